@@ -1,0 +1,72 @@
+"""The errors and warnings that users see."""
+
+from __future__ import annotations
+
+import difflib
+import os
+import sys
+import warnings
+from collections.abc import Iterable
+from numbers import Integral
+from types import FrameType
+
+_PACKAGE = os.path.dirname(__file__) + os.sep
+
+
+class InputError(ValueError):
+    """Data or options that cannot be used. The message gives the cause and the remedy."""
+
+
+class JaxmatchWarning(UserWarning):
+    """Base of every warning from jaxmatch."""
+
+
+class ConvergenceWarning(JaxmatchWarning):
+    """An optimiser or an inner solver did not converge, so the results are not estimates."""
+
+
+class IdentificationWarning(JaxmatchWarning):
+    """Some parameters are not identified, or sit at a bound, and have no standard error."""
+
+
+def warn(message: str, category: type[Warning] = JaxmatchWarning) -> None:
+    """Warn at the first line outside this package."""
+    level = 2
+    frame: FrameType | None = sys._getframe(1)
+    while frame is not None and frame.f_code.co_filename.startswith(_PACKAGE):
+        level, frame = level + 1, frame.f_back
+    warnings.warn(message, category, stacklevel=level)
+
+
+def listing(items: Iterable[object], most: int = 6) -> str:
+    """Join the first few items, and count the rest."""
+    texts = [str(item) for item in items]
+    return ", ".join(texts[:most]) + (f" and {len(texts) - most:,} more" if len(texts) > most else "")
+
+
+def suggestion(word: object, known: Iterable[object]) -> str:
+    """A sentence that offers the nearest known name, or nothing."""
+    by_lower = {str(name).lower(): name for name in known}
+    nearest = difflib.get_close_matches(str(word).lower(), by_lower, n=1)
+    return f" Did you mean {by_lower[nearest[0]]!r}?" if nearest else ""
+
+
+def check_choice(option: str, value: object, choices: Iterable[str]) -> None:
+    """Refuse a value that is not among an option's choices."""
+    choices = list(choices)
+    if not (isinstance(value, str) and value in choices):
+        raise InputError(
+            f"{option}={value!r} is not known. Choose from {', '.join(map(repr, choices))}.{suggestion(value, choices)}"
+        )
+
+
+def check_count(option: str, value: object, least: int = 1) -> None:
+    """Refuse anything but a whole number from `least` upwards."""
+    if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < least:
+        raise InputError(f"{option} must be a whole number, {least} or more, not {value!r}.")
+
+
+def check_level(level: float) -> None:
+    """Refuse a confidence level outside (0, 1)."""
+    if not 0 < level < 1:
+        raise InputError(f"level={level!r} must lie between 0 and 1. For 95% intervals pass 0.95.")

@@ -1,0 +1,44 @@
+"""Arithmetic whose derivatives stay right at zeros and infinities."""
+
+from __future__ import annotations
+
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.typing import ArrayLike
+
+
+def safe_log(x: ArrayLike) -> Array:
+    """`log(x)`, which at zero is `-inf` with derivative zero."""
+    zero = jnp.asarray(x) == 0
+    return jnp.where(zero, -jnp.inf, jnp.log(jnp.where(zero, 1.0, x)))
+
+
+def logsumexp(
+    values: ArrayLike,
+    axis: int | tuple[int, ...] | None = None,
+    *,
+    weights: ArrayLike | None = None,
+    where: ArrayLike | None = None,
+    keepdims: bool = False,
+) -> Array:
+    """`log(sum(weights * exp(values)))` over the entries where `where` holds.
+
+    A sum with no terms, or only `-inf`, is `-inf` with derivatives of zero. Masked entries may hold anything, NaN
+    included. Weights are not negative, and the derivative in a zero weight is the true one.
+    """
+    values = jnp.asarray(values, dtype=float)
+    if where is not None:
+        values = jnp.where(where, values, -jnp.inf)
+    counted = values
+    if weights is not None:
+        values, weights = jnp.broadcast_arrays(values, weights if where is None else jnp.where(where, weights, 0.0))
+        counted = jnp.where(weights == 0, -jnp.inf, values)
+    peak = lax.stop_gradient(jnp.max(counted, axis, keepdims=True, initial=-jnp.inf))
+    peak = jnp.where(jnp.isfinite(peak), peak, 0.0)
+    if weights is None:
+        terms = jnp.exp(values - peak)
+    else:  # a term of zero weight may lie far above the peak
+        overflow = jnp.log(jnp.finfo(values.dtype).max) - 1
+        terms = weights * jnp.exp(jnp.where(weights == 0, jnp.minimum(values - peak, overflow), values - peak))
+    total = safe_log(jnp.sum(terms, axis, keepdims=True)) + peak
+    return total if keepdims else jnp.squeeze(total, axis)

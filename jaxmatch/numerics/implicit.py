@@ -1,0 +1,87 @@
+"""The one derivative rule for every root and fixed point, and the linear solves behind it."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxmatch.numerics.iterations import VectorMap, reachable_tolerance
+
+# Given a point, returns the maps that apply the inverse of the residual's Jacobian there, and of its transpose.
+Inverter = Callable[[Array], tuple[VectorMap, VectorMap]]
+
+
+def differentiable_root(residual: VectorMap, solution: Array, converged: Array, invert: Inverter) -> Array:
+    """Give `solution`, found by any means, the derivatives of the root of `residual`.
+
+    The implicit function theorem is applied again at each order, so Hessians are exact in forward and reverse mode.
+    Derivatives flow only through `residual`; `invert` need not be differentiable. Where the solver did not converge
+    the theorem does not hold, and the derivatives are NaN.
+    """
+    solution = lax.stop_gradient(solution)
+
+    def tangent_solve(jacobian: VectorMap, rhs: Array) -> Array:
+        inverse, transposed = invert(solution)
+        return lax.custom_linear_solve(jacobian, rhs, lambda _, b: inverse(b), lambda _, b: transposed(b))
+
+    root = lax.custom_root(residual, solution, lambda _, x: x, tangent_solve)
+    return _scale_derivatives(root, jnp.where(converged, 1.0, jnp.nan).astype(root.dtype))
+
+
+@jax.custom_jvp
+def _scale_derivatives(x: Array, factor: Array) -> Array:
+    return x
+
+
+@_scale_derivatives.defjvp
+def _scale_derivatives_jvp(primals: tuple[Array, Array], tangents: tuple[Array, Array]) -> tuple[Array, Array]:
+    return _scale_derivatives(*primals), tangents[0] * primals[1]
+
+
+def dense(residual: VectorMap) -> Inverter:
+    """Form the Jacobian and factorise it."""
+
+    def invert(x: Array) -> tuple[VectorMap, VectorMap]:
+        factors = jax.scipy.linalg.lu_factor(lax.stop_gradient(jax.jacfwd(residual)(x)))
+        return (lambda b: jax.scipy.linalg.lu_solve(factors, b)), (lambda b: jax.scipy.linalg.lu_solve(factors, b, 1))
+
+    return invert
+
+
+def matrix_free(residual: VectorMap) -> Inverter:
+    """GMRES on Jacobian-vector products. A solve that falls short gives NaN, never a rough answer."""
+
+    def invert(x: Array) -> tuple[VectorMap, VectorMap]:
+        _, product = jax.linearize(residual, x)
+        transposed = jax.linear_transpose(product, x)
+        return (lambda b: _gmres(product, b)), (lambda b: _gmres(lambda v: transposed(v)[0], b))
+
+    return invert
+
+
+def _gmres(product: VectorMap, rhs: Array) -> Array:
+    import lineax
+
+    tolerance = reachable_tolerance(1e-12, rhs.dtype)
+    scale = jnp.max(jnp.abs(rhs))
+    unit = rhs / jnp.where(scale > 0, scale, 1.0)
+    operator = lineax.FunctionLinearOperator(product, jax.ShapeDtypeStruct(rhs.shape, rhs.dtype))
+    solver: lineax.GMRES = lineax.GMRES(rtol=tolerance, atol=tolerance, restart=min(rhs.size, 50), max_steps=100)
+    answer = lineax.linear_solve(operator, unit, solver, throw=False).value
+    solved = jnp.max(jnp.abs(product(answer) - unit)) <= reachable_tolerance(1e-9, rhs.dtype)
+    return jnp.where(scale == 0, 0.0, jnp.where(solved, answer * scale, jnp.nan))
+
+
+def supplied(solve: Callable[[Array, Array], Array]) -> Inverter:
+    """Use `solve(x, b)`, which is linear in `b`, and get its transpose by reverse-mode differentiation."""
+
+    def invert(x: Array) -> tuple[VectorMap, VectorMap]:
+        def inverse(b: Array) -> Array:
+            return solve(x, b)
+
+        return inverse, lambda b: jax.vjp(inverse, jnp.zeros_like(b))[1](b)[0]
+
+    return invert

@@ -1,0 +1,179 @@
+"""Roots and fixed points of functions of pytrees."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.flatten_util import ravel_pytree
+
+from jaxmatch.errors import InputError, check_choice, check_count
+from jaxmatch.numerics import implicit, iterations
+from jaxmatch.numerics.iterations import VectorMap, largest
+
+LinearSolve = str | Callable[[Any, Any, Any], Any]
+
+_DEFAULT_STEPS = {"iterate": 100_000, "anderson": 10_000, "newton": 200}
+_LARGEST_DENSE = 2_000
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class Solution:
+    """The result of a solver. Every field survives `jit` and `vmap`.
+
+    Attributes:
+        value: The last iterate, shaped like the starting point. Its derivatives are NaN unless `converged`.
+        converged: Whether `residual` is finite and within the tolerance.
+        steps: The number of steps taken.
+        residual: The largest error in any equation at `value`.
+    """
+
+    value: Any
+    converged: Array
+    steps: Array
+    residual: Array
+
+
+def fixed_point(
+    f: Callable[[Any, Any], Any],
+    x0: Any,
+    args: Any = None,
+    *,
+    method: str = "anderson",
+    tolerance: float | None = None,
+    max_steps: int | None = None,
+    damping: float = 1.0,
+    memory: int = 5,
+    linear_solve: LinearSolve = "auto",
+) -> Solution:
+    """Solve `x = f(x, args)`, with derivatives of any order by the implicit function theorem.
+
+    Args:
+        f: Maps a pytree shaped like `x0`, and `args`, to a pytree of the same shape.
+        x0: The starting point.
+        args: Any pytree. Derivatives flow to it, and to anything else that `f` uses.
+        method: `"iterate"`, `"anderson"` (accelerated iteration) or `"newton"` (with a line search, falling back on a
+            plain step). Only `"iterate"` is sure to end at the stable point that `x0` leads to, if there are several.
+        tolerance: On the largest `|f(x) - x| / max(1, |x|)`. The default is 1e-12 in 64 bits.
+        max_steps: The default is 100,000, 10,000 and 200 for the three methods.
+        damping: A plain step is `x + damping * (f(x) - x)`.
+        memory: How many past steps Anderson acceleration combines.
+        linear_solve: For derivatives and Newton steps. `"dense"`, `"matrix_free"` (GMRES), `"auto"` (dense up to 2,000
+            unknowns), or a function `solve(x, args, b)` that returns d with `(I - df/dx) d = b`, as pytrees like `x`.
+    """
+    return _solve(f, x0, args, True, method, tolerance, max_steps, damping, memory, linear_solve)
+
+
+def root(
+    f: Callable[[Any, Any], Any],
+    x0: Any,
+    args: Any = None,
+    *,
+    method: str = "newton",
+    tolerance: float | None = None,
+    max_steps: int | None = None,
+    damping: float = 1.0,
+    memory: int = 5,
+    linear_solve: LinearSolve = "auto",
+) -> Solution:
+    """Solve `f(x, args) = 0`, with derivatives of any order by the implicit function theorem.
+
+    `f` returns as many numbers as `x0` has. The options are those of `fixed_point`, except that the tolerance is on
+    the largest `|f(x)|`, so `f` should be of order one; a plain step is `x - damping * f(x)`; Newton's method falls
+    back on steepest descent; and a supplied `solve(x, args, b)` returns d with `(df/dx) d = b`.
+    """
+    return _solve(f, x0, args, False, method, tolerance, max_steps, damping, memory, linear_solve)
+
+
+def _solve(
+    f: Callable[[Any, Any], Any],
+    x0: Any,
+    args: Any,
+    is_map: bool,
+    method: str,
+    tolerance: float | None,
+    max_steps: int | None,
+    damping: float,
+    memory: int,
+    linear_solve: LinearSolve,
+) -> Solution:
+    check_choice("method", method, _DEFAULT_STEPS)
+    check_count("memory", memory)
+    args = jax.tree.map(lambda leaf: jnp.asarray(leaf) if isinstance(leaf, np.ndarray) else leaf, args)
+    x0 = jax.tree.map(lambda leaf: jnp.asarray(leaf, dtype=float), x0)
+    start, unravel = ravel_pytree(x0)
+    output = jax.eval_shape(lambda x: f(x, args), x0)
+    _check_shapes(x0, output, is_map)
+    limit = iterations.reachable_tolerance(1e-12, start.dtype) if tolerance is None else tolerance
+    steps = _DEFAULT_STEPS[method] if max_steps is None else max_steps
+
+    def residual(x: Array) -> Array:
+        value = ravel_pytree(f(unravel(x), args))[0].astype(x.dtype)
+        return x - value if is_map else value
+
+    def measure(x: Array, error: Array) -> Array:
+        return largest(error / jnp.maximum(1.0, jnp.abs(x)) if is_map else error)
+
+    if callable(linear_solve):
+        _, like_output = ravel_pytree(jax.tree.map(lambda leaf: jnp.zeros(leaf.shape, start.dtype), output))
+        invert = implicit.supplied(lambda x, b: ravel_pytree(linear_solve(unravel(x), args, like_output(b)))[0])
+    else:
+        check_choice("linear_solve", linear_solve, ("auto", "dense", "matrix_free"))
+        small = linear_solve == "dense" or (linear_solve == "auto" and start.size <= _LARGEST_DENSE)
+        invert = implicit.dense(residual) if small else implicit.matrix_free(residual)
+
+    # The loops see no derivatives, whether `f` takes its parameters from `args` or from a closure.
+    start = lax.stop_gradient(start)
+    frozen = _frozen(residual)
+    if method == "iterate":
+        end = iterations.iterate(lambda x: -frozen(x), start, measure, limit, steps, damping)
+    elif method == "anderson":
+        end = iterations.anderson(lambda x: -frozen(x), start, measure, limit, steps, damping, memory)
+    else:
+        end = iterations.newton(
+            frozen,
+            start,
+            measure,
+            limit,
+            steps,
+            solve=_frozen(lambda x, b: invert(x)[0](b)),
+            fallback=_frozen((lambda x, error: x - damping * error) if is_map else _steepest_descent(residual)),
+            patience=8 if is_map else 0,
+        )
+    converged = end.residual <= limit
+    value = implicit.differentiable_root(residual, end.value, converged, invert)
+    return Solution(unravel(value), converged, end.steps, lax.stop_gradient(end.residual))
+
+
+def _frozen(function: Callable[..., Array]) -> Callable[..., Array]:
+    return lambda *arrays: lax.stop_gradient(function(*arrays))
+
+
+def _steepest_descent(residual: VectorMap) -> Callable[[Array, Array], Array]:
+    """The step to the least squared linearised residual along its gradient, or a nudge where that gradient is zero."""
+
+    def step(x: Array, error: Array) -> Array:
+        _, product = jax.linearize(residual, x)
+        (gradient,) = jax.linear_transpose(product, x)(error)
+        move = gradient * jnp.sum(gradient**2) / jnp.sum(product(gradient) ** 2)
+        return x - jnp.where(jnp.all(jnp.isfinite(move)), move, -1e-3 * jnp.maximum(1.0, jnp.abs(x)))
+
+    return step
+
+
+def _check_shapes(x0: Any, output: Any, is_map: bool) -> None:
+    given, returned = ([leaf.shape for leaf in jax.tree.leaves(tree)] for tree in (x0, output))
+    if is_map and (given != returned or len({jax.tree.structure(x0), jax.tree.structure(output)}) > 1):
+        raise InputError(
+            f"f must return a pytree shaped like x0, but x0 is {jax.tree.map(jnp.shape, x0)} and f returns "
+            f"{jax.tree.map(lambda leaf: leaf.shape, output)}. Start from arrays of the solution's shape."
+        )
+    unknowns, equations = (int(sum(np.prod(shape) for shape in shapes)) for shapes in (given, returned))
+    if unknowns != equations:
+        raise InputError(f"x0 has {unknowns} unknowns but f returns {equations} equations. They must be as many.")
