@@ -1,0 +1,86 @@
+"""Checks on the columns of a table, with errors that name the rows."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from jaxmatch.errors import InputError, check_choice, listing, suggestion
+
+
+def name_rows(index: Any, bad: Any) -> str:
+    """`"row 3"` or `"rows 3, 8 and 20 more"`, from a table's index and a mask. A named index gives the word."""
+    labels = index[np.asarray(bad, dtype=bool)]
+    word = "line" if getattr(index, "name", None) == "line" else "row"
+    more = f" and {len(labels) - 6:,} more" if len(labels) > 6 else ""
+    return f"{word}{'s' if len(labels) > 1 else ''} {listing(labels[:6])}{more}"
+
+
+def refuse_rows(table: pd.DataFrame, bad: Any, problem: str, remedy: str) -> None:
+    """Raise if any row is bad."""
+    if np.any(bad):
+        raise InputError(f"{problem} in {name_rows(table.index, bad)}. {remedy}")
+
+
+def require_columns(table: pd.DataFrame, columns: Iterable[str], remedy: str = "") -> None:
+    """Raise if a column is absent or is there twice."""
+    for column in columns:
+        if column not in table.columns:
+            raise InputError(
+                f"The table has no column {column!r}.{suggestion(column, table.columns)} "
+                f"Its columns are {listing(table.columns, 20)}. {remedy}".strip()
+            )
+        if table.columns.has_duplicates and (table.columns == column).sum() > 1:
+            raise InputError(f"The table has several columns named {column!r}. Rename or remove all but one.")
+
+
+def complete_rows(table: pd.DataFrame, columns: Iterable[str], missing: str) -> np.ndarray:
+    """The mask of rows with a value in every column. Unless `missing="drop"`, any other row is an error."""
+    check_choice("missing", missing, ("raise", "drop"))
+    keep = np.ones(len(table), dtype=bool)
+    columns = list(dict.fromkeys(columns))
+    require_columns(table, columns)
+    for column, absent in zip(columns, table[columns].isna().to_numpy().T, strict=True):
+        if missing == "raise":
+            refuse_rows(table, absent, f"Column {column!r} has no value", 'Fill it in, or pass missing="drop".')
+        keep &= ~absent
+    if not keep.any():
+        raise InputError(f"The table has no rows with values in all of {listing(columns, 20)}. Check those columns.")
+    return keep
+
+
+def numbers(table: pd.DataFrame, column: str) -> np.ndarray:
+    """A column as finite floats."""
+    values = pd.to_numeric(table[column], errors="coerce").to_numpy(dtype=float, na_value=np.nan)
+    bad = ~np.isfinite(values)
+    if bad.any():
+        example = table[column][bad].iloc[0]
+        refuse_rows(table, bad, f"Column {column!r} holds {str(example)!r}, not a finite number,", "Correct it.")
+    return values
+
+
+def interaction_codes(columns: Sequence[Any]) -> np.ndarray:
+    """Number the distinct combinations of several columns' values from zero, in order of appearance."""
+    codes = pd.factorize(columns[0])[0]
+    for column in columns[1:]:
+        other, levels = pd.factorize(column)
+        codes = pd.factorize(codes * len(levels) + other)[0]
+    return codes
+
+
+def groupings(option: str, value: Any) -> list[tuple[str, ...]]:
+    """Read groups of rows, written `"a + b:c"` or `["a", "b:c"]` or `["a", ("b", "c")]`, as tuples of columns."""
+    if value is None:
+        return []
+    terms = []
+    for item in [value] if isinstance(value, str) or not isinstance(value, list | tuple) else value:
+        if isinstance(item, str):
+            terms += [tuple(name.strip(" `") for name in term.split(":")) for term in item.split("+")]
+        elif isinstance(item, list | tuple) and item and all(isinstance(name, str) for name in item):
+            terms.append(tuple(item))
+        else:
+            raise InputError(f'{option} takes column names, as in "state + man:woman". Add the labels to the table.')
+    return terms

@@ -1,0 +1,156 @@
+"""Formulas to design matrices, through formulaic."""
+
+from __future__ import annotations
+
+import warnings
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from jaxmatch.errors import InputError, listing
+from jaxmatch.frames.checks import complete_rows, refuse_rows, require_columns
+
+
+@dataclass(frozen=True, eq=False)
+class Design:
+    """A formula evaluated on a table.
+
+    Attributes:
+        matrix: (rows, columns) floats.
+        names: The name of each column.
+    """
+
+    matrix: np.ndarray = field(repr=False)
+    names: tuple[str, ...]
+    _spec: Any = field(repr=False)
+
+    def apply(self, table: pd.DataFrame) -> np.ndarray:
+        """The same columns for other rows. A level that the first table lacked is an error."""
+        return _evaluate(self._spec, table).matrix
+
+
+def design(formula: str, table: pd.DataFrame) -> Design:
+    """Evaluate a one-sided formula such as `"age + C(region) + log(income)"`.
+
+    There is an intercept unless the formula has `0 +`. Missing values, values that are not finite, and collinear
+    columns are errors. A formula is Python code: evaluate none that you do not trust.
+    """
+    result = from_terms(parse(formula), table)
+    found = dependent_columns(result.matrix)
+    if found:
+        raise InputError(describe_collinear([result.names[i] for i in found]))
+    return result
+
+
+def parse(formula: str) -> list[Any]:
+    """The terms of a one-sided formula."""
+    import formulaic
+
+    if not isinstance(formula, str):
+        raise InputError(f'A formula is text such as "age + C(region)", not {formula!r}.')
+    try:
+        parsed = formulaic.Formula(formula)
+    except (formulaic.errors.FormulaicError, SyntaxError) as error:
+        raise InputError(f"The formula {formula!r} cannot be read: {str(error).splitlines()[0]}") from None
+    if not isinstance(parsed, formulaic.SimpleFormula):
+        raise InputError(f"The formula {formula!r} must be a sum of terms, without `~` or `|`.")
+    return list(parsed)
+
+
+def columns_used(terms: Sequence[Any], table: pd.DataFrame) -> list[str]:
+    """The columns that some terms read. A name that is neither a column nor a function is an error."""
+    from formulaic.transforms import TRANSFORMS
+    from formulaic.utils.variables import get_expression_variables
+
+    used: list[str] = []
+    for factor in (factor for term in terms for factor in term.factors):
+        if factor.eval_method.value == "lookup":
+            used.append(factor.expr)
+        elif factor.eval_method.value == "python":
+            quoted = factor.expr.split("`")
+            used += quoted[1::2]
+            for variable in sorted(get_expression_variables("0".join(quoted[::2]), {})):
+                name = variable.split(".")[0]
+                is_function = name in TRANSFORMS or any(role.value == "callable" for role in variable.roles)
+                if (name in table.columns and (name != variable or not _called(name, factor.expr))) or not is_function:
+                    used.append(name)
+    require_columns(table, used, "In a formula, put a name with spaces in backticks.")
+    return list(dict.fromkeys(used))
+
+
+def _called(name: str, expression: str) -> bool:
+    return f"{name}(" in expression
+
+
+def from_terms(terms: Sequence[Any], table: pd.DataFrame) -> Design:
+    """Evaluate terms in the order given, so that later terms never change how earlier ones are coded."""
+    import formulaic
+
+    return _evaluate(formulaic.ModelSpec(formula=formulaic.SimpleFormula(terms, _ordering="none")), table)
+
+
+def _evaluate(spec: Any, table: pd.DataFrame) -> Design:
+    from formulaic.errors import DataMismatchWarning, FormulaicError
+
+    columns = columns_used(spec.formula, table)
+    complete_rows(table, columns, "raise")
+    data = _plain(table[columns].reset_index(drop=True))
+    try:
+        with warnings.catch_warnings(), np.errstate(all="ignore"):
+            warnings.simplefilter("error", DataMismatchWarning)
+            result = spec.get_model_matrix(data, context={}, na_action="ignore", output="numpy")
+        matrix = np.asarray(result, dtype=float).reshape(len(table), -1)
+    except DataMismatchWarning as mismatch:
+        raise InputError(
+            f"The table has a level that the formula was not built on: {str(mismatch).split('. They')[0]}. "
+            "Remove those rows, or recode them to a known level."
+        ) from None
+    except (FormulaicError, ValueError, TypeError) as error:
+        raise InputError(f"The formula cannot be evaluated: {error}") from None
+    names = tuple(result.model_spec.column_names)
+    finite = np.isfinite(matrix)
+    for name, good in zip(names, finite.T, strict=True) if not finite.all() else ():
+        refuse_rows(table, ~good, f"{name} is not a finite number", "Change the formula, or remove those rows.")
+    return Design(matrix, names, result.model_spec)
+
+
+def _plain(data: pd.DataFrame) -> pd.DataFrame:
+    """Give formulaic numbers and categories only, and no category without rows."""
+    for name, dtype in data.dtypes.items():
+        if isinstance(dtype, pd.CategoricalDtype):
+            data[name] = data[name].cat.remove_unused_categories()
+        elif not pd.api.types.is_numeric_dtype(dtype):
+            column = data[name].infer_objects()
+            data[name] = column if pd.api.types.is_numeric_dtype(column) else column.astype(object)
+    return data
+
+
+def dependent_columns(matrix: np.ndarray, tolerance: float = 1e-9) -> list[int]:
+    """The first column that is a combination of earlier ones, after those earlier ones; empty if there is none."""
+    rows, width = matrix.shape
+    if width == 0:
+        return []
+    lengths = np.linalg.norm(matrix, axis=0)
+    unit = matrix / np.where(lengths > 0, lengths, 1.0)
+    if np.linalg.eigvalsh(unit.T @ unit)[0] > 1e-10:  # clearly independent, which spares the factorisation
+        return []
+    triangle = np.asarray(np.linalg.qr(unit, mode="r"))
+    small = np.flatnonzero(np.abs(np.diag(triangle)) < tolerance)
+    last = int(small[0]) if small.size else rows
+    if last >= width:
+        return []
+    weights = np.linalg.solve(triangle[:last, :last], triangle[:last, last])
+    return [*np.flatnonzero(np.abs(weights) > 1e-7).tolist(), last]
+
+
+def describe_collinear(names: Sequence[str], also: str = "") -> str:
+    """The error for the columns that `dependent_columns` found."""
+    if len(names) == 1:
+        return f"Column {names[0]} is zero in every row used. Remove it from the formula."
+    return (
+        f"Column {names[-1]} is a combination of {listing(names[:-1], 12)}{also} in the rows used, so their "
+        "coefficients are not identified. Remove one of them from the formula."
+    )

@@ -1,0 +1,83 @@
+"""The container for saved fits and checkpoints: a zip of JSON and NumPy arrays, with no pickle."""
+
+from __future__ import annotations
+
+import json
+import math
+import os
+import zipfile
+import zlib
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any
+
+import numpy as np
+
+from jaxmatch.errors import InputError
+from jaxmatch.report.writing import replacing
+
+VERSION = 1
+_MANIFEST = "manifest.json"
+
+
+def write(path: str | os.PathLike[str], kind: str, content: Any) -> None:
+    """Write nested dicts, lists, numbers, text and arrays. An array that appears twice is stored once."""
+    arrays: dict[int, tuple[str, np.ndarray]] = {}
+
+    def encode(item: Any) -> Any:
+        if isinstance(item, np.ndarray):
+            return {"$array": arrays.setdefault(id(item), (f"arrays/{len(arrays)}.npy", item))[0]}
+        if isinstance(item, dict):
+            return {key: encode(value) for key, value in item.items()}
+        if isinstance(item, list | tuple):
+            return [encode(value) for value in item]
+        item = item.item() if isinstance(item, np.generic) else item
+        return {"$float": repr(item)} if isinstance(item, float) and not math.isfinite(item) else item
+
+    manifest = json.dumps({"format": f"jaxmatch {kind}", "version": VERSION, "content": encode(content)}, indent=1)
+    with replacing(path) as stream, zipfile.ZipFile(stream, "w") as archive:
+        archive.writestr(_MANIFEST, manifest)
+        for name, array in arrays.values():
+            with archive.open(name, "w", force_zip64=True) as member:
+                np.lib.format.write_array(member, array, allow_pickle=False)
+
+
+@contextmanager
+def reading(path: str | os.PathLike[str], kind: str) -> Iterator[Any]:
+    """The content of a file. Whatever goes wrong in making sense of it is reported as damage."""
+    try:
+        with zipfile.ZipFile(path) as archive:
+            manifest = json.loads(archive.read(_MANIFEST))
+            if manifest["format"] != f"jaxmatch {kind}":
+                raise InputError(f"{path} is a {manifest['format']}, not a jaxmatch {kind}. Check the path.")
+            if manifest["version"] > VERSION:
+                raise InputError(
+                    f"{path} has format version {manifest['version']}, and this jaxmatch reads up to version "
+                    f"{VERSION}. Upgrade jaxmatch to open it."
+                )
+            content = _decode(manifest["content"], archive, {})
+        yield content
+    except InputError:
+        raise
+    except (FileNotFoundError, IsADirectoryError, PermissionError) as error:
+        raise InputError(f"{path} cannot be opened: {error.strerror}. Check the path.") from None
+    except (OSError, EOFError, zipfile.BadZipFile, zlib.error, LookupError, ValueError, TypeError) as error:
+        raise InputError(
+            f"{path} is truncated or damaged, or is not a jaxmatch {kind} ({error}). Restore it, or make it again."
+        ) from None
+
+
+def _decode(item: Any, archive: zipfile.ZipFile, arrays: dict[str, np.ndarray]) -> Any:
+    if isinstance(item, list):
+        return [_decode(value, archive, arrays) for value in item]
+    if not isinstance(item, dict):
+        return item
+    if "$float" in item:
+        return float(item["$float"])
+    if "$array" not in item:
+        return {key: _decode(value, archive, arrays) for key, value in item.items()}
+    if item["$array"] not in arrays:
+        with archive.open(item["$array"]) as member:
+            arrays[item["$array"]] = np.lib.format.read_array(member, allow_pickle=False)
+            member.read()  # to the end, where the checksum is verified
+    return arrays[item["$array"]]

@@ -1,0 +1,168 @@
+"""A user's function with its data, as an argument for compiled code.
+
+Every array is an argument and never a constant, so a refit on the same shapes compiles nothing.
+"""
+
+from __future__ import annotations
+
+import hashlib
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, field, replace
+from functools import lru_cache, partial
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxmatch.errors import InputError
+from jaxmatch.inference.layout import Layout
+from jaxmatch.inference.space import Transform
+
+
+class _ByIdentity:
+    """Makes an unhashable object part of a cache key."""
+
+    def __init__(self, value: Any) -> None:
+        self.value = value
+
+    def __hash__(self) -> int:
+        return id(self.value)
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, _ByIdentity) and other.value is self.value
+
+
+def _hashable(leaf: Any) -> Any:
+    try:
+        hash(leaf)
+    except TypeError:
+        return _ByIdentity(leaf)
+    return leaf
+
+
+def _is_array(leaf: Any) -> bool:
+    return isinstance(leaf, jax.Array | np.ndarray | np.floating | float)
+
+
+@dataclass(frozen=True)
+class Program:
+    """Everything about a call except its arrays."""
+
+    structure: Any  # of the pair (function, data)
+    others: tuple[Any, ...]  # the leaves, with None for each array
+    inputs: Layout | None
+    fingerprint: str = ""
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class Call:
+    """Maps coordinates, followed by the estimates of earlier fits, to a function's output and its failed flags."""
+
+    arrays: tuple[Any, ...]
+    transform: Transform
+    program: Program = field(metadata={"static": True})
+
+    @classmethod
+    def of(cls, function: Callable[..., Any], data: Any, transform: Transform, inputs: Layout | None) -> Call:
+        leaves, structure = jax.tree.flatten((function, data))
+        others = tuple(None if _is_array(leaf) else _hashable(leaf) for leaf in leaves)
+        arrays = tuple(jax.device_put([leaf for leaf in leaves if _is_array(leaf)]))
+        return cls(arrays, transform, Program(structure, others, inputs))
+
+    def __call__(self, x: Array) -> tuple[Array, Array]:
+        arrays = iter(self.arrays)
+        leaves = [
+            next(arrays) if o is None else o.value if isinstance(o, _ByIdentity) else o for o in self.program.others
+        ]
+        function, data = self.program.structure.unflatten(leaves)
+        free = self.transform.ends[-1]
+        inputs = () if self.program.inputs is None else (self.program.inputs.unflatten(x[free:]),)
+        output, flags = split_flags(function(self.transform.tree(x[:free]), data, *inputs))
+        return output, sum((jnp.sum(~flag) for flag in flags), jnp.zeros((), int))
+
+    def on_rows(self, count: int, first: Any, size: int) -> Call:
+        """The call on a run of rows of every array whose first axis has `count` of them."""
+        cut = [lax.dynamic_slice_in_dim(a, first, size) if a.shape[:1] == (count,) else a for a in self.arrays]
+        return replace(self, arrays=tuple(cut))
+
+
+def split_flags(result: Any) -> tuple[Array, list[Array]]:
+    """Separate what a user's function returns into its array and any flags that say inner solves converged."""
+    output, flags = result if isinstance(result, tuple) and len(result) == 2 else (result, [])
+    flags = [jnp.asarray(flag) for flag in jax.tree.leaves(flags)]
+    if not isinstance(output, jax.Array | np.ndarray) or any(flag.dtype != bool for flag in flags):
+        raise InputError(
+            "The function must return one array with a row per observation, or that array and boolean flags such as "
+            "solution.converged. Join several columns with jnp.column_stack."
+        )
+    return jnp.asarray(output, dtype=float), flags
+
+
+@dataclass(frozen=True)
+class Trace:
+    """What one trace of a call shows, without compiling it."""
+
+    call: Call  # with its fingerprint
+    shape: tuple[int, ...]
+    width: int  # entries in the largest intermediate array that depends on the parameters
+    jaxpr: Any
+
+    def arrays_used(self) -> list[bool]:
+        from jax.interpreters.partial_eval import dce_jaxpr
+
+        return dce_jaxpr(self.jaxpr, [True] * len(self.jaxpr.outvars))[1][1 : 1 + len(self.call.arrays)]
+
+
+def trace(call: Call, x: np.ndarray) -> Trace:
+    """Trace afresh. The fingerprint changes if a global that the function reads has, so stale code is never reused."""
+    closed = jax.make_jaxpr(lambda x, call: call(x))(x, call)
+    digest = hashlib.blake2b(digest_size=16)
+    for piece in _contents(closed):
+        digest.update(piece)
+    live, width = {closed.jaxpr.invars[0]}, 1
+    for equation in closed.jaxpr.eqns:
+        if any(not hasattr(variable, "val") and variable in live for variable in equation.invars):
+            live.update(equation.outvars)
+            width = max(width, _width(equation))
+    program = replace(call.program, fingerprint=digest.hexdigest())
+    return Trace(replace(call, program=program), closed.out_avals[0].shape, width, closed.jaxpr)
+
+
+def _nested(equation: Any) -> list[Any]:
+    values = [v for value in equation.params.values() for v in (value if isinstance(value, tuple | list) else [value])]
+    return [value for value in values if hasattr(value, "eqns")]
+
+
+def _bytes(constant: Any) -> bytes:
+    is_key = isinstance(constant, jax.Array) and jax.dtypes.issubdtype(constant.dtype, jax.dtypes.prng_key)
+    return np.asarray(jax.random.key_data(constant) if is_key else constant).tobytes()
+
+
+def _is_plain(value: Any) -> bool:
+    return isinstance(value, int | float | str) or (isinstance(value, tuple) and all(map(_is_plain, value)))
+
+
+def _contents(jaxpr: Any) -> Iterator[bytes]:
+    yield from map(_bytes, getattr(jaxpr, "consts", ()))
+    position = {variable: i for i, variable in enumerate(getattr(jaxpr, "jaxpr", jaxpr).invars)}
+    for equation in jaxpr.eqns:
+        yield from (_bytes(variable.val) for variable in equation.invars if hasattr(variable, "val"))
+        sources = [position.get(variable) for variable in equation.invars if not hasattr(variable, "val")]
+        yield repr((equation.primitive.name, sources, list(filter(_is_plain, equation.params.values())))).encode()
+        position.update({variable: len(position) + i for i, variable in enumerate(equation.outvars)})
+        for inner in _nested(equation):
+            yield from _contents(inner)
+
+
+def _width(equation: Any) -> int:
+    own = [getattr(variable.aval, "size", 1) for variable in equation.outvars]
+    return max([1, *own, *(_width(inner) for jaxpr in _nested(equation) for inner in jaxpr.eqns)])
+
+
+@lru_cache(maxsize=128)
+def compiled(program: Program, function: Callable[..., Any], *static: Any) -> Callable[..., Any]:
+    """`function`, jitted with its first arguments bound. Each program has its own, so that old ones can be freed."""
+    return jax.jit(partial(function, *static))

@@ -1,0 +1,124 @@
+"""What `mle` and `gmm` share after the search: the verdict on convergence, and the `Fit`."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from jaxmatch.inference.diagnostics import Diagnostics
+from jaxmatch.inference.estimates import carry_flat
+from jaxmatch.inference.fit import Basis, Fit
+from jaxmatch.inference.identification import Identification
+from jaxmatch.inference.objectives import Objective
+from jaxmatch.inference.optimizers import TrustRegion
+from jaxmatch.inference.problems import Problem
+from jaxmatch.inference.quadratic import Quadratic
+from jaxmatch.inference.search import Found, descend
+from jaxmatch.inference.variance import Variance
+
+
+def _failure(problem: Problem, found: Found, model: Quadratic, indefinite: bool, failures: int) -> str:
+    if failures:
+        return f"{failures:,} inner solves failed at the last point. Allow them more steps, or start elsewhere."
+    if not model.is_finite:
+        return (
+            "the derivatives are not finite at the last point. An inner solve that fails to converge causes this, and "
+            "so does a NaN or infinity in the unused branch of a jnp.where."
+        )
+    if model.remaining > found.tolerance:
+        cause = "Raise max_steps" if found.exhausted else "No step helps: check that the objective is smooth and finite"
+        return (
+            f"after {found.steps} steps the optimum is still {model.remaining:.2g} standard errors away. {cause}, or "
+            "try other starting values."
+        )
+    if indefinite:
+        return "the Hessian is indefinite, so the last point is a saddle. Start elsewhere, or use the trust region."
+    if problem.inputs is not None and not problem.inputs.converged:
+        return "a fit given in `inputs` did not converge. Mend that one first."
+    return ""
+
+
+def conclude(
+    problem: Problem,
+    found: Found,
+    model: Quadratic,
+    identified: Identification,
+    failures: int,
+    *,
+    basis: Basis,
+    input_slopes: np.ndarray,
+    cov: str,
+    correction: str,
+    **fields: Any,
+) -> Fit:
+    """Build the fit in natural units.
+
+    `basis.loading` maps summed scores to coordinates, and `input_slopes` is their derivative in the inputs.
+    """
+    space, inputs = problem.space, problem.inputs
+    values, jacobian = space.natural(found.point)
+    loading = jacobian @ basis.loading
+    own_flat = carry_flat(jacobian, identified.flat)
+    flat, inherited = own_flat, Variance((), len(values))
+    unknown = space.pinned(identified.at_bound, values)
+    at_bound = tuple(np.array(space.labels)[unknown].tolist())
+    indefinite = identified.indefinite or (model.is_finite and model.own.is_saddle and not identified.at_bound.any())
+    if indefinite or not model.is_finite:
+        unknown = ~space.fixed
+    if inputs is not None:
+        input_slopes = np.where(inputs._fixed, 0.0, input_slopes)
+        if not np.isfinite(input_slopes).all():
+            input_slopes, unknown = np.zeros_like(input_slopes), ~space.fixed
+        inherited = inputs._variance.mapped(loading @ input_slopes)
+        flat = np.hstack([own_flat, carry_flat(loading, carry_flat(input_slopes, inputs._flat))])
+    basis = replace(basis, loading=loading, inherited=inherited)
+    failure = _failure(problem, found, model, indefinite, failures)
+    diagnostics = Diagnostics(
+        optimizer=found.optimizer,
+        steps=found.steps,
+        failure=failure,
+        gradient=float(np.abs(model.gradient).max()),
+        remaining_step=float(model.remaining) if model.is_finite else np.nan,
+        condition_number=float(identified.condition_number),
+        indefinite=bool(indefinite),
+        at_bound=at_bound,
+        flat=tuple(_named(space.labels, direction) for direction in flat.T if direction.any()),
+        inner_failures=failures,
+        start_objectives=found.start_objectives,
+        dropped={"rows with missing values": problem.rows.count - problem.rows.used},
+    )
+    return Fit(
+        converged=not failure,
+        diagnostics=diagnostics,
+        _layout=space.layout,
+        _labels=tuple(space.labels),
+        _values=values,
+        _variance=basis.variance(problem.rows, cov, correction),
+        _fixed=space.fixed,
+        _flat=flat,
+        _unknown=unknown,
+        _rows=problem.rows,
+        _basis=basis,
+        _space=space,
+        _ancestors=() if inputs is None else (inputs._values, *inputs._ancestors),
+        **fields,
+    )
+
+
+def _named(labels: list[str], direction: np.ndarray) -> dict[str, float]:
+    moved = np.flatnonzero(direction)
+    return {labels[i]: float(direction[i] / direction[moved[0]]) for i in moved}
+
+
+def with_draws_shift(fit: Fit, doubled: Objective, point: np.ndarray) -> Fit:
+    """Refit on twice the draws, from the estimate, and note how far each parameter moves."""
+    again = descend(doubled, point, [TrustRegion(tolerance=1e-3)], None, "")
+    model = doubled.quadratic(again.point)
+    if not (model.is_finite and model.remaining <= again.tolerance):
+        remark = "The refit on doubled draws did not converge, so the shift is unknown."
+        return replace(fit, diagnostics=replace(fit.diagnostics, remarks=(*fit.diagnostics.remarks, remark)))
+    moves = zip(fit._labels, doubled.space.natural(again.point)[0] - fit._values, fit._errors, strict=True)
+    shift = {label: float(move / error) for label, move, error in moves if error > 0}
+    return replace(fit, diagnostics=replace(fit.diagnostics, draws_shift=shift))

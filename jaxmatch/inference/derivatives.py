@@ -1,0 +1,145 @@
+"""Values, Jacobians and Hessians of a call, in pieces of bounded size."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import Any
+
+import jax
+import numpy as np
+from jax import Array
+
+from jaxmatch.inference.calls import Call, Trace, compiled
+
+Reduce = Callable[[Array, Any], Array]  # (the call's output, further arrays) -> the vector to differentiate
+
+_BLOCK_ENTRIES = 2**24  # in the largest intermediate array, over all columns of a block: 128 MB
+_BATCH_ENTRIES = 2**20  # the same for a batch of rows, small enough to stay in cache
+
+
+def by_row(output: Array, _: Any) -> Array:
+    return output.ravel()
+
+
+def _pass(
+    reduce: Reduce,
+    order: int,
+    batch: tuple[int, int] | None,
+    call: Call,
+    x: Array,
+    first: Any,
+    extra: Any,
+    *rest: Array,
+) -> Any:
+    """The vector, then its derivatives along some tangents, then those of its gradient under a cotangent."""
+    if batch is not None:
+        call = call.on_rows(batch[0], first, batch[1])
+
+    def vector(x: Array) -> tuple[Array, tuple[Array, Array]]:
+        output, failures = call(x)
+        return reduce(output, extra), (output, failures)
+
+    if order == 0:
+        return vector(x)
+
+    def both(x: Array) -> tuple[tuple[Array, ...], tuple[Array, Array]]:
+        if order == 1:
+            value, aside = vector(x)
+            return (value,), aside
+        value, pull, aside = jax.vjp(vector, x, has_aux=True)
+        return (value, pull(rest[1])[0]), aside
+
+    along = jax.vmap(lambda tangent: jax.jvp(both, (x,), (tangent,), has_aux=True), out_axes=(None, -1, None))
+    values, derivatives, aside = along(rest[0])
+    return values[0], aside, *derivatives
+
+
+@dataclass(frozen=True, eq=False)
+class Evaluation:
+    vector: np.ndarray
+    output: np.ndarray
+    failures: int
+    jacobian: np.ndarray  # (vector, columns)
+    hessian: np.ndarray  # (free, columns), of the cotangent times the vector
+
+
+@dataclass(frozen=True, eq=False)
+class Derivatives:
+    """Evaluates a call at free coordinates, holding the estimates of earlier fits."""
+
+    trace: Trace
+    free: int
+    inputs: np.ndarray
+    reduce: Reduce = by_row
+    extra: Any = None
+    batch: int | None = None  # rows at a time, only where rows have been seen not to depend on one another
+
+    @property
+    def block(self) -> int:
+        """Columns at a time, in blocks of equal size so that one compilation serves all."""
+        width = self.trace.width * (self.batch or self.trace.shape[0]) // self.trace.shape[0]
+        blocks = -(-self.free // max(1, _BLOCK_ENTRIES // max(width, 1)))
+        return -(-self.free // blocks)
+
+    @property
+    def is_one_pass(self) -> bool:
+        return self.batch is None and self.block == self.free
+
+    def evaluate(self, raw: np.ndarray, order: int, cotangent: Any = None, *, in_inputs: bool = False) -> Evaluation:
+        """Differentiate `order` times, in the free coordinates or else in the inputs."""
+        x = self._joined(raw)
+        count, block = self.trace.shape[0], self.block
+        columns = range(self.free, len(x)) if in_inputs else range(self.free if order else 0)
+        run = compiled(self.trace.call.program, _pass, self.reduce, order, self.batch and (count, self.batch))
+        vectors, outputs, failures = [], [], 0
+        jacobian, hessian = None, np.zeros((self.free, len(columns)))
+        for done in range(0, count, self.batch or count):
+            # The last batch overlaps the one before, whose rows it then ignores.
+            first = min(done, count - (self.batch or count))
+            new = slice(done - first, None)
+            weights = cotangent
+            if self.batch and order == 2:
+                weights = cotangent[first : first + self.batch] * (np.arange(first, first + self.batch) >= done)
+            for column in range(0, len(columns) or 1, block):
+                size = min(block, len(columns) - column)
+                rest = [np.eye(block, len(x), columns.start + column), weights][:order]
+                vector, (output, failed), *slopes = jax.device_get(run(self.trace.call, x, first, self.extra, *rest))
+                if jacobian is None:
+                    jacobian = np.empty((count if self.batch else len(vector), len(columns)))
+                if order:
+                    jacobian[done : done + len(vector[new]), column : column + size] = slopes[0][new, :size]
+                if order == 2:
+                    hessian[:, column : column + size] += slopes[1][: self.free, :size]
+            vectors.append(vector[new])
+            outputs.append(output[new])
+            failures += int(failed)
+        assert jacobian is not None
+        return Evaluation(np.concatenate(vectors, dtype=float), np.concatenate(outputs), failures, jacobian, hessian)
+
+    def batched(self, raw: np.ndarray) -> Derivatives:
+        """Work in batches of rows if the problem is large, and batches give the same values as the whole."""
+        count, entries = self.trace.shape[0], self.trace.width * self.free
+        size = 2 ** int(np.log2(max(256, _BATCH_ENTRIES * count // entries)))
+        if entries <= 4 * _BATCH_ENTRIES or count < 2 * size:
+            return self
+        candidate = replace(self, batch=size)
+        nearby = raw + 1e-3 * np.maximum(np.abs(raw), 1e-3) * np.cos(1 + np.arange(len(raw)))
+        try:
+            part = jax.eval_shape(
+                lambda call, x: call.on_rows(count, 0, size)(x)[0], self.trace.call, self._joined(raw)
+            )
+        except Exception:  # the user's function may refuse a part of the rows in any way
+            return self
+        return candidate if part.shape == (size,) and candidate.batches_agree(nearby) else self
+
+    def _joined(self, raw: np.ndarray) -> np.ndarray:
+        return np.concatenate([raw, self.inputs])
+
+    def batches_agree(self, raw: np.ndarray) -> bool:
+        if self.batch is None:
+            return True
+        parts, whole = self.evaluate(raw, 0).vector, replace(self, batch=None).evaluate(raw, 0).vector
+        return bool(
+            np.isfinite(whole).all() and np.allclose(parts, whole, rtol=1e-11, atol=1e-13 * np.abs(whole).max())
+        )

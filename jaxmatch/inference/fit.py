@@ -1,0 +1,177 @@
+"""The result of every estimator."""
+
+from __future__ import annotations
+
+import os
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from jaxmatch.errors import InputError, check_choice, warn
+from jaxmatch.inference import sampling
+from jaxmatch.inference.diagnostics import Diagnostics
+from jaxmatch.inference.estimates import Estimates
+from jaxmatch.inference.hypotheses import ChiSquaredTest
+from jaxmatch.inference.linearization import Linear, linearize
+from jaxmatch.inference.space import Space
+from jaxmatch.inference.variance import CORRECTIONS, Rows, Source, Variance
+
+
+@dataclass(frozen=True, eq=False)
+class Basis:
+    """What a fit keeps so that its covariance can be chosen again."""
+
+    scores: np.ndarray | None
+    loading: np.ndarray  # (parameters, scores)
+    rules: dict[str, np.ndarray]  # the variance of the summed scores under the model, by the name of the covariance
+    inherited: Variance  # from the fits that were inputs
+    estimated: int  # free parameters, and absorbed effects
+    extra: float = 0.0
+    absorbed: tuple[np.ndarray, ...] = ()  # each effect's codes, since those nested in clusters are not counted
+
+    def variance(self, rows: Rows, cov: str, correction: str) -> Variance:
+        """Clusters, sampling weights in a likelihood, and inputs all call for the sandwich, whatever `cov` says."""
+        check_choice("cov", cov, (*self.rules, "robust"))
+        check_choice("correction", correction, CORRECTIONS)
+        sampled = rows.weight_kind == "sampling" and cov != "unadjusted"
+        if cov == "robust" or rows.clusters or sampled or self.inherited.terms:
+            if self.scores is None:
+                raise InputError("This fit was saved with scores=False, so its covariance cannot be changed. Refit it.")
+            source = Source(self.scores, rows, "robust", None, correction, self._counted(rows), self.extra)
+            return Variance(((source, self.loading),), len(self.loading)) + self.inherited
+        source = Source(self.scores, rows, cov, self.rules[cov], correction, self.estimated, self.extra)
+        return Variance(((source, self.loading),), len(self.loading))
+
+    def _counted(self, rows: Rows) -> int:
+        if not (rows.clusters and self.absorbed):
+            return self.estimated
+        from jaxmatch.inference.absorb import count_effects, count_unnested
+
+        used = rows.multipliers > 0
+        effects, clusters = ([way[used] for way in ways] for ways in (self.absorbed, rows.clusters))
+        return self.estimated - count_effects(effects) + count_unnested(effects, clusters)
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class Fit(Estimates):
+    """Estimates with their covariance and diagnostics. It holds neither the model nor the data.
+
+    Attributes:
+        method: The estimator: "mle", "gmm", "iv", "ols", or a model's own name for it.
+        objective: What was minimised: minus the log-likelihood, `n g'Wg`, or the weighted squared residuals.
+        loglik: The log-likelihood, or None if the estimator has none.
+        diagnostics: Convergence, conditioning, bounds and identification.
+        j_test: The test of overidentifying restrictions, or None.
+        absorbed: The effects that a regression absorbed.
+        r_squared: Of a regression, counting any absorbed effects; otherwise None.
+        residuals: Of a regression, one for each row given and NaN for those dropped; otherwise None.
+        first_stage: Of an IV regression, the strength of the instruments for each regressor; otherwise None.
+        moments: Of a GMM fit, the mean of each moment at the estimate, with its standard error; otherwise None.
+        sensitivity: Of a GMM fit, each estimate's derivative in each moment's mean; otherwise None.
+    """
+
+    method: str
+    objective: float
+    diagnostics: Diagnostics
+    loglik: float | None = None
+    j_test: ChiSquaredTest | None = None
+    absorbed: tuple[str, ...] = ()
+    r_squared: float | None = None
+    residuals: np.ndarray | None = None
+    first_stage: pd.DataFrame | None = None
+    moments: pd.DataFrame | None = None
+    sensitivity: pd.DataFrame | None = None
+    _rows: Rows
+    _basis: Basis
+    _space: Space | None = None  # the constraints, where `params` are the parameters that were optimised
+
+    @property
+    def n_obs(self) -> float:
+        """The number of observations: rows, or the sum of frequency weights."""
+        return self._rows.n_obs
+
+    def with_cov(self, cov: str = "robust", *, cluster: Any = None, correction: str | None = None) -> Fit:
+        """The same estimates with another covariance. Nothing is refitted, and tests made by the fit stay as they are.
+
+        Args:
+            cov: Any that the estimator offers.
+            cluster: A label for each row given to the estimator, or a pair of such arrays for two-way clusters.
+            correction: The small-sample convention, if it is to change.
+        """
+        rows = self._rows
+        columns = sampling.cluster_columns(cluster, None, rows.count)
+        columns = {name: labels[rows.positions] for name, labels in columns.items()}
+        sampling.missing_rows(columns, pd.Index(rows.positions), "raise")
+        rows = replace(rows, clusters=tuple(columns.values()))
+        sampling.check_clusters(rows, int(np.sum(~self._fixed)))
+        earlier = {
+            source: replace(source, rows=replace(source.rows, clusters=()))
+            for source, _ in self._basis.inherited.terms
+            if source.rows.sample == rows.sample and source.rows.count == rows.count
+        }
+        inherited = Variance(tuple((earlier.get(s, s), m) for s, m in self._basis.inherited.terms), len(self._values))
+        basis = replace(self._basis, inherited=inherited)
+        variance = basis.variance(rows, cov, correction or self._variance.terms[0][0].correction)
+        if cov != "robust" and variance.terms[0][0].is_sandwich and not rows.clusters:
+            raise InputError(f'cov={cov!r} is not valid with sampling weights or earlier steps. Use cov="robust".')
+        changed = replace(self, _rows=rows, _basis=basis, _variance=variance, _given_factor=None)
+        _ = changed._matrix
+        return changed
+
+    def save(self, path: str | os.PathLike[str], *, scores: bool = True) -> None:
+        """Write the fit to a file that `jm.load` reads. An existing file is replaced whole or not at all.
+
+        Args:
+            path: The file. The customary suffix is `.jmfit`.
+            scores: Whether to keep what is stored per row: scores, weights, cluster labels and residuals. Without them
+                the file is small and holds no microdata, but the loaded fit cannot change its covariance or be
+                combined with another on its sample.
+        """
+        from jaxmatch.inference.storage import save
+
+        save(self, path, scores)
+
+    def _restated(self, fn: Callable[[Any], Any], names: Sequence[str]) -> Fit:
+        """The same fit with `fn(params)` as its parameters, for models that report other ones than they optimise."""
+        return self._mapped(linearize(fn, self._layout, self._values)._replace(labels=list(names)))
+
+    def _mapped(self, linear: Linear) -> Fit:
+        old = self._basis
+        basis = replace(old, loading=linear.jacobian @ old.loading, inherited=old.inherited.mapped(linear.jacobian))
+        return replace(self, **self._through(linear), _basis=basis, _space=None, sensitivity=None)
+
+    def _announced(self) -> Fit:
+        """Compute the covariance and give the diagnostics' warnings. Every estimator ends with this."""
+        _ = self._matrix
+        for message, category in self.diagnostics._warnings():
+            warn(message, category)
+        return self
+
+    def _remarks(self) -> list[str]:
+        pairs = zip(self._labels, super()._remarks(), strict=True)
+        return ["on a bound" if label in self.diagnostics.at_bound else remark for label, remark in pairs]
+
+    def _facts(self) -> dict[str, str]:
+        weighted = "" if self._rows.weights is None else f" ({self._rows.weight_kind} weights)"
+        facts = {"Observations": f"{self.n_obs:,.0f}{weighted}"}
+        if self.absorbed:
+            facts["Absorbed"] = ", ".join(self.absorbed)
+        if self.loglik is not None:
+            facts["Log-likelihood"] = f"{self.loglik:,.3f}"
+        elif self.r_squared is not None:
+            facts["R-squared"] = f"{self.r_squared:.4f}"
+        else:
+            facts["Objective"] = f"{self.objective:.6g}"
+        return facts | super()._facts()
+
+    def _notes(self) -> list[str]:
+        notes = [] if self.j_test is None else [repr(self.j_test)]
+        if self.first_stage is not None:
+            weakest = self.first_stage["conditional_f"].fillna(-np.inf).idxmin()
+            statistic = self.first_stage["conditional_f"][weakest]
+            caution = " The instruments are weak." if not statistic >= 10 else ""
+            notes.append(f"Lowest conditional first-stage F: {statistic:,.1f}, for {weakest}.{caution}")
+        return notes + self.diagnostics._lines()

@@ -1,0 +1,207 @@
+"""Maximum likelihood."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import replace
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxmatch.errors import InputError, check_choice
+from jaxmatch.inference import identification, problems
+from jaxmatch.inference.checkpoints import PathLike, journal
+from jaxmatch.inference.composition import Mixture
+from jaxmatch.inference.conclusion import conclude, with_draws_shift
+from jaxmatch.inference.fit import Basis, Fit
+from jaxmatch.inference.hypotheses import ChiSquaredTest, generalized_inverse
+from jaxmatch.inference.objectives import RowSum, gram
+from jaxmatch.inference.problems import Problem
+from jaxmatch.inference.search import Found, OptimizerOption, descend, optimizers, search
+from jaxmatch.inference.space import Space
+from jaxmatch.inference.variance import CORRECTIONS, Variance
+from jaxmatch.report.progress import Progress
+
+
+def mle(
+    loglik: Callable[..., Any],
+    start: Any,
+    data: Any,
+    cov: str = "hessian",
+    cluster: Any = None,
+    weights: Any = None,
+    *,
+    weight_kind: str | None = None,
+    inputs: Any = None,
+    sample: str = "main",
+    correction: str = "clusters",
+    missing: str = "raise",
+    optimizer: OptimizerOption = "trust_region",
+    max_steps: int | None = None,
+    starts: Any = 1,
+    seed: int = 0,
+    doubled_draws: Any = None,
+    checkpoint: PathLike | None = None,
+) -> Fit:
+    """Maximise `sum(weights * loglik(params, data))`.
+
+    Args:
+        loglik: A JAX function that returns each observation's log-likelihood, shape (n,). It may return a pair of
+            that and boolean flags, such as `solution.converged`, which the diagnostics then count.
+        start: A pytree of numbers and arrays. A leaf may be constrained by `Positive`, `Interval`, `Simplex`,
+            `Covariance` or `Fixed`, and a pandas Series names its entries.
+        data: Any pytree of arrays, or a DataFrame, which `loglik` sees as a dict of its numeric columns.
+        cov: `"hessian"`, `"opg"` or `"robust"`. Clusters, sampling weights and inputs each make it robust.
+        cluster: A label per row or a column's name, or a list of two for two-way clusters.
+        weights: A value per row, or a column's name.
+        weight_kind: `"frequency"` (the default: 2 is the row twice) or `"sampling"` (only relative weights matter).
+        inputs: An earlier fit, or a dict of them. `loglik(params, data, inputs)` then gets their parameters, and the
+            standard errors carry their uncertainty.
+        sample: Fits with the same name share their rows or cluster labels when combined; others are independent.
+        correction: The small-sample convention: `"none"`, `"clusters"` or `"full"`.
+        missing: What to do about NaN in data that `loglik` reads: `"raise"`, `"drop"` the rows, or `"allow"`.
+        optimizer: `"trust_region"`, `"bhhh"`, `"lbfgs"`, `"lbfgsb"`, `"adam"` or `"em"`; an optimiser with options,
+            such as `jm.TrustRegion(tolerance=1e-5)`; or a list of these to run in turn.
+        max_steps: Replaces each optimiser's own limit.
+        starts: How many starts to try, the others being drawn around `start`; or a list of further starting values.
+        seed: For drawn starts.
+        doubled_draws: For a simulated likelihood, `data` with twice the draws. The diagnostics report the shift.
+        checkpoint: A file in which progress is kept. If it exists, the fit resumes from it.
+    """
+    check_choice("cov", cov, ("hessian", "opg", "robust"))
+    check_choice("correction", correction, CORRECTIONS)
+    chosen = optimizers(optimizer, max_steps)
+    options = {"weights": weights, "weight_kind": weight_kind, "cluster": cluster, "missing": missing, "sample": sample}
+    problem = problems.prepare(loglik, Space.of(start), data, axes=1, inputs=inputs, **options)
+    objective = likelihood_objective(problem)
+    raw = problem.space.start
+    objective.value(raw, getattr(chosen[0], "curvature", None))
+    at_start = objective.evaluate(raw, 0).vector
+    problem.check_start("The log-likelihood", at_start)
+    objective.unit = min(1.0, float(objective.weights @ np.abs(at_start))) or 1.0
+
+    identity = np.r_[raw, objective.value(raw), objective.weights @ at_start**2, _nearby(objective, checkpoint), seed]
+    name = f"mle of {problem.space.labels} on {problem.rows.used} rows"
+    with journal(checkpoint, name, identity, Progress("Maximising")) as book:
+        found = search(objective, chosen, starts, seed, book)
+        if not objective.derivatives.batches_agree(found.point):  # the rows depend on one another after all
+            objective.derivatives = replace(objective.derivatives, batch=None)
+            objective.forget()
+            found = descend(objective, found.point, chosen, book, "whole rows")
+        fit = _conclude(problem, objective, found, cov, correction)
+        if doubled_draws is not None and fit.converged:
+            fit = with_draws_shift(fit, likelihood_objective(problem.with_data(doubled_draws)), found.point)
+    return fit._announced()
+
+
+def _nearby(objective: RowSum, checkpoint: PathLike | None) -> float:
+    """The objective off the start, which tells data sets apart even where every row's value at the start is alike."""
+    raw = objective.space.start
+    return 0.0 if checkpoint is None else objective.value(raw + 1e-3 * np.cos(1 + np.arange(len(raw))))
+
+
+def likelihood_objective(problem: Problem) -> RowSum:
+    weights = problem.rows.multipliers
+    objective = RowSum(problem.derivatives().batched(problem.space.start), problem.space, weights)
+    if isinstance(problem.function, Mixture):
+        components = problem.with_function(problem.function.log_joint).derivatives(_possible)
+
+        def expected(raw: np.ndarray) -> RowSum:
+            joint = components.evaluate(raw, 0).output
+            posterior = np.exp(joint - joint.max(axis=1, keepdims=True))
+            posterior *= (weights / posterior.sum(axis=1))[:, None]
+            return RowSum(components, problem.space, posterior.ravel())
+
+        objective.expected = expected
+    return objective
+
+
+def _possible(joint: Array, _: Any) -> Array:
+    """A type that cannot have produced a row has no weight in the M step."""
+    return jnp.where(jnp.isneginf(joint), 0.0, joint).ravel()
+
+
+def _conclude(problem: Problem, objective: RowSum, found: Found, cov: str, correction: str) -> Fit:
+    raw, weights = found.point, objective.weights
+    model = objective.quadratic(raw, "exact")
+    evaluation = objective.evaluate(raw, 2)
+    objective.forget()
+    scores, value = evaluation.jacobian, objective._total(evaluation.vector)
+    identified = identification.Identification.unknown(len(raw))
+    if model.is_finite:
+        assert model.matrix is not None
+        near_bound = problem.space.near_bound(raw)
+        identified, scale = identification.from_hessian(model.matrix, scores, weights, near_bound, objective.unit)
+
+        def rise(other: np.ndarray) -> float:
+            return abs(objective._total(objective.vector(other)) - value)
+
+        with np.errstate(all="ignore"):
+            identified = identification.probed(identified, scale, raw, rise)
+
+    # Scores are kept in directions where the Hessian is the identity. Each block overwrites its own rows.
+    directions = identified.basis
+    rank = directions.shape[1]
+    for first in range(0, len(scores), 65_536):
+        scores[first : first + 65_536, :rank] = scores[first : first + 65_536] @ directions
+    scores = scores[:, :rank]
+    root, _ = generalized_inverse(gram(scores, weights))
+    rules = {"hessian": np.eye(rank), "opg": root.T @ root if len(root) == rank else np.full((rank, rank), np.nan)}
+    slopes = np.zeros((rank, 0))
+    if problem.inputs is not None:
+        slopes = directions.T @ objective.derivatives.evaluate(raw, 2, weights, in_inputs=True).hessian
+    return conclude(
+        problem,
+        found,
+        model,
+        identified,
+        evaluation.failures,
+        basis=Basis(scores, directions, rules, Variance((), len(raw)), len(raw) - identified.flat.shape[1]),
+        input_slopes=slopes,
+        cov=cov,
+        correction=correction,
+        method="mle",
+        objective=value,
+        loglik=-value,
+        _title="Maximum likelihood",
+    )
+
+
+def check_true_likelihood(fit: Fit, purpose: str) -> None:
+    """Refuse a fit for which twice a log-likelihood difference is not chi-squared."""
+    if not isinstance(fit, Fit) or fit.loglik is None:
+        raise InputError(f"{purpose} needs a maximum-likelihood fit. Use fit.wald for other estimators.")
+    if not fit.converged:
+        raise InputError(f"{purpose} needs a fit that converged.")
+    if fit._rows.clusters or fit._rows.weight_kind == "sampling" or fit._basis.inherited.terms:
+        raise InputError(
+            f"{purpose} is not valid with clusters, sampling weights or earlier steps. Use fit.wald or jm.bootstrap."
+        )
+
+
+def lr_test(restricted: Fit, full: Fit) -> ChiSquaredTest:
+    """The likelihood-ratio test of a model against one that nests it, fitted on the same observations.
+
+    The degrees of freedom are the difference in identified free parameters. Where the restriction puts a parameter on
+    a bound, such as a variance of zero, the statistic is not chi-squared and the p-value is usually too large.
+    """
+    for fit in (restricted, full):
+        check_true_likelihood(fit, "A likelihood-ratio test")
+    if not np.isclose(restricted.n_obs, full.n_obs, rtol=1e-12):
+        raise InputError(
+            f"The fits have {restricted.n_obs:,.0f} and {full.n_obs:,.0f} observations. Use the same ones."
+        )
+    df = full._basis.estimated - restricted._basis.estimated
+    if df <= 0:
+        raise InputError(
+            "The first fit must have fewer free parameters than the second. Pass the restricted one first."
+        )
+    statistic = 2 * (restricted.objective - full.objective)
+    if statistic < -1e-6 - 1e-10 * abs(full.objective):
+        raise InputError(
+            "The restricted model fits better than the full one. Either they are not nested, or the full fit is at a "
+            "local optimum: start it from the restricted estimates."
+        )
+    return ChiSquaredTest("Likelihood-ratio test", max(statistic, 0.0), df)

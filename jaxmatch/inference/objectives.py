@@ -1,0 +1,212 @@
+"""The two kinds of objective that optimisers minimise: a sum over rows, and a sum of squares."""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxmatch.errors import InputError
+from jaxmatch.inference.calls import Call
+from jaxmatch.inference.derivatives import Derivatives, Evaluation, Reduce
+from jaxmatch.inference.quadratic import Quadratic
+from jaxmatch.inference.space import Space
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class Loss:
+    """An objective as a pure function of the coordinates, for optimisers that run on the device."""
+
+    call: Call
+    inputs: Any
+    extra: Any
+    weights: Any  # of the rows, or the root of the weight matrix
+    reduce: Reduce = field(metadata={"static": True})
+
+    def __call__(self, raw: Array) -> Array:
+        output, failures = self.call(jnp.concatenate([raw, self.inputs]))
+        combined = self.weights @ self.reduce(output, self.extra)
+        value = -combined if combined.ndim == 0 else combined @ combined / 2
+        return jnp.where(jnp.isfinite(value) & (failures == 0), value, jnp.inf)
+
+
+class Objective(ABC):
+    """Keeps the latest evaluation, since an optimiser asks for a point's value and then for its derivatives."""
+
+    curvatures: tuple[str, ...]  # the first is the default
+
+    def __init__(self, derivatives: Derivatives, space: Space, weights: np.ndarray) -> None:
+        self.derivatives, self.space, self.weights = derivatives, space, weights
+        self._latest: tuple[bytes, int, Evaluation] | None = None
+
+    def curvature(self, wanted: str | None) -> str:
+        if wanted is not None and wanted not in self.curvatures:
+            raise InputError(f"This estimator has no {wanted!r} curvature. Choose from {self.curvatures}.")
+        return wanted or self.curvatures[0]
+
+    def evaluate(self, raw: np.ndarray, order: int) -> Evaluation:
+        if self._latest is None or self._latest[0] != raw.tobytes() or self._latest[1] < order:
+            cotangent = self._cotangent(raw) if order == 2 else None
+            self._latest = None  # free the old scores before making new ones
+            self._latest = raw.tobytes(), order, self.derivatives.evaluate(raw, order, cotangent)
+        return self._latest[2]
+
+    def forget(self) -> None:
+        self._latest = None
+
+    def value(self, raw: np.ndarray, curvature: str | None = None) -> float:
+        """The objective, or infinity where it is undefined or an inner solve failed."""
+        evaluation = self.evaluate(raw, self._order_for_value(self.curvature(curvature)))
+        with np.errstate(all="ignore"):
+            value = self._total(evaluation.vector)
+        return value if np.isfinite(value) and not evaluation.failures else np.inf
+
+    def vector(self, raw: np.ndarray, curvature: str | None = None) -> np.ndarray:
+        """The vector at another point, leaving the latest evaluation in place."""
+        order = self._order_for_value(self.curvature(curvature))
+        return self.derivatives.evaluate(raw, order, self.weights).vector
+
+    def loss(self) -> Loss:
+        source = self.derivatives
+        return Loss(source.trace.call, source.inputs, source.extra, jnp.asarray(self.weights), source.reduce)
+
+    def _inert(self, raw: np.ndarray, slopes: np.ndarray, moved: Callable[[np.ndarray], float]) -> np.ndarray:
+        """Coordinates whose derivatives are only rounding error, as for a constant added to every option's utility.
+
+        Scaling would blow that error up into a signal. `slopes` and `moved` are relative to the vector's size.
+        """
+        reach = np.maximum(np.abs(raw), 1.0)
+        inert = slopes * reach < 1e-10
+        for i in np.flatnonzero(inert):
+            shift = np.where(np.arange(len(raw)) == i, reach, 0.0)
+            inert[i] = moved(raw + shift) < 1e-9 and moved(raw - shift) < 1e-9
+        return inert
+
+    @abstractmethod
+    def quadratic(self, raw: np.ndarray, curvature: str | None = None) -> Quadratic: ...
+
+    @abstractmethod
+    def _total(self, vector: np.ndarray) -> float: ...
+
+    @abstractmethod
+    def _cotangent(self, raw: np.ndarray) -> np.ndarray: ...
+
+    @abstractmethod
+    def _order_for_value(self, curvature: str) -> int:
+        """A small problem gets its value from the pass that also gives derivatives, so that it compiles only that."""
+
+
+def _usable(scale: np.ndarray, raw: np.ndarray, magnitude: float) -> np.ndarray:
+    return np.where(scale > 1e-150, scale, np.sqrt(magnitude or 1.0) / np.maximum(np.abs(raw), 1.0))
+
+
+class RowSum(Objective):
+    """Minus the weighted sum of a log-likelihood's rows."""
+
+    curvatures = ("exact", "bhhh")
+    unit = 1.0  # the change in value that counts as one squared standard error; smaller if the whole value is small
+    expected: Callable[[np.ndarray], RowSum] | None = None  # for a mixture, the objective of the M step from a point
+
+    def _total(self, vector: np.ndarray) -> float:
+        return -float(np.sum(self.weights * vector, where=self.weights > 0))
+
+    def _cotangent(self, raw: np.ndarray) -> np.ndarray:
+        return self.weights
+
+    def _order_for_value(self, curvature: str) -> int:
+        return 0 if not self.derivatives.is_one_pass else 2 if curvature == "exact" else 1
+
+    @np.errstate(all="ignore")
+    def quadratic(self, raw: np.ndarray, curvature: str | None = None) -> Quadratic:
+        exact = self.curvature(curvature) == "exact"
+        evaluation = self.evaluate(raw, 2 if exact else 1)
+        rows, scores, weights = evaluation.vector, evaluation.jacobian, self.weights
+        outer = np.einsum("i,ij,ij->j", weights, scores, scores)
+        size = np.sqrt(weights @ rows**2)
+
+        def moved(other: np.ndarray) -> float:
+            return float(np.sqrt(weights @ (self.vector(other, curvature) - rows) ** 2) / size)
+
+        matrix = -(evaluation.hessian + evaluation.hessian.T) / 2 if exact else gram(scores, weights)
+        untouched = (outer == 0) & (np.diag(matrix) == 0)
+        live = ~self._inert(raw, np.where(untouched, np.inf, np.sqrt(outer) / size), moved)
+        np.fill_diagonal(matrix, np.diag(matrix) * live)
+        magnitude = float(weights @ np.abs(rows))
+        scale = _usable(np.sqrt(np.maximum(np.abs(np.diag(matrix)), outer * live)), raw, magnitude)
+        gradient = -np.einsum("i,ij->j", weights, scores) * live
+        value, unit = np.inf if evaluation.failures else self._total(rows), self.unit
+        return Quadratic(raw, value, magnitude, gradient, scale, lambda d: np.sqrt(abs(gradient @ d) / unit), matrix)
+
+
+def gram(columns: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    """`columns' diag(weights) columns`, without a weighted copy of all the rows."""
+    total = np.zeros((columns.shape[1],) * 2)
+    for first in range(0, len(columns), 65_536):
+        part = slice(first, first + 65_536)
+        total += (columns[part].T * weights[part]) @ columns[part]
+    return total
+
+
+class SumOfSquares(Objective):
+    """Half the squared length of `weights @ vector`, where the vector holds summed moments."""
+
+    curvatures = ("gauss_newton", "exact")
+
+    def __init__(
+        self, derivatives: Derivatives, space: Space, root: np.ndarray, spread: Callable[[np.ndarray], np.ndarray]
+    ) -> None:
+        super().__init__(derivatives, space, root)
+        self._spread = spread  # from the call's output, the standard deviation of each entry of the vector
+
+    def _total(self, vector: np.ndarray) -> float:
+        return float(np.sum((self.weights @ vector) ** 2)) / 2
+
+    def _cotangent(self, raw: np.ndarray) -> np.ndarray:
+        return self.weights.T @ (self.weights @ self.evaluate(raw, 1).vector)
+
+    def _order_for_value(self, curvature: str) -> int:
+        return int(self.derivatives.is_one_pass)
+
+    @np.errstate(all="ignore")
+    def slopes(self, raw: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The vector's Jacobian, with inert columns zeroed, and the standard deviation of each entry."""
+        evaluation = self.evaluate(raw, 1)
+        spread = self._spread(evaluation.output)
+        spread = np.where(spread > 0, spread, np.abs(evaluation.jacobian) @ np.abs(raw) * 1e-16 + 1e-150)
+        size = spread * np.sqrt(len(evaluation.output))
+
+        def moved(other: np.ndarray) -> float:
+            return float(np.max(np.abs(self.vector(other) - evaluation.vector) / size))
+
+        relative = np.max(np.abs(evaluation.jacobian) / size[:, None], axis=0)
+        return evaluation.jacobian * ~self._inert(raw, np.where(relative == 0, np.inf, relative), moved), spread
+
+    @np.errstate(all="ignore")
+    def quadratic(self, raw: np.ndarray, curvature: str | None = None) -> Quadratic:
+        slopes, spread = self.slopes(raw)
+        # Gauss-Newton cannot see its way off a point where a coordinate has no slope, so the Hessian is used there.
+        exact = self.curvature(curvature) == "exact" or not slopes.any(axis=0).all()
+        evaluation = self.evaluate(raw, 2 if exact else 1)
+        root, residual = self.weights @ slopes, self.weights @ evaluation.vector
+        value = np.inf if evaluation.failures else self._total(evaluation.vector)
+        length = np.linalg.norm(residual)
+        magnitude = float(length * (length + np.linalg.norm(np.abs(self.weights) @ spread)))
+        diagonal, matrix = np.sum(root**2, axis=0), None
+        if exact:
+            second = (evaluation.hessian + evaluation.hessian.T) / 2
+            negligible = (diagonal == 0) & (np.abs(np.diag(second)) * np.maximum(raw**2, 1) < 1e-9 * magnitude)
+            matrix = root.T @ root + second - np.diag(np.diag(second) * negligible)
+            diagonal = np.maximum(diagonal, np.abs(np.diag(matrix)))
+        scale = _usable(np.sqrt(diagonal), raw, magnitude)
+
+        def measure(step: np.ndarray) -> float:
+            return float(np.linalg.norm(slopes @ step / spread))
+
+        return Quadratic(raw, value, magnitude, root.T @ residual, scale, measure, matrix, root, residual)

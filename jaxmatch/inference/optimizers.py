@@ -1,0 +1,174 @@
+"""What every optimiser has in common, the default trust region, and EM."""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+
+from jaxmatch.errors import InputError, check_choice, check_count
+from jaxmatch.inference.checkpoints import Journal
+from jaxmatch.inference.objectives import Objective
+from jaxmatch.inference.quadratic import Quadratic
+
+_LONGEST_LOG_STEP = 5.0
+
+
+def rounding() -> float:
+    return float(jnp.finfo(jnp.result_type(float)).eps)
+
+
+def acceptable_step() -> float:
+    """The remaining step, in standard errors, at which a point is an optimum even if rounding allows no better."""
+    return max(1e-4, 100 * rounding() ** 0.5)
+
+
+class Stage:
+    """One optimiser's run: where it resumes from, and where it reports each step."""
+
+    def __init__(self, book: Journal | None = None, name: str = "") -> None:
+        self._book, self._name = book, name
+        self.state: dict[str, Any] = dict(book.stages.get(name, {})) if book else {}
+        self.steps: int = self.state.get("steps", 0)
+
+    def stepped(self, point: np.ndarray, value: float, count: int = 1, **state: Any) -> None:
+        self.steps += count
+        if self._book is not None:
+            self._book.record(self._name, point=point, steps=self.steps, **state)
+            self._book.progress.advance(count, f"objective {value:.10g}")
+
+
+@dataclass(frozen=True, kw_only=True)
+class Optimizer(ABC):
+    """Options of every optimiser. `tolerance` is the remaining Newton step, in standard errors, at which to stop."""
+
+    max_steps: int
+    tolerance: float
+
+    def __post_init__(self) -> None:
+        check_count("max_steps", self.max_steps, 0)
+        if not self.tolerance > 0:
+            raise InputError(f"tolerance must be positive, not {self.tolerance!r}.")
+
+    def _name(self, objective: Objective) -> str:
+        return type(self).__name__
+
+    @abstractmethod
+    def _minimize(self, objective: Objective, raw: np.ndarray, stage: Stage) -> np.ndarray: ...
+
+
+@dataclass(frozen=True, kw_only=True)
+class TrustRegion(Optimizer):
+    """Newton's method within a region that is rescaled at every step, so that the units of the data do not matter.
+
+    It steps back from NaN and from failed inner solves, and leaves saddle points.
+
+    Attributes:
+        curvature: `"exact"` (the default for likelihoods), `"bhhh"` (the outer product of scores), or
+            `"gauss_newton"` (the default for moments).
+        max_steps: A limit on steps, refused ones included.
+        tolerance: The remaining Newton step, in standard errors, at which to stop.
+    """
+
+    curvature: str | None = None
+    max_steps: int = 500
+    tolerance: float = 1e-7
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if self.curvature is not None:
+            check_choice("curvature", self.curvature, ("exact", "bhhh", "gauss_newton"))
+
+    def _name(self, objective: Objective) -> str:
+        return f"Trust region ({objective.curvature(self.curvature)})"
+
+    @np.errstate(all="ignore")
+    def _minimize(self, objective: Objective, raw: np.ndarray, stage: Stage) -> np.ndarray:
+        here = objective.quadratic(raw, self.curvature)
+        if not here.is_finite:
+            return raw
+        radius = stage.state.get("radius") or _first_radius(here)
+        best, idle = np.inf, 0
+        while stage.steps < self.max_steps:
+            best, idle = (here.remaining, 0) if here.remaining < best else (best, idle + 1)
+            settled = here.remaining <= self.tolerance or (here.remaining <= acceptable_step() and idle >= 4)
+            if settled and not here.own.is_saddle:
+                break
+            step, length, gain = _proposal(here, radius, objective.space.logarithmic)
+            trial = here.point + step
+            if not gain > 0 or np.array_equal(trial, here.point) or length < 1e-14 * np.sqrt(here.magnitude):
+                break
+            there, ratio = self._judge(objective, here, trial, gain)
+            if ratio < 0.25:
+                radius = length * (0.25 if np.isfinite(ratio) else 0.1)
+            elif ratio > 0.75:
+                radius = max(radius, 3 * length)
+            here = there or here
+            stage.stepped(here.point, here.value, radius=radius)
+        return here.point
+
+    def _judge(
+        self, objective: Objective, here: Quadratic, trial: np.ndarray, gain: float
+    ) -> tuple[Quadratic | None, float]:
+        """The model at a trial point if the step is good, and the ratio of actual to predicted gain."""
+        actual = here.value - objective.value(trial, self.curvature)
+        noise = max(1e-11, 100 * rounding()) * here.magnitude
+        too_fine = gain < noise and abs(actual) < 2 * noise
+        if not too_fine and actual < 1e-4 * gain:
+            return None, actual / gain
+        there = objective.quadratic(trial, self.curvature)
+        if not there.is_finite:
+            return None, -np.inf
+        if too_fine:  # values differ by rounding alone, but gradients still tell
+            actual = float((here.gradient + there.gradient) @ (here.point - trial)) / 2
+        return there if actual > 1e-4 * gain else None, actual / gain
+
+
+def _first_radius(here: Quadratic) -> float:
+    """Newton's step, unless that promises far more than the objective has to give."""
+    newton, slope = np.linalg.norm(here.own.newton), np.linalg.norm(here.own.slopes)
+    radius = min(newton, 100 * here.magnitude / slope) if slope > 0 and here.magnitude > 0 else newton
+    return float(max(radius, 0.1 * np.sqrt(here.magnitude or 1.0)) if here.own.is_saddle else radius)
+
+
+def _proposal(here: Quadratic, radius: float, logarithmic: np.ndarray) -> tuple[np.ndarray, float, float]:
+    """A step, its scaled length and its predicted gain. No log coordinate moves far, however flat the objective."""
+    spectrum = here.own
+    weights = spectrum.within(radius)
+    if np.any(np.abs(spectrum.vectors @ weights)[logarithmic] > _LONGEST_LOG_STEP):
+        spectrum = here.spectrum(np.maximum(here.scale, logarithmic * radius / _LONGEST_LOG_STEP))
+        weights = spectrum.within(radius)
+    return spectrum.vectors @ weights, float(np.linalg.norm(weights)), spectrum.gain(weights)
+
+
+@dataclass(frozen=True, kw_only=True)
+class EM(Optimizer):
+    """Expectation-maximisation, for a `jm.Mixture`. Each M step is a few trust-region steps, so needs no formula.
+
+    EM climbs steadily from a poor start but ends slowly. `optimizer="em"` therefore finishes with the trust region.
+
+    Attributes:
+        max_steps: A limit on the rounds.
+        tolerance: Stop when a round gains less log-likelihood than half the square of this.
+    """
+
+    max_steps: int = 200
+    tolerance: float = 1e-2
+
+    def _minimize(self, objective: Objective, raw: np.ndarray, stage: Stage) -> np.ndarray:
+        expected = getattr(objective, "expected", None)
+        if expected is None:
+            raise InputError("EM needs the components of the likelihood. Pass jm.Mixture(log_joint) to jm.mle.")
+        value = objective.value(raw)
+        while stage.steps < self.max_steps:
+            trial = TrustRegion(max_steps=10, tolerance=1e-3)._minimize(expected(raw), raw, Stage())
+            gain = value - objective.value(trial)
+            if gain > 0:
+                raw, value = trial, value - gain
+                stage.stepped(raw, value)
+            if not gain > self.tolerance**2 / 2:
+                break
+        return raw

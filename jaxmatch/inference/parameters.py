@@ -1,0 +1,195 @@
+"""Constrained parameters. Optimisers move unconstrained coordinates, and users see only natural units."""
+
+from __future__ import annotations
+
+from typing import Any, ClassVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxmatch.errors import InputError
+
+_NEAR = 1e-5  # how close to a bound a parameter must be, on the constraint's own scale, to count as on it
+
+
+class Parameter:
+    """A leaf of starting values, and the map from unconstrained coordinates to it. This base is unconstrained.
+
+    The static methods depend on the leaf only through its shape and `constants`, which enter compiled code as
+    arguments, so that a refit with other bounds or fixed values compiles nothing.
+    """
+
+    _constrained: ClassVar[bool] = False
+
+    def __init__(self, value: Any) -> None:
+        self._labelled = value  # a Series or DataFrame names the entries
+        try:
+            self.value = np.array(value, dtype=float)
+        except (TypeError, ValueError):
+            raise InputError(f"A starting value must be a number or an array of numbers, not {value!r}.") from None
+
+    def __repr__(self) -> str:
+        return f"{type(self).__name__}({self.value.tolist()})"
+
+    def _constants(self) -> tuple[np.ndarray, ...]:
+        return ()
+
+    def _fixed(self) -> np.ndarray:
+        return np.zeros(self.value.shape, dtype=bool)
+
+    def _unconstrain(self, value: np.ndarray) -> np.ndarray:
+        return value.ravel()
+
+    @staticmethod
+    def _constrain(raw: Array, shape: tuple[int, ...], *constants: Array) -> Array:
+        return raw.reshape(shape)
+
+    def _near_bound(self, raw: np.ndarray) -> np.ndarray:
+        """Which coordinates have run so far that the value is on a bound."""
+        return np.zeros(raw.shape, dtype=bool)
+
+    def _pinned_by(self, coordinates: np.ndarray, value: np.ndarray) -> np.ndarray:
+        """Which entries of the value are on a bound, given a mask of the coordinates that are."""
+        return np.zeros(self.value.shape, dtype=bool)
+
+
+class Interval(Parameter):
+    """A value or array strictly between `low` and `high`, which may be arrays and may be infinite."""
+
+    _constrained = True
+
+    def __init__(self, value: Any, low: Any, high: Any) -> None:
+        super().__init__(value)
+        try:
+            self.low, self.high = (np.broadcast_to(np.asarray(b, dtype=float), self.value.shape) for b in (low, high))
+        except ValueError:
+            raise InputError(f"The bounds of {self!r} must be numbers, or arrays of its shape.") from None
+        if not np.all((self.low < self.value) & (self.value < self.high)):
+            raise InputError(f"{self!r} must start strictly between {low} and {high}. To hold it there, use jm.Fixed.")
+
+    def _constants(self) -> tuple[np.ndarray, ...]:
+        return self.low, self.high
+
+    def _unconstrain(self, value: np.ndarray) -> np.ndarray:
+        has_low, has_high = np.isfinite(self.low), np.isfinite(self.high)
+        above = np.log(np.where(has_low, np.maximum(value - self.low, 1e-300), 1.0))
+        below = np.log(np.where(has_high, np.maximum(self.high - value, 1e-300), 1.0))
+        return np.where(has_low | has_high, above - below, value).ravel()
+
+    @staticmethod
+    def _constrain(raw: Array, shape: tuple[int, ...], *constants: Array) -> Array:
+        raw = raw.reshape(shape)
+        has_low, has_high = (jnp.isfinite(bound) for bound in constants)
+        low, high = (jnp.where(jnp.isfinite(bound), bound, 0.0) for bound in constants)
+        distance = jnp.exp(jnp.where(has_low == has_high, 0.0, jnp.where(has_low, raw, -raw)))
+        between = low * jax.nn.sigmoid(-raw) + high * jax.nn.sigmoid(raw)
+        return jnp.select([has_low & has_high, has_low, has_high], [between, low + distance, high - distance], raw)
+
+    def _near_bound(self, raw: np.ndarray) -> np.ndarray:
+        start = self._unconstrain(self.value)
+        at_low = np.isfinite(self.low).ravel() & (raw < np.minimum(start, 0) + np.log(_NEAR))
+        return at_low | (np.isfinite(self.high).ravel() & (raw > np.maximum(start, 0) - np.log(_NEAR)))
+
+    def _pinned_by(self, coordinates: np.ndarray, value: np.ndarray) -> np.ndarray:
+        return coordinates.reshape(self.value.shape)
+
+
+class Positive(Interval):
+    """A value or array above zero."""
+
+    def __init__(self, value: Any) -> None:
+        super().__init__(value, 0.0, np.inf)
+
+    @staticmethod
+    def _constrain(raw: Array, shape: tuple[int, ...], *constants: Array) -> Array:
+        return jnp.exp(raw).reshape(shape)
+
+
+class Simplex(Parameter):
+    """Positive shares that sum to one along the last axis."""
+
+    _constrained = True
+
+    def __init__(self, value: Any) -> None:
+        super().__init__(value)
+        if self.value.ndim == 0 or not (np.all(self.value > 0) and np.allclose(self.value.sum(-1), 1, atol=1e-8)):
+            raise InputError(f"{self!r} must hold positive shares that sum to one along the last axis.")
+
+    # Each coordinate is the log odds of a share against all later ones, so that any bound is one coordinate's limit.
+    def _unconstrain(self, value: np.ndarray) -> np.ndarray:
+        later = np.cumsum(value[..., :0:-1], axis=-1)[..., ::-1]
+        return np.log(value[..., :-1] / later).ravel()
+
+    @staticmethod
+    def _constrain(raw: Array, shape: tuple[int, ...], *constants: Array) -> Array:
+        raw = raw.reshape(*shape[:-1], shape[-1] - 1)
+        zero = jnp.zeros((*shape[:-1], 1), raw.dtype)
+        left = jnp.concatenate([zero, jnp.cumsum(jax.nn.log_sigmoid(-raw), axis=-1)], axis=-1)
+        return jnp.exp(left + jnp.concatenate([jax.nn.log_sigmoid(raw), zero], axis=-1))
+
+    def _near_bound(self, raw: np.ndarray) -> np.ndarray:
+        return np.abs(raw) > -np.log(_NEAR)
+
+    def _pinned_by(self, coordinates: np.ndarray, value: np.ndarray) -> np.ndarray:
+        affected = coordinates.reshape(*value.shape[:-1], value.shape[-1] - 1).any(-1, keepdims=True)
+        return affected & ((value < _NEAR) | (value > 1 - _NEAR))
+
+
+class Covariance(Parameter):
+    """A symmetric positive definite matrix."""
+
+    _constrained = True
+
+    def __init__(self, value: Any) -> None:
+        super().__init__(value)
+        matrix = self.value
+        square = matrix.ndim == 2 and matrix.shape[0] == matrix.shape[1] and np.isfinite(matrix).all()
+        if not (square and np.allclose(matrix, matrix.T, atol=0) and np.linalg.eigvalsh(matrix)[0] > 0):
+            raise InputError(f"{self!r} must be a symmetric positive definite matrix. The identity is a safe start.")
+
+    # The coordinates are the Cholesky factor's lower triangle, with logs on the diagonal.
+    def _unconstrain(self, value: np.ndarray) -> np.ndarray:
+        factor = np.linalg.cholesky(value)
+        np.fill_diagonal(factor, np.log(np.diag(factor)))
+        return factor[np.tril_indices(len(factor))]
+
+    @staticmethod
+    def _constrain(raw: Array, shape: tuple[int, ...], *constants: Array) -> Array:
+        factor = jnp.zeros(shape, raw.dtype).at[np.tril_indices(shape[0])].set(raw)
+        factor = jnp.tril(factor, -1) + jnp.diag(jnp.exp(jnp.diag(factor)))
+        return factor @ factor.T
+
+    def _near_bound(self, raw: np.ndarray) -> np.ndarray:
+        row, column = np.tril_indices(len(self.value))
+        return (row == column) & (2 * raw < np.log(np.minimum(np.diag(self.value), 1.0)[row] * _NEAR))
+
+    def _pinned_by(self, coordinates: np.ndarray, value: np.ndarray) -> np.ndarray:
+        singular = np.isin(np.arange(len(value)), np.tril_indices(len(value))[0][coordinates])
+        return singular[:, None] | singular[None, :]
+
+
+class Fixed(Parameter):
+    """A value or array that is not estimated. With `where`, only those entries are held, and the rest are free."""
+
+    def __init__(self, value: Any, where: Any = True) -> None:
+        super().__init__(value)
+        try:
+            self.where = np.broadcast_to(np.asarray(where, dtype=bool), self.value.shape)
+        except ValueError:
+            raise InputError(f"`where` must be true or false for each entry of {self!r}.") from None
+
+    def _constants(self) -> tuple[np.ndarray, ...]:
+        return self.value.ravel(), np.flatnonzero(~self.where)
+
+    def _fixed(self) -> np.ndarray:
+        return self.where
+
+    def _unconstrain(self, value: np.ndarray) -> np.ndarray:
+        return value[~self.where].ravel()
+
+    @staticmethod
+    def _constrain(raw: Array, shape: tuple[int, ...], *constants: Array) -> Array:
+        held, free = constants
+        return jnp.asarray(held).at[free].set(raw).reshape(shape)

@@ -1,0 +1,159 @@
+"""What `mle` and `gmm` share before the search: a checked function, data, parameters and earlier fits."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, replace
+from typing import Any
+
+import jax
+import numpy as np
+import pandas as pd
+
+from jaxmatch.errors import InputError, check_choice, warn
+from jaxmatch.frames.checks import name_rows
+from jaxmatch.inference import calls, sampling
+from jaxmatch.inference.derivatives import Derivatives, Reduce, by_row
+from jaxmatch.inference.estimates import Estimates, stack
+from jaxmatch.inference.space import Space
+from jaxmatch.inference.variance import Rows
+
+
+@dataclass(frozen=True, eq=False)
+class Problem:
+    function: Callable[..., Any]
+    data: Any  # arrays, without the rows that were dropped
+    space: Space
+    inputs: Estimates | None
+    trace: calls.Trace
+    rows: Rows
+    index: pd.Index  # of the rows used, for errors
+
+    def derivatives(self, reduce: Reduce = by_row, extra: Any = None) -> Derivatives:
+        return Derivatives(self.trace, len(self.space.start), _held(self.inputs), reduce, extra)
+
+    def with_function(self, function: Callable[..., Any]) -> Problem:
+        return replace(self, function=function, trace=_trace(function, self.data, self.space, self.inputs))
+
+    def with_data(self, data: Any) -> Problem:
+        """The same rows, with other arrays."""
+        data = _without_dropped(as_arrays(data, self.function), self.rows)
+        trace = _trace(self.function, data, self.space, self.inputs)
+        if trace.shape != self.trace.shape:
+            raise InputError(f"With doubled_draws the function returns shape {trace.shape}, not {self.trace.shape}.")
+        return replace(self, data=data, trace=trace)
+
+    def check_start(self, name: str, output: np.ndarray) -> None:
+        bad = ~np.isfinite(output).reshape(len(output), -1).all(axis=1)
+        if bad.any():
+            raise InputError(
+                f"{name} is not finite at the starting values in {name_rows(self.index, bad)}. Check the data there, "
+                "start elsewhere, or keep parameters in range with jm.Positive or jm.Interval."
+            )
+
+
+def as_arrays(data: Any, function: Any = None) -> Any:
+    """A DataFrame becomes a dict of its numeric columns. Inside a pytree, it becomes a matrix, and text is left out."""
+    if hasattr(function, "_as_arrays"):
+        return function._as_arrays(data)
+    if isinstance(data, pd.DataFrame):
+        if data.columns.has_duplicates:
+            raise InputError(f"The table has several columns named {data.columns[data.columns.duplicated()][0]!r}.")
+        columns = {name: _numeric(data[name]) for name in data.columns}
+        return {name: values for name, values in columns.items() if values is not None}
+    return jax.tree.map(lambda leaf: _numeric(leaf) if hasattr(leaf, "__array__") else leaf, data)
+
+
+def _numeric(leaf: Any) -> Any:
+    if isinstance(leaf, jax.Array | np.generic):
+        return leaf
+    values = np.asarray(leaf)
+    if values.dtype.kind in "biuf":
+        return values
+    kind = pd.api.types.infer_dtype(values.ravel(), skipna=True) if values.dtype == object else "text"
+    is_number = kind in ("floating", "integer", "boolean", "mixed-integer-float", "decimal")
+    if is_number or (isinstance(leaf, pd.DataFrame) and all(map(pd.api.types.is_numeric_dtype, leaf.dtypes))):
+        return np.where(pd.isna(values), np.nan, values).astype(float)
+    return None
+
+
+def _held(inputs: Estimates | None) -> np.ndarray:
+    return np.zeros(0) if inputs is None else inputs._values
+
+
+def _trace(function: Callable[..., Any], data: Any, space: Space, inputs: Estimates | None) -> calls.Trace:
+    call = calls.Call.of(function, data, space.transform, None if inputs is None else inputs._layout)
+    return calls.trace(call, np.concatenate([space.start, _held(inputs)]))
+
+
+def _without_dropped(data: Any, rows: Rows) -> Any:
+    if rows.kept is None:
+        return data
+    return jax.tree.map(lambda leaf: leaf[rows.kept] if np.shape(leaf)[:1] == (rows.count,) else leaf, data)
+
+
+def _columns_with_gaps(function: Any, data: Any, trace: calls.Trace) -> sampling.Columns:
+    """The arrays that the function reads and that hold NaN, by name."""
+    leaves = [pair for pair in jax.tree.leaves_with_path((function, data)) if calls._is_array(pair[1])]
+    gaps = [isinstance(leaf, float) or jax.dtypes.issubdtype(leaf.dtype, np.floating) for _, leaf in leaves]
+    gaps = [
+        gap and np.size(leaf) > 0 and np.isnan(np.min(np.asarray(leaf)))
+        for gap, (_, leaf) in zip(gaps, leaves, strict=True)
+    ]
+    columns: sampling.Columns = {}
+    for (path, leaf), gap, used in zip(leaves, gaps, trace.arrays_used() if any(gaps) else gaps, strict=True):
+        if not (gap and used):
+            continue
+        name, values = f"data{jax.tree_util.keystr(path[1:])}", np.asarray(leaf)
+        if values.shape[:1] != trace.shape[:1]:
+            raise InputError(
+                f"{name} has no value at position {np.argwhere(np.isnan(values))[0].tolist()}. Fill it in, or pass "
+                'missing="allow" if the function handles NaN itself.'
+            )
+        if values.ndim == 2:
+            columns |= {f"Column {j} of {name}": values[:, j] for j in np.flatnonzero(np.isnan(values).any(axis=0))}
+        else:
+            columns[name] = values
+    return columns
+
+
+def prepare(
+    function: Callable[..., Any],
+    space: Space,
+    data: Any,
+    *,
+    axes: int,
+    inputs: Any,
+    weights: Any,
+    weight_kind: str | None,
+    cluster: Any,
+    missing: str,
+    sample: str,
+) -> Problem:
+    """Trace the function once and check everything around it. It returns one axis (a likelihood) or two (moments)."""
+    check_choice("missing", missing, ("raise", "drop", "allow"))
+    if not jax.config.jax_enable_x64:  # type: ignore[attr-defined]
+        warn("JAX is using 32-bit floats, too coarse for reliable estimates. Unset JAX_ENABLE_X64, or set it to 1.")
+    fits = [] if inputs is None else list(inputs.values()) if isinstance(inputs, Mapping) else [inputs]
+    if not all(isinstance(fit, Estimates) for fit in fits):
+        raise InputError("inputs must be a fit, or a dict of fits. Pass the fit itself, not fit.params.")
+    earlier = stack(inputs) if isinstance(inputs, Mapping) else inputs
+
+    arrays = as_arrays(data, function)
+    trace = _trace(function, arrays, space, earlier)
+    if len(trace.shape) != axes or 0 in trace.shape:
+        wanted = "(rows,): a value per observation, not their sum" if axes == 1 else "(rows, moments), not their means"
+        raise InputError(f"The function returns shape {trace.shape}. It must return shape {wanted}.")
+    count = trace.shape[0]
+    index = data.index if isinstance(data, pd.DataFrame) and len(data) == count else pd.RangeIndex(count)
+    weighting, clusters = sampling.weight_column(weights, data, count), sampling.cluster_columns(cluster, data, count)
+    gaps = {} if missing == "allow" else _columns_with_gaps(function, arrays, trace)
+    dropped = sampling.missing_rows(gaps | weighting | clusters, index, missing)
+    rows = sampling.describe_rows(index, dropped, weighting, weight_kind, clusters, sample)
+    sampling.check_clusters(rows, len(space.start))
+    if rows.kept is not None:
+        arrays = _without_dropped(arrays, rows)
+        trace = _trace(function, arrays, space, earlier)
+        if trace.shape[0] != rows.used:
+            raise InputError('missing="drop" needs data with a row per observation. Remove those rows yourself.')
+    return Problem(function, arrays, space, earlier, trace, rows, index[~dropped])

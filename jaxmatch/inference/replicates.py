@@ -1,0 +1,80 @@
+"""Running an estimator many times: counting failures, showing progress, and resuming."""
+
+from __future__ import annotations
+
+import warnings
+from collections import Counter
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from jaxmatch.errors import ConvergenceWarning, InputError, JaxmatchWarning, listing, warn
+from jaxmatch.inference.calls import compiled
+from jaxmatch.inference.checkpoints import PathLike, journal
+from jaxmatch.report.progress import Progress
+
+
+class ReplicateFailed(Exception):
+    """A replicate that gave no usable numbers. The message is the reason."""
+
+
+@dataclass(frozen=True, eq=False)
+class Replicates:
+    values: np.ndarray  # a row per replicate that succeeded
+    numbers: np.ndarray  # which replicates those are
+    failures: dict[str, int]  # counts by reason
+
+
+def attempt(run: Callable[..., Any], *arguments: Any) -> Any:
+    """Run without jaxmatch's warnings. Non-convergence, or data that the estimator refuses, is a failure."""
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always", JaxmatchWarning)
+        try:
+            result = run(*arguments)
+        except (InputError, np.linalg.LinAlgError) as error:
+            raise ReplicateFailed(str(error).split(". ")[0]) from error
+    for other in (w for w in caught if not issubclass(w.category, JaxmatchWarning)):
+        warnings.warn_explicit(other.message, other.category, other.filename, other.lineno)
+    if any(issubclass(w.category, ConvergenceWarning) for w in caught) or not getattr(result, "converged", True):
+        raise ReplicateFailed("did not converge")
+    return result
+
+
+def replicate(
+    run: Callable[[int], np.ndarray], count: int, title: str, identity: np.ndarray, checkpoint: PathLike | None
+) -> Replicates:
+    """Collect `run(i)` for each i. A checkpoint from a run with fewer replicates is extended."""
+    progress = Progress(title, total=count, unit="replicate")
+    with journal(checkpoint, title, identity, progress) as book:
+        results: list[Any] = list(book.stages.get("replicates", {}).get("results", []))
+        progress.advance(min(len(results), count))
+        compiling = 0
+        for number in range(len(results), count):
+            before = compiled.cache_info().misses
+            try:
+                results.append(run(number).tolist())
+            except ReplicateFailed as failure:
+                results.append(str(failure))
+            book.record("replicates", results=results)
+            progress.advance()
+            compiling = compiling + 1 if compiled.cache_info().misses > before else min(compiling, 0)
+            if compiling == 3:
+                warn("Every replicate is compiling again. Define likelihoods and moments once, outside the function.")
+    results = results[:count]
+    failures = dict(Counter(result for result in results if isinstance(result, str)).most_common())
+    numbers = np.flatnonzero([not isinstance(result, str) for result in results])
+    if len(numbers) < 2:
+        raise InputError(f"Only {len(numbers)} of {count} replicates succeeded: {describe_failures(failures)}.")
+    if failures:
+        warn(
+            f"{count - len(numbers)} of {count} replicates failed and are left out, which may understate the spread: "
+            f"{describe_failures(failures)}.",
+            ConvergenceWarning,
+        )
+    return Replicates(np.array([results[i] for i in numbers], dtype=float), numbers, failures)
+
+
+def describe_failures(failures: dict[str, int]) -> str:
+    return listing((f"{reason} ({count})" for reason, count in failures.items()), 3)

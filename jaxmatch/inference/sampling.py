@@ -1,0 +1,124 @@
+"""Checks on the options that describe a sample: weights, clusters and missing values."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from jaxmatch.errors import InputError, check_choice, listing, suggestion, warn
+from jaxmatch.frames.checks import groupings, interaction_codes, name_rows
+from jaxmatch.inference.variance import Rows
+
+Columns = dict[str, np.ndarray]  # by the name to use in errors
+
+
+def _column(option: str, data: Any, name: str) -> Any:
+    if not isinstance(data, Mapping | pd.DataFrame):
+        raise InputError(f"{option}={name!r} names a column, but there is no table to look in. Pass the values.")
+    if name not in data:
+        raise InputError(f"{option}: no column {name!r}.{suggestion(name, data)} There are {listing(data, 20)}.")
+    return data[name]
+
+
+def _per_row(option: str, values: Any, count: int) -> np.ndarray:
+    array = np.asarray(values)
+    if array.shape != (count,):
+        raise InputError(f"{option} has shape {array.shape}, but it needs one entry for each of the {count:,} rows.")
+    return array.astype(object) if array.dtype.kind in "US" else array
+
+
+def weight_column(weights: Any, data: Any, count: int) -> Columns:
+    """Weights given as values or as the name of a column. Empty if there are none."""
+    if weights is None:
+        return {}
+    name = f"weights ({weights!r})" if isinstance(weights, str) else "weights"
+    values = _per_row(name, _column("weights", data, weights) if isinstance(weights, str) else weights, count)
+    try:
+        return {name: np.where(pd.isna(values), np.nan, values).astype(float)}
+    except (TypeError, ValueError):
+        raise InputError(f"The {name} must be numbers.") from None
+
+
+def cluster_columns(cluster: Any, data: Any, count: int) -> Columns:
+    """One or two ways of clustering, each given as labels or as column names (`"a:b"` is one way)."""
+    if cluster is None:
+        return {}
+    if isinstance(cluster, pd.DataFrame) or (hasattr(cluster, "ndim") and cluster.ndim == 2):
+        ways = list(np.asarray(cluster).T)
+    else:
+        is_pair = isinstance(cluster, list | tuple) and (len(cluster) != count or np.ndim(cluster[0]) > 0)
+        ways = list(cluster) if is_pair and len(cluster) <= 3 else [cluster]
+    columns = {}
+    for position, way in enumerate(ways, 1):
+        if not isinstance(way, str):
+            columns[f"cluster {position}" if len(ways) > 1 else "cluster"] = _per_row("cluster", way, count)
+            continue
+        for names in groupings("cluster", way):
+            parts = [_per_row("cluster", _column("cluster", data, name), count) for name in names]
+            columns[f"cluster ({':'.join(names)!r})"] = parts[0] if len(parts) == 1 else _joined(parts)
+    if not 1 <= len(columns) <= 2:
+        raise InputError(f"Errors can be clustered one way or two, not {len(columns)}.")
+    return columns
+
+
+def _joined(parts: list[np.ndarray]) -> np.ndarray:
+    """Labels for combinations of values, which mean the same in any table."""
+    codes = interaction_codes(parts)
+    _, first, inverse = np.unique(codes, return_index=True, return_inverse=True)
+    labels = np.array([repr(row) for row in zip(*(part[first].tolist() for part in parts), strict=True)], dtype=object)
+    return np.where(np.any([pd.isna(part) for part in parts], axis=0), None, labels[inverse])  # type: ignore[call-overload]
+
+
+def missing_rows(columns: Columns, index: pd.Index, missing: str) -> np.ndarray:
+    """The mask of rows where any column has no value. Unless `missing="drop"`, any such row is an error."""
+    bad = np.zeros(len(index), dtype=bool)
+    for name, values in columns.items():
+        absent = pd.isna(values).reshape(len(index), -1).any(axis=1)
+        if absent.any() and missing != "drop":
+            raise InputError(f'{name} has no value in {name_rows(index, absent)}. Fill it in, or pass missing="drop".')
+        bad |= absent
+    return bad
+
+
+def describe_rows(
+    index: pd.Index, dropped: np.ndarray, weights: Columns, weight_kind: str | None, clusters: Columns, sample: str
+) -> Rows:
+    """Check the weights of the rows that are kept. Sampling weights are scaled to a mean of one."""
+    if weight_kind is not None:
+        check_choice("weight_kind", weight_kind, ("frequency", "sampling"))
+    if dropped.all():
+        raise InputError("No rows are left to estimate on. Check the data for missing values.")
+    kept = np.flatnonzero(~dropped) if dropped.any() else None
+    rows = Rows(len(index), clusters=tuple(way[~dropped] for way in clusters.values()), kept=kept, sample=str(sample))
+    for name, values in weights.items():
+        bad = ~dropped & ~((values >= 0) & np.isfinite(values))
+        if bad.any():
+            raise InputError(f"The {name} are negative or infinite in {name_rows(index, bad)}. Correct them.")
+        values = values[~dropped]
+        if not values.any():
+            raise InputError(f"The {name} are all zero. Give some row a positive weight.")
+        if weight_kind == "sampling":
+            values = values / values[values > 0].mean()
+        elif weight_kind is None and np.any(values != np.round(values)):
+            warn(
+                "The weights are not whole numbers, but are being read as counts of identical rows. Pass "
+                'weight_kind="sampling" for survey weights, or weight_kind="frequency" to confirm.'
+            )
+        rows = replace(rows, weights=values, weight_kind=weight_kind or "frequency")
+    return rows
+
+
+def check_clusters(rows: Rows, parameters: int) -> None:
+    """One cluster is an error, and fewer clusters than parameters a warning."""
+    for count in rows.cluster_counts():
+        if count < 2:
+            raise InputError("All rows are in one cluster, which says nothing about variance. Cluster on a finer unit.")
+        if count <= parameters:
+            warn(
+                f"There are only {count} clusters for {parameters} parameters, so the covariance is singular and "
+                "joint tests are unreliable. Cluster on a finer unit if you can."
+            )

@@ -1,0 +1,108 @@
+"""Running optimisers in turn, from one start or several."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from jaxmatch.errors import InputError, check_choice, check_count
+from jaxmatch.inference.checkpoints import Journal
+from jaxmatch.inference.jaxopt_optimizer import LBFGSB
+from jaxmatch.inference.layout import flatten, take_apart
+from jaxmatch.inference.objectives import Objective
+from jaxmatch.inference.optax_optimizers import LBFGS, Adam
+from jaxmatch.inference.optimizers import EM, Optimizer, Stage, TrustRegion, acceptable_step
+from jaxmatch.inference.parameters import Parameter
+
+OptimizerOption = str | Optimizer | Sequence[str | Optimizer]
+
+_NAMED: dict[str, tuple[Optimizer, ...]] = {
+    "trust_region": (TrustRegion(),),
+    "bhhh": (TrustRegion(curvature="bhhh"),),
+    "lbfgs": (LBFGS(),),
+    "lbfgsb": (LBFGSB(),),
+    "adam": (Adam(),),
+    "em": (EM(), TrustRegion()),
+}
+
+
+@dataclass(frozen=True, eq=False)
+class Found:
+    """Where a search ended."""
+
+    point: np.ndarray
+    optimizer: str
+    steps: int
+    tolerance: float  # the remaining step that counts as converged
+    exhausted: bool  # whether the last optimiser used all its steps
+    start_objectives: tuple[float, ...] = ()
+
+
+def optimizers(option: OptimizerOption, max_steps: int | None) -> tuple[Optimizer, ...]:
+    """Read the `optimizer` option: a name, an optimiser, or several to run in turn."""
+    chosen: tuple[Optimizer, ...] = ()
+    for item in option if isinstance(option, list | tuple) and option else [option]:
+        if not isinstance(item, Optimizer):
+            check_choice("optimizer", item, _NAMED)
+        chosen += (item,) if isinstance(item, Optimizer) else _NAMED[str(item)]
+    return chosen if max_steps is None else tuple(replace(item, max_steps=max_steps) for item in chosen)
+
+
+def descend(
+    objective: Objective, raw: np.ndarray, chosen: Sequence[Optimizer], book: Journal | None, name: str
+) -> Found:
+    """Run each optimiser from where the one before ended, or from where the journal left it."""
+    steps = 0
+    for position, optimizer in enumerate(chosen):
+        stage = Stage(book, f"{name}, optimizer {position} ({type(optimizer).__name__})")
+        raw = optimizer._minimize(objective, stage.state.get("point", raw), stage)
+        steps += stage.steps
+    names = " then ".join(optimizer._name(objective) for optimizer in chosen)
+    last = chosen[-1]
+    return Found(raw, names, steps, max(last.tolerance, acceptable_step()), stage.steps >= last.max_steps)
+
+
+def search(objective: Objective, chosen: Sequence[Optimizer], starts: Any, seed: int, book: Journal) -> Found:
+    """Descend from each start, and keep the lowest objective."""
+    points = _starting_points(objective, starts, seed)
+    results = [descend(objective, point, chosen, book, f"start {i}") for i, point in enumerate(points)]
+    if len(results) == 1:
+        return results[0]
+    values = np.array([objective.value(result.point) for result in results])
+    # Among optima that differ by rounding, such as a mixture's relabellings, the earliest start's is kept.
+    best = int(np.argmax(values <= values.min() + 1e-10 * abs(values.min())))
+    return replace(results[best], start_objectives=tuple(values.tolist()))
+
+
+def _starting_points(objective: Objective, starts: Any, seed: int) -> list[np.ndarray]:
+    space = objective.space
+    if isinstance(starts, list | tuple):
+        return [space.start, *(_coordinates(objective, other) for other in starts)]
+    check_count("starts", starts)
+    if starts == 1:
+        return [space.start]
+    # A draw moves each coordinate by half its size, or by enough to change a row's contribution by about one.
+    model = objective.quadratic(space.start)
+    reach = np.sqrt(model.magnitude) / model.scale if model.is_finite else np.ones(len(space.start))
+    spread = np.where(space.logarithmic, 1.0, np.maximum(reach, np.abs(space.start) / 2))
+    draws = np.random.default_rng(seed).normal(size=(starts - 1, len(spread)))
+    return [space.start, *(space.start + spread * draws)]
+
+
+def _coordinates(objective: Objective, other: Any) -> np.ndarray:
+    space = objective.space
+    layout, leaves, labels = take_apart(other)
+    plain = [leaf.value if isinstance(leaf, Parameter) else leaf for leaf in leaves]
+    if layout.shapes() != space.layout.shapes() or layout.keys != space.layout.keys:
+        raise InputError(f"Each of `starts` must be shaped like start, with keys in the same order, not hold {labels}.")
+    with np.errstate(all="ignore"):
+        try:
+            raw = space.coordinates(flatten(plain))
+        except np.linalg.LinAlgError:
+            raw = np.full(len(space.start), np.nan)
+    if not np.allclose(space.natural(raw)[0][~space.fixed], flatten(plain)[~space.fixed]):
+        raise InputError("One of `starts` breaks the constraints given in start. Move it inside them.")
+    return raw

@@ -1,0 +1,1 @@
+"""Text, tables, plots and progress. Internal: the public names are in `jaxmatch`."""

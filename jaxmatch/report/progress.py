@@ -1,0 +1,46 @@
+"""Progress on standard error, for work that lasts over two seconds in a terminal or a notebook."""
+
+from __future__ import annotations
+
+import sys
+import time
+from contextvars import ContextVar
+from typing import Any
+
+DELAY = 2.0  # seconds
+
+_active: ContextVar[bool] = ContextVar("progress_active", default=False)
+
+
+def _watched() -> bool:
+    return "ipykernel" in sys.modules or bool(getattr(sys.stderr, "isatty", bool)())
+
+
+class Progress:
+    """A bar, as a context manager. Work inside another bar's work, such as a bootstrap's fits, shows none."""
+
+    def __init__(self, description: str, *, total: int | None = None, done: int = 0, unit: str = "step") -> None:
+        self._options = {"desc": description, "total": total, "unit": unit}
+        self._done = done
+        self._bar: Any = None
+
+    def __enter__(self) -> Progress:
+        self.outermost = not _active.get()
+        self._token = _active.set(True)
+        self._began = time.monotonic()
+        return self
+
+    def advance(self, count: int = 1, status: str = "") -> None:
+        self._done += count
+        if self._bar is not None:
+            self._bar.set_postfix_str(status, refresh=False)
+            self._bar.update(count)
+        elif self.outermost and time.monotonic() - self._began >= DELAY and _watched():
+            from tqdm import tqdm
+
+            self._bar = tqdm(initial=self._done, postfix=status, file=sys.stderr, leave=False, **self._options)
+
+    def __exit__(self, *_: object) -> None:
+        _active.reset(self._token)
+        if self._bar is not None:
+            self._bar.close()

@@ -1,0 +1,47 @@
+"""One fit as text and HTML."""
+
+from __future__ import annotations
+
+import textwrap
+from collections.abc import Mapping, Sequence
+
+import numpy as np
+import pandas as pd
+
+from jaxmatch.report.grids import Grid, as_html, as_text, escape_html, number
+
+
+class Summary(str):
+    """Text that a notebook shows as HTML."""
+
+    _html: str
+
+    def __repr__(self) -> str:
+        return str(self)
+
+    def _repr_html_(self) -> str:
+        return self._html
+
+
+def summarize(
+    title: str, facts: Mapping[str, str], tidy: pd.DataFrame, remarks: Sequence[str], notes: Sequence[str], level: float
+) -> Summary:
+    """Lay out a title, facts about the fit, a row per parameter, and notes."""
+    tail = 100 * (1 - level) / 2
+    body = []
+    for (name, *values), remark in zip(tidy.itertuples(), remarks, strict=True):
+        estimate, error, z, p_value, low, high = values
+        digits = 4 if not error > 0 else int(np.clip(1 - np.floor(np.log10(error)), 4, 8))
+        if remark:
+            body.append([str(name), number(estimate, digits), remark, "", "", "", ""])
+        else:
+            tests = [number(z, 2), "" if np.isnan(p_value) else f"{p_value:.3f}"]
+            body.append([str(name), *(number(x, digits) for x in (estimate, error)), *tests])
+            body[-1] += [number(low, digits), number(high, digits)]
+    grid = Grid(["", "estimate", "std. error", "z", "p", f"{tail:g}%", f"{100 - tail:g}%"], [body])
+    lines = [f"{name}: {value}" for name, value in facts.items()]
+    wrapped = [textwrap.fill(note, 120, subsequent_indent="  ") for note in notes]
+    summary = Summary("\n".join([title, *lines, as_text(grid), *wrapped]))
+    above, below = ("<br>".join(map(escape_html, part)) for part in (lines, notes))
+    summary._html = f"<div><p><strong>{escape_html(title)}</strong><br>{above}</p>{as_html(grid)}<p>{below}</p></div>"
+    return summary
