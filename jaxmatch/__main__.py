@@ -1,0 +1,5 @@
+"""`python -m jaxmatch`."""
+
+from jaxmatch.cli.main import main
+
+main()

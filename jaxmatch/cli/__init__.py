@@ -1,0 +1,1 @@
+"""The `jaxmatch` command. Internal: its interface is the command line."""

@@ -1,0 +1,60 @@
+"""The entry point: exit status 2 for bad input, 3 for a fit that did not converge."""
+
+from __future__ import annotations
+
+import sys
+import warnings
+from typing import Annotated, Any
+
+import typer
+
+from jaxmatch import __version__
+from jaxmatch.cli import marriage
+from jaxmatch.errors import ConvergenceWarning, InputError, JaxmatchWarning, check_choice
+
+app = typer.Typer(add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False, rich_markup_mode=None)
+app.command("marriage")(marriage.command)
+
+_DEMOS = {"marriage": marriage.demo}
+
+
+def _show_version(wanted: bool) -> None:
+    if wanted:
+        print(f"jaxmatch {__version__}")
+        raise typer.Exit
+
+
+@app.callback()
+def _options(
+    version: Annotated[bool, typer.Option("--version", callback=_show_version, help="Show the version.")] = False,
+) -> None:
+    """Estimate structural models of matching and family choice."""
+
+
+@app.command()
+def demo(
+    model: Annotated[str, typer.Argument(help=f"One of: {', '.join(_DEMOS)}.")] = "marriage",
+    seed: Annotated[int, typer.Option(min=0, help="For the simulation.")] = 0,
+) -> None:
+    """Estimate a model on simulated data, and print the estimates beside the true values."""
+    check_choice("model", model, _DEMOS)
+    _DEMOS[model](seed)
+
+
+def main(arguments: list[str] | None = None) -> None:
+    seen: list[type[Warning]] = []
+
+    def show(message: Warning | str, category: type[Warning], *_: Any, **__: Any) -> None:
+        seen.append(category)
+        print(f"Warning: {message}", file=sys.stderr)
+
+    with warnings.catch_warnings():
+        warnings.simplefilter("always", JaxmatchWarning)
+        warnings.showwarning = show
+        try:
+            app(arguments, prog_name="jaxmatch")
+        except InputError as error:
+            print(f"Error: {error}", file=sys.stderr)
+            raise SystemExit(2) from None
+        except SystemExit as ending:
+            raise SystemExit(ending.code or (3 if ConvergenceWarning in seen else 0)) from None

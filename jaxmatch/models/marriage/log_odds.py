@@ -1,0 +1,120 @@
+"""Local log odds with standard errors (Mourifié and Siow 2014, equation 19)."""
+
+from __future__ import annotations
+
+import itertools
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from jaxmatch.errors import InputError, listing
+from jaxmatch.frames.checks import interaction_codes
+from jaxmatch.inference.estimates import Estimates
+from jaxmatch.inference.fit import Fit
+from jaxmatch.inference.layout import Layout
+from jaxmatch.inference.linear import Block, Regression, two_stage
+from jaxmatch.inference.linearization import Linear
+from jaxmatch.models.marriage.regression import regression_sample
+from jaxmatch.models.marriage.specification import Specification
+from jaxmatch.models.marriage.tables import check_fit
+
+_MOST_ENTRIES = 100_000_000  # in the matrix behind the log odds
+
+
+def _order(labels: pd.Index, order: Sequence[Any] | None) -> np.ndarray:
+    positions = np.arange(len(labels)) if order is None else labels.get_indexer(list(order))
+    if (positions < 0).any() or len(set(positions)) < max(len(positions), 2):
+        raise InputError(f"Log odds need two or more different types, in order, from {listing(labels, 20)}.")
+    return positions
+
+
+def log_odds(
+    spec: Specification,
+    fit: Fit | None,
+    by: str | None,
+    men_order: Sequence[Any] | None,
+    women_order: Sequence[Any] | None,
+    cluster: Any,
+) -> Estimates:
+    markets = spec.markets
+    if spec.groups is not None:
+        raise InputError("Where exponents vary by type, log odds depend on the singles too. Use local_log_odds.")
+    men, women = _order(markets.labels[2], men_order), _order(markets.labels[3], women_order)
+    group, groups = (
+        (np.zeros(markets.shape[0], int), [None]) if by is None else pd.factorize(markets.per_market(by), sort=True)
+    )
+    shape = len(groups), markets.shape[1], len(men) - 1, len(women) - 1
+    if np.prod(shape) * (len(markets.cell) if fit is None else len(fit._values)) > _MOST_ENTRIES:
+        raise InputError(f"{np.prod(shape):,} log odds are too many. List fewer types in men_order and women_order.")
+    steps = [
+        [f"{side} {labels[a]} to {labels[b]}" for a, b in itertools.pairwise(order)]
+        for side, labels, order in (("men", markets.labels[2], men), ("women", markets.labels[3], women))
+    ]
+    relationships = markets.labels[1] if "relationship" in markets.columns else [None]
+    names = [", ".join(str(x) for x in at if x is not None) for at in itertools.product(groups, relationships, *steps)]
+    if fit is None:
+        source = _from_table(spec, group, men, women, shape, names, cluster)
+        jacobian = np.eye(len(names))
+    else:
+        source, jacobian = fit, _from_gains(spec, fit, group, men, women, cluster)
+    linear = Linear(Layout("array", shape=shape[by is None :]), names, jacobian @ source._values, jacobian)
+    return Estimates(**source._through(linear), _title="Local log odds")
+
+
+def _from_gains(
+    spec: Specification, fit: Fit, group: np.ndarray, men: np.ndarray, women: np.ndarray, cluster: Any
+) -> np.ndarray:
+    """The linear map from the parameters to the fitted gains' log odds, averaged over each group's markets."""
+    check_fit(spec, fit, solves=False)
+    if fit.absorbed or cluster is not None:
+        raise InputError("With absorbed effects, or with cluster=, call log_odds without a fit to use the table.")
+    design = np.vstack([spec.design.matrix, np.full(len(spec.design.names), np.nan)])
+    cells = design[np.asarray(spec.data.design_row)[:, :, men][:, :, :, women]]
+    odds = np.diff(np.diff(cells, axis=2), axis=3)
+    means = []
+    for members in (odds[group == g] for g in range(group.max() + 1)):
+        known = ~np.isnan(members)
+        if not known.any(axis=0).all():
+            raise InputError("Some adjacent types share no market. Leave them out with men_order and women_order.")
+        means.append(np.sum(members, axis=0, where=known) / known.sum(axis=0))
+    slopes = np.stack(means).reshape(-1, design.shape[1])
+    return np.pad(slopes, ((0, 0), (0, len(fit._values) - design.shape[1])))
+
+
+def _from_table(
+    spec: Specification,
+    group: np.ndarray,
+    men: np.ndarray,
+    women: np.ndarray,
+    shape: tuple[int, ...],
+    names: list[str],
+    cluster: Any,
+) -> Fit:
+    """Regress log couples on the products of steps in each side's type, absorbing each type in each market.
+
+    Those effects take up the singles, whatever the exponents, and each coefficient is one local log odds.
+    """
+    markets = spec.markets
+    _, _, all_men, all_women = np.unravel_index(markets.cell, markets.shape)
+    listed = np.isin(all_men, men) & np.isin(all_women, women)
+    used = regression_sample(spec, [], "supplies", np.ones(markets.shape[0]), cluster, "main", listed)
+    market, relationship, man, woman = np.unravel_index(used.cells, markets.shape)
+    above = [
+        pd.Index(order).get_indexer(own)[:, None] > np.arange(len(order) - 1)
+        for order, own in ((men, man), (women, woman))
+    ]
+    matrix = np.zeros((len(market), *shape))
+    matrix[np.arange(len(market)), group[market], relationship] = above[0][:, :, None] & above[1][:, None, :]
+    effects = {side: interaction_codes([market, relationship, own]) for side, own in (("man", man), ("woman", woman))}
+    none = Block(np.zeros((len(market), 0)), [])
+    steps = Block(matrix.reshape(len(market), -1), [f"({name})" for name in names])
+    equation = Regression(np.log(markets.couples.flat[used.cells]), steps, none, none, used.rows, effects)
+    try:
+        return two_stage(equation, "robust", "full", used.dropped)._announced()
+    except InputError as error:
+        raise InputError(
+            "The table has too few markets or too many zero cells for log odds with standard errors. Pass a fit, "
+            f"list fewer types, or use local_log_odds on the counts. In detail: {error}"
+        ) from None

@@ -1,0 +1,181 @@
+"""A marriage table, checked and laid out as arrays over markets, relationships and types."""
+
+from __future__ import annotations
+
+import itertools
+import math
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from jaxmatch.errors import InputError
+from jaxmatch.frames.checks import complete_rows, name_rows, numbers, refuse_rows, require_columns
+
+KEYS = ("market", "relationship", "man", "woman")  # the axes of every array of cells
+_MOST_CELLS = 50_000_000
+
+
+@dataclass(frozen=True, eq=False)
+class Markets:
+    """A type that a market lacks has a supply of zero there."""
+
+    table: pd.DataFrame
+    columns: dict[str, str]  # the table's column for each role that it fills
+    labels: tuple[pd.Index, ...]  # along each axis
+    cell: np.ndarray  # each row's position in the flattened array of cells
+    complete: np.ndarray  # mask of the rows with every value that the model needs
+    couples: np.ndarray  # (markets, R, I, J), with zero for incomplete rows
+    singles: tuple[np.ndarray, np.ndarray]  # (markets, I) and (markets, J)
+    listed_supplies: tuple[np.ndarray, np.ndarray]  # these count people matched outside the table
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return self.couples.shape
+
+    @property
+    def supplies(self) -> tuple[np.ndarray, np.ndarray]:
+        """Singles plus couples: the people whom the model allocates."""
+        return self.singles[0] + self.couples.sum((1, 3)), self.singles[1] + self.couples.sum((1, 2))
+
+    def possible(self) -> np.ndarray:
+        """The mask of cells in which both types are present, except those of incomplete rows."""
+        mask = np.broadcast_to(
+            (self.singles[0] > 0)[:, None, :, None] & (self.singles[1] > 0)[:, None, None, :], self.shape
+        )
+        mask = mask.flatten()
+        mask[self.cell[~self.complete]] = False
+        return mask
+
+    def rows_for(self, cells: np.ndarray, columns: Sequence[str]) -> tuple[pd.DataFrame, dict[str, np.ndarray]]:
+        """Some columns for any cells, and by column the cells for which they are unknown.
+
+        A cell without a row takes a column's value from the rows that share its labels on some axes, if the column
+        varies with those axes alone: a market's year, say, or a pair's age gap.
+        """
+        table, have = self.table.loc[self.complete, list(columns)], self.cell[self.complete]
+        row = pd.Index(have).get_indexer(cells)
+        if (row >= 0).all():
+            return table.iloc[row], {}
+        own, wanted = np.unravel_index(have, self.shape), np.unravel_index(cells, self.shape)
+        filled, unknown = {}, {}
+        for name in columns:
+            values, source = pd.factorize(table[name])[0], row.copy()
+            for axes in itertools.chain.from_iterable(itertools.combinations(range(4), n) for n in (1, 2, 3)):
+                sizes = [self.shape[axis] for axis in axes]
+                groups = np.ravel_multi_index([own[axis] for axis in axes], sizes)
+                example = np.full(math.prod(sizes), -1)
+                example[groups] = np.arange(len(groups))
+                if (source < 0).any() and np.array_equal(values[example[groups]], values):
+                    found = example[np.ravel_multi_index([wanted[axis] for axis in axes], sizes)]
+                    source = np.where(source < 0, found, source)
+            filled[name] = table[name].iloc[source].reset_index(drop=True)
+            if (source < 0).any():
+                unknown[name] = source < 0
+        index = np.where(row >= 0, table.index.to_numpy(dtype=object)[row], "(absent)")
+        return pd.DataFrame(filled, index=range(len(cells))).set_axis(pd.Index(index, name=table.index.name)), unknown
+
+    def per_market(self, column: str) -> np.ndarray:
+        """The value of a column that is constant within each market."""
+        complete_rows(self.table, [column], "raise")
+        values, market = self.table[column].to_numpy(), np.unravel_index(self.cell, self.shape)[0]
+        result = values[np.unique(market, return_index=True)[1]]
+        refuse_rows(self.table, values != result[market], f"Column {column!r} changes within a market", "It must not.")
+        return result
+
+    def describe(self, cell: int) -> str:
+        at = zip(KEYS, self.labels, np.unravel_index(cell, self.shape), strict=True)
+        return ", ".join(f"{self.columns[key]} {labels[i]}" for key, labels, i in at if key in self.columns)
+
+
+def read_markets(
+    table: pd.DataFrame, given: Mapping[str, str | None], covariates: Sequence[str], missing: str
+) -> Markets:
+    """Check a table. `given` maps each role to a column; None means the role's own name, if the table has it."""
+    columns = {role: name or role for role, name in given.items() if name is not None or role in table.columns}
+    required = ["man", "woman", "couples", *(side for side in ("men", "women") if f"single_{side}" not in columns)]
+    for role in dict.fromkeys([*required, *columns]):
+        remedy = f"Name the right one with the option {role}= (--{role.replace('_', '-')} in a command)."
+        require_columns(table, [columns.get(role, role)], remedy)
+    if table.empty:
+        raise InputError("The table has no rows.")
+    # Singles that are worked out from the couples would be wrong without one of them.
+    droppable = [columns["couples"]] if {"single_men", "single_women"} <= set(columns) else []
+    for name in columns.values():
+        if name not in droppable:
+            refuse_rows(table, table[name].isna(), f"Column {name!r} has no value", "Fill it in: the counts need it.")
+    complete = complete_rows(table, [*droppable, *covariates], missing)
+
+    keys = [pd.factorize(table[columns[key]], sort=True) if key in columns else _one_level(table) for key in KEYS]
+    codes, labels = [codes for codes, _ in keys], tuple(pd.Index(np.asarray(levels)) for _, levels in keys)
+    shape = tuple(map(len, labels))
+    if math.prod(shape) > _MOST_CELLS:
+        raise InputError(
+            f"Markets, relationships and types make {' x '.join(map(str, shape))} cells, over the limit of "
+            f"{_MOST_CELLS:,}. Use the same labels for types in every market, or fewer types."
+        )
+    cell = np.ravel_multi_index(codes, shape)
+    refuse_rows(
+        table,
+        pd.Index(cell).duplicated(keep=False),
+        f"The same {', '.join(columns[key] for key in KEYS if key in columns)} appears more than once,",
+        "Add up such rows, or name the column that separates them with market= or relationship=.",
+    )
+    known = table[columns["couples"]].notna().to_numpy()
+    couples = np.zeros(shape)
+    couples.flat[cell[known]] = _counts(table[[columns["couples"]]][known], columns["couples"])
+    men = _side(table, columns, "men", (codes[0], codes[2]), couples.sum((1, 3)))
+    women = _side(table, columns, "women", (codes[0], codes[3]), couples.sum((1, 2)))
+    couples.flat[cell[~complete]] = 0
+    if not couples.any():
+        raise InputError(f"Column {columns['couples']!r} is zero in every row, so there is no matching to explain.")
+    return Markets(table, columns, labels, cell, complete, couples, (men[0], women[0]), (men[1], women[1]))
+
+
+def _one_level(table: pd.DataFrame) -> tuple[np.ndarray, list[str]]:
+    return np.zeros(len(table), dtype=int), ["all"]
+
+
+def _counts(table: pd.DataFrame, column: str) -> np.ndarray:
+    values = numbers(table, column)
+    refuse_rows(table, values < 0, f"Column {column!r} is negative", "Counts must be zero or more.")
+    return values
+
+
+def _side(
+    table: pd.DataFrame, columns: dict[str, str], side: str, at: tuple[np.ndarray, np.ndarray], matched: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """The singles and the listed supply of each of one side's types, in each market."""
+    kind = columns["man" if side == "men" else "woman"]
+
+    def refuse(bad: np.ndarray, problem: str, remedy: str) -> None:
+        if bad.any():
+            first = table[bad].iloc[0]
+            where = f" in {columns['market']} {first[columns['market']]}" if "market" in columns else ""
+            raise InputError(f"For {kind} {first[kind]}{where}, {problem}: see {name_rows(table.index, bad)}. {remedy}")
+
+    def by_type(role: str) -> np.ndarray:
+        values, result = _counts(table, columns[role]), np.zeros(matched.shape)
+        result[at] = values
+        varies = np.zeros(matched.shape, dtype=bool)
+        np.logical_or.at(varies, at, np.abs(result[at] - values) > 1e-9 * values)
+        refuse(varies[at], f"column {columns[role]!r} differs between rows", "Repeat the type's total in each row.")
+        return result
+
+    has_singles = f"single_{side}" in columns
+    singles = by_type(f"single_{side}") if has_singles else by_type(side) - matched
+    supply = by_type(side) if has_singles and side in columns else singles + matched
+    needed = "singles plus couples" if has_singles else "couples"
+    slack = 1e-6 if has_singles else 1e-12  # separately rounded survey totals need not add up exactly
+    refuse(
+        (matched + np.maximum(singles, 0) > supply * (1 + slack))[at],
+        f"{needed} exceed the supply of {side}",
+        "Supplies count everyone of the type, matched or not. Check that column, and that each market is named.",
+    )
+    refuse(
+        ((singles <= 1e-12 * supply) & (matched > 0))[at],
+        f"there are no single {side}",
+        "The matching function takes their log. Merge the type with a similar one, or remove its market.",
+    )
+    return singles, supply

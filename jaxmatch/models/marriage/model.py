@@ -1,0 +1,279 @@
+"""The marriage model, built from a table."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any
+
+import equinox as eqx
+import numpy as np
+import pandas as pd
+from jax import Array
+
+from jaxmatch.errors import InputError, check_choice
+from jaxmatch.frames.files import as_table
+from jaxmatch.inference.checkpoints import PathLike
+from jaxmatch.inference.estimates import Estimates
+from jaxmatch.inference.fit import Fit
+from jaxmatch.inference.search import OptimizerOption
+from jaxmatch.models.marriage import restrictions, tables
+from jaxmatch.models.marriage.equilibrium import Equilibrium
+from jaxmatch.models.marriage.likelihood import MarriageData, Params, household_loglik
+from jaxmatch.models.marriage.log_odds import log_odds
+from jaxmatch.models.marriage.policy import Scenario, build_world, solve_world
+from jaxmatch.models.marriage.regression import regress
+from jaxmatch.models.marriage.specification import Specification, specify
+from jaxmatch.models.marriage.structural import fit_equilibrium
+
+_METHODS = {"ols": "least squares", "iv": "instrumental variables", "ml": "maximum likelihood", "moments": "moments"}
+
+
+class Marriage(eqx.Module):
+    """The Cobb-Douglas matching function of Mourifié and Siow (2014), on a table of markets.
+
+        log couples[r, i, j] = gains[r, i, j] + alpha[r] * log single_men[i] + beta[r] * log single_women[j]
+
+    Markets, relationships and types are in sorted order, or in the order of a pandas Categorical.
+
+    Args:
+        table: A DataFrame or a path, with a row per market, relationship and pair of types.
+        gains: A formula in the table's columns. It has one set of coefficients for all relationships, so interact
+            whatever should differ. The default is a constant per relationship. A formula is Python code.
+        exponents: `"free"`; `"choo_siow"` (both 1/2); `"dagsvik_menzel"` (both 1); `"constant_returns"` (they sum to
+            one); or `"peer_effects"` (the same alpha / beta in every relationship).
+        exponents_by: Columns, such as `"man"` or `"man:woman"`, whose groups each get their own exponents.
+        market: The column that names the market. It is optional; the default is `"market"`, if there is one.
+        relationship: The kind of relationship. Optional in the same way.
+        man: The man's type.
+        woman: The woman's type.
+        couples: The number of couples.
+        men: The supply of the man's type in the market.
+        women: The supply of the woman's type.
+        single_men: Optional. Without it, singles are the supply less the couples.
+        single_women: Likewise.
+        absent: Whether a cell without a row is a `"zero"` cell or an `"impossible"` match.
+        missing: `"raise"`, or `"drop"` to leave out rows that lack a covariate, as if matched outside the table.
+    """
+
+    _spec: Specification = eqx.field(static=True, repr=False)
+
+    def __init__(
+        self,
+        table: Any,
+        gains: str | None = None,
+        exponents: str = "free",
+        *,
+        exponents_by: Any = None,
+        market: str | None = None,
+        relationship: str | None = None,
+        man: str = "man",
+        woman: str = "woman",
+        couples: str = "couples",
+        men: str | None = None,
+        women: str | None = None,
+        single_men: str | None = None,
+        single_women: str | None = None,
+        absent: str = "zero",
+        missing: str = "raise",
+    ) -> None:
+        columns = {"market": market, "relationship": relationship, "man": man, "woman": woman, "couples": couples}
+        columns |= {"men": men, "women": women, "single_men": single_men, "single_women": single_women}
+        self._spec = specify(as_table(table), gains, exponents, exponents_by, columns, absent, missing)
+
+    def __repr__(self) -> str:
+        markets, relationships, men, women = self._spec.markets.shape
+        return (
+            f"Marriage({markets} markets, {relationships} relationships, {men} by {women} types, "
+            f"{len(self.gains_names)} gains, exponents={self._spec.exponents!r})"
+        )
+
+    @property
+    def markets(self) -> pd.Index:
+        """The labels along the first axis of this model's arrays."""
+        return self._spec.markets.labels[0]
+
+    @property
+    def relationships(self) -> pd.Index:
+        """The labels along the axis R, and of `alpha` and `beta`."""
+        return self._spec.markets.labels[1]
+
+    @property
+    def men_types(self) -> pd.Index:
+        """The labels along the axis I."""
+        return self._spec.markets.labels[2]
+
+    @property
+    def women_types(self) -> pd.Index:
+        """The labels along the axis J."""
+        return self._spec.markets.labels[3]
+
+    @property
+    def gains_names(self) -> tuple[str, ...]:
+        """The columns of the gains formula."""
+        return self._spec.design.names
+
+    @property
+    def data(self) -> MarriageData:
+        """The arrays that `loglik` takes. Their fields are private."""
+        self._spec.require_all_gains()
+        return self._spec.data
+
+    @property
+    def counts(self) -> np.ndarray:
+        """The households behind each entry of `loglik`, to use as frequency weights."""
+        return self._spec.counts[self._spec.counts > 0]
+
+    @staticmethod
+    def loglik(params: Params, data: MarriageData) -> Array:
+        """The log share among its market's households, in equilibrium, of each kind of couple or single that is seen.
+
+        `model.counts @ model.loglik(fit.params, model.data)` is the log-likelihood.
+        """
+        return household_loglik(params, data)[0]
+
+    def fit(
+        self,
+        method: str = "iv",
+        *,
+        absorb: Any = None,
+        weights: Any = "supplies",
+        cov: str | None = None,
+        cluster: Any = None,
+        sample_size: Any = None,
+        market_weights: Any = None,
+        allow_single_market: bool = False,
+        sample: str = "main",
+        start: Params | None = None,
+        optimizer: OptimizerOption = "trust_region",
+        max_steps: int | None = None,
+        checkpoint: PathLike | None = None,
+    ) -> Fit:
+        """Estimate the gains and any free exponents.
+
+        Args:
+            method: `"iv"` or `"ols"`, the paper's regressions, which drop zero cells; `"ml"`, which solves the
+                equilibrium; or `"moments"`, which matches the sum over couples of each column of the gains.
+            absorb: For regressions, effects such as `"man:woman:state + man:woman:year"`. Each is separate by
+                relationship. Columns of the gains that are constant in each relationship are then left out.
+            weights: For regressions, `"supplies"` for (men + women) / 2, None, or a column.
+            cov: `"hessian"` (the default), `"opg"` or `"robust"` for `"ml"`. Otherwise `"robust"`, or for a
+                regression with one relationship `"unadjusted"`.
+            cluster: One or two columns. Regressions by default cluster a pair's relationships within a market. For
+                `"ml"` and `"moments"` a cluster holds whole markets.
+            sample_size: For `"ml"` and `"moments"`, the households actually sampled, if counts are survey-weighted: in
+                all, as a dict by market, or as a column that holds each market's.
+            market_weights: How many times each of `markets` counts, as `jm.bootstrap` supplies.
+            allow_single_market: Estimate exponents from one market, where only the form of the gains identifies them.
+            sample: As for `jm.mle`.
+            start: For `"ml"` and `"moments"`, starting values for any of the parameters.
+            optimizer: For those methods, as for `jm.mle`.
+            max_steps: Likewise.
+            checkpoint: Likewise.
+
+        Returns:
+            A fit whose `params` has `"gains"`, and unless the exponents are fixed `"alpha"` and `"beta"`, each of shape
+            (R,), or (R, groups) with `exponents_by`.
+        """
+        check_choice("method", method, _METHODS)
+        spec, is_regression = self._spec, method in ("ols", "iv")
+        misplaced = {"absorb": absorb is not None, "weights": not (isinstance(weights, str) and weights == "supplies")}
+        if is_regression:
+            given = {"sample_size": sample_size, "start": start, "max_steps": max_steps, "checkpoint": checkpoint}
+            misplaced = {name: value is not None for name, value in given.items()}
+            misplaced["optimizer"] = optimizer != "trust_region"
+        for name in (name for name, is_given in misplaced.items() if is_given):
+            others = '"ml" or "moments"' if is_regression else '"ols" or "iv"'
+            raise InputError(f"{name} does not apply to method={method!r}. Remove it, or use {others}.")
+        if len(self.markets) == 1 and spec.exponents not in restrictions.FIXED and not allow_single_market:
+            raise InputError(
+                "One market is too few to identify the exponents: any exponents fit it with suitable gains. Name the "
+                'column of markets with market=, or fix the exponents, as with exponents="choo_siow". To rely on the '
+                "form of the gains alone, pass allow_single_market=True."
+            )
+        copies = np.ones(len(self.markets)) if market_weights is None else np.asarray(market_weights, dtype=float)
+        if copies.shape != (len(self.markets),):
+            raise InputError(f"market_weights has shape {copies.shape}, but there are {len(self.markets)} markets.")
+
+        cov = cov or ("hessian" if method == "ml" else "robust")
+        common: dict[str, Any] = {"market_weights": copies, "cov": cov, "cluster": cluster, "sample": sample}
+        if is_regression:
+            fit = regress(spec, method == "iv", absorb=absorb, weights=weights, **common)
+        else:
+            search = {"start": start, "optimizer": optimizer, "max_steps": max_steps, "checkpoint": checkpoint}
+            fit = fit_equilibrium(spec, method == "moments", sample_size=sample_size, **common, **search)  # type: ignore[arg-type]
+        return replace(fit, method=method, _title=f"Marriage matching ({spec.exponents}) by {_METHODS[method]}")
+
+    def tests(self, fit: Fit) -> pd.DataFrame:
+        """Wald tests of each restriction on the exponents that the fit does not impose: statistic, df and p_value.
+
+        `"independence"` says that the odds of one relationship against another do not depend on the sex ratio.
+        """
+        return tables.tests(self._spec, fit)
+
+    def predict(self, fit: Fit) -> pd.DataFrame:
+        """A row per cell, with its `observed` couples and those `predicted` in equilibrium at the observed supplies."""
+        return tables.predictions(self._spec, fit)
+
+    def counterfactual(self, params: Params, scenario: Scenario | None = None, *, baseline: str) -> Equilibrium:
+        """The equilibrium of every market under a scenario. It is a pure function of `params`, for `fit.derive`.
+
+        Args:
+            params: `fit.params`.
+            scenario: The change, if any. Supplies start from singles plus couples.
+            baseline: `"fitted"` starts from the formula's gains, so it needs a fit without absorbed effects.
+                `"observed"` starts from the gains that reproduce the table at these exponents; zero cells stay zero.
+        """
+        world = build_world(self._spec, params, Scenario() if scenario is None else scenario, baseline)
+        return solve_world(params, self._spec.data, world)
+
+    def effects(
+        self,
+        fit: Fit,
+        scenario: Scenario,
+        *,
+        by: str = "total",
+        market: Any = None,
+        baseline: str | None = None,
+        level: float = 0.95,
+    ) -> pd.DataFrame:
+        """What a scenario does: baseline, counterfactual, change, and the change's std_error, ci_low and ci_high.
+
+        Args:
+            fit: A fit of this model.
+            scenario: The change.
+            by: `"total"` gives couples by relationship and the percent of each sex matched; `"type"` gives that
+                percent by type; `"pair"` gives couples by relationship and pair of types.
+            market: A market or a list of them to add up. The default is all.
+            baseline: As for `counterfactual`. The default is `"fitted"`, except after a regression that absorbs
+                effects or estimates exponents.
+            level: Of the intervals.
+        """
+        return tables.effects(self._spec, fit, scenario, by, market, baseline, level)
+
+    def elasticities(
+        self, fit: Fit, market: Any = None, *, baseline: str | None = None, level: float = 0.95
+    ) -> pd.DataFrame:
+        """In one market, the elasticity of each count of singles and couples in each supply, laid out as by `tidy`."""
+        return tables.elasticities(self._spec, fit, market, baseline, level)
+
+    def log_odds(
+        self,
+        fit: Fit | None = None,
+        *,
+        by: str | None = None,
+        men_order: Sequence[Any] | None = None,
+        women_order: Sequence[Any] | None = None,
+        cluster: Any = None,
+    ) -> Estimates:
+        """Local log odds of adjacent types (equation 19). `params` has shape (R, I - 1, J - 1), after any groups.
+
+        Args:
+            fit: Take them from this fit's gains. Without one they are estimated from the table, by a regression that
+                holds for any exponents.
+            by: A column that groups markets, such as `"year"`.
+            men_order: The men's types from low to high. The default is `men_types`.
+            women_order: Likewise.
+            cluster: For the regression.
+        """
+        return log_odds(self._spec, fit, by, men_order, women_order, cluster)

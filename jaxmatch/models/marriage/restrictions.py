@@ -1,0 +1,74 @@
+"""The five matching functions, as restrictions on the exponents."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxmatch.inference.parameters import Interval, Positive
+from jaxmatch.models.marriage.likelihood import Params
+
+FIXED = {"choo_siow": 0.5, "dagsvik_menzel": 1.0}
+NAMES = ("free", *FIXED, "constant_returns", "peer_effects")
+
+
+def as_exponents(params: Params) -> dict[str, Any]:
+    """From the parameters that are optimised to those that are reported.
+
+    Restricted exponents are written as alpha's `share` of their `total`. Constant returns have a total of one, and
+    peer effects one share for all relationships.
+    """
+    if "share" not in params:
+        return dict(params)
+    total = params.get("total", 1.0)
+    share = params["share"][None] if "total" in params else params["share"]
+    return {"gains": params["gains"], "alpha": total * share, "beta": total * (1 - share)}
+
+
+def shares_of(alpha: np.ndarray, beta: np.ndarray, name: str) -> dict[str, np.ndarray]:
+    """Parameters under a restriction that are near some exponents."""
+    if name == "constant_returns":
+        return {"share": alpha / (alpha + beta)}
+    if name == "peer_effects":
+        return {"share": alpha.sum(0) / (alpha + beta).sum(0), "total": alpha + beta}
+    return {} if name in FIXED else {"alpha": alpha, "beta": beta}
+
+
+def kept_positive(values: dict[str, np.ndarray]) -> dict[str, Any]:
+    """The constraints under which the equilibrium exists."""
+    return {key: Interval(value, 0, 1) if key == "share" else Positive(value) for key, value in values.items()}
+
+
+def hypotheses(name: str, relationships: Sequence[str]) -> dict[str, Callable[[Array, Array], Array]]:
+    """What a fit of one function can test: maps from (alpha, beta) to numbers that are zero under each null."""
+    several = len(relationships) > 1
+
+    def at(value: float, rows: slice) -> Callable[[Array, Array], Array]:
+        second = {"free": rows, "peer_effects": slice(0, 1), "constant_returns": slice(0, 0)}[name]
+        return lambda alpha, beta: jnp.concatenate([alpha[rows], beta[second]]) - value
+
+    def returns(rows: slice) -> Callable[[Array, Array], Array]:
+        return lambda alpha, beta: (alpha + beta - 1)[rows]
+
+    def independence(alpha: Array, beta: Array) -> Array:
+        gaps = [alpha[1:] - alpha[:1], beta[1:] - beta[:1]]
+        return jnp.concatenate(gaps if name == "free" else gaps[:1])
+
+    everyone = slice(None)
+    found = {"choo_siow": at(0.5, everyone)}
+    if name != "constant_returns":
+        found |= {"dagsvik_menzel": at(1.0, everyone), "constant_returns": returns(everyone)}
+    if name == "free" and several:
+        found["chiappori_salanie_weiss"] = lambda a, b: jnp.concatenate([a + b - 1, a[1:] - a[:1]])
+        found["peer_effects"] = lambda a, b: a[1:] * b[:1] - a[:1] * b[1:]
+    if several:
+        found["independence"] = independence
+    for i, label in enumerate(relationships if name == "free" and several else ()):
+        one = slice(i, i + 1)
+        each = {"choo_siow": at(0.5, one), "dagsvik_menzel": at(1.0, one), "constant_returns": returns(one)}
+        found |= {f"{null} ({label})": restriction for null, restriction in each.items()}
+    return found

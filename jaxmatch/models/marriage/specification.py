@@ -1,0 +1,147 @@
+"""A marriage table with its formula and matching function: what every estimator starts from."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import jax
+import numpy as np
+import pandas as pd
+
+from jaxmatch.errors import InputError, check_choice, listing
+from jaxmatch.frames import formulas
+from jaxmatch.frames.checks import groupings, require_columns
+from jaxmatch.inference.layout import take_apart
+from jaxmatch.inference.linear import Block
+from jaxmatch.models.marriage import restrictions
+from jaxmatch.models.marriage.likelihood import MarriageData, by_kind
+from jaxmatch.models.marriage.markets import Markets, read_markets
+
+
+@dataclass(frozen=True, eq=False)
+class Specification:
+    markets: Markets
+    exponents: str
+    cells: np.ndarray  # the positions of the cells whose gains the formula gives, in increasing order
+    covariates: pd.DataFrame  # a row for each of those
+    design: formulas.Design
+    group: np.ndarray  # of each of those cells, where exponents vary by type
+    groups: pd.Index | None
+    without_gains: int  # zero cells that have no row and whose covariates are unknown
+    gap: str  # the error for whatever needs their gains
+    missing: str
+
+    @property
+    def exponent_shape(self) -> tuple[int, ...]:
+        return self.markets.shape[1:2] + (() if self.groups is None else (len(self.groups),))
+
+    @cached_property
+    def counts(self) -> np.ndarray:
+        """(markets, kinds) of households."""
+        return by_kind(self.markets.couples, *self.markets.singles, join=np.concatenate)
+
+    @cached_property
+    def data(self) -> MarriageData:
+        shape = self.markets.shape
+        design_row, group = (
+            np.full(shape, len(self.cells)),
+            np.zeros((1, 1, 1, 1) if self.groups is None else shape, int),
+        )
+        design_row.flat[self.cells] = np.arange(len(self.cells))
+        if self.groups is not None:
+            group.flat[self.cells] = self.group
+        fixed = np.float64(restrictions.FIXED.get(self.exponents, np.nan))
+        arrays = self.design.matrix, design_row, group, fixed, *self.markets.supplies, np.flatnonzero(self.counts)
+        with jax.ensure_compile_time_eval():  # the first use may be inside a user's jit
+            return MarriageData(*jax.device_put(arrays))
+
+    @cached_property
+    def varying(self) -> np.ndarray:
+        """The mask of gains columns that remain when effects are absorbed: those not constant in each relationship."""
+        relationship = np.unravel_index(self.cells, self.markets.shape)[1]
+        parts = [self.design.matrix[relationship == r] for r in np.unique(relationship)]
+        return np.any([np.ptp(part, axis=0) > 0 for part in parts], axis=0)
+
+    def require_all_gains(self) -> None:
+        if self.gap:
+            raise InputError(self.gap)
+
+    def labelled(
+        self, gains: np.ndarray, exponents: Mapping[str, np.ndarray], columns: Any = slice(None)
+    ) -> dict[str, Any]:
+        """Parameters as pandas objects, which give a fit its labels."""
+        named: dict[str, Any] = {"gains": pd.Series(gains, np.array(self.design.names, dtype=object)[columns], float)}
+        relationships = self.markets.labels[1]
+        for key, value in exponents.items():
+            if np.shape(value) != self.exponent_shape:
+                named[key] = value if self.groups is None else pd.Series(value, self.groups)
+            elif self.groups is not None:
+                named[key] = pd.DataFrame(value, relationships, self.groups)
+            else:
+                named[key] = pd.Series(value, relationships if "relationship" in self.markets.columns else None)
+        return named
+
+    def reported(self, columns: Any = slice(None)) -> dict[str, Any]:
+        """Zeros in the shape of `fit.params`, labelled."""
+        free = () if self.exponents in restrictions.FIXED else ("alpha", "beta")
+        gains = np.zeros(len(self.design.names))[columns]
+        return self.labelled(gains, dict.fromkeys(free, np.zeros(self.exponent_shape)), columns)
+
+    def labels(self, columns: Any = slice(None)) -> list[str]:
+        return take_apart(self.reported(columns))[2]
+
+    def by_exponent(self, name: str, values: np.ndarray, rows: np.ndarray) -> Block:
+        """A column for each exponent, holding `values` in that exponent's cells. `rows` picks among `cells`."""
+        relationship = np.unravel_index(self.cells[rows], self.markets.shape)[1]
+        names = take_apart(self.labelled(np.zeros(0), {name: np.zeros(self.exponent_shape)}, slice(0)))[2]
+        matrix = np.zeros((len(values), len(names)))
+        matrix[np.arange(len(values)), relationship * (len(names) // self.markets.shape[1]) + self.group[rows]] = values
+        return Block(matrix, names)
+
+    def logs_at(self, sides: tuple[np.ndarray, np.ndarray], rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The logs of a count of men and of women, for some of the cells."""
+        market, _, man, woman = np.unravel_index(self.cells[rows], self.markets.shape)
+        return np.log(sides[0][market, man]), np.log(sides[1][market, woman])
+
+
+def specify(
+    table: pd.DataFrame,
+    gains: str | None,
+    exponents: str,
+    exponents_by: Any,
+    columns: Mapping[str, str | None],
+    absent: str,
+    missing: str,
+) -> Specification:
+    check_choice("exponents", exponents, restrictions.NAMES)
+    check_choice("absent", absent, ("zero", "impossible"))
+    by = [name for term in groupings("exponents_by", exponents_by) for name in term]
+    if by and exponents in restrictions.FIXED:
+        raise InputError(f"The exponents of {exponents!r} are fixed, so they cannot vary. Remove exponents_by.")
+    require_columns(table, by)
+    relationship = columns["relationship"] or "relationship"
+    default = f"0 + C(`{relationship}`)".replace("`", "" if relationship.isidentifier() else "`")
+    terms = formulas.parse(gains if gains is not None else default if relationship in table.columns else "1")
+    needed = list(dict.fromkeys([*formulas.columns_used(terms, table), *by]))
+    markets = read_markets(table.copy(), columns, needed, missing)
+
+    possible = markets.possible()
+    cells = np.flatnonzero(possible) if absent == "zero" else np.sort(markets.cell[possible[markets.cell]])
+    covariates, unknown = markets.rows_for(cells, needed)
+    lacking, gap = np.any([np.zeros(len(cells), dtype=bool), *unknown.values()], axis=0), ""
+    if unknown:
+        gap = (
+            f"{lacking.sum():,} cells have no row, such as {markets.describe(cells[lacking][0])}. They are zero cells, "
+            f"but their {listing(unknown)} cannot be told from other rows, so their gains are unknown. Add those rows "
+            'with zero couples, or pass absent="impossible" if such matches cannot occur.'
+        )
+        cells, covariates = cells[~lacking], covariates[~lacking]
+    group, groups = np.zeros(len(cells), dtype=int), None
+    if by:
+        grouped = covariates.groupby(by, sort=True, observed=True)
+        group, groups = grouped.ngroup().to_numpy(), grouped.size().index
+    design = formulas.from_terms(terms, covariates)
+    return Specification(markets, exponents, cells, covariates, design, group, groups, int(lacking.sum()), gap, missing)

@@ -1,0 +1,116 @@
+"""The estimators that solve the equilibrium: maximum likelihood and moment matching."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from jax import Array
+
+from jaxmatch.errors import InputError, listing
+from jaxmatch.inference.fit import Fit
+from jaxmatch.inference.linear import check_identified, least_squares
+from jaxmatch.inference.mle import mle
+from jaxmatch.inference.variance import Rows
+from jaxmatch.models.marriage import restrictions
+from jaxmatch.models.marriage.likelihood import MarriageData, Params, household_loglik, individual_loglik
+from jaxmatch.models.marriage.regression import explaining_identification, linear_equation
+from jaxmatch.models.marriage.specification import Specification
+
+
+def _restricted_loglik(params: Params, data: MarriageData) -> tuple[Array, Array]:
+    return household_loglik(restrictions.as_exponents(params), data)
+
+
+def _sampled_share(spec: Specification, sample_size: Any) -> np.ndarray:
+    """By market, the households sampled for each one counted."""
+    households = spec.counts.sum(axis=1)
+    if sample_size is None:
+        return np.ones(len(households))
+    if isinstance(sample_size, str):
+        sample_size = spec.markets.per_market(sample_size)
+    elif isinstance(sample_size, Mapping | pd.Series):
+        absent = [label for label in spec.markets.labels[0] if label not in sample_size]
+        if absent:
+            raise InputError(f"sample_size lacks the markets {listing(absent)}. Give a number for each.")
+        sample_size = [sample_size[label] for label in spec.markets.labels[0]]
+    sizes = pd.to_numeric(np.ravel(sample_size), errors="coerce")
+    if np.shape(sample_size) not in ((), households.shape) or not np.all((sizes > 0) & np.isfinite(sizes)):
+        raise InputError("sample_size must be a positive number of households: in all, or for each market.")
+    return np.broadcast_to(sizes / (households if np.ndim(sample_size) else households.sum()), households.shape)
+
+
+def _start(spec: Specification, given: Params | None) -> dict[str, Any]:
+    """Whatever is not given comes from regressions on the cells with couples, with exponents kept moderate."""
+    shapes = {key: np.shape(value) for key, value in spec.reported().items()}
+    values = {key: np.asarray(value, dtype=float) for key, value in (given or {}).items()}
+    if any(shapes.get(key) != value.shape for key, value in values.items()):
+        raise InputError(f"start must be a dict with some of these keys and shapes: {shapes}.")
+    couples = spec.markets.couples.flat[spec.cells]
+    at = np.flatnonzero(couples)
+    root, outcome, design = np.sqrt(couples[at])[:, None], np.log(couples[at])[:, None], spec.design.matrix[at]
+    men, women = spec.logs_at(spec.markets.singles, at)
+    singles = (spec.by_exponent("alpha", men, at) + spec.by_exponent("beta", women, at)).matrix
+    powers = np.full(singles.shape[1], restrictions.FIXED.get(spec.exponents, 0.5))
+    if spec.exponents not in restrictions.FIXED:
+        powers = np.clip(least_squares(root * np.hstack([singles, design]), root * outcome)[: len(powers), 0], 0.2, 1.5)
+    values = dict(zip(("alpha", "beta"), powers.reshape(2, *spec.exponent_shape), strict=True)) | values
+    shares = restrictions.shares_of(values["alpha"], values["beta"], spec.exponents)
+    if "gains" not in values:
+        if shares:
+            exponents = restrictions.as_exponents({"gains": None, **shares})
+            powers = np.concatenate([exponents["alpha"].ravel(), exponents["beta"].ravel()])
+        values["gains"] = least_squares(root * design, root * (outcome - singles @ powers[:, None]))[:, 0]
+    start = spec.labelled(values["gains"], shares)
+    return {"gains": start.pop("gains"), **restrictions.kept_positive(start)}
+
+
+def fit_equilibrium(
+    spec: Specification,
+    by_moments: bool,
+    *,
+    sample_size: Any,
+    market_weights: np.ndarray,
+    cov: str,
+    cluster: Any,
+    start: Params | None,
+    **options: Any,
+) -> Fit:
+    if by_moments and spec.exponents != "choo_siow":
+        raise InputError('method="moments" needs exponents="choo_siow". For other exponents use method="ml".')
+    if by_moments and cov != "robust":
+        raise InputError(f'method="moments" has only cov="robust", not {cov!r}.')
+    if not spec.design.names and spec.exponents in restrictions.FIXED:
+        raise InputError("There is nothing to estimate. Put at least one term in the gains formula.")
+    spec.require_all_gains()
+    everywhere = np.arange(len(spec.cells))
+    with explaining_identification(spec):
+        check_identified(linear_equation(spec, everywhere, slice(None), False, Rows(len(everywhere))))
+
+    counts = spec.counts * (_sampled_share(spec, sample_size) * market_weights)[:, None]
+    market = np.nonzero(spec.counts)[0]
+    if cluster is not None:
+        names = [cluster] if isinstance(cluster, str) else list(cluster)
+        if not all(isinstance(name, str) for name in names):
+            raise InputError("For this method, cluster names one or two columns that are constant within a market.")
+        cluster = np.column_stack([spec.markets.per_market(name).astype(object)[market] for name in names])
+    fit = mle(
+        individual_loglik if by_moments else _restricted_loglik,
+        _start(spec, start),
+        spec.data,
+        cov,
+        cluster,
+        counts[spec.counts > 0],
+        weight_kind="frequency",
+        **options,
+    )
+    if spec.exponents in ("constant_returns", "peer_effects"):
+        fit = fit._restated(restrictions.as_exponents, spec.labels())
+    dropped = {"rows with missing values": int(np.sum(~spec.markets.complete))}
+    fit = replace(fit, diagnostics=replace(fit.diagnostics, dropped=dropped))
+    if by_moments:  # that objective counts a couple twice, so it is no likelihood
+        fit = replace(fit, loglik=None, _basis=replace(fit._basis, rules={}))
+    return fit
