@@ -108,7 +108,7 @@ def _report(model: Marriage, fit: Fit, scale_men: float) -> None:
             return
     table = model.effects(fit, Scenario(scale_men=scale_men))
     gains = default_baseline(fit, None)
-    print(f"\nCounterfactual: {scale_men:g} times as many men, from the {gains} gains, with 95% intervals")
+    print(f"\nCounterfactual: {scale_men:g} times as many men, from {gains} gains, with 95% intervals")
     print(frame_as_text(table))
     if table["std_error"].isna().all() and "alpha" not in params:
         print("There are no intervals: with fixed exponents and absorbed effects, no estimate enters this calculation.")
@@ -120,8 +120,8 @@ def demo(seed: int) -> None:
     table, truth = marriage.simulate(seed)
     model = marriage.Marriage(table, marriage.SIMULATED_GAINS)
     print(
-        f"These data are simulated: {len(model.markets)} marriage markets (51 states, 3 years), sized and parametrised\n"
-        "after Mourifié and Siow (2014), with 3 levels of education, cohabitation and marriage.\n"
+        f"These data are simulated: {len(model.markets)} marriage markets (51 states, 3 years) with 3 levels of\n"
+        "education, cohabitation and marriage, sized and parametrised after Mourifié and Siow (2014).\n"
     )
     fit, plain = model.fit("iv"), model.fit("ols")
     true_values = np.concatenate([truth[name] for name in ("gains", "alpha", "beta")])

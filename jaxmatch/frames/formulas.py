@@ -5,6 +5,7 @@ from __future__ import annotations
 import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass, field
+from functools import lru_cache
 from typing import Any
 
 import numpy as np
@@ -47,17 +48,22 @@ def design(formula: str, table: pd.DataFrame) -> Design:
 
 def parse(formula: str) -> list[Any]:
     """The terms of a one-sided formula."""
-    import formulaic
-
     if not isinstance(formula, str):
         raise InputError(f'A formula is text such as "age + C(region)", not {formula!r}.')
+    return list(_parse(formula))
+
+
+@lru_cache(maxsize=256)
+def _parse(formula: str) -> tuple[Any, ...]:
+    import formulaic
+
     try:
         parsed = formulaic.Formula(formula)
     except (formulaic.errors.FormulaicError, SyntaxError) as error:
         raise InputError(f"The formula {formula!r} cannot be read: {str(error).splitlines()[0]}") from None
     if not isinstance(parsed, formulaic.SimpleFormula):
         raise InputError(f"The formula {formula!r} must be a sum of terms, without `~` or `|`.")
-    return list(parsed)
+    return tuple(parsed)
 
 
 def columns_used(terms: Sequence[Any], table: pd.DataFrame) -> list[str]:
@@ -97,6 +103,10 @@ def _evaluate(spec: Any, table: pd.DataFrame) -> Design:
 
     columns = columns_used(spec.formula, table)
     complete_rows(table, columns, "raise")
+    if [str(term) for term in spec.formula] == columns and spec.structure is None:  # bare columns need no evaluating
+        matrix = table[columns].to_numpy()
+        if matrix.dtype.kind in "if" and np.isfinite(matrix).all():
+            return Design(matrix.astype(float), tuple(columns), spec)
     data = _plain(table[columns].reset_index(drop=True))
     try:
         with warnings.catch_warnings(), np.errstate(all="ignore"):

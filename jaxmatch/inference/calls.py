@@ -6,10 +6,11 @@ Every array is an argument and never a constant, so a refit on the same shapes c
 from __future__ import annotations
 
 import hashlib
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from functools import lru_cache, partial
 from typing import Any
+from weakref import WeakKeyDictionary
 
 import jax
 import jax.numpy as jnp
@@ -53,7 +54,7 @@ class Program:
     structure: Any  # of the pair (function, data)
     others: tuple[Any, ...]  # the leaves, with None for each array
     inputs: Layout | None
-    fingerprint: str = ""
+    fingerprint: bytes = b""
 
 
 @jax.tree_util.register_dataclass
@@ -119,15 +120,12 @@ class Trace:
 def trace(call: Call, x: np.ndarray) -> Trace:
     """Trace afresh. The fingerprint changes if a global that the function reads has, so stale code is never reused."""
     closed = jax.make_jaxpr(lambda x, call: call(x))(x, call)
-    digest = hashlib.blake2b(digest_size=16)
-    for piece in _contents(closed):
-        digest.update(piece)
     live, width = {closed.jaxpr.invars[0]}, 1
     for equation in closed.jaxpr.eqns:
         if any(not hasattr(variable, "val") and variable in live for variable in equation.invars):
             live.update(equation.outvars)
             width = max(width, _width(equation))
-    program = replace(call.program, fingerprint=digest.hexdigest())
+    program = replace(call.program, fingerprint=_survey(closed)[0])
     return Trace(replace(call, program=program), closed.out_avals[0].shape, width, closed.jaxpr)
 
 
@@ -145,21 +143,29 @@ def _is_plain(value: Any) -> bool:
     return isinstance(value, int | float | str) or (isinstance(value, tuple) and all(map(_is_plain, value)))
 
 
-def _contents(jaxpr: Any) -> Iterator[bytes]:
-    yield from map(_bytes, getattr(jaxpr, "consts", ()))
-    position = {variable: i for i, variable in enumerate(getattr(jaxpr, "jaxpr", jaxpr).invars)}
-    for equation in jaxpr.eqns:
-        yield from (_bytes(variable.val) for variable in equation.invars if hasattr(variable, "val"))
-        sources = [position.get(variable) for variable in equation.invars if not hasattr(variable, "val")]
-        yield repr((equation.primitive.name, sources, list(filter(_is_plain, equation.params.values())))).encode()
-        position.update({variable: len(position) + i for i, variable in enumerate(equation.outvars)})
-        for inner in _nested(equation):
-            yield from _contents(inner)
+_surveys: WeakKeyDictionary[Any, tuple[bytes, int]] = WeakKeyDictionary()  # a jitted kernel is walked only once
+
+
+def _survey(jaxpr: Any) -> tuple[bytes, int]:
+    """A digest of a program's operations and constants, and the size of its largest array."""
+    if jaxpr not in _surveys:
+        digest = hashlib.blake2b(digest_size=16)
+        for constant in getattr(jaxpr, "consts", ()):
+            digest.update(_bytes(constant))
+        position = {variable: i for i, variable in enumerate(getattr(jaxpr, "jaxpr", jaxpr).invars)}
+        for equation in jaxpr.eqns:
+            sources = [_bytes(v.val) if hasattr(v, "val") else position.get(v) for v in equation.invars]
+            options = list(filter(_is_plain, equation.params.values()))
+            inner = [_survey(nested)[0] for nested in _nested(equation)]
+            digest.update(repr((equation.primitive.name, sources, options, inner)).encode())
+            position.update({variable: len(position) + i for i, variable in enumerate(equation.outvars)})
+        _surveys[jaxpr] = digest.digest(), max(map(_width, jaxpr.eqns), default=1)
+    return _surveys[jaxpr]
 
 
 def _width(equation: Any) -> int:
     own = [getattr(variable.aval, "size", 1) for variable in equation.outvars]
-    return max([1, *own, *(_width(inner) for jaxpr in _nested(equation) for inner in jaxpr.eqns)])
+    return max([1, *own, *(_survey(nested)[1] for nested in _nested(equation))])
 
 
 @lru_cache(maxsize=128)

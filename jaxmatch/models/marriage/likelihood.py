@@ -65,6 +65,7 @@ def _predict(params: Params, data: MarriageData) -> tuple[Array, Equilibrium]:
     return log_couples(gamma, alpha, beta, men, women), solved
 
 
+@jax.jit
 def household_loglik(params: Params, data: MarriageData) -> tuple[Float[Array, " kinds"], Array]:
     """`log(predicted count / predicted households of the market)` for each kind seen, and each market's flag."""
     cells, solved = _predict(params, data)
@@ -73,6 +74,7 @@ def household_loglik(params: Params, data: MarriageData) -> tuple[Float[Array, "
     return shares.ravel()[data.seen], solved.converged
 
 
+@jax.jit
 def individual_loglik(params: Params, data: MarriageData) -> tuple[Float[Array, " kinds"], Array]:
     """For each kind seen, the log probability of its members' choices given their types, and each market's flag.
 
@@ -85,3 +87,20 @@ def individual_loglik(params: Params, data: MarriageData) -> tuple[Float[Array, 
     both = 2 * cells - men[:, None, :, None] - women[:, None, None, :]
     choices = by_kind(both, solved.log_single_men - men, solved.log_single_women - women)
     return choices.ravel()[data.seen], solved.converged
+
+
+@jax.jit
+def poisson_loglik(params: Params, data: tuple[MarriageData, Array, Array]) -> Float[Array, " kinds"]:
+    """The same conditions with no equilibrium to solve, as the Poisson regression of Galichon and Salanié (2022).
+
+    The log singles of the types present are parameters too, and their first-order conditions are the supplies. Couples
+    count twice. `data` adds each market's weight, and the households over which the predicted total is spread.
+    """
+    arrays, market_weights, households = data
+    present = jnp.concatenate([arrays.men, arrays.women], axis=1) > 0
+    singles = jnp.where(present, params["log_singles"], 0.0)
+    men, women = jnp.split(singles, [arrays.men.shape[1]], axis=1)
+    half = arrays.fixed_exponent
+    cells = log_couples(fitted_gains(params["gains"], arrays), half, half, men, women)
+    people = 2 * jnp.exp(cells).sum((1, 2, 3)) + jnp.sum(present * jnp.exp(singles), axis=1)
+    return by_kind(2 * cells, men, women).ravel()[arrays.seen] - market_weights @ people / households

@@ -12,13 +12,24 @@ from jax import Array
 
 from jaxmatch.errors import InputError, listing
 from jaxmatch.inference.fit import Fit
+from jaxmatch.inference.layout import Layout
 from jaxmatch.inference.linear import check_identified, least_squares
+from jaxmatch.inference.linearization import Linear
 from jaxmatch.inference.mle import mle
+from jaxmatch.inference.parameters import Fixed
 from jaxmatch.inference.variance import Rows
 from jaxmatch.models.marriage import restrictions
-from jaxmatch.models.marriage.likelihood import MarriageData, Params, household_loglik, individual_loglik
+from jaxmatch.models.marriage.likelihood import (
+    MarriageData,
+    Params,
+    household_loglik,
+    individual_loglik,
+    poisson_loglik,
+)
 from jaxmatch.models.marriage.regression import explaining_identification, linear_equation
 from jaxmatch.models.marriage.specification import Specification
+
+_FEW_TYPES = 300  # over all markets: up to here, moments are matched sooner with singles as parameters than by solving
 
 
 def _restricted_loglik(params: Params, data: MarriageData) -> tuple[Array, Array]:
@@ -68,6 +79,14 @@ def _start(spec: Specification, given: Params | None) -> dict[str, Any]:
     return {"gains": start.pop("gains"), **restrictions.kept_positive(start)}
 
 
+def _poisson(spec: Specification, start: dict[str, Any], copies: np.ndarray, options: dict[str, Any]) -> Fit:
+    singles = np.hstack(spec.markets.singles)
+    logs = Fixed(np.log(np.where(singles > 0, singles, 1.0)), where=singles == 0)
+    fit = mle(poisson_loglik, start | {"log_singles": logs}, (spec.data, copies, options["weights"].sum()), **options)
+    whole = Linear(fit._layout, list(fit._labels), fit._values, np.eye(len(fit._values))).part("gains")
+    return fit._mapped(whole._replace(layout=Layout("dict", ("gains",), (whole.layout,))))
+
+
 def fit_equilibrium(
     spec: Specification,
     by_moments: bool,
@@ -90,23 +109,20 @@ def fit_equilibrium(
     with explaining_identification(spec):
         check_identified(linear_equation(spec, everywhere, slice(None), False, Rows(len(everywhere))))
 
-    counts = spec.counts * (_sampled_share(spec, sample_size) * market_weights)[:, None]
+    copies = _sampled_share(spec, sample_size) * market_weights
+    counts = spec.counts * copies[:, None]
     market = np.nonzero(spec.counts)[0]
     if cluster is not None:
         names = [cluster] if isinstance(cluster, str) else list(cluster)
         if not all(isinstance(name, str) for name in names):
             raise InputError("For this method, cluster names one or two columns that are constant within a market.")
         cluster = np.column_stack([spec.markets.per_market(name).astype(object)[market] for name in names])
-    fit = mle(
-        individual_loglik if by_moments else _restricted_loglik,
-        _start(spec, start),
-        spec.data,
-        cov,
-        cluster,
-        counts[spec.counts > 0],
-        weight_kind="frequency",
-        **options,
-    )
+    first = _start(spec, start)
+    options |= {"cov": cov, "cluster": cluster, "weights": counts[spec.counts > 0], "weight_kind": "frequency"}
+    if by_moments and np.hstack(spec.markets.singles).size <= _FEW_TYPES and np.all(copies > 0):
+        fit = _poisson(spec, first, copies, options)
+    else:
+        fit = mle(individual_loglik if by_moments else _restricted_loglik, first, spec.data, **options)
     if spec.exponents in ("constant_returns", "peer_effects"):
         fit = fit._restated(restrictions.as_exponents, spec.labels())
     dropped = {"rows with missing values": int(np.sum(~spec.markets.complete))}
