@@ -43,7 +43,8 @@ def complete_rows(table: pd.DataFrame, columns: Iterable[str], missing: str) -> 
     keep = np.ones(len(table), dtype=bool)
     columns = list(dict.fromkeys(columns))
     require_columns(table, columns)
-    for column, absent in zip(columns, table[columns].isna().to_numpy().T, strict=True):
+    gaps = table[columns].isna().to_numpy().T
+    for column, absent in zip(columns, gaps, strict=True) if gaps.any() else ():
         if missing == "raise":
             refuse_rows(table, absent, f"Column {column!r} has no value", 'Fill it in, or pass missing="drop".')
         keep &= ~absent

@@ -102,11 +102,11 @@ def _evaluate(spec: Any, table: pd.DataFrame) -> Design:
     from formulaic.errors import DataMismatchWarning, FormulaicError
 
     columns = columns_used(spec.formula, table)
-    complete_rows(table, columns, "raise")
     if [str(term) for term in spec.formula] == columns and spec.structure is None:  # bare columns need no evaluating
         matrix = table[columns].to_numpy()
         if matrix.dtype.kind in "if" and np.isfinite(matrix).all():
             return Design(matrix.astype(float), tuple(columns), spec)
+    complete_rows(table, columns, "raise")
     data = _plain(table[columns].reset_index(drop=True))
     try:
         with warnings.catch_warnings(), np.errstate(all="ignore"):

@@ -64,7 +64,7 @@ def conclude(
     flat, inherited = own_flat, Variance((), len(values))
     unknown = space.pinned(identified.at_bound, values)
     at_bound = tuple(np.array(space.labels)[unknown].tolist())
-    indefinite = identified.indefinite or (model.is_finite and model.own.is_saddle and not identified.at_bound.any())
+    indefinite = identified.indefinite or (model.is_finite and model.is_saddle and not identified.at_bound.any())
     if indefinite or not model.is_finite:
         unknown = ~space.fixed
     if inputs is not None:

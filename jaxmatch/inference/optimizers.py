@@ -95,7 +95,7 @@ class TrustRegion(Optimizer):
         while stage.steps < self.max_steps:
             best, idle = (here.remaining, 0) if here.remaining < best else (best, idle + 1)
             settled = here.remaining <= self.tolerance or (here.remaining <= acceptable_step() and idle >= 4)
-            if settled and not here.own.is_saddle:
+            if settled and not here.is_saddle:
                 break
             step, length, gain = _proposal(here, radius, objective.space.logarithmic)
             trial = here.point + step
@@ -129,13 +129,16 @@ class TrustRegion(Optimizer):
 
 def _first_radius(here: Quadratic) -> float:
     """Newton's step, unless that promises far more than the objective has to give."""
-    newton, slope = np.linalg.norm(here.own.newton), np.linalg.norm(here.own.slopes)
+    newton, slope = np.linalg.norm(here.newton * here.scale), np.linalg.norm(here.gradient / here.scale)
     radius = min(newton, 100 * here.magnitude / slope) if slope > 0 and here.magnitude > 0 else newton
-    return float(max(radius, 0.1 * np.sqrt(here.magnitude or 1.0)) if here.own.is_saddle else radius)
+    return float(max(radius, 0.1 * np.sqrt(here.magnitude or 1.0)) if here.is_saddle else radius)
 
 
 def _proposal(here: Quadratic, radius: float, logarithmic: np.ndarray) -> tuple[np.ndarray, float, float]:
     """A step, its scaled length and its predicted gain. No log coordinate moves far, however flat the objective."""
+    length = float(np.linalg.norm(here.newton * here.scale))
+    if here.is_clearly_convex and length <= radius and np.all(np.abs(here.newton[logarithmic]) <= _LONGEST_LOG_STEP):
+        return here.newton, length, float(-here.gradient @ here.newton / 2)
     spectrum = here.own
     weights = spectrum.within(radius)
     if np.any(np.abs(spectrum.vectors @ weights)[logarithmic] > _LONGEST_LOG_STEP):

@@ -43,9 +43,32 @@ class Quadratic:
         return self.spectrum(self.scale)
 
     @cached_property
+    def is_clearly_convex(self) -> bool:
+        """Whether Newton's step can come from a plain solve, at a fraction of the cost of eigenvectors."""
+        if self.matrix is None:
+            return False
+        scaled = self.matrix / np.outer(self.scale, self.scale)
+        try:
+            np.linalg.cholesky(scaled - 1e-11 * np.trace(np.abs(scaled)) * np.eye(len(scaled)))
+        except np.linalg.LinAlgError:
+            return False
+        return True
+
+    @property
+    def is_saddle(self) -> bool:
+        return not self.is_clearly_convex and self.own.is_saddle
+
+    @cached_property
+    def newton(self) -> np.ndarray:
+        """Newton's step, with any negative curvature turned positive."""
+        if self.matrix is None or not self.is_clearly_convex:
+            return self.own.vectors @ self.own.newton
+        return -np.linalg.solve(self.matrix / np.outer(self.scale, self.scale), self.gradient / self.scale) / self.scale
+
+    @cached_property
     def remaining(self) -> float:
         """The length of Newton's step in standard errors, or zero if it is lost in the rounding of the point."""
-        step = self.own.vectors @ self.own.newton
+        step = self.newton
         return 0.0 if np.all(np.abs(step) <= 1e-14 * np.abs(self.point)) else self.measure(step)
 
 

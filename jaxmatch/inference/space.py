@@ -25,6 +25,7 @@ class Transform:
     kinds: tuple[type[Parameter], ...] = field(metadata={"static": True})
     ends: tuple[int, ...] = field(metadata={"static": True})
 
+    @jax.jit  # so that each fit's trace reuses it
     def leaves(self, raw: Array) -> list[Array]:
         pieces = zip(self.kinds, self.ends, self.ends[1:], self.layout.shapes(), self.constants, strict=False)
         return [kind._constrain(raw[a:b], shape, *constants) for kind, a, b, shape, constants in pieces]

@@ -35,7 +35,7 @@ def shares_of(alpha: np.ndarray, beta: np.ndarray, name: str) -> dict[str, np.nd
         return {"share": alpha / (alpha + beta)}
     if name == "peer_effects":
         return {"share": alpha.sum(0) / (alpha + beta).sum(0), "total": alpha + beta}
-    return {} if name in FIXED else {"alpha": alpha, "beta": beta}
+    return {"alpha": alpha, "beta": beta}
 
 
 def kept_positive(values: dict[str, np.ndarray]) -> dict[str, Any]:

@@ -64,17 +64,19 @@ def _start(spec: Specification, given: Params | None) -> dict[str, Any]:
     at = np.flatnonzero(couples)
     root, outcome, design = np.sqrt(couples[at])[:, None], np.log(couples[at])[:, None], spec.design.matrix[at]
     men, women = spec.logs_at(spec.markets.singles, at)
-    singles = (spec.by_exponent("alpha", men, at) + spec.by_exponent("beta", women, at)).matrix
-    powers = np.full(singles.shape[1], restrictions.FIXED.get(spec.exponents, 0.5))
-    if spec.exponents not in restrictions.FIXED:
-        powers = np.clip(least_squares(root * np.hstack([singles, design]), root * outcome)[: len(powers), 0], 0.2, 1.5)
-    values = dict(zip(("alpha", "beta"), powers.reshape(2, *spec.exponent_shape), strict=True)) | values
-    shares = restrictions.shares_of(values["alpha"], values["beta"], spec.exponents)
+    if spec.exponents in restrictions.FIXED:
+        shares, from_singles = {}, restrictions.FIXED[spec.exponents] * (men + women)
+    else:
+        singles = (spec.by_exponent("alpha", men, at) + spec.by_exponent("beta", women, at)).matrix
+        powers = least_squares(root * np.hstack([singles, design]), root * outcome)[: singles.shape[1]]
+        values = (
+            dict(zip(("alpha", "beta"), powers.clip(0.2, 1.5).reshape(2, *spec.exponent_shape), strict=True)) | values
+        )
+        shares = restrictions.shares_of(values["alpha"], values["beta"], spec.exponents)
+        exponents = restrictions.as_exponents({"gains": None, **shares})
+        from_singles = singles @ np.concatenate([exponents["alpha"].ravel(), exponents["beta"].ravel()])
     if "gains" not in values:
-        if shares:
-            exponents = restrictions.as_exponents({"gains": None, **shares})
-            powers = np.concatenate([exponents["alpha"].ravel(), exponents["beta"].ravel()])
-        values["gains"] = least_squares(root * design, root * (outcome - singles @ powers[:, None]))[:, 0]
+        values["gains"] = least_squares(root * design, root * (outcome - from_singles[:, None]))[:, 0]
     start = spec.labelled(values["gains"], shares)
     return {"gains": start.pop("gains"), **restrictions.kept_positive(start)}
 
