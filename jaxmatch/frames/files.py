@@ -7,6 +7,7 @@ import csv
 import io
 import os
 import re
+import struct
 from collections import Counter
 from pathlib import Path
 from typing import Any
@@ -62,7 +63,7 @@ def read_table(
         raise
     except OSError as error:
         raise InputError(f"{path} cannot be opened: {error.strerror or error}. Check the path.") from None
-    except (ValueError, KeyError, BadZipFile, csv.Error) as error:
+    except (ValueError, KeyError, BadZipFile, csv.Error, struct.error) as error:
         raise InputError(f"{path} cannot be read as a {suffix or 'text'} table: {error}. Export it again.") from None
 
 

@@ -108,6 +108,9 @@ def _evaluate(spec: Any, table: pd.DataFrame) -> Design:
             return Design(matrix.astype(float), tuple(columns), spec)
     complete_rows(table, columns, "raise")
     data = _plain(table[columns].reset_index(drop=True))
+    bare = {factor.expr for term in spec.formula for factor in term.factors}
+    for name in (name for name in columns if name in bare and data[name].dtype == object):
+        _refuse_numbers_as_text(table, name)
     try:
         with warnings.catch_warnings(), np.errstate(all="ignore"):
             warnings.simplefilter("error", DataMismatchWarning)
@@ -125,6 +128,16 @@ def _evaluate(spec: Any, table: pd.DataFrame) -> Design:
     for name, good in zip(names, finite.T, strict=True) if not finite.all() else ():
         refuse_rows(table, ~good, f"{name} is not a finite number", "Change the formula, or remove those rows.")
     return Design(matrix, names, result.model_spec)
+
+
+def _refuse_numbers_as_text(table: pd.DataFrame, name: str) -> None:
+    """One stray word turns a column of numbers into text, which a formula would quietly read as categories."""
+    text = table[name].astype(str)
+    is_number = pd.to_numeric(text, errors="coerce").notna()
+    if is_number.mean() > 0.5 and not text.str.match(r"0\d+$").any():  # leading zeros mark codes
+        odd = is_number if is_number.all() else ~is_number
+        problem = f"Column {name!r} holds {text[odd].iloc[0]!r} as text, though most of it looks like numbers,"
+        refuse_rows(table, odd, problem, f"Make the column numeric, or write C({name}) if it holds categories.")
 
 
 def _plain(data: pd.DataFrame) -> pd.DataFrame:

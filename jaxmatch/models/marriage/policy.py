@@ -81,7 +81,7 @@ def _spread(option: str, value: Any, labels: pd.Index, default: float, shape: tu
         raise InputError(f"{option} has shape {array.shape}. Give a number, a dict by label, or an array like {shape}.")
     if not is_traced and not np.all((array < np.inf) & ((array >= 0) | (len(shape) == 4))):
         raise InputError(f"{option} must hold numbers{'' if len(shape) == 4 else ' that are not negative'}.")
-    return array
+    return array.reshape((1,) * (len(shape) - array.ndim) + array.shape)
 
 
 def _estimated_columns(spec: Specification, params: Params, baseline: str) -> np.ndarray:

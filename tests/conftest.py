@@ -1,0 +1,60 @@
+import os
+from pathlib import Path
+
+os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # the test processes already fill the cores
+os.environ["MPLBACKEND"] = "Agg"
+
+import jax
+import pandas as pd
+import pytest
+from hypothesis import settings
+
+jax.config.update("jax_numpy_rank_promotion", "raise")
+settings.register_profile("seeded", derandomize=True, deadline=None, database=None)
+settings.load_profile("seeded")
+
+
+@pytest.fixture(scope="session")
+def data_path():
+    """The path of a public data file. These belong to their publishers and are not in the repository."""
+    folder = Path(os.environ.get("JAXMATCH_DATA", Path(__file__).parents[2] / "shared" / "data"))
+
+    def find(name):
+        if not (folder / name).exists():
+            stop = pytest.fail if os.environ.get("CI") == "true" else pytest.skip
+            stop(f"{name} is not in {folder}. Set JAXMATCH_DATA to the folder that holds it.")
+        return folder / name
+
+    return find
+
+
+@pytest.fixture(scope="session")
+def public_data(data_path):
+    return lambda name: pd.read_csv(data_path(name))
+
+
+_compilations = []
+jax.monitoring.register_event_duration_secs_listener(
+    lambda event, _, **details: event.endswith("backend_compile_duration") and _compilations.append(details)
+)
+
+
+@pytest.fixture
+def compilations():
+    """A list that grows by one at each compilation."""
+    _compilations.clear()
+    return _compilations
+
+
+@pytest.fixture(autouse=True, scope="module")
+def _free_compiled_code():
+    yield
+    jax.clear_caches()  # thousands of live programs exhaust the process's memory maps
+
+
+@pytest.fixture
+def close_figures():
+    yield
+    import matplotlib.pyplot as plt
+
+    plt.close("all")

@@ -1,0 +1,154 @@
+import numpy as np
+import pandas as pd
+import pytest
+import statsmodels.formula.api as smf
+from linearmodels import IV2SLS, IVGMM
+from numpy.testing import assert_allclose
+
+import jaxmatch as jm
+
+FORMULA = "y ~ 1 + x + [w + v ~ z1 + z2 + z3]"
+
+
+@pytest.fixture(scope="module")
+def table():
+    rng, n = np.random.default_rng(0), 600
+    t = pd.DataFrame(rng.normal(size=(n, 5)), columns=["x", "z1", "z2", "z3", "u"])
+    t["g"], t["h"], t["k"] = rng.integers(40, size=n), rng.choice(list("abcdefghijkl"), n), rng.integers(5, size=n)
+    t["w"] = t.z1 + 0.5 * t.z2 + t.u + rng.normal(size=n)
+    t["v"] = t.z3 - t.z1 + t.x + rng.normal(size=n)
+    t["y"] = 1 + t.x + 2 * t.w - t.v + t.u * (1 + t.x.abs()) + np.sin(t.g)
+    t["weight"], t["copies"] = rng.uniform(0.2, 3, n), rng.integers(0, 4, n)
+    return t
+
+
+def numbers(fit, names=slice(None)):
+    return fit.tidy().loc[names, ["estimate", "std_error"]]
+
+
+@pytest.mark.parametrize("weights", [None, "weight"])
+@pytest.mark.parametrize("correction", ["full", "none"])
+@pytest.mark.parametrize("cov", ["robust", "unadjusted", "clustered"])
+def test_matches_linearmodels(table, cov, correction, weights):
+    ours, theirs = ({"cluster": "g"}, {"clusters": table.g}) if cov == "clustered" else ({"cov": cov}, {})
+    fit = jm.iv(FORMULA, table, weights=weights, correction=correction, **ours)
+    model = IV2SLS.from_formula(FORMULA, table, weights=table[weights] if weights else None)
+    peer = model.fit(cov_type=cov, debiased=correction == "full", **theirs)
+    names = list(fit.params)
+    assert names == ["Intercept", "x", "w", "v"]
+    assert_allclose(fit.tidy()["estimate"], peer.params[names], rtol=1e-10)
+    assert_allclose(fit.cov, peer.cov.loc[names, names], rtol=1e-8)
+    assert_allclose(fit.r_squared, peer.rsquared)
+    assert_allclose(fit.residuals, peer.resids, atol=1e-10)
+
+
+def test_two_way_clusters_match_statsmodels(table):
+    peer = smf.ols("y ~ x + w", table).fit(
+        cov_type="cluster", cov_kwds={"groups": np.c_[table.g, pd.factorize(table.h)[0]]}
+    )
+    assert_allclose(jm.iv("y ~ x + w", table, cluster=["g", "h"]).cov, peer.cov_params(), rtol=1e-9)
+
+
+def test_first_stage_statistics(table):
+    stage = jm.iv(FORMULA, table).first_stage
+    peer = IV2SLS.from_formula(FORMULA, table).fit().first_stage.diagnostics
+    assert_allclose(stage["partial_r_squared"], peer.loc[["w", "v"], "partial.rsquared"].astype(float))
+    test = smf.ols("w ~ x + z1 + z2 + z3", table).fit(cov_type="HC1").f_test("z1 = 0, z2 = 0, z3 = 0")
+    assert_allclose(stage.loc["w", "f_statistic"], test.fvalue)
+    # Sanderson and Windmeijer: test the instruments on the 2SLS residual of one regressor given the other.
+    net = table.assign(net=IV2SLS.from_formula("w ~ 1 + x + [v ~ z1 + z2 + z3]", table).fit().resids)
+    test = smf.ols("net ~ x + z1 + z2 + z3", net).fit(cov_type="HC1").f_test("z1 = 0, z2 = 0, z3 = 0")
+    assert_allclose(stage.loc["w", "conditional_f"], test.fvalue * 3 / 2)
+    assert "weak" in jm.iv("y ~ [x ~ z1]", table).summary() and "weak" not in jm.iv(FORMULA, table).summary()
+
+
+def test_overidentification_tests(table):
+    assert_allclose(
+        jm.iv(FORMULA, table, cov="unadjusted").j_test.statistic, IV2SLS.from_formula(FORMULA, table).fit().sargan.stat
+    )
+    assert_allclose(jm.iv(FORMULA, table).j_test.statistic, IVGMM.from_formula(FORMULA, table).fit().j_stat.stat)
+    assert jm.iv("y ~ [w ~ z1]", table).j_test is None
+
+
+@pytest.mark.parametrize("options", [{}, {"weights": "weight"}, {"cov": "unadjusted"}, {"cluster": "site"}])
+@pytest.mark.parametrize(
+    ("absorb", "dummies"),
+    [("g", "C(g)"), ("g + h", "C(g) + h"), (["g", "h:k"], "C(g) + h * C(k)"), ("g + h + k + half", "C(g) + h + C(k)")],
+)
+def test_absorbed_effects_equal_explicit_ones(table, absorb, dummies, options):
+    table = table.assign(half=table.g // 20, site=np.arange(len(table)) % 150)
+    absorbed, explicit = jm.iv(FORMULA, table, absorb, **options), jm.iv(f"{FORMULA} + {dummies}", table, **options)
+    assert list(absorbed.params) == ["x", "w", "v"]
+    assert_allclose(numbers(absorbed), numbers(explicit, ["x", "w", "v"]), rtol=1e-9)
+    assert_allclose(absorbed.first_stage, explicit.first_stage, rtol=1e-7)
+    assert_allclose(absorbed.r_squared, explicit.r_squared)
+
+
+def test_effects_nested_in_clusters_cost_one_degree_of_freedom(table):
+    full, plain = (jm.iv("y ~ x", table, "g", cluster="g", correction=c).cov for c in ("full", "none"))
+    assert_allclose(full / plain, 40 / 39 * 599 / 598)
+
+
+@pytest.mark.parametrize("options", [{}, {"cov": "unadjusted"}, {"cluster": "g"}, {"absorb": "h + k"}])
+def test_a_frequency_weight_is_the_row_repeated(table, options):
+    weighted = jm.iv(FORMULA, table, weights="copies", weight_kind="frequency", **options)
+    repeated = jm.iv(FORMULA, table.loc[table.index.repeat(table.copies)], **options)
+    assert_allclose(numbers(weighted), numbers(repeated), rtol=1e-9)
+    assert_allclose(weighted.j_test.statistic, repeated.j_test.statistic)
+    assert weighted.n_obs == repeated.n_obs
+
+
+def test_units_do_not_matter(table):
+    scaled = jm.iv(FORMULA, table.assign(x=1e6 * table.x, z1=1e-6 * table.z1), "g")
+    assert_allclose(numbers(scaled).mul([1e6, 1, 1], axis=0), numbers(jm.iv(FORMULA, table, "g")), rtol=1e-8)
+
+
+def test_categories_and_interactions_can_be_instrumented(table):
+    formula = "log(weight) ~ 1 + C(k) + [w + w:x ~ z1 + z1:x]"
+    fit, peer = jm.iv(formula, table), IV2SLS.from_formula(formula, table).fit(debiased=True)
+    assert_allclose(numbers(fit), np.c_[peer.params, peer.std_errors], rtol=1e-8)
+
+
+def test_covariance_can_change_afterwards(table):
+    fit = jm.iv(FORMULA, table, "g")
+    assert_allclose(fit.with_cov(cluster=table.g).cov, jm.iv(FORMULA, table, "g", cluster="g").cov)
+    assert_allclose(fit.with_cov("unadjusted").cov, jm.iv(FORMULA, table, "g", cov="unadjusted").cov)
+
+
+@pytest.mark.parametrize("column", ["y", "x", "z2", "weight", "g", "h"])
+def test_a_missing_value_is_named_or_dropped(table, column):
+    options = {"weights": "weight", "cluster": "g", "absorb": "h"}
+    broken = table.assign(**{column: table[column].mask(table.index == 17)})
+    with pytest.raises(jm.InputError, match=f"'{column}'.* has no value in row 17"):
+        jm.iv(FORMULA, broken, **options)
+    fit = jm.iv(FORMULA, broken, missing="drop", **options)
+    assert_allclose(numbers(fit), numbers(jm.iv(FORMULA, table.drop(17), **options)))
+    assert "Dropped 1 rows" in fit.summary() and np.isnan(fit.residuals[17])
+
+
+@pytest.mark.parametrize(
+    ("formula", "options", "message"),
+    [
+        ("y ~ x + I(2 * x)", {}, "combination of x"),
+        ("y ~ I(k < 2) + I(k >= 2)", {}, "combination of Intercept"),
+        ("y ~ x + g", {"absorb": "g"}, "g does not vary beyond the absorbed effects"),
+        ("y ~ [w + v ~ z1]", {}, "2 endogenous regressors .* only 1 instruments"),
+        ("y ~ w + [w ~ z1]", {}, "both exogenous and instrumented"),
+        ("y ~ x:[w ~ z1]", {}, "inside the brackets"),
+        ("h ~ x", {}, "one column of numbers"),
+        ("x + w", {}, "Write the formula"),
+        ("y ~ 1", {"absorb": "g"}, "nothing to estimate"),
+        ("y ~ x", {"cluster": np.zeros(600)}, "one cluster"),
+        ("y ~ x", {"weights": "x"}, "negative or infinite in rows"),
+        ("y ~ x", {"weights": "wieght"}, "Did you mean 'weight'"),
+        ("y ~ x", {"cov": "hc1"}, "Choose from"),
+    ],
+)
+def test_bad_input(table, formula, options, message):
+    with pytest.raises(jm.InputError, match=message):
+        jm.iv(formula, table, **options)
+
+
+def test_fewer_clusters_than_parameters_warn(table):
+    with pytest.warns(jm.JaxmatchWarning, match="only 2 clusters for 4 parameters"):
+        jm.iv(FORMULA, table, cluster=table.g % 2)

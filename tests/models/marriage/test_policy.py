@@ -1,0 +1,123 @@
+import jax
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+
+import jaxmatch as jm
+from jaxmatch.models import marriage
+from jaxmatch.models.marriage import Scenario
+
+
+@pytest.fixture(scope="module")
+def model(panel):
+    return marriage.Marriage(
+        panel.assign(late=1.0 * (panel["year"] > 2000)), "relationship + relationship:late + man * woman"
+    )
+
+
+@pytest.fixture(scope="module")
+def fit(model):
+    return model.fit(cluster="state:year")
+
+
+def test_observed_gains_reproduce_the_table_beside_people_matched_outside(panel, model, fit):
+    solved = model.counterfactual(fit.params, baseline="observed")
+    assert_allclose(solved.couples.ravel(), panel["couples"], rtol=1e-9)
+    assert_allclose(
+        solved.single_men.ravel(), panel.groupby(["market", "man"], observed=True)["single_men"].first(), rtol=1e-9
+    )
+
+
+def test_a_scenario_is_the_kernel_on_changed_inputs(model, fit):
+    base, params = jax.device_get((model.counterfactual(fit.params, baseline="fitted"), fit.params))
+    scenario = Scenario(
+        scale_men={"high": 1.2}, scale_women=0.9, add_gains={"marriage": -0.3}, covariates={"late": 1.0}
+    )
+    alpha, beta = params["alpha"][:, None, None], params["beta"][:, None, None]
+    gamma = np.log(base.couples[0]) - alpha * base.log_single_men[0][:, None] - beta * base.log_single_women[0]
+    late = fit.tidy()["estimate"].filter(like="late").to_numpy()
+    men = (base.single_men[0] + base.couples[0].sum((0, 2))) * [1, 1, 1.2]
+    women = (base.single_women[0] + base.couples[0].sum((0, 1))) * 0.9
+    expected = marriage.equilibrium(gamma + (late + np.array([0, -0.3]))[:, None, None], alpha, beta, men, women)
+    assert_allclose(model.counterfactual(params, scenario, baseline="fitted").couples[0], expected.couples, rtol=1e-9)
+
+
+@pytest.mark.parametrize("baseline", ["observed", "fitted"])
+def test_effects_equal_the_delta_method_by_finite_differences(model, fit, baseline):
+    scenario = Scenario(scale_men=1.1)
+
+    def change(params):
+        after, before = (model.counterfactual(params, s, baseline=baseline).couples for s in (scenario, None))
+        return (after - before).sum((0, 2, 3))
+
+    point, count = fit.tidy()["estimate"].to_numpy(), len(model.gains_names)
+
+    def at(x):
+        return np.asarray(change({"gains": x[:count], "alpha": x[count:-2], "beta": x[-2:]}))
+
+    slopes = np.array([(at(point + h) - at(point - h)) / 2e-5 for h in 1e-5 * np.eye(len(point))])
+    table = model.effects(fit, scenario, baseline=baseline)
+    assert_allclose(table["change"][:2], at(point), rtol=1e-8)
+    assert_allclose(table["std_error"][:2], np.sqrt(np.diag(slopes.T @ fit.cov.to_numpy() @ slopes)), rtol=1e-5)
+    assert_allclose(fit.derive(change).std_errors, table["std_error"][:2], rtol=1e-6)
+    assert table.loc["men matched (%)", "change"] < 0 < table.loc["women matched (%)", "change"]
+
+
+def test_effects_by_type_pair_and_market_add_up(model, fit):
+    scenario, chosen = Scenario(scale_women={"high": 1.3}), list(model.markets[-2:])
+    pairs = model.effects(fit, scenario, by="pair", market=chosen)
+    totals = sum(model.effects(fit, scenario, by="type", market=market)["change"] for market in chosen)
+    assert_allclose(pairs["change"].filter(like="[marriage").sum(), totals["couples[marriage]"])
+    assert totals["women matched (%)[high]"] < 0
+
+
+def test_scenarios_can_be_differentiated_and_agree_with_elasticities(model, fit):
+    def log_single(growth):
+        scenario = Scenario(scale_women={"low": 1 + growth})
+        return model.counterfactual(fit.params, scenario, baseline="observed").log_single_men[-1, 2]
+
+    row = model.elasticities(fit, model.markets[-1]).loc[("single_men[high]", "women[low]")]
+    assert_allclose(row["estimate"], jax.grad(log_single)(0.0))
+    assert row["std_error"] > 0
+
+
+def test_predictions_with_absorbed_effects_equal_those_with_explicit_ones():
+    table = marriage.simulate(seed=3, states=12, sampling=False)[0]
+    explicit, absorbed = marriage.Marriage(table, marriage.SIMULATED_GAINS), marriage.Marriage(table)
+    fit = absorbed.fit(absorb="man:woman + state + year")
+    assert_allclose(absorbed.predict(fit)["predicted"], explicit.predict(explicit.fit())["predicted"], rtol=1e-7)
+    with pytest.raises(jm.InputError, match="absorbed effects"):
+        absorbed.effects(fit, Scenario(), baseline="fitted")
+    with pytest.raises(jm.InputError, match="absorbed effects"):
+        absorbed.counterfactual(fit.params, baseline="fitted")
+    with pytest.raises(jm.InputError, match="other parameters"):
+        explicit.predict(fit)
+
+
+@pytest.mark.parametrize(
+    ("scenario", "message"),
+    [
+        (Scenario(scale_men={"hihg": 2}), "Did you mean 'high'"),
+        (Scenario(scale_men=-1), "not negative"),
+        (Scenario(scale_women=np.ones(5)), "shape"),
+        (Scenario(add_gains=np.ones(3)), "shape"),
+        (Scenario(covariates={"state": "s01"}), "does not use state"),
+        (Scenario(covariates={"man": "doctor"}), "doctor"),
+        ({"scale_men": 2}, "marriage.Scenario"),
+    ],
+)
+def test_bad_scenarios(model, fit, scenario, message):
+    with pytest.raises(jm.InputError, match=message):
+        model.effects(fit, scenario)
+
+
+def test_heat_maps_show_the_tables(model, fit, close_figures):
+    images = [axes.images[0].get_array() for axes in marriage.plot_fit(model, fit).axes if axes.images]
+    cells = model.predict(fit).query("relationship == 'marriage'")
+    assert len(images) == 6
+    assert_allclose(images[4].ravel(), cells["predicted"].to_numpy().reshape(-1, 9).sum(0))
+    scenario = Scenario(scale_men={"low": 2})
+    figure = marriage.plot_counterfactual(model, fit, scenario)
+    table = model.effects(fit, scenario, by="pair")
+    assert_allclose(figure.axes[0].images[0].get_array().ravel(), (100 * table["change"] / table["baseline"])[:9])
+    figure.canvas.draw()
