@@ -90,17 +90,17 @@ def individual_loglik(params: Params, data: MarriageData) -> tuple[Float[Array, 
 
 
 @jax.jit
-def poisson_loglik(params: Params, data: tuple[MarriageData, Array, Array]) -> Float[Array, " kinds"]:
+def poisson_loglik(params: Params, data: tuple[MarriageData, Array]) -> Float[Array, " kinds"]:
     """The same conditions with no equilibrium to solve, as the Poisson regression of Galichon and Salanié (2022).
 
     The log singles of the types present are parameters too, and their first-order conditions are the supplies. Couples
-    count twice. `data` adds each market's weight, and the households over which the predicted total is spread.
+    count twice. `data` adds each market's households, over which its predicted total is spread.
     """
-    arrays, market_weights, households = data
+    arrays, households = data
     present = jnp.concatenate([arrays.men, arrays.women], axis=1) > 0
     singles = jnp.where(present, params["log_singles"], 0.0)
     men, women = jnp.split(singles, [arrays.men.shape[1]], axis=1)
     half = arrays.fixed_exponent
     cells = log_couples(fitted_gains(params["gains"], arrays), half, half, men, women)
     people = 2 * jnp.exp(cells).sum((1, 2, 3)) + jnp.sum(present * jnp.exp(singles), axis=1)
-    return by_kind(2 * cells, men, women).ravel()[arrays.seen] - market_weights @ people / households
+    return (by_kind(2 * cells, men, women) - (people / households)[:, None]).ravel()[arrays.seen]

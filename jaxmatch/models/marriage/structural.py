@@ -81,10 +81,10 @@ def _start(spec: Specification, given: Params | None) -> dict[str, Any]:
     return {"gains": start.pop("gains"), **restrictions.kept_positive(start)}
 
 
-def _poisson(spec: Specification, start: dict[str, Any], copies: np.ndarray, options: dict[str, Any]) -> Fit:
+def _poisson(spec: Specification, start: dict[str, Any], options: dict[str, Any]) -> Fit:
     singles = np.hstack(spec.markets.singles)
     logs = Fixed(np.log(np.where(singles > 0, singles, 1.0)), where=singles == 0)
-    fit = mle(poisson_loglik, start | {"log_singles": logs}, (spec.data, copies, options["weights"].sum()), **options)
+    fit = mle(poisson_loglik, start | {"log_singles": logs}, (spec.data, spec.counts.sum(axis=1)), **options)
     whole = Linear(fit._layout, list(fit._labels), fit._values, np.eye(len(fit._values))).part("gains")
     return fit._mapped(whole._replace(layout=Layout("dict", ("gains",), (whole.layout,))))
 
@@ -121,8 +121,13 @@ def fit_equilibrium(
         cluster = np.column_stack([spec.markets.per_market(name).astype(object)[market] for name in names])
     first = _start(spec, start)
     options |= {"cov": cov, "cluster": cluster, "weights": counts[spec.counts > 0], "weight_kind": "frequency"}
-    if by_moments and np.hstack(spec.markets.singles).size <= _FEW_TYPES and np.all(copies > 0):
-        fit = _poisson(spec, first, copies, options)
+    if (
+        by_moments
+        and np.hstack(spec.markets.singles).size <= _FEW_TYPES
+        and counts.any(axis=1).all()
+        and cluster is None
+    ):
+        fit = _poisson(spec, first, options)
     else:
         fit = mle(individual_loglik if by_moments else _restricted_loglik, first, spec.data, **options)
     if spec.exponents in ("constant_returns", "peer_effects"):

@@ -86,7 +86,7 @@ def test_the_likelihood_and_its_hessian_match_a_direct_calculation(sample):
     hessian = [
         [by_hand(at + a + b) - by_hand(at + a - b) - by_hand(at - a + b) + by_hand(at - a - b) for a in h] for b in h
     ]
-    assert_allclose(fit.cov, np.linalg.inv(-np.array(hessian) / 4e-6), rtol=1e-4)
+    assert_allclose(fit.cov, np.linalg.inv(-np.array(hessian) / 4e-6), rtol=1e-5, atol=1e-10)
 
 
 def test_moment_errors_match_the_jackknife_over_households(sample):
@@ -106,12 +106,21 @@ def test_moment_errors_match_the_jackknife_over_households(sample):
     assert_allclose(fitted(table, "moments", "gap").std_errors["gains"], np.sqrt(variance), rtol=1e-4)
 
 
-@pytest.mark.parametrize("options", [{}, {"cluster": "market"}, {"sample_size": dict.fromkeys(range(6), 500)}])
+@pytest.mark.parametrize(
+    "options", [{}, {"market_weights": [1, 2, 3, 1, 1, 2]}, {"sample_size": dict.fromkeys(range(6), 500)}]
+)
 def test_both_ways_of_matching_moments_agree(sample, monkeypatch, options):
     with_singles_as_parameters = fitted(sample, "moments", **options)
     monkeypatch.setattr(structural, "_FEW_TYPES", 0)
     assert_same(with_singles_as_parameters, fitted(sample, "moments", **options))
     assert with_singles_as_parameters.loglik is None
+
+
+def test_clusters_hold_whole_markets(sample):
+    twice = pd.concat([sample, sample.assign(market=sample["market"] + 6)], ignore_index=True)
+    for method in ("ml", "moments"):
+        paired = fitted(twice.assign(pair=twice["market"] % 6), method, cluster="pair")
+        assert_same(paired, fitted(sample, method, cluster="market"))
 
 
 def test_an_absent_row_is_a_zero_cell(sample):

@@ -1,0 +1,152 @@
+import json
+import zipfile
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+import pytest
+from numpy.testing import assert_allclose, assert_array_equal
+
+import jaxmatch as jm
+
+FIXTURES = Path(__file__).parent / "saved"
+
+
+@pytest.fixture(scope="module")
+def fits(models, data):
+    table = pd.DataFrame({"y": data["outcome"], "w": data["W"][:, 2], "z": data["Z"][:, 2], "v": data["Z"][:, 3]})
+    table = table.assign(
+        g=[f"g{g}" for g in data["group"]], h=pd.Timestamp("2020") + pd.to_timedelta(data["other"], "D")
+    )
+    table.loc[3, "z"] = np.nan
+    start = {"beta": jm.Fixed([0.3, 0, 0], where=[True, False, False]), "sigma": jm.Interval(1.0, 0, np.inf)}
+    first = jm.mle(models.normal, start, data, weights="copies", starts=2)
+    with pytest.warns(jm.IdentificationWarning):
+        flat = jm.mle(models.probit, {"beta": np.zeros(4)}, data | {"X": data["X"][:, [0, 1, 2, 2]]})
+    with pytest.warns(jm.ConvergenceWarning):
+        unfinished = jm.mle(models.probit, {"beta": np.zeros(3)}, data, max_steps=1)
+    return {
+        "mle": first,
+        "flat": flat,
+        "unfinished": unfinished,
+        "iv": jm.iv("y ~ [w ~ z + v]", table, absorb="g", cluster=["g", "h"], missing="drop"),
+        "chained": jm.gmm(
+            lambda p, d, q: models.linear(p, d | {"outcome": d["outcome"] / q["sigma"]}),
+            {"beta": np.zeros(3)},
+            data,
+            weights="copies",
+            inputs=first,
+        ),
+    }
+
+
+def last_values(params):
+    return sum(leaf.ravel()[-1] for leaf in params.values())
+
+
+@pytest.mark.parametrize("scores", [True, False])
+@pytest.mark.parametrize("name", ["mle", "flat", "unfinished", "iv", "chained"])
+def test_a_loaded_fit_summarises_and_derives(fits, name, scores, tmp_path):
+    fit = fits[name]
+    fit.save(tmp_path / "f", scores=scores)
+    loaded = jm.load(tmp_path / "f")
+    assert loaded.summary() == fit.summary()
+    assert (loaded.diagnostics, loaded.j_test, loaded.converged) == (fit.diagnostics, fit.j_test, fit.converged)
+    for table in ("cov", "first_stage", "moments", "sensitivity"):
+        assert getattr(fit, table) is None or getattr(loaded, table).equals(getattr(fit, table))
+    assert_array_equal(loaded.derive(last_values).tidy(), fit.derive(last_values).tidy())
+    loaded.save(tmp_path / "again", scores=scores)
+    assert jm.load(tmp_path / "again").summary() == fit.summary()
+
+
+def test_a_loaded_fit_tests_profiles_reclusters_and_stacks(fits, models, data, tmp_path):
+    loaded = {}
+    for name in ("mle", "chained", "iv"):
+        fits[name].save(tmp_path / name)
+        loaded[name] = jm.load(tmp_path / name)
+        assert_allclose(
+            loaded[name].with_cov(cluster=data["group"]).cov, fits[name].with_cov(cluster=data["group"]).cov
+        )
+    assert loaded["mle"].wald(last_values) == fits["mle"].wald(last_values)
+    assert_allclose(*(jm.profile(models.normal, f["mle"], data, "sigma", points=0).ci_low for f in (loaded, fits)))
+    assert_allclose(*(jm.stack({"a": f["mle"], "b": f["chained"]}).cov for f in (loaded, fits)), atol=1e-15)
+
+
+def test_without_scores_nothing_per_row_is_stored(fits, tmp_path):
+    for name, fit in fits.items():
+        fit.save(tmp_path / name, scores=False)
+        with zipfile.ZipFile(tmp_path / name) as archive:
+            assert all(max(np.load(archive.open(m)).shape, default=0) < 10 for m in archive.namelist()[1:])
+    with pytest.raises(jm.InputError, match="scores=False"):
+        jm.load(tmp_path / "mle").with_cov("robust")
+
+
+class Pair(NamedTuple):
+    low: float
+    high: float
+
+
+def test_records_and_odd_keys_come_back(tmp_path):
+    def loglik(p, y):
+        return -((y - p["$array"].low) ** 2) - (y - p["$array"].high) ** 2 - (y - p[3][0]) ** 2
+
+    jm.mle(loglik, {"$array": Pair(0.0, 0.0), 3: (0.0, None)}, np.arange(3.0)).save(tmp_path / "f")
+    params = jm.load(tmp_path / "f").params
+    assert_allclose([params["$array"].high, params[3][0]], 1)
+    assert params[3][1] is None
+
+
+def test_a_failed_save_leaves_the_old_file(fits, tmp_path, monkeypatch):
+    fits["mle"].save(tmp_path / "f")
+
+    def disk_full(*_, **__):
+        raise OSError(28, "No space left on device")
+
+    monkeypatch.setattr(np.lib.format, "write_array", disk_full)
+    with pytest.raises(jm.InputError, match="No space left"):
+        fits["iv"].save(tmp_path / "f")
+    assert jm.load(tmp_path / "f").method == "mle" and len(list(tmp_path.iterdir())) == 1
+
+
+def rewritten(path, change):
+    with zipfile.ZipFile(path) as archive:
+        members = {name: archive.read(name) for name in archive.namelist()}
+    manifest = json.loads(members["manifest.json"])
+    change(manifest, members)
+    with zipfile.ZipFile(path, "w") as archive:
+        for name, content in (members | {"manifest.json": json.dumps(manifest)}).items():
+            archive.writestr(name, content)
+
+
+def test_bad_files_get_clear_errors(fits, tmp_path):
+    path = tmp_path / "f"
+    fits["mle"].save(path)
+    whole = path.read_bytes()
+    middle = whole.index(b"arrays/0.npy") + 170
+    for content in (
+        b"",
+        b"a,b\n1,2\n",
+        whole[: len(whole) // 2],
+        whole[:-10],
+        whole[:middle] + b"\xff" + whole[middle + 1 :],
+    ):
+        path.write_bytes(content)
+        with pytest.raises(jm.InputError, match="truncated or damaged"):
+            jm.load(path)
+    path.write_bytes(whole)
+    rewritten(path, lambda manifest, _: manifest.update(version=2))
+    with pytest.raises(jm.InputError, match="version 2.*Upgrade jaxmatch"):
+        jm.load(path)
+    with pytest.raises(jm.InputError, match="cannot be opened"):
+        jm.load(tmp_path / "absent")
+
+
+def test_pickled_arrays_are_never_loaded(fits, tmp_path):
+    np.save(tmp_path / "objects.npy", np.array([{}], dtype=object))
+    fits["mle"].save(tmp_path / "f")
+    rewritten(
+        tmp_path / "f", lambda _, members: members.update({"arrays/0.npy": (tmp_path / "objects.npy").read_bytes()})
+    )
+    with pytest.raises(jm.InputError, match="allow_pickle"):
+        jm.load(tmp_path / "f")
