@@ -36,11 +36,15 @@ def command(
     absorb: Annotated[str | None, Option(help='For iv and ols, effects such as "man:woman + market".')] = None,
     cov: Annotated[str | None, Option(help="For ml: hessian, opg or robust.")] = None,
     cluster: Annotated[str | None, _column("clusters")] = None,
-    sample_size: Annotated[float | None, Option(help="For ml and moments, the households actually sampled.")] = None,
+    weights: Annotated[str, Option(help="For iv and ols: supplies, none, or a column.")] = "supplies",
+    sample_size: Annotated[
+        str | None, Option(help="For ml and moments, the households sampled: a total, or a column with each market's.")
+    ] = None,
     max_steps: Annotated[int | None, Option(help="For ml and moments, a limit on the optimiser's steps.")] = None,
     allow_single_market: Annotated[bool, Option("--allow-single-market", help="Estimate exponents even so.")] = False,
     scale_men: Annotated[float, Option(min=0, help="The counterfactual multiplies the supply of men by this.")] = 1.1,
-    market: Annotated[str | None, _column("markets, if not 'market'")] = None,
+    scale_women: Annotated[float, Option(min=0, help="And the supply of women by this.")] = 1.0,
+    market: Annotated[str | None, _column("markets, if not 'market'; or several, as in state:year")] = None,
     relationship: Annotated[str | None, _column("kinds of relationship, if not 'relationship'")] = None,
     man: Annotated[str, _column("the man's type")] = "man",
     woman: Annotated[str, _column("the woman's type")] = "woman",
@@ -87,16 +91,24 @@ def command(
         absorb=absorb,
         cov=cov,
         cluster=cluster,
-        sample_size=sample_size,
+        weights=None if weights == "none" else weights,
+        sample_size=_number_or_name(sample_size),
         max_steps=max_steps,
         allow_single_market=allow_single_market,
     )
     print(fit.summary())
     if fit.converged:
-        _report(model, fit, scale_men)
+        _report(model, fit, scale_men, scale_women)
 
 
-def _report(model: Marriage, fit: Fit, scale_men: float) -> None:
+def _number_or_name(text: str | None) -> float | str | None:
+    try:
+        return float(text or "")
+    except ValueError:
+        return text
+
+
+def _report(model: Marriage, fit: Fit, scale_men: float, scale_women: float = 1.0) -> None:
     from jaxmatch.models.marriage import Scenario
     from jaxmatch.models.marriage.tables import default_baseline
 
@@ -106,9 +118,9 @@ def _report(model: Marriage, fit: Fit, scale_men: float) -> None:
         if min(np.min(np.asarray(params[name])) for name in ("alpha", "beta")) <= 0:
             warn("No counterfactual, since an exponent is not positive. Restrict --exponents, or use --method ml.")
             return
-    table = model.effects(fit, Scenario(scale_men=scale_men))
+    table = model.effects(fit, Scenario(scale_men=scale_men, scale_women=scale_women))
     gains = default_baseline(fit, None)
-    print(f"\nCounterfactual: {scale_men:g} times as many men, from {gains} gains, with 95% intervals")
+    print(f"\nCounterfactual: men x {scale_men:g}, women x {scale_women:g}, from {gains} gains, with 95% intervals")
     print(frame_as_text(table))
     if table["std_error"].isna().all() and "alpha" not in params:
         print("There are no intervals: with fixed exponents and absorbed effects, no estimate enters this calculation.")

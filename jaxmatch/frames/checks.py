@@ -63,6 +63,17 @@ def numbers(table: pd.DataFrame, column: str) -> np.ndarray:
     return values
 
 
+def widened(table: pd.DataFrame) -> pd.DataFrame:
+    """The table with 64-bit numbers. Stata stores an age in one byte, where its square would silently wrap around."""
+    narrow = {
+        name: dtype
+        for name, dtype in table.dtypes.items()
+        if dtype.kind == "u" or (dtype.kind in "if" and dtype.itemsize < 8)
+    }
+    wide = {name: "float64" if dtype.kind == "f" or table[name].hasnans else "int64" for name, dtype in narrow.items()}
+    return table.astype(wide) if wide else table
+
+
 def interaction_codes(columns: Sequence[Any]) -> np.ndarray:
     """Number the distinct combinations of several columns' values from zero, in order of appearance."""
     codes = pd.factorize(columns[0])[0]

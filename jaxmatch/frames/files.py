@@ -17,7 +17,7 @@ import numpy as np
 import pandas as pd
 
 from jaxmatch.errors import InputError, check_choice
-from jaxmatch.frames.checks import name_rows
+from jaxmatch.frames.checks import name_rows, widened
 
 _MISSING = ["", ".", "NA", "N/A", "#N/A", "NaN", "nan", "NULL"]
 _BYTE_ORDER_MARKS = {
@@ -51,9 +51,9 @@ def read_table(
     suffix = path.suffix.lower()
     try:
         if suffix in (".parquet", ".pq"):
-            return pd.read_parquet(path)
+            return widened(pd.read_parquet(path))
         if suffix == ".dta":
-            return pd.read_stata(path)
+            return widened(pd.read_stata(path))
         if suffix in (".xlsx", ".xlsm"):
             sheet = pd.read_excel(path, header=None, dtype=str, keep_default_na=False)
             return _table(list(enumerate(sheet.to_numpy().tolist(), 1)), path, decimal, ".")
@@ -161,16 +161,18 @@ def _decimal_mark(texts: dict[str, pd.Series], readings: dict[str, dict], path: 
     remedy = 'Give the decimal mark: decimal="." or "," in Python, --decimal in a command.'
     if len(proved) == 2:
         raise InputError(f"In {path}, {proved['.']!r} has decimal points and {proved[',']!r} decimal commas. {remedy}")
-    if proved:
-        return next(iter(proved))
+    if "." in proved:
+        return "."
+    if proved and usual is None:
+        return ","
+    # Where points are usual, one column of codes such as "1,2" must not turn another's 1.234 into thousands.
+    doubtful = "[.,]" if usual is None else r"\." if proved else ","
     for name, by in readings.items():
         if by["."] is not None:
-            open_to_doubt = (
-                texts[name].str.contains("," if usual else "[.,]", na=False) if by["."].notna().any() else []
-            )
+            open_to_doubt = texts[name].str.contains(doubtful, na=False) if by["."].notna().any() else []
             if np.any(open_to_doubt):
                 raise InputError(
                     f"In {path}, column {name!r} has {texts[name][open_to_doubt].iloc[0]!r} in "
                     f"{name_rows(texts[name].index, open_to_doubt)}: its mark may mean thousands or decimals. {remedy}"
                 )
-    return "."
+    return "," if proved else "."

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass, field
@@ -12,7 +13,7 @@ import numpy as np
 import pandas as pd
 
 from jaxmatch.errors import InputError, listing
-from jaxmatch.frames.checks import complete_rows, refuse_rows, require_columns
+from jaxmatch.frames.checks import complete_rows, refuse_rows, require_columns, widened
 
 
 @dataclass(frozen=True, eq=False)
@@ -61,9 +62,25 @@ def _parse(formula: str) -> tuple[Any, ...]:
         parsed = formulaic.Formula(formula)
     except (formulaic.errors.FormulaicError, SyntaxError) as error:
         raise InputError(f"The formula {formula!r} cannot be read: {str(error).splitlines()[0]}") from None
+    _refuse_arithmetic(formula)
     if not isinstance(parsed, formulaic.SimpleFormula):
         raise InputError(f"The formula {formula!r} must be a sum of terms, without `~` or `|`.")
     return tuple(parsed)
+
+
+def _refuse_arithmetic(formula: str) -> None:
+    """In a formula `age**2` is just `age` and `a - b` just `a`, which is rarely what was meant."""
+    from formulaic.parser.algos import tokenize
+
+    shape = "".join(
+        t.token if t.kind.value in ("operator", "context") or t.token == "1" else "x" for t in tokenize(formula)
+    )
+    shape = re.sub(r"\([^()]*\+[^()]*\)(\*\*|\^)", "", shape)  # a power of a sum lists its interactions
+    if re.search(r"\*\*|\^|-(?!1)", shape):
+        raise InputError(
+            f"In the formula {formula!r}, a power or a minus sign would be read as an operation on terms, not as "
+            "arithmetic. Write arithmetic inside I(), as in I(age**2) or I(a - b)."
+        )
 
 
 def columns_used(terms: Sequence[Any], table: pd.DataFrame) -> list[str]:
@@ -103,14 +120,18 @@ def _evaluate(spec: Any, table: pd.DataFrame) -> Design:
 
     columns = columns_used(spec.formula, table)
     if [str(term) for term in spec.formula] == columns and spec.structure is None:  # bare columns need no evaluating
-        matrix = table[columns].to_numpy()
-        if matrix.dtype.kind in "if" and np.isfinite(matrix).all():
-            return Design(matrix.astype(float), tuple(columns), spec)
+        bare = table[columns]
+        if all(isinstance(dtype, np.dtype) and dtype.kind in "if" for dtype in bare.dtypes):
+            matrix = bare.to_numpy(dtype=float, copy=True)
+            if np.isfinite(matrix).all():
+                return Design(matrix, tuple(columns), spec)
     complete_rows(table, columns, "raise")
-    data = _plain(table[columns].reset_index(drop=True))
-    bare = {factor.expr for term in spec.formula for factor in term.factors}
-    for name in (name for name in columns if name in bare and data[name].dtype == object):
+    data = _plain(widened(table[columns]).reset_index(drop=True))
+    whole = {factor.expr for term in spec.formula for factor in term.factors}
+    for name in (name for name in columns if name in whole and data[name].dtype == object):
         _refuse_numbers_as_text(table, name)
+    if any("^" in expression for expression in whole if expression not in columns):
+        raise InputError("Inside a formula's functions `^` is Python's exclusive or. Write powers with `**`.")
     try:
         with warnings.catch_warnings(), np.errstate(all="ignore"):
             warnings.simplefilter("error", DataMismatchWarning)

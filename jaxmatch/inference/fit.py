@@ -169,6 +169,9 @@ class Fit(Estimates):
 
     def _notes(self) -> list[str]:
         notes = [] if self.j_test is None else [repr(self.j_test)]
+        fewest = min(self._rows.cluster_counts(), default=0)
+        if 0 < fewest < 20:
+            notes.append(f"With only {fewest} clusters, these normal intervals are likely to be too narrow.")
         if self.first_stage is not None:
             weakest = self.first_stage["conditional_f"].fillna(-np.inf).idxmin()
             statistic = self.first_stage["conditional_f"][weakest]

@@ -248,7 +248,7 @@ def _conclude(
     identified = identification.Identification.unknown(len(raw))
     loading, j_test = np.zeros((len(raw), len(names))), None
     if model.is_finite:
-        slopes, spread = plain.slopes(raw)
+        slopes, spread, _ = plain.slopes(raw)
         root, _ = generalized_inverse(variance)
         whiten = root if len(root) == len(names) else np.diag(1 / spread)
         identified, scale = identification.from_jacobian(whiten @ slopes, problem.space.near_bound(raw))

@@ -58,7 +58,7 @@ def iv(
     weighting = sampling.weight_column(weights, table, len(table))
     clusters = sampling.cluster_columns(cluster, table, len(table))
     dropped = ~complete | sampling.missing_rows(weighting | clusters, table.index, missing)
-    rows = sampling.describe_rows(table.index, dropped, weighting, weight_kind, clusters, sample)
+    rows = sampling.describe_rows(table, dropped, weighting, weight_kind, clusters, sample)
     table = table[~dropped]
 
     left = formulas.from_terms(outcome, table)
@@ -98,7 +98,13 @@ def _split(formula: str) -> tuple[list[Any], list[Any], list[Any], list[Any]]:
         raise InputError(f"{listing(repeated)} is both exogenous and instrumented. Keep it in one place.")
     if brackets and not endogenous:
         raise InputError(f"The brackets in {formula!r} name no regressor to instrument.")
-    return formulas.parse(f"0 + {left}"), exogenous, endogenous, [t for t in instruments if t not in exogenous]
+    is_arithmetic = re.search(r"[-+*/^]", re.sub(r"`[^`]*`", "", left))
+    return (
+        formulas.parse(f"0 + I({left.strip()})" if is_arithmetic else f"0 + {left}"),
+        exogenous,
+        endogenous,
+        [t for t in instruments if t not in exogenous],
+    )
 
 
 def _beyond(exogenous: list[Any], width: int, terms: list[Any], table: pd.DataFrame) -> Block:

@@ -18,6 +18,7 @@ from jaxmatch.inference.conclusion import conclude, with_draws_shift
 from jaxmatch.inference.fit import Basis, Fit
 from jaxmatch.inference.hypotheses import ChiSquaredTest, generalized_inverse
 from jaxmatch.inference.objectives import RowSum, gram
+from jaxmatch.inference.optimizers import TrustRegion
 from jaxmatch.inference.problems import Problem
 from jaxmatch.inference.search import Found, OptimizerOption, descend, optimizers, search
 from jaxmatch.inference.space import Space
@@ -77,12 +78,11 @@ def mle(
     problem = problems.prepare(loglik, Space.of(start), data, axes=1, inputs=inputs, **options)
     objective = likelihood_objective(problem)
     raw = problem.space.start
-    objective.value(raw, getattr(chosen[0], "curvature", None))
-    at_start = objective.evaluate(raw, 0).vector
-    problem.check_start("The log-likelihood", at_start)
-    objective.unit = min(1.0, float(objective.weights @ np.abs(at_start))) or 1.0
+    model = objective.quadratic(raw, chosen[0].curvature if isinstance(chosen[0], TrustRegion) else "bhhh")
+    problem.check_start("The log-likelihood", objective.evaluate(raw, 0).vector)
+    objective.unit = min(1.0, model.magnitude) or 1.0
 
-    identity = np.r_[raw, objective.value(raw), objective.weights @ at_start**2, _nearby(objective, checkpoint), seed]
+    identity = np.r_[raw, model.value, model.scale, model.gradient / model.scale, seed]
     name = f"mle of {problem.space.labels} on {problem.rows.used} rows"
     with journal(checkpoint, name, identity, Progress("Maximising")) as book:
         found = search(objective, chosen, starts, seed, book)
@@ -94,12 +94,6 @@ def mle(
         if doubled_draws is not None and fit.converged:
             fit = with_draws_shift(fit, likelihood_objective(problem.with_data(doubled_draws)), found.point)
     return fit._announced()
-
-
-def _nearby(objective: RowSum, checkpoint: PathLike | None) -> float:
-    """The objective off the start, which tells data sets apart even where every row's value at the start is alike."""
-    raw = objective.space.start
-    return 0.0 if checkpoint is None else objective.value(raw + 1e-3 * np.cos(1 + np.arange(len(raw))))
 
 
 def likelihood_objective(problem: Problem) -> RowSum:

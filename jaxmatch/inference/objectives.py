@@ -175,8 +175,8 @@ class SumOfSquares(Objective):
         return int(self.derivatives.is_one_pass)
 
     @np.errstate(all="ignore")
-    def slopes(self, raw: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The vector's Jacobian, with inert columns zeroed, and the standard deviation of each entry."""
+    def slopes(self, raw: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """The vector's Jacobian with inert columns zeroed, the standard deviation of each entry, and those columns."""
         evaluation = self.evaluate(raw, 1)
         spread = self._spread(evaluation.output)
         spread = np.where(spread > 0, spread, np.abs(evaluation.jacobian) @ np.abs(raw) * 1e-16 + 1e-150)
@@ -185,14 +185,14 @@ class SumOfSquares(Objective):
         def moved(other: np.ndarray) -> float:
             return float(np.max(np.abs(self.vector(other) - evaluation.vector) / size))
 
-        relative = np.max(np.abs(evaluation.jacobian) / size[:, None], axis=0)
-        return evaluation.jacobian * ~self._inert(raw, np.where(relative == 0, np.inf, relative), moved), spread
+        inert = self._inert(raw, np.max(np.abs(evaluation.jacobian) / size[:, None], axis=0), moved)
+        return evaluation.jacobian * ~inert, spread, inert
 
     @np.errstate(all="ignore")
     def quadratic(self, raw: np.ndarray, curvature: str | None = None) -> Quadratic:
-        slopes, spread = self.slopes(raw)
+        slopes, spread, inert = self.slopes(raw)
         # Gauss-Newton cannot see its way off a point where a coordinate has no slope, so the Hessian is used there.
-        exact = self.curvature(curvature) == "exact" or not slopes.any(axis=0).all()
+        exact = self.curvature(curvature) == "exact" or not np.all(slopes.any(axis=0) | inert)
         evaluation = self.evaluate(raw, 2 if exact else 1)
         root, residual = self.weights @ slopes, self.weights @ evaluation.vector
         value = np.inf if evaluation.failures else self._total(evaluation.vector)
@@ -201,8 +201,7 @@ class SumOfSquares(Objective):
         diagonal, matrix = np.sum(root**2, axis=0), None
         if exact:
             second = (evaluation.hessian + evaluation.hessian.T) / 2
-            negligible = (diagonal == 0) & (np.abs(np.diag(second)) * np.maximum(raw**2, 1) < 1e-9 * magnitude)
-            matrix = root.T @ root + second - np.diag(np.diag(second) * negligible)
+            matrix = root.T @ root + second - np.diag(np.diag(second) * inert)
             diagonal = np.maximum(diagonal, np.abs(np.diag(matrix)))
         scale = _usable(np.sqrt(diagonal), raw, magnitude)
 

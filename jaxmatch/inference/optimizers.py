@@ -141,9 +141,13 @@ def _proposal(here: Quadratic, radius: float, logarithmic: np.ndarray) -> tuple[
         return here.newton, length, float(-here.gradient @ here.newton / 2)
     spectrum = here.own
     weights = spectrum.within(radius)
-    if np.any(np.abs(spectrum.vectors @ weights)[logarithmic] > _LONGEST_LOG_STEP):
-        spectrum = here.spectrum(np.maximum(here.scale, logarithmic * radius / _LONGEST_LOG_STEP))
-        weights = spectrum.within(radius)
+    farthest = np.abs(spectrum.vectors @ weights)[logarithmic].max(initial=0)
+    if farthest > _LONGEST_LOG_STEP:
+        stiffer = here.spectrum(np.maximum(here.scale, logarithmic * radius / _LONGEST_LOG_STEP))
+        if spectrum.is_saddle and not stiffer.is_saddle:  # beside the wrong bound, where the way out is faint
+            weights = weights * _LONGEST_LOG_STEP / farthest
+        else:
+            spectrum, weights = stiffer, stiffer.within(radius)
     return spectrum.vectors @ weights, float(np.linalg.norm(weights)), spectrum.gain(weights)
 
 

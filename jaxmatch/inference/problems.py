@@ -68,8 +68,8 @@ def _numeric(leaf: Any) -> Any:
     if isinstance(leaf, jax.Array | np.generic):
         return leaf
     values = np.asarray(leaf)
-    if values.dtype.kind in "biuf":
-        return values
+    if values.dtype.kind in "biuf":  # in 64 bits, since the square of a narrow integer would silently wrap around
+        return values.astype({"b": bool, "f": np.float64}.get(values.dtype.kind, np.int64), copy=False)
     kind = pd.api.types.infer_dtype(values.ravel(), skipna=True) if values.dtype == object else "text"
     is_number = kind in ("floating", "integer", "boolean", "mixed-integer-float", "decimal")
     if is_number or (isinstance(leaf, pd.DataFrame) and all(map(pd.api.types.is_numeric_dtype, leaf.dtypes))):
@@ -145,11 +145,11 @@ def prepare(
         wanted = "(rows,): a value per observation, not their sum" if axes == 1 else "(rows, moments), not their means"
         raise InputError(f"The function returns shape {trace.shape}. It must return shape {wanted}.")
     count = trace.shape[0]
-    index = data.index if isinstance(data, pd.DataFrame) and len(data) == count else pd.RangeIndex(count)
+    index = sampling.row_index(data, count)
     weighting, clusters = sampling.weight_column(weights, data, count), sampling.cluster_columns(cluster, data, count)
     gaps = {} if missing == "allow" else _columns_with_gaps(function, arrays, trace)
     dropped = sampling.missing_rows(gaps | weighting | clusters, index, missing)
-    rows = sampling.describe_rows(index, dropped, weighting, weight_kind, clusters, sample)
+    rows = sampling.describe_rows(data, dropped, weighting, weight_kind, clusters, sample)
     sampling.check_clusters(rows, len(space.start))
     if rows.kept is not None:
         arrays = _without_dropped(arrays, rows)

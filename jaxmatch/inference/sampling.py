@@ -24,7 +24,14 @@ def _column(option: str, data: Any, name: str) -> Any:
     return data[name]
 
 
-def _per_row(option: str, values: Any, count: int) -> np.ndarray:
+def _per_row(option: str, values: Any, count: int, data: Any = None) -> np.ndarray:
+    if (
+        isinstance(values, pd.Series)
+        and isinstance(data, pd.DataFrame)
+        and len(data) == len(values)
+        and not values.index.equals(data.index)
+    ):
+        raise InputError(f"{option} is a Series whose index is not the table's. Reindex it, or pass .to_numpy().")
     array = np.asarray(values)
     if array.shape != (count,):
         raise InputError(f"{option} has shape {array.shape}, but it needs one entry for each of the {count:,} rows.")
@@ -36,7 +43,7 @@ def weight_column(weights: Any, data: Any, count: int) -> Columns:
     if weights is None:
         return {}
     name = f"weights ({weights!r})" if isinstance(weights, str) else "weights"
-    values = _per_row(name, _column("weights", data, weights) if isinstance(weights, str) else weights, count)
+    values = _per_row(name, _column("weights", data, weights) if isinstance(weights, str) else weights, count, data)
     try:
         return {name: np.where(pd.isna(values), np.nan, values).astype(float)}
     except (TypeError, ValueError):
@@ -48,14 +55,18 @@ def cluster_columns(cluster: Any, data: Any, count: int) -> Columns:
     if cluster is None:
         return {}
     if isinstance(cluster, pd.DataFrame) or (hasattr(cluster, "ndim") and cluster.ndim == 2):
-        ways = list(np.asarray(cluster).T)
+        ways = (
+            [column for _, column in pd.DataFrame(cluster).items()]
+            if isinstance(cluster, pd.DataFrame)
+            else list(np.asarray(cluster).T)
+        )
     else:
         is_pair = isinstance(cluster, list | tuple) and (len(cluster) != count or np.ndim(cluster[0]) > 0)
         ways = list(cluster) if is_pair and len(cluster) <= 3 else [cluster]
     columns = {}
     for position, way in enumerate(ways, 1):
         if not isinstance(way, str):
-            columns[f"cluster {position}" if len(ways) > 1 else "cluster"] = _per_row("cluster", way, count)
+            columns[f"cluster {position}" if len(ways) > 1 else "cluster"] = _per_row("cluster", way, count, data)
             continue
         for names in groupings("cluster", way):
             parts = [_per_row("cluster", _column("cluster", data, name), count) for name in names]
@@ -73,6 +84,11 @@ def _joined(parts: list[np.ndarray]) -> np.ndarray:
     return np.where(np.any([pd.isna(part) for part in parts], axis=0), None, labels[inverse])  # type: ignore[call-overload]
 
 
+def row_index(data: Any, count: int) -> pd.Index:
+    """What errors call the rows."""
+    return data.index if isinstance(data, pd.DataFrame) and len(data) == count else pd.RangeIndex(count)
+
+
 def missing_rows(columns: Columns, index: pd.Index, missing: str) -> np.ndarray:
     """The mask of rows where any column has no value. Unless `missing="drop"`, any such row is an error."""
     bad = np.zeros(len(index), dtype=bool)
@@ -85,15 +101,21 @@ def missing_rows(columns: Columns, index: pd.Index, missing: str) -> np.ndarray:
 
 
 def describe_rows(
-    index: pd.Index, dropped: np.ndarray, weights: Columns, weight_kind: str | None, clusters: Columns, sample: str
+    table: Any, dropped: np.ndarray, weights: Columns, weight_kind: str | None, clusters: Columns, sample: str
 ) -> Rows:
     """Check the weights of the rows that are kept. Sampling weights are scaled to a mean of one."""
+    index = row_index(table, len(dropped))
     if weight_kind is not None:
         check_choice("weight_kind", weight_kind, ("frequency", "sampling"))
     if dropped.all():
         raise InputError("No rows are left to estimate on. Check the data for missing values.")
     kept = np.flatnonzero(~dropped) if dropped.any() else None
     rows = Rows(len(index), clusters=tuple(way[~dropped] for way in clusters.values()), kept=kept, sample=str(sample))
+    if isinstance(table, pd.DataFrame) and len(table) == len(dropped):
+        hashes = pd.util.hash_pandas_object(index, index=False).to_numpy()
+        rows = replace(
+            rows, order=(f"{hashes.sum():x}", f"{(hashes * np.arange(len(hashes), dtype=np.uint64)).sum():x}")
+        )
     for name, values in weights.items():
         bad = ~dropped & ~((values >= 0) & np.isfinite(values))
         if bad.any():

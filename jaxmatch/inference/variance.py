@@ -31,6 +31,8 @@ class Rows:
     kept: np.ndarray | None = None  # positions of the rows used, if any were dropped
     sample: str = "main"  # rows of differently named samples are independent
     stated_n_obs: float | None = None  # for a fit saved without its rows, whose arrays here are empty
+    stated_clusters: Sequence[int] = ()  # likewise
+    order: Sequence[str] = ()  # for a DataFrame, digests of its index as a set and as a sequence
 
     @property
     def used(self) -> int:
@@ -51,7 +53,7 @@ class Rows:
         return float(self.multipliers.sum() if self.weight_kind == "frequency" else np.count_nonzero(self.multipliers))
 
     def cluster_counts(self) -> list[int]:
-        return [len(pd.unique(labels[self.multipliers > 0])) for labels in self.clusters]
+        return list(self.stated_clusters) or [len(pd.unique(way[self.multipliers > 0])) for way in self.clusters]
 
 
 @dataclass(frozen=True, eq=False)
@@ -152,6 +154,7 @@ def _by_row(terms: Sequence[Term]) -> np.ndarray:
     rows = [source.rows for source, _ in terms]
     if len({r.count for r in rows}) > 1:
         raise _misaligned(rows)
+    _refuse_reordered(rows)
     positions = [r.positions for r in rows]
     # A row of frequency w stands for w independent copies, and every step must count the same copies.
     copies = np.zeros((len(rows), rows[0].count))
@@ -199,10 +202,11 @@ def _labels(rows: Rows, lead: Rows) -> tuple[np.ndarray, ...]:
     if not rows.clusters:
         if rows.count != lead.count or not np.isin(own, theirs).all():
             raise _misaligned([rows, lead])
+        _refuse_reordered([rows, lead])
         return tuple(way[np.searchsorted(theirs, own)] for way in lead.clusters)
     pairs = list(zip(rows.clusters, lead.clusters, strict=False))
     agree = len(rows.clusters) == len(lead.clusters) and all(pd.Index(a).isin(b).any() for a, b in pairs)
-    if agree and rows.count == lead.count and np.array_equal(own, theirs):
+    if agree and not _reordered([rows, lead]) and rows.count == lead.count and np.array_equal(own, theirs):
         agree = all(np.array_equal(a, b) for a, b in pairs)
     if not agree:
         raise InputError(
@@ -210,6 +214,16 @@ def _labels(rows: Rows, lead: Rows) -> tuple[np.ndarray, ...]:
             'independent data with sample="name".'
         )
     return rows.clusters
+
+
+def _reordered(rows: Sequence[Rows]) -> bool:
+    orders = {tuple(r.order) for r in rows if r.order}
+    return len({as_set for as_set, _ in orders}) < len(orders)
+
+
+def _refuse_reordered(rows: Sequence[Rows]) -> None:
+    if _reordered(rows):
+        raise InputError("Fits on one sample have its rows in different orders. Sort the tables alike, and refit.")
 
 
 def _misaligned(rows: Sequence[Rows]) -> InputError:

@@ -31,7 +31,7 @@ class Solution:
         value: The last iterate, shaped like the starting point. Its derivatives are NaN unless `converged`.
         converged: Whether `residual` is finite and within the tolerance.
         steps: The number of steps taken.
-        residual: The largest error in any equation at `value`.
+        residual: The largest error in any equation at `value`, on the scale of the tolerance.
     """
 
     value: Any
@@ -84,9 +84,10 @@ def root(
 ) -> Solution:
     """Solve `f(x, args) = 0`, with derivatives of any order by the implicit function theorem.
 
-    `f` returns as many numbers as `x0` has. The options are those of `fixed_point`, except that the tolerance is on
-    the largest `|f(x)|`, so `f` should be of order one; a plain step is `x - damping * f(x)`; Newton's method falls
-    back on steepest descent; and a supplied `solve(x, args, b)` returns d with `(df/dx) d = b`.
+    `f` returns as many numbers as `x0` has. The options are those of `fixed_point`, except that a plain step is
+    `x - damping * f(x)`; Newton's method falls back on steepest descent; and a supplied `solve(x, args, b)` returns d
+    with `(df/dx) d = b`. Under Newton's method the units of `f` do not matter: each equation's error is
+    divided by how much it would change if `x` moved by `max(1, |x|)`.
     """
     return _solve(f, x0, args, False, method, tolerance, max_steps, damping, memory, linear_solve)
 
@@ -118,7 +119,14 @@ def _solve(
         return x - value if is_map else value
 
     def measure(x: Array, error: Array) -> Array:
-        return largest(error / jnp.maximum(1.0, jnp.abs(x)) if is_map else error)
+        size = jnp.maximum(1.0, jnp.abs(x))
+        if is_map or method != "newton":
+            return largest(error / size)
+        # Two moves, since an equation may happen not to respond to one of them.
+        moves = jnp.stack([size, size * np.cos(np.arange(1, x.size + 1) ** 2).astype(x.dtype)])
+        response = jnp.abs(jax.vmap(lambda move: jax.jvp(residual, (x,), (move,))[1])(moves)).max(axis=0)
+        floor = 1e-9 * jnp.abs(error) + jnp.finfo(x.dtype).tiny  # keeps the measure finite where there is no response
+        return lax.stop_gradient(largest(error / jnp.maximum(jnp.nan_to_num(response, posinf=1.0), floor)))
 
     if callable(linear_solve):
         _, like_output = ravel_pytree(jax.tree.map(lambda leaf: jnp.zeros(leaf.shape, start.dtype), output))

@@ -36,12 +36,10 @@ class Grid:
 
 
 def number(value: float, digits: int) -> str:
-    """Fixed decimals, or scientific notation where those would show under two digits or very many. NaN is blank."""
+    """Fixed decimals, or scientific notation where those would show zero or very many digits. NaN is blank."""
     if np.isnan(value):
         return ""
-    if value != 0 and not 10.0 ** (1 - digits) <= abs(value) < 1e10 and digits > 2:
-        return f"{value:.{min(digits, 4) - 1}e}"
-    return f"{value:.{digits}f}"
+    return f"{value:.{digits}f}" if value == 0 or 10.0**-digits <= abs(value) < 1e10 else f"{value:.2e}"
 
 
 def as_text(grid: Grid) -> str:

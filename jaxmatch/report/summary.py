@@ -35,7 +35,7 @@ def summarize(
         if remark:
             body.append([str(name), number(estimate, digits), remark, "", "", "", ""])
         else:
-            tests = [number(z, 2), "" if np.isnan(p_value) else f"{p_value:.3f}"]
+            tests = ["", ""] if np.isnan(z) else [f"{z:.2f}", f"{p_value:.3f}"]
             body.append([str(name), *(number(x, digits) for x in (estimate, error)), *tests])
             body[-1] += [number(low, digits), number(high, digits)]
     grid = Grid(["", "estimate", "std. error", "z", "p", f"{tail:g}%", f"{100 - tail:g}%"], [body])

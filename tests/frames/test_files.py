@@ -77,6 +77,7 @@ def test_doubt_is_settled_by_an_option(tmp_path):
         ("a,b,c\n1,2,3\n1,2\n", "Line 3 .* has 2 fields"),
         ("a,b,c\n1,2,3\n1,2,3,4\n", "Line 3 .* has 4 fields"),
         ("a,b\n1,2\na,b\n", "Line 3 .* repeats the header"),
+        ('a,b\n"1,2",12.345\n', "thousands or decimals"),
         ("a;b\n1.5;2,5\n", "decimal points and 'b' decimal commas"),
     ],
 )

@@ -65,3 +65,25 @@ def test_a_missing_value_names_column_and_row(table):
     table.loc["d", "x"] = np.nan
     with pytest.raises(jm.InputError, match="'x' has no value in row d"):
         jm.design("0 + x", table)
+
+
+@pytest.mark.parametrize("dtype", ["int8", "uint8", "Int8"])
+def test_narrow_integers_do_not_wrap_around(dtype):
+    table = pd.DataFrame({"a": [20, 60, 90, 33], "b": [70, 50, 12, 5]}).astype(dtype)
+    expected = [[1400, 2500], [3000, 100], [1080, 6084], [165, 784]]
+    assert_allclose(jm.design("0 + I(a * b) + I((a - b)**2)", table).matrix, expected)
+    assert_allclose(jm.design("0 + a:b", table).matrix[:, 0], np.array(expected)[:, 0])
+
+
+@pytest.mark.parametrize("formula", ["x + x**2", "x + x^2", "(x - `an age`)**2", "x - `an age`", "I(`an age`^2)"])
+def test_arithmetic_is_never_read_as_terms(table, formula):
+    with pytest.raises(jm.InputError, match=r"\*\*"):
+        jm.design(formula, table)
+
+
+def test_operations_on_terms_still_work(table):
+    assert jm.design("(x + `an age`)**2 - 1", table).names == ("x", "an age", "x:an age")
+
+
+def test_numbers_declared_as_categories_are_categories(table):
+    assert len(jm.design("0 + x + g", table.assign(g=pd.Categorical([1, 2, 3] * 2))).names) == 4

@@ -124,7 +124,7 @@ def test_a_singular_covariance():
     draws = 2 * common + 0.5 * np.random.default_rng(3).normal(size=(300, 2))
 
     def loglik(S, x):
-        return multivariate_normal.logpdf(x, jnp.zeros((1, 2)), S + jnp.eye(2))
+        return multivariate_normal.logpdf(x, jnp.zeros((1, 2)), (S + jnp.eye(2))[None])
 
     fit = unidentified(jm.mle, loglik, jm.Covariance(np.eye(2)), draws, match="On a bound")
     assert np.isnan(fit.std_errors).tolist() == [[False, True], [True, True]]

@@ -141,6 +141,7 @@ def test_a_missing_value_is_named_or_dropped(table, column):
         ("y ~ x", {"cluster": np.zeros(600)}, "one cluster"),
         ("y ~ x", {"weights": "x"}, "negative or infinite in rows"),
         ("y ~ x", {"weights": "wieght"}, "Did you mean 'weight'"),
+        ("y ~ x", {"weights": pd.Series(1.0, np.arange(600)[::-1])}, "index is not the table's"),
         ("y ~ x", {"cov": "hc1"}, "Choose from"),
     ],
 )
@@ -152,3 +153,21 @@ def test_bad_input(table, formula, options, message):
 def test_fewer_clusters_than_parameters_warn(table):
     with pytest.warns(jm.JaxmatchWarning, match="only 2 clusters for 4 parameters"):
         jm.iv(FORMULA, table, cluster=table.g % 2)
+
+
+def test_the_outcome_is_arithmetic(table):
+    assert_allclose(numbers(jm.iv("y - x ~ w", table)), numbers(jm.iv("gap ~ w", table.assign(gap=table.y - table.x))))
+
+
+def test_few_clusters_are_noted(table):
+    assert "only 12 clusters" in jm.iv("y ~ x", table, cluster="h").summary()
+
+
+def test_fits_on_reordered_rows_are_never_paired_by_position(table):
+    def both(**options):
+        return jm.stack({"a": jm.iv("y ~ x", table, **options), "b": jm.iv("y ~ x", table.sort_values("u"), **options)})
+
+    with pytest.raises(jm.InputError, match="different orders"):
+        both()
+    cov = both(cluster="g").cov
+    assert_allclose(cov.loc["a.x", "b.x"], cov.loc["a.x", "a.x"])

@@ -212,3 +212,8 @@ def test_32_bit_floats_warn_and_still_work():
     )
     assert done.stdout.split() == ["True", "49.5", "True", "float32"]
     assert "32-bit floats" in done.stderr
+
+
+def test_narrow_integers_do_not_wrap_around():
+    ages = np.array([20, 60, 90], dtype=np.int8)
+    assert_allclose(jm.mle(lambda m, age: -((age**2 - m) ** 2), 0.0, ages).params, 12100 / 3)

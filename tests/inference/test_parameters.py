@@ -36,7 +36,9 @@ def test_a_simplex_gives_multinomial_errors():
 
 def test_a_covariance_gives_wishart_errors():
     draws = np.random.default_rng(1).multivariate_normal([0, 0], [[2, 0.8], [0.8, 1]], 300)
-    fit = jm.mle(lambda S, x: multivariate_normal.logpdf(x, jnp.zeros((1, 2)), S), jm.Covariance(np.eye(2)), draws)
+    fit = jm.mle(
+        lambda S, x: multivariate_normal.logpdf(x, jnp.zeros((1, 2)), S[None]), jm.Covariance(np.eye(2)), draws
+    )
     S = draws.T @ draws / 300
     assert_allclose(fit.params, S)
     assert_allclose(fit.std_errors, np.sqrt((S**2 + np.outer(np.diag(S), np.diag(S))) / 300))

@@ -162,3 +162,11 @@ def test_bad_calls_are_explained():
         jm.fixed_point(lambda x, _: x + jnp.ones(3), 1.0)
     with pytest.raises(jm.InputError, match="2 unknowns but f returns 1"):
         jm.root(lambda x, _: x.sum(), np.ones(2))
+
+
+@pytest.mark.parametrize("size", [1e-13, 1.0, 1e13])
+def test_newtons_tolerance_ignores_the_units_of_the_equations(size):
+    solution = jm.root(lambda x, _: size * (x**2 - 2e7 - 0.1), 1.0)
+    assert solution.converged
+    assert_allclose(solution.value, np.sqrt(2e7 + 0.1), rtol=1e-11)
+    assert not jm.root(lambda x, _: size * jnp.exp(x), 0.0).converged

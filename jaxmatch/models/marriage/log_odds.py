@@ -16,6 +16,7 @@ from jaxmatch.inference.fit import Fit
 from jaxmatch.inference.layout import Layout
 from jaxmatch.inference.linear import Block, Regression, two_stage
 from jaxmatch.inference.linearization import Linear
+from jaxmatch.models.marriage.markets import KEYS
 from jaxmatch.models.marriage.regression import regression_sample
 from jaxmatch.models.marriage.specification import Specification
 from jaxmatch.models.marriage.tables import check_fit
@@ -23,7 +24,10 @@ from jaxmatch.models.marriage.tables import check_fit
 _MOST_ENTRIES = 100_000_000  # in the matrix behind the log odds
 
 
-def _order(labels: pd.Index, order: Sequence[Any] | None) -> np.ndarray:
+def _order(spec: Specification, axis: int, order: Sequence[Any] | None) -> np.ndarray:
+    labels, column = spec.markets.labels[axis], spec.markets.table[spec.markets.columns[KEYS[axis]]]
+    if order is None and not (isinstance(column.dtype, pd.CategoricalDtype) or pd.api.types.is_numeric_dtype(column)):
+        raise InputError(f"The types {listing(labels)} have no order. List them in men_order and women_order.")
     positions = np.arange(len(labels)) if order is None else labels.get_indexer(list(order))
     if (positions < 0).any() or len(set(positions)) < max(len(positions), 2):
         raise InputError(f"Log odds need two or more different types, in order, from {listing(labels, 20)}.")
@@ -41,7 +45,7 @@ def log_odds(
     markets = spec.markets
     if spec.groups is not None:
         raise InputError("Where exponents vary by type, log odds depend on the singles too. Use local_log_odds.")
-    men, women = _order(markets.labels[2], men_order), _order(markets.labels[3], women_order)
+    men, women = _order(spec, 2, men_order), _order(spec, 3, women_order)
     group, groups = (
         (np.zeros(markets.shape[0], int), [None]) if by is None else pd.factorize(markets.per_market(by), sort=True)
     )

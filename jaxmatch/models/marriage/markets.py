@@ -6,15 +6,17 @@ import itertools
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from jaxmatch.errors import InputError
-from jaxmatch.frames.checks import complete_rows, name_rows, numbers, refuse_rows, require_columns
+from jaxmatch.frames.checks import complete_rows, groupings, name_rows, numbers, refuse_rows, require_columns
 
 KEYS = ("market", "relationship", "man", "woman")  # the axes of every array of cells
 _MOST_CELLS = 50_000_000
+_ENOUGH_PARTNERS = 5
 
 
 @dataclass(frozen=True, eq=False)
@@ -52,13 +54,20 @@ class Markets:
         """Some columns for any cells, and by column the cells for which they are unknown.
 
         A cell without a row takes a column's value from the rows that share its labels on some axes, if the column
-        varies with those axes alone: a market's year, say, or a pair's age gap.
+        varies with those axes alone: a market's year, say, or a pair's age gap. For a pair that no market has, the
+        value could belong to that pair alone, so one partner's type says nothing unless it is seen with many others.
         """
         table, have = self.table.loc[self.complete, list(columns)], self.cell[self.complete]
         row = pd.Index(have).get_indexer(cells)
         if (row >= 0).all():
             return table.iloc[row], {}
         own, wanted = np.unravel_index(have, self.shape), np.unravel_index(cells, self.shape)
+        pairs = np.zeros(self.shape[2:], dtype=bool)
+        pairs[own[2], own[3]] = True
+        attested = {
+            2: pairs[wanted[2], wanted[3]] | (pairs.sum(axis=1) >= _ENOUGH_PARTNERS)[wanted[2]],
+            3: pairs[wanted[2], wanted[3]] | (pairs.sum(axis=0) >= _ENOUGH_PARTNERS)[wanted[3]],
+        }
         filled, unknown = {}, {}
         for name in columns:
             values, source = pd.factorize(table[name])[0], row.copy()
@@ -69,7 +78,10 @@ class Markets:
                 example[groups] = np.arange(len(groups))
                 if (source < 0).any() and np.array_equal(values[example[groups]], values):
                     found = example[np.ravel_multi_index([wanted[axis] for axis in axes], sizes)]
-                    source = np.where(source < 0, found, source)
+                    doubted = [axis for axis in axes if axis in attested and name != self.columns[KEYS[axis]]]
+                    source = np.where(
+                        np.all([source < 0, *(attested[axis] for axis in doubted)], axis=0), found, source
+                    )
             filled[name] = table[name].iloc[source].reset_index(drop=True)
             if (source < 0).any():
                 unknown[name] = source < 0
@@ -78,8 +90,9 @@ class Markets:
 
     def per_market(self, column: str) -> np.ndarray:
         """The value of a column that is constant within each market."""
-        complete_rows(self.table, [column], "raise")
-        values, market = self.table[column].to_numpy(), np.unravel_index(self.cell, self.shape)[0]
+        table, joined = with_joined_keys(self.table.copy(deep=False), {"market": column})
+        complete_rows(table, [joined["market"]], "raise")
+        values, market = table[joined["market"]].to_numpy(), np.unravel_index(self.cell, self.shape)[0]
         result = values[np.unique(market, return_index=True)[1]]
         refuse_rows(self.table, values != result[market], f"Column {column!r} changes within a market", "It must not.")
         return result
@@ -87,6 +100,24 @@ class Markets:
     def describe(self, cell: int) -> str:
         at = zip(KEYS, self.labels, np.unravel_index(cell, self.shape), strict=True)
         return ", ".join(f"{self.columns[key]} {labels[i]}" for key, labels, i in at if key in self.columns)
+
+
+def with_joined_keys(table: pd.DataFrame, given: Mapping[str, Any]) -> tuple[pd.DataFrame, dict[str, Any]]:
+    """Where a key is several columns, such as `"state:year"`, add one of that name with labels like `"NY:2000"`."""
+    given = dict(given)
+    for role, value in given.items():
+        if value is None or (isinstance(value, str) and (value in table.columns or ":" not in value)):
+            continue
+        names = [name for term in groupings(role, value) for name in term]
+        if role not in KEYS or not names:
+            raise InputError(f"{role}= must name one column, not {value!r}.")
+        complete_rows(table, names, "raise")
+        given[role] = ":".join(names)
+        if len(names) > 1:
+            groups = table.groupby(names, sort=True, observed=True)
+            labels = [":".join(map(str, key)) for key in groups.size().index]
+            table[given[role]] = pd.Categorical.from_codes(groups.ngroup(), labels)
+    return table, given
 
 
 def read_markets(

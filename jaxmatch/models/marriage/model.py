@@ -44,6 +44,7 @@ class Marriage(eqx.Module):
             one); or `"peer_effects"` (the same alpha / beta in every relationship).
         exponents_by: Columns, such as `"man"` or `"man:woman"`, whose groups each get their own exponents.
         market: The column that names the market. It is optional; the default is `"market"`, if there is one.
+            This and the types may be several columns, as in `"state:year"`.
         relationship: The kind of relationship. Optional in the same way.
         man: The man's type.
         woman: The woman's type.
@@ -65,10 +66,10 @@ class Marriage(eqx.Module):
         exponents: str = "free",
         *,
         exponents_by: Any = None,
-        market: str | None = None,
+        market: Any = None,
         relationship: str | None = None,
-        man: str = "man",
-        woman: str = "woman",
+        man: Any = "man",
+        woman: Any = "woman",
         couples: str = "couples",
         men: str | None = None,
         women: str | None = None,
@@ -155,7 +156,7 @@ class Marriage(eqx.Module):
             method: `"iv"` or `"ols"`, the paper's regressions, which drop zero cells; `"ml"`, which solves the
                 equilibrium; or `"moments"`, which matches the sum over couples of each column of the gains.
             absorb: For regressions, effects such as `"man:woman:state + man:woman:year"`. Each is separate by
-                relationship. Columns of the gains that are constant in each relationship are then left out.
+                relationship. Columns of the gains that a constant per relationship makes redundant are left out.
             weights: For regressions, `"supplies"` for (men + women) / 2, None, or a column.
             cov: `"hessian"` (the default), `"opg"` or `"robust"` for `"ml"`. Otherwise `"robust"`, or for a
                 regression with one relationship `"unadjusted"`.
@@ -202,7 +203,7 @@ class Marriage(eqx.Module):
         else:
             search = {"start": start, "optimizer": optimizer, "max_steps": max_steps, "checkpoint": checkpoint}
             fit = fit_equilibrium(spec, method == "moments", sample_size=sample_size, **common, **search)  # type: ignore[arg-type]
-        return replace(fit, method=method, _title=f"Marriage matching ({spec.exponents}) by {_METHODS[method]}")
+        return replace(fit, method=method, _title=f"{spec.title} by {_METHODS[method]}")
 
     def tests(self, fit: Fit) -> pd.DataFrame:
         """Wald tests of each restriction on the exponents that the fit does not impose: statistic, df and p_value.
@@ -212,7 +213,10 @@ class Marriage(eqx.Module):
         return tables.tests(self._spec, fit)
 
     def predict(self, fit: Fit) -> pd.DataFrame:
-        """A row per cell, with its `observed` couples and those `predicted` in equilibrium at the observed supplies."""
+        """A row per cell, with its `observed` couples and those `predicted` in equilibrium at the observed supplies.
+
+        After absorbing effects, zero cells have no fitted gains: they stay empty, and their prediction is NaN.
+        """
         return tables.predictions(self._spec, fit)
 
     def counterfactual(self, params: Params, scenario: Scenario | None = None, *, baseline: str) -> Equilibrium:
@@ -224,6 +228,11 @@ class Marriage(eqx.Module):
             baseline: `"fitted"` starts from the formula's gains, so it needs a fit without absorbed effects.
                 `"observed"` starts from the gains that reproduce the table at these exponents; zero cells stay zero.
         """
+        if baseline == "fitted" and self._spec.varying.all():
+            raise InputError(
+                "The gains formula has no constant, so these parameters may omit absorbed effects, and nothing in them "
+                'tells. Add a constant to the formula, use baseline="observed", or use `effects`, which sees the fit.'
+            )
         world = build_world(self._spec, params, Scenario() if scenario is None else scenario, baseline)
         return solve_world(params, self._spec.data, world)
 
@@ -272,7 +281,7 @@ class Marriage(eqx.Module):
             fit: Take them from this fit's gains. Without one they are estimated from the table, by a regression that
                 holds for any exponents.
             by: A column that groups markets, such as `"year"`.
-            men_order: The men's types from low to high. The default is `men_types`.
+            men_order: The men's types from low to high. It is needed if they are plain text.
             women_order: Likewise.
             cluster: For the regression.
         """

@@ -32,7 +32,9 @@ def _percent(change: np.ndarray, base: np.ndarray) -> np.ndarray:
 def plot_fit(model: Marriage, fit: Fit, *, market: Any = None) -> Figure:
     """Observed couples, predicted couples and their gap, by pair of types, summed over one market, a list or all."""
     chosen = market_positions(model._spec, market)
-    observed, predicted = (x[chosen].sum(0) for x in (model._spec.markets.couples, predicted_couples(model._spec, fit)))
+    observed, predicted = (
+        np.nansum(x[chosen], axis=0) for x in (model._spec.markets.couples, predicted_couples(model._spec, fit))
+    )
     figure, grid = panels(len(observed), 3)
     for row, name, seen, expected in zip(grid, model.relationships, observed, predicted, strict=True):
         limits = (seen[seen > 0].min(), max(seen.max(), expected.max())) if seen.any() else (1.0, 10.0)

@@ -13,6 +13,8 @@ import pandas as pd
 from jax import Array
 
 from jaxmatch.errors import InputError, check_choice, listing, suggestion
+from jaxmatch.frames.checks import widened
+from jaxmatch.inference.linear import least_squares
 from jaxmatch.models.marriage.equilibrium import Equilibrium, log_couples
 from jaxmatch.models.marriage.likelihood import MarriageData, Params, exponents, fitted_gains, solve_markets
 from jaxmatch.models.marriage.specification import Specification
@@ -27,8 +29,8 @@ class Scenario:
         scale_women: Likewise, with (markets, J).
         add_gains: Added to gamma: a number, a dict by relationship, or an array with the four axes (markets, R, I, J),
             any of which may have length one. `-inf` rules a match out.
-        covariates: New values for columns of the gains formula, by name: a constant, or a function of a table of the
-            formula's columns with a row per cell.
+        covariates: New values for columns of the gains formula, by name: a constant, a value for each row of the
+            table, or a function of the table.
     """
 
     scale_men: Any = 1.0
@@ -73,7 +75,10 @@ def _spread(option: str, value: Any, labels: pd.Index, default: float, shape: tu
         value = [value.get(label, default) for label in labels]
         value = [[[[entry]] for entry in value]] if len(shape) == 4 else value
     is_traced = any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(value))
-    array = jnp.asarray(value, dtype=float) if is_traced else np.asarray(value, dtype=float)
+    try:
+        array = jnp.asarray(value, dtype=float) if is_traced else np.asarray(value, dtype=float)
+    except (TypeError, ValueError):
+        raise InputError(f"{option} must be a number, a dict by label or an array, not {value!r}.") from None
     fits = array.ndim <= len(shape) and all(
         n in (1, full) for n, full in zip(array.shape[::-1], shape[::-1], strict=False)
     )
@@ -103,13 +108,20 @@ def _design_change(spec: Specification, covariates: Mapping[str, Any], columns: 
     unused = [name for name in covariates if name not in spec.covariates.columns]
     if unused:
         raise InputError(f"The gains formula does not use {listing(unused)}. It uses {listing(spec.covariates)}.")
+    table = spec.markets.table
     try:
-        changed = spec.covariates.assign(**covariates)
+        changed = widened(table.assign(**covariates))
     except (KeyError, AttributeError, ValueError) as error:
-        raise InputError(f"covariates can draw only on the columns {listing(spec.covariates, 20)}: {error}") from None
-    difference = spec.design.apply(changed) - spec.design.matrix
-    if difference[:, ~columns].any():
-        raise InputError("That covariate's coefficient was absorbed, so its change has no known effect.")
+        raise InputError(f"covariates must give a value for each of the table's {len(table):,} rows: {error}") from None
+    rows, unknown = replace(spec.markets, table=changed).rows_for(spec.cells, list(spec.covariates.columns))
+    if unknown:
+        raise InputError(f"The new {listing(unknown)} of cells without a row is unknown. Add them with zero couples.")
+    difference = spec.design.apply(rows) - spec.design.matrix
+    if not columns.all():  # a column that was left out must keep its relation to the others
+        relation = least_squares(spec.with_constants(columns), spec.design.matrix[:, ~columns])
+        implied = difference[:, columns] @ relation[len(relation) - columns.sum() :]
+        if not np.allclose(difference[:, ~columns], implied, atol=1e-8):
+            raise InputError("That covariate's coefficient was absorbed, so its change has no known effect.")
     return difference
 
 

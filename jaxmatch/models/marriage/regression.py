@@ -60,7 +60,7 @@ def regression_sample(
     others = {name: values[positive] for name, values in (weighting | clusters).items()}
     used[positive] = complete_rows(table[positive], needed, spec.missing)
     used[positive] &= ~sampling.missing_rows(others, table.index[positive], spec.missing)
-    rows = sampling.describe_rows(table.index, ~used, weighting, "sampling", clusters, sample)
+    rows = sampling.describe_rows(table, ~used, weighting, "sampling", clusters, sample)
     dropped = {
         "zero cells": int(np.sum(markets.couples.flat[spec.cells] == 0)) + spec.without_gains,
         "rows with missing values": int(np.sum(~markets.complete | (positive & ~used))),

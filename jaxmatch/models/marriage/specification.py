@@ -13,12 +13,12 @@ import pandas as pd
 
 from jaxmatch.errors import InputError, check_choice, listing
 from jaxmatch.frames import formulas
-from jaxmatch.frames.checks import groupings, require_columns
+from jaxmatch.frames.checks import groupings, require_columns, widened
 from jaxmatch.inference.layout import take_apart
 from jaxmatch.inference.linear import Block
 from jaxmatch.models.marriage import restrictions
 from jaxmatch.models.marriage.likelihood import MarriageData, by_kind
-from jaxmatch.models.marriage.markets import Markets, read_markets
+from jaxmatch.models.marriage.markets import Markets, read_markets, with_joined_keys
 
 
 @dataclass(frozen=True, eq=False)
@@ -58,12 +58,28 @@ class Specification:
         with jax.ensure_compile_time_eval():  # the first use may be inside a user's jit
             return MarriageData(*jax.device_put(arrays))
 
+    @property
+    def title(self) -> str:
+        return f"Marriage matching ({self.exponents})"
+
+    def with_constants(self, columns: Any) -> np.ndarray:
+        """A constant per relationship, then some columns of the design."""
+        relationship = np.unravel_index(self.cells, self.markets.shape)[1]
+        return np.hstack([relationship[:, None] == np.unique(relationship), self.design.matrix[:, columns]])
+
     @cached_property
     def varying(self) -> np.ndarray:
-        """The mask of gains columns that remain when effects are absorbed: those not constant in each relationship."""
-        relationship = np.unravel_index(self.cells, self.markets.shape)[1]
-        parts = [self.design.matrix[relationship == r] for r in np.unique(relationship)]
-        return np.any([np.ptp(part, axis=0) > 0 for part in parts], axis=0)
+        """The mask of gains columns that remain when effects are absorbed, which span a constant per relationship.
+
+        Of a set of columns that add up to such constants, the first is left out, as a category's base level is.
+        """
+        kept = np.ones(len(self.design.names), dtype=bool)
+        while True:
+            matrix = self.with_constants(kept)
+            found = np.array(formulas.dependent_columns(matrix), dtype=int) - (matrix.shape[1] - kept.sum())
+            if not np.any(found < 0):
+                return kept
+            kept[np.flatnonzero(kept)[found[found >= 0][0]]] = False
 
     def require_all_gains(self) -> None:
         if self.gap:
@@ -112,7 +128,7 @@ def specify(
     gains: str | None,
     exponents: str,
     exponents_by: Any,
-    columns: Mapping[str, str | None],
+    columns: Mapping[str, Any],
     absent: str,
     missing: str,
 ) -> Specification:
@@ -121,12 +137,13 @@ def specify(
     by = [name for term in groupings("exponents_by", exponents_by) for name in term]
     if by and exponents in restrictions.FIXED:
         raise InputError(f"The exponents of {exponents!r} are fixed, so they cannot vary. Remove exponents_by.")
+    table, columns = with_joined_keys(widened(table).copy(), columns)
     require_columns(table, by)
     relationship = columns["relationship"] or "relationship"
     default = f"0 + C(`{relationship}`)".replace("`", "" if relationship.isidentifier() else "`")
     terms = formulas.parse(gains if gains is not None else default if relationship in table.columns else "1")
     needed = list(dict.fromkeys([*formulas.columns_used(terms, table), *by]))
-    markets = read_markets(table.copy(), columns, needed, missing)
+    markets = read_markets(table, columns, needed, missing)
 
     possible = markets.possible()
     cells = np.flatnonzero(possible) if absent == "zero" else np.sort(markets.cell[possible[markets.cell]])

@@ -133,7 +133,18 @@ def fit_equilibrium(
     if spec.exponents in ("constant_returns", "peer_effects"):
         fit = fit._restated(restrictions.as_exponents, spec.labels())
     dropped = {"rows with missing values": int(np.sum(~spec.markets.complete))}
-    fit = replace(fit, diagnostics=replace(fit.diagnostics, dropped=dropped))
+    remarks = []
+    if cluster is None:
+        hint = " For survey-weighted counts, give the sample size." if sample_size is None else ""
+        remarks.append(
+            f"Errors assume independent households and no shocks to gains; cluster to allow for shocks.{hint}"
+        )
+    absent = len(np.setdiff1d(spec.cells, spec.markets.cell))
+    if absent:
+        remarks.append(
+            f"{absent:,} cells without a row are zero cells, with covariates from rows that share their labels."
+        )
+    fit = replace(fit, diagnostics=replace(fit.diagnostics, dropped=dropped, remarks=tuple(remarks)))
     if by_moments:  # that objective counts a couple twice, so it is no likelihood
         fit = replace(fit, loglik=None, _basis=replace(fit._basis, rules={}))
     return fit

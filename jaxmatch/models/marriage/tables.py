@@ -27,8 +27,9 @@ def check_fit(spec: Specification, fit: Fit, solves: bool = True) -> None:
     """Refuse what is not a fit of this model, or gives no equilibrium, and warn if it did not converge."""
     if not isinstance(fit, Fit):
         raise InputError("Pass the fit itself, not fit.params: standard errors need its covariance.")
-    if list(fit._labels) != spec.labels(spec.varying if fit.absorbed else slice(None)):
-        raise InputError("This fit has other parameters than this model. Use the model that made it.")
+    labels = spec.labels(spec.varying if fit.absorbed else slice(None))
+    if not fit._title.startswith(spec.title) or list(fit._labels) != labels:
+        raise InputError("This fit has other parameters or exponents than this model. Use the model that made it.")
     if not fit.converged:
         warn("These results rest on a fit that did not converge.", ConvergenceWarning)
     first = len(fit.params["gains"])
@@ -51,7 +52,13 @@ def default_baseline(fit: Fit, baseline: str | None) -> str:
 def market_positions(spec: Specification, market: Any) -> np.ndarray:
     """The positions of one market, of a list of them, or of all for None."""
     labels = spec.markets.labels[0]
-    wanted = list(labels) if market is None else market if isinstance(market, list) else [market]
+    wanted = (
+        list(labels)
+        if market is None
+        else list(dict.fromkeys(market))
+        if pd.api.types.is_list_like(market)
+        else [market]
+    )
     for label in wanted or [None]:
         if label not in labels:
             raise InputError(f"There is no market {label!r}.{suggestion(label, labels)} There are {listing(labels)}.")
@@ -64,7 +71,10 @@ def _warn_unless(converged: np.ndarray, spec: Specification) -> None:
 
 
 def predicted_couples(spec: Specification, fit: Fit) -> np.ndarray:
-    """(markets, R, I, J) at the fitted gains. Those of absorbed effects are the observed gains less the residuals."""
+    """(markets, R, I, J) at the fitted gains.
+
+    With absorbed effects those are the observed gains less the residuals, so a zero cell has no prediction.
+    """
     check_fit(spec, fit)
     residuals = np.zeros(spec.markets.shape)
     if fit.absorbed:
@@ -74,7 +84,7 @@ def predicted_couples(spec: Specification, fit: Fit) -> np.ndarray:
     world = build_world(spec, fit.params, Scenario(add_gains=-residuals), "observed" if fit.absorbed else "fitted")
     solved = solve_world(fit.params, spec.data, world)
     _warn_unless(np.asarray(solved.converged), spec)
-    return np.asarray(solved.couples)
+    return np.where(bool(fit.absorbed) & (spec.markets.couples == 0), np.nan, solved.couples)
 
 
 def predictions(spec: Specification, fit: Fit) -> pd.DataFrame:

@@ -106,3 +106,22 @@ def test_the_model_does_not_follow_later_changes_to_the_table(table):
     pd.testing.assert_frame_equal(model.fit(absorb="market").tidy(), before)
     with pytest.raises(TypeError):
         model.fit(absorbs="market")
+
+
+def test_a_covariate_is_not_guessed_for_a_pair_that_is_never_seen(table):
+    small = table.query("man < 2 and woman < 2 and not (man == 1 and woman == 0)")
+    with pytest.raises(jm.InputError, match="their both cannot be told"):
+        marriage.Marriage(small.assign(both=small["man"] * small["woman"]), "both", "choo_siow").fit("ml")
+
+
+def test_keys_may_be_several_columns(table):
+    split = table.assign(state=table["market"] // 2, year=table["market"] % 2).drop(columns="market")
+    for market in ("state:year", ["state", "year"]):
+        model = marriage.Marriage(split, "gap", market=market)
+        assert model.markets[1] == "0:1"
+        pd.testing.assert_frame_equal(model.fit().tidy(), marriage.Marriage(table, "gap").fit().tidy())
+
+
+def test_text_types_need_an_order_for_log_odds(table):
+    with pytest.raises(jm.InputError, match="have no order"):
+        marriage.Marriage(table.assign(man=table["man"].map({0: "low", 1: "middle", 2: "high"}))).log_odds()

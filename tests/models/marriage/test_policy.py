@@ -101,6 +101,8 @@ def test_predictions_with_absorbed_effects_equal_those_with_explicit_ones():
         (Scenario(scale_men=-1), "not negative"),
         (Scenario(scale_women=np.ones(5)), "shape"),
         (Scenario(add_gains=np.ones(3)), "shape"),
+        (Scenario(add_gains=abs), "must be a number"),
+        (Scenario(covariates={"late": np.ones(3)}), "each of the table"),
         (Scenario(covariates={"state": "s01"}), "does not use state"),
         (Scenario(covariates={"man": "doctor"}), "doctor"),
         ({"scale_men": 2}, "marriage.Scenario"),
@@ -121,3 +123,35 @@ def test_heat_maps_show_the_tables(model, fit, close_figures):
     table = model.effects(fit, scenario, by="pair")
     assert_allclose(figure.axes[0].images[0].get_array().ravel(), (100 * table["change"] / table["baseline"])[:9])
     figure.canvas.draw()
+
+
+def test_absorbed_effects_are_never_taken_as_zero(panel):
+    model = marriage.Marriage(panel.assign(tax=np.sin(np.arange(len(panel)))), "0 + tax")
+    fit = model.fit(absorb="man:woman + state + year")
+    with pytest.raises(jm.InputError, match="may omit absorbed effects"):
+        model.counterfactual(fit.params, baseline="fitted")
+    cells = model.predict(fit)
+    assert cells["predicted"].isna().equals(cells["observed"] == 0)
+
+
+def test_a_fit_of_other_exponents_is_refused(panel, fit):
+    other = marriage.Marriage(panel, exponents="choo_siow").fit()
+    with pytest.raises(jm.InputError, match="or exponents"):
+        marriage.Marriage(panel, exponents="dagsvik_menzel").effects(other, Scenario())
+
+
+def test_new_covariates_follow_the_tables_rows_and_survive_absorbing(panel):
+    table = panel.sample(frac=1, random_state=0)
+    model = marriage.Marriage(table, "relationship:C(year)")
+    fit = model.fit(absorb="man:woman + state")
+    early = np.where(table["state"] == "s12", 1990, table["year"])
+    by_value, by_function = (
+        model.counterfactual(fit.params, Scenario(covariates={"year": year}), baseline="observed").couples
+        for year in (early, lambda t: t["year"].mask(t["state"] == "s12", 1990))
+    )
+    usual = marriage.Marriage(table, "0 + relationship + relationship:C(year)").fit(absorb="man:woman + state")
+    shift = np.zeros((36, 2, 1, 1))
+    shift[-2:, :, 0, 0] = -usual.params["gains"].reshape(2, 2)
+    expected = model.counterfactual(fit.params, Scenario(add_gains=shift), baseline="observed").couples
+    assert_allclose(by_value, expected, rtol=1e-8)
+    assert_allclose(by_function, expected, rtol=1e-8)
