@@ -17,6 +17,7 @@ from common import DATA, ONE_THREAD, Worker, hardware, in_fresh_process, peak_gi
 ACCURACY = 1e-10  # the largest relative error in any supply, for both solvers
 MARKETS = {  # types a side, the level of the surplus, and whether taste scales vary by type
     "half": (60, -6, False),
+    "half-inline": (60, -6, False),  # with JAX set to run each call on the calling thread
     "most": (60, 2, False),
     "heteroskedastic": (60, 2, True),
     "large": (1000, 0, False),
@@ -40,12 +41,13 @@ def accuracy(couples: np.ndarray, single_men: Any, single_women: Any, men: Any, 
 def ours(case: str) -> None:
     import jax
 
+    jax.config.update("jax_cpu_enable_async_dispatch", case != "half-inline")
     from jaxmatch.models import marriage
 
     if case == "moments":
         table = pd.read_csv(DATA / "galichon_salanie.csv")
 
-        def fit() -> Any:
+        def fit() -> Any:  # from the table, so the formula and the checks are timed too
             result = marriage.Marriage(table, "0 + " + " + ".join(BASES), "choo_siow").fit("moments")
             return jax.block_until_ready((result.params, result.std_errors))
 

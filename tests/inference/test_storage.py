@@ -150,3 +150,19 @@ def test_pickled_arrays_are_never_loaded(fits, tmp_path):
     )
     with pytest.raises(jm.InputError, match="allow_pickle"):
         jm.load(tmp_path / "f")
+
+
+@pytest.mark.parametrize("path", sorted(FIXTURES.glob("*.jmfit")), ids=lambda path: path.name)
+def test_the_files_of_every_format_version_open_whole(path):
+    """These fits, of 60 simulated rows, were saved by the release that introduced their format."""
+    fit, expected = jm.load(path), json.loads((FIXTURES / "expected.json").read_text())[path.name]
+    table = fit.tidy()
+    assert list(table.index) == expected["labels"] and expected["labels"][-1] in fit.summary()
+    for column in ("estimate", "std_error"):
+        assert_allclose(table[column], np.array(expected[column], dtype=float), rtol=1e-9)
+    assert (fit.objective, fit.n_obs) == (expected["objective"], expected["n_obs"])
+    assert (fit.j_test and fit.j_test.statistic) == expected["j"]
+    assert_allclose(fit.derive(lambda p: p).tidy()["std_error"], table["std_error"], rtol=1e-8)
+    if "reclustered" in expected:
+        errors = fit.with_cov(cluster=np.arange(60) % 15).tidy()["std_error"]
+        assert_allclose(errors, np.array(expected["reclustered"], dtype=float), rtol=1e-8)
