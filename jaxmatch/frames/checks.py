@@ -37,7 +37,9 @@ def require_columns(table: pd.DataFrame, columns: Iterable[str], remedy: str = "
             raise InputError(f"The table has several columns named {column!r}. Rename or remove all but one.")
 
 
-def complete_rows(table: pd.DataFrame, columns: Iterable[str], missing: str) -> np.ndarray:
+def complete_rows(
+    table: pd.DataFrame, columns: Iterable[str], missing: str, remedy: str = 'Fill it in, or pass missing="drop".'
+) -> np.ndarray:
     """The mask of rows with a value in every column. Unless `missing="drop"`, any other row is an error."""
     check_choice("missing", missing, ("raise", "drop"))
     keep = np.ones(len(table), dtype=bool)
@@ -46,7 +48,7 @@ def complete_rows(table: pd.DataFrame, columns: Iterable[str], missing: str) -> 
     gaps = table[columns].isna().to_numpy().T
     for column, absent in zip(columns, gaps, strict=True) if gaps.any() else ():
         if missing == "raise":
-            refuse_rows(table, absent, f"Column {column!r} has no value", 'Fill it in, or pass missing="drop".')
+            refuse_rows(table, absent, f"Column {column!r} has no value", remedy)
         keep &= ~absent
     if not keep.any():
         raise InputError(f"The table has no rows with values in all of {listing(columns, 20)}. Check those columns.")

@@ -33,6 +33,11 @@ class Design:
         """The same columns for other rows. A level that the first table lacked is an error."""
         return _evaluate(self._spec, table).matrix
 
+    def _terms(self) -> list[Any]:
+        """The term behind each column."""
+        structure = self._spec.structure
+        return list(self._spec.formula) if structure is None else [row.term for row in structure for _ in row.columns]
+
 
 def design(formula: str, table: pd.DataFrame) -> Design:
     """Evaluate a one-sided formula such as `"age + C(region) + log(income)"`.
@@ -40,18 +45,22 @@ def design(formula: str, table: pd.DataFrame) -> Design:
     There is an intercept unless the formula has `0 +`. Missing values, values that are not finite, and collinear
     columns are errors. A formula is Python code: evaluate none that you do not trust.
     """
-    result = from_terms(parse(formula), table)
+    return independent(from_terms(parse(formula), table))
+
+
+def independent(result: Design) -> Design:
+    """Refuse a design with collinear columns."""
     found = dependent_columns(result.matrix)
     if found:
         raise InputError(describe_collinear([result.names[i] for i in found]))
     return result
 
 
-def parse(formula: str) -> list[Any]:
-    """The terms of a one-sided formula."""
+def parse(formula: str, *, as_written: bool = False) -> list[Any]:
+    """The terms of a one-sided formula, by degree or as written. Any intercept is first."""
     if not isinstance(formula, str):
         raise InputError(f'A formula is text such as "age + C(region)", not {formula!r}.')
-    return list(_parse(formula))
+    return sorted(_parse(formula), key=lambda term: min(term.degree, 1) if as_written else term.degree)
 
 
 @lru_cache(maxsize=256)
@@ -59,7 +68,7 @@ def _parse(formula: str) -> tuple[Any, ...]:
     import formulaic
 
     try:
-        parsed = formulaic.Formula(formula)
+        parsed = formulaic.Formula(formula, _ordering="none")
     except (formulaic.errors.FormulaicError, SyntaxError) as error:
         raise InputError(f"The formula {formula!r} cannot be read: {str(error).splitlines()[0]}") from None
     _refuse_arithmetic(formula)

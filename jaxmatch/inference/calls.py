@@ -47,6 +47,21 @@ def _is_array(leaf: Any) -> bool:
     return isinstance(leaf, jax.Array | np.ndarray | np.floating | float)
 
 
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class WarmStart:
+    """A starting point for an inner solver.
+
+    If the data holds one, and the function returns one among its flags, each evaluation gets the last good one back.
+    """
+
+    value: Any
+
+
+def _is_warm(node: Any) -> bool:
+    return isinstance(node, WarmStart)
+
+
 @dataclass(frozen=True)
 class Program:
     """Everything about a call except its arrays."""
@@ -64,25 +79,34 @@ class Call:
 
     arrays: tuple[Any, ...]
     transform: Transform
+    warm: tuple[WarmStart, ...]
     program: Program = field(metadata={"static": True})
 
     @classmethod
     def of(cls, function: Callable[..., Any], data: Any, transform: Transform, inputs: Layout | None) -> Call:
-        leaves, structure = jax.tree.flatten((function, data))
-        others = tuple(None if _is_array(leaf) else _hashable(leaf) for leaf in leaves)
+        leaves, structure = jax.tree.flatten((function, data), _is_warm)
+        others = tuple(None if _is_array(leaf) else WarmStart if _is_warm(leaf) else _hashable(leaf) for leaf in leaves)
         arrays = tuple(jax.device_put([leaf for leaf in leaves if _is_array(leaf)]))
-        return cls(arrays, transform, Program(structure, others, inputs))
+        return cls(arrays, transform, tuple(filter(_is_warm, leaves)), Program(structure, others, inputs))
 
     def __call__(self, x: Array) -> tuple[Array, Array]:
-        arrays = iter(self.arrays)
-        leaves = [
-            next(arrays) if o is None else o.value if isinstance(o, _ByIdentity) else o for o in self.program.others
-        ]
-        function, data = self.program.structure.unflatten(leaves)
+        return self.with_warm_starts(x)[:2]
+
+    def with_warm_starts(self, x: Array) -> tuple[Array, Array, tuple[WarmStart, ...]]:
+        arrays, warm = iter(self.arrays), iter(self.warm)
+
+        def restored(other: Any) -> Any:
+            if other is None or other is WarmStart:
+                return next(arrays if other is None else warm)
+            return other.value if isinstance(other, _ByIdentity) else other
+
+        function, data = self.program.structure.unflatten(list(map(restored, self.program.others)))
         free = self.transform.ends[-1]
         inputs = () if self.program.inputs is None else (self.program.inputs.unflatten(x[free:]),)
-        output, flags = split_flags(function(self.transform.tree(x[:free]), data, *inputs))
-        return output, sum((jnp.sum(~flag) for flag in flags), jnp.zeros((), int))
+        result = function(self.transform.tree(x[:free]), data, *inputs)
+        output, flags = split_flags(result)
+        failures = sum((jnp.sum(~flag) for flag in flags), jnp.zeros((), int))
+        return output, failures, tuple(filter(_is_warm, jax.tree.leaves(result, _is_warm)))
 
     def on_rows(self, count: int, first: Any, size: int) -> Call:
         """The call on a run of rows of every array whose first axis has `count` of them."""
@@ -93,7 +117,7 @@ class Call:
 def split_flags(result: Any) -> tuple[Array, list[Array]]:
     """Separate what a user's function returns into its array and any flags that say inner solves converged."""
     output, flags = result if isinstance(result, tuple) and len(result) == 2 else (result, [])
-    flags = [jnp.asarray(flag) for flag in jax.tree.leaves(flags)]
+    flags = [jnp.asarray(flag) for flag in jax.tree.leaves(flags, _is_warm) if not _is_warm(flag)]
     if not isinstance(output, jax.Array | np.ndarray) or any(flag.dtype != bool for flag in flags):
         raise InputError(
             "The function must return one array with a row per observation, or that array and boolean flags such as "
@@ -110,6 +134,11 @@ class Trace:
     shape: tuple[int, ...]
     width: int  # entries in the largest intermediate array that depends on the parameters
     jaxpr: Any
+    latest: list[WarmStart] = field(default_factory=list)  # from the last evaluation whose inner solves converged
+
+    @property
+    def resumed(self) -> Call:
+        return replace(self.call, warm=tuple(self.latest)) if self.latest else self.call
 
     def arrays_used(self) -> list[bool]:
         from jax.interpreters.partial_eval import dce_jaxpr

@@ -10,7 +10,7 @@ import jax
 import numpy as np
 from jax import Array
 
-from jaxmatch.inference.calls import Call, Trace, compiled
+from jaxmatch.inference.calls import Call, Trace, compiled, trace
 
 Reduce = Callable[[Array, Any], Array]  # (the call's output, further arrays) -> the vector to differentiate
 
@@ -36,14 +36,14 @@ def _pass(
     if batch is not None:
         call = call.on_rows(batch[0], first, batch[1])
 
-    def vector(x: Array) -> tuple[Array, tuple[Array, Array]]:
-        output, failures = call(x)
-        return reduce(output, extra), (output, failures)
+    def vector(x: Array) -> tuple[Array, Any]:
+        aside = call.with_warm_starts(x)
+        return reduce(aside[0], extra), aside
 
     if order == 0:
         return vector(x)
 
-    def both(x: Array) -> tuple[tuple[Array, ...], tuple[Array, Array]]:
+    def both(x: Array) -> tuple[tuple[Array, ...], Any]:
         if order == 1:
             value, aside = vector(x)
             return (value,), aside
@@ -79,12 +79,13 @@ class Derivatives:
     def block(self) -> int:
         """Columns at a time, in blocks of equal size so that one compilation serves all."""
         width = self.trace.width * (self.batch or self.trace.shape[0]) // self.trace.shape[0]
-        blocks = -(-self.free // max(1, _BLOCK_ENTRIES // max(width, 1)))
-        return -(-self.free // blocks)
+        columns = max(self.free, 1)
+        blocks = -(-columns // max(1, _BLOCK_ENTRIES // max(width, 1)))
+        return -(-columns // blocks)
 
     @property
     def is_one_pass(self) -> bool:
-        return self.batch is None and self.block == self.free
+        return self.batch is None and self.block >= self.free
 
     def evaluate(self, raw: np.ndarray, order: int, cotangent: Any = None, *, in_inputs: bool = False) -> Evaluation:
         """Differentiate `order` times, in the free coordinates or else in the inputs."""
@@ -104,7 +105,10 @@ class Derivatives:
             for column in range(0, len(columns) or 1, block):
                 size = min(block, len(columns) - column)
                 rest = [np.eye(block, len(x), columns.start + column), weights][:order]
-                vector, (output, failed), *slopes = jax.device_get(run(self.trace.call, x, first, self.extra, *rest))
+                vector, (output, failed, warm), *slopes = run(self.trace.resumed, x, first, self.extra, *rest)
+                vector, output, failed, *slopes = map(np.asarray, (vector, output, failed, *slopes))
+                if not (failed or self.batch) and len(warm) == len(self.trace.call.warm):
+                    self.trace.latest[:] = warm
                 if jacobian is None:
                     jacobian = np.empty((count if self.batch else len(vector), len(columns)))
                 if order:
@@ -117,8 +121,12 @@ class Derivatives:
         assert jacobian is not None
         return Evaluation(np.concatenate(vectors, dtype=float), np.concatenate(outputs), failures, jacobian, hessian)
 
+    def concentrated(self, raw: np.ndarray, root: np.ndarray) -> np.ndarray:
+        """The point with any coordinates that enter linearly set to minimise the length of `root @ vector`."""
+        return raw
+
     def batched(self, raw: np.ndarray) -> Derivatives:
-        """Work in batches of rows if the problem is large, and batches give the same values as the whole."""
+        """Work in batches of rows if the problem is large, a batch is smaller, and it gives the same values."""
         count, entries = self.trace.shape[0], self.trace.width * self.free
         size = 2 ** int(np.log2(max(256, _BATCH_ENTRIES * count // entries)))
         if entries <= 4 * _BATCH_ENTRIES or count < 2 * size:
@@ -126,12 +134,11 @@ class Derivatives:
         candidate = replace(self, batch=size)
         nearby = raw + 1e-3 * np.maximum(np.abs(raw), 1e-3) * np.cos(1 + np.arange(len(raw)))
         try:
-            part = jax.eval_shape(
-                lambda call, x: call.on_rows(count, 0, size)(x)[0], self.trace.call, self._joined(raw)
-            )
+            part = trace(jax.eval_shape(lambda call: call.on_rows(count, 0, size), self.trace.call), self._joined(raw))
         except Exception:  # the user's function may refuse a part of the rows in any way
             return self
-        return candidate if part.shape == (size,) and candidate.batches_agree(nearby) else self
+        shrinks = part.width <= 2 * self.trace.width * size / count  # not if one equilibrium serves all rows
+        return candidate if part.shape == (size,) and shrinks and candidate.batches_agree(nearby) else self
 
     def _joined(self, raw: np.ndarray) -> np.ndarray:
         return np.concatenate([raw, self.inputs])

@@ -13,8 +13,9 @@ import pandas as pd
 from jaxmatch.errors import InputError, check_choice, warn
 from jaxmatch.inference import sampling
 from jaxmatch.inference.diagnostics import Diagnostics
-from jaxmatch.inference.estimates import Estimates
+from jaxmatch.inference.estimates import Estimates, stack
 from jaxmatch.inference.hypotheses import ChiSquaredTest
+from jaxmatch.inference.layout import Layout
 from jaxmatch.inference.linearization import Linear, linearize
 from jaxmatch.inference.space import Space
 from jaxmatch.inference.variance import CORRECTIONS, Rows, Source, Variance
@@ -142,6 +143,20 @@ class Fit(Estimates):
         old = self._basis
         basis = replace(old, loading=linear.jacobian @ old.loading, inherited=old.inherited.mapped(linear.jacobian))
         return replace(self, **self._through(linear), _basis=basis, _space=None, sensitivity=None)
+
+    def _followed_by(self, inputs: Estimates) -> Fit:
+        """The same fit with the parameters of its inputs after its own, both being dicts, for a model that needs all."""
+        both, parts = stack({"own": self, "inputs": inputs}), (self._layout, inputs._layout)
+        own, earlier = np.hsplit(np.eye(len(both._values)), [len(self._values)])
+        inherited = self._basis.inherited.mapped(own) + inputs._variance.mapped(earlier)
+        return replace(
+            self,
+            **{name: getattr(both, name) for name in ("_values", "_variance", "_fixed", "_flat", "_unknown")},
+            _layout=Layout("dict", parts[0].keys + parts[1].keys, parts[0].children + parts[1].children),
+            _labels=self._labels + inputs._labels,
+            _basis=replace(self._basis, loading=own @ self._basis.loading, inherited=inherited),
+            _space=None,
+        )
 
     def _announced(self) -> Fit:
         """Compute the covariance and give the diagnostics' warnings. Every estimator ends with this."""

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any
 
 import jax
@@ -17,8 +18,10 @@ from jaxmatch.frames.checks import interaction_codes
 from jaxmatch.inference import identification, problems
 from jaxmatch.inference.checkpoints import Journal, PathLike, journal
 from jaxmatch.inference.conclusion import conclude, with_draws_shift
+from jaxmatch.inference.derivatives import Derivatives
 from jaxmatch.inference.fit import Basis, Fit
 from jaxmatch.inference.hypotheses import ChiSquaredTest, generalized_inverse
+from jaxmatch.inference.instrumented import Instrumented, InstrumentedSums
 from jaxmatch.inference.objectives import SumOfSquares
 from jaxmatch.inference.optimizers import Optimizer
 from jaxmatch.inference.problems import Problem
@@ -164,9 +167,13 @@ class _System:
         spread = self.spread(output)
         return np.diag(1 / np.where(spread > 0, spread, np.sqrt(self.total_weight)))
 
+    @cached_property
+    def sums(self) -> Derivatives:
+        plain = self.problem.derivatives(_summed, jax.device_put(self.problem.rows.multipliers))
+        return InstrumentedSums.of(self.problem, plain) if isinstance(self.problem.function, Instrumented) else plain
+
     def objective(self, root: np.ndarray) -> SumOfSquares:
-        derivatives = self.problem.derivatives(_summed, jnp.asarray(self.problem.rows.multipliers))
-        return SumOfSquares(derivatives, self.problem.space, root, self.spread)
+        return SumOfSquares(self.sums, self.problem.space, root, self.spread)
 
     def continuous_objective(self, basis: np.ndarray) -> SumOfSquares:
         rows = self.problem.rows

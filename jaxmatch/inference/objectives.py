@@ -58,6 +58,10 @@ class Objective(ABC):
             self._latest = raw.tobytes(), order, self.derivatives.evaluate(raw, order, cotangent)
         return self._latest[2]
 
+    def concentrated(self, raw: np.ndarray) -> np.ndarray:
+        """The point with any coordinates that have a closed form set to their best values."""
+        return self.derivatives.concentrated(raw, self.weights)
+
     def forget(self) -> None:
         self._latest = None
 

@@ -87,7 +87,7 @@ class TrustRegion(Optimizer):
 
     @np.errstate(all="ignore")
     def _minimize(self, objective: Objective, raw: np.ndarray, stage: Stage) -> np.ndarray:
-        here = objective.quadratic(raw, self.curvature)
+        here = objective.quadratic(objective.concentrated(raw), self.curvature)
         if not here.is_finite:
             return raw
         radius = stage.state.get("radius") or _first_radius(here)
@@ -101,7 +101,7 @@ class TrustRegion(Optimizer):
             trial = here.point + step
             if not gain > 0 or np.array_equal(trial, here.point) or length < 1e-14 * np.sqrt(here.magnitude):
                 break
-            there, ratio = self._judge(objective, here, trial, gain)
+            there, ratio = self._judge(objective, here, objective.concentrated(trial), gain)
             if ratio < 0.25:
                 radius = length * (0.25 if np.isfinite(ratio) else 0.1)
             elif ratio > 0.75:

@@ -94,7 +94,7 @@ def _without_dropped(data: Any, rows: Rows) -> Any:
 
 def _columns_with_gaps(function: Any, data: Any, trace: calls.Trace) -> sampling.Columns:
     """The arrays that the function reads and that hold NaN, by name."""
-    leaves = [pair for pair in jax.tree.leaves_with_path((function, data)) if calls._is_array(pair[1])]
+    leaves = [pair for pair in jax.tree.leaves_with_path((function, data), calls._is_warm) if calls._is_array(pair[1])]
     gaps = [isinstance(leaf, float) or jax.dtypes.issubdtype(leaf.dtype, np.floating) for _, leaf in leaves]
     gaps = [
         gap and np.size(leaf) > 0 and np.isnan(np.min(np.asarray(leaf)))
@@ -144,6 +144,9 @@ def prepare(
     if len(trace.shape) != axes or 0 in trace.shape:
         wanted = "(rows,): a value per observation, not their sum" if axes == 1 else "(rows, moments), not their means"
         raise InputError(f"The function returns shape {trace.shape}. It must return shape {wanted}.")
+    if isinstance(weights, Rows):  # a model has checked its table, and dropped rows from its arrays already
+        sampling.check_clusters(weights, len(space.start))
+        return Problem(function, arrays, space, earlier, trace, weights, pd.Index(weights.positions))
     count = trace.shape[0]
     index = sampling.row_index(data, count)
     weighting, clusters = sampling.weight_column(weights, data, count), sampling.cluster_columns(cluster, data, count)

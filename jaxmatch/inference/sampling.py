@@ -50,6 +50,19 @@ def weight_column(weights: Any, data: Any, count: int) -> Columns:
         raise InputError(f"The {name} must be numbers.") from None
 
 
+def by_market(weights: Any, markets: pd.Index) -> np.ndarray:
+    """A model's `market_weights`: one for each market, or a Series by label."""
+    if isinstance(weights, pd.Series):
+        weights = weights.reindex(markets)
+    copies = np.ones(len(markets)) if weights is None else np.asarray(weights, dtype=float)
+    if copies.shape != (len(markets),):
+        raise InputError(f"market_weights has shape {copies.shape}, but there are {len(markets)} markets.")
+    bad = ~((copies >= 0) & np.isfinite(copies))
+    if bad.any():
+        raise InputError(f"market_weights is negative or missing for the markets {listing(markets[bad])}. Correct it.")
+    return copies
+
+
 def cluster_columns(cluster: Any, data: Any, count: int) -> Columns:
     """One or two ways of clustering, each given as labels or as column names (`"a:b"` is one way)."""
     if cluster is None:

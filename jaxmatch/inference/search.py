@@ -85,7 +85,7 @@ def _starting_points(objective: Objective, starts: Any, seed: int) -> list[np.nd
     if starts == 1:
         return [space.start]
     # A draw moves each coordinate by half its size, or by enough to change a row's contribution by about one.
-    model = objective.quadratic(space.start)
+    model = objective.quadratic(objective.concentrated(space.start))
     reach = np.sqrt(model.magnitude) / model.scale if model.is_finite else np.ones(len(space.start))
     spread = np.where(space.logarithmic, 1.0, np.maximum(reach, np.abs(space.start) / 2))
     draws = np.random.default_rng(seed).normal(size=(starts - 1, len(spread)))

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -59,6 +60,8 @@ class Space:
 
     @classmethod
     def of(cls, start: Any) -> Space:
+        if isinstance(start, Space):
+            return start
         layout, leaves, labels = take_apart(start)
         space = cls(layout, [leaf if isinstance(leaf, Parameter) else Parameter(leaf) for leaf in leaves], labels)
         if space.start.size == 0:
@@ -68,6 +71,12 @@ class Space:
         if bad:
             raise InputError(f"The starting value of {listing(bad)} is not finite. Give a number.")
         return space
+
+    def starting_at(self, natural: np.ndarray) -> Space:
+        """The same constraints, for a search that goes on from earlier estimates."""
+        moved = copy.copy(self)
+        moved.start = self.coordinates(natural)
+        return moved
 
     def _by_leaf(self, raw: np.ndarray) -> list[np.ndarray]:
         return np.split(raw, self._ends[1:-1])

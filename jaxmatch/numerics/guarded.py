@@ -2,9 +2,15 @@
 
 from __future__ import annotations
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 from jax.typing import ArrayLike
+
+
+def is_known(*trees: object) -> bool:
+    """Whether every array has a value that Python can see, as it has outside `jit`, `vmap` and `grad`."""
+    return not any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(trees))
 
 
 def safe_log(x: ArrayLike) -> Array:

@@ -28,7 +28,12 @@ def differentiable_root(residual: VectorMap, solution: Array, converged: Array, 
         return lax.custom_linear_solve(jacobian, rhs, lambda _, b: inverse(b), lambda _, b: transposed(b))
 
     root = lax.custom_root(residual, solution, lambda _, x: x, tangent_solve)
-    return _scale_derivatives(root, jnp.where(converged, 1.0, jnp.nan).astype(root.dtype))
+    return void_derivatives_unless(converged, root)
+
+
+def void_derivatives_unless(valid: Array, x: Array) -> Array:
+    """`x`, with NaN derivatives unless `valid`."""
+    return _scale_derivatives(x, jnp.where(valid, 1.0, jnp.nan).astype(x.dtype))
 
 
 @jax.custom_jvp
@@ -43,35 +48,55 @@ def _scale_derivatives_jvp(primals: tuple[Array, Array], tangents: tuple[Array, 
 
 def dense(residual: VectorMap) -> Inverter:
     """Form the Jacobian and factorise it."""
+    return factorized(jax.jacfwd(residual))
+
+
+def factorized(jacobian: VectorMap) -> Inverter:
+    """Factorise a Jacobian that has a formula."""
 
     def invert(x: Array) -> tuple[VectorMap, VectorMap]:
-        factors = jax.scipy.linalg.lu_factor(lax.stop_gradient(jax.jacfwd(residual)(x)))
+        factors = jax.scipy.linalg.lu_factor(lax.stop_gradient(jacobian(x)))
         return (lambda b: jax.scipy.linalg.lu_solve(factors, b)), (lambda b: jax.scipy.linalg.lu_solve(factors, b, 1))
 
     return invert
 
 
-def matrix_free(residual: VectorMap) -> Inverter:
-    """GMRES on Jacobian-vector products. A solve that falls short gives NaN, never a rough answer."""
+def matrix_free(residual: VectorMap, sweeps: int = 1, *, rough: bool = False) -> Inverter:
+    """GMRES on Jacobian-vector products. A solve that falls short gives NaN, unless a `rough` answer will do.
+
+    If the Jacobian is the identity less a contraction M, GMRES can work on `I - M**sweeps`. That reaches further for the
+    same memory and orthogonalisation, which cost more than a sparse product.
+    """
+
+    def solve(product: VectorMap, rhs: Array) -> Array:
+        if sweeps == 1:
+            return _gmres(product, rhs, rough)
+
+        def series(v: Array) -> Array:
+            return lax.fori_loop(1, sweeps, lambda _, total: v + total - product(total), v)
+
+        return series(_gmres(lambda v: product(series(v)), rhs, rough))
 
     def invert(x: Array) -> tuple[VectorMap, VectorMap]:
         _, product = jax.linearize(residual, x)
         transposed = jax.linear_transpose(product, x)
-        return (lambda b: _gmres(product, b)), (lambda b: _gmres(lambda v: transposed(v)[0], b))
+        return (lambda b: solve(product, b)), (lambda b: solve(lambda v: transposed(v)[0], b))
 
     return invert
 
 
-def _gmres(product: VectorMap, rhs: Array) -> Array:
+def _gmres(product: VectorMap, rhs: Array, rough: bool) -> Array:
     import lineax
 
-    tolerance = reachable_tolerance(1e-12, rhs.dtype)
+    tolerance = reachable_tolerance(1e-4 if rough else 1e-12, rhs.dtype)
     scale = jnp.max(jnp.abs(rhs))
     unit = rhs / jnp.where(scale > 0, scale, 1.0)
     operator = lineax.FunctionLinearOperator(product, jax.ShapeDtypeStruct(rhs.shape, rhs.dtype))
-    solver: lineax.GMRES = lineax.GMRES(rtol=tolerance, atol=tolerance, restart=min(rhs.size, 50), max_steps=100)
+    solver: lineax.GMRES = lineax.GMRES(
+        rtol=tolerance, atol=tolerance, restart=min(rhs.size, 10 if rough else 50), max_steps=100
+    )
     answer = lineax.linear_solve(operator, unit, solver, throw=False).value
-    solved = jnp.max(jnp.abs(product(answer) - unit)) <= reachable_tolerance(1e-9, rhs.dtype)
+    solved = rough or jnp.max(jnp.abs(product(answer) - unit)) <= reachable_tolerance(1e-9, rhs.dtype)
     return jnp.where(scale == 0, 0.0, jnp.where(solved, answer * scale, jnp.nan))
 
 

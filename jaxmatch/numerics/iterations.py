@@ -35,7 +35,7 @@ def reachable_tolerance(wanted: float, dtype: Any) -> float:
     return max(wanted, 200 * float(jnp.finfo(dtype).eps))
 
 
-def _choose(condition: Array, yes: Any, no: Any) -> Any:
+def choose(condition: Array, yes: Any, no: Any) -> Any:
     return jax.tree.map(lambda a, b: jnp.where(condition, a, b), yes, no)
 
 
@@ -53,7 +53,17 @@ def iterate(
     change: VectorMap, x0: Array, measure: Measure, tolerance: float, max_steps: int, damping: float
 ) -> Outcome:
     """Repeat `x += damping * change(x)`."""
+    return _repeat(lambda x, residual: x + damping * residual, change, x0, measure, tolerance, max_steps)
 
+
+def _repeat(
+    advance: Callable[[Array, Array], Array],
+    f: VectorMap,
+    x0: Array,
+    measure: Measure,
+    tolerance: float,
+    max_steps: int,
+) -> Outcome:
     def unfinished(state: tuple[Array, Array, Array]) -> Array:
         x, residual, steps = state
         size = measure(x, residual)
@@ -61,10 +71,10 @@ def iterate(
 
     def step(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         x, residual, steps = state
-        x = x + damping * residual
-        return x, change(x), steps + 1
+        x = advance(x, residual)
+        return x, f(x), steps + 1
 
-    x, residual, steps = lax.while_loop(unfinished, step, (x0, change(x0), jnp.int32(0)))
+    x, residual, steps = lax.while_loop(unfinished, step, (x0, f(x0), jnp.int32(0)))
     return Outcome(x, measure(x, residual), steps)
 
 
@@ -131,7 +141,7 @@ def anderson(
         residual = change(old.trial)
         size = measure(old.trial, residual)
         accept = (old.run < 2) | (size <= 4 * old.best)
-        point, residual, size = _choose(accept, (old.trial, residual, size), (old.point, old.residual, old.size))
+        point, residual, size = choose(accept, (old.trial, residual, size), (old.point, old.residual, old.size))
         remember = accept & (old.run > 0)
         newest = (np.arange(memory) == old.run % memory)[:, None]
         difference = residual - old.residual
@@ -153,6 +163,13 @@ def anderson(
     first = _Anderson(x0, x0, jnp.zeros_like(x0), infinite, infinite, history, history, run, steps)
     last = _packed_loop(unfinished, step, first)
     return Outcome(last.point, last.size, last.steps.astype(jnp.int32))
+
+
+def undamped_newton(
+    f: VectorMap, solve: Callable[[Array, Array], Array], x0: Array, measure: Measure, tolerance: float, max_steps: int
+) -> Outcome:
+    """Full Newton steps for `f(x) = 0`, where those converge from any start, as for a Bellman equation."""
+    return _repeat(lambda x, residual: x - solve(x, residual), f, x0, measure, tolerance, max_steps)
 
 
 class _Newton(NamedTuple):
@@ -202,7 +219,7 @@ def newton(
 
     def step(old: _Newton) -> _Newton:
         bold = old.patience > 0
-        x, residual = _choose(old.patience == 0, (old.best_point, old.best_residual), (old.point, old.residual))
+        x, residual = choose(old.patience == 0, (old.best_point, old.best_residual), (old.point, old.residual))
         trial, found, improved = _backtrack(f, x, -solve(x, residual), jnp.where(bold, jnp.inf, _length(residual)))
 
         def retreat() -> tuple[Array, Array]:
@@ -211,7 +228,7 @@ def newton(
 
         x, residual = lax.cond(improved, lambda: (trial, found), retreat)
         record = _length(residual) < _length(old.best_residual)
-        best = _choose(record, (x, residual), (old.best_point, old.best_residual))
+        best = choose(record, (x, residual), (old.best_point, old.best_residual))
         left = jnp.where(bold & record, patience, old.patience - 1)
         return _Newton(x, residual, best[0], best[1], left, old.steps + 1)
 
@@ -265,7 +282,7 @@ def relaxed_newton(
         accept = error < 1
         bolder = jnp.where(error < 0.5, jnp.maximum(old.caution / 2, 1e-4), old.caution)
         caution = jnp.where(accept, bolder, jnp.maximum(4 * old.caution, 1 / largest(move)))
-        point, residual, workings = _choose(accept, (trial, residual, workings), old[:3])
+        point, residual, workings = choose(accept, (trial, residual, workings), old[:3])
         record = largest(residual) < 0.9 * old.best
         best, stalled = jnp.where(record, largest(residual), old.best), jnp.where(record, 0.0, old.stalled + 1)
         return _Relaxation(point, residual, workings, caution, best, stalled, old.steps + 1)

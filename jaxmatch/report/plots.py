@@ -65,6 +65,12 @@ def heat_map(
     axes.set_title(literal(title), fontsize="medium")
 
 
+def band(axes: Axes, x: Any, estimate: Any, low: Any, high: Any, level: float) -> None:
+    """A curve with its pointwise intervals."""
+    (line,) = axes.plot(x, estimate, label="estimate")
+    axes.fill_between(x, low, high, color=line.get_color(), alpha=0.2, linewidth=0, label=f"{level:.0%} interval")
+
+
 def intervals(tables: Mapping[str, pd.DataFrame], names: list[str], level: float) -> Figure:
     """Estimates with their intervals: a row for each name, and a colour for each table that `tidy` made."""
     figure, grid = panels(1, 1, 6.4, 1.2 + 0.12 * len(names) * (1 + len(tables)))

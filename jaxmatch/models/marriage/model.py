@@ -16,6 +16,7 @@ from jaxmatch.frames.files import as_table
 from jaxmatch.inference.checkpoints import PathLike
 from jaxmatch.inference.estimates import Estimates
 from jaxmatch.inference.fit import Fit
+from jaxmatch.inference.sampling import by_market
 from jaxmatch.inference.search import OptimizerOption
 from jaxmatch.models.marriage import restrictions, tables
 from jaxmatch.models.marriage.equilibrium import Equilibrium
@@ -192,9 +193,7 @@ class Marriage(eqx.Module):
                 'column of markets with market=, or fix the exponents, as with exponents="choo_siow". To rely on the '
                 "form of the gains alone, pass allow_single_market=True."
             )
-        copies = np.ones(len(self.markets)) if market_weights is None else np.asarray(market_weights, dtype=float)
-        if copies.shape != (len(self.markets),):
-            raise InputError(f"market_weights has shape {copies.shape}, but there are {len(self.markets)} markets.")
+        copies = by_market(market_weights, self.markets)
 
         cov = cov or ("hessian" if method == "ml" else "robust")
         common: dict[str, Any] = {"market_weights": copies, "cov": cov, "cluster": cluster, "sample": sample}

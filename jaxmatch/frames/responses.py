@@ -1,0 +1,75 @@
+"""A design matrix as a JAX function of one of its table's columns, for derivatives and counterfactual values."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pandas as pd
+from jax import Array
+from jaxtyping import Float
+
+from jaxmatch.errors import InputError
+from jaxmatch.frames import formulas
+
+
+def _evaluate(expression: str, columns: dict[str, Any], library: Any) -> Any:
+    """A factor of a formula, with NumPy or JAX behind its functions."""
+    if expression in columns:
+        return columns[expression]
+    parts = expression.split("`")
+    parts[1::2] = [f"_columns[{name!r}]" for name in parts[1::2]]
+    functions = {name: getattr(library, name) for name in ("log", "log2", "log10", "exp", "exp2", "abs")}
+    return eval("".join(parts), {"np": library, "I": lambda x: x, "_columns": columns, **functions}, dict(columns))
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class Response:
+    """Each design column is `rest` times some factors that read `column`. Rows may be selected with `jax.tree.map`."""
+
+    rest: Float[Array, "rows K"]
+    others: dict[str, Float[Array, " rows"]]  # further columns that those factors read
+    column: str = field(metadata={"static": True})
+    factors: tuple[tuple[str, ...], ...] = field(metadata={"static": True})
+
+    def __call__(self, values: Any, library: Any = jnp) -> Float[Array, "rows K"]:
+        columns = self.others | {self.column: values}
+        products = [library.ones_like(values)] * len(self.factors)
+        for k, expressions in enumerate(self.factors):
+            for expression in expressions:
+                products[k] = products[k] * _evaluate(expression, columns, library)
+        return self.rest * library.stack(products, axis=-1) if products else self.rest
+
+
+def response(design: formulas.Design, table: pd.DataFrame, column: str) -> Response:
+    """The design, which was made from `table`, as a function of `column`."""
+    from formulaic.parser.types import Factor, Term
+
+    terms = list(design._spec.formula)
+    reads = {f.expr: formulas.columns_used([Term([f])], table) for term in terms for f in term.factors}
+    moving = {expr: f"_moving_{i}" for i, expr in enumerate(reads) if column in reads[expr]}
+    if not moving:
+        return Response(design.matrix, {}, column, ((),) * len(design.names))
+    held = [
+        Term([Factor(moving[f.expr], eval_method="lookup") if f.expr in moving else f for f in term.factors])
+        for term in terms
+    ]
+    rest = formulas.from_terms(held, table.assign(**dict.fromkeys(moving.values(), 1.0)))
+    factors = tuple(tuple(f.expr for f in term.factors if f.expr in moving) for term in design._terms())
+    try:
+        others = {name: table[name].to_numpy(float) for expr in moving for name in reads[expr] if name != column}
+        found, values = Response(rest.matrix, others, column, factors), table[column].to_numpy(float)
+        jax.eval_shape(lambda part, x: part(x), found, values)
+        for rows in (slice(None), slice(1), slice(-1, None)):  # a factor must not look across rows
+            part = jax.tree.map(lambda leaf, rows=rows: leaf[rows], found)
+            np.testing.assert_allclose(part(values[rows], np), design.matrix[rows], rtol=1e-10)
+    except (AssertionError, AttributeError, NameError, TypeError, ValueError):
+        raise InputError(
+            f"The formula cannot be differentiated in {column!r}, which it reads in {', '.join(moving)}. Use only "
+            f"arithmetic and NumPy functions of each row's own numbers, as in log({column}) or I({column} - 3.5)."
+        ) from None
+    return found

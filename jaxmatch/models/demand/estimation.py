@@ -1,0 +1,133 @@
+"""GMM on the unobserved qualities, with PyBLP's conventions."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from jaxmatch.errors import InputError, listing
+from jaxmatch.inference import sampling
+from jaxmatch.inference.fit import Fit
+from jaxmatch.inference.gmm import gmm
+from jaxmatch.inference.hypotheses import generalized_inverse
+from jaxmatch.inference.linear import least_squares
+from jaxmatch.inference.parameters import Fixed
+from jaxmatch.models.demand.moments import MOMENTS
+from jaxmatch.models.demand.specification import Specification
+
+
+def _labelled(name: str, given: Any, rows: tuple[str, ...], columns: tuple[str, ...]) -> Any:
+    """Starting values as a Series or DataFrame. Those that come labelled may be in any order."""
+    if not (rows and columns):
+        formula = "demographics" if rows else "nonlinear"
+        raise InputError(f"{name} was given, but the model has no `{formula}` formula. Add one, or leave {name} out.")
+    wanted = f"a row for each of {listing(rows, 20)} and a column for each of {listing(columns, 20)}"
+    axes = [list(rows), list(columns)][: 1 if name == "sigma" and np.ndim(given) == 1 else 2]
+    if np.shape(given) != tuple(map(len, axes)):
+        found = "is not given" if given is None else f"has shape {np.shape(given)}"
+        raise InputError(f"{name} {found}. It needs starting values, with {wanted}. A zero is held fixed.")
+    if isinstance(given, pd.Series | pd.DataFrame):
+        if any(set(have) != set(axis) for have, axis in zip(given.axes, axes, strict=True)):
+            raise InputError(f"{name} is labelled, so it needs {wanted}.")
+        given = given.loc[tuple(axes) if len(axes) == 2 else axes[0]]
+    values = np.asarray(given, dtype=float)
+    return pd.DataFrame(values, *axes) if len(axes) == 2 else pd.Series(values, *axes)
+
+
+def _tastes(spec: Specification, sigma: Any, pi: Any) -> dict[str, Fixed]:
+    names, tastes = spec.nonlinear.names, {}
+    if names or sigma is not None:
+        if sigma is None and pi is not None:
+            sigma = np.zeros(len(names))
+        tastes["sigma"] = _labelled("sigma", sigma, names, names)
+        matrix = np.diag(tastes["sigma"]) if np.ndim(sigma) == 1 else tastes["sigma"].to_numpy()
+        if np.triu(matrix, 1).any():
+            raise InputError(
+                "sigma is the Cholesky factor of the tastes' covariance. Set it to zero above the diagonal."
+            )
+        needed, nodes = int(matrix.any(axis=0).sum()), spec.markets.nodes.shape[-1]
+        if needed > nodes:
+            raise InputError(f"sigma has {needed} columns that are not zero, but the agents have {nodes} of nodes.")
+    if spec.demographics or pi is not None:
+        tastes["pi"] = _labelled("pi", pi, names, spec.demographics)
+    return {name: Fixed(values, where=values == 0) for name, values in tastes.items()}
+
+
+def _price_remarks(spec: Specification, fit: Fit) -> list[str]:
+    """Counts consumers who like higher prices, where each has one price coefficient."""
+    designs = spec.linear, spec.nonlinear
+    if {name for design in designs for name in design.names if spec.prices in name} != {spec.prices}:
+        return []
+    params, markets = fit._layout.unflatten(fit._values), spec.markets
+    slopes = np.zeros(markets.weights.shape)
+    if spec.prices in spec.linear_names:
+        slopes += params["beta"][spec.linear_names.index(spec.prices)]
+    if spec.prices in spec.nonlinear.names:
+        k, sigma = spec.nonlinear.names.index(spec.prices), params["sigma"]
+        sigma = np.diag(sigma) if sigma.ndim == 1 else sigma
+        row = sigma[k, sigma.any(axis=0)]
+        slopes += markets.nodes[..., : len(row)] @ row + (
+            markets.demographics @ params["pi"][k] if "pi" in params else 0
+        )
+    share = np.sum(np.abs(markets.weights) * (slopes >= 0)) / np.abs(markets.weights).sum()
+    remark = f"{100 * share:.2g}% of consumers do not dislike higher prices, which distorts surplus and merger prices."
+    return [remark] if share > 0 else []
+
+
+def estimate(
+    spec: Specification,
+    sigma: Any,
+    pi: Any,
+    *,
+    cluster: Any,
+    market_weights: Any,
+    weight_matrix: Any,
+    correction: str,
+    starts: Any,
+    **options: Any,
+) -> Fit:
+    tastes, equation, count = _tastes(spec, sigma, pi), spec.equation, len(spec.products)
+    free = sum(int(np.sum(~leaf.where)) for leaf in tastes.values())
+    if len(equation.instruments.names) < len(equation.endogenous.names) + free:
+        raise InputError(
+            f"There are too few instruments: {len(equation.instruments.names)} excluded ones for "
+            f"{len(equation.endogenous.names)} endogenous columns and {free} free entries of sigma and pi. Add "
+            "instruments, or fix entries at zero."
+        )
+    weights = None if market_weights is None else sampling.by_market(market_weights, spec.labels)[spec.ragged.group]
+    data = spec.data if weights is None else spec.weighted_data(weights)
+    regressors, instruments = np.asarray(data.regressors), np.asarray(data.instruments)
+    adder = instruments.T * (np.full(count, 1 / count) if weights is None else weights / weights.sum())
+    root, _ = generalized_inverse(adder @ instruments)
+    beta = least_squares(root @ adder @ regressors, root @ adder @ equation.outcome[:, None])[:, 0]
+    if isinstance(starts, list | tuple):
+        starts = [{"beta": beta} | _tastes(spec, other.get("sigma"), other.get("pi")) for other in starts]
+    clusters = sampling.cluster_columns(cluster, spec.products, count)
+    sampling.missing_rows(clusters, spec.products.index, "raise")
+    fit = gmm(
+        MOMENTS,
+        {"beta": pd.Series(beta, spec.linear_names)} | tastes,
+        data,
+        cluster=list(clusters.values()) or None,
+        weights=weights,
+        weight_kind="frequency",
+        weight_matrix=root.T @ root if weight_matrix is None else weight_matrix,
+        moment_names=(equation.exogenous + equation.instruments).names,
+        correction=correction,
+        missing="allow",
+        starts=starts,
+        **options,
+    )
+    effects = replace(equation, rows=fit._rows).count_effects()
+    basis = replace(fit._basis, estimated=fit._basis.estimated + effects, absorbed=tuple(equation.effects.values()))
+    return replace(
+        fit,
+        absorbed=tuple(equation.effects),
+        diagnostics=replace(fit.diagnostics, remarks=(*spec.remarks, *_price_remarks(spec, fit))),
+        _title=f"{'Random-coefficients logit' if tastes else 'Logit'} demand by {fit._title}",
+        _basis=basis,
+        _variance=basis.variance(fit._rows, "robust", correction),
+    )

@@ -1,0 +1,247 @@
+"""Random-coefficients logit demand, built from tables."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import equinox as eqx
+import jax.numpy as jnp
+import pandas as pd
+from jax import Array
+
+from jaxmatch.frames.files import as_table
+from jaxmatch.inference.checkpoints import PathLike
+from jaxmatch.inference.fit import Fit
+from jaxmatch.inference.search import OptimizerOption
+from jaxmatch.models.demand import policy
+from jaxmatch.models.demand.estimation import estimate
+from jaxmatch.models.demand.moments import MOMENTS, DemandData, Params, absorbed_utilities
+from jaxmatch.models.demand.pricing import Demand
+from jaxmatch.models.demand.specification import Specification, specify
+
+
+class RandomCoefficients(eqx.Module):
+    """The demand model of Berry, Levinsohn and Pakes (1995), with PyBLP's column names and conventions.
+
+    Consumer i's utility from product j is, with a logit error, and zero from the outside good,
+
+        linear[j] @ beta + quality[j] + nonlinear[j] @ (sigma @ nodes[i] + pi @ demographics[i])
+
+    The methods that take `params` are pure JAX functions of them, for `fit.derive`. They recover the qualities from the
+    observed shares. Their results follow the rows of `products`, and are NaN in a market that cannot be solved.
+
+    Args:
+        products: A DataFrame or a path, with a row per product and market: `market_ids`, `shares`, `prices`,
+            `demand_instruments0` and so on, and `firm_ids` for markups.
+        agents: A row per consumer and market: `market_ids`, demographics, `weights` (equal if absent), and `nodes0`
+            and so on (drawn if absent). Without this table, nodes are drawn.
+        linear: A formula for the mean utility. Columns keep the order written. A formula is Python code.
+        nonlinear: A formula for the characteristics whose coefficients vary. Without it the model is a plain logit.
+        demographics: A formula in the agents' columns, usually with `0 +`.
+        absorb: Fixed effects, such as `"product_ids + market_ids"`.
+        instruments: A formula for the excluded instruments, in place of the `demand_instruments` columns. The
+            exogenous linear columns are always instruments too.
+        endogenous: The columns that make a linear term endogenous. The default is the prices.
+        outside_good: Without one, shares sum to one, and an effect for each market is absorbed.
+        draws: Scrambled Sobol draws per market, without `agents`. The default is 256.
+        seed: For drawn nodes.
+        inversion: The `method` of `invert_shares`.
+        market: The column of markets, in both tables.
+        shares: The column of shares.
+        prices: The column of prices.
+        firm: The column of owners.
+    """
+
+    _spec: Specification = eqx.field(static=True, repr=False)
+
+    def __init__(
+        self,
+        products: Any,
+        agents: Any = None,
+        linear: str = "1 + prices",
+        nonlinear: str | None = None,
+        demographics: str | None = None,
+        absorb: Any = None,
+        *,
+        instruments: str | None = None,
+        endogenous: Any = None,
+        outside_good: bool = True,
+        draws: int | None = None,
+        seed: int = 0,
+        inversion: str = "newton",
+        market: str = "market_ids",
+        shares: str = "shares",
+        prices: str = "prices",
+        firm: str = "firm_ids",
+    ) -> None:
+        self._spec = specify(
+            as_table(products),
+            None if agents is None else as_table(agents),
+            linear=linear,
+            nonlinear=nonlinear,
+            demographics=demographics,
+            absorb=absorb,
+            instruments=instruments,
+            endogenous=endogenous,
+            outside_good=outside_good,
+            draws=draws,
+            seed=seed,
+            inversion=inversion,
+            market=market,
+            shares=shares,
+            prices=prices,
+            firm=firm,
+        )
+
+    def __repr__(self) -> str:
+        return (
+            f"RandomCoefficients({len(self._spec.products):,} products in {len(self.markets):,} markets, "
+            f"linear={self.linear_names}, nonlinear={self.nonlinear_names}, demographics={self.demographic_names})"
+        )
+
+    @property
+    def markets(self) -> pd.Index:
+        """The markets' labels, sorted."""
+        return self._spec.labels
+
+    @property
+    def linear_names(self) -> tuple[str, ...]:
+        """The entries of `beta`."""
+        return self._spec.linear_names
+
+    @property
+    def nonlinear_names(self) -> tuple[str, ...]:
+        """The rows of `sigma` and `pi`."""
+        return self._spec.nonlinear.names
+
+    @property
+    def demographic_names(self) -> tuple[str, ...]:
+        """The columns of `pi`."""
+        return self._spec.demographics
+
+    @property
+    def data(self) -> DemandData:
+        """The arrays that `moments` takes. Their fields are private."""
+        return self._spec.data
+
+    @staticmethod
+    def moments(params: Params, data: DemandData) -> Array:
+        """(rows, instruments): each product's unobserved quality times its instruments, for `jm.gmm`."""
+        moments, (converged, _) = MOMENTS(params, data)
+        return jnp.where(converged.all(), moments, jnp.nan)
+
+    def fit(
+        self,
+        sigma: Any = None,
+        pi: Any = None,
+        steps: int | str = 2,
+        *,
+        cluster: Any = None,
+        weight_matrix: Any = None,
+        center: bool = True,
+        correction: str = "none",
+        market_weights: Any = None,
+        sample: str = "main",
+        optimizer: OptimizerOption = "trust_region",
+        max_steps: int | None = None,
+        starts: Any = 1,
+        seed: int = 0,
+        checkpoint: PathLike | None = None,
+    ) -> Fit:
+        """Estimate by GMM, with `beta` concentrated out. Options not described here are those of `jm.gmm`.
+
+        Args:
+            sigma: Starting values for the lower-triangular root of the tastes' covariance, or for its diagonal.
+                A zero is held fixed.
+            pi: Starting values, with a row per nonlinear column and a column per demographic. A zero is held fixed.
+            cluster: Columns of `products`, or labels. They enter the second step's weights and the errors.
+            weight_matrix: The first step's. The default is that of two-stage least squares.
+            market_weights: How many times each of `markets` counts, as `jm.bootstrap` supplies.
+            starts: How many starts to try, or a list of further ones, each a dict of `sigma` and `pi`.
+
+        Returns:
+            A fit whose `params` has `"beta"`, and `"sigma"` and `"pi"` if the model does. `objective` is `n g'Wg`.
+        """
+        search = {"optimizer": optimizer, "max_steps": max_steps, "seed": seed, "checkpoint": checkpoint}
+        return estimate(
+            self._spec,
+            sigma,
+            pi,
+            cluster=cluster,
+            market_weights=market_weights,
+            weight_matrix=weight_matrix,
+            correction=correction,
+            starts=starts,
+            steps=steps,
+            center=center,
+            sample=sample,
+            **search,
+        )
+
+    def mean_utilities(self, params: Params) -> Array:
+        """(rows,): those at which predicted shares equal the observed."""
+        return policy.mean_utilities(self._spec, params)
+
+    def qualities(self, params: Params) -> Array:
+        """(rows,): the unobserved qualities, which are the mean utilities less the linear part and any effects."""
+        self._spec.check_params(params)
+        utilities, (converged, _) = absorbed_utilities(dict(params), self.data)
+        return jnp.where(converged.all(), utilities - self.data.regressors @ params["beta"], jnp.nan)
+
+    def elasticities(self, params: Params, market: Any = None, *, column: str | None = None) -> Array:
+        """Entry [j, k] is the elasticity of product j's share in product k's price, or in another `column`.
+
+        For one `market` the matrix is square. Otherwise the markets' matrices share the rows of `products`, with zeros
+        beyond each market's size.
+        """
+        return policy.matrices(self._spec, Demand.elasticities, params, market, column)
+
+    def own_elasticities(self, params: Params, *, column: str | None = None) -> Array:
+        """(rows,): the diagonals of `elasticities`."""
+        return policy.by_row(self._spec, policy.evaluate(self._spec, policy.own_elasticities, params, column=column))
+
+    def diversion_ratios(self, params: Params, market: Any = None, *, column: str | None = None) -> Array:
+        """Entry [j, k] is the part of j's lost sales that goes to k when j's price rises, laid out as `elasticities`.
+
+        The diagonal holds the part that goes to the outside good.
+        """
+        return policy.matrices(self._spec, Demand.diversion_ratios, params, market, column)
+
+    def shares(self, params: Params, prices: Any = None) -> Array:
+        """(rows,): market shares at other prices, one per row."""
+        spec = self._spec
+        return policy.by_row(spec, policy.evaluate(spec, policy.shares, params, policy.padded(spec, "prices", prices)))
+
+    def consumer_surplus(self, params: Params, prices: Any = None) -> Array:
+        """(markets,): expected surplus per potential consumer, in the units of prices, at the observed or other prices.
+
+        Without an outside good only its changes have meaning.
+        """
+        policy.require_linear_prices(self._spec)
+        return policy.evaluate(self._spec, policy.surplus, params, policy.padded(self._spec, "prices", prices))
+
+    def costs(self, params: Params, firms: Any = None) -> Array:
+        """(rows,): the marginal costs at which the observed prices are a Bertrand equilibrium.
+
+        `firms` is a column's name or a label per row, in place of the model's owners.
+        """
+        spec = self._spec
+        return policy.by_row(spec, policy.evaluate(spec, Demand.costs, params, policy.owners(spec, firms)))
+
+    def markups(self, params: Params, firms: Any = None) -> Array:
+        """(rows,): `(price - cost) / price`, with the `costs` above."""
+        spec = self._spec
+        return policy.by_row(spec, policy.evaluate(spec, policy.markups, params, policy.owners(spec, firms)))
+
+    def merger_prices(self, params: Params, firms: Any, costs: Any = None) -> Array:
+        """(rows,): Bertrand prices under new owners, reached from the observed prices.
+
+        Args:
+            params: `fit.params`.
+            firms: The owners after the merger: a column's name, or a label per row.
+            costs: Marginal costs, such as `0.95 * model.costs(params)`. The default is `model.costs(params)`.
+        """
+        spec = self._spec
+        before = policy.owners(spec, None) if costs is None else None
+        arrays = policy.owners(spec, firms), before, policy.padded(spec, "costs", costs)
+        return policy.by_row(spec, policy.evaluate(spec, policy.merger_prices, params, *arrays))

@@ -1,0 +1,87 @@
+"""From parameters to the mean utilities of all markets, and to the moments."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jaxtyping import Bool, Float, Int
+
+from jaxmatch.inference.calls import WarmStart
+from jaxmatch.inference.instrumented import Instrumented
+from jaxmatch.models.demand.inversion import solve_market
+from jaxmatch.numerics.batching import map_in_batches
+from jaxmatch.numerics.projection import Effects
+from jaxmatch.numerics.solvers import Solution
+
+Params = Mapping[str, Any]
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class Markets:
+    """Padded arrays with a leading axis of markets, or without it for one market."""
+
+    shares: Float[Array, "*T J"]
+    present: Bool[Array, "*T J"]
+    characteristics: Float[Array, "*T J K"]
+    nodes: Float[Array, "*T I N"]
+    demographics: Float[Array, "*T I D"]
+    weights: Float[Array, "*T I"]
+    outside_good: bool = field(metadata={"static": True})
+    method: str = field(metadata={"static": True})
+    tolerance: float = field(metadata={"static": True})
+    max_steps: int = field(metadata={"static": True})
+
+    @property
+    def entries(self) -> int:
+        """The size of the largest array that one market's equations need."""
+        products = self.shares.shape[-1]
+        return products * max(products, self.weights.shape[-1])
+
+    def coefficients(self, params: Params) -> Float[Array, "K I"]:
+        """Each consumer's tastes less the mean: `sigma @ nodes + pi @ demographics`.
+
+        As in PyBLP, a column of `sigma` that is all zero takes no column of nodes.
+        """
+        count, nodes = self.characteristics.shape[-1], self.nodes.shape[-1]
+        sigma = jnp.asarray(params.get("sigma", jnp.zeros(count)), dtype=float)
+        sigma = jnp.diag(sigma) if sigma.ndim == 1 else sigma
+        pi = jnp.asarray(params.get("pi", jnp.zeros((count, 0))), dtype=float)
+        used = (sigma != 0).any(axis=0)
+        taken = used[:, None] & (jnp.cumsum(used)[:, None] == jnp.arange(1, nodes + 1)[None])
+        loadings = jnp.hstack([sigma @ jnp.where(used.sum() <= nodes, taken, jnp.nan), pi])
+        return loadings @ jnp.hstack([self.nodes, self.demographics]).T
+
+    def invert(self, params: Params, start: Array | None = None) -> Solution:
+        """One market's mean utilities."""
+        arrays = self.shares, self.characteristics @ self.coefficients(params), self.weights, self.present, start
+        return solve_market(*arrays, self.outside_good, self.method, self.tolerance, self.max_steps)
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class DemandData:
+    """The arrays of a `RandomCoefficients` model. Absorbed effects are already out of the two matrices."""
+
+    markets: Markets
+    start: WarmStart
+    slots: Int[Array, " rows"]
+    effects: Effects
+    regressors: Float[Array, "rows L"]
+    instruments: Float[Array, "rows M"]
+
+
+@jax.jit
+def absorbed_utilities(params: Params, data: DemandData) -> tuple[Float[Array, " rows"], Any]:
+    """The mean utilities without the absorbed effects; and each market's flag, with the next call's start."""
+    items = data.markets, data.start.value
+    solved = map_in_batches(lambda item: item[0].invert(params, item[1]), items, data.markets.entries)
+    return data.effects.remove(solved.value.ravel()[data.slots]), (solved.converged, WarmStart(solved.value))
+
+
+MOMENTS = Instrumented(absorbed_utilities)

@@ -1,0 +1,262 @@
+"""Tables of products and agents, checked and turned into arrays."""
+
+from __future__ import annotations
+
+import re
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from typing import Any
+
+import jax
+import numpy as np
+import pandas as pd
+
+from jaxmatch.errors import InputError, check_choice, check_count, listing, warn
+from jaxmatch.frames import formulas
+from jaxmatch.frames.checks import complete_rows, groupings, interaction_codes, numbers, refuse_rows, require_columns
+from jaxmatch.frames.formulas import Design
+from jaxmatch.frames.ragged import Ragged
+from jaxmatch.inference.absorb import demean
+from jaxmatch.inference.calls import WarmStart
+from jaxmatch.inference.linear import Block, Regression, check_identified
+from jaxmatch.inference.variance import Rows
+from jaxmatch.models.demand.inversion import METHODS, leaves_nothing
+from jaxmatch.models.demand.moments import DemandData, Markets, Params
+from jaxmatch.numerics.draws import normal_draws
+from jaxmatch.numerics.iterations import reachable_tolerance
+from jaxmatch.numerics.projection import Effects
+
+
+@dataclass(frozen=True, eq=False)
+class Specification:
+    """Everything about a model that does not depend on its parameters."""
+
+    products: pd.DataFrame  # every row given, in its order
+    labels: pd.Index  # of the markets
+    ragged: Ragged
+    markets: Markets
+    linear: Design  # with a constant first, if effects are absorbed
+    nonlinear: Design
+    demographics: tuple[str, ...]
+    equation: Regression  # of the plain logit
+    order: np.ndarray  # of the linear columns, among the equation's exogenous and endogenous ones
+    prices: str
+    firm: str
+    remarks: tuple[str, ...]
+    margins: dict[str, Any] = field(default_factory=dict)  # kept by `policy.margin`
+
+    @property
+    def linear_names(self) -> tuple[str, ...]:
+        return self.linear.names[bool(self.equation.effects) :]
+
+    def columns_read(self, design: Design) -> list[str]:
+        return formulas.columns_used(design._terms(), self.products)
+
+    def is_absorbed(self, values: np.ndarray) -> bool:
+        effects = list(self.equation.effects.values())
+        if not effects:
+            return False
+        left = demean(values[:, None], effects, np.ones(len(values)))[0]
+        return bool(np.linalg.norm(left) <= 1e-10 * np.linalg.norm(values))
+
+    @cached_property
+    def data(self) -> DemandData:
+        return self.weighted_data(None)
+
+    def weighted_data(self, weights: np.ndarray | None) -> DemandData:
+        equation, converged = replace(self.equation, rows=Rows(len(self.products), weights)).within()
+        if not converged:
+            raise InputError("The effects could not be projected out. Put the smaller ones in the linear formula.")
+        check_identified(equation)
+        regressors = (equation.exogenous + equation.endogenous).matrix[:, self.order]
+        instruments = (equation.exogenous + equation.instruments).matrix
+        with jax.ensure_compile_time_eval():
+            effects = Effects.of(list(equation.effects.values()), equation.rows.multipliers)
+            start = WarmStart(self.ragged.pad(self.equation.outcome))
+            return jax.device_put(DemandData(self.markets, start, self.ragged.slots, effects, regressors, instruments))
+
+    def check_params(self, params: Params) -> None:
+        count = len(self.nonlinear.names)
+        allowed: dict[str, list[tuple[int, ...]]] = {"beta": [(len(self.linear_names),)]}
+        allowed |= {"sigma": [(count, count), (count,)]} if count else {}
+        allowed |= {"pi": [(count, len(self.demographics))]} if self.demographics else {}
+        for name, shapes in allowed.items():
+            if name not in params or np.shape(params[name]) not in shapes:
+                raise InputError(f"params must hold {name!r} with shape {shapes[0]}. Pass fit.params of this model.")
+
+
+def _numbered(table: pd.DataFrame, stem: str) -> list[str]:
+    """PyBLP's columns `stem0`, `stem1` and so on, or `stem` alone."""
+    found = {int(name[len(stem) :]): name for name in map(str, table.columns) if re.fullmatch(stem + r"\d+", name)}
+    if sorted(found) != list(range(len(found))):
+        gap = min(set(range(len(found))) - set(found))
+        raise InputError(
+            f"There is a column {found[max(found)]!r} but no {stem}{gap}. Number them from 0, without gaps."
+        )
+    return [found[i] for i in sorted(found)] or [stem] * (stem in table.columns)
+
+
+def _matrix(table: pd.DataFrame, columns: list[str]) -> np.ndarray:
+    complete_rows(table, columns, "raise", _KEEP_ALL)
+    return np.array([numbers(table, column) for column in columns]).reshape(len(columns), len(table)).T
+
+
+_KEEP_ALL = "Fill it in, or remove those rows: a product left out becomes part of the outside good."
+
+
+def _design(formula: str | None, table: pd.DataFrame, constant: bool = False) -> Design:
+    terms = formulas.parse(formula or "0", as_written=True)
+    if constant and "1" not in terms:  # absorbed effects span a constant, so categories are coded against a base level
+        terms = formulas.parse("1") + terms
+    complete_rows(table, formulas.columns_used(terms, table), "raise", _KEEP_ALL)
+    return formulas.from_terms(terms, table)
+
+
+def _consumers(
+    agents: pd.DataFrame | None,
+    labels: pd.Index,
+    market: str,
+    demographics: str | None,
+    count: int,
+    draws: Any,
+    seed: int,
+) -> tuple[np.ndarray, np.ndarray, np.ndarray, tuple[str, ...]]:
+    """Padded nodes, demographics and weights, and the demographics' names."""
+    markets = len(labels)
+    if agents is None:
+        if demographics is not None:
+            raise InputError("demographics is a formula in the agents' columns, but there are no agents. Pass a table.")
+        draws = (256 if draws is None else draws) if count else 1
+        check_count("draws", draws)
+        weights = np.full((markets, draws), 1 / draws)
+        return normal_draws(markets, draws, count, seed), np.zeros((markets, draws, 0)), weights, ()
+    if draws is not None or not count:
+        raise InputError("A table of agents needs a `nonlinear` formula, and sets the number of draws itself.")
+    require_columns(agents, [market], "Each agent belongs to one market.")
+    complete_rows(agents, [market], "raise", "Fill it in.")
+    codes = labels.get_indexer(agents[market])
+    lacking = labels[~np.isin(np.arange(markets), codes)]
+    if len(lacking):
+        raise InputError(f"The markets {listing(lacking)} have products but no agents. Give every market agents.")
+    agents, ragged = agents[codes >= 0], Ragged.of(codes[codes >= 0], markets)
+    design = formulas.independent(_design(demographics, agents))
+    columns = _numbered(agents, "nodes")[:count]
+    nodes = _matrix(agents, columns)[ragged.rows] if columns else normal_draws(*ragged.shape, count, seed)
+    weights = _matrix(agents, ["weights"])[:, 0] if "weights" in agents.columns else 1 / ragged.sizes[ragged.group]
+    return nodes, design.matrix[ragged.rows], ragged.pad(weights), design.names
+
+
+def _check_totals(labels: pd.Index, inside: np.ndarray, consumers: np.ndarray, outside_good: bool) -> list[str]:
+    if np.any(consumers <= 0):
+        raise InputError(f"The agents' weights have no positive sum in markets {listing(labels[consumers <= 0])}.")
+    full = leaves_nothing(inside, np.minimum(consumers, 1.0))
+    if outside_good and full.any():
+        limit = "one" if leaves_nothing(inside[full][0], 1.0) else f"the agents' weights ({consumers[full][0]:.6g})"
+        raise InputError(
+            f"Shares sum to {limit} or more in markets {listing(labels[full])} ({inside[full][0]:.6g} in the first), "
+            "which leaves nothing for the outside good. Divide sales by the size of the potential market, or pass "
+            "outside_good=False."
+        )
+    for name, totals in {} if outside_good else {"Shares": inside, "The agents' weights": consumers}.items():
+        wrong = np.abs(totals - 1) > 1e-4
+        if wrong.any():
+            raise InputError(
+                f"{name} do not sum to one in markets {listing(labels[wrong])}, as they must without an outside good."
+            )
+    if np.allclose(consumers, 1, atol=1e-4):
+        return []
+    remark = (
+        f"The agents' weights sum to between {consumers.min():.4g} and {consumers.max():.4g}, not one. They are used "
+        "as given, which is right for importance sampling; otherwise divide them by their sum in each market."
+    )
+    if consumers.max() > 1.5:
+        warn(remark)
+    return [remark]
+
+
+def _equation(
+    products: pd.DataFrame,
+    outcome: np.ndarray,
+    linear: Design,
+    instruments: str | None,
+    endogenous: list[str],
+    effects: Any,
+) -> tuple[Regression, np.ndarray]:
+    columns = np.arange(bool(effects), len(linear.names))
+    terms, names = linear._terms(), np.array(linear.names, dtype=object)
+    moves = np.array([bool(set(formulas.columns_used([terms[k]], products)) & set(endogenous)) for k in columns], bool)
+    exogenous, instrumented = (
+        Block(linear.matrix[:, part], list(names[part])) for part in (columns[~moves], columns[moves])
+    )
+    if instruments is None:
+        found = _numbered(products, "demand_instruments")
+        excluded = Block(_matrix(products, found), found)
+    else:
+        design = _design(instruments, products, constant=True)
+        new = [k for k, name in enumerate(design.names) if k and name not in exogenous.names]
+        excluded = Block(design.matrix[:, new], [design.names[k] for k in new])
+    complete_rows(products, [name for effect in effects for name in effect], "raise", _KEEP_ALL)
+    codes = {":".join(effect): interaction_codes([products[name] for name in effect]) for effect in effects}
+    equation = Regression(outcome, exogenous, instrumented, excluded, Rows(len(products)), codes)
+    return equation, np.argsort(np.argsort(moves, kind="stable"))
+
+
+def specify(
+    products: pd.DataFrame,
+    agents: pd.DataFrame | None,
+    *,
+    linear: str,
+    nonlinear: str | None,
+    demographics: str | None,
+    absorb: Any,
+    instruments: str | None,
+    endogenous: Any,
+    outside_good: bool,
+    draws: int | None,
+    seed: int,
+    inversion: str,
+    market: str,
+    shares: str,
+    prices: str,
+    firm: str,
+) -> Specification:
+    check_choice("inversion", inversion, METHODS)
+    products = products.copy()
+    complete_rows(products, [market], "raise", _KEEP_ALL)
+    sold = _matrix(products, [shares])[:, 0]
+    refuse_rows(
+        products,
+        sold <= 0,
+        f"Column {shares!r} is zero or negative",
+        "The logit gives every product a positive share, so no mean utility fits. Remove or aggregate those products.",
+    )
+    codes, labels = pd.factorize(products[market], sort=True)
+    labels, ragged = pd.Index(labels, name=market), Ragged.of(codes, len(labels))
+    effects = groupings("absorb", absorb)
+    if not outside_good and (market,) not in effects:  # utilities are then known up to a constant in each market
+        effects.append((market,))
+    first, second = _design(linear, products, bool(effects)), formulas.independent(_design(nonlinear, products))
+    nodes, traits, weights, names = _consumers(agents, labels, market, demographics, len(second.names), draws, seed)
+    inside, consumers = np.bincount(codes, sold), weights.sum(axis=1)
+    remarks = _check_totals(labels, inside, consumers, outside_good)
+
+    level = np.log(consumers - inside) if outside_good else np.bincount(codes, np.log(sold)) / ragged.sizes
+    instrumented = [name for group in groupings("endogenous", endogenous) for name in group]
+    require_columns(products, instrumented)
+    if endogenous is None:
+        require_columns(products, [prices], "Name the prices with prices=, or pass endogenous=[] if there are none.")
+        instrumented = [prices]
+    equation, order = _equation(products, np.log(sold) - level[codes], first, instruments, instrumented, effects)
+    arrays = ragged.pad(sold), ragged.present, second.matrix[ragged.rows], nodes, traits, weights
+    options = (
+        bool(outside_good),
+        inversion,
+        reachable_tolerance(1e-12, jax.numpy.result_type(float)),
+        METHODS[inversion],
+    )
+    markets = Markets(*arrays, *options)
+    spec = Specification(
+        products, labels, ragged, markets, first, second, names, equation, order, prices, firm, (*remarks,)
+    )
+    _ = spec.data  # refuses too few or collinear instruments
+    return spec

@@ -1,0 +1,65 @@
+"""From parameters to behaviour, and to the likelihood of the choices seen."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jaxtyping import Float, Int
+
+from jaxmatch.inference.calls import WarmStart
+from jaxmatch.models.dynamic.bellman import DynamicSolution, Problem, as_problem, solve_problem
+from jaxmatch.models.dynamic.transitions import SparseTransition
+
+
+def depends_on_params(part: Any) -> bool:
+    return callable(part) and not isinstance(part, SparseTransition)
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class Primitives:
+    """The parts of a problem, each given outright or as a function of the parameters."""
+
+    utility: Any
+    transition: Any
+    discount: Any
+    terminal: Any
+    horizon: int | None = field(metadata={"static": True})
+
+    def at(self, params: Any) -> Problem:
+        parts = self.utility, self.transition, self.discount, self.terminal
+        utility, transition, discount, terminal = (part(params) if depends_on_params(part) else part for part in parts)
+        return as_problem(utility, transition, discount, self.horizon, terminal)
+
+    def solve(self, params: Any, policy: Array | None = None, start: Array | None = None) -> DynamicSolution:
+        return solve_problem(self.at(params), self.horizon, policy, start)
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class DynamicData:
+    """The arrays of a `DynamicChoice` model."""
+
+    primitives: Primitives
+    period: Int[Array, " rows"] | None
+    state: Int[Array, " rows"]
+    action: Int[Array, " rows"]
+    policy: Array | None = None  # choice probabilities, for the pseudo-likelihood
+    start: WarmStart | None = None
+
+    @property
+    def cells(self) -> tuple[Any, ...]:
+        return (self.state, self.action) if self.period is None else (self.period, self.state, self.action)
+
+
+def choice_loglik(params: Any, data: DynamicData, *inputs: Any) -> tuple[Float[Array, " rows"], Any]:
+    """Each row's log choice probability, with the solver's flag. Earlier fits' parameters join `params`."""
+    params = inputs[0] | params if inputs else params
+    solved = data.primitives.solve(params, data.policy, None if data.start is None else data.start.value)
+    logs = solved.log_choice_probability
+    rows = logs.at[data.cells].get(mode="fill", fill_value=jnp.nan)
+    return rows, (solved.converged, None if data.start is None else WarmStart(solved.value))

@@ -1,0 +1,98 @@
+"""Simulated panels: of any solved model, and of Rust's bus engines."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from jaxmatch.errors import InputError, check_count, listing
+from jaxmatch.models.dynamic import bellman, transitions
+from jaxmatch.models.dynamic.transitions import SparseTransition
+
+# Rust (1987), groups 1 to 4. The increments are the frequencies in those groups' data.
+_BUSES = {"RC": 9.7558, "theta": 2.6275, "increments": (0.3487, 0.6397, 0.0116)}
+
+
+def _draw(rng: np.random.Generator, probabilities: np.ndarray) -> np.ndarray:
+    ends = np.cumsum(probabilities, axis=1)
+    return np.sum(rng.random((len(ends), 1)) * ends[:, -1:] >= ends, axis=1)
+
+
+def simulate_panel(
+    choice_probability: Any, transition: Any, *, units: int, periods: int | None = None, first_state: Any = 0, seed: int
+) -> pd.DataFrame:
+    """Paths under given behaviour, with columns unit, period, state and action.
+
+    Args:
+        choice_probability: (S, A), or (horizon, S, A), as `solve` returns it.
+        transition: As for `solve`, but not a function.
+        units: The number of paths.
+        periods: Their length. The default is the horizon.
+        first_state: One for all paths, or one each.
+        seed: For the draws.
+    """
+    policy = np.asarray(choice_probability, dtype=float)
+    horizon = len(policy) if policy.ndim == 3 else None
+    motion = bellman.as_problem(policy, transition, 0.0, horizon, None).transition
+    if callable(motion) and not isinstance(motion, SparseTransition):
+        raise InputError("Paths cannot be drawn from expectations. Give the transition as an array or in sparse form.")
+    if not (np.all(policy >= 0) and np.allclose(policy.sum(axis=-1), 1)):
+        raise InputError("choice_probability must sum to one in every state. Check that the solution converged.")
+    transitions.check_rows(motion, policy.shape[-2:], policy > 0)
+    periods = horizon if periods is None else periods
+    check_count("units", units)
+    check_count("periods", periods)
+    assert periods is not None
+    if periods > (horizon or periods):
+        raise InputError(f"periods={periods} runs past the horizon of {horizon}. Ask for fewer.")
+    if np.shape(first_state) not in ((), (units,)) or not np.isin(first_state, np.arange(policy.shape[-2])).all():
+        raise InputError(f"first_state must be a state from 0 to {policy.shape[-2] - 1}, or one for each unit.")
+    rng, state, paths = np.random.default_rng(seed), np.broadcast_to(first_state, units).astype(int), []
+    for t in range(periods):
+        action = _draw(rng, (policy[t] if horizon else policy)[state])
+        paths.append((state, action))
+        if isinstance(motion, SparseTransition):
+            reached = np.asarray(motion.next_state)
+            which = _draw(rng, np.broadcast_to(motion.probability, reached.shape)[state, action])
+            state = reached[state, action, which]
+        else:
+            state = _draw(rng, (np.asarray(motion)[t] if motion.ndim == 4 else np.asarray(motion))[action, state])
+    unit, period = np.indices((units, periods)).reshape(2, -1)
+    states, actions = np.transpose(paths, (1, 2, 0)).reshape(2, -1)
+    return pd.DataFrame({"unit": unit, "period": period, "state": states, "action": actions})
+
+
+def simulate(
+    seed: int = 0,
+    *,
+    buses: int = 104,
+    months: int = 78,
+    states: int = 90,
+    discount: float = 0.9999,
+    params: Mapping[str, Any] | None = None,
+) -> tuple[pd.DataFrame, dict[str, Any]]:
+    """Simulated bus engines at the size and estimates of Rust (1987), and the true parameters.
+
+    Keeping an engine (action 0) costs `0.001 * theta * state`, and replacing it costs `RC`. The column `usage` is the
+    month's rise in mileage, which has the probabilities `increments`. `params` replaces any of those three.
+    """
+    unknown = set(params or ()) - set(_BUSES)
+    if unknown:
+        raise InputError(f"params has {listing(unknown)}, but the parameters are {listing(_BUSES)}.")
+    check_count("states", states)
+    truth: dict[str, Any] = _BUSES | dict(params or {})
+    truth["increments"] = increments = np.asarray(truth["increments"], dtype=float)
+    utility = -np.column_stack([0.001 * truth["theta"] * np.arange(states), np.full(states, truth["RC"])])
+    motion = transitions.renewal_transition(increments, states)
+    policy = bellman.solve(utility, motion, discount).choice_probability
+    check_count("months", months)
+    table = simulate_panel(policy, motion, units=buses, periods=months + 1, seed=seed)
+    reached = table["state"].shift(-1, fill_value=0)
+    usage = (reached - table["state"] * (1 - table["action"])).to_numpy(copy=True)
+    rng = np.random.default_rng([seed, 1])
+    capped = np.flatnonzero((reached == states - 1) & (table["period"] < months))  # the rise was at least this much
+    usage[capped] = _draw(rng, increments * (np.arange(len(increments)) >= usage[capped, None]))
+    return table.assign(usage=usage)[table["period"] < months].reset_index(drop=True), truth

@@ -1,0 +1,134 @@
+"""The forms in which a law of motion can be given, and the checks on it."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.typing import ArrayLike
+from jaxtyping import Float, Int
+
+from jaxmatch.errors import InputError, check_count, listing
+from jaxmatch.numerics.batching import places
+from jaxmatch.numerics.guarded import is_known
+from jaxmatch.numerics.iterations import reachable_tolerance
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class SparseTransition:
+    """A law of motion in which each state and action lead to a few states.
+
+    Attributes:
+        next_state: (S, A, K) whole numbers. A state may appear more than once.
+        probability: Of each, in any shape that broadcasts to (S, A, K). Derivatives flow to it.
+    """
+
+    next_state: Int[ArrayLike, "S A K"]
+    probability: Float[ArrayLike, "..."]
+
+    def __call__(self, value: Float[Array, " S"]) -> Float[Array, "S A"]:
+        """The expectation of next period's `value`."""
+        reached = jnp.asarray(value).at[self.next_state].get(mode="fill", wrap_negative_indices=False)
+        return jnp.sum(reached * jnp.broadcast_to(self.probability, reached.shape), axis=-1)
+
+
+def renewal_transition(increments: ArrayLike, states: int) -> Float[Array, "2 S S"]:
+    """Rust's (1987) law of motion: the state rises by k with probability `increments[k]`, and stops at the last.
+
+    Action 0 moves on from the current state. Action 1 renews, and moves on from state 0.
+    """
+    check_count("states", states)
+    increments = jnp.asarray(increments, dtype=float)
+    if increments.ndim != 1:
+        raise InputError(f"increments must be a vector of probabilities, not of shape {increments.shape}.")
+    origin = jnp.arange(2)[::-1, None] * jnp.arange(states)[None]
+    reached = jnp.minimum(origin[..., None] + jnp.arange(len(increments))[None, None], states - 1)
+    return jax.nn.one_hot(reached, states, axis=-2, dtype=increments.dtype) @ increments
+
+
+def _from_matrices(matrices: list[Any]) -> SparseTransition:
+    from scipy import sparse
+
+    parts = [sparse.coo_array(matrix) for matrix in matrices]
+    count = parts[0].shape[0]
+    if any(part.shape != (count, count) for part in parts):
+        raise InputError(f"Each action needs a square matrix of one size, not {[part.shape for part in parts]}.")
+    at = [places(part.row, count) for part in parts]
+    shape = count, len(parts), max(int(place.max(initial=0)) for place in at) + 1
+    next_state, probability = np.zeros(shape, dtype=int), np.zeros(shape)
+    for action, (part, place) in enumerate(zip(parts, at, strict=True)):
+        next_state[part.row, action, place], probability[part.row, action, place] = part.col, part.data
+    return SparseTransition(next_state, probability)
+
+
+def as_transition(transition: Any) -> Any:
+    """An array, a `SparseTransition` or a function."""
+    if isinstance(transition, list | tuple) and any(hasattr(matrix, "tocoo") for matrix in transition):
+        transition = _from_matrices(list(transition))
+    if isinstance(transition, SparseTransition):
+        next_state, probability = jnp.asarray(transition.next_state), jnp.asarray(transition.probability, dtype=float)
+        fits = all(a in (1, b) for a, b in zip(probability.shape[::-1], next_state.shape[::-1], strict=False))
+        if next_state.ndim != 3 or next_state.dtype.kind not in "iu" or probability.ndim > 3 or not fits:
+            raise InputError(
+                "A SparseTransition needs whole next states of shape (S, A, K), and probabilities that broadcast to "
+                f"it, not {next_state.dtype} of shape {next_state.shape} and shape {probability.shape}."
+            )
+        return SparseTransition(next_state, probability)
+    if hasattr(transition, "tocoo"):
+        raise InputError("Give a list of sparse matrices, one for each action.")
+    return transition if callable(transition) else jnp.asarray(transition, dtype=float)
+
+
+def expectation(transition: Any, value: Float[Array, " S"], shape: tuple[int, ...]) -> Float[Array, "S A"]:
+    if not callable(transition):
+        return (transition @ value).T
+    found = jnp.asarray(transition(value))
+    if found.shape not in (shape, shape[::-1]):
+        raise InputError(f"The transition gives expectations of shape {found.shape}, but the utility's is {shape}.")
+    return found if found.shape == shape else found.T
+
+
+def totals(transition: Any, shape: tuple[int, ...]) -> Float[Array, "... S A"]:
+    """The sum of each row, or NaN if it has a negative entry."""
+    if not callable(transition):
+        return jnp.swapaxes(jnp.where(transition < 0, jnp.nan, transition).sum(axis=-1), -1, -2)
+    if isinstance(transition, SparseTransition):
+        signed = jnp.asarray(transition.probability)
+        transition = SparseTransition(transition.next_state, jnp.where(signed < 0, jnp.nan, signed))
+    return expectation(transition, jnp.ones(shape[0]), shape)
+
+
+def bad_rows(sums: Any, feasible: Any, library: Any = jnp) -> Any:
+    """Rows that do not sum to one. An action that cannot be taken may have any finite row."""
+    close = library.abs(sums - 1) <= reachable_tolerance(1e-10, sums.dtype)
+    return ~close & (feasible | ~library.isfinite(sums))
+
+
+def check_rows(transition: Any, shape: tuple[int, ...], feasible: Any) -> None:
+    """Refuse rows that are not probabilities. Without `feasible`, a row of zeros is taken to be ruled out."""
+    if not is_known(transition, feasible):
+        return
+    if callable(transition):
+        sums = totals(transition, shape)
+        if not is_known(sums):
+            return
+    else:
+        matrix = np.asarray(transition)
+        sums = np.swapaxes(np.where(matrix < 0, np.nan, matrix).sum(axis=-1), -1, -2)
+    sums = np.asarray(sums)
+    bad = bad_rows(sums, sums != 0 if feasible is None else np.asarray(feasible), np)
+    if bad.any():
+        where = listing(f"(state {at[-2]}, action {at[-1]})" for at in np.argwhere(bad)[:1000])
+        first = np.broadcast_to(sums, bad.shape)[bad][0]
+        fault = f"the first sums to {first:.12g}"
+        if not np.isfinite(first):
+            fault = "the first has a negative or missing probability, or leads to no known state"
+        raise InputError(
+            f"The transition's rows do not sum to one at {where}: {fault}. Entry [a, s, t] is the probability of moving "
+            "from s to t under action a. Divide each row by its sum; to end the process, add an absorbing state."
+        )

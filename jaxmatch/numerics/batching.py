@@ -1,0 +1,40 @@
+"""Many markets as one padded array, and a function mapped over them with bounded memory."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+_BATCH_ENTRIES = 2**16  # small enough that a batch and its derivatives stay in cache
+
+
+def places(codes: np.ndarray, groups: int) -> np.ndarray:
+    """For each row, how many earlier rows are in its group."""
+    sizes, place = np.bincount(codes, minlength=groups), np.empty(len(codes), dtype=int)
+    place[np.argsort(codes, kind="stable")] = np.arange(len(codes)) - np.repeat(np.cumsum(sizes) - sizes, sizes)
+    return place
+
+
+def map_in_batches(f: Callable[[Any], Any], items: Any, entries: int) -> Any:
+    """`vmap(f)(items)`, a batch at a time. `entries` is the size of the largest array that `f` makes for one item.
+
+    The last batch is filled up with copies of the last item, so that `f` is compiled once.
+    """
+    count = len(jax.tree.leaves(items)[0])
+    batches = min(count, -(-count * entries // _BATCH_ENTRIES))
+    if batches <= 1:
+        return jax.vmap(f)(items)
+    size = -(-count // batches)
+    batches = -(-count // size)
+
+    def split(leaf: Any) -> Any:
+        filler = jnp.broadcast_to(leaf[-1:], (batches * size - count, *leaf.shape[1:]))
+        return jnp.concatenate([leaf, filler]).reshape(batches, size, *leaf.shape[1:])
+
+    results = lax.map(jax.vmap(f), jax.tree.map(split, items))
+    return jax.tree.map(lambda leaf: leaf.reshape(batches * size, *leaf.shape[2:])[:count], results)
