@@ -2,13 +2,15 @@
 
 from __future__ import annotations
 
+import re
+import unicodedata
 from collections.abc import Iterable, Sequence
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from jaxmatch.errors import InputError, check_choice, listing, suggestion
+from jaxmatch.errors import InputError, check_choice, listing, suggestion, warn
 
 
 def name_rows(index: Any, bad: Any) -> str:
@@ -37,6 +39,33 @@ def require_columns(table: pd.DataFrame, columns: Iterable[str], remedy: str = "
             raise InputError(f"The table has several columns named {column!r}. Rename or remove all but one.")
 
 
+def has_column(table: pd.DataFrame, name: str) -> bool:
+    """Whether an optional column is there. One that is spelt a little differently is an error, not passed over."""
+    if name in table.columns:
+        return True
+    for other in table.columns:
+        if re.sub(r"[\W_]", "", str(other)).casefold() == name.replace("_", ""):
+            raise InputError(
+                f"The table has a column {other!r}. Rename it to {name!r} if it is that, or else remove it."
+            )
+    return False
+
+
+def warn_of_lookalikes(column: pd.Series) -> None:
+    """In a column of repeated labels, two that differ only in how they are typed would quietly be two groups."""
+    labels = [label for label in column.dropna().unique() if isinstance(label, str)]
+    seen: dict[str, str] = {}
+    for label in labels if 2 * len(labels) <= len(column) else ():
+        other = seen.setdefault(" ".join(unicodedata.normalize("NFKC", label).casefold().split()).rstrip("."), label)
+        if other != label:
+            rarer = min((other, label), key=lambda text: (column == text).sum())
+            warn(
+                f"Column {column.name!r} has both {other!a} and {label!a}, which count as different labels. If they "
+                f"are one, correct {name_rows(column.index, column == rarer)}."
+            )
+            return
+
+
 def complete_rows(
     table: pd.DataFrame, columns: Iterable[str], missing: str, remedy: str = 'Fill it in, or pass missing="drop".'
 ) -> np.ndarray:
@@ -45,8 +74,8 @@ def complete_rows(
     keep = np.ones(len(table), dtype=bool)
     columns = list(dict.fromkeys(columns))
     require_columns(table, columns)
-    gaps = table[columns].isna().to_numpy().T
-    for column, absent in zip(columns, gaps, strict=True) if gaps.any() else ():
+    for column in columns:
+        absent = np.asarray(pd.isna(table[column].array))
         if missing == "raise":
             refuse_rows(table, absent, f"Column {column!r} has no value", remedy)
         keep &= ~absent
@@ -57,7 +86,9 @@ def complete_rows(
 
 def numbers(table: pd.DataFrame, column: str) -> np.ndarray:
     """A column as finite floats."""
-    values = pd.to_numeric(table[column], errors="coerce").to_numpy(dtype=float, na_value=np.nan)
+    given = table[column]
+    given = given if given.dtype.kind in "if" else pd.to_numeric(given, errors="coerce")
+    values = given.to_numpy(dtype=float, na_value=np.nan)
     bad = ~np.isfinite(values)
     if bad.any():
         example = table[column][bad].iloc[0]

@@ -17,7 +17,7 @@ import numpy as np
 import pandas as pd
 
 from jaxmatch.errors import InputError, check_choice
-from jaxmatch.frames.checks import name_rows, widened
+from jaxmatch.frames.checks import name_rows, warn_of_lookalikes, widened
 
 _MISSING = ["", ".", "NA", "N/A", "#N/A", "NaN", "nan", "NULL"]
 _BYTE_ORDER_MARKS = {
@@ -130,6 +130,8 @@ def _table(rows: list[Row], path: Path, decimal: str | None, usual: str | None) 
             texts[name or f"column {position + 1}"] = column.mask(column.isin(_MISSING))
     readings = {name: {mark: _as_numbers(column, mark) for mark in ".,"} for name, column in texts.items()}
     decimal = decimal or _decimal_mark(texts, readings, path, usual)
+    for name in (name for name, by in readings.items() if by[decimal] is None):
+        warn_of_lookalikes(texts[name].rename(name))
     return pd.DataFrame(
         {name: texts[name].infer_objects() if by[decimal] is None else by[decimal] for name, by in readings.items()}
     )

@@ -31,7 +31,7 @@ def _evaluate(expression: str, columns: dict[str, Any], library: Any) -> Any:
 class Response:
     """Each design column is `rest` times some factors that read `column`. Rows may be selected with `jax.tree.map`."""
 
-    rest: Float[Array, "rows K"]
+    rest: Any  # (rows, K)
     others: dict[str, Float[Array, " rows"]]  # further columns that those factors read
     column: str = field(metadata={"static": True})
     factors: tuple[tuple[str, ...], ...] = field(metadata={"static": True})

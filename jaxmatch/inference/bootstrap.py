@@ -7,16 +7,20 @@ from dataclasses import dataclass, replace
 from numbers import Integral
 from typing import Any
 
+import jax
+import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 
 from jaxmatch.errors import ConvergenceWarning, InputError, check_count, warn
+from jaxmatch.frames.checks import interaction_codes
 from jaxmatch.inference.checkpoints import PathLike
 from jaxmatch.inference.estimates import Estimates
+from jaxmatch.inference.fit import Fit, watching
 from jaxmatch.inference.layout import flatten, take_apart
 from jaxmatch.inference.replicates import ReplicateFailed, Replicates, attempt, describe_failures, replicate
 from jaxmatch.inference.sampling import missing_rows
-from jaxmatch.inference.variance import given
+from jaxmatch.inference.variance import Variance, given
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -51,7 +55,10 @@ class Bootstrap(Estimates):
         return [f"Percentile intervals from {len(self._replicates.values):,} replicates.{failed}"]
 
     def derive(self, fn: Callable[[Any], Any], *, names: Sequence[str] | None = None) -> Bootstrap:
-        """`fn(params)` at the original estimates and at every replicate. It needs no derivative."""
+        """`fn(params)` at the original estimates and at every replicate. It needs no derivative.
+
+        If it has one, a replicate where that is NaN is left out, since a solver that did not converge has this effect.
+        """
         centre = _as_estimates(fn(self.params))
         if names is not None and len(names) != len(centre._labels):
             raise InputError(f"names has {len(names)} labels, but the function returns {len(centre._labels)} numbers.")
@@ -59,18 +66,36 @@ class Bootstrap(Estimates):
         if self._flat.any():  # only a derivative can tell which functions are identified
             centre = replace(centre, _flat=super().derive(fn)._flat)
         old = self._replicates
-        values = np.array([flatten(fn(self._tree(draw))) for draw in old.values])
+        direction = self._tree(np.cos(1 + np.arange(len(self._values))) * ~self._fixed)
+
+        def checked(point: np.ndarray) -> np.ndarray:
+            found = jax.jvp(
+                lambda params: list(map(_as_floats, take_apart(fn(params))[1])), (self._tree(point),), (direction,)
+            )
+            return np.where(np.isnan(flatten(found[1])), np.nan, flatten(found[0]))
+
+        try:
+            solved = np.isfinite(checked(self._values)).all()
+        except Exception:  # a function outside JAX may refuse a derivative in any way
+            values = np.array([flatten(fn(self._tree(draw))) for draw in old.values])
+        else:
+            if not solved:
+                raise InputError(
+                    "The function or its derivative is not finite at the estimate. An equilibrium that did not "
+                    "converge has this effect. Check it at fit.params; a function of NumPy arrays is not checked."
+                )
+            values = np.array(list(map(checked, old.values)))
         good, failures = np.isfinite(values).all(axis=1), self.failures
         if good.sum() < 2:
             raise InputError("The function is not finite at the replicates. Check it at fit.params.")
         if not good.all():
             failures["not finite"] = failures.get("not finite", 0) + int(np.sum(~good))
             warn(f"The function is not finite at {np.sum(~good)} replicates, which are left out.", ConvergenceWarning)
-        return _summarize(centre, Replicates(values[good], old.numbers[good], failures), self._sample)
+        return _summarize(centre, Replicates(values[good], old.numbers[good], failures), self._variance.samples)
 
-    @property
-    def _sample(self) -> str:
-        return self._variance.terms[0][0].rows.sample
+
+def _as_floats(leaf: Any) -> Any:
+    return jnp.asarray(leaf, dtype=float)
 
 
 def bootstrap(
@@ -80,7 +105,8 @@ def bootstrap(
     replicates: int = 200,
     seed: int = 0,
     frequencies: Any = None,
-    sample: str = "main",
+    strata: Any = None,
+    sample: str | None = None,
     checkpoint: PathLike | None = None,
 ) -> Bootstrap:
     """Resample rows, clusters or markets, and estimate again.
@@ -92,7 +118,8 @@ def bootstrap(
         replicates: How many. Replicate i depends only on `seed` and i.
         seed: For the resampling.
         frequencies: How many observations each row stands for, if not one. The weights then include them.
-        sample: As for `mle`.
+        strata: A label per row. Units are then resampled within each, as for a survey's strata or independent samples.
+        sample: As for `mle`. The default is that of the fits.
         checkpoint: A file in which finished replicates are kept. If it exists, the work resumes from it.
     """
     check_count("replicates", replicates, 2)
@@ -109,38 +136,79 @@ def bootstrap(
     if base.shape != codes.shape or not (np.all(base >= 0) and 2 <= base.sum() < np.inf):
         raise InputError(f"frequencies must hold a count, zero or more, for each of the {len(codes):,} rows.")
 
-    original = _as_estimates(estimate(base.copy()))
-    if not original.converged:
+    groups = _strata(strata, codes)
+    with watching() as steps:
+        original = _as_estimates(estimate(base.copy()))
+    if not all(fit.converged for fit in (original, *steps)):
         raise InputError("The fit on the original sample did not converge, so there is nothing to bootstrap.")
+    _warn_of_missed_variance(steps, codes)
 
     def run(number: int) -> np.ndarray:
         rng = np.random.default_rng([seed, number])
-        if is_by_row:
-            weights = rng.multinomial(round(base.sum()), base / base.sum()).astype(float)
-        else:
-            weights = base * rng.multinomial(len(distinct), np.full(len(distinct), 1 / len(distinct)))[codes]
-        result = attempt(estimate, weights.copy())
-        again = _as_estimates(result)
+        copies = np.zeros(len(distinct))
+        for group in groups:
+            sizes = base[group] if is_by_row else np.ones(len(group))
+            copies[group] = rng.multinomial(round(sizes.sum()), sizes / sizes.sum()) if sizes.any() else 0
+        weights = copies if is_by_row else base * copies[codes]
+        with watching() as made:
+            again = _as_estimates(attempt(estimate, weights.copy()))
         if again._labels != original._labels:
             raise ReplicateFailed("other parameters than the original fit")
-        if np.any(again._flat.any(axis=1) & ~original._flat.any(axis=1)):
+        if not _unidentified([again, *made]) <= _unidentified([original, *steps]):
             raise ReplicateFailed("not identified")
         if not np.isfinite(again._values).all():
             raise ReplicateFailed("not finite")
-        if isinstance(result, Estimates) and number < 3 and np.any(weights != base):
-            _check_weights_used(original, again)
+        if number < 3 and np.any(weights != base):
+            _check_weights_used([original, *steps], [again, *made])
         return again._values
 
-    identity = np.r_[original._values, seed, len(codes), len(distinct), codes @ np.cos(np.arange(len(codes)))]
-    return _summarize(original, replicate(run, replicates, "Bootstrap", identity, checkpoint), sample)
+    digests = [order @ np.cos(np.arange(len(order))) for order in (codes, np.concatenate(groups))]
+    identity = np.r_[original._values, seed, len(codes), len(distinct), len(groups), digests]
+    found = replicate(run, replicates, "Bootstrap", identity, checkpoint)
+    if not np.ptp(found.values, axis=0).any():
+        raise InputError("Every replicate gave the same numbers, so the function ignores the weights. Use them.")
+    samples = list(dict.fromkeys(name for fit in (original, *steps) for name in fit._variance.samples))
+    return _summarize(original, found, [sample] if sample else samples or ["main"])
 
 
-def _check_weights_used(original: Estimates, again: Estimates) -> None:
-    pairs = zip((original._values, *original._ancestors), (again._values, *again._ancestors), strict=False)
-    if any(np.array_equal(before, after) for before, after in pairs):
+def _strata(strata: Any, codes: np.ndarray) -> list[np.ndarray]:
+    """The units of each stratum."""
+    labels = np.zeros(len(codes)) if strata is None else np.asarray(strata)
+    if labels.shape != codes.shape:
+        raise InputError(f"strata must hold a label for each of the {len(codes):,} rows.")
+    missing_rows({"strata": labels}, pd.RangeIndex(len(labels)), "raise")
+    if interaction_codes([codes, labels]).max() > codes.max():
+        raise InputError("Some unit lies in several strata. Give its rows one stratum, or number the units apart.")
+    of_unit = pd.factorize(labels)[0][np.unique(codes, return_index=True)[1]]
+    return np.split(np.argsort(of_unit, kind="stable"), np.cumsum(np.bincount(of_unit))[:-1])
+
+
+def _warn_of_missed_variance(steps: Sequence[Fit], codes: np.ndarray) -> None:
+    if any(fit._basis.extra for fit in steps):
+        warn("The noise that simulation_ratio stands for is not resampled, so these errors leave it out.")
+    ways = [
+        (way, codes[fit._rows.positions])
+        for fit in steps
+        if fit._rows.count == len(codes)
+        for way in fit._rows.clusters
+    ]
+    if any(interaction_codes(pair).max() + 1 > len(pd.unique(pair[0])) for pair in ways):
+        warn("A fit is clustered, but its clusters are not resampled whole. Pass the cluster labels as `units`.")
+
+
+def _unidentified(fits: Sequence[Estimates]) -> set[str]:
+    return {label for fit in fits for label, row in zip(fit._labels, fit._flat, strict=True) if row.any()}
+
+
+def _check_weights_used(original: Sequence[Estimates], again: Sequence[Estimates]) -> None:
+    before, after = (
+        {values.tobytes() for fit in fits if fit._variance.terms for values in (fit._values, *fit._ancestors)}
+        for fits in (original, again)
+    )
+    if before & after:
         raise InputError(
             "A step gave the same estimates on a resample, so it ignores the weights and its uncertainty would be "
-            "missed. Pass the weights to every step."
+            "missed. Pass the weights to every step. For independent samples, resample all their rows with strata=."
         )
 
 
@@ -156,14 +224,14 @@ def _as_estimates(result: Any) -> Estimates:
         _layout=layout,
         _labels=tuple(labels),
         _values=flatten(result),
-        _variance=given(np.zeros((0, 0)), "", ""),
+        _variance=Variance((), len(labels)),
         _fixed=none,
         _flat=np.zeros((len(labels), 0)),
         _unknown=none,
     )
 
 
-def _summarize(original: Estimates, found: Replicates, sample: str) -> Bootstrap:
+def _summarize(original: Estimates, found: Replicates, samples: Sequence[str]) -> Bootstrap:
     constant = np.ptp(found.values, axis=0) == 0
     factor = np.where(constant, 0.0, found.values - found.values.mean(axis=0)).T / np.sqrt(len(found.values) - 1)
     return Bootstrap(
@@ -171,7 +239,7 @@ def _summarize(original: Estimates, found: Replicates, sample: str) -> Bootstrap
         _layout=original._layout,
         _labels=original._labels,
         _values=original._values,
-        _variance=given(np.eye(factor.shape[1]), "bootstrap", sample).mapped(factor),
+        _variance=given(np.eye(factor.shape[1]), "bootstrap", samples).mapped(factor),
         _given_factor=factor,
         _fixed=constant,
         _flat=original._flat,

@@ -50,9 +50,9 @@ def _is_array(leaf: Any) -> bool:
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
 class WarmStart:
-    """A starting point for an inner solver.
+    """An array from which an inner solver starts.
 
-    If the data holds one, and the function returns one among its flags, each evaluation gets the last good one back.
+    If the data holds one, and the function returns one among its flags, each evaluation starts from the last good one.
     """
 
     value: Any
@@ -134,11 +134,24 @@ class Trace:
     shape: tuple[int, ...]
     width: int  # entries in the largest intermediate array that depends on the parameters
     jaxpr: Any
-    latest: list[WarmStart] = field(default_factory=list)  # from the last evaluation whose inner solves converged
+    _latest: list[Any] = field(default_factory=list)
 
-    @property
-    def resumed(self) -> Call:
-        return replace(self.call, warm=tuple(self.latest)) if self.latest else self.call
+    def remember(self, x: np.ndarray, warm: Any, slopes: Any, tangents: np.ndarray) -> None:
+        """Keep an evaluation's warm starts, with their derivatives along some tangents (or none)."""
+        if warm and len(warm) == len(self.call.warm):
+            self._latest[:] = x, warm, slopes, tangents
+
+    def resumed(self, x: np.ndarray) -> Call:
+        """The call with the last warm starts, moved to `x` along their derivatives."""
+        if not self._latest:
+            return self.call
+        point, warm, slopes, tangents = self._latest
+        if slopes is not None:
+            step, pairs = tangents @ (x - point), zip(warm, slopes, strict=True)
+            moves = [(np.asarray(start.value), np.asarray(slope.value) @ step) for start, slope in pairs]
+            if all(np.isfinite(move).all() for _, move in moves):
+                warm = tuple(WarmStart((value + move).astype(value.dtype)) for value, move in moves)
+        return replace(self.call, warm=warm)
 
     def arrays_used(self) -> list[bool]:
         from jax.interpreters.partial_eval import dce_jaxpr

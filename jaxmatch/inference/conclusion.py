@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from jaxmatch.inference import jumps
 from jaxmatch.inference.diagnostics import Diagnostics
 from jaxmatch.inference.estimates import carry_flat
 from jaxmatch.inference.fit import Basis, Fit
@@ -25,7 +26,7 @@ def _failure(problem: Problem, found: Found, model: Quadratic, indefinite: bool,
     if not model.is_finite:
         return (
             "the derivatives are not finite at the last point. An inner solve that fails to converge causes this, and "
-            "so does a NaN or infinity in the unused branch of a jnp.where."
+            "so does an infinite cut point, or a NaN or infinity in the unused branch of a jnp.where."
         )
     if model.remaining > found.tolerance:
         cause = "Raise max_steps" if found.exhausted else "No step helps: check that the objective is smooth and finite"
@@ -40,8 +41,25 @@ def _failure(problem: Problem, found: Found, model: Quadratic, indefinite: bool,
     return ""
 
 
+def _jumps(problem: Problem, objective: Objective, point: np.ndarray, identified: Identification) -> bool:
+    """Whether the objective jumps within about a standard error of the estimates or the inputs, or where it is flat."""
+    if not jumps.may_jump(problem.trace.jaxpr, 1, 1):
+        return False
+    flat = identified.flat / np.max(np.abs(identified.flat.T) / np.maximum(np.abs(point), 1.0), axis=1) / 10
+    held, earlier = objective.derivatives.inputs, np.zeros((0, 0)) if problem.inputs is None else problem.inputs._factor
+    moves = [np.pad(jumps.mixtures(part), [(0, 0), (0, len(held))]) for part in (identified.basis, flat)]
+    moves.append(np.pad(jumps.mixtures(np.nan_to_num(earlier)), [(0, 0), (len(point), 0)]))
+
+    def evaluate(points: np.ndarray) -> np.ndarray:
+        return np.array([objective.totals(*np.split(x, [len(point)])) for x in points])
+
+    lines = np.vstack(moves)
+    return bool(len(lines) and jumps.jumps(evaluate, np.r_[point, held], lines, objective.noise(point)).any())
+
+
 def conclude(
     problem: Problem,
+    searched: Objective,
     found: Found,
     model: Quadratic,
     identified: Identification,
@@ -65,16 +83,20 @@ def conclude(
     unknown = space.pinned(identified.at_bound, values)
     at_bound = tuple(np.array(space.labels)[unknown].tolist())
     indefinite = identified.indefinite or (model.is_finite and model.is_saddle and not identified.at_bound.any())
-    if indefinite or not model.is_finite:
+    jumpy = model.is_finite and not failures and _jumps(problem, searched, found.point, identified)
+    if indefinite or jumpy or not model.is_finite:
         unknown = ~space.fixed
     if inputs is not None:
         input_slopes = np.where(inputs._fixed, 0.0, input_slopes)
         if not np.isfinite(input_slopes).all():
             input_slopes, unknown = np.zeros_like(input_slopes), ~space.fixed
+        unknown = unknown | (carry_flat(loading, input_slopes[:, inputs._unknown]) != 0).any(axis=1)
         inherited = inputs._variance.mapped(loading @ input_slopes)
         flat = np.hstack([own_flat, carry_flat(loading, carry_flat(input_slopes, inputs._flat))])
     basis = replace(basis, loading=loading, inherited=inherited)
     failure = _failure(problem, found, model, indefinite, failures)
+    if jumpy:
+        failure = f"the function jumps as the parameters{' or inputs' * bool(inputs)} move. {jumps.REMEDY}."
     diagnostics = Diagnostics(
         optimizer=found.optimizer,
         steps=found.steps,
@@ -87,6 +109,7 @@ def conclude(
         flat=tuple(_named(space.labels, direction) for direction in flat.T if direction.any()),
         inner_failures=failures,
         start_objectives=found.start_objectives,
+        remarks=found.remarks,
         dropped={"rows with missing values": problem.rows.count - problem.rows.used},
     )
     return Fit(
@@ -117,8 +140,7 @@ def with_draws_shift(fit: Fit, doubled: Objective, point: np.ndarray) -> Fit:
     again = descend(doubled, point, [TrustRegion(tolerance=1e-3)], None, "")
     model = doubled.quadratic(again.point)
     if not (model.is_finite and model.remaining <= again.tolerance):
-        remark = "The refit on doubled draws did not converge, so the shift is unknown."
-        return replace(fit, diagnostics=replace(fit.diagnostics, remarks=(*fit.diagnostics.remarks, remark)))
+        return fit._remarked("The refit on doubled draws did not converge, so the shift is unknown.")
     moves = zip(fit._labels, doubled.space.natural(again.point)[0] - fit._values, fit._errors, strict=True)
     shift = {label: float(move / error) for label, move, error in moves if error > 0}
     return replace(fit, diagnostics=replace(fit.diagnostics, draws_shift=shift))

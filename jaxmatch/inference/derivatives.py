@@ -32,7 +32,7 @@ def _pass(
     extra: Any,
     *rest: Array,
 ) -> Any:
-    """The vector, then its derivatives along some tangents, then those of its gradient under a cotangent."""
+    """The vector and the call's results; then, along tangents, its warm starts, vector, and gradient of a cotangent."""
     if batch is not None:
         call = call.on_rows(batch[0], first, batch[1])
 
@@ -41,18 +41,18 @@ def _pass(
         return reduce(aside[0], extra), aside
 
     if order == 0:
-        return vector(x)
+        return *vector(x), None
 
-    def both(x: Array) -> tuple[tuple[Array, ...], Any]:
+    def both(x: Array) -> tuple[tuple[Any, ...], Any]:
         if order == 1:
             value, aside = vector(x)
-            return (value,), aside
+            return (aside[2], value), aside
         value, pull, aside = jax.vjp(vector, x, has_aux=True)
-        return (value, pull(rest[1])[0]), aside
+        return (aside[2], value, pull(rest[1])[0]), aside
 
     along = jax.vmap(lambda tangent: jax.jvp(both, (x,), (tangent,), has_aux=True), out_axes=(None, -1, None))
     values, derivatives, aside = along(rest[0])
-    return values[0], aside, *derivatives
+    return values[1], aside, *derivatives
 
 
 @dataclass(frozen=True, eq=False)
@@ -105,10 +105,10 @@ class Derivatives:
             for column in range(0, len(columns) or 1, block):
                 size = min(block, len(columns) - column)
                 rest = [np.eye(block, len(x), columns.start + column), weights][:order]
-                vector, (output, failed, warm), *slopes = run(self.trace.resumed, x, first, self.extra, *rest)
+                vector, (output, failed, warm), drift, *slopes = run(self.trace.resumed(x), x, first, self.extra, *rest)
                 vector, output, failed, *slopes = map(np.asarray, (vector, output, failed, *slopes))
-                if not (failed or self.batch) and len(warm) == len(self.trace.call.warm):
-                    self.trace.latest[:] = warm
+                if not (failed or self.batch):
+                    self.trace.remember(x, warm, drift, rest[0] if order else x[:0])
                 if jacobian is None:
                     jacobian = np.empty((count if self.batch else len(vector), len(columns)))
                 if order:

@@ -13,6 +13,7 @@ import numpy as np
 import pandas as pd
 
 from jaxmatch.errors import ConvergenceWarning, IdentificationWarning, InputError, check_level, listing, warn
+from jaxmatch.inference import jumps
 from jaxmatch.inference.hypotheses import ChiSquaredTest, generalized_inverse, square_root
 from jaxmatch.inference.layout import Layout
 from jaxmatch.inference.linearization import Linear, linearize
@@ -108,7 +109,12 @@ class Estimates:
     def summary(self, level: float = 0.95) -> Summary:
         """The results as text, which a notebook shows as HTML."""
         title = self._title if self.converged else f"NOT CONVERGED: {self._title}. Do not report these numbers."
-        return summarize(title, self._facts(), self.tidy(level), self._remarks(), self._notes(), level)
+        tidy, remarks, notes = self.tidy(level), np.array(self._remarks()), self._notes()
+        hidden = self._fixed & (self._values == 0)
+        if hidden.sum() > 6:
+            tidy, remarks = tidy[~hidden], remarks[~hidden]
+            notes = [f"{hidden.sum():,} entries fixed at zero are not shown.", *notes]
+        return summarize(title, self._facts(), tidy, remarks.tolist(), notes, level)
 
     def __repr__(self) -> str:
         return str(self.summary())
@@ -136,7 +142,21 @@ class Estimates:
                 "so there is no standard error. An equilibrium that did not converge has this effect.",
                 ConvergenceWarning,
             )
-        return Estimates(**self._through(linear))
+        return Estimates(**self._through(self._without_jumps(linear)))
+
+    def _without_jumps(self, linear: Linear) -> Linear:
+        """The derivatives of outputs that jump within about a standard error become NaN, with a warning."""
+        if linear.evaluate is None or not (self._factor.size and np.isfinite(self._factor).all()):
+            return linear
+        errors = np.linalg.norm(np.where(self._fixed, 0.0, linear.jacobian) @ self._factor, axis=1)
+        found = jumps.jumps(linear.evaluate, self._values, jumps.mixtures(self._factor), errors)
+        if found.any():
+            warn(
+                f"{listing(np.array(linear.labels)[found])} jumps as the parameters move, so it has no standard error. "
+                f"{jumps.REMEDY}; or use the `derive` of a jm.bootstrap.",
+                ConvergenceWarning,
+            )
+        return linear._replace(jacobian=np.where(found[:, None], np.nan, linear.jacobian))
 
     def _broken(self, linear: Linear) -> np.ndarray:
         return ~np.isfinite(linear.jacobian[:, ~self._fixed]).all(axis=1) | ~np.isfinite(linear.values)
@@ -163,7 +183,7 @@ class Estimates:
         return self._wald(linearize(fn, self._layout, self._values))
 
     def _wald(self, linear: Linear) -> ChiSquaredTest:
-        gap = Estimates(**self._through(linear))
+        gap = Estimates(**self._through(self._without_jumps(linear)))
         values, jacobian = linear.values, np.where(self._fixed, 0.0, linear.jacobian)
         if not self.converged:
             warn("This Wald test rests on a fit that did not converge.", ConvergenceWarning)

@@ -3,7 +3,9 @@
 from __future__ import annotations
 
 import os
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
+from contextvars import ContextVar
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -20,6 +22,19 @@ from jaxmatch.inference.linearization import Linear, linearize
 from jaxmatch.inference.space import Space
 from jaxmatch.inference.variance import CORRECTIONS, Rows, Source, Variance
 
+_watchers: ContextVar[tuple[list[Fit], ...]] = ContextVar("fit_watchers", default=())
+
+
+@contextmanager
+def watching() -> Iterator[list[Fit]]:
+    """A list that collects every fit made meanwhile."""
+    made: list[Fit] = []
+    token = _watchers.set((*_watchers.get(), made))
+    try:
+        yield made
+    finally:
+        _watchers.reset(token)
+
 
 @dataclass(frozen=True, eq=False)
 class Basis:
@@ -31,7 +46,7 @@ class Basis:
     inherited: Variance  # from the fits that were inputs
     estimated: int  # free parameters, and absorbed effects
     extra: float = 0.0
-    absorbed: tuple[np.ndarray, ...] = ()  # each effect's codes, since those nested in clusters are not counted
+    absorbed: tuple[np.ndarray, ...] = ()  # each effect's codes
 
     def variance(self, rows: Rows, cov: str, correction: str) -> Variance:
         """Clusters, sampling weights in a likelihood, and inputs all call for the sandwich, whatever `cov` says."""
@@ -41,19 +56,10 @@ class Basis:
         if cov == "robust" or rows.clusters or sampled or self.inherited.terms:
             if self.scores is None:
                 raise InputError("This fit was saved with scores=False, so its covariance cannot be changed. Refit it.")
-            source = Source(self.scores, rows, "robust", None, correction, self._counted(rows), self.extra)
+            source = Source(self.scores, rows, "robust", None, correction, self.estimated, self.extra, self.absorbed)
             return Variance(((source, self.loading),), len(self.loading)) + self.inherited
-        source = Source(self.scores, rows, cov, self.rules[cov], correction, self.estimated, self.extra)
+        source = Source(self.scores, rows, cov, self.rules[cov], correction, self.estimated, self.extra, self.absorbed)
         return Variance(((source, self.loading),), len(self.loading))
-
-    def _counted(self, rows: Rows) -> int:
-        if not (rows.clusters and self.absorbed):
-            return self.estimated
-        from jaxmatch.inference.absorb import count_effects, count_unnested
-
-        used = rows.multipliers > 0
-        effects, clusters = ([way[used] for way in ways] for ways in (self.absorbed, rows.clusters))
-        return self.estimated - count_effects(effects) + count_unnested(effects, clusters)
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -94,15 +100,28 @@ class Fit(Estimates):
         """The number of observations: rows, or the sum of frequency weights."""
         return self._rows.n_obs
 
-    def with_cov(self, cov: str = "robust", *, cluster: Any = None, correction: str | None = None) -> Fit:
+    def with_cov(self, cov: str | None = None, *, cluster: Any = None, correction: str | None = None) -> Fit:
         """The same estimates with another covariance. Nothing is refitted, and tests made by the fit stay as they are.
+
+        With neither `cov` nor `cluster`, the fit keeps both. `cov` alone removes any clusters.
 
         Args:
             cov: Any that the estimator offers.
             cluster: A label for each row given to the estimator, or a pair of such arrays for two-way clusters.
             correction: The small-sample convention, if it is to change.
         """
-        rows = self._rows
+        rows, own = self._rows, self._variance.terms[0][0]
+        if cov is None and cluster is None:
+            kind = own.kind if own.kind in self._basis.rules else "robust"
+            changed = replace(self, _variance=self._basis.variance(rows, kind, correction or own.correction))
+            return replace(changed, _given_factor=None)
+        cov = cov or "robust"
+        for way in cluster if isinstance(cluster, list | tuple) and len(cluster) <= 2 else [cluster]:
+            is_labelled = isinstance(way, pd.Series | pd.DataFrame) and len(way) == rows.count
+            if is_labelled and rows.order and sampling.digests(way.index) != tuple(rows.order):
+                raise InputError(
+                    "cluster has an index that is not the fitted table's. Reindex it, or pass .to_numpy()."
+                )
         columns = sampling.cluster_columns(cluster, None, rows.count)
         columns = {name: labels[rows.positions] for name, labels in columns.items()}
         sampling.missing_rows(columns, pd.Index(rows.positions), "raise")
@@ -115,7 +134,7 @@ class Fit(Estimates):
         }
         inherited = Variance(tuple((earlier.get(s, s), m) for s, m in self._basis.inherited.terms), len(self._values))
         basis = replace(self._basis, inherited=inherited)
-        variance = basis.variance(rows, cov, correction or self._variance.terms[0][0].correction)
+        variance = basis.variance(rows, cov, correction or own.correction)
         if cov != "robust" and variance.terms[0][0].is_sandwich and not rows.clusters:
             raise InputError(f'cov={cov!r} is not valid with sampling weights or earlier steps. Use cov="robust".')
         changed = replace(self, _rows=rows, _basis=basis, _variance=variance, _given_factor=None)
@@ -145,7 +164,7 @@ class Fit(Estimates):
         return replace(self, **self._through(linear), _basis=basis, _space=None, sensitivity=None)
 
     def _followed_by(self, inputs: Estimates) -> Fit:
-        """The same fit with the parameters of its inputs after its own, both being dicts, for a model that needs all."""
+        """The same fit with the parameters of its inputs after its own. Both are dicts."""
         both, parts = stack({"own": self, "inputs": inputs}), (self._layout, inputs._layout)
         own, earlier = np.hsplit(np.eye(len(both._values)), [len(self._values)])
         inherited = self._basis.inherited.mapped(own) + inputs._variance.mapped(earlier)
@@ -161,9 +180,14 @@ class Fit(Estimates):
     def _announced(self) -> Fit:
         """Compute the covariance and give the diagnostics' warnings. Every estimator ends with this."""
         _ = self._matrix
+        for made in _watchers.get():
+            made.append(self)
         for message, category in self.diagnostics._warnings():
             warn(message, category)
         return self
+
+    def _remarked(self, *remarks: str) -> Fit:
+        return replace(self, diagnostics=replace(self.diagnostics, remarks=(*self.diagnostics.remarks, *remarks)))
 
     def _remarks(self) -> list[str]:
         pairs = zip(self._labels, super()._remarks(), strict=True)
@@ -184,7 +208,10 @@ class Fit(Estimates):
 
     def _notes(self) -> list[str]:
         notes = [] if self.j_test is None else [repr(self.j_test)]
-        fewest = min(self._rows.cluster_counts(), default=0)
+        steps = [self._rows, *(source.rows for source, _ in self._variance.terms)]
+        fewest = min((count for rows in steps for count in rows.cluster_counts()), default=0)
+        if self.j_test is not None and 0 < fewest < max(20, 5 * self.j_test.df):
+            notes.append(f"With only {fewest} clusters, the J test is unreliable.")
         if 0 < fewest < 20:
             notes.append(f"With only {fewest} clusters, these normal intervals are likely to be too narrow.")
         if self.first_stage is not None:

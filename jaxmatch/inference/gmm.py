@@ -13,7 +13,7 @@ import numpy as np
 import pandas as pd
 from jax import Array
 
-from jaxmatch.errors import InputError, check_choice, check_count, warn
+from jaxmatch.errors import InputError, check_choice, check_count, listing, warn
 from jaxmatch.frames.checks import interaction_codes
 from jaxmatch.inference import identification, problems
 from jaxmatch.inference.checkpoints import Journal, PathLike, journal
@@ -98,36 +98,41 @@ def gmm(
     if steps == "continuous" and (inputs is not None or len(problem.rows.clusters) > 1):
         raise InputError('Continuous updating takes neither inputs nor two-way clusters. Use steps="iterated".')
 
-    system = _System(problem, center, 1 / (simulation_ratio or np.inf))
-    first = system.objective(np.eye(count))
-    at_start = first.evaluate(raw, 1)
-    problem.check_start("A moment", at_start.output)
-    is_exact = count == len(raw)  # then the weights do not matter, and the best conditioned are used
-    given = _given_root(weight_matrix if weight_matrix is not None or steps != 1 else "identity", count)
-    given = None if given is None else given / np.sqrt(system.total_weight)
-    first.weights = system.unit_free_root(at_start.output) if given is None or is_exact else given
+    with problem.threads():
+        system = _System(problem, center, 1 / (simulation_ratio or np.inf))
+        at_start = system.sums.evaluate(raw, 1)
+        problem.check_start("A moment", at_start.output)
+        system = system.with_distances(at_start.output, names)
+        first = system.objective(np.eye(count))
+        first._latest = raw.tobytes(), 1, at_start
+        is_exact = count == len(raw)  # then the weights do not matter, and the best conditioned are used
+        given = _given_root(weight_matrix if weight_matrix is not None or steps != 1 else "identity", count)
+        given = None if given is None else given / np.sqrt(system.total_weight)
+        first.weights = system.unit_free_root(at_start.output) if given is None or is_exact else given
 
-    identity = np.r_[raw, at_start.vector, at_start.jacobian.ravel(), first.weights.ravel(), seed, system.extra, center]
-    name = f"gmm of {problem.space.labels} on {problem.rows.used} rows in clusters {problem.rows.cluster_counts()}"
-    with journal(checkpoint, name, identity, Progress("Matching moments")) as book:
-        found = search(first, chosen, starts, seed, book)
-        found = replace(found, start_objectives=tuple(2 * value for value in found.start_objectives))
-        last, found, settled = (
-            (first, found, True) if is_exact else _reweight(system, first, found, steps, chosen, book)
-        )
-        fit = _conclude(system, last, found, names, correction, efficient=last is not first)
-        if not settled and fit.converged:
-            failure = f"the weights had not settled after {_MOST_ITERATIONS} iterations. Use steps=2."
-            fit = replace(fit, converged=False, diagnostics=replace(fit.diagnostics, failure=failure))
-        if doubled_draws is not None and fit.converged:
-            doubled = replace(system, problem=problem.with_data(doubled_draws))
-            derivatives = replace(last.derivatives, trace=doubled.problem.trace)
-            fit = with_draws_shift(
-                fit, SumOfSquares(derivatives, problem.space, last.weights, last._spread), found.point
+        identity = np.r_[
+            raw, at_start.vector, at_start.jacobian.ravel(), first.weights.ravel(), seed, system.extra, center
+        ]
+        name = f"gmm of {problem.space.labels} on {problem.rows.used} rows in clusters {problem.rows.cluster_counts()}"
+        with journal(checkpoint, name, identity, Progress("Matching moments")) as book:
+            found = search(first, chosen, starts, seed, book)
+            found = replace(found, start_objectives=tuple(2 * value for value in found.start_objectives))
+            last, found, settled = (
+                (first, found, True) if is_exact else _reweight(system, first, found, steps, chosen, book)
             )
-    kind = {1: "one-step", 2: "two-step", "iterated": "iterated", "continuous": "continuously updated"}
-    title = f"GMM, {'exactly identified' if is_exact else kind.get(steps, f'{steps} steps')}"
-    return replace(fit, _title=title)._announced()
+            fit = _conclude(system, last, found, names, correction, efficient=last is not first)
+            if not settled and fit.converged:
+                failure = f"the weights had not settled after {_MOST_ITERATIONS} iterations. Use steps=2."
+                fit = replace(fit, converged=False, diagnostics=replace(fit.diagnostics, failure=failure))
+            if doubled_draws is not None and fit.converged:
+                doubled = replace(system, problem=problem.with_data(doubled_draws))
+                derivatives = replace(last.derivatives, trace=doubled.problem.trace)
+                fit = with_draws_shift(
+                    fit, SumOfSquares(derivatives, problem.space, last.weights, last._spread), found.point
+                )
+        kind = {1: "one-step", 2: "two-step", "iterated": "iterated", "continuous": "continuously updated"}
+        title = f"GMM, {'exactly identified' if is_exact else kind.get(steps, f'{steps} steps')}"
+        return replace(fit, _title=title)._announced()
 
 
 def _summed(moments: Array, weights: Array) -> Array:
@@ -155,13 +160,36 @@ class _System:
     problem: Problem
     center: bool
     extra: float
+    distances: np.ndarray | None = None  # for moments that are the same in every row, the spread that inputs give them
+
+    def with_distances(self, output: np.ndarray, names: Sequence[str]) -> _System:
+        """Find the moments that do not vary over rows. Their variance is all from earlier fits."""
+        same, raw = (output == output[0]).all(axis=0), self.problem.space.start
+        if not same.any():
+            return self
+        nearby = self.sums.evaluate(raw + 1e-2 * np.maximum(np.abs(raw), 1e-2) * np.cos(1 + np.arange(len(raw))), 1)
+        same &= (nearby.output == nearby.output[0]).all(axis=0) & ((output[0] != 0) | (nearby.output[0] != 0))
+        if not same.any():
+            return self
+        spread, inputs = np.zeros(len(same)), self.problem.inputs
+        if inputs is not None and not self.extra:
+            slopes = self.sums.evaluate(raw, 1, in_inputs=True).jacobian
+            spread = np.linalg.norm(np.where(inputs._fixed, 0.0, slopes) @ inputs._factor, axis=1)
+        if not np.all(spread[same] > 0):
+            raise InputError(
+                f"{listing(np.array(names)[same & ~(spread > 0)])}: the same in every row, so the rows say nothing of "
+                "its variance. Return each observation's own moment, not a mean. For minimum distance, estimate the "
+                "targets first and pass that fit as `inputs`, without simulation_ratio."
+            )
+        return replace(self, distances=spread * same)
 
     @property
     def total_weight(self) -> float:
         return float(self.problem.rows.multipliers.sum())
 
     def spread(self, output: np.ndarray) -> np.ndarray:
-        return np.sqrt(np.einsum("i,ij,ij->j", self.problem.rows.multipliers, output, output))
+        own = np.sqrt(np.einsum("i,ij,ij->j", self.problem.rows.multipliers, output, output))
+        return own if self.distances is None else np.where(self.distances > 0, self.distances, own)
 
     def unit_free_root(self, output: np.ndarray) -> np.ndarray:
         spread = self.spread(output)
@@ -188,7 +216,7 @@ class _System:
         """The scores, the sums' derivative in the inputs, and the sums' variance with what the inputs add."""
         evaluation, inputs = objective.evaluate(raw, 1), self.problem.inputs
         scores = evaluation.output - self.center * evaluation.vector / self.total_weight
-        size = len(evaluation.vector)
+        size, scores = len(evaluation.vector), scores if self.distances is None else scores * (self.distances == 0)
         variance = Variance(((Source(scores, self.problem.rows, "robust", extra=self.extra), np.eye(size)),), size)
         slopes = np.zeros((size, 0))
         if inputs is not None:
@@ -238,7 +266,9 @@ def _reweight(
         objective = system.continuous_objective(root) if steps == "continuous" and step == 3 else system.objective(root)
         again = descend(objective, found.point, chosen, book, f"step {step}")
         moved = model.measure(again.point - found.point)
-        found = replace(again, steps=found.steps + again.steps, start_objectives=found.start_objectives)
+        found = replace(
+            again, steps=found.steps + again.steps, start_objectives=found.start_objectives, remarks=found.remarks
+        )
         if steps == "iterated" and moved <= 1e-7:
             return objective, found, True
     return objective, found, steps != "iterated"
@@ -276,6 +306,7 @@ def _conclude(
     means, errors = (x / system.total_weight for x in (evaluation.vector, np.sqrt(np.maximum(np.diag(variance), 0))))
     fit = conclude(
         problem,
+        plain,
         found,
         model,
         identified,

@@ -46,8 +46,8 @@ class InstrumentedSums(Derivatives):
         layout = replace(whole.layout, keys=whole.layout.keys[1:], children=whole.layout.children[1:])
         rest = Space(layout, whole.leaves[1:], whole.labels[data.regressors.shape[1] :])
         outcome = replace(problem, space=rest).with_function(problem.function.outcome).derivatives()  # type: ignore[attr-defined]
-        arrays = {name: np.asarray(getattr(data, name)) for name in ("regressors", "instruments")}
-        return cls(**vars(plain), outcome=outcome, **arrays)
+        regressors, instruments = np.asarray(data.regressors), np.asarray(data.instruments)
+        return cls(**vars(plain), outcome=outcome, regressors=regressors, instruments=instruments)
 
     @property
     def is_one_pass(self) -> bool:

@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxmatch.errors import InputError
+from jaxmatch.inference.jumps import may_jump
 from jaxmatch.inference.layout import Layout, take_apart
 
 _BLOCK_ENTRIES = 2**22
@@ -22,6 +23,7 @@ class Linear(NamedTuple):
     labels: list[str]
     values: np.ndarray
     jacobian: np.ndarray
+    evaluate: Callable[[np.ndarray], np.ndarray] | None = None  # at many points, for a function that may jump
 
     def part(self, key: Any) -> Linear:
         """One entry of a dict of outputs."""
@@ -48,7 +50,7 @@ def linearize(fn: Callable[[Any], Any], layout: Layout, point: np.ndarray) -> Li
         return [jnp.asarray(output, dtype=float) for output in outputs]
 
     leaves = jax.device_put(layout.split(point))
-    jax.eval_shape(on_leaves, leaves)
+    jaxpr = jax.make_jaxpr(on_leaves)(leaves).jaxpr
     shape, labels = seen[0]
     if not labels:
         raise InputError("The function returns no numbers. Return a number, an array or a dict of them.")
@@ -65,4 +67,10 @@ def linearize(fn: Callable[[Any], Any], layout: Layout, point: np.ndarray) -> Li
         else:
             values, slopes = push(jax.device_put(layout.split(units)))
         blocks.append(_joined(slopes, len(units)))
-    return Linear(shape, labels, _joined(values, 1)[0], np.vstack(blocks) if in_reverse else np.vstack(blocks).T)
+
+    def evaluate(points: np.ndarray) -> np.ndarray:
+        return _joined(jax.lax.map(on_leaves, layout.split(points)), len(points))
+
+    jacobian = np.vstack(blocks) if in_reverse else np.vstack(blocks).T
+    is_suspect = may_jump(jaxpr, len(leaves), len(jaxpr.outvars))
+    return Linear(shape, labels, _joined(values, 1)[0], jacobian, evaluate if is_suspect else None)

@@ -13,7 +13,7 @@ from jax import Array
 from jaxmatch.errors import InputError, check_choice
 from jaxmatch.inference import identification, problems
 from jaxmatch.inference.checkpoints import PathLike, journal
-from jaxmatch.inference.composition import Mixture
+from jaxmatch.inference.composition import Joint, Mixture
 from jaxmatch.inference.conclusion import conclude, with_draws_shift
 from jaxmatch.inference.fit import Basis, Fit
 from jaxmatch.inference.hypotheses import ChiSquaredTest, generalized_inverse
@@ -76,28 +76,33 @@ def mle(
     chosen = optimizers(optimizer, max_steps)
     options = {"weights": weights, "weight_kind": weight_kind, "cluster": cluster, "missing": missing, "sample": sample}
     problem = problems.prepare(loglik, Space.of(start), data, axes=1, inputs=inputs, **options)
-    objective = likelihood_objective(problem)
-    raw = problem.space.start
-    model = objective.quadratic(raw, chosen[0].curvature if isinstance(chosen[0], TrustRegion) else "bhhh")
-    problem.check_start("The log-likelihood", objective.evaluate(raw, 0).vector)
-    objective.unit = min(1.0, model.magnitude) or 1.0
+    with problem.threads():
+        objective = likelihood_objective(problem)
+        raw = problem.space.start
+        model = objective.quadratic(raw, chosen[0].curvature if isinstance(chosen[0], TrustRegion) else "bhhh")
+        problem.check_start("The log-likelihood", objective.evaluate(raw, 0).vector)
+        objective.unit = min(1.0, model.magnitude) or 1.0
 
-    identity = np.r_[raw, model.value, model.scale, model.gradient / model.scale, seed]
-    name = f"mle of {problem.space.labels} on {problem.rows.used} rows"
-    with journal(checkpoint, name, identity, Progress("Maximising")) as book:
-        found = search(objective, chosen, starts, seed, book)
-        if not objective.derivatives.batches_agree(found.point):  # the rows depend on one another after all
-            objective.derivatives = replace(objective.derivatives, batch=None)
-            objective.forget()
-            found = descend(objective, found.point, chosen, book, "whole rows")
-        fit = _conclude(problem, objective, found, cov, correction)
-        if doubled_draws is not None and fit.converged:
-            fit = with_draws_shift(fit, likelihood_objective(problem.with_data(doubled_draws)), found.point)
-    return fit._announced()
+        identity = np.r_[raw, model.value, model.scale, model.gradient / model.scale, seed]
+        name = f"mle of {problem.space.labels} on {problem.rows.used} rows"
+        with journal(checkpoint, name, identity, Progress("Maximising")) as book:
+            found = search(objective, chosen, starts, seed, book)
+            if not objective.derivatives.batches_agree(found.point):  # the rows depend on one another after all
+                objective.derivatives = replace(objective.derivatives, batch=None)
+                objective.forget()
+                found = descend(objective, found.point, chosen, book, "whole rows")
+            fit = _conclude(problem, objective, found, cov, correction)
+            if doubled_draws is not None and fit.converged:
+                fit = with_draws_shift(fit, likelihood_objective(problem.with_data(doubled_draws)), found.point)
+        if isinstance(loglik, Joint) and loglik.same_rows and not fit._variance.terms[0][0].is_sandwich:
+            fit = fit._remarked(
+                'These errors take the parts of a row as independent. If they are not, use cov="robust".'
+            )
+        return fit._announced()
 
 
 def likelihood_objective(problem: Problem) -> RowSum:
-    weights = problem.rows.multipliers
+    weights = problem.multipliers
     objective = RowSum(problem.derivatives().batched(problem.space.start), problem.space, weights)
     if isinstance(problem.function, Mixture):
         components = problem.with_function(problem.function.log_joint).derivatives(_possible)
@@ -143,11 +148,13 @@ def _conclude(problem: Problem, objective: RowSum, found: Found, cov: str, corre
     scores = scores[:, :rank]
     root, _ = generalized_inverse(gram(scores, weights))
     rules = {"hessian": np.eye(rank), "opg": root.T @ root if len(root) == rank else np.full((rank, rank), np.nan)}
+    scores = scores if problem.cells is None else scores[problem.cells]
     slopes = np.zeros((rank, 0))
     if problem.inputs is not None:
         slopes = directions.T @ objective.derivatives.evaluate(raw, 2, weights, in_inputs=True).hessian
     return conclude(
         problem,
+        objective,
         found,
         model,
         identified,
@@ -186,6 +193,13 @@ def lr_test(restricted: Fit, full: Fit) -> ChiSquaredTest:
     if not np.isclose(restricted.n_obs, full.n_obs, rtol=1e-12):
         raise InputError(
             f"The fits have {restricted.n_obs:,.0f} and {full.n_obs:,.0f} observations. Use the same ones."
+        )
+    first, second = restricted._rows, full._rows
+    other_table = first.order and second.order and first.count == second.count and first.order[0] != second.order[0]
+    is_aligned = first.count == second.count and tuple(first.order) == tuple(second.order)
+    if other_table or (is_aligned and not np.array_equal(first.positions, second.positions)):
+        raise InputError(
+            "The fits use different rows, by their tables' indexes or the rows dropped. Use the same ones."
         )
     df = full._basis.estimated - restricted._basis.estimated
     if df <= 0:

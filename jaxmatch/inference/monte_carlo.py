@@ -134,4 +134,9 @@ def _positions(truth: Any, fit: Estimates) -> list[int]:
                 )
         return found
 
-    return find(take_apart(dict(truth) if isinstance(truth, pd.Series) else truth)[0], fit._layout, 0)
+    layout, _, labels = take_apart(dict(truth) if isinstance(truth, pd.Series) else truth)
+    positions = find(layout, fit._layout, 0)
+    by_label = {fit._labels[i]: i for i in positions}  # a Series may list an array's entries in another order
+    if len(by_label) < len(positions):
+        return positions
+    return [by_label.get(label, i) for label, i in zip(labels, positions, strict=True)]

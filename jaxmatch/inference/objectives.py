@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import jax
@@ -77,6 +77,21 @@ class Objective(ABC):
         order = self._order_for_value(self.curvature(curvature))
         return self.derivatives.evaluate(raw, order, self.weights).vector
 
+    def totals(self, raw: np.ndarray, inputs: np.ndarray) -> np.ndarray:
+        """What is summed over rows, at any point and inputs: the log-likelihood, or each moment."""
+        order = self._order_for_value(self.curvatures[0])
+        return replace(self.derivatives, inputs=inputs).evaluate(raw, order, self.weights).vector
+
+    @abstractmethod
+    def noise(self, raw: np.ndarray) -> np.ndarray:
+        """The sampling variation in `totals` that matters for inference."""
+
+    def _bound_curvature(self, raw: np.ndarray, gradient: np.ndarray) -> np.ndarray:
+        """What first derivatives cannot show: a log coordinate that presses on its bound bends by its own slope."""
+        if not self.space.logarithmic.any():
+            return np.zeros(len(raw))
+        return np.abs(gradient) * (self.space.near_bound(raw) & (gradient * raw < 0))
+
     def loss(self) -> Loss:
         source = self.derivatives
         return Loss(source.trace.call, source.inputs, source.extra, jnp.asarray(self.weights), source.reduce)
@@ -121,6 +136,12 @@ class RowSum(Objective):
     def _total(self, vector: np.ndarray) -> float:
         return -float(np.sum(self.weights * vector, where=self.weights > 0))
 
+    def totals(self, raw: np.ndarray, inputs: np.ndarray) -> np.ndarray:
+        return np.array([self._total(super().totals(raw, inputs))])
+
+    def noise(self, raw: np.ndarray) -> np.ndarray:
+        return np.array([2 * self.unit])
+
     def _cotangent(self, raw: np.ndarray) -> np.ndarray:
         return self.weights
 
@@ -141,10 +162,10 @@ class RowSum(Objective):
         matrix = -(evaluation.hessian + evaluation.hessian.T) / 2 if exact else gram(scores, weights)
         untouched = (outer == 0) & (np.diag(matrix) == 0)
         live = ~self._inert(raw, np.where(untouched, np.inf, np.sqrt(outer) / size), moved)
-        np.fill_diagonal(matrix, np.diag(matrix) * live)
+        gradient = -np.einsum("i,ij->j", weights, scores) * live
+        np.fill_diagonal(matrix, np.diag(matrix) * live + (0 if exact else self._bound_curvature(raw, gradient)))
         magnitude = float(weights @ np.abs(rows))
         scale = _usable(np.sqrt(np.maximum(np.abs(np.diag(matrix)), outer * live)), raw, magnitude)
-        gradient = -np.einsum("i,ij->j", weights, scores) * live
         value, unit = np.inf if evaluation.failures else self._total(rows), self.unit
         return Quadratic(raw, value, magnitude, gradient, scale, lambda d: np.sqrt(abs(gradient @ d) / unit), matrix)
 
@@ -156,6 +177,13 @@ def gram(columns: np.ndarray, weights: np.ndarray) -> np.ndarray:
         part = slice(first, first + 65_536)
         total += (columns[part].T * weights[part]) @ columns[part]
     return total
+
+
+def _loses_rank(slopes: np.ndarray) -> bool:
+    lengths = np.linalg.norm(slopes, axis=0)
+    if not (lengths.size and np.isfinite(lengths).all()):
+        return False
+    return not lengths.all() or np.linalg.svd(slopes / lengths, compute_uv=False)[-1] < 1e-9
 
 
 class SumOfSquares(Objective):
@@ -171,6 +199,9 @@ class SumOfSquares(Objective):
 
     def _total(self, vector: np.ndarray) -> float:
         return float(np.sum((self.weights @ vector) ** 2)) / 2
+
+    def noise(self, raw: np.ndarray) -> np.ndarray:
+        return self.slopes(raw)[1]
 
     def _cotangent(self, raw: np.ndarray) -> np.ndarray:
         return self.weights.T @ (self.weights @ self.evaluate(raw, 1).vector)
@@ -195,13 +226,16 @@ class SumOfSquares(Objective):
     @np.errstate(all="ignore")
     def quadratic(self, raw: np.ndarray, curvature: str | None = None) -> Quadratic:
         slopes, spread, inert = self.slopes(raw)
-        # Gauss-Newton cannot see its way off a point where a coordinate has no slope, so the Hessian is used there.
-        exact = self.curvature(curvature) == "exact" or not np.all(slopes.any(axis=0) | inert)
+        # Gauss-Newton cannot see its way off a point where a direction has no slope, so the Hessian is used there.
+        exact = self.curvature(curvature) == "exact" or _loses_rank((slopes / spread[:, None])[:, ~inert])
         evaluation = self.evaluate(raw, 2 if exact else 1)
         root, residual = self.weights @ slopes, self.weights @ evaluation.vector
         value = np.inf if evaluation.failures else self._total(evaluation.vector)
         length = np.linalg.norm(residual)
         magnitude = float(length * (length + np.linalg.norm(np.abs(self.weights) @ spread)))
+        bends = np.zeros(len(raw)) if exact else self._bound_curvature(raw, root.T @ residual)
+        root = np.vstack([root, np.diag(np.sqrt(bends))[bends > 0]])
+        residual = np.pad(residual, (0, len(root) - len(residual)))
         diagonal, matrix = np.sum(root**2, axis=0), None
         if exact:
             second = (evaluation.hessian + evaluation.hessian.T) / 2

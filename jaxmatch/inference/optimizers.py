@@ -6,7 +6,7 @@ from abc import ABC, abstractmethod
 from dataclasses import dataclass
 from typing import Any
 
-import jax.numpy as jnp
+import jax
 import numpy as np
 
 from jaxmatch.errors import InputError, check_choice, check_count
@@ -18,7 +18,7 @@ _LONGEST_LOG_STEP = 5.0
 
 
 def rounding() -> float:
-    return float(jnp.finfo(jnp.result_type(float)).eps)
+    return 2.0**-52 if jax.config.jax_enable_x64 else 2.0**-23  # type: ignore[attr-defined]
 
 
 def acceptable_step() -> float:

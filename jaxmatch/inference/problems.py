@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Mapping
+from contextlib import AbstractContextManager
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -17,6 +18,15 @@ from jaxmatch.inference.derivatives import Derivatives, Reduce, by_row
 from jaxmatch.inference.estimates import Estimates, stack
 from jaxmatch.inference.space import Space
 from jaxmatch.inference.variance import Rows
+from jaxmatch.numerics.threads import threads_for
+
+
+@dataclass(frozen=True, eq=False)
+class Cells:
+    """A model's own account of its rows, passed to `mle` as the weights. The function returns one value per cell."""
+
+    rows: Rows
+    of_row: np.ndarray  # the cell of each row used
 
 
 @dataclass(frozen=True, eq=False)
@@ -28,9 +38,24 @@ class Problem:
     trace: calls.Trace
     rows: Rows
     index: pd.Index  # of the rows used, for errors
+    cells: np.ndarray | None = None  # of the rows used, if the function returns a value per cell
+
+    @property
+    def multipliers(self) -> np.ndarray:
+        """The weight of each value that the function returns."""
+        return (
+            self.rows.multipliers
+            if self.cells is None
+            else np.bincount(self.cells, self.rows.multipliers, self.trace.shape[0])
+        )
 
     def derivatives(self, reduce: Reduce = by_row, extra: Any = None) -> Derivatives:
         return Derivatives(self.trace, len(self.space.start), _held(self.inputs), reduce, extra)
+
+    def threads(self) -> AbstractContextManager[None]:
+        """BLAS threads to suit the scores' products, and the factorisation of the function's largest array."""
+        columns = max((len(self.space.start), *self.trace.shape[1:]))
+        return threads_for(max(self.trace.shape[0] * columns**2, columns**3, self.trace.width**1.5 / 3))
 
     def with_function(self, function: Callable[..., Any]) -> Problem:
         return replace(self, function=function, trace=_trace(function, self.data, self.space, self.inputs))
@@ -75,6 +100,12 @@ def _numeric(leaf: Any) -> Any:
     if is_number or (isinstance(leaf, pd.DataFrame) and all(map(pd.api.types.is_numeric_dtype, leaf.dtypes))):
         return np.where(pd.isna(values), np.nan, values).astype(float)
     return None
+
+
+def _with_bounds_known(fit: Estimates) -> Estimates:
+    """A later step takes a parameter on a bound as known, as the fit's own errors do."""
+    at_bound = np.isin(fit._labels, getattr(getattr(fit, "diagnostics", None), "at_bound", ()))
+    return replace(fit, _unknown=fit._unknown & ~at_bound) if at_bound.any() else fit
 
 
 def _held(inputs: Estimates | None) -> np.ndarray:
@@ -137,16 +168,19 @@ def prepare(
     fits = [] if inputs is None else list(inputs.values()) if isinstance(inputs, Mapping) else [inputs]
     if not all(isinstance(fit, Estimates) for fit in fits):
         raise InputError("inputs must be a fit, or a dict of fits. Pass the fit itself, not fit.params.")
-    earlier = stack(inputs) if isinstance(inputs, Mapping) else inputs
+    known = list(map(_with_bounds_known, fits))
+    earlier = stack(dict(zip(inputs, known, strict=True))) if isinstance(inputs, Mapping) else next(iter(known), None)
 
     arrays = as_arrays(data, function)
     trace = _trace(function, arrays, space, earlier)
     if len(trace.shape) != axes or 0 in trace.shape:
         wanted = "(rows,): a value per observation, not their sum" if axes == 1 else "(rows, moments), not their means"
         raise InputError(f"The function returns shape {trace.shape}. It must return shape {wanted}.")
-    if isinstance(weights, Rows):  # a model has checked its table, and dropped rows from its arrays already
-        sampling.check_clusters(weights, len(space.start))
-        return Problem(function, arrays, space, earlier, trace, weights, pd.Index(weights.positions))
+    if isinstance(weights, Cells):
+        sampling.check_clusters(weights.rows, len(space.start))
+        example = np.zeros(trace.shape[0], dtype=int)
+        example[weights.of_row] = weights.rows.positions
+        return Problem(function, arrays, space, earlier, trace, weights.rows, pd.Index(example), weights.of_row)
     count = trace.shape[0]
     index = sampling.row_index(data, count)
     weighting, clusters = sampling.weight_column(weights, data, count), sampling.cluster_columns(cluster, data, count)

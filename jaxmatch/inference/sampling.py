@@ -113,6 +113,12 @@ def missing_rows(columns: Columns, index: pd.Index, missing: str) -> np.ndarray:
     return bad
 
 
+def digests(index: pd.Index) -> tuple[str, str]:
+    """Of an index as a set, and as a sequence."""
+    hashes = pd.util.hash_pandas_object(index, index=False).to_numpy()
+    return f"{hashes.sum():x}", f"{(hashes * np.arange(len(hashes), dtype=np.uint64)).sum():x}"
+
+
 def describe_rows(
     table: Any, dropped: np.ndarray, weights: Columns, weight_kind: str | None, clusters: Columns, sample: str
 ) -> Rows:
@@ -125,10 +131,7 @@ def describe_rows(
     kept = np.flatnonzero(~dropped) if dropped.any() else None
     rows = Rows(len(index), clusters=tuple(way[~dropped] for way in clusters.values()), kept=kept, sample=str(sample))
     if isinstance(table, pd.DataFrame) and len(table) == len(dropped):
-        hashes = pd.util.hash_pandas_object(index, index=False).to_numpy()
-        rows = replace(
-            rows, order=(f"{hashes.sum():x}", f"{(hashes * np.arange(len(hashes), dtype=np.uint64)).sum():x}")
-        )
+        rows = replace(rows, order=digests(index))
     for name, values in weights.items():
         bad = ~dropped & ~((values >= 0) & np.isfinite(values))
         if bad.any():

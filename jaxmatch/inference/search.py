@@ -39,6 +39,7 @@ class Found:
     tolerance: float  # the remaining step that counts as converged
     exhausted: bool  # whether the last optimiser used all its steps
     start_objectives: tuple[float, ...] = ()
+    remarks: tuple[str, ...] = ()
 
 
 def optimizers(option: OptimizerOption, max_steps: int | None) -> tuple[Optimizer, ...]:
@@ -66,15 +67,24 @@ def descend(
 
 
 def search(objective: Objective, chosen: Sequence[Optimizer], starts: Any, seed: int, book: Journal) -> Found:
-    """Descend from each start, and keep the lowest objective."""
+    """Descend from each start, and keep the lowest objective among those that converged."""
     points = _starting_points(objective, starts, seed)
     results = [descend(objective, point, chosen, book, f"start {i}") for i, point in enumerate(points)]
     if len(results) == 1:
         return results[0]
     values = np.array([objective.value(result.point) for result in results])
+    models = (objective.quadratic(result.point) for result in results)
+    settled = [m.is_finite and m.remaining <= results[0].tolerance and not m.is_saddle for m in models]
+    remarks = []
+    if any(settled):
+        lowest = values[settled].min()
+        below = np.sum(values < lowest - 1e-6 - 1e-10 * abs(lowest))
+        if below:
+            remarks.append(f"{below} starts went below this objective without converging. It may be unbounded.")
+        values = np.where(settled, values, np.inf)
     # Among optima that differ by rounding, such as a mixture's relabellings, the earliest start's is kept.
     best = int(np.argmax(values <= values.min() + 1e-10 * abs(values.min())))
-    return replace(results[best], start_objectives=tuple(values.tolist()))
+    return replace(results[best], start_objectives=tuple(values.tolist()), remarks=tuple(remarks))
 
 
 def _starting_points(objective: Objective, starts: Any, seed: int) -> list[np.ndarray]:

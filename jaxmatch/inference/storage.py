@@ -102,9 +102,9 @@ def _without_rows(fit: Fit) -> Fit:
     old, size, nothing = fit._rows, len(fit._values), np.zeros(0)
     weights, clusters = None if old.weights is None else nothing, (nothing,) * len(old.clusters)
     rows = Rows(0, weights, old.weight_kind, clusters, None, old.sample, old.n_obs, old.cluster_counts())
-    inherited = given(np.zeros((size, size)), "", old.sample) if fit._basis.inherited.terms else Variance((), size)
+    inherited = given(np.zeros((size, size)), "", [old.sample]) if fit._basis.inherited.terms else Variance((), size)
     basis = replace(fit._basis, scores=None, inherited=inherited, absorbed=())
-    variance = given(fit._matrix, fit._variance.describe(), old.sample)
+    variance = given(fit._matrix, fit._variance.describe(), fit._variance.samples)
     return replace(fit, residuals=None, _rows=rows, _basis=basis, _variance=variance)
 
 

@@ -9,6 +9,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 import pandas as pd
@@ -67,17 +68,29 @@ class Source:
     correction: str = "clusters"
     estimated: int = 0  # parameters and absorbed effects, for the full correction
     extra: float = 0.0  # independent noise, as a fraction of the source's own variance
+    absorbed: Sequence[np.ndarray] = ()  # each effect's codes, since those nested in clusters are not counted
 
     @property
     def is_sandwich(self) -> bool:
         return self.kind == "robust"
 
-    def degrees_factor(self) -> float:
+    @cached_property
+    def is_silent(self) -> bool:
+        """Whether the rows add no variance, as in minimum distance."""
+        return self.assumed is None and self.scores is not None and not (self.scores[:99].any() or self.scores.any())
+
+    def degrees_factor(self, clusters: Sequence[np.ndarray] = ()) -> float:
         """The small-sample factor for estimated parameters."""
-        n = self.rows.n_obs
         if self.correction != "full":
             return 1.0
-        return (n - bool(self.rows.clusters)) / (n - self.estimated) if n > self.estimated else np.nan
+        n, estimated = self.rows.n_obs, self.estimated
+        if clusters and self.absorbed:
+            from jaxmatch.inference.absorb import count_effects, count_unnested
+
+            used = self.rows.multipliers > 0
+            effects, ways = ([way[used] for way in part] for part in (self.absorbed, clusters))
+            estimated += count_unnested(effects, ways) - count_effects(effects)
+        return (n - bool(clusters)) / (n - estimated) if n > estimated else np.nan
 
 
 Term = tuple[Source, np.ndarray]
@@ -100,11 +113,18 @@ class Variance:
         return Variance(tuple(merged.items()), self.size)
 
     def uncorrected(self) -> Variance:
-        return Variance(tuple((replace(s, correction="none"), loading) for s, loading in self.terms), self.size)
+        """Without the factor for the number of clusters alone. One for absorbed effects is more than small."""
+        terms = ((replace(s, correction="none") if s.correction == "clusters" else s, m) for s, m in self.terms)
+        return Variance(tuple(terms), self.size)
+
+    @property
+    def samples(self) -> list[str]:
+        return [terms[0][0].rows.sample for terms in self._samples()]
 
     def _samples(self) -> list[list[Term]]:
-        names = dict.fromkeys(source.rows.sample for source, _ in self.terms)
-        return [[term for term in self.terms if term[0].rows.sample == name] for name in names]
+        terms = [term for term in self.terms if not term[0].is_silent] or self.terms
+        names = dict.fromkeys(source.rows.sample for source, _ in terms)
+        return [[term for term in terms if term[0].rows.sample == name] for name in names]
 
     def matrix(self) -> np.ndarray:
         """The covariance. Estimators that share a sample get a joint sandwich, whatever rule each had alone."""
@@ -123,17 +143,22 @@ class Variance:
             counts = " and ".join(f"{count:,}" for count in source.rows.cluster_counts())
             text = f"clustered ({counts} clusters)" if counts else source.kind if len(terms) == 1 else "robust"
             texts.append(text + (f", across {len(terms)} fits" if len(terms) > 1 else ""))
-        return "; ".join(texts)
+        return "; ".join(filter(None, texts))
 
 
-def given(covariance: np.ndarray, name: str, sample: str) -> Variance:
-    """A covariance that comes without scores, such as a bootstrap's."""
-    source = Source(None, Rows(0, sample=sample), name, covariance, "none")
-    return Variance(((source, np.eye(len(covariance))),), len(covariance))
+def given(covariance: np.ndarray, name: str, samples: Sequence[str]) -> Variance:
+    """A covariance that comes without scores, such as a bootstrap's. It combines with no fit on any of its samples."""
+    size = len(covariance)
+    terms = [(Source(None, Rows(0, sample=samples[0]), name, covariance, "none"), np.eye(size))]
+    terms += [
+        (Source(None, Rows(0, sample=other), "", np.zeros((0, 0)), "none"), np.zeros((size, 0)))
+        for other in samples[1:]
+    ]
+    return Variance(tuple(terms), size)
 
 
 def _lead(terms: Sequence[Term]) -> Source:
-    """The source whose clusters and correction apply to a sample: the latest that has clusters, or the latest."""
+    """The source whose clusters apply to a sample: the latest that has clusters, or the latest."""
     return next((source for source, _ in terms if source.rows.clusters), terms[0][0])
 
 
@@ -147,7 +172,10 @@ def _covariance(terms: Sequence[Term]) -> np.ndarray:
             "Combining fits on one sample needs each row's scores, which a bootstrap, or a fit saved with "
             'scores=False, does not have. Use the original fits, or mark an independent one with sample="name".'
         )
-    return lead.degrees_factor() * (_clustered(terms, lead) if lead.rows.clusters else _by_row(terms))
+    # Each step keeps its own small-sample factor.
+    labels = [_labels(source.rows, lead.rows) if lead.rows.clusters else () for source, _ in terms]
+    terms = [(s, loading * np.sqrt(s.degrees_factor(ways))) for (s, loading), ways in zip(terms, labels, strict=True)]
+    return _clustered(terms, labels) if lead.rows.clusters else _by_row(terms)
 
 
 def _by_row(terms: Sequence[Term]) -> np.ndarray:
@@ -174,21 +202,21 @@ def _by_row(terms: Sequence[Term]) -> np.ndarray:
     return total
 
 
-def _clustered(terms: Sequence[Term], lead: Source) -> np.ndarray:
+def _clustered(terms: Sequence[Term], labels: Sequence[tuple[np.ndarray, ...]]) -> np.ndarray:
     """One-way, or two-way by inclusion and exclusion (Cameron, Gelbach and Miller 2011)."""
     from scipy import sparse
 
-    labels = [_labels(source.rows, lead.rows) for source, _ in terms]
     ways = [np.concatenate(parts) for parts in zip(*labels, strict=True)]
     weights = np.concatenate([source.rows.multipliers for source, _ in terms])
     ends = np.cumsum([0, *(source.rows.used for source, _ in terms)])
 
     def one_way(codes: np.ndarray) -> np.ndarray:
         adder = sparse.csc_array((weights, (codes, np.arange(len(codes)))))
-        parts = zip(terms, ends, ends[1:], strict=False)
-        sums = np.sum([(adder[:, a:b] @ source.scores) @ loading.T for (source, loading), a, b in parts], axis=0)
-        groups = len(np.unique(codes[weights > 0]))
-        return (1.0 if lead.correction == "none" else groups / (groups - 1)) * sums.T @ sums
+        groups, sums = len(np.unique(codes[weights > 0])), np.zeros((adder.shape[0], len(terms[0][1])))
+        for (source, loading), a, b in zip(terms, ends, ends[1:], strict=False):
+            factor = 1.0 if source.correction == "none" else np.sqrt(groups / (groups - 1))
+            sums += factor * (adder[:, a:b] @ source.scores) @ loading.T
+        return sums.T @ sums
 
     total = np.sum([one_way(interaction_codes([way])) for way in ways], axis=0)
     return total if len(ways) == 1 else _positive_part(total - one_way(interaction_codes(ways)))
@@ -217,13 +245,15 @@ def _labels(rows: Rows, lead: Rows) -> tuple[np.ndarray, ...]:
 
 
 def _reordered(rows: Sequence[Rows]) -> bool:
-    orders = {tuple(r.order) for r in rows if r.order}
-    return len({as_set for as_set, _ in orders}) < len(orders)
+    return len({tuple(r.order) for r in rows if r.order}) > 1
 
 
 def _refuse_reordered(rows: Sequence[Rows]) -> None:
     if _reordered(rows):
-        raise InputError("Fits on one sample have its rows in different orders. Sort the tables alike, and refit.")
+        raise InputError(
+            "Fits on one sample are paired row by row, but their tables' indexes differ, or are in different orders. "
+            'Give the tables one index and refit, or mark independent data with sample="name".'
+        )
 
 
 def _misaligned(rows: Sequence[Rows]) -> InputError:

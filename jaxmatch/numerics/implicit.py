@@ -8,7 +8,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxmatch.numerics.iterations import VectorMap, reachable_tolerance
+from jaxmatch.numerics import krylov
+from jaxmatch.numerics.iterations import VectorMap
 
 # Given a point, returns the maps that apply the inverse of the residual's Jacobian there, and of its transpose.
 Inverter = Callable[[Array], tuple[VectorMap, VectorMap]]
@@ -33,7 +34,7 @@ def differentiable_root(residual: VectorMap, solution: Array, converged: Array, 
 
 def void_derivatives_unless(valid: Array, x: Array) -> Array:
     """`x`, with NaN derivatives unless `valid`."""
-    return _scale_derivatives(x, jnp.where(valid, 1.0, jnp.nan).astype(x.dtype))
+    return _scale_derivatives(x, lax.stop_gradient(jnp.where(valid, 1.0, jnp.nan).astype(x.dtype)))
 
 
 @jax.custom_jvp
@@ -61,21 +62,8 @@ def factorized(jacobian: VectorMap) -> Inverter:
     return invert
 
 
-def matrix_free(residual: VectorMap, sweeps: int = 1, *, rough: bool = False) -> Inverter:
-    """GMRES on Jacobian-vector products. A solve that falls short gives NaN, unless a `rough` answer will do.
-
-    If the Jacobian is the identity less a contraction M, GMRES can work on `I - M**sweeps`. That reaches further for the
-    same memory and orthogonalisation, which cost more than a sparse product.
-    """
-
-    def solve(product: VectorMap, rhs: Array) -> Array:
-        if sweeps == 1:
-            return _gmres(product, rhs, rough)
-
-        def series(v: Array) -> Array:
-            return lax.fori_loop(1, sweeps, lambda _, total: v + total - product(total), v)
-
-        return series(_gmres(lambda v: product(series(v)), rhs, rough))
+def matrix_free(residual: VectorMap, solve: Callable[[VectorMap, Array], Array] = krylov.gmres) -> Inverter:
+    """Use Jacobian-vector products alone."""
 
     def invert(x: Array) -> tuple[VectorMap, VectorMap]:
         _, product = jax.linearize(residual, x)
@@ -83,21 +71,6 @@ def matrix_free(residual: VectorMap, sweeps: int = 1, *, rough: bool = False) ->
         return (lambda b: solve(product, b)), (lambda b: solve(lambda v: transposed(v)[0], b))
 
     return invert
-
-
-def _gmres(product: VectorMap, rhs: Array, rough: bool) -> Array:
-    import lineax
-
-    tolerance = reachable_tolerance(1e-4 if rough else 1e-12, rhs.dtype)
-    scale = jnp.max(jnp.abs(rhs))
-    unit = rhs / jnp.where(scale > 0, scale, 1.0)
-    operator = lineax.FunctionLinearOperator(product, jax.ShapeDtypeStruct(rhs.shape, rhs.dtype))
-    solver: lineax.GMRES = lineax.GMRES(
-        rtol=tolerance, atol=tolerance, restart=min(rhs.size, 10 if rough else 50), max_steps=100
-    )
-    answer = lineax.linear_solve(operator, unit, solver, throw=False).value
-    solved = rough or jnp.max(jnp.abs(product(answer) - unit)) <= reachable_tolerance(1e-9, rhs.dtype)
-    return jnp.where(scale == 0, 0.0, jnp.where(solved, answer * scale, jnp.nan))
 
 
 def supplied(solve: Callable[[Array, Array], Array]) -> Inverter:

@@ -154,7 +154,7 @@ def _solve(
             fallback=_frozen((lambda x, error: x - damping * error) if is_map else _steepest_descent(residual)),
             patience=8 if is_map else 0,
         )
-    converged = end.residual <= limit
+    converged = lax.stop_gradient(end.residual) <= limit
     value = implicit.differentiable_root(residual, end.value, converged, invert)
     return Solution(unravel(value), converged, end.steps, lax.stop_gradient(end.residual))
 

@@ -24,6 +24,13 @@ def panels(rows: int, columns: int, width: float = 4.8, height: float = 4.0) -> 
     return plt.subplots(rows, columns, figsize=(width * columns, height * rows), squeeze=False, layout="constrained")
 
 
+def label_axis(axis: Any, labels: pd.Index, most: int = 20) -> None:
+    """Ticks at 0, 1, 2 and so on, thinned to `most`."""
+    shown = np.arange(0, len(labels), -(-len(labels) // most))
+    axis.set_ticks(shown, [literal(labels[i]) for i in shown], fontsize="small")
+    axis.set_label_text(literal(labels.name))
+
+
 def heat_map(
     axes: Axes,
     values: np.ndarray,
@@ -54,9 +61,7 @@ def heat_map(
     )
     axes.figure.colorbar(image, ax=axes, extend=extend)
     for axis, labels in ((axes.xaxis, columns), (axes.yaxis, rows)):
-        shown = np.arange(0, len(labels), -(-len(labels) // 20))
-        axis.set_ticks(shown, [literal(labels[i]) for i in shown], fontsize="small")
-        axis.set_label_text(literal(labels.name))
+        label_axis(axis, labels)
     if len(columns) > 12 or sum(len(str(label)) for label in columns) > 36:
         axes.tick_params(axis="x", labelrotation=90)
     if marks is not None:
@@ -71,15 +76,20 @@ def band(axes: Axes, x: Any, estimate: Any, low: Any, high: Any, level: float) -
     axes.fill_between(x, low, high, color=line.get_color(), alpha=0.2, linewidth=0, label=f"{level:.0%} interval")
 
 
-def intervals(tables: Mapping[str, pd.DataFrame], names: list[str], level: float) -> Figure:
+def dots(axes: Axes, table: pd.DataFrame, heights: np.ndarray, title: str = "") -> None:
+    """The estimates and intervals of a table that `tidy` made."""
+    (line,) = axes.plot(table["estimate"], heights, "o", label=literal(title))
+    axes.hlines(heights, table["ci_low"], table["ci_high"], color=line.get_color())
+
+
+def intervals(tables: Mapping[str, pd.DataFrame], names: list[Any], level: float) -> Figure:
     """Estimates with their intervals: a row for each name, and a colour for each table that `tidy` made."""
     figure, grid = panels(1, 1, 6.4, 1.2 + 0.12 * len(names) * (1 + len(tables)))
     axes = grid[0, 0]
     for position, (title, table) in enumerate(tables.items()):
         shown = table[~table.index.duplicated()].reindex(names)
         heights = np.arange(len(names)) + 0.7 * ((position + 0.5) / len(tables) - 0.5)
-        (dots,) = axes.plot(shown["estimate"], heights, "o", label=literal(title))
-        axes.hlines(heights, shown["ci_low"], shown["ci_high"], color=dots.get_color())
+        dots(axes, shown, heights, title)
     axes.axvline(0, color="0.6", linewidth=0.8, zorder=0)
     axes.set_yticks(range(len(names)), map(literal, names))
     axes.set(ylim=(len(names) - 0.5, -0.5), xlabel=f"estimate and {level:.0%} interval")

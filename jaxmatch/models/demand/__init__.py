@@ -1,6 +1,17 @@
 """Random-coefficients logit demand (Berry, Levinsohn and Pakes 1995)."""
 
-from jaxmatch.models.demand.inversion import invert_shares, market_shares
+from jaxmatch.models.demand.inversion import invert_shares
 from jaxmatch.models.demand.model import RandomCoefficients
+from jaxmatch.models.demand.plots import plot_elasticities, plot_merger
+from jaxmatch.models.demand.shares import market_shares
+from jaxmatch.models.demand.simulate import SIMULATED_FORMULAS, simulate
 
-__all__ = ["RandomCoefficients", "invert_shares", "market_shares"]
+__all__ = [
+    "SIMULATED_FORMULAS",
+    "RandomCoefficients",
+    "invert_shares",
+    "market_shares",
+    "plot_elasticities",
+    "plot_merger",
+    "simulate",
+]

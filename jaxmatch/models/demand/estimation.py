@@ -17,6 +17,7 @@ from jaxmatch.inference.linear import least_squares
 from jaxmatch.inference.parameters import Fixed
 from jaxmatch.models.demand.moments import MOMENTS
 from jaxmatch.models.demand.specification import Specification
+from jaxmatch.numerics.threads import threads_for
 
 
 def _labelled(name: str, given: Any, rows: tuple[str, ...], columns: tuple[str, ...]) -> Any:
@@ -101,8 +102,9 @@ def estimate(
     data = spec.data if weights is None else spec.weighted_data(weights)
     regressors, instruments = np.asarray(data.regressors), np.asarray(data.instruments)
     adder = instruments.T * (np.full(count, 1 / count) if weights is None else weights / weights.sum())
-    root, _ = generalized_inverse(adder @ instruments)
-    beta = least_squares(root @ adder @ regressors, root @ adder @ equation.outcome[:, None])[:, 0]
+    with threads_for(count * len(adder) ** 2):
+        root, _ = generalized_inverse(adder @ instruments)
+        beta = least_squares(root @ adder @ regressors, root @ adder @ equation.outcome[:, None])[:, 0]
     if isinstance(starts, list | tuple):
         starts = [{"beta": beta} | _tastes(spec, other.get("sigma"), other.get("pi")) for other in starts]
     clusters = sampling.cluster_columns(cluster, spec.products, count)
@@ -124,9 +126,8 @@ def estimate(
     effects = replace(equation, rows=fit._rows).count_effects()
     basis = replace(fit._basis, estimated=fit._basis.estimated + effects, absorbed=tuple(equation.effects.values()))
     return replace(
-        fit,
+        fit._remarked(*spec.remarks, *_price_remarks(spec, fit)),
         absorbed=tuple(equation.effects),
-        diagnostics=replace(fit.diagnostics, remarks=(*spec.remarks, *_price_remarks(spec, fit))),
         _title=f"{'Random-coefficients logit' if tastes else 'Logit'} demand by {fit._title}",
         _basis=basis,
         _variance=basis.variance(fit._rows, "robust", correction),

@@ -1,4 +1,4 @@
-"""Market shares of the mixed logit, and their inverse (Berry, Levinsohn and Pakes 1995)."""
+"""From market shares to mean utilities (Berry, Levinsohn and Pakes 1995)."""
 
 from __future__ import annotations
 
@@ -13,33 +13,13 @@ from jax.typing import ArrayLike
 from jaxtyping import Bool, Float
 
 from jaxmatch.errors import InputError, check_choice, listing
+from jaxmatch.models.demand.shares import Factored, choices, factored_shares, in_full
 from jaxmatch.numerics import implicit, iterations
 from jaxmatch.numerics.guarded import is_known, safe_log
 from jaxmatch.numerics.iterations import Outcome, VectorMap, choose, largest
 from jaxmatch.numerics.solvers import Solution
 
 METHODS = {"newton": 1_000, "accelerated": 10_000, "contraction": 1_000_000}  # with their default limits on steps
-
-
-def logit(utility: Float[Array, "J I"], outside_good: bool) -> tuple[Float[Array, "J I"], Float[Array, " I"]]:
-    """Each consumer's choice probabilities, and the log of their denominator. An absent product has utility `-inf`."""
-    peak = lax.stop_gradient(jnp.max(utility, axis=0, initial=0.0 if outside_good else -jnp.finfo(utility.dtype).max))
-    terms = jnp.exp(utility - peak[None])
-    total = terms.sum(axis=0) + (jnp.exp(-peak) if outside_good else 0.0)
-    if not outside_good:
-        peak, total = jnp.where(total == 0, 0.0, peak), jnp.where(total == 0, 1.0, total)
-    return terms * (1 / total)[None], jnp.log(total) + peak
-
-
-def market_shares(
-    mean_utilities: ArrayLike, deviations: ArrayLike, weights: ArrayLike, *, outside_good: bool = True
-) -> Float[Array, " J"]:
-    """`sum over i of weights[i] * exp(u[j, i]) / (1 + sum over k of exp(u[k, i]))`, u being the sum of the first two.
-
-    The shapes are (J,), (J, I) and (I,). Without an outside good the 1 is left out.
-    """
-    utility = jnp.asarray(mean_utilities, dtype=float)[:, None] + jnp.asarray(deviations)
-    return logit(utility, outside_good)[0] @ jnp.asarray(weights)
 
 
 def invert_shares(
@@ -123,15 +103,18 @@ class _Market(NamedTuple):
     """The equations `log predicted = log observed`. Padding has the equation `x = 0`."""
 
     shares: Float[Array, " J"]
-    deviations: Float[Array, "J I"]
+    deviations: Float[Array, "J I"] | Factored
     weights: Float[Array, " I"]
     present: Bool[Array, " J"]
     outside_good: bool
 
     def at(self, x: Array) -> _State:
-        utility = jnp.where(self.present[:, None], x[:, None] + self.deviations, -jnp.inf)
-        probabilities, log_totals = logit(utility, self.outside_good)
-        predicted = jnp.where(self.present, jnp.maximum(probabilities @ self.weights, _tiny(x)), 1.0)
+        probabilities, log_totals = choices(x, self.deviations, self.present, self.outside_good)
+        if isinstance(self.deviations, Factored):
+            predicted = factored_shares(self.outside_good, x, self.deviations, self.weights, self.present)
+        else:
+            predicted = probabilities @ self.weights
+        predicted = jnp.where(self.present, jnp.maximum(predicted, _tiny(x)), 1.0)
         observed = jnp.where(self.present, self.shares, 0.0)
         gap, level = jnp.log(predicted / jnp.where(self.present, self.shares, 1.0)), observed @ x
         merit = self.weights @ log_totals - level
@@ -158,8 +141,8 @@ class _Market(NamedTuple):
         return lambda b: (b + weighted @ jax.scipy.linalg.lu_solve(factors, scaled @ b)) / predicted
 
     def inverter(self, x: Array) -> tuple[VectorMap, VectorMap]:
-        state = lax.stop_gradient(self.at(x))
-        solve = self._replace(weights=lax.stop_gradient(self.weights)).inverse(state, 0.0)
+        state = self.at(x)
+        solve = self.inverse(state, 0.0)
         return (lambda b: solve(state.predicted * b)), (lambda b: state.predicted * solve(b))
 
 
@@ -183,7 +166,8 @@ def _newton(market: _Market, x0: Array, tolerance: ArrayLike, max_steps: ArrayLi
         gain, noise = here.merit - there.merit, 20 * rounding * here.magnitude
         accept = (gain > noise) | ((gain >= -noise) & (largest(there.residual) <= size)) | (blend == 1)
         caution = jnp.where(accept, jnp.maximum(caution / 2, 1e-3), jnp.maximum(4 * caution, 4 / largest(move)))
-        return *choose(accept, (x - move, there), (x, here)), caution, steps + 1
+        x, here = choose(accept, (x - move, there), (x, here))
+        return x, here, caution, steps + 1
 
     def unfinished(state: tuple[Array, _State, Array, Array]) -> Array:
         size = largest(state[1].residual)
@@ -206,7 +190,7 @@ def logit_utilities(shares: Array, weights: Array, present: Array, outside_good:
 @partial(jax.jit, static_argnames=("outside_good", "method"))
 def solve_market(
     shares: Array,
-    deviations: Array,
+    deviations: Array | Factored,
     weights: Array,
     present: Array,
     start: Array | None,
@@ -217,11 +201,11 @@ def solve_market(
 ) -> Solution:
     """`invert_shares` without its checks, and with zero in the padding."""
     total, consumers = jnp.sum(shares, where=present), weights.sum()
-    possible = ~(present.any() & leaves_nothing(total, consumers)) if outside_good else True
+    possible = ~(present.any() & leaves_nothing(*lax.stop_gradient((total, consumers)))) if outside_good else True
     if not outside_good:
         shares, weights = (x / jnp.where(size == 0, 1.0, size) for x, size in ((shares, total), (weights, consumers)))
     market = _Market(shares, deviations, weights, present, outside_good)
-    frozen = market._replace(**lax.stop_gradient({"shares": shares, "deviations": deviations, "weights": weights}))
+    frozen = _Market(*lax.stop_gradient((shares, in_full(deviations), weights)), present, outside_good)
     if start is None:
         start = logit_utilities(frozen.shares, frozen.weights, present, outside_good)
     start = lax.stop_gradient(jnp.where(present, start, 0.0))
@@ -232,7 +216,7 @@ def solve_market(
         loop = iterations.anderson if method == "accelerated" else iterations.iterate
         end = loop(lambda x: -frozen.at(x).residual, start, lambda _, error: largest(error), tolerance, max_steps, 1.0)
     converged = (end.residual <= tolerance) & possible
-    value = implicit.differentiable_root(lambda x: market.at(x).residual, end.value, converged, market.inverter)
+    value = implicit.differentiable_root(lambda x: market.at(x).residual, end.value, converged, frozen.inverter)
     if not outside_good:
         value = jnp.where(present, value - value.sum() / jnp.maximum(present.sum(), 1), 0.0)
     return Solution(value, converged, end.steps, end.residual)

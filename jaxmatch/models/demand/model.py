@@ -18,6 +18,7 @@ from jaxmatch.models.demand.estimation import estimate
 from jaxmatch.models.demand.moments import MOMENTS, DemandData, Params, absorbed_utilities
 from jaxmatch.models.demand.pricing import Demand
 from jaxmatch.models.demand.specification import Specification, specify
+from jaxmatch.numerics.threads import threads_for
 
 
 class RandomCoefficients(eqx.Module):
@@ -74,24 +75,26 @@ class RandomCoefficients(eqx.Module):
         prices: str = "prices",
         firm: str = "firm_ids",
     ) -> None:
-        self._spec = specify(
-            as_table(products),
-            None if agents is None else as_table(agents),
-            linear=linear,
-            nonlinear=nonlinear,
-            demographics=demographics,
-            absorb=absorb,
-            instruments=instruments,
-            endogenous=endogenous,
-            outside_good=outside_good,
-            draws=draws,
-            seed=seed,
-            inversion=inversion,
-            market=market,
-            shares=shares,
-            prices=prices,
-            firm=firm,
-        )
+        table = as_table(products)
+        with threads_for(len(table) * table.shape[1] ** 2):
+            self._spec = specify(
+                table,
+                None if agents is None else as_table(agents),
+                linear=linear,
+                nonlinear=nonlinear,
+                demographics=demographics,
+                absorb=absorb,
+                instruments=instruments,
+                endogenous=endogenous,
+                outside_good=outside_good,
+                draws=draws,
+                seed=seed,
+                inversion=inversion,
+                market=market,
+                shares=shares,
+                prices=prices,
+                firm=firm,
+            )
 
     def __repr__(self) -> str:
         return (

@@ -14,6 +14,7 @@ from jaxtyping import Bool, Float, Int
 from jaxmatch.inference.calls import WarmStart
 from jaxmatch.inference.instrumented import Instrumented
 from jaxmatch.models.demand.inversion import solve_market
+from jaxmatch.models.demand.shares import Factored
 from jaxmatch.numerics.batching import map_in_batches
 from jaxmatch.numerics.projection import Effects
 from jaxmatch.numerics.solvers import Solution
@@ -59,7 +60,13 @@ class Markets:
 
     def invert(self, params: Params, start: Array | None = None) -> Solution:
         """One market's mean utilities."""
-        arrays = self.shares, self.characteristics @ self.coefficients(params), self.weights, self.present, start
+        arrays = (
+            self.shares,
+            Factored(self.characteristics, self.coefficients(params)),
+            self.weights,
+            self.present,
+            start,
+        )
         return solve_market(*arrays, self.outside_good, self.method, self.tolerance, self.max_steps)
 
 

@@ -77,16 +77,20 @@ def evaluate(
     return _in_markets(outcome, dict(params), margin(spec, column or spec.prices), *arrays)
 
 
+def position(spec: Specification, market: Any) -> int:
+    if market not in spec.labels:
+        raise InputError(f"There is no market {market!r}.{suggestion(market, spec.labels)} See model.markets.")
+    return int(spec.labels.get_loc(market))
+
+
 def matrices(
     spec: Specification, outcome: Callable[..., Array], params: Params, market: Any, column: str | None
 ) -> Array:
     """One market's square matrix, or all markets' one above another."""
     if market is None:
         return by_row(spec, evaluate(spec, outcome, params, column=column))
-    if market not in spec.labels:
-        raise InputError(f"There is no market {market!r}.{suggestion(market, spec.labels)} See model.markets.")
     spec.check_params(params)
-    at = spec.labels.get_loc(market)
+    at = position(spec, market)
     alone, size = (
         jax.tree.map(lambda leaf: leaf[at : at + 1], margin(spec, column or spec.prices)),
         spec.ragged.sizes[at],

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass
-
 from typing import Any
 
 import jax
@@ -12,7 +11,7 @@ import jax.numpy as jnp
 from jax import Array
 from jaxtyping import Float, Int
 
-from jaxmatch.models.demand.inversion import logit
+from jaxmatch.models.demand.shares import logit
 from jaxmatch.numerics.solvers import Solution, fixed_point
 
 

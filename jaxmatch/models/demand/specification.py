@@ -13,7 +13,15 @@ import pandas as pd
 
 from jaxmatch.errors import InputError, check_choice, check_count, listing, warn
 from jaxmatch.frames import formulas
-from jaxmatch.frames.checks import complete_rows, groupings, interaction_codes, numbers, refuse_rows, require_columns
+from jaxmatch.frames.checks import (
+    complete_rows,
+    groupings,
+    has_column,
+    interaction_codes,
+    numbers,
+    refuse_rows,
+    require_columns,
+)
 from jaxmatch.frames.formulas import Design
 from jaxmatch.frames.ragged import Ragged
 from jaxmatch.inference.absorb import demean
@@ -73,7 +81,9 @@ class Specification:
         with jax.ensure_compile_time_eval():
             effects = Effects.of(list(equation.effects.values()), equation.rows.multipliers)
             start = WarmStart(self.ragged.pad(self.equation.outcome))
-            return jax.device_put(DemandData(self.markets, start, self.ragged.slots, effects, regressors, instruments))
+            return DemandData(
+                *jax.device_put((self.markets, start, self.ragged.slots, effects, regressors, instruments))
+            )
 
     def check_params(self, params: Params) -> None:
         count = len(self.nonlinear.names)
@@ -93,7 +103,8 @@ def _numbered(table: pd.DataFrame, stem: str) -> list[str]:
         raise InputError(
             f"There is a column {found[max(found)]!r} but no {stem}{gap}. Number them from 0, without gaps."
         )
-    return [found[i] for i in sorted(found)] or [stem] * (stem in table.columns)
+    has_column(table, f"{stem}{len(found)}")
+    return [found[i] for i in sorted(found)] or [stem] * has_column(table, stem)
 
 
 def _matrix(table: pd.DataFrame, columns: list[str]) -> np.ndarray:
@@ -142,7 +153,7 @@ def _consumers(
     design = formulas.independent(_design(demographics, agents))
     columns = _numbered(agents, "nodes")[:count]
     nodes = _matrix(agents, columns)[ragged.rows] if columns else normal_draws(*ragged.shape, count, seed)
-    weights = _matrix(agents, ["weights"])[:, 0] if "weights" in agents.columns else 1 / ragged.sizes[ragged.group]
+    weights = _matrix(agents, ["weights"])[:, 0] if has_column(agents, "weights") else 1 / ragged.sizes[ragged.group]
     return nodes, design.matrix[ragged.rows], ragged.pad(weights), design.names
 
 
@@ -247,14 +258,14 @@ def specify(
         require_columns(products, [prices], "Name the prices with prices=, or pass endogenous=[] if there are none.")
         instrumented = [prices]
     equation, order = _equation(products, np.log(sold) - level[codes], first, instruments, instrumented, effects)
-    arrays = ragged.pad(sold), ragged.present, second.matrix[ragged.rows], nodes, traits, weights
+    arrays: tuple[Any, ...] = ragged.pad(sold), ragged.present, second.matrix[ragged.rows], nodes, traits, weights
     options = (
         bool(outside_good),
         inversion,
         reachable_tolerance(1e-12, jax.numpy.result_type(float)),
         METHODS[inversion],
     )
-    markets = Markets(*arrays, *options)
+    markets = Markets(*arrays + options)
     spec = Specification(
         products, labels, ragged, markets, first, second, names, equation, order, prices, firm, (*remarks,)
     )

@@ -16,13 +16,12 @@ from jaxtyping import Float
 from jaxmatch.errors import InputError, check_choice, check_count, listing
 from jaxmatch.models.dynamic import transitions
 from jaxmatch.models.dynamic.transitions import SparseTransition, as_transition, expectation
-from jaxmatch.numerics import implicit, iterations
+from jaxmatch.numerics import implicit, iterations, krylov
 from jaxmatch.numerics.guarded import is_known, logsumexp, safe_log
 from jaxmatch.numerics.iterations import VectorMap, largest
 
 _DEFAULT_STEPS = {"newton": 500, "iterate": 1_000_000}
 _LARGEST_DENSE = 500  # states, where the transition is not a matrix already
-_SWEEPS = 16
 
 
 @jax.tree_util.register_dataclass
@@ -99,7 +98,8 @@ class Problem(NamedTuple):
     def is_valid(self) -> Array:
         feasible = ~jnp.isneginf(self.utility)
         sums, feasible = jnp.broadcast_arrays(transitions.totals(self.transition, self.shape), feasible)
-        return ~transitions.bad_rows(sums, feasible).any() & (self.discount >= 0)
+        sums, discount = lax.stop_gradient((sums, self.discount))
+        return ~transitions.bad_rows(sums, feasible).any() & (discount >= 0)
 
 
 def as_problem(utility: Any, transition: Any, discount: Any, horizon: int | None, terminal: Any) -> Problem:
@@ -213,7 +213,7 @@ def _finite(problem: Problem, policy: Array | None, horizon: int) -> DynamicSolu
 
 def inverter(residual: VectorMap, states: int) -> implicit.Inverter:
     """For a residual that is the identity less a law of motion, known only by its products."""
-    return implicit.dense(residual) if states <= _LARGEST_DENSE else implicit.matrix_free(residual, _SWEEPS)
+    return implicit.dense(residual) if states <= _LARGEST_DENSE else implicit.matrix_free(residual, krylov.markov)
 
 
 def _infinite(problem: Problem, policy: Any, start: Any, tolerance: Any, max_steps: Any, method: str) -> Any:
@@ -246,16 +246,17 @@ def _infinite(problem: Problem, policy: Any, start: Any, tolerance: Any, max_ste
         return lax.stop_gradient(residual(w))
 
     invert = inverter(residual, states) if callable(transition) else implicit.factorized(jacobian)
-    valid = problem.is_valid() & (discount < 1)
+    valid = problem.is_valid() & (lax.stop_gradient(discount) < 1)
     first = jnp.zeros(states, utility.dtype) if start is None else lax.stop_gradient(start - discount * start.mean())
     max_steps = jnp.where(valid, max_steps, 0)
     if method == "iterate":
         end = iterations.iterate(lambda w: -frozen(w), first, measure, tolerance, max_steps, 1.0)
     else:
         is_rough = callable(transition) and states > _LARGEST_DENSE  # a step need not be exact to be good
-        step = implicit.matrix_free(residual, _SWEEPS, rough=True) if is_rough else invert
+        step = implicit.matrix_free(residual, partial(krylov.markov, rough=True)) if is_rough else invert
         newton = partial(iterations.undamped_newton, frozen, lambda w, error: lax.stop_gradient(step(w)[0](error)))
         end = newton(first, measure, tolerance, max_steps)
+    end = end._replace(residual=lax.stop_gradient(end.residual))
     converged = valid & (end.residual <= tolerance)
     w = implicit.differentiable_root(residual, end.value, converged, invert)
     return _solution(w + discount * w.mean() / (1 - discount), choice_values(w), converged, end.steps, end.residual)

@@ -15,9 +15,10 @@ from jaxmatch.inference.calls import WarmStart
 from jaxmatch.inference.estimates import Estimates
 from jaxmatch.inference.fit import Fit
 from jaxmatch.inference.mle import mle
+from jaxmatch.inference.problems import Cells
 from jaxmatch.inference.space import Space
 from jaxmatch.models.dynamic.bellman import check_problem
-from jaxmatch.models.dynamic.likelihood import DynamicData, choice_loglik
+from jaxmatch.models.dynamic.likelihood import CellData, Primitives, cell_loglik
 from jaxmatch.models.dynamic.panel import Panel
 from jaxmatch.report.progress import Progress
 
@@ -40,9 +41,9 @@ def _joined(params: Any, inputs: Estimates | None) -> Any:
     return {**inputs.params, **params}
 
 
-def feasible_choices(panel: Panel, data: DynamicData, params: Any) -> np.ndarray:
+def feasible_choices(panel: Panel, primitives: Primitives, params: Any) -> np.ndarray:
     """Check the model at some parameters against the panel, and return the mask of the choices that it allows."""
-    horizon, problem = data.primitives.horizon, data.primitives.at(params)
+    horizon, problem = primitives.horizon, primitives.at(params)
     check_problem(problem, horizon)
     shape = problem.shape if horizon is None else (horizon, *problem.shape)
     panel.check_within(shape)
@@ -68,21 +69,23 @@ def _first_stage(counts: np.ndarray, feasible: np.ndarray, given: Any) -> np.nda
     return policy / policy.sum(axis=-1, keepdims=True)
 
 
-def _iterate(space: Space, data: DynamicData, options: dict[str, Any]) -> Fit:
+def _iterate(space: Space, data: CellData, options: dict[str, Any]) -> Fit:
     """Aguirregabiria and Mira's (2002) nested pseudo-likelihood. The true likelihood judges its last point."""
     steps, rounds, change = 0, 0, np.inf
     with warnings.catch_warnings(), Progress("Iterating choice probabilities", unit="round") as progress:
         warnings.simplefilter("ignore", JaxmatchWarning)
         while change > 1e-10 and rounds < _MOST_ROUNDS:
-            fit = mle(choice_loglik, space, data, **options | {"starts": 1 if rounds else options["starts"]})
+            fit = mle(cell_loglik, space, data, **options)
+            options["starts"] = 1
             steps, rounds = steps + fit.diagnostics.steps, rounds + 1
             space = space.starting_at(fit._values)
             if not fit.converged:
                 break
             policy = data.primitives.solve(_joined(fit.params, options["inputs"]), data.policy).choice_probability
-            change, data = np.abs(np.subtract(policy, data.policy)).max(), replace(data, policy=policy)  # type: ignore[arg-type]
+            change, data = np.abs(np.subtract(policy, data.policy)).max(), replace(data, policy=policy)
             progress.advance()
-        last = mle(choice_loglik, space, replace(data, policy=None), **options | {"starts": 1, "max_steps": 0})
+        options["max_steps"] = 0
+        last = mle(cell_loglik, space, replace(data, policy=None), **options)
     failure = ""
     if not last.converged:
         cause = f"round {rounds} failed: {fit.diagnostics.failure}" if not fit.converged else ""
@@ -95,7 +98,7 @@ def _iterate(space: Space, data: DynamicData, options: dict[str, Any]) -> Fit:
 
 def estimate(
     panel: Panel,
-    data: DynamicData,
+    primitives: Primitives,
     start: Any,
     method: str,
     probabilities: Any,
@@ -109,7 +112,7 @@ def estimate(
         raise InputError('method="iterated_ccp" is a series of short fits, and takes no checkpoint. Leave it out.')
     space, inputs, table = Space.of(start), options["inputs"], panel.table
     params = space.layout.build(iter(space.transform.leaves(space.start)))
-    feasible = feasible_choices(panel, data, _joined(params, inputs))
+    feasible = feasible_choices(panel, primitives, _joined(params, inputs))
     weighting, clusters = (
         sampling.weight_column(weights, table, len(table)),
         sampling.cluster_columns(cluster, table, len(table)),
@@ -120,18 +123,20 @@ def estimate(
     rows = sampling.describe_rows(
         table, ~panel.kept, weighting, options.pop("weight_kind"), clusters, options["sample"]
     )
-    options |= {"weights": rows, "missing": "allow"}
+    cell = np.ravel_multi_index(panel.cells, feasible.shape)
+    data = CellData(primitives, panel.counts(feasible.shape) > 0)
+    options |= {"weights": Cells(rows, cell), "missing": "allow"}
     remarks = []
     if method == "nfxp":
-        warm = WarmStart(np.zeros(len(feasible))) if data.period is None else None
-        fit = mle(choice_loglik, space, replace(data, start=warm), **options)
+        warm = WarmStart(np.zeros(len(feasible))) if primitives.horizon is None else None
+        fit = mle(cell_loglik, space, replace(data, start=warm), **options)
     else:
         counts = panel.counts(feasible.shape, rows.weights)
         data = replace(data, policy=_first_stage(counts, feasible, probabilities))
         if method == "iterated_ccp":
             fit = _iterate(space, data, options)
         else:
-            fit = replace(mle(choice_loglik, space, data, **options), loglik=None)
+            fit = replace(mle(cell_loglik, space, data, **options), loglik=None)
             thin = np.sum(counts.sum(axis=-1) < 10)
             if thin and probabilities is None:
                 remarks.append(
@@ -139,9 +144,8 @@ def estimate(
                     'rough and the estimates may be biased. Give smoother probabilities, or use method="iterated_ccp".'
                 )
     fit = replace(
-        fit,
+        fit._remarked(*remarks),
         method=method,
-        diagnostics=replace(fit.diagnostics, remarks=tuple(remarks)),
         _title=f"Dynamic discrete choice by {METHODS[method]}",
     )
     return fit if inputs is None else fit._followed_by(inputs)

@@ -45,21 +45,29 @@ class DynamicData:
     """The arrays of a `DynamicChoice` model."""
 
     primitives: Primitives
-    period: Int[Array, " rows"] | None
-    state: Int[Array, " rows"]
-    action: Int[Array, " rows"]
-    policy: Array | None = None  # choice probabilities, for the pseudo-likelihood
+    cells: tuple[Int[Array, " rows"], ...]  # any period, then the state and the action
+
+
+def row_loglik(params: Any, data: DynamicData) -> Float[Array, " rows"]:
+    solved = data.primitives.solve(params)
+    rows = solved.log_choice_probability.at[data.cells].get(mode="fill", fill_value=jnp.nan)
+    return jnp.where(solved.converged, rows, jnp.nan)
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class CellData:
+    """What a fit needs. Rows with one state and action are one cell, so its cost does not grow with the panel."""
+
+    primitives: Primitives
+    seen: Any  # mask of the cells that have rows
+    policy: Any = None  # choice probabilities, for the pseudo-likelihood
     start: WarmStart | None = None
 
-    @property
-    def cells(self) -> tuple[Any, ...]:
-        return (self.state, self.action) if self.period is None else (self.period, self.state, self.action)
 
-
-def choice_loglik(params: Any, data: DynamicData, *inputs: Any) -> tuple[Float[Array, " rows"], Any]:
-    """Each row's log choice probability, with the solver's flag. Earlier fits' parameters join `params`."""
+def cell_loglik(params: Any, data: CellData, *inputs: Any) -> tuple[Float[Array, " cells"], Any]:
+    """Each cell's log choice probability, with the solver's flag. Earlier fits' parameters join `params`."""
     params = inputs[0] | params if inputs else params
     solved = data.primitives.solve(params, data.policy, None if data.start is None else data.start.value)
-    logs = solved.log_choice_probability
-    rows = logs.at[data.cells].get(mode="fill", fill_value=jnp.nan)
-    return rows, (solved.converged, None if data.start is None else WarmStart(solved.value))
+    logs = jnp.where(data.seen, solved.log_choice_probability, 0.0).ravel()
+    return logs, (solved.converged, None if data.start is None else WarmStart(solved.value))

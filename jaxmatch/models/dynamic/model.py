@@ -21,7 +21,7 @@ from jaxmatch.inference.search import OptimizerOption
 from jaxmatch.models.dynamic import bellman, transitions
 from jaxmatch.models.dynamic.bellman import DynamicSolution
 from jaxmatch.models.dynamic.estimation import METHODS, estimate, feasible_choices
-from jaxmatch.models.dynamic.likelihood import DynamicData, Primitives, choice_loglik, depends_on_params
+from jaxmatch.models.dynamic.likelihood import DynamicData, Primitives, depends_on_params, row_loglik
 from jaxmatch.models.dynamic.long_run import stationary_distribution
 from jaxmatch.models.dynamic.panel import Panel
 
@@ -93,11 +93,10 @@ class DynamicChoice(eqx.Module):
         columns = [state, action] if horizon is None else [period, state, action]
         self._panel = Panel.of(as_table(panel), columns, states, actions, missing)
         parts = _as_pytree(utility), _checked_transition(transition), _as_pytree(discount), _as_pytree(terminal)
-        cells = jax.device_put((None, *self._panel.cells)[-3:])
-        self._data = DynamicData(Primitives(*parts, horizon), *cells)
+        self._data = DynamicData(Primitives(*parts, horizon), jax.device_put(self._panel.cells))
 
     def __repr__(self) -> str:
-        return f"DynamicChoice({len(self._data.state):,} choices, horizon={self._data.primitives.horizon})"
+        return f"DynamicChoice({len(self._data.cells[0]):,} choices, horizon={self._data.primitives.horizon})"
 
     @property
     def data(self) -> DynamicData:
@@ -107,8 +106,7 @@ class DynamicChoice(eqx.Module):
     @staticmethod
     def loglik(params: Any, data: DynamicData) -> Array:
         """(rows,): the log probability of each action seen, for `jm.mle`. It is NaN if the model cannot be solved."""
-        rows, (converged, _) = choice_loglik(params, data)
-        return jnp.where(converged, rows, jnp.nan)
+        return row_loglik(params, data)
 
     def fit(
         self,
@@ -142,7 +140,13 @@ class DynamicChoice(eqx.Module):
                 one further observation in each state that is split as all the choices are.
         """
         check_choice("method", method, METHODS)
-        options = {"cov": cov, "weight_kind": weight_kind, "inputs": inputs, "sample": sample, "correction": correction}
+        options: dict[str, Any] = {
+            "cov": cov,
+            "weight_kind": weight_kind,
+            "inputs": inputs,
+            "sample": sample,
+            "correction": correction,
+        }
         options |= {
             "optimizer": optimizer,
             "max_steps": max_steps,
@@ -150,7 +154,7 @@ class DynamicChoice(eqx.Module):
             "seed": seed,
             "checkpoint": checkpoint,
         }
-        return estimate(self._panel, self._data, start, method, probabilities, cluster, weights, **options)
+        return estimate(self._panel, self._data.primitives, start, method, probabilities, cluster, weights, **options)
 
     def solve(self, params: Any) -> DynamicSolution:
         """Values and choice probabilities, as a pure function of `params`."""
@@ -188,7 +192,7 @@ class DynamicChoice(eqx.Module):
         """
         from scipy.special import expit
 
-        feasible = feasible_choices(self._panel, self._data, fit.params)
+        feasible = feasible_choices(self._panel, self._data.primitives, fit.params)
         counts, open_choice = self._panel.counts(feasible.shape), feasible & (feasible.sum(axis=-1, keepdims=True) > 1)
         logs = fit.derive(lambda p: jnp.where(open_choice, self.solve(p).log_choice_probability, 0.0)).tidy(level)
         predicted = np.exp(logs["estimate"].to_numpy()) * feasible.ravel()

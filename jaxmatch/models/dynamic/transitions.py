@@ -113,6 +113,7 @@ def check_rows(transition: Any, shape: tuple[int, ...], feasible: Any) -> None:
     """Refuse rows that are not probabilities. Without `feasible`, a row of zeros is taken to be ruled out."""
     if not is_known(transition, feasible):
         return
+    sums: Any
     if callable(transition):
         sums = totals(transition, shape)
         if not is_known(sums):
@@ -129,6 +130,6 @@ def check_rows(transition: Any, shape: tuple[int, ...], feasible: Any) -> None:
         if not np.isfinite(first):
             fault = "the first has a negative or missing probability, or leads to no known state"
         raise InputError(
-            f"The transition's rows do not sum to one at {where}: {fault}. Entry [a, s, t] is the probability of moving "
-            "from s to t under action a. Divide each row by its sum; to end the process, add an absorbing state."
+            f"The transition's rows do not sum to one at {where}: {fault}. Entry [a, s, t] is the probability of "
+            "moving from s to t under action a. Divide each row by its sum; to end the process, add an absorbing state."
         )

@@ -12,7 +12,15 @@ import numpy as np
 import pandas as pd
 
 from jaxmatch.errors import InputError
-from jaxmatch.frames.checks import complete_rows, groupings, name_rows, numbers, refuse_rows, require_columns
+from jaxmatch.frames.checks import (
+    complete_rows,
+    groupings,
+    has_column,
+    name_rows,
+    numbers,
+    refuse_rows,
+    require_columns,
+)
 
 KEYS = ("market", "relationship", "man", "woman")  # the axes of every array of cells
 _MOST_CELLS = 50_000_000
@@ -124,7 +132,7 @@ def read_markets(
     table: pd.DataFrame, given: Mapping[str, str | None], covariates: Sequence[str], missing: str
 ) -> Markets:
     """Check a table. `given` maps each role to a column; None means the role's own name, if the table has it."""
-    columns = {role: name or role for role, name in given.items() if name is not None or role in table.columns}
+    columns = {role: name or role for role, name in given.items() if name is not None or has_column(table, role)}
     required = ["man", "woman", "couples", *(side for side in ("men", "women") if f"single_{side}" not in columns)]
     for role in dict.fromkeys([*required, *columns]):
         remedy = f"Name the right one with the option {role}= (--{role.replace('_', '-')} in a command)."

@@ -144,7 +144,7 @@ def fit_equilibrium(
         remarks.append(
             f"{absent:,} cells without a row are zero cells, with covariates from rows that share their labels."
         )
-    fit = replace(fit, diagnostics=replace(fit.diagnostics, dropped=dropped, remarks=tuple(remarks)))
+    fit = replace(fit, diagnostics=replace(fit.diagnostics, dropped=dropped))._remarked(*remarks)
     if by_moments:  # that objective counts a couple twice, so it is no likelihood
         fit = replace(fit, loglik=None, _basis=replace(fit._basis, rules={}))
     return fit

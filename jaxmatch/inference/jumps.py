@@ -1,0 +1,92 @@
+"""Finding functions that jump as parameters move. Their automatic derivatives miss the jumps, and so would the errors.
+
+A trace shows at no cost whether a function could jump. Only then is it evaluated along lines to see whether it does.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from typing import Any
+from weakref import WeakKeyDictionary
+
+import jax.numpy as jnp
+import numpy as np
+
+REMEDY = (
+    "Automatic derivatives miss jumps. Smooth them, as with jax.nn.sigmoid(index / bandwidth) for index > 0, or "
+    "integrate them out"
+)
+_CONSTANT, _SMOOTH, _JUMPY = range(3)
+_STEPS = {"sign", "floor", "ceil", "round", "rem"}
+_GUARDS = {"eq", "ne", "is_finite"}  # these change only at isolated points
+_levels: WeakKeyDictionary[Any, dict[tuple[int, ...], list[int]]] = WeakKeyDictionary()
+
+
+def may_jump(jaxpr: Any, moving: int, outputs: int) -> bool:
+    """Whether any of a program's first outputs depends on a comparison or rounding of its first inputs."""
+    inputs = [_SMOOTH] * moving + [_CONSTANT] * (len(jaxpr.invars) - moving)
+    return _JUMPY in _follow(jaxpr, inputs)[:outputs]
+
+
+def _follow(jaxpr: Any, inputs: Sequence[int]) -> list[int]:
+    jaxpr = getattr(jaxpr, "jaxpr", jaxpr)
+    known = _levels.setdefault(jaxpr, {})
+    if tuple(inputs) not in known:
+        level = dict(zip(jaxpr.invars, inputs, strict=True))
+
+        def read(variables: Any) -> list[int]:
+            return [_CONSTANT if hasattr(v, "val") else level.get(v, _CONSTANT) for v in variables]
+
+        for equation in jaxpr.eqns:
+            given = read(equation.invars)
+            if any(given) and equation.primitive.name != "stop_gradient":
+                level.update(zip(equation.outvars, _through(equation, given), strict=True))
+        known[tuple(inputs)] = read(jaxpr.outvars)
+    return known[tuple(inputs)]
+
+
+def _through(equation: Any, given: list[int]) -> list[int]:
+    name, params, count, worst = equation.primitive.name, equation.params, len(equation.outvars), max(given)
+    if name.startswith("custom_"):  # a function with its own derivative rule answers for itself
+        return [worst] * count
+    if name == "cond":
+        return np.max([[given[0]] * count, *(_follow(branch, given[1:]) for branch in params["branches"])], 0).tolist()
+    body = params.get("body_jaxpr", params.get("jaxpr", params.get("call_jaxpr")))
+    if name in ("while", "scan"):
+        given = given[params.get("cond_nconsts", 0) :]
+        if name == "scan" and "num_carry" not in params:  # where the carry stands is not stated
+            return _follow(body, [worst] * len(given))
+        first, carried = params.get("num_consts", params.get("body_nconsts")), params.get("num_carry", count)
+        for _ in range(2 * carried):
+            carry = list(map(max, given[first : first + carried], _follow(body, given)))
+            given = given[:first] + carry + given[first + carried :]
+        return given[first : first + carried] + _follow(body, given)[carried:]
+    if body is not None and len(getattr(body, "jaxpr", body).invars) == len(given):
+        return _follow(body, given)
+    if name in _GUARDS:
+        return [_JUMPY if worst == _JUMPY else _CONSTANT]
+    is_real = [jnp.issubdtype(variable.aval.dtype, jnp.inexact) for variable in equation.outvars]
+    return [worst if real and name not in _STEPS else _JUMPY for real in is_real]
+
+
+def mixtures(directions: np.ndarray) -> np.ndarray:
+    """Up to three sums of the columns with varied signs, as rows."""
+    count = directions.shape[1]
+    signs = (-1.0) ** (np.arange(count) // np.array([[count + 1], [1], [2]]))[:count]
+    return signs @ directions.T
+
+
+def jumps(evaluate: Callable[[np.ndarray], np.ndarray], point: np.ndarray, moves: np.ndarray, unit: Any) -> np.ndarray:
+    """Which outputs change, from `point - move` to `point + move`, by a fifth of `unit` more than their slopes allow.
+
+    `evaluate` maps points (P, k) to outputs (P, m). Over a short step, a change must lie between those that the slopes
+    at its two ends imply. Kinks and curvature pass that test.
+    """
+    grid, nudge = np.linspace(-1, 1, 9) + 0.0137, 1e-6
+    points = point + np.stack([grid, grid + nudge])[:, :, None, None] * moves
+    with np.errstate(all="ignore"):
+        values, nudged = evaluate(points.reshape(-1, len(point))).reshape(*points.shape[:3], -1)
+        implied, change = (nudged - values) / nudge * (grid[1] - grid[0]), np.diff(values, axis=0)
+        allowed = np.clip(change, np.minimum(implied[1:], implied[:-1]), np.maximum(implied[1:], implied[:-1]))
+        excess = np.abs(np.nansum(np.where(np.isinf(change), np.nan, change - allowed), axis=0))
+        return np.any(excess > 0.2 * unit + 1e-8 * np.abs(np.nan_to_num(values[4])), axis=0)

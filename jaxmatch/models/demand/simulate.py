@@ -1,0 +1,95 @@
+"""Simulated markets in Bertrand equilibrium."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pandas as pd
+from jax import Array
+
+from jaxmatch.errors import InputError, check_count, listing
+from jaxmatch.models.demand.pricing import Demand
+from jaxmatch.numerics.batching import map_in_batches
+from jaxmatch.numerics.draws import normal_draws
+
+SIMULATED_FORMULAS: Mapping[str, str] = {
+    "linear": "1 + prices + size + rating",
+    "nonlinear": "0 + prices + size + rating",
+    "demographics": "0 + income",
+}
+_TRUTH: dict[str, Any] = {"beta": [0.0, -3.0, 1.0, 0.5], "sigma": np.diag([0.0, 1.0, 0.7]), "pi": [[0.5], [0.0], [0.0]]}
+
+
+@jax.jit
+def _equilibria(slopes: Array, others: Array, costs: Array, firms: Array) -> tuple[Array, Array, Array]:
+    """Prices, shares and flags, where utility is `others + prices * slopes`."""
+    _, products, consumers = others.shape
+
+    def market(item: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        slope, other, cost = item
+        weights, present = jnp.full(consumers, 1 / consumers), jnp.ones(products, dtype=bool)
+        demand = Demand(lambda prices: other + prices[:, None] * slope[None], weights, present, True)
+        solved = demand.equilibrium(cost, firms, cost + 0.3)
+        return solved.value, demand.shares(solved.value), solved.converged
+
+    return map_in_batches(market, (slopes, others, costs), products * max(products, consumers))
+
+
+def _instruments(traits: np.ndarray, shifter: np.ndarray, income: np.ndarray) -> list[np.ndarray]:
+    """A cost shifter, how crowded each product's neighbourhood is (Gandhi and Houde 2019), and income interactions."""
+    found = [shifter, shifter**2, shifter * income[:, None], np.broadcast_to(income[:, None], shifter.shape)]
+    for trait in np.moveaxis(traits, -1, 0):
+        gaps = trait[:, :, None] - trait[:, None, :]
+        found += [trait**2, np.mean(gaps**2, axis=2), np.mean(np.abs(gaps) < 0.5, axis=2)]
+    return found
+
+
+def simulate(
+    seed: int = 0,
+    *,
+    markets: int = 94,
+    products: int = 24,
+    firms: int = 5,
+    draws: int = 20,
+    params: Mapping[str, Any] | None = None,
+) -> tuple[pd.DataFrame, pd.DataFrame, dict[str, np.ndarray]]:
+    """Tables of products and agents at the size of Nevo (2000), and the true parameters for `SIMULATED_FORMULAS`.
+
+    Prices are a Bertrand equilibrium, and marginal costs (the column `costs`) rise with unobserved quality, so prices
+    are endogenous. The agents listed are the whole population. `params` replaces any of `beta`, `sigma` and `pi`.
+    """
+    for name, count in {"markets": markets, "products": products, "firms": firms, "draws": draws}.items():
+        check_count(name, count)
+    truth = {name: np.asarray(value, dtype=float) for name, value in (_TRUTH | dict(params or {})).items()}
+    shapes = {name: np.shape(value) for name, value in _TRUTH.items()}
+    if {name: value.shape for name, value in truth.items()} != shapes:
+        raise InputError(f"params must hold some of these, with these shapes: {shapes}.")
+    rng = np.random.default_rng(seed)
+    traits, (shifter, noise) = rng.normal(size=(markets, products, 2)), rng.normal(size=(2, markets, products))
+    quality = 0.3 * rng.normal(size=(markets, products))
+    costs = np.exp(0.3 + 0.1 * traits.sum(axis=2) + 0.2 * shifter + 0.3 * quality + 0.05 * noise)
+    normals, mean_income = normal_draws(markets, draws, 4, seed), rng.uniform(-1, 1, markets)
+    nodes, income = normals[..., :3], mean_income[:, None] + np.tanh(normals[..., 3])
+    used = truth["sigma"].any(axis=0)
+    tastes = (
+        nodes[..., : used.sum()] @ truth["sigma"][:, used].T + income[..., None] @ truth["pi"].T + truth["beta"][1:]
+    )
+    if np.any(tastes[..., 0] >= 0):
+        raise InputError("Some consumers do not dislike higher prices, so no price is best. Lower the price's spread.")
+    others = truth["beta"][0] + quality[..., None] + traits @ tastes[..., 1:].swapaxes(1, 2)
+    owner = np.arange(products) % firms
+    prices, shares, solved = map(np.asarray, _equilibria(tastes[..., 0], others, costs, owner))
+    if not solved.all():
+        raise InputError(f"No equilibrium was found in markets {listing(np.flatnonzero(~solved))}. Change params.")
+    market, product = np.indices((markets, products))
+    columns = {"market_ids": market, "product_ids": product, "firm_ids": owner[product], "shares": shares}
+    columns |= {"prices": prices, "size": traits[..., 0], "rating": traits[..., 1], "costs": costs}
+    columns |= {f"demand_instruments{i}": z for i, z in enumerate(_instruments(traits, shifter, mean_income))}
+    people = {"market_ids": np.indices(income.shape)[0], "weights": np.full(income.shape, 1 / draws), "income": income}
+    people |= {f"nodes{k}": nodes[..., k] for k in range(3)}
+    tables = [pd.DataFrame({name: values.ravel() for name, values in part.items()}) for part in (columns, people)]
+    return tables[0], tables[1], truth
