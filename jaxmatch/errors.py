@@ -10,7 +10,7 @@ from collections.abc import Iterable
 from numbers import Integral
 from types import FrameType
 
-_PACKAGE = os.path.dirname(__file__) + os.sep
+_INTERNAL = (os.path.dirname(__file__) + os.sep, f"{os.sep}equinox{os.sep}")  # Equinox wraps a model's methods
 
 
 class InputError(ValueError):
@@ -33,7 +33,7 @@ def warn(message: str, category: type[Warning] = JaxmatchWarning) -> None:
     """Warn at the first line outside this package."""
     level = 2
     frame: FrameType | None = sys._getframe(1)
-    while frame is not None and frame.f_code.co_filename.startswith(_PACKAGE):
+    while frame is not None and any(part in frame.f_code.co_filename for part in _INTERNAL):
         level, frame = level + 1, frame.f_back
     warnings.warn(message, category, stacklevel=level)
 

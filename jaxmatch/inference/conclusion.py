@@ -138,7 +138,7 @@ def _named(labels: list[str], direction: np.ndarray) -> dict[str, float]:
 def with_draws_shift(fit: Fit, doubled: Objective, point: np.ndarray) -> Fit:
     """Refit on twice the draws, from the estimate, and note how far each parameter moves."""
     again = descend(doubled, point, [TrustRegion(tolerance=1e-3)], None, "")
-    model = doubled.quadratic(again.point)
+    model = doubled.verdict(again.point, again.tolerance)
     if not (model.is_finite and model.remaining <= again.tolerance):
         return fit._remarked("The refit on doubled draws did not converge, so the shift is unknown.")
     moves = zip(fit._labels, doubled.space.natural(again.point)[0] - fit._values, fit._errors, strict=True)

@@ -259,7 +259,7 @@ def _reweight(
     """Take the steps after the first. Returns the last objective, its optimum, and whether iteration settled."""
     rounds = {"iterated": _MOST_ITERATIONS, "continuous": 3}.get(steps, steps)  # type: ignore[arg-type]
     for step in range(2, int(rounds) + 1):
-        model = objective.quadratic(found.point)
+        model = objective.verdict(found.point, found.tolerance)
         if not (model.is_finite and model.remaining <= max(found.tolerance, 0.1)):
             return objective, found, True  # weights from a failed step mean nothing, and the failure is reported
         root = system.efficient_root(objective, found.point)
@@ -278,7 +278,7 @@ def _conclude(
     system: _System, last: SumOfSquares, found: Found, names: list[str], correction: str, efficient: bool
 ) -> Fit:
     problem, raw = system.problem, found.point
-    model = last.quadratic(raw)
+    model = last.verdict(raw, found.tolerance)
     plain = last if last.derivatives.reduce is _summed else system.objective(np.eye(len(names)))
     evaluation = plain.evaluate(raw, 1)
     scores, input_slopes, variance = system.linearized(plain, raw)

@@ -58,6 +58,21 @@ class Objective(ABC):
             self._latest = raw.tobytes(), order, self.derivatives.evaluate(raw, order, cotangent)
         return self._latest[2]
 
+    def second_try(self, raw: np.ndarray) -> Quadratic | None:
+        """The exact model, for when the default curvature is not that and has done badly."""
+        if self.curvatures[0] == "exact":
+            return None
+        try:
+            model = self.quadratic(raw, "exact")
+        except (ValueError, TypeError, NotImplementedError):  # such as a while_loop, which has no reverse derivative
+            return None
+        return model if model.is_finite else None
+
+    def verdict(self, raw: np.ndarray, tolerance: float) -> Quadratic:
+        """The model by which to judge a point. Gauss-Newton misjudges an optimum at which a slope vanishes."""
+        model = self.quadratic(raw)
+        return (self.second_try(raw) or model) if model.is_finite and model.remaining > tolerance else model
+
     def concentrated(self, raw: np.ndarray) -> np.ndarray:
         """The point with any coordinates that have a closed form set to their best values."""
         return self.derivatives.concentrated(raw, self.weights)

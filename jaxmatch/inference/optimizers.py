@@ -15,6 +15,7 @@ from jaxmatch.inference.objectives import Objective
 from jaxmatch.inference.quadratic import Quadratic
 
 _LONGEST_LOG_STEP = 5.0
+_PATIENCE = 20  # steps of Gauss-Newton
 
 
 def rounding() -> float:
@@ -68,7 +69,8 @@ class TrustRegion(Optimizer):
 
     Attributes:
         curvature: `"exact"` (the default for likelihoods), `"bhhh"` (the outer product of scores), or
-            `"gauss_newton"` (the default for moments).
+            `"gauss_newton"`. For moments the default is Gauss-Newton for 20 steps and exact after that, since the
+            first crawls if the moments cannot be brought near zero.
         max_steps: A limit on steps, refused ones included.
         tolerance: The remaining Newton step, in standard errors, at which to stop.
     """
@@ -91,8 +93,12 @@ class TrustRegion(Optimizer):
         if not here.is_finite:
             return raw
         radius = stage.state.get("radius") or _first_radius(here)
-        best, idle = np.inf, 0
+        best, idle, curvature, may_switch = np.inf, 0, self.curvature, self.curvature is None
         while stage.steps < self.max_steps:
+            if may_switch and stage.steps >= _PATIENCE and here.remaining > self.tolerance:
+                may_switch, exact = False, objective.second_try(here.point)
+                if exact is not None:
+                    here, curvature, best = exact, "exact", np.inf
             best, idle = (here.remaining, 0) if here.remaining < best else (best, idle + 1)
             settled = here.remaining <= self.tolerance or (here.remaining <= acceptable_step() and idle >= 4)
             if settled and not here.is_saddle:
@@ -101,7 +107,7 @@ class TrustRegion(Optimizer):
             trial = here.point + step
             if not gain > 0 or np.array_equal(trial, here.point) or length < 1e-14 * np.sqrt(here.magnitude):
                 break
-            there, ratio = self._judge(objective, here, objective.concentrated(trial), gain)
+            there, ratio = _judge(objective, here, objective.concentrated(trial), gain, curvature)
             if ratio < 0.25:
                 radius = length * (0.25 if np.isfinite(ratio) else 0.1)
             elif ratio > 0.75:
@@ -110,21 +116,22 @@ class TrustRegion(Optimizer):
             stage.stepped(here.point, here.value, radius=radius)
         return here.point
 
-    def _judge(
-        self, objective: Objective, here: Quadratic, trial: np.ndarray, gain: float
-    ) -> tuple[Quadratic | None, float]:
-        """The model at a trial point if the step is good, and the ratio of actual to predicted gain."""
-        actual = here.value - objective.value(trial, self.curvature)
-        noise = max(1e-11, 100 * rounding()) * here.magnitude
-        too_fine = gain < noise and abs(actual) < 2 * noise
-        if not too_fine and actual < 1e-4 * gain:
-            return None, actual / gain
-        there = objective.quadratic(trial, self.curvature)
-        if not there.is_finite:
-            return None, -np.inf
-        if too_fine:  # values differ by rounding alone, but gradients still tell
-            actual = float((here.gradient + there.gradient) @ (here.point - trial)) / 2
-        return there if actual > 1e-4 * gain else None, actual / gain
+
+def _judge(
+    objective: Objective, here: Quadratic, trial: np.ndarray, gain: float, curvature: str | None
+) -> tuple[Quadratic | None, float]:
+    """The model at a trial point if the step is good, and the ratio of actual to predicted gain."""
+    actual = here.value - objective.value(trial, curvature)
+    noise = max(1e-11, 100 * rounding()) * here.magnitude
+    too_fine = gain < noise and abs(actual) < 2 * noise
+    if not too_fine and actual < 1e-4 * gain:
+        return None, actual / gain
+    there = objective.quadratic(trial, curvature)
+    if not there.is_finite:
+        return None, -np.inf
+    if too_fine:  # values differ by rounding alone, but gradients still tell
+        actual = float((here.gradient + there.gradient) @ (here.point - trial)) / 2
+    return there if actual > 1e-4 * gain else None, actual / gain
 
 
 def _first_radius(here: Quadratic) -> float:

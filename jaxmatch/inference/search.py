@@ -73,7 +73,7 @@ def search(objective: Objective, chosen: Sequence[Optimizer], starts: Any, seed:
     if len(results) == 1:
         return results[0]
     values = np.array([objective.value(result.point) for result in results])
-    models = (objective.quadratic(result.point) for result in results)
+    models = (objective.verdict(result.point, result.tolerance) for result in results)
     settled = [m.is_finite and m.remaining <= results[0].tolerance and not m.is_saddle for m in models]
     remarks = []
     if any(settled):

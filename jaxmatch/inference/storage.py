@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import os
-from dataclasses import asdict, replace
+from dataclasses import asdict, fields, replace
 from typing import Any
 
 import numpy as np
@@ -54,7 +54,7 @@ def save(fit: Fit, path: str | os.PathLike[str], scores: bool) -> None:
         "diagnostics": _diagnostics_out(fit.diagnostics),
         "start": fit._space and [_leaf_out(leaf) for leaf in fit._space.leaves],
         "rows": _rows_out(fit._rows),
-        "sources": [vars(source) | {"rows": _rows_out(source.rows)} for source in sources],
+        "sources": [_source_out(source) for source in sources],
         "variance": terms(fit._variance),
         "basis": vars(basis) | {"inherited": terms(basis.inherited)},
     }
@@ -108,6 +108,10 @@ def _without_rows(fit: Fit) -> Fit:
     return replace(fit, residuals=None, _rows=rows, _basis=basis, _variance=variance)
 
 
+def _source_out(source: Source) -> dict[str, Any]:
+    return {field.name: getattr(source, field.name) for field in fields(source)} | {"rows": _rows_out(source.rows)}
+
+
 def _table_out(table: pd.DataFrame | None) -> dict[str, Any] | None:
     return (
         None if table is None else {"data": table.to_numpy(float), "index": list(table.index), "columns": list(table)}
@@ -121,10 +125,10 @@ def _diagnostics_out(diagnostics: Diagnostics) -> dict[str, Any]:
 
 
 def _diagnostics_in(saved: dict[str, Any]) -> Diagnostics:
-    fields: dict[str, Any] = saved | {name: tuple(saved[name]) for name in ("at_bound", "start_objectives", "remarks")}
-    fields |= {name: dict(saved[name]) for name in ("draws_shift", "dropped")}
-    fields["flat"] = tuple(map(dict, saved["flat"]))
-    return Diagnostics(**fields)
+    parts: dict[str, Any] = saved | {name: tuple(saved[name]) for name in ("at_bound", "start_objectives", "remarks")}
+    parts |= {name: dict(saved[name]) for name in ("draws_shift", "dropped")}
+    parts["flat"] = tuple(map(dict, saved["flat"]))
+    return Diagnostics(**parts)
 
 
 def _leaf_out(leaf: Parameter) -> dict[str, Any]:

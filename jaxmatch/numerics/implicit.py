@@ -3,12 +3,16 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from functools import partial
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
+from jax.extend.core import Primitive
+from jax.interpreters import ad, batching, mlir
 
-from jaxmatch.numerics import krylov
+from jaxmatch.numerics import direct, krylov
 from jaxmatch.numerics.iterations import VectorMap
 
 # Given a point, returns the maps that apply the inverse of the residual's Jacobian there, and of its transpose.
@@ -24,12 +28,52 @@ def differentiable_root(residual: VectorMap, solution: Array, converged: Array, 
     """
     solution = lax.stop_gradient(solution)
 
-    def tangent_solve(jacobian: VectorMap, rhs: Array) -> Array:
-        inverse, transposed = invert(solution)
-        return lax.custom_linear_solve(jacobian, rhs, lambda _, b: inverse(b), lambda _, b: transposed(b))
+    def solve(x: Array, rhs: Array) -> Array:
+        inverse, transposed = invert(lax.stop_gradient(x))
+        jacobian = jax.linearize(residual, x)[1]
+        step = lax.custom_linear_solve(jacobian, rhs, lambda _, b: inverse(b), lambda _, b: transposed(b))
+        return step * lax.stop_gradient(jnp.where(converged, -1.0, jnp.nan).astype(step.dtype))
 
-    root = lax.custom_root(residual, solution, lambda _, x: x, tangent_solve)
-    return void_derivatives_unless(converged, root)
+    # Tracing turns whatever the two functions close over into explicit operands.
+    equations, solver = jax.make_jaxpr(residual)(solution), jax.make_jaxpr(solve)(solution, solution)
+    rule = partial(_tangent, equations.jaxpr, solver.jaxpr, len(equations.consts))
+    return _root.bind(solution, *map(jnp.asarray, [*equations.consts, *solver.consts]), rule=rule)
+
+
+def _tangent(equations: Any, solver: Any, count: int, x: Array, operands: list[Array], moves: list[Any]) -> Array:
+    """How the root moves with the first `count` operands, which are the residual's. A move of None is zero."""
+    moving = {i: move for i, move in enumerate(moves[:count]) if move is not None}
+
+    def at_root(moved: dict[int, Array]) -> Array:
+        return jax.core.eval_jaxpr(equations, [moved.get(i, operands[i]) for i in range(count)], x)[0]
+
+    if not moving:
+        return jnp.zeros_like(x)
+    rhs = jax.jvp(at_root, ({i: operands[i] for i in moving},), (moving,))[1]
+    return jax.core.eval_jaxpr(solver, operands[count:], x, rhs)[0]
+
+
+def _root_jvp(primals: Any, tangents: Any, *, rule: Any) -> tuple[Array, Array]:
+    x = _root.bind(*primals, rule=rule)
+    moves = [None if isinstance(t, ad.Zero) or t.dtype == jax.dtypes.float0 else t for t in tangents[1:]]
+    return x, rule(x, list(primals[1:]), moves)
+
+
+def _root_vmap(arguments: Any, axes: Any, *, rule: Any) -> tuple[Array, int]:
+    (x, *operands), (axis, *rest) = arguments, axes
+    size = next(argument.shape[at] for argument, at in zip(arguments, axes, strict=True) if at is not None)
+    x = jnp.broadcast_to(x, (size, *x.shape)) if axis is None else jnp.moveaxis(x, axis, 0)
+    return _root.bind(x, *operands, rule=jax.vmap(rule, in_axes=(0, rest, rest))), 0
+
+
+# The identity on a solution, with the derivatives of a root. It is a primitive because JAX 0.10 discards the rule of a
+# `lax.custom_root` or `custom_jvp` inside a scan after one reverse pass, which makes Hessians silently wrong.
+_root = Primitive("implicit_root")
+_root.def_impl(lambda x, *_, rule: x)
+_root.def_abstract_eval(lambda x, *_, rule: x)
+mlir.register_lowering(_root, lambda context, x, *_, rule: [x])
+ad.primitive_jvps[_root] = _root_jvp
+batching.primitive_batchers[_root] = _root_vmap
 
 
 def void_derivatives_unless(valid: Array, x: Array) -> Array:
@@ -54,12 +98,7 @@ def dense(residual: VectorMap) -> Inverter:
 
 def factorized(jacobian: VectorMap) -> Inverter:
     """Factorise a Jacobian that has a formula."""
-
-    def invert(x: Array) -> tuple[VectorMap, VectorMap]:
-        factors = jax.scipy.linalg.lu_factor(lax.stop_gradient(jacobian(x)))
-        return (lambda b: jax.scipy.linalg.lu_solve(factors, b)), (lambda b: jax.scipy.linalg.lu_solve(factors, b, 1))
-
-    return invert
+    return lambda x: direct.lu_solvers(jacobian(x))
 
 
 def matrix_free(residual: VectorMap, solve: Callable[[VectorMap, Array], Array] = krylov.gmres) -> Inverter:

@@ -12,6 +12,8 @@ from jax import Array, lax
 from jax.flatten_util import ravel_pytree
 from jax.typing import ArrayLike
 
+from jaxmatch.numerics import direct
+
 State = TypeVar("State")
 VectorMap = Callable[[Array], Array]
 Measure = Callable[[Array, Array], Array]  # (point, residual) -> the number held against the tolerance
@@ -150,7 +152,7 @@ def anderson(
         changes = jnp.where(remember, jnp.where(newest, difference[None], old.changes), 0.0)
         gram = changes @ changes.T
         gram = gram + np.eye(memory, dtype=x0.dtype) * (ridge * gram + tiny)
-        mix = jax.scipy.linalg.cho_solve((lax.linalg.cholesky(gram, symmetrize_input=False), True), changes @ residual)
+        mix = direct.cholesky_solver(gram)(changes @ residual)
         trial = point + damping * residual - mix @ moves
         run = jnp.where(accept, old.run + 1, 1)
         return _Anderson(trial, point, residual, size, jnp.minimum(old.best, size), moves, changes, run, old.steps + 1)

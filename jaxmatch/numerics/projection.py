@@ -30,29 +30,34 @@ class Effects:
         return cls(*jax.device_put((codes, weights, np.where(mass > 0, mass, 1.0))))
 
     def _sums(self, values: Array) -> Array:
-        weighted = jnp.tile(self.weights * values, len(self.codes))
-        return jax.ops.segment_sum(weighted, self.codes.ravel(), len(self.mass))
+        return jax.ops.segment_sum(jnp.tile(values, len(self.codes)), self.codes.ravel(), len(self.mass))
 
     def _spread(self, levels: Array) -> Array:
         return levels[self.codes].sum(axis=0)
+
+    def _fitted(self, weighted: Array) -> Array:
+        """The effects' fit to some values, given those times the weights."""
+        root = jnp.sqrt(self.mass)
+
+        def normal(levels: Array) -> Array:
+            return self._sums(self.weights * self._spread(levels / root)) / root
+
+        # The system is singular, so the sums' rounding error, which no levels can match, must not be chased.
+        sums = self._sums(weighted) / root
+        limit = reachable_tolerance(1e-13, sums.dtype) * jnp.linalg.norm(self._sums(jnp.abs(weighted)) / root)
+        levels, _ = jax.scipy.sparse.linalg.cg(normal, sums, tol=0, atol=limit)
+        return self._spread(jnp.where(jnp.linalg.norm(normal(levels) - sums) <= 100 * limit, levels / root, jnp.nan))
 
     def remove(self, values: Float[Array, " rows"]) -> Float[Array, " rows"]:
         """The weighted residuals of `values` on the effects, or NaN if conjugate gradients do not find them."""
         if len(self.codes) == 0:
             return values
         if len(self.codes) == 1:
-            return values - self._spread(self._sums(values) / self.mass)
-        root = jnp.sqrt(self.mass)
-
-        def normal(levels: Array) -> Array:
-            return self._sums(self._spread(levels / root)) / root
-
-        def solve(_: object, sums: Array) -> Array:
-            # The system is singular, so rounding must not be chased: it is held against the size of the sums.
-            tolerance = reachable_tolerance(1e-13, sums.dtype)
-            levels, _ = jax.scipy.sparse.linalg.cg(lambda x: normal(x) + tolerance * x, sums, tol=tolerance)
-            left = jnp.linalg.norm(normal(levels) - sums)
-            return jnp.where(left <= 1e4 * tolerance * jnp.linalg.norm(sums), levels, jnp.nan)
-
-        levels = jax.lax.custom_linear_solve(normal, self._sums(values) / root, solve, symmetric=True)
-        return values - self._spread(levels / root)
+            return values - self._spread(self._sums(self.weights * values) / self.mass)
+        # As a solve with the identity, the loop is known to JAX as a linear map with this transpose.
+        return values - jax.lax.custom_linear_solve(
+            lambda x: x,
+            values,
+            lambda _, b: self._fitted(self.weights * b),
+            lambda _, b: self.weights * self._fitted(b),
+        )

@@ -170,3 +170,14 @@ def test_newtons_tolerance_ignores_the_units_of_the_equations(size):
     assert solution.converged
     assert_allclose(solution.value, np.sqrt(2e7 + 0.1), rtol=1e-11)
     assert not jm.root(lambda x, _: size * jnp.exp(x), 0.0).converged
+
+
+@pytest.mark.parametrize("wrap", [lambda f: f, jax.jit, jax.checkpoint], ids=["bare", "jit", "checkpoint"])
+def test_hessians_are_right_inside_a_scan(wrap):
+    """With `lax.custom_root` they are zero on JAX 0.10."""
+
+    def total(cube_root):
+        return lambda a: jnp.sin(jax.lax.map(wrap(lambda x: cube_root(a * x)), jnp.arange(1.0, 4.0))).sum()
+
+    solved, expected = total(lambda y: jm.root(lambda x, _: x**3 - y, 1.0).value), jax.hessian(total(jnp.cbrt))(2.0)
+    assert_allclose([jax.hessian(solved)(2.0), jax.grad(jax.grad(solved))(2.0)], expected, rtol=1e-10)

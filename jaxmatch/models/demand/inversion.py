@@ -14,7 +14,7 @@ from jaxtyping import Bool, Float
 
 from jaxmatch.errors import InputError, check_choice, listing
 from jaxmatch.models.demand.shares import Factored, choices, factored_shares, in_full
-from jaxmatch.numerics import implicit, iterations
+from jaxmatch.numerics import direct, implicit, iterations
 from jaxmatch.numerics.guarded import is_known, safe_log
 from jaxmatch.numerics.iterations import Outcome, VectorMap, choose, largest
 from jaxmatch.numerics.solvers import Solution
@@ -134,11 +134,10 @@ class _Market(NamedTuple):
         weighted = columns * ((1 - blend) * signs)[None]
         if len(predicted) <= 2 * len(signs):
             matrix = jnp.eye(len(predicted), dtype=predicted.dtype) * predicted[None] - weighted @ columns.T
-            factor = lax.linalg.cholesky(matrix, symmetrize_input=False)
-            return lambda b: jax.scipy.linalg.cho_solve((factor, True), b)
+            return direct.cholesky_solver(matrix)
         scaled = columns.T / predicted[None]  # with few consumers, Woodbury's identity gives a smaller system
-        factors = jax.scipy.linalg.lu_factor(jnp.eye(len(signs), dtype=signs.dtype) - scaled @ weighted)
-        return lambda b: (b + weighted @ jax.scipy.linalg.lu_solve(factors, scaled @ b)) / predicted
+        inverse, _ = direct.lu_solvers(jnp.eye(len(signs), dtype=signs.dtype) - scaled @ weighted)
+        return lambda b: (b + weighted @ inverse(scaled @ b)) / predicted
 
     def inverter(self, x: Array) -> tuple[VectorMap, VectorMap]:
         state = self.at(x)

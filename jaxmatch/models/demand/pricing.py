@@ -12,6 +12,7 @@ from jax import Array
 from jaxtyping import Float, Int
 
 from jaxmatch.models.demand.shares import logit
+from jaxmatch.numerics import direct
 from jaxmatch.numerics.solvers import Solution, fixed_point
 
 
@@ -63,7 +64,7 @@ class Demand:
     def costs(self, prices: Array, firms: Int[Array, " J"]) -> Float[Array, " J"]:
         """The marginal costs at which these prices meet every firm's first-order conditions."""
         shares, jacobian = self._jacobian(prices)
-        return prices + jnp.linalg.solve((firms[:, None] == firms[None]) * jacobian.T, shares)
+        return prices + direct.solve((firms[:, None] == firms[None]) * jacobian.T, shares)
 
     def equilibrium(self, costs: Array, firms: Int[Array, " J"], start: Array) -> Solution:
         """Bertrand-Nash prices, by Morrow and Skerlos's (2011) iteration on margins."""

@@ -41,11 +41,11 @@ def _equilibria(slopes: Array, others: Array, costs: Array, firms: Array) -> tup
 
 def _instruments(traits: np.ndarray, shifter: np.ndarray, income: np.ndarray) -> list[np.ndarray]:
     """A cost shifter, how crowded each product's neighbourhood is (Gandhi and Houde 2019), and income interactions."""
-    found = [shifter, shifter**2, shifter * income[:, None], np.broadcast_to(income[:, None], shifter.shape)]
+    found = [shifter, shifter**2, shifter * income[:, None]]
     for trait in np.moveaxis(traits, -1, 0):
         gaps = trait[:, :, None] - trait[:, None, :]
         found += [trait**2, np.mean(gaps**2, axis=2), np.mean(np.abs(gaps) < 0.5, axis=2)]
-    return found
+    return [*found, np.broadcast_to(income[:, None], shifter.shape)]
 
 
 def simulate(

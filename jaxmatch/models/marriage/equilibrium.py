@@ -17,7 +17,7 @@ from jax.typing import ArrayLike
 from jaxtyping import Float
 
 from jaxmatch.errors import InputError, check_choice
-from jaxmatch.numerics import implicit, iterations
+from jaxmatch.numerics import direct, implicit, iterations
 from jaxmatch.numerics.iterations import Outcome, VectorMap, largest
 
 _FEW_TYPES = 32  # up to here Newton's factorisation is as quick as iterating, and one loop compiles faster than two
@@ -86,7 +86,7 @@ class _Market(NamedTuple):
         long, short = (0, 1) if len(own[0]) >= len(own[1]) else (1, 0)
         weighted = cross[short] / own[long][None, :]
         schur = jnp.diag(own[short]) - weighted @ cross[long]
-        kept = jnp.linalg.solve(schur / size[short][:, None], (target[short] - weighted @ target[long]) / size[short])
+        kept = direct.solve(schur / size[short][:, None], (target[short] - weighted @ target[long]) / size[short])
         eliminated = (target[long] - cross[long] @ kept) / own[long]
         return jnp.concatenate([eliminated, kept] if long == 0 else [kept, eliminated])
 
