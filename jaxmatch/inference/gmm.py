@@ -121,8 +121,10 @@ def gmm(
                 (first, found, True) if is_exact else _reweight(system, first, found, steps, chosen, book)
             )
             fit = _conclude(system, last, found, names, correction, efficient=last is not first)
-            if not settled and fit.converged:
-                failure = f"the weights had not settled after {_MOST_ITERATIONS} iterations. Use steps=2."
+            failure = "" if settled else f"the weights had not settled in {_MOST_ITERATIONS} iterations. Use steps=2."
+            if is_exact and not (fit.diagnostics.at_bound or fit.diagnostics.flat) and _is_unsolved(fit):
+                failure = "the moments are as many as the parameters, but no solution is near. Start elsewhere."
+            if failure and fit.converged:
                 fit = replace(fit, converged=False, diagnostics=replace(fit.diagnostics, failure=failure))
             if doubled_draws is not None and fit.converged:
                 doubled = replace(system, problem=problem.with_data(doubled_draws))
@@ -133,6 +135,12 @@ def gmm(
         kind = {1: "one-step", 2: "two-step", "iterated": "iterated", "continuous": "continuously updated"}
         title = f"GMM, {'exactly identified' if is_exact else kind.get(steps, f'{steps} steps')}"
         return replace(fit, _title=title)._announced()
+
+
+def _is_unsolved(fit: Fit) -> bool:
+    assert fit.moments is not None
+    means, errors = fit.moments.to_numpy().T
+    return bool(np.any((np.abs(means) > 0.1 * errors) & (errors > 0)) and fit.objective > 1e-6)
 
 
 def _summed(moments: Array, weights: Array) -> Array:

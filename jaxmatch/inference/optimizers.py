@@ -99,7 +99,8 @@ class TrustRegion(Optimizer):
                 may_switch, exact = False, objective.second_try(here.point)
                 if exact is not None:
                     here, curvature, best = exact, "exact", np.inf
-            best, idle = (here.remaining, 0) if here.remaining < best else (best, idle + 1)
+            if not here.is_saddle:
+                best, idle = (here.remaining, 0) if here.remaining < best else (best, idle + 1)
             settled = here.remaining <= self.tolerance or (here.remaining <= acceptable_step() and idle >= 4)
             if settled and not here.is_saddle:
                 break

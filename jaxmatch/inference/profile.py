@@ -62,6 +62,12 @@ class _Held:
         self._objective, self._which, self._at = objective, which, at
         self.space = SimpleNamespace(logarithmic=np.delete(objective.space.logarithmic, which))
 
+    def concentrated(self, rest: np.ndarray) -> np.ndarray:
+        return rest
+
+    def second_try(self, rest: np.ndarray) -> None:
+        """The curvature is exact already."""
+
     def value(self, rest: np.ndarray, curvature: str | None = None) -> float:
         return self._objective.value(np.insert(rest, self._which, self._at))
 

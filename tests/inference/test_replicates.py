@@ -49,7 +49,7 @@ def test_a_replicate_is_a_fit_on_resampled_rows(models, data, start, compilation
 @pytest.mark.parametrize("cluster", [None, GROUP])
 def test_errors_agree_with_the_sandwich(fit, cluster):
     boot = jm.bootstrap(fit, N if cluster is None else cluster, replicates=300)
-    assert_allclose(boot.std_errors, fit(None).with_cov(cluster=cluster).std_errors, rtol=3 / 600**0.5)
+    assert_allclose(boot.std_errors, fit(None).with_cov("robust", cluster=cluster).std_errors, rtol=3 / 600**0.5)
 
 
 def test_frequencies_are_resampled_as_individuals():
