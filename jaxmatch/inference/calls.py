@@ -21,6 +21,9 @@ from jaxmatch.errors import InputError
 from jaxmatch.inference.layout import Layout
 from jaxmatch.inference.space import Transform
 
+# On JAX 0.10 the older code generator compiles in two thirds of the time. Later versions do not have it.
+_QUICK_COMPILING = {"xla_cpu_use_fusion_emitters": False} if jax.__version_info__ < (0, 11) else None
+
 
 class _ByIdentity:
     """Makes an unhashable object part of a cache key."""
@@ -213,4 +216,4 @@ def _width(equation: Any) -> int:
 @lru_cache(maxsize=128)
 def compiled(program: Program, function: Callable[..., Any], *static: Any) -> Callable[..., Any]:
     """`function`, jitted with its first arguments bound. Each program has its own, so that old ones can be freed."""
-    return jax.jit(partial(function, *static))
+    return jax.jit(partial(function, *static), compiler_options=_QUICK_COMPILING)
