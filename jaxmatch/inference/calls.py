@@ -20,8 +20,9 @@ from jax import Array, lax
 from jaxmatch.errors import InputError
 from jaxmatch.inference.layout import Layout
 from jaxmatch.inference.space import Transform
+from jaxmatch.numerics import scores
 
-# On JAX 0.10 the older code generator compiles in two thirds of the time. Later versions do not have it.
+# JAX 0.10's older code generator compiles in two thirds of the time, but is slower on large arrays.
 _QUICK_COMPILING = {"xla_cpu_use_fusion_emitters": False} if jax.__version_info__ < (0, 11) else None
 
 
@@ -73,6 +74,7 @@ class Program:
     others: tuple[Any, ...]  # the leaves, with None for each array
     inputs: Layout | None
     fingerprint: bytes = b""
+    is_small: bool = False
 
 
 @jax.tree_util.register_dataclass
@@ -136,6 +138,7 @@ class Trace:
     call: Call  # with its fingerprint
     shape: tuple[int, ...]
     width: int  # entries in the largest intermediate array that depends on the parameters
+    first_width: int  # the same among those that first derivatives copy for each parameter
     jaxpr: Any
     _latest: list[Any] = field(default_factory=list)
 
@@ -165,13 +168,17 @@ class Trace:
 def trace(call: Call, x: np.ndarray) -> Trace:
     """Trace afresh. The fingerprint changes if a global that the function reads has, so stale code is never reused."""
     closed = jax.make_jaxpr(lambda x, call: call(x))(x, call)
-    live, width = {closed.jaxpr.invars[0]}, 1
+    live, width, first_width = {closed.jaxpr.invars[0]}, 1, 1
     for equation in closed.jaxpr.eqns:
         if any(not hasattr(variable, "val") and variable in live for variable in equation.invars):
             live.update(equation.outvars)
-            width = max(width, _width(equation))
-    program = replace(call.program, fingerprint=_survey(closed)[0])
-    return Trace(replace(call, program=program), closed.out_avals[0].shape, width, closed.jaxpr)
+            if equation.params.get("name") == scores.MARK:  # its reverse pass keeps many arrays at once
+                width = max(width, 16 * _width(equation))
+            else:
+                width, first_width = (max(old, _width(equation)) for old in (width, first_width))
+    is_small = first_width == width <= 2**16
+    program = replace(call.program, fingerprint=_survey(closed)[0], is_small=is_small)
+    return Trace(replace(call, program=program), closed.out_avals[0].shape, width, first_width, closed.jaxpr)
 
 
 def _nested(equation: Any) -> list[Any]:
@@ -216,4 +223,4 @@ def _width(equation: Any) -> int:
 @lru_cache(maxsize=128)
 def compiled(program: Program, function: Callable[..., Any], *static: Any) -> Callable[..., Any]:
     """`function`, jitted with its first arguments bound. Each program has its own, so that old ones can be freed."""
-    return jax.jit(partial(function, *static), compiler_options=_QUICK_COMPILING)
+    return jax.jit(partial(function, *static), compiler_options=_QUICK_COMPILING if program.is_small else None)

@@ -135,11 +135,11 @@ def _named(labels: list[str], direction: np.ndarray) -> dict[str, float]:
     return {labels[i]: float(direction[i] / direction[moved[0]]) for i in moved}
 
 
-def with_draws_shift(fit: Fit, doubled: Objective, point: np.ndarray) -> Fit:
+def with_draws_shift(fit: Fit, doubled: Objective, point: np.ndarray, curvature: str | None = None) -> Fit:
     """Refit on twice the draws, from the estimate, and note how far each parameter moves."""
-    again = descend(doubled, point, [TrustRegion(tolerance=1e-3)], None, "")
-    model = doubled.verdict(again.point, again.tolerance)
-    if not (model.is_finite and model.remaining <= again.tolerance):
+    again = descend(doubled, point, [TrustRegion(curvature=curvature, tolerance=1e-3, max_steps=100)], None, "")
+    model = doubled.quadratic(again.point, curvature) if curvature else doubled.verdict(again.point, again.tolerance)
+    if not (model.is_finite and model.remaining <= (0.05 if curvature else again.tolerance)):
         return fit._remarked("The refit on doubled draws did not converge, so the shift is unknown.")
     moves = zip(fit._labels, doubled.space.natural(again.point)[0] - fit._values, fit._errors, strict=True)
     shift = {label: float(move / error) for label, move, error in moves if error > 0}

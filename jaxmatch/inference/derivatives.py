@@ -75,22 +75,21 @@ class Derivatives:
     extra: Any = None
     batch: int | None = None  # rows at a time, only where rows have been seen not to depend on one another
 
-    @property
-    def block(self) -> int:
+    def block(self, order: int) -> int:
         """Columns at a time, in blocks of equal size so that one compilation serves all."""
-        width = self.trace.width * (self.batch or self.trace.shape[0]) // self.trace.shape[0]
+        width = self.trace.width if order == 2 else self.trace.first_width
+        width = width * (self.batch or self.trace.shape[0]) // self.trace.shape[0]
         columns = max(self.free, 1)
         blocks = -(-columns // max(1, _BLOCK_ENTRIES // max(width, 1)))
         return -(-columns // blocks)
 
-    @property
-    def is_one_pass(self) -> bool:
-        return self.batch is None and self.block >= self.free
+    def is_one_pass(self, order: int) -> bool:
+        return self.batch is None and self.block(order) >= self.free
 
     def evaluate(self, raw: np.ndarray, order: int, cotangent: Any = None, *, in_inputs: bool = False) -> Evaluation:
         """Differentiate `order` times, in the free coordinates or else in the inputs."""
         x = self._joined(raw)
-        count, block = self.trace.shape[0], self.block
+        count, block = self.trace.shape[0], self.block(order)
         columns = range(self.free, len(x)) if in_inputs else range(self.free if order else 0)
         run = compiled(self.trace.call.program, _pass, self.reduce, order, self.batch and (count, self.batch))
         vectors, outputs, failures = [], [], 0
@@ -127,7 +126,7 @@ class Derivatives:
 
     def batched(self, raw: np.ndarray) -> Derivatives:
         """Work in batches of rows if the problem is large, a batch is smaller, and it gives the same values."""
-        count, entries = self.trace.shape[0], self.trace.width * self.free
+        count, entries = self.trace.shape[0], self.trace.first_width * self.free
         size = 2 ** int(np.log2(max(256, _BATCH_ENTRIES * count // entries)))
         if entries <= 4 * _BATCH_ENTRIES or count < 2 * size:
             return self

@@ -95,6 +95,17 @@ class Estimates:
         columns = {"std_error": errors, "z": z, "p_value": 2 * ndtr(-np.abs(z)), "ci_low": low, "ci_high": high}
         return pd.DataFrame({"estimate": self._values, **columns}, index=pd.Index(self._labels, name="parameter"))
 
+    def _as_probabilities(self, level: float) -> pd.DataFrame:
+        """`tidy` without tests, and with intervals that are normal in the log odds."""
+        from scipy.special import expit, logit
+
+        table = self.tidy(level).drop(columns=["z", "p_value"])
+        share = np.clip(self._values, 0.0, 1.0)
+        reach = (table["ci_high"] - table["estimate"]).where(~self._fixed, 0.0) / np.maximum(
+            share * (1 - share), 1e-200
+        )
+        return table.assign(ci_low=expit(logit(share) - reach), ci_high=expit(logit(share) + reach))
+
     def _remarks(self) -> list[str]:
         """For each value, why it has no standard error."""
         flat = (self._flat != 0).any(axis=1)

@@ -36,6 +36,16 @@ def watching() -> Iterator[list[Fit]]:
         _watchers.reset(token)
 
 
+@contextmanager
+def unwatched() -> Iterator[None]:
+    """Hide fits that are no step of an estimator, such as one for starting values."""
+    token = _watchers.set(())
+    try:
+        yield
+    finally:
+        _watchers.reset(token)
+
+
 @dataclass(frozen=True, eq=False)
 class Basis:
     """What a fit keeps so that its covariance can be chosen again."""

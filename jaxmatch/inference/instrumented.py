@@ -49,9 +49,8 @@ class InstrumentedSums(Derivatives):
         regressors, instruments = np.asarray(data.regressors), np.asarray(data.instruments)
         return cls(**vars(plain), outcome=outcome, regressors=regressors, instruments=instruments)
 
-    @property
-    def is_one_pass(self) -> bool:
-        return self.outcome.is_one_pass
+    def is_one_pass(self, order: int) -> bool:
+        return self.outcome.is_one_pass(order)
 
     @cached_property
     def _adder(self) -> np.ndarray:
@@ -81,7 +80,7 @@ class InstrumentedSums(Derivatives):
         return Evaluation(self._adder @ residuals, output, found.failures, jacobian, hessian)
 
     def concentrated(self, raw: np.ndarray, root: np.ndarray) -> np.ndarray:
-        sums = self._adder @ self._outcome(raw, int(self.is_one_pass)).vector
+        sums = self._adder @ self._outcome(raw, int(self.is_one_pass(1))).vector
         if not np.isfinite(sums).all():
             return raw
         beta = least_squares(root @ self._cross, (root @ sums)[:, None])[:, 0]

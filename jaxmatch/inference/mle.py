@@ -43,6 +43,7 @@ def mle(
     max_steps: int | None = None,
     starts: Any = 1,
     seed: int = 0,
+    fewer_draws: Any = None,
     doubled_draws: Any = None,
     checkpoint: PathLike | None = None,
 ) -> Fit:
@@ -63,12 +64,13 @@ def mle(
         sample: Fits with the same name share their rows or cluster labels when combined; others are independent.
         correction: The small-sample convention: `"none"`, `"clusters"` or `"full"`.
         missing: What to do about NaN in data that `loglik` reads: `"raise"`, `"drop"` the rows, or `"allow"`.
-        optimizer: `"trust_region"`, `"bhhh"`, `"lbfgs"`, `"lbfgsb"`, `"adam"` or `"em"`; an optimiser with options,
-            such as `jm.TrustRegion(tolerance=1e-5)`; or a list of these to run in turn.
+        optimizer: `"trust_region"`, `"bhhh"`, `"secant"`, `"lbfgs"`, `"lbfgsb"`, `"adam"` or `"em"`; an optimiser with
+            options, such as `jm.TrustRegion(tolerance=1e-5)`; or a list of these to run in turn.
         max_steps: Replaces each optimiser's own limit.
         starts: How many starts to try, the others being drawn around `start`; or a list of further starting values.
         seed: For drawn starts.
-        doubled_draws: For a simulated likelihood, `data` with twice the draws. The diagnostics report the shift.
+        fewer_draws: For a simulated likelihood, `data` with fewer draws. The search starts there, from each start.
+        doubled_draws: Likewise with twice the draws. The diagnostics report the shift.
         checkpoint: A file in which progress is kept. If it exists, the fit resumes from it.
     """
     check_choice("cov", cov, ("hessian", "opg", "robust"))
@@ -86,14 +88,26 @@ def mle(
         identity = np.r_[raw, model.value, model.scale, model.gradient / model.scale, seed]
         name = f"mle of {problem.space.labels} on {problem.rows.used} rows"
         with journal(checkpoint, name, identity, Progress("Maximising")) as book:
-            found = search(objective, chosen, starts, seed, book)
+            if fewer_draws is None:
+                found = search(objective, chosen, starts, seed, book)
+            else:
+                rough = likelihood_objective(problem.with_data(fewer_draws))
+                first = search(
+                    rough, [replace(chosen[0], tolerance=max(chosen[0].tolerance, 0.03))], starts, seed, book
+                )
+                objective.correction = rough.correction
+                found = descend(objective, first.point, chosen, book, "all draws")
+                found = replace(found, steps=first.steps + found.steps, remarks=first.remarks)
             if not objective.derivatives.batches_agree(found.point):  # the rows depend on one another after all
                 objective.derivatives = replace(objective.derivatives, batch=None)
                 objective.forget()
                 found = descend(objective, found.point, chosen, book, "whole rows")
             fit = _conclude(problem, objective, found, cov, correction)
             if doubled_draws is not None and fit.converged:
-                fit = with_draws_shift(fit, likelihood_objective(problem.with_data(doubled_draws)), found.point)
+                doubled = likelihood_objective(problem.with_data(doubled_draws))
+                doubled.correction = objective.correction
+                is_secant = getattr(chosen[0], "curvature", None) == "secant"
+                fit = with_draws_shift(fit, doubled, found.point, "secant" if is_secant else None)
         if isinstance(loglik, Joint) and loglik.same_rows and not fit._variance.terms[0][0].is_sandwich:
             fit = fit._remarked(
                 'These errors take the parts of a row as independent. If they are not, use cov="robust".'

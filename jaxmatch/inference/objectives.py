@@ -45,6 +45,7 @@ class Objective(ABC):
     def __init__(self, derivatives: Derivatives, space: Space, weights: np.ndarray) -> None:
         self.derivatives, self.space, self.weights = derivatives, space, weights
         self._latest: tuple[bytes, int, Evaluation] | None = None
+        self.correction: Any = np.zeros(())  # what the secant method has learnt, for a later search to start with
 
     def curvature(self, wanted: str | None) -> str:
         if wanted is not None and wanted not in self.curvatures:
@@ -144,7 +145,7 @@ def _usable(scale: np.ndarray, raw: np.ndarray, magnitude: float) -> np.ndarray:
 class RowSum(Objective):
     """Minus the weighted sum of a log-likelihood's rows."""
 
-    curvatures = ("exact", "bhhh")
+    curvatures = ("exact", "bhhh", "secant")
     unit = 1.0  # the change in value that counts as one squared standard error; smaller if the whole value is small
     expected: Callable[[np.ndarray], RowSum] | None = None  # for a mixture, the objective of the M step from a point
 
@@ -161,7 +162,9 @@ class RowSum(Objective):
         return self.weights
 
     def _order_for_value(self, curvature: str) -> int:
-        return 0 if not self.derivatives.is_one_pass else 2 if curvature == "exact" else 1
+        trace = self.derivatives.trace
+        order = 2 if curvature == "exact" and trace.first_width == trace.width else 1
+        return order if self.derivatives.is_one_pass(order) else 0
 
     @np.errstate(all="ignore")
     def quadratic(self, raw: np.ndarray, curvature: str | None = None) -> Quadratic:
@@ -222,7 +225,7 @@ class SumOfSquares(Objective):
         return self.weights.T @ (self.weights @ self.evaluate(raw, 1).vector)
 
     def _order_for_value(self, curvature: str) -> int:
-        return int(self.derivatives.is_one_pass)
+        return int(self.derivatives.is_one_pass(1))
 
     @np.errstate(all="ignore")
     def slopes(self, raw: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:

@@ -13,6 +13,7 @@ from jaxmatch.errors import InputError, check_choice, check_count
 from jaxmatch.inference.checkpoints import Journal
 from jaxmatch.inference.objectives import Objective
 from jaxmatch.inference.quadratic import Quadratic
+from jaxmatch.inference.secant import Secant
 
 _LONGEST_LOG_STEP = 5.0
 _PATIENCE = 20  # steps of Gauss-Newton
@@ -68,9 +69,9 @@ class TrustRegion(Optimizer):
     It steps back from NaN and from failed inner solves, and leaves saddle points.
 
     Attributes:
-        curvature: `"exact"` (the default for likelihoods), `"bhhh"` (the outer product of scores), or
-            `"gauss_newton"`. For moments the default is Gauss-Newton for 20 steps and exact after that, since the
-            first crawls if the moments cannot be brought near zero.
+        curvature: `"exact"` (the default for likelihoods), `"bhhh"` (the outer product of scores), `"secant"`
+            (that, corrected by how the gradient has changed), or `"gauss_newton"`. For moments the default is
+            Gauss-Newton for 20 steps and exact after that, since the first crawls if the moments stay far from zero.
         max_steps: A limit on steps, refused ones included.
         tolerance: The remaining Newton step, in standard errors, at which to stop.
     """
@@ -82,7 +83,7 @@ class TrustRegion(Optimizer):
     def __post_init__(self) -> None:
         super().__post_init__()
         if self.curvature is not None:
-            check_choice("curvature", self.curvature, ("exact", "bhhh", "gauss_newton"))
+            check_choice("curvature", self.curvature, ("exact", "bhhh", "secant", "gauss_newton"))
 
     def _name(self, objective: Objective) -> str:
         return f"Trust region ({objective.curvature(self.curvature)})"
@@ -92,6 +93,8 @@ class TrustRegion(Optimizer):
         here = objective.quadratic(objective.concentrated(raw), self.curvature)
         if not here.is_finite:
             return raw
+        secant = Secant(objective, stage.state.get("correction")) if self.curvature == "secant" else None
+        here = here if secant is None else secant.at(here)
         radius = stage.state.get("radius") or _first_radius(here)
         best, idle, curvature, may_switch = np.inf, 0, self.curvature, self.curvature is None
         while stage.steps < self.max_steps:
@@ -113,8 +116,9 @@ class TrustRegion(Optimizer):
                 radius = length * (0.25 if np.isfinite(ratio) else 0.1)
             elif ratio > 0.75:
                 radius = max(radius, 3 * length)
-            here = there or here
-            stage.stepped(here.point, here.value, radius=radius)
+            here = (there or here) if secant is None else secant.after(trial, there is not None)
+            learnt = {} if secant is None else {"correction": objective.correction}
+            stage.stepped(here.point, here.value, radius=radius, **learnt)
         return here.point
 
 

@@ -65,7 +65,7 @@ class Problem:
         data = _without_dropped(as_arrays(data, self.function), self.rows)
         trace = _trace(self.function, data, self.space, self.inputs)
         if trace.shape != self.trace.shape:
-            raise InputError(f"With doubled_draws the function returns shape {trace.shape}, not {self.trace.shape}.")
+            raise InputError(f"With the other draws the function returns shape {trace.shape}, not {self.trace.shape}.")
         return replace(self, data=data, trace=trace)
 
     def check_start(self, name: str, output: np.ndarray) -> None:

@@ -150,6 +150,15 @@ def describe_rows(
     return rows
 
 
+def rows_kept(
+    table: pd.DataFrame, kept: np.ndarray, weights: Any, weight_kind: str | None, cluster: Any, sample: str
+) -> Rows:
+    """For a model that has chosen its rows of a table already."""
+    weighting, clusters = weight_column(weights, table, len(table)), cluster_columns(cluster, table, len(table))
+    missing_rows({name: x[kept] for name, x in (weighting | clusters).items()}, table.index[kept], "raise")
+    return describe_rows(table, ~kept, weighting, weight_kind, clusters, sample)
+
+
 def check_clusters(rows: Rows, parameters: int) -> None:
     """One cluster is an error, and fewer clusters than parameters a warning."""
     for count in rows.cluster_counts():

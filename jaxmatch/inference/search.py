@@ -22,6 +22,7 @@ OptimizerOption = str | Optimizer | Sequence[str | Optimizer]
 _NAMED: dict[str, tuple[Optimizer, ...]] = {
     "trust_region": (TrustRegion(),),
     "bhhh": (TrustRegion(curvature="bhhh"),),
+    "secant": (TrustRegion(curvature="secant", tolerance=1e-5), TrustRegion(max_steps=20, tolerance=1e-4)),
     "lbfgs": (LBFGS(),),
     "lbfgsb": (LBFGSB(),),
     "adam": (Adam(),),
@@ -73,8 +74,11 @@ def search(objective: Objective, chosen: Sequence[Optimizer], starts: Any, seed:
     if len(results) == 1:
         return results[0]
     values = np.array([objective.value(result.point) for result in results])
-    models = (objective.verdict(result.point, result.tolerance) for result in results)
-    settled = [m.is_finite and m.remaining <= results[0].tolerance and not m.is_saddle for m in models]
+    if getattr(chosen[-1], "curvature", None) == "secant":  # chosen to spare the Hessian
+        settled = [not result.exhausted for result in results]
+    else:
+        models = (objective.verdict(result.point, result.tolerance) for result in results)
+        settled = [m.is_finite and m.remaining <= results[0].tolerance and not m.is_saddle for m in models]
     remarks = []
     if any(settled):
         lowest = values[settled].min()

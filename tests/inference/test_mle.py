@@ -178,7 +178,7 @@ def test_batches_and_blocks_change_nothing(models, data, start, monkeypatch, row
     monkeypatch.setattr(
         derivatives.Derivatives,
         "evaluate",
-        lambda s, *a, **k: batches.append((s.batch, s.block)) or evaluate(s, *a, **k),
+        lambda s, *a, **k: batches.append((s.batch, s.block(2))) or evaluate(s, *a, **k),
     )
     assert_allclose(numbers(jm.mle(loglik, start, data, "robust", weights="copies")), numbers(whole), rtol=1e-10)
     assert ((None, 1) if rows_interact else (256, 2)) in batches

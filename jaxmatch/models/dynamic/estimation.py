@@ -113,16 +113,7 @@ def estimate(
     space, inputs, table = Space.of(start), options["inputs"], panel.table
     params = space.layout.build(iter(space.transform.leaves(space.start)))
     feasible = feasible_choices(panel, primitives, _joined(params, inputs))
-    weighting, clusters = (
-        sampling.weight_column(weights, table, len(table)),
-        sampling.cluster_columns(cluster, table, len(table)),
-    )
-    sampling.missing_rows(
-        {name: x[panel.kept] for name, x in (weighting | clusters).items()}, table.index[panel.kept], "raise"
-    )
-    rows = sampling.describe_rows(
-        table, ~panel.kept, weighting, options.pop("weight_kind"), clusters, options["sample"]
-    )
+    rows = sampling.rows_kept(table, panel.kept, weights, options.pop("weight_kind"), cluster, options["sample"])
     cell = np.ravel_multi_index(panel.cells, feasible.shape)
     data = CellData(primitives, panel.counts(feasible.shape) > 0)
     options |= {"weights": Cells(rows, cell), "missing": "allow"}

@@ -1,0 +1,86 @@
+"""The likelihood of spells under competing risks, and the predictions that go with it."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field
+from functools import partial
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jaxtyping import Float
+
+from jaxmatch.models.duration import outcomes
+from jaxmatch.models.duration.frailty import Posterior
+from jaxmatch.models.duration.hazards import Spell
+from jaxmatch.numerics.batching import map_in_batches
+from jaxmatch.numerics.quadrature import standard_normal
+from jaxmatch.numerics.scores import with_local_jacobian
+
+Params = Mapping[str, Any]
+
+# Each family's parameters besides beta.
+FAMILIES = {"burr": ("shape", "gamma"), "weibull": ("shape",), "loglogistic": ("shape",), "exponential": ()}
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class DurationData:
+    """The arrays of a `CompetingRisks` model."""
+
+    design: Float[Array, "rows K"]
+    log_time: Float[Array, " rows"]
+    ended: Float[Array, "rows R"]
+    hazard: str = field(metadata={"static": True})
+    nodes: int = field(metadata={"static": True})  # for each frailty; zero without them
+
+
+def shapes(params: Params, hazard: str) -> tuple[Array, Array | None]:
+    """The Burr's `shape` and `gamma` in any family. A gamma of None is zero."""
+    ones = jnp.ones(np.shape(params["beta"])[1])
+    gamma = jnp.asarray(params["gamma"]) if hazard == "burr" else ones if hazard == "loglogistic" else None
+    return ones if hazard == "exponential" else jnp.asarray(params["shape"]), gamma
+
+
+@jax.jit
+def loglik(params: Params, data: DurationData) -> Float[Array, " rows"]:
+    """Any frailties are integrated by Gauss-Hermite quadrature, adapted to each row."""
+    shape, gamma = shapes(params, data.hazard)
+
+    def row(log_k: Array, log_time: Array, ended: Array) -> Array:
+        spell = Spell.of(log_k, shape, gamma, log_time, ended)
+        if not data.nodes:
+            return spell.loglik(jnp.zeros((len(shape), 1)))[0]
+        nodes, weights = standard_normal(data.nodes, len(shape))
+        logs = Posterior.of(spell, params["frailty_root"]).sample(jnp.asarray(nodes.T))[1]
+        return jax.nn.logsumexp(logs + np.log(weights))
+
+    return jax.vmap(row)(data.design @ params["beta"], data.log_time, data.ended)
+
+
+def over_frailties(
+    f: Callable[..., Array], params: Params, hazard: str, nodes: int, design: Array, given: Array, entries: int
+) -> Array:
+    """For each row, the mean of `f(log_k, shape, gamma, its part of given)`, whose largest array has `entries`."""
+    shape, gamma = shapes(params, hazard)
+    gamma = jnp.zeros_like(shape) if gamma is None else gamma
+    points, weights = standard_normal(nodes or 1, len(shape))
+
+    def mean(point: tuple[Any, ...], given: Array) -> Array:
+        log_k, shape, gamma, root = point
+        moved = log_k[None] if root is None else log_k[None] + points @ root.T
+        return jnp.tensordot(weights, jax.vmap(lambda x: f(x, shape, gamma, given))(moved), 1)
+
+    def row(item: tuple[Array, Array]) -> Array:
+        return with_local_jacobian(mean, (item[0], shape, gamma, params["frailty_root"] if nodes else None), item[1])
+
+    return map_in_batches(row, (design @ params["beta"], given), 4 * entries * len(points))
+
+
+@partial(jax.jit, static_argnames=("hazard", "nodes"))
+def incidence(params: Params, hazard: str, nodes: int, design: Array, log_times: Array) -> Float[Array, "rows R T"]:
+    times = jnp.broadcast_to(log_times, (len(design), len(log_times)))
+    return over_frailties(outcomes.incidence, params, hazard, nodes, design, times, 8 * len(log_times) + 128)

@@ -1,0 +1,207 @@
+"""Competing risks, built from a table of spells."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pandas as pd
+from jax import Array
+
+from jaxmatch.errors import InputError, check_choice, check_count, warn
+from jaxmatch.frames import formulas
+from jaxmatch.frames.files import as_table
+from jaxmatch.inference import sampling
+from jaxmatch.inference.checkpoints import PathLike
+from jaxmatch.inference.estimates import Estimates
+from jaxmatch.inference.fit import Fit
+from jaxmatch.inference.mle import mle
+from jaxmatch.inference.problems import Cells
+from jaxmatch.inference.search import OptimizerOption
+from jaxmatch.models.duration import estimation, likelihood
+from jaxmatch.models.duration.likelihood import FAMILIES, DurationData, Params
+from jaxmatch.models.duration.nonparametric import SURVIVAL
+from jaxmatch.models.duration.spells import Spells
+from jaxmatch.numerics.threads import threads_for
+
+_TITLES = {"burr": "Burr", "weibull": "Weibull", "loglogistic": "Log-logistic", "exponential": "Exponential"}
+_MOST_NODES = 20_000
+_LONGEST_PANEL = 0.2  # in log time, between the times at which incidence is accumulated
+
+
+class CompetingRisks(eqx.Module):
+    """Spells that end by the first of several risks, or are censored. Each risk's hazard is
+
+        k * shape * t**(shape - 1) / (1 + gamma**2 * k * t**shape),   log k = x @ beta + frailty
+
+    Args:
+        table: A DataFrame or a path, with a row per spell.
+        formula: The covariates, which get coefficients for each risk. A formula is Python code.
+        time: The column of durations.
+        event: The column of causes.
+        hazard: `"burr"`; `"weibull"`, with gamma zero; `"loglogistic"`, with gamma one; or `"exponential"`, the
+            Weibull with shape one.
+        frailty: Whether each spell has normal frailties, correlated across its risks.
+        censored: The event's value for a spell that had not ended, or None if there is none.
+        nodes: Of the quadrature, for each frailty. The default is 31, 13 and 7 for one to three risks, and then 5.
+        missing: `"raise"`, or `"drop"` to leave out rows that lack a value.
+    """
+
+    _data: DurationData = eqx.field(repr=False)
+    _spells: Spells = eqx.field(static=True, repr=False)
+    _design: formulas.Design = eqx.field(static=True, repr=False)
+
+    def __init__(
+        self,
+        table: Any,
+        formula: str = "1",
+        time: str = "time",
+        event: str = "event",
+        hazard: str = "burr",
+        frailty: bool = False,
+        *,
+        censored: Any = 0,
+        nodes: int | None = None,
+        missing: str = "raise",
+    ) -> None:
+        check_choice("hazard", hazard, FAMILIES)
+        table, terms = as_table(table), formulas.parse(formula)
+        self._spells = spells = Spells.of(table, time, event, censored, formulas.columns_used(terms, table), missing)
+        with threads_for(len(table) * len(terms) ** 2):
+            used = table if spells.kept.all() else table[spells.kept]
+            self._design = formulas.independent(formulas.from_terms(terms, used))
+        risks = len(spells.events(np.ones(len(used))))
+        nodes = {1: 31, 2: 13, 3: 7}.get(risks, 5) if nodes is None else nodes
+        check_count("nodes", nodes, 2)
+        if frailty and nodes**risks > _MOST_NODES:
+            raise InputError(f"{risks} frailties with {nodes} nodes each are too many. Merge causes, or lower nodes.")
+        arrays = self._design.matrix, np.log(spells.time), (spells.cause[:, None] == np.arange(risks)).astype(float)
+        self._data = DurationData(*jax.device_put(arrays), hazard, nodes if frailty else 0)  # type: ignore[call-arg]
+
+    def __repr__(self) -> str:
+        return f"CompetingRisks({len(self._spells.time):,} spells, causes={list(self.causes)}, {self._data.hazard!r})"
+
+    @property
+    def causes(self) -> pd.Index:
+        """The risks, in the order of the parameters' last axis."""
+        return self._spells.causes
+
+    @property
+    def names(self) -> tuple[str, ...]:
+        """The rows of `beta`."""
+        return self._design.names
+
+    @property
+    def data(self) -> DurationData:
+        """The arrays that `loglik` takes. Their fields are private."""
+        return self._data
+
+    @staticmethod
+    def loglik(params: Params, data: DurationData) -> Array:
+        """(rows,): each spell's log-likelihood, for `jm.mle`."""
+        return likelihood.loglik(params, data)
+
+    @staticmethod
+    def covariances(params: Params) -> dict[str, Array]:
+        """`{"frailty": root @ root.T}`, for `fit.derive`."""
+        return estimation.covariances(params)
+
+    def _start(self, weights: np.ndarray) -> estimation.Labelled:
+        rates = self._spells.events(weights) / (weights @ self._spells.time)
+        names = "beta", *FAMILIES[self._data.hazard], *["frailty_root"] * bool(self._data.nodes)
+        start = estimation.hazard_start(self._design, self.causes, rates)
+        return {name: start[name] for name in names}
+
+    def fit(
+        self,
+        start: Params | None = None,
+        *,
+        fixed: Mapping[str, Any] | None = None,
+        cov: str = "hessian",
+        cluster: Any = None,
+        weights: Any = None,
+        weight_kind: str | None = None,
+        sample: str = "main",
+        correction: str = "clusters",
+        optimizer: OptimizerOption = "trust_region",
+        max_steps: int | None = None,
+        starts: Any = 1,
+        seed: int = 0,
+        checkpoint: PathLike | None = None,
+    ) -> Fit:
+        """Maximise the likelihood. Options not described here are those of `jm.mle`.
+
+        Args:
+            start: Starting values for any of the parameters.
+            fixed: Values to hold, by a parameter's name or an entry's label, such as `{"gamma[2]": 0}`.
+
+        Returns:
+            A fit whose `params` has `"beta"` (columns, causes), and where the model has them `"shape"`, `"gamma"` and
+            `"frailty_root"`, the lower-triangular root of the frailties' covariance.
+        """
+        spells, data = self._spells, self._data
+        rows = sampling.rows_kept(spells.table, spells.kept, weights, weight_kind, cluster, sample)
+        options: dict[str, Any] = {"cov": cov, "correction": correction, "optimizer": optimizer, "max_steps": max_steps}
+        options |= {"starts": starts, "seed": seed, "checkpoint": checkpoint}
+        first = estimation.starting_values(self._start(rows.multipliers), {}, start, fixed)
+        fit = mle(likelihood.loglik, first, data, weights=Cells(rows, np.arange(rows.used)), **options)
+        fit = estimation.with_zeros_remarked(estimation.with_positive_signs(fit))
+        if data.nodes and fit.converged:
+            finer = likelihood.loglik(fit.params, replace(data, nodes=data.nodes + 2 + data.nodes // 3))
+            gap = abs(float(rows.multipliers @ finer) + fit.objective)
+            if not gap < 0.05:
+                remark = f"More quadrature nodes change the log-likelihood by {gap:.2g}. Raise nodes from {data.nodes}."
+                warn(remark)
+                fit = fit._remarked(remark)
+        return replace(fit, _title=f"{_TITLES[data.hazard]} competing risks{' with frailty' * bool(data.nodes)}")
+
+    def _incidence(self, params: Params, times: Any, design: np.ndarray) -> Array:
+        estimation.check_params(params, self._start(np.ones(len(self._spells.time))))
+        times = np.atleast_1d(np.asarray(times, dtype=float))
+        if times.ndim != 1 or not times.size or not np.all((times >= 0) & np.isfinite(times)):
+            raise InputError("times must be a list of finite numbers, zero or more.")
+        logs = np.log(np.where(times > 0, times, times.max() or 1.0))
+        grid = np.union1d(logs, np.arange(logs.min(), logs.max(), _LONGEST_PANEL))
+        found = likelihood.incidence(dict(params), self._data.hazard, self._data.nodes, design, grid)
+        return jnp.swapaxes(found[:, :, np.searchsorted(grid, logs)] * (times > 0)[None, None], 1, 2)
+
+    def _matrix(self, table: Any) -> np.ndarray:
+        return self._design.matrix if table is None else self._design.apply(as_table(table))
+
+    def incidence(self, params: Params, times: Any, table: Any = None) -> Array:
+        """(rows, times, causes): the probability of having ended by each cause, as a pure function of `params`.
+
+        The rows are those of `table`, or else the spells fitted. Any frailty is integrated out.
+        """
+        return self._incidence(params, times, self._matrix(table))
+
+    def survival(self, params: Params, times: Any, table: Any = None) -> Array:
+        """(rows, times): the probability of not having ended. Likewise."""
+        return jnp.maximum(1 - self.incidence(params, times, table).sum(axis=2), 0.0)
+
+    def _weights(self, fit: Estimates) -> np.ndarray:
+        rows, count = getattr(fit, "_rows", None), len(self._spells.time)
+        return rows.weights if rows is not None and np.shape(rows.weights) == (count,) else np.ones(count)
+
+    def predict(self, fit: Estimates, times: Any, table: Any = None, *, level: float = 0.95) -> pd.DataFrame:
+        """Survival and each cause's incidence, averaged over the rows of `table` or else of the fit, with intervals.
+
+        An interval is normal in the log odds, so it stays between zero and one.
+        """
+        design = self._matrix(table)
+        return self._predict(fit, times, design, self._weights(fit) if table is None else np.ones(len(design)), level)
+
+    def _predict(
+        self, fit: Estimates, times: Any, design: np.ndarray, weights: np.ndarray, level: float
+    ) -> pd.DataFrame:
+        def averages(params: Params) -> Array:
+            ended = jnp.tensordot(weights / weights.sum(), self._incidence(params, times, design), 1)
+            return jnp.column_stack([jnp.maximum(1 - ended.sum(axis=1), 0.0), ended]).T
+
+        index = pd.MultiIndex.from_product([[SURVIVAL, *self.causes], np.ravel(times)], names=["outcome", "time"])
+        return fit.derive(averages)._as_probabilities(level).set_axis(index)

@@ -1,0 +1,55 @@
+"""Simulated spells under competing risks."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from jaxmatch.errors import InputError, check_count, listing
+
+SIMULATED_FORMULA = "age + distance + agency"
+
+# The hazards' shapes and frailties are those of Robinson-Cortés (2019), Table 2, and the coefficients are near them.
+_TRUTH: dict[str, Any] = {
+    "beta": [[-8.5, -6.1], [0.06, -0.02], [0.02, -0.006], [2.0, 0.4]],
+    "shape": [1.091, 0.9665],
+    "gamma": [0.9527, 0.2222],
+    "frailty_root": np.linalg.cholesky([[0.873, 0.1573], [0.1573, 0.02955]]),
+}
+
+
+def draw_times(rng: np.random.Generator, log_k: np.ndarray, shape: np.ndarray, gamma: np.ndarray) -> np.ndarray:
+    """(rows, R) independent Burr times."""
+    from scipy.special import exprel
+
+    integrated = rng.exponential(size=log_k.shape)
+    with np.errstate(over="ignore"):
+        return np.exp((np.log(integrated * exprel(gamma**2 * integrated)) - log_k) / shape)
+
+
+def simulate(
+    seed: int = 0, *, rows: int = 2358, params: Mapping[str, Any] | None = None
+) -> tuple[pd.DataFrame, dict[str, np.ndarray]]:
+    """Spells in days with two Burr risks and frailties, and the true parameters for `SIMULATED_FORMULA`.
+
+    They are censored at a time that is uniform up to 4,000. `params` replaces any of the true parameters: a `gamma` of
+    zeros gives Weibull hazards, and a `frailty_root` of zeros no frailty.
+    """
+    check_count("rows", rows)
+    truth = {name: np.asarray(value, dtype=float) for name, value in (_TRUTH | dict(params or {})).items()}
+    shapes = {name: np.shape(value) for name, value in _TRUTH.items()}
+    if {name: value.shape for name, value in truth.items()} != shapes:
+        raise InputError(f"params must hold some of these, with these shapes: {listing(shapes.items())}.")
+    rng = np.random.default_rng(seed)
+    traits = {
+        "age": rng.uniform(0, 18, rows),
+        "distance": rng.exponential(20, rows),
+        "agency": rng.integers(2, size=rows),
+    }
+    log_k = np.column_stack([np.ones(rows), *traits.values()]) @ truth["beta"]
+    log_k += rng.normal(size=(rows, 2)) @ truth["frailty_root"].T
+    ends = np.column_stack([rng.uniform(0, 4000, rows), draw_times(rng, log_k, truth["shape"], truth["gamma"])])
+    return pd.DataFrame({"time": ends.min(axis=1), "event": ends.argmin(axis=1), **traits}), truth

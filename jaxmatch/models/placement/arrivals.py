@@ -1,0 +1,179 @@
+"""Who arrives when and where: the data's markets taken apart, so that they can be formed in other ways."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pandas as pd
+
+from jaxmatch.errors import InputError, listing
+from jaxmatch.frames import formulas
+from jaxmatch.frames.checks import complete_rows, numbers, refuse_rows
+from jaxmatch.inference.fit import unwatched
+from jaxmatch.inference.mle import mle
+from jaxmatch.models.placement.specification import Specification
+
+
+class Stays(NamedTuple):
+    """Children waiting for a home, or homes for a child. A stay is a run of one's rows that a placement ends."""
+
+    row: np.ndarray  # its first
+    first_day: np.ndarray
+    last_day: np.ndarray
+    region: np.ndarray
+    of_row: np.ndarray  # the stay of each row of the table, or -1 for relatives and their children
+
+
+def _stays(ids: Any, day: np.ndarray, region: np.ndarray, is_placed: np.ndarray, is_used: np.ndarray) -> Stays:
+    who, rows = pd.factorize(ids)[0], np.flatnonzero(is_used)
+    rows = rows[np.lexsort((is_placed[rows], day[rows], who[rows]))]
+    begins = np.r_[True, (who[rows][1:] != who[rows][:-1]) | is_placed[rows][:-1]]
+    of_row = np.full(len(day), -1)
+    of_row[rows] = np.cumsum(begins) - 1
+    return Stays(rows[begins], day[rows[begins]], day[rows[np.roll(begins, -1)]], region[rows[begins]], of_row)
+
+
+def _calendar(spec: Specification, region: str, day: str) -> list[tuple[np.ndarray, np.ndarray]]:
+    """Each row's day and region, for the children and for the homes. The columns may be in either table."""
+    tables, found = spec.tables, {}
+    sides = tables.children, tables.homes
+    for column in (day, region):
+        holders = [side for side in sides if column in side]
+        if not holders:
+            raise InputError(f"Counterfactuals need each market's {column!r}. Add that column, or name yours.")
+        for side in holders:
+            complete_rows(side, [column], "raise", "Fill it in.")
+        both = pd.concat([side[[tables.names.market, column]].astype(object) for side in holders]).drop_duplicates()
+        by_market = both.set_index(tables.names.market)[column].infer_objects()
+        if by_market.index.has_duplicates:
+            split = by_market.index[by_market.index.duplicated()].unique()
+            raise InputError(f"Column {column!r} varies within markets {listing(split)}. Give each market one.")
+        found[column] = by_market
+    days = found[day]
+    if not pd.api.types.is_numeric_dtype(days):
+        dates = pd.to_datetime(days, format="ISO8601", errors="coerce").dt.normalize()
+        days = (dates - dates.min()).dt.days
+    if not np.all(days == np.round(days)):
+        raise InputError(f"Column {day!r} must hold whole numbers of days, or dates written as 2011-01-31.")
+    regions, calendar = pd.Series(pd.factorize(found[region])[0], found[region].index), []
+    for side in sides:
+        values = [
+            x.reindex(side[tables.names.market].astype(object)).to_numpy(float) for x in (days - days.min(), regions)
+        ]
+        refuse_rows(side, np.isnan(values).any(axis=0), "The market has no day or region", "Add them to this table.")
+        calendar.append((values[0], values[1].astype(int)))
+    return calendar
+
+
+def _logit(beta: Any, data: Any) -> Any:
+    index = data[0] @ beta
+    return data[1] * index - jnp.logaddexp(index, 0.0)
+
+
+@dataclass(frozen=True, eq=False)
+class Arrivals:
+    spec: Specification
+    children: Stays
+    homes: Stays
+    with_relatives: np.ndarray  # the pairs placed so, which no policy changes
+    with_others: np.ndarray
+    relative: Any
+    agency: Any
+    pair_columns: Callable[[pd.DataFrame], Any] | None
+    averages: tuple[str, ...]
+
+    @classmethod
+    def of(cls, spec: Specification, region: str, day: str, relative: Any, **options: Any) -> Arrivals:
+        tables, kind = spec.tables, spec.tables.names.home_type
+        is_kin = np.zeros(len(tables.homes), dtype=bool)
+        if relative is not None:
+            is_kin = is_kin if kind is None else (tables.homes[kind].astype(object) == relative).to_numpy()
+            if not is_kin.any():
+                raise InputError(
+                    f"No home has the type {relative!r}. Name the relatives' type with relative=, so that they are not "
+                    "offered to other children, or pass relative=None if there are none."
+                )
+        shared = np.isin(np.arange(len(is_kin)), tables.home[tables.contested])
+        refuse_rows(tables.homes, is_kin & shared, "A relative shares a market", "Give it and its child their own.")
+        by_kin = is_kin[tables.home[tables.placed]]
+        used = ~np.isin(np.arange(len(tables.children)), tables.child[tables.placed[by_kin]]), ~is_kin
+        sides = (tables.children[tables.names.child], tables.child), (tables.homes[tables.names.home], tables.home)
+        children, homes = (
+            _stays(ids, *calendar, np.isin(np.arange(len(ids)), rows[tables.placed]), is_used)
+            for (ids, rows), calendar, is_used in zip(sides, _calendar(spec, region, day), used, strict=True)
+        )
+        children.last_day[children.of_row[tables.child[tables.placed[~by_kin]]]] = np.inf  # they needed a home
+        return cls(spec, children, homes, tables.placed[by_kin], tables.placed[~by_kin], relative, **options)
+
+    @cached_property
+    def columns(self) -> list[str]:
+        return list(dict.fromkeys([*self.spec.covariates, *self.averages]))
+
+    def described(self, table: pd.DataFrame, kinds: Any) -> tuple[np.ndarray, np.ndarray]:
+        """The design and the columns to average, for pairs whose homes have these types."""
+        kind = self.spec.tables.names.home_type
+        if kind is not None and kind in table:
+            table = table.assign(**{kind: pd.Series(kinds, table.index, dtype=table[kind].dtype)})
+        averaged = np.array([numbers(table, column) for column in self.averages]).reshape(-1, len(table))
+        return self.spec.design.apply(table), averaged.T
+
+    @cached_property
+    def _seen(self) -> tuple[pd.Index, pd.DataFrame]:
+        """The pairs of stays that are in the data, with their own columns."""
+        tables = self.spec.tables
+        keys = self.children.of_row[tables.child] * len(self.homes.row) + self.homes.of_row[tables.home]
+        keys, first = np.unique(np.where(self.homes.of_row[tables.home] < 0, -1, keys), return_index=True)
+        return pd.Index(keys), tables.joined([c for c in self.columns if tables.source(c) is tables.pairs]).iloc[first]
+
+    def pairs(self, child: np.ndarray, home: np.ndarray) -> pd.DataFrame:
+        """The columns of any pairs of stays."""
+        tables, (keys, seen) = self.spec.tables, self._seen
+        is_computed = self.pair_columns is not None and not seen.columns.empty
+        table: dict[str, Any] = {}
+        for side, rows in ((tables.homes, self.homes.row[home]), (tables.children, self.children.row[child])):
+            table |= {name: side[name].array.take(rows) for name in side if is_computed or name in self.columns}
+        found = pd.DataFrame(table, pd.RangeIndex(len(child)), copy=False)
+        if seen.columns.empty:
+            return found
+        if self.pair_columns is not None:
+            computed = self.pair_columns(found)
+            lacking = [name for name in seen if not hasattr(computed, "keys") or name not in computed]
+            if lacking:
+                raise InputError(f"pair_columns must return a dict or table with {listing(lacking)}, a row per pair.")
+            return found.assign(**{name: np.asarray(computed[name]) for name in seen})[self.columns]
+        at = keys.get_indexer(child * len(self.homes.row) + home)
+        if np.any(at < 0):
+            raise InputError(
+                f"The scenario forms pairs that are not in the data, so their {listing(seen)} is unknown. Pass "
+                "pair_columns, a function from a table of children's and homes' columns to those of their pairs."
+            )
+        return found.assign(**{name: seen[name].array.take(at) for name in seen})
+
+    def disagreeing_columns(self) -> list[str]:
+        """Those for which `pair_columns` is not close to the data, on the pairs that are there."""
+        keys, seen = self._seen
+        if self.pair_columns is None:
+            return []
+        again, seen = self.pairs(*np.divmod(keys[keys >= 0].to_numpy(), len(self.homes.row))), seen[keys >= 0]
+        numeric = [name for name in seen if seen[name].dtype.kind in "iuf"]
+        return [
+            c for c in numeric if not np.mean((again[c].to_numpy() - seen[c].to_numpy()) ** 2) <= seen[c].var() / 25
+        ]
+
+    @cached_property
+    def log_chance_of_relative(self) -> np.ndarray:
+        """For each placement with others, by a logit in the formula's columns that describe children."""
+        tables = self.spec.tables
+        own = [name for name in self.spec.covariates if tables.source(name) is tables.children]
+        rows = self.spec.covariates.iloc[np.r_[self.with_others, self.with_relatives]]
+        design = formulas.from_terms(formulas.parse(" + ".join(["1", *(f"`{name}`" for name in own)])), rows).matrix
+        has_relative = np.arange(len(rows)) >= len(self.with_others)
+        with unwatched():
+            beta = mle(_logit, np.zeros(design.shape[1]), (design, has_relative)).params
+        return np.asarray(jax.nn.log_sigmoid(design @ beta))[~has_relative]

@@ -1,0 +1,118 @@
+"""Average partial effects, and predicted beside observed outcomes: Tables 3 and 4 of Robinson-Cortés (2019)."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pandas as pd
+from jax import Array
+
+from jaxmatch.errors import InputError, listing
+from jaxmatch.frames.checks import complete_rows, has_column, numbers, refuse_rows
+from jaxmatch.inference.estimates import Estimates
+from jaxmatch.models.duration.likelihood import over_frailties
+from jaxmatch.models.duration.outcomes import moments
+from jaxmatch.models.placement import likelihood, payoffs
+from jaxmatch.models.placement.payoffs import Params
+from jaxmatch.models.placement.specification import Specification
+from jaxmatch.models.placement.tables import CENSORED, REASONS
+
+OUTCOMES = (*REASONS, "log_duration_if_disruption", "log_duration_if_exit", "log_duration")
+
+
+def _weighted(log_k: Array, shape: Array, gamma: Array, log_horizon: Array) -> Array:
+    probability, mean = moments(log_k, shape, gamma, log_horizon, 32)
+    return jnp.stack([probability, probability * mean])
+
+
+@jax.jit
+def _average_outcomes(params: Params, design: Array, log_horizon: Array) -> Array:
+    probability, product = over_frailties(_weighted, params, "burr", 9, design, log_horizon, 64).swapaxes(0, 1)
+    return jnp.column_stack([probability, product[:, :2] / probability[:, :2], product.sum(axis=1)]).mean(axis=0)
+
+
+def _changes(table: pd.DataFrame, names: tuple[str, ...], base: Mapping[str, Any]) -> dict[str, tuple[Any, ...]]:
+    """By label: a column, and its values before and after."""
+    found: dict[str, tuple[Any, ...]] = {}
+    for column, values in table.items():
+        is_coded = any(f"C({column})" in name or f"C({column}," in name for name in names)
+        if pd.api.types.is_numeric_dtype(values) and not is_coded and column not in base:
+            is_dummy = values.isin([0, 1]).all()
+            found[column] = (
+                (column, *(values.dtype.type(x) for x in (0, 1))) if is_dummy else (column, values, values + 1)
+            )
+            continue
+        levels = list(pd.Categorical(values).remove_unused_categories().categories)
+        first = base.get(column, levels[0])
+        if first not in levels:
+            raise InputError(f"Column {column!r} has no level {first!r}. Choose the base from {listing(levels)}.")
+        found |= {f"{column}: {level} vs {first}": (column, first, level) for level in levels if level != first}
+    return found
+
+
+def partial_effects(spec: Specification, fit: Estimates, base: Mapping[str, Any], level: float) -> pd.DataFrame:
+    tables = spec.tables
+    placed, log_horizon = spec.covariates.iloc[tables.placed], np.log(tables.horizon[tables.child[tables.placed]])
+    if set(base) - set(placed) or placed.columns.empty:
+        raise InputError(f"Partial effects are for the formula's columns, which are: {listing(placed) or 'none'}.")
+    changes = _changes(placed, spec.design.names, base)
+    designs = [spec.design.apply(placed.assign(**{name: x})) for name, *both in changes.values() for x in both]
+    distinct = {design.tobytes(): design for design in designs}
+
+    def effects(params: Params) -> Array:
+        means = {key: _average_outcomes(spec.checked(params), x, log_horizon) for key, x in distinct.items()}
+        before, after = (jnp.stack([means[design.tobytes()] for design in designs[side::2]]) for side in (0, 1))
+        return after - before
+
+    index = pd.MultiIndex.from_product([changes, OUTCOMES], names=["change", "outcome"])
+    return fit.derive(effects).tidy(level).set_axis(index)
+
+
+def _horizons(spec: Specification, follow_up: str) -> np.ndarray:
+    """For each placement, the time to emancipation or to the end of the data, whichever is sooner."""
+    tables = spec.tables
+    rows, reason = tables.child[tables.placed], tables.reason[tables.placed]
+    if not has_column(tables.children, follow_up) and not np.any(reason == CENSORED):
+        return tables.horizon[rows]
+    if follow_up not in tables.children:
+        raise InputError(
+            f"Some placements are censored, so predictions need the time for which each could be followed. Give the "
+            f"children a column {follow_up!r}, or name yours with follow_up=."
+        )
+    children = tables.children.iloc[rows]
+    complete_rows(children, [follow_up], "raise", "Fill it in.")
+    limit = numbers(children, follow_up)
+    refuse_rows(children, limit < tables.duration * (1 - 1e-9), f"The placement outlasts {follow_up!r}", "Correct it.")
+    return np.minimum(tables.horizon[rows], limit)
+
+
+def goodness_of_fit(spec: Specification, params: Params, follow_up: str) -> pd.DataFrame:
+    tables, data, params = spec.tables, spec.data, spec.checked(params)
+    log_horizon = np.repeat(np.log(_horizons(spec, follow_up)), spec.draws)
+    # With spells censored at once, the draws' weights hold what the matching says of the frailties, and nothing else.
+    unseen = replace(data, log_time=jnp.full_like(data.log_time, -1e4), ended=jnp.zeros_like(data.ended))
+    logs, frailties = likelihood.draws_at(jax.device_put(params), unseen)
+    weights = np.asarray(jax.nn.softmax(logs, axis=1))[tables.market[tables.placed]]
+    log_k = (spec.design.matrix[tables.placed] @ np.asarray(params["beta"]))[:, None] + np.swapaxes(frailties, 1, 2)
+    found = payoffs.prospects(params, log_k.reshape(-1, 2), log_horizon).reshape(*weights.shape, -1)
+    chance, product = (np.einsum("ps,psr->pr", weights, x) for x in (found[..., 1:4], found[..., 1:4] * found[..., 4:]))
+    seen = np.minimum(tables.reason[tables.placed], 2)[:, None] == np.arange(3)
+
+    def column(chance: np.ndarray, product: np.ndarray) -> np.ndarray:
+        return np.r_[chance.mean(axis=0), product.sum(axis=0) / chance.sum(axis=0), product.sum(axis=1).mean()]
+
+    with np.errstate(invalid="ignore"):
+        columns = {
+            "predicted": column(chance, product),
+            "observed": column(seen, seen * np.log(tables.duration)[:, None]),
+        }
+        columns["unweighted"] = columns["predicted"].copy()
+        columns["unweighted"][3:6] = *(product / chance).mean(axis=0)[:2], log_horizon.mean()
+    reasons = [*REASONS[:2], "emancipation_or_censoring"]
+    index = pd.Index([*reasons, *(f"log_duration_if_{reason}" for reason in reasons), "log_duration"], name="outcome")
+    return pd.DataFrame(columns, index)

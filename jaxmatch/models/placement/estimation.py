@@ -1,0 +1,141 @@
+"""Simulated maximum likelihood, and the checks on the simulation."""
+
+from __future__ import annotations
+
+import warnings
+from dataclasses import replace
+from typing import Any
+
+import jax
+import numpy as np
+import pandas as pd
+
+from jaxmatch.errors import InputError, JaxmatchWarning, listing, warn
+from jaxmatch.inference import sampling
+from jaxmatch.inference.fit import Fit, unwatched
+from jaxmatch.inference.mle import mle
+from jaxmatch.inference.parameters import Fixed
+from jaxmatch.models.duration import likelihood as durations
+from jaxmatch.models.duration.estimation import starting_values, with_zeros_remarked
+from jaxmatch.models.placement import likelihood, payoffs
+from jaxmatch.models.placement.payoffs import Params
+from jaxmatch.models.placement.specification import Specification
+
+_FEWEST_EFFECTIVE = 10
+_WORTH_A_ROUGH_FIT = 1_000_000  # pairs times draws, since other draws need another compilation
+
+
+def _with_hazards_fitted(spec: Specification, start: dict[str, Fixed]) -> dict[str, Fixed]:
+    """Start the hazards from a fit that ignores the matching and the frailties, which is quick."""
+    own = {name: start[name] for name in ("beta", "shape")} | {"gamma": Fixed(start["gamma"].value)}
+    if all(leaf.where.all() for leaf in own.values()):
+        return start
+    design = spec.data.design[spec.data.placed]
+    data = durations.DurationData(design, spec.data.log_time, spec.data.ended, "burr", 0)
+    with warnings.catch_warnings(), unwatched():
+        warnings.simplefilter("ignore", JaxmatchWarning)
+        found = mle(durations.loglik, own, data, max_steps=15).params
+    return start | {
+        name: Fixed(0 * start[name]._labelled + np.asarray(found[name]), own[name].where) for name in ("beta", "shape")
+    }
+
+
+def _clusters(spec: Specification, cluster: Any) -> list[np.ndarray] | None:
+    """A label per market, from columns of the tables or as given."""
+    tables = spec.tables
+    ways = [cluster] if isinstance(cluster, str) else cluster
+    if not (isinstance(ways, list | tuple) and len(ways) <= 2 and all(isinstance(way, str) for way in ways)):
+        return cluster.reindex(tables.labels) if isinstance(cluster, pd.Series) else cluster
+    found = []
+    for way in ways:
+        by_market = tables.joined([way])[way].groupby(tables.market)
+        split = by_market.nunique().to_numpy() > 1
+        if split.any():
+            raise InputError(
+                f"Column {way!r} varies within markets {listing(tables.labels[split])}. Cluster whole markets."
+            )
+        found.append(by_market.first().to_numpy())
+    return found
+
+
+def effective_draws(spec: Specification, params: Params) -> pd.Series:
+    logs = np.asarray(likelihood.draws_at(jax.device_put(spec.checked(params)), spec.data)[0])
+    weights = np.exp(logs - logs.max(axis=1, keepdims=True))
+    return pd.Series(weights.sum(axis=1) ** 2 / np.sum(weights**2, axis=1), spec.tables.labels, name="effective_draws")
+
+
+@jax.jit(static_argnames="nodes")
+def _interpolated(params: Params, log_k: Any, log_horizon: Any, frailty: Any, nodes: int) -> Any:
+    def one(log_k: Any, log_horizon: Any, frailty: Any) -> Any:
+        return payoffs.surface(params, log_k, log_horizon, nodes)(frailty[:, None])[0]
+
+    return jax.vmap(one)(log_k, log_horizon, frailty)
+
+
+def interpolation_error(spec: Specification, params: Params) -> float:
+    """The root mean square error of the interpolated payoffs at random pairs and frailties, over the smoothing."""
+    rng, tables, params = np.random.default_rng(0), spec.tables, jax.device_get(dict(params))
+    pairs = rng.choice(tables.contested, 512)
+    log_k, log_horizon = spec.design.matrix[pairs] @ params["beta"], np.log(tables.horizon[tables.child[pairs]])
+    frailty = rng.normal(size=(512, 2)) @ params["frailty_root"].T
+    exact = payoffs.prospects(params, log_k + frailty, log_horizon)[:, 0] - params["mu"][2]
+    gaps = _interpolated(params, log_k, log_horizon, frailty, spec.nodes) - exact
+    return float(np.sqrt(np.mean(np.square(gaps))) / spec.smoothing)
+
+
+def approximation_remark(spec: Specification) -> str:
+    return (
+        f"Markets {listing(spec.approximated)} have over {spec.largest_exact} on each side, so their sums over "
+        "matchings are approximated by Bethe's method, which overstates the log-likelihood."
+    )
+
+
+def _with_checks(spec: Specification, fit: Fit) -> Fit:
+    remarks = [approximation_remark(spec)] if len(spec.approximated) else []
+    if not spec.leaves_children_out:
+        remarks.append("No market leaves a child out, so phi_bar is identified only relative to emancipation's.")
+    if not fit.converged:
+        return fit._remarked(*remarks)
+    effective, alarms = effective_draws(spec, fit.params)[spec.tables.sizes.max(axis=1) > 1], []
+    remarks.append(
+        f"Smoothing {spec.smoothing:g}; {spec.draws} draws, of which {effective.median():.0f} are effective in the "
+        f"median contested market and {effective.min():.0f} in the worst."
+    )
+    if effective.quantile(0.05) < _FEWEST_EFFECTIVE:
+        few = np.mean(effective < _FEWEST_EFFECTIVE)
+        alarms.append(f"{few:.0%} of contested markets have under {_FEWEST_EFFECTIVE} effective draws. Use more draws.")
+    error = interpolation_error(spec, fit.params)
+    if not error < 0.1:
+        alarms.append(f"Interpolated payoffs err by {error:.2g} times the smoothing. Raise nodes from {spec.nodes}.")
+    for alarm in alarms:
+        warn(alarm)
+    return with_zeros_remarked(fit._remarked(*remarks, *alarms))
+
+
+def estimate(
+    spec: Specification,
+    start: Any,
+    fixed: Any,
+    free: Any,
+    cluster: Any,
+    market_weights: Any,
+    check_draws: bool,
+    **options: Any,
+) -> Fit:
+    first = starting_values(*spec.parameters, start, fixed, free)
+    if start is None or "beta" not in start:
+        first = _with_hazards_fitted(spec, first)
+    is_large = spec.draws >= 128 and spec.draws * len(spec.covariates) >= _WORTH_A_ROUGH_FIT
+    fit = mle(
+        likelihood.loglik,
+        first,
+        spec.data,
+        cluster=_clusters(spec, cluster),
+        weights=None if market_weights is None else sampling.by_market(market_weights, spec.tables.labels),
+        weight_kind="frequency",
+        missing="allow",
+        fewer_draws=spec.with_draws(spec.draws // 8) if is_large else None,
+        doubled_draws=spec.with_draws(2 * spec.draws) if check_draws else None,
+        **options,
+    )
+    return replace(_with_checks(spec, fit), _title="Placement by simulated maximum likelihood, with a row per market")

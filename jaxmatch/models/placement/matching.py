@@ -1,0 +1,153 @@
+"""The logit kernel over matchings. Its denominator is the permanent of `exp(payoff / smoothing)`.
+
+The private functions take logs of weights with shape (N, M, B): N >= M members of the larger and the smaller side, in
+B markets or draws at once. Every member of the smaller side is matched.
+"""
+
+from __future__ import annotations
+
+from functools import partial
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.typing import ArrayLike
+from jaxtyping import Float
+
+from jaxmatch.errors import InputError, check_count, warn
+from jaxmatch.numerics.guarded import is_known
+
+LARGEST_EXACT = 12
+IMPOSSIBLE = -1e30  # the log weight of padding, which unlike -inf keeps every derivative finite
+_SWEEPS = 30
+
+
+def log_matching_probability(
+    payoff: ArrayLike, match: ArrayLike, smoothing: ArrayLike, *, largest_exact: int = LARGEST_EXACT
+) -> Array:
+    """The log probability of a matching, among all of size min(C, H), in proportion to `exp(its payoff / smoothing)`.
+
+    Values that can be seen are checked. Under `jit` or `vmap`, bad ones give NaN.
+
+    Args:
+        payoff: (C, H), with `-inf` for a pair that is ruled out.
+        match: (C,), each child's home, or -1.
+        smoothing: Positive.
+        largest_exact: The sum is exact up to this many on the smaller side, and takes `C * H * 2**min(C, H)` steps.
+            Beyond that it is Bethe's approximation, with a warning.
+    """
+    payoff, match, smoothing = jnp.asarray(payoff, dtype=float), jnp.asarray(match), jnp.asarray(smoothing, dtype=float)
+    check_largest_exact(largest_exact)
+    if payoff.ndim != 2 or match.shape != payoff.shape[:1] or smoothing.shape:
+        raise InputError(
+            f"payoff, match and smoothing must have shapes (C, H), (C,) and (), not {payoff.shape}, {match.shape} and "
+            f"{smoothing.shape}. For several markets use jax.vmap."
+        )
+    if is_known(smoothing) and not 0 < smoothing < np.inf:
+        raise InputError(f"smoothing must be positive and finite, not {smoothing}.")
+    if is_known(match) and not _is_matching(np.asarray(match), payoff.shape[1]):
+        raise InputError(
+            f"match is {np.asarray(match).tolist()}. It must give {min(payoff.shape)} children each a different home "
+            f"from 0 to {payoff.shape[1] - 1}, and any others -1."
+        )
+    if min(payoff.shape) > largest_exact:
+        warn(f"With over {largest_exact} on each side, the sum over matchings is approximated by Bethe's method.")
+    return _log_probability(payoff, match, smoothing, min(payoff.shape) <= largest_exact)
+
+
+def check_largest_exact(largest_exact: int) -> None:
+    check_count("largest_exact", largest_exact)
+    if largest_exact > 16:
+        raise InputError(
+            f"largest_exact={largest_exact} would take too long: each one more doubles it. Use 16 or less."
+        )
+
+
+def _is_matching(match: Array | np.ndarray, homes: int) -> Array:
+    chosen = match[:, None] == np.arange(homes)[None]
+    is_full = chosen.any(axis=0).sum() == min(len(match), homes)
+    return is_full & (chosen.sum(axis=0) <= 1).all() & (chosen.any(axis=1) | (match == -1)).all()
+
+
+@partial(jax.jit, static_argnames="exact")
+def _log_probability(payoff: Array, match: Array, smoothing: Array, exact: bool) -> Array:
+    if payoff.size == 0:
+        return jnp.zeros(())
+    ruled_out, chosen = jnp.isneginf(payoff), match[:, None] == jnp.arange(payoff.shape[1])[None]
+    logs = jnp.where(ruled_out, IMPOSSIBLE, jnp.where(ruled_out, 0.0, payoff) / smoothing)
+    upright = (logs if len(logs) >= logs.shape[1] else logs.T)[:, :, None]
+    found = jnp.sum(logs, where=chosen) - (_exact_in_logs(upright) if exact else bethe(upright))[0]
+    found = jnp.where((chosen & ruled_out).any(), -jnp.inf, found if exact else jnp.minimum(found, 0.0))
+    return jnp.where(_is_matching(match, payoff.shape[1]) & (smoothing > 0), found, jnp.nan)
+
+
+def _with_each(sums: Float[Array, "subsets B"], members: int, fill: float) -> list[Array]:
+    """For each member of the smaller side, every subset's entry for itself without that member."""
+    found = []
+    for j in range(members):
+        without = sums.reshape(-1, 2, 2**j, sums.shape[-1])[:, :1]
+        found.append(jnp.pad(without, [(0, 0), (1, 0), (0, 0), (0, 0)], constant_values=fill).reshape(sums.shape))
+    return found
+
+
+def _exact_in_logs(logs: Float[Array, "N M B"]) -> Float[Array, " B"]:
+    """Takes the larger side in turn, and keeps a sum for each subset of the smaller side that is matched so far."""
+    _, members, batch = logs.shape
+    subsets, bits = np.arange(2**members)[None], 2 ** np.arange(members)[:, None]
+    sources = np.vstack([subsets, subsets ^ bits])
+    allowed = np.where(np.vstack([subsets >= 0, subsets & bits > 0]), 0.0, IMPOSSIBLE)[:, :, None].astype(logs.dtype)
+
+    def step(sums: Array, row: Array) -> tuple[Array, None]:
+        terms = sums[sources] + allowed + jnp.pad(row, [(1, 0), (0, 0)])[:, None]
+        peak = lax.stop_gradient(terms.max(axis=0))
+        return jnp.log(jnp.exp(terms - peak[None]).sum(axis=0)) + peak, None
+
+    first = jnp.full((2**members, batch), IMPOSSIBLE, logs.dtype).at[0].set(0.0)
+    return lax.scan(step, first, logs)[0][-1]
+
+
+def exact(logs: Float[Array, "N M B"]) -> Float[Array, " B"]:
+    """The same recursion without logs, which is several times faster, unless its positive terms would underflow."""
+    _, members, batch = logs.shape
+    peak = lax.stop_gradient(logs.max(axis=0))
+
+    def step(sums: Array, row: Array) -> tuple[Array, None]:
+        return sum((part * row[j][None] for j, part in enumerate(_with_each(sums, members, 0.0))), sums), None
+
+    first = jnp.zeros((2**members, batch), logs.dtype).at[0].set(1.0)
+    total = lax.scan(step, first, jnp.exp(logs - peak[None]))[0][-1]
+    is_safe = lax.stop_gradient(total).min() > jnp.finfo(logs.dtype).tiny ** 0.3
+    return lax.cond(is_safe, lambda: jnp.log(total) + peak.sum(axis=0), jax.checkpoint(lambda: _exact_in_logs(logs)))
+
+
+def _all_and_others(logs: Array, axis: int) -> tuple[Array, Array]:
+    """The log-sum-exp along an axis, and for each entry that of the others."""
+    frozen = lax.stop_gradient(logs)
+    is_top = lax.broadcasted_iota(int, logs.shape, axis) == jnp.argmax(frozen, axis, keepdims=True)
+    top, second = frozen.max(axis, keepdims=True), jnp.where(is_top, -jnp.inf, frozen).max(axis, keepdims=True)
+    scaled = jnp.exp(logs - jnp.where(is_top, top, second))
+    own, rest = (jnp.sum(scaled, axis, keepdims=True, where=part) for part in (is_top, ~is_top))
+    gap = jnp.exp(second - top)
+    others = jnp.log(jnp.where(is_top, rest, own + gap * (rest - scaled))) + jnp.where(is_top, second, top)
+    return jnp.log(own + gap * rest) + top, others
+
+
+def bethe(logs: Float[Array, "N M B"]) -> Float[Array, " B"]:
+    """Belief propagation, for a fixed number of sweeps so that the result is smooth. It errs on the low side."""
+    real = lax.stop_gradient(logs) > IMPOSSIBLE / 2
+    has_spares = real.any(axis=1).sum(axis=0) > real.any(axis=0).sum(axis=0)
+    unmatched = jnp.where(has_spares[None, None] | ~real.any(axis=1, keepdims=True), 0.0, -1e4).astype(logs.dtype)
+
+    def from_rows(to_rows: Array) -> tuple[Array, Array]:
+        total, others = _all_and_others(jnp.concatenate([logs + to_rows, unmatched], axis=1), 1)
+        return total, -others[:, :-1]
+
+    def from_columns(to_columns: Array) -> tuple[Array, Array]:
+        total, others = _all_and_others(logs + to_columns, 0)
+        return total, -jnp.maximum(others, total - 1e4)
+
+    to_columns = lax.fori_loop(0, _SWEEPS, lambda _, x: from_rows(from_columns(x)[1])[1], jnp.zeros_like(logs))
+    columns, to_rows = from_columns(to_columns)
+    edges = jnp.logaddexp(logs + to_rows + to_columns, 0.0)
+    return (from_rows(to_rows)[0].sum(axis=0) + columns.sum(axis=1) - edges.sum(axis=(0, 1))[None])[0]

@@ -1,0 +1,235 @@
+"""Foster-care placement, built from tables of children, homes and their pairs."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any
+
+import equinox as eqx
+import numpy as np
+import pandas as pd
+from jax import Array
+
+from jaxmatch.errors import InputError, check_choice, check_count, warn
+from jaxmatch.frames.files import as_table
+from jaxmatch.inference.checkpoints import PathLike
+from jaxmatch.inference.estimates import Estimates
+from jaxmatch.inference.fit import Fit
+from jaxmatch.inference.search import OptimizerOption
+from jaxmatch.models.duration.estimation import covariances
+from jaxmatch.models.placement import effects, estimation, likelihood, matching, policy
+from jaxmatch.models.placement.arrivals import Arrivals
+from jaxmatch.models.placement.likelihood import PlacementData
+from jaxmatch.models.placement.payoffs import Params
+from jaxmatch.models.placement.policy import Scenario
+from jaxmatch.models.placement.specification import NORMALIZATIONS, Specification, design_of
+from jaxmatch.models.placement.tables import REASONS, Columns, link
+
+
+class Placement(eqx.Module):
+    """The model of Robinson-Cortés (2019). In each market a matchmaker assigns children to homes, one to one.
+
+    A placement ends by disruption or exit, with Burr hazards in `formula` and correlated frailties, or by emancipation
+    at the child's horizon. The matchmaker sees the frailties. A pair's payoff is the expectation of
+
+        mu[reason] + phi[reason] * log(duration) + phi_bar[reason] * log(horizon)
+
+    plus the child's taste for the home's type and the home's for the child's. Matchings follow a logit in total payoff.
+
+    Args:
+        children: A DataFrame or a path, with a row per child and market: `market`, `child`, `horizon`, `child_type`.
+        homes: A row per home and market: `market`, `home`, `home_type`.
+        pairs: A row for every child and home that share a market: `child`, `home`, and `market` if they share several.
+            Those that were placed have a `duration` and a `reason`.
+        formula: The hazards' covariates, from any of the three tables. A formula is Python code.
+        smoothing: The scale of the logit kernel.
+        normalization: Of the children's tastes: `"base_type"` holds those for the first type of home at zero, as in the
+            paper's Table 6, and `"unit_variance"` gives them a variance of one, as in its Assumption 4.
+        draws: Of the frailties and tastes, in each market. A power of two is best.
+        seed: For the draws.
+        nodes: For each frailty, at which a pair's payoff is computed and between which it is interpolated.
+        largest_exact: As for `log_matching_probability`.
+        reasons: The labels of disruption, exit, emancipation and censoring.
+        market: The name of that column, like the options that follow.
+        child_type: None leaves out the homes' tastes for children.
+        home_type: None leaves out the children's tastes for homes.
+    """
+
+    _spec: Specification = eqx.field(static=True, repr=False)
+
+    def __init__(
+        self,
+        children: Any,
+        homes: Any,
+        pairs: Any,
+        formula: str,
+        *,
+        smoothing: float = 0.1,
+        normalization: str = "base_type",
+        draws: int = 256,
+        seed: int = 0,
+        nodes: int = 8,
+        largest_exact: int = matching.LARGEST_EXACT,
+        reasons: Sequence[Any] = (*REASONS, "censored"),
+        market: str = "market",
+        child: str = "child",
+        home: str = "home",
+        horizon: str = "horizon",
+        duration: str = "duration",
+        reason: str = "reason",
+        child_type: str | None = "child_type",
+        home_type: str | None = "home_type",
+    ) -> None:
+        check_choice("normalization", normalization, NORMALIZATIONS)
+        for name, count, least in (("draws", draws, 2), ("seed", seed, 0), ("nodes", nodes, 4)):
+            check_count(name, count, least)
+        matching.check_largest_exact(largest_exact)
+        if nodes > 20 or not 0 < smoothing < np.inf:
+            raise InputError(f"smoothing must be positive and nodes at most 20, not {smoothing!r} and {nodes!r}.")
+        names = Columns(market, child, home, horizon, duration, reason, child_type, home_type)
+        tables = link(as_table(children), as_table(homes), as_table(pairs), names, reasons)
+        if not len(tables.contested):
+            raise InputError(
+                "Every market has one child and one home, so no choice is seen. Use duration.CompetingRisks."
+            )
+        covariates, design = design_of(tables, formula)
+        spec = Specification(tables, covariates, design, normalization, smoothing, draws, seed, nodes, largest_exact)
+        self._spec = spec
+        if normalization == "unit_variance" and not (home_type and spec.leaves_children_out):
+            raise InputError(
+                'normalization="unit_variance" needs types of home, and markets with more children than homes. Use '
+                '"base_type".'
+            )
+        if len(spec.approximated):
+            warn(estimation.approximation_remark(spec))
+
+    def __repr__(self) -> str:
+        tables = self._spec.tables
+        return (
+            f"Placement({len(tables.labels):,} markets, {len(tables.placed):,} placements, {len(tables.pairs):,} pairs)"
+        )
+
+    @property
+    def markets(self) -> pd.Index:
+        """The sorted labels of the markets that have both children and homes, which are the likelihood's rows."""
+        return self._spec.tables.labels
+
+    @property
+    def names(self) -> tuple[str, ...]:
+        """The rows of `beta`."""
+        return self._spec.design.names
+
+    @property
+    def data(self) -> PlacementData:
+        """The arrays and draws that `loglik` takes. Their fields are private."""
+        return self._spec.data
+
+    @staticmethod
+    def loglik(params: Params, data: PlacementData) -> Array:
+        """(markets,): the simulated log-likelihood of each market's matching and outcomes, for `jm.mle`."""
+        return likelihood.loglik(params, data)
+
+    @staticmethod
+    def covariances(params: Params) -> dict[str, Array]:
+        """The covariances of the frailties and tastes, from their roots, for `fit.derive`."""
+        return covariances(params)
+
+    def fit(
+        self,
+        start: Params | None = None,
+        *,
+        fixed: Mapping[str, Any] | None = None,
+        free: Sequence[str] = (),
+        check_draws: bool = True,
+        cov: str = "hessian",
+        cluster: Any = None,
+        market_weights: Any = None,
+        sample: str = "main",
+        correction: str = "clusters",
+        optimizer: OptimizerOption = "secant",
+        max_steps: int | None = None,
+        starts: Any = 1,
+        seed: int = 0,
+        checkpoint: PathLike | None = None,
+    ) -> Fit:
+        """Maximise the simulated likelihood. Options not described here are those of `jm.mle`.
+
+        Args:
+            start: Starting values for any of the parameters.
+            fixed: Values to hold, by a parameter's name or an entry's label, such as `{"home_taste_root": 0}`.
+            free: Labels of entries that the model would otherwise hold, such as `"mu[emancipation]"`.
+            check_draws: Whether to refit on twice the draws, and report how far the estimates move.
+            cluster: One or two columns that are constant within markets, or a label for each of `markets`.
+            market_weights: How many times each of `markets` counts, as `jm.bootstrap` supplies.
+
+        Returns:
+            A fit whose `params` has `"beta"` (columns, 2), `"shape"` and `"gamma"` for disruption and exit; `"mu"`,
+            `"phi"` and `"phi_bar"` for those and emancipation; and the lower-triangular roots of covariances,
+            `"frailty_root"`, `"child_taste_root"` (over types of home) and `"home_taste_root"` (over types of child).
+        """
+        options: dict[str, Any] = {"cov": cov, "sample": sample, "correction": correction, "optimizer": optimizer}
+        options |= {"max_steps": max_steps, "starts": starts, "seed": seed, "checkpoint": checkpoint}
+        return estimation.estimate(self._spec, start, fixed, free, cluster, market_weights, check_draws, **options)
+
+    def effective_draws(self, params: Params) -> pd.Series:
+        """For each market, the number of equally weighted draws that its weighted ones are worth."""
+        return estimation.effective_draws(self._spec, params)
+
+    def partial_effects(
+        self, fit: Estimates, *, base: Mapping[str, Any] | None = None, level: float = 0.95
+    ) -> pd.DataFrame:
+        """How each of the formula's columns changes the outcomes, on average over the placements made (Table 3).
+
+        A number rises by one, a dummy goes from zero to one, and a category goes from its first level, or the one in
+        `base`, to each other. Other columns and the horizon stay as they are. Frailties are those of a random pair.
+        """
+        return effects.partial_effects(self._spec, fit, base or {}, level)
+
+    def goodness_of_fit(self, params: Params, *, follow_up: str = "follow_up") -> pd.DataFrame:
+        """The placements' predicted and observed outcomes (Table 4), with frailties as selected by the matching.
+
+        The column `unweighted` has the paper's plain averages of conditional durations, which the data do not estimate.
+        `follow_up` is the children's column of time to the end of the data. It is needed if any placement is censored.
+        """
+        return effects.goodness_of_fit(self._spec, params, follow_up)
+
+    def counterfactuals(
+        self,
+        fit: Estimates | Params,
+        scenarios: Scenario | Sequence[Scenario],
+        *,
+        pair_columns: Callable[[pd.DataFrame], Any] | None = None,
+        averages: Sequence[str] | None = None,
+        replicates: int = 100,
+        seed: int = 0,
+        level: float = 0.95,
+        region: str = "region",
+        day: str = "day",
+        relative: Any = "relative",
+        agency: Any = "agency",
+    ) -> pd.DataFrame:
+        """Replay the data's arrivals under each scenario and the baseline, with the best assignment in every market.
+
+        Args:
+            fit: A fit, or its `params` for no intervals.
+            scenarios: One or several.
+            pair_columns: For pairs that the data lack: a function from a table with their children's and homes' columns
+                to a dict of the pairs' own, such as distance.
+            averages: Columns to average over placements. The default is the formula's numeric columns of `pairs`.
+            replicates: Draws of the shocks, and of the parameters.
+            region: The children's or homes' column of regions.
+            day: Likewise of days, as whole numbers or dates.
+            relative: The type of relatives' homes, or None if there are none.
+            agency: The type of agency homes.
+
+        Returns:
+            A row per scenario and outcome: the `estimate`, and its `change` from the baseline, each with a percentile
+            interval; and `change_noise`, the change's standard error from having few replicates.
+        """
+        spec = self._spec
+        if averages is None:
+            numeric = spec.covariates.select_dtypes("number")
+            averages = [name for name in numeric if spec.tables.source(name) is spec.tables.pairs]
+        averages = (averages,) if isinstance(averages, str) else tuple(averages)
+        arrivals = Arrivals.of(spec, region, day, relative, agency=agency, pair_columns=pair_columns, averages=averages)
+        return policy.counterfactuals(arrivals, fit, scenarios, replicates, seed, level)

@@ -1,0 +1,189 @@
+"""Simulated foster care at the size and estimates of Robinson-Cortés (2019)."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from jaxmatch.errors import InputError, check_count, listing
+from jaxmatch.models.duration.simulate import draw_times
+from jaxmatch.models.placement.payoffs import prospects
+from jaxmatch.models.placement.tables import REASONS
+
+SIMULATED_FORMULA = "age * home_type + distance + no_school"
+_HOME_TYPES, _CHILD_TYPES = ("relative", "county", "agency", "group"), ("under 8", "8 or over")
+_AGES = (0, 0.05, 0.25, 0.5, 0.75, 0.95, 1), (0, 0.2037, 2.916, 8.485, 14.54, 17.35, 17.99)  # Table 1's quantiles
+_LARGEST_DRAWN = 18
+
+# Tables 2, 5 and 6. The rows of beta follow the formula's columns, and mu is relative to emancipation's.
+_TRUTH: dict[str, Any] = {
+    "beta": np.transpose(
+        [
+            [-8.996, 0.09872, 2.217, 2.983, -2.077, 0.02052, 0.9007, -0.02272, -0.07878, 0.2569],
+            [-6.082, -0.01615, -0.02375, 0.4547, -1.987, -0.006059, 0.1222, 0.01804, -0.01007, 0.1419],
+        ]
+    ),
+    "shape": [1.091, 0.9665],
+    "gamma": [0.9527, 0.2222],
+    "frailty_root": np.linalg.cholesky([[0.873, 0.1573], [0.1573, 0.02955]]),
+    "mu": np.array([-2.908, 2.449, -2.057]) + 2.057,
+    "phi": [-0.3549, -0.5265, 0.0],
+    "phi_bar": [0.3093, -0.1179, 0.009985],
+    "child_taste_root": np.pad(np.linalg.cholesky([[0.0002013, -0.001219], [-0.001219, 0.01181]]), (1, 0)),
+    "home_taste_root": np.diag([0.0, 0.0001188**0.5]),
+}
+
+
+def distance_to_school(pairs: pd.DataFrame) -> dict[str, Any]:
+    """The `distance` between a simulated child's school and a home, for `pair_columns`. Without a school it is zero."""
+    miles = np.hypot(pairs["school_x"] - pairs["home_x"], pairs["school_y"] - pairs["home_y"])
+    return {"distance": miles * (1 - pairs["no_school"])}
+
+
+def draw_matching(rng: np.random.Generator, payoff: np.ndarray, smoothing: float) -> tuple[np.ndarray, np.ndarray]:
+    """The rows and columns of a matching from the logit kernel, or of the best one at a smoothing of zero."""
+    if smoothing == 0:
+        from scipy.optimize import linear_sum_assignment
+
+        return linear_sum_assignment(payoff, maximize=True)
+    if len(payoff) < payoff.shape[1]:
+        return draw_matching(rng, payoff.T, smoothing)[::-1]
+    if payoff.shape[1] > _LARGEST_DRAWN:
+        raise InputError(f"A market has over {_LARGEST_DRAWN} on each side. Lower the arrivals, or pass smoothing=0.")
+    subsets, bits = np.arange(2 ** payoff.shape[1]), 2 ** np.arange(payoff.shape[1])
+
+    def terms(sums: np.ndarray, row: np.ndarray, at: np.ndarray) -> np.ndarray:
+        """The row takes each column of the subsets `at`, or last, none."""
+        taken = np.where(at & bits[:, None], sums[at ^ bits[:, None]] + row[:, None] / smoothing, -np.inf)
+        return np.vstack([taken, sums[at]])
+
+    sums, left, chosen = [np.where(subsets, -np.inf, 0.0)], subsets[-1:], np.full(len(payoff), -1)
+    for row in payoff[:-1]:
+        sums.append(np.logaddexp.reduce(terms(sums[-1], row, subsets)))
+    for i in reversed(range(len(payoff))):
+        j = np.argmax(terms(sums[i], payoff[i], left)[:, 0] + rng.gumbel(size=len(bits) + 1))
+        if j < len(bits):
+            left, chosen[i] = left ^ bits[j], j
+    return np.flatnonzero(chosen >= 0), chosen[chosen >= 0]
+
+
+class _County:
+    """Draws children and homes around the regions' offices, and numbers them."""
+
+    def __init__(self, rng: np.random.Generator, regions: int) -> None:
+        self.rng, self.made = rng, {"child": 0, "home": 0}
+        spiral = 7.5 * np.sqrt(np.arange(regions)) * np.exp(2.4j * np.arange(regions))  # miles
+        self.offices = np.column_stack([spiral.real, spiral.imag])
+
+    def _rows(self, side: str, region: np.ndarray, place: str, where: np.ndarray, **columns: Any) -> pd.DataFrame:
+        self.made[side] += len(region)
+        numbers = np.arange(self.made[side] - len(region), self.made[side])
+        return pd.DataFrame(
+            {side: numbers, "region": region, **columns, f"{place}_x": where[:, 0], f"{place}_y": where[:, 1]}
+        )
+
+    def children(self, region: np.ndarray) -> pd.DataFrame:
+        age, no_school = np.interp(self.rng.random(len(region)), *_AGES), self.rng.random(len(region)) < 0.2472
+        kind = pd.Categorical.from_codes((age >= 8).astype(int), _CHILD_TYPES)
+        where = self.offices[region] + 7 * self.rng.normal(size=(len(region), 2))
+        traits = {"age": age, "child_type": kind, "horizon": (18 - age) * 365.25, "no_school": no_school.astype(int)}
+        return self._rows("child", region, "school", where, **traits)
+
+    def homes(self, region: np.ndarray, are_relatives: bool) -> pd.DataFrame:
+        shares = [1, 0, 0, 0] if are_relatives else np.array([0, 0.08567, 0.4258, 0.1158]) / 0.62727
+        kind = pd.Categorical.from_codes(self.rng.choice(4, len(region), p=shares), _HOME_TYPES)
+        reach = self.rng.exponential(15 if are_relatives else 25, len(region)) * np.exp(
+            7j * self.rng.normal(size=len(region))
+        )
+        return self._rows("home", region, "home", self.offices[region] + np.c_[reach.real, reach.imag], home_type=kind)
+
+
+def _day(rng: np.random.Generator, children: pd.DataFrame, homes: pd.DataFrame, truth: Any, smoothing: float) -> Any:
+    """One day's pairs, with the outcomes of those placed."""
+    pairs = children.reset_index(names="i").merge(
+        homes.drop(columns=["region", "day"]).reset_index(names="j"), on="market"
+    )
+    pairs = pairs.sort_values(["market", "i", "j"], ignore_index=True)
+    pairs = pairs.assign(**distance_to_school(pairs))
+    kinds, age = np.eye(4)[pairs["home_type"].cat.codes][:, 1:], pairs[["age"]].to_numpy()
+    design = np.column_stack([np.ones(len(pairs)), age, kinds, pairs["distance"], pairs["no_school"], age * kinds])
+    log_k = design @ truth["beta"] + rng.normal(size=(len(pairs), 2)) @ truth["frailty_root"].T
+    payoff = prospects(truth, log_k, np.log(pairs["horizon"].to_numpy()))[:, 0]
+    payoff += (rng.normal(size=(len(children), 3)) @ truth["child_taste_root"].T)[pairs["i"], kinds.argmax(axis=1)]
+    payoff += (rng.normal(size=(len(homes), 2)) @ truth["home_taste_root"].T)[pairs["j"], pairs["child_type"].cat.codes]
+    placed, child = np.zeros(len(pairs), dtype=bool), pairs["i"].to_numpy()
+    for rows in pairs.groupby("market").indices.values():
+        grid = rows.reshape(len(np.unique(child[rows])), -1)
+        placed[grid[draw_matching(rng, payoff[grid], smoothing)]] = True
+    ends = np.column_stack([draw_times(rng, log_k, truth["shape"], truth["gamma"]), pairs[["horizon", "follow_up"]]])
+    outcomes = {"duration": ends.min(axis=1), "reason": np.array([*REASONS, "censored"])[ends.argmin(axis=1)]}
+    return pairs[["market", "child", "home", "distance"]].join(pd.DataFrame(outcomes)[placed])
+
+
+def simulate(
+    seed: int = 0,
+    *,
+    regions: int = 19,
+    days: int = 59,
+    smoothing: float = 0.1,
+    homes_per_day: float = 1.32,
+    relatives_per_day: float = 0.784,
+    spare_children: float = 1.6,
+    params: Mapping[str, Any] | None = None,
+) -> tuple[pd.DataFrame, pd.DataFrame, pd.DataFrame, dict[str, np.ndarray]]:
+    """Tables of children, homes and pairs, and the true parameters for `SIMULATED_FORMULA`.
+
+    Each day, each region's homes meet its waiting and new children in one market. A child who is not placed waits for
+    the region's next market. A child with a relative is a market alone.
+
+    Args:
+        seed: For everything drawn.
+        regions: How many.
+        days: Of placements. Outcomes are followed for 1,950 days after the last.
+        smoothing: Of the logit kernel from which matchings are drawn. At zero each is the best one.
+        homes_per_day: The mean in a region, apart from relatives. Weekends have few.
+        relatives_per_day: Likewise.
+        spare_children: By how many, on average, new children bring a market's children above its homes.
+        params: Replaces any of the true parameters.
+    """
+    check_count("regions", regions)
+    check_count("days", days)
+    truth = {name: np.asarray(value, dtype=float) for name, value in (_TRUTH | dict(params or {})).items()}
+    shapes = {name: np.shape(value) for name, value in _TRUTH.items()}
+    if {name: value.shape for name, value in truth.items()} != shapes:
+        raise InputError(f"params must hold some of these, with these shapes: {listing(shapes.items(), 9)}.")
+    if not (min(smoothing, homes_per_day, relatives_per_day) >= 0 and homes_per_day + relatives_per_day > 0):
+        raise InputError("smoothing and the arrivals per day must be zero or more, and some homes must arrive.")
+    rng = np.random.default_rng(seed)
+    county, every, tables = _County(rng, regions), np.arange(regions), []
+    waiting, markets = county.children(every[:0]), 0
+    busy = np.where(np.arange(days) % 7 < 5, 1.0, 0.02)[:, None] * np.linspace(0.05, 1.95, regions + 2)[None, 1:-1]
+    for day, rate in enumerate(busy / busy.mean()):
+        offered, alone = rng.poisson(homes_per_day * rate), np.repeat(every, rng.poisson(relatives_per_day * rate))
+        wanted = np.maximum(offered + np.rint(spare_children + 1.3 * rng.normal(size=regions)).astype(int), 1)
+        new = np.maximum(wanted - np.bincount(waiting["region"], minlength=regions), 0) * (offered > 0)
+        waiting = pd.concat([waiting, county.children(np.repeat(every, new))], ignore_index=True)
+        numbers = markets + np.cumsum(offered > 0) - 1
+        singles = numbers[-1] + 1 + np.arange(len(alone))
+        sides = [
+            (waiting[offered[waiting["region"]] > 0], county.children(alone)),
+            (county.homes(np.repeat(every, offered), False), county.homes(alone, True)),
+        ]
+        children, homes = (
+            pd.concat([a.assign(market=numbers[a["region"]]), b.assign(market=singles)], ignore_index=True).assign(
+                day=day
+            )
+            for a, b in sides
+        )
+        children["follow_up"], markets = 1950.0 + days - day, numbers[-1] + 1 + len(alone)
+        if len(homes):
+            pairs = _day(rng, children, homes, truth, smoothing)
+            tables.append((children, homes, pairs))
+            waiting = waiting[~waiting["child"].isin(pairs.dropna()["child"])]
+        waiting = waiting.assign(horizon=waiting["horizon"] - 1).query("horizon > 0")
+    if not tables:
+        raise InputError("No home arrived. Simulate more days or regions.")
+    return *(pd.concat(parts, ignore_index=True) for parts in zip(*tables, strict=True)), truth  # type: ignore[return-value]

@@ -1,0 +1,88 @@
+"""Everything about a placement model that does not depend on its parameters."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from jaxmatch.errors import InputError, listing
+from jaxmatch.frames import formulas
+from jaxmatch.models.duration.estimation import Labelled, check_params, hazard_start
+from jaxmatch.models.placement.arrays import arrange
+from jaxmatch.models.placement.likelihood import PlacementData
+from jaxmatch.models.placement.tables import REASONS, Tables
+
+NORMALIZATIONS = ("base_type", "unit_variance")
+
+
+@dataclass(frozen=True, eq=False)
+class Specification:
+    tables: Tables
+    covariates: pd.DataFrame  # the formula's columns, with a row per pair
+    design: formulas.Design
+    normalization: str
+    smoothing: float
+    draws: int
+    seed: int
+    nodes: int
+    largest_exact: int
+
+    def with_draws(self, draws: int) -> PlacementData:
+        options: dict[str, Any] = {
+            name: getattr(self, name) for name in ("seed", "smoothing", "nodes", "largest_exact")
+        }
+        return arrange(self.tables, self.design.matrix, draws=draws, **options)
+
+    @cached_property
+    def data(self) -> PlacementData:
+        return self.with_draws(self.draws)
+
+    @cached_property
+    def approximated(self) -> pd.Index:
+        """The markets that are too large for the exact kernel."""
+        return self.tables.labels[self.tables.sizes.min(axis=1) > self.largest_exact]
+
+    @cached_property
+    def leaves_children_out(self) -> bool:
+        return bool(np.greater(*self.tables.sizes.T).any())
+
+    @cached_property
+    def parameters(self) -> tuple[Labelled, dict[str, np.ndarray]]:
+        """Labelled starting values, and masks of the entries that are held to normalise the model."""
+        tables, last = self.tables, np.arange(3) == 2
+        counts = np.bincount(tables.reason[tables.placed], minlength=2)[:2]
+        start = hazard_start(self.design, REASONS[:2], counts / tables.duration.sum())
+        start |= {name: pd.Series(0.0, REASONS) for name in ("mu", "phi", "phi_bar")}
+        # A term common to all reasons is the child's own, and matters only in choosing which children to place.
+        held = {"mu": last, "phi": last, "phi_bar": last & (not self.leaves_children_out)}
+        for name, other in (("child_taste_root", "home"), ("home_taste_root", "child")):
+            types = tables.types(other)[0]
+            if len(types):
+                is_scale = other == "home" and self.normalization == "unit_variance"
+                root = np.eye(len(types)) * (1.0 if is_scale else self.smoothing / 2)
+                root[0, 0] = is_scale
+                start[name], held[name] = pd.DataFrame(root, types, types), np.zeros(root.shape, dtype=bool)
+                held[name][: 1 if is_scale else None, 0] = True
+        return start, held
+
+    def checked(self, params: Any) -> dict[str, Any]:
+        check_params(params, self.parameters[0])
+        return dict(params)
+
+
+def design_of(tables: Tables, formula: str) -> tuple[pd.DataFrame, formulas.Design]:
+    terms = formulas.parse(formula)
+    everything = pd.DataFrame(columns=list(dict.fromkeys([*tables.children, *tables.homes, *tables.pairs])))
+    covariates = tables.joined(formulas.columns_used(terms, everything))
+    design = formulas.independent(formulas.from_terms(terms, covariates))
+    dependent = formulas.dependent_columns(design.matrix[tables.placed])
+    if dependent:
+        raise InputError(
+            f"Among the pairs that were placed, {listing(design.names[i] for i in dependent)} are collinear or never "
+            "occur, so the outcomes cannot tell their effects. Simplify the formula."
+        )
+    return covariates, design
