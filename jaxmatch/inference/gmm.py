@@ -106,7 +106,7 @@ def gmm(
         first = system.objective(np.eye(count))
         first._latest = raw.tobytes(), 1, at_start
         is_exact = count == len(raw)  # then the weights do not matter, and the best conditioned are used
-        given = _given_root(weight_matrix if weight_matrix is not None or steps != 1 else "identity", count)
+        given = _given_root(weight_matrix if weight_matrix is not None or steps != 1 else "identity", names)
         given = None if given is None else given / np.sqrt(system.total_weight)
         first.weights = system.unit_free_root(at_start.output) if given is None or is_exact else given
 
@@ -242,10 +242,15 @@ class _System:
         return root
 
 
-def _given_root(weight_matrix: Any, count: int) -> np.ndarray | None:
+def _given_root(weight_matrix: Any, names: list[str]) -> np.ndarray | None:
     """R with `R'R = W`."""
     if weight_matrix is None:
         return None
+    count = len(names)
+    if isinstance(weight_matrix, pd.Series | pd.DataFrame) and set(weight_matrix.index) & set(names):
+        if any(sorted(map(str, axis)) != sorted(names) for axis in weight_matrix.axes):
+            raise InputError(f"weight_matrix is labelled, so it needs each moment once: {listing(names, 30)}.")
+        weight_matrix = weight_matrix.loc[(names,) * weight_matrix.ndim]
     if isinstance(weight_matrix, str):
         check_choice("weight_matrix", weight_matrix, ("identity",))
         return np.eye(count)

@@ -102,13 +102,17 @@ def row_index(data: Any, count: int) -> pd.Index:
     return data.index if isinstance(data, pd.DataFrame) and len(data) == count else pd.RangeIndex(count)
 
 
-def missing_rows(columns: Columns, index: pd.Index, missing: str) -> np.ndarray:
-    """The mask of rows where any column has no value. Unless `missing="drop"`, any such row is an error."""
+def missing_rows(columns: Columns, index: pd.Index, missing: str | None) -> np.ndarray:
+    """The mask of rows where any column has no value. Unless `missing="drop"`, any such row is an error.
+
+    `missing` is None where the caller has no such option.
+    """
     bad = np.zeros(len(index), dtype=bool)
     for name, values in columns.items():
         absent = pd.isna(values).reshape(len(index), -1).any(axis=1)
         if absent.any() and missing != "drop":
-            raise InputError(f'{name} has no value in {name_rows(index, absent)}. Fill it in, or pass missing="drop".')
+            remedy = "remove those rows from the table" if missing is None else 'pass missing="drop"'
+            raise InputError(f"{name} has no value in {name_rows(index, absent)}. Fill it in, or {remedy}.")
         bad |= absent
     return bad
 
@@ -155,7 +159,7 @@ def rows_kept(
 ) -> Rows:
     """For a model that has chosen its rows of a table already."""
     weighting, clusters = weight_column(weights, table, len(table)), cluster_columns(cluster, table, len(table))
-    missing_rows({name: x[kept] for name, x in (weighting | clusters).items()}, table.index[kept], "raise")
+    missing_rows({name: x[kept] for name, x in (weighting | clusters).items()}, table.index[kept], None)
     return describe_rows(table, ~kept, weighting, weight_kind, clusters, sample)
 
 

@@ -15,7 +15,9 @@ from jaxmatch.inference.gmm import gmm
 from jaxmatch.inference.hypotheses import generalized_inverse
 from jaxmatch.inference.linear import least_squares
 from jaxmatch.inference.parameters import Fixed
+from jaxmatch.models.demand import policy
 from jaxmatch.models.demand.moments import MOMENTS
+from jaxmatch.models.demand.pricing import Demand
 from jaxmatch.models.demand.specification import Specification
 from jaxmatch.numerics.threads import threads_for
 
@@ -58,24 +60,35 @@ def _tastes(spec: Specification, sigma: Any, pi: Any) -> dict[str, Fixed]:
 
 
 def _price_remarks(spec: Specification, fit: Fit) -> list[str]:
-    """Counts consumers who like higher prices, where each has one price coefficient."""
+    params, weights = fit._layout.unflatten(fit._values), np.abs(spec.markets.weights)
     designs = spec.linear, spec.nonlinear
-    if {name for design in designs for name in design.names if spec.prices in name} != {spec.prices}:
+    if not any(spec.prices in spec.columns_read(design) for design in designs):
         return []
-    params, markets = fit._layout.unflatten(fit._values), spec.markets
-    slopes = np.zeros(markets.weights.shape)
+    if {name for design in designs for name in design.names if spec.prices in name} == {spec.prices}:
+        is_keen = _price_coefficients(spec, params) >= 0
+    else:
+        try:
+            is_keen = np.asarray(policy.evaluate(spec, Demand.largest_slopes, params)) >= 0
+        except InputError:  # demand has no derivative in prices
+            return []
+    share = np.sum(weights * is_keen) / weights.sum()
+    remark = f"{100 * share:.3g}% of consumers do not dislike higher prices, which distorts surplus and merger prices."
+    return [remark] if share > 0 else []
+
+
+def _price_coefficients(spec: Specification, params: Any) -> np.ndarray:
+    """Each consumer's, where prices enter plainly. This needs no compilation."""
+    markets, slopes = spec.markets, np.zeros(spec.markets.weights.shape)
     if spec.prices in spec.linear_names:
         slopes += params["beta"][spec.linear_names.index(spec.prices)]
     if spec.prices in spec.nonlinear.names:
         k, sigma = spec.nonlinear.names.index(spec.prices), params["sigma"]
         sigma = np.diag(sigma) if sigma.ndim == 1 else sigma
-        row = sigma[k, sigma.any(axis=0)]
+        row = sigma[k, sigma.any(axis=0) | markets.has_own_nodes]
         slopes += markets.nodes[..., : len(row)] @ row + (
             markets.demographics @ params["pi"][k] if "pi" in params else 0
         )
-    share = np.sum(np.abs(markets.weights) * (slopes >= 0)) / np.abs(markets.weights).sum()
-    remark = f"{100 * share:.2g}% of consumers do not dislike higher prices, which distorts surplus and merger prices."
-    return [remark] if share > 0 else []
+    return slopes
 
 
 def estimate(
@@ -108,7 +121,7 @@ def estimate(
     if isinstance(starts, list | tuple):
         starts = [{"beta": beta} | _tastes(spec, other.get("sigma"), other.get("pi")) for other in starts]
     clusters = sampling.cluster_columns(cluster, spec.products, count)
-    sampling.missing_rows(clusters, spec.products.index, "raise")
+    sampling.missing_rows(clusters, spec.products.index, None)
     fit = gmm(
         MOMENTS,
         {"beta": pd.Series(beta, spec.linear_names)} | tastes,
@@ -117,7 +130,7 @@ def estimate(
         weights=weights,
         weight_kind="frequency",
         weight_matrix=root.T @ root if weight_matrix is None else weight_matrix,
-        moment_names=(equation.exogenous + equation.instruments).names,
+        moment_names=(equation.instruments + equation.exogenous).names,
         correction=correction,
         missing="allow",
         starts=starts,

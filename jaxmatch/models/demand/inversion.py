@@ -77,7 +77,7 @@ def _check_shares(shares: np.ndarray, consumers: float, present: np.ndarray, out
             "Remove those products, or mark them with available=False."
         )
     total = shares[present].sum()
-    if outside_good and present.any() and leaves_nothing(total, consumers):
+    if outside_good and present.any() and leaves_nothing(total, min(consumers, 1.0)):
         raise InputError(
             f"The shares sum to {total:.6g} and the weights to {consumers:.6g}, which leaves nothing for the outside "
             "good. Divide sales by the size of the potential market, or pass outside_good=False."

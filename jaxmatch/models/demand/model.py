@@ -42,7 +42,8 @@ class RandomCoefficients(eqx.Module):
         absorb: Fixed effects, such as `"product_ids + market_ids"`.
         instruments: A formula for the excluded instruments, in place of the `demand_instruments` columns. The
             exogenous linear columns are always instruments too.
-        endogenous: The columns that make a linear term endogenous. The default is the prices.
+        endogenous: Columns that, like the prices, make a linear term endogenous.
+        exogenous_prices: Whether the prices need no instruments, or there are none.
         outside_good: Without one, shares sum to one, and an effect for each market is absorbed.
         draws: Scrambled Sobol draws per market, without `agents`. The default is 256.
         seed: For drawn nodes.
@@ -66,6 +67,7 @@ class RandomCoefficients(eqx.Module):
         *,
         instruments: str | None = None,
         endogenous: Any = None,
+        exogenous_prices: bool = False,
         outside_good: bool = True,
         draws: int | None = None,
         seed: int = 0,
@@ -86,6 +88,7 @@ class RandomCoefficients(eqx.Module):
                 absorb=absorb,
                 instruments=instruments,
                 endogenous=endogenous,
+                exogenous_prices=exogenous_prices,
                 outside_good=outside_good,
                 draws=draws,
                 seed=seed,
@@ -158,7 +161,8 @@ class RandomCoefficients(eqx.Module):
                 A zero is held fixed.
             pi: Starting values, with a row per nonlinear column and a column per demographic. A zero is held fixed.
             cluster: Columns of `products`, or labels. They enter the second step's weights and the errors.
-            weight_matrix: The first step's. The default is that of two-stage least squares.
+            weight_matrix: The first step's. The default is that of two-stage least squares. As in PyBLP, the excluded
+                instruments come before the exogenous linear columns. A DataFrame is aligned by its labels.
             market_weights: How many times each of `markets` counts, as `jm.bootstrap` supplies.
             starts: How many starts to try, or a list of further ones, each a dict of `sigma` and `pi`.
 

@@ -33,6 +33,7 @@ class Markets:
     nodes: Float[Array, "*T I N"]
     demographics: Float[Array, "*T I D"]
     weights: Float[Array, "*T I"]
+    has_own_nodes: bool = field(metadata={"static": True})  # drawn here, with a column for each characteristic
     outside_good: bool = field(metadata={"static": True})
     method: str = field(metadata={"static": True})
     tolerance: float = field(metadata={"static": True})
@@ -47,13 +48,13 @@ class Markets:
     def coefficients(self, params: Params) -> Float[Array, "K I"]:
         """Each consumer's tastes less the mean: `sigma @ nodes + pi @ demographics`.
 
-        As in PyBLP, a column of `sigma` that is all zero takes no column of nodes.
+        As in PyBLP, a column of `sigma` that is all zero takes no column of the nodes that a user gave.
         """
         count, nodes = self.characteristics.shape[-1], self.nodes.shape[-1]
         sigma = jnp.asarray(params.get("sigma", jnp.zeros(count)), dtype=float)
         sigma = jnp.diag(sigma) if sigma.ndim == 1 else sigma
         pi = jnp.asarray(params.get("pi", jnp.zeros((count, 0))), dtype=float)
-        used = (sigma != 0).any(axis=0)
+        used = (sigma != 0).any(axis=0) | self.has_own_nodes
         taken = used[:, None] & (jnp.cumsum(used)[:, None] == jnp.arange(1, nodes + 1)[None])
         loadings = jnp.hstack([sigma @ jnp.where(used.sum() <= nodes, taken, jnp.nan), pi])
         return loadings @ jnp.hstack([self.nodes, self.demographics]).T

@@ -38,11 +38,10 @@ class Margin:
 def margin(spec: Specification, column: str) -> Margin:
     if column not in spec.margins:
         require_columns(spec.products, [column])
-        in_linear, in_nonlinear = (column in spec.columns_read(part) for part in (spec.linear, spec.nonlinear))
-        if not (in_linear or in_nonlinear):
+        if not any(column in spec.columns_read(part) for part in (spec.linear, spec.nonlinear)):
             raise InputError(f"Neither formula reads {column!r}, so demand does not respond to it. Add it to one.")
         values = numbers(spec.products, column)
-        if not in_linear and spec.is_absorbed(values):
+        if spec.is_absorbed(values):
             raise InputError(
                 f"The absorbed effects hold the mean taste for {column!r}, so the response to it is not identified. "
                 "Absorb fewer effects, and put it in the linear formula."

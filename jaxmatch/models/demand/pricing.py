@@ -33,6 +33,10 @@ class Demand:
     def shares(self, prices: Array) -> Float[Array, " J"]:
         return self._choices(prices)[0] @ self.weights
 
+    def largest_slopes(self, prices: Array) -> Float[Array, " I"]:
+        """Each consumer's highest marginal utility of any product's price."""
+        return jnp.where(self.present[:, None], self._choices(prices)[2], -jnp.inf).max(axis=0)
+
     def _slopes(self, prices: Array) -> tuple[Array, Array, Array]:
         """Shares, `own` and `cross`, where share j moves with price k by `own[j] * (j == k) - cross[j, k]`."""
         probabilities, _, slopes = self._choices(prices)

@@ -77,7 +77,7 @@ class Specification:
             raise InputError("The effects could not be projected out. Put the smaller ones in the linear formula.")
         check_identified(equation)
         regressors = (equation.exogenous + equation.endogenous).matrix[:, self.order]
-        instruments = (equation.exogenous + equation.instruments).matrix
+        instruments = (equation.instruments + equation.exogenous).matrix
         with jax.ensure_compile_time_eval():
             effects = Effects.of(list(equation.effects.values()), equation.rows.multipliers)
             start = WarmStart(self.ragged.pad(self.equation.outcome))
@@ -107,11 +107,27 @@ def _numbered(table: pd.DataFrame, stem: str) -> list[str]:
     return [found[i] for i in sorted(found)] or [stem] * has_column(table, stem)
 
 
+def _refuse_unread(table: pd.DataFrame, problems: dict[str, str], read: list[str]) -> None:
+    """Columns that would change PyBLP's model, or that miss a name by a letter, must not pass unnoticed."""
+    for name, problem in problems.items():
+        if name in table and name not in read:
+            raise InputError(f"Column {name!r} would be ignored: {problem}. Rename or drop it.")
+
+
 def _matrix(table: pd.DataFrame, columns: list[str]) -> np.ndarray:
     complete_rows(table, columns, "raise", _KEEP_ALL)
     return np.array([numbers(table, column) for column in columns]).reshape(len(columns), len(table)).T
 
 
+_NOT_IN_PRODUCTS = {
+    "nesting_ids": "there is no nested logit here",
+    "ownership0": "owners are given by one column, without partial ownership",
+}
+_NOT_IN_AGENTS = {
+    "availability0": "every product is available to every consumer of its market",
+    "weight": "the agents' weights are read from 'weights'",
+    "node0": "nodes are read from 'nodes0' and so on",
+}
 _KEEP_ALL = "Fill it in, or remove those rows: a product left out becomes part of the outside good."
 
 
@@ -151,6 +167,7 @@ def _consumers(
         raise InputError(f"The markets {listing(lacking)} have products but no agents. Give every market agents.")
     agents, ragged = agents[codes >= 0], Ragged.of(codes[codes >= 0], markets)
     design = formulas.independent(_design(demographics, agents))
+    _refuse_unread(agents, _NOT_IN_AGENTS, formulas.columns_used(design._terms(), agents))
     columns = _numbered(agents, "nodes")[:count]
     nodes = _matrix(agents, columns)[ragged.rows] if columns else normal_draws(*ragged.shape, count, seed)
     weights = _matrix(agents, ["weights"])[:, 0] if has_column(agents, "weights") else 1 / ragged.sizes[ragged.group]
@@ -212,6 +229,17 @@ def _equation(
     return equation, np.argsort(np.argsort(moves, kind="stable"))
 
 
+def _choices_made(equation: Regression, agents: pd.DataFrame | None, weights: np.ndarray, is_drawn: bool) -> list[str]:
+    remarks = [f"Instrumented: {listing(equation.endogenous.names, 10) or 'no linear term'}."]
+    if is_drawn:
+        remarks.append(f"Nodes were drawn for up to {weights.shape[1]:,} consumers a market.")
+    if agents is not None and "weights" not in agents:
+        remarks.append("The agents have no column 'weights', so they count equally.")
+    if weights.min() < 0:
+        remarks.append("Some agents' weights are negative, so more than one set of mean utilities may fit the shares.")
+    return remarks
+
+
 def specify(
     products: pd.DataFrame,
     agents: pd.DataFrame | None,
@@ -222,6 +250,7 @@ def specify(
     absorb: Any,
     instruments: str | None,
     endogenous: Any,
+    exogenous_prices: bool,
     outside_good: bool,
     draws: int | None,
     seed: int,
@@ -233,6 +262,7 @@ def specify(
 ) -> Specification:
     check_choice("inversion", inversion, METHODS)
     products = products.copy()
+    _refuse_unread(products, _NOT_IN_PRODUCTS, [])
     complete_rows(products, [market], "raise", _KEEP_ALL)
     sold = _matrix(products, [shares])[:, 0]
     refuse_rows(
@@ -254,12 +284,19 @@ def specify(
     level = np.log(consumers - inside) if outside_good else np.bincount(codes, np.log(sold)) / ragged.sizes
     instrumented = [name for group in groupings("endogenous", endogenous) for name in group]
     require_columns(products, instrumented)
-    if endogenous is None:
-        require_columns(products, [prices], "Name the prices with prices=, or pass endogenous=[] if there are none.")
-        instrumented = [prices]
+    read = [name for design in (first, second) for name in formulas.columns_used(design._terms(), products)]
+    if not (exogenous_prices or instrumented or prices in read):
+        raise InputError(
+            f"No formula reads {prices!r}, so nothing would be instrumented. Name the prices with prices=, list "
+            "columns made from them in endogenous=, or pass exogenous_prices=True."
+        )
+    instrumented += [] if exogenous_prices else [prices]
     equation, order = _equation(products, np.log(sold) - level[codes], first, instruments, instrumented, effects)
+    has_own_nodes = agents is None or not _numbered(agents, "nodes")
+    remarks += _choices_made(equation, agents, weights, has_own_nodes and bool(second.names))
     arrays: tuple[Any, ...] = ragged.pad(sold), ragged.present, second.matrix[ragged.rows], nodes, traits, weights
     options = (
+        has_own_nodes,
         bool(outside_good),
         inversion,
         reachable_tolerance(1e-12, jax.numpy.result_type(float)),

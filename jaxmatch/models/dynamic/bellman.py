@@ -35,7 +35,7 @@ class DynamicSolution:
         log_choice_probability: (S, A), which is `-inf` for an action that is ruled out.
         converged: Whether the inputs are valid and `residual` is within the tolerance. If not, derivatives are NaN.
         steps: The number of steps taken.
-        residual: The largest error in the Bellman equation, relative to the size of the values.
+        residual: The largest error in the Bellman equation, relative to the size of its own state's terms.
     """
 
     value: Array
@@ -216,19 +216,37 @@ def inverter(residual: VectorMap, states: int) -> implicit.Inverter:
     return implicit.dense(residual) if states <= _LARGEST_DENSE else implicit.matrix_free(residual, krylov.markov)
 
 
+def _iterative(residual: VectorMap, sizes: VectorMap, rough: bool) -> implicit.Inverter:
+    """An iterative solver's errors are relative to the largest entry, so states of vast values get larger units."""
+
+    def invert(w: Array) -> tuple[VectorMap, VectorMap]:
+        size = lax.stop_gradient(sizes(w))
+        unit = jnp.ldexp(1.0, jnp.maximum(jnp.frexp(size / size.min())[1] - 10, 0)).astype(w.dtype)
+        scaled = implicit.matrix_free(lambda y: residual(unit * y) / unit, partial(krylov.markov, rough=rough))
+        solve, transposed = scaled(w / unit)
+        return lambda b: unit * solve(b / unit), lambda b: transposed(unit * b) / unit
+
+    return invert
+
+
 def _infinite(problem: Problem, policy: Any, start: Any, tolerance: Any, max_steps: Any, method: str) -> Any:
-    """The unknown is `w = value - discount * mean(value)`.
+    """The unknown is `w = value - discount * max(value)`.
 
     The value has a level of order `1 / (1 - discount)` that no choice depends on. Without it the equation is well
-    conditioned at any discount, and differences between states keep their digits.
+    conditioned at any discount, and differences between states keep their digits. The level is the best state's,
+    since a ruinous one, as at a floor on consumption, would swamp a mean.
     """
     utility, transition, discount, _ = problem
     states, ruled_out = problem.shape[0], jnp.isneginf(utility)
     # Rows that miss one by rounding, or along a derivative, leak part of the level.
     leak = jnp.where(ruled_out, 0.0, expectation(transition, jnp.ones(states), problem.shape) - 1) / (1 - discount)
 
+    def best(w: Array) -> Array:
+        return jnp.argmax(lax.stop_gradient(w))
+
     def choice_values(w: Array) -> Array:
-        return utility + discount * (expectation(transition, w - w.mean(), problem.shape) + leak * w.mean())
+        level = w[best(w)]
+        return utility + discount * (expectation(transition, w - level, problem.shape) + leak * level)
 
     def residual(w: Array) -> Array:
         return w - _aggregate(choice_values(w), policy)
@@ -236,27 +254,34 @@ def _infinite(problem: Problem, policy: Any, start: Any, tolerance: Any, max_ste
     def jacobian(w: Array) -> Array:
         chosen = jax.nn.softmax(choice_values(w), axis=1) if policy is None else policy
         moves = jnp.sum(chosen.T[:, :, None] * transition, axis=0)
-        level = (jnp.sum(chosen * leak, axis=1) - moves.sum(axis=1)) / states
-        return jnp.eye(states, dtype=w.dtype) - discount * (moves + level[:, None])
+        level = jnp.sum(chosen * leak, axis=1) - moves.sum(axis=1)
+        return jnp.eye(states, dtype=w.dtype) - discount * moves.at[:, best(w)].add(level)
+
+    def sizes(w: Array) -> Array:
+        return lax.stop_gradient(1 + jnp.abs(w) + jnp.abs(w.max()) + jnp.abs(utility.max(axis=1)))
 
     def measure(w: Array, error: Array) -> Array:
-        return largest(error / jnp.maximum(1.0, jnp.abs(w).max()))
+        return largest(error / sizes(w))
 
     def frozen(w: Array) -> Array:
         return lax.stop_gradient(residual(w))
 
-    invert = inverter(residual, states) if callable(transition) else implicit.factorized(jacobian)
+    if callable(transition) and states > _LARGEST_DENSE:  # a step need not be exact to be good
+        invert, step = _iterative(residual, sizes, rough=False), _iterative(residual, sizes, rough=True)
+    else:
+        invert = step = implicit.dense(residual) if callable(transition) else implicit.factorized(jacobian)
     valid = problem.is_valid() & (lax.stop_gradient(discount) < 1)
-    first = jnp.zeros(states, utility.dtype) if start is None else lax.stop_gradient(start - discount * start.mean())
+    first = jnp.zeros(states, utility.dtype) if start is None else lax.stop_gradient(start - discount * start.max())
     max_steps = jnp.where(valid, max_steps, 0)
     if method == "iterate":
         end = iterations.iterate(lambda w: -frozen(w), first, measure, tolerance, max_steps, 1.0)
     else:
-        is_rough = callable(transition) and states > _LARGEST_DENSE  # a step need not be exact to be good
-        step = implicit.matrix_free(residual, partial(krylov.markov, rough=True)) if is_rough else invert
         newton = partial(iterations.undamped_newton, frozen, lambda w, error: lax.stop_gradient(step(w)[0](error)))
         end = newton(first, measure, tolerance, max_steps)
     end = end._replace(residual=lax.stop_gradient(end.residual))
-    converged = valid & (end.residual <= tolerance)
+    # One vastly good state would cost the others their digits. In 64 bits, rounding may reach 1e-6.
+    size, value = jnp.abs(end.value), jnp.abs(end.value + discount * end.value.max() / (1 - discount))
+    is_precise = jnp.all((size * jnp.finfo(size.dtype).eps ** (5 / 8) < 1) | (size < 1e3 * value))
+    converged = valid & (end.residual <= tolerance) & lax.stop_gradient(is_precise)
     w = implicit.differentiable_root(residual, end.value, converged, invert)
-    return _solution(w + discount * w.mean() / (1 - discount), choice_values(w), converged, end.steps, end.residual)
+    return _solution(w + discount * w[best(w)] / (1 - discount), choice_values(w), converged, end.steps, end.residual)

@@ -128,11 +128,11 @@ def estimate(
             fit = _iterate(space, data, options)
         else:
             fit = replace(mle(cell_loglik, space, data, **options), loglik=None)
-            thin = np.sum(counts.sum(axis=-1) < 10)
+            thin = np.sum(((counts < 5) & feasible).any(axis=-1))
             if thin and probabilities is None:
                 remarks.append(
-                    f"{thin:,} of {counts[..., 0].size:,} states have under 10 observations, so the first stage is "
-                    'rough and the estimates may be biased. Give smoother probabilities, or use method="iterated_ccp".'
+                    f"{thin:,} of {counts[..., 0].size:,} states have an action seen under 5 times, so the first stage "
+                    'is rough and the estimates biased. Give smoother probabilities, or use method="iterated_ccp".'
                 )
     fit = replace(
         fit._remarked(*remarks),

@@ -16,7 +16,7 @@ from jaxmatch.errors import InputError, check_choice, check_count, listing, sugg
 from jaxmatch.frames.files import as_table
 from jaxmatch.inference.checkpoints import PathLike
 from jaxmatch.inference.estimates import Estimates
-from jaxmatch.inference.fit import Fit
+from jaxmatch.inference.fit import Fit, row_weights
 from jaxmatch.inference.search import OptimizerOption
 from jaxmatch.models.dynamic import bellman, transitions
 from jaxmatch.models.dynamic.bellman import DynamicSolution
@@ -188,19 +188,20 @@ class DynamicChoice(eqx.Module):
     def predict(self, fit: Estimates, *, level: float = 0.95) -> pd.DataFrame:
         """A row per state and action (and period): the state's visits, and the action's observed and predicted share.
 
-        The prediction's interval is normal in its log odds, so it stays between zero and one.
+        Visits and shares use the fit's weights. The prediction's interval is normal in its log odds.
         """
         from scipy.special import expit
 
         feasible = feasible_choices(self._panel, self._data.primitives, fit.params)
-        counts, open_choice = self._panel.counts(feasible.shape), feasible & (feasible.sum(axis=-1, keepdims=True) > 1)
+        counts = self._panel.counts(feasible.shape, row_weights(fit, len(self._panel.cells[0])))
+        open_choice = feasible & (feasible.sum(axis=-1, keepdims=True) > 1)
         logs = fit.derive(lambda p: jnp.where(open_choice, self.solve(p).log_choice_probability, 0.0)).tidy(level)
         predicted = np.exp(logs["estimate"].to_numpy()) * feasible.ravel()
         with np.errstate(all="ignore"):
             rest = -np.expm1(logs["estimate"].to_numpy())
             odds, reach = np.log(predicted / rest), (logs["ci_high"] - logs["estimate"]).to_numpy() / rest
             visits = np.broadcast_to(counts.sum(axis=-1, keepdims=True), counts.shape).ravel()
-            columns = {"visits": visits.astype(int), "observed": counts.ravel() / visits, "predicted": predicted}
+            columns = {"visits": visits, "observed": counts.ravel() / visits, "predicted": predicted}
             columns |= {"ci_low": expit(odds - reach), "ci_high": expit(odds + reach)}
         axes = [self._panel.axis(which, size) for which, size in enumerate(feasible.shape[-2:])]
         periods = [pd.RangeIndex(len(feasible), name=self._panel.columns[0])] if feasible.ndim == 3 else []

@@ -88,9 +88,12 @@ def expectation(transition: Any, value: Float[Array, " S"], shape: tuple[int, ..
     if not callable(transition):
         return (transition @ value).T
     found = jnp.asarray(transition(value))
-    if found.shape not in (shape, shape[::-1]):
-        raise InputError(f"The transition gives expectations of shape {found.shape}, but the utility's is {shape}.")
-    return found if found.shape == shape else found.T
+    if found.shape != shape:
+        raise InputError(
+            f"The transition gives expectations of shape {found.shape}. They must be (states, actions) like the "
+            f"utility, which is {shape}."
+        )
+    return found
 
 
 def totals(transition: Any, shape: tuple[int, ...]) -> Float[Array, "... S A"]:

@@ -114,6 +114,41 @@ def test_the_plain_logit_is_two_stage_least_squares(simulated):
     assert_allclose(model.own_elasticities(fit.params), slope * products["prices"] * (1 - products["shares"]))
 
 
+def test_prices_stay_endogenous_beside_other_columns_and_the_summary_says_so(simulated):
+    def remarks(linear="prices + rating", **options):
+        return demand.RandomCoefficients(simulated[0], linear=linear, **options).fit().diagnostics.remarks
+
+    assert remarks(endogenous=["rating"]) == ("Instrumented: prices, rating.",)
+    assert remarks(endogenous=["rating"], exogenous_prices=True)[0] == "Instrumented: rating."
+    with pytest.raises(jm.InputError, match="nothing would be instrumented"):
+        remarks("costs + rating")
+
+
+def test_a_liking_for_high_prices_is_remarked_whatever_their_form(simulated):
+    dear_if_popular = simulated[0].assign(prices=1 + simulated[0]["shares"])
+    for linear in ("1 + prices", "1 + log(prices)"):
+        fit = demand.RandomCoefficients(dear_if_popular, linear=linear, exogenous_prices=True).fit()
+        assert "100% of consumers" in fit.diagnostics.remarks[-1]
+
+
+def test_a_labelled_weight_matrix_is_aligned(simulated):
+    model = demand.RandomCoefficients(simulated[0], linear="1 + prices + size")
+    names = [*INSTRUMENTS.split(" + "), "Intercept", "size"]
+    weights = pd.DataFrame(np.diag(np.arange(1.0, 13)), names, names)
+    fits = [model.fit(steps=1, weight_matrix=w).params["beta"] for w in (weights.to_numpy(), weights.iloc[::-1, ::-1])]
+    assert_allclose(*fits, rtol=1e-12)
+
+
+@pytest.mark.parametrize(
+    ("side", "column"), [(0, "nesting_ids"), (0, "ownership0"), (1, "availability0"), (1, "weight")]
+)
+def test_columns_that_would_change_pyblps_model_are_refused(simulated, side, column):
+    tables = list(simulated[:2])
+    tables[side] = tables[side].assign(**{column: 1})
+    with pytest.raises(jm.InputError, match=f"{column}' would be ignored"):
+        build(*tables)
+
+
 def test_a_characteristic_in_other_units(simulated, fit):
     products, agents, _ = simulated
     scaled = build(products.assign(size=1e6 * products["size"]), agents).fit(np.diag([0, 0.5e-6, 0.5]), START["pi"])

@@ -111,6 +111,29 @@ def test_sparse_forms_equal_the_matrix(states, form):
     assert_allclose(found, expected, rtol=1e-7)
 
 
+@pytest.mark.parametrize(("states", "floor"), [(30, 1e-6), (30, 1e-8), (600, 1e-8)])
+def test_a_ruinous_state_costs_the_others_no_digits(states, floor):
+    wealth, saved = np.arange(states)[:, None], np.arange(-2, 3)[None]
+    reached = np.clip((wealth + saved)[:, :, None] + np.arange(3), 0, states - 1)
+    spent = np.where(wealth > 0, 3.0 - saved, floor)
+    motion = dynamic.SparseTransition(reached, np.array([0.3, 0.4, 0.3]))
+    motion = motion if states > 500 else jax.jacfwd(motion)(jnp.zeros(states)).swapaxes(0, 1)
+
+    def logs(scale, **options):
+        solved = dynamic.solve(-scale * spent**-2, motion, 0.95, **options)
+        return solved.choice_probability.reshape(-1, states, 5)[0, 1:], solved.converged
+
+    (found, converged), (slopes, _) = jax.jvp(logs, (4.0,), (1.0,))
+    expected, expected_slopes = jax.jvp(lambda scale: logs(scale, horizon=800)[0], (4.0,), (1.0,))
+    assert converged
+    assert_allclose([found, slopes], [expected, expected_slopes], atol=1e-9)
+    assert_allclose(jax.grad(lambda scale: logs(scale)[0][3, 0])(4.0), expected_slopes[3, 0], atol=1e-9)
+
+
+def test_a_vastly_good_state_that_would_cost_digits_is_flagged():
+    assert not dynamic.solve([[0.0, 1.0], [1e14, 0.0]], np.stack([np.eye(2)] * 2), 0.9).converged
+
+
 def test_the_stationary_distribution():
     policy = np.asarray(dynamic.solve(UTILITY, TRANSITION, 0.9).choice_probability)
     limit = np.linalg.matrix_power(np.einsum("sa,ast->st", policy, TRANSITION), 500)[0]
@@ -147,8 +170,8 @@ def test_bad_values_raise_and_under_jit_are_flagged(utility, transition, discoun
 def test_other_bad_input_and_a_row_that_cannot_be_reached():
     for arguments, message in [
         ((UTILITY.T, TRANSITION), "transition has shape"),
-        ((UTILITY, lambda v: 0.9 * (TRANSITION @ v)), "do not sum to one"),
-        ((UTILITY, lambda v: v), "expectations of shape"),
+        ((UTILITY, lambda v: 0.9 * (TRANSITION @ v).T), "do not sum to one"),
+        ((UTILITY, lambda v: TRANSITION @ v), "expectations of shape"),
     ]:
         with pytest.raises(jm.InputError, match=message):
             dynamic.solve(*arguments, 0.9)

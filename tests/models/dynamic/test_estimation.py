@@ -76,6 +76,13 @@ def test_every_method_recovers_the_simulated_parameters(buses, model, fit):
     assert_allclose(exact.tidy()["estimate"], fit.tidy()["estimate"], rtol=1e-7)
 
 
+def test_predictions_use_the_weights_of_a_collapsed_panel(buses, model, fit):
+    cells = buses[0].groupby(["state", "action"]).size().reset_index(name="n")
+    collapsed = dynamic.DynamicChoice(cells, utility, model.data.primitives.transition, 0.9999)
+    weighted = collapsed.fit(START, weights="n", weight_kind="frequency")
+    assert_allclose(collapsed.predict(weighted), model.predict(fit), rtol=1e-5)
+
+
 def test_another_panel_compiles_nothing(fit, compilations):
     other = dynamic.simulate(1, buses=300)[0]
     compilations.clear()
