@@ -19,7 +19,7 @@ from jaxmatch.frames.files import as_table
 from jaxmatch.inference import sampling
 from jaxmatch.inference.checkpoints import PathLike
 from jaxmatch.inference.estimates import Estimates
-from jaxmatch.inference.fit import Fit
+from jaxmatch.inference.fit import Fit, row_weights
 from jaxmatch.inference.mle import mle
 from jaxmatch.inference.problems import Cells
 from jaxmatch.inference.search import OptimizerOption
@@ -184,17 +184,14 @@ class CompetingRisks(eqx.Module):
         """(rows, times): the probability of not having ended. Likewise."""
         return jnp.maximum(1 - self.incidence(params, times, table).sum(axis=2), 0.0)
 
-    def _weights(self, fit: Estimates) -> np.ndarray:
-        rows, count = getattr(fit, "_rows", None), len(self._spells.time)
-        return rows.weights if rows is not None and np.shape(rows.weights) == (count,) else np.ones(count)
-
     def predict(self, fit: Estimates, times: Any, table: Any = None, *, level: float = 0.95) -> pd.DataFrame:
         """Survival and each cause's incidence, averaged over the rows of `table` or else of the fit, with intervals.
 
         An interval is normal in the log odds, so it stays between zero and one.
         """
         design = self._matrix(table)
-        return self._predict(fit, times, design, self._weights(fit) if table is None else np.ones(len(design)), level)
+        weights = row_weights(fit, len(design)) if table is None else np.ones(len(design))
+        return self._predict(fit, times, design, weights, level)
 
     def _predict(
         self, fit: Estimates, times: Any, design: np.ndarray, weights: np.ndarray, level: float

@@ -10,6 +10,7 @@ import pandas as pd
 from jaxmatch.errors import InputError
 from jaxmatch.frames.checks import complete_rows
 from jaxmatch.inference.estimates import Estimates
+from jaxmatch.inference.fit import row_weights
 from jaxmatch.models.duration.model import CompetingRisks
 from jaxmatch.models.duration.nonparametric import SURVIVAL, steps
 from jaxmatch.report import plots
@@ -27,7 +28,7 @@ def plot_incidence(
         by: A column for whose values to draw separate curves.
         until: The last time. The default is the 99th percentile of the durations.
     """
-    spells, weights = model._spells, model._weights(fit)
+    spells, weights = model._spells, row_weights(fit, len(model._spells.time))
     used = spells.table[spells.kept]
     complete_rows(used, [] if by is None else [by], "raise", "Fill it in.")
     codes, groups = (np.zeros(len(used)), [""]) if by is None else pd.factorize(used[by], sort=True)

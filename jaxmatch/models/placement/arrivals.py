@@ -28,6 +28,14 @@ class Stays(NamedTuple):
     last_day: np.ndarray
     region: np.ndarray
     of_row: np.ndarray  # the stay of each row of the table, or -1 for relatives and their children
+    rows: np.ndarray  # of all the stays, in order
+    days: np.ndarray  # of those rows
+
+    def rows_on(self, stays: np.ndarray, day: float) -> np.ndarray:
+        """The latest row of each by that day, since traits such as the horizon may change during a stay."""
+        counts = np.bincount(self.of_row[self.rows])
+        begun = np.bincount(self.of_row[self.rows], self.days <= day).astype(int)
+        return self.rows[np.cumsum(counts) - counts + np.maximum(begun - 1, 0)][stays]
 
 
 def _stays(ids: Any, day: np.ndarray, region: np.ndarray, is_placed: np.ndarray, is_used: np.ndarray) -> Stays:
@@ -36,7 +44,8 @@ def _stays(ids: Any, day: np.ndarray, region: np.ndarray, is_placed: np.ndarray,
     begins = np.r_[True, (who[rows][1:] != who[rows][:-1]) | is_placed[rows][:-1]]
     of_row = np.full(len(day), -1)
     of_row[rows] = np.cumsum(begins) - 1
-    return Stays(rows[begins], day[rows[begins]], day[rows[np.roll(begins, -1)]], region[rows[begins]], of_row)
+    first, last = rows[begins], rows[np.roll(begins, -1)]
+    return Stays(first, day[first], day[last], region[first], of_row, rows, day[rows])
 
 
 def _calendar(spec: Specification, region: str, day: str) -> list[tuple[np.ndarray, np.ndarray]]:
@@ -131,12 +140,13 @@ class Arrivals:
         keys, first = np.unique(np.where(self.homes.of_row[tables.home] < 0, -1, keys), return_index=True)
         return pd.Index(keys), tables.joined([c for c in self.columns if tables.source(c) is tables.pairs]).iloc[first]
 
-    def pairs(self, child: np.ndarray, home: np.ndarray) -> pd.DataFrame:
+    def pairs(self, child: np.ndarray, home: np.ndarray, day: float) -> pd.DataFrame:
         """The columns of any pairs of stays."""
         tables, (keys, seen) = self.spec.tables, self._seen
         is_computed = self.pair_columns is not None and not seen.columns.empty
         table: dict[str, Any] = {}
-        for side, rows in ((tables.homes, self.homes.row[home]), (tables.children, self.children.row[child])):
+        for side, stays, which in ((tables.homes, self.homes, home), (tables.children, self.children, child)):
+            rows = stays.rows_on(which, day)
             table |= {name: side[name].array.take(rows) for name in side if is_computed or name in self.columns}
         found = pd.DataFrame(table, pd.RangeIndex(len(child)), copy=False)
         if seen.columns.empty:
@@ -160,7 +170,8 @@ class Arrivals:
         keys, seen = self._seen
         if self.pair_columns is None:
             return []
-        again, seen = self.pairs(*np.divmod(keys[keys >= 0].to_numpy(), len(self.homes.row))), seen[keys >= 0]
+        child, home = np.divmod(keys[keys >= 0].to_numpy(), len(self.homes.row))
+        again, seen = self.pairs(child, home, 0), seen[keys >= 0]
         numeric = [name for name in seen if seen[name].dtype.kind in "iuf"]
         return [
             c for c in numeric if not np.mean((again[c].to_numpy() - seen[c].to_numpy()) ** 2) <= seen[c].var() / 25

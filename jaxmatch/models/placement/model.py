@@ -200,6 +200,7 @@ class Placement(eqx.Module):
         *,
         pair_columns: Callable[[pd.DataFrame], Any] | None = None,
         averages: Sequence[str] | None = None,
+        frailties: str = "selected",
         replicates: int = 100,
         seed: int = 0,
         level: float = 0.95,
@@ -216,6 +217,8 @@ class Placement(eqx.Module):
             pair_columns: For pairs that the data lack: a function from a table with their children's and homes' columns
                 to a dict of the pairs' own, such as distance.
             averages: Columns to average over placements. The default is the formula's numeric columns of `pairs`.
+            frailties: Outcomes have those `"selected"` by the matchmaker, as the model implies, or `"random"` ones, so
+                that they change only through the formula's columns.
             replicates: Draws of the shocks, and of the parameters.
             region: The children's or homes' column of regions.
             day: Likewise of days, as whole numbers or dates.
@@ -232,4 +235,4 @@ class Placement(eqx.Module):
             averages = [name for name in numeric if spec.tables.source(name) is spec.tables.pairs]
         averages = (averages,) if isinstance(averages, str) else tuple(averages)
         arrivals = Arrivals.of(spec, region, day, relative, agency=agency, pair_columns=pair_columns, averages=averages)
-        return policy.counterfactuals(arrivals, fit, scenarios, replicates, seed, level)
+        return policy.counterfactuals(arrivals, fit, scenarios, frailties, replicates, seed, level)

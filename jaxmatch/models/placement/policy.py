@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable
 from dataclasses import asdict, dataclass
 from numbers import Real
 from typing import Any
@@ -82,7 +82,7 @@ def _parameter_draws(fit: Estimates, count: int, seed: int) -> list[dict[str, np
 
 
 def counterfactuals(
-    arrivals: Arrivals, fit: Any, scenarios: Scenario | Sequence[Scenario], replicates: int, seed: int, level: float
+    arrivals: Arrivals, fit: Any, scenarios: Any, frailties: str, replicates: int, seed: int, level: float
 ) -> pd.DataFrame:
     """Each replicate's shocks are played at the estimates and at one draw, so that their noise leaves the intervals."""
     from jaxmatch.models.placement.replay import Replay, Run, Shocks
@@ -90,6 +90,7 @@ def counterfactuals(
     listed = list(scenarios) if isinstance(scenarios, Iterable) else [scenarios]
     if not all(isinstance(scenario, Scenario) for scenario in listed):
         raise InputError("scenarios must be a placement.Scenario, or a list of them.")
+    check_choice("frailties", frailties, ("selected", "random"))
     check_count("replicates", replicates, 2)
     check_count("seed", seed, 0)
     check_level(level)
@@ -102,7 +103,7 @@ def counterfactuals(
     disagreeing = arrivals.disagreeing_columns()
     if disagreeing:
         warn(f"pair_columns is far from the data's {listing(disagreeing)}. Check its units, and refit with its values.")
-    replay, tables = Replay(arrivals, runs, Shocks(seed, replicates)), {}
+    replay, tables = Replay(arrivals, runs, Shocks(seed, replicates), frailties == "selected"), {}
     distinct = {str(scenario): scenario for scenario in [*listed[::-1], Scenario()]}
     played: dict[str, np.ndarray] = {}
     with Progress("Counterfactuals", total=len(distinct), unit="scenario") as progress:

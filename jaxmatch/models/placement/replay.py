@@ -60,6 +60,7 @@ class Replay:
     arrivals: Arrivals
     runs: Sequence[Run]
     shocks: Shocks
+    is_selected: bool  # whether outcomes have the frailties that the matchmaker saw, or fresh ones
 
     @property
     def outcomes(self) -> tuple[str, ...]:
@@ -125,8 +126,8 @@ class Replay:
         if sum(sizes) > _MOST_PAIRS:
             raise InputError(f"The scenario matches {sum(sizes):,} pairs at once, which is too many. Match more often.")
         child, home = np.hstack([[np.repeat(c, len(h)), np.tile(h, len(c))] for c, h in markets])
-        market, rows = np.repeat(np.arange(len(markets)), sizes), arrivals.children.row[child]
-        design, averaged = arrivals.described(arrivals.pairs(child, homes.stay[home]), homes.kind[home])
+        market, rows = np.repeat(np.arange(len(markets)), sizes), arrivals.children.rows_on(child, day)
+        design, averaged = arrivals.described(arrivals.pairs(child, homes.stay[home], day), homes.kind[home])
         log_horizon, keys = np.log(tables.horizon[rows]), Shocks.keys(child, homes.identity[home])
         tastes = {
             "child_taste_root": (Shocks.keys(child, 2**31 + 1), tables.types("home")[0].get_indexer(homes.kind)[home]),
@@ -148,6 +149,10 @@ class Replay:
                     best.append(first + row * width + column)
             chosen = np.concatenate(best)
             placed = at[chosen]
+            if not self.is_selected:
+                fresh = shocks.normal(Shocks.keys(child[placed], 2**31 + 3), run, "frailty_root")
+                log_k = design[placed] @ run.params["beta"] + fresh
+                found[chosen, 1:] = prospects(run.params, log_k, log_horizon[placed])[:, 1:]
             is_waiting[i, child[placed]], homes.is_open[i, home[placed]] = False, False
             sums.append(_sums(found[chosen], averaged[placed], day - arrivals.children.first_day[child[placed]]))
         return np.array(sums)

@@ -1,0 +1,104 @@
+import math
+
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+from scipy.optimize import linear_sum_assignment
+
+import jaxmatch as jm
+from jaxmatch.models import placement
+from jaxmatch.models.placement import Scenario
+
+FORMULA = placement.SIMULATED_FORMULA
+NO_SHOCKS = {
+    "frailty_root": np.zeros((2, 2)),
+    "child_taste_root": np.zeros((3, 3)),
+    "home_taste_root": np.zeros((2, 2)),
+}
+
+
+def play(model, params, scenarios, **options):
+    options = {"pair_columns": placement.distance_to_school, "replicates": 2} | options
+    return model.counterfactuals(params, scenarios, **options)
+
+
+def payoffs(table, truth, design):
+    found = []
+    for log_k, horizon in zip(design.apply(table) @ truth["beta"], table["horizon"], strict=True):
+        chance, mean = map(np.asarray, placement.outcome_moments(log_k, truth["shape"], truth["gamma"], horizon))
+        found.append([chance @ (truth["mu"] + truth["phi"] * mean + truth["phi_bar"] * np.log(horizon)), chance[0]])
+    return np.array(found)
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_pooling_never_lowers_the_payoff_when_every_child_is_placed(seed):
+    children, homes, pairs, truth = placement.simulate(seed, regions=6, days=12, spare_children=-1, homes_per_day=2)
+    placed = pairs.dropna()[["market", "child"]]
+    model = placement.Placement(children.merge(placed), homes, pairs.merge(placed), FORMULA)
+    scenarios = [Scenario(pool_regions=True), Scenario(every=math.inf), Scenario(pool_regions=True, every=math.inf)]
+    for shocks in range(3):
+        table = play(model, truth, scenarios, seed=shocks)["estimate"].unstack()
+        total = table["total_payoff"]
+        assert (table["unplaced_children"] == 0).all()
+        assert total["baseline"] < total["pooled"] < total["pooled, all at once"]
+        assert total["baseline"] < total["all at once"] < total["pooled, all at once"]
+
+
+def test_without_shocks_the_baseline_is_the_data_and_pooling_is_one_assignment():
+    children, homes, pairs, truth = placement.simulate(0, regions=4, days=12, smoothing=0, params=NO_SHOCKS)
+    table = play(
+        placement.Placement(children, homes, pairs, FORMULA), truth, Scenario(pool_regions=True, every=math.inf)
+    )
+    placed = pairs.dropna().merge(children).merge(homes)
+    design = jm.design(FORMULA, placed)
+    seen, baseline = payoffs(placed, truth, design), table["estimate"]["baseline"]
+    waited = placed["day"] - placed["child"].map(children.groupby("child")["day"].min())
+    assert_allclose(
+        baseline[["placements", "distance", "waiting_days"]], [len(placed), placed["distance"].mean(), waited.mean()]
+    )
+    assert_allclose(baseline[["total_payoff", "disruption"]], [seen[:, 0].sum(), seen[:, 1].mean()], rtol=1e-3)
+    assert_allclose(baseline["placements_per_child"], 1 / (1 - baseline["disruption"]))
+
+    is_kin = placed["home_type"] == "relative"
+    waiting = children[~children["child"].isin(placed["child"][is_kin])].drop_duplicates("child", keep="last")
+    every = waiting.merge(homes.query("home_type != 'relative'"), how="cross")
+    grid = payoffs(every.assign(**placement.distance_to_school(every)), truth, design)[:, 0].reshape(len(waiting), -1)
+    best = grid[linear_sum_assignment(grid, maximize=True)].sum() + seen[is_kin, 0].sum()
+    assert_allclose(table["estimate"]["pooled, all at once", "total_payoff"], best, rtol=1e-5)
+
+
+def test_thicker_markets_trade_waiting_for_payoff(county, model, close_figures):
+    table = play(model, county[3], placement.thicker_markets([1, 4, 16, math.inf]), replicates=5)
+    estimate = table["estimate"].unstack()
+    assert estimate["waiting_days"][["baseline", "every 4 days", "every 16 days"]].is_monotonic_increasing
+    assert (estimate["total_payoff"].drop("baseline") > estimate["total_payoff"]["baseline"]).all()
+    assert_allclose(estimate[["disruption", "exit", "emancipation"]].sum(axis=1), 1)
+    assert not table["change"]["baseline"].any()
+    assert len(placement.plot_counterfactuals(table, ["disruption", "distance"]).axes) == 2
+
+
+@pytest.mark.parametrize(("kind", "sign"), [("relatives", -1), ("agency", 1)])
+def test_more_homes_on_both_margins(county, model, kind, sign, close_figures):
+    table = play(model, county[3], placement.more_homes(kind, [0.25]), replicates=5)
+    change, count = table["change"].unstack(), county[2].dropna().merge(county[1])["home_type"].value_counts()
+    assert sign * change["disruption"][f"{kind} +25% intensive"] > 0
+    assert abs(change["placements"][f"{kind} +25% intensive"]) < 0.02 * count.sum()
+    assert 0 < change["placements"][f"{kind} +25% extensive"] <= 0.25 * count[kind.removesuffix("s")]
+    assert len(placement.plot_counterfactuals(table, changes=True).axes) == 9
+
+
+def test_what_a_scenario_lacks_is_named(county, model):
+    with pytest.raises(jm.InputError, match="Pass pair_columns"):
+        model.counterfactuals(county[3], Scenario(pool_regions=True), replicates=2)
+    with pytest.warns(jm.JaxmatchWarning, match="Check its units"):
+        play(
+            model, county[3], [], pair_columns=lambda t: {"distance": 1.6 * placement.distance_to_school(t)["distance"]}
+        )
+    for options, message in [({"relative": "kin"}, "No home has the type"), ({"day": "date"}, "each market's 'date'")]:
+        with pytest.raises(jm.InputError, match=message):
+            play(model, county[3], [], **options)
+    with pytest.raises(jm.InputError, match="Ask for fewer"):
+        play(model, county[3], Scenario(more_agency=5))
+    for options in ({"every": 0}, {"every": 1.5}, {"more_agency": -1}, {"margin": "both"}):
+        with pytest.raises(jm.InputError):
+            Scenario(**options)
