@@ -31,7 +31,10 @@ class Design:
 
     def apply(self, table: pd.DataFrame) -> np.ndarray:
         """The same columns for other rows. A level that the first table lacked is an error."""
-        return _evaluate(self._spec, table).matrix
+        found = _evaluate(self._spec, table)
+        if found.names != self.names:
+            raise InputError(f"Columns {listing(set(self.names) - set(found.names))} must hold numbers, as before.")
+        return found.matrix
 
     def _terms(self) -> list[Any]:
         """The term behind each column."""
@@ -128,12 +131,14 @@ def _evaluate(spec: Any, table: pd.DataFrame) -> Design:
     from formulaic.errors import DataMismatchWarning, FormulaicError
 
     columns = columns_used(spec.formula, table)
-    if [str(term) for term in spec.formula] == columns and spec.structure is None:  # bare columns need no evaluating
+    written = [str(term) for term in spec.formula]
+    if spec.structure is None and written in (columns, ["1", *columns]):  # bare columns need no evaluating
         bare = table[columns]
         if all(isinstance(dtype, np.dtype) and dtype.kind in "if" for dtype in bare.dtypes):
-            matrix = bare.to_numpy(dtype=float, copy=True)
+            constant = ["Intercept"] * (written != columns)
+            matrix = np.hstack([np.ones((len(bare), len(constant))), bare.to_numpy(dtype=float)])
             if np.isfinite(matrix).all():
-                return Design(matrix, tuple(columns), spec)
+                return Design(matrix, (*constant, *columns), spec)
     complete_rows(table, columns, "raise")
     data = _plain(widened(table[columns]).reset_index(drop=True))
     whole = {factor.expr for term in spec.formula for factor in term.factors}

@@ -50,7 +50,8 @@ def _pass(
         value, pull, aside = jax.vjp(vector, x, has_aux=True)
         return (aside[2], value, pull(rest[1])[0]), aside
 
-    along = jax.vmap(lambda tangent: jax.jvp(both, (x,), (tangent,), has_aux=True), out_axes=(None, -1, None))
+    axes = (-1, 0, -1)[: order + 1]  # the vector's slopes are computed column by column, and stay so
+    along = jax.vmap(lambda tangent: jax.jvp(both, (x,), (tangent,), has_aux=True), out_axes=(None, axes, None))
     values, derivatives, aside = along(rest[0])
     return values[1], aside, *derivatives
 
@@ -60,7 +61,7 @@ class Evaluation:
     vector: np.ndarray
     output: np.ndarray
     failures: int
-    jacobian: np.ndarray  # (vector, columns)
+    jacobian: np.ndarray  # (vector, columns), which may be read-only
     hessian: np.ndarray  # (free, columns), of the cotangent times the vector
 
 
@@ -109,9 +110,11 @@ class Derivatives:
                 if not (failed or self.batch):
                     self.trace.remember(x, warm, drift, rest[0] if order else x[:0])
                 if jacobian is None:
-                    jacobian = np.empty((count if self.batch else len(vector), len(columns)))
-                if order:
-                    jacobian[done : done + len(vector[new]), column : column + size] = slopes[0][new, :size]
+                    jacobian = np.empty((count if self.batch else len(vector), len(columns)), order="F")
+                if order and slopes[0].T.shape == jacobian.shape and slopes[0].dtype == float:
+                    jacobian = slopes[0].T
+                elif order:
+                    jacobian[done : done + len(vector[new]), column : column + size] = slopes[0].T[new, :size]
                 if order == 2:
                     hessian[:, column : column + size] += slopes[1][: self.free, :size]
             vectors.append(vector[new])

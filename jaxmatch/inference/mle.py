@@ -154,11 +154,14 @@ def _conclude(problem: Problem, objective: RowSum, found: Found, cov: str, corre
         with np.errstate(all="ignore"):
             identified = identification.probed(identified, scale, raw, rise)
 
-    # Scores are kept in directions where the Hessian is the identity. Each block overwrites its own rows.
+    # Scores are kept in directions where the Hessian is the identity. Large ones are overwritten block by block.
     directions = identified.basis
     rank = directions.shape[1]
-    for first in range(0, len(scores), 65_536):
-        scores[first : first + 65_536, :rank] = scores[first : first + 65_536] @ directions
+    if not scores.flags.writeable:
+        scores = scores @ directions
+    else:
+        for first in range(0, len(scores), 65_536):
+            scores[first : first + 65_536, :rank] = scores[first : first + 65_536] @ directions
     scores = scores[:, :rank]
     root, _ = generalized_inverse(gram(scores, weights))
     rules = {"hessian": np.eye(rank), "opg": root.T @ root if len(root) == rank else np.full((rank, rank), np.nan)}

@@ -171,7 +171,7 @@ class RowSum(Objective):
         exact = self.curvature(curvature) == "exact"
         evaluation = self.evaluate(raw, 2 if exact else 1)
         rows, scores, weights = evaluation.vector, evaluation.jacobian, self.weights
-        outer = np.einsum("i,ij,ij->j", weights, scores, scores)
+        outer = np.array([np.einsum("i,i", weights, column * column) for column in scores.T])
         size = np.sqrt(weights @ rows**2)
 
         def moved(other: np.ndarray) -> float:

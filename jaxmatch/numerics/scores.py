@@ -58,3 +58,20 @@ def with_local_jacobian(f: Callable[[Any, Any], Array], point: Any, given: Any) 
         return value, jacobian @ tangents[0]
 
     return call(flat, given)
+
+
+def with_own_slopes(
+    f: Callable[[Any, Any], tuple[Array, Any]], summed: Callable[[Any, Any], Array], point: Any, given: Any
+) -> Array:
+    """The values from `f(point, given)`, which also returns their slopes, so that a reverse pass keeps only those.
+
+    Each entry of the point moves one value, and `summed(entries, given)` adds up each value's. `given` is held fixed.
+    """
+    call = jax.custom_jvp(lambda point, given: f(point, given)[0])
+
+    @call.defjvp
+    def _(primals: Any, tangents: Any) -> tuple[Array, Array]:
+        values, slopes = f(*primals)
+        return values, summed(jax.tree.map(jnp.multiply, slopes, tangents[0]), primals[1])
+
+    return call(point, given)

@@ -31,7 +31,8 @@ class Spells:
         used = table if kept.all() else table[kept]
         times = numbers(used, time)
         refuse_rows(used, times <= 0, f"Column {time!r} is not positive", "Count a part of a period as a half.")
-        labels = pd.Categorical(used[event]).categories
+        events = pd.Categorical(used[event])
+        labels = events.categories
         if labels.dtype.kind == "f" and np.all(labels == np.round(labels)):
             labels = labels.astype(int)
         causes = pd.Index([label for label in labels if label != censored], name=event)
@@ -47,7 +48,7 @@ class Spells:
                     f"No row of {event!r} is {censored!r}, so all of {listing(causes)} would be causes. Name the label "
                     "of censored spells with censored=, or pass censored=None if there are none."
                 )
-        cause = pd.Index(causes, dtype=object).get_indexer(used[event].astype(object))
+        cause = pd.Index(causes, dtype=object).get_indexer(labels.astype(object))[events.codes]
         return cls(table.copy(), kept, times, cause, causes)
 
     def events(self, weights: np.ndarray) -> np.ndarray:

@@ -12,7 +12,7 @@ from jaxmatch.models.placement.tables import Tables
 from jaxmatch.numerics.batching import places
 from jaxmatch.numerics.draws import normal_draws
 
-_BATCH_ENTRIES = 2**18
+_BATCH_ENTRIES = 2**17
 _MOST_SOBOL = 4096  # dimensions for one market. Any beyond them are pseudo-random.
 
 
@@ -37,7 +37,7 @@ def _normals(markets: list[np.ndarray], widths: list[int], draws: int, seed: int
 def _in_batches(normals: list[np.ndarray]) -> Draws:
     pairs, _, draws = normals[0].shape
     sizes = np.flatnonzero(draws % np.arange(1, draws + 1) == 0) + 1
-    size = sizes[np.argmin(np.abs(np.log(sizes / max(16, _BATCH_ENTRIES / pairs))))]
+    size = sizes[np.argmin(np.abs(np.log(sizes / max(32, _BATCH_ENTRIES / pairs))))]
     return Draws._make(np.moveaxis(x.reshape(*x.shape[:2], draws // size, size), 2, 0) for x in normals)
 
 

@@ -6,6 +6,7 @@ function of the parameters, and weighted back. How far they move affects the sim
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass, field
 from functools import partial
 from typing import Any, NamedTuple
@@ -22,7 +23,7 @@ from jaxmatch.models.duration.hazards import Spell
 from jaxmatch.models.placement import matching, payoffs
 from jaxmatch.models.placement.payoffs import Params
 from jaxmatch.numerics.batching import map_in_batches
-from jaxmatch.numerics.scores import with_row_scores
+from jaxmatch.numerics.scores import with_own_slopes, with_row_scores
 
 _BALANCING_SWEEPS = 8
 _KERNEL_ENTRIES = 2**20
@@ -129,23 +130,31 @@ def _contest(copies: Params, log_k: Array, data: PlacementData) -> _Contest:
     return _Contest(surfaces, own["frailty_root"], pull * slopes, (first, second))
 
 
+def _in_batches(kernel: Callable[[Array], Any], entries: int, logs: Float[Array, "N M B"], _: None) -> Any:
+    """A kernel's results, where each of the B keeps that many `entries` for its slopes."""
+    *shape, count = logs.shape
+    batches = -(-count // max(8, _KERNEL_ENTRIES // entries))
+    if batches == 1:
+        return kernel(logs)
+    padded = jnp.pad(logs, [(0, 0), (0, 0), (0, -count % batches)]).reshape(*shape, batches, -1)
+    totals, slopes = lax.map(kernel, jnp.moveaxis(padded, 2, 0))
+    return totals.ravel()[:count], jnp.moveaxis(slopes, 0, 2).reshape(*shape, -1)[:, :, :count]
+
+
+def _by_column(products: Float[Array, "N M B"], _: None) -> Float[Array, " B"]:
+    return products.sum(axis=(0, 1))
+
+
 def _log_totals(logs: Float[Array, "contested S"], data: PlacementData) -> Float[Array, "markets S"]:
     draws, found = logs.shape[1], jnp.zeros((data.markets, logs.shape[1]), logs.dtype)
     logs = jnp.concatenate([logs, jnp.full((2, draws), np.array([[matching.IMPOSSIBLE], [0.0]]), logs.dtype)])
-    for kernel, groups in ((matching.exact, data.exact), (matching.bethe, data.approximate)):
+    for kernel, groups in ((matching.exact, data.exact), (matching.approximate, data.approximate)):
         for group in groups:
             count, larger, smaller = group.pairs.shape
             columns = logs[group.pairs.transpose(1, 2, 0)].reshape(larger, smaller, -1)
-            entries = larger * (2**smaller if kernel is matching.exact else 300 * smaller)  # kept for the reverse pass
-            batches = -(-count * draws // max(8, _KERNEL_ENTRIES // entries))
-            if batches > 1:
-                columns = jnp.pad(columns, [(0, 0), (0, 0), (0, -count * draws % batches)])
-                totals = lax.map(
-                    jax.checkpoint(kernel), jnp.moveaxis(columns.reshape(larger, smaller, batches, -1), 2, 0)
-                )
-            else:
-                totals = kernel(columns)
-            found = found.at[group.markets].set(totals.ravel()[: count * draws].reshape(count, draws))
+            entries = larger * (2**smaller if kernel is matching.exact else 300 * smaller)
+            totals = with_own_slopes(partial(_in_batches, kernel, entries), _by_column, columns, None)
+            found = found.at[group.markets].set(totals.reshape(count, draws))
     return found
 
 
@@ -165,27 +174,64 @@ def _matching(contest: _Contest, draws: Draws, frailties: Array, data: Placement
     return totals - _log_totals(logs, data)
 
 
-def weighted_draws(copies: Params, data: PlacementData) -> tuple[Float[Array, "markets S"], Array]:
-    """The log of each draw's weighted likelihood, and the placements' (2, S) frailties. Parameters come per market."""
-    log_k = jnp.sum(data.design[:, :, None] * copies["beta"][data.market], axis=1)
-    contest = _contest(copies, log_k, data) if len(data.log_horizon) else None
-    at, market = data.placed, data.market[data.placed]
-    tilt = jnp.zeros((len(at), 2)) if contest is None else contest.shift.at[at].get(mode="fill", fill_value=0.0)
-    spells = jax.vmap(Spell.of)(log_k[at], copies["shape"][market], copies["gamma"][market], data.log_time, data.ended)
-    posteriors = jax.vmap(partial(Posterior.of, caution=0.5))(spells, copies["frailty_root"][market], tilt)
+class _Shared(NamedTuple):
+    """All that the draws need of the parameters. Each entry along a leading axis belongs to one market."""
 
-    def batch(draws: Draws) -> tuple[Array, Array]:
-        frailties, weights = jax.vmap(Posterior.sample)(posteriors, draws.pairs[at])
-        totals = segment_sum(weights, market, data.markets)
-        return totals if contest is None else totals + _matching(contest, draws, frailties, data), frailties
+    contest: _Contest | None
+    posteriors: Posterior
 
-    found = lax.map(jax.checkpoint(batch), data.draws)
-    return jax.tree.map(lambda x: jnp.moveaxis(x, 0, -2).reshape(*x.shape[1:-1], -1), found)
+    @classmethod
+    def of(cls, copies: Params, data: PlacementData) -> _Shared:
+        log_k = jnp.sum(data.design[:, :, None] * copies["beta"][data.market], axis=1)
+        contest = _contest(copies, log_k, data) if len(data.log_horizon) else None
+        at, market = data.placed, data.market[data.placed]
+        tilt = jnp.zeros((len(at), 2)) if contest is None else contest.shift.at[at].get(mode="fill", fill_value=0.0)
+        shape, gamma, root = (copies[name][market] for name in ("shape", "gamma", "frailty_root"))
+        spells = jax.vmap(Spell.of)(log_k[at], shape, gamma, data.log_time, data.ended)
+        return cls(contest, jax.vmap(partial(Posterior.of, caution=0.5))(spells, root, tilt))
+
+    def markets(self, data: PlacementData) -> Any:
+        """The same tree, with the market of each entry."""
+        paired, placed = data.market[: len(data.log_horizon)], data.market[data.placed]
+        contest = jax.tree.map(lambda _: paired, self.contest)
+        if contest is not None:
+            contest = contest._replace(tastes=tuple(_Taste(paired, side.market) for side in (data.children, data.homes)))
+        return _Shared(contest, jax.tree.map(lambda _: placed, self.posteriors))
+
+    def weighted(self, draws: Draws, data: PlacementData) -> tuple[Float[Array, "markets S"], Array]:
+        """The log of each draw's weighted likelihood, and the placements' (2, S) frailties."""
+        frailties, weights = jax.vmap(Posterior.sample)(self.posteriors, draws.pairs[data.placed])
+        totals = segment_sum(weights, data.market[data.placed], data.markets)
+        return totals if self.contest is None else totals + _matching(self.contest, draws, frailties, data), frailties
+
+
+def _log_means(shared: _Shared, data: PlacementData) -> tuple[Float[Array, " markets"], _Shared]:
+    """With their slopes. Both are summed batch by batch, relative to each market's likeliest draw so far."""
+    markets = shared.markets(data)
+
+    def scaled(factor: Array, slopes: _Shared) -> _Shared:
+        return jax.tree.map(lambda x, own: x * jnp.expand_dims(factor[own], range(1, x.ndim)), slopes, markets)
+
+    def add(state: tuple[Array, Array, _Shared], draws: Draws) -> tuple[tuple[Array, Array, _Shared], None]:
+        logs, pull = jax.vjp(lambda shared: shared.weighted(draws, data)[0], shared)
+        peak = lax.stop_gradient(jnp.maximum(state[0], logs.max(axis=1)))
+        weights, kept = jnp.exp(logs - peak[:, None]), jnp.exp(state[0] - peak)
+        slopes = jax.tree.map(jnp.add, scaled(kept, state[2]), pull(weights)[0])
+        return (peak, kept * state[1] + weights.sum(axis=1), slopes), None
+
+    zeros = jnp.zeros(data.markets)
+    first = zeros + jnp.finfo(zeros.dtype).min, zeros, jax.tree.map(jnp.zeros_like, shared)
+    peak, total, slopes = lax.scan(add, first, data.draws)[0]
+    batches, *_, size = data.draws.pairs.shape
+    return peak + jnp.log(total / (batches * size)), scaled(1 / total, slopes)
 
 
 def _by_market(copies: Params, data: PlacementData) -> Float[Array, " markets"]:
-    logs = weighted_draws(copies, data)[0]
-    return jax.nn.logsumexp(logs, axis=1) - np.log(logs.shape[1])
+    def summed(products: _Shared, data: PlacementData) -> Array:
+        parts = zip(jax.tree.leaves(products), jax.tree.leaves(products.markets(data)), strict=True)
+        return sum((segment_sum(x.sum(range(1, x.ndim)), own, data.markets) for x, own in parts), jnp.zeros(()))
+
+    return with_own_slopes(_log_means, summed, _Shared.of(copies, data), data)
 
 
 _with_scores = with_row_scores(_by_market)
@@ -197,5 +243,7 @@ def loglik(params: Params, data: PlacementData) -> Float[Array, " markets"]:
 
 @jax.jit
 def draws_at(params: Params, data: PlacementData) -> tuple[Array, Array]:
-    """`weighted_draws` at one set of parameters."""
-    return weighted_draws({name: jnp.broadcast_to(x, (data.markets, *x.shape)) for name, x in params.items()}, data)
+    """The log of each draw's weighted likelihood, (markets, S), and the placements' frailties, (placements, 2, S)."""
+    shared = _Shared.of({name: jnp.broadcast_to(x, (data.markets, *x.shape)) for name, x in params.items()}, data)
+    found = lax.map(lambda draws: shared.weighted(draws, data), data.draws)
+    return jax.tree.map(lambda x: jnp.moveaxis(x, 0, -2).reshape(*x.shape[1:-1], -1), found)

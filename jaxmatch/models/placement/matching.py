@@ -6,7 +6,8 @@ B markets or draws at once. Every member of the smaller side is matched.
 
 from __future__ import annotations
 
-from functools import partial
+from collections.abc import Callable
+from functools import partial, reduce
 
 import jax
 import jax.numpy as jnp
@@ -21,6 +22,7 @@ from jaxmatch.numerics.guarded import is_known
 LARGEST_EXACT = 12
 IMPOSSIBLE = -1e30  # the log weight of padding, which unlike -inf keeps every derivative finite
 _SWEEPS = 30
+_WIDEST_NARROW = 4
 
 
 def log_matching_probability(
@@ -82,15 +84,6 @@ def _log_probability(payoff: Array, match: Array, smoothing: Array, exact: bool)
     return jnp.where(_is_matching(match, payoff.shape[1]) & (smoothing > 0), found, jnp.nan)
 
 
-def _with_each(sums: Float[Array, "subsets B"], members: int, fill: float) -> list[Array]:
-    """For each member of the smaller side, every subset's entry for itself without that member."""
-    found = []
-    for j in range(members):
-        without = sums.reshape(-1, 2, 2**j, sums.shape[-1])[:, :1]
-        found.append(jnp.pad(without, [(0, 0), (1, 0), (0, 0), (0, 0)], constant_values=fill).reshape(sums.shape))
-    return found
-
-
 def _exact_in_logs(logs: Float[Array, "N M B"]) -> Float[Array, " B"]:
     """Takes the larger side in turn, and keeps a sum for each subset of the smaller side that is matched so far."""
     _, members, batch = logs.shape
@@ -107,18 +100,57 @@ def _exact_in_logs(logs: Float[Array, "N M B"]) -> Float[Array, " B"]:
     return lax.scan(step, first, logs)[0][-1]
 
 
-def exact(logs: Float[Array, "N M B"]) -> Float[Array, " B"]:
-    """The same recursion without logs, which is several times faster, unless its positive terms would underflow."""
-    _, members, batch = logs.shape
-    peak = lax.stop_gradient(logs.max(axis=0))
+def _narrow_total(weights: Float[Array, "N M B"]) -> Float[Array, " B"]:
+    """The same recursion without logs, with an array for each subset. That is fastest, but long to compile."""
+    _, members, batch = weights.shape
 
-    def step(sums: Array, row: Array) -> tuple[Array, None]:
-        return sum((part * row[j][None] for j, part in enumerate(_with_each(sums, members, 0.0))), sums), None
+    def step(sums: list[Array], row: list[Array]) -> tuple[list[Array], None]:
+        taken = [[sums[s ^ 2**j] * row[j] for j in range(members) if s & 2**j] for s in range(len(sums))]
+        return [sum(terms, skipped) for terms, skipped in zip(taken, sums, strict=True)], None
 
-    first = jnp.zeros((2**members, batch), logs.dtype).at[0].set(1.0)
-    total = lax.scan(step, first, jnp.exp(logs - peak[None]))[0][-1]
-    is_safe = lax.stop_gradient(total).min() > jnp.finfo(logs.dtype).tiny ** 0.3
-    return lax.cond(is_safe, lambda: jnp.log(total) + peak.sum(axis=0), jax.checkpoint(lambda: _exact_in_logs(logs)))
+    first = [jnp.full(batch, s == 0, weights.dtype) for s in range(2**members)]
+    return lax.scan(step, first, list(weights.swapaxes(0, 1)))[0][-1]
+
+
+def _wide_total(weights: Float[Array, "N M B"]) -> tuple[Array, Array]:
+    """The recursion from both ends, whose meeting at each pair gives the total's slope in that pair's weight."""
+    _, members, batch = weights.shape
+    subsets, bits = np.arange(2**members), 2 ** np.arange(members)[:, None]
+    has = subsets & bits > 0
+    earlier = np.array([subsets[~row] for row in has])
+    later = subsets[-1] ^ earlier ^ bits
+
+    def advance(sums: Array, row: Array) -> Array:
+        toggled = (sums.reshape(-1, 2, 2**j, batch)[:, ::-1].reshape(sums.shape) for j in range(members))
+        return sum((part * has[j, :, None] * row[j][None] for j, part in enumerate(toggled)), sums)
+
+    def back(sums: Array, item: tuple[Array, Array]) -> tuple[Array, Array]:
+        return advance(sums, item[1]), jnp.sum(item[0][earlier] * sums[later], axis=1)
+
+    first = jnp.zeros((2**members, batch), weights.dtype).at[0].set(1.0)
+    last, before = lax.scan(lambda sums, row: (advance(sums, row), sums), first, weights)
+    return last[-1], lax.scan(back, first, (before, weights), reverse=True)[1]
+
+
+def _with_slopes(f: Callable[[Array], Array], x: Array) -> tuple[Array, Array]:
+    found, pull = jax.vjp(f, x)
+    return found, pull(jnp.ones_like(found))[0]
+
+
+def exact(logs: Float[Array, "N M B"]) -> tuple[Float[Array, " B"], Float[Array, "N M B"]]:
+    """The log total, and its slopes, which are the pairs' probabilities. Logs are used only if terms would underflow."""
+    peak = lax.stop_gradient(reduce(jnp.maximum, logs))
+    weights = jnp.exp(logs - peak[None])
+    total, slopes = _with_slopes(_narrow_total, weights) if logs.shape[1] <= _WIDEST_NARROW else _wide_total(weights)
+    return lax.cond(
+        lax.stop_gradient(total).min() > jnp.finfo(logs.dtype).tiny ** 0.3,
+        lambda: (jnp.log(total) + sum(peak), weights * slopes * (1 / total)[None, None]),
+        lambda: _with_slopes(_exact_in_logs, logs),
+    )
+
+
+def approximate(logs: Float[Array, "N M B"]) -> tuple[Float[Array, " B"], Float[Array, "N M B"]]:
+    return _with_slopes(bethe, logs)
 
 
 def _all_and_others(logs: Array, axis: int) -> tuple[Array, Array]:

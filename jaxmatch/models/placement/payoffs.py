@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from functools import cache
+from functools import cache, reduce
 from typing import Any, NamedTuple
 
 import jax
@@ -69,6 +69,27 @@ def _basis(count: int) -> _Basis:
     return _Basis(_BEND * bent / np.sqrt(1 - bent**2), np.linalg.inv(np.vander(bent, increasing=True)), means)
 
 
+def _horner(coefficients: Any, x: Array) -> Any:
+    return reduce(lambda total, coefficient: total * x + coefficient, coefficients[::-1])
+
+
+def _plain_polynomial(coefficients: Float[Array, "n n"], x: Array, y: Array) -> Array:
+    return _horner(list(_horner(list(coefficients.T[:, :, None]), y[None])), x)
+
+
+_polynomial = jax.custom_jvp(_plain_polynomial)
+
+
+@_polynomial.defjvp
+def _(primals: Any, tangents: Any) -> tuple[Array, Array]:
+    """Slopes in x and y that fuse with the value, and one matrix product for those in the coefficients."""
+    (coefficients, x, y), orders = primals, np.arange(1.0, len(primals[0]))
+    moved = _plain_polynomial(coefficients[1:] * orders[:, None], x, y) * tangents[1]
+    moved += _plain_polynomial(coefficients[:, 1:] * orders[None], x, y) * tangents[2]
+    first, second = (jnp.stack([z**k for k in range(len(coefficients))]) for z in (x, y))
+    return _plain_polynomial(*primals), moved + jnp.sum(first * (tangents[0] @ second), axis=0)
+
+
 class Surface(NamedTuple):
     """A function of a pair's two frailties, as a polynomial in each. The variable is bounded, so the tails are too.
 
@@ -84,15 +105,7 @@ class Surface(NamedTuple):
         return cls(convert @ grid @ convert.T, spread)
 
     def __call__(self, frailty: Float[Array, "2 S"]) -> Float[Array, " S"]:
-        first, second = _bent(frailty * (1 / self.spread)[:, None])
-        powers = [jnp.ones_like(second)]
-        for _ in self.coefficients[1:]:
-            powers.append(powers[-1] * second)
-        rows = self.coefficients @ jnp.stack(powers)
-        total = rows[-1]
-        for k in range(len(rows) - 2, -1, -1):
-            total = total * first + rows[k]
-        return total
+        return _polynomial(self.coefficients, *_bent(frailty * (1 / self.spread)[:, None]))
 
     def linear(self) -> tuple[Array, Float[Array, " 2"]]:
         """Its mean and mean slopes, were the frailties independent."""

@@ -141,13 +141,11 @@ def test_incidence_is_the_integral_of_the_density(spells, shape):
     )
     model, times = duration.CompetingRisks(table, FORMULA), [900, 0, 2.5, 40]
     first, second = laws(truth, jm.design(FORMULA, table).matrix[3] @ truth["beta"])
-    expected = [
-        [
-            integrate.quad(lambda u: 4 * u**3 * a.pdf(u**4) * b.sf(u**4), 0, t**0.25)[0]
-            for a, b in ((first, second), (second, first))
-        ]  # noqa: B023
-        for t in times
-    ]
+
+    def ended(own, other, time):
+        return integrate.quad(lambda u: 4 * u**3 * own.pdf(u**4) * other.sf(u**4), 0, time**0.25)[0]
+
+    expected = [[ended(first, second, time), ended(second, first, time)] for time in times]
     assert_allclose(model.incidence(truth, times)[3], expected, atol=1e-7)
     assert_allclose(model.survival(truth, times, table.iloc[[3]])[0], first.sf(times) * second.sf(times), atol=1e-12)
 

@@ -78,7 +78,10 @@ def test_matching_probabilities_match_enumeration(size):
             found = placement.log_matching_probability(payoff, matches[k], smoothing)
             assert_allclose(found, special.log_softmax(totals)[k], rtol=1e-12, atol=1e-9)
         upright = (payoff if size[0] >= size[1] else payoff.T)[:, :, None] / smoothing
-        assert_allclose(jax.jit(matching.exact)(upright), special.logsumexp(totals), rtol=1e-13)
+        total, slopes = jax.jit(matching.exact)(upright)
+        chances = np.tensordot(special.softmax(totals), matches[:, :, None] == np.arange(size[1]), 1)
+        assert_allclose(total, special.logsumexp(totals), rtol=1e-13)
+        assert_allclose(slopes[:, :, 0], chances if size[0] >= size[1] else chances.T, atol=1e-9)
 
 
 def test_the_gradient_is_the_surprise_of_each_pair_even_with_some_ruled_out():

@@ -1,0 +1,103 @@
+import numpy as np
+import pandas as pd
+import pytest
+from numpy.testing import assert_allclose
+from scipy import stats
+
+import jaxmatch as jm
+from jaxmatch.models import duration, placement
+from jaxmatch.models.duration.simulate import draw_times
+
+FORMULA = placement.SIMULATED_FORMULA
+NO_TASTES = {"child_type": None, "home_type": None}
+HELD = ("gamma", "phi", "phi_bar", "frailty_root", "child_taste_root", "home_taste_root")
+
+
+@pytest.fixture(scope="module")
+def fit(county, model):
+    return model.fit(fixed={name: county[3][name] for name in HELD}, check_draws=False)
+
+
+def test_a_fit_is_near_the_truth_and_reports_its_draws(county, model, fit):
+    statistic = 2 * (fit.loglik - model.loglik(county[3], model.data).sum())
+    assert fit.converged and 0 < statistic < stats.chi2.ppf(0.99, 24)
+    assert "32 draws, of which" in str(fit.summary())
+    assert model.effective_draws(fit.params).between(1, 32 + 1e-9).all()
+
+
+def test_partial_effects_match_simulated_spells(county, model, fit, close_figures):
+    effects, params = model.partial_effects(fit), {name: np.asarray(x) for name, x in fit.params.items()}
+    placed = county[2].dropna().merge(county[0]).merge(county[1])
+    design, horizon = jm.design(FORMULA, placed), np.tile(placed["horizon"], 2000)
+
+    def outcomes(**columns):
+        rng = np.random.default_rng(0)
+        log_k = np.tile(design.apply(placed.assign(**columns)) @ params["beta"], (2000, 1))
+        log_k += rng.normal(size=log_k.shape) @ params["frailty_root"].T
+        ends = np.column_stack([draw_times(rng, log_k, params["shape"], params["gamma"]), horizon])
+        return np.r_[np.bincount(ends.argmin(axis=1)) / len(ends), np.log(ends.min(axis=1)).mean()]
+
+    for change, after, before in [
+        ("age", {"age": placed["age"] + 1}, {}),
+        ("no_school", {"no_school": 1}, {"no_school": 0}),
+        ("home_type: agency vs relative", {"home_type": "agency"}, {"home_type": "relative"}),
+    ]:
+        found = effects["estimate"][change][["disruption", "exit", "emancipation", "log_duration"]]
+        assert_allclose(found, outcomes(**after) - outcomes(**before), atol=2e-3, rtol=3e-3)
+    assert (effects["std_error"] > 0).all()
+    assert len(placement.plot_partial_effects(effects).axes) == 6
+
+
+def test_counterfactual_intervals_come_from_the_parameters(model, fit):
+    options = {"pair_columns": placement.distance_to_school, "replicates": 20}
+    table = model.counterfactuals(fit, placement.Scenario(pool_regions=True), **options)
+    alone = model.counterfactuals(fit.params, placement.Scenario(pool_regions=True), **options)
+    assert_allclose(table[alone.columns], alone, rtol=1e-12)
+    row = table.loc["baseline", "disruption"]
+    binomial = 2 * 1.96 * np.sqrt(row["estimate"] * (1 - row["estimate"]) / table["estimate"]["baseline", "placements"])
+    assert row["ci_low"] < row["estimate"] < row["ci_high"]
+    assert 0.4 < (row["ci_high"] - row["ci_low"]) / binomial < 1.6
+    assert (table.loc["baseline", ["change_low", "change_high"]] == 0).all(axis=None)
+
+
+def test_at_the_truth_predicted_outcomes_are_those_observed():
+    *tables, truth = placement.simulate(0, params={"mu": [-4, 0, 0], "phi": [0, 0, 0], "phi_bar": [0, 0, 0]})
+    table = placement.Placement(*tables, FORMULA, draws=64).goodness_of_fit(truth)
+    placed = tables[2].dropna()
+    logs = np.log(placed["duration"]).groupby(placed["reason"].replace("censored", "emancipation"))
+    errors = np.sqrt(table["observed"][:3] * (1 - table["observed"][:3]) / len(placed))
+    errors = np.r_[errors, logs.sem()[["disruption", "exit", "emancipation"]], np.log(placed["duration"]).sem()]
+    assert np.abs((table["predicted"] - table["observed"]) / errors).max() < 3
+
+
+@pytest.mark.slow
+def test_selection_on_frailty_biases_a_model_of_durations_alone():
+    choosy = {"mu": [-2, 0, 0], "phi": [0, 0, 0], "phi_bar": [0, 0, 0], "frailty_root": np.diag([1.5, 0.3])}
+    choosy |= {"child_taste_root": np.zeros((3, 3)), "home_taste_root": np.zeros((2, 2))}
+    children, homes, pairs, truth = placement.simulate(0, homes_per_day=0.6, spare_children=4, params=choosy)
+    held = {"gamma": truth["gamma"], "frailty_root[exit, exit]": 0.3, "frailty_root[exit, disruption]": 0}
+    joint = placement.Placement(children, homes, pairs, FORMULA, draws=128, **NO_TASTES)
+    joint = joint.fit(fixed=held | {"phi": 0, "phi_bar": 0}, check_draws=False)
+    spells = pairs.dropna().merge(children).merge(homes).replace({"reason": {"emancipation": "censored"}})
+    alone = duration.CompetingRisks(spells, FORMULA, "duration", "reason", frailty=True, censored="censored", nodes=21)
+    alone = alone.fit(fixed=held)
+    z = [pd.DataFrame((f.params["beta"] - truth["beta"]) / f.std_errors["beta"], joint_names(spells)) for f in (joint, alone)]
+    print(z, joint.summary(), alone.summary())
+    assert np.abs(z[0]).max(axis=None) < 3.3
+    assert z[1][0]["home_type[T.agency]"] < -4
+
+
+def joint_names(spells):
+    return jm.design(FORMULA, spells).names
+
+
+@pytest.mark.slow
+def test_with_every_mu_free_the_flat_direction_is_named(county, model):
+    fixed = {name: county[3][name] for name in (*HELD, "beta", "shape")}
+    with pytest.warns(jm.IdentificationWarning, match=r"mu\[emancipation\]"):
+        fit = model.fit(fixed=fixed, free="mu[emancipation]", check_draws=False)
+    (flat,) = fit.diagnostics.flat
+    assert flat == pytest.approx({"mu[disruption]": 1, "mu[exit]": 1, "mu[emancipation]": 1})
+    assert np.isfinite(fit.derive(lambda p: p["mu"][0] - p["mu"][1]).std_errors)
+    table = model.counterfactuals(fit, [], pair_columns=placement.distance_to_school, replicates=3)
+    assert np.isfinite(table).all(axis=None)
