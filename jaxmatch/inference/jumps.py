@@ -76,17 +76,29 @@ def mixtures(directions: np.ndarray) -> np.ndarray:
     return signs @ directions.T
 
 
+@np.errstate(all="ignore")
 def jumps(evaluate: Callable[[np.ndarray], np.ndarray], point: np.ndarray, moves: np.ndarray, unit: Any) -> np.ndarray:
     """Which outputs change, from `point - move` to `point + move`, by a fifth of `unit` more than their slopes allow.
 
     `evaluate` maps points (P, k) to outputs (P, m). Over a short step, a change must lie between those that the slopes
-    at its two ends imply. Kinks and curvature pass that test.
+    at its two ends imply. Kinks and curvature pass that test. A sharp inflection fails it, but not on finer steps.
     """
-    grid, nudge = np.linspace(-1, 1, 9) + 0.0137, 1e-6
+    coarser: Any = np.inf
+    for steps in (8, 64, 512):
+        excess = _excess(evaluate, point, moves, steps) 
+        is_over = excess > 0.2 * unit
+        if not np.any(is_over & (excess < coarser / 2)):
+            break
+        coarser = excess
+    return is_over.any(axis=0)
+
+
+def _excess(evaluate: Callable[[np.ndarray], np.ndarray], point: np.ndarray, moves: np.ndarray, steps: int) -> Any:
+    """(moves, m): the change along each line that slopes and rounding do not explain."""
+    grid, nudge = np.linspace(-1, 1, steps + 1) + 0.0137, 1e-6
     points = point + np.stack([grid, grid + nudge])[:, :, None, None] * moves
-    with np.errstate(all="ignore"):
-        values, nudged = evaluate(points.reshape(-1, len(point))).reshape(*points.shape[:3], -1)
-        implied, change = (nudged - values) / nudge * (grid[1] - grid[0]), np.diff(values, axis=0)
-        allowed = np.clip(change, np.minimum(implied[1:], implied[:-1]), np.maximum(implied[1:], implied[:-1]))
-        excess = np.abs(np.nansum(np.where(np.isinf(change), np.nan, change - allowed), axis=0))
-        return np.any(excess > 0.2 * unit + 1e-8 * np.abs(np.nan_to_num(values[4])), axis=0)
+    values, nudged = evaluate(points.reshape(-1, len(point))).reshape(*points.shape[:3], -1)
+    implied, change = (nudged - values) / nudge * (grid[1] - grid[0]), np.diff(values, axis=0)
+    allowed = np.clip(change, np.minimum(implied[1:], implied[:-1]), np.maximum(implied[1:], implied[:-1]))
+    excess = np.abs(np.nansum(np.where(np.isinf(change), np.nan, change - allowed), axis=0))
+    return excess - 1e-8 * np.abs(np.nan_to_num(values[steps // 2]))

@@ -22,7 +22,7 @@ OptimizerOption = str | Optimizer | Sequence[str | Optimizer]
 _NAMED: dict[str, tuple[Optimizer, ...]] = {
     "trust_region": (TrustRegion(),),
     "bhhh": (TrustRegion(curvature="bhhh"),),
-    "secant": (TrustRegion(curvature="secant", tolerance=1e-5), TrustRegion(max_steps=20, tolerance=1e-4)),
+    "secant": (TrustRegion(curvature="secant", tolerance=1e-5), TrustRegion(max_steps=100, tolerance=1e-4)),
     "lbfgs": (LBFGS(),),
     "lbfgsb": (LBFGSB(),),
     "adam": (Adam(),),

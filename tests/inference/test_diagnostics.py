@@ -153,6 +153,15 @@ def simulated(params, data):
     return jm.logsumexp(densities, axis=1) - jnp.log(data["draws"].shape[1])
 
 
+def test_a_search_from_fewer_draws_ends_where_the_plain_one_does():
+    draws, start = np.random.default_rng(4).normal(size=(400, 200)), {"mean": 1.0, "spread": jm.Positive(1.0)}
+    plain = jm.mle(simulated, start, {"y": Y, "draws": draws}).tidy()
+    fewer = {"y": Y, "draws": draws[:, :25]}
+    assert_allclose(
+        jm.mle(simulated, start, {"y": Y, "draws": draws}, fewer_draws=fewer, optimizer="secant").tidy(), plain, 1e-4
+    )
+
+
 def test_the_shift_on_doubling_the_draws():
     draws = np.random.default_rng(4).normal(size=(400, 1000))
     start = {"mean": 1.0, "spread": jm.Positive(1.0)}

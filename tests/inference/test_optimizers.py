@@ -16,7 +16,7 @@ def distance(fit, reference, scale=1.0):
     return (gap / reference.tidy()["std_error"]).abs().max()
 
 
-@pytest.mark.parametrize("optimizer", ["trust_region", "bhhh", "lbfgs", "lbfgsb", "adam"])
+@pytest.mark.parametrize("optimizer", ["trust_region", "bhhh", "secant", "lbfgs", "lbfgsb", "adam"])
 def test_every_optimizer_ignores_the_units_of_the_data(models, data, optimizer):
     start = {"beta": np.zeros(3), "sigma": jm.Positive(2.0)}
     reference = jm.mle(models.normal, start, data)

@@ -52,6 +52,16 @@ def test_a_frequency_simulator_is_not_called_converged():
     assert not found.converged and np.isnan(found.std_errors)
 
 
+def test_a_sharp_bend_is_not_a_jump(fit):
+    centre, error = float(fit.params["mean"]), float(fit.std_errors["mean"])
+
+    def steep(p):
+        z = (p["mean"] - centre) / error
+        return jnp.where(z > -5, z + jnp.tanh(30 * (z - 0.64)), z - 1)
+
+    assert_allclose(fit.derive(steep).std_errors, 1)
+
+
 def test_a_derived_share_that_jumps_has_no_error_but_a_kink_has(fit):
     x = TABLE["x"].to_numpy()
     with pytest.warns(jm.ConvergenceWarning, match="share jumps"):

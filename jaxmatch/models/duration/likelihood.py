@@ -18,7 +18,7 @@ from jaxmatch.models.duration.frailty import Posterior
 from jaxmatch.models.duration.hazards import Spell
 from jaxmatch.numerics.batching import map_in_batches
 from jaxmatch.numerics.quadrature import standard_normal
-from jaxmatch.numerics.scores import with_local_jacobian
+from jaxmatch.numerics.scores import with_local_jacobian, with_row_scores
 
 Params = Mapping[str, Any]
 
@@ -45,20 +45,36 @@ def shapes(params: Params, hazard: str) -> tuple[Array, Array | None]:
     return ones if hazard == "exponential" else jnp.asarray(params["shape"]), gamma
 
 
-@jax.jit
-def loglik(params: Params, data: DurationData) -> Float[Array, " rows"]:
-    """Any frailties are integrated by Gauss-Hermite quadrature, adapted to each row."""
-    shape, gamma = shapes(params, data.hazard)
+def _integrated(copies: Params, data: DurationData) -> Float[Array, " rows"]:
+    nodes, weights = standard_normal(data.nodes, data.ended.shape[1])
 
-    def row(log_k: Array, log_time: Array, ended: Array) -> Array:
-        spell = Spell.of(log_k, shape, gamma, log_time, ended)
-        if not data.nodes:
-            return spell.loglik(jnp.zeros((len(shape), 1)))[0]
-        nodes, weights = standard_normal(data.nodes, len(shape))
+    def row(item: tuple[Params, Array, Array, Array]) -> Array:
+        params, design, log_time, ended = item
+        spell = Spell.of(design @ params["beta"], *shapes(params, data.hazard), log_time, ended)
         logs = Posterior.of(spell, params["frailty_root"]).sample(jnp.asarray(nodes.T))[1]
         return jax.nn.logsumexp(logs + np.log(weights))
 
+    return map_in_batches(jax.checkpoint(row), (copies, data.design, data.log_time, data.ended), nodes.size)
+
+
+_with_frailties = with_row_scores(_integrated)
+
+
+@jax.jit
+def _without_frailties(params: Params, data: DurationData) -> Float[Array, " rows"]:
+    shape, gamma = shapes(params, data.hazard)
+
+    def row(log_k: Array, log_time: Array, ended: Array) -> Array:
+        return Spell.of(log_k, shape, gamma, log_time, ended).loglik(jnp.zeros((len(shape), 1)))[0]
+
     return jax.vmap(row)(data.design @ params["beta"], data.log_time, data.ended)
+
+
+def loglik(params: Params, data: DurationData) -> Float[Array, " rows"]:
+    """Any frailties are integrated by Gauss-Hermite quadrature, adapted to each row."""
+    if not data.nodes:
+        return _without_frailties(params, data)
+    return _with_frailties(len(data.ended), {name: jnp.asarray(x, dtype=float) for name, x in params.items()}, data)
 
 
 def over_frailties(

@@ -1,5 +1,4 @@
 import numpy as np
-import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 from scipy import stats
@@ -81,14 +80,9 @@ def test_selection_on_frailty_biases_a_model_of_durations_alone():
     spells = pairs.dropna().merge(children).merge(homes).replace({"reason": {"emancipation": "censored"}})
     alone = duration.CompetingRisks(spells, FORMULA, "duration", "reason", frailty=True, censored="censored", nodes=21)
     alone = alone.fit(fixed=held)
-    z = [pd.DataFrame((f.params["beta"] - truth["beta"]) / f.std_errors["beta"], joint_names(spells)) for f in (joint, alone)]
-    print(z, joint.summary(), alone.summary())
-    assert np.abs(z[0]).max(axis=None) < 3.3
-    assert z[1][0]["home_type[T.agency]"] < -4
-
-
-def joint_names(spells):
-    return jm.design(FORMULA, spells).names
+    together, apart = (np.asarray((f.params["beta"] - truth["beta"]) / f.std_errors["beta"]) for f in (joint, alone))
+    assert joint.converged and np.abs(together).max() < 3.3
+    assert alone.converged and apart[jm.design(FORMULA, spells).names.index("home_type[T.agency]"), 0] < -4
 
 
 @pytest.mark.slow
