@@ -28,6 +28,9 @@ def recover(seed: int, **options: int) -> dict[str, float]:
     free = fit.tidy()["std_error"].gt(0).sum()
     row = {"converged": fit.converged, "steps": fit.diagnostics.steps, "free": free, "99% point": chi2.ppf(0.99, free)}
     row["LR"] = 2 * (fit.loglik - float(jax.jit(model.loglik)(truth, model.data).sum()))
+    fresh = placement.Placement(*tables, placement.SIMULATED_FORMULA, draws=2048, seed=1)
+    at_fit, at_truth = (float(jax.jit(fresh.loglik)(params, fresh.data).sum()) for params in (fit.params, truth))
+    row["LR on fresh draws"] = 2 * (at_fit - at_truth)
     for name in PREFERENCES:
         errors = np.asarray(fit.params[name]) - truth[name]
         row |= {f"{name}[{k}]": error for k, error in enumerate(errors) if error}

@@ -23,7 +23,7 @@ from common import (
     serve,
 )
 
-DRAWS = 256  # the default
+DRAWS = 512  # the default
 
 
 def compiled_gradient(model: Any, params: Any) -> Any:
@@ -62,7 +62,9 @@ def gradient() -> None:
     warm = (before + after) / 2
     print(f"\n{model}, {len(steps)} parameters, {DRAWS} draws")
     print(f"Log-likelihood: ours {ours()[0]:.1f}, baseline {baseline.loglik(truth).sum():.1f}")
-    print(f"Baseline {theirs:.1f} s; ours {warm:.2f} s warm ({theirs / warm:.0f}x), {cold:.1f} s cold ({theirs / cold:.1f}x)")
+    print(
+        f"Baseline {theirs:.1f} s; ours {warm:.2f} s warm ({theirs / warm:.0f}x), {cold:.1f} s cold ({theirs / cold:.1f}x)"
+    )
 
 
 def fit() -> None:

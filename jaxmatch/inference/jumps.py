@@ -85,7 +85,7 @@ def jumps(evaluate: Callable[[np.ndarray], np.ndarray], point: np.ndarray, moves
     """
     coarser: Any = np.inf
     for steps in (8, 64, 512):
-        excess = _excess(evaluate, point, moves, steps) 
+        excess = _excess(evaluate, point, moves, steps)
         is_over = excess > 0.2 * unit
         if not np.any(is_over & (excess < coarser / 2)):
             break

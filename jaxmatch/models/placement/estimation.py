@@ -101,9 +101,12 @@ def _with_checks(spec: Specification, fit: Fit) -> Fit:
         f"Smoothing {spec.smoothing:g}; {spec.draws} draws, of which {effective.median():.0f} are effective in the "
         f"median contested market and {effective.min():.0f} in the worst."
     )
-    if effective.quantile(0.05) < _FEWEST_EFFECTIVE:
-        few = np.mean(effective < _FEWEST_EFFECTIVE)
-        alarms.append(f"{few:.0%} of contested markets have under {_FEWEST_EFFECTIVE} effective draws. Use more draws.")
+    few = int(np.sum(effective < _FEWEST_EFFECTIVE))
+    if few > max(3, len(effective) / 100):
+        alarms.append(
+            f"{few:,} markets have under {_FEWEST_EFFECTIVE} effective draws, so the preferences and tastes may be "
+            "fitting the draws' noise. Use more draws."
+        )
     error = interpolation_error(spec, fit.params)
     if not error < 0.1:
         alarms.append(f"Interpolated payoffs err by {error:.2g} times the smoothing. Raise nodes from {spec.nodes}.")

@@ -195,7 +195,9 @@ class _Shared(NamedTuple):
         paired, placed = data.market[: len(data.log_horizon)], data.market[data.placed]
         contest = jax.tree.map(lambda _: paired, self.contest)
         if contest is not None:
-            contest = contest._replace(tastes=tuple(_Taste(paired, side.market) for side in (data.children, data.homes)))
+            contest = contest._replace(
+                tastes=tuple(_Taste(paired, side.market) for side in (data.children, data.homes))
+            )
         return _Shared(contest, jax.tree.map(lambda _: placed, self.posteriors))
 
     def weighted(self, draws: Draws, data: PlacementData) -> tuple[Float[Array, "markets S"], Array]:

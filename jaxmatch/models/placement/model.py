@@ -66,7 +66,7 @@ class Placement(eqx.Module):
         *,
         smoothing: float = 0.1,
         normalization: str = "base_type",
-        draws: int = 256,
+        draws: int = 512,
         seed: int = 0,
         nodes: int = 8,
         largest_exact: int = matching.LARGEST_EXACT,

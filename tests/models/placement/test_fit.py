@@ -95,3 +95,16 @@ def test_with_every_mu_free_the_flat_direction_is_named(county, model):
     assert np.isfinite(fit.derive(lambda p: p["mu"][0] - p["mu"][1]).std_errors)
     table = model.counterfactuals(fit, [], pair_columns=placement.distance_to_school, replicates=3)
     assert np.isfinite(table).all(axis=None)
+
+
+def test_partial_effects_at_the_papers_estimates_are_near_its_table_3():
+    """The simulator has only the published margins of the paper's covariates, so they cannot agree exactly."""
+    *tables, truth = placement.simulate(0)
+    centred = jm.mle(lambda p, d: -sum(((p[name] - truth[name]) ** 2).sum() for name in p) * d, truth, np.ones(99))
+    found = placement.Placement(*tables, FORMULA).partial_effects(centred)["estimate"].xs("disruption", level="outcome")
+    published = {"age": 0.01393, "distance": 0.004013, "no_school": 0.1136}
+    published |= {
+        f"home_type: {k} vs relative": x for k, x in {"county": 0.3168, "agency": 0.32, "group": 0.1652}.items()
+    }
+    print(found)
+    assert found.to_dict() == pytest.approx(published, rel=0.15)
