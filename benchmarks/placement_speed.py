@@ -62,9 +62,7 @@ def gradient() -> None:
     warm = (before + after) / 2
     print(f"\n{model}, {len(steps)} parameters, {DRAWS} draws")
     print(f"Log-likelihood: ours {ours()[0]:.1f}, baseline {baseline.loglik(truth).sum():.1f}")
-    print(
-        f"Baseline {theirs:.1f} s; ours {warm:.2f} s warm ({theirs / warm:.0f}x), {cold:.1f} s cold ({theirs / cold:.1f}x)"
-    )
+    print(f"Baseline {theirs:.1f} s; ours {warm:.2f} s warm ({theirs / warm:.0f}x), {cold:.1f} s cold")
 
 
 def fit() -> None:

@@ -1,3 +1,4 @@
+import json
 import os
 from pathlib import Path
 
@@ -31,6 +32,12 @@ def data_path():
 @pytest.fixture(scope="session")
 def public_data(data_path):
     return lambda name: pd.read_csv(data_path(name))
+
+
+@pytest.fixture(scope="session")
+def reference(data_path):
+    """Values from separate implementations, which are kept beside the data."""
+    return lambda name: json.loads(data_path(f"../reference/{name}").read_text())
 
 
 _compilations = []

@@ -87,6 +87,10 @@ def complete_rows(
 def numbers(table: pd.DataFrame, column: str) -> np.ndarray:
     """A column as finite floats."""
     given = table[column]
+    if given.dtype.kind in "mM":
+        raise InputError(
+            f"Column {column!r} holds dates or spans of time. Give numbers, such as (end - start).dt.days."
+        )
     given = given if given.dtype.kind in "if" else pd.to_numeric(given, errors="coerce")
     values = given.to_numpy(dtype=float, na_value=np.nan)
     bad = ~np.isfinite(values)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
+from copy import copy
 from dataclasses import replace
 from typing import Any
 
@@ -11,6 +12,7 @@ import pandas as pd
 
 from jaxmatch.errors import InputError, listing, suggestion
 from jaxmatch.frames.formulas import Design
+from jaxmatch.inference.estimates import Estimates
 from jaxmatch.inference.fit import Fit
 from jaxmatch.inference.layout import take_apart
 from jaxmatch.inference.linearization import Linear
@@ -41,6 +43,17 @@ def check_params(params: Any, like: Mapping[str, Any], option: str = "params", p
             raise InputError(f"{option} has {name!r}, but the model has {listing(like, 9)}.{suggestion(name, like)}")
         if name not in params or np.shape(params[name]) != like[name].shape:
             raise InputError(f"{option} must hold {name!r} with shape {like[name].shape}.")
+
+
+def check_labels(fit: Any, like: Labelled) -> None:
+    """Refuse a fit of another model with the same shapes, as when a category's levels are in another order."""
+    if not isinstance(fit, Estimates):
+        raise InputError("Pass the fit itself, not fit.params, since the intervals need its covariance.")
+    check_params(fit.params, like)
+    own, bare = (take_apart({name: form(like[name]) for name in fit._layout.keys})[2] for form in (copy, np.asarray))
+    for found, *allowed in zip(fit._labels, own, bare, strict=True):
+        if found not in allowed:
+            raise InputError(f"The fit has {found} where this model has {allowed[0]}. Use the model that made it.")
 
 
 def starting_values(

@@ -153,6 +153,8 @@ class CompetingRisks(eqx.Module):
         first = estimation.starting_values(self._start(rows.multipliers), {}, start, fixed)
         fit = mle(likelihood.loglik, first, data, weights=Cells(rows, np.arange(rows.used)), **options)
         fit = estimation.with_zeros_remarked(estimation.with_positive_signs(fit))
+        if spells.cause.min() >= 0:
+            fit = fit._remarked("No spell is censored.")
         if data.nodes and fit.converged:
             finer = likelihood.loglik(fit.params, replace(data, nodes=data.nodes + 2 + data.nodes // 3))
             gap = abs(float(rows.multipliers @ finer) + fit.objective)
@@ -198,6 +200,10 @@ class CompetingRisks(eqx.Module):
     def _predict(
         self, fit: Estimates, times: Any, design: np.ndarray, weights: np.ndarray, level: float
     ) -> pd.DataFrame:
+        estimation.check_labels(fit, self._start(np.ones(len(self._spells.time))))
+        if fit._title.startswith(tuple(title for name, title in _TITLES.items() if name != self._data.hazard)):
+            raise InputError(f"The fit is of {fit._title}, but this model's hazard is {self._data.hazard!r}.")
+
         def averages(params: Params) -> Array:
             ended = jnp.tensordot(weights / weights.sum(), self._incidence(params, times, design), 1)
             return jnp.column_stack([jnp.maximum(1 - ended.sum(axis=1), 0.0), ended]).T

@@ -43,11 +43,12 @@ class Spells:
             )
         if causes.dtype.kind not in "iufb":
             warn_of_lookalikes(used[event])
-            if len(causes) == len(labels) and censored is not None:
-                raise InputError(
-                    f"No row of {event!r} is {censored!r}, so all of {listing(causes)} would be causes. Name the label "
-                    "of censored spells with censored=, or pass censored=None if there are none."
-                )
+        is_plain = censored == 0 and list(causes) == list(range(1, len(causes) + 1))
+        if len(causes) == len(labels) and censored is not None and not is_plain:
+            raise InputError(
+                f"No row of {event!r} is {censored!r}, so all of {listing(causes)} would be causes. Name the label of "
+                "censored spells with censored=, or pass censored=None if there are none."
+            )
         cause = pd.Index(causes, dtype=object).get_indexer(labels.astype(object))[events.codes]
         return cls(table.copy(), kept, times, cause, causes)
 

@@ -19,6 +19,8 @@ from jaxmatch.inference.fit import unwatched
 from jaxmatch.inference.mle import mle
 from jaxmatch.models.placement.specification import Specification
 
+_OWN_ID = "Counterfactuals follow each id through time, so give everyone one that is theirs in every market."
+
 
 class Stays(NamedTuple):
     """Children waiting for a home, or homes for a child. A stay is a run of one's rows that a placement ends."""
@@ -26,7 +28,7 @@ class Stays(NamedTuple):
     row: np.ndarray  # its first
     first_day: np.ndarray
     last_day: np.ndarray
-    region: np.ndarray
+    region: np.ndarray  # of each row of the table
     of_row: np.ndarray  # the stay of each row of the table, or -1 for relatives and their children
     rows: np.ndarray  # of all the stays, in order
     days: np.ndarray  # of those rows
@@ -38,14 +40,23 @@ class Stays(NamedTuple):
         return self.rows[np.cumsum(counts) - counts + np.maximum(begun - 1, 0)][stays]
 
 
-def _stays(ids: Any, day: np.ndarray, region: np.ndarray, is_placed: np.ndarray, is_used: np.ndarray) -> Stays:
-    who, rows = pd.factorize(ids)[0], np.flatnonzero(is_used)
-    rows = rows[np.lexsort((is_placed[rows], day[rows], who[rows]))]
-    begins = np.r_[True, (who[rows][1:] != who[rows][:-1]) | is_placed[rows][:-1]]
-    of_row = np.full(len(day), -1)
+def _stays(
+    table: pd.DataFrame, name: str, day: np.ndarray, region: np.ndarray, is_placed: np.ndarray, is_used: np.ndarray
+) -> Stays:
+    who = pd.factorize(table[name])[0]
+    rows = np.lexsort((is_placed, day, who))
+    is_same = who[rows][1:] == who[rows][:-1]
+    is_twice = (
+        is_same & (np.diff(day[rows]) == 0) & (np.diff(region[rows]) != 0) & is_used[rows][1:] & is_used[rows][:-1]
+    )
+    refuse_rows(
+        table, np.isin(np.arange(len(who)), rows[1:][is_twice]), f"A {name} is in two regions on one day", _OWN_ID
+    )
+    begins = np.r_[True, ~is_same | is_placed[rows][:-1] | ~is_used[rows][:-1]][is_used[rows]]
+    rows, of_row = rows[is_used[rows]], np.full(len(day), -1)
     of_row[rows] = np.cumsum(begins) - 1
     first, last = rows[begins], rows[np.roll(begins, -1)]
-    return Stays(first, day[first], day[last], region[first], of_row, rows, day[rows])
+    return Stays(first, day[first], day[last], region, of_row, rows, day[rows])
 
 
 def _calendar(spec: Specification, region: str, day: str) -> list[tuple[np.ndarray, np.ndarray]]:
@@ -65,6 +76,8 @@ def _calendar(spec: Specification, region: str, day: str) -> list[tuple[np.ndarr
             raise InputError(f"Column {column!r} varies within markets {listing(split)}. Give each market one.")
         found[column] = by_market
     days = found[day]
+    if pd.api.types.is_numeric_dtype(days) and days.between(19000101, 21001231).all():  # dates without their dashes
+        days = days.astype(int).astype(str)
     if not pd.api.types.is_numeric_dtype(days):
         dates = pd.to_datetime(days, format="ISO8601", errors="coerce").dt.normalize()
         days = (dates - dates.min()).dt.days
@@ -102,7 +115,12 @@ class Arrivals:
         tables, kind = spec.tables, spec.tables.names.home_type
         is_kin = np.zeros(len(tables.homes), dtype=bool)
         if relative is not None:
-            is_kin = is_kin if kind is None else (tables.homes[kind].astype(object) == relative).to_numpy()
+            if kind is None:
+                raise InputError(
+                    "With home_type=None, relatives cannot be told from other homes. Name that column, and leave out "
+                    'its tastes with fixed={"child_taste_root": 0}; or pass relative=None if there are no relatives.'
+                )
+            is_kin = (tables.homes[kind].astype(object) == relative).to_numpy()
             if not is_kin.any():
                 raise InputError(
                     f"No home has the type {relative!r}. Name the relatives' type with relative=, so that they are not "
@@ -112,17 +130,32 @@ class Arrivals:
         refuse_rows(tables.homes, is_kin & shared, "A relative shares a market", "Give it and its child their own.")
         by_kin = is_kin[tables.home[tables.placed]]
         used = ~np.isin(np.arange(len(tables.children)), tables.child[tables.placed[by_kin]]), ~is_kin
-        sides = (tables.children[tables.names.child], tables.child), (tables.homes[tables.names.home], tables.home)
+        sides = (tables.children, tables.names.child, tables.child), (tables.homes, tables.names.home, tables.home)
         children, homes = (
-            _stays(ids, *calendar, np.isin(np.arange(len(ids)), rows[tables.placed]), is_used)
-            for (ids, rows), calendar, is_used in zip(sides, _calendar(spec, region, day), used, strict=True)
+            _stays(table, name, *calendar, np.isin(np.arange(len(table)), rows[tables.placed]), is_used)
+            for (table, name, rows), calendar, is_used in zip(sides, _calendar(spec, region, day), used, strict=True)
         )
+        is_younger = (children.of_row >= 0) & (tables.horizon > 1.001 * tables.horizon[children.row[children.of_row]])
+        refuse_rows(tables.children, is_younger, "A waiting child's horizon grows", _OWN_ID)
         children.last_day[children.of_row[tables.child[tables.placed[~by_kin]]]] = np.inf  # they needed a home
         return cls(spec, children, homes, tables.placed[by_kin], tables.placed[~by_kin], relative, **options)
 
     @cached_property
     def columns(self) -> list[str]:
         return list(dict.fromkeys([*self.spec.covariates, *self.averages]))
+
+    def check_convertible(self) -> None:
+        """A converted home changes its type and nothing else."""
+        tables, kind = self.spec.tables, self.spec.tables.names.home_type
+        if kind not in self.spec.covariates:
+            raise InputError(f"The formula does not read the homes' types, so none can be converted. Add {kind}.")
+        others = self.spec.covariates.drop(columns=kind)
+        tied = others.columns[others.groupby(self.spec.covariates[kind], observed=True).nunique().max() == 1]
+        if len(tied):
+            raise InputError(
+                f"{listing(tied)} would not change when a home is converted. Write the formula in {tables.names.home_type} "
+                "itself, not in columns made from it."
+            )
 
     def described(self, table: pd.DataFrame, kinds: Any) -> tuple[np.ndarray, np.ndarray]:
         """The design and the columns to average, for pairs whose homes have these types."""

@@ -15,6 +15,7 @@ from jax import Array
 from jaxmatch.errors import InputError, listing
 from jaxmatch.frames.checks import complete_rows, has_column, numbers, refuse_rows
 from jaxmatch.inference.estimates import Estimates
+from jaxmatch.models.duration.estimation import check_labels
 from jaxmatch.models.duration.likelihood import over_frailties
 from jaxmatch.models.duration.outcomes import moments
 from jaxmatch.models.placement import likelihood, payoffs
@@ -56,6 +57,7 @@ def _changes(table: pd.DataFrame, names: tuple[str, ...], base: Mapping[str, Any
 
 
 def partial_effects(spec: Specification, fit: Estimates, base: Mapping[str, Any], level: float) -> pd.DataFrame:
+    check_labels(fit, spec.parameters[0])
     tables = spec.tables
     placed, log_horizon = spec.covariates.iloc[tables.placed], np.log(tables.horizon[tables.child[tables.placed]])
     if set(base) - set(placed) or placed.columns.empty:

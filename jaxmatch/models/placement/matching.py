@@ -138,7 +138,7 @@ def _with_slopes(f: Callable[[Array], Array], x: Array) -> tuple[Array, Array]:
 
 
 def exact(logs: Float[Array, "N M B"]) -> tuple[Float[Array, " B"], Float[Array, "N M B"]]:
-    """The log total, and its slopes, which are the pairs' probabilities. Logs are used only if terms would underflow."""
+    """The log total, and its slopes, which are the pairs' probabilities. Logs serve if terms would underflow."""
     peak = lax.stop_gradient(reduce(jnp.maximum, logs))
     weights = jnp.exp(logs - peak[None])
     total, slopes = _with_slopes(_narrow_total, weights) if logs.shape[1] <= _WIDEST_NARROW else _wide_total(weights)

@@ -13,6 +13,7 @@ import pandas as pd
 
 from jaxmatch.errors import ConvergenceWarning, InputError, check_choice, check_count, check_level, listing, warn
 from jaxmatch.inference.estimates import Estimates
+from jaxmatch.models.duration.estimation import check_labels
 from jaxmatch.models.placement.arrivals import Arrivals
 from jaxmatch.report.progress import Progress
 
@@ -90,11 +91,19 @@ def counterfactuals(
     listed = list(scenarios) if isinstance(scenarios, Iterable) else [scenarios]
     if not all(isinstance(scenario, Scenario) for scenario in listed):
         raise InputError("scenarios must be a placement.Scenario, or a list of them.")
+    if any(scenario.more_relatives or scenario.more_agency for scenario in listed):
+        arrivals.check_convertible()
     check_choice("frailties", frailties, ("selected", "random"))
     check_count("replicates", replicates, 2)
     check_count("seed", seed, 0)
     check_level(level)
     has_errors = isinstance(fit, Estimates)
+    if has_errors:
+        check_labels(fit, arrivals.spec.parameters[0])
+        if replicates < 2 / (1 - level) - 1e-6:
+            warn(
+                f"With {replicates} replicates, {level:.0%} intervals are too narrow. Use {2 / (1 - level):.0f} or more."
+            )
     centre = {
         name: np.asarray(x, dtype=float) for name, x in arrivals.spec.checked(fit.params if has_errors else fit).items()
     }

@@ -164,13 +164,13 @@ class Replay:
         is_waiting = np.ones((len(self.runs), len(children.row)), dtype=bool)
         sums = self._with_relatives(scenario.more_relatives, is_intensive, is_waiting, homes)
         days = max(children.first_day.max(), stays.last_day.max()) + 1
-        regions = [side.region * (not scenario.pool_regions) for side in (children, stays)]
         for begin in np.arange(0, days, min(scenario.every, days)):
             day = min(begin + scenario.every, days) - 1
             here = [(side.first_day <= day) & (side.last_day >= begin) for side in (children, stays)]
             waiting = np.flatnonzero(here[0] & is_waiting.any(axis=0))
             offered = np.flatnonzero(here[1][homes.stay] & homes.is_open.any(axis=0))
-            where = regions[0][waiting], regions[1][homes.stay[offered]]
+            sides = (children, waiting), (stays, homes.stay[offered])
+            where = [side.region[side.rows_on(which, day)] * (not scenario.pool_regions) for side, which in sides]
             markets = [(waiting[where[0] == region], offered[where[1] == region]) for region in np.intersect1d(*where)]
             if markets:
                 sums += self._round(markets, day, is_waiting, homes)

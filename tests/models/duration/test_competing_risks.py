@@ -220,3 +220,15 @@ def test_bad_options_are_refused(spells):
         model.fit({"beta": np.zeros(3)})
     with pytest.raises(jm.InputError, match="times"):
         model.survival({name: spells[1][name] for name in ("beta", "shape")}, [-1])
+
+
+def test_clock_times_odd_codes_and_another_familys_fit_are_refused(spells):
+    table = spells[0]
+    with pytest.raises(jm.InputError, match="spans of time"):
+        duration.CompetingRisks(table.assign(time=table["time"].astype(int).astype("timedelta64[s]")))
+    for given, options in [(table.replace({"event": {0: 9}}), {}), (table, {"censored": "0"})]:
+        with pytest.raises(jm.InputError, match="would be causes"):
+            duration.CompetingRisks(given, **options)
+    fit = duration.CompetingRisks(table, hazard="weibull").fit()
+    with pytest.raises(jm.InputError, match="The fit is of Weibull"):
+        duration.CompetingRisks(table, hazard="loglogistic").predict(fit, [1])

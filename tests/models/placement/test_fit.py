@@ -47,8 +47,14 @@ def test_partial_effects_match_simulated_spells(county, model, fit, close_figure
     assert len(placement.plot_partial_effects(effects).axes) == 6
 
 
+def test_a_fit_with_levels_in_another_order_is_refused(county, fit):
+    other = placement.Placement(county[0], county[1].astype({"home_type": str}), county[2], FORMULA)
+    with pytest.raises(jm.InputError, match="Use the model that made it"):
+        other.partial_effects(fit)
+
+
 def test_counterfactual_intervals_come_from_the_parameters(model, fit):
-    options = {"pair_columns": placement.distance_to_school, "replicates": 20}
+    options = {"pair_columns": placement.distance_to_school, "replicates": 40}
     table = model.counterfactuals(fit, placement.Scenario(pool_regions=True), **options)
     alone = model.counterfactuals(fit.params, placement.Scenario(pool_regions=True), **options)
     assert_allclose(table[alone.columns], alone, rtol=1e-12)
@@ -93,7 +99,8 @@ def test_with_every_mu_free_the_flat_direction_is_named(county, model):
     (flat,) = fit.diagnostics.flat
     assert flat == pytest.approx({"mu[disruption]": 1, "mu[exit]": 1, "mu[emancipation]": 1})
     assert np.isfinite(fit.derive(lambda p: p["mu"][0] - p["mu"][1]).std_errors)
-    table = model.counterfactuals(fit, [], pair_columns=placement.distance_to_school, replicates=3)
+    with pytest.warns(jm.JaxmatchWarning, match="Use 40 or more"):
+        table = model.counterfactuals(fit, [], pair_columns=placement.distance_to_school, replicates=3)
     assert np.isfinite(table).all(axis=None)
 
 
@@ -106,5 +113,4 @@ def test_partial_effects_at_the_papers_estimates_are_near_its_table_3():
     published |= {
         f"home_type: {k} vs relative": x for k, x in {"county": 0.3168, "agency": 0.32, "group": 0.1652}.items()
     }
-    print(found)
     assert found.to_dict() == pytest.approx(published, rel=0.15)

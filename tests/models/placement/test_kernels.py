@@ -1,4 +1,3 @@
-import json
 from itertools import permutations
 
 import jax
@@ -15,8 +14,8 @@ from jaxmatch.models.placement.simulate import draw_matching
 
 
 @pytest.fixture(scope="module")
-def reference(data_path):
-    return json.loads(data_path("../reference/placement.json").read_text())
+def cases(reference):
+    return reference("placement.json")
 
 
 def every_matching(payoff):
@@ -31,14 +30,14 @@ def every_matching(payoff):
     return np.sum(payoff[np.arange(children)[None], matches], axis=1, where=matches >= 0), matches
 
 
-def test_the_reference_values(reference):
-    for case in reference["outcome_moments"]:
+def test_the_reference_values(cases):
+    for case in cases["outcome_moments"]:
         found = placement.outcome_moments(*(case[name] for name in ("log_k", "shape", "gamma", "horizon")))
         assert_allclose(found, [case["probability"], case["mean_log_duration"]], rtol=0, atol=1e-9)
-    for case in reference["log_matching_probability"]:
+    for case in cases["log_matching_probability"]:
         found = placement.log_matching_probability(case["payoff"], case["match"], case["smoothing"])
         assert_allclose(found, case["expected"], rtol=0, atol=1e-9)
-    assert len(reference["outcome_moments"]) == len(reference["log_matching_probability"]) == 4
+    assert len(cases["outcome_moments"]) == len(cases["log_matching_probability"]) == 4
 
 
 @pytest.mark.parametrize("seed", range(6))

@@ -1,6 +1,7 @@
 import math
 
 import numpy as np
+import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 from scipy.optimize import linear_sum_assignment
@@ -102,3 +103,29 @@ def test_what_a_scenario_lacks_is_named(county, model):
     for options in ({"every": 0}, {"every": 1.5}, {"more_agency": -1}, {"margin": "both"}):
         with pytest.raises(jm.InputError):
             Scenario(**options)
+
+
+def test_tables_that_a_replay_would_misread_are_refused(county):
+    children, homes, pairs, truth = county
+    dummies = homes.assign(agency=1 * (homes["home_type"] == "agency"))
+    model = placement.Placement(children, dummies, pairs, "home_type + age:agency")
+    with pytest.raises(jm.InputError, match="agency would not change"):
+        play(model, truth, Scenario(more_agency=0.1))
+    local = children.assign(local=children.groupby("market").cumcount())
+    renumbered = pairs.merge(local[["market", "child", "local"]])
+    with pytest.raises(jm.InputError, match="theirs in every market"):
+        play(placement.Placement(local, homes, renumbered, FORMULA, child="local"), truth, [])
+
+
+def test_days_may_be_dates_and_a_home_may_change_region(county, model):
+    children, homes, pairs, truth = county
+    expected = play(model, truth, [])
+
+    def dated(table):
+        return table.assign(day=pd.to_datetime(table["day"], unit="D").dt.strftime("%Y%m%d").astype(int))
+
+    assert_allclose(play(placement.Placement(dated(children), dated(homes), pairs, FORMULA), truth, []), expected)
+    late = homes.query("home_type != 'relative'").merge(pairs.dropna()[["home"]]).tail(1)
+    earlier = pd.concat([homes, late.assign(market=-1, region=99, day=late["day"] - 1)], ignore_index=True)
+    found = play(placement.Placement(children, earlier, pairs, FORMULA), truth, [])
+    assert found["estimate"]["baseline", "placements"] == expected["estimate"]["baseline", "placements"]
