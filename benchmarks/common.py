@@ -52,12 +52,12 @@ def in_fresh_process(script: str, *arguments: Any) -> Any:
     return json.loads(done.stdout.splitlines()[-1])
 
 
-def peer_python(name: str, requirement: str) -> Path:
+def peer_python(name: str, *requirements: str) -> Path:
     """The interpreter of an environment that holds one peer, made on first use."""
     folder = ROOT / f".venv-{name}"
     if not (folder / "installed").exists():
         subprocess.run([sys.executable, "-m", "venv", folder], check=True)
-        subprocess.run([folder / "bin" / "pip", "install", "--quiet", requirement], check=True)
+        subprocess.run([folder / "bin" / "pip", "install", "--quiet", *requirements], check=True)
         (folder / "installed").touch()
     return folder / "bin" / "python"
 

@@ -1,6 +1,6 @@
 """Structural models of matching and family choice on JAX.
 
-The public interface is the names in `__all__`, here and in each package of `jaxmatch.models`.
+The public interface is the names in `__all__`, here, in `jaxmatch.mechanisms` and in each package of `jaxmatch.models`.
 """
 
 import os as _os

@@ -26,7 +26,7 @@ def top_trading_cycles(preferences: Any, priority: Any, capacity: Any, *, tie_br
 def _trade(market: Market) -> np.ndarray:
     """Follows one path at a time. A cycle lasts until it is assigned, so their order does not matter.
 
-    A vector is packed into one integer, with a spare bit above each dimension that a subtraction clears if it overdraws.
+    A vector is packed into one integer, with a spare bit above each dimension that an overdraft clears.
     """
     width = int(max(market.capacity.max(), market.sizes.max(initial=0))).bit_length() + 1
     units = np.array([2 ** (width * d) for d in range(market.sizes.shape[1])], dtype=object)

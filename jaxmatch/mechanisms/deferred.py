@@ -63,7 +63,7 @@ def _by_cutoffs(market: Market) -> np.ndarray:
 
 
 def tkda(preferences: Any, priority: Any, sizes: Any, capacity: Any, *, tie_breaker: Any = None) -> np.ndarray:
-    """Threshold knapsack deferred acceptance, which is strategy-proof and interference-free. Arguments are as for `kda`.
+    """Threshold knapsack deferred acceptance, strategy-proof and interference-free. Arguments are as for `kda`.
 
     No family does better than under `kda`. Thresholds count every family, so time grows with N times J.
     """

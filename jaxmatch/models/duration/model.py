@@ -16,7 +16,7 @@ from jax import Array
 from jaxmatch.errors import InputError, check_choice, check_count, warn
 from jaxmatch.frames import formulas
 from jaxmatch.frames.files import as_table
-from jaxmatch.inference import sampling
+from jaxmatch.inference import labelled, sampling
 from jaxmatch.inference.checkpoints import PathLike
 from jaxmatch.inference.estimates import Estimates
 from jaxmatch.inference.fit import Fit, row_weights
@@ -111,7 +111,7 @@ class CompetingRisks(eqx.Module):
         """`{"frailty": root @ root.T}`, for `fit.derive`."""
         return estimation.covariances(params)
 
-    def _start(self, weights: np.ndarray) -> estimation.Labelled:
+    def _start(self, weights: np.ndarray) -> labelled.Labelled:
         rates = self._spells.events(weights) / (weights @ self._spells.time)
         names = "beta", *FAMILIES[self._data.hazard], *["frailty_root"] * bool(self._data.nodes)
         start = estimation.hazard_start(self._design, self.causes, rates)
@@ -150,7 +150,7 @@ class CompetingRisks(eqx.Module):
         optimizer = ("secant" if data.nodes else "trust_region") if optimizer is None else optimizer
         options: dict[str, Any] = {"cov": cov, "correction": correction, "optimizer": optimizer, "max_steps": max_steps}
         options |= {"starts": starts, "seed": seed, "checkpoint": checkpoint}
-        first = estimation.starting_values(self._start(rows.multipliers), {}, start, fixed)
+        first = labelled.starting_values(self._start(rows.multipliers), {}, start, fixed)
         fit = mle(likelihood.loglik, first, data, weights=Cells(rows, np.arange(rows.used)), **options)
         fit = estimation.with_zeros_remarked(estimation.with_positive_signs(fit))
         if spells.cause.min() >= 0:
@@ -165,7 +165,7 @@ class CompetingRisks(eqx.Module):
         return replace(fit, _title=f"{_TITLES[data.hazard]} competing risks{' with frailty' * bool(data.nodes)}")
 
     def _incidence(self, params: Params, times: Any, design: np.ndarray) -> Array:
-        estimation.check_params(params, self._start(np.ones(len(self._spells.time))))
+        labelled.check_params(params, self._start(np.ones(len(self._spells.time))))
         times = np.atleast_1d(np.asarray(times, dtype=float))
         if times.ndim != 1 or not times.size or not np.all((times >= 0) & np.isfinite(times)):
             raise InputError("times must be a list of finite numbers, zero or more.")
@@ -200,7 +200,7 @@ class CompetingRisks(eqx.Module):
     def _predict(
         self, fit: Estimates, times: Any, design: np.ndarray, weights: np.ndarray, level: float
     ) -> pd.DataFrame:
-        estimation.check_labels(fit, self._start(np.ones(len(self._spells.time))))
+        labelled.check_labels(fit, self._start(np.ones(len(self._spells.time))))
         if fit._title.startswith(tuple(title for name, title in _TITLES.items() if name != self._data.hazard)):
             raise InputError(f"The fit is of {fit._title}, but this model's hazard is {self._data.hazard!r}.")
 

@@ -153,7 +153,7 @@ class Arrivals:
         tied = others.columns[others.groupby(self.spec.covariates[kind], observed=True).nunique().max() == 1]
         if len(tied):
             raise InputError(
-                f"{listing(tied)} would not change when a home is converted. Write the formula in {tables.names.home_type} "
+                f"{listing(tied)} would not change when a home is converted. Write the formula in {kind} "
                 "itself, not in columns made from it."
             )
 

@@ -15,7 +15,7 @@ from jax import Array
 from jaxmatch.errors import InputError, listing
 from jaxmatch.frames.checks import complete_rows, has_column, numbers, refuse_rows
 from jaxmatch.inference.estimates import Estimates
-from jaxmatch.models.duration.estimation import check_labels
+from jaxmatch.inference.labelled import check_labels
 from jaxmatch.models.duration.likelihood import over_frailties
 from jaxmatch.models.duration.outcomes import moments
 from jaxmatch.models.placement import likelihood, payoffs

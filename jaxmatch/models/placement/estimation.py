@@ -13,10 +13,11 @@ import pandas as pd
 from jaxmatch.errors import InputError, JaxmatchWarning, listing, warn
 from jaxmatch.inference import sampling
 from jaxmatch.inference.fit import Fit, unwatched
+from jaxmatch.inference.labelled import starting_values
 from jaxmatch.inference.mle import mle
 from jaxmatch.inference.parameters import Fixed
 from jaxmatch.models.duration import likelihood as durations
-from jaxmatch.models.duration.estimation import starting_values, with_zeros_remarked
+from jaxmatch.models.duration.estimation import with_zeros_remarked
 from jaxmatch.models.placement import likelihood, payoffs
 from jaxmatch.models.placement.payoffs import Params
 from jaxmatch.models.placement.specification import Specification

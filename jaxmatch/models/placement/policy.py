@@ -13,7 +13,7 @@ import pandas as pd
 
 from jaxmatch.errors import ConvergenceWarning, InputError, check_choice, check_count, check_level, listing, warn
 from jaxmatch.inference.estimates import Estimates
-from jaxmatch.models.duration.estimation import check_labels
+from jaxmatch.inference.labelled import check_labels
 from jaxmatch.models.placement.arrivals import Arrivals
 from jaxmatch.report.progress import Progress
 
@@ -101,9 +101,7 @@ def counterfactuals(
     if has_errors:
         check_labels(fit, arrivals.spec.parameters[0])
         if replicates < 2 / (1 - level) - 1e-6:
-            warn(
-                f"With {replicates} replicates, {level:.0%} intervals are too narrow. Use {2 / (1 - level):.0f} or more."
-            )
+            warn(f"With {replicates} replicates, {level:.0%} intervals are narrow. Use {2 / (1 - level):.0f} or more.")
     centre = {
         name: np.asarray(x, dtype=float) for name, x in arrivals.spec.checked(fit.params if has_errors else fit).items()
     }

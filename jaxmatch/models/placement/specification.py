@@ -11,7 +11,8 @@ import pandas as pd
 
 from jaxmatch.errors import InputError, listing
 from jaxmatch.frames import formulas
-from jaxmatch.models.duration.estimation import Labelled, check_params, hazard_start
+from jaxmatch.inference.labelled import Labelled, check_params
+from jaxmatch.models.duration.estimation import hazard_start
 from jaxmatch.models.placement.arrays import arrange
 from jaxmatch.models.placement.likelihood import PlacementData
 from jaxmatch.models.placement.tables import REASONS, Tables

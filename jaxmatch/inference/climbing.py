@@ -1,0 +1,65 @@
+"""Searches that stop short of a fit: for starting values, and in rounds between which part of the data is renewed."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from jaxmatch.inference import problems
+from jaxmatch.inference.layout import flatten, take_apart
+from jaxmatch.inference.mle import likelihood_objective
+from jaxmatch.inference.optimizers import TrustRegion
+from jaxmatch.inference.search import descend
+from jaxmatch.inference.space import Space
+from jaxmatch.report.progress import Progress
+
+_STEPS_IN_A_ROUND = 5
+
+
+class Climbed(NamedTuple):
+    params: Any
+    loglik: float
+    steps: int  # or rounds
+
+
+class Climber:
+    """A likelihood whose scores are cheap. Points are pytrees shaped like `start`, and no Hessian is ever computed."""
+
+    def __init__(self, loglik: Callable[..., Any], start: Any, data: Any, weights: Any, inputs: Any = None) -> None:
+        self._space = Space.of(start)
+        options: dict[str, Any] = {"weight_kind": "frequency", "cluster": None, "missing": "allow", "sample": "main"}
+        self._problem = problems.prepare(loglik, self._space, data, axes=1, inputs=inputs, weights=weights, **options)
+
+    def _coordinates(self, params: Any) -> np.ndarray:
+        return self._space.coordinates(flatten(take_apart({key: params[key] for key in self._space.layout.keys})[1]))
+
+    def _params(self, raw: np.ndarray) -> Any:
+        return self._space.layout.unflatten(self._space.natural(raw)[0])
+
+    def space_at(self, params: Any) -> Space:
+        """The start of a fit that goes on from a point."""
+        return self._space.starting_at(self._space.natural(self._coordinates(params))[0])
+
+    def climb(self, params: Any, tolerance: float, max_steps: int) -> Climbed:
+        """Until the remaining step is `tolerance` standard errors."""
+        objective = likelihood_objective(self._problem)
+        optimizer = TrustRegion(curvature="secant", tolerance=tolerance, max_steps=max_steps)
+        with self._problem.threads():
+            found = descend(objective, self._coordinates(params), [optimizer], None, "")
+            return Climbed(self._params(found.point), -objective.value(found.point, "secant"), found.steps)
+
+    def alternate(self, params: Any, renewed: Callable[[Any], Any], tolerance: float, max_rounds: int) -> Climbed:
+        """Take a few steps on the data `renewed(params)`, and renew it, until none are needed. EM is such a search."""
+        raw, correction, rounds = self._coordinates(params), np.zeros(()), 0
+        with self._problem.threads(), Progress("Alternating", unit="round") as progress:
+            while True:
+                objective = likelihood_objective(self._problem.with_data(renewed(self._params(raw))))
+                here, objective.correction = objective.quadratic(raw, "bhhh"), correction
+                if rounds == max_rounds or not (here.is_finite and here.remaining > tolerance):
+                    return Climbed(self._params(raw), -here.value, rounds)
+                optimizer = TrustRegion(curvature="secant", tolerance=here.remaining / 5, max_steps=_STEPS_IN_A_ROUND)
+                raw, rounds = descend(objective, raw, [optimizer], None, "").point, rounds + 1
+                correction = objective.correction
+                progress.advance(1, f"{here.remaining:.2g} standard errors away")

@@ -1,0 +1,102 @@
+"""The choice in each slot of a list: equations 2 and 4 to 6 of De Groote and Rho (2024).
+
+Values are in units of the shocks' scale, and relative to the outside option's. There are R slots and J options.
+An axis of slots marked `info` has length one unless attributes change between slots.
+"""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jaxtyping import Bool, Float, Int
+
+IMPOSSIBLE = -1e30  # unlike -inf, it keeps every derivative finite
+_LEAST_LEFT = 1e-12
+
+
+class List(NamedTuple):
+    """One chooser's."""
+
+    available: Bool[Array, "info J"]
+    listed_at: Int[Array, " J"]  # R if it is not listed
+    chosen: Int[Array, " R"]  # -1 for the outside option, and after the end
+    active: Bool[Array, " R"]  # whether a choice is seen
+
+    @property
+    def is_open(self) -> Bool[Array, "R J"]:
+        return self.available & (self.listed_at[None] >= jnp.arange(len(self.chosen))[:, None])
+
+
+def log_total(values: Array, where: Array, floor: float) -> Array:
+    """The log-sum-exp of the values along the last axis `where` they count, and of `floor`."""
+    values = jnp.where(jnp.broadcast_to(where, jnp.broadcast_shapes(where.shape, values.shape)), values, IMPOSSIBLE)
+    peak = lax.stop_gradient(jnp.maximum(values.max(axis=-1), floor))
+    return jnp.log(jnp.exp(values - peak[..., None]).sum(axis=-1) + jnp.exp(floor - peak)) + peak
+
+
+def _where_active(logs: Float[Array, "*types R"], own: List) -> Float[Array, "*types"]:
+    return jnp.where(jnp.broadcast_to(own.active, logs.shape), logs, 0.0).sum(axis=-1)
+
+
+def log_probability(values: Float[Array, "*types info J"], own: List, outside: bool) -> Float[Array, "*types"]:
+    """Of a list whose every slot is a logit among the options still open."""
+    floor, is_inside = (
+        0.0 if outside else IMPOSSIBLE,
+        jnp.broadcast_to(own.chosen >= 0, (*values.shape[:-2], len(own.chosen))),
+    )
+    if values.shape[-2] > 1 or len(own.available) > 1:
+        values = jnp.broadcast_to(values, (*values.shape[:-2], *own.is_open.shape))
+        picked = jnp.where(is_inside, values[..., jnp.arange(len(own.chosen)), own.chosen], 0.0)
+        return _where_active(picked - log_total(values, own.is_open, floor), own)
+    # With the same values throughout, the options that are never listed are summed once.
+    values = jnp.broadcast_to(values[..., 0, :], (*values.shape[:-2], len(own.listed_at)))
+    picked, rest = values[..., own.chosen], log_total(values, own.is_open[-1], floor)
+    earlier = jnp.where(is_inside, picked, IMPOSSIBLE).at[..., -1].set(rest)
+    totals = earlier if len(own.chosen) == 1 else lax.cumlogsumexp(earlier, earlier.ndim - 1, reverse=True)
+    return _where_active(jnp.where(is_inside, picked, 0.0) - totals, own)
+
+
+def strategic_values(
+    utility: Float[Array, "*types info J"], acceptance: Float[Array, "info R J"], later: Float[Array, "*types R J"]
+) -> Float[Array, "*types R J"]:
+    """Equation 4. `later` is the value of the next slot, were each option listed in this one."""
+    slots = jnp.arange(acceptance.shape[1])
+    chance = acceptance[0] if len(acceptance) == 1 else acceptance[slots, slots]
+    return later + jnp.broadcast_to(chance, later.shape) * (utility - later)
+
+
+def later_values(log_stop: Float[Array, "*types R-1 J"], cost: Array) -> Float[Array, "*types R J"]:
+    """Equation 6, from the log probability of the outside option in the next slot. After the last it is certain."""
+    return -cost - jnp.pad(log_stop, [(0, 0)] * (log_stop.ndim - 2) + [(0, 1), (0, 0)])
+
+
+class Prospects(NamedTuple):
+    """Regressors for whether a list goes on, in slots 2 to R."""
+
+    odds: Array  # rough log odds of going on, were no option gone from later slots
+    left: Array  # the log of the share of those odds that the options still open hold
+
+
+def prospects(
+    utility: Float[Array, "*types info J"], acceptance: Float[Array, "info R J"], cost: Array, own: List
+) -> tuple[Prospects, Prospects]:
+    """As seen in each slot, (*types, R - 1); and as foreseen a slot earlier for each option, (*types, R - 1, J)."""
+    info, is_open = max(utility.shape[-2], len(acceptance), len(own.available)), own.is_open
+    shape, later, seen, foreseen = (*utility.shape[:-2], info, len(own.listed_at)), -cost, [], []
+    for slot in range(len(own.chosen) - 1, 0, -1):
+        values = later + jnp.broadcast_to(acceptance[:, slot], shape) * (utility - later)
+        whole = log_total(values, own.available, -1e3)[..., None]
+        shares = jnp.exp(jnp.where(jnp.broadcast_to(own.available, shape), values - whole, IMPOSSIBLE))
+        later, parts = jax.nn.softplus(whole) - cost, []
+        for r in (slot, slot - 1):
+            now = shares[..., min(r, info - 1), :]
+            left = jnp.where(jnp.broadcast_to(is_open[r], now.shape), now, 0.0).sum(axis=-1, keepdims=True)
+            left = jnp.log(jnp.maximum(left if r == slot else left - now, _LEAST_LEFT))
+            parts.append(Prospects(left + whole[..., min(r, info - 1), :], left))
+        seen.insert(0, parts[0])
+        foreseen.insert(0, parts[1])
+    stacked = (Prospects(*(jnp.stack(x, axis=-2) for x in zip(*found, strict=True))) for found in (seen, foreseen))
+    return Prospects(*(x[..., 0] for x in next(stacked))), next(stacked)

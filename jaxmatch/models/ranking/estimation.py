@@ -1,0 +1,259 @@
+"""The chain of fits: offers and prices, then the lists by maximum likelihood or by EM on choice probabilities."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from typing import Any
+
+import jax
+import numpy as np
+import pandas as pd
+from jax.flatten_util import ravel_pytree
+
+from jaxmatch.errors import InputError, check_count, listing
+from jaxmatch.inference import sampling
+from jaxmatch.inference.climbing import Climbed, Climber
+from jaxmatch.inference.estimates import stack
+from jaxmatch.inference.fit import Fit
+from jaxmatch.inference.gmm import gmm
+from jaxmatch.inference.labelled import Labelled, relabelled, starting_values
+from jaxmatch.inference.mle import mle
+from jaxmatch.inference.optimizers import TrustRegion
+from jaxmatch.inference.parameters import Fixed, Positive, Simplex
+from jaxmatch.models.ranking import induction, likelihood
+from jaxmatch.models.ranking.lists import Lists
+from jaxmatch.models.ranking.specification import Specification
+
+METHODS = ("ccp", "exact")
+_MOST_EXACT_WORK = 200_000_000
+_ROUGH, _ROUGH_ROUNDS, _MOST_ROUNDS = 0.5, 15, 300
+
+
+def sample_options(lists: Lists, weights: Any, cluster: Any, **others: Any) -> dict[str, Any]:
+    """Weights and clusters with an entry per chooser, from columns of the table or as given."""
+    names = [cluster] if isinstance(cluster, str) else cluster
+    if isinstance(names, list | tuple) and len(names) <= 2 and all(isinstance(name, str) for name in names):
+        cluster = lists.per_chooser(names)
+    if isinstance(weights, str):
+        weights = lists.per_chooser([weights])[weights].to_numpy()
+    weights, cluster = (x.reindex(lists.choosers) if isinstance(x, pd.Series) else x for x in (weights, cluster))
+    count = len(lists.choosers)
+    given = sampling.weight_column(weights, None, count) | sampling.cluster_columns(cluster, None, count)
+    sampling.missing_rows(given, lists.choosers, None)
+    return {"weights": weights, "cluster": cluster, "missing": "allow", **others}
+
+
+def first_stages(spec: Specification, options: dict[str, Any]) -> dict[str, Fit]:
+    titles = {"acceptance": "Weibull acceptance", "first_choice": "Logit of first choices", "prices": "Ordered probit"}
+    fits = {name: fit for stage in (spec.offers, spec.prices) if stage for name, fit in stage.fit(**options).items()}
+    return {name: replace(fit, _title=f"{titles[name]}, with a row per chooser") for name, fit in fits.items()}
+
+
+def _check_method(spec: Specification, method: str) -> None:
+    lists = spec.lists
+    if method == "exact":
+        if (
+            induction.work(len(lists.options), lists.slots) * len(lists.choosers) * spec.options.types
+            > _MOST_EXACT_WORK
+        ):
+            raise InputError(
+                f'{len(lists.options)} options in {lists.slots} slots are too many for method="exact". Use "ccp".'
+            )
+        return
+    is_listed, is_seen = np.asarray(lists.arrays.chosen) >= 0, np.asarray(lists.arrays.active)
+    lacking = np.flatnonzero(~(is_listed.any(axis=0) & (is_seen & ~is_listed).any(axis=0))[1:]) + 2
+    if lacking.size:
+        raise InputError(
+            f"In slots {listing(lacking)}, no list stops or none goes on, so the chance of stopping is unknown. "
+            'Check outside= and slots=, or use method="exact".'
+        )
+
+
+def _constrained(first: dict[str, Fixed]) -> dict[str, Any]:
+    found: dict[str, Any] = dict(first)
+    for name, kind in {"scale": Positive, "type_share": Simplex}.items():
+        if name in first and not first[name].where.all():
+            if first[name].where.any():
+                raise InputError("Hold all of type_share, or none of it.")
+            found[name] = kind(first[name]._labelled)
+    return found
+
+
+def _guess(spec: Specification, default: Labelled, weights: Any, inputs: Any) -> Labelled:
+    """From one type of naive chooser, whose likelihood is concave or nearly so."""
+    start = {"beta": np.zeros(len(default["beta"])), **({"price_slope": 0.0} if "scale" in default else {})}
+    data = replace(spec.data, chances=None, strategic=None)
+    found = Climber(likelihood.loglik, start, data, weights, inputs).climb(start, 0.1, 60).params
+    slope = found.get("price_slope", 1.0)
+    if not slope > 0:
+        raise InputError(
+            "Choosers do not dislike the price, so utility has no value in money. Leave out price=, and put it "
+            "in the formula."
+        )
+    in_money = {name: np.float64(default[name] / slope) for name in ("scale", "cost") if name in default}
+    return default | in_money | {"beta": relabelled(default["beta"], found["beta"] / slope)}
+
+
+def _starts(
+    spec: Specification, first: dict[str, Fixed], count: int, seed: int, is_given: bool
+) -> list[dict[str, Any]]:
+    """Types that are alike are a saddle point, so each start sets them apart at random, at the same mean utility."""
+    points = [{name: leaf.value.copy() for name, leaf in first.items()} for _ in range(count)]
+    if "shift" not in first:
+        return points[:1]
+    matrix, rng = spec.utility["varying"].matrix, np.random.default_rng(seed)
+    means, spreads = matrix.mean(axis=0), matrix.std(axis=0)
+    for point in points[is_given:]:
+        moves = rng.normal(size=point["shift"].shape) * point.get("scale", 1.0) / np.sqrt(len(means))
+        moves /= np.where(spreads > 0, spreads, 1.0)[:, None]
+        moves[spreads == 0] -= (means * (spreads > 0)) @ moves
+        point["shift"] += moves * ~first["shift"].where
+    return points
+
+
+def _in_order(spec: Specification, params: dict[str, Any]) -> dict[str, Any]:
+    """The types by their first varying slope, lowest first, if the model is symmetric in them."""
+    design, varying, count = spec.utility["design"].matrix, spec.utility["varying"], spec.options.types
+    own = varying.matrix
+    if spec.options.outside is False:
+        design, own = (x - x[spec.lists.first_of_chooser[spec.lists.chooser]] for x in (design, own))
+    lengths = np.linalg.norm(design, axis=0)
+    weights = np.linalg.solve(design.T @ design / np.outer(lengths, lengths), design.T @ own / lengths[:, None])
+    weights /= lengths[:, None]
+    if np.any(np.linalg.norm(own - design @ weights, axis=0) > 1e-6 * np.linalg.norm(own, axis=0)):
+        return params
+    shifts = np.pad(params["shift"], [(0, 0), (1, 0)])
+    order = np.argsort(shifts[min(varying.names[0] == "Intercept", len(shifts) - 1) * 1], kind="stable")
+    found = params | {
+        "beta": params["beta"] + weights @ shifts[:, order[0]],
+        "shift": shifts[:, order[1:]] - shifts[:, order[:1]],
+    }
+    return found | {
+        name: np.r_[params[name][order], params[name][count:]]
+        for name in ("type_share", "strategic", "stopping")
+        if name in params
+    }
+
+
+@dataclass(frozen=True, eq=False)
+class _Search:
+    """By EM where the stops are predicted, and otherwise by climbing the likelihood."""
+
+    spec: Specification
+    start: dict[str, Any]
+    stages: dict[str, Fit]
+    weights: Any
+
+    def renewed(self, params: Any) -> tuple[likelihood.RankingData, likelihood.Held]:
+        everything = params | {name: fit.params for name, fit in self.stages.items()}
+        return self.spec.data, likelihood.for_each(likelihood.held, everything, self.spec.data)
+
+    def climber(self, point: dict[str, Any]) -> Climber:
+        problem = (
+            (likelihood.round_loglik, self.renewed(point))
+            if "stopping" in point
+            else (likelihood.loglik, self.spec.data)
+        )
+        return Climber(problem[0], self.start, problem[1], self.weights, self.stages or None)
+
+    def go(self, climber: Climber, point: dict[str, Any], tolerance: float, rounds: int) -> Climbed:
+        if "stopping" not in point:
+            return climber.climb(point, tolerance, 5 * rounds)
+        found = climber.alternate(point, self.renewed, tolerance, rounds)
+        rows = np.asarray(self.renewed(found.params)[1].loglik)
+        return found._replace(loglik=float(np.sum(rows if self.weights is None else rows * self.weights)))
+
+
+def _equations(first: dict[str, Fixed]) -> tuple[np.ndarray, list[str]]:
+    """The scores that EM sets to zero, and their names. Those of the types' shares sum to zero, so one is left out."""
+    free = {name: 1.0 - leaf.where for name, leaf in first.items()}
+    if "type_share" in free:
+        free["type_share"][-1] = 0
+    labels = np.array([f"{name} {k}" for name in sorted(free) for k in range(free[name].size)])
+    at = np.flatnonzero(ravel_pytree(free)[0])
+    return at, labels[at].tolist()
+
+
+def estimate(
+    spec: Specification,
+    start: Any,
+    fixed: Any,
+    method: str,
+    starts: Any,
+    seed: int,
+    stages: Any,
+    options: dict[str, Any],
+    **search: Any,
+) -> Fit:
+    is_ccp = bool(spec.options.strategic) and method == "ccp" and spec.lists.slots > 1
+    if spec.options.strategic:
+        _check_method(spec, "ccp" if is_ccp else "exact")
+    starts = (3 if spec.options.types > 1 and start is None else 1) if starts is None else starts
+    check_count("starts", starts)
+    stages = first_stages(spec, options) if stages is None else stages
+    if not (isinstance(stages, Mapping) and set(stages) == set(spec.stage_starts)):
+        raise InputError("stages must be what this model's first_stages returned.")
+    if isinstance(start, Mapping):
+        start = {name: value for name, value in start.items() if name not in stages and (is_ccp or name != "stopping")}
+    default, inputs = spec.start(is_ccp), dict(stages) or None
+    weights = None if options["weights"] is None else np.asarray(options["weights"], dtype=float)
+    is_plain = likelihood.is_plain(default, spec.data)
+    if (not is_plain or "scale" in default) and "beta" not in (start or ()):
+        default = _guess(spec, default, weights, inputs)
+    first = starting_values(default, {}, start, fixed)
+    space, remarks, values = _constrained(first), _remarks(spec), []
+    if not is_plain:
+        searching = _Search(spec, space, dict(stages), weights)
+        points = _starts(spec, first, starts, seed, "shift" in (start or ()))
+        climber = searching.climber(points[0])
+        if len(points) > 1:
+            rough = [searching.go(climber, point, _ROUGH, _ROUGH_ROUNDS) for point in points]
+            values = [-found.loglik if np.isfinite(found.loglik) else np.inf for found in rough]
+            points = [rough[int(np.argmin(values))].params]
+        found = searching.go(climber, points[0], 1e-5, _MOST_ROUNDS)
+        held = {name for name, leaf in first.items() if leaf.where.any()}
+        may_reorder = "shift" in first and not held - {"cost", "scale"}
+        space = climber.space_at(_in_order(spec, found.params) if may_reorder else found.params)  # type: ignore[assignment]
+    if is_ccp:
+        at, names = _equations(first)
+        last = TrustRegion(tolerance=1e-4, max_steps=search["max_steps"] if search["max_steps"] is not None else 10)
+        fit = gmm(
+            likelihood.em_moments,
+            space,
+            (spec.data, jax.device_put(at)),
+            1,
+            moment_names=names,
+            inputs=inputs,
+            optimizer=last,
+            **options,
+        )
+        remarks.append(f"EM took {found.steps} rounds, to a pseudo-log-likelihood of {found.loglik:,.3f}.")
+        fit = replace(fit, method="ccp", moments=None, sensitivity=None)
+    else:
+        optimizer = TrustRegion() if is_plain else TrustRegion(tolerance=1e-4, max_steps=100)
+        fit = mle(likelihood.loglik, space, spec.data, inputs=inputs, optimizer=optimizer, **options, **search)
+    fit = replace(
+        fit,
+        _title=_title(spec, is_ccp),
+        diagnostics=replace(
+            fit.diagnostics,
+            start_objectives=tuple(values),
+            dropped={"choosers with missing values": spec.lists.dropped},
+        ),
+    )
+    fit = fit._remarked(*remarks)
+    return fit._followed_by(stack(stages)) if stages else fit
+
+
+def _remarks(spec: Specification) -> list[str]:
+    lists, remarks = spec.lists.arrays, []
+    if spec.options.outside is not False and not np.any(lists.active[:, 0] & (lists.chosen[:, 0] < 0)):
+        remarks.append("No list is empty. If those who listed nothing were left out, the intercept is overstated.")
+    return remarks
+
+
+def _title(spec: Specification, is_ccp: bool) -> str:
+    if spec.options.strategic:
+        return f"Strategic lists, by {'conditional choice probabilities' if is_ccp else 'backward induction'}"
+    return "Rank-ordered logit" + f" with {spec.options.types} latent types" * (spec.options.types > 1)

@@ -1,0 +1,193 @@
+"""Rank-ordered lists, built from a long table of choosers and options."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import equinox as eqx
+import jax
+import numpy as np
+import pandas as pd
+from jax import Array
+
+from jaxmatch.errors import check_choice
+from jaxmatch.frames.files import as_table
+from jaxmatch.inference.fit import Fit
+from jaxmatch.models.ranking import estimation, likelihood
+from jaxmatch.models.ranking.acceptance import Acceptance
+from jaxmatch.models.ranking.likelihood import RankingData
+from jaxmatch.models.ranking.lists import Columns
+from jaxmatch.models.ranking.prices import MissingPrices
+from jaxmatch.models.ranking.specification import Options, Specification
+from jaxmatch.models.ranking.stages import Params
+
+
+class RankedChoice(eqx.Module):
+    """The rank-ordered logit, which the options build up to the model of De Groote and Rho (2024).
+
+    Each slot of a list is a logit among the options not yet listed. A naive chooser values an option at its utility,
+    `x @ beta - price`. A strategic one values it at `q * utility + (1 - q) * the next slot's value`, where q is the
+    probability of an offer, and pays a cost for each slot.
+
+    Args:
+        table: A DataFrame or a path, with a row per chooser and available option.
+        formula: The covariates of utility. A formula is Python code.
+        chooser: The name of that column, like the next.
+        option: See above.
+        rank: The column of ranks: 1 is best, and an option that is not listed has none.
+        slot: If attributes change as a list grows, the column of the slot, from 1, from which each row holds.
+        outside: Whether a list with slots to spare ends in an outside option of utility zero; or the column that says
+            for which choosers it is known to.
+        slots: The longest list allowed. An outside option needs it.
+        types: The number of latent types.
+        varying: The formula of their differences in utility. The default is `formula`.
+        price: A column or one term, whose coefficient is minus one. Utility is then in money, and the scale estimated.
+        missing_prices: How to integrate out a column that some choosers lack.
+        strategic: A formula for the logit of being strategic, such as `"1"`; or True if all are.
+        acceptance: The model of offers; or the column of known probabilities, or one for each slot.
+        stopping: Choosers' traits to add to the flexible logit of stopping, for `method="ccp"`.
+        missing: `"raise"`, or `"drop"` to leave out choosers who lack a value in any row.
+    """
+
+    _spec: Specification = eqx.field(static=True, repr=False)
+
+    def __init__(
+        self,
+        table: Any,
+        formula: str,
+        chooser: str = "chooser",
+        option: str = "option",
+        rank: str = "rank",
+        *,
+        slot: str | None = None,
+        outside: bool | str = False,
+        slots: int | None = None,
+        types: int = 1,
+        varying: str | None = None,
+        price: str | None = None,
+        missing_prices: MissingPrices | None = None,
+        strategic: bool | str = False,
+        acceptance: Acceptance | str | Sequence[str] | None = None,
+        stopping: str = "1",
+        missing: str = "raise",
+    ) -> None:
+        options = Options(
+            formula=formula,
+            outside=outside,
+            slots=slots,
+            types=types,
+            varying=varying,
+            price=price,
+            missing_prices=missing_prices,
+            strategic=strategic,
+            acceptance=acceptance,
+            stopping=stopping,
+        )
+        table = as_table(table)
+        table = table.copy(deep=int(pd.__version__.split(".")[0]) < 3)  # later versions copy on writing
+        self._spec = Specification.of(table, Columns(chooser, option, rank, slot), options, missing)
+        _ = self._spec.data, self._spec.chances
+
+    def __repr__(self) -> str:
+        lists = self._spec.lists
+        return f"RankedChoice({len(lists.choosers):,} choosers, {len(lists.options):,} options, {lists.slots} slots)"
+
+    @property
+    def choosers(self) -> pd.Index:
+        """Their sorted labels, which are the likelihood's rows."""
+        return self._spec.lists.choosers
+
+    @property
+    def options(self) -> pd.Index:
+        """Their sorted labels."""
+        return self._spec.lists.options
+
+    @property
+    def names(self) -> tuple[str, ...]:
+        """The entries of `beta`."""
+        return tuple(self._spec.utility["design"].names)
+
+    @property
+    def data(self) -> RankingData:
+        """The arrays that `loglik` takes. Their fields are private."""
+        return self._spec.data
+
+    @staticmethod
+    def loglik(params: Params, data: RankingData) -> Array:
+        """(choosers,): each list's log-likelihood, for `jm.mle`.
+
+        Strategic choosers solve their problem exactly, unless `params` has the `"stopping"` of a fit by `"ccp"`.
+        """
+        return likelihood.loglik(params, data)
+
+    def first_stages(
+        self,
+        *,
+        cluster: Any = None,
+        weights: Any = None,
+        weight_kind: str | None = None,
+        sample: str = "main",
+        correction: str = "clusters",
+    ) -> dict[str, Fit]:
+        """The fits of `"acceptance"`, `"first_choice"` and `"prices"`, as far as the model has them."""
+        others = {"weight_kind": weight_kind, "sample": sample, "correction": correction}
+        return estimation.first_stages(
+            self._spec, estimation.sample_options(self._spec.lists, weights, cluster, **others)
+        )
+
+    def fit(
+        self,
+        start: Params | None = None,
+        *,
+        method: str = "ccp",
+        fixed: Mapping[str, Any] | None = None,
+        stages: Mapping[str, Fit] | None = None,
+        cov: str = "hessian",
+        cluster: Any = None,
+        weights: Any = None,
+        weight_kind: str | None = None,
+        sample: str = "main",
+        correction: str = "clusters",
+        max_steps: int | None = None,
+        starts: int | None = None,
+        seed: int = 0,
+    ) -> Fit:
+        """Fit every stage. The errors carry them all. Options not described here are those of `jm.mle`.
+
+        Args:
+            start: Starting values for any of the parameters.
+            method: For strategic choosers: `"ccp"`, by EM on conditional choice probabilities, whose errors are always
+                robust; or `"exact"`, by backward induction, for small markets.
+            fixed: Values to hold, by a parameter's name or an entry's label, such as `{"cost": 0}`.
+            stages: The result of `first_stages`, to save fitting them again.
+            cluster: One or two columns that are constant within choosers, or a label for each of `choosers`.
+            weights: Likewise one column, or a value for each.
+            starts: For latent types. The default is three, or one with a `start`.
+
+        Returns:
+            A fit whose `params` has `"beta"`, and as the model needs them: `"shift"` (columns, types after the first)
+            and `"type_share"`; `"scale"`; `"cost"`, `"strategic"` and `"stopping"`; and a dict for each earlier stage.
+        """
+        check_choice("method", method, estimation.METHODS)
+        check_choice("cov", cov, ("hessian", "opg", "robust"))
+        others = {"weight_kind": weight_kind, "sample": sample, "correction": correction}
+        options = estimation.sample_options(self._spec.lists, weights, cluster, **others)
+        return estimation.estimate(
+            self._spec, start, fixed, method, starts, seed, stages, options, cov=cov, max_steps=max_steps
+        )
+
+    def shares(self, params: Params) -> dict[str, Array]:
+        """The choosers' expected shares of each `"type"`, and the `"strategic"` share, for `fit.derive`."""
+        prior = jax.numpy.exp(likelihood.for_each(likelihood.log_prior, self._spec.checked(params), self.data)).mean(
+            axis=0
+        )
+        return {"type": prior.sum(axis=(1, 2)), "strategic": prior[:, :, 1].sum()}
+
+    def posterior(self, params: Params) -> pd.DataFrame:
+        """For each chooser, the probability of each type and of being strategic, given the list."""
+        joint = np.asarray(likelihood.for_each(likelihood.log_joint, self._spec.checked(params), self.data))
+        chances = np.exp(joint - joint.max(axis=(1, 2, 3), keepdims=True)).sum(axis=2)
+        chances /= chances.sum(axis=(1, 2), keepdims=True)
+        types = {f"type {t + 1}": column for t, column in enumerate(chances.sum(axis=2).T)}
+        return pd.DataFrame(types | {"strategic": chances[:, :, 1].sum(axis=1)}, self.choosers)

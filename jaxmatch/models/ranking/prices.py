@@ -1,0 +1,114 @@
+"""Prices that are missing for some choosers: footnote 20 of De Groote and Rho (2024)."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import KW_ONLY, dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from jaxmatch.errors import InputError, listing
+from jaxmatch.frames import formulas
+from jaxmatch.frames.checks import numbers
+from jaxmatch.inference.fit import Fit
+from jaxmatch.inference.mle import mle
+from jaxmatch.inference.parameters import Interval
+from jaxmatch.models.ranking import covariates
+from jaxmatch.models.ranking.choices import List
+from jaxmatch.models.ranking.lists import Lists
+from jaxmatch.models.ranking.stages import FirstChoices, Prices, first_choice_loglik, prices_loglik
+
+
+@dataclass(frozen=True)
+class MissingPrices:
+    """A chooser's column that is sometimes missing, and is then integrated over categories by an ordered probit.
+
+    Attributes:
+        column: Such as the fee that a family's income implies.
+        values: The value of each category, in rising order. One that is seen counts in the category nearest to it.
+        formula: The ordered probit's covariates, which describe choosers.
+        selection: Likewise for a probit of being seen, whose error is correlated with it. None takes values as missing
+            at random.
+        unreported: The column that marks options which do not report it. The chance that a chooser lists such an option
+            first then enters the selection.
+        first_choice: The formula of the conditional logit behind that chance.
+    """
+
+    column: str
+    values: Sequence[float]
+    formula: str = "1"
+    _: KW_ONLY
+    selection: str | None = None
+    unreported: str | None = None
+    first_choice: str | None = None
+
+    def __post_init__(self) -> None:
+        if np.ndim(self.values) != 1 or len(self.values) < 2 or not np.all(np.diff(self.values) > 0):
+            raise InputError(f"values must be two or more numbers in rising order, not {self.values!r}.")
+        if (self.unreported is None) != (self.first_choice is None) or (self.unreported and self.selection is None):
+            raise InputError("unreported and first_choice go together, and need a selection formula.")
+
+
+def columns_read(given: MissingPrices, table: pd.DataFrame) -> list[str]:
+    names = [name for x in (given.formula, given.selection, given.first_choice) for name in covariates.read(x, table)]
+    if given.column in names:
+        raise InputError(f"The formulas that predict {given.column!r} cannot read it. Remove it from them.")
+    return [*names, *filter(None, [given.unreported])]
+
+
+@dataclass(frozen=True, eq=False)
+class PriceStage:
+    given: MissingPrices
+    data: Prices
+    starts: dict[str, dict[str, Any]]
+
+    @classmethod
+    def of(cls, given: MissingPrices, lists: Lists) -> PriceStage:
+        from scipy.special import ndtri
+
+        read = (name for x in (given.formula, given.selection) for name in covariates.read(x, lists.table))
+        choosers = lists.per_chooser([given.column, *read])
+        is_seen, category = choosers[given.column].notna().to_numpy(), np.full(len(choosers), -1)
+        if np.any(lists.table[given.column].notna() != is_seen[lists.chooser]) or is_seen.all():
+            raise InputError(f"Column {given.column!r} must be missing for some choosers, in all their rows.")
+        borders = np.convolve(given.values, [0.5, 0.5], "valid")
+        category[is_seen] = np.searchsorted(borders, numbers(choosers[is_seen], given.column))
+        counts = np.bincount(category[is_seen], minlength=len(given.values))
+        if not counts.all():
+            raise InputError(
+                f"No {given.column!r} is nearest to {listing(np.array(given.values)[counts == 0])}. Remove that value."
+            )
+        design = covariates.without_intercept(given.formula, choosers)
+        cuts = pd.Series(ndtri(np.cumsum(counts)[:-1] / counts.sum()), [f"{x:g}" for x in borders])
+        start, starts, selection, first = {"beta": pd.Series(0.0, design.names), "cuts": cuts}, {}, None, None
+        if given.selection is not None:
+            seen = formulas.design(given.selection, choosers)
+            names, selection = [*seen.names, *filter(None, [given.unreported])], seen.matrix
+            start |= {"selection": pd.Series(0.0, names), "correlation": np.float64(0)}
+        if given.first_choice is not None and given.unreported is not None:
+            own, arrays = covariates.identified(given.first_choice, lists.table, lists, False), lists.arrays
+            one_slot = List(
+                arrays.available[:, :1],
+                np.minimum(arrays.listed_at, 1),
+                arrays.chosen[:, :1],
+                arrays.chosen[:, :1] >= 0,
+            )  # type: ignore[arg-type]
+            unreported = lists.flag(given.unreported, lists.table)[lists.filled[:, 0]].astype(float)
+            first = FirstChoices(lists.blocks([own.matrix]), one_slot, unreported)  # type: ignore[arg-type]
+            starts["first_choice"] = {"beta": pd.Series(0.0, own.names)}
+        return cls(given, Prices(design.matrix, selection, first, category), starts | {"prices": start})  # type: ignore[arg-type]
+
+    def variants(self, table: pd.DataFrame) -> list[pd.DataFrame]:
+        """The table with the missing values set to each category's."""
+        column = table[self.given.column].astype(float)
+        return [table.assign(**{self.given.column: column.fillna(value)}) for value in self.given.values]
+
+    def fit(self, **options: Any) -> dict[str, Fit]:
+        fits, start = {}, dict(self.starts["prices"])
+        if self.data.first is not None:
+            fits["first_choice"] = mle(first_choice_loglik, self.starts["first_choice"], self.data.first, **options)
+        if "correlation" in start:
+            start["correlation"] = Interval(0.0, -0.99, 0.99)
+        return fits | {"prices": mle(prices_loglik, start, self.data, inputs=fits or None, **options)}

@@ -1,0 +1,188 @@
+"""Everything about a model of lists that does not depend on its parameters."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import jax
+import numpy as np
+import pandas as pd
+
+from jaxmatch.errors import InputError, check_count, listing
+from jaxmatch.frames import formulas
+from jaxmatch.inference.labelled import Labelled, check_params
+from jaxmatch.models.ranking import acceptance, covariates, prices
+from jaxmatch.models.ranking.acceptance import Acceptance, AcceptanceStage
+from jaxmatch.models.ranking.covariates import Covariates
+from jaxmatch.models.ranking.likelihood import RankingData
+from jaxmatch.models.ranking.lists import Columns, Lists
+from jaxmatch.models.ranking.prices import MissingPrices, PriceStage
+
+
+@dataclass(frozen=True, kw_only=True)
+class Options:
+    """As `RankedChoice` documents them."""
+
+    formula: str
+    outside: bool | str
+    slots: int | None
+    types: int
+    varying: str | None
+    price: str | None
+    missing_prices: MissingPrices | None
+    strategic: bool | str
+    acceptance: Any
+    stopping: str
+
+    def __post_init__(self) -> None:
+        check_count("types", self.types)
+        if self.slots is not None:
+            check_count("slots", self.slots)
+        if not (isinstance(self.outside, bool | str) and isinstance(self.strategic, bool | str)):
+            raise InputError("outside must be True, False or a column, and strategic True, False or a formula.")
+        if self.outside is not False and self.slots is None:
+            raise InputError(
+                "A list that is full says nothing of the outside option. Pass slots=, the longest list allowed."
+            )
+        if self.strategic is not False and (self.outside is False or self.acceptance is None):
+            raise InputError("Strategic choosers need an outside option and chances of acceptance. Pass both.")
+        if self.varying is not None and self.types == 1:
+            raise InputError("varying says how latent types differ. Pass types=2 or more as well.")
+        if not isinstance(self.missing_prices, MissingPrices | None):
+            raise InputError("missing_prices must be a ranking.MissingPrices.")
+
+    def columns_read(self, table: pd.DataFrame, rank: str) -> list[str]:
+        """Those that every row needs."""
+        given = self.formula, self.varying, self.price, self.stopping, self.strategic
+        names = [name for formula in given if isinstance(formula, str) for name in covariates.read(formula, table)]
+        if rank in names:
+            raise InputError(f"Column {rank!r} is what the model explains. Only the formula of acceptance may read it.")
+        others = acceptance.columns_read(self.acceptance, table, rank)
+        if self.missing_prices is None:
+            return names + others
+        if self.missing_prices.column not in names:
+            raise InputError(f"Neither the formula nor the price reads {self.missing_prices.column!r}. Add it to one.")
+        kept = (name for name in names if name != self.missing_prices.column)
+        return [*kept, *others, *prices.columns_read(self.missing_prices, table)]
+
+
+@dataclass(frozen=True, eq=False)
+class Specification:
+    options: Options
+    lists: Lists
+    utility: dict[str, Covariates]  # the design, and any varying columns and price
+    traits: dict[str, Covariates]  # of choosers: for stopping, and for being strategic
+    offers: AcceptanceStage | None
+    prices: PriceStage | None
+
+    @classmethod
+    def of(cls, table: pd.DataFrame, names: Columns, options: Options, missing: str) -> Specification:
+        lists = Lists.of(table, names, options.columns_read(table, names.rank), options.outside, options.slots, missing)
+        if np.all(lists.arrays.chosen < 0):
+            raise InputError(f"Column {names.rank!r} is empty, so nothing is listed. Name the ranks with rank=.")
+        stage = None if options.missing_prices is None else PriceStage.of(options.missing_prices, lists)
+        table = lists.table if stage is None else stage.variants(lists.table)[len(stage.given.values) // 2]
+        given = {"design": options.formula, "varying": (options.varying or options.formula) * (options.types > 1)}
+        utility = {
+            k: covariates.identified(x, table, lists, options.outside is not False) for k, x in given.items() if x
+        }
+        if options.price is not None:
+            utility["price"] = _price(options.price, table, utility["design"])
+        traits = {}
+        for name, formula in {"stopping": options.stopping, "strategic": options.strategic}.items():
+            if isinstance(formula, str):
+                traits[name] = covariates.without_intercept(formula, lists.per_chooser(covariates.read(formula, table)))
+        offers = AcceptanceStage.of(options.acceptance, lists) if isinstance(options.acceptance, Acceptance) else None
+        return cls(options, lists, utility, traits, offers, stage)
+
+    def blocks(self, table: pd.DataFrame | None = None) -> dict[str, Any]:
+        """The utility's arrays, for the lists' table or one with other values."""
+        tables = None if table is None else [table]
+        if self.prices is not None:
+            tables = self.prices.variants(self.lists.table if table is None else table)
+        found = {name: self.lists.blocks(own.on(tables)) for name, own in self.utility.items()}
+        return {"varying": None, "price": None} | found
+
+    @cached_property
+    def chances(self) -> Any:
+        if self.offers is not None:
+            return self.offers.chances(self.lists.table)
+        return (
+            None if self.options.acceptance is None else acceptance.known_chances(self.lists, self.options.acceptance)
+        )
+
+    @cached_property
+    def data(self) -> RankingData:
+        arrays = self.blocks() | {"strategic": None} | {name: own.matrix for name, own in self.traits.items()}
+        arrays |= {
+            "chances": self.chances if self.options.strategic else None,
+            "prices": self.prices and self.prices.data,
+        }
+        with jax.ensure_compile_time_eval():
+            return jax.device_put(RankingData(self.lists.arrays, **arrays, outside=self.options.outside is not False))
+
+    def start(self, predicts_stops: bool) -> Labelled:
+        """The lists' own parameters, labelled, at values that favour nothing."""
+        options, types = self.options, [f"type {t + 1}" for t in range(self.options.types)]
+        start: Labelled = {"beta": pd.Series(0.0, self.utility["design"].names)}
+        if options.types > 1:
+            start["shift"] = pd.DataFrame(0.0, self.utility["varying"].names, types[1:])
+            start["type_share"] = pd.Series(1 / options.types, types)
+        if options.price is not None:
+            start["scale"] = np.float64(1)
+        intercepts = types if options.types > 1 else ["Intercept"]
+        if options.strategic:
+            start["cost"] = np.log(np.float64(len(self.lists.options)))
+        if "strategic" in self.traits:
+            start["strategic"] = pd.Series(0.0, [*intercepts, *self.traits["strategic"].names])
+            start["strategic"].iloc[: options.types] = -1.5
+        if predicts_stops:
+            slots = [f"slot {r + 1}" for r in range(2, self.lists.slots)]
+            start["stopping"] = pd.Series(
+                0.0, [*intercepts, *slots, "log odds", "log left", *self.traits["stopping"].names]
+            )
+            start["stopping"]["log odds"] = 1.0
+        return start
+
+    @property
+    def stage_starts(self) -> dict[str, Labelled]:
+        first = {} if self.offers is None else {"acceptance": self.offers.start}
+        return first | ({} if self.prices is None else self.prices.starts)
+
+    def checked(self, params: Any) -> dict[str, Any]:
+        """As arrays, with the earlier stages' among them."""
+        if not isinstance(params, Mapping):
+            raise InputError("params must be a dict of parameters, such as fit.params.")
+        stages = self.stage_starts
+        if set(stages) - set(params):
+            raise InputError(f"params lacks {listing(set(stages) - set(params))}, which fit.params would have.")
+        for name, like in stages.items():
+            check_params(params[name], like, f"params[{name!r}]")
+        own = {name: value for name, value in params.items() if name not in stages}
+        check_params(own, self.start("stopping" in own and bool(self.options.strategic)))
+
+        def arrays(part: Any) -> Any:
+            return (
+                {k: arrays(x) for k, x in part.items()}
+                if isinstance(part, Mapping)
+                else jax.numpy.asarray(getattr(part, "values", part), dtype=float)
+            )
+
+        return arrays(params)
+
+
+def _price(formula: str, table: pd.DataFrame, design: Covariates) -> Covariates:
+    found = formulas.from_terms([term for term in formulas.parse(formula) if term.degree], table)
+    if len(found.names) != 1:
+        raise InputError(
+            f'price must be one column of numbers, such as "fee" or "I(income_based * fee)", not {formula!r}.'
+        )
+    if formulas.dependent_columns(np.hstack([design.matrix, found.matrix])):
+        raise InputError(
+            f"The price {formula!r} is a combination of the formula's columns, so it cannot set the scale. Its "
+            "coefficient is minus one: leave it out of the formula. With effects for options, it must vary within them."
+        )
+    return Covariates(found, [0])

@@ -1,0 +1,108 @@
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+from scipy import special
+
+import jaxmatch as jm
+from jaxmatch.models import ranking
+from jaxmatch.models.ranking import Scenario
+
+PLAIN = {"outside": True, "slots": 5, "price": "I(10 * income_based * (1 + low_income))"}
+PARAMS = {"beta": np.array([20, -2.0]), "scale": 6.0}
+NO_FEEDBACK = {"enrolled": None, "share": None}
+
+
+@pytest.fixture(scope="module")
+def town():
+    return ranking.simulate(0, families=2000, nurseries=15)
+
+
+@pytest.fixture(scope="module")
+def outcomes(town):
+    table, earlier, truth = town
+    models = {
+        name: ranking.RankedChoice(
+            table[table["disadvantaged"] == g], ranking.SIMULATED_FORMULA, **ranking.SIMULATED_OPTIONS
+        )
+        for g, name in enumerate(truth)
+    }
+    rules = {"kttc": {}, "kda": {"mechanism": "kda"}, "tkda": {"mechanism": "tkda"}, "quota": {"quota": 0.3}}
+    rules |= {
+        "seats": {"more_capacity": 0.09},
+        "free": {"prices": 0},
+        "progressive": {"prices": ranking.progressive_prices()},
+    }
+    scenarios = {name: Scenario(tie_breaker="-travel", **rule) for name, rule in rules.items()}
+    scenarios |= {name: Scenario(mechanism="kda", priority=name) for name in ("acceptance", "frictionless")}
+    scenarios |= {name: Scenario(mechanism=name) for name in ("decentralized", "demand")}
+    scenarios["home"] = Scenario(mechanism="demand", averaged=["travel", "bus"])
+    return ranking.City(models, earlier).simulate(truth, scenarios, replicates=5)
+
+
+def test_the_papers_findings_hold_on_simulated_data(outcomes, close_figures):
+    table, change = outcomes.table, outcomes.change
+    assert change["quota"]["unmatched", "disadvantaged"] < 0 < change["quota"]["unmatched", "others"]
+    assert change["kda"]["first_choice", "all"] < 0 and change["kda"]["envy", "all"] < 0
+    assert change["seats"]["unmatched", "all"] < 0 < change["seats"]["government_cost", "all"]
+    assert change["free"]["parental_benefit", "others"] > change["free"]["parental_benefit", "disadvantaged"] > 0
+    assert change["progressive"]["parental_benefit", "disadvantaged"] > 0
+    assert table["acceptance"]["first_choice", "all"] > table["frictionless"]["first_choice", "all"]
+    assert table["home"]["gini", "all"] < table["demand"]["gini", "all"]
+    assert_allclose(1 - 2 * np.trapezoid(outcomes.curves, dx=0.01, axis=0), table.loc["gini", "all"], atol=0.01)
+    assert len(ranking.plot_segregation(outcomes, ["demand", "home"]).axes[0].lines) == 3
+
+
+def test_without_scarcity_every_mechanism_gives_the_logits_demand_and_surplus(town):
+    table = town[0].assign(capacity=10_000)
+    city = ranking.City(ranking.RankedChoice(table, "travel", **PLAIN), burn_in=0, **NO_FEEDBACK)
+    found = city.simulate(PARAMS, {name: Scenario(mechanism=name) for name in ("demand", "kda", "kttc")}, replicates=10)
+    assert_allclose(found.change, 0, atol=1e-9)
+    price = (10 * table["income_based"] * (1 + table["low_income"])).to_numpy().reshape(-1, 15)
+    values = np.pad((20 - 2 * table["travel"].to_numpy().reshape(-1, 15) - price) / 6, [(0, 0), (1, 0)])
+    shares, days = special.softmax(values, axis=1), table["days_of_care"].to_numpy()[::15]
+    costs = np.where(table["income_based"][:15], 60 - price, 8.44)
+    expected = shares[:, 0], days * 6 * special.logsumexp(values, axis=1), days * np.sum(shares[:, 1:] * costs, axis=1)
+    rows = [(name, "all") for name in ("unmatched", "parental_benefit", "government_cost")]
+    assert_allclose(found.table["demand"][rows], np.mean(expected, axis=1), rtol=0.03)
+
+
+def test_seats_free_up_and_enrolment_feeds_back(town):
+    days = dict.fromkeys(("monday", "tuesday", "wednesday", "thursday", "friday"), 1)
+    table = town[0].assign(capacity=2, leaves=town[0]["period"] + 5, **days)
+    model = ranking.RankedChoice(table, "enrolled", **PLAIN)
+
+    def matched(beta, earlier=None):
+        city = ranking.City(model, earlier, burn_in=0, share=None)
+        found = city.simulate({"beta": np.array(beta), "scale": 1.0}, {"base": Scenario()}, replicates=2)
+        return round(2000 * (1 - found.table["base"]["unmatched", "all"]))
+
+    assert matched([500, 0.0]) == 30 * 4  # every seat fills in periods 0, 5, 10 and 15
+    assert matched([500, -1000.0]) == 30 * 4  # nobody applies where there were children, so in 0, 6, 12 and 18
+    assert matched([500, 0.0], table.head(15).assign(leaves=99)) == 15 * 4
+    assert matched([500, -1000.0], table.head(15).assign(leaves=99)) == 0
+
+
+def test_the_decentralized_market_repeats_the_datas_offers(town, outcomes):
+    table = town[0].query("period >= 8")
+    offered = table["offered"].fillna(0).groupby(table["chooser"]).max()
+    assert abs(1 - outcomes.table["decentralized"]["unmatched", "all"] - 0.85 * offered.mean()) < 3 * offered.sem()
+
+
+def test_bad_input(town):
+    table, earlier, _ = town
+    model = ranking.RankedChoice(table, "travel", **PLAIN)
+    with pytest.raises(jm.InputError, match="unknown nursery in rows"):
+        ranking.City(model, earlier.assign(option=earlier["option"] + 1))
+    with pytest.raises(jm.InputError, match="'capacity' is negative"):
+        ranking.City(ranking.RankedChoice(table.assign(capacity=-1), "travel", **PLAIN))
+    with pytest.raises(jm.InputError, match="does not depend on enrolled"):
+        ranking.City(model).simulate(PARAMS, {"base": Scenario()})
+    with pytest.raises(jm.InputError, match="linear in enrolled"):
+        ranking.City(ranking.RankedChoice(table, "I(enrolled**2)", **PLAIN), share=None).simulate(
+            PARAMS, {"": Scenario()}
+        )
+    with pytest.raises(jm.InputError, match="chances of an offer"):
+        ranking.City(model, **NO_FEEDBACK).simulate(PARAMS, {"base": Scenario(mechanism="decentralized")})
+    for options in ({"quota": 30}, {"mechanism": "demand", "quota": 0.3}, {"prices": "free"}, {"averaged": "travel"}):
+        with pytest.raises(jm.InputError):
+            Scenario(**options)

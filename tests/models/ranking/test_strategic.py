@@ -1,0 +1,94 @@
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+from scipy import special, stats
+
+from benchmarks.ranking_recovery import SMALL, TRUTH, small_market
+from jaxmatch.models import duration, ranking
+
+
+def test_the_mixture_is_made_of_the_kernels():
+    table = small_market(0, 12)
+    model = ranking.RankedChoice(table, "x", price="fee", **SMALL)
+    naive = ranking.RankedChoice(table, "x", price="fee", outside=True, slots=3)
+    strategic = []
+    for _, own in table.groupby("chooser"):
+        listed = [*own.dropna().sort_values("rank")["option"], -1][:3]
+        utility = TRUTH["beta"][0] + TRUTH["beta"][1] * own["x"] - own["fee"]
+        acceptance = own[SMALL["acceptance"]].to_numpy().T
+        strategic.append(
+            ranking.strategic_log_probability(utility.to_numpy(), acceptance, listed, TRUTH["cost"], TRUTH["scale"])
+        )
+    honest = naive.loglik({name: TRUTH[name] for name in ("beta", "scale")}, naive.data)
+    assert_allclose(model.loglik(TRUTH, model.data), np.log(0.3 * np.exp(strategic) + 0.7 * np.exp(honest)), rtol=1e-12)
+
+
+@pytest.mark.slow
+def test_both_estimators_recover_a_small_market_where_a_naive_fit_is_biased():
+    table = small_market(0)
+    model, truth = ranking.RankedChoice(table, "x", price="fee", **SMALL), np.hstack(list(TRUTH.values()))
+    for method in ("ccp", "exact"):
+        fit = model.fit(method=method)
+        assert fit.converged and np.abs((fit.tidy()["estimate"][:5] - truth) / fit.tidy()["std_error"][:5]).max() < 3
+        assert abs(model.shares(fit.params)["strategic"] - 0.3) < 0.05
+    naive = ranking.RankedChoice(table, "x", price="fee", outside=True, slots=3).fit().tidy()
+    assert np.abs((naive["estimate"] - truth[:3]) / naive["std_error"]).max() > 5
+
+
+@pytest.fixture(scope="module")
+def families():
+    table, _, truth = ranking.simulate(0, families=2500, nurseries=7)
+    return table.query("disadvantaged == 0"), truth["advantaged"]
+
+
+def test_the_first_stages_match_other_implementations(families):
+    table, _ = families
+    stages = ranking.RankedChoice(table, ranking.SIMULATED_FORMULA, **ranking.SIMULATED_OPTIONS).first_stages()
+    given, made = ranking.SIMULATED_OPTIONS["acceptance"], table.dropna(subset="rank")
+    weibull = duration.CompetingRisks(made, given.formula, "waited", "offered", "weibull").fit()
+    assert_allclose(stages["acceptance"].tidy().iloc[:, :2], weibull.tidy().iloc[:, :2], rtol=1e-6)
+
+    params, first = stages["prices"].params, table.groupby("chooser").head(1)
+    shares = special.softmax(
+        (table[["travel", "unreported"]] @ np.array(stages["first_choice"].params["beta"])).to_numpy().reshape(-1, 7),
+        axis=1,
+    )
+    traits = first[["low_income", "no_dutch"]].to_numpy()
+    seen = np.column_stack([np.ones(len(first)), traits, shares @ table["unreported"][:7]]) @ np.array(
+        params["selection"]
+    )
+    cuts, total = np.r_[-9, params["cuts"], 9], stats.norm.logcdf(-seen[first["fee"].isna()]).sum()
+    law = stats.multivariate_normal(cov=[[1, params["correlation"]], [params["correlation"], 1]])
+    for fee, index, own in zip(first["fee"], traits @ np.array(params["beta"]), seen, strict=True):
+        if not np.isnan(fee):
+            k = [5, 16, 23].index(fee)
+            total += np.log(law.cdf([cuts[k + 1] - index, 9], lower_limit=[cuts[k] - index, -own]))
+    assert_allclose(stages["prices"].loglik, total, rtol=1e-8)
+
+
+def test_missing_prices_are_summed_over_their_categories(families):
+    table, _ = families
+    options = {"outside": True, "slots": 5, "price": "I(fee * income_based)"}
+    own, prices = (
+        {"beta": np.array([30, -3, 1.0]), "scale": 9.0},
+        {"beta": np.array([-1.0]), "cuts": np.array([-1, 0.5])},
+    )
+    missing = ranking.MissingPrices("fee", [5, 16, 23], "low_income")
+    model = ranking.RankedChoice(table, "travel + fee", missing_prices=missing, **options)
+    filled = [ranking.RankedChoice(table.fillna({"fee": fee}), "travel + fee", **options) for fee in (5, 16, 23)]
+    below = stats.norm.cdf(np.array([-np.inf, -1, 0.5, np.inf])[:, None] + table["low_income"].to_numpy()[::7])
+    expected = special.logsumexp([x.loglik(own, x.data) for x in filled], b=np.diff(below, axis=0), axis=0)
+    assert_allclose(model.loglik(own | {"prices": prices}, model.data), expected, rtol=1e-10)
+
+
+@pytest.mark.slow
+def test_the_whole_chain_recovers_the_truth_and_carries_each_stage(families):
+    table, truth = families
+    model = ranking.RankedChoice(table, ranking.SIMULATED_FORMULA, **ranking.SIMULATED_OPTIONS)
+    fit = model.fit()
+    z = np.hstack([np.ravel((fit.params[k] - truth[k]) / fit.std_errors[k]) for k in list(truth)[:6]])
+    assert fit.converged and np.abs(z).max() < 3.5
+    assert "across 4 fits" in str(fit.summary())
+    errors = np.sqrt(np.diag(fit.cov))
+    correlations = (fit.cov / np.outer(errors, errors)).filter(regex=r"^(beta|scale|cost)", axis=0)
+    assert all(correlations.filter(like=stage).abs().max(axis=None) > 0.1 for stage in ("acceptance", "prices"))
