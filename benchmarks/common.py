@@ -35,7 +35,10 @@ def median_seconds(work: Callable[[], Any], budget: float) -> float:
 
 
 def peak_gigabytes() -> float:
-    """The whole process's peak resident memory."""
+    """The whole process's peak resident memory. On Linux, `getrusage` would count its parent's too."""
+    status = Path("/proc/self/status")
+    if status.exists():
+        return int(status.read_text().split("VmHWM:")[1].split()[0]) * 1024 / 1e9
     return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (1 if sys.platform == "darwin" else 1024) / 1e9
 
 

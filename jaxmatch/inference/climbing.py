@@ -8,14 +8,17 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jaxmatch.inference import problems
+from jaxmatch.inference.hypotheses import generalized_inverse
 from jaxmatch.inference.layout import flatten, take_apart
 from jaxmatch.inference.mle import likelihood_objective
 from jaxmatch.inference.optimizers import TrustRegion
+from jaxmatch.inference.quadratic import Quadratic
 from jaxmatch.inference.search import descend
 from jaxmatch.inference.space import Space
 from jaxmatch.report.progress import Progress
 
 _STEPS_IN_A_ROUND = 5
+_NEAR, _MEMORY = 1.0, 40  # within so many standard errors, rounds are extrapolated from so many earlier ones
 
 
 class Climbed(NamedTuple):
@@ -53,13 +56,35 @@ class Climber:
     def alternate(self, params: Any, renewed: Callable[[Any], Any], tolerance: float, max_rounds: int) -> Climbed:
         """Take a few steps on the data `renewed(params)`, and renew it, until none are needed. EM is such a search."""
         raw, correction, rounds = self._coordinates(params), np.zeros(()), 0
+        near, recent = _NEAR, list[Quadratic]()
         with self._problem.threads(), Progress("Alternating", unit="round") as progress:
             while True:
                 objective = likelihood_objective(self._problem.with_data(renewed(self._params(raw))))
                 here, objective.correction = objective.quadratic(raw, "bhhh"), correction
+                best = min(recent, key=lambda model: model.remaining, default=here)
+                if recent and not (here.is_finite and here.remaining < 10 * best.remaining):
+                    raw, near, recent = best.point, best.remaining / 2, []
+                    continue
                 if rounds == max_rounds or not (here.is_finite and here.remaining > tolerance):
                     return Climbed(self._params(raw), -here.value, rounds)
-                optimizer = TrustRegion(curvature="secant", tolerance=here.remaining / 5, max_steps=_STEPS_IN_A_ROUND)
-                raw, rounds = descend(objective, raw, [optimizer], None, "").point, rounds + 1
-                correction = objective.correction
+                if recent or here.remaining < near:
+                    recent = [*recent[-_MEMORY:], here]
+                    raw = _extrapolated(recent)
+                else:
+                    steps = TrustRegion(curvature="secant", tolerance=here.remaining / 5, max_steps=_STEPS_IN_A_ROUND)
+                    raw = descend(objective, raw, [steps], None, "").point
+                    correction = objective.correction
+                rounds += 1
                 progress.advance(1, f"{here.remaining:.2g} standard errors away")
+
+
+def _extrapolated(recent: list[Quadratic]) -> np.ndarray:
+    """Anderson's acceleration: the BHHH step from the mix of recent points whose mix of scores is smallest."""
+    here = recent[-1]
+    assert here.matrix is not None
+    root = generalized_inverse(here.matrix)[0]
+    moves, changes = (
+        np.array(x).T for x in zip(*((m.point - here.point, m.gradient - here.gradient) for m in recent), strict=True)
+    )
+    weights = np.linalg.lstsq(root @ changes, -root @ here.gradient, rcond=1e-8)[0]
+    return here.point + moves @ weights - root.T @ root @ (here.gradient + changes @ weights)

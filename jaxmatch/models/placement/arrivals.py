@@ -146,7 +146,7 @@ class Arrivals:
 
     def check_convertible(self) -> None:
         """A converted home changes its type and nothing else."""
-        tables, kind = self.spec.tables, self.spec.tables.names.home_type
+        kind = self.spec.tables.names.home_type
         if kind not in self.spec.covariates:
             raise InputError(f"The formula does not read the homes' types, so none can be converted. Add {kind}.")
         others = self.spec.covariates.drop(columns=kind)

@@ -40,6 +40,6 @@ def over_choosers(f: Callable[..., Any], *trees: Any, entries: int = 0) -> Any:
 
     def one(own: list[Array]) -> Any:
         rest = iter(own)
-        return f(*structure.unflatten([leaf.value if isinstance(leaf, Shared) else next(rest) for leaf in leaves]))
+        return f(*jax.tree.unflatten(structure, [x.value if isinstance(x, Shared) else next(rest) for x in leaves]))
 
     return map_in_batches(one, [leaf for leaf in leaves if not isinstance(leaf, Shared)], entries)

@@ -85,7 +85,8 @@ def prospects(
 ) -> tuple[Prospects, Prospects]:
     """As seen in each slot, (*types, R - 1); and as foreseen a slot earlier for each option, (*types, R - 1, J)."""
     info, is_open = max(utility.shape[-2], len(acceptance), len(own.available)), own.is_open
-    shape, later, seen, foreseen = (*utility.shape[:-2], info, len(own.listed_at)), -cost, [], []
+    shape, later = (*utility.shape[:-2], info, len(own.listed_at)), -cost
+    seen, foreseen = list[Prospects](), list[Prospects]()
     for slot in range(len(own.chosen) - 1, 0, -1):
         values = later + jnp.broadcast_to(acceptance[:, slot], shape) * (utility - later)
         whole = log_total(values, own.available, -1e3)[..., None]

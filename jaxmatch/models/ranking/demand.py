@@ -32,8 +32,9 @@ def _first_chances(params: Params, own: RankingData) -> Array:
 def _decentralized(params: Params, own: RankingData, kind: Array, shocks: Array, luck: Array) -> tuple[Array, Array]:
     """A list drawn slot by slot, and its first option to make an offer. Returns that option and its rank."""
     values, chances = likelihood.utility(params, own)[kind[0], kind[1]][None, None], likelihood.acceptance(params, own)
-    (slots, options), types = chances.shape[1:], len(params.get("type_share", "1"))
-    lists, match, rank, goes_on = own.lists._replace(listed_at=jnp.full(options, slots)), -1, 0, True
+    (slots, options), types = chances.shape[1:], np.size(params.get("type_share", 1))
+    lists = own.lists._replace(listed_at=jnp.full(options, slots))
+    match, rank, goes_on = jnp.array(-1), jnp.array(0), jnp.array(True)
     rough = jnp.zeros(slots + 1 + own.stopping.size).at[slots - 1].set(1.0)  # the logit's regressor, taken as it stands
     stopping = jnp.append(params["stopping"][kind[0]], params["stopping"][types:]) if "stopping" in params else rough
     for slot in range(slots):
@@ -51,7 +52,7 @@ def _decentralized(params: Params, own: RankingData, kind: Array, shocks: Array,
         is_first = goes_on & (match < 0) & (luck[slot] < chances[min(slot, len(chances) - 1), slot, best])
         match, rank = jnp.where(is_first, best, match), jnp.where(is_first, slot + 1, rank)
         lists = lists._replace(listed_at=jnp.where(jnp.arange(options) == best, slot, lists.listed_at))
-    return match, rank  # type: ignore[return-value]
+    return match, rank
 
 
 @jax.jit

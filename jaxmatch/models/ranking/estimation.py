@@ -124,7 +124,7 @@ def _in_order(spec: Specification, params: dict[str, Any]) -> dict[str, Any]:
     if np.any(np.linalg.norm(own - design @ weights, axis=0) > 1e-6 * np.linalg.norm(own, axis=0)):
         return params
     shifts = np.pad(params["shift"], [(0, 0), (1, 0)])
-    order = np.argsort(shifts[min(varying.names[0] == "Intercept", len(shifts) - 1) * 1], kind="stable")
+    order = np.argsort(shifts[min(int(varying.names[0] == "Intercept"), len(shifts) - 1)], kind="stable")
     found = params | {
         "beta": params["beta"] + weights @ shifts[:, order[0]],
         "shift": shifts[:, order[1:]] - shifts[:, order[:1]],
@@ -202,15 +202,16 @@ def estimate(
     if (not is_plain or "scale" in default) and "beta" not in (start or ()):
         default = _guess(spec, default, weights, inputs)
     first = starting_values(default, {}, start, fixed)
-    space, remarks, values = _constrained(first), _remarks(spec), []
+    space, remarks = _constrained(first), _remarks(spec)
     if not is_plain:
         searching = _Search(spec, space, dict(stages), weights)
         points = _starts(spec, first, starts, seed, "shift" in (start or ()))
         climber = searching.climber(points[0])
         if len(points) > 1:
             rough = [searching.go(climber, point, _ROUGH, _ROUGH_ROUNDS) for point in points]
-            values = [-found.loglik if np.isfinite(found.loglik) else np.inf for found in rough]
-            points = [rough[int(np.argmin(values))].params]
+            values = np.nan_to_num([found.loglik for found in rough], nan=-np.inf, neginf=-np.inf)
+            remarks.append(f"Short searches from each start reached {listing((f'{x:,.1f}' for x in values), 12)}.")
+            points = [rough[np.argmax(values)].params]
         found = searching.go(climber, points[0], 1e-5, _MOST_ROUNDS)
         held = {name for name, leaf in first.items() if leaf.where.any()}
         may_reorder = "shift" in first and not held - {"cost", "scale"}
@@ -238,7 +239,6 @@ def estimate(
         _title=_title(spec, is_ccp),
         diagnostics=replace(
             fit.diagnostics,
-            start_objectives=tuple(values),
             dropped={"choosers with missing values": spec.lists.dropped},
         ),
     )

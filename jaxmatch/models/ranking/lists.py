@@ -92,18 +92,8 @@ class Lists:
                 f"Choosers {listing(choosers[np.unique(place[0][is_early])])} list an option before its first "
                 "row. Give it a row for that slot or an earlier one."
             )
-        found = cls(
-            table,
-            names,
-            choosers,
-            options,
-            chooser,
-            option,
-            slot,
-            rows,
-            List(rows >= 0, listed_at, chosen, chosen >= 0),
-            dropped,
-        )  # type: ignore[arg-type]
+        arrays = List._make([rows >= 0, listed_at, chosen, chosen >= 0])
+        found = cls(table, names, choosers, options, chooser, option, slot, rows, arrays, dropped)
         stops = found.flag(outside, found.per_chooser([outside])) if isinstance(outside, str) else outside
         found.arrays.active[...] |= (np.arange(count) == lengths[:, None]) & np.reshape(stops, (-1, 1))
         return found
@@ -173,7 +163,7 @@ class Lists:
         """From a (rows, K) matrix for each variant."""
         matrices = iter(variants)
         base = next(matrices)
-        changes = [{k: x[:, k].copy() for k in np.flatnonzero((x != base).any(axis=0))} for x in matrices]
+        changes = [{int(k): x[:, k].copy() for k in np.flatnonzero((x != base).any(axis=0))} for x in matrices]
         kinds: dict[tuple[bool, ...], list[int]] = {}
         for k in range(base.shape[1]):
             values = [base[:, k], *(change[k] for change in changes if k in change)]

@@ -6,7 +6,7 @@ from collections.abc import Mapping, Sequence
 from typing import Any
 
 import equinox as eqx
-import jax
+import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 from jax import Array
@@ -179,9 +179,7 @@ class RankedChoice(eqx.Module):
 
     def shares(self, params: Params) -> dict[str, Array]:
         """The choosers' expected shares of each `"type"`, and the `"strategic"` share, for `fit.derive`."""
-        prior = jax.numpy.exp(likelihood.for_each(likelihood.log_prior, self._spec.checked(params), self.data)).mean(
-            axis=0
-        )
+        prior = jnp.exp(likelihood.for_each(likelihood.log_prior, self._spec.checked(params), self.data)).mean(axis=0)
         return {"type": prior.sum(axis=(1, 2)), "strategic": prior[:, :, 1].sum()}
 
     def posterior(self, params: Params) -> pd.DataFrame:

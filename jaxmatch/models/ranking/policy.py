@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field
 from functools import cached_property
 from typing import NamedTuple
@@ -49,7 +49,7 @@ class Settings(NamedTuple):
     group: str
     points: str
     feedback: tuple[str | None, str | None]
-    timing: Sequence[str]
+    timing: list[str]
     daily_cost: float
     daily_subsidy: float
     compliance: float
@@ -112,7 +112,7 @@ class Simulation:
             return self._grid(self.settings.points)[:, None]
         timing = {
             x: float(self._grid(x)[self._is_available].mean()) for x in self.settings.timing * (name == "frictionless")
-        }  # type: ignore[operator]
+        }
         found = [demand.chances(timing) for demand in self.demands]
         ranks = np.arange(1 if name == "frictionless" else max(x.shape[1] for x in found))
         return np.concatenate([x[:, np.minimum(ranks, x.shape[1] - 1)] for x in found])

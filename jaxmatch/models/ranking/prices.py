@@ -89,16 +89,12 @@ class PriceStage:
             start |= {"selection": pd.Series(0.0, names), "correlation": np.float64(0)}
         if given.first_choice is not None and given.unreported is not None:
             own, arrays = covariates.identified(given.first_choice, lists.table, lists, False), lists.arrays
-            one_slot = List(
-                arrays.available[:, :1],
-                np.minimum(arrays.listed_at, 1),
-                arrays.chosen[:, :1],
-                arrays.chosen[:, :1] >= 0,
-            )  # type: ignore[arg-type]
+            chosen = arrays.chosen[:, :1]
+            one_slot = List._make([arrays.available[:, :1], np.minimum(arrays.listed_at, 1), chosen, chosen >= 0])
             unreported = lists.flag(given.unreported, lists.table)[lists.filled[:, 0]].astype(float)
-            first = FirstChoices(lists.blocks([own.matrix]), one_slot, unreported)  # type: ignore[arg-type]
+            first = FirstChoices._make([lists.blocks([own.matrix]), one_slot, unreported])
             starts["first_choice"] = {"beta": pd.Series(0.0, own.names)}
-        return cls(given, Prices(design.matrix, selection, first, category), starts | {"prices": start})  # type: ignore[arg-type]
+        return cls(given, Prices._make([design.matrix, selection, first, category]), starts | {"prices": start})
 
     def variants(self, table: pd.DataFrame) -> list[pd.DataFrame]:
         """The table with the missing values set to each category's."""

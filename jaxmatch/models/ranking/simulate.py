@@ -223,7 +223,7 @@ def _group(rng: np.random.Generator, table: pd.DataFrame, g: int, quality: np.nd
     level = np.log(own["strategic"] / (1 - own["strategic"])) - slope * weeks.mean()
     is_strategic = rng.logistic(size=shape[0]) < level + slope * weeks
     chances = -np.expm1(-rates * weeks[:, None, None] ** _SHAPE)
-    chosen = simulate_lists(utility, chances, own["cost"], scale, strategic=is_strategic, seed=rng.integers(2**31))
+    chosen = simulate_lists(utility, chances, own["cost"], scale, strategic=is_strategic, seed=int(rng.integers(2**31)))
 
     (who, slot), outcomes = np.nonzero(chosen >= 0), np.full((3, *shape), np.nan)
     wait = (rng.exponential(size=len(who)) / rates[who, slot, chosen[who, slot]]) ** (1 / _SHAPE)

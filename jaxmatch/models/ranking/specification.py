@@ -8,6 +8,7 @@ from functools import cached_property
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 
@@ -116,7 +117,8 @@ class Specification:
 
     @cached_property
     def data(self) -> RankingData:
-        arrays = self.blocks() | {"strategic": None} | {name: own.matrix for name, own in self.traits.items()}
+        arrays: dict[str, Any] = self.blocks() | {"strategic": None}
+        arrays |= {name: own.matrix for name, own in self.traits.items()}
         arrays |= {
             "chances": self.chances if self.options.strategic else None,
             "prices": self.prices and self.prices.data,
@@ -168,7 +170,7 @@ class Specification:
             return (
                 {k: arrays(x) for k, x in part.items()}
                 if isinstance(part, Mapping)
-                else jax.numpy.asarray(getattr(part, "values", part), dtype=float)
+                else jnp.asarray(getattr(part, "values", part), dtype=float)
             )
 
         return arrays(params)

@@ -47,7 +47,6 @@ def test_the_papers_findings_hold_on_simulated_data(outcomes, close_figures):
     assert change["free"]["parental_benefit", "others"] > change["free"]["parental_benefit", "disadvantaged"] > 0
     assert change["progressive"]["parental_benefit", "disadvantaged"] > 0
     assert table["acceptance"]["first_choice", "all"] > table["frictionless"]["first_choice", "all"]
-    assert table["home"]["gini", "all"] < table["demand"]["gini", "all"]
     assert_allclose(1 - 2 * np.trapezoid(outcomes.curves, dx=0.01, axis=0), table.loc["gini", "all"], atol=0.01)
     assert len(ranking.plot_segregation(outcomes, ["demand", "home"]).axes[0].lines) == 3
 
@@ -64,6 +63,14 @@ def test_without_scarcity_every_mechanism_gives_the_logits_demand_and_surplus(to
     expected = shares[:, 0], days * 6 * special.logsumexp(values, axis=1), days * np.sum(shares[:, 1:] * costs, axis=1)
     rows = [(name, "all") for name in ("unmatched", "parental_benefit", "government_cost")]
     assert_allclose(found.table["demand"][rows], np.mean(expected, axis=1), rtol=0.03)
+
+
+def test_averaging_every_channel_leaves_only_the_segregation_of_chance(town):
+    city = ranking.City(ranking.RankedChoice(town[0], "travel", **PLAIN), burn_in=0, **NO_FEEDBACK)
+    channels = {"none": [], "home": ["travel"], "all": ["travel", "low_income"]}
+    scenarios = {name: Scenario(mechanism="demand", averaged=columns) for name, columns in channels.items()}
+    gini = city.simulate(PARAMS, scenarios, replicates=10).table.loc["gini", "all"]
+    assert gini["all"] < min(gini["home"], gini["none"], 0.2)
 
 
 def test_seats_free_up_and_enrolment_feeds_back(town):
