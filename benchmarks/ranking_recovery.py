@@ -1,6 +1,6 @@
 """Bias and coverage of three estimators in a small market whose strategic families solve their problem exactly.
 
-python benchmarks/ranking_recovery.py [replicates, by default 100]
+python benchmarks/ranking_recovery.py [replicates, by default 50]
 """
 
 from __future__ import annotations
@@ -19,12 +19,12 @@ TRUTH: dict[str, Any] = {"beta": np.array([2.0, 1.5]), "scale": 1.2, "cost": 1.5
 SMALL: dict[str, Any] = {"outside": True, "slots": 3, "strategic": "1", "acceptance": ["q1", "q2", "q3"]}
 
 
-def small_market(seed: int, families: int = 4000) -> pd.DataFrame:
+def small_market(seed: int, families: int = 4000, share: float = 0.3) -> pd.DataFrame:
     """Six nurseries and three slots. Offers are rarer at better nurseries and at later ranks."""
     rng, shape = np.random.default_rng(seed), (families, 6)
     x, fee = rng.normal(size=shape), rng.uniform(0, 4, shape)
     chances = expit((1.5 * rng.normal(size=shape) - 0.7 * x)[:, None] - np.array([0, 0.7, 1.0])[:, None])
-    utility, is_strategic = TRUTH["beta"][0] + TRUTH["beta"][1] * x - fee, rng.random(families) < 0.3
+    utility, is_strategic = TRUTH["beta"][0] + TRUTH["beta"][1] * x - fee, rng.random(families) < share
     lists = ranking.simulate_lists(
         utility, chances, TRUTH["cost"], TRUTH["scale"], strategic=is_strategic, seed=rng.integers(2**31)
     )
@@ -35,22 +35,27 @@ def small_market(seed: int, families: int = 4000) -> pd.DataFrame:
     return table.astype({"chooser": int, "option": int})
 
 
-def study(replicates: int) -> None:
-    rows, truth = {}, np.r_[TRUTH["beta"], TRUTH["scale"], TRUTH["cost"], 0.3]
+def study(replicates: int, share: float) -> None:
+    rows, truth = {}, np.r_[TRUTH["beta"], TRUTH["scale"], TRUTH["cost"], share]
     for seed in range(replicates):
-        table = small_market(seed)
-        model = ranking.RankedChoice(table, "x", price="fee", **SMALL)
+        table = small_market(seed, share=share)
+        model = ranking.RankedChoice(table, "x", price="fee", **SMALL | ({"strategic": True} if share == 1 else {}))
         fits: dict[str, jm.Fit] = {method: model.fit(method=method) for method in ("ccp", "exact")}
         fits["naive"] = ranking.RankedChoice(table, "x", price="fee", outside=True, slots=3).fit()
         for name, fit in fits.items():
-            found = fit.tidy()[["estimate", "ci_low", "ci_high"]][:5]
+            found = fit.tidy()[["estimate", "ci_low", "ci_high"]][: 4 + (share < 1)]
             found.iloc[4:] = expit(found.iloc[4:])
             gaps = found.sub(truth[: len(found)], axis=0)
             covers = (gaps["ci_low"] < 0) & (gaps["ci_high"] > 0)
             rows[name, seed] = pd.DataFrame({"error": gaps["estimate"], "covers": covers, "converged": fit.converged})
     table = pd.concat(rows, names=["estimator", "seed"]).groupby(["estimator", "parameter"], sort=False)
-    print(table.agg({"error": ["mean", "sem", "std"], "covers": "mean", "converged": "mean"}).round(3).to_string())
+    print(
+        table.agg({"error": ["mean", "sem", "std"], "covers": "mean", "converged": "mean"}).round(3).to_string(),
+        flush=True,
+    )
 
 
 if __name__ == "__main__":
-    study(int(sys.argv[1]) if sys.argv[1:] else 100)
+    for share in (0.3, 1.0):
+        print(f"\nA strategic share of {share:.0%}")
+        study(int(sys.argv[1]) if sys.argv[1:] else 50, share)

@@ -28,6 +28,15 @@ def check_params(params: Any, like: Mapping[str, Any], option: str = "params", p
             raise InputError(f"{option} must hold {name!r} with shape {like[name].shape}.")
 
 
+def aligned_params(params: Any, like: Labelled, option: str = "params") -> dict[str, Any]:
+    """Checked, and with any that have labels put in the model's order."""
+    check_params(params, like, option)
+    return {
+        name: _aligned(x, like[name], f"{option}[{name!r}]") if isinstance(x, pd.Series | pd.DataFrame | list) else x
+        for name, x in params.items()
+    }
+
+
 def check_labels(fit: Any, like: Labelled) -> None:
     """Refuse a fit of another model with the same shapes, as when a category's levels are in another order."""
     if not isinstance(fit, Estimates):

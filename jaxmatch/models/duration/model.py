@@ -165,7 +165,7 @@ class CompetingRisks(eqx.Module):
         return replace(fit, _title=f"{_TITLES[data.hazard]} competing risks{' with frailty' * bool(data.nodes)}")
 
     def _incidence(self, params: Params, times: Any, design: np.ndarray) -> Array:
-        labelled.check_params(params, self._start(np.ones(len(self._spells.time))))
+        params = labelled.aligned_params(params, self._start(np.ones(len(self._spells.time))))
         times = np.atleast_1d(np.asarray(times, dtype=float))
         if times.ndim != 1 or not times.size or not np.all((times >= 0) & np.isfinite(times)):
             raise InputError("times must be a list of finite numbers, zero or more.")

@@ -11,7 +11,7 @@ import pandas as pd
 
 from jaxmatch.errors import InputError, listing
 from jaxmatch.frames import formulas
-from jaxmatch.inference.labelled import Labelled, check_params
+from jaxmatch.inference.labelled import Labelled, aligned_params
 from jaxmatch.models.duration.estimation import hazard_start
 from jaxmatch.models.placement.arrays import arrange
 from jaxmatch.models.placement.likelihood import PlacementData
@@ -71,8 +71,7 @@ class Specification:
         return start, held
 
     def checked(self, params: Any) -> dict[str, Any]:
-        check_params(params, self.parameters[0])
-        return dict(params)
+        return aligned_params(params, self.parameters[0])
 
 
 def design_of(tables: Tables, formula: str) -> tuple[pd.DataFrame, formulas.Design]:

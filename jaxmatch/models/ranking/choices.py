@@ -76,8 +76,8 @@ def later_values(log_stop: Float[Array, "*types R-1 J"], cost: Array) -> Float[A
 class Prospects(NamedTuple):
     """Regressors for whether a list goes on, in slots 2 to R."""
 
-    odds: Array  # rough log odds of going on, were no option gone from later slots
-    left: Array  # the log of the share of those odds that the options still open hold
+    odds: Array  # rough log odds of going on, as if each later slot lacked only the option just listed
+    loss: Array  # the change in those because the options listed so far are gone from later slots too
 
 
 def prospects(
@@ -85,19 +85,27 @@ def prospects(
 ) -> tuple[Prospects, Prospects]:
     """As seen in each slot, (*types, R - 1); and as foreseen a slot earlier for each option, (*types, R - 1, J)."""
     info, is_open = max(utility.shape[-2], len(acceptance), len(own.available)), own.is_open
-    shape, later = (*utility.shape[:-2], info, len(own.listed_at)), -cost
-    seen, foreseen = list[Prospects](), list[Prospects]()
+    shape = (*utility.shape[:-2], info, len(own.listed_at))
+    later, levels = -cost, []
     for slot in range(len(own.chosen) - 1, 0, -1):
-        values = later + jnp.broadcast_to(acceptance[:, slot], shape) * (utility - later)
+        refusal = jnp.broadcast_to(1 - acceptance[:, slot], shape)
+        values = utility + refusal * (later - utility)
         whole = log_total(values, own.available, -1e3)[..., None]
         shares = jnp.exp(jnp.where(jnp.broadcast_to(own.available, shape), values - whole, IMPOSSIBLE))
-        later, parts = jax.nn.softplus(whole) - cost, []
-        for r in (slot, slot - 1):
-            now = shares[..., min(r, info - 1), :]
+        later = jax.nn.softplus(whole) + jnp.log(jnp.maximum(1 - jax.nn.sigmoid(whole) * shares, _LEAST_LEFT)) - cost
+        levels.insert(0, (whole, shares, jnp.sum(shares * refusal, axis=-1, keepdims=True)))
+
+    def at(slot: int, r: int) -> Prospects:
+        """A slot's, without the options listed before slot r, and if that is the one before, each option in turn."""
+        loss: Array | float = 0.0
+        for level in levels[slot - 1 :][::-1]:
+            odds, now, refusal = (x[..., min(r, info - 1), :] for x in level)
             left = jnp.where(jnp.broadcast_to(is_open[r], now.shape), now, 0.0).sum(axis=-1, keepdims=True)
-            left = jnp.log(jnp.maximum(left if r == slot else left - now, _LEAST_LEFT))
-            parts.append(Prospects(left + whole[..., min(r, info - 1), :], left))
-        seen.insert(0, parts[0])
-        foreseen.insert(0, parts[1])
+            left = jnp.maximum(left if r == slot else left - now, _LEAST_LEFT)
+            found = Prospects(odds + jnp.log(left), jnp.broadcast_to(refusal * loss, left.shape))
+            loss = jnp.log(jax.nn.sigmoid(-odds) + jax.nn.sigmoid(odds) * left * jnp.exp(found.loss))
+        return found
+
+    seen, foreseen = ([at(slot, slot - ahead) for slot in range(1, len(own.chosen))] for ahead in (0, 1))
     stacked = (Prospects(*(jnp.stack(x, axis=-2) for x in zip(*found, strict=True))) for found in (seen, foreseen))
     return Prospects(*(x[..., 0] for x in next(stacked))), next(stacked)

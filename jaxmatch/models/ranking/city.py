@@ -27,7 +27,8 @@ class City:
 
     Args:
         models: A `RankedChoice` with an outside option, or a dict of them for separate families, such as two groups.
-        enrolled_at_start: A table of the children already there, with their nursery and `group`, `days` and `leaves`.
+        others: A table of the children whom the models leave out, with their nursery and `group`, `days` and `leaves`.
+            They are there from the start, or from their `period` if it has that column.
         burn_in: How many first periods are played but not reported.
         group: Whether a family is in the group that quotas favour.
         period: The whole number of the period in which the child would enrol.
@@ -48,7 +49,7 @@ class City:
     def __init__(
         self,
         models: RankedChoice | Mapping[str, RankedChoice],
-        enrolled_at_start: Any = None,
+        others: Any = None,
         *,
         burn_in: int = 8,
         group: str = "disadvantaged",
@@ -86,12 +87,13 @@ class City:
         if burn_in >= len(periods):
             raise InputError(f"There are {len(periods)} periods, so burn_in={burn_in} leaves none. Lower it.")
         is_reported = children.period >= periods[burn_in]
-        if enrolled_at_start is not None:
-            table, option = as_table(enrolled_at_start), lists[0].names.option
+        if others is not None:
+            table, option = as_table(others), lists[0].names.option
             complete_rows(table, [option], "raise", "Fill it in.")
             seated = lists[0].options.get_indexer(table[option])
             refuse_rows(table, seated < 0, f"Column {option!r} has an unknown nursery", "Use the models' labels.")
-            earlier = _children(table, group, days, leaves, np.full(len(table), periods[0] - 1))
+            arrives = _whole(table, period) if period in table else np.full(len(table), periods[0] - 1)
+            earlier = _children(table, group, days, leaves, arrives)
             children = Children(*map(np.concatenate, zip(children, earlier, strict=True)))
         limits = np.column_stack([_whole(nurseries, name, 0) for name in seats]) * np.ones(len(days))
         self._town = Town(children, seated, limits, Lists.flag(income_based, nurseries))

@@ -13,12 +13,15 @@ import numpy as np
 from jax import Array
 
 from jaxmatch.errors import InputError, listing
-from jaxmatch.frames.checks import numbers, require_columns
-from jaxmatch.models.ranking import choices, likelihood
+from jaxmatch.frames.checks import numbers
+from jaxmatch.models.ranking import choices, induction, likelihood
+from jaxmatch.models.ranking.acceptance import columns_read
 from jaxmatch.models.ranking.blocks import Shared, over_choosers
 from jaxmatch.models.ranking.likelihood import RankingData, for_each
 from jaxmatch.models.ranking.specification import Specification
 from jaxmatch.models.ranking.stages import Params
+
+_CHEAP_WORK = 500
 
 
 def _first_utility(params: Params, own: RankingData) -> Array:
@@ -29,29 +32,37 @@ def _first_chances(params: Params, own: RankingData) -> Array:
     return likelihood.acceptance(params, own)[0]
 
 
+def _later_values(params: Params, own: RankingData, kind: Array, values: Array, chances: Array) -> Array:
+    """By the fit's logit of stopping. Without one, exactly in a small market, and else by its main regressor."""
+    (slots, options), cost = chances.shape[1:], likelihood.cost(params)
+    if "stopping" in params:
+        stopping = jnp.append(params["stopping"][kind], params["stopping"][np.size(params.get("type_share", 1)) :])
+    elif slots == 1 or induction.work(options, slots) <= _CHEAP_WORK:
+        return induction.later_along(values[0, 0], chances, cost, own.lists)[None, None]
+    else:
+        stopping = jnp.zeros(slots + 1 + own.stopping.size).at[slots - 1].set(1.0)
+    return choices.later_values(likelihood.predicted_stops({**params, "stopping": stopping}, own, values)[0], cost)
+
+
 def _decentralized(params: Params, own: RankingData, kind: Array, shocks: Array, luck: Array) -> tuple[Array, Array]:
     """A list drawn slot by slot, and its first option to make an offer. Returns that option and its rank."""
     values, chances = likelihood.utility(params, own)[kind[0], kind[1]][None, None], likelihood.acceptance(params, own)
-    (slots, options), types = chances.shape[1:], np.size(params.get("type_share", 1))
+    slots, options = chances.shape[1:]
     lists = own.lists._replace(listed_at=jnp.full(options, slots))
     match, rank, goes_on = jnp.array(-1), jnp.array(0), jnp.array(True)
-    rough = jnp.zeros(slots + 1 + own.stopping.size).at[slots - 1].set(1.0)  # the logit's regressor, taken as it stands
-    stopping = jnp.append(params["stopping"][kind[0]], params["stopping"][types:]) if "stopping" in params else rough
     for slot in range(slots):
         worth = values[0, 0, min(slot, values.shape[2] - 1)]
         if "cost" in params:
-            log_stop = jnp.zeros((1, 1, 0, options))
-            if slots > 1:
-                log_stop = likelihood.predicted_stops(
-                    {**params, "stopping": stopping}, replace(own, lists=lists), values
-                )[0]
-            later = choices.later_values(log_stop, likelihood.cost(params))
+            later = _later_values(params, replace(own, lists=lists), kind[0], values, chances)
             worth = jnp.where(kind[2], choices.strategic_values(values, chances, later)[0, 0, slot], worth)
         best = jnp.argmax(jnp.append(0.0, jnp.where(lists.is_open[slot], worth, -jnp.inf)) + shocks[slot]) - 1
         goes_on &= best >= 0
         is_first = goes_on & (match < 0) & (luck[slot] < chances[min(slot, len(chances) - 1), slot, best])
         match, rank = jnp.where(is_first, best, match), jnp.where(is_first, slot + 1, rank)
-        lists = lists._replace(listed_at=jnp.where(jnp.arange(options) == best, slot, lists.listed_at))
+        lists = lists._replace(
+            listed_at=jnp.where(jnp.arange(options) == best, slot, lists.listed_at),
+            chosen=lists.chosen.at[slot].set(best.astype(lists.chosen.dtype)),
+        )
     return match, rank
 
 
@@ -106,14 +117,15 @@ class Demand:
         """Of utility in the columns that the allocation feeds back into."""
         table, read = self.spec.lists.table, [name for name in columns if name and self.reads([name])]
 
-        def change(names: Sequence[str], step: float) -> np.ndarray:
-            return (
-                self._utility(self.params, table.assign(**{x: numbers(table, x) + step for x in names})) - self.utility
-            )
+        def change(values: dict[str, Any]) -> np.ndarray:
+            return self._utility(self.params, table.assign(**values)) - self.utility
 
-        found = {name: change([name], 0.125) / 0.125 for name in read}
-        if read and not np.allclose(change(read, 1.0), sum(found.values()), atol=1e-7 * self.scale):
-            raise InputError(f"A simulation needs utility to be linear in {listing(read)}. Simplify the formula.")
+        found = {name: change({name: numbers(table, name) + 0.125}) / 0.125 for name in read}
+        for multiple in (0.0, 2.0) if read else ():
+            ends = {name: multiple * numbers(table, name).max() for name in read}
+            expected = sum(found[x] * (ends[x] - self.spec.lists.grid(x))[:, None, None] for x in read)
+            if not np.allclose(change(ends), expected, atol=1e-6 * self.scale):
+                raise InputError(f"A simulation needs utility to be linear in {listing(read)}. Simplify the formula.")
         return [found[name] if name in found else 0 * self.utility for name in columns]
 
     @cached_property
@@ -133,7 +145,9 @@ class Demand:
                 "The scenario needs the chances of an offer. Give the model acceptance=ranking.Acceptance(...)."
             )
         if timing and spec.offers is not None:
-            require_columns(spec.lists.table, timing)
+            unread = set(timing) - set(columns_read(spec.offers.given, spec.lists.table, spec.lists.names.rank))
+            if unread:
+                raise InputError(f"The chances of an offer do not depend on {listing(unread)}. Correct timing=.")
             return replace(spec.data, chances=spec.offers.chances(spec.lists.table.assign(**timing)))
         return replace(spec.data, chances=spec.chances)
 

@@ -23,10 +23,10 @@ from jaxmatch.inference.optimizers import TrustRegion
 from jaxmatch.inference.parameters import Fixed, Positive, Simplex
 from jaxmatch.models.ranking import induction, likelihood
 from jaxmatch.models.ranking.lists import Lists
-from jaxmatch.models.ranking.specification import Specification
+from jaxmatch.models.ranking.specification import Specification, check_values
 
 METHODS = ("ccp", "exact")
-_MOST_EXACT_WORK = 200_000_000
+_CHEAP_EXACT_WORK, _MOST_EXACT_WORK = 10_000_000, 200_000_000
 _ROUGH, _ROUGH_ROUNDS, _MOST_ROUNDS = 0.5, 15, 300
 
 
@@ -37,7 +37,10 @@ def sample_options(lists: Lists, weights: Any, cluster: Any, **others: Any) -> d
         cluster = lists.per_chooser(names)
     if isinstance(weights, str):
         weights = lists.per_chooser([weights])[weights].to_numpy()
-    weights, cluster = (x.reindex(lists.choosers) if isinstance(x, pd.Series) else x for x in (weights, cluster))
+    weights, cluster = (
+        lists.by_chooser(option, x) if isinstance(x, pd.Series) else x
+        for option, x in {"weights": weights, "cluster": cluster}.items()
+    )
     count = len(lists.choosers)
     given = sampling.weight_column(weights, None, count) | sampling.cluster_columns(cluster, None, count)
     sampling.missing_rows(given, lists.choosers, None)
@@ -50,13 +53,16 @@ def first_stages(spec: Specification, options: dict[str, Any]) -> dict[str, Fit]
     return {name: replace(fit, _title=f"{titles[name]}, with a row per chooser") for name, fit in fits.items()}
 
 
+def _exact_work(spec: Specification) -> int:
+    lists, categories = spec.lists, 1 if spec.prices is None else len(spec.prices.given.values)
+    solutions = len(lists.choosers) * lists.rows.shape[1] * spec.options.types * categories
+    return solutions * induction.work(len(lists.options), lists.slots) if spec.options.strategic else 0
+
+
 def _check_method(spec: Specification, method: str) -> None:
     lists = spec.lists
     if method == "exact":
-        if (
-            induction.work(len(lists.options), lists.slots) * len(lists.choosers) * spec.options.types
-            > _MOST_EXACT_WORK
-        ):
+        if _exact_work(spec) > _MOST_EXACT_WORK:
             raise InputError(
                 f'{len(lists.options)} options in {lists.slots} slots are too many for method="exact". Use "ccp".'
             )
@@ -179,21 +185,19 @@ def estimate(
     spec: Specification,
     start: Any,
     fixed: Any,
-    method: str,
+    method: str | None,
     starts: Any,
     seed: int,
-    stages: Any,
     options: dict[str, Any],
     **search: Any,
 ) -> Fit:
+    method = method or ("exact" if _exact_work(spec) <= _CHEAP_EXACT_WORK else "ccp")
     is_ccp = bool(spec.options.strategic) and method == "ccp" and spec.lists.slots > 1
     if spec.options.strategic:
         _check_method(spec, "ccp" if is_ccp else "exact")
     starts = (3 if spec.options.types > 1 and start is None else 1) if starts is None else starts
     check_count("starts", starts)
-    stages = first_stages(spec, options) if stages is None else stages
-    if not (isinstance(stages, Mapping) and set(stages) == set(spec.stage_starts)):
-        raise InputError("stages must be what this model's first_stages returned.")
+    stages = first_stages(spec, options)
     if isinstance(start, Mapping):
         start = {name: value for name, value in start.items() if name not in stages and (is_ccp or name != "stopping")}
     default, inputs = spec.start(is_ccp), dict(stages) or None
@@ -202,6 +206,7 @@ def estimate(
     if (not is_plain or "scale" in default) and "beta" not in (start or ()):
         default = _guess(spec, default, weights, inputs)
     first = starting_values(default, {}, start, fixed)
+    check_values({name: leaf.value for name, leaf in first.items()})
     space, remarks = _constrained(first), _remarks(spec)
     if not is_plain:
         searching = _Search(spec, space, dict(stages), weights)

@@ -84,9 +84,9 @@ def log_prior(params: Params, own: RankingData) -> Float[Array, "T P 2"]:
 def _going_on(params: Params, own: RankingData, prospects: Prospects) -> Array:
     """The flexible logit's index. It has coefficients for each type, each slot after the second, and the regressors."""
     types, _, slots, *_ = prospects.odds.shape
-    by_type, by_slot, (odds, left), rest = jnp.split(params["stopping"], np.cumsum([types, slots - 1, 2]))
+    by_type, by_slot, (odds, loss), rest = jnp.split(params["stopping"], np.cumsum([types, slots - 1, 2]))
     level = by_type[:, None, None] + jnp.pad(by_slot, (1, 0))[None, None] + own.stopping @ rest
-    return jnp.expand_dims(level, range(3, prospects.odds.ndim)) + odds * prospects.odds + left * prospects.left
+    return jnp.expand_dims(level, range(3, prospects.odds.ndim)) + odds * prospects.odds + loss * prospects.loss
 
 
 def predicted_stops(params: Params, own: RankingData, values: Array) -> tuple[Float[Array, "T P R-1 J"], Prospects]:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, NamedTuple
 
@@ -148,6 +148,21 @@ class Lists:
         """A row for each chooser, as of the first slot."""
         return self._constant(columns, self.first_of_chooser, self.chooser, "a chooser")
 
+    def by_chooser(self, option: str, values: pd.Series) -> np.ndarray:
+        """From a Series with the table's index, or with the choosers' labels."""
+        index = self.table.index
+        if len(values) >= len(index) > len(self.choosers) and index.isin(values.index).all():
+            if values.index.equals(index) or values.index.is_unique:
+                column = (values if values.index.equals(index) else values.reindex(index)).to_numpy()
+                return (
+                    replace(self, table=self.table.assign(**{option: column})).per_chooser([option])[option].to_numpy()
+                )
+        elif values.index.is_unique:
+            return values.reindex(self.choosers).to_numpy()
+        raise InputError(
+            f"{option} must have the table's index, or each chooser's label once. Or pass a column's name."
+        )
+
     def per_option(self, columns: Iterable[str]) -> pd.DataFrame:
         return self._constant(columns, self.first_of_option, self.option, "an option")
 
@@ -169,18 +184,21 @@ class Lists:
             values = [base[:, k], *(change[k] for change in changes if k in change)]
             by_slot = self.slot is not None and any(np.any(x[self.filled] != x[self.filled[:, :1]]) for x in values)
             by_chooser = by_slot or any(_differs(x, self.first_of_option, self.option) for x in values)
-            by_option = by_slot or any(map(self.varies_by_option, values))
+            by_option = by_slot or not by_chooser or any(map(self.varies_by_option, values))
             kinds.setdefault((by_chooser, len(values) > 1, by_slot, by_option), []).append(k)
         arrays = []
         for (by_chooser, by_variant, by_slot, by_option), own in kinds.items():
             if by_chooser:
                 at = self.filled[:, : None if by_slot else 1] if by_option else self.first_of_chooser[:, None, None]
             else:
-                at = self.first_of_option[None, None, : None if by_option else 1]
-            block = np.empty((len(at), 1 + len(changes) * by_variant, *at.shape[1:], len(own)))
-            for v, change in enumerate([{}, *changes][: block.shape[1]]):
-                for i, k in enumerate(own):
-                    block[:, v, :, :, i] = change.get(k, base[:, k])[at]
+                at = self.first_of_option[None, None]
+            part = np.ascontiguousarray(base if len(own) == base.shape[1] else base[:, own])
+            block = np.take(part, at[:, None], axis=0)
+            if by_variant:
+                block = block.repeat(1 + len(changes), axis=1)
+                for v, change in enumerate(changes, 1):
+                    for k in set(change) & set(own):
+                        block[:, v, :, :, own.index(k)] = change[k][at]
             arrays.append(block if by_chooser else Shared(block[0]))
         return Blocks(tuple(arrays), tuple(map(tuple, kinds.values())))
 
@@ -225,4 +243,9 @@ def _places(table: pd.DataFrame, names: Columns, chooser: np.ndarray, option: np
     ranked, chooser, option = ranked[~is_same], chooser[~is_same], option[~is_same]
     is_twice = pd.Index(chooser * options + option).duplicated(keep=False)
     refuse_rows(ranked, is_twice, "A chooser lists an option twice", "Keep one rank.")
-    return np.stack([chooser, option, np.arange(len(chooser)) - np.searchsorted(chooser, chooser)])
+    slot = np.arange(len(chooser)) - np.searchsorted(chooser, chooser)
+    if names.slot is not None:
+        refuse_rows(
+            ranked, rank[~is_same] != slot + 1, "The ranks have a gap", "With slot=, they must be 1, 2, 3 and so on."
+        )
+    return np.stack([chooser, option, slot])

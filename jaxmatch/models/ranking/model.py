@@ -140,9 +140,8 @@ class RankedChoice(eqx.Module):
         self,
         start: Params | None = None,
         *,
-        method: str = "ccp",
+        method: str | None = None,
         fixed: Mapping[str, Any] | None = None,
-        stages: Mapping[str, Fit] | None = None,
         cov: str = "hessian",
         cluster: Any = None,
         weights: Any = None,
@@ -158,9 +157,8 @@ class RankedChoice(eqx.Module):
         Args:
             start: Starting values for any of the parameters.
             method: For strategic choosers: `"ccp"`, by EM on conditional choice probabilities, whose errors are always
-                robust; or `"exact"`, by backward induction, for small markets.
+                robust; or `"exact"`, by backward induction, which is the default if the market is small enough.
             fixed: Values to hold, by a parameter's name or an entry's label, such as `{"cost": 0}`.
-            stages: The result of `first_stages`, to save fitting them again.
             cluster: One or two columns that are constant within choosers, or a label for each of `choosers`.
             weights: Likewise one column, or a value for each.
             starts: For latent types. The default is three, or one with a `start`.
@@ -169,16 +167,16 @@ class RankedChoice(eqx.Module):
             A fit whose `params` has `"beta"`, and as the model needs them: `"shift"` (columns, types after the first)
             and `"type_share"`; `"scale"`; `"cost"`, `"strategic"` and `"stopping"`; and a dict for each earlier stage.
         """
-        check_choice("method", method, estimation.METHODS)
+        check_choice("method", "ccp" if method is None else method, estimation.METHODS)
         check_choice("cov", cov, ("hessian", "opg", "robust"))
         others = {"weight_kind": weight_kind, "sample": sample, "correction": correction}
         options = estimation.sample_options(self._spec.lists, weights, cluster, **others)
         return estimation.estimate(
-            self._spec, start, fixed, method, starts, seed, stages, options, cov=cov, max_steps=max_steps
+            self._spec, start, fixed, method, starts, seed, options, cov=cov, max_steps=max_steps
         )
 
     def shares(self, params: Params) -> dict[str, Array]:
-        """The choosers' expected shares of each `"type"`, and the `"strategic"` share, for `fit.derive`."""
+        """The choosers' unweighted expected shares of each `"type"`, and the `"strategic"` share, for `fit.derive`."""
         prior = jnp.exp(likelihood.for_each(likelihood.log_prior, self._spec.checked(params), self.data)).mean(axis=0)
         return {"type": prior.sum(axis=(1, 2)), "strategic": prior[:, :, 1].sum()}
 

@@ -57,7 +57,7 @@ def play(town: Town, wishes: Wishes, scenario: Scenario) -> Allocation:
     match, (rank, envy, worth) = np.r_[np.full(count, -1), town.seated], np.zeros((3, count))
     capacity = np.rint(town.capacity * (1 + scenario.more_capacity * town.income_based)[:, None])
     for period in np.unique(children.period[:count]):
-        before, now = ((match >= 0) & (children.leaves > t) for t in (period - 1, period))
+        before, now = ((match >= 0) & (children.period <= t) & (children.leaves > t) for t in (period - 1, period))
         enrolled = np.bincount(match[before], minlength=places)
         share = np.bincount(match[before], children.group[before], places) / np.maximum(enrolled, 1)
         taken = np.column_stack([np.bincount(match[now], day, places) for day in children.days[now].T])

@@ -14,13 +14,14 @@ import pandas as pd
 
 from jaxmatch.errors import InputError, check_count, listing
 from jaxmatch.frames import formulas
-from jaxmatch.inference.labelled import Labelled, check_params
+from jaxmatch.inference.labelled import Labelled, aligned_params
 from jaxmatch.models.ranking import acceptance, covariates, prices
 from jaxmatch.models.ranking.acceptance import Acceptance, AcceptanceStage
 from jaxmatch.models.ranking.covariates import Covariates
 from jaxmatch.models.ranking.likelihood import RankingData
 from jaxmatch.models.ranking.lists import Columns, Lists
 from jaxmatch.models.ranking.prices import MissingPrices, PriceStage
+from jaxmatch.numerics.guarded import is_known
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -91,7 +92,7 @@ class Specification:
             k: covariates.identified(x, table, lists, options.outside is not False) for k, x in given.items() if x
         }
         if options.price is not None:
-            utility["price"] = _price(options.price, table, utility["design"])
+            utility["price"] = _price(options.price, table, utility["design"], None if options.outside else lists)
         traits = {}
         for name, formula in {"stopping": options.stopping, "strategic": options.strategic}.items():
             if isinstance(formula, str):
@@ -144,7 +145,7 @@ class Specification:
         if predicts_stops:
             slots = [f"slot {r + 1}" for r in range(2, self.lists.slots)]
             start["stopping"] = pd.Series(
-                0.0, [*intercepts, *slots, "log odds", "log left", *self.traits["stopping"].names]
+                0.0, [*intercepts, *slots, "log odds", "later loss", *self.traits["stopping"].names]
             )
             start["stopping"]["log odds"] = 1.0
         return start
@@ -161,28 +162,29 @@ class Specification:
         stages = self.stage_starts
         if set(stages) - set(params):
             raise InputError(f"params lacks {listing(set(stages) - set(params))}, which fit.params would have.")
-        for name, like in stages.items():
-            check_params(params[name], like, f"params[{name!r}]")
         own = {name: value for name, value in params.items() if name not in stages}
-        check_params(own, self.start("stopping" in own and bool(self.options.strategic)))
-
-        def arrays(part: Any) -> Any:
-            return (
-                {k: arrays(x) for k, x in part.items()}
-                if isinstance(part, Mapping)
-                else jnp.asarray(getattr(part, "values", part), dtype=float)
-            )
-
-        return arrays(params)
+        found = aligned_params(own, self.start("stopping" in own and bool(self.options.strategic)))
+        found |= {name: aligned_params(params[name], like, f"params[{name!r}]") for name, like in stages.items()}
+        if is_known(found):
+            check_values(found)
+        return jax.tree.map(lambda x: jnp.asarray(x, dtype=float), found)
 
 
-def _price(formula: str, table: pd.DataFrame, design: Covariates) -> Covariates:
+def check_values(params: dict[str, Any]) -> None:
+    shares = np.asarray(params.get("type_share", 1.0))
+    is_finite = all(np.isfinite(leaf).all() for leaf in jax.tree.leaves(params))
+    if not (is_finite and params.get("scale", 1.0) > 0 and shares.min() > 0 and abs(shares.sum() - 1) < 1e-6):
+        raise InputError("The parameters must be finite, with a positive scale, and positive shares that sum to one.")
+
+
+def _price(formula: str, table: pd.DataFrame, design: Covariates, within: Lists | None) -> Covariates:
     found = formulas.from_terms([term for term in formulas.parse(formula) if term.degree], table)
     if len(found.names) != 1:
         raise InputError(
             f'price must be one column of numbers, such as "fee" or "I(income_based * fee)", not {formula!r}.'
         )
-    if formulas.dependent_columns(np.hstack([design.matrix, found.matrix])):
+    both = np.hstack([design.matrix, found.matrix])
+    if formulas.dependent_columns(both if within is None else both - both[within.first_of_chooser[within.chooser]]):
         raise InputError(
             f"The price {formula!r} is a combination of the formula's columns, so it cannot set the scale. Its "
             "coefficient is minus one: leave it out of the formula. With effects for options, it must vary within them."

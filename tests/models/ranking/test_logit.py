@@ -82,6 +82,27 @@ def test_weights_are_copies_and_dropping_takes_whole_choosers(table):
     assert fit.n_obs == 299 and fit.diagnostics.dropped == {"choosers with missing values": 1}
 
 
+def test_a_towns_trait_counts_when_each_town_has_its_own_options(table):
+    table = table.assign(u=0.5 * table["x"] - 0.1 * table["town"], option=table["option"] + table["town"].astype(str))
+    model = ranking.RankedChoice(table, "0 + x + town", outside=True, slots=3)
+    found = model.loglik({"beta": np.array([0.5, -0.1])}, model.data)
+    assert_allclose(found, by_hand(table, "u", lambda who: True, 3), atol=1e-12)
+
+
+def test_series_of_weights_clusters_and_parameters_are_aligned(table):
+    table = table.assign(w=1 + table["chooser"] % 3)
+    model = ranking.RankedChoice(table, "x + fee")
+    expected, by_chooser = model.fit(weights="w", cluster="town").tidy(), table.groupby("chooser").first()[::-1]
+    for source in (table, table.sort_index(), by_chooser):
+        assert_allclose(model.fit(weights=source["w"], cluster=source["town"]).tidy(), expected)
+    model, rest = (
+        ranking.RankedChoice(table, "x + fee", types=2, varying="x"),
+        {"shift": [[1.0]], "type_share": [0.4, 0.6]},
+    )
+    found = [model.posterior(rest | {"beta": x}) for x in ([1.0, -2.0], pd.Series({"fee": -2.0, "x": 1.0}))]
+    assert_allclose(*found)
+
+
 def test_latent_types_come_in_one_order_from_any_start():
     rng = np.random.default_rng(0)
     x = rng.normal(size=(1500, 6))

@@ -85,8 +85,8 @@ def test_seats_free_up_and_enrolment_feeds_back(town):
 
     assert matched([500, 0.0]) == 30 * 4  # every seat fills in periods 0, 5, 10 and 15
     assert matched([500, -1000.0]) == 30 * 4  # nobody applies where there were children, so in 0, 6, 12 and 18
-    assert matched([500, 0.0], table.head(15).assign(leaves=99)) == 15 * 4
-    assert matched([500, -1000.0], table.head(15).assign(leaves=99)) == 0
+    assert matched([500, 0.0], table.head(15).assign(period=0, leaves=99)) == 15 * 4
+    assert matched([500, -1000.0], table.head(15).assign(period=-1, leaves=99)) == 0
 
 
 def test_the_decentralized_market_repeats_the_datas_offers(town, outcomes):
@@ -105,9 +105,11 @@ def test_bad_input(town):
     with pytest.raises(jm.InputError, match="does not depend on enrolled"):
         ranking.City(model).simulate(PARAMS, {"base": Scenario()})
     with pytest.raises(jm.InputError, match="linear in enrolled"):
-        ranking.City(ranking.RankedChoice(table, "I(enrolled**2)", **PLAIN), share=None).simulate(
+        ranking.City(ranking.RankedChoice(table, "np.minimum(enrolled, 44)", **PLAIN), share=None).simulate(
             PARAMS, {"": Scenario()}
         )
+    with pytest.raises(jm.InputError, match="positive scale"):
+        ranking.City(model, **NO_FEEDBACK).simulate(PARAMS | {"scale": -1.0}, {"base": Scenario()})
     with pytest.raises(jm.InputError, match="chances of an offer"):
         ranking.City(model, **NO_FEEDBACK).simulate(PARAMS, {"base": Scenario(mechanism="decentralized")})
     for options in ({"quota": 30}, {"mechanism": "demand", "quota": 0.3}, {"prices": "free"}, {"averaged": "travel"}):

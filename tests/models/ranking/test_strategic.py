@@ -35,6 +35,17 @@ def test_both_estimators_recover_a_small_market_where_a_naive_fit_is_biased():
     assert np.abs((naive["estimate"] - truth[:3]) / naive["std_error"]).max() > 5
 
 
+def test_a_decentralized_market_without_a_logit_of_stopping_has_the_exact_lists():
+    constants = dict.fromkeys(("disadvantaged", "period", "capacity", "income_based", "monday", "days_of_care"), 0)
+    table = small_market(0).assign(leaves=1, **constants)
+    model = ranking.RankedChoice(table, "x", price="fee", **SMALL)
+    city = ranking.City(model, burn_in=0, days="monday", enrolled=None, share=None, compliance=1)
+    found = city.simulate(TRUTH, {"now": ranking.Scenario(mechanism="decentralized")}).table["now"]["unmatched", "all"]
+    refusals = 1 - sum(table[f"q{r}"] * (table["rank"] == r) for r in (1, 2, 3))
+    refused = refusals.groupby(table["chooser"]).prod()
+    assert abs(found - refused.mean()) < 3 * refused.sem()
+
+
 @pytest.fixture(scope="module")
 def families():
     table, _, truth = ranking.simulate(0, families=2500, nurseries=7)
@@ -85,7 +96,7 @@ def test_missing_prices_are_summed_over_their_categories(families):
 def test_the_whole_chain_recovers_the_truth_and_carries_each_stage(families):
     table, truth = families
     model = ranking.RankedChoice(table, ranking.SIMULATED_FORMULA, **ranking.SIMULATED_OPTIONS)
-    fit = model.fit()
+    fit = model.fit(method="ccp")
     z = np.hstack([np.ravel((fit.params[k] - truth[k]) / fit.std_errors[k]) for k in list(truth)[:6]])
     assert fit.converged and np.abs(z).max() < 3.5
     assert "across 4 fits" in str(fit.summary())
