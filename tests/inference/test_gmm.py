@@ -124,6 +124,7 @@ def simulated_moments(params, data):
     return jnp.column_stack([g(data["y"]) - g(made).mean() for g in (jnp.log, jnp.sqrt, lambda y: 1 / (1 + y))])
 
 
+@pytest.mark.slow
 def test_simulated_moments_carry_their_extra_variance():
     def experiment(seed):
         rng = np.random.default_rng(seed)

@@ -67,6 +67,7 @@ def test_the_chained_two_step_gives_the_published_estimates_and_the_stacked_erro
     assert_allclose(jm.stack({"first": first, "second": second}).cov, at_once.cov, rtol=1e-6, atol=1e-12)
 
 
+@pytest.mark.slow
 def test_chained_intervals_cover_under_strong_selection():
     truth = {"wage": np.array([1.0, 0.5]), "mills": 0.95}
 

@@ -128,7 +128,7 @@ class CompetingRisks(eqx.Module):
         weight_kind: str | None = None,
         sample: str = "main",
         correction: str = "clusters",
-        optimizer: OptimizerOption | None = None,
+        optimizer: OptimizerOption = "trust_region",
         max_steps: int | None = None,
         starts: Any = 1,
         seed: int = 0,
@@ -139,7 +139,6 @@ class CompetingRisks(eqx.Module):
         Args:
             start: Starting values for any of the parameters.
             fixed: Values to hold, by a parameter's name or an entry's label, such as `{"gamma[2]": 0}`.
-            optimizer: The default is `"secant"` with frailty, and else `"trust_region"`.
 
         Returns:
             A fit whose `params` has `"beta"` (columns, causes), and where the model has them `"shape"`, `"gamma"` and
@@ -147,7 +146,6 @@ class CompetingRisks(eqx.Module):
         """
         spells, data = self._spells, self._data
         rows = sampling.rows_kept(spells.table, spells.kept, weights, weight_kind, cluster, sample)
-        optimizer = ("secant" if data.nodes else "trust_region") if optimizer is None else optimizer
         options: dict[str, Any] = {"cov": cov, "correction": correction, "optimizer": optimizer, "max_steps": max_steps}
         options |= {"starts": starts, "seed": seed, "checkpoint": checkpoint}
         first = labelled.starting_values(self._start(rows.multipliers), {}, start, fixed)

@@ -95,6 +95,7 @@ def test_elasticities_markups_and_a_merger(cereal):
     assert_same_implications(products, model, fit.params, peer, products["firm_ids"].replace(2, 1))
 
 
+@pytest.mark.slow
 def test_automobiles_whose_markets_differ_in_size():
     products, agents = (
         pd.read_csv(path) for path in (pyblp.data.BLP_PRODUCTS_LOCATION, pyblp.data.BLP_AGENTS_LOCATION)
@@ -109,6 +110,7 @@ def test_automobiles_whose_markets_differ_in_size():
     assert_same_implications(products, model, fit.params, solve(problem, fit), products["firm_ids"].replace(16, 19))
 
 
+@pytest.mark.slow
 def test_correlated_tastes_two_effects_and_prices_in_logs(simulated):
     products, agents, _ = simulated
     products = products.drop(columns="demand_instruments9")  # constant within a market

@@ -54,12 +54,14 @@ def test_the_pure_moments_give_the_same_fit(model, fit):
 
 
 @pytest.mark.parametrize("optimizer", [jm.TrustRegion(curvature="exact"), "lbfgs"])
+@pytest.mark.slow
 def test_other_optimisers_and_starts(model, fit, optimizer):
     again = model.fit(**START, optimizer=optimizer, starts=[{"sigma": np.diag([0, 1, 1]), "pi": [[1], [0], [0]]}])
     assert again.converged
     assert_allclose(again.tidy()[["estimate", "std_error"]], fit.tidy()[["estimate", "std_error"]], atol=1e-4)
 
 
+@pytest.mark.slow
 def test_the_hessian_through_every_market_matches_finite_differences(ragged, monkeypatch):
     monkeypatch.setattr(batching, "_BATCH_ENTRIES", 400)  # several batches, the last filled up
     model, truth = build(*ragged[:2], absorb="product_ids + firm_ids"), ragged[2]
@@ -191,6 +193,7 @@ def test_without_an_outside_good():
     assert_allclose(np.diag(model.diversion_ratios(params, 0)), 0, atol=1e-12)
 
 
+@pytest.mark.slow
 def test_a_merger_has_intervals_and_figures(simulated, model, fit, tmp_path, close_figures):
     products = simulated[0]
     merged = products["firm_ids"].replace(1, 0)

@@ -105,6 +105,7 @@ def test_two_derivatives_hold_as_gamma_vanishes(gamma):
     assert_allclose(jax.hessian(ours)(gamma), bend, rtol=1e-8)
 
 
+@pytest.mark.slow
 def test_a_burr_fit_recovers_the_truth_with_positive_gammas():
     table, truth = duration.simulate(0, rows=20_000, params={"frailty_root": np.zeros((2, 2)), "gamma": [0.95, 0.6]})
     model = duration.CompetingRisks(table, FORMULA)
@@ -170,6 +171,7 @@ def test_aalen_johansen_matches_statsmodels(patients):
     assert_allclose(ours.sum(axis=1), 1, atol=1e-12)
 
 
+@pytest.mark.slow
 def test_intervals_on_predictions_and_their_plot(patients, weibull, close_figures):
     model, fit = weibull
     table = model.predict(fit, [0, 60, 240])

@@ -91,6 +91,7 @@ def test_patient_agents_and_an_absorbing_state(discount):
 
 
 @pytest.mark.parametrize(("states", "form"), [(40, "function"), (40, "scipy"), (600, "sparse"), (600, "function")])
+@pytest.mark.slow
 def test_sparse_forms_equal_the_matrix(states, form):
     increments = np.array([0.35, 0.6, 0.05])
     matrix = np.asarray(dynamic.renewal_transition(increments, states))

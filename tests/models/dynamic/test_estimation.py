@@ -103,6 +103,7 @@ def test_the_pure_likelihood_gives_the_same_fit_with_weights_clusters_and_droppe
     assert not may_jump(jax.make_jaxpr(model.loglik)(START, model.data).jaxpr, 2, 1)
 
 
+@pytest.mark.slow
 def test_an_estimated_transition_carries_its_uncertainty(buses, fit, tmp_path):
     table, shares = buses[0], {"increments": jm.Simplex([0.3, 0.6, 0.1])}
     first, model = jm.mle(usage, shares, table), dynamic.DynamicChoice(table, utility, motion, 0.9999)
@@ -121,6 +122,7 @@ def test_an_estimated_transition_carries_its_uncertainty(buses, fit, tmp_path):
     assert 0 <= full.loglik - chained.loglik - first.loglik < 0.01
 
 
+@pytest.mark.slow
 def test_the_demand_curve_has_a_band_and_matches_long_paths(buses, model, fit, close_figures):
     multiples = np.array([0.5, 1.0, 1.5])
     curve = fit.derive(lambda p: model.demand_curve(p, "RC", multiples)[:, 1]).tidy()

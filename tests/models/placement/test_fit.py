@@ -7,6 +7,8 @@ import jaxmatch as jm
 from jaxmatch.models import duration, placement
 from jaxmatch.models.duration.simulate import draw_times
 
+pytestmark = pytest.mark.slow
+
 FORMULA = placement.SIMULATED_FORMULA
 NO_TASTES = {"child_type": None, "home_type": None}
 HELD = ("gamma", "phi", "phi_bar", "frailty_root", "child_taste_root", "home_taste_root")
@@ -75,7 +77,6 @@ def test_at_the_truth_predicted_outcomes_are_those_observed():
     assert np.abs((table["predicted"] - table["observed"]) / errors).max() < 3
 
 
-@pytest.mark.slow
 def test_selection_on_frailty_biases_a_model_of_durations_alone():
     choosy = {"mu": [-2, 0, 0], "phi": [0, 0, 0], "phi_bar": [0, 0, 0], "frailty_root": np.diag([1.5, 0.3])}
     choosy |= {"child_taste_root": np.zeros((3, 3)), "home_taste_root": np.zeros((2, 2))}
@@ -91,7 +92,6 @@ def test_selection_on_frailty_biases_a_model_of_durations_alone():
     assert alone.converged and apart[jm.design(FORMULA, spells).names.index("home_type[T.agency]"), 0] < -4
 
 
-@pytest.mark.slow
 def test_with_every_mu_free_the_flat_direction_is_named(county, model):
     fixed = {name: county[3][name] for name in (*HELD, "beta", "shape")}
     with pytest.warns(jm.IdentificationWarning, match=r"mu\[emancipation\]"):

@@ -93,8 +93,10 @@ def test_missing_prices_are_summed_over_their_categories(families):
 
 
 @pytest.mark.slow
-def test_the_whole_chain_recovers_the_truth_and_carries_each_stage(families):
-    table, truth = families
+def test_the_whole_chain_recovers_the_truth_and_carries_each_stage():
+    """For the smaller of the paper's two groups. The speed benchmark fits both."""
+    table, _, truths = ranking.simulate(0)
+    table, truth = table.query("disadvantaged == 1"), truths["disadvantaged"]
     model = ranking.RankedChoice(table, ranking.SIMULATED_FORMULA, **ranking.SIMULATED_OPTIONS)
     fit = model.fit(method="ccp")
     z = np.hstack([np.ravel((fit.params[k] - truth[k]) / fit.std_errors[k]) for k in list(truth)[:6]])
