@@ -86,7 +86,7 @@ def prospects(
     """As seen in each slot, (*types, R - 1); and as foreseen a slot earlier for each option, (*types, R - 1, J)."""
     info, is_open = max(utility.shape[-2], len(acceptance), len(own.available)), own.is_open
     shape = (*utility.shape[:-2], info, len(own.listed_at))
-    later, levels = -cost, []
+    later, levels = -cost, list[tuple[Array, Array, Array]]()
     for slot in range(len(own.chosen) - 1, 0, -1):
         refusal = jnp.broadcast_to(1 - acceptance[:, slot], shape)
         values = utility + refusal * (later - utility)
