@@ -7,6 +7,8 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.typing import ArrayLike
 
+IMPOSSIBLE = -1e30  # a log weight that, unlike -inf, keeps every derivative finite
+
 
 def is_known(*trees: object) -> bool:
     """Whether every array has a value that Python can see, as it has outside `jit`, `vmap` and `grad`."""

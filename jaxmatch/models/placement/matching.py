@@ -17,10 +17,9 @@ from jax.typing import ArrayLike
 from jaxtyping import Float
 
 from jaxmatch.errors import InputError, check_count, warn
-from jaxmatch.numerics.guarded import is_known
+from jaxmatch.numerics.guarded import IMPOSSIBLE, is_known
 
 LARGEST_EXACT = 12
-IMPOSSIBLE = -1e30  # the log weight of padding, which unlike -inf keeps every derivative finite
 _SWEEPS = 30
 _WIDEST_NARROW = 4
 

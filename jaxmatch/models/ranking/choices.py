@@ -13,7 +13,8 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jaxtyping import Bool, Float, Int
 
-IMPOSSIBLE = -1e30  # unlike -inf, it keeps every derivative finite
+from jaxmatch.numerics.guarded import IMPOSSIBLE
+
 _LEAST_LEFT = 1e-12
 
 

@@ -1,4 +1,4 @@
-"""Formulas on the long table: which of their columns a list can identify, and their values at each missing price."""
+"""Formulas on the long table, and which of their columns a list can identify."""
 
 from __future__ import annotations
 

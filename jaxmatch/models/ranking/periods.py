@@ -18,7 +18,7 @@ class Children(NamedTuple):
 
 
 class Town(NamedTuple):
-    """The families who apply, and then the children enrolled at the start."""
+    """The families who apply, and then the other children who hold seats."""
 
     children: Children
     seated: np.ndarray  # the latter's nurseries

@@ -248,7 +248,7 @@ def simulate(
 
     As in the paper, `"advantaged"` and `"disadvantaged"` families each have their own parameters. They are for
     `RankedChoice(a group's rows, SIMULATED_FORMULA, **SIMULATED_OPTIONS)`. The nurseries' effects are drawn, and the
-    intercepts are set so that about half of the lists are full.
+    intercepts are set so that most lists are full.
     """
     for name, count, least in (("families", families, 8), ("nurseries", nurseries, 5), ("periods", periods, 1)):
         check_count(name, count, least)
