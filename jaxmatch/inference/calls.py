@@ -19,6 +19,7 @@ from jax import Array, lax
 
 from jaxmatch.errors import InputError
 from jaxmatch.inference.layout import Layout
+from jaxmatch.inference.roughness import Roughness
 from jaxmatch.inference.space import Transform
 from jaxmatch.numerics import scores
 
@@ -140,6 +141,7 @@ class Trace:
     width: int  # entries in the largest intermediate array that depends on the parameters
     first_width: int  # the same among those that first derivatives copy for each parameter
     jaxpr: Any
+    roughness: Roughness | None = None  # if the function says that it has many small jumps
     _latest: list[Any] = field(default_factory=list)
 
     def remember(self, x: np.ndarray, warm: Any, slopes: Any, tangents: np.ndarray) -> None:
@@ -178,7 +180,8 @@ def trace(call: Call, x: np.ndarray) -> Trace:
                 width, first_width = (max(old, _width(equation)) for old in (width, first_width))
     is_small = first_width == width <= 2**16
     program = replace(call.program, fingerprint=_survey(closed)[0], is_small=is_small)
-    return Trace(replace(call, program=program), closed.out_avals[0].shape, width, first_width, closed.jaxpr)
+    roughness = Roughness() if _survey(closed)[2] else None
+    return Trace(replace(call, program=program), closed.out_avals[0].shape, width, first_width, closed.jaxpr, roughness)
 
 
 def _nested(equation: Any) -> list[Any]:
@@ -195,23 +198,25 @@ def _is_plain(value: Any) -> bool:
     return isinstance(value, int | float | str) or (isinstance(value, tuple) and all(map(_is_plain, value)))
 
 
-_surveys: WeakKeyDictionary[Any, tuple[bytes, int]] = WeakKeyDictionary()  # a jitted kernel is walked only once
+_surveys: WeakKeyDictionary[Any, tuple[bytes, int, bool]] = WeakKeyDictionary()  # a jitted kernel is walked once
 
 
-def _survey(jaxpr: Any) -> tuple[bytes, int]:
-    """A digest of a program's operations and constants, and the size of its largest array."""
+def _survey(jaxpr: Any) -> tuple[bytes, int, bool]:
+    """A digest of a program's operations and constants, the size of its largest array, and whether it is rough."""
     if jaxpr not in _surveys:
-        digest = hashlib.blake2b(digest_size=16)
+        digest, is_rough = hashlib.blake2b(digest_size=16), False
         for constant in getattr(jaxpr, "consts", ()):
             digest.update(_bytes(constant))
         position = {variable: i for i, variable in enumerate(getattr(jaxpr, "jaxpr", jaxpr).invars)}
         for equation in jaxpr.eqns:
             sources = [_bytes(v.val) if hasattr(v, "val") else position.get(v) for v in equation.invars]
             options = list(filter(_is_plain, equation.params.values()))
-            inner = [_survey(nested)[0] for nested in _nested(equation)]
+            surveys = list(map(_survey, _nested(equation)))
+            inner = [survey[0] for survey in surveys]
+            is_rough |= equation.params.get("name") == scores.ROUGH or any(survey[2] for survey in surveys)
             digest.update(repr((equation.primitive.name, sources, options, inner)).encode())
             position.update({variable: len(position) + i for i, variable in enumerate(equation.outvars)})
-        _surveys[jaxpr] = digest.digest(), max(map(_width, jaxpr.eqns), default=1)
+        _surveys[jaxpr] = digest.digest(), max(map(_width, jaxpr.eqns), default=1), is_rough
     return _surveys[jaxpr]
 
 

@@ -58,8 +58,21 @@ def compare(
         digits: Decimal places.
         stars: Whether to mark p-values under 0.1, 0.05 and 0.01.
     """
-    check_count("digits", digits, 0)
     named = _by_name(fits)
+    return tabulate(named, [fit._facts() for fit in named.values()], [], keep, rename, digits, stars)
+
+
+def tabulate(
+    named: Mapping[str, Estimates],
+    facts: Sequence[Mapping[str, str]],
+    notes: Sequence[str],
+    keep: str | Sequence[str] | None = None,
+    rename: Mapping[str, str] | None = None,
+    digits: int = 3,
+    stars: bool = True,
+) -> Table:
+    """`compare`, with a model's own facts under each column, and notes."""
+    check_count("digits", digits, 0)
     labels = _chosen(named, keep)
     _chosen(named, list(rename or ()))
     cells = []
@@ -77,14 +90,13 @@ def compare(
         for label in labels
         for line in (0, 1)
     ]
-    facts = [fit._facts() for fit in named.values()]
     footer = [
         [name, *(own.get(name, "") for own in facts)] for name in dict.fromkeys(key for own in facts for key in own)
     ]
     if not all(fit.converged for fit in named.values()):
         footer.append(["Converged", *("yes" if fit.converged else "NOT CONVERGED" for fit in named.values())])
-    notes = ["Standard errors in parentheses." + (" * p < 0.1, ** p < 0.05, *** p < 0.01." if stars else "")]
-    return Table(Grid(["", *named], [body, footer]), notes)
+    key = "Standard errors in parentheses." + (" * p < 0.1, ** p < 0.05, *** p < 0.01." if stars else "")
+    return Table(Grid(["", *map(str, named)], [body, footer]), [*notes, key])
 
 
 def plot_coefficients(fits: Fits, *, keep: str | Sequence[str] | None = None, level: float = 0.95) -> Figure:

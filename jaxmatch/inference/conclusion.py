@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxmatch.inference import jumps
+from jaxmatch.inference import jumps, roughness
 from jaxmatch.inference.diagnostics import Diagnostics
 from jaxmatch.inference.estimates import carry_flat
 from jaxmatch.inference.fit import Basis, Fit
@@ -43,7 +43,7 @@ def _failure(problem: Problem, found: Found, model: Quadratic, indefinite: bool,
 
 def _jumps(problem: Problem, objective: Objective, point: np.ndarray, identified: Identification) -> bool:
     """Whether the objective jumps within about a standard error of the estimates or the inputs, or where it is flat."""
-    if not jumps.may_jump(problem.trace.jaxpr, 1, 1):
+    if objective.roughness is not None or not jumps.may_jump(problem.trace.jaxpr, 1, 1):
         return False
     flat = identified.flat / np.max(np.abs(identified.flat.T) / np.maximum(np.abs(point), 1.0), axis=1) / 10
     held, earlier = objective.derivatives.inputs, np.zeros((0, 0)) if problem.inputs is None else problem.inputs._factor
@@ -97,6 +97,12 @@ def conclude(
     failure = _failure(problem, found, model, indefinite, failures)
     if jumpy:
         failure = f"the function jumps as the parameters{' or inputs' * bool(inputs)} move. {jumps.REMEDY}."
+    remarks = found.remarks
+    if searched.roughness is not None and not failure and model.remaining > roughness.NEAR:
+        remarks += (
+            f"Small jumps blur the optimum. The slopes point {model.remaining:.1f} standard errors further, but steps "
+            "that way gain nothing. Compare several starts.",
+        )
     diagnostics = Diagnostics(
         optimizer=found.optimizer,
         steps=found.steps,
@@ -109,7 +115,7 @@ def conclude(
         flat=tuple(_named(space.labels, direction) for direction in flat.T if direction.any()),
         inner_failures=failures,
         start_objectives=found.start_objectives,
-        remarks=found.remarks,
+        remarks=remarks,
         dropped={"rows with missing values": problem.rows.count - problem.rows.used},
     )
     return Fit(

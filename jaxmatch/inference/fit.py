@@ -195,11 +195,16 @@ class Fit(Estimates):
 
     def _announced(self) -> Fit:
         """Compute the covariance and give the diagnostics' warnings. Every estimator ends with this."""
+        self._recorded()
+        for message, category in self.diagnostics._warnings():
+            warn(message, category)
+        return self
+
+    def _recorded(self) -> Fit:
+        """Likewise without the warnings, for a model that amends a fit which it made `unwatched`."""
         _ = self._matrix
         for made in _watchers.get():
             made.append(self)
-        for message, category in self.diagnostics._warnings():
-            warn(message, category)
         return self
 
     def _remarked(self, *remarks: str) -> Fit:

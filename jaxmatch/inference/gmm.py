@@ -137,6 +137,11 @@ def gmm(
         return replace(fit, _title=title)._announced()
 
 
+def weighted_objective(problem: Problem, root: np.ndarray) -> SumOfSquares:
+    """Half the squared length of `root` times the summed moments."""
+    return _System(problem, False, 0.0).objective(root)
+
+
 def _is_unsolved(fit: Fit) -> bool:
     assert fit.moments is not None
     means, errors = fit.moments.to_numpy().T

@@ -138,15 +138,16 @@ def _possible(joint: Array, _: Any) -> Array:
 
 def _conclude(problem: Problem, objective: RowSum, found: Found, cov: str, correction: str) -> Fit:
     raw, weights = found.point, objective.weights
-    model = objective.quadratic(raw, "exact")
-    evaluation = objective.evaluate(raw, 2)
+    is_rough, model = objective.roughness is not None, objective.quadratic(raw)
+    evaluation = objective.evaluate(raw, 1 if is_rough else 2)
     objective.forget()
     scores, value = evaluation.jacobian, objective._total(evaluation.vector)
     identified = identification.Identification.unknown(len(raw))
     if model.is_finite:
         assert model.matrix is not None
         near_bound = problem.space.near_bound(raw)
-        identified, scale = identification.from_hessian(model.matrix, scores, weights, near_bound, objective.unit)
+        matrix = objective.information(raw, scores) if is_rough else model.matrix
+        identified, scale = identification.from_hessian(matrix, scores, weights, near_bound, objective.unit)
 
         def rise(other: np.ndarray) -> float:
             return abs(objective._total(objective.vector(other)) - value)
@@ -165,6 +166,8 @@ def _conclude(problem: Problem, objective: RowSum, found: Found, cov: str, corre
     scores = scores[:, :rank]
     root, _ = generalized_inverse(gram(scores, weights))
     rules = {"hessian": np.eye(rank), "opg": root.T @ root if len(root) == rank else np.full((rank, rank), np.nan)}
+    if is_rough:
+        rules, cov = {"opg": rules["opg"]}, "opg" if cov == "hessian" else cov
     scores = scores if problem.cells is None else scores[problem.cells]
     slopes = np.zeros((rank, 0))
     if problem.inputs is not None:

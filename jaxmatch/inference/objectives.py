@@ -16,6 +16,7 @@ from jaxmatch.errors import InputError
 from jaxmatch.inference.calls import Call
 from jaxmatch.inference.derivatives import Derivatives, Evaluation, Reduce
 from jaxmatch.inference.quadratic import Quadratic
+from jaxmatch.inference.roughness import NOISE
 from jaxmatch.inference.space import Space
 
 
@@ -44,6 +45,9 @@ class Objective(ABC):
 
     def __init__(self, derivatives: Derivatives, space: Space, weights: np.ndarray) -> None:
         self.derivatives, self.space, self.weights = derivatives, space, weights
+        self.roughness = derivatives.trace.roughness
+        if self.roughness is not None:
+            self.curvatures = tuple(name for name in self.curvatures if name in ("bhhh", "gauss_newton"))
         self._latest: tuple[bytes, int, Evaluation] | None = None
         self.correction: Any = np.zeros(())  # what the secant method has learnt, for a later search to start with
 
@@ -61,7 +65,7 @@ class Objective(ABC):
 
     def second_try(self, raw: np.ndarray) -> Quadratic | None:
         """The exact model, for when the default curvature is not that and has done badly."""
-        if self.curvatures[0] == "exact":
+        if "exact" not in self.curvatures[1:]:
             return None
         try:
             model = self.quadratic(raw, "exact")
@@ -108,15 +112,24 @@ class Objective(ABC):
             return np.zeros(len(raw))
         return np.abs(gradient) * (self.space.near_bound(raw) & (gradient * raw < 0))
 
+    def _added_curvature(self, raw: np.ndarray, gradient: np.ndarray, own: np.ndarray, unit: float = 1.0) -> np.ndarray:
+        """To the diagonal of a curvature that is made from first derivatives."""
+        floor = 0.0 if self.roughness is None else self.roughness.floor(raw, own, self.space.logarithmic)[0]
+        return self._bound_curvature(raw, gradient) + unit * floor
+
     def loss(self) -> Loss:
         source = self.derivatives
         return Loss(source.trace.call, source.inputs, source.extra, jnp.asarray(self.weights), source.reduce)
 
-    def _inert(self, raw: np.ndarray, slopes: np.ndarray, moved: Callable[[np.ndarray], float]) -> np.ndarray:
+    def _inert(
+        self, raw: np.ndarray, slopes: np.ndarray, moved: Callable[[np.ndarray], float], information: np.ndarray
+    ) -> np.ndarray:
         """Coordinates whose derivatives are only rounding error, as for a constant added to every option's utility.
 
         Scaling would blow that error up into a signal. `slopes` and `moved` are relative to the vector's size.
         """
+        if self.roughness is not None:
+            return self.roughness.floor(raw, information, self.space.logarithmic)[1]
         reach = np.maximum(np.abs(raw), 1.0)
         inert = slopes * reach < 1e-10
         for i in np.flatnonzero(inert):
@@ -161,6 +174,13 @@ class RowSum(Objective):
     def _cotangent(self, raw: np.ndarray) -> np.ndarray:
         return self.weights
 
+    def information(self, raw: np.ndarray, scores: np.ndarray) -> np.ndarray:
+        """The outer product of a rough function's scores, without the coordinates that are too flat to move."""
+        assert self.roughness is not None
+        matrix = gram(scores, self.weights)
+        live = ~self.roughness.floor(raw, np.diag(matrix), self.space.logarithmic)[1]
+        return matrix * np.outer(live, live)
+
     def _order_for_value(self, curvature: str) -> int:
         trace = self.derivatives.trace
         order = 2 if curvature == "exact" and trace.first_width == trace.width else 1
@@ -179,13 +199,18 @@ class RowSum(Objective):
 
         matrix = -(evaluation.hessian + evaluation.hessian.T) / 2 if exact else gram(scores, weights)
         untouched = (outer == 0) & (np.diag(matrix) == 0)
-        live = ~self._inert(raw, np.where(untouched, np.inf, np.sqrt(outer) / size), moved)
+        live = ~self._inert(raw, np.where(untouched, np.inf, np.sqrt(outer) / size), moved, outer)
         gradient = -np.einsum("i,ij->j", weights, scores) * live
-        np.fill_diagonal(matrix, np.diag(matrix) * live + (0 if exact else self._bound_curvature(raw, gradient)))
+        if self.roughness is not None:
+            matrix *= np.outer(live, live)
+        np.fill_diagonal(matrix, np.diag(matrix) * live + (0 if exact else self._added_curvature(raw, gradient, outer)))
         magnitude = float(weights @ np.abs(rows))
         scale = _usable(np.sqrt(np.maximum(np.abs(np.diag(matrix)), outer * live)), raw, magnitude)
         value, unit = np.inf if evaluation.failures else self._total(rows), self.unit
-        return Quadratic(raw, value, magnitude, gradient, scale, lambda d: np.sqrt(abs(gradient @ d) / unit), matrix)
+        noise = None if self.roughness is None else NOISE
+        return Quadratic(
+            raw, value, magnitude, gradient, scale, lambda d: np.sqrt(abs(gradient @ d) / unit), matrix, noise=noise
+        )
 
 
 def gram(columns: np.ndarray, weights: np.ndarray) -> np.ndarray:
@@ -227,6 +252,16 @@ class SumOfSquares(Objective):
     def _order_for_value(self, curvature: str) -> int:
         return int(self.derivatives.is_one_pass(1))
 
+    def _typical_error(self, raw: np.ndarray) -> float:
+        """Of a weighted moment. It is one under efficient weights."""
+        output = self.evaluate(raw, 1).output
+        shrinkage = np.linalg.norm(self._spread(output)) / np.linalg.norm(output)  # from the rows' weights
+        return (
+            float(shrinkage * np.linalg.norm(output @ self.weights.T) / np.sqrt(len(self.weights)))
+            if output.shape[1] == self.weights.shape[1]
+            else 1.0
+        )
+
     @np.errstate(all="ignore")
     def slopes(self, raw: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """The vector's Jacobian with inert columns zeroed, the standard deviation of each entry, and those columns."""
@@ -238,20 +273,27 @@ class SumOfSquares(Objective):
         def moved(other: np.ndarray) -> float:
             return float(np.max(np.abs(self.vector(other) - evaluation.vector) / size))
 
-        inert = self._inert(raw, np.max(np.abs(evaluation.jacobian) / size[:, None], axis=0), moved)
+        information = np.sum((evaluation.jacobian / spread[:, None]) ** 2, axis=0)
+        inert = self._inert(raw, np.max(np.abs(evaluation.jacobian) / size[:, None], axis=0), moved, information)
         return evaluation.jacobian * ~inert, spread, inert
 
     @np.errstate(all="ignore")
     def quadratic(self, raw: np.ndarray, curvature: str | None = None) -> Quadratic:
         slopes, spread, inert = self.slopes(raw)
         # Gauss-Newton cannot see its way off a point where a direction has no slope, so the Hessian is used there.
-        exact = self.curvature(curvature) == "exact" or _loses_rank((slopes / spread[:, None])[:, ~inert])
+        exact = self.curvature(curvature) == "exact"
+        exact = exact or (self.roughness is None and _loses_rank((slopes / spread[:, None])[:, ~inert]))
         evaluation = self.evaluate(raw, 2 if exact else 1)
         root, residual = self.weights @ slopes, self.weights @ evaluation.vector
         value = np.inf if evaluation.failures else self._total(evaluation.vector)
         length = np.linalg.norm(residual)
         magnitude = float(length * (length + np.linalg.norm(np.abs(self.weights) @ spread)))
-        bends = np.zeros(len(raw)) if exact else self._bound_curvature(raw, root.T @ residual)
+        unit = 1.0 if self.roughness is None else self._typical_error(raw)
+        bends = (
+            np.zeros(len(raw))
+            if exact
+            else self._added_curvature(raw, root.T @ residual, np.sum(root**2, axis=0) / unit**2, unit**2)
+        )
         root = np.vstack([root, np.diag(np.sqrt(bends))[bends > 0]])
         residual = np.pad(residual, (0, len(root) - len(residual)))
         diagonal, matrix = np.sum(root**2, axis=0), None
@@ -262,6 +304,9 @@ class SumOfSquares(Objective):
         scale = _usable(np.sqrt(diagonal), raw, magnitude)
 
         def measure(step: np.ndarray) -> float:
+            if self.roughness is not None:  # by the gain, which is what jumps blur
+                return float(np.linalg.norm(root @ step) / unit)
             return float(np.linalg.norm(slopes @ step / spread))
 
-        return Quadratic(raw, value, magnitude, root.T @ residual, scale, measure, matrix, root, residual)
+        noise = None if self.roughness is None else NOISE * unit**2
+        return Quadratic(raw, value, magnitude, root.T @ residual, scale, measure, matrix, root, residual, noise)

@@ -10,6 +10,7 @@ import jax
 import numpy as np
 
 from jaxmatch.errors import InputError, check_choice, check_count
+from jaxmatch.inference import roughness
 from jaxmatch.inference.checkpoints import Journal
 from jaxmatch.inference.objectives import Objective
 from jaxmatch.inference.quadratic import Quadratic
@@ -93,6 +94,9 @@ class TrustRegion(Optimizer):
         here = objective.quadratic(objective.concentrated(raw), self.curvature)
         if not here.is_finite:
             return raw
+        if objective.roughness is not None:
+            return _rough_descent(objective, here, stage, self.max_steps, self.tolerance)
+        longest = np.where(objective.space.logarithmic, _LONGEST_LOG_STEP, np.inf)
         secant = Secant(objective, stage.state.get("correction")) if self.curvature == "secant" else None
         here = here if secant is None else secant.at(here)
         radius = stage.state.get("radius") or _first_radius(here)
@@ -107,7 +111,7 @@ class TrustRegion(Optimizer):
             settled = here.remaining <= self.tolerance or (here.remaining <= acceptable_step() and idle >= 4)
             if settled and not here.is_saddle:
                 break
-            step, length, gain = _proposal(here, radius, objective.space.logarithmic)
+            step, length, gain = _proposal(here, radius, longest)
             trial = here.point + step
             if not gain > 0 or np.array_equal(trial, here.point) or length < 1e-14 * np.sqrt(here.magnitude):
                 break
@@ -127,7 +131,7 @@ def _judge(
 ) -> tuple[Quadratic | None, float]:
     """The model at a trial point if the step is good, and the ratio of actual to predicted gain."""
     actual = here.value - objective.value(trial, curvature)
-    noise = max(1e-11, 100 * rounding()) * here.magnitude
+    noise = max(1e-11, 100 * rounding()) * here.magnitude if here.noise is None else here.noise
     too_fine = gain < noise and abs(actual) < 2 * noise
     if not too_fine and actual < 1e-4 * gain:
         return None, actual / gain
@@ -146,21 +150,47 @@ def _first_radius(here: Quadratic) -> float:
     return float(max(radius, 0.1 * np.sqrt(here.magnitude or 1.0)) if here.is_saddle else radius)
 
 
-def _proposal(here: Quadratic, radius: float, logarithmic: np.ndarray) -> tuple[np.ndarray, float, float]:
-    """A step, its scaled length and its predicted gain. No log coordinate moves far, however flat the objective."""
+def _proposal(here: Quadratic, radius: float, longest: np.ndarray) -> tuple[np.ndarray, float, float]:
+    """A step, its scaled length and its predicted gain. No coordinate moves beyond `longest`, however flat it is."""
     length = float(np.linalg.norm(here.newton * here.scale))
-    if here.is_clearly_convex and length <= radius and np.all(np.abs(here.newton[logarithmic]) <= _LONGEST_LOG_STEP):
+    if here.is_clearly_convex and length <= radius and np.all(np.abs(here.newton) <= longest):
         return here.newton, length, float(-here.gradient @ here.newton / 2)
     spectrum = here.own
     weights = spectrum.within(radius)
-    farthest = np.abs(spectrum.vectors @ weights)[logarithmic].max(initial=0)
-    if farthest > _LONGEST_LOG_STEP:
-        stiffer = here.spectrum(np.maximum(here.scale, logarithmic * radius / _LONGEST_LOG_STEP))
+    excess = np.max(np.abs(spectrum.vectors @ weights) / longest, initial=0)
+    if excess > 1:
+        stiffer = here.spectrum(np.maximum(here.scale, radius / longest))
         if spectrum.is_saddle and not stiffer.is_saddle:  # beside the wrong bound, where the way out is faint
-            weights = weights * _LONGEST_LOG_STEP / farthest
+            weights = weights / excess
         else:
             spectrum, weights = stiffer, stiffer.within(radius)
     return spectrum.vectors @ weights, float(np.linalg.norm(weights)), spectrum.gain(weights)
+
+
+def _rough_descent(objective: Objective, here: Quadratic, stage: Stage, max_steps: int, tolerance: float) -> np.ndarray:
+    """The trust region for a function with small jumps. It ends near a zero slope, or once steps gain nothing."""
+    assert objective.roughness is not None and here.noise is not None
+    radius, boldness, visited = stage.state.get("radius") or _first_radius(here), 1.0, [here]
+    while stage.steps < max_steps and here.remaining > max(tolerance, roughness.CLOSE):
+        lowest, nearest = min(visited, key=lambda x: x.value), min(visited[-4:], key=lambda x: x.remaining)
+        if len(visited) > 3 and nearest is visited[-4] and nearest.remaining <= roughness.NEAR:
+            return nearest.point
+        if min((x.value for x in visited[: -roughness.PATIENCE]), default=np.inf) - lowest.value < 0.4 * lowest.noise:  # type: ignore[operator]
+            return min((x for x in visited if x.value < lowest.value + 0.4 * x.noise), key=lambda x: x.remaining).point  # type: ignore[operator]
+        longest = boldness * objective.roughness.longest_steps(here.point, objective.space.logarithmic)
+        step, _, gain = _proposal(here, radius, longest)
+        if not gain > 0:
+            break
+        there, ratio = _judge(objective, here, here.point + step, gain, None)
+        length = float(np.linalg.norm(step * here.scale))
+        if ratio < 0.25:
+            radius, boldness = length / 3, boldness / 2
+        elif ratio > 0.75:
+            radius, boldness = max(radius, 3 * length), min(1.0, 2 * boldness)
+        here = there or here
+        visited.append(here)
+        stage.stepped(here.point, here.value, radius=radius)
+    return here.point
 
 
 @dataclass(frozen=True, kw_only=True)

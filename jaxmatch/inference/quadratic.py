@@ -24,6 +24,7 @@ class Quadratic:
     matrix: np.ndarray | None = None
     root: np.ndarray | None = None
     residual: np.ndarray | None = None
+    noise: float | None = None  # in the value, if there is more than rounding
 
     @property
     def is_finite(self) -> bool:

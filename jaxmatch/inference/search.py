@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from jaxmatch.errors import InputError, check_choice, check_count
+from jaxmatch.inference import roughness
 from jaxmatch.inference.checkpoints import Journal
 from jaxmatch.inference.jaxopt_optimizer import LBFGSB
 from jaxmatch.inference.layout import flatten, take_apart
@@ -64,7 +65,12 @@ def descend(
         steps += stage.steps
     names = " then ".join(optimizer._name(objective) for optimizer in chosen)
     last = chosen[-1]
-    return Found(raw, names, steps, max(last.tolerance, acceptable_step()), stage.steps >= last.max_steps)
+    tolerance, exhausted = max(last.tolerance, acceptable_step()), stage.steps >= last.max_steps
+    if objective.roughness is not None:
+        tolerance = max(
+            tolerance, roughness.NEAR if exhausted or not isinstance(last, TrustRegion) else roughness.BLURRED
+        )
+    return Found(raw, names, steps, tolerance, exhausted)
 
 
 def search(objective: Objective, chosen: Sequence[Optimizer], starts: Any, seed: int, book: Journal) -> Found:
@@ -78,7 +84,10 @@ def search(objective: Objective, chosen: Sequence[Optimizer], starts: Any, seed:
         settled = [not result.exhausted for result in results]
     else:
         models = (objective.verdict(result.point, result.tolerance) for result in results)
-        settled = [m.is_finite and m.remaining <= results[0].tolerance and not m.is_saddle for m in models]
+        settled = [
+            m.is_finite and m.remaining <= result.tolerance and not m.is_saddle
+            for m, result in zip(models, results, strict=True)
+        ]
     remarks = []
     if any(settled):
         lowest = values[settled].min()

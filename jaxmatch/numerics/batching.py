@@ -38,3 +38,19 @@ def map_in_batches(f: Callable[[Any], Any], items: Any, entries: int) -> Any:
 
     results = lax.map(jax.vmap(f), jax.tree.map(split, items))
     return jax.tree.map(lambda leaf: leaf.reshape(batches * size, *leaf.shape[2:])[:count], results)
+
+
+def map_last_axis(f: Callable[[Any], Any], items: Any, size: int) -> Any:
+    """`f(items)`, at most `size` at a time, for a function whose arrays all have the items on their last axis."""
+    count = jax.tree.leaves(items)[0].shape[-1]
+    if count <= size:
+        return f(items)
+    batches = -(-count // size)
+    size = min(size, 8 * -(-count // (8 * batches)))
+
+    def split(leaf: Any) -> Any:
+        filled = jnp.pad(leaf, [(0, 0)] * (leaf.ndim - 1) + [(0, batches * size - count)], mode="edge")
+        return jnp.moveaxis(filled.reshape(*leaf.shape[:-1], batches, size), -2, 0)
+
+    results = lax.map(f, jax.tree.map(split, items))
+    return jax.tree.map(lambda x: jnp.moveaxis(x, 0, -2).reshape(*x.shape[1:-1], batches * size)[..., :count], results)

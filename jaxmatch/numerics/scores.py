@@ -12,7 +12,21 @@ from jax import Array
 from jax.custom_derivatives import SymbolicZero
 from jax.flatten_util import ravel_pytree
 
+from jaxmatch.numerics.batching import map_last_axis
+
+ROUGH = "as_rough"  # by this name in a trace, estimators know that a function has many small jumps
 MARK = "rows_with_scores"  # by this name in a trace, estimators know that first derivatives are cheap
+
+
+@jax.jit
+def as_rough(x: Array) -> Array:
+    """`x`, marked as having many small jumps in the parameters."""
+    return x
+
+
+def _refuse_moving_data(tangents: Any) -> None:
+    if not all(isinstance(move, SymbolicZero) for move in jax.tree.leaves(tangents)):
+        raise NotImplementedError("This function has derivatives in its parameters, not in its data.")
 
 
 def with_row_scores(f: Callable[[Any, Any], Array]) -> Callable[[int, Any, Any], Array]:
@@ -29,8 +43,7 @@ def with_row_scores(f: Callable[[Any, Any], Array]) -> Callable[[int, Any, Any],
         return f(copies(rows, params), data)
 
     def rule(rows: int, primals: Any, tangents: Any) -> tuple[Array, Array]:
-        if not all(isinstance(move, SymbolicZero) for move in jax.tree.leaves(tangents[1])):
-            raise NotImplementedError("This likelihood has derivatives in its parameters, not in its data.")
+        _refuse_moving_data(tangents[1])
         found, pull = jax.vjp(lambda own: f(own, primals[1]), copies(rows, primals[0]))
         pairs = zip(jax.tree.leaves(pull(jnp.ones_like(found))), jax.tree.leaves(tangents[0]), strict=True)
         moves = [jnp.tensordot(score, move, move.ndim) for score, move in pairs if not isinstance(move, SymbolicZero)]
@@ -58,6 +71,27 @@ def with_local_jacobian(f: Callable[[Any, Any], Array], point: Any, given: Any) 
         return value, jacobian @ tangents[0]
 
     return call(flat, given)
+
+
+def with_item_slopes(f: Callable[[Array, Any], Any], points: Array, given: Any, size: int) -> Any:
+    """`f(points, given)` on `size` items at a time, differentiated for each of an item's few numbers.
+
+    `points` is (numbers, items), and items are the last axis of `given` and of the result too. `f` needs forward
+    derivatives only. The result has both kinds, to any order. `given` is held fixed.
+    """
+
+    def with_slopes(points: Array, given: Any) -> Any:
+        units = jnp.broadcast_to(jnp.eye(len(points), dtype=points.dtype)[:, :, None], (len(points), *points.shape))
+        return jax.vmap(lambda unit: jax.jvp(lambda x: f(x, given), (points,), (unit,)), out_axes=(None, 0))(units)
+
+    def rule(primals: Any, tangents: Any) -> tuple[Any, Any]:
+        _refuse_moving_data(tangents[1])
+        values, slopes = with_item_slopes(with_slopes, primals[0], primals[1], size)
+        return values, jax.tree.map(lambda slope: jnp.einsum("k...i,ki->...i", slope, tangents[0]), slopes)
+
+    call = jax.custom_jvp(lambda points, given: map_last_axis(lambda pair: f(*pair), (points, given), size))
+    call.defjvp(rule, symbolic_zeros=True)
+    return call(points, given)
 
 
 def with_own_slopes(
