@@ -1,0 +1,61 @@
+"""Families' lives drawn event by event, as in section 4 of Brown and Flinn (2007). This shares no sum with `chain`."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+
+from jaxmatch.errors import InputError, check_count
+from jaxmatch.models.family.chain import Events
+from jaxmatch.models.family.equilibrium import Equilibrium, by_family
+
+
+def draw(rng: np.random.Generator, events: Events, born: Any, spans: Any, family: np.ndarray) -> np.ndarray:
+    """(ages, paths) outcomes, each `2 * level + divorced`. `family` says whose each path is."""
+    married_rise, divorced_rise, stay, _, setback, shocks, ending = map(np.asarray, events)
+    levels, columns, _ = born.shape
+    cumulative = np.cumsum(np.asarray(born).reshape(levels * columns, -1), axis=0)[:-1]
+    chance = rng.random(len(family))
+    level, column = np.divmod(sum(bound[family] < chance for bound in cumulative), columns)
+    phase = np.zeros(len(family), dtype=int)
+    divorced = rng.random(len(family)) >= stay[0, level, column, family]
+    seen = []
+    for span in np.asarray(spans):
+        live, left = np.arange(len(family)), span[family]
+        while len(live):
+            k, m, own, married, early = level[live], column[live], family[live], ~divorced[live], phase[live] == 0
+            rates = [
+                np.where(married, married_rise[k, m, own], divorced_rise[k, own]) * early,
+                setback[own] * (early & (k > 0)),
+                shocks[0, own] * (married & (m < columns - 1)),
+                shocks[1, own] * (married & (m > 0)),
+                ending[own] * early,
+            ]
+            bounds = np.cumsum(rates, axis=0)
+            with np.errstate(divide="ignore"):
+                left = left - rng.exponential(size=len(live)) / bounds[-1]
+            happens = left > 0
+            event = (bounds[:-1] <= rng.random(len(live)) * bounds[-1]).sum(axis=0)[happens]
+            live, left = live[happens], left[happens]
+            level[live] += np.array([1, -1, 0, 0, 0])[event]
+            column[live] += np.array([0, 0, 1, -1, 0])[event]
+            phase[live] += event == 4
+            staying = stay[phase[live], level[live], column[live], family[live]]
+            divorced[live] |= (event > 0) & (rng.random(len(live)) >= staying)
+        seen.append(2 * level + divorced)
+    return np.array(seen)
+
+
+def simulate_paths(eq: Equilibrium, born: Any, ages: Any, paths: int = 5000, seed: int = 0) -> tuple[np.ndarray, ...]:
+    """Simulated quality (1 to T) and divorce, each (paths, ages), after any axis of families.
+
+    The other arguments are those of `distribution`.
+    """
+    check_count("paths", paths)
+    events, born, spans = by_family(eq, born, ages)
+    if not np.all(eq.converged):
+        raise InputError("An equilibrium did not converge, so it has no paths. See eq.converged, and raise smoothing.")
+    seen = draw(np.random.default_rng(seed), events, born, spans, np.repeat(np.arange(born.shape[-1]), paths))
+    seen = seen.T.reshape(*np.shape(eq.converged), paths, -1)
+    return seen // 2 + 1, seen % 2 == 1

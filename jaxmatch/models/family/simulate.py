@@ -1,0 +1,92 @@
+"""Simulated families and their tests."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from jaxmatch.errors import check_count
+from jaxmatch.inference.labelled import check_params
+from jaxmatch.models.family.model import Families
+
+# Table 2b of Brown and Flinn (2007): each trait's mean, standard deviation and range.
+_TRAITS = {
+    "afqt": (68.41, 19.11, 0, 103),
+    "mother_age": (25.80, 4.98, 16, 39),
+    "mother_education": (13.03, 2.38, 0, 20),
+    "father_age": (28.86, 5.85, 19, 55),
+    "father_education": (12.87, 2.20, 0, 20),
+}
+_INCOMES = {"father_income": (28_311, 36_612, 595_690), "mother_income": (14_858, 16_134, 146_870)}
+# Table 3b.
+_TRUTH: dict[str, Any] = {
+    "consumption_weight": 0.7612,
+    "productivity": 0.2681,
+    "curvature": 0.6077,
+    "setback_rate": 0.0558,
+    "marriage_shock_rate": 0.3348,
+    "divorce_cost": 3.7175,
+    "quality": [6.8617, 0.8823, 0.6946, 1.5092, 0.0267, 1.5128],
+    "quality_spread": 2.8512,
+    "marriage": [1.2488, 1.9676],
+    "cost_type": [0.2715],
+}
+
+SIMULATED_FORMULAS = {
+    "quality": " + ".join(f"scale({name})" for name in _TRAITS),
+    "marriage": "catholic",
+    "cost_type": "0 + catholic",
+}
+
+
+def _families(rng: np.random.Generator, count: int) -> pd.DataFrame:
+    """The paper gives no correlations. One factor makes them 0.3 among the traits and log incomes."""
+    common = rng.normal(size=count)
+
+    def normal() -> np.ndarray:
+        return np.sqrt(0.3) * common + np.sqrt(0.7) * rng.normal(size=count)
+
+    table = pd.DataFrame({"family": np.arange(1, count + 1)})
+    for name, (mean, spread, most) in _INCOMES.items():
+        variance = np.log(1 + (spread / mean) ** 2)
+        table[name] = np.ceil(np.minimum(mean * np.exp(np.sqrt(variance) * normal() - variance / 2), most))
+    for name, (mean, spread, least, most) in _TRAITS.items():
+        table[name] = np.clip(np.round(mean + spread * normal()), least, most).astype(int)
+    table["catholic"] = rng.permutation(np.arange(count) < 0.3498 * count).astype(int)
+    return table.assign(support=np.clip(rng.normal(0.17, 0.05, count), 0, 0.3).round(3), custody=0.2)
+
+
+def simulate(
+    seed: int = 0,
+    *,
+    families: int = 426,
+    tests: int = 2,
+    params: Mapping[str, Any] | None = None,
+    smoothing: float = 0.25,
+    law: str = "unilateral",
+) -> tuple[pd.DataFrame, pd.DataFrame, dict[str, np.ndarray]]:
+    """Simulated tables of families and of tests, and the true parameters for `SIMULATED_FORMULAS`.
+
+    The families follow the paper's Table 2b, with log-normal incomes, and the parameters its Table 3b. `params`
+    replaces any of those. Four in five of the children who took a test take the next, about two years later, up to
+    `tests` of them.
+    """
+    check_count("families", families, 10)
+    check_count("tests", tests)
+    rng = np.random.default_rng(seed)
+    table = _families(rng, families)
+    gaps = np.clip(rng.normal(1.95, 0.3, (families, tests)), 1, 3)
+    gaps[:, 0] = np.clip(rng.normal(5.6, 0.9, families), 4, 13)
+    taken = np.cumprod((rng.random(gaps.shape) < 342 / 426) | (np.arange(tests) == 0), axis=1) > 0
+    ages = np.cumsum(gaps, axis=1).round(2)
+    plan = pd.DataFrame({"family": 1 + np.nonzero(taken)[0], "age": ages[taken], "score": 50, "divorced": 0})
+
+    truth = {name: np.asarray(value, dtype=float) for name, value in (_TRUTH | dict(params or {})).items()}
+    pairs = {"equal_weights": "consumption_weight", "equal_shocks": "marriage_shock_rate"}
+    equal: dict[str, Any] = {option: truth[name].ndim == 0 for option, name in pairs.items()}
+    model = Families(table, plan, **SIMULATED_FORMULAS, smoothing=smoothing, law=law, **equal)
+    check_params(truth, model._default())
+    return table, model.simulate(truth, seed=int(rng.integers(2**31))), truth
