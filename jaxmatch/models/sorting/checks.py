@@ -1,0 +1,92 @@
+"""What can go wrong between the steps, and the table that shows it for several specifications."""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Mapping
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+
+from jaxmatch.errors import ConvergenceWarning, InputError, listing, warn
+from jaxmatch.frames.formulas import dependent_columns
+from jaxmatch.inference.comparison import tabulate
+from jaxmatch.inference.estimates import Estimates
+from jaxmatch.inference.fit import Fit
+from jaxmatch.models.sorting.tables import Counts
+from jaxmatch.report.tables import Table
+
+_FEWEST_MOVERS = 5
+_SHARED = 0.1  # of one group's values that two flow utilities may have in common without a warning
+
+
+def identifying(children: pd.DataFrame) -> pd.DataFrame:
+    """Refuse targets whose children do not tell the grades apart."""
+    if found := dependent_columns(children.to_numpy()):
+        raise InputError(
+            f"The targets' children do not identify grade {listing(children.columns[found])}. Add targets with other "
+            'mixes of grades, pool grades in the table of children, or pass by="group".'
+        )
+    return children
+
+
+def with_first_step_remarked(
+    fit: Fit, counts: Counts, groups: pd.DataFrame, transition: np.ndarray, places: tuple[np.ndarray, ...]
+) -> Fit:
+    """`places` has the positions of the targets, the proxies and the instruments."""
+    sources, explained = np.eye(len(transition)) + transition, np.concatenate(places[:2])
+    used = sources[np.concatenate(places)].any(axis=0)
+    origins = "taken as stationary" if counts.origin is None else "known"
+    empty = counts.empty[used]
+    remarks = [
+        f"Step 1: origins are {origins}; {empty.sum():,} of the {empty.size:,} cells used were empty, and filled."
+    ]
+    if (thinnest := np.median(counts.movers[used], axis=1).min()) < _FEWEST_MOVERS:
+        remarks.append(
+            f"Some group has only {thinnest:.2g} movers in its median neighbourhood. Flow utilities are then noisy and "
+            "biased, which the errors do not allow for. Merge neighbourhoods if you can."
+        )
+    remarks += [f"Dropped {counts.dropped:,} rows of households with missing values."] * bool(counts.dropped)
+    pairs = np.argwhere(sources[places[2]] @ sources[explained].T > _SHARED)
+    if len(pairs):
+        named = (f"{counts.groups[places[2][a]]} and {counts.groups[explained[b]]}" for a, b in pairs)
+        remarks.append(
+            f"Instruments share sampling error with proxies or targets ({listing(named, 8)}), since a flow utility "
+            "holds "
+            "the next group's values. That biases the estimates unless cells are large. Leave a group between them."
+        )
+        warn(remarks[-1])
+    if (failed := used & ~groups["converged"].to_numpy()).any():
+        failure = f"step 1 did not converge for group {listing(counts.groups[failed])}. Check its counts and origins."
+        warn(f"The fit did not converge: {failure}", ConvergenceWarning)
+        fit = replace(fit, converged=False, diagnostics=replace(fit.diagnostics, failure=failure))
+    return fit._remarked(*remarks)
+
+
+def _facts(fit: Fit) -> dict[str, str]:
+    if not isinstance(fit, Fit) or fit.moments is None or fit.r_squared is None:
+        raise InputError("Pass the fits that Sorting.fit returns. For other estimates, use jm.compare.")
+    (targets, proxies), controls = fit.params["proxy"].shape, fit.params["controls"].shape[1]
+    columns = [
+        re.sub(r"^.*? x group ", "", name) for name in fit.moments.index[controls + 2 : len(fit.moments) // targets]
+    ]
+    first = fit.first_stage
+    return {
+        "Controls": "yes" if controls > 1 else "no",
+        "Proxies": "" if first is None else " ".join(name.removeprefix("group ") for name in first.index),
+        "Instruments": " ".join(columns) if len(columns) < 4 else f"{len(columns)} groups",
+        "J test, p-value": "" if fit.j_test is None else f"{fit.j_test.p_value:.3f}",
+        "Lowest first-stage F": "" if first is None else f"{first['conditional_f'].min():.1f}",
+        "Sum of lambda": f"{fit.params['proxy'][0].sum():.2f}" if proxies else "",
+        "Adjusted R-squared": f"{1 - (1 - fit.r_squared) * (fit.n_obs - 1) / (fit.n_obs - controls - proxies - 2):.4f}",
+        "Observations": f"{targets * fit.n_obs:,.0f}",
+    }
+
+
+def side_by_side(fits: Mapping[str, Fit], percentages: Mapping[str, Estimates], rise: float) -> Table:
+    notes = [
+        f"Percent of mean rent, per child, for {100 * rise:g}% more school quality. The F is conditional on the other "
+        "proxies, and lambda is the first target's."
+    ]
+    return tabulate(percentages, [_facts(fit) for fit in fits.values()], notes, digits=2)

@@ -1,0 +1,198 @@
+"""A simulated census, and the Monte Carlo design of Appendix B in Caetano (2016)."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pandas as pd
+
+from jaxmatch.errors import InputError, check_choice, check_count, listing
+from jaxmatch.models.sorting.choice import choice_shares, flow_utility
+from jaxmatch.numerics.solvers import Solution, fixed_point
+
+# Tables 2 and 3: parents by the oldest child's age, and then others by the head's.
+_GROUPS = np.r_[0:20, 31:51]
+_SIZES = [1802, 3109, 3968, 4477, 4546, 5015, 4516, 5078, 5258, 5344, 6098, 6127, 6386, 7285, 7018, 8179, 8719, 9853]
+_SIZES += [10481, 6039, 1319, 1161, 1103, 1158, 1083, 1098, 1031, 1048, 1073, 1107, 1176, 1211, 1119, 1255, 1280, 1351]
+_SIZES += [1484, 1542, 1776, 1806]
+_MOVED = [37, 33, 31, 27, 25, 24, 21, 19, 16, 16, 16, 14, 15, 15, 11, 11, 10, 8, 6, 7]
+_MOVED += [35, 30, 23, 24, 23, 20, 21, 21, 19, 18, 14, 16, 15, 13, 11, 13, 12, 11, 11, 10]
+_YOUNGER_SIBLINGS = [1.02, 1.07, 1.16, 1.21, 1.22, 1.25, 1.25, 1.28, 1.21, 1.21, 1.18, 1.14, 1.12]  # at ages 6 to 18
+# Table 1, and column VI of Table 4.
+_QUALITY, _RENT = (1387, 223), (544, 212)
+_PERCENT = np.array([10.58, 14.25, 10.26, 12.80, 9.88, 9.97, 7.98, 6.36, 5.30, 11.80, 13.93, 11.35, 14.20])
+_TRUTH = {"willingness_to_pay": _PERCENT / 5 * _RENT[0] / _QUALITY[0], "price": np.full(13, -0.08 / _RENT[1])}
+
+SPECIFICATIONS: dict[str, dict[str, Any]] = {
+    "I": {},
+    "II": {"controls": "income + college + owners"},
+    "III": {"proxies": (34,), "instruments": (36, 37, 38)},
+    "IV": {"proxies": (34, 4), "instruments": (36, 37, 38, 1, 3)},
+    "V": {"proxies": (34, 41, 4), "instruments": (36, 37, 38, 42, 43, 44, 1, 3)},
+    "VI": {"proxies": (34, 41, 2, 4), "instruments": (36, 37, 38, 42, 43, 44, 0, 1, 3, 5)},
+}
+
+
+def _places(rng: np.random.Generator, count: int) -> tuple[pd.DataFrame, np.ndarray]:
+    """The table, and three amenities that it lacks: one for all, one for young children, and one for older people."""
+    hidden, own = rng.normal(size=(3, count)), rng.normal(size=(5, count))
+    quality = np.array([0.5, 0.3, 0.1]) @ hidden + 0.81 * own[0]
+    rent = (np.array([0.45, 0.15, 0.15]) @ hidden + 0.35 * quality + 0.62 * own[1]) / 0.98
+    spread = np.sqrt(np.log(1 + (_RENT[1] / _RENT[0]) ** 2))
+    income, college, owners = np.array([[0.7, 0.1, 0.1], [0.6, 0.3, 0.0], [0.3, 0.3, 0.5]]) @ hidden + 0.72 * own[2:]
+    table = {
+        "neighborhood": np.arange(1, count + 1),
+        "quality": np.maximum(_QUALITY[0] + _QUALITY[1] * quality, 200).round(),
+        "rent": (_RENT[0] * np.exp(spread * rent - spread**2 / 2)).round(),
+        "income": (65_127 * np.exp(0.36 * income - 0.065)).round(),
+        "college": np.clip(0.28 + 0.17 * college, 0, 1).round(3),
+        "owners": np.clip(0.80 + 0.15 * owners, 0, 1).round(3),
+    }
+    return pd.DataFrame(table), hidden
+
+
+def _tastes() -> np.ndarray:
+    """(groups, 3), for the hidden amenities. The paper reports none."""
+    is_parent, age = _GROUPS < 20, np.where(_GROUPS < 20, _GROUPS + 31, _GROUPS)
+    general = np.where(is_parent, np.where(_GROUPS < 6, 0.09, 0.03), 0.09)
+    return np.column_stack([general, is_parent * 0.07 * np.exp(-_GROUPS / 5), 0.005 * (age - 38)])
+
+
+def _family_structure() -> tuple[np.ndarray, np.ndarray]:
+    """The transition matrix, and children by target and grade. Siblings follow at gaps that fall off geometrically."""
+    transition = np.eye(len(_GROUPS), k=1) * (np.diff(_GROUPS, append=0) == 1)[:, None]
+    birth = np.where(_GROUPS > 30, np.maximum(0.009 * (41 - _GROUPS), 0), 0)
+    transition = transition * (1 - birth)[:, None] + np.outer(birth, _GROUPS == 0)
+    gap = np.subtract.outer(np.arange(13), np.arange(13))
+    return transition, np.eye(13) + np.array(_YOUNGER_SIBLINGS)[:, None] * (gap > 1) * 0.25 * 0.75 ** (gap - 2.0)
+
+
+@jax.jit
+def _solve(flow: Any, transition: Any, is_stationary: Any) -> Solution:
+    """Values by backward induction, origins by following cohorts forwards, and moving costs that give Tables 2 and 3.
+
+    Mean flow utility counts the moving costs paid, so the three are repeated until they agree.
+    """
+    moved, arrivals = np.array(_MOVED) / 100, (transition * np.array(_SIZES)[:, None]).T
+    expected = transition + jnp.diag(~transition.any(axis=1))  # the oldest expect to stay as they are
+
+    def update(state: Any, _: Any) -> Any:
+        value, cost, log_origin = state
+        stayers, movers = choice_shares(value, cost, jnp.exp(log_origin))
+        steady, earlier = jnp.add(*choice_shares(value, cost)), arrivals @ (stayers + movers)
+        origin = jnp.where(is_stationary | ~arrivals.any(axis=1, keepdims=True), steady, earlier)
+        value = jax.nn.log_softmax(value + flow - flow_utility(value, cost, stayers, expected, 0.95), axis=1)
+        return value, cost + jnp.log(moved / movers.sum(axis=1)) / 2, jax.nn.log_softmax(jnp.log(origin), axis=1)
+
+    even = jnp.full(flow.shape, -np.log(flow.shape[1]))
+    return fixed_point(update, (even, even[:, 0] + np.log(moved), even), method="iterate", max_steps=5000)
+
+
+def simulate(
+    seed: int = 0,
+    *,
+    neighborhoods: int = 345,
+    households: float = 153_102,
+    origins: str = "cohorts",
+    population: bool = False,
+    params: Mapping[str, Any] | None = None,
+) -> tuple[pd.DataFrame, pd.DataFrame, pd.DataFrame, pd.DataFrame, dict[str, np.ndarray]]:
+    """Simulated tables of households, neighbourhoods, transitions and children for `Sorting`, and the truth.
+
+    Groups, moving rates, amenities and willingness to pay follow the paper's Tables 1 to 4. The truth has
+    `"willingness_to_pay"` by grade and `"price"` by target, which `params` may replace, and step 1's `"value"`,
+    `"moving_cost"` and `"flow_utility"`, with groups first.
+
+    Args:
+        origins: `"cohorts"`, where a group lived last year where its predecessors live now, or `"stationary"`. The
+            table of households has them as `origin`.
+        population: Whether the counts and shares are their expectations, with no sampling error.
+    """
+    check_count("neighborhoods", neighborhoods, 10)
+    check_choice("origins", origins, ("cohorts", "stationary"))
+    truth = {name: np.asarray(x, dtype=float) for name, x in (_TRUTH | dict(params or {})).items()}
+    if {name: x.shape for name, x in truth.items()} != dict.fromkeys(_TRUTH, (13,)) or not households >= 4000:
+        raise InputError(
+            f"params may hold 13 numbers for each of {listing(_TRUTH)}, and households must be 4,000 or more."
+        )
+    rng, (transition, children) = np.random.default_rng(seed), _family_structure()
+    table, hidden = _places(rng, neighborhoods)
+    price, quality = np.full(len(_GROUPS), truth["price"][0]), np.zeros(len(_GROUPS))
+    price[6:19], quality[6:19] = truth["price"], -truth["price"] * (children @ truth["willingness_to_pay"])
+    flow = np.outer(quality, table["quality"]) + np.outer(price, table["rent"]) + _tastes() @ hidden
+    flow += 0.03 * rng.normal(size=flow.shape)
+    solution = _solve(flow, transition, origins == "stationary")
+    if not solution.converged:
+        raise InputError("No values give these flow utilities. Bring params nearer to the defaults.")
+    value, cost, origin = jax.device_get(solution.value)
+    origin = np.exp(origin)
+
+    shares, sizes = (
+        np.hstack(choice_shares(value, cost, origin)),
+        np.round(np.array(_SIZES) * households / sum(_SIZES)).astype(int),
+    )
+    counts = (
+        shares * sizes[:, None] if population else rng.multinomial(sizes, shares / shares.sum(axis=1, keepdims=True))
+    )
+    if not population:
+        transition = rng.multinomial(sizes, transition) / sizes[:, None] * transition.any(axis=1, keepdims=True)
+        children = rng.binomial(sizes[6:19, None], children) / sizes[6:19, None]
+    group, place = np.indices(flow.shape).reshape(2, -1)
+    columns = {
+        "stayers": counts[:, :neighborhoods].ravel(),
+        "movers": counts[:, neighborhoods:].ravel(),
+        "origin": origin.ravel(),
+    }
+    (now, later), (target, grade) = np.nonzero(transition), np.nonzero(children)
+    return (
+        pd.DataFrame({"group": _GROUPS[group], "neighborhood": place + 1, **columns}),
+        table,
+        pd.DataFrame({"group": _GROUPS[now], "next_group": _GROUPS[later], "probability": transition[now, later]}),
+        pd.DataFrame({"group": target + 6, "grade": grade, "children": children[target, grade]}),
+        truth | {"value": value, "moving_cost": cost, "flow_utility": flow},
+    )
+
+
+def simulate_utilities(
+    seed: int = 0,
+    *,
+    neighborhoods: int = 345,
+    proxies: int = 1,
+    violation: float = 0.0,
+    proxy_quality: float = 0.0,
+    proxy_price: float = -1.0,
+    proxy_amenity: float = 10.0,
+    amenity_spread: float = 1.0,
+) -> tuple[pd.DataFrame, dict[str, list[str]]]:
+    """Appendix B's simulated table for `proxy_iv`, and the roles of its columns. The target's truth is 1 and -1.
+
+    The table has the unobserved `amenity` too. There are three more instruments than proxies.
+
+    Args:
+        violation: Of Assumption 1: the largest weight on a second unobservable, which no amenity absorbs.
+        proxy_quality: The proxies' coefficient, which Assumption 2 says is zero. Likewise `proxy_price`, at -1.
+        proxy_amenity: The first proxy's coefficient on the amenity.
+        amenity_spread: How much that coefficient rises across the proxies, and across the instruments.
+    """
+    check_count("neighborhoods", neighborhoods, 10)
+    check_count("proxies", proxies)
+    rng = np.random.default_rng(seed)
+    *amenities, second = 1 + np.sqrt(0.5) * (rng.normal(size=neighborhoods) + rng.normal(size=(4, neighborhoods)))
+    tastes = {"target": (1.0, -1.0, 1.0)}
+    tastes |= {
+        f"proxy {i + 1}": (proxy_quality, proxy_price, proxy_amenity + amenity_spread * i / proxies)
+        for i in range(proxies)
+    }
+    steps = np.arange(proxies + 3) / (proxies + 3)
+    tastes |= {f"instrument {i + 1}": (1 + step, 1 + step, 1 + amenity_spread * step) for i, step in enumerate(steps)}
+    shape = len(tastes), neighborhoods
+    utilities = (
+        np.array(list(tastes.values())) @ amenities + violation * rng.random(shape) * second + rng.normal(size=shape)
+    )
+    table = pd.DataFrame(np.vstack([amenities, utilities]).T, columns=["quality", "rent", "amenity", *tastes])
+    names = list(tastes)
+    return table, {"targets": names[:1], "proxies": names[1 : 1 + proxies], "instruments": names[1 + proxies :]}

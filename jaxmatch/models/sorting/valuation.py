@@ -1,0 +1,60 @@
+"""Step 1 as tables."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from jaxmatch.models.sorting.choice import choice_shares
+from jaxmatch.models.sorting.noise import Estimated, Noise
+from jaxmatch.models.sorting.tables import Counts
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Valuation:
+    """What each group makes of each neighbourhood. There are too many values for a `Fit` and its covariance.
+
+    Attributes:
+        value: By neighbourhood and group. Each group's exponentials sum to one.
+        value_std_error: Likewise.
+        flow_utility: Likewise, for the groups that have a successor.
+        groups: By group: its `households`, `moving_cost` and that cost's `std_error`; its `empty_cells`; the `deviance`
+            of its counts with its `df`; `misplaced`, the share of its households that the model would have to
+            reallocate to match the counts; and whether it `converged`.
+    """
+
+    value: pd.DataFrame
+    value_std_error: pd.DataFrame
+    flow_utility: pd.DataFrame
+    groups: pd.DataFrame
+
+    def __repr__(self) -> str:
+        warning = "" if self.groups["converged"].all() else "NOT CONVERGED: "
+        return f"{warning}Values of {len(self.value):,} neighbourhoods\n{self.groups}"
+
+
+def tabulate(counts: Counts, estimated: Estimated, noise: Noise, converged: np.ndarray, discount: float) -> Valuation:
+    from scipy.special import kl_div
+
+    cost = -np.asarray(estimated.shared[:, 0])
+    value, filled = np.asarray(estimated.x) + cost[:, None], np.stack([counts.stayers, counts.movers])
+    seen = filled * ~counts.empty
+    sizes = seen.sum(axis=(0, 2))
+    fitted = np.stack(choice_shares(value, cost, counts.origin)) * sizes[:, None]
+    groups = {
+        "households": sizes,
+        "moving_cost": cost,
+        "std_error": np.linalg.norm(np.asarray(noise.shared[:, 0]), axis=1),
+        "empty_cells": counts.empty.sum(axis=1),
+        "deviance": 2 * kl_div(seen, fitted).sum(axis=(0, 2)),
+        "df": len(counts.places) - 1,
+        "misplaced": np.abs(seen - fitted).sum(axis=(0, 2)) / (2 * sizes),
+        "converged": converged,
+    }
+    arrays = value, np.sqrt(np.maximum(noise.value_variance, 0)), np.asarray(estimated.flow(np.float64(discount)))  # type: ignore[arg-type]
+    values, errors, flow = (pd.DataFrame(np.asarray(x).T, counts.places, counts.groups) for x in arrays)
+    return Valuation(
+        values, errors, flow.loc[:, np.asarray(estimated.transition).any(axis=1)], pd.DataFrame(groups, counts.groups)
+    )

@@ -1,0 +1,240 @@
+"""Step 1: each group's values and moving cost, from its counts of stayers and movers.
+
+The unknowns are the log odds of staying in each neighbourhood, `x = log(p / kappa)`, which give both: `p` is their
+softmax, and `kappa` is one over the sum of the odds. Each neighbourhood has one equation in its own x and a few numbers
+that the group shares, so every step and derivative takes time in proportion to the neighbourhoods.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import partial
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.typing import ArrayLike
+
+from jaxmatch.errors import InputError, check_choice, listing
+from jaxmatch.numerics import direct, implicit
+from jaxmatch.numerics.guarded import is_known
+from jaxmatch.numerics.iterations import reachable_tolerance
+
+METHODS = ("ml", "inversion")
+_MOST_STEPS = 500
+
+
+class Cells(NamedTuple):
+    """One group's, by neighbourhood."""
+
+    stayers: Array
+    movers: Array
+    origin: Array | None  # shares, or None if they are stationary
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class Values:
+    """The result of step 1.
+
+    Attributes:
+        value: (groups, neighbourhoods). Each row's exponentials sum to one.
+        moving_cost: (groups,).
+        converged: (groups,).
+    """
+
+    value: Array
+    moving_cost: Array
+    converged: Array
+
+
+def equations(method: str, x: Array, shared: Array, cells: Cells) -> tuple[Array, Array]:
+    """Each neighbourhood's own equation, and its (J, K) terms in the group's. All are in households.
+
+    `shared` has the logs of the sum of the odds, of the households, and of the movers per unit of odds. The likelihood
+    with known origins has a fourth, the movers over the predicted share who move.
+    """
+    stayers, movers, origin = cells
+    (odds_sum, size, pull, *push), odds, stay, leave = (
+        jnp.exp(shared),
+        jnp.exp(x),
+        jax.nn.sigmoid(x),
+        jax.nn.sigmoid(-x),
+    )
+    moving = pull * odds
+    staying = moving * odds if origin is None else size * origin * stay
+    if method == "inversion":  # shares fit exactly, and the likelihood's slope along that path is zero
+        own, elasticity = staying + moving - stayers - movers, 2.0 if origin is None else leave
+        weight = (1.0 if origin is None else leave) / (elasticity * staying + moving)
+        terms = [weight * (stayers * moving - movers * staying)]
+    elif origin is None:
+        own, terms = 2 * (staying - stayers) + moving - movers, [moving - movers]
+    else:
+        own = (push[0] * origin * stay - stayers) * leave + moving - movers
+        terms = [moving - movers, push[0] * origin * leave - movers]
+    return own, jnp.stack([size * (odds / odds_sum - 1 / len(x)), stayers + movers - size / len(x), *terms], axis=1)
+
+
+class Slopes(NamedTuple):
+    """Of `equations`, with each x eliminated by its own equation."""
+
+    own_in_x: Array  # (J,)
+    terms_in_x: Array  # (J, K)
+    x_in_shared: Array  # (J, K)
+    reduced: Array  # (K, K): of the group's equations in the shared numbers
+
+    @classmethod
+    def at(cls, method: str, x: Array, shared: Array, cells: Cells) -> Slopes:
+        own_in_x, terms_in_x = jax.jvp(lambda x: equations(method, x, shared, cells), (x,), (jnp.ones_like(x),))[1]
+        own, terms = jax.jacfwd(lambda shared: equations(method, x, shared, cells))(shared)
+        x_in_shared = -own / own_in_x[:, None]
+        return cls(own_in_x, terms_in_x, x_in_shared, terms.sum(axis=0) + terms_in_x.T @ x_in_shared)
+
+    def solve(self, b: Array) -> Array:
+        own, group = jnp.split(b, [len(self.own_in_x)])
+        shared = direct.solve(self.reduced, group - (own / self.own_in_x) @ self.terms_in_x)
+        return jnp.concatenate([own / self.own_in_x + self.x_in_shared @ shared, shared])
+
+
+def _positive_root(a: Any, b: Array, c: Array) -> Array:
+    """Of `a * q**2 + b * q = c`, without cancellation."""
+    root = jnp.sqrt(b * b + 4 * a * c)
+    return jnp.where(b >= 0, 2 * c / (b + root), (root - b) / (2 * a))
+
+
+def _by_one_number(method: str, cells: Cells, tolerance: float) -> tuple[Array, Array]:
+    """Given the movers per unit of odds, each neighbourhood's equation is a quadratic. Newton's method finds those."""
+    stayers, movers, origin = cells
+    total = stayers + movers
+
+    def odds_at(log_pull: Array) -> Array:
+        pull = jnp.exp(log_pull)
+        if origin is not None:
+            return _positive_root(pull, total.sum() * origin + pull - total, total)
+        return _positive_root(2 * pull, pull, total + stayers) if method == "ml" else _positive_root(pull, pull, total)
+
+    def error(log_pull: Array) -> Array:
+        shared = jnp.stack([0.0, jnp.log(total.sum()), log_pull])
+        return equations(method, jnp.log(odds_at(log_pull)), shared, cells)[1][:, 2].sum()
+
+    def step(state: Any) -> Any:
+        here, low, high, _, count = state
+        value, slope = jax.jvp(error, (here,), (jnp.ones_like(here),))
+        low, high = jnp.where(value < 0, here, low), jnp.where(value < 0, high, here)
+        there = here - jnp.clip(value / jnp.abs(slope), -2.0, 2.0)
+        there = jnp.where((there >= low) & (there <= high), there, (low + high) / 2)
+        return there, low, high, jnp.abs(there - here), count + 1
+
+    first = jnp.log(movers.sum() ** 2 / (stayers.sum() * len(total)))
+    state = first, first - 50, first + 50, jnp.ones_like(first), 0
+    log_pull = lax.while_loop(lambda s: (s[3] > tolerance**0.5 / 100) & (s[4] < _MOST_STEPS), step, state)[0]
+    return jnp.log(odds_at(log_pull)), log_pull[None]
+
+
+def _by_ascent(cells: Cells, start: Array, tolerance: float) -> tuple[Array, Array]:
+    """The likelihood with known origins need not be concave, so a step is the best of Newton's and safer ones."""
+    stayers, movers, origin = cells
+    assert origin is not None
+    moved = movers.sum()
+
+    def loglik(x: Array) -> Array:
+        leaving = jnp.log(origin @ jax.nn.sigmoid(-x))
+        return stayers @ jax.nn.log_sigmoid(x) + movers @ jax.nn.log_softmax(x) + moved * leaving
+
+    def step(state: Any) -> Any:
+        x, _, count = state
+        (here, gradient), p, stay, leave = (
+            jax.value_and_grad(loglik)(x),
+            jax.nn.softmax(x),
+            *jax.nn.sigmoid(jnp.stack([x, -x])),
+        )
+        lost = origin * stay * leave / (origin @ leave)
+        bend, columns = stayers * stay * leave + moved * lost * (leave - stay), jnp.stack([p, lost])
+
+        def direction(diagonal: Array) -> Array:
+            """The Hessian is minus this diagonal, plus two outer products."""
+            (a, b), (c, d) = (columns / diagonal[None]) @ columns.T + jnp.diag(jnp.array([-1.0, 1.0]) / moved)
+            u, v = columns @ (gradient / diagonal)
+            return jnp.clip(
+                (gradient - jnp.stack([d * u - b * v, a * v - c * u]) @ columns / (a * d - b * c)) / diagonal, -1, 1
+            )
+
+        newton = direction(jnp.maximum(jnp.abs(bend + moved * p), 1e-4 * moved * p))
+        safe = direction(moved * p + jnp.abs(bend) + moved * lost * leave / 10)
+        moves = jnp.stack([newton, newton / 3, safe, safe / 10])
+        gains = jnp.nan_to_num(jax.vmap(loglik)(x[None] + moves) - here, nan=-jnp.inf)
+        move = moves[jnp.argmax(gains.at[0].add(tolerance * jnp.abs(here)))]
+        return x + move, jnp.abs(newton).max(), count + 1
+
+    first = start, jnp.ones_like(moved), 0
+    x = lax.while_loop(lambda s: (s[1] > tolerance**0.5 / 100) & (s[2] < _MOST_STEPS), step, first)[0]
+    return x, jnp.log(moved / jnp.stack([jnp.exp(x).sum(), origin @ jax.nn.sigmoid(-x)]))
+
+
+def _solve_group(method: str, cells: Cells) -> tuple[Array, Array, Array]:
+    held, count = lax.stop_gradient(cells), len(cells.stayers)
+    tolerance = reachable_tolerance(1e-12, cells.stayers.dtype)
+    if method == "ml" and held.origin is not None:
+        x, rest = _by_ascent(held, _by_one_number(method, held._replace(origin=None), tolerance)[0], tolerance)
+    else:
+        x, rest = _by_one_number(method, held, tolerance)
+    size = jnp.sum(held.stayers + held.movers)
+    found = jnp.concatenate([x, jnp.stack([jax.nn.logsumexp(x), jnp.log(size)]), rest])
+
+    def residual(unknowns: Array) -> Array:
+        own, terms = equations(method, unknowns[:count], unknowns[count:], cells)
+        return jnp.concatenate([own, terms.sum(axis=0)])
+
+    def invert(unknowns: Array) -> tuple[Callable[[Array], Array], Callable[[Array], Array]]:
+        solve = Slopes.at(method, unknowns[:count], unknowns[count:], cells).solve
+        return solve, lambda b: jax.vjp(solve, jnp.zeros_like(b))[1](b)[0]
+
+    converged = lax.stop_gradient(jnp.abs(invert(found)[0](residual(found))).max() <= 1e4 * tolerance)
+    found = implicit.differentiable_root(residual, found, converged, invert)
+    return found[:count], found[count:], converged
+
+
+@partial(jax.jit, static_argnums=0)
+def solve(method: str, cells: Cells) -> tuple[Array, Array, Array]:
+    """For every group: the log odds, the shared numbers of `equations`, and whether it converged."""
+    if cells.origin is not None:
+        cells = cells._replace(origin=cells.origin / cells.origin.sum(axis=1, keepdims=True))
+    return jax.vmap(partial(_solve_group, method))(cells)
+
+
+@partial(jax.jit, static_argnums=0)
+def _values(method: str, cells: Cells) -> Values:
+    x, shared, converged = solve(method, cells)
+    return Values(x - shared[:, :1], -shared[:, 0], converged)
+
+
+def fit_values(stayers: ArrayLike, movers: ArrayLike, origin: ArrayLike | None = None, *, method: str = "ml") -> Values:
+    """Estimate the model of `choice_shares` for all groups at once. The result is differentiable in the counts.
+
+    Args:
+        stayers: (groups, neighbourhoods), counts.
+        movers: Likewise, by destination. No neighbourhood may be empty of a group; `Sorting` fills those that are.
+        origin: Likewise, last year's shares. By default they are stationary.
+        method: `"ml"`; or `"inversion"`, in which the values match each neighbourhood's share exactly, and only the
+            moving cost maximises the likelihood.
+    """
+    check_choice("method", method, METHODS)
+    cells = jax.tree.map(
+        lambda x: jnp.asarray(x, dtype=float),
+        Cells(*(x if x is None or not is_known(x) else np.asarray(x) for x in (stayers, movers, origin))),
+    )  # type: ignore[arg-type]
+    if cells.stayers.ndim != 2 or len({x.shape for x in jax.tree.leaves(cells)}) > 1:
+        raise InputError("stayers, movers and any origin must each have shape (groups, neighbourhoods).")
+    if is_known(cells):
+        stayed, moved, *before = map(np.asarray, jax.tree.leaves(cells))
+        is_good = (np.minimum(stayed, moved) >= 0) & (stayed + moved > 0) & np.isfinite(stayed + moved)
+        is_good &= (before[0] > 0) | ((before[0] == 0) & (stayed == 0)) if before else True
+        if (bad := ~(is_good.all(axis=1) & stayed.any(axis=1) & moved.any(axis=1))).any():
+            raise InputError(
+                f"The groups at positions {listing(np.flatnonzero(bad))} need some stayers, some movers, a positive "
+                "count in every neighbourhood, and a positive origin wherever there are stayers."
+            )
+    return _values(method, cells)
