@@ -89,7 +89,9 @@ def _solve(flow: Any, transition: Any, is_stationary: Any) -> Solution:
         return value, cost + jnp.log(moved / movers.sum(axis=1)) / 2, jax.nn.log_softmax(jnp.log(origin), axis=1)
 
     even = jnp.full(flow.shape, -np.log(flow.shape[1]))
-    return fixed_point(update, (even, even[:, 0] + np.log(moved), even), method="iterate", max_steps=5000)
+    return fixed_point(
+        update, (even, even[:, 0] + np.log(moved), even), method="iterate", max_steps=20_000, damping=0.5
+    )
 
 
 def simulate(
