@@ -2,7 +2,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo test test-slow lint package-check
+.PHONY: demo test test-slow lint docs package-check
 
 demo: $(VENV)/.run
 	$(BIN)/jaxmatch demo
@@ -18,6 +18,9 @@ lint: $(VENV)/.dev
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/lint-imports
+
+docs: $(VENV)/.dev
+	$(BIN)/mkdocs build --strict
 
 # Installs the wheel, then the committed tree from a git URL, and runs the demo of each outside the checkout.
 package-check:

@@ -1,5 +1,6 @@
 """Every Python example in the README and the manual runs, and every link between the pages leads somewhere."""
 
+import ast
 import re
 from pathlib import Path
 
@@ -23,9 +24,17 @@ def test_the_examples_run_in_order(page, tmp_path, monkeypatch, capsys, close_fi
         assert " ".join(shown.split()) in " ".join(printed.split())
 
 
+def test_the_examples_that_are_too_slow_to_run_are_python():
+    found = [
+        code for page in PAGES for code in re.findall(r"^```py\n(.*?)^```", page.read_text(), re.DOTALL | re.MULTILINE)
+    ]
+    assert found and all(ast.parse(code).body for code in found)
+
+
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 def test_the_links_resolve(page):
     for path, anchor in re.findall(r"\]\((?!https?:)([^)#]*)#?([^)]*)\)", page.read_text()):
         target = page.parent / path if path else page
-        headings = re.findall(r"^#+ (.*)", target.read_text(), flags=re.MULTILINE)
+        assert target.exists(), path
+        headings = re.findall(r"^#+ (.*)", target.read_text() if anchor else "", flags=re.MULTILINE)
         assert not anchor or anchor in [re.sub(r"[^\w -]", "", text).lower().replace(" ", "-") for text in headings]

@@ -2,20 +2,24 @@
 
 from __future__ import annotations
 
+import os
 import sys
 import warnings
+from pathlib import Path
 from typing import Annotated, Any
 
+import jax
 import typer
 
 from jaxmatch import __version__
-from jaxmatch.cli import marriage
+from jaxmatch.cli import demand, duration, dynamic, family, marriage, match, placement, ranking, run, sorting
 from jaxmatch.errors import ConvergenceWarning, InputError, JaxmatchWarning, check_choice
 
 app = typer.Typer(add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False, rich_markup_mode=None)
-app.command("marriage")(marriage.command)
-
-_DEMOS = {"marriage": marriage.demo}
+_MODULES = marriage, demand, dynamic, duration, placement, ranking, family, sorting, match
+_COMMANDS = {module.__name__.rpartition(".")[2]: module for module in _MODULES}
+for _name, _module in _COMMANDS.items():
+    run.register(app, _name, _module.command, _module.example)
 
 
 def _show_version(wanted: bool) -> None:
@@ -33,15 +37,34 @@ def _options(
 
 @app.command()
 def demo(
-    model: Annotated[str, typer.Argument(help=f"One of: {', '.join(_DEMOS)}.")] = "marriage",
+    model: Annotated[str, typer.Argument(help=f"One of: {', '.join(_COMMANDS)}.")] = "marriage",
     seed: Annotated[int, typer.Option(min=0, help="For the simulation.")] = 0,
 ) -> None:
     """Estimate a model on simulated data, and print the estimates beside the true values."""
-    check_choice("model", model, _DEMOS)
-    _DEMOS[model](seed)
+    check_choice("model", model, _COMMANDS)
+    if model == "marriage":
+        marriage.demo(seed)
+    else:
+        run.demonstrate(_COMMANDS[model].command, _COMMANDS[model].example(seed))
+
+
+def _keep_compilations() -> None:
+    """Use JAX's cache, in the user's own folder unless JAX was given another. Its files are run, so it is private."""
+    if jax.config.jax_compilation_cache_dir is None:  # type: ignore[attr-defined]
+        try:
+            folder = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "jaxmatch"
+            folder.mkdir(mode=0o700, parents=True, exist_ok=True)
+        except (OSError, RuntimeError):
+            return
+        if os.access(folder, os.W_OK):
+            jax.config.update("jax_compilation_cache_dir", str(folder))
+            jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.05)
 
 
 def main(arguments: list[str] | None = None) -> None:
+    if arguments is None:  # a process of its own
+        os.environ.setdefault("MPLBACKEND", "Agg")
+        _keep_compilations()
     seen: list[type[Warning]] = []
 
     def show(message: Warning | str, category: type[Warning], *_: Any, **__: Any) -> None:

@@ -9,8 +9,9 @@ import numpy as np
 import pandas as pd
 from typer import Argument, Option
 
+from jaxmatch.cli.run import FILE, Example, Run, number_or_name
 from jaxmatch.errors import warn
-from jaxmatch.frames.files import read_table
+from jaxmatch.frames.files import as_table
 from jaxmatch.inference.fit import Fit
 from jaxmatch.report.grids import frame_as_text
 
@@ -23,7 +24,8 @@ def _column(holds: str) -> Any:
 
 
 def command(
-    file: Annotated[Path, Argument(help="A table: CSV or other delimited text, .xlsx, .parquet or .dta.")],
+    run: Run,
+    file: Annotated[Path, Argument(help=f"A table: {FILE}")],
     *,
     gains: Annotated[
         str | None, Option(metavar="FORMULA", help="Gains in the table's columns. It is run as Python.")
@@ -55,8 +57,6 @@ def command(
     single_women: Annotated[str | None, _column("single women, if not 'single_women'")] = None,
     absent: Annotated[str, Option(help="A cell without a row is: zero or impossible.")] = "zero",
     missing: Annotated[str, Option(help="For rows that lack a covariate: raise or drop.")] = "raise",
-    encoding: Annotated[str | None, Option(help="Of a text file that is not Unicode, such as cp1252.")] = None,
-    decimal: Annotated[str | None, Option(help="The decimal mark, where the file leaves it open.")] = None,
 ) -> None:
     """Estimate a marriage matching function, test it, and change the sex ratio.
 
@@ -69,59 +69,40 @@ def command(
     """
     from jaxmatch.models.marriage import Marriage
 
-    model = Marriage(
-        read_table(file, encoding=encoding, decimal=decimal),
-        gains,
-        exponents,
-        exponents_by=exponents_by,
-        market=market,
-        relationship=relationship,
-        man=man,
-        woman=woman,
-        couples=couples,
-        men=men,
-        women=women,
-        single_men=single_men,
-        single_women=single_women,
-        absent=absent,
-        missing=missing,
-    )
+    columns: dict[str, Any] = {"market": market, "relationship": relationship, "man": man, "woman": woman}
+    columns |= {"couples": couples, "men": men, "women": women, "single_men": single_men, "single_women": single_women}
+    columns |= run.columns(*columns)
+    table = as_table(run.read(file), absorb, cluster, weights, sample_size)
+    model = Marriage(table, gains, exponents, exponents_by=exponents_by, absent=absent, missing=missing, **columns)
     fit = model.fit(
         method,
         absorb=absorb,
         cov=cov,
         cluster=cluster,
         weights=None if weights == "none" else weights,
-        sample_size=_number_or_name(sample_size),
+        sample_size=number_or_name(sample_size),
         max_steps=max_steps,
         allow_single_market=allow_single_market,
     )
-    print(fit.summary())
-    if fit.converged:
-        _report(model, fit, scale_men, scale_women)
+    if run.report(fit):
+        _report(run, model, fit, scale_men, scale_women)
 
 
-def _number_or_name(text: str | None) -> float | str | None:
-    try:
-        return float(text or "")
-    except ValueError:
-        return text
-
-
-def _report(model: Marriage, fit: Fit, scale_men: float, scale_women: float = 1.0) -> None:
-    from jaxmatch.models.marriage import Scenario
+def _report(run: Run, model: Marriage, fit: Fit, scale_men: float, scale_women: float = 1.0) -> None:
+    from jaxmatch.models.marriage import Scenario, plot_counterfactual
     from jaxmatch.models.marriage.tables import default_baseline
 
     params = fit.params
     if "alpha" in params:
-        print(f"\nTests of the exponents\n{frame_as_text(model.tests(fit))}")
+        run.table("tests", model.tests(fit), "Tests of the exponents")
         if min(np.min(np.asarray(params[name])) for name in ("alpha", "beta")) <= 0:
             warn("No counterfactual, since an exponent is not positive. Restrict --exponents, or use --method ml.")
             return
-    table = model.effects(fit, Scenario(scale_men=scale_men, scale_women=scale_women))
+    table = model.effects(fit, scenario := Scenario(scale_men=scale_men, scale_women=scale_women))
     gains = default_baseline(fit, None)
-    print(f"\nCounterfactual: men x {scale_men:g}, women x {scale_women:g}, from {gains} gains, with 95% intervals")
-    print(frame_as_text(table))
+    title = f"Counterfactual: men x {scale_men:g}, women x {scale_women:g}, from {gains} gains, with 95% intervals"
+    run.table("counterfactual", table, title)
+    run.figure("counterfactual", lambda: plot_counterfactual(model, fit, scenario))
     if table["std_error"].isna().all() and "alpha" not in params:
         print("There are no intervals: with fixed exponents and absorbed effects, no estimate enters this calculation.")
 
@@ -144,4 +125,11 @@ def demo(seed: int) -> None:
     print("Estimates, with supplies as instruments for singles (effects for pairs and states are not shown)")
     print(frame_as_text(shown))
     print(f"{fit.n_obs:,.0f} cells used; {fit.diagnostics.dropped['zero cells']:,} zero cells dropped.")
-    _report(model, fit, 1.1)
+    _report(Run(), model, fit, 1.1)
+
+
+def example(seed: int) -> Example:
+    from jaxmatch.models import marriage
+
+    options = {"gains": "relationship * C(year)", "absorb": "man:woman + state"}
+    return Example("153 marriage markets.", {"marriages": marriage.simulate(seed)[0]}, options, {})

@@ -11,13 +11,15 @@ import struct
 from collections import Counter
 from pathlib import Path
 from typing import Any
-from zipfile import BadZipFile
+from zipfile import BadZipFile, ZipFile
 
 import numpy as np
 import pandas as pd
 
-from jaxmatch.errors import InputError, check_choice
+from jaxmatch.errors import InputError, check_choice, warn
 from jaxmatch.frames.checks import name_rows, warn_of_lookalikes, widened
+from jaxmatch.frames.dates import ORDERS, as_dates, doubt, looks_like_dates
+from jaxmatch.frames.headers import with_other_spellings
 
 _MISSING = ["", ".", "NA", "N/A", "#N/A", "NaN", "nan", "NULL"]
 _BYTE_ORDER_MARKS = {
@@ -26,15 +28,21 @@ _BYTE_ORDER_MARKS = {
     codecs.BOM_UTF16_LE: "utf-16",
     codecs.BOM_UTF16_BE: "utf-16",
 }
+_LARGEST_TEXT, _LARGEST_BINARY = 2 * 10**9, 32 * 10**9  # bytes, uncompressed
 _SPACES = " '\u00a0\u202f\u2019"  # thousands separators that are never a decimal mark
 
 Row = tuple[int, list[str]]  # a line number and its cells
 
 
 def read_table(
-    path: str | os.PathLike[str], *, encoding: str | None = None, decimal: str | None = None
+    path: str | os.PathLike[str],
+    *,
+    encoding: str | None = None,
+    decimal: str | None = None,
+    dates: str | None = None,
+    sheet: str | None = None,
 ) -> pd.DataFrame:
-    """Read delimited text, Excel (`.xlsx`, first sheet), Parquet or Stata (`.dta`).
+    """Read delimited text, Excel (`.xlsx`), Parquet or Stata (`.dta`).
 
     In text and Excel files the delimiter, a title above the header, blank rows and columns, padding, thousands
     separators and the decimal mark are recognised. Codes with leading zeros stay text. The index holds each row's
@@ -42,53 +50,123 @@ def read_table(
 
     Args:
         path: The file.
-        encoding: Of a text file that is neither UTF-8 nor marked as UTF-16 or UTF-32, such as `"cp1252"`.
+        encoding: Of a text file that is not Unicode. Without it, such a file is read as `"cp1252"`, with a warning.
         decimal: `"."` or `","`. Needed only where the file leaves it open, as when its only mark is in `1,234`.
+        dates: `"day_first"` or `"month_first"`, to turn columns such as `03/04/2011` into dates. Otherwise they stay
+            text, with a warning if they could be read both ways.
+        sheet: The name of a workbook's sheet. The default is the first.
     """
     path = Path(path)
     if decimal is not None:
         check_choice("decimal", decimal, (".", ","))
-    suffix = path.suffix.lower()
+    if dates is not None:
+        check_choice("dates", dates, ORDERS)
     try:
-        if suffix in (".parquet", ".pq"):
-            return widened(pd.read_parquet(path))
-        if suffix == ".dta":
-            return widened(pd.read_stata(path))
-        if suffix in (".xlsx", ".xlsm"):
-            sheet = pd.read_excel(path, header=None, dtype=str, keep_default_na=False)
-            return _table(list(enumerate(sheet.to_numpy().tolist(), 1)), path, decimal, ".")
-        delimiter, rows = _split(_decode(path, encoding))
-        return _table(rows, path, decimal, None if delimiter == ";" else ".")
+        table = _read(path, encoding, decimal, sheet)
     except InputError:
         raise
     except OSError as error:
         raise InputError(f"{path} cannot be opened: {error.strerror or error}. Check the path.") from None
-    except (ValueError, KeyError, BadZipFile, csv.Error, struct.error) as error:
-        raise InputError(f"{path} cannot be read as a {suffix or 'text'} table: {error}. Export it again.") from None
+    except (ValueError, KeyError, SyntaxError, BadZipFile, csv.Error, struct.error) as error:
+        raise InputError(
+            f"{path} cannot be read as a {path.suffix or 'text'} table: {error}. Export it again."
+        ) from None
+    for name in (name for name in table.columns if pd.api.types.is_string_dtype(table[name].dropna())):
+        if dates and looks_like_dates(table[name]):
+            table[name] = as_dates(table[name], dates)
+        elif reason := doubt(table[name]):
+            warn(f"{path}: {reason} For now it stays text.")
+    return table
 
 
-def as_table(table: Any) -> pd.DataFrame:
-    """A DataFrame as it is, or the file at a path."""
+def _read(path: Path, encoding: str | None, decimal: str | None, sheet: str | None) -> pd.DataFrame:
+    suffix = path.suffix.lower()
+    if suffix in (".xls", ".ods", ".sav", ".rds", ".sas7bdat"):
+        raise InputError(f"{path} is in a format that is not read. Save it as .csv, .xlsx, .parquet or .dta.")
+    if suffix in (".parquet", ".pq"):
+        from pyarrow.dataset import dataset
+
+        files = dataset(path, partitioning="hive")
+        _check_size(path, 8 * files.count_rows() * len(files.schema), _LARGEST_BINARY)
+        return _tidied(pd.read_parquet(path))
+    if suffix == ".dta":
+        _check_size(path, path.stat().st_size, _LARGEST_BINARY)
+        return _tidied(pd.read_stata(path))
+    if suffix in (".xlsx", ".xlsm"):
+        with ZipFile(path) as archive:
+            _check_size(path, sum(part.file_size for part in archive.infolist()), _LARGEST_TEXT)
+        with pd.ExcelFile(path) as book:
+            if sheet is not None:
+                check_choice("sheet", sheet, book.sheet_names)
+            cells = (
+                pd.read_excel(book, sheet or 0, header=None, dtype=object, keep_default_na=False).to_numpy().tolist()
+            )
+        return _table([(line, list(map(_cell, row))) for line, row in enumerate(cells, 1)], path, decimal, ".")
+    _check_size(path, path.stat().st_size, _LARGEST_TEXT)
+    delimiter, rows = _split(_decode(path, encoding))
+    return _table(rows, path, decimal, None if delimiter == ";" else ".")
+
+
+def _check_size(path: Path, size: int, largest: int) -> None:
+    if size > largest:
+        raise InputError(
+            f"{path} holds {size / 1e9:.1f} GB, and the limit for its format is {largest / 1e9:.0f} GB. Read the "
+            "columns "
+            "that you need with pandas, and pass the DataFrame."
+        )
+
+
+def _cell(value: Any) -> str:
+    """A workbook's own fractions get a zero added, where `1.234` could be taken for thousands."""
+    return f"{value}0" if isinstance(value, float) and re.fullmatch(r"-?\d+\.\d{3}", str(value)) else str(value)
+
+
+def _tidied(table: pd.DataFrame) -> pd.DataFrame:
+    """For formats that have types of their own: no spaces around names and labels, and an empty label is missing."""
+    table = widened(table)
+    names = [name.strip() if isinstance(name, str) else name for name in table.columns]
+    table = table.set_axis(names, axis=1) if len(set(names)) == len(names) else table
+    for name in (name for name in table.columns if pd.api.types.is_string_dtype(table[name].dropna())):
+        if not isinstance(table[name].dtype, pd.CategoricalDtype) and table[name].notna().any():
+            table[name] = table[name].str.strip().mask(lambda text: text == "")
+    return table
+
+
+def as_table(table: Any, *mentions: Any) -> pd.DataFrame:
+    """A DataFrame, or the file at a path. `mentions` are the options and formulas that name its columns."""
     if isinstance(table, str | os.PathLike):
-        return read_table(table)
+        table = read_table(table)
     if not isinstance(table, pd.DataFrame):
         raise InputError(f"The table must be a pandas DataFrame or the path of a file, not a {type(table).__name__}.")
-    return table
+    return with_other_spellings(table, mentions)
 
 
 def _decode(path: Path, encoding: str | None) -> str:
     content = path.read_bytes()
-    marked = next((name for mark, name in _BYTE_ORDER_MARKS.items() if content.startswith(mark)), "utf-8")
-    remedy = 'Save it as UTF-8, or give its encoding: encoding="cp1252" in Python, --encoding cp1252 in a command.'
+    found = next((name for mark, name in _BYTE_ORDER_MARKS.items() if content.startswith(mark)), None)
+    zeros = [content[first:2000:2].count(0) for first in (0, 1)]
+    if found is None and max(zeros) > max(min(len(content), 2000) / 4, 9 * min(zeros)):  # UTF-16 with no mark
+        found = "utf-16-be" if zeros[0] > zeros[1] else "utf-16-le"
+    option = 'encoding="cp1250" in Python, --encoding cp1250 in a command'
+    remedy = f"Save it as UTF-8, or give its encoding, such as {option}."
     try:
-        text = content.decode(encoding or marked)
+        text = content.decode(encoding or found or "utf-8")
     except LookupError:
         raise InputError(f"encoding={encoding!r} is not known. {remedy}") from None
     except UnicodeDecodeError as error:
         line = content.count(b"\n", 0, error.start) + 1
-        raise InputError(f"Line {line} of {path} is not {encoding or marked} text. {remedy}") from None
+        text = content.decode("cp1252", "replace")
+        is_partly_utf8 = not content.decode("utf-8", "ignore").isascii()
+        if encoding or found or is_partly_utf8 or "\ufffd" in text:
+            raise InputError(f"Line {line} of {path} is not {encoding or found or 'utf-8'} text. {remedy}") from None
+        if "\0" not in text:
+            shown = text[max(error.start - 12, 0) : error.start + 12]
+            warn(
+                f"{path} is not Unicode, and was read as cp1252. If {shown!r} in line {line} is wrong, give another, "
+                f"such as {option}."
+            )
     if "\0" in text:
-        raise InputError(f"{path} is not text, or is UTF-16 without a byte-order mark. {remedy}")
+        raise InputError(f"{path} is not text. {remedy}")
     return text.lstrip("\ufeff").rstrip("\x1a")
 
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 import re
 import warnings
 from collections.abc import Sequence
@@ -14,6 +15,8 @@ import pandas as pd
 
 from jaxmatch.errors import InputError, listing
 from jaxmatch.frames.checks import complete_rows, refuse_rows, require_columns, widened
+
+_MOST_COLUMNS, _MOST_ENTRIES = 50_000, 4 * 10**9
 
 
 @dataclass(frozen=True, eq=False)
@@ -131,6 +134,7 @@ def _evaluate(spec: Any, table: pd.DataFrame) -> Design:
     from formulaic.errors import DataMismatchWarning, FormulaicError
 
     columns = columns_used(spec.formula, table)
+    _check_size(spec, table)
     written = [str(term) for term in spec.formula]
     if spec.structure is None and written in (columns, ["1", *columns]):  # bare columns need no evaluating
         bare = table[columns]
@@ -163,6 +167,24 @@ def _evaluate(spec: Any, table: pd.DataFrame) -> Design:
     for name, good in zip(names, finite.T, strict=True) if not finite.all() else ():
         refuse_rows(table, ~good, f"{name} is not a finite number", "Change the formula, or remove those rows.")
     return Design(matrix, names, result.model_spec)
+
+
+def _check_size(spec: Any, table: pd.DataFrame) -> None:
+    """Count the columns before making them, since a category that is an identifier can ask for terabytes."""
+
+    def levels(factor: Any) -> int:
+        inner = re.match(r"C\(\s*`?([^`,()]+?)`?\s*[,)]", factor.expr)
+        name = inner[1] if inner else factor.expr
+        is_category = name in table.columns and (inner or not pd.api.types.is_numeric_dtype(table[name]))
+        return table[name].nunique() if is_category else 1
+
+    widths = {str(term): math.prod(map(levels, term.factors)) for term in spec.formula}
+    if (width := sum(widths.values())) > _MOST_COLUMNS or width * len(table) > _MOST_ENTRIES:
+        raise InputError(
+            f"The formula would make {len(table):,} rows by about {width:,} columns, most of them for "
+            f"{max(widths, key=widths.__getitem__)}. The limits are {_MOST_COLUMNS:,} columns and {_MOST_ENTRIES:,} "
+            "entries. Absorb that term where the estimator can, or use fewer categories."
+        )
 
 
 def _refuse_numbers_as_text(table: pd.DataFrame, name: str) -> None:

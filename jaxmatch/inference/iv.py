@@ -50,7 +50,7 @@ def iv(
     Returns:
         A fit whose `params` is a dict by column name, with `first_stage`, `j_test`, `r_squared` and `residuals`.
     """
-    table = as_table(table)
+    table = as_table(table, formula, absorb, weights, cluster)
     outcome, exogenous, endogenous, instruments = _split(formula)
     effects = groupings("absorb", absorb)
     used = formulas.columns_used([*outcome, *exogenous, *endogenous, *instruments], table)

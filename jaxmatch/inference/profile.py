@@ -18,6 +18,7 @@ from jaxmatch.inference.mle import check_true_likelihood, likelihood_objective
 from jaxmatch.inference.objectives import RowSum
 from jaxmatch.inference.optimizers import Stage, TrustRegion
 from jaxmatch.inference.quadratic import Quadratic
+from jaxmatch.inference.roughness import BLURRED, NOISE
 from jaxmatch.report.plots import profile_curve
 from jaxmatch.report.progress import Progress
 
@@ -61,6 +62,12 @@ class _Held:
     def __init__(self, objective: RowSum, which: int, at: float) -> None:
         self._objective, self._which, self._at = objective, which, at
         self.space = SimpleNamespace(logarithmic=np.delete(objective.space.logarithmic, which))
+        self.roughness = None if objective.roughness is None else SimpleNamespace(longest_steps=self._longest_steps)
+
+    def _longest_steps(self, rest: np.ndarray, _: np.ndarray) -> np.ndarray:
+        assert self._objective.roughness is not None
+        point, logarithmic = np.insert(rest, self._which, self._at), self._objective.space.logarithmic
+        return np.delete(self._objective.roughness.longest_steps(point, logarithmic), self._which)
 
     def concentrated(self, rest: np.ndarray) -> np.ndarray:
         return rest
@@ -80,7 +87,14 @@ class _Held:
             return full.measure(np.insert(step, self._which, 0.0))
 
         return Quadratic(
-            rest, full.value, full.magnitude, full.gradient[kept], full.scale[kept], measure, full.matrix[kept][:, kept]
+            rest,
+            full.value,
+            full.magnitude,
+            full.gradient[kept],
+            full.scale[kept],
+            measure,
+            full.matrix[kept][:, kept],
+            noise=full.noise,
         )
 
 
@@ -101,7 +115,9 @@ class _Curve:
             if rest.size and held.value(rest) < np.inf:
                 rest = TrustRegion(tolerance=1e-5)._minimize(held, rest, Stage())
                 model = held.quadratic(rest)
-                self.unsolved += [] if model.is_finite and model.remaining < 1e-2 else [at]
+                self.unsolved += (
+                    [] if model.is_finite and model.remaining < (BLURRED if model.noise else 1e-2) else [at]
+                )
             self.points[at] = held.value(rest), rest
             self.progress.advance()
         return 2 * (self.points[at][0] - self.best)
@@ -119,7 +135,9 @@ class _Curve:
         def excess(at: float) -> float:
             return float(np.sqrt(np.clip(self.statistic(at), 0, 100 * critical)) - np.sqrt(critical))
 
-        return float(brentq(excess, inner, centre + step, xtol=1e-7 * abs(step)))
+        return float(
+            brentq(excess, inner, centre + step, xtol=(0.02 if self.objective.roughness else 1e-7) * abs(step))
+        )
 
 
 def profile(
@@ -192,7 +210,8 @@ def profile(
         [(natural(at), -value) for at, (value, _) in sorted(curve.points.items())], columns=["value", "loglik"]
     )
     table["statistic"] = 2 * (-curve.best - table["loglik"])
-    if table["statistic"].min() < -1e-4 - 1e-10 * abs(curve.best):
+    slack = 1e-4 + 1e-10 * abs(curve.best) if curve.objective.roughness is None else 2 * NOISE
+    if table["statistic"].min() < -slack:
         warn(
             "The profile found a higher likelihood, so the fit is a local optimum. Use more starts.", ConvergenceWarning
         )

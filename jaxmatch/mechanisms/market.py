@@ -12,7 +12,7 @@ import numpy as np
 from jaxmatch.errors import InputError, check_count, listing
 
 
-def lottery(families: int, institutions: int | None = None, *, seed: int) -> np.ndarray:
+def lottery(families: int, institutions: int | None = None, *, seed: int = 0) -> np.ndarray:
     """A random tie-breaker: one order of the families for all institutions (N,), or one for each of them (J, N)."""
     check_count("families", families, 0)
     rng = np.random.default_rng(seed)

@@ -54,6 +54,10 @@ def as_text(grid: Grid) -> str:
     return f"{rule}\n" + f"\n{rule}\n".join(blocks) + f"\n{rule}"
 
 
+def _label(label: object) -> str:
+    return ", ".join(map(str, label)) if isinstance(label, tuple) else str(label)
+
+
 def frame_as_text(frame: pd.DataFrame) -> str:
     """A table of numbers, with whole numbers for counts and large values."""
 
@@ -62,7 +66,7 @@ def frame_as_text(frame: pd.DataFrame) -> str:
             return "" if np.isnan(value) else f"{value:.4f}"
         return f"{value:,.0f}" if isinstance(value, int) or abs(value) >= 1e3 else number(value, 4)
 
-    rows = [[str(label), *map(cell, values, frame.columns)] for label, *values in frame.itertuples()]
+    rows = [[_label(label), *map(cell, values, frame.columns)] for label, *values in frame.itertuples()]
     return as_text(Grid(["", *map(str, frame.columns)], [rows]))
 
 

@@ -1,7 +1,13 @@
+import os
 import re
+import shlex
+import subprocess
+import sys
 
+import numpy as np
 import pytest
 
+import jaxmatch as jm
 from jaxmatch.cli.main import main
 from jaxmatch.models import marriage
 
@@ -57,3 +63,82 @@ def test_no_convergence_gives_status_3_and_keeps_the_output(run, file):
 def test_help_has_an_example(run):
     status, out, _ = run("marriage", "--help")
     assert status == 0 and "jaxmatch marriage census.csv" in out
+
+
+COMMANDS = ["marriage", "demand", "dynamic", "duration", "placement", "ranking", "family", "sorting", "match"]
+
+
+@pytest.mark.parametrize("name", COMMANDS)
+def test_every_command_has_an_example_and_the_shared_options(run, name):
+    status, out, _ = run(name, "--help")
+    assert status == 0 and f"jaxmatch {name} " in out.partition("Example:")[2]
+    assert all(option in out for option in ("--out", "--overwrite", "--example", "--column", "--encoding", "--dates"))
+
+
+@pytest.mark.parametrize(
+    "name", [pytest.param(name, marks=[] if name in ("marriage", "match") else pytest.mark.slow) for name in COMMANDS]
+)
+def test_the_example_files_run_and_nothing_is_overwritten(run, name, tmp_path):
+    status, out, _ = run(name, "--example", tmp_path / "my data")
+    assert status == 0 and "simulated" in out
+    words = [*shlex.split(out.splitlines()[-1])[1:], "--out", tmp_path / "out"]
+    status, out, err = run(*words)
+    assert (status, err) == (0, "")
+    if name != "match":
+        table = jm.read_table(tmp_path / "out" / "estimates.csv")
+        np.testing.assert_allclose(table["estimate"], jm.load(tmp_path / "out" / "fit.jmfit").tidy()["estimate"])
+        assert list((tmp_path / "out").glob("*.png"))
+    status, out, err = run(*words)
+    assert (status, out) == (2, "") and "--overwrite" in err
+    (first := next((tmp_path / "my data").iterdir())).write_text("a,b\n1,2\n")
+    status, out, err = run(*words, "--overwrite")
+    assert (status, out, err.count("\n")) == (2, "", 1) and first.read_text() == "a,b\n1,2\n"
+
+
+def test_examples_do_not_replace_files(run, tmp_path):
+    (tmp_path / "capacities.csv").write_text("mine")
+    assert run("match", "--example", tmp_path)[0] == 2
+    assert [path.read_text() for path in tmp_path.iterdir()] == ["mine"]
+
+
+def test_a_fit_that_did_not_converge_is_kept(run, file, tmp_path):
+    status, *_ = run(
+        "marriage", file, "--column", "man=husband", "--method", "ml", "--max-steps", 1, "--out", tmp_path / "o"
+    )
+    assert status == 3 and not jm.load(tmp_path / "o" / "fit.jmfit").converged
+
+
+def test_a_demo_shows_the_truth(run):
+    status, out, _ = run("demo", "ranking")
+    true, estimate, error = map(
+        float, re.search(r"true values.*beta\[travel\] +(\S+) +(\S+) +(\S+)", out, re.DOTALL).groups()
+    )
+    assert status == 0 and "simulated" in out and true == -0.15 and abs(estimate - true) < 3 * error
+
+
+def test_match(run, tmp_path):
+    lists, places = tmp_path / "lists.csv", tmp_path / "places.csv"
+    places.write_text("School,Capacity\nA,1\nB,1\n")
+    lists.write_text("family,school,rank,priority\n01,A,1,1\n01,B,2,2\n02,A,1,2\n03,B,1,1\n")
+    status, out, _ = run("match", lists, places, "--column", "institution=school")
+    assert status == 0 and out.endswith("family,school,choice\n01,B,2\n02,A,1\n03,,0\n")
+    lists.write_text("family,school,rank\n01,A,1\n02,A,1\n")
+    status, _, err = run("match", lists, places, "--column", "institution=school")
+    assert status == 2 and "--seed" in err
+    lists.write_text("family,school,rank\n01,A,1\n02,C,1\n")
+    assert "lacks the school 'C'" in run("match", lists, places, "--column", "institution=school")[2]
+
+
+@pytest.mark.slow
+def test_a_second_run_takes_its_compilations_from_the_cache(tmp_path):
+    def entries():
+        subprocess.run(
+            [sys.executable, "-m", "jaxmatch", "demo", "ranking"],
+            env=os.environ | {"XDG_CACHE_HOME": str(tmp_path)},
+            check=True,
+            capture_output=True,
+        )
+        return {path.name: path.stat().st_mtime_ns for path in (tmp_path / "jaxmatch").glob("*-cache")}
+
+    first = entries()
+    assert first and first.items() <= entries().items()

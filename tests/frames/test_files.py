@@ -63,8 +63,10 @@ def test_doubt_is_settled_by_an_option(tmp_path):
         read(tmp_path, 'a,b\nx,"1,234"\n')
     assert read(tmp_path, 'a,b\nx,"1,234"\n', decimal=".")["b"].item() == 1234
     assert read(tmp_path, 'a,b\nx,"1,234"\n', decimal=",")["b"].item() == 1.234
-    with pytest.raises(jm.InputError, match="Line 2 .* encoding="):
-        read(tmp_path, CLEAN.encode("cp1252"))
+    with pytest.warns(jm.JaxmatchWarning, match="read as cp1252.*Zoë.* line 2 .* encoding="):
+        check(read(tmp_path, CLEAN.encode("cp1252")))
+    with pytest.raises(jm.InputError, match="Line 4 .* encoding="):
+        read(tmp_path, CLEAN.encode() + "3,é,4,5".encode("cp1252"))
     check(read(tmp_path, CLEAN.encode("cp1252"), encoding="cp1252"))
 
 

@@ -77,11 +77,11 @@ class RandomCoefficients(eqx.Module):
         prices: str = "prices",
         firm: str = "firm_ids",
     ) -> None:
-        table = as_table(products)
+        table = as_table(products, linear, nonlinear, absorb, instruments, endogenous, market, shares, prices, firm)
         with threads_for(len(table) * table.shape[1] ** 2):
             self._spec = specify(
                 table,
-                None if agents is None else as_table(agents),
+                None if agents is None else as_table(agents, market, demographics),
                 linear=linear,
                 nonlinear=nonlinear,
                 demographics=demographics,

@@ -70,7 +70,7 @@ class CompetingRisks(eqx.Module):
         missing: str = "raise",
     ) -> None:
         check_choice("hazard", hazard, FAMILIES)
-        table, terms = as_table(table), formulas.parse(formula)
+        table, terms = as_table(table, formula, time, event), formulas.parse(formula)
         self._spells = spells = Spells.of(table, time, event, censored, formulas.columns_used(terms, table), missing)
         with threads_for(len(table) * len(terms) ** 2):
             used = table if spells.kept.all() else table[spells.kept]
@@ -173,7 +173,11 @@ class CompetingRisks(eqx.Module):
         return jnp.swapaxes(found[:, :, np.searchsorted(grid, logs)] * (times > 0)[None, None], 1, 2)
 
     def _matrix(self, table: Any) -> np.ndarray:
-        return self._design.matrix if table is None else self._design.apply(as_table(table))
+        return (
+            self._design.matrix
+            if table is None
+            else self._design.apply(as_table(table, str(self._design._spec.formula)))
+        )
 
     def incidence(self, params: Params, times: Any, table: Any = None) -> Array:
         """(rows, times, causes): the probability of having ended by each cause, as a pure function of `params`.

@@ -27,7 +27,7 @@ def aalen_johansen(
 
     The arguments are as for `CompetingRisks`. A spell censored at the time of an event is at risk of it.
     """
-    spells = Spells.of(as_table(table), time, event, censored, (), missing)
+    spells = Spells.of(as_table(table, time, event, weights), time, event, censored, (), missing)
     rows = sampling.rows_kept(spells.table, spells.kept, weights, "frequency", None, "main")
     return steps(spells, rows.multipliers).rename_axis(time)
 

@@ -91,7 +91,7 @@ class DynamicChoice(eqx.Module):
                 raise InputError(f"discount must be a number, or a function of the parameters, not {discount!r}.")
             bellman.check_discount(discount, horizon)
         columns = [state, action] if horizon is None else [period, state, action]
-        self._panel = Panel.of(as_table(panel), columns, states, actions, missing)
+        self._panel = Panel.of(as_table(panel, state, action, period), columns, states, actions, missing)
         parts = _as_pytree(utility), _checked_transition(transition), _as_pytree(discount), _as_pytree(terminal)
         self._data = DynamicData(Primitives(*parts, horizon), jax.device_put(self._panel.cells))
 

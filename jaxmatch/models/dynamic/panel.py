@@ -87,7 +87,7 @@ def count_transitions(
     A state and action that no move starts from get a row of zeros, which a model accepts only if it rules them out.
     `states` and `actions` list the labels in order; without them the columns hold whole numbers from 0.
     """
-    table = as_table(panel)
+    table = as_table(panel, unit, period, state, action)
     complete_rows(table, [unit, period, state, action], "raise", "Fill it in, or remove those rows.")
     now, chosen = codes(table, state, states, "states"), codes(table, action, actions, "actions")
     who, when = pd.factorize(table[unit])[0], codes(table, period, None, None)

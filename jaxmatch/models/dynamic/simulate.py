@@ -22,7 +22,13 @@ def _draw(rng: np.random.Generator, probabilities: np.ndarray) -> np.ndarray:
 
 
 def simulate_panel(
-    choice_probability: Any, transition: Any, *, units: int, periods: int | None = None, first_state: Any = 0, seed: int
+    choice_probability: Any,
+    transition: Any,
+    *,
+    units: int,
+    periods: int | None = None,
+    first_state: Any = 0,
+    seed: int = 0,
 ) -> pd.DataFrame:
     """Paths under given behaviour, with columns unit, period, state and action.
 

@@ -193,7 +193,7 @@ def solve(game: Game) -> Equilibrium:
     selection = selection._replace(converged=selection.converged & is_allowed(game))
     found = map_last_axis(lambda pair: play(*pair), (game, selection), _BATCH)
     settled = selection.settled & selection.converged
-    return Equilibrium(*found[:4], found.events.stay, selection.converged, settled, found.events)
+    return Equilibrium(*found[:4], found.events.stay, selection.converged, settled, found.events)  # type: ignore[call-arg]
 
 
 def by_family(eq: Equilibrium, born: Any, ages: Any) -> tuple[chain.Events, Array, Array]:

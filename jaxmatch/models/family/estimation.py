@@ -36,7 +36,7 @@ _START = {"consumption_weight": 0.8, "productivity": 0.3, "curvature": 0.6, "set
 _START |= {"marriage_shock_rate": 0.25, "divorce_cost": 0.3}
 _SHARES = ("consumption_weight", "curvature")
 _MOST_SEQUENCES = 1_000
-_REDRAWS = 2
+_REDRAWS, _TABLE_DRAWS = 2, 200
 _HIGH_COST, _PROHIBITIVE_COST = 1.5, 50.0
 _CRITICAL = 3.84 / 2  # at 5%, in log-likelihood
 
@@ -80,7 +80,7 @@ def own_moments(data: FamilyData, features: Features, table: pd.DataFrame) -> tu
     """The arrays for a user's moments, and their names."""
     if not callable(features):
         raise InputError("moments must be a function of one family's tests and a dict of its columns.")
-    traits, names = jax.device_put(as_arrays(table.rename(columns=str))), []
+    traits, names = jax.device_put(as_arrays(table.rename(columns=str))), list[str]()
 
     def named(tests: moments.Tests, own: Any) -> Any:
         found = features(tests, own)
@@ -99,9 +99,14 @@ def own_moments(data: FamilyData, features: Features, table: pd.DataFrame) -> tu
     return MomentData(data, traits, None, None, features), names or [f"moment {i}" for i in range(values.shape[1])]
 
 
+def _is_exact(data: MomentData) -> bool:
+    sequences = (2 * data.families.quality_levels) ** data.families.spans.shape[1]
+    return data.features is moments.paper_features or sequences <= _MOST_SEQUENCES
+
+
 def _check_exact(data: MomentData) -> None:
     tests = data.families.spans.shape[1]
-    if data.features is not moments.paper_features and (2 * data.families.quality_levels) ** tests > _MOST_SEQUENCES:
+    if not _is_exact(data):
         raise InputError(
             f'{tests} tests have too many outcomes for exact moments of your own. Fit by method="simulated".'
         )
@@ -130,7 +135,7 @@ def _check_solved(converged: Any) -> None:
 def _with_draws(data: MomentData, params: Params, draws: int, seed: Any) -> MomentData:
     """A second set of draws centres the first, which would be biased if it centred itself."""
     families = data.families
-    seen = draw_outcomes(np.random.default_rng(seed), params, families, 2 * draws)
+    seen: Any = draw_outcomes(np.random.default_rng(seed), params, families, 2 * draws)
     values = jax.vmap(moments.observed, (None, 1), 1)(data, seen)
     seen, centre = jnp.asarray(seen[:, :draws]), values[:, draws:].mean(axis=1)
     chances, _ = expectations.expect(moments.chances_of_draws, dict(params), families, (families.spans, seen))
@@ -181,7 +186,7 @@ def _with_cost_checked(fit: Fit, objective: Objective) -> Fit:
             return fit
         if there.value < here + _CRITICAL:
             warn(
-                f"{remark} It has no standard error. Hold it with fixed=, or bound it by jm.profile.",
+                f"{remark} It has no standard error. To find that bound, refit with fixed= at lower values.",
                 IdentificationWarning,
             )
             diagnostics = replace(fit.diagnostics, flat=(*fit.diagnostics.flat, {"divorce_cost": 1.0}))
@@ -228,6 +233,8 @@ def by_moments(data: MomentData, start: dict[str, Any], rows: Rows, draws: int |
         spread = Variance(((Source(fit._basis.scores, rows, "robust"), np.eye(len(root.T))),), len(root.T)).matrix()
         problem = _problem(moments.residuals, start, data, cells, 2)
         fit = _with_cost_checked(fit, weighted_objective(problem, generalized_inverse(spread)[0]))
+    if data.features is moments.paper_features and (unused := np.count_nonzero(data.families.spans[:, 2:])):
+        fit = fit._remarked(f"These moments use each child's first two tests, and leave out {unused:,} later ones.")
     return replace(fit, _title=f"Child investment and divorce, by {'simulated ' * bool(draws)}moments")
 
 
@@ -237,9 +244,12 @@ def moved(start: Mapping[str, Any], params: Params) -> dict[str, Any]:
 
 
 def moment_table(params: Params, data: MomentData, names: list[str], fit: Any, weights: np.ndarray) -> pd.DataFrame:
-    _check_exact(data)
-    means, converged = moments.expected(params, data)
-    _check_solved(converged)
+    if _is_exact(data):
+        means, converged = moments.expected(params, data)
+        _check_solved(converged)
+    else:
+        drawn = draw_outcomes(np.random.default_rng(0), params, data.families, _TABLE_DRAWS)
+        means = jax.vmap(moments.observed, (None, 1))(data, drawn).mean(axis=0)
     seen, fitted = (
         np.asarray(moments.loaded(x, data.loadings)) for x in (moments.observed(data, data.families.seen), means)
     )

@@ -101,7 +101,10 @@ class Families(eqx.Module):
         divorced: str = "divorced",
         missing: str = "raise",
     ) -> None:
-        families, tests = as_table(families), as_table(tests)
+        families = as_table(
+            families, family, father_income, mother_income, quality, marriage, cost_type, support, custody, law
+        )
+        tests = as_table(tests, family, age, score, divorced)
         settings = Settings(*map(np.float64, (smoothing, discount_rate, independence_rate, marriage_spread)))  # type: ignore[arg-type]
         check_ranges(settings._asdict())
         check_count("quality_levels", quality_levels, 2)
@@ -270,7 +273,8 @@ class Families(eqx.Module):
     def moment_table(self, fit: Any, moments: Features | None = None) -> pd.DataFrame:
         """Table 4: each moment in the data and in the model, and the standard error of the data's given the traits.
 
-        `fit` is a fit, whose weights then apply, or parameters. `moments` is as in `fit`.
+        `fit` is a fit, whose weights then apply, or parameters. `moments` is as in `fit`; if they have too
+        many outcomes to be exact, the model's are simulated.
         """
         weights = row_weights(fit, len(self._data.support))
         data, names = self._moment_data(moments, weights, every=True)
@@ -304,9 +308,11 @@ class Families(eqx.Module):
 
     def _weights(self, fit: Any, weights: Any) -> np.ndarray:
         source = self._source
+        own = row_weights(fit, len(self._data.support))
         if weights is None:
-            return row_weights(fit, len(self._data.support))
-        return sampling.rows_kept(source.families, source.kept, weights, "sampling", None, "").multipliers
+            return own
+        given = sampling.rows_kept(source.families, source.kept, weights, "sampling", None, "").multipliers
+        return given * own if np.isin(given, (0, 1)).all() else given
 
     def welfare(
         self, params: Params, support: Any = None, custody: Any = None, *, weights: Any = None
@@ -351,7 +357,7 @@ class Families(eqx.Module):
     ) -> pd.DataFrame:
         """Each outcome of `welfare` under each policy, and its change from the families' own policies.
 
-        `fit` is a fit, which gives intervals and the default weights, or parameters.
+        `fit` is a fit, which gives intervals, or parameters. A fit's weights are the default, and apply within a mask.
         """
         return policy.grid(self._society(fit, weights), supports, custodies, level)
 

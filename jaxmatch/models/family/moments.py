@@ -132,7 +132,7 @@ class _Enumerated:
     def __call__(self, found: Play, start: Array, given: Any) -> Array:
         (spans, traits), levels = given, len(start)
         chances = chain.joint(found.events, at_first_test(found.events, start, spans), spans[1:])
-        sequences = np.indices((2 * levels,) * len(spans)).reshape(len(spans), -1).T
+        sequences: Any = np.indices((2 * levels,) * len(spans)).reshape(len(spans), -1).T
         one = jax.vmap(partial(evaluate, self.features, levels), (-1, None, -1), -1)
         values = jax.vmap(one, (None, 0, None))(spans, sequences, traits)
         is_possible = (sequences[:, 1:] % 2 >= sequences[:, :-1] % 2).all(axis=1)[:, None] & jnp.all(

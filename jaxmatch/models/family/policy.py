@@ -70,7 +70,8 @@ class Society:
             return pd.DataFrame({"estimate": values}, index)
         fit = self.fit
         idle = fit._without_error & (
-            np.abs(slopes * fit._values).max(axis=0) <= 1e-3 * np.abs(slopes * np.nan_to_num(fit._errors)).max()
+            np.abs(slopes * np.maximum(np.abs(fit._values), 1)).max(axis=0)
+            <= 1e-3 * np.abs(slopes * np.nan_to_num(fit._errors)).max()
         )
         linear = Linear(take_apart(values)[0], list(map(str, index)), values, slopes * ~idle)
         return fit._derived(linear).tidy(level).drop(columns=["z", "p_value"]).set_axis(index)
@@ -84,7 +85,8 @@ def _policy(support: Any, custody: Any) -> np.ndarray:
 
 
 def grid(society: Society, supports: Sequence[float], custodies: Sequence[float], level: float) -> pd.DataFrame:
-    policies = [_policy(*pair) for pair in product(*(dict.fromkeys(np.ravel(x)) for x in (supports, custodies)))]
+    levels = [np.unique(np.asarray(x, dtype=float)) for x in (supports, custodies)]
+    policies = [_policy(*pair) for pair in product(*levels)]
     if not policies:
         raise InputError("supports and custodies must each hold at least one number.")
     base, points = society.at(None), []
@@ -92,9 +94,8 @@ def grid(society: Society, supports: Sequence[float], custodies: Sequence[float]
         for policy in policies:
             points.append(society.at(policy))
             progress.advance()
-    index = pd.MultiIndex.from_tuples(
-        [(x, *policy) for x in OUTCOMES for policy in policies], names=["outcome", *LEVERS]
-    )
+    codes = np.indices((len(OUTCOMES), *map(len, levels))).reshape(3, -1)
+    index = pd.MultiIndex([OUTCOMES, *levels], codes, names=["outcome", *LEVERS])
     values, slopes = (np.stack([point[i] for point in points], axis=1) for i in (0, 1))
     table = society.table(values.ravel(), slopes.reshape(len(index), -1), index, level)
     change = society.table(
@@ -177,7 +178,7 @@ def optimum(society: Society, welfare_weights: Any, supports: Any, custodies: An
             point = society.at(policy)
             return -weights @ point.values[:3], -weights @ point.in_policy[:3]
 
-        nodes = np.stack(np.meshgrid(*(np.unique(np.linspace(*ends, 5)) for ends in bounds), indexing="ij"), axis=-1)
+        nodes = np.stack(np.meshgrid(*[np.unique(np.linspace(a, b, 5)) for a, b in bounds], indexing="ij"), axis=-1)
         heights = -np.array([[loss(policy)[0] for policy in row] for row in nodes])
         peaks = nodes[heights == maximum_filter(heights, 3, mode="nearest")][:4]
         options = {"maxfun": 25, "maxls": 5, "ftol": 1e-12, "gtol": 1e-4}
@@ -197,7 +198,8 @@ def optimum(society: Society, welfare_weights: Any, supports: Any, custodies: An
             if np.linalg.norm((there := -loss(trial)[1])[free]) >= np.linalg.norm(slope[free]):
                 break
             policy, slope = trial, there
-    slopes = np.zeros((2, len(in_params)))
+    free &= (low < policy) & (policy < high)
+    hessian, slopes = in_policy[np.ix_(free, free)], np.zeros((2, len(in_params)))
     slopes[free] = -np.linalg.solve(hessian, in_params.T[free]) if is_peak else 0.0
     table = society.table(policy, slopes, pd.Index(LEVERS, name="lever"), level)
     if not is_peak or np.abs(step).max() > _STEP:

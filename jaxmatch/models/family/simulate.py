@@ -13,14 +13,17 @@ from jaxmatch.inference.labelled import check_params
 from jaxmatch.models.family.model import Families
 
 # Table 2b of Brown and Flinn (2007): each trait's mean, standard deviation and range.
-_TRAITS = {
+_TRAITS: dict[str, tuple[float, ...]] = {
     "afqt": (68.41, 19.11, 0, 103),
     "mother_age": (25.80, 4.98, 16, 39),
     "mother_education": (13.03, 2.38, 0, 20),
     "father_age": (28.86, 5.85, 19, 55),
     "father_education": (12.87, 2.20, 0, 20),
 }
-_INCOMES = {"father_income": (28_311, 36_612, 595_690), "mother_income": (14_858, 16_134, 146_870)}
+_INCOMES: dict[str, tuple[float, ...]] = {
+    "father_income": (28_311, 36_612, 595_690),
+    "mother_income": (14_858, 16_134, 146_870),
+}
 # Table 3b.
 _TRUTH: dict[str, Any] = {
     "consumption_weight": 0.7612,
@@ -35,7 +38,7 @@ _TRUTH: dict[str, Any] = {
     "cost_type": [0.2715],
 }
 
-SIMULATED_FORMULAS = {
+SIMULATED_FORMULAS: dict[str, Any] = {
     "quality": " + ".join(f"scale({name})" for name in _TRAITS),
     "marriage": "catholic",
     "cost_type": "0 + catholic",

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
+from typing import Any
 
 import numpy as np
 
@@ -24,8 +25,12 @@ def loadings(
     """
     weights, (father, mother), age = weights / weights.sum(), incomes.T, spans[:, 0]
     earnings = {"father's income": father, "mother's income": mother}
+    taken = ("married", "divorced", *earnings)  # a covariate with such a name must not replace a moment
+    traits = {
+        key: {f"column {name}" if name in taken else name: x for name, x in own.items()} for key, own in traits.items()
+    }
     marriage = {name: x for name, x in traits["marriage"].items() if name not in traits["cost_type"]}
-    found = {"divorced": (1, _DIVORCED), "age x divorced": (age, _DIVORCED)}
+    found: dict[str, tuple[Any, np.ndarray]] = {"divorced": (1, _DIVORCED), "age x divorced": (age, _DIVORCED)}
     found |= {"score x married": (1, _MARRIED_SCORE), "score x divorced": (1, _DIVORCED_SCORE)}
     found |= {f"score x {name}": (x, _SCORE) for name, x in (marriage | dict(traits["quality"])).items()}
     found |= {f"score x {name} x married": (x, _MARRIED_SCORE) for name, x in earnings.items()}

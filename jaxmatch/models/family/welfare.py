@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import replace
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -29,9 +30,10 @@ def _at_birth(found: Play, start: Array, discount_rate: Array) -> Array:
 @jax.jit
 def welfare(params: Params, data: FamilyData, policy: Array, is_set: Array, weights: Array) -> Array:
     """The mean of each of `OUTCOMES`. Where `is_set`, the entry of `policy` replaces each family's own lever."""
-    data = replace(
-        data, **{name: jnp.where(is_set[i], policy[i], getattr(data, name)) for i, name in enumerate(LEVERS)}
-    )
+    levers: dict[str, Any] = {
+        name: jnp.where(is_set[i], policy[i], getattr(data, name)) for i, name in enumerate(LEVERS)
+    }
+    data = replace(data, **levers)
     rates = jnp.broadcast_to(data.settings.discount_rate, weights.shape)
     found, _ = expect(_at_birth, dict(params), data, rates, in_policy=True)
     return weights @ jnp.where(weights[:, None] > 0, found, 0.0) / weights.sum()

@@ -81,7 +81,9 @@ class Marriage(eqx.Module):
     ) -> None:
         columns = {"market": market, "relationship": relationship, "man": man, "woman": woman, "couples": couples}
         columns |= {"men": men, "women": women, "single_men": single_men, "single_women": single_women}
-        self._spec = specify(as_table(table), gains, exponents, exponents_by, columns, absent, missing)
+        self._spec = specify(
+            as_table(table, gains, exponents_by, columns), gains, exponents, exponents_by, columns, absent, missing
+        )
 
     def __repr__(self) -> str:
         markets, relationships, men, women = self._spec.markets.shape
@@ -146,6 +148,7 @@ class Marriage(eqx.Module):
         market_weights: Any = None,
         allow_single_market: bool = False,
         sample: str = "main",
+        correction: str | None = None,
         start: Params | None = None,
         optimizer: OptimizerOption = "trust_region",
         max_steps: int | None = None,
@@ -168,6 +171,7 @@ class Marriage(eqx.Module):
             market_weights: How many times each of `markets` counts, as `jm.bootstrap` supplies.
             allow_single_market: Estimate exponents from one market, where only the form of the gains identifies them.
             sample: As for `jm.mle`.
+            correction: Likewise. The default is `"full"` for regressions, and otherwise `"clusters"`.
             start: For `"ml"` and `"moments"`, starting values for any of the parameters.
             optimizer: For those methods, as for `jm.mle`.
             max_steps: Likewise.
@@ -202,6 +206,7 @@ class Marriage(eqx.Module):
         else:
             search = {"start": start, "optimizer": optimizer, "max_steps": max_steps, "checkpoint": checkpoint}
             fit = fit_equilibrium(spec, method == "moments", sample_size=sample_size, **common, **search)  # type: ignore[arg-type]
+        fit = fit if correction is None else fit.with_cov(correction=correction)
         return replace(fit, method=method, _title=f"{spec.title} by {_METHODS[method]}")
 
     def tests(self, fit: Fit) -> pd.DataFrame:

@@ -15,6 +15,7 @@ import pandas as pd
 from jaxmatch.errors import InputError, listing
 from jaxmatch.frames import formulas
 from jaxmatch.frames.checks import complete_rows, numbers, refuse_rows
+from jaxmatch.frames.dates import as_dates
 from jaxmatch.inference.fit import unwatched
 from jaxmatch.inference.mle import mle
 from jaxmatch.models.placement.specification import Specification
@@ -69,7 +70,10 @@ def _calendar(spec: Specification, region: str, day: str) -> list[tuple[np.ndarr
             raise InputError(f"Counterfactuals need each market's {column!r}. Add that column, or name yours.")
         for side in holders:
             complete_rows(side, [column], "raise", "Fill it in.")
-        both = pd.concat([side[[tables.names.market, column]].astype(object) for side in holders]).drop_duplicates()
+        both = pd.concat([side[[tables.names.market, column]].astype(object) for side in holders])
+        if column == day and not pd.api.types.is_numeric_dtype(both[column].infer_objects()):
+            both[column] = as_dates(both[column])
+        both = both.drop_duplicates()
         by_market = both.set_index(tables.names.market)[column].infer_objects()
         if by_market.index.has_duplicates:
             split = by_market.index[by_market.index.duplicated()].unique()
@@ -79,10 +83,10 @@ def _calendar(spec: Specification, region: str, day: str) -> list[tuple[np.ndarr
     if pd.api.types.is_numeric_dtype(days) and days.between(19000101, 21001231).all():  # dates without their dashes
         days = days.astype(int).astype(str)
     if not pd.api.types.is_numeric_dtype(days):
-        dates = pd.to_datetime(days, format="ISO8601", errors="coerce").dt.normalize()
+        dates = as_dates(days).dt.normalize()
         days = (dates - dates.min()).dt.days
     if not np.all(days == np.round(days)):
-        raise InputError(f"Column {day!r} must hold whole numbers of days, or dates written as 2011-01-31.")
+        raise InputError(f"Column {day!r} must hold whole numbers of days, or dates.")
     regions, calendar = pd.Series(pd.factorize(found[region])[0], found[region].index), []
     for side in sides:
         values = [

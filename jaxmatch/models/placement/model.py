@@ -87,7 +87,7 @@ class Placement(eqx.Module):
         if nodes > 20 or not 0 < smoothing < np.inf:
             raise InputError(f"smoothing must be positive and nodes at most 20, not {smoothing!r} and {nodes!r}.")
         names = Columns(market, child, home, horizon, duration, reason, child_type, home_type)
-        tables = link(as_table(children), as_table(homes), as_table(pairs), names, reasons)
+        tables = link(*(as_table(table, names, formula) for table in (children, homes, pairs)), names, reasons)  # type: ignore[call-arg]
         if not len(tables.contested):
             raise InputError(
                 "Every market has one child and one home, so no choice is seen. Use duration.CompetingRisks."

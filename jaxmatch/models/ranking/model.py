@@ -84,7 +84,21 @@ class RankedChoice(eqx.Module):
             acceptance=acceptance,
             stopping=stopping,
         )
-        table = as_table(table)
+        table = as_table(
+            table,
+            formula,
+            chooser,
+            option,
+            rank,
+            slot,
+            outside,
+            varying,
+            price,
+            missing_prices,
+            strategic,
+            acceptance,
+            stopping,
+        )
         table = table.copy(deep=int(pd.__version__.split(".")[0]) < 3)  # later versions copy on writing
         self._spec = Specification.of(table, Columns(chooser, option, rank, slot), options, missing)
         _ = self._spec.data, self._spec.chances

@@ -47,6 +47,10 @@ def with_first_step_remarked(
             f"Some group has only {thinnest:.2g} movers in its median neighbourhood. Flow utilities are then noisy and "
             "biased, which the errors do not allow for. Merge neighbourhoods if you can."
         )
+        warn(remarks[-1])
+    remarks += [f"The proxies share the price coefficient of group {counts.groups[places[0][0]]}."] * bool(
+        len(places[1])
+    )
     remarks += [f"Dropped {counts.dropped:,} rows of households with missing values."] * bool(counts.dropped)
     pairs = np.argwhere(sources[places[2]] @ sources[explained].T > _SHARED)
     if len(pairs):

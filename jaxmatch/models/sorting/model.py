@@ -106,19 +106,19 @@ class Sorting(eqx.Module):
         columns |= {"next_group": next_group, "probability": probability, "grade": grade, "children": per_family}
         places = None
         if neighborhoods is not None:
-            neighborhoods = as_table(neighborhoods).copy()
+            neighborhoods = as_table(neighborhoods, neighborhood, quality, price).copy()
             complete_rows(neighborhoods, [neighborhood, quality, price], "raise", "Fill it in.")
             places = pd.Index(neighborhoods[neighborhood])
             refuse_rows(neighborhoods, places.duplicated(keep=False), f"A {neighborhood!r} repeats", "Keep one row.")
         own = columns | {"origin": origin, "weights": weights}
-        counts = tables.Counts.of(as_table(households), own, places, weight_kind, empty_cell, missing)
+        counts = tables.Counts.of(as_table(households, own), own, places, weight_kind, empty_cell, missing)
         groups = counts.groups
         transition = (
             np.zeros((len(groups),) * 2)
             if transitions is None
-            else tables.transition(as_table(transitions), columns, groups)
+            else tables.transition(as_table(transitions, columns), columns, groups)
         )
-        by_grade = None if children is None else tables.children_by_grade(as_table(children), columns, groups)
+        by_grade = None if children is None else tables.children_by_grade(as_table(children, columns), columns, groups)
         self._census = _Census(counts, neighborhoods, transition, by_grade, quality, price, method, discount)
 
     def __repr__(self) -> str:
@@ -134,9 +134,12 @@ class Sorting(eqx.Module):
     @property
     def grades(self) -> pd.Index:
         """In the order of `willingness_to_pay`."""
+        return self._by_grade().columns
+
+    def _by_grade(self) -> pd.DataFrame:
         if self._census.children is None:
             raise InputError("The model has no grades. Give Sorting a table of children.")
-        return self._census.children.columns
+        return self._census.children
 
     def valuation(self) -> valuation.Valuation:
         """Step 1: values, moving costs and flow utilities, with a measure of fit."""
@@ -159,7 +162,9 @@ class Sorting(eqx.Module):
                     f"Group {listing(map(repr, last))} has no successor, so it has no flow utility and cannot be "
                     f"among the {role}. Leave it out, or add it to transitions."
                 )
-        if census.children is not None and (parents := [x for x in roles.proxies if x in census.children.index]):
+        if census.children is not None and (
+            parents := [x for x in roles.proxies if x in census.children.index and census.children.loc[x].any()]
+        ):
             raise InputError(
                 f"Group {listing(map(repr, parents))} has children in school, but proxies must not value school "
                 "quality."
@@ -188,7 +193,7 @@ class Sorting(eqx.Module):
 
         Args:
             proxies: Groups, like `instruments`.
-            targets: By default, the groups with children. The first shares its price coefficient with the proxies.
+            targets: By default, those in the table of children. The proxies share the first's price coefficient.
             by: `"grade"`, which is the default given a table of children, or `"group"` to stop at step 2.
             cluster: By the table of neighbourhoods.
 
@@ -203,18 +208,19 @@ class Sorting(eqx.Module):
         amenities = Amenities.of(self._places(), census.quality, census.price, controls, cluster, sample)
         estimated, errors, first = census.first_step
         places = tuple(self.groups.get_indexer(groups) for groups in roles)
-        origins = system.Origins(
-            estimated, errors, np.float64(census.discount), first.groups["households"].to_numpy(), places
-        )  # type: ignore[arg-type]
+        known = jax.device_put((np.float64(census.discount), first.groups["households"].to_numpy()))
+        origins = system.Origins(estimated, errors, known[0], known[1], places)
         fit = proxy.estimate(first.flow_utility, roles, amenities, children, origins, steps, correction)
         return checks.with_first_step_remarked(fit, census.counts, first.groups, census.transition, places)._recorded()
 
     def _children(self, targets: Sequence[Any]) -> pd.DataFrame:
-        return (
-            self._census.children.reindex(index=targets, columns=self.grades, fill_value=0.0)
-            if len(self.grades)
-            else None
-        )  # type: ignore[union-attr]
+        if absent := [group for group in targets if group not in self._by_grade().index]:
+            raise InputError(
+                f"The table of children lacks group {listing(map(repr, absent))}. Add its rows, with zeros if it has "
+                "none, "
+                'or pass by="group".'
+            )
+        return self._by_grade().loc[list(targets)]
 
     @staticmethod
     def moments(params: system.Params, data: system.SystemData) -> Array:
@@ -320,6 +326,7 @@ class Sorting(eqx.Module):
         last_grades: Any = None,
         *,
         wait: float = 0,
+        years: Mapping[Any, int] | None = None,
         change: float | None = None,
         payments_per_year: float = 12,
         level: float = 0.95,
@@ -329,13 +336,12 @@ class Sorting(eqx.Module):
         Args:
             first_grades: By default every third from the lowest. The default `last_grades` end those spans.
             wait: The years until the first grade begins.
+            years: How long each grade lasts, in order. It is needed unless they are consecutive numbers.
             change: The rise in quality. The default is one standard deviation.
         """
-        grades = list(self.grades)
-        firsts = grades[: max(len(grades) - 2, 1) : 3] if first_grades is None else np.ravel(first_grades).tolist()
-        lasts = [*grades[2:-2:3], grades[-1]] if last_grades is None else np.ravel(last_grades).tolist()
+        lengths = policy.lengths(self._by_grade(), years)
         yearly = payments_per_year * (self._amenity("quality").std(ddof=1) if change is None else change)
-        spans = policy.discounted_spans(self.grades, firsts, lasts, wait, self._census.discount)
+        spans = policy.discounted_spans(self.grades, lengths, first_grades, last_grades, wait, self._census.discount)
         return policy.as_table(
             fit, self.grades, {key: yearly * row for key, row in spans.items()}, ["from", "until"], level
         )

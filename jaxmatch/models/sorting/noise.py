@@ -50,7 +50,9 @@ def _of_group(method: str, x: Array, shared: Array, cells: Cells) -> Noise:
     def response(move: Array) -> tuple[Array, Array]:
         """Of each x and each neighbourhood's terms, to its own count of one kind."""
         own, terms = jax.jvp(
-            lambda counts: equations(method, x, shared, Cells(*counts, cells.origin)), (cells[:2],), (tuple(move),)
+            lambda counts: equations(method, x, shared, Cells(counts[0], counts[1], cells.origin)),
+            (cells[:2],),
+            (tuple(move),),
         )[1]
         return -own / slopes.own_in_x, terms - slopes.terms_in_x * (own / slopes.own_in_x)[:, None]
 

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jaxmatch.errors import InputError, listing
+from jaxmatch.errors import InputError, check_count, listing
 from jaxmatch.inference.estimates import Estimates
 from jaxmatch.inference.layout import take_apart
 from jaxmatch.inference.linearization import Linear
@@ -34,7 +34,8 @@ def as_table(
 
 
 def _positions(grades: pd.Index, chosen: Any) -> np.ndarray:
-    found = grades.get_indexer(list(chosen))
+    chosen = [chosen] if np.isscalar(chosen) else list(chosen)
+    found = grades.get_indexer(chosen)
     if not len(found) or found.min() < 0:
         raise InputError(f"The grades are {listing(grades, 15)}, not {listing(chosen, 15) or 'none'}.")
     return found
@@ -46,15 +47,35 @@ def band_means(grades: pd.Index, bands: Mapping[str, Any] | None) -> dict[Any, n
     return {name: np.eye(len(grades))[_positions(grades, own)].mean(axis=0) for name, own in bands.items()}
 
 
-def discounted_spans(grades: pd.Index, firsts: Any, lasts: Any, wait: float, discount: float) -> dict[Any, np.ndarray]:
-    """The discount on each grade's year, for a child who starts in `wait` years."""
-    if grades.dtype.kind in "iuf" and np.any(np.diff(grades) != 1):
-        raise InputError(f"Present values need a grade for each year, but the grades are {listing(grades, 15)}.")
-    year = np.arange(len(grades))
-    pairs = [(a, b) for a in _positions(grades, firsts) for b in _positions(grades, lasts) if a <= b]
+def lengths(children: pd.DataFrame, years: Mapping[Any, int] | None) -> pd.Series:
+    """The years spent in each grade, in the order in which a child meets them."""
+    grades = children.columns
+    if years is None:
+        is_pooled = children.to_numpy().max() > 1.2  # more than twins can explain
+        if grades.dtype.kind not in "iuf" or np.any(np.diff(grades) != 1) or is_pooled:
+            raise InputError(
+                f"The grades ({listing(grades, 15)}) may not be one year each, in order. Say what they are, as in "
+                'years={"elementary": 6, "middle": 3, "high": 4}.'
+            )
+        return pd.Series(1, grades)
+    _positions(grades, years)
+    for count in years.values():
+        check_count("Each of years", count)
+    return pd.Series(dict(years))
+
+
+def discounted_spans(
+    grades: pd.Index, years: pd.Series, firsts: Any, lasts: Any, wait: float, discount: float
+) -> dict[Any, np.ndarray]:
+    """The discounted years in each grade, for a child who starts in `wait` years."""
+    order, every = list(years.index), 3 if years.max() == 1 and len(years) > 3 else 1
+    firsts = order[: len(order) - every + 1 : every] if firsts is None else firsts
+    lasts = [*order[every - 1 : -every : every], order[-1]] if lasts is None else lasts
+    pairs = [(a, b) for a in _positions(years.index, firsts) for b in _positions(years.index, lasts) if a <= b]
     if not (pairs and wait >= 0):
         raise InputError("Some last grade must be at or after a first grade, and wait must be zero or more.")
-    return {
-        (grades[a], grades[b]): discount ** np.maximum(wait + year - a, 0) * ((a <= year) & (year <= b))
-        for a, b in pairs
-    }
+    found = {}
+    for a, b in pairs:
+        passed = np.repeat(_positions(grades, order[a : b + 1]), years.iloc[a : b + 1])
+        found[order[a], order[b]] = np.bincount(passed, discount ** (wait + np.arange(len(passed))), len(grades))
+    return found

@@ -83,7 +83,7 @@ class Amenities:
 
 def arrays(utilities: pd.DataFrame, roles: Roles, amenities: Amenities, children: pd.DataFrame | None) -> SystemData:
     found: list[Any] = [*(utilities[groups].to_numpy(float) for groups in roles), amenities.quality, amenities.price]
-    return SystemData(*found, amenities.controls.matrix, None if children is None else children.to_numpy(float))  # type: ignore[call-arg, arg-type]
+    return SystemData(*found, amenities.controls.matrix, None if children is None else children.to_numpy(float))  # type: ignore[call-arg]
 
 
 def _start(data: SystemData, roles: Roles, controls: Sequence[str], grades: pd.Index | None) -> dict[str, Any]:
@@ -215,7 +215,7 @@ def proxy_iv(
         A fit whose `params` has `"quality"` and `"price"` by target, `"proxy"` and `"controls"`. It has `j_test`,
         `first_stage` and `r_squared`.
     """
-    table = as_table(table)
+    table = as_table(table, targets, proxies, instruments, quality, price, controls, cluster)
     roles = Roles.of(targets, proxies, instruments, list(table.columns))
     groups = [group for role in roles for group in role]
     complete_rows(table, groups, "raise", "Fill it in, or remove that neighbourhood.")

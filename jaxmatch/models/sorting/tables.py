@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 
 from jaxmatch.errors import InputError, check_choice, listing, warn
-from jaxmatch.frames.checks import complete_rows, has_column, numbers, refuse_rows
+from jaxmatch.frames.checks import complete_rows, has_column, numbers, positions, refuse_rows
 
 
 def _codes(column: pd.Series) -> tuple[np.ndarray, pd.Index]:
@@ -25,16 +25,6 @@ def _amounts(table: pd.DataFrame, column: str) -> np.ndarray:
     values = numbers(table, column)
     refuse_rows(table, values < 0, f"Column {column!r} is negative", "Correct it.")
     return values
-
-
-def positions(table: pd.DataFrame, column: str, labels: pd.Index, name: str, other: str) -> np.ndarray:
-    """Of a column's labels among another table's."""
-    found = labels.get_indexer(table[column])
-    if (found < 0).any():
-        absent = listing(map(repr, pd.unique(table[column][found < 0]).tolist()))
-        remedy = "Add it there, or remove it here. Both must hold the labels as text, or both as numbers."
-        refuse_rows(table, found < 0, f"{other} lacks the {column} {absent}, which {name} has", remedy)
-    return found
 
 
 @dataclass(frozen=True, eq=False)
@@ -66,9 +56,9 @@ class Counts:
         origin = (
             "origin" if origin is None and has_column(table, "origin") else None if origin == "stationary" else origin
         )
-        weights = "count" if weights is None and is_long and has_column(table, "count") else weights
+        count = "count" if is_long and weights != "count" and has_column(table, "count") else None
         needed = [columns[key] for key in ("group", "neighborhood", *(["moved"] if is_long else ["stayers", "movers"]))]
-        kept = complete_rows(table, [*needed, *filter(None, (origin, weights))], missing)
+        kept = complete_rows(table, [*needed, *filter(None, (origin, weights, count))], missing)
         table, (group, groups) = table[kept], _codes(table[columns["group"]][kept])
         places = _codes(table[columns["neighborhood"]])[1] if places is None else places
         place = positions(table, columns["neighborhood"], places, "households", "neighborhoods")
@@ -80,7 +70,7 @@ class Counts:
         if is_long:
             moved = table[columns["moved"]]
             refuse_rows(table, ~moved.isin([0, 1]), f"Column {columns['moved']!r} is not 0 or 1", "Recode it.")
-            amounts = np.stack([moved == 0, moved == 1]).astype(float)
+            amounts = np.stack([moved == 0, moved == 1]) * (1.0 if count is None else _amounts(table, count))
         else:
             refuse_rows(
                 table,
@@ -166,12 +156,17 @@ def transition(table: pd.DataFrame, columns: Mapping[str, Any], groups: pd.Index
 
 
 def children_by_grade(table: pd.DataFrame, columns: Mapping[str, Any], groups: pd.Index) -> pd.DataFrame:
-    """The mean number per family, for the groups that have any."""
+    """The mean number per family, for the groups listed: in numerical order, or else those in fewest grades first."""
     keys = [columns["group"], columns["grade"]]
     complete_rows(table, [*keys, columns["children"]], "raise", "Fill it in.")
     refuse_rows(table, table.duplicated(keys, keep=False), "A group and grade repeat", "Add their children together.")
     (grade, grades), amounts = _codes(table[keys[1]]), _amounts(table, columns["children"])
     refuse_rows(table, amounts > 10, f"Column {columns['children']!r} is above 10", "Give the mean number per family.")
     found = np.zeros((len(groups), len(grades)))
-    found[positions(table, keys[0], groups, "children", "households"), grade] = amounts
-    return pd.DataFrame(found, groups, grades)[found.any(axis=1)]
+    found[own := positions(table, keys[0], groups, "children", "households"), grade] = amounts
+    listed = np.unique(own)
+    if groups.dtype.kind not in "iuf":  # so that the first target does not depend on the order of any table's rows
+        listed = np.array(
+            sorted(listed, key=lambda c: (not found[c].any(), np.count_nonzero(found[c]), str(groups[c])))
+        )
+    return pd.DataFrame(found, groups, grades).iloc[listed]

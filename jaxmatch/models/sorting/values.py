@@ -222,10 +222,8 @@ def fit_values(stayers: ArrayLike, movers: ArrayLike, origin: ArrayLike | None =
             moving cost maximises the likelihood.
     """
     check_choice("method", method, METHODS)
-    cells = jax.tree.map(
-        lambda x: jnp.asarray(x, dtype=float),
-        Cells(*(x if x is None or not is_known(x) else np.asarray(x) for x in (stayers, movers, origin))),
-    )  # type: ignore[arg-type]
+    given: list[Any] = [x if x is None or not is_known(x) else np.asarray(x, float) for x in (stayers, movers, origin)]
+    cells = jax.device_put(Cells(*given))
     if cells.stayers.ndim != 2 or len({x.shape for x in jax.tree.leaves(cells)}) > 1:
         raise InputError("stayers, movers and any origin must each have shape (groups, neighbourhoods).")
     if is_known(cells):

@@ -128,7 +128,12 @@ def test_households_counts_and_weights_agree():
     empty = (wide["stayers"] + wide["movers"] == 0).groupby(wide["group"]).sum()
     assert empty.any() and expected.groups["empty_cells"].tolist() == empty.tolist()
     assert (expected.groups["households"] == 15).all()
-    for table, options in [(long, {}), (rows, {}), (rows, {"weights": "weight", "weight_kind": "sampling"})]:
+    for table, options in [
+        (long, {}),
+        (long.assign(w=3.5), {"weights": "w", "weight_kind": "sampling"}),
+        (rows, {}),
+        (rows, {"weights": "weight", "weight_kind": "sampling"}),
+    ]:
         found = sorting.Sorting(table, method="inversion", **options).valuation()
         pd.testing.assert_frame_equal(found.groups, expected.groups)
         pd.testing.assert_frame_equal(found.value, expected.value)

@@ -151,12 +151,31 @@ def test_shared_error_is_what_resampling_adds_to_each_cells_own():
         ({"proxies": ("34",), "instruments": (36,)}, "proxies has '34', but the groups are"),
         ({"targets": range(6, 18)}, "do not identify grade 12"),
         ({"targets": (6,), "proxies": (9,), "instruments": (36,)}, "Group 9 has children in school"),
+        ({"targets": range(5, 19)}, "children lacks group 5"),
         ({"controls": "0 + income"}, "intercept"),
     ],
 )
 def test_bad_roles(model, roles, message):
     with pytest.raises(jm.InputError, match=message):
         model.fit(**roles)
+
+
+def test_text_labels_in_any_order_give_the_same_estimates(census, model, fit):
+    def relabelled(table):
+        named = {name: "g" + table[name].astype(str) for name in ("group", "next_group", "grade") if name in table}
+        return table.assign(**named).sample(frac=1, random_state=0)
+
+    other = sorting.Sorting(*map(relabelled, census[:4]))
+    again = other.fit(**{role: [f"g{group}" for group in groups] for role, groups in APART.items()})
+    with pytest.raises(jm.InputError, match="years="):
+        other.present_value(again)
+    found = other.present_value(again, years={f"g{grade}": 1 for grade in range(13)})
+    np.testing.assert_allclose(found, model.present_value(fit), rtol=1e-6, atol=1e-30)
+
+
+def test_thin_cells_are_warned_of():
+    with pytest.warns(jm.JaxmatchWarning, match="movers in its median neighbourhood"):
+        sorting.Sorting(*sorting.simulate(0)[:4]).fit()
 
 
 def test_bad_tables(census):

@@ -1,0 +1,59 @@
+"""`jaxmatch duration`."""
+
+from __future__ import annotations
+
+from pathlib import Path
+from typing import Annotated
+
+import numpy as np
+from typer import Argument, Option
+
+from jaxmatch.cli import run as shared
+from jaxmatch.cli.run import FILE, Cluster, Example, Fixed, MaxSteps, Missing, Run
+from jaxmatch.frames.files import as_table
+
+
+def command(
+    run: Run,
+    spells: Annotated[Path, Argument(help=f"A row per spell: {FILE}")],
+    *,
+    formula: Annotated[str, shared.formula("The covariates.")] = "1",
+    hazard: Annotated[str, Option(help="burr, weibull, loglogistic or exponential.")] = "burr",
+    frailty: Annotated[bool, Option("--frailty", help="Add frailties, correlated across the risks.")] = False,
+    censored: Annotated[str, Option(help="The event of a spell that had not ended.")] = "0",
+    fixed: Fixed = None,
+    cluster: Cluster = None,
+    missing: Missing = "raise",
+    max_steps: MaxSteps = None,
+) -> None:
+    """Estimate competing risks, and the incidence of each.
+
+    The columns are time, event and any covariates. Roles for --column: time, event.
+
+    \b
+    Example:
+      jaxmatch duration spells.csv --formula "age + C(sex)" --hazard weibull --out results
+    """
+    from jaxmatch.models import duration
+
+    columns = run.columns("time", "event")
+    table = as_table(run.read(spells), columns, formula, cluster)
+    events = table.get(columns.get("event", "event"))
+    label = shared.number_or_name(censored) if events is not None and events.dtype.kind in "iuf" else censored
+    model = duration.CompetingRisks(
+        table, formula, hazard=hazard, frailty=frailty, censored=label, missing=missing, **columns
+    )
+    fit = model.fit(fixed=shared.settings("--fixed", fixed), cluster=cluster, max_steps=max_steps)
+    if run.report(fit):
+        times = [float(f"{x:.3g}") for x in np.quantile(model._spells.time, [0.25, 0.5, 0.75])]
+        run.table(
+            "incidence", model.predict(fit, sorted(set(times))), "Survival and incidence at the quartiles of time"
+        )
+        run.figure("incidence", lambda: duration.plot_incidence(model, fit))
+
+
+def example(seed: int) -> Example:
+    from jaxmatch.models import duration
+
+    spells, truth = duration.simulate(seed, params={"frailty_root": np.zeros((2, 2))})
+    return Example("2,358 spells with two risks.", {"spells": spells}, {"formula": duration.SIMULATED_FORMULA}, truth)

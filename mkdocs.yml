@@ -1,0 +1,57 @@
+site_name: jaxmatch
+use_directory_urls: false
+theme:
+  name: readthedocs
+  highlightjs: false
+validation:
+  anchors: warn
+  omitted_files: warn
+  unrecognized_links: warn
+plugins:
+  - search
+  - mkdocstrings:
+      handlers:
+        python:
+          options:
+            docstring_options:
+              warn_missing_types: false
+            filters: public
+            members_order: source
+            merge_init_into_class: true
+            separate_signature: true
+            show_bases: false
+            show_root_toc_entry: false
+            show_source: false
+nav:
+  - index.md
+  - commands.md
+  - Models:
+      - marriage.md
+      - demand.md
+      - dynamic.md
+      - duration.md
+      - placement.md
+      - ranking.md
+      - family.md
+      - sorting.md
+      - mechanisms.md
+  - Core:
+      - writing-a-model.md
+      - inference.md
+      - optimizers.md
+      - solvers.md
+      - files.md
+      - saved-fits.md
+  - performance.md
+  - architecture.md
+  - API reference:
+      - reference/core.md
+      - reference/mechanisms.md
+      - reference/marriage.md
+      - reference/demand.md
+      - reference/dynamic.md
+      - reference/duration.md
+      - reference/placement.md
+      - reference/ranking.md
+      - reference/family.md
+      - reference/sorting.md
