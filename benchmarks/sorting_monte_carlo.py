@@ -8,6 +8,7 @@ from __future__ import annotations
 import sys
 import warnings
 from collections import defaultdict
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -19,7 +20,7 @@ from jaxmatch.models import sorting
 APART = {"proxies": (2, 42, 48), "instruments": (0, 4, 31, 33, 35, 37, 39, 44, 46)}
 
 
-def appendix_design(replications: int, **design: float) -> dict[str, float]:
+def appendix_design(replications: int, **design: Any) -> dict[str, float]:
     rows = []
     for seed in range(replications):
         table, roles = sorting.simulate_utilities(seed, **design)
@@ -35,6 +36,7 @@ def appendix_design(replications: int, **design: float) -> dict[str, float]:
 
 def appendix() -> None:
     designs = [{"violation": violation, "proxies": proxies} for violation in (0, 2) for proxies in (1, 2, 3)]
+    designs += [{"violation": 2, "violation_by": "cell", "proxies": proxies} for proxies in (1, 2, 3)]
     designs += [{"proxy_quality": 1}, {"proxy_price": -2}]
     print(pd.DataFrame({str(design): appendix_design(1000, **design) for design in designs}).T.round(3), flush=True)
 

@@ -34,7 +34,8 @@ def plot_elasticities(model: RandomCoefficients, fit: Estimates, market: Any) ->
         grid[0, 0], cross, "Cross-price elasticities", rows=labels.rename("share of"), columns=labels.rename("price of")
     )
     plots.dots(grid[0, 1], own, np.arange(len(rows)))
-    plots.label_axis(grid[0, 1].yaxis, labels.rename(""))
+    plots.label_axis(grid[0, 1].yaxis, labels.rename("product"))
+    grid[0, 1].set_xlabel("percent change in share, for 1% more price")
     grid[0, 1].set_title("Own-price elasticities, with 95% intervals", fontsize="medium")
     return figure
 
@@ -45,6 +46,6 @@ def plot_merger(model: RandomCoefficients, fit: Estimates, firms: Any, market: A
     before = model._spec.products[model._spec.prices].to_numpy(float)[rows]
     changes = fit.derive(lambda params: 100 * (model.merger_prices(params, firms)[rows] / before - 1))
     figure = plots.intervals({"": changes.tidy(level).set_axis(range(len(rows)))}, list(range(len(rows))), level)
-    plots.label_axis(figure.axes[0].yaxis, labels.rename(""), most=len(rows))
+    plots.label_axis(figure.axes[0].yaxis, labels.rename("product"), most=len(rows))
     figure.axes[0].set_xlabel(f"percent change in price, and {level:.0%} interval")
     return figure

@@ -19,7 +19,7 @@ if TYPE_CHECKING:
 _MEDIAN_INCOMES = (9.168, 4.944)  # the paper's, in units of $2,500
 _PARENTS = {"Mother": 1, "Father": 0}
 _UNITS = dict.fromkeys(["father", "mother", "child"], "{}'s welfare (utility)")
-_UNITS |= {"quality": "final quality (levels)", "divorced": "share divorced by then"}
+_UNITS |= {"quality": "final quality (levels)", "divorced": "final share divorced"}
 
 
 def _solved(primitives: Primitives, incomes: Any, **options: Any) -> Equilibrium:
@@ -39,7 +39,7 @@ def _check_levels(option: str, levels: Any, most: int) -> None:
 def _rows_by_parent(titles: Sequence[str], label: str) -> tuple[Figure, Any]:
     figure, grid = plots.panels(2, len(titles), 3.6, 2.8)
     for row, parent in zip(grid, _PARENTS, strict=True):
-        row[0].set_ylabel("investment per year")
+        row[0].set_ylabel("investment (money a year)")
         for axes, title in zip(row, titles, strict=True):
             axes.sharey(row[0]) if axes is not row[0] else None
             axes.set(title=f"{parent}, {title}", xlabel=label)
@@ -67,7 +67,7 @@ def plot_investment(
     _check_levels("marriage_level", level, primitives.marriage_levels)
     options = {"divorce_cost": divorce_cost, "custody": custody, "smoothing": smoothing, "law": law}
     solved = [_solved(primitives, incomes, support=support, **options) for support in supports]
-    figure, grid = _rows_by_parent([f"support {support:g}" for support in supports], "child's quality")
+    figure, grid = _rows_by_parent([f"support {support:g}" for support in supports], "child's quality (level)")
     quality = np.arange(1, primitives.quality_levels)
     for row, parent in zip(grid, _PARENTS.values(), strict=True):
         for axes, eq in zip(row, solved, strict=True):

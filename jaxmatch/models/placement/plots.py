@@ -44,6 +44,7 @@ def plot_partial_effects(effects: pd.DataFrame, outcomes: Sequence[str] | None =
         axes.axvline(0, color="0.6", linewidth=0.8, zorder=0)
         axes.set_yticks(range(len(changes)), [plots.literal(change) * (position % 3 == 0) for change in changes])
         axes.invert_yaxis()
+        axes.set_xlabel(f"change in {'mean' if 'log' in name else 'probability'}, with interval")
     return figure
 
 

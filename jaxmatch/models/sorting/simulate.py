@@ -165,6 +165,7 @@ def simulate_utilities(
     neighborhoods: int = 345,
     proxies: int = 1,
     violation: float = 0.0,
+    violation_by: str = "group",
     proxy_quality: float = 0.0,
     proxy_price: float = -1.0,
     proxy_amenity: float = 10.0,
@@ -175,13 +176,16 @@ def simulate_utilities(
     The table has the unobserved `amenity` too. There are three more instruments than proxies.
 
     Args:
-        violation: Of Assumption 1: the largest weight on a second unobservable, which no amenity absorbs.
+        violation: Of Assumption 1: the largest weight on a second unobservable. Weights are uniform.
+        violation_by: Whether there is a weight for each `"group"`, or as the paper prints it for each `"cell"`. Only
+            the first gives its finding that more proxies lower the bias.
         proxy_quality: The proxies' coefficient, which Assumption 2 says is zero. Likewise `proxy_price`, at -1.
         proxy_amenity: The first proxy's coefficient on the amenity.
         amenity_spread: How much that coefficient rises across the proxies, and across the instruments.
     """
     check_count("neighborhoods", neighborhoods, 10)
     check_count("proxies", proxies)
+    check_choice("violation_by", violation_by, ("group", "cell"))
     rng = np.random.default_rng(seed)
     *amenities, second = 1 + np.sqrt(0.5) * (rng.normal(size=neighborhoods) + rng.normal(size=(4, neighborhoods)))
     tastes = {"target": (1.0, -1.0, 1.0)}
@@ -192,9 +196,8 @@ def simulate_utilities(
     steps = np.arange(proxies + 3) / (proxies + 3)
     tastes |= {f"instrument {i + 1}": (1 + step, 1 + step, 1 + amenity_spread * step) for i, step in enumerate(steps)}
     shape = len(tastes), neighborhoods
-    utilities = (
-        np.array(list(tastes.values())) @ amenities + violation * rng.random(shape) * second + rng.normal(size=shape)
-    )
+    weights = rng.random(shape)[:, : 1 if violation_by == "group" else None]
+    utilities = np.array(list(tastes.values())) @ amenities + violation * weights * second + rng.normal(size=shape)
     table = pd.DataFrame(np.vstack([amenities, utilities]).T, columns=["quality", "rent", "amenity", *tastes])
     names = list(tastes)
     return table, {"targets": names[:1], "proxies": names[1 : 1 + proxies], "instruments": names[1 + proxies :]}
