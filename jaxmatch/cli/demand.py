@@ -55,7 +55,7 @@ def command(
     if not run.report(fit):
         return
     measures = {"own_elasticity": model.own_elasticities}
-    if "firm" in columns or "firm_ids" in as_table(table):
+    if "firm" in columns or "firm_ids" in as_table(table, "firm_ids"):
         measures["markup"] = model.markups  # type: ignore[assignment]
     means = fit.derive(lambda params: {name: measure(params).mean() for name, measure in measures.items()})
     run.table("means", means.tidy().drop(columns=["z", "p_value"]), "Means over products")

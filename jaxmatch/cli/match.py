@@ -11,12 +11,17 @@ from typer import Argument, Option
 
 from jaxmatch import mechanisms
 from jaxmatch.cli.run import FILE, Example, Run
-from jaxmatch.errors import InputError, check_choice
+from jaxmatch.errors import InputError, check_choice, suggestion, warn
 from jaxmatch.frames.checks import complete_rows, numbers, positions, refuse_rows, require_columns
 from jaxmatch.frames.files import as_table
 
 _ONE_SEAT = ("deferred_acceptance", "top_trading_cycles")
 _LARGEST = 10**9  # families times institutions
+
+
+def _seats(places: pd.DataFrame, name: str) -> np.ndarray:
+    is_unlimited = (places[name] == np.inf).to_numpy()
+    return np.where(is_unlimited, np.inf, numbers(places.assign(**{name: places[name].mask(is_unlimited, 0)}), name))
 
 
 def command(
@@ -33,6 +38,7 @@ def command(
     The preferences have family, institution, rank (1 is best; empty if not listed) and optionally priority, where
     higher is better and a pair without a row is lowest. The capacities have institution and capacity. Those are the
     roles for --column. With --dimensions, those columns hold what each family needs and each institution has.
+    A family's choice is its institution's place in its list, or 0.
 
     \b
     Example:
@@ -47,13 +53,17 @@ def command(
         raise InputError(f"{mechanism} gives each family one seat. With --dimensions, use kda, tkda or kttc.")
     lists, places = (as_table(run.read(path), renamed, needs) for path in (preferences, capacities))
     has_priority = priority in lists or "priority" in renamed
-    require_columns(lists, [rank])
+    others = [name for name in lists.columns if name not in (family, institution, rank, *needs)]
+    require_columns(lists, [rank, *[priority] * (has_priority or bool(suggestion(priority, others)))])
+    if needs and capacity in places and capacity not in needs:
+        raise InputError(f"With --dimensions, column {capacity!r} would be ignored. Remove it, or make it a dimension.")
     complete_rows(lists, [family, institution, *needs, *[priority] * has_priority], "raise", "Fill it in.")
     complete_rows(places, [institution, *(needs or [capacity])], "raise", "Fill it in.")
     refuse_rows(places, places.duplicated(institution, keep=False), "An institution repeats", "Keep one row.")
     refuse_rows(
         lists, lists.duplicated([family, institution], keep=False), "A family and institution repeat", "Keep one row."
     )
+    lists, places = (table.astype({institution: str}) for table in (lists, places))
     institutions, (who, families) = pd.Index(places[institution]), pd.factorize(lists[family])
     where, listed = (
         positions(lists, institution, institutions, "that of preferences", "capacities"),
@@ -77,8 +87,10 @@ def command(
     rows = np.column_stack([numbers(lists, name) for name in needs] or [np.ones(len(lists))])
     sizes = rows[np.unique(who, return_index=True)[1]]
     refuse_rows(lists, (rows != sizes[who]).any(axis=1), "A family's needs differ between its rows", "Make them equal.")
-    seats = np.column_stack([numbers(places, name) for name in needs or [capacity]])
+    seats = np.column_stack([_seats(places, name) for name in needs or [capacity]])
     refuse_rows(places, (seats < 0).any(axis=1), "A capacity is negative", "Correct it.")
+    if not has_priority:
+        warn(f"There is no column {priority!r}, so all families have equal priority.")
     lottery = None if seed is None else mechanisms.lottery(len(families), seed=seed)
     arguments = (seats[:, 0],) if mechanism in _ONE_SEAT else (sizes, seats)
     try:
@@ -87,7 +99,7 @@ def command(
         if "tie_breaker" not in str(error):
             raise
         raise InputError(
-            "Some families have equal priority at an institution. Pass --seed to draw a lottery."
+            "Some families have equal priority at an institution, or no row for it. Pass --seed to draw a lottery."
         ) from None
 
     ranks = mechanisms.ranks(match, wanted)

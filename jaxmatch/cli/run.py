@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import inspect
 import io
+import re
 import shlex
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass, field
@@ -62,7 +63,7 @@ def _make_folder(folder: Path, overwrite: bool) -> None:
 
 def _as_text(label: Any) -> Any:
     """A spreadsheet would run a label that starts like a formula."""
-    return f"'{label}" if isinstance(label, str) and label.startswith(("=", "+", "@")) else label
+    return f"'{label}" if isinstance(label, str) and re.match(r"[=@]|\+.*[(|]", label) else label
 
 
 @dataclass

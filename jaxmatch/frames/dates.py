@@ -33,6 +33,12 @@ def _order(column: pd.Series) -> tuple[str | None, str]:
     parts = [(x, int(found[1]), int(found[3])) for x in _texts(column) if (found := _YEAR_LAST.fullmatch(x))]
     proved = [order for order, at in zip(ORDERS, (1, 2), strict=True) if any(part[at] > 12 for part in parts)]  # type: ignore[operator]
     doubtful = next((text for text, first, second in parts if first != second), None)
+    if short := next((x for x in _texts(column) if re.fullmatch(rf"\d\d-\d\d-\d\d{_TIME}", x)), None):
+        return (
+            None,
+            f"Column {column.name!r} has {short!r}, whose year may be first. Write years in full. Or if it is last: "
+            f"{_REMEDY}",
+        )
     if len(proved) == 1 or doubtful is None:
         return (*proved, ORDERS[0])[0], ""
     if proved:
@@ -47,7 +53,7 @@ def doubt(column: pd.Series) -> str:
 
 
 def as_dates(column: pd.Series, order: str | None = None) -> pd.Series:
-    """A column as dates. A year of two digits is from 1969 to 2068."""
+    """A column as dates. A year of two digits is from 1969 to 2068, and a time is local, whatever its zone."""
     if column.dtype.kind == "M":
         return column
     order, reason = (order, "") if order else _order(column)
@@ -62,8 +68,9 @@ def as_dates(column: pd.Series, order: str | None = None) -> pd.Series:
             if int(month) > 12:  # which pandas would take for the day
                 return pd.NaT
         elif not _OTHERS.fullmatch(text):
-            return pd.to_datetime(text, format="ISO8601", errors="coerce")
-        return pd.to_datetime(text, format="mixed", errors="coerce")
+            return pd.to_datetime(text, format="ISO8601", errors="coerce").tz_localize(None)
+        date = pd.to_datetime(text, format="mixed", errors="coerce")
+        return date - pd.DateOffset(years=100) if date.year > 2068 and str(date.year) not in text else date
 
     dates = pd.to_datetime(column.map({x: read(str(x).strip()) for x in column.dropna().unique()}).astype(object))
     problem = f"Column {column.name!r} holds something that is not a date, or has its day and month the other way,"

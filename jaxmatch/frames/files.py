@@ -9,6 +9,7 @@ import os
 import re
 import struct
 from collections import Counter
+from collections.abc import Iterable
 from pathlib import Path
 from typing import Any
 from zipfile import BadZipFile, ZipFile
@@ -101,10 +102,12 @@ def _read(path: Path, encoding: str | None, decimal: str | None, sheet: str | No
             cells = (
                 pd.read_excel(book, sheet or 0, header=None, dtype=object, keep_default_na=False).to_numpy().tolist()
             )
-        return _table([(line, list(map(_cell, row))) for line, row in enumerate(cells, 1)], path, decimal, ".")
+        return _table(
+            [(line, [_cell(value, decimal) for value in row]) for line, row in enumerate(cells, 1)], path, decimal, "."
+        )
     _check_size(path, path.stat().st_size, _LARGEST_TEXT)
-    delimiter, rows = _split(_decode(path, encoding))
-    return _table(rows, path, decimal, None if delimiter == ";" else ".")
+    delimiter, rows = _split(_decode(path, encoding), path)
+    return _table(rows, path, decimal, None if delimiter == ";" else ".", is_sure=delimiter == ",")
 
 
 def _check_size(path: Path, size: int, largest: int) -> None:
@@ -116,9 +119,11 @@ def _check_size(path: Path, size: int, largest: int) -> None:
         )
 
 
-def _cell(value: Any) -> str:
-    """A workbook's own fractions get a zero added, where `1.234` could be taken for thousands."""
-    return f"{value}0" if isinstance(value, float) and re.fullmatch(r"-?\d+\.\d{3}", str(value)) else str(value)
+def _cell(value: Any, decimal: str | None) -> str:
+    """A workbook's own fractions get the mark in use, and a zero more where `1.234` could be taken for thousands."""
+    if not isinstance(value, float):
+        return str(value)
+    return re.sub(r"(\.\d{3})$", r"\g<1>0", str(value)).replace(".", decimal or ".")
 
 
 def _tidied(table: pd.DataFrame) -> pd.DataFrame:
@@ -127,7 +132,14 @@ def _tidied(table: pd.DataFrame) -> pd.DataFrame:
     names = [name.strip() if isinstance(name, str) else name for name in table.columns]
     table = table.set_axis(names, axis=1) if len(set(names)) == len(names) else table
     for name in (name for name in table.columns if pd.api.types.is_string_dtype(table[name].dropna())):
-        if not isinstance(table[name].dtype, pd.CategoricalDtype) and table[name].notna().any():
+        if isinstance(table[name].dtype, pd.CategoricalDtype):
+            labels = table[name].cat.categories.str.strip()
+            table[name] = pd.Categorical(
+                table[name].str.strip().mask(lambda text: text == ""),
+                labels[labels != ""].unique(),
+                table[name].cat.ordered,
+            )
+        elif table[name].notna().any():
             table[name] = table[name].str.strip().mask(lambda text: text == "")
     return table
 
@@ -138,7 +150,13 @@ def as_table(table: Any, *mentions: Any) -> pd.DataFrame:
         table = read_table(table)
     if not isinstance(table, pd.DataFrame):
         raise InputError(f"The table must be a pandas DataFrame or the path of a file, not a {type(table).__name__}.")
-    return with_other_spellings(table, mentions)
+    return with_other_spellings(table, mentions) if mentions else table
+
+
+def as_tables(tables: Iterable[Any], *mentions: Any) -> list[pd.DataFrame]:
+    """Likewise, for several whose columns are used together."""
+    found = [as_table(table) for table in tables]
+    return [with_other_spellings(table, mentions, {name for other in found for name in other}) for table in found]
 
 
 def _decode(path: Path, encoding: str | None) -> str:
@@ -170,7 +188,7 @@ def _decode(path: Path, encoding: str | None) -> str:
     return text.lstrip("\ufeff").rstrip("\x1a")
 
 
-def _split(text: str) -> tuple[str, list[Row]]:
+def _split(text: str, path: Path) -> tuple[str, list[Row]]:
     """Choose the delimiter that gives the most lines one width, and split with it."""
 
     def rows(source: str, delimiter: str) -> list[Row]:
@@ -181,11 +199,19 @@ def _split(text: str) -> tuple[str, list[Row]]:
         widths = Counter(len(cells) for _, cells in rows(text[:100_000], delimiter) if len(cells) > 1)
         return max(((count, width) for width, count in widths.items()), default=(0, 0))
 
-    delimiter = max(",\t;|", key=regularity)
-    return delimiter, rows(text, delimiter)
+    delimiter = max("\t;|,", key=regularity)
+    found = rows(text, delimiter)
+    for line, cells in found if len(found) < text.count("\n") or "\r" in text else ():
+        for lines in (cell.splitlines() for cell in cells if "\n" in cell or "\r" in cell):
+            if len(cells) > 1 and any(later.count(delimiter) == len(cells) - 1 for later in lines[1:]):
+                warn(
+                    f"In {path}, one cell runs from line {line - len(lines) + 1} to {line}, and seems to hold whole "
+                    "rows. Check for a stray quote there."
+                )
+    return delimiter, found
 
 
-def _table(rows: list[Row], path: Path, decimal: str | None, usual: str | None) -> pd.DataFrame:
+def _table(rows: list[Row], path: Path, decimal: str | None, usual: str | None, is_sure: bool = True) -> pd.DataFrame:
     rows = [(line, [cell.strip() for cell in cells]) for line, cells in rows]
     rows = [(line, cells) for line, cells in rows if any(cells)]
     filled = [sum(map(bool, cells)) for _, cells in rows[:50]]
@@ -207,7 +233,7 @@ def _table(rows: list[Row], path: Path, decimal: str | None, usual: str | None) 
         if name or (column != "").any():
             texts[name or f"column {position + 1}"] = column.mask(column.isin(_MISSING))
     readings = {name: {mark: _as_numbers(column, mark) for mark in ".,"} for name, column in texts.items()}
-    decimal = decimal or _decimal_mark(texts, readings, path, usual)
+    decimal = decimal or _decimal_mark(texts, readings, path, usual, is_sure)
     for name in (name for name, by in readings.items() if by[decimal] is None):
         warn_of_lookalikes(texts[name].rename(name))
     return pd.DataFrame(
@@ -230,7 +256,9 @@ def _as_numbers(column: pd.Series, decimal: str) -> pd.Series | None:
     return values.astype(np.int64) if is_whole and values.abs().max() < 2**53 else values
 
 
-def _decimal_mark(texts: dict[str, pd.Series], readings: dict[str, dict], path: Path, usual: str | None) -> str:
+def _decimal_mark(
+    texts: dict[str, pd.Series], readings: dict[str, dict], path: Path, usual: str | None, is_sure: bool
+) -> str:
     """The mark that the file's numbers prove. Failing proof, only `1.234` is taken at face value, where usual."""
     proved = {
         mark: name
@@ -255,4 +283,11 @@ def _decimal_mark(texts: dict[str, pd.Series], readings: dict[str, dict], path: 
                     f"In {path}, column {name!r} has {texts[name][open_to_doubt].iloc[0]!r} in "
                     f"{name_rows(texts[name].index, open_to_doubt)}: its mark may mean thousands or decimals. {remedy}"
                 )
+    for name in () if is_sure or proved else (name for name, by in readings.items() if by["."] is not None):
+        if (dotted := texts[name].astype(str).str.contains(r"\d\.\d", na=False)).any():
+            warn(
+                f"In {path}, column {name!r} has {texts[name][dotted].iloc[0]!r}, read as a decimal. It may mean "
+                f"thousands. {remedy}"
+            )
+            break
     return "," if proved else "."

@@ -4,13 +4,13 @@ from __future__ import annotations
 
 import re
 from collections import defaultdict
-from collections.abc import Iterator, Mapping
+from collections.abc import Collection, Iterator, Mapping
 from dataclasses import is_dataclass
 from typing import Any
 
 import pandas as pd
 
-_NAME = re.compile(r"`([^`]+)`|(?<![\w.])([^\W\d]\w*)(?![\w(])")  # in a formula, but not a function's
+_NAME = re.compile(r"`([^`]+)`|(?<![\w.])([^\W\d]\w*)(?![\w(.])")  # in a formula, but not a function's
 
 
 def _plain(name: str) -> str:
@@ -30,19 +30,20 @@ def _names(mention: Any) -> Iterator[str]:
             yield from _names(part)
 
 
-def with_other_spellings(table: pd.DataFrame, mentions: Any) -> pd.DataFrame:
-    """The table with each column also under its lower-case name, and under any spelling of it in the `mentions`.
+def with_other_spellings(table: pd.DataFrame, mentions: Any, taken: Collection[Any] = ()) -> pd.DataFrame:
+    """The table with columns also under the spelling that the `mentions` use, or if they use none, in lower case.
 
-    Those are options and formulas. A name that fits several columns is not added, so nothing is guessed.
+    Those are options and formulas. Nothing is added for a name that fits several columns, or is `taken` by another
+    table; nor for a column that is spelt in two ways, since a model would take it for two columns.
     """
-    by_plain = defaultdict(list)
-    for name in table.columns:
-        if isinstance(name, str):
-            by_plain[_plain(name)].append(name)
-    sources = {name: by_plain.get(_plain(name), []) for name in (*by_plain, *_names(mentions))}
-    added = {name: table[own[0]] for name, own in sources.items() if len(own) == 1 and name not in table.columns}
-    return (
-        pd.concat([table, pd.DataFrame({name: x.array for name, x in added.items()}, table.index)], axis=1)
-        if added
-        else table
-    )
+    columns, spellings = defaultdict(list), defaultdict(set)
+    for name in (name for name in table.columns if isinstance(name, str)):
+        columns[_plain(name)].append(name)
+    for name in _names(mentions):
+        spellings[_plain(name)].add(name)
+    added = {}
+    for plain, (column, *rivals) in columns.items():
+        name, *others = spellings[plain] or [plain]
+        if not (rivals or others or name == column or name in taken or name == "np"):
+            added[name] = table[column].array
+    return pd.concat([table, pd.DataFrame(added, table.index)], axis=1) if added else table

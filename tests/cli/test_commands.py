@@ -125,6 +125,8 @@ def test_match(run, tmp_path):
     lists.write_text("family,school,rank\n01,A,1\n02,A,1\n")
     status, _, err = run("match", lists, places, "--column", "institution=school")
     assert status == 2 and "--seed" in err
+    lists.write_text("family,school,rank,priorities\n01,A,1,1\n02,A,1,9\n")
+    assert "mean 'priorities'" in run("match", lists, places, "--column", "institution=school", "--seed", 0)[2]
     lists.write_text("family,school,rank\n01,A,1\n02,C,1\n")
     assert "lacks the school 'C'" in run("match", lists, places, "--column", "institution=school")[2]
 

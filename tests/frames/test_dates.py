@@ -42,3 +42,10 @@ def test_dates_that_contradict(tmp_path):
     (path := tmp_path / "t.csv").write_text("id,day\n1,25/12/2011\n")
     with pytest.raises(jm.InputError, match="the other way, in line 2"):
         jm.read_table(path, dates="month_first")
+
+
+def test_short_years_and_time_zones():
+    with pytest.raises(jm.InputError, match="year may be first"):
+        as_dates(pd.Series(["15-04-03", "15-04-11"]))
+    found = as_dates(pd.Series(["3-Apr-70", "2011-03-26T23:30+01:00", "2011-03-27T23:30+02:00"]))
+    assert found.dt.strftime("%Y %d").tolist() == ["1970 03", "2011 26", "2011 27"]

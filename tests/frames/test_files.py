@@ -95,3 +95,22 @@ def test_unreadable_files(tmp_path):
         (tmp_path / f"t.{suffix}").write_text("not that")
         with pytest.raises(jm.InputError, match="cannot be read"):
             jm.read_table(tmp_path / f"t.{suffix}")
+
+
+def test_doubts_that_are_warned_of(tmp_path):
+    with pytest.warns(jm.JaxmatchWarning, match="line 2 to 4.*stray quote"):
+        read(tmp_path, 'id,x,note\n1,2,"5 inch\n2,3,b\n3,4,c')
+    with pytest.warns(jm.JaxmatchWarning, match="'1.234', read as a decimal.*decimal="):
+        read(tmp_path, "a\tb\nx\t1.234\ny\t987\n")
+    assert read(tmp_path, "Preis, EUR;Menge\n1,5;2\n3,5;4\n").to_dict("list") == {
+        "Preis, EUR": [1.5, 3.5],
+        "Menge": [2, 4],
+    }
+
+
+def test_typed_formats_keep_their_numbers_and_lose_their_padding(tmp_path):
+    table = pd.DataFrame({"x": [1.5, 1.234, 2.0], "kind": pd.Categorical([" a", "a ", ""])})
+    table.to_excel(tmp_path / "t.xlsx", index=False)
+    table.to_parquet(tmp_path / "t.parquet")
+    for found in (jm.read_table(tmp_path / "t.xlsx", decimal=","), jm.read_table(tmp_path / "t.parquet")):
+        assert found["x"].tolist() == [1.5, 1.234, 2] and found["kind"].dropna().tolist() == ["a", "a"]

@@ -6,7 +6,7 @@ import pandas as pd
 import pytest
 
 import jaxmatch as jm
-from jaxmatch.models import marriage, placement
+from jaxmatch.models import demand, marriage, placement
 
 
 def save(table, path, *, sep=",", decimal=".", thousands="", missing="", dates="%Y-%m-%d", header=str, pad="", **form):
@@ -135,3 +135,15 @@ def test_limits_are_met_at_once(tmp_path):
         jm.read_table(tmp_path / "huge.csv")
     with pytest.raises(jm.InputError, match=r"about 9,000,001 columns, most of them for C\(a\):C\(b\)"):
         jm.design("C(a):C(b)", pd.DataFrame({"a": range(3000), "b": range(3000)}))
+
+
+def test_a_column_spelt_in_two_ways_is_not_taken_for_two():
+    products = demand.simulate(0, markets=5)[0].rename(columns={"prices": "Prices"}).assign(NP=1)
+    with pytest.raises(jm.InputError, match="prices"):
+        demand.RandomCoefficients(products, linear="1 + prices + Prices:size")
+    assert "Instrumented: prices" in str(demand.RandomCoefficients(products, linear="1 + prices + np.exp(size)").fit())
+
+
+def test_a_name_in_one_table_is_not_made_up_in_another(county):
+    children, homes, pairs = county[0]
+    assert placement.Placement(children, homes.assign(Age=40), pairs, "age").names == ("Intercept", "age")

@@ -10,6 +10,7 @@ import pandas as pd
 from jax import Array
 
 from jaxmatch.frames.files import as_table
+from jaxmatch.frames.headers import with_other_spellings
 from jaxmatch.inference.checkpoints import PathLike
 from jaxmatch.inference.fit import Fit
 from jaxmatch.inference.search import OptimizerOption
@@ -81,7 +82,9 @@ class RandomCoefficients(eqx.Module):
         with threads_for(len(table) * table.shape[1] ** 2):
             self._spec = specify(
                 table,
-                None if agents is None else as_table(agents, market, demographics),
+                None
+                if agents is None
+                else with_other_spellings(as_table(agents), (market, demographics), taken={"weight"}),
                 linear=linear,
                 nonlinear=nonlinear,
                 demographics=demographics,

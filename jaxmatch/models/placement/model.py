@@ -11,7 +11,7 @@ import pandas as pd
 from jax import Array
 
 from jaxmatch.errors import InputError, check_choice, check_count, warn
-from jaxmatch.frames.files import as_table
+from jaxmatch.frames.files import as_tables
 from jaxmatch.inference.checkpoints import PathLike
 from jaxmatch.inference.estimates import Estimates
 from jaxmatch.inference.fit import Fit
@@ -87,7 +87,8 @@ class Placement(eqx.Module):
         if nodes > 20 or not 0 < smoothing < np.inf:
             raise InputError(f"smoothing must be positive and nodes at most 20, not {smoothing!r} and {nodes!r}.")
         names = Columns(market, child, home, horizon, duration, reason, child_type, home_type)
-        tables = link(*(as_table(table, names, formula) for table in (children, homes, pairs)), names, reasons)  # type: ignore[call-arg]
+        children, homes, pairs = as_tables((children, homes, pairs), names, formula)
+        tables = link(children, homes, pairs, names, reasons)
         if not len(tables.contested):
             raise InputError(
                 "Every market has one child and one home, so no choice is seen. Use duration.CompetingRisks."

@@ -88,7 +88,7 @@ class City:
             raise InputError(f"There are {len(periods)} periods, so burn_in={burn_in} leaves none. Lower it.")
         is_reported = children.period >= periods[burn_in]
         if others is not None:
-            table, option = as_table(others), lists[0].names.option
+            table, option = as_table(others, lists[0].names.option), lists[0].names.option
             complete_rows(table, [option], "raise", "Fill it in.")
             seated = lists[0].options.get_indexer(table[option])
             refuse_rows(table, seated < 0, f"Column {option!r} has an unknown nursery", "Use the models' labels.")

@@ -9,6 +9,7 @@ from jax.flatten_util import ravel_pytree
 import jaxmatch as jm
 from benchmarks import family_baseline
 from jaxmatch.models import family
+from jaxmatch.models.family import moments
 
 pytestmark = [pytest.mark.slow, pytest.mark.filterwarnings("ignore::jaxmatch.IdentificationWarning")]
 
@@ -78,12 +79,16 @@ def test_table_4_agrees_with_the_data_and_with_simulated_paths(sample):
 
     names = list(by_hand(tests))
     np.testing.assert_allclose(found["data"][names], list(by_hand(tests).values()), rtol=1e-10)
-    paths = family_baseline.features(np.hstack(list(truth.values())), family_baseline.arrays(table, tests), paths=500)
-    loadings = np.asarray(model.moment_data().loadings)
-    simulated = np.einsum("nmf,nf->m", loadings, paths) / len(table)
-    kept = found.drop(["change x father's income", "change x mother's income"])
-    is_mean = ~kept.index.str.contains("married - divorced")
-    assert np.abs((simulated - kept["model"]) / kept["std_error"])[is_mean].max() < 0.35  # about 3.5 Monte Carlo errors
+    few = {name: x[..., :40] for name, x in family_baseline.arrays(table, tests).items()}
+    paths, data = family_baseline.features(np.hstack(list(truth.values())), few), model.moment_data()
+    exact, seen = (
+        np.asarray(moments.expected(jax.device_put(truth), data)[0]),
+        moments.observed(data, data.families.seen),
+    )
+    noise = np.std(np.asarray(seen) - exact, axis=0) / np.sqrt(
+        40 * 500
+    )  # unequal weights leave about 500 paths of 5,000
+    assert np.abs((paths - exact[:40]).mean(axis=0) / noise).max() < 3.5
 
 
 def test_maximum_likelihood_and_policy(sample, close_figures):
@@ -97,7 +102,7 @@ def test_maximum_likelihood_and_policy(sample, close_figures):
     assert father["estimate"].idxmax() == (0.0, 0.5) and grid.loc["mother", "estimate"].idxmax() == (0.3, 0.2)
     assert (father["ci_low"] < father["estimate"]).all() and father.loc[(0.0, 0.5), "change_low"] > 0
     assert family.plot_policy_grid(grid).axes[0].collections
-    best = model.optimal_policy(fit, {"father": 1})
+    best = model.optimal_policy(fit, {"father": 1}, custodies=(0.5, 0.5))
     assert best["estimate"].tolist() == [0.0, 0.5] and best["at_bound"].all()
 
 
