@@ -207,9 +207,16 @@ def by_moments(data: MomentData, start: dict[str, Any], rows: Rows, draws: int |
     """The first step's weights come from the data alone. Simulated paths are drawn again after a rough first search."""
     cells, options = Cells(rows, np.arange(rows.used)), dict(options)
     values = np.asarray(moments.loaded(moments.observed(data, data.families.seen), data.loadings))
-    if (same := np.ptp(values, axis=0) == 0).any():
-        names = listing(np.array(options["moment_names"])[same])
-        raise InputError(f'The data do not vary in the moments {names}. Pass other moments, or method="likelihood".')
+    varies, names = np.ptp(values[rows.multipliers > 0], axis=0) > 0, np.array(options["moment_names"])
+    remarks = [f"Left out, since the data do not vary in them: {listing(names[~varies])}."] * (not varies.all())
+    if remarks and (data.loadings is None or options["weight_matrix"] is not None):
+        raise InputError(f"The data do not vary in the moments {listing(names[~varies])}. Pass other moments.")
+    if remarks and data.loadings is not None:
+        data, values, options["moment_names"] = (
+            replace(data, loadings=data.loadings[:, varies]),
+            values[:, varies],
+            names[varies],
+        )
     root = generalized_inverse(np.atleast_2d(np.cov(values.T, aweights=rows.multipliers, ddof=0)))[0]
     if options["weight_matrix"] is None:
         options["weight_matrix"] = root.T @ root
@@ -234,8 +241,10 @@ def by_moments(data: MomentData, start: dict[str, Any], rows: Rows, draws: int |
         problem = _problem(moments.residuals, start, data, cells, 2)
         fit = _with_cost_checked(fit, weighted_objective(problem, generalized_inverse(spread)[0]))
     if data.features is moments.paper_features and (unused := np.count_nonzero(data.families.spans[:, 2:])):
-        fit = fit._remarked(f"These moments use each child's first two tests, and leave out {unused:,} later ones.")
-    return replace(fit, _title=f"Child investment and divorce, by {'simulated ' * bool(draws)}moments")
+        remarks.append(f"These moments use each child's first two tests, and leave out {unused:,} later ones.")
+    return replace(
+        fit._remarked(*remarks), _title=f"Child investment and divorce, by {'simulated ' * bool(draws)}moments"
+    )
 
 
 def moved(start: Mapping[str, Any], params: Params) -> dict[str, Any]:

@@ -79,6 +79,7 @@ def test_a_thousand_random_families_converge_to_equilibria():
     solved = [(given, family.equilibrium(*given)) for given in random_families(1000)]
     assert all(eq.converged for _, eq in solved)
     unsettled = [pair for pair in solved if not pair[1].settled]
+    print(f"{len(unsettled)} did not settle")
     assert 0 < len(unsettled) < 80
     for given, eq in solved[:100] + unsettled:
         error, gain = best_replies(*given, eq)
