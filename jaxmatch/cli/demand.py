@@ -9,7 +9,8 @@ import numpy as np
 import pandas as pd
 from typer import Argument, Option
 
-from jaxmatch.cli.run import FILE, Cluster, Example, MaxSteps, Run, Seed, formula, numbers
+from jaxmatch.cli.options import FILE, Cluster, MaxSteps, Seed, formula, numbers
+from jaxmatch.cli.run import Example, Run
 from jaxmatch.frames.files import as_table
 
 

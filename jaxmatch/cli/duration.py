@@ -8,8 +8,9 @@ from typing import Annotated
 import numpy as np
 from typer import Argument, Option
 
-from jaxmatch.cli import run as shared
-from jaxmatch.cli.run import FILE, Cluster, Example, Fixed, MaxSteps, Missing, Run
+from jaxmatch.cli import options as shared
+from jaxmatch.cli.options import FILE, Cluster, Fixed, MaxSteps, Missing
+from jaxmatch.cli.run import Example, Run
 from jaxmatch.frames.files import as_table
 
 

@@ -9,7 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 from typer import Argument, Option
 
-from jaxmatch.cli.run import FILE, Cluster, Example, MaxSteps, Run
+from jaxmatch.cli.options import FILE, Cluster, MaxSteps
+from jaxmatch.cli.run import Example, Run
 from jaxmatch.frames import checks
 from jaxmatch.frames.files import as_table
 from jaxmatch.inference.mle import mle

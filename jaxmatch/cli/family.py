@@ -7,19 +7,8 @@ from typing import Annotated
 
 from typer import Argument, Option
 
-from jaxmatch.cli.run import (
-    FILE,
-    Cluster,
-    Example,
-    Fixed,
-    MaxSteps,
-    Missing,
-    Run,
-    Seed,
-    formula,
-    number_or_name,
-    settings,
-)
+from jaxmatch.cli.options import FILE, Cluster, Fixed, MaxSteps, Missing, Seed, formula, number_or_name, settings
+from jaxmatch.cli.run import Example, Run
 
 
 def command(

@@ -9,7 +9,8 @@ import numpy as np
 import pandas as pd
 from typer import Argument, Option
 
-from jaxmatch.cli.run import FILE, Example, Run, number_or_name
+from jaxmatch.cli.options import FILE, number_or_name
+from jaxmatch.cli.run import Example, Run
 from jaxmatch.errors import warn
 from jaxmatch.frames.files import as_table
 from jaxmatch.inference.fit import Fit

@@ -10,7 +10,8 @@ import pandas as pd
 from typer import Argument, Option
 
 from jaxmatch import mechanisms
-from jaxmatch.cli.run import FILE, Example, Run
+from jaxmatch.cli.options import FILE
+from jaxmatch.cli.run import Example, Run
 from jaxmatch.errors import InputError, check_choice, suggestion, warn
 from jaxmatch.frames.checks import complete_rows, numbers, positions, refuse_rows, require_columns
 from jaxmatch.frames.files import as_table

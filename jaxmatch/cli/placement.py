@@ -8,8 +8,9 @@ from typing import Annotated
 import numpy as np
 from typer import Argument, Option
 
-from jaxmatch.cli import run as shared
-from jaxmatch.cli.run import FILE, Cluster, Example, Fixed, MaxSteps, Run, Seed
+from jaxmatch.cli import options as shared
+from jaxmatch.cli.options import FILE, Cluster, Fixed, MaxSteps, Seed
+from jaxmatch.cli.run import Example, Run
 
 
 def command(

@@ -9,8 +9,9 @@ import numpy as np
 import pandas as pd
 from typer import Argument, Option
 
-from jaxmatch.cli import run as shared
-from jaxmatch.cli.run import FILE, Cluster, Example, Fixed, MaxSteps, Missing, Run, Seed
+from jaxmatch.cli import options as shared
+from jaxmatch.cli.options import FILE, Cluster, Fixed, MaxSteps, Missing, Seed
+from jaxmatch.cli.run import Example, Run
 
 
 def command(

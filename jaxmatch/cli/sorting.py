@@ -7,7 +7,8 @@ from typing import Annotated, Any
 
 from typer import Argument, Option
 
-from jaxmatch.cli.run import FILE, Cluster, Example, Missing, Run, formula
+from jaxmatch.cli.options import FILE, Cluster, Missing, formula
+from jaxmatch.cli.run import Example, Run
 
 
 def command(

@@ -22,10 +22,11 @@ from jaxmatch.inference.checkpoints import PathLike
 from jaxmatch.inference.estimates import Estimates
 from jaxmatch.inference.fit import Fit, row_weights
 from jaxmatch.inference.search import OptimizerOption
-from jaxmatch.models.family import estimation, expectations, moments, policy, table4, tables, welfare
+from jaxmatch.models.family import estimation, expectations, matching, moments, policy, table4, tables, welfare
 from jaxmatch.models.family.equilibrium import LAWS, PAIRS, Equilibrium, Primitives, check_ranges, solved
 from jaxmatch.models.family.expectations import PRIMITIVES, FamilyData, Params, Settings
 from jaxmatch.models.family.moments import Features, MomentData
+from jaxmatch.models.family.starts import constrained, default_start
 
 _USUAL_POLICY = {"support": 0.17, "custody": 0.2}
 
@@ -188,13 +189,13 @@ class Families(eqx.Module):
     ) -> tuple[MomentData, list[str]]:
         data = self._data
         if features is not None:
-            return estimation.own_moments(data, features, self._source.families[self._source.kept])
+            return matching.own_moments(data, features, self._source.families[self._source.kept])
         found = table4.loadings(np.asarray(data.incomes), np.asarray(data.spans), self._traits(), weights)
-        found = found if every else estimation.without_repeats(found, table4.SUMS, weights)
+        found = found if every else matching.without_repeats(found, table4.SUMS, weights)
         return MomentData(data, {}, jnp.stack(list(found.values()), axis=1), None, moments.paper_features), list(found)
 
     def _default(self) -> labelled.Labelled:
-        return estimation.default_start(self._data, self._source.designs, self._source.paired)
+        return default_start(self._data, self._source.designs, self._source.paired)
 
     def _checked(self, params: Any) -> dict[str, Any]:
         params = labelled.aligned_params(params, self._default())
@@ -252,7 +253,7 @@ class Families(eqx.Module):
             )
         source = self._source
         rows = sampling.rows_kept(source.families, source.kept, weights, weight_kind, cluster, sample)
-        first = estimation.constrained(labelled.starting_values(self._default(), {}, start, fixed))
+        first = constrained(labelled.starting_values(self._default(), {}, start, fixed))
         options: dict[str, Any] = {"correction": correction, "optimizer": optimizer, "max_steps": max_steps}
         options |= {"starts": starts, "seed": seed, "checkpoint": checkpoint}
         if method == "likelihood":
@@ -278,7 +279,7 @@ class Families(eqx.Module):
         """
         weights = row_weights(fit, len(self._data.support))
         data, names = self._moment_data(moments, weights, every=True)
-        return estimation.moment_table(self._params_of(fit), data, names, fit, weights)
+        return matching.moment_table(self._params_of(fit), data, names, fit, weights)
 
     def _params_of(self, fit: Any) -> dict[str, Any]:
         if isinstance(fit, Estimates):
@@ -300,7 +301,7 @@ class Families(eqx.Module):
     def simulate(self, params: Params, seed: int = 0) -> pd.DataFrame:
         """The table of tests with simulated scores and divorces. Scores are uniform within their bands."""
         source, levels, rng = self._source, self._data.quality_levels, np.random.default_rng(seed)
-        seen = estimation.draw_outcomes(rng, self._checked(params), self._data, 1)[:, 0]
+        seen = matching.draw_outcomes(rng, self._checked(params), self._data, 1)[:, 0]
         seen = seen[source.owner, tables.places(source.owner, len(seen))]
         score = (seen // 2 + rng.uniform(1e-6, 1, len(seen))) * (100 / levels)
         score = score if 100 % levels else np.ceil(score).astype(int)

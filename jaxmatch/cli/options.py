@@ -1,0 +1,50 @@
+"""Options that several commands take, and the reading of their values."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable
+from typing import Annotated, Any
+
+import numpy as np
+from typer import Option
+
+from jaxmatch.errors import InputError
+
+FILE = "CSV or other delimited text, .xlsx, .parquet or .dta."
+Cluster = Annotated[str | None, Option(metavar="COLUMN", help="Column of clusters.")]
+MaxSteps = Annotated[int | None, Option(min=0, help="A limit on the optimiser's steps.")]
+Missing = Annotated[str, Option(help="For rows that lack a value: raise or drop.")]
+Seed = Annotated[int, Option(min=0, help="For anything random.")]
+
+
+def formula(holds: str) -> Any:
+    return Option(metavar="FORMULA", help=f"{holds} It is run as Python.")
+
+
+def numbers(option: str, text: str | None) -> np.ndarray | None:
+    """A vector written `1,2`, or a matrix with semicolons between its rows."""
+    if text is None:
+        return None
+    try:
+        rows = np.array([[float(x) for x in row.split(",")] for row in text.split(";")])
+    except ValueError:
+        raise InputError(f'{option} must be numbers such as "0.5,1", with ";" between rows, not {text!r}.') from None
+    return rows if ";" in text else rows[0]
+
+
+def settings(option: str, texts: Iterable[str] | None) -> dict[str, float]:
+    """Values by name, from options written `name=1.5`."""
+    try:
+        return {name.strip(): float(value) for name, _, value in (text.rpartition("=") for text in texts or ())}
+    except ValueError:
+        raise InputError(f"Write {option} as NAME=NUMBER, with a parameter's label from the summary.") from None
+
+
+def number_or_name(text: str | None) -> Any:
+    try:
+        return float(text or "")
+    except ValueError:
+        return text
+
+
+Fixed = Annotated[list[str] | None, Option(metavar="NAME=VALUE", help="Hold a parameter. Repeat it for several.")]

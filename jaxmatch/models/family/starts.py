@@ -1,0 +1,58 @@
+"""Starting values, and the constraints on them."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from jaxmatch.frames.formulas import Design
+from jaxmatch.inference.labelled import Labelled, relabelled
+from jaxmatch.inference.parameters import Fixed, Interval, Positive
+from jaxmatch.models.family.equilibrium import PAIRS, check_ranges
+from jaxmatch.models.family.expectations import FamilyData, Params
+
+START = {"consumption_weight": 0.8, "productivity": 0.3, "curvature": 0.6, "setback_rate": 0.07}
+START |= {"marriage_shock_rate": 0.25, "divorce_cost": 0.3}
+_SHARES = ("consumption_weight", "curvature")
+_HIGH_COST = 1.5
+
+
+def default_start(data: FamilyData, designs: Mapping[str, Design], paired: Sequence[str]) -> Labelled:
+    """Moderate primitives, and a regression of the first test's quality."""
+    found: Labelled = {
+        name: pd.Series(x, PAIRS[name]) if name in paired else np.float64(x) for name, x in START.items()
+    }
+    level = np.asarray(data.seen)[:, 0] // 2 + 1.0
+
+    def fitted(name: str, target: np.ndarray) -> pd.Series:
+        return pd.Series(np.linalg.lstsq(designs[name].matrix, target)[0], designs[name].names, dtype=float)
+
+    found |= {"quality": fitted("quality", level), "quality_spread": np.float64(0.3 * data.quality_levels)}
+    return found | {
+        "marriage": fitted("marriage", np.full(len(level), 0.5)),
+        "cost_type": fitted("cost_type", 0 * level),
+    }
+
+
+def constrained(start: Mapping[str, Fixed]) -> dict[str, Any]:
+    check_ranges({name: leaf.value for name, leaf in start.items()})
+    found: dict[str, Any] = dict(start)
+    for name in (name for name in (*START, "quality_spread") if not start[name].where.any()):
+        found[name] = Interval(start[name]._labelled, 0, 1) if name in _SHARES else Positive(start[name]._labelled)
+    return found
+
+
+def with_low_cost_start(start: Mapping[str, Any], starts: Any) -> Any:
+    """From a high cost the slope is zero, even if the data call for a low one."""
+    cost = start["divorce_cost"]
+    if isinstance(cost, Fixed) or cost.value < _HIGH_COST or not (isinstance(starts, list | tuple) or starts == 1):
+        return starts
+    return [*(starts if starts != 1 else ()), {**start, "divorce_cost": START["divorce_cost"]}]
+
+
+def moved(start: Mapping[str, Any], params: Params) -> dict[str, Any]:
+    """The same constraints, at other values."""
+    return constrained({name: Fixed(relabelled(x._labelled, params[name]), x._fixed()) for name, x in start.items()})
