@@ -229,7 +229,7 @@ def changed(table, column, value, row=7):
         (lambda p, a: build(changed(p, "size", np.nan), a), "'size' has no value in row 7"),
         (lambda p, a: build(p, changed(a, "nodes1", np.nan)), "'nodes1' has no value in row 7"),
         (lambda p, a: build(p, a.query("market_ids != 5")), "markets 5 have products but no agents"),
-        (lambda p, a: build(p, a.rename(columns={"weights": "Weights"})), "Rename it to 'weights'"),
+        (lambda p, a: build(p, a.rename(columns={"weights": "Weights."})), "Rename it to 'weights'"),
         (lambda p, a: build(p, None), "there are no agents"),
         (lambda p, a: build(p.drop(columns="demand_instruments2"), a), "no demand_instruments2"),
         (lambda p, a: build(p.filter(regex="^(?!demand)"), a), "only 0 instruments"),

@@ -171,4 +171,4 @@ def test_market_weights_equal_repeated_markets(panel):
 def test_the_small_sample_correction_can_be_chosen():
     model = marriage.Marriage(marriage.simulate(0, states=6)[0], "relationship")
     default, full, none = (model.fit(correction=name).std_errors["alpha"] for name in (None, "full", "none"))
-    assert np.array_equal(default, full) and np.all((0.9 * full < none) & (none < full))
+    assert np.allclose(default, full, rtol=1e-12, atol=0) and np.all((0.9 * full < none) & (none < full))

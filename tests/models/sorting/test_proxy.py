@@ -15,7 +15,7 @@ def reduced(params):
 
 @pytest.mark.parametrize("clustered", [False, True])
 def test_one_group_equals_linearmodels(clustered):
-    table, roles = sorting.simulate_utilities(0, proxies=2, violation=1, amenity_spread=5)
+    table, roles = sorting.simulate_utilities(0, proxies=2, violation=1, violation_by="cell", amenity_spread=5)
     table = table.assign(one=1.0, district=np.arange(345) // 5)
     columns = table["target"], table[["one", "quality", "rent"]], table[roles["proxies"]], table[roles["instruments"]]
     options = {"cov_type": "clustered", "clusters": table["district"]} if clustered else {"cov_type": "robust"}
