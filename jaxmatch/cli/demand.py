@@ -70,6 +70,7 @@ def example(seed: int) -> Example:
     from jaxmatch.models import demand
 
     products, agents, truth = demand.simulate(seed)
+    truth = {**truth, "sigma": np.diag(truth["sigma"])}
     options = {**demand.SIMULATED_FORMULAS, "sigma": "0,0.5,0.5", "pi": "0.2;0;0"}
     return Example(
         "94 markets of 24 products, in Bertrand equilibrium.", {"products": products, "agents": agents}, options, truth

@@ -153,10 +153,11 @@ def as_table(table: Any, *mentions: Any) -> pd.DataFrame:
     return with_other_spellings(table, mentions) if mentions else table
 
 
-def as_tables(tables: Iterable[Any], *mentions: Any) -> list[pd.DataFrame]:
-    """Likewise, for several whose columns are used together."""
+def as_tables(tables: Iterable[Any], keys: Iterable[str], *mentions: Any) -> list[pd.DataFrame]:
+    """Likewise, for several whose columns are used together, and which have only the `keys` in common."""
     found = [as_table(table) for table in tables]
-    return [with_other_spellings(table, mentions, {name for other in found for name in other}) for table in found]
+    taken = {name for table in found for name in table} - set(keys)
+    return [with_other_spellings(table, mentions, taken) for table in found]
 
 
 def _decode(path: Path, encoding: str | None) -> str:

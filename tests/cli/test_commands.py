@@ -116,6 +116,15 @@ def test_a_demo_shows_the_truth(run):
     assert status == 0 and "simulated" in out and true == -0.15 and abs(estimate - true) < 3 * error
 
 
+@pytest.mark.slow
+@pytest.mark.parametrize("name", ["demand", "dynamic", "duration", "sorting"])
+def test_the_demos_are_near_their_truth(run, name):
+    status, out, err = run("demo", name)
+    rows = np.array(re.findall(r" (\S*\d) +(\S+) +(\S+)$", out.partition("true values")[2], re.MULTILINE), dtype=float)
+    assert (status, err) == (0, "") and len(rows) >= 5
+    assert np.abs((rows[:, 1] - rows[:, 0]) / rows[:, 2]).max() < 4
+
+
 def test_match(run, tmp_path):
     lists, places = tmp_path / "lists.csv", tmp_path / "places.csv"
     places.write_text("School,Capacity\nA,1\nB,1\n")

@@ -146,4 +146,5 @@ def test_a_column_spelt_in_two_ways_is_not_taken_for_two():
 
 def test_a_name_in_one_table_is_not_made_up_in_another(county):
     children, homes, pairs = county[0]
-    assert placement.Placement(children, homes.assign(Age=40), pairs, "age").names == ("Intercept", "age")
+    model = placement.Placement(children, homes.assign(Age=40), pairs.rename(columns=str.upper), "age + distance")
+    assert model.names == ("Intercept", "age", "distance")

@@ -87,7 +87,7 @@ class Placement(eqx.Module):
         if nodes > 20 or not 0 < smoothing < np.inf:
             raise InputError(f"smoothing must be positive and nodes at most 20, not {smoothing!r} and {nodes!r}.")
         names = Columns(market, child, home, horizon, duration, reason, child_type, home_type)
-        children, homes, pairs = as_tables((children, homes, pairs), names, formula)
+        children, homes, pairs = as_tables((children, homes, pairs), (market, child, home), names, formula)
         tables = link(children, homes, pairs, names, reasons)
         if not len(tables.contested):
             raise InputError(
