@@ -55,6 +55,16 @@ def in_fresh_process(script: str, *arguments: Any) -> Any:
     return json.loads(done.stdout.splitlines()[-1])
 
 
+def dispatch(roles: dict[str, Callable[..., Any]], cases: dict[str, Callable[[], Any]]) -> None:
+    """Play the role that the first argument names, in a child process. Otherwise run the cases named, or all."""
+    if sys.argv[1:] and sys.argv[1] in roles:
+        roles[sys.argv[1]](*sys.argv[2:])
+    else:
+        print(hardware())
+        for case in sys.argv[1:] or cases:
+            cases[case]()
+
+
 def peer_python(name: str, *requirements: str) -> Path:
     """The interpreter of an environment that holds one peer, made on first use."""
     folder = ROOT / f".venv-{name}"

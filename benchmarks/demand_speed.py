@@ -14,7 +14,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from common import ONE_THREAD, Worker, hardware, in_fresh_process, peak_gigabytes, seconds, serve
+from common import ONE_THREAD, Worker, dispatch, in_fresh_process, peak_gigabytes, seconds, serve
 
 SIGMA = np.diag([0.3302, 2.4526, 0.0163, 0.2441])  # the start in PyBLP's tutorial
 PI = np.array([[5.4819, 0, 0.2037, 0], [15.8935, -1.2, 0, 2.6342], [-0.2506, 0, 0.0511, 0], [1.265, 0, -0.8091, 0]])
@@ -105,9 +105,4 @@ def scale() -> None:
 
 if __name__ == "__main__":
     roles = {"--ours": ours, "--theirs": theirs, "--simulate": simulated, "--large": large}
-    if sys.argv[1:] and sys.argv[1] in roles:
-        roles[sys.argv[1]](*sys.argv[2:])
-    else:
-        print(hardware())
-        for case in sys.argv[1:] or ["nevo", "scale"]:
-            {"nevo": nevo, "scale": scale}[case]()
+    dispatch(roles, {"nevo": nevo, "scale": scale})

@@ -11,7 +11,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from common import DATA, ONE_THREAD, Worker, hardware, in_fresh_process, peak_gigabytes, seconds, serve
+from common import DATA, ONE_THREAD, Worker, dispatch, in_fresh_process, peak_gigabytes, seconds, serve
 
 STATES, DISCOUNT, START = 90, 0.9999, {"RC": 2.0, "theta": 10.0}
 
@@ -134,9 +134,4 @@ def scale() -> None:
 
 if __name__ == "__main__":
     roles = {"--ours": ours, "--theirs": theirs, "--large": large}
-    if sys.argv[1:] and sys.argv[1] in roles:
-        roles[sys.argv[1]](*sys.argv[2:])
-    else:
-        print(hardware())
-        for case in sys.argv[1:] or ["rust", "large"]:
-            {"rust": rust, "large": scale}[case]()
+    dispatch(roles, {"rust": rust, "large": scale})

@@ -6,12 +6,11 @@ python benchmarks/family_speed.py [jacobian] [fit]
 from __future__ import annotations
 
 import json
-import sys
 import warnings
 
 import family_baseline
 import numpy as np
-from common import hardware, in_fresh_process, median_seconds, peak_gigabytes, seconds
+from common import dispatch, in_fresh_process, median_seconds, peak_gigabytes, seconds
 
 _TIMED_FAMILIES = 24
 
@@ -64,9 +63,4 @@ def fit() -> None:
 if __name__ == "__main__":
     roles = {"--evaluation": evaluation, "--fit": one_fit}
     cases = {case.__name__: case for case in (jacobian, fit)}
-    if sys.argv[1:] and sys.argv[1] in roles:
-        roles[sys.argv[1]](*sys.argv[2:])
-    else:
-        print(hardware())
-        for case in sys.argv[1:] or cases:
-            cases[case]()
+    dispatch(roles, cases)

@@ -14,7 +14,7 @@ import pandas as pd
 from common import (
     ONE_THREAD,
     Worker,
-    hardware,
+    dispatch,
     in_fresh_process,
     median_seconds,
     peak_gigabytes,
@@ -134,9 +134,4 @@ def weibull() -> None:
 if __name__ == "__main__":
     roles = {"--ours": our_weibull, "--theirs": their_weibull, "--evaluation": evaluation}
     cases = {case.__name__: case for case in (fit, gradient, year, weibull)}
-    if sys.argv[1:] and sys.argv[1] in roles:
-        roles[sys.argv[1]](*sys.argv[2:])
-    else:
-        print(hardware())
-        for case in sys.argv[1:] or cases:
-            cases[case]()
+    dispatch(roles, cases)

@@ -14,7 +14,7 @@ import pandas as pd
 from common import (
     ONE_THREAD,
     Worker,
-    hardware,
+    dispatch,
     in_fresh_process,
     median_seconds,
     peak_gigabytes,
@@ -159,9 +159,4 @@ def policy() -> None:
 if __name__ == "__main__":
     roles = {"--ours": our_logit, "--theirs": their_logit, "--allocation": allocation}
     cases = {case.__name__: case for case in (mixture, policy, logit, deferred, scale)}
-    if sys.argv[1:] and sys.argv[1] in roles:
-        roles[sys.argv[1]](*sys.argv[2:])
-    else:
-        print(hardware())
-        for case in sys.argv[1:] or cases:
-            cases[case]()
+    dispatch(roles, cases)

@@ -114,8 +114,7 @@ def _check_size(path: Path, size: int, largest: int) -> None:
     if size > largest:
         raise InputError(
             f"{path} holds {size / 1e9:.1f} GB, and the limit for its format is {largest / 1e9:.0f} GB. Read the "
-            "columns "
-            "that you need with pandas, and pass the DataFrame."
+            "columns that you need with pandas, and pass the DataFrame."
         )
 
 

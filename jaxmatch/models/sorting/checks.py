@@ -57,8 +57,8 @@ def with_first_step_remarked(
         named = (f"{counts.groups[places[2][a]]} and {counts.groups[explained[b]]}" for a, b in pairs)
         remarks.append(
             f"Instruments share sampling error with proxies or targets ({listing(named, 8)}), since a flow utility "
-            "holds "
-            "the next group's values. That biases the estimates unless cells are large. Leave a group between them."
+            "holds the next group's values. That biases the estimates unless cells are large. Leave a group between "
+            "them."
         )
         warn(remarks[-1])
     if (failed := used & ~groups["converged"].to_numpy()).any():

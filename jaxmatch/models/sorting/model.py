@@ -217,8 +217,7 @@ class Sorting(eqx.Module):
         if absent := [group for group in targets if group not in self._by_grade().index]:
             raise InputError(
                 f"The table of children lacks group {listing(map(repr, absent))}. Add its rows, with zeros if it has "
-                "none, "
-                'or pass by="group".'
+                'none, or pass by="group".'
             )
         return self._by_grade().loc[list(targets)]
 

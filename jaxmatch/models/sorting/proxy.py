@@ -175,9 +175,8 @@ def _with_price_checked(fit: Fit, roles: Roles) -> Fit:
         return fit
     remark = (
         f"The proxy coefficients of group {roles.targets[0]} sum to {total:.2f} (standard error {error:.2f}), which "
-        "is near "
-        "one. Price coefficients and willingness to pay are then barely identified. Choose proxies less like that "
-        "group."
+        "is near one. Price coefficients and willingness to pay are then barely identified. Choose proxies less like "
+        "that group."
     )
     warn(remark, IdentificationWarning)
     return fit._remarked(remark)

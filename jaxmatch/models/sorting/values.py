@@ -7,7 +7,6 @@ that the group shares, so every step and derivative takes time in proportion to 
 
 from __future__ import annotations
 
-from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
 from typing import Any, NamedTuple
@@ -188,12 +187,11 @@ def _solve_group(method: str, cells: Cells) -> tuple[Array, Array, Array]:
         own, terms = equations(method, unknowns[:count], unknowns[count:], cells)
         return jnp.concatenate([own, terms.sum(axis=0)])
 
-    def invert(unknowns: Array) -> tuple[Callable[[Array], Array], Callable[[Array], Array]]:
-        solve = Slopes.at(method, unknowns[:count], unknowns[count:], cells).solve
-        return solve, lambda b: jax.vjp(solve, jnp.zeros_like(b))[1](b)[0]
+    def newton_step(unknowns: Array, b: Array) -> Array:
+        return Slopes.at(method, unknowns[:count], unknowns[count:], cells).solve(b)
 
-    converged = lax.stop_gradient(jnp.abs(invert(found)[0](residual(found))).max() <= 1e4 * tolerance)
-    found = implicit.differentiable_root(residual, found, converged, invert)
+    converged = lax.stop_gradient(jnp.abs(newton_step(found, residual(found))).max() <= 1e4 * tolerance)
+    found = implicit.differentiable_root(residual, found, converged, implicit.supplied(newton_step))
     return found[:count], found[count:], converged
 
 
