@@ -138,10 +138,12 @@ def _shared_options(
     decimal: Annotated[str | None, Option(help="The decimal mark, where a file leaves it open.")] = None,
     dates: Annotated[str | None, Option(help="Likewise: day_first or month_first.")] = None,
     sheet: Annotated[str | None, Option(help="Of workbooks, if not the first.")] = None,
+    text: Annotated[list[str] | None, Option(metavar="COLUMN", help="Codes to keep as text. Repeat it.")] = None,
 ) -> Run:
     if out is not None:
         _make_folder(out, overwrite)
-    return Run(out, {"encoding": encoding, "decimal": decimal, "dates": dates, "sheet": sheet}, column or ())
+    reading = {"encoding": encoding, "decimal": decimal, "dates": dates, "sheet": sheet, "text": text or ()}
+    return Run(out, reading, column or ())
 
 
 def _write_example(name: str, example: Example, folder: Path) -> None:

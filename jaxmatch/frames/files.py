@@ -42,6 +42,7 @@ def read_table(
     decimal: str | None = None,
     dates: str | None = None,
     sheet: str | None = None,
+    text: str | Iterable[str] = (),
 ) -> pd.DataFrame:
     """Read delimited text, Excel (`.xlsx`), Parquet or Stata (`.dta`).
 
@@ -56,14 +57,15 @@ def read_table(
         dates: `"day_first"` or `"month_first"`, to turn columns such as `03/04/2011` into dates. Otherwise they stay
             text, with a warning if they could be read both ways.
         sheet: The name of a workbook's sheet. The default is the first.
+        text: Columns of a text or Excel file to keep as text, such as codes in which `1.10` is not `1.1`.
     """
-    path = Path(path)
+    path, text = Path(path), {text} if isinstance(text, str) else set(text)
     if decimal is not None:
         check_choice("decimal", decimal, (".", ","))
     if dates is not None:
         check_choice("dates", dates, ORDERS)
     try:
-        table = _read(path, encoding, decimal, sheet)
+        table = _read(path, encoding, decimal, sheet, text)
     except InputError:
         raise
     except OSError as error:
@@ -80,7 +82,7 @@ def read_table(
     return table
 
 
-def _read(path: Path, encoding: str | None, decimal: str | None, sheet: str | None) -> pd.DataFrame:
+def _read(path: Path, encoding: str | None, decimal: str | None, sheet: str | None, text: set[str]) -> pd.DataFrame:
     suffix = path.suffix.lower()
     if suffix in (".xls", ".ods", ".sav", ".rds", ".sas7bdat"):
         raise InputError(f"{path} is in a format that is not read. Save it as .csv, .xlsx, .parquet or .dta.")
@@ -102,12 +104,11 @@ def _read(path: Path, encoding: str | None, decimal: str | None, sheet: str | No
             cells = (
                 pd.read_excel(book, sheet or 0, header=None, dtype=object, keep_default_na=False).to_numpy().tolist()
             )
-        return _table(
-            [(line, [_cell(value, decimal) for value in row]) for line, row in enumerate(cells, 1)], path, decimal, "."
-        )
+        rows = [(line, [_cell(value, decimal) for value in row]) for line, row in enumerate(cells, 1)]
+        return _table(rows, path, text, decimal, ".")
     _check_size(path, path.stat().st_size, _LARGEST_TEXT)
     delimiter, rows = _split(_decode(path, encoding), path)
-    return _table(rows, path, decimal, None if delimiter == ";" else ".", is_sure=delimiter == ",")
+    return _table(rows, path, text, decimal, None if delimiter == ";" else ".", is_sure=delimiter == ",")
 
 
 def _check_size(path: Path, size: int, largest: int) -> None:
@@ -211,7 +212,9 @@ def _split(text: str, path: Path) -> tuple[str, list[Row]]:
     return delimiter, found
 
 
-def _table(rows: list[Row], path: Path, decimal: str | None, usual: str | None, is_sure: bool = True) -> pd.DataFrame:
+def _table(
+    rows: list[Row], path: Path, text: set[str], decimal: str | None, usual: str | None, is_sure: bool = True
+) -> pd.DataFrame:
     rows = [(line, [cell.strip() for cell in cells]) for line, cells in rows]
     rows = [(line, cells) for line, cells in rows if any(cells)]
     filled = [sum(map(bool, cells)) for _, cells in rows[:50]]
@@ -232,13 +235,29 @@ def _table(rows: list[Row], path: Path, decimal: str | None, usual: str | None, 
             raise InputError(f"{path} has two columns named {name!r}. Rename one.")
         if name or (column != "").any():
             texts[name or f"column {position + 1}"] = column.mask(column.isin(_MISSING))
-    readings = {name: {mark: _as_numbers(column, mark) for mark in ".,"} for name, column in texts.items()}
+    kept = {name for name in texts if name.lower() in map(str.lower, text)}
+    readings = {
+        name: {mark: None if name in kept else _as_numbers(texts[name], mark) for mark in ".,"} for name in texts
+    }
     decimal = decimal or _decimal_mark(texts, readings, path, usual, is_sure)
-    for name in (name for name, by in readings.items() if by[decimal] is None):
-        warn_of_lookalikes(texts[name].rename(name))
+    for name, by in readings.items():
+        if by[decimal] is None:
+            warn_of_lookalikes(texts[name].rename(name))
+        else:
+            _warn_of_merged_codes(texts[name].rename(name), decimal, path)
     return pd.DataFrame(
         {name: texts[name].infer_objects() if by[decimal] is None else by[decimal] for name, by in readings.items()}
     )
+
+
+def _warn_of_merged_codes(column: pd.Series, decimal: str, path: Path) -> None:
+    """Numbers are seldom written both as 1.1 and as 1.10, but codes with two parts are."""
+    distinct = set(column.dropna().unique())
+    for short in sorted(x for x in distinct if x[-2:-1] == decimal and x[-1] != "0" and f"{x}0" in distinct)[:1]:
+        warn(
+            f"In {path}, column {column.name!r} has both {short} and {short}0, which are read as one number. If they "
+            f"are codes, pass text={column.name!r} to jm.read_table, or --text in a command."
+        )
 
 
 def _as_numbers(column: pd.Series, decimal: str) -> pd.Series | None:

@@ -114,3 +114,13 @@ def test_typed_formats_keep_their_numbers_and_lose_their_padding(tmp_path):
     table.to_parquet(tmp_path / "t.parquet")
     for found in (jm.read_table(tmp_path / "t.xlsx", decimal=","), jm.read_table(tmp_path / "t.parquet")):
         assert found["x"].tolist() == [1.5, 1.234, 2] and found["kind"].dropna().tolist() == ["a", "a"]
+
+
+def test_codes_that_would_merge_as_numbers_are_reported_and_can_stay_text(tmp_path):
+    (path := tmp_path / "codes.csv").write_text("Tract,rent\n1.1,2.50\n1.10,3.25\n1.2,4.00\n")
+    with pytest.warns(jm.JaxmatchWarning, match="both 1.1 and 1.10.*text='Tract'"):
+        jm.read_table(path)
+    assert jm.read_table(path, text="tract").to_dict("list") == {
+        "Tract": ["1.1", "1.10", "1.2"],
+        "rent": [2.5, 3.25, 4],
+    }

@@ -111,6 +111,22 @@ def test_placement(county, tmp_path, form):
     pd.testing.assert_frame_equal(found[2], outcomes, rtol=1e-9)
 
 
+def placement_estimates(tables):
+    model = placement.Placement(*tables, "age + distance + home_type", draws=2, child_type=None, home_type=None)
+    held = dict.fromkeys(("gamma", "phi", "phi_bar", "mu", "frailty_root"), 0)
+    return model.fit(fixed=held, check_draws=False, cov="opg", optimizer="secant").tidy()
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:.*effective draws")
+def test_placement_estimates(county, tmp_path):
+    clean = placement_estimates(county[0])
+    assert clean["std_error"].notna().sum() >= 10
+    for form in FORMS:
+        found = placement_estimates([written(table, tmp_path, str(i), form) for i, table in enumerate(county[0])])
+        pd.testing.assert_frame_equal(found, clean, rtol=1e-6, obj=form)
+
+
 def test_names_that_differ_only_in_case_are_not_guessed_between():
     table = pd.DataFrame(np.random.default_rng(0).normal(size=(9, 3)), columns=["y", "Age", "AGE"])
     with pytest.raises(jm.InputError, match="no column 'age'"):

@@ -39,7 +39,7 @@ def written(rows, style):
     return stream.getvalue().encode(style["encoding"])
 
 
-@pytest.mark.filterwarnings("ignore:.*read as cp1252", "ignore:.*count as different labels")
+@pytest.mark.filterwarnings("ignore:.*read as cp1252", "ignore:.*count as different labels", "ignore:.*as one number")
 @settings(max_examples=500)
 @given(ROWS, STYLES)
 def test_tables_survive_any_style(tmp_path_factory, rows, style):
