@@ -40,4 +40,7 @@ def test_every_model_has_the_same_rooms(package):
     assert any(name.startswith("plot_") for name in package.__all__)
     (model,) = (item for item in vars(package).values() if inspect.isclass(item) and hasattr(item, "fit"))
     assert issubclass(model, eqx.Module) and (hasattr(model, "loglik") or hasattr(model, "moments"))
-    assert {"cluster", "sample", "correction"} <= set(inspect.signature(model.fit).parameters)
+    options = set(inspect.signature(model.fit).parameters)
+    assert {"cluster", "sample", "correction"} <= options
+    if not package.__name__.endswith("sorting"):  # whose moments are linear, so that it has no search to steer
+        assert {"optimizer", "max_steps", "checkpoint"} <= options

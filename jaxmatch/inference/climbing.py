@@ -45,6 +45,10 @@ class Climber:
         """The start of a fit that goes on from a point."""
         return self._space.starting_at(self._space.natural(self._coordinates(params))[0])
 
+    def value(self, params: Any) -> float:
+        """The log-likelihood."""
+        return -likelihood_objective(self._problem).value(self._coordinates(params), "secant")
+
     def climb(self, params: Any, tolerance: float, max_steps: int) -> Climbed:
         """Until the remaining step is `tolerance` standard errors."""
         objective = likelihood_objective(self._problem)

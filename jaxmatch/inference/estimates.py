@@ -106,6 +106,12 @@ class Estimates:
         )
         return table.assign(ci_low=expit(logit(share) - reach), ci_high=expit(logit(share) + reach))
 
+    def _moves(self, count: int, seed: Sequence[int]) -> np.ndarray:
+        """(count, values): draws of the estimates' error, for results that have no derivative."""
+        if not self.converged:
+            warn("These counterfactuals rest on a fit that did not converge.", ConvergenceWarning)
+        return np.random.default_rng(seed).normal(size=(count, self._factor.shape[1])) @ self._factor.T
+
     def _remarks(self) -> list[str]:
         """For each value, why it has no standard error."""
         flat = (self._flat != 0).any(axis=1)

@@ -70,10 +70,14 @@ def heat_map(
     axes.set_title(literal(title), fontsize="medium")
 
 
+def shade(line: Any, low: Any, high: Any, label: str | None = None) -> None:
+    """Pointwise intervals around a curve that has been drawn."""
+    line.axes.fill_between(line.get_xdata(), low, high, color=line.get_color(), alpha=0.2, linewidth=0, label=label)
+
+
 def band(axes: Axes, x: Any, estimate: Any, low: Any, high: Any, level: float) -> None:
     """A curve with its pointwise intervals."""
-    (line,) = axes.plot(x, estimate, label="estimate")
-    axes.fill_between(x, low, high, color=line.get_color(), alpha=0.2, linewidth=0, label=f"{level:.0%} interval")
+    shade(axes.plot(x, estimate, label="estimate")[0], low, high, f"{level:.0%} interval")
 
 
 def dots(axes: Axes, table: pd.DataFrame, heights: np.ndarray, title: str = "") -> None:

@@ -113,9 +113,7 @@ def plot_policy_grid(table: pd.DataFrame) -> Figure:
             supports = curve.index.get_level_values("support")
             (line,) = axes.plot(supports, curve["change"], ".-", label=f"{custody:g}")
             if "change_low" in curve:
-                axes.fill_between(
-                    supports, curve["change_low"], curve["change_high"], color=line.get_color(), alpha=0.15, linewidth=0
-                )
+                plots.shade(line, curve["change_low"], curve["change_high"])
         axes.set(xlabel="support (share of father's income)", ylabel=f"change in {_UNITS[outcome].format(outcome)}")
     for axes in grid.flat[len(outcomes) :]:
         axes.axis("off")

@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jaxmatch.errors import ConvergenceWarning, InputError, check_choice, check_count, check_level, listing, warn
+from jaxmatch.errors import InputError, check_choice, check_count, check_level, listing, warn
 from jaxmatch.inference.estimates import Estimates
 from jaxmatch.inference.labelled import check_labels
 from jaxmatch.models.placement.arrivals import Arrivals
@@ -73,10 +73,7 @@ def _parameter_draws(fit: Estimates, count: int, seed: int) -> list[dict[str, np
     )
     if moved and not is_level:  # a constant in every mu changes no assignment
         raise InputError(f"The fit has no errors for {listing(sorted(moved))}. For no intervals, pass fit.params.")
-    if not fit.converged:
-        warn("These counterfactuals rest on a fit that did not converge.", ConvergenceWarning)
-    normals = np.random.default_rng([seed, 2]).normal(size=(count, fit._factor.shape[1]))
-    draws = [fit._layout.unflatten(values) for values in fit._values + normals @ fit._factor.T]
+    draws = [fit._layout.unflatten(values) for values in fit._values + fit._moves(count, [seed, 2])]
     if min(draw["shape"].min() for draw in draws) <= 0:
         raise InputError("The hazards' shapes are too uncertain to draw from. For no intervals, pass fit.params.")
     return draws

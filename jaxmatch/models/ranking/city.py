@@ -8,10 +8,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jaxmatch.errors import InputError, check_count, listing
+from jaxmatch.errors import InputError, check_count, check_level, listing
 from jaxmatch.frames.checks import complete_rows, numbers, refuse_rows
 from jaxmatch.frames.files import as_table
-from jaxmatch.models.ranking.demand import Demand
+from jaxmatch.inference.estimates import Estimates
+from jaxmatch.models.ranking.demand import Demand, drawn_params
 from jaxmatch.models.ranking.lists import Lists
 from jaxmatch.models.ranking.model import RankedChoice
 from jaxmatch.models.ranking.periods import Children, Town
@@ -106,16 +107,25 @@ class City:
         return f"City({len(self._settings.is_reported):,} families, {len(self._town.capacity):,} nurseries)"
 
     def simulate(
-        self, params: Any, scenarios: Mapping[str, Scenario], *, replicates: int = 25, seed: int = 0
+        self,
+        params: Any,
+        scenarios: Mapping[str, Scenario],
+        *,
+        replicates: int = 25,
+        seed: int = 0,
+        level: float = 0.95,
     ) -> Outcomes:
         """Play each scenario on the same draws of types, prices, shocks and lotteries.
 
         Args:
-            params: The model's `fit.params`, or a dict of them with the models' names.
+            params: The model's fit, or a dict of fits with the models' names, which are taken as independent. With
+                `fit.params` in their place there are no intervals, and it takes under half as long.
             scenarios: By name. Changes are from the first.
             replicates: How many draws.
             seed: For the draws.
+            level: Of the intervals.
         """
+        check_level(level)
         check_count("replicates", replicates, 2)
         if not (
             isinstance(scenarios, Mapping) and scenarios and all(isinstance(x, Scenario) for x in scenarios.values())
@@ -124,8 +134,19 @@ class City:
         params = {None: params} if None in self._models else params
         if not (isinstance(params, Mapping) and set(params) == set(self._models)):
             raise InputError(f"params must be a dict with the parameters of each model: {listing(self._models)}.")
-        demands = [Demand(model._spec, model._spec.checked(params[name])) for name, model in self._models.items()]
-        return Simulation(demands, self._town, self._settings).run(scenarios, replicates, seed)
+        given = [params[name] for name in self._models]
+        fits = [fit for fit in given if isinstance(fit, Estimates)]
+        if 0 < len(fits) < len(given):
+            raise InputError("Give a fit for every model, or parameters for every model.")
+
+        def at(values: Sequence[Any]) -> Simulation:
+            specs = (model._spec for model in self._models.values())
+            demands = [Demand(spec, spec.checked(own)) for spec, own in zip(specs, values, strict=True)]
+            return Simulation(demands, self._town, self._settings)
+
+        centre = at([fit.params for fit in fits] or given)
+        draws = zip(*(drawn_params(fit, replicates, [seed, k, 2]) for k, fit in enumerate(fits)), strict=True)
+        return centre.run(scenarios, replicates, seed, map(at, draws), level)
 
 
 def _whole(table: pd.DataFrame, column: str, least: float = -np.inf) -> np.ndarray:

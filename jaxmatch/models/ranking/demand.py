@@ -14,6 +14,7 @@ from jax import Array
 
 from jaxmatch.errors import InputError, listing
 from jaxmatch.frames.checks import numbers
+from jaxmatch.inference.estimates import Estimates
 from jaxmatch.models.ranking import choices, induction, likelihood
 from jaxmatch.models.ranking.acceptance import columns_read
 from jaxmatch.models.ranking.blocks import Shared, over_choosers
@@ -69,6 +70,25 @@ def _decentralized(params: Params, own: RankingData, kind: Array, shocks: Array,
 @jax.jit
 def _decentralized_matches(params: Params, data: RankingData, *draws: Array) -> tuple[Array, Array]:
     return over_choosers(_decentralized, Shared(params), data, *draws, entries=draws[1][0].size)
+
+
+def drawn_params(fit: Estimates, count: int, seed: Sequence[int]) -> list[dict[str, Any]]:
+    """From the estimates' distribution. One with a bound is normal on a scale that has none."""
+    if (unknown := np.array(fit._labels)[fit._without_error]).size:
+        raise InputError(f"The fit has no errors for {listing(unknown)}. For no intervals, pass fit.params.")
+    centre, found = fit._layout.unflatten(fit._values), []
+    for step in fit._moves(count, seed):
+        move, own = fit._layout.unflatten(step), fit._layout.unflatten(fit._values + step)
+        own |= {name: centre[name] * np.exp(move[name] / centre[name]) for name in {"scale", "type_share"} & set(own)}
+        if "type_share" in own:
+            own["type_share"] /= own["type_share"].sum()
+        if "prices" in own:
+            own["prices"]["cuts"] = np.sort(own["prices"]["cuts"])
+        if "correlation" in own.get("prices", ()):
+            rho, change = (x["prices"]["correlation"] for x in (centre, move))
+            own["prices"]["correlation"] = 0.99 * np.tanh(np.arctanh(rho / 0.99) + 0.99 * change / (0.99**2 - rho**2))
+        found.append(own)
+    return found
 
 
 @dataclass(frozen=True, eq=False)

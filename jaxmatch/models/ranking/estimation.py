@@ -13,6 +13,7 @@ from jax.flatten_util import ravel_pytree
 
 from jaxmatch.errors import InputError, check_count, listing
 from jaxmatch.inference import sampling
+from jaxmatch.inference.checkpoints import PathLike, journal
 from jaxmatch.inference.climbing import Climbed, Climber
 from jaxmatch.inference.estimates import stack
 from jaxmatch.inference.fit import Fit
@@ -21,9 +22,11 @@ from jaxmatch.inference.labelled import Labelled, relabelled, starting_values
 from jaxmatch.inference.mle import mle
 from jaxmatch.inference.optimizers import TrustRegion
 from jaxmatch.inference.parameters import Fixed, Positive, Simplex
+from jaxmatch.inference.search import optimizers
 from jaxmatch.models.ranking import induction, likelihood
 from jaxmatch.models.ranking.lists import Lists
 from jaxmatch.models.ranking.specification import Specification, check_values
+from jaxmatch.report.progress import Progress
 
 METHODS = ("ccp", "exact")
 _CHEAP_EXACT_WORK, _MOST_EXACT_WORK = 10_000_000, 200_000_000
@@ -170,6 +173,25 @@ class _Search:
         rows = np.asarray(self.renewed(found.params)[1].loglik)
         return found._replace(loglik=float(np.sum(rows if self.weights is None else rows * self.weights)))
 
+    def from_best(
+        self, climber: Climber, points: list[dict[str, Any]], checkpoint: PathLike | None
+    ) -> tuple[Climbed, np.ndarray]:
+        """A short search from each point, if there are several, and a full one from the best. Also their values."""
+        identity = np.hstack([*jax.tree.leaves(jax.tree.map(np.ravel, points)), climber.value(points[0])])
+        with journal(
+            checkpoint, f"lists with {list(self.start)}", identity, Progress("Searching", unit="search")
+        ) as book:
+
+            def kept(name: str, point: dict[str, Any], tolerance: float, rounds: int) -> Climbed:
+                if name not in book.stages:
+                    book.record(name, **self.go(climber, point, tolerance, rounds)._asdict())
+                    book.progress.advance()
+                return Climbed(**book.stages[name])
+
+            rough = [kept(f"start {i}", x, _ROUGH, _ROUGH_ROUNDS) for i, x in enumerate(points * (len(points) > 1))]
+            values = np.nan_to_num([found.loglik for found in rough], nan=-np.inf, neginf=-np.inf)
+            return kept("best", rough[np.argmax(values)].params if rough else points[0], 1e-5, _MOST_ROUNDS), values
+
 
 def _equations(first: dict[str, Fixed]) -> tuple[np.ndarray, list[str]]:
     """The scores that EM sets to zero, and their names. Those of the types' shares sum to zero, so one is left out."""
@@ -197,6 +219,8 @@ def estimate(
         _check_method(spec, "ccp" if is_ccp else "exact")
     starts = (3 if spec.options.types > 1 and start is None else 1) if starts is None else starts
     check_count("starts", starts)
+    if (optimizer := search.pop("optimizer")) is not None:
+        optimizers(optimizer, search["max_steps"])  # refused now, not after minutes of EM
     stages = first_stages(spec, options)
     if isinstance(start, Mapping):
         start = {name: value for name, value in start.items() if name not in stages and (is_ccp or name != "stopping")}
@@ -212,18 +236,14 @@ def estimate(
         searching = _Search(spec, space, dict(stages), weights)
         points = _starts(spec, first, starts, seed, "shift" in (start or ()))
         climber = searching.climber(points[0])
-        if len(points) > 1:
-            rough = [searching.go(climber, point, _ROUGH, _ROUGH_ROUNDS) for point in points]
-            values = np.nan_to_num([found.loglik for found in rough], nan=-np.inf, neginf=-np.inf)
+        found, values = searching.from_best(climber, points, search.pop("checkpoint"))
+        if len(values):
             remarks.append(f"Short searches from each start reached {listing((f'{x:,.1f}' for x in values), 12)}.")
-            points = [rough[np.argmax(values)].params]
-        found = searching.go(climber, points[0], 1e-5, _MOST_ROUNDS)
         held = {name for name, leaf in first.items() if leaf.where.any()}
         may_reorder = "shift" in first and not held - {"cost", "scale"}
         space = climber.space_at(_in_order(spec, found.params) if may_reorder else found.params)  # type: ignore[assignment]
     if is_ccp:
         at, names = _equations(first)
-        last = TrustRegion(tolerance=1e-4, max_steps=search["max_steps"] if search["max_steps"] is not None else 10)
         fit = gmm(
             likelihood.em_moments,
             space,
@@ -231,13 +251,14 @@ def estimate(
             1,
             moment_names=names,
             inputs=inputs,
-            optimizer=last,
+            optimizer=optimizer or TrustRegion(tolerance=1e-4, max_steps=10),
+            max_steps=search["max_steps"],
             **options,
         )
         remarks.append(f"EM took {found.steps} rounds, to a pseudo-log-likelihood of {found.loglik:,.3f}.")
         fit = replace(fit, method="ccp", moments=None, sensitivity=None)
     else:
-        optimizer = TrustRegion() if is_plain else TrustRegion(tolerance=1e-4, max_steps=100)
+        optimizer = optimizer or (TrustRegion() if is_plain else TrustRegion(tolerance=1e-4, max_steps=100))
         fit = mle(likelihood.loglik, space, spec.data, inputs=inputs, optimizer=optimizer, **options, **search)
     fit = replace(
         fit,

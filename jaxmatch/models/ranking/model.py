@@ -13,7 +13,9 @@ from jax import Array
 
 from jaxmatch.errors import check_choice
 from jaxmatch.frames.files import as_table
+from jaxmatch.inference.checkpoints import PathLike
 from jaxmatch.inference.fit import Fit
+from jaxmatch.inference.search import OptimizerOption
 from jaxmatch.models.ranking import estimation, likelihood
 from jaxmatch.models.ranking.acceptance import Acceptance
 from jaxmatch.models.ranking.likelihood import RankingData
@@ -162,9 +164,11 @@ class RankedChoice(eqx.Module):
         weight_kind: str | None = None,
         sample: str = "main",
         correction: str = "clusters",
+        optimizer: OptimizerOption | None = None,
         max_steps: int | None = None,
         starts: int | None = None,
         seed: int = 0,
+        checkpoint: PathLike | None = None,
     ) -> Fit:
         """Fit every stage. The errors carry them all. Options not described here are those of `jm.mle`.
 
@@ -175,7 +179,9 @@ class RankedChoice(eqx.Module):
             fixed: Values to hold, by a parameter's name or an entry's label, such as `{"cost": 0}`.
             cluster: One or two columns that are constant within choosers, or a label for each of `choosers`.
             weights: Likewise one column, or a value for each.
+            optimizer: For the last search. A mixture first comes near its optimum by EM or by secant steps.
             starts: For latent types. The default is three, or one with a `start`.
+            checkpoint: For a mixture, it keeps the point that each finished search reached.
 
         Returns:
             A fit whose `params` has `"beta"`, and as the model needs them: `"shift"` (columns, types after the first)
@@ -185,9 +191,8 @@ class RankedChoice(eqx.Module):
         check_choice("cov", cov, ("hessian", "opg", "robust"))
         others = {"weight_kind": weight_kind, "sample": sample, "correction": correction}
         options = estimation.sample_options(self._spec.lists, weights, cluster, **others)
-        return estimation.estimate(
-            self._spec, start, fixed, method, starts, seed, options, cov=cov, max_steps=max_steps
-        )
+        search = {"cov": cov, "optimizer": optimizer, "max_steps": max_steps, "checkpoint": checkpoint}
+        return estimation.estimate(self._spec, start, fixed, method, starts, seed, options, **search)
 
     def shares(self, params: Params) -> dict[str, Array]:
         """The choosers' unweighted expected shares of each `"type"`, and the `"strategic"` share, for `fit.derive`."""

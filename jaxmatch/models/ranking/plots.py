@@ -24,8 +24,10 @@ def plot_segregation(outcomes: Outcomes, scenarios: Sequence[str] | None = None)
     axes.plot([0, 1], [0, 1], color="0.6", linewidth=0.8)
     for k, name in enumerate(names):
         label = f"{plots.literal(name)} (Gini {outcomes.table[name]['gini', 'all']:.2f})"
-        axes.plot(curves.index, curves[name], ("-", "--", "-.", ":")[k % 4], label=label)
+        (line,) = axes.plot(curves.index, curves[name], ("-", "--", "-.", ":")[k % 4], label=label)
+        if outcomes.curves_low is not None and outcomes.curves_high is not None:
+            plots.shade(line, outcomes.curves_low[name], outcomes.curves_high[name])
     axes.set(xlabel=f"cumulative share of {plots.literal(curves.index.name)}", ylabel="cumulative share of others")
     axes.set(xlim=(0, 1), ylim=(0, 1), aspect="equal")
-    axes.legend(fontsize="small")
+    axes.legend(fontsize="small", title=outcomes.level and f"shaded: {outcomes.level:.0%} intervals")
     return figure

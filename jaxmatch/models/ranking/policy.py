@@ -2,8 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Mapping
-from dataclasses import dataclass, field
+from collections.abc import Callable, Iterable, Mapping
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import NamedTuple
 
@@ -29,12 +29,24 @@ class Outcomes:
         change: Its differences from the first scenario.
         change_noise: Their standard errors from having few replicates. The parameters are taken as known.
         curves: The segregation curve: the rest's cumulative share of seats, by the group's.
+        ci_low: With `ci_high`, the ends of intervals for `table`. They allow for the error in the estimates and for
+            having few replicates. Like the fields that follow, they are None unless fits were given.
+        change_low: With `change_high`, likewise for `change`.
+        curves_low: With `curves_high`, likewise for `curves`.
+        level: Of the intervals.
     """
 
     table: pd.DataFrame
     change: pd.DataFrame
     change_noise: pd.DataFrame
     curves: pd.DataFrame
+    ci_low: pd.DataFrame | None = None
+    ci_high: pd.DataFrame | None = None
+    change_low: pd.DataFrame | None = None
+    change_high: pd.DataFrame | None = None
+    curves_low: pd.DataFrame | None = None
+    curves_high: pd.DataFrame | None = None
+    level: float | None = None
 
     def __repr__(self) -> str:
         return self.table.to_string(float_format="{:,.3f}".format)
@@ -171,7 +183,21 @@ class Simulation:
         found |= {(index.__name__, "all"): index(*reported) for index in (mechanisms.dissimilarity, mechanisms.gini)}
         return found, np.interp(_GRID, *mechanisms.segregation_curve(*reported).T)
 
-    def run(self, scenarios: Mapping[str, Scenario], replicates: int, seed: int) -> Outcomes:
+    def _replicate(self, scenarios: Iterable[Scenario], seed: list[int], progress: Progress) -> pd.DataFrame:
+        """A column per scenario: its outcomes, and then its curve."""
+        draw, columns = self._draw(np.random.default_rng(seed)), []
+        for scenario in scenarios:
+            outcomes, curve = self._outcomes(draw, scenario)
+            columns.append([*outcomes.values(), *curve])
+            progress.advance()
+        return pd.DataFrame(np.transpose(columns), [*outcomes, *_GRID])
+
+    def run(
+        self, scenarios: Mapping[str, Scenario], replicates: int, seed: int, drawn: Iterable[Simulation], level: float
+    ) -> Outcomes:
+        """Each simulation at `drawn` parameters repeats one replicate's shocks, so that those leave the intervals."""
+        from scipy.special import stdtrit
+
         named = [*filter(None, self.settings.feedback), *(x for own in scenarios.values() for x in own.averaged)]
         unread = [name for name in dict.fromkeys(named) if not any(demand.reads([name]) for demand in self.demands)]
         if unread:
@@ -179,24 +205,41 @@ class Simulation:
                 f"Utility does not depend on {listing(unread)}. Name its columns in enrolled=, share= or averaged=, or "
                 "pass None for feedback that it lacks."
             )
-        found = []
-        with Progress("Simulating", total=replicates * len(scenarios), unit="run") as progress:
-            for replicate in range(replicates):
-                draw = self._draw(np.random.default_rng([seed, replicate]))
-                for scenario in scenarios.values():
-                    found.append(self._outcomes(draw, scenario))
-                    progress.advance()
-        index, names = (
-            pd.MultiIndex.from_tuples(found[0][0], names=["outcome", "group"]),
-            pd.Index(scenarios, name="scenario"),
+        with Progress("Simulating", unit="run") as progress:
+            found, moved = (
+                [own._replicate(scenarios.values(), [seed, i], progress) for i, own in enumerate(simulations)]
+                for simulations in ([self] * replicates, drawn)
+            )
+        index = pd.MultiIndex.from_tuples(found[0].index[: -len(_GRID)], names=["outcome", "group"])
+        names, values = pd.Index(scenarios, name="scenario"), np.array(found)
+
+        def table(x: np.ndarray) -> pd.DataFrame:
+            return pd.DataFrame(x[: len(index)], index, names)
+
+        def curves(x: np.ndarray) -> pd.DataFrame:
+            return pd.DataFrame(x[len(index) :], pd.Index(_GRID, name=self.settings.group), names)
+
+        def ends(of: Callable[[np.ndarray], np.ndarray]) -> list[np.ndarray]:
+            spread = np.sqrt(
+                np.var(of(np.array(moved) - values), 0, ddof=1) + np.var(of(values), 0, ddof=1) / replicates
+            )
+            return [of(values).mean(0) + sign * stdtrit(replicates - 1, (1 + level) / 2) * spread for sign in (-1, 1)]
+
+        def changes(x: np.ndarray) -> np.ndarray:
+            return x - x[:, :, :1]
+
+        noise = changes(values).std(axis=0, ddof=1) / np.sqrt(replicates)
+        means = Outcomes(table(values.mean(0)), table(changes(values).mean(0)), table(noise), curves(values.mean(0)))
+        if not moved:
+            return means
+        (low, high), (change_low, change_high) = ends(np.asarray), ends(changes)
+        return replace(
+            means,
+            ci_low=table(low),
+            ci_high=table(high),
+            change_low=table(change_low),
+            change_high=table(change_high),
+            curves_low=curves(low.clip(0, 1)),
+            curves_high=curves(high.clip(0, 1)),
+            level=level,
         )
-        values = np.array([list(own.values()) for own, _ in found]).reshape(replicates, len(names), -1)
-        changes, curves = (
-            values - values[:, :1],
-            np.array([curve for _, curve in found]).reshape(replicates, len(names), -1),
-        )
-        tables = values.mean(axis=0), changes.mean(axis=0), changes.std(axis=0, ddof=1) / np.sqrt(replicates)
-        return Outcomes(
-            *(pd.DataFrame(x.T, index, names) for x in tables),
-            pd.DataFrame(curves.mean(axis=0).T, pd.Index(_GRID, name=self.settings.group), names),
-        )  # type: ignore[call-arg]

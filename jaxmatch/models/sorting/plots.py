@@ -26,7 +26,7 @@ def plot_willingness_to_pay(
         (line,) = axes.plot(
             places, table["estimate"], "o-", label=plots.literal(name) + " (not converged)" * (not fit.converged)
         )
-        axes.fill_between(places, table["ci_low"], table["ci_high"], color=line.get_color(), alpha=0.18, linewidth=0)
+        plots.shade(line, table["ci_low"], table["ci_high"])
     axes.axhline(0, color="0.6", linewidth=0.8, zorder=0)
     plots.label_axis(axes.xaxis, model.grades)
     axes.set_ylabel(f"% of mean rent, per child,\nfor {100 * rise:g}% more school quality")

@@ -142,3 +142,14 @@ def test_latent_types_come_in_one_order_from_any_start():
 def test_bad_input(table, change, options, message):
     with pytest.raises(jm.InputError, match=message):
         ranking.RankedChoice(change(table), "x", **options)
+
+
+def test_a_mixture_takes_an_optimiser_and_resumes_from_a_checkpoint(table, tmp_path, monkeypatch):
+    model = ranking.RankedChoice(table, "x + fee", types=2, varying="x")
+    options = {"fixed": {"type_share": [0.5, 0.5]}, "checkpoint": tmp_path / "kept"}
+    fit = model.fit(optimizer="bhhh", **options)
+    assert "bhhh" in fit.diagnostics.optimizer
+    monkeypatch.delattr(ranking.estimation._Search, "go")  # every search must now come from the file
+    assert_allclose(model.fit(optimizer="bhhh", **options).tidy(), fit.tidy())
+    with pytest.raises(jm.InputError, match="from other data"):
+        model.fit(seed=1, **options)

@@ -115,3 +115,16 @@ def test_bad_input(town):
     for options in ({"quota": 30}, {"mechanism": "demand", "quota": 0.3}, {"prices": "free"}, {"averaged": "travel"}):
         with pytest.raises(jm.InputError):
             Scenario(**options)
+
+
+def test_intervals_come_from_the_fit_and_leave_the_means_alone(town, close_figures):
+    options = PLAIN | {"price": "I(income_based * (16 - 9 * low_income))"}
+    model = ranking.RankedChoice(town[0], "travel + sibling + income_based", **options)
+    city, scenarios = ranking.City(model, town[1], **NO_FEEDBACK), {"base": Scenario(), "free": Scenario(prices=0)}
+    fit, vague = model.fit(), model.fit(weights=np.full(len(model.choosers), 1 / 16), weight_kind="frequency")
+    known, found, wide = (city.simulate(x, scenarios, replicates=12) for x in (fit.params, fit, vague))
+    assert known.ci_low is None and known.table.equals(found.table) and known.curves.equals(found.curves)
+    assert (found.ci_low <= found.table).all(axis=None) and (found.change <= found.change_high).all(axis=None)
+    narrow, broad = ((x.ci_high - x.ci_low)["base"]["parental_benefit", "all"] for x in (found, wide))
+    assert 2.5 < broad / narrow < 6  # the estimates' errors are four times as large
+    assert len(ranking.plot_segregation(found).axes[0].collections) == 2
