@@ -6,9 +6,12 @@ import difflib
 import os
 import sys
 import warnings
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
 from numbers import Integral
 from types import FrameType
+from typing import Any
 
 _INTERNAL = (os.path.dirname(__file__) + os.sep, f"{os.sep}equinox{os.sep}")  # Equinox wraps a model's methods
 
@@ -29,8 +32,29 @@ class IdentificationWarning(JaxmatchWarning):
     """Some parameters are not identified, or sit at a bound, and have no standard error."""
 
 
+_held: ContextVar[tuple[list[type[Warning]], list[Any]] | None] = ContextVar("held_warnings", default=None)
+
+
+@contextmanager
+def held_warnings() -> Iterator[list[type[Warning]]]:
+    """Lists the kinds of jaxmatch's warnings in place of giving them. Unlike a filter, it holds for one thread only.
+
+    A filter that is added meanwhile still gets those that it matches.
+    """
+    token = _held.set((kinds := list[type[Warning]](), list(warnings.filters)))
+    try:
+        yield kinds
+    finally:
+        _held.reset(token)
+
+
 def warn(message: str, category: type[Warning] = JaxmatchWarning) -> None:
     """Warn at the first line outside this package."""
+    if (held := _held.get()) is not None:
+        added = [rule for rule in warnings.filters if not any(rule is old for old in held[1])]
+        if not any(issubclass(category, kind) and (not text or text.match(message)) for _, text, kind, *_ in added):
+            held[0].append(category)
+            return
     level = 2
     frame: FrameType | None = sys._getframe(1)
     while frame is not None and any(part in frame.f_code.co_filename for part in _INTERNAL):

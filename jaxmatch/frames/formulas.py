@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 import re
+import threading
 import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass, field
@@ -17,6 +18,7 @@ from jaxmatch.errors import InputError, listing
 from jaxmatch.frames.checks import complete_rows, refuse_rows, require_columns, widened
 
 _MOST_COLUMNS, _MOST_ENTRIES = 50_000, 4 * 10**9
+_filtering = threading.RLock()  # filters of warnings belong to the whole process
 
 
 @dataclass(frozen=True, eq=False)
@@ -38,6 +40,10 @@ class Design:
         if found.names != self.names:
             raise InputError(f"Columns {listing(set(self.names) - set(found.names))} must hold numbers, as before.")
         return found.matrix
+
+    def _meaning(self) -> str:
+        """The columns, and whatever their transforms took from the table, such as a mean or a base level."""
+        return repr((self.names, self._spec.transform_state, self._spec.encoder_state))
 
     def _terms(self) -> list[Any]:
         """The term behind each column."""
@@ -151,7 +157,7 @@ def _evaluate(spec: Any, table: pd.DataFrame) -> Design:
     if any("^" in expression for expression in whole if expression not in columns):
         raise InputError("Inside a formula's functions `^` is Python's exclusive or. Write powers with `**`.")
     try:
-        with warnings.catch_warnings(), np.errstate(all="ignore"):
+        with _filtering, warnings.catch_warnings(), np.errstate(all="ignore"):
             warnings.simplefilter("error", DataMismatchWarning)
             result = spec.get_model_matrix(data, context={}, na_action="ignore", output="numpy")
         matrix = np.asarray(result, dtype=float).reshape(len(table), -1)

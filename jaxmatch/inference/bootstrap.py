@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
+from concurrent.futures import Executor
 from dataclasses import dataclass, replace
 from numbers import Integral
 from typing import Any
@@ -16,6 +17,7 @@ from jaxmatch.errors import ConvergenceWarning, InputError, check_count, warn
 from jaxmatch.frames.checks import interaction_codes
 from jaxmatch.inference.checkpoints import PathLike
 from jaxmatch.inference.estimates import Estimates
+from jaxmatch.inference.executors import check_executor
 from jaxmatch.inference.fit import Fit, watching
 from jaxmatch.inference.layout import flatten, take_apart
 from jaxmatch.inference.replicates import ReplicateFailed, Replicates, attempt, describe_failures, replicate
@@ -108,6 +110,7 @@ def bootstrap(
     strata: Any = None,
     sample: str | None = None,
     checkpoint: PathLike | None = None,
+    executor: Executor | None = None,
 ) -> Bootstrap:
     """Resample rows, clusters or markets, and estimate again.
 
@@ -121,9 +124,11 @@ def bootstrap(
         strata: A label per row. Units are then resampled within each, as for a survey's strata or independent samples.
         sample: As for `mle`. The default is that of the fits.
         checkpoint: A file in which finished replicates are kept. If it exists, the work resumes from it.
+        executor: Any `concurrent.futures` executor, on which to run replicates at once. It changes no result.
     """
     check_count("replicates", replicates, 2)
     check_count("seed", seed, 0)
+    check_executor(executor)
     is_by_row = isinstance(units, Integral)
     if not is_by_row and np.ndim(units) != 1:
         raise InputError("units must be the number of rows, or a cluster label for each row.")
@@ -164,7 +169,7 @@ def bootstrap(
 
     digests = [order @ np.cos(np.arange(len(order))) for order in (codes, np.concatenate(groups))]
     identity = np.r_[original._values, seed, len(codes), len(distinct), len(groups), digests]
-    found = replicate(run, replicates, "Bootstrap", identity, checkpoint)
+    found = replicate(run, replicates, "Bootstrap", identity, checkpoint, executor)
     if not np.ptp(found.values, axis=0).any():
         raise InputError("Every replicate gave the same numbers, so the function ignores the weights. Use them.")
     samples = list(dict.fromkeys(name for fit in (original, *steps) for name in fit._variance.samples))

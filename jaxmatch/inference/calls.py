@@ -5,11 +5,13 @@ Every array is an argument and never a constant, so a refit on the same shapes c
 
 from __future__ import annotations
 
+import copy
 import hashlib
+import math
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
-from functools import lru_cache, partial
-from typing import Any
+from functools import cached_property, lru_cache, partial
+from typing import Any, NamedTuple
 from weakref import WeakKeyDictionary
 
 import jax
@@ -21,7 +23,7 @@ from jaxmatch.errors import InputError
 from jaxmatch.inference.layout import Layout
 from jaxmatch.inference.roughness import Roughness
 from jaxmatch.inference.space import Transform
-from jaxmatch.numerics import scores
+from jaxmatch.numerics import resources, scores, shares
 
 # JAX 0.10's older code generator compiles in two thirds of the time, but is slower on large arrays.
 _QUICK_COMPILING = {"xla_cpu_use_fusion_emitters": False} if jax.__version_info__ < (0, 11) else None
@@ -48,7 +50,7 @@ def _hashable(leaf: Any) -> Any:
     return leaf
 
 
-def _is_array(leaf: Any) -> bool:
+def is_array(leaf: Any) -> bool:
     return isinstance(leaf, jax.Array | np.ndarray | np.floating | float)
 
 
@@ -74,6 +76,8 @@ class Program:
     structure: Any  # of the pair (function, data)
     others: tuple[Any, ...]  # the leaves, with None for each array
     inputs: Layout | None
+    mesh: Any = None
+    batch: tuple[int, int] | None = None  # rows in all and at a time, if the call loops over them itself
     fingerprint: bytes = b""
     is_small: bool = False
 
@@ -91,14 +95,18 @@ class Call:
     @classmethod
     def of(cls, function: Callable[..., Any], data: Any, transform: Transform, inputs: Layout | None) -> Call:
         leaves, structure = jax.tree.flatten((function, data), _is_warm)
-        others = tuple(None if _is_array(leaf) else WarmStart if _is_warm(leaf) else _hashable(leaf) for leaf in leaves)
-        arrays = tuple(jax.device_put([leaf for leaf in leaves if _is_array(leaf)]))
-        return cls(arrays, transform, tuple(filter(_is_warm, leaves)), Program(structure, others, inputs))
+        others = tuple(None if is_array(leaf) else WarmStart if _is_warm(leaf) else _hashable(leaf) for leaf in leaves)
+        arrays, transform, warm = resources.put(
+            (tuple(filter(is_array, leaves)), transform, tuple(filter(_is_warm, leaves)))
+        )
+        return cls(arrays, transform, warm, Program(structure, others, inputs, resources.current().mesh))
 
     def __call__(self, x: Array) -> tuple[Array, Array]:
         return self.with_warm_starts(x)[:2]
 
     def with_warm_starts(self, x: Array) -> tuple[Array, Array, tuple[WarmStart, ...]]:
+        if self.program.batch is not None:
+            return *self._in_batches(x, *self.program.batch), ()
         arrays, warm = iter(self.arrays), iter(self.warm)
 
         def restored(other: Any) -> Any:
@@ -118,6 +126,14 @@ class Call:
         """The call on a run of rows of every array whose first axis has `count` of them."""
         cut = [lax.dynamic_slice_in_dim(a, first, size) if a.shape[:1] == (count,) else a for a in self.arrays]
         return replace(self, arrays=tuple(cut))
+
+    def _in_batches(self, x: Array, count: int, size: int) -> tuple[Array, Array]:
+        """The last batch overlaps the one before. A reverse pass computes each again, so that it keeps only one's."""
+        plain = replace(self, program=replace(self.program, batch=None))
+        firsts = np.minimum(np.arange(0, count, size), count - size)
+        outputs, failures = lax.map(jax.checkpoint(lambda first: plain.on_rows(count, first, size)(x)), firsts)
+        earlier = outputs[:-1].reshape(-1, *outputs.shape[2:])
+        return jnp.concatenate([earlier, outputs[-1, len(earlier) - firsts[-1] :]]), failures.sum()
 
 
 def split_flags(result: Any) -> tuple[Array, list[Array]]:
@@ -142,24 +158,44 @@ class Trace:
     first_width: int  # the same among those that first derivatives copy for each parameter
     jaxpr: Any
     roughness: Roughness | None = None  # if the function says that it has many small jumps
+    is_divided: bool = False  # into `Shares`
     _latest: list[Any] = field(default_factory=list)
 
-    def remember(self, x: np.ndarray, warm: Any, slopes: Any, tangents: np.ndarray) -> None:
-        """Keep an evaluation's warm starts, with their derivatives along some tangents (or none)."""
-        if warm and len(warm) == len(self.call.warm):
-            self._latest[:] = x, warm, slopes, tangents
+    def __getstate__(self) -> dict[str, Any]:
+        """For a search in another process, which needs no jaxpr."""
+        return vars(self) | {"jaxpr": None}
 
-    def resumed(self, x: np.ndarray) -> Call:
-        """The call with the last warm starts, moved to `x` along their derivatives."""
-        if not self._latest:
-            return self.call
-        point, warm, slopes, tangents = self._latest
-        if slopes is not None:
-            step, pairs = tangents @ (x - point), zip(warm, slopes, strict=True)
-            moves = [(np.asarray(start.value), np.asarray(slope.value) @ step) for start, slope in pairs]
-            if all(np.isfinite(move).all() for _, move in moves):
-                warm = tuple(WarmStart((value + move).astype(value.dtype)) for value, move in moves)
-        return replace(self.call, warm=warm)
+    def afresh(self) -> Trace:
+        return replace(self, roughness=copy.copy(self.roughness), _latest=list(self._latest))
+
+    def in_batches(self, size: int) -> Trace:
+        """The same function, looping over its rows."""
+        count, least = self.shape[0], math.prod(self.shape)
+        call = replace(self.call, program=replace(self.call.program, batch=(count, size)))
+        width, first_width = (max(least, entries * size // count) for entries in (self.width, self.first_width))
+        return replace(self, call=call, width=width, first_width=first_width, _latest=[])
+
+    def remember(self, x: np.ndarray, column: int, warm: Any, drift: Any) -> None:
+        """Keep an evaluation's warm starts on the device, with any derivatives in the coordinates from `column` on."""
+        if warm and len(warm) == len(self.call.warm):
+            self._latest[:] = x, column, replace(self.call, warm=warm), drift
+
+    @cached_property
+    def _still(self) -> dict[int, Any]:
+        return {}
+
+    def resumed(self, x: np.ndarray, reach: int) -> tuple[Call, Any, np.ndarray]:
+        """The call with the last warm starts, their derivatives in `reach` coordinates, and the step to `x` in those."""
+        point, column, call, drift = self._latest or (x, 0, self.call, None)
+        step = np.zeros(reach)
+        if drift and drift[0].shape[-1] == reach:
+            moved = (x - point)[column : column + reach]
+            step[: len(moved)] = moved
+            return call, drift, step
+        if reach not in self._still:
+            zeros = tuple(np.zeros((*start.value.shape, reach), start.value.dtype) for start in call.warm)
+            self._still[reach] = resources.put(zeros)
+        return call, self._still[reach], step
 
     def arrays_used(self) -> list[bool]:
         from jax.interpreters.partial_eval import dce_jaxpr
@@ -170,18 +206,21 @@ class Trace:
 def trace(call: Call, x: np.ndarray) -> Trace:
     """Trace afresh. The fingerprint changes if a global that the function reads has, so stale code is never reused."""
     closed = jax.make_jaxpr(lambda x, call: call(x))(x, call)
-    live, width, first_width = {closed.jaxpr.invars[0]}, 1, 1
+    live, width, first_width, survey = {closed.jaxpr.invars[0]}, 1, 1, _survey(closed)
     for equation in closed.jaxpr.eqns:
         if any(not hasattr(variable, "val") and variable in live for variable in equation.invars):
             live.update(equation.outvars)
-            if equation.params.get("name") == scores.MARK:  # its reverse pass keeps many arrays at once
+            name = equation.params.get("name")
+            if name == scores.MARK or (name == shares.MARK and scores.MARK in survey.marks):
+                # Its reverse pass keeps many arrays at once.
                 width = max(width, 16 * _width(equation))
             else:
                 width, first_width = (max(old, _width(equation)) for old in (width, first_width))
     is_small = first_width == width <= 2**16
-    program = replace(call.program, fingerprint=_survey(closed)[0], is_small=is_small)
-    roughness = Roughness() if _survey(closed)[2] else None
-    return Trace(replace(call, program=program), closed.out_avals[0].shape, width, first_width, closed.jaxpr, roughness)
+    program = replace(call.program, fingerprint=survey.digest, is_small=is_small)
+    found = closed.out_avals[0].shape, width, first_width, closed.jaxpr
+    roughness = Roughness() if scores.ROUGH in survey.marks else None
+    return Trace(replace(call, program=program), *found, roughness, shares.MARK in survey.marks)
 
 
 def _nested(equation: Any) -> list[Any]:
@@ -189,7 +228,7 @@ def _nested(equation: Any) -> list[Any]:
     return [value for value in values if hasattr(value, "eqns")]
 
 
-def _bytes(constant: Any) -> bytes:
+def as_bytes(constant: Any) -> bytes:
     is_key = isinstance(constant, jax.Array) and jax.dtypes.issubdtype(constant.dtype, jax.dtypes.prng_key)
     return np.asarray(jax.random.key_data(constant) if is_key else constant).tobytes()
 
@@ -198,34 +237,49 @@ def _is_plain(value: Any) -> bool:
     return isinstance(value, int | float | str) or (isinstance(value, tuple) and all(map(_is_plain, value)))
 
 
-_surveys: WeakKeyDictionary[Any, tuple[bytes, int, bool]] = WeakKeyDictionary()  # a jitted kernel is walked once
+class _Survey(NamedTuple):
+    digest: bytes  # of a program's operations and constants
+    width: int  # the size of its largest array
+    marks: frozenset[str]
 
 
-def _survey(jaxpr: Any) -> tuple[bytes, int, bool]:
-    """A digest of a program's operations and constants, the size of its largest array, and whether it is rough."""
+_MARKS = {scores.MARK, scores.ROUGH, shares.MARK}
+_surveys: WeakKeyDictionary[Any, _Survey] = WeakKeyDictionary()  # a jitted kernel is walked once
+
+
+def _survey(jaxpr: Any) -> _Survey:
     if jaxpr not in _surveys:
-        digest, is_rough = hashlib.blake2b(digest_size=16), False
+        digest, marks = hashlib.blake2b(digest_size=16), set[str]()
         for constant in getattr(jaxpr, "consts", ()):
-            digest.update(_bytes(constant))
+            digest.update(as_bytes(constant))
         position = {variable: i for i, variable in enumerate(getattr(jaxpr, "jaxpr", jaxpr).invars)}
         for equation in jaxpr.eqns:
-            sources = [_bytes(v.val) if hasattr(v, "val") else position.get(v) for v in equation.invars]
+            sources = [as_bytes(v.val) if hasattr(v, "val") else position.get(v) for v in equation.invars]
             options = list(filter(_is_plain, equation.params.values()))
             surveys = list(map(_survey, _nested(equation)))
-            inner = [survey[0] for survey in surveys]
-            is_rough |= equation.params.get("name") == scores.ROUGH or any(survey[2] for survey in surveys)
+            inner = [survey.digest for survey in surveys]
+            marks.update(_MARKS.intersection(options), *(survey.marks for survey in surveys))
             digest.update(repr((equation.primitive.name, sources, options, inner)).encode())
             position.update({variable: len(position) + i for i, variable in enumerate(equation.outvars)})
-        _surveys[jaxpr] = digest.digest(), max(map(_width, jaxpr.eqns), default=1), is_rough
+        _surveys[jaxpr] = _Survey(digest.digest(), max(map(_width, jaxpr.eqns), default=1), frozenset(marks))
     return _surveys[jaxpr]
 
 
 def _width(equation: Any) -> int:
     own = [getattr(variable.aval, "size", 1) for variable in equation.outvars]
-    return max([1, *own, *(_survey(nested)[1] for nested in _nested(equation))])
+    return max([1, *own, *(_survey(nested).width for nested in _nested(equation))])
 
 
 @lru_cache(maxsize=128)
 def compiled(program: Program, function: Callable[..., Any], *static: Any) -> Callable[..., Any]:
     """`function`, jitted with its first arguments bound. Each program has its own, so that old ones can be freed."""
-    return jax.jit(partial(function, *static), compiler_options=_QUICK_COMPILING if program.is_small else None)
+    options = _QUICK_COMPILING if program.is_small and resources.is_cpu() else None
+    return jax.jit(partial(function, *static), compiler_options=options)
+
+
+def _output(call: Call, x: Array) -> Array:
+    return call(x)[0]
+
+
+def output_at(call: Call, x: np.ndarray) -> Array:
+    return compiled(call.program, _output)(call, x)

@@ -14,6 +14,7 @@ import numpy as np
 
 from jaxmatch.errors import InputError
 from jaxmatch.inference import archive
+from jaxmatch.numerics.resources import everyone
 from jaxmatch.report.progress import Progress
 
 PathLike = str | os.PathLike[str]
@@ -46,6 +47,15 @@ class Journal:
                 self.stages = saved["stages"]
         elif path is not None:
             self.write(path)  # a path that cannot be written should fail before the work, not after
+        if path is not None:
+            self.stages = everyone(self.stages)[0]  # the processes of one fit must resume alike
+
+    @classmethod
+    def of(cls, stages: dict[str, dict[str, Any]], progress: Progress) -> Journal:
+        """One that goes on from some stages, and is kept in no file."""
+        book = cls(None, "", np.zeros(0), progress)
+        book.stages = dict(stages)
+        return book
 
     def record(self, stage: str, **state: Any) -> None:
         """Note a stage's state. It reaches the disk at once, unless writing would take over 5% of the time."""

@@ -1,68 +1,77 @@
-"""Values, Jacobians and Hessians of a call, in pieces of bounded size."""
+"""Values, Jacobians and Hessians of a call, in pieces of bounded size. Rows stay on the device until asked for."""
 
 from __future__ import annotations
 
-from collections.abc import Callable
-from dataclasses import dataclass, replace
-from typing import Any
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
-from jax import Array
 
-from jaxmatch.inference.calls import Call, Trace, compiled, trace
+from jaxmatch.inference import passes
+from jaxmatch.inference.calls import Trace, compiled, trace
+from jaxmatch.inference.passes import Plan, Reduce
+from jaxmatch.numerics import resources
+from jaxmatch.numerics.guarded import rounding
+from jaxmatch.numerics.hosts import whole
 
-Reduce = Callable[[Array, Any], Array]  # (the call's output, further arrays) -> the vector to differentiate
-
-_BLOCK_ENTRIES = 2**24  # in the largest intermediate array, over all columns of a block: 128 MB
-_BATCH_ENTRIES = 2**20  # the same for a batch of rows, small enough to stay in cache
-
-
-def by_row(output: Array, _: Any) -> Array:
-    return output.ravel()
+_CACHE_ENTRIES = 2**20  # in a batch of rows that stays in a CPU's cache
 
 
-def _pass(
-    reduce: Reduce,
-    order: int,
-    batch: tuple[int, int] | None,
-    call: Call,
-    x: Array,
-    first: Any,
-    extra: Any,
-    *rest: Array,
-) -> Any:
-    """The vector and the call's results; then, along tangents, its warm starts, vector, and gradient of a cotangent."""
-    if batch is not None:
-        call = call.on_rows(batch[0], first, batch[1])
+class Batch(NamedTuple):
+    """What a batch of rows leaves on the device."""
 
-    def vector(x: Array) -> tuple[Array, Any]:
-        aside = call.with_warm_starts(x)
-        return reduce(aside[0], extra), aside
-
-    if order == 0:
-        return *vector(x), None
-
-    def both(x: Array) -> tuple[tuple[Any, ...], Any]:
-        if order == 1:
-            value, aside = vector(x)
-            return (aside[2], value), aside
-        value, pull, aside = jax.vjp(vector, x, has_aux=True)
-        return (aside[2], value, pull(rest[1])[0]), aside
-
-    axes = (-1, 0, -1)[: order + 1]  # the vector's slopes are computed column by column, and stay so
-    along = jax.vmap(lambda tangent: jax.jvp(both, (x,), (tangent,), has_aux=True), out_axes=(None, axes, None))
-    values, derivatives, aside = along(rest[0])
-    return values[1], aside, *derivatives
+    overlap: float  # the share of its rows that the batch before had too
+    output: Any
+    scores: list[Any]  # a (columns, rows) array for each block
 
 
 @dataclass(frozen=True, eq=False)
 class Evaluation:
+    """Weighted sums over the rows: each moment's, or the log-likelihood's alone."""
+
     vector: np.ndarray
-    output: np.ndarray
     failures: int
-    jacobian: np.ndarray  # (vector, columns), which may be read-only
+    jacobian: np.ndarray  # (vector, columns)
     hessian: np.ndarray  # (free, columns), of the cotangent times the vector
+    squares: np.ndarray  # of each column of the output
+    batches: Callable[[], Iterator[Batch]]
+    magnitude: float = np.nan  # of a log-likelihood, the sum of its absolute values
+    outer: np.ndarray = field(default_factory=lambda: np.zeros(0))  # its scores' outer product; at order 2 the diagonal
+
+    @cached_property
+    def output(self) -> np.ndarray:
+        """On the host, like `scores`."""
+        return np.concatenate([_new_rows(whole(x.output), x) for x in self.batches()], dtype=float)
+
+    @cached_property
+    def scores(self) -> np.ndarray:
+        """(rows, columns), which may be read-only."""
+        parts = ([_new_rows(whole(block).T, batch) for block in batch.scores] for batch in self.batches())
+        first, count = next(parts), len(self.output)
+        if first[0].shape == (count, self.jacobian.shape[1]) and first[0].dtype == float:
+            return first[0]
+        found, done = np.empty((count, self.jacobian.shape[1]), order="F"), 0
+        for blocks in (own for source in ([first], parts) for own in source):
+            found[done : done + len(blocks[0])] = np.hstack(blocks)[:, : found.shape[1]]
+            done += len(blocks[0])
+        return found
+
+    @cached_property
+    def products(self) -> np.ndarray:
+        """Of the output's columns, unweighted."""
+        return sum((whole(_products(x.output, round(x.overlap * len(x.output)))) for x in self.batches()), np.zeros(()))
+
+
+@jax.jit(static_argnums=1)
+def _products(output: Any, skipped: int) -> Any:
+    return output[skipped:].T @ output[skipped:]
+
+
+def _new_rows(rows: np.ndarray, batch: Batch) -> np.ndarray:
+    return rows[round(batch.overlap * len(rows)) :]
 
 
 @dataclass(frozen=True, eq=False)
@@ -72,56 +81,76 @@ class Derivatives:
     trace: Trace
     free: int
     inputs: np.ndarray
-    reduce: Reduce = by_row
+    weights: Any  # of the rows, on the device
+    reduce: Reduce | None = None
     extra: Any = None
     batch: int | None = None  # rows at a time, only where rows have been seen not to depend on one another
+    allowed: int = field(default_factory=resources.largest_array)  # entries in an array, over a block's columns
 
     def block(self, order: int) -> int:
         """Columns at a time, in blocks of equal size so that one compilation serves all."""
         width = self.trace.width if order == 2 else self.trace.first_width
         width = width * (self.batch or self.trace.shape[0]) // self.trace.shape[0]
         columns = max(self.free, 1)
-        blocks = -(-columns // max(1, _BLOCK_ENTRIES // max(width, 1)))
+        blocks = -(-columns // max(1, self.allowed // max(width, 1)))
         return -(-columns // blocks)
 
     def is_one_pass(self, order: int) -> bool:
         return self.batch is None and self.block(order) >= self.free
 
+    def afresh(self) -> Derivatives:
+        """A copy whose searches leave this one's warm starts alone."""
+        return replace(self, trace=self.trace.afresh())
+
+    def _passes(self, x: np.ndarray, order: int, columns: range, cotangent: Any) -> Iterator[tuple[Any, list, Batch]]:
+        """For each batch: its rows, each block's sums, and what stays on the device."""
+        count, block, reach = self.trace.shape[0], self.block(order), self.block(1)
+        plan = Plan(self.reduce, order, block if order else 0, self.batch and (count, self.batch) or None, len(x))
+        run, size = compiled(self.trace.call.program, passes.run, plan), self.batch or count
+        for done in range(0, count, size):
+            first = min(done, count - size)
+            rows, sums, scores = None if self.batch is None else np.array([first, done]), [], []
+            for column in columns[::block] or [0]:
+                call, drift, step = self.trace.resumed(x, reach)
+                numbers = np.concatenate([x, [column], step])
+                small, (output, slopes), state = run(call, drift, numbers, rows, self.weights, self.extra, cotangent)
+                sums.append(np.asarray(small, dtype=float))
+                scores.append(slopes)
+                if not (sums[-1][0] or self.batch):
+                    self.trace.remember(x, column, *state)
+            yield rows, sums, Batch((done - first) / size, output, scores)
+
     def evaluate(self, raw: np.ndarray, order: int, cotangent: Any = None, *, in_inputs: bool = False) -> Evaluation:
         """Differentiate `order` times, in the free coordinates or else in the inputs."""
-        x = self._joined(raw)
-        count, block = self.trace.shape[0], self.block(order)
+        x, block = self._joined(raw), self.block(order) if order else 0
         columns = range(self.free, len(x)) if in_inputs else range(self.free if order else 0)
-        run = compiled(self.trace.call.program, _pass, self.reduce, order, self.batch and (count, self.batch))
-        vectors, outputs, failures = [], [], 0
-        jacobian, hessian = None, np.zeros((self.free, len(columns)))
-        for done in range(0, count, self.batch or count):
-            # The last batch overlaps the one before, whose rows it then ignores.
-            first = min(done, count - (self.batch or count))
-            new = slice(done - first, None)
-            weights = cotangent
-            if self.batch and order == 2:
-                weights = cotangent[first : first + self.batch] * (np.arange(first, first + self.batch) >= done)
-            for column in range(0, len(columns) or 1, block):
-                size = min(block, len(columns) - column)
-                rest = [np.eye(block, len(x), columns.start + column), weights][:order]
-                vector, (output, failed, warm), drift, *slopes = run(self.trace.resumed(x), x, first, self.extra, *rest)
-                vector, output, failed, *slopes = map(np.asarray, (vector, output, failed, *slopes))
-                if not (failed or self.batch):
-                    self.trace.remember(x, warm, drift, rest[0] if order else x[:0])
-                if jacobian is None:
-                    jacobian = np.empty((count if self.batch else len(vector), len(columns)), order="F")
-                if order and slopes[0].T.shape == jacobian.shape and slopes[0].dtype == float:
-                    jacobian = slopes[0].T
-                elif order:
-                    jacobian[done : done + len(vector[new]), column : column + size] = slopes[0].T[new, :size]
-                if order == 2:
-                    hessian[:, column : column + size] += slopes[1][: self.free, :size]
-            vectors.append(vector[new])
-            outputs.append(output[new])
-            failures += int(failed)
-        assert jacobian is not None
-        return Evaluation(np.concatenate(vectors, dtype=float), np.concatenate(outputs), failures, jacobian, hessian)
+        width, is_likelihood = len(columns), self.reduce is None
+        cotangent = cotangent if order == 2 and not is_likelihood else None
+        is_kept = self.batch is None or np.prod(self.trace.shape) * max(width * is_likelihood, 1) <= 8 * self.allowed
+        is_crossed = is_likelihood and order == 1 and width > block
+        kept, total, outer = [], np.zeros(()), np.zeros(())
+        with np.errstate(invalid="ignore"):
+            for rows, sums, batch in self._passes(x, order, columns, cotangent):
+                total, kept = total + np.array(sums), [*kept, batch] if is_kept else []
+                if is_crossed:
+                    outer = outer + whole(passes.outer_product(self.batch, batch.scores, rows, self.weights))
+
+        def batches() -> Iterator[Batch]:
+            return iter(kept) if kept else (batch for *_, batch in self._passes(x, order, columns, cotangent))
+
+        second, squares = block * len(x) * (order == 2), 0 if self.weights is None else self.trace.shape[-1]
+        size = 1 if is_likelihood else (total.shape[1] - 1 - second - squares) // (1 + block)
+        middle, end = 1 + size + size * block, total.shape[1] - second
+        jacobian = total[:, 1 + size : middle].reshape(-1, size)[:width].T
+        hessian = total[:, end:].reshape(-1, len(x))[:width, : self.free].T
+        failures, vector, rest = int(total[0, 0]), total[0, 1 : 1 + size], total[:, middle:end]
+        if not is_likelihood:
+            return Evaluation(vector, failures, jacobian, hessian, rest[0], batches)
+        if order == 1:
+            outer = (outer if is_crossed else rest[0, 2:].reshape(block, block))[:width, :width]
+        else:
+            outer = rest[:, 2:].ravel()[:width]
+        return Evaluation(vector, failures, jacobian, hessian, rest[0, :1], batches, float(rest[0, 1]), outer)
 
     def concentrated(self, raw: np.ndarray, root: np.ndarray) -> np.ndarray:
         """The point with any coordinates that enter linearly set to minimise the length of `root @ vector`."""
@@ -130,25 +159,42 @@ class Derivatives:
     def batched(self, raw: np.ndarray) -> Derivatives:
         """Work in batches of rows if the problem is large, a batch is smaller, and it gives the same values."""
         count, entries = self.trace.shape[0], self.trace.first_width * self.free
-        size = 2 ** int(np.log2(max(256, _BATCH_ENTRIES * count // entries)))
-        if entries <= 4 * _BATCH_ENTRIES or count < 2 * size:
+        wanted = min(self.allowed, _CACHE_ENTRIES) if self.reduce is None and resources.is_cpu() else self.allowed
+        fewest = min(256, max(1, self.allowed * count // self.trace.width))
+        size = 2 ** int(np.log2(max(fewest, wanted * count // max(entries, 1))))
+        is_small = entries <= 4 * wanted and self.trace.width <= 16 * self.allowed
+        if is_small or count < 2 * size or self.trace.is_divided:
             return self
-        candidate = replace(self, batch=size)
-        nearby = raw + 1e-3 * np.maximum(np.abs(raw), 1e-3) * np.cos(1 + np.arange(len(raw)))
         try:
             part = trace(jax.eval_shape(lambda call: call.on_rows(count, 0, size), self.trace.call), self._joined(raw))
         except Exception:  # the user's function may refuse a part of the rows in any way
             return self
         shrinks = part.width <= 2 * self.trace.width * size / count  # not if one equilibrium serves all rows
-        return candidate if part.shape == (size,) and shrinks and candidate.batches_agree(nearby) else self
+        candidate, is_cut = replace(self, batch=size), part.shape == (size, *self.trace.shape[1:])
+        return candidate if is_cut and shrinks and candidate.batches_agree(nearby(raw)) else self
 
     def _joined(self, raw: np.ndarray) -> np.ndarray:
         return np.concatenate([raw, self.inputs])
 
     def batches_agree(self, raw: np.ndarray) -> bool:
+        """With all rows at once; or if those would not fit, with batches that end elsewhere."""
         if self.batch is None:
             return True
-        parts, whole = self.evaluate(raw, 0).vector, replace(self, batch=None).evaluate(raw, 0).vector
-        return bool(
-            np.isfinite(whole).all() and np.allclose(parts, whole, rtol=1e-11, atol=1e-13 * np.abs(whole).max())
-        )
+        other = None if self.trace.first_width <= 8 * self.allowed else self.batch * 3 // 2 + 1
+        return same_rows(self.evaluate(raw, 0).output, replace(self, batch=other).evaluate(raw, 0).output)
+
+    def whole_trace(self) -> Trace:
+        """For work that needs all rows in one array. They are still computed a batch at a time."""
+        return self.trace if self.batch is None else self.trace.in_batches(self.batch)
+
+
+def nearby(raw: np.ndarray, by: float = 1e-3) -> np.ndarray:
+    """A point that is not special, as zeros are."""
+    return raw + by * np.maximum(np.abs(raw), by) * np.cos(1 + np.arange(len(raw)))
+
+
+def same_rows(first: np.ndarray, second: np.ndarray) -> bool:
+    if first.shape != second.shape or not np.isfinite(second).all():
+        return False
+    limit = max(1e-11, 100 * rounding())
+    return bool(np.allclose(first, second, rtol=limit, atol=max(1e-13, 10 * rounding()) * np.abs(second).max(axis=0)))

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
+from concurrent.futures import Executor
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
@@ -18,21 +19,25 @@ from jaxmatch.frames.checks import interaction_codes
 from jaxmatch.inference import identification, problems
 from jaxmatch.inference.checkpoints import Journal, PathLike, journal
 from jaxmatch.inference.conclusion import conclude, with_draws_shift
-from jaxmatch.inference.derivatives import Derivatives
+from jaxmatch.inference.derivatives import Derivatives, Evaluation, nearby
 from jaxmatch.inference.fit import Basis, Fit
 from jaxmatch.inference.hypotheses import ChiSquaredTest, generalized_inverse
 from jaxmatch.inference.instrumented import Instrumented, InstrumentedSums
 from jaxmatch.inference.objectives import SumOfSquares
 from jaxmatch.inference.optimizers import Optimizer
+from jaxmatch.inference.passes import summed
 from jaxmatch.inference.problems import Problem
 from jaxmatch.inference.search import Found, OptimizerOption, descend, optimizers, search
 from jaxmatch.inference.space import Space
 from jaxmatch.inference.variance import CORRECTIONS, Source, Variance
+from jaxmatch.numerics import resources
+from jaxmatch.numerics.resources import DeviceOption
 from jaxmatch.report.progress import Progress
 
 _MOST_ITERATIONS = 200
 
 
+@resources.applied("processes")
 def gmm(
     moments: Callable[..., Any],
     start: Any,
@@ -56,6 +61,9 @@ def gmm(
     seed: int = 0,
     doubled_draws: Any = None,
     checkpoint: PathLike | None = None,
+    device: DeviceOption = None,
+    memory: float | None = None,
+    executor: Executor | None = None,
 ) -> Fit:
     """Minimise `n g'Wg`, where g is the mean over rows of `moments(params, data)`.
 
@@ -101,21 +109,25 @@ def gmm(
     with problem.threads():
         system = _System(problem, center, 1 / (simulation_ratio or np.inf))
         at_start = system.sums.evaluate(raw, 1)
-        problem.check_start("A moment", at_start.output)
+        problem.check_start("A moment", at_start)
         system = system.with_distances(at_start.output, names)
         first = system.objective(np.eye(count))
         first._latest = raw.tobytes(), 1, at_start
         is_exact = count == len(raw)  # then the weights do not matter, and the best conditioned are used
         given = _given_root(weight_matrix if weight_matrix is not None or steps != 1 else "identity", names)
         given = None if given is None else given / np.sqrt(system.total_weight)
-        first.weights = system.unit_free_root(at_start.output) if given is None or is_exact else given
+        first.weights = system.unit_free_root(at_start) if given is None or is_exact else given
 
         identity = np.r_[
             raw, at_start.vector, at_start.jacobian.ravel(), first.weights.ravel(), seed, system.extra, center
         ]
         name = f"gmm of {problem.space.labels} on {problem.rows.used} rows in clusters {problem.rows.cluster_counts()}"
         with journal(checkpoint, name, identity, Progress("Matching moments")) as book:
-            found = search(first, chosen, starts, seed, book)
+            found = search(first, chosen, starts, seed, book, executor)
+            if not system.sums.batches_agree(found.point):  # the rows depend on one another after all
+                system = replace(system, may_batch=False)
+                first = system.objective(first.weights)
+                found = descend(first, found.point, chosen, book, "whole rows")
             found = replace(found, start_objectives=tuple(2 * value for value in found.start_objectives))
             last, found, settled = (
                 (first, found, True) if is_exact else _reweight(system, first, found, steps, chosen, book)
@@ -127,8 +139,8 @@ def gmm(
             if failure and fit.converged:
                 fit = replace(fit, converged=False, diagnostics=replace(fit.diagnostics, failure=failure))
             if doubled_draws is not None and fit.converged:
-                doubled = replace(system, problem=problem.with_data(doubled_draws))
-                derivatives = replace(last.derivatives, trace=doubled.problem.trace)
+                trace = replace(system.sums, trace=problem.with_data(doubled_draws).trace).whole_trace()
+                derivatives = replace(last.derivatives, trace=trace, batch=None)
                 fit = with_draws_shift(
                     fit, SumOfSquares(derivatives, problem.space, last.weights, last._spread), found.point
                 )
@@ -146,10 +158,6 @@ def _is_unsolved(fit: Fit) -> bool:
     assert fit.moments is not None
     means, errors = fit.moments.to_numpy().T
     return bool(np.any((np.abs(means) > 0.1 * errors) & (errors > 0)) and fit.objective > 1e-6)
-
-
-def _summed(moments: Array, weights: Array) -> Array:
-    return weights @ moments
 
 
 def _self_weighted(moments: Array, extra: tuple[Array, ...]) -> Array:
@@ -174,14 +182,15 @@ class _System:
     center: bool
     extra: float
     distances: np.ndarray | None = None  # for moments that are the same in every row, the spread that inputs give them
+    may_batch: bool = True
 
     def with_distances(self, output: np.ndarray, names: Sequence[str]) -> _System:
         """Find the moments that do not vary over rows. Their variance is all from earlier fits."""
         same, raw = (output == output[0]).all(axis=0), self.problem.space.start
         if not same.any():
             return self
-        nearby = self.sums.evaluate(raw + 1e-2 * np.maximum(np.abs(raw), 1e-2) * np.cos(1 + np.arange(len(raw))), 1)
-        same &= (nearby.output == nearby.output[0]).all(axis=0) & ((output[0] != 0) | (nearby.output[0] != 0))
+        moved = self.sums.evaluate(nearby(raw, 1e-2), 1).output
+        same &= (moved == moved[0]).all(axis=0) & ((output[0] != 0) | (moved[0] != 0))
         if not same.any():
             return self
         spread, inputs = np.zeros(len(same)), self.problem.inputs
@@ -200,18 +209,20 @@ class _System:
     def total_weight(self) -> float:
         return float(self.problem.rows.multipliers.sum())
 
-    def spread(self, output: np.ndarray) -> np.ndarray:
-        own = np.sqrt(np.einsum("i,ij,ij->j", self.problem.rows.multipliers, output, output))
+    def spread(self, evaluation: Evaluation) -> np.ndarray:
+        own = np.sqrt(evaluation.squares)
         return own if self.distances is None else np.where(self.distances > 0, self.distances, own)
 
-    def unit_free_root(self, output: np.ndarray) -> np.ndarray:
-        spread = self.spread(output)
+    def unit_free_root(self, evaluation: Evaluation) -> np.ndarray:
+        spread = self.spread(evaluation)
         return np.diag(1 / np.where(spread > 0, spread, np.sqrt(self.total_weight)))
 
     @cached_property
     def sums(self) -> Derivatives:
-        plain = self.problem.derivatives(_summed, jax.device_put(self.problem.rows.multipliers))
-        return InstrumentedSums.of(self.problem, plain) if isinstance(self.problem.function, Instrumented) else plain
+        plain = self.problem.derivatives(summed)
+        if isinstance(self.problem.function, Instrumented):
+            return InstrumentedSums.of(self.problem, plain)
+        return plain.batched(self.problem.space.start) if self.may_batch else plain
 
     def objective(self, root: np.ndarray) -> SumOfSquares:
         return SumOfSquares(self.sums, self.problem.space, root, self.spread)
@@ -221,8 +232,8 @@ class _System:
         weights = rows.multipliers
         multipliers = np.sqrt(weights) if rows.weight_kind == "frequency" and not rows.clusters else weights
         codes = interaction_codes(rows.clusters) if rows.clusters else None
-        extra = jax.device_put((weights, multipliers, codes, basis, self.center / self.total_weight, 1 + self.extra))
-        derivatives = self.problem.derivatives(_self_weighted, extra)
+        extra = resources.put((weights, multipliers, codes, basis, self.center / self.total_weight, 1 + self.extra))
+        derivatives = replace(self.problem.derivatives(_self_weighted), trace=self.sums.whole_trace(), extra=extra)
         return SumOfSquares(derivatives, self.problem.space, np.eye(len(basis)), lambda _: np.ones(len(basis)))
 
     def linearized(self, objective: SumOfSquares, raw: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
@@ -297,7 +308,7 @@ def _conclude(
 ) -> Fit:
     problem, raw = system.problem, found.point
     model = last.verdict(raw, found.tolerance)
-    plain = last if last.derivatives.reduce is _summed else system.objective(np.eye(len(names)))
+    plain = last if last.derivatives.reduce is summed else system.objective(np.eye(len(names)))
     evaluation = plain.evaluate(raw, 1)
     scores, input_slopes, variance = system.linearized(plain, raw)
     identified = identification.Identification.unknown(len(raw))
@@ -309,7 +320,7 @@ def _conclude(
         identified, scale = identification.from_jacobian(whiten @ slopes, problem.space.near_bound(raw))
 
         def rise(other: np.ndarray) -> float:
-            return float(np.sum((whiten @ (plain.vector(other) - evaluation.vector)) ** 2)) / 2
+            return float(np.sum((whiten @ (plain.elsewhere(other).vector - evaluation.vector)) ** 2)) / 2
 
         with np.errstate(all="ignore"):
             identified = identification.probed(identified, scale, raw, rise)

@@ -4,16 +4,18 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
-from functools import cached_property
 from typing import Any
 
 import jax
 import numpy as np
+from jax import Array
 
-from jaxmatch.inference.derivatives import Derivatives, Evaluation
+from jaxmatch.inference.derivatives import Batch, Derivatives, Evaluation
 from jaxmatch.inference.linear import least_squares
 from jaxmatch.inference.problems import Problem
 from jaxmatch.inference.space import Space
+from jaxmatch.numerics import resources
+from jaxmatch.numerics.hosts import whole
 
 
 @jax.tree_util.register_dataclass
@@ -31,57 +33,70 @@ class Instrumented:
         return data.instruments * (outcome - data.regressors @ params["beta"])[:, None], flags
 
 
+def _instrumented(outcome: Array, extra: tuple[Array, Array]) -> Array:
+    return (extra[1] * outcome) @ extra[0]
+
+
+@jax.jit
+def _moments(outcome: Array, beta: Array, regressors: Array, instruments: Array, weights: Array) -> tuple[Array, Array]:
+    """And their weighted sums of squares."""
+    found = instruments * (outcome - regressors @ beta)[:, None]
+    return found, weights @ found**2
+
+
 @dataclass(frozen=True, eq=False, kw_only=True)
 class InstrumentedSums(Derivatives):
     """The summed moments. Only the outcome is compiled and differentiated, and it is kept while `beta` alone moves."""
 
     outcome: Derivatives
-    regressors: np.ndarray
-    instruments: np.ndarray
+    regressors: Array
+    cross: np.ndarray  # (instruments, regressors)
     _latest: dict[str, Any] = field(default_factory=dict)
 
     @classmethod
     def of(cls, problem: Problem, plain: Derivatives) -> InstrumentedSums:
-        whole, data = problem.space, problem.data
-        layout = replace(whole.layout, keys=whole.layout.keys[1:], children=whole.layout.children[1:])
-        rest = Space(layout, whole.leaves[1:], whole.labels[data.regressors.shape[1] :])
-        outcome = replace(problem, space=rest).with_function(problem.function.outcome).derivatives()  # type: ignore[attr-defined]
-        regressors, instruments = np.asarray(data.regressors), np.asarray(data.instruments)
-        return cls(**vars(plain), outcome=outcome, regressors=regressors, instruments=instruments)
+        space, data = problem.space, problem.data
+        layout = replace(space.layout, keys=space.layout.keys[1:], children=space.layout.children[1:])
+        rest = Space(layout, space.leaves[1:], space.labels[data.regressors.shape[1] :])
+        outcome = replace(problem, space=rest).with_function(problem.function.outcome).derivatives(_instrumented)  # type: ignore[attr-defined]
+        regressors, instruments = resources.put((data.regressors, data.instruments))
+        outcome = replace(outcome, weights=None, extra=(instruments, plain.weights))
+        cross = (np.asarray(data.instruments, float).T * problem.multipliers) @ np.asarray(data.regressors, float)
+        return cls(**vars(plain), outcome=outcome, regressors=regressors, cross=cross)
 
     def is_one_pass(self, order: int) -> bool:
         return self.outcome.is_one_pass(order)
 
-    @cached_property
-    def _adder(self) -> np.ndarray:
-        return self.instruments.T * np.asarray(self.extra)
-
-    @cached_property
-    def _cross(self) -> np.ndarray:
-        return self._adder @ self.regressors
+    def afresh(self) -> InstrumentedSums:
+        return replace(self, outcome=self.outcome.afresh(), _latest={})
 
     def _outcome(self, raw: np.ndarray, order: int, cotangent: Any = None) -> Evaluation:
-        rest, latest = raw[self.regressors.shape[1] :], self._latest
+        rest, latest = raw[self.cross.shape[1] :], self._latest
         if order == 2:
-            return self.outcome.evaluate(rest, 2, cotangent @ self._adder)
+            return self.outcome.evaluate(rest, 2, cotangent)
         if latest.get("point") != rest.tobytes() or latest["order"] < order:
             latest.update(point=rest.tobytes(), order=order, found=self.outcome.evaluate(rest, order))
         return latest["found"]
 
     @np.errstate(all="ignore")
     def evaluate(self, raw: np.ndarray, order: int, cotangent: Any = None, *, in_inputs: bool = False) -> Evaluation:
-        found, count = self._outcome(raw, order, cotangent), self.regressors.shape[1]
-        residuals = found.vector - self.regressors @ raw[:count]
-        jacobian = np.hstack([-self._cross, self._adder @ found.jacobian])
+        found, count = self._outcome(raw, order, cotangent), self.cross.shape[1]
         hessian = np.zeros((self.free, self.free))
         if order == 2:
             hessian[count:, count:] = found.hessian
-        output = self.instruments * residuals[:, None]
-        return Evaluation(self._adder @ residuals, output, found.failures, jacobian, hessian)
+        output, squares = _moments(next(found.batches()).output, raw[:count], self.regressors, *self.outcome.extra)
+        return Evaluation(
+            found.vector - self.cross @ raw[:count],
+            found.failures,
+            np.hstack([-self.cross, found.jacobian]),
+            hessian,
+            whole(squares).astype(float),
+            lambda: iter([Batch(0.0, output, [])]),
+        )
 
     def concentrated(self, raw: np.ndarray, root: np.ndarray) -> np.ndarray:
-        sums = self._adder @ self._outcome(raw, int(self.is_one_pass(1))).vector
+        sums = self._outcome(raw, int(self.is_one_pass(1))).vector
         if not np.isfinite(sums).all():
             return raw
-        beta = least_squares(root @ self._cross, (root @ sums)[:, None])[:, 0]
+        beta = least_squares(root @ self.cross, (root @ sums)[:, None])[:, 0]
         return np.r_[beta, raw[len(beta) :]]

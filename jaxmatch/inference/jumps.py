@@ -12,6 +12,8 @@ from weakref import WeakKeyDictionary
 import jax.numpy as jnp
 import numpy as np
 
+from jaxmatch.numerics.guarded import rounding
+
 REMEDY = (
     "Automatic derivatives miss jumps. Smooth them, as with jax.nn.sigmoid(index / bandwidth) for index > 0, or "
     "integrate them out"
@@ -95,10 +97,10 @@ def jumps(evaluate: Callable[[np.ndarray], np.ndarray], point: np.ndarray, moves
 
 def _excess(evaluate: Callable[[np.ndarray], np.ndarray], point: np.ndarray, moves: np.ndarray, steps: int) -> Any:
     """(moves, m): the change along each line that slopes and rounding do not explain."""
-    grid, nudge = np.linspace(-1, 1, steps + 1) + 0.0137, 1e-6
+    grid, nudge = np.linspace(-1, 1, steps + 1) + 0.0137, max(1e-6, 5 * rounding() ** 0.5)
     points = point + np.stack([grid, grid + nudge])[:, :, None, None] * moves
     values, nudged = evaluate(points.reshape(-1, len(point))).reshape(*points.shape[:3], -1)
     implied, change = (nudged - values) / nudge * (grid[1] - grid[0]), np.diff(values, axis=0)
     allowed = np.clip(change, np.minimum(implied[1:], implied[:-1]), np.maximum(implied[1:], implied[:-1]))
     excess = np.abs(np.nansum(np.where(np.isinf(change), np.nan, change - allowed), axis=0))
-    return excess - 1e-8 * np.abs(np.nan_to_num(values[steps // 2]))
+    return excess - max(1e-8, 4 * rounding() / nudge) * np.abs(np.nan_to_num(values[steps // 2]))

@@ -3,15 +3,17 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from concurrent.futures import Executor
 from dataclasses import replace
 from typing import Any
 
-import jax.numpy as jnp
+import jax
 import numpy as np
 from jax import Array
 
 from jaxmatch.errors import InputError, check_choice
 from jaxmatch.inference import identification, problems
+from jaxmatch.inference.calls import Call, compiled
 from jaxmatch.inference.checkpoints import PathLike, journal
 from jaxmatch.inference.composition import Joint, Mixture
 from jaxmatch.inference.conclusion import conclude, with_draws_shift
@@ -23,9 +25,12 @@ from jaxmatch.inference.problems import Problem
 from jaxmatch.inference.search import Found, OptimizerOption, descend, optimizers, search
 from jaxmatch.inference.space import Space
 from jaxmatch.inference.variance import CORRECTIONS, Variance
+from jaxmatch.numerics import resources
+from jaxmatch.numerics.resources import DeviceOption
 from jaxmatch.report.progress import Progress
 
 
+@resources.applied("processes")
 def mle(
     loglik: Callable[..., Any],
     start: Any,
@@ -46,6 +51,9 @@ def mle(
     fewer_draws: Any = None,
     doubled_draws: Any = None,
     checkpoint: PathLike | None = None,
+    device: DeviceOption = None,
+    memory: float | None = None,
+    executor: Executor | None = None,
 ) -> Fit:
     """Maximise `sum(weights * loglik(params, data))`.
 
@@ -72,6 +80,10 @@ def mle(
         fewer_draws: For a simulated likelihood, `data` with fewer draws. The search starts there, from each start.
         doubled_draws: Likewise with twice the draws. The diagnostics report the shift.
         checkpoint: A file in which progress is kept. If it exists, the fit resumes from it.
+        device: Where to run: a name such as `"gpu"`, or one of `jax.devices()`. A list of those, or a mesh, spreads the
+            rows over them. Under `jax.distributed`, each process then gives the whole data or only its own rows.
+        memory: The gigabytes on each device that batches should fit. The default is all that it has.
+        executor: Any `concurrent.futures` executor, on which to search from several `starts` at once.
     """
     check_choice("cov", cov, ("hessian", "opg", "robust"))
     check_choice("correction", correction, CORRECTIONS)
@@ -82,19 +94,18 @@ def mle(
         objective = likelihood_objective(problem)
         raw = problem.space.start
         model = objective.quadratic(raw, chosen[0].curvature if isinstance(chosen[0], TrustRegion) else "bhhh")
-        problem.check_start("The log-likelihood", objective.evaluate(raw, 0).vector)
+        problem.check_start("The log-likelihood", objective.evaluate(raw, 0))
         objective.unit = min(1.0, model.magnitude) or 1.0
 
         identity = np.r_[raw, model.value, model.scale, model.gradient / model.scale, seed]
         name = f"mle of {problem.space.labels} on {problem.rows.used} rows"
         with journal(checkpoint, name, identity, Progress("Maximising")) as book:
             if fewer_draws is None:
-                found = search(objective, chosen, starts, seed, book)
+                found = search(objective, chosen, starts, seed, book, executor)
             else:
                 rough = likelihood_objective(problem.with_data(fewer_draws))
-                first = search(
-                    rough, [replace(chosen[0], tolerance=max(chosen[0].tolerance, 0.03))], starts, seed, book
-                )
+                loose = replace(chosen[0], tolerance=max(chosen[0].tolerance, 0.03))
+                first = search(rough, [loose], starts, seed, book, executor)
                 objective.correction = rough.correction
                 found = descend(objective, first.point, chosen, book, "all draws")
                 found = replace(found, steps=first.steps + found.steps, remarks=first.remarks)
@@ -116,41 +127,39 @@ def mle(
 
 
 def likelihood_objective(problem: Problem) -> RowSum:
-    weights = problem.multipliers
-    objective = RowSum(problem.derivatives().batched(problem.space.start), problem.space, weights)
+    derivatives = problem.derivatives().batched(problem.space.start)
+    objective = RowSum(derivatives, problem.space)
     if isinstance(problem.function, Mixture):
-        components = problem.with_function(problem.function.log_joint).derivatives(_possible)
+        components = replace(derivatives, trace=problem.with_function(problem.function.log_joint).trace)
+        space, call = problem.space, components.whole_trace().call
 
         def expected(raw: np.ndarray) -> RowSum:
-            joint = components.evaluate(raw, 0).output
-            posterior = np.exp(joint - joint.max(axis=1, keepdims=True))
-            posterior *= (weights / posterior.sum(axis=1))[:, None]
-            return RowSum(components, problem.space, posterior.ravel())
+            weights = compiled(call.program, _posterior)(call, np.r_[raw, components.inputs], components.weights)
+            return RowSum(replace(components, weights=weights), space)
 
         objective.expected = expected
     return objective
 
 
-def _possible(joint: Array, _: Any) -> Array:
-    """A type that cannot have produced a row has no weight in the M step."""
-    return jnp.where(jnp.isneginf(joint), 0.0, joint).ravel()
+def _posterior(call: Call, x: Array, weights: Array) -> Array:
+    return jax.nn.softmax(call(x)[0], axis=1) * weights[:, None]
 
 
 def _conclude(problem: Problem, objective: RowSum, found: Found, cov: str, correction: str) -> Fit:
-    raw, weights = found.point, objective.weights
+    raw, weights = found.point, problem.multipliers
     is_rough, model = objective.roughness is not None, objective.quadratic(raw)
     evaluation = objective.evaluate(raw, 1 if is_rough else 2)
     objective.forget()
-    scores, value = evaluation.jacobian, objective._total(evaluation.vector)
+    scores, value = evaluation.scores, objective._total(evaluation.vector)
     identified = identification.Identification.unknown(len(raw))
     if model.is_finite:
         assert model.matrix is not None
         near_bound = problem.space.near_bound(raw)
-        matrix = objective.information(raw, scores) if is_rough else model.matrix
+        matrix = objective.information(raw, gram(scores, weights)) if is_rough else model.matrix
         identified, scale = identification.from_hessian(matrix, scores, weights, near_bound, objective.unit)
 
         def rise(other: np.ndarray) -> float:
-            return abs(objective._total(objective.vector(other)) - value)
+            return abs(objective._total(objective.elsewhere(other).vector) - value)
 
         with np.errstate(all="ignore"):
             identified = identification.probed(identified, scale, raw, rise)
@@ -171,7 +180,7 @@ def _conclude(problem: Problem, objective: RowSum, found: Found, cov: str, corre
     scores = scores if problem.cells is None else scores[problem.cells]
     slopes = np.zeros((rank, 0))
     if problem.inputs is not None:
-        slopes = directions.T @ objective.derivatives.evaluate(raw, 2, weights, in_inputs=True).hessian
+        slopes = directions.T @ objective.derivatives.evaluate(raw, 2, in_inputs=True).hessian
     return conclude(
         problem,
         objective,

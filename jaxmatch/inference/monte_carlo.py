@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from concurrent.futures import Executor
 from dataclasses import dataclass
 from statistics import NormalDist
 from typing import Any
@@ -13,6 +14,7 @@ import pandas as pd
 from jaxmatch.errors import InputError, check_count, check_level, listing, suggestion
 from jaxmatch.inference.checkpoints import PathLike
 from jaxmatch.inference.estimates import Estimates
+from jaxmatch.inference.executors import check_executor
 from jaxmatch.inference.layout import Layout, flatten, take_apart
 from jaxmatch.inference.replicates import ReplicateFailed, attempt, describe_failures, replicate
 
@@ -70,6 +72,7 @@ def monte_carlo(
     replicates: int = 500,
     seed: int = 0,
     checkpoint: PathLike | None = None,
+    executor: Executor | None = None,
 ) -> MonteCarlo:
     """Simulate and estimate many times.
 
@@ -79,9 +82,11 @@ def monte_carlo(
         replicates: How many. The seed of replicate i depends only on `seed` and i.
         seed: For the study.
         checkpoint: A file in which finished replicates are kept. If it exists, the work resumes from it.
+        executor: Any `concurrent.futures` executor, on which to run replicates at once. It changes no result.
     """
     check_count("replicates", replicates, 2)
     check_count("seed", seed, 0)
+    check_executor(executor)
     seeds = [int(np.random.SeedSequence([seed, i]).generate_state(1)[0] >> 1) for i in range(replicates)]
     true_values = flatten(truth)
     labels: list[str] = []
@@ -105,7 +110,9 @@ def monte_carlo(
     else:
         raise InputError(f"The first {number + 1} replicates all failed: {reason}")
     identity = np.r_[true_values, seed, first[number]]
-    found = replicate(lambda i: first[i] if i in first else run(i), replicates, "Monte Carlo", identity, checkpoint)
+    found = replicate(
+        lambda i: first[i] if i in first else run(i), replicates, "Monte Carlo", identity, checkpoint, executor
+    )
     index = pd.Index(np.array(seeds)[found.numbers], name="seed")
     estimates, errors = (pd.DataFrame(half, index=index, columns=labels) for half in np.hsplit(found.values, 2))
     return MonteCarlo(pd.Series(true_values, index=labels), estimates, errors, found.failures)

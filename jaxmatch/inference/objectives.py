@@ -2,10 +2,11 @@
 
 from __future__ import annotations
 
+import copy
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
-from typing import Any
+from typing import Any, Self
 
 import jax
 import jax.numpy as jnp
@@ -14,10 +15,14 @@ from jax import Array
 
 from jaxmatch.errors import InputError
 from jaxmatch.inference.calls import Call
-from jaxmatch.inference.derivatives import Derivatives, Evaluation, Reduce
+from jaxmatch.inference.derivatives import Derivatives, Evaluation
+from jaxmatch.inference.passes import Reduce, possible
 from jaxmatch.inference.quadratic import Quadratic
 from jaxmatch.inference.roughness import NOISE
 from jaxmatch.inference.space import Space
+from jaxmatch.numerics import resources
+from jaxmatch.numerics.guarded import rounding
+from jaxmatch.numerics.hosts import whole
 
 
 @jax.tree_util.register_dataclass
@@ -29,12 +34,14 @@ class Loss:
     inputs: Any
     extra: Any
     weights: Any  # of the rows, or the root of the weight matrix
-    reduce: Reduce = field(metadata={"static": True})
+    reduce: Reduce | None = field(metadata={"static": True})
 
     def __call__(self, raw: Array) -> Array:
         output, failures = self.call(jnp.concatenate([raw, self.inputs]))
-        combined = self.weights @ self.reduce(output, self.extra)
-        value = -combined if combined.ndim == 0 else combined @ combined / 2
+        if self.reduce is None:
+            value = -jnp.vdot(self.weights, possible(output))
+        else:
+            value = jnp.sum((self.weights @ self.reduce(output, self.extra)) ** 2) / 2
         return jnp.where(jnp.isfinite(value) & (failures == 0), value, jnp.inf)
 
 
@@ -50,6 +57,13 @@ class Objective(ABC):
             self.curvatures = tuple(name for name in self.curvatures if name in ("bhhh", "gauss_newton"))
         self._latest: tuple[bytes, int, Evaluation] | None = None
         self.correction: Any = np.zeros(())  # what the secant method has learnt, for a later search to start with
+
+    def afresh(self) -> Self:
+        """A copy for a search of its own, which learns nothing from the searches of other copies."""
+        other = copy.copy(self)
+        other.derivatives, other._latest = self.derivatives.afresh(), None
+        other.roughness = other.derivatives.trace.roughness
+        return other
 
     def curvature(self, wanted: str | None) -> str:
         if wanted is not None and wanted not in self.curvatures:
@@ -92,15 +106,14 @@ class Objective(ABC):
             value = self._total(evaluation.vector)
         return value if np.isfinite(value) and not evaluation.failures else np.inf
 
-    def vector(self, raw: np.ndarray, curvature: str | None = None) -> np.ndarray:
-        """The vector at another point, leaving the latest evaluation in place."""
-        order = self._order_for_value(self.curvature(curvature))
-        return self.derivatives.evaluate(raw, order, self.weights).vector
+    def elsewhere(self, raw: np.ndarray, curvature: str | None = None) -> Evaluation:
+        """At another point, leaving the latest evaluation in place."""
+        return self.derivatives.evaluate(raw, self._order_for_value(self.curvature(curvature)))
 
     def totals(self, raw: np.ndarray, inputs: np.ndarray) -> np.ndarray:
         """What is summed over rows, at any point and inputs: the log-likelihood, or each moment."""
         order = self._order_for_value(self.curvatures[0])
-        return replace(self.derivatives, inputs=inputs).evaluate(raw, order, self.weights).vector
+        return replace(self.derivatives, inputs=inputs).evaluate(raw, order).vector
 
     @abstractmethod
     def noise(self, raw: np.ndarray) -> np.ndarray:
@@ -119,7 +132,8 @@ class Objective(ABC):
 
     def loss(self) -> Loss:
         source = self.derivatives
-        return Loss(source.trace.call, source.inputs, source.extra, jnp.asarray(self.weights), source.reduce)
+        inputs, weights = resources.put((source.inputs, self.weights))
+        return Loss(source.whole_trace().call, inputs, source.extra, weights, source.reduce)
 
     def _inert(
         self, raw: np.ndarray, slopes: np.ndarray, moved: Callable[[np.ndarray], float], information: np.ndarray
@@ -131,10 +145,10 @@ class Objective(ABC):
         if self.roughness is not None:
             return self.roughness.floor(raw, information, self.space.logarithmic)[1]
         reach = np.maximum(np.abs(raw), 1.0)
-        inert = slopes * reach < 1e-10
+        inert, still = slopes * reach < max(1e-10, 10 * rounding()), max(1e-9, 100 * rounding())
         for i in np.flatnonzero(inert):
             shift = np.where(np.arange(len(raw)) == i, reach, 0.0)
-            inert[i] = moved(raw + shift) < 1e-9 and moved(raw - shift) < 1e-9
+            inert[i] = moved(raw + shift) < still and moved(raw - shift) < still
         return inert
 
     @abstractmethod
@@ -143,8 +157,8 @@ class Objective(ABC):
     @abstractmethod
     def _total(self, vector: np.ndarray) -> float: ...
 
-    @abstractmethod
-    def _cotangent(self, raw: np.ndarray) -> np.ndarray: ...
+    def _cotangent(self, raw: np.ndarray) -> np.ndarray | None:
+        return None
 
     @abstractmethod
     def _order_for_value(self, curvature: str) -> int:
@@ -162,22 +176,18 @@ class RowSum(Objective):
     unit = 1.0  # the change in value that counts as one squared standard error; smaller if the whole value is small
     expected: Callable[[np.ndarray], RowSum] | None = None  # for a mixture, the objective of the M step from a point
 
-    def _total(self, vector: np.ndarray) -> float:
-        return -float(np.sum(self.weights * vector, where=self.weights > 0))
+    def __init__(self, derivatives: Derivatives, space: Space) -> None:
+        super().__init__(derivatives, space, derivatives.weights)
 
-    def totals(self, raw: np.ndarray, inputs: np.ndarray) -> np.ndarray:
-        return np.array([self._total(super().totals(raw, inputs))])
+    def _total(self, vector: np.ndarray) -> float:
+        return -float(vector[0])
 
     def noise(self, raw: np.ndarray) -> np.ndarray:
         return np.array([2 * self.unit])
 
-    def _cotangent(self, raw: np.ndarray) -> np.ndarray:
-        return self.weights
-
-    def information(self, raw: np.ndarray, scores: np.ndarray) -> np.ndarray:
+    def information(self, raw: np.ndarray, matrix: np.ndarray) -> np.ndarray:
         """The outer product of a rough function's scores, without the coordinates that are too flat to move."""
         assert self.roughness is not None
-        matrix = gram(scores, self.weights)
         live = ~self.roughness.floor(raw, np.diag(matrix), self.space.logarithmic)[1]
         return matrix * np.outer(live, live)
 
@@ -190,23 +200,27 @@ class RowSum(Objective):
     def quadratic(self, raw: np.ndarray, curvature: str | None = None) -> Quadratic:
         exact = self.curvature(curvature) == "exact"
         evaluation = self.evaluate(raw, 2 if exact else 1)
-        rows, scores, weights = evaluation.vector, evaluation.jacobian, self.weights
-        outer = np.array([np.einsum("i,i", weights, column * column) for column in scores.T])
-        size = np.sqrt(weights @ rows**2)
+        outer = evaluation.outer if evaluation.outer.ndim == 1 else np.diag(evaluation.outer)
+        size, magnitude = np.sqrt(evaluation.squares[0]), evaluation.magnitude
 
         def moved(other: np.ndarray) -> float:
-            return float(np.sqrt(weights @ (self.vector(other, curvature) - rows) ** 2) / size)
+            change = self.elsewhere(other, curvature).output - evaluation.output
+            return float(np.sqrt(np.vdot(whole(self.weights), change**2)) / size)
 
-        matrix = -(evaluation.hessian + evaluation.hessian.T) / 2 if exact else gram(scores, weights)
+        if exact:
+            matrix = -(evaluation.hessian + evaluation.hessian.T) / 2
+        elif evaluation.outer.ndim == 2:
+            matrix = (evaluation.outer + evaluation.outer.T) / 2
+        else:  # a Hessian was computed here before
+            matrix = gram(evaluation.scores, whole(self.weights).ravel())
         untouched = (outer == 0) & (np.diag(matrix) == 0)
         live = ~self._inert(raw, np.where(untouched, np.inf, np.sqrt(outer) / size), moved, outer)
-        gradient = -np.einsum("i,ij->j", weights, scores) * live
+        gradient = -evaluation.jacobian[0] * live
         if self.roughness is not None:
             matrix *= np.outer(live, live)
         np.fill_diagonal(matrix, np.diag(matrix) * live + (0 if exact else self._added_curvature(raw, gradient, outer)))
-        magnitude = float(weights @ np.abs(rows))
         scale = _usable(np.sqrt(np.maximum(np.abs(np.diag(matrix)), outer * live)), raw, magnitude)
-        value, unit = np.inf if evaluation.failures else self._total(rows), self.unit
+        value, unit = np.inf if evaluation.failures else self._total(evaluation.vector), self.unit
         noise = None if self.roughness is None else NOISE
         return Quadratic(
             raw, value, magnitude, gradient, scale, lambda d: np.sqrt(abs(gradient @ d) / unit), matrix, noise=noise
@@ -226,7 +240,7 @@ def _loses_rank(slopes: np.ndarray) -> bool:
     lengths = np.linalg.norm(slopes, axis=0)
     if not (lengths.size and np.isfinite(lengths).all()):
         return False
-    return not lengths.all() or np.linalg.svd(slopes / lengths, compute_uv=False)[-1] < 1e-9
+    return not lengths.all() or np.linalg.svd(slopes / lengths, compute_uv=False)[-1] < max(1e-9, 10 * rounding())
 
 
 class SumOfSquares(Objective):
@@ -235,10 +249,10 @@ class SumOfSquares(Objective):
     curvatures = ("gauss_newton", "exact")
 
     def __init__(
-        self, derivatives: Derivatives, space: Space, root: np.ndarray, spread: Callable[[np.ndarray], np.ndarray]
+        self, derivatives: Derivatives, space: Space, root: np.ndarray, spread: Callable[[Evaluation], np.ndarray]
     ) -> None:
         super().__init__(derivatives, space, root)
-        self._spread = spread  # from the call's output, the standard deviation of each entry of the vector
+        self._spread = spread  # the standard deviation of each entry of the vector
 
     def _total(self, vector: np.ndarray) -> float:
         return float(np.sum((self.weights @ vector) ** 2)) / 2
@@ -254,24 +268,22 @@ class SumOfSquares(Objective):
 
     def _typical_error(self, raw: np.ndarray) -> float:
         """Of a weighted moment. It is one under efficient weights."""
-        output = self.evaluate(raw, 1).output
-        shrinkage = np.linalg.norm(self._spread(output)) / np.linalg.norm(output)  # from the rows' weights
-        return (
-            float(shrinkage * np.linalg.norm(output @ self.weights.T) / np.sqrt(len(self.weights)))
-            if output.shape[1] == self.weights.shape[1]
-            else 1.0
-        )
+        evaluation = self.evaluate(raw, 1)
+        if len(products := evaluation.products) != self.weights.shape[1]:
+            return 1.0
+        shrinkage = np.sum(self._spread(evaluation) ** 2) / np.trace(products)  # from the rows' weights
+        return float(np.sqrt(shrinkage * np.vdot(self.weights @ products, self.weights) / len(self.weights)))
 
     @np.errstate(all="ignore")
     def slopes(self, raw: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """The vector's Jacobian with inert columns zeroed, the standard deviation of each entry, and those columns."""
         evaluation = self.evaluate(raw, 1)
-        spread = self._spread(evaluation.output)
+        spread = self._spread(evaluation)
         spread = np.where(spread > 0, spread, np.abs(evaluation.jacobian) @ np.abs(raw) * 1e-16 + 1e-150)
-        size = spread * np.sqrt(len(evaluation.output))
+        size = spread * np.sqrt(self.derivatives.trace.shape[0])
 
         def moved(other: np.ndarray) -> float:
-            return float(np.max(np.abs(self.vector(other) - evaluation.vector) / size))
+            return float(np.max(np.abs(self.elsewhere(other).vector - evaluation.vector) / size))
 
         information = np.sum((evaluation.jacobian / spread[:, None]) ** 2, axis=0)
         inert = self._inert(raw, np.max(np.abs(evaluation.jacobian) / size[:, None], axis=0), moved, information)

@@ -6,7 +6,6 @@ from abc import ABC, abstractmethod
 from dataclasses import dataclass
 from typing import Any
 
-import jax
 import numpy as np
 
 from jaxmatch.errors import InputError, check_choice, check_count
@@ -15,13 +14,10 @@ from jaxmatch.inference.checkpoints import Journal
 from jaxmatch.inference.objectives import Objective
 from jaxmatch.inference.quadratic import Quadratic
 from jaxmatch.inference.secant import Secant
+from jaxmatch.numerics.guarded import rounding
 
 _LONGEST_LOG_STEP = 5.0
 _PATIENCE = 20  # steps of Gauss-Newton
-
-
-def rounding() -> float:
-    return 2.0**-52 if jax.config.jax_enable_x64 else 2.0**-23  # type: ignore[attr-defined]
 
 
 def acceptable_step() -> float:

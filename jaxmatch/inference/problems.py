@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Mapping
-from contextlib import AbstractContextManager
+from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -13,11 +13,13 @@ import pandas as pd
 
 from jaxmatch.errors import InputError, check_choice, warn
 from jaxmatch.frames.checks import name_rows
-from jaxmatch.inference import calls, sampling
-from jaxmatch.inference.derivatives import Derivatives, Reduce, by_row
+from jaxmatch.inference import calls, division, sampling
+from jaxmatch.inference.derivatives import Derivatives, Evaluation, nearby, same_rows
 from jaxmatch.inference.estimates import Estimates, stack
+from jaxmatch.inference.passes import Reduce
 from jaxmatch.inference.space import Space
 from jaxmatch.inference.variance import Rows
+from jaxmatch.numerics import hosts, resources
 from jaxmatch.numerics.threads import threads_for
 
 
@@ -39,6 +41,8 @@ class Problem:
     rows: Rows
     index: pd.Index  # of the rows used, for errors
     cells: np.ndarray | None = None  # of the rows used, if the function returns a value per cell
+    spread: division.ByRow | None = None  # under a mesh, unless a model has divided its data itself
+    kept: np.ndarray | None = None  # mask of this process's rows, if any were dropped
 
     @property
     def multipliers(self) -> np.ndarray:
@@ -49,27 +53,36 @@ class Problem:
             else np.bincount(self.cells, self.rows.multipliers, self.trace.shape[0])
         )
 
-    def derivatives(self, reduce: Reduce = by_row, extra: Any = None) -> Derivatives:
-        return Derivatives(self.trace, len(self.space.start), _held(self.inputs), reduce, extra)
+    def derivatives(self, reduce: Reduce | None = None) -> Derivatives:
+        """Of a log-likelihood, or of `reduce(moments, weights)`."""
+        weights = resources.put(self.multipliers)
+        extra = None if reduce is None else weights
+        return Derivatives(self.trace, len(self.space.start), _held(self.inputs), weights, reduce, extra)
 
     def threads(self) -> AbstractContextManager[None]:
         """BLAS threads to suit the scores' products, and the factorisation of the function's largest array."""
         columns = max((len(self.space.start), *self.trace.shape[1:]))
         return threads_for(max(self.trace.shape[0] * columns**2, columns**3, self.trace.width**1.5 / 3))
 
+    def _traced(self, function: Callable[..., Any], data: Any) -> calls.Trace:
+        function, data = (function, data) if self.spread is None else self.spread(function, data)
+        return _trace(function, data, self.space, self.inputs)
+
     def with_function(self, function: Callable[..., Any]) -> Problem:
-        return replace(self, function=function, trace=_trace(function, self.data, self.space, self.inputs))
+        return replace(self, function=function, trace=self._traced(function, self.data))
 
     def with_data(self, data: Any) -> Problem:
         """The same rows, with other arrays."""
-        data = _without_dropped(as_arrays(data, self.function), self.rows)
-        trace = _trace(self.function, data, self.space, self.inputs)
+        data = _without_dropped(as_arrays(data, self.function), self.kept)
+        trace = self._traced(self.function, data)
         if trace.shape != self.trace.shape:
             raise InputError(f"With the other draws the function returns shape {trace.shape}, not {self.trace.shape}.")
         return replace(self, data=data, trace=trace)
 
-    def check_start(self, name: str, output: np.ndarray) -> None:
-        bad = ~np.isfinite(output).reshape(len(output), -1).all(axis=1)
+    def check_start(self, name: str, evaluation: Evaluation) -> None:
+        if np.isfinite(evaluation.squares).all():
+            return
+        bad = ~np.isfinite(evaluation.output).reshape(self.trace.shape[0], -1).all(axis=1)
         if bad.any():
             raise InputError(
                 f"{name} is not finite at the starting values in {name_rows(self.index, bad)}. Check the data there, "
@@ -117,15 +130,15 @@ def _trace(function: Callable[..., Any], data: Any, space: Space, inputs: Estima
     return calls.trace(call, np.concatenate([space.start, _held(inputs)]))
 
 
-def _without_dropped(data: Any, rows: Rows) -> Any:
-    if rows.kept is None:
+def _without_dropped(data: Any, kept: np.ndarray | None) -> Any:
+    if kept is None:
         return data
-    return jax.tree.map(lambda leaf: leaf[rows.kept] if np.shape(leaf)[:1] == (rows.count,) else leaf, data)
+    return jax.tree.map(lambda leaf: leaf[kept] if np.shape(leaf)[:1] == kept.shape else leaf, data)
 
 
 def _columns_with_gaps(function: Any, data: Any, trace: calls.Trace) -> sampling.Columns:
     """The arrays that the function reads and that hold NaN, by name."""
-    leaves = [pair for pair in jax.tree.leaves_with_path((function, data), calls._is_warm) if calls._is_array(pair[1])]
+    leaves = [pair for pair in jax.tree.leaves_with_path((function, data), calls._is_warm) if calls.is_array(pair[1])]
     gaps = [isinstance(leaf, float) or jax.dtypes.issubdtype(leaf.dtype, np.floating) for _, leaf in leaves]
     gaps = [
         gap and np.size(leaf) > 0 and np.isnan(np.min(np.asarray(leaf)))
@@ -172,25 +185,58 @@ def prepare(
     earlier = stack(dict(zip(inputs, known, strict=True))) if isinstance(inputs, Mapping) else next(iter(known), None)
 
     arrays = as_arrays(data, function)
-    trace = _trace(function, arrays, space, earlier)
+    must_spread = resources.current().mesh is not None and not division.is_divided(arrays)
+    with resources.undivided() if must_spread else nullcontext():
+        trace = _trace(function, arrays, space, earlier)
     if len(trace.shape) != axes or 0 in trace.shape:
         wanted = "(rows,): a value per observation, not their sum" if axes == 1 else "(rows, moments), not their means"
         raise InputError(f"The function returns shape {trace.shape}. It must return shape {wanted}.")
+    if resources.current().has_several_processes:
+        same = space.labels, division.digest(space.start, _held(earlier)), trace.shape[1:]
+        division.check_same("parameters, starting values or inputs", same, "Run the same program in each.")
+    holders = division.Holders()
     if isinstance(weights, Cells):
         sampling.check_clusters(weights.rows, len(space.start))
         example = np.zeros(trace.shape[0], dtype=int)
         example[weights.of_row] = weights.rows.positions
-        return Problem(function, arrays, space, earlier, trace, weights.rows, pd.Index(example), weights.of_row)
+        problem = Problem(function, arrays, space, earlier, trace, weights.rows, pd.Index(example), weights.of_row)
+        return _spread(problem, holders) if must_spread else problem
     count = trace.shape[0]
     index = sampling.row_index(data, count)
     weighting, clusters = sampling.weight_column(weights, data, count), sampling.cluster_columns(cluster, data, count)
     gaps = {} if missing == "allow" else _columns_with_gaps(function, arrays, trace)
     dropped = sampling.missing_rows(gaps | weighting | clusters, index, missing)
+    kept = ~dropped if dropped.any() else None
+    if must_spread and (holders := division.Holders.of_rows(arrays)).are_several:
+        weighting, clusters = ({name: holders.joined(x) for name, x in own.items()} for own in (weighting, clusters))
+        data, dropped, index = None, holders.joined(dropped), pd.Index(holders.joined(index))
     rows = sampling.describe_rows(data, dropped, weighting, weight_kind, clusters, sample)
     sampling.check_clusters(rows, len(space.start))
-    if rows.kept is not None:
-        arrays = _without_dropped(arrays, rows)
-        trace = _trace(function, arrays, space, earlier)
-        if trace.shape[0] != rows.used:
+    if kept is not None:
+        arrays = _without_dropped(arrays, kept)
+        with resources.undivided() if must_spread else nullcontext():
+            trace = _trace(function, arrays, space, earlier)
+        if trace.shape[0] != kept.sum():
             raise InputError('missing="drop" needs data with a row per observation. Remove those rows yourself.')
-    return Problem(function, arrays, space, earlier, trace, rows, index[~dropped])
+    problem = Problem(function, arrays, space, earlier, trace, rows, index[~dropped], kept=kept)
+    return _spread(problem, holders) if must_spread else problem
+
+
+def _spread(whole: Problem, holders: division.Holders) -> Problem:
+    """Over the mesh by rows, which must then equal those of batches that end elsewhere."""
+    count, point = whole.trace.shape[0], np.r_[nearby(whole.space.start), _held(whole.inputs)]
+    problem = replace(whole, spread=division.ByRow(holders, count))
+    try:
+        problem = problem.with_function(whole.function)
+        size = max(1, 3 * count // (5 * jax.local_device_count(resources.current().device.platform)))
+        with resources.undivided():
+            expected = np.asarray(calls.output_at(whole.trace.in_batches(size).call, point))
+    except InputError:
+        raise
+    except Exception as error:  # the user's function may refuse a part of the rows in any way
+        raise division.not_by_row() from error
+    found, (counts, own) = hosts.whole(calls.output_at(problem.trace.call, point)), holders.counts(count)
+    is_good = len(found) == sum(counts) and same_rows(*np.nan_to_num([found[sum(counts[:own]) :][:count], expected]))
+    if not all(resources.everyone(is_good)):
+        raise division.not_by_row()
+    return problem

@@ -19,6 +19,8 @@ from jaxmatch.inference.objectives import RowSum
 from jaxmatch.inference.optimizers import Stage, TrustRegion
 from jaxmatch.inference.quadratic import Quadratic
 from jaxmatch.inference.roughness import BLURRED, NOISE
+from jaxmatch.numerics import resources
+from jaxmatch.numerics.resources import DeviceOption
 from jaxmatch.report.plots import profile_curve
 from jaxmatch.report.progress import Progress
 
@@ -140,6 +142,7 @@ class _Curve:
         )
 
 
+@resources.applied("devices")
 def profile(
     loglik: Callable[..., Any],
     fit: Fit,
@@ -149,6 +152,8 @@ def profile(
     level: float = 0.95,
     points: int = 15,
     missing: str = "raise",
+    device: DeviceOption = None,
+    memory: float | None = None,
 ) -> Profile:
     """Profile one parameter of a maximum-likelihood fit.
 
@@ -160,6 +165,8 @@ def profile(
         level: Of the interval.
         points: How many evenly spaced points to add to the curve, for its plot.
         missing: As given to `mle`.
+        device: As for `mle`, within one process.
+        memory: As for `mle`.
     """
     check_level(level)
     check_count("points", points, 0)

@@ -2,15 +2,16 @@
 
 from __future__ import annotations
 
-import warnings
 from collections import Counter
 from collections.abc import Callable
+from concurrent.futures import Executor
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
-from jaxmatch.errors import ConvergenceWarning, InputError, JaxmatchWarning, listing, warn
+from jaxmatch.errors import ConvergenceWarning, InputError, held_warnings, listing, warn
+from jaxmatch.inference import executors
 from jaxmatch.inference.calls import compiled
 from jaxmatch.inference.checkpoints import PathLike, journal
 from jaxmatch.report.progress import Progress
@@ -29,38 +30,46 @@ class Replicates:
 
 def attempt(run: Callable[..., Any], *arguments: Any) -> Any:
     """Run without jaxmatch's warnings. Non-convergence, or data that the estimator refuses, is a failure."""
-    with warnings.catch_warnings(record=True) as caught:
-        warnings.simplefilter("always", JaxmatchWarning)
+    with held_warnings() as caught:
         try:
             result = run(*arguments)
         except (InputError, np.linalg.LinAlgError) as error:
             raise ReplicateFailed(str(error).split(". ")[0]) from error
-    for other in (w for w in caught if not issubclass(w.category, JaxmatchWarning)):
-        warnings.warn_explicit(other.message, other.category, other.filename, other.lineno)
-    if any(issubclass(w.category, ConvergenceWarning) for w in caught) or not getattr(result, "converged", True):
+    if ConvergenceWarning in caught or not getattr(result, "converged", True):
         raise ReplicateFailed("did not converge")
     return result
 
 
 def replicate(
-    run: Callable[[int], np.ndarray], count: int, title: str, identity: np.ndarray, checkpoint: PathLike | None
+    run: Callable[[int], np.ndarray],
+    count: int,
+    title: str,
+    identity: np.ndarray,
+    checkpoint: PathLike | None,
+    executor: Executor | None,
 ) -> Replicates:
     """Collect `run(i)` for each i. A checkpoint from a run with fewer replicates is extended."""
+
+    def outcome(number: int) -> Any:
+        try:
+            return run(number).tolist()
+        except ReplicateFailed as failure:
+            return str(failure)
+
     progress = Progress(title, total=count, unit="replicate")
     with journal(checkpoint, title, identity, progress) as book:
         results: list[Any] = list(book.stages.get("replicates", {}).get("results", []))
-        progress.advance(min(len(results), count))
-        compiling = 0
-        for number in range(len(results), count):
-            before = compiled.cache_info().misses
-            try:
-                results.append(run(number).tolist())
-            except ReplicateFailed as failure:
-                results.append(str(failure))
+        wanted = [i for i in range(count) if i >= len(results) or results[i] is None]
+        progress.advance(count - len(wanted))
+        compiling, programs = 0, compiled.cache_info().misses
+        for number, result in executors.each(outcome, wanted, executor):
+            results += [None] * (number + 1 - len(results))  # for those that are still running
+            results[number] = result
             book.record("replicates", results=results)
             progress.advance()
-            compiling = compiling + 1 if compiled.cache_info().misses > before else min(compiling, 0)
-            if compiling == 3:
+            before, programs = programs, compiled.cache_info().misses
+            compiling = compiling + 1 if programs > before else min(compiling, 0)
+            if compiling == 3 and executor is None:
                 warn("Every replicate is compiling again. Define likelihoods and moments once, outside the function.")
     results = results[:count]
     failures = dict(Counter(result for result in results if isinstance(result, str)).most_common())

@@ -6,6 +6,8 @@ jump, so only first derivatives are used. A function declares itself by `scores.
 
 from __future__ import annotations
 
+from collections.abc import Iterable
+
 import numpy as np
 
 NOISE = 0.25  # a change in the objective that jumps may cause, in log-likelihood units
@@ -21,6 +23,10 @@ class Roughness:
 
     def __init__(self) -> None:
         self._largest = np.zeros(())
+
+    def absorb(self, others: Iterable[Roughness]) -> None:
+        for other in others:
+            self._largest = np.fmax(self._largest, other._largest)
 
     def floor(self, raw: np.ndarray, curvature: np.ndarray, logarithmic: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """What to add to each coordinate's curvature, and a mask of those too flat to move at all.

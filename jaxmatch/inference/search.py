@@ -3,13 +3,14 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from concurrent.futures import Executor
 from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
 from jaxmatch.errors import InputError, check_choice, check_count
-from jaxmatch.inference import roughness
+from jaxmatch.inference import executors, roughness
 from jaxmatch.inference.checkpoints import Journal
 from jaxmatch.inference.jaxopt_optimizer import LBFGSB
 from jaxmatch.inference.layout import flatten, take_apart
@@ -17,6 +18,7 @@ from jaxmatch.inference.objectives import Objective
 from jaxmatch.inference.optax_optimizers import LBFGS, Adam
 from jaxmatch.inference.optimizers import EM, Optimizer, Stage, TrustRegion, acceptable_step
 from jaxmatch.inference.parameters import Parameter
+from jaxmatch.report.progress import Progress
 
 OptimizerOption = str | Optimizer | Sequence[str | Optimizer]
 
@@ -73,12 +75,41 @@ def descend(
     return Found(raw, names, steps, tolerance, exhausted)
 
 
-def search(objective: Objective, chosen: Sequence[Optimizer], starts: Any, seed: int, book: Journal) -> Found:
+def _from_each(
+    objective: Objective,
+    points: list[np.ndarray],
+    chosen: Sequence[Optimizer],
+    book: Journal,
+    executor: Executor | None,
+) -> list[tuple[Found, Any, Any]]:
+    """Each start's result, and what its search learnt of the curvature. None sees another's, so their order is free."""
+    template, earlier, own_book = objective.afresh(), dict(book.stages), book if executor is None else None
+
+    def run(number: int) -> tuple[Any, dict[str, Any]]:
+        own, notes = template.afresh(), own_book or Journal.of(earlier, Progress(""))
+        found = descend(own, points[number], chosen, notes, f"start {number}")
+        return (found, own.correction, own.roughness), notes.stages
+
+    results = {}
+    for number, (result, stages) in executors.each(run, range(len(points)), executor):
+        results[number] = result
+        for name in (name for name in stages if executor is not None and name.startswith(f"start {number},")):
+            book.record(name, **stages[name])
+            book.progress.advance(stages[name]["steps"])
+    return [results[number] for number in range(len(points))]
+
+
+def search(
+    objective: Objective, chosen: Sequence[Optimizer], starts: Any, seed: int, book: Journal, executor: Executor | None
+) -> Found:
     """Descend from each start, and keep the lowest objective among those that converged."""
+    executors.check_executor(executor)
     points = _starting_points(objective, starts, seed)
-    results = [descend(objective, point, chosen, book, f"start {i}") for i, point in enumerate(points)]
-    if len(results) == 1:
-        return results[0]
+    if len(points) == 1:
+        return descend(objective, points[0], chosen, book, "start 0")
+    results, corrections, learnt = zip(*_from_each(objective, points, chosen, book, executor), strict=True)
+    if objective.roughness is not None:
+        objective.roughness.absorb(learnt)
     values = np.array([objective.value(result.point) for result in results])
     if getattr(chosen[-1], "curvature", None) == "secant":  # chosen to spare the Hessian
         settled = [not result.exhausted for result in results]
@@ -97,6 +128,7 @@ def search(objective: Objective, chosen: Sequence[Optimizer], starts: Any, seed:
         values = np.where(settled, values, np.inf)
     # Among optima that differ by rounding, such as a mixture's relabellings, the earliest start's is kept.
     best = int(np.argmax(values <= values.min() + 1e-10 * abs(values.min())))
+    objective.correction = corrections[best]
     return replace(results[best], start_objectives=tuple(values.tolist()), remarks=tuple(remarks))
 
 

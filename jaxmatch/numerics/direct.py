@@ -16,6 +16,7 @@ from jax import Array, lax
 from jax.custom_batching import custom_vmap
 
 from jaxmatch.numerics.batching import map_in_batches
+from jaxmatch.numerics.resources import is_cpu
 
 Solver = Callable[[Array], Array]
 
@@ -26,7 +27,7 @@ def _in_pieces(f: Callable[..., Any], arrays: tuple[Array, ...], cost: int) -> A
     if not lead:
         return f(*arrays)
     flat = tuple(array.reshape(-1, *array.shape[len(lead) :]) for array in arrays)
-    found = map_in_batches(lambda item: f(*item), flat, cost if jax.default_backend() == "cpu" else 0)
+    found = map_in_batches(lambda item: f(*item), flat, cost if is_cpu() else 0)
     return jax.tree.map(lambda leaf: leaf.reshape(*lead, *leaf.shape[1:]), found)
 
 

@@ -4,16 +4,26 @@ from __future__ import annotations
 
 import numpy as np
 
+_AT_ONCE = 2**22
 
-def normal_draws(units: int, draws: int, dimensions: int, seed: int) -> np.ndarray:
+
+def normal_draws(units: int | np.ndarray, draws: int, dimensions: int, seed: int) -> np.ndarray:
     """(units, draws, dimensions) standard normals. Each unit has its own run of one scrambled Sobol sequence.
 
-    The runs are most even if `draws` is a power of two.
+    `units` is their number, or the increasing positions of some. The runs are most even if `draws` is a power of two.
     """
-    if dimensions == 0:
-        return np.zeros((units, draws, 0))
+    chosen = np.arange(units) if np.ndim(units) == 0 else np.asarray(units)
+    if dimensions == 0 or not len(chosen):
+        return np.zeros((len(chosen), draws, dimensions))
     from scipy.special import ndtri
     from scipy.stats import qmc
 
-    points = qmc.Sobol(dimensions, bits=40, seed=seed).random_base2((units * draws - 1).bit_length())
-    return ndtri(points[: units * draws] + 2.0**-41).reshape(units, draws, dimensions)
+    sequence, found = qmc.Sobol(dimensions, bits=40, seed=seed), np.empty((len(chosen), draws, dimensions))
+    # One point is drawn ahead, since SciPy warns unless its first request is for a power of two.
+    at_once, latest = max(1, _AT_ONCE // (draws * dimensions)), sequence.random_base2(0)
+    for first in range(0, chosen[-1] + 1, at_once):
+        count = min(at_once, chosen[-1] + 1 - first)
+        points = np.concatenate([latest, sequence.random(count * draws)])
+        inside = slice(*np.searchsorted(chosen, [first, first + count]))
+        found[inside], latest = points[:-1].reshape(count, draws, dimensions)[chosen[inside] - first], points[-1:]
+    return ndtri(found + 2.0**-41, out=found)

@@ -10,6 +10,11 @@ from jax.typing import ArrayLike
 IMPOSSIBLE = -1e30  # a log weight that, unlike -inf, keeps every derivative finite
 
 
+def rounding() -> float:
+    """The relative error of the floats in use."""
+    return 2.0**-52 if jax.config.jax_enable_x64 else 2.0**-23  # type: ignore[attr-defined]
+
+
 def is_known(*trees: object) -> bool:
     """Whether every array has a value that Python can see, as it has outside `jit`, `vmap` and `grad`."""
     return not any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(trees))

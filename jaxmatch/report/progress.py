@@ -23,6 +23,7 @@ class Progress:
         self._options = {"desc": description, "total": total, "unit": unit}
         self._done = done
         self._bar: Any = None
+        self.outermost = False
 
     def __enter__(self) -> Progress:
         self.outermost = not _active.get()

@@ -172,15 +172,15 @@ def test_batches_and_blocks_change_nothing(models, data, start, monkeypatch, row
         {k: np.concatenate([v, v[:277]]) for k, v in data.items()},
     )
     whole = jm.mle(loglik, start, data, "robust", weights="copies")
-    monkeypatch.setattr(derivatives, "_BATCH_ENTRIES", 100)
-    monkeypatch.setattr(derivatives, "_BLOCK_ENTRIES", 600)
     batches, evaluate = [], derivatives.Derivatives.evaluate
     monkeypatch.setattr(
         derivatives.Derivatives,
         "evaluate",
         lambda s, *a, **k: batches.append((s.batch, s.block(2))) or evaluate(s, *a, **k),
     )
-    assert_allclose(numbers(jm.mle(loglik, start, data, "robust", weights="copies")), numbers(whole), rtol=1e-10)
+    assert_allclose(
+        numbers(jm.mle(loglik, start, data, "robust", weights="copies", memory=5.5e-4)), numbers(whole), rtol=1e-10
+    )
     assert ((None, 1) if rows_interact else (256, 2)) in batches
 
 

@@ -10,12 +10,13 @@ import pandas as pd
 
 from jaxmatch.errors import InputError, listing
 from jaxmatch.inference import sampling
+from jaxmatch.inference.division import Holders
 from jaxmatch.inference.fit import Fit
 from jaxmatch.inference.gmm import gmm
 from jaxmatch.inference.hypotheses import generalized_inverse
 from jaxmatch.inference.linear import least_squares
 from jaxmatch.inference.parameters import Fixed
-from jaxmatch.models.demand import policy
+from jaxmatch.models.demand import parts, policy
 from jaxmatch.models.demand.moments import MOMENTS
 from jaxmatch.models.demand.pricing import Demand
 from jaxmatch.models.demand.specification import Specification
@@ -54,12 +55,12 @@ def _tastes(spec: Specification, sigma: Any, pi: Any) -> dict[str, Fixed]:
         needed, nodes = int(matrix.any(axis=0).sum()), spec.markets.nodes.shape[-1]
         if needed > nodes:
             raise InputError(f"sigma has {needed} columns that are not zero, but the agents have {nodes} of nodes.")
-    if spec.demographics or pi is not None:
-        tastes["pi"] = _labelled("pi", pi, names, spec.demographics)
+    if spec.demographics.names or pi is not None:
+        tastes["pi"] = _labelled("pi", pi, names, spec.demographics.names)
     return {name: Fixed(values, where=values == 0) for name, values in tastes.items()}
 
 
-def _price_remarks(spec: Specification, fit: Fit) -> list[str]:
+def _price_remarks(spec: Specification, holders: Holders, fit: Fit) -> list[str]:
     params, weights = fit._layout.unflatten(fit._values), np.abs(spec.markets.weights)
     designs = spec.linear, spec.nonlinear
     if not any(spec.prices in spec.columns_read(design) for design in designs):
@@ -71,7 +72,7 @@ def _price_remarks(spec: Specification, fit: Fit) -> list[str]:
             is_keen = np.asarray(policy.evaluate(spec, Demand.largest_slopes, params)) >= 0
         except InputError:  # demand has no derivative in prices
             return []
-    share = np.sum(weights * is_keen) / weights.sum()
+    share = holders.total(np.sum(weights * is_keen)) / holders.total(weights.sum())
     remark = f"{100 * share:.3g}% of consumers do not dislike higher prices, which distorts surplus and merger prices."
     return [remark] if share > 0 else []
 
@@ -103,7 +104,9 @@ def estimate(
     starts: Any,
     **options: Any,
 ) -> Fit:
-    tastes, equation, count = _tastes(spec, sigma, pi), spec.equation, len(spec.products)
+    holders = parts.holders_of(spec)
+    tastes, equation = _tastes(spec, sigma, pi), parts.whole_equation(spec, holders)
+    count = len(equation.outcome)
     free = sum(int(np.sum(~leaf.where)) for leaf in tastes.values())
     if len(equation.instruments.names) < len(equation.endogenous.names) + free:
         raise InputError(
@@ -111,8 +114,11 @@ def estimate(
             f"{len(equation.endogenous.names)} endogenous columns and {free} free entries of sigma and pi. Add "
             "instruments, or fix entries at zero."
         )
-    weights = None if market_weights is None else sampling.by_market(market_weights, spec.labels)[spec.ragged.group]
-    data = spec.data if weights is None else spec.weighted_data(weights)
+    weights = None
+    if market_weights is not None:
+        weights = holders.joined(sampling.by_market(market_weights, spec.labels)[spec.ragged.group])
+    data = parts.divided(spec, holders, equation, weights)
+    data = data or (spec.data if weights is None else spec.weighted_data(weights))
     regressors, instruments = np.asarray(data.regressors), np.asarray(data.instruments)
     adder = instruments.T * (np.full(count, 1 / count) if weights is None else weights / weights.sum())
     with threads_for(count * len(adder) ** 2):
@@ -120,13 +126,13 @@ def estimate(
         beta = least_squares(root @ adder @ regressors, root @ adder @ equation.outcome[:, None])[:, 0]
     if isinstance(starts, list | tuple):
         starts = [{"beta": beta} | _tastes(spec, other.get("sigma"), other.get("pi")) for other in starts]
-    clusters = sampling.cluster_columns(cluster, spec.products, count)
+    clusters = sampling.cluster_columns(cluster, spec.products, len(spec.products))
     sampling.missing_rows(clusters, spec.products.index, None)
     fit = gmm(
         MOMENTS,
         {"beta": pd.Series(beta, spec.linear_names)} | tastes,
         data,
-        cluster=list(clusters.values()) or None,
+        cluster=list(map(holders.joined, clusters.values())) or None,
         weights=weights,
         weight_kind="frequency",
         weight_matrix=root.T @ root if weight_matrix is None else weight_matrix,
@@ -139,7 +145,7 @@ def estimate(
     effects = replace(equation, rows=fit._rows).count_effects()
     basis = replace(fit._basis, estimated=fit._basis.estimated + effects, absorbed=tuple(equation.effects.values()))
     return replace(
-        fit._remarked(*spec.remarks, *_price_remarks(spec, fit)),
+        fit._remarked(*spec.remarks, *_price_remarks(spec, holders, fit)),
         absorbed=tuple(equation.effects),
         _title=f"{'Random-coefficients logit' if tastes else 'Logit'} demand by {fit._title}",
         _basis=basis,

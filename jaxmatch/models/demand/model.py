@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from concurrent.futures import Executor
 from typing import Any
 
 import equinox as eqx
@@ -19,6 +20,8 @@ from jaxmatch.models.demand.estimation import estimate
 from jaxmatch.models.demand.moments import MOMENTS, DemandData, Params, absorbed_utilities
 from jaxmatch.models.demand.pricing import Demand
 from jaxmatch.models.demand.specification import Specification, specify
+from jaxmatch.numerics import resources
+from jaxmatch.numerics.resources import DeviceOption
 from jaxmatch.numerics.threads import threads_for
 
 
@@ -126,7 +129,7 @@ class RandomCoefficients(eqx.Module):
     @property
     def demographic_names(self) -> tuple[str, ...]:
         """The columns of `pi`."""
-        return self._spec.demographics
+        return self._spec.demographics.names
 
     @property
     def data(self) -> DemandData:
@@ -139,6 +142,7 @@ class RandomCoefficients(eqx.Module):
         moments, (converged, _) = MOMENTS(params, data)
         return jnp.where(converged.all(), moments, jnp.nan)
 
+    @resources.applied("processes")
     def fit(
         self,
         sigma: Any = None,
@@ -156,6 +160,9 @@ class RandomCoefficients(eqx.Module):
         starts: Any = 1,
         seed: int = 0,
         checkpoint: PathLike | None = None,
+        device: DeviceOption = None,
+        memory: float | None = None,
+        executor: Executor | None = None,
     ) -> Fit:
         """Estimate by GMM, with `beta` concentrated out. Options not described here are those of `jm.gmm`.
 
@@ -172,7 +179,13 @@ class RandomCoefficients(eqx.Module):
         Returns:
             A fit whose `params` has `"beta"`, and `"sigma"` and `"pi"` if the model does. `objective` is `n g'Wg`.
         """
-        search = {"optimizer": optimizer, "max_steps": max_steps, "seed": seed, "checkpoint": checkpoint}
+        search = {
+            "optimizer": optimizer,
+            "max_steps": max_steps,
+            "seed": seed,
+            "checkpoint": checkpoint,
+            "executor": executor,
+        }
         return estimate(
             self._spec,
             sigma,

@@ -17,6 +17,7 @@ from jaxmatch.models.demand.inversion import solve_market
 from jaxmatch.models.demand.shares import Factored
 from jaxmatch.numerics.batching import map_in_batches
 from jaxmatch.numerics.projection import Effects
+from jaxmatch.numerics.shares import Shares
 from jaxmatch.numerics.solvers import Solution
 
 Params = Mapping[str, Any]
@@ -76,7 +77,7 @@ class Markets:
 class DemandData:
     """The arrays of a `RandomCoefficients` model. Absorbed effects are already out of the two matrices."""
 
-    markets: Markets
+    markets: Markets | Shares
     start: WarmStart
     slots: Int[Array, " rows"]
     effects: Effects
@@ -84,11 +85,15 @@ class DemandData:
     instruments: Float[Array, "rows M"]
 
 
+def _inverted(params: Params, markets: Markets, start: Array) -> Solution:
+    return map_in_batches(lambda item: item[0].invert(params, item[1]), (markets, start), markets.entries)
+
+
 @jax.jit
 def absorbed_utilities(params: Params, data: DemandData) -> tuple[Float[Array, " rows"], Any]:
     """The mean utilities without the absorbed effects; and each market's flag, with the next call's start."""
-    items = data.markets, data.start.value
-    solved = map_in_batches(lambda item: item[0].invert(params, item[1]), items, data.markets.entries)
+    markets, start = data.markets, data.start.value
+    solved = markets.map(_inverted, params, start) if isinstance(markets, Shares) else _inverted(params, markets, start)
     return data.effects.remove(solved.value.ravel()[data.slots]), (solved.converged, WarmStart(solved.value))
 
 

@@ -45,7 +45,8 @@ class Specification:
     markets: Markets
     linear: Design  # with a constant first, if effects are absorbed
     nonlinear: Design
-    demographics: tuple[str, ...]
+    demographics: Design
+    absorbed: list[tuple[str, ...]]  # the columns of each effect
     equation: Regression  # of the plain logit
     order: np.ndarray  # of the linear columns, among the equation's exogenous and endogenous ones
     prices: str
@@ -72,24 +73,28 @@ class Specification:
         return self.weighted_data(None)
 
     def weighted_data(self, weights: np.ndarray | None) -> DemandData:
-        equation, converged = replace(self.equation, rows=Rows(len(self.products), weights)).within()
+        with jax.ensure_compile_time_eval():
+            start = WarmStart(self.ragged.pad(self.equation.outcome))
+            linear = self.linear_arrays(self.equation, weights)
+            return DemandData(*jax.device_put((self.markets, start, self.ragged.slots, *linear)))
+
+    def linear_arrays(self, equation: Regression, weights: np.ndarray | None) -> tuple[Effects, Any, Any]:
+        """The effects, and the regressors and instruments without them."""
+        equation, converged = replace(equation, rows=Rows(len(equation.outcome), weights)).within()
         if not converged:
             raise InputError("The effects could not be projected out. Put the smaller ones in the linear formula.")
         check_identified(equation)
-        regressors = (equation.exogenous + equation.endogenous).matrix[:, self.order]
-        instruments = (equation.instruments + equation.exogenous).matrix
-        with jax.ensure_compile_time_eval():
-            effects = Effects.of(list(equation.effects.values()), equation.rows.multipliers)
-            start = WarmStart(self.ragged.pad(self.equation.outcome))
-            return DemandData(
-                *jax.device_put((self.markets, start, self.ragged.slots, effects, regressors, instruments))
-            )
+        return (
+            Effects.of(list(equation.effects.values()), equation.rows.multipliers),
+            (equation.exogenous + equation.endogenous).matrix[:, self.order],
+            (equation.instruments + equation.exogenous).matrix,
+        )
 
     def check_params(self, params: Params) -> None:
         count = len(self.nonlinear.names)
         allowed: dict[str, list[tuple[int, ...]]] = {"beta": [(len(self.linear_names),)]}
         allowed |= {"sigma": [(count, count), (count,)]} if count else {}
-        allowed |= {"pi": [(count, len(self.demographics))]} if self.demographics else {}
+        allowed |= {"pi": [(count, len(self.demographics.names))]} if self.demographics.names else {}
         for name, shapes in allowed.items():
             if name not in params or np.shape(params[name]) not in shapes:
                 raise InputError(f"params must hold {name!r} with shape {shapes[0]}. Pass fit.params of this model.")
@@ -147,8 +152,8 @@ def _consumers(
     count: int,
     draws: Any,
     seed: int,
-) -> tuple[np.ndarray, np.ndarray, np.ndarray, tuple[str, ...]]:
-    """Padded nodes, demographics and weights, and the demographics' names."""
+) -> tuple[np.ndarray, np.ndarray, np.ndarray, Design]:
+    """Padded nodes, demographics and weights, and the demographics' design."""
     markets = len(labels)
     if agents is None:
         if demographics is not None:
@@ -156,7 +161,12 @@ def _consumers(
         draws = (256 if draws is None else draws) if count else 1
         check_count("draws", draws)
         weights = np.full((markets, draws), 1 / draws)
-        return normal_draws(markets, draws, count, seed), np.zeros((markets, draws, 0)), weights, ()
+        return (
+            normal_draws(markets, draws, count, seed),
+            np.zeros((markets, draws, 0)),
+            weights,
+            _design(None, pd.DataFrame([0])),
+        )
     if draws is not None or not count:
         raise InputError("A table of agents needs a `nonlinear` formula, and sets the number of draws itself.")
     require_columns(agents, [market], "Each agent belongs to one market.")
@@ -171,7 +181,7 @@ def _consumers(
     columns = _numbered(agents, "nodes")[:count]
     nodes = _matrix(agents, columns)[ragged.rows] if columns else normal_draws(*ragged.shape, count, seed)
     weights = _matrix(agents, ["weights"])[:, 0] if has_column(agents, "weights") else 1 / ragged.sizes[ragged.group]
-    return nodes, design.matrix[ragged.rows], ragged.pad(weights), design.names
+    return nodes, design.matrix[ragged.rows], ragged.pad(weights), design
 
 
 def _check_totals(labels: pd.Index, inside: np.ndarray, consumers: np.ndarray, outside_good: bool) -> list[str]:
@@ -277,7 +287,7 @@ def specify(
     if not outside_good and (market,) not in effects:  # utilities are then known up to a constant in each market
         effects.append((market,))
     first, second = _design(linear, products, bool(effects)), formulas.independent(_design(nonlinear, products))
-    nodes, traits, weights, names = _consumers(agents, labels, market, demographics, len(second.names), draws, seed)
+    nodes, traits, weights, third = _consumers(agents, labels, market, demographics, len(second.names), draws, seed)
     inside, consumers = np.bincount(codes, sold), weights.sum(axis=1)
     remarks = _check_totals(labels, inside, consumers, outside_good)
 
@@ -304,7 +314,8 @@ def specify(
     )
     markets = Markets(*arrays + options)
     spec = Specification(
-        products, labels, ragged, markets, first, second, names, equation, order, prices, firm, (*remarks,)
+        products, labels, ragged, markets, first, second, third, effects, equation, order, prices, firm, (*remarks,)
     )
-    _ = spec.data  # refuses too few or collinear instruments
+    if jax.process_count() == 1:  # one process's markets need not identify the model, so there the fit checks
+        _ = spec.data  # refuses too few or collinear instruments
     return spec

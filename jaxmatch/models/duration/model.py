@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
+from concurrent.futures import Executor
 from dataclasses import replace
 from typing import Any
 
@@ -27,6 +28,8 @@ from jaxmatch.models.duration import estimation, likelihood
 from jaxmatch.models.duration.likelihood import FAMILIES, DurationData, Params
 from jaxmatch.models.duration.nonparametric import SURVIVAL
 from jaxmatch.models.duration.spells import Spells
+from jaxmatch.numerics import resources
+from jaxmatch.numerics.resources import DeviceOption
 from jaxmatch.numerics.threads import threads_for
 
 _TITLES = {"burr": "Burr", "weibull": "Weibull", "loglogistic": "Log-logistic", "exponential": "Exponential"}
@@ -117,6 +120,7 @@ class CompetingRisks(eqx.Module):
         start = estimation.hazard_start(self._design, self.causes, rates)
         return {name: start[name] for name in names}
 
+    @resources.applied("devices")
     def fit(
         self,
         start: Params | None = None,
@@ -133,6 +137,9 @@ class CompetingRisks(eqx.Module):
         starts: Any = 1,
         seed: int = 0,
         checkpoint: PathLike | None = None,
+        device: DeviceOption = None,
+        memory: float | None = None,
+        executor: Executor | None = None,
     ) -> Fit:
         """Maximise the likelihood. Options not described here are those of `jm.mle`.
 
@@ -147,7 +154,7 @@ class CompetingRisks(eqx.Module):
         spells, data = self._spells, self._data
         rows = sampling.rows_kept(spells.table, spells.kept, weights, weight_kind, cluster, sample)
         options: dict[str, Any] = {"cov": cov, "correction": correction, "optimizer": optimizer, "max_steps": max_steps}
-        options |= {"starts": starts, "seed": seed, "checkpoint": checkpoint}
+        options |= {"starts": starts, "seed": seed, "checkpoint": checkpoint, "executor": executor}
         first = labelled.starting_values(self._start(rows.multipliers), {}, start, fixed)
         fit = mle(likelihood.loglik, first, data, weights=Cells(rows, np.arange(rows.used)), **options)
         fit = estimation.with_zeros_remarked(estimation.with_positive_signs(fit))

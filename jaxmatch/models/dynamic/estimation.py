@@ -2,14 +2,13 @@
 
 from __future__ import annotations
 
-import warnings
 from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
-from jaxmatch.errors import InputError, JaxmatchWarning, listing
+from jaxmatch.errors import InputError, held_warnings, listing
 from jaxmatch.inference import sampling
 from jaxmatch.inference.calls import WarmStart
 from jaxmatch.inference.estimates import Estimates
@@ -72,8 +71,7 @@ def _first_stage(counts: np.ndarray, feasible: np.ndarray, given: Any) -> np.nda
 def _iterate(space: Space, data: CellData, options: dict[str, Any]) -> Fit:
     """Aguirregabiria and Mira's (2002) nested pseudo-likelihood. The true likelihood judges its last point."""
     steps, rounds, change = 0, 0, np.inf
-    with warnings.catch_warnings(), Progress("Iterating choice probabilities", unit="round") as progress:
-        warnings.simplefilter("ignore", JaxmatchWarning)
+    with held_warnings(), Progress("Iterating choice probabilities", unit="round") as progress:
         while change > 1e-10 and rounds < _MOST_ROUNDS:
             fit = mle(cell_loglik, space, data, **options)
             options["starts"] = 1

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Mapping, Sequence
+from concurrent.futures import Executor
 from typing import Any
 
 import equinox as eqx
@@ -24,6 +25,8 @@ from jaxmatch.models.dynamic.estimation import METHODS, estimate, feasible_choic
 from jaxmatch.models.dynamic.likelihood import DynamicData, Primitives, depends_on_params, row_loglik
 from jaxmatch.models.dynamic.long_run import stationary_distribution
 from jaxmatch.models.dynamic.panel import Panel
+from jaxmatch.numerics import resources
+from jaxmatch.numerics.resources import DeviceOption
 
 
 def _as_pytree(part: Any) -> Any:
@@ -108,6 +111,7 @@ class DynamicChoice(eqx.Module):
         """(rows,): the log probability of each action seen, for `jm.mle`. It is NaN if the model cannot be solved."""
         return row_loglik(params, data)
 
+    @resources.applied("device")
     def fit(
         self,
         start: Any,
@@ -126,6 +130,9 @@ class DynamicChoice(eqx.Module):
         starts: Any = 1,
         seed: int = 0,
         checkpoint: PathLike | None = None,
+        device: DeviceOption = None,
+        memory: float | None = None,
+        executor: Executor | None = None,
     ) -> Fit:
         """Maximise the likelihood of the choices. Options not described here are those of `jm.mle`.
 
@@ -153,6 +160,7 @@ class DynamicChoice(eqx.Module):
             "starts": starts,
             "seed": seed,
             "checkpoint": checkpoint,
+            "executor": executor,
         }
         return estimate(self._panel, self._data.primitives, start, method, probabilities, cluster, weights, **options)
 

@@ -2,14 +2,13 @@
 
 from __future__ import annotations
 
-import warnings
 from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
-from jaxmatch.errors import IdentificationWarning, InputError, JaxmatchWarning, check_count, listing, warn
+from jaxmatch.errors import IdentificationWarning, InputError, check_count, held_warnings, listing, warn
 from jaxmatch.inference import problems
 from jaxmatch.inference.fit import Fit
 from jaxmatch.inference.gmm import gmm, weighted_objective
@@ -40,8 +39,7 @@ def _problem(function: Any, start: Mapping[str, Any], data: Any, cells: Cells, a
         "sample": "main",
         "inputs": None,
     }
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", JaxmatchWarning)  # the fit itself gives them
+    with held_warnings():  # the fit itself gives them
         return problems.prepare(function, Space.of(start), data, axes=axes, weights=cells, **options)
 
 

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import re
 from collections.abc import Mapping, Sequence
+from concurrent.futures import Executor
 from dataclasses import dataclass
 from typing import Any
 
@@ -27,6 +28,8 @@ from jaxmatch.models.family.equilibrium import LAWS, PAIRS, Equilibrium, Primiti
 from jaxmatch.models.family.expectations import PRIMITIVES, FamilyData, Params, Settings
 from jaxmatch.models.family.moments import Features, MomentData
 from jaxmatch.models.family.starts import constrained, default_start
+from jaxmatch.numerics import resources
+from jaxmatch.numerics.resources import DeviceOption
 
 _USUAL_POLICY = {"support": 0.17, "custody": 0.2}
 
@@ -207,6 +210,7 @@ class Families(eqx.Module):
         check_ranges({"smoothing": smoothing})
         return eqx.tree_at(lambda model: model._data.settings.smoothing, self, jnp.asarray(np.float64(smoothing)))
 
+    @resources.applied("devices")
     def fit(
         self,
         start: Params | None = None,
@@ -227,6 +231,9 @@ class Families(eqx.Module):
         starts: Any = 1,
         seed: int = 0,
         checkpoint: PathLike | None = None,
+        device: DeviceOption = None,
+        memory: float | None = None,
+        executor: Executor | None = None,
     ) -> Fit:
         """Estimate, solving every family at every step. Options not described here are those of `jm.gmm`.
 
@@ -255,7 +262,7 @@ class Families(eqx.Module):
         rows = sampling.rows_kept(source.families, source.kept, weights, weight_kind, cluster, sample)
         first = constrained(labelled.starting_values(self._default(), {}, start, fixed))
         options: dict[str, Any] = {"correction": correction, "optimizer": optimizer, "max_steps": max_steps}
-        options |= {"starts": starts, "seed": seed, "checkpoint": checkpoint}
+        options |= {"starts": starts, "seed": seed, "checkpoint": checkpoint, "executor": executor}
         if method == "likelihood":
             fit = estimation.by_likelihood(self._data, first, rows, options)
         else:

@@ -14,6 +14,7 @@ from jax import Array
 from jaxmatch.errors import InputError, check_choice
 from jaxmatch.frames.files import as_table
 from jaxmatch.inference.checkpoints import PathLike
+from jaxmatch.inference.division import Holders
 from jaxmatch.inference.estimates import Estimates
 from jaxmatch.inference.fit import Fit
 from jaxmatch.inference.sampling import by_market
@@ -25,7 +26,9 @@ from jaxmatch.models.marriage.log_odds import log_odds
 from jaxmatch.models.marriage.policy import Scenario, build_world, solve_world
 from jaxmatch.models.marriage.regression import regress
 from jaxmatch.models.marriage.specification import Specification, specify
-from jaxmatch.models.marriage.structural import fit_equilibrium
+from jaxmatch.models.marriage.structural import fit_equilibrium, holders_of
+from jaxmatch.numerics import resources
+from jaxmatch.numerics.resources import DeviceOption
 
 _METHODS = {"ols": "least squares", "iv": "instrumental variables", "ml": "maximum likelihood", "moments": "moments"}
 
@@ -136,6 +139,7 @@ class Marriage(eqx.Module):
         """
         return household_loglik(params, data)[0]
 
+    @resources.applied("processes")
     def fit(
         self,
         method: str = "iv",
@@ -153,6 +157,8 @@ class Marriage(eqx.Module):
         optimizer: OptimizerOption = "trust_region",
         max_steps: int | None = None,
         checkpoint: PathLike | None = None,
+        device: DeviceOption = None,
+        memory: float | None = None,
     ) -> Fit:
         """Estimate the gains and any free exponents.
 
@@ -176,6 +182,8 @@ class Marriage(eqx.Module):
             optimizer: For those methods, as for `jm.mle`.
             max_steps: Likewise.
             checkpoint: Likewise.
+            device: Likewise. Several devices share out the markets.
+            memory: Likewise.
 
         Returns:
             A fit whose `params` has `"gains"`, and unless the exponents are fixed `"alpha"` and `"beta"`, each of shape
@@ -186,12 +194,18 @@ class Marriage(eqx.Module):
         misplaced = {"absorb": absorb is not None, "weights": not (isinstance(weights, str) and weights == "supplies")}
         if is_regression:
             given = {"sample_size": sample_size, "start": start, "max_steps": max_steps, "checkpoint": checkpoint}
+            given |= {"device": device, "memory": memory}
             misplaced = {name: value is not None for name, value in given.items()}
             misplaced["optimizer"] = optimizer != "trust_region"
         for name in (name for name, is_given in misplaced.items() if is_given):
             others = '"ml" or "moments"' if is_regression else '"ols" or "iv"'
             raise InputError(f"{name} does not apply to method={method!r}. Remove it, or use {others}.")
-        if len(self.markets) == 1 and spec.exponents not in restrictions.FIXED and not allow_single_market:
+        holders = Holders() if is_regression else holders_of(spec)
+        if (
+            holders.total(len(self.markets)) == 1
+            and spec.exponents not in restrictions.FIXED
+            and not allow_single_market
+        ):
             raise InputError(
                 "One market is too few to identify the exponents: any exponents fit it with suitable gains. Name the "
                 'column of markets with market=, or fix the exponents, as with exponents="choo_siow". To rely on the '
@@ -205,7 +219,7 @@ class Marriage(eqx.Module):
             fit = regress(spec, method == "iv", absorb=absorb, weights=weights, **common)
         else:
             search = {"start": start, "optimizer": optimizer, "max_steps": max_steps, "checkpoint": checkpoint}
-            fit = fit_equilibrium(spec, method == "moments", sample_size=sample_size, **common, **search)  # type: ignore[arg-type]
+            fit = fit_equilibrium(spec, holders, method == "moments", sample_size=sample_size, **common, **search)  # type: ignore[arg-type]
         fit = fit if correction is None else fit.with_cov(correction=correction)
         return replace(fit, method=method, _title=f"{spec.title} by {_METHODS[method]}")
 

@@ -45,6 +45,12 @@ class Specification:
 
     @cached_property
     def data(self) -> MarriageData:
+        with jax.ensure_compile_time_eval():  # the first use may be inside a user's jit
+            return jax.device_put(self.arrays)
+
+    @cached_property
+    def arrays(self) -> MarriageData:
+        """On the host."""
         shape = self.markets.shape
         design_row, group = (
             np.full(shape, len(self.cells)),
@@ -54,9 +60,8 @@ class Specification:
         if self.groups is not None:
             group.flat[self.cells] = self.group
         fixed = np.float64(restrictions.FIXED.get(self.exponents, np.nan))
-        arrays = self.design.matrix, design_row, group, fixed, *self.markets.supplies, np.flatnonzero(self.counts)
-        with jax.ensure_compile_time_eval():  # the first use may be inside a user's jit
-            return MarriageData(*jax.device_put(arrays))
+        arrays: tuple[Any, ...] = self.design.matrix, design_row, group, fixed, *self.markets.supplies
+        return MarriageData(*arrays + (np.flatnonzero(self.counts),))
 
     @property
     def title(self) -> str:

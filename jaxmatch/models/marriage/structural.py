@@ -11,14 +11,15 @@ import pandas as pd
 from jax import Array
 
 from jaxmatch.errors import InputError, listing
+from jaxmatch.inference.division import Apart, Holders
 from jaxmatch.inference.fit import Fit
 from jaxmatch.inference.layout import Layout
-from jaxmatch.inference.linear import check_identified, least_squares
+from jaxmatch.inference.linear import Block, Regression, check_identified, least_squares
 from jaxmatch.inference.linearization import Linear
 from jaxmatch.inference.mle import mle
 from jaxmatch.inference.parameters import Fixed
 from jaxmatch.inference.variance import Rows
-from jaxmatch.models.marriage import restrictions
+from jaxmatch.models.marriage import parts, restrictions
 from jaxmatch.models.marriage.likelihood import (
     MarriageData,
     Params,
@@ -36,7 +37,25 @@ def _restricted_loglik(params: Params, data: MarriageData) -> tuple[Array, Array
     return household_loglik(restrictions.as_exponents(params), data)
 
 
-def _sampled_share(spec: Specification, sample_size: Any) -> np.ndarray:
+def holders_of(spec: Specification) -> Holders:
+    holders = Holders.of_markets(spec.markets.labels[0], spec.counts, spec.design.matrix)
+    holders.check_alike([spec.design], *spec.markets.labels[1:], spec.labels())
+    return holders
+
+
+def _check_identified(spec: Specification, holders: Holders) -> None:
+    everywhere = np.arange(len(spec.cells))
+    equation = linear_equation(spec, everywhere, slice(None), False, Rows(len(everywhere)))
+    blocks = equation.exogenous, equation.endogenous
+    matrix = holders.condensed((blocks[0] + blocks[1]).matrix)
+    gains, singles = (
+        Block(x, own.names) for x, own in zip(np.hsplit(matrix, [len(blocks[0].names)]), blocks, strict=True)
+    )
+    with explaining_identification(spec):
+        check_identified(Regression(matrix[:, 0], gains, singles, singles, Rows(len(matrix)), {}))
+
+
+def _sampled_share(spec: Specification, holders: Holders, sample_size: Any) -> np.ndarray:
     """By market, the households sampled for each one counted."""
     households = spec.counts.sum(axis=1)
     if sample_size is None:
@@ -51,10 +70,12 @@ def _sampled_share(spec: Specification, sample_size: Any) -> np.ndarray:
     sizes = pd.to_numeric(np.ravel(sample_size), errors="coerce")
     if np.shape(sample_size) not in ((), households.shape) or not np.all((sizes > 0) & np.isfinite(sizes)):
         raise InputError("sample_size must be a positive number of households: in all, or for each market.")
-    return np.broadcast_to(sizes / (households if np.ndim(sample_size) else households.sum()), households.shape)
+    return np.broadcast_to(
+        sizes / (households if np.ndim(sample_size) else holders.total(households.sum())), households.shape
+    )
 
 
-def _start(spec: Specification, given: Params | None) -> dict[str, Any]:
+def _start(spec: Specification, holders: Holders, given: Params | None) -> dict[str, Any]:
     """Whatever is not given comes from regressions on the cells with couples, with exponents kept moderate."""
     shapes = {key: np.shape(value) for key, value in spec.reported().items()}
     values = {key: np.asarray(value, dtype=float) for key, value in (given or {}).items()}
@@ -64,11 +85,15 @@ def _start(spec: Specification, given: Params | None) -> dict[str, Any]:
     at = np.flatnonzero(couples)
     root, outcome, design = np.sqrt(couples[at])[:, None], np.log(couples[at])[:, None], spec.design.matrix[at]
     men, women = spec.logs_at(spec.markets.singles, at)
+
+    def coefficients(regressors: np.ndarray, outcome: np.ndarray) -> np.ndarray:
+        return least_squares(*np.hsplit(holders.condensed(root * np.hstack([regressors, outcome])), [-1]))
+
     if spec.exponents in restrictions.FIXED:
         shares, from_singles = {}, restrictions.FIXED[spec.exponents] * (men + women)
     else:
         singles = (spec.by_exponent("alpha", men, at) + spec.by_exponent("beta", women, at)).matrix
-        powers = least_squares(root * np.hstack([singles, design]), root * outcome)[: singles.shape[1]]
+        powers = coefficients(np.hstack([singles, design]), outcome)[: singles.shape[1]]
         values = (
             dict(zip(("alpha", "beta"), powers.clip(0.2, 1.5).reshape(2, *spec.exponent_shape), strict=True)) | values
         )
@@ -76,7 +101,7 @@ def _start(spec: Specification, given: Params | None) -> dict[str, Any]:
         exponents = restrictions.as_exponents({"gains": None, **shares})
         from_singles = singles @ np.concatenate([exponents["alpha"].ravel(), exponents["beta"].ravel()])
     if "gains" not in values:
-        values["gains"] = least_squares(root * design, root * (outcome - from_singles[:, None]))[:, 0]
+        values["gains"] = coefficients(design, outcome - from_singles[:, None])[:, 0]
     start = spec.labelled(values["gains"], shares)
     return {"gains": start.pop("gains"), **restrictions.kept_positive(start)}
 
@@ -91,6 +116,7 @@ def _poisson(spec: Specification, start: dict[str, Any], options: dict[str, Any]
 
 def fit_equilibrium(
     spec: Specification,
+    holders: Holders,
     by_moments: bool,
     *,
     sample_size: Any,
@@ -107,11 +133,9 @@ def fit_equilibrium(
     if not spec.design.names and spec.exponents in restrictions.FIXED:
         raise InputError("There is nothing to estimate. Put at least one term in the gains formula.")
     spec.require_all_gains()
-    everywhere = np.arange(len(spec.cells))
-    with explaining_identification(spec):
-        check_identified(linear_equation(spec, everywhere, slice(None), False, Rows(len(everywhere))))
+    _check_identified(spec, holders)
 
-    copies = _sampled_share(spec, sample_size) * market_weights
+    copies = _sampled_share(spec, holders, sample_size) * market_weights
     counts = spec.counts * copies[:, None]
     market = np.nonzero(spec.counts)[0]
     if cluster is not None:
@@ -119,9 +143,13 @@ def fit_equilibrium(
         if not all(isinstance(name, str) for name in names):
             raise InputError("For this method, cluster names one or two columns that are constant within a market.")
         cluster = np.column_stack([spec.markets.per_market(name).astype(object)[market] for name in names])
-    first = _start(spec, start)
-    options |= {"cov": cov, "cluster": cluster, "weights": counts[spec.counts > 0], "weight_kind": "frequency"}
-    if (
+        cluster = holders.joined(cluster)
+    first, shares = _start(spec, holders, start), parts.divided(spec, holders)
+    loglik, weights = individual_loglik if by_moments else _restricted_loglik, holders.joined(counts[spec.counts > 0])
+    options |= {"cov": cov, "cluster": cluster, "weights": weights, "weight_kind": "frequency"}
+    if shares is not None:
+        fit = mle(Apart(loglik), first, shares, missing="allow", **options)
+    elif (
         by_moments
         and np.hstack(spec.markets.singles).size <= _FEW_TYPES
         and counts.any(axis=1).all()
@@ -129,17 +157,17 @@ def fit_equilibrium(
     ):
         fit = _poisson(spec, first, options)
     else:
-        fit = mle(individual_loglik if by_moments else _restricted_loglik, first, spec.data, **options)
+        fit = mle(loglik, first, spec.data, **options)
     if spec.exponents in ("constant_returns", "peer_effects"):
         fit = fit._restated(restrictions.as_exponents, spec.labels())
-    dropped = {"rows with missing values": int(np.sum(~spec.markets.complete))}
+    dropped = {"rows with missing values": holders.total(int(np.sum(~spec.markets.complete)))}
     remarks = []
     if cluster is None:
         hint = " For survey-weighted counts, give the sample size." if sample_size is None else ""
         remarks.append(
             f"Errors assume independent households and no shocks to gains; cluster to allow for shocks.{hint}"
         )
-    absent = len(np.setdiff1d(spec.cells, spec.markets.cell))
+    absent = holders.total(len(np.setdiff1d(spec.cells, spec.markets.cell)))
     if absent:
         remarks.append(
             f"{absent:,} cells without a row are zero cells, with covariates from rows that share their labels."

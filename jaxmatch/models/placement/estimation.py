@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-import warnings
+from contextlib import nullcontext
 from dataclasses import replace
 from typing import Any
 
@@ -10,31 +10,32 @@ import jax
 import numpy as np
 import pandas as pd
 
-from jaxmatch.errors import InputError, JaxmatchWarning, listing, warn
+from jaxmatch.errors import InputError, held_warnings, listing, warn
 from jaxmatch.inference import sampling
+from jaxmatch.inference.division import Apart, Holders
 from jaxmatch.inference.fit import Fit, unwatched
 from jaxmatch.inference.labelled import starting_values
 from jaxmatch.inference.mle import mle
 from jaxmatch.inference.parameters import Fixed
 from jaxmatch.models.duration import likelihood as durations
 from jaxmatch.models.duration.estimation import with_zeros_remarked
-from jaxmatch.models.placement import likelihood, payoffs
+from jaxmatch.models.placement import likelihood, parts, payoffs
 from jaxmatch.models.placement.payoffs import Params
 from jaxmatch.models.placement.specification import Specification
+from jaxmatch.numerics import hosts, resources
+from jaxmatch.numerics.shares import Shares
 
 _FEWEST_EFFECTIVE = 10
 _WORTH_A_ROUGH_FIT = 1_000_000  # pairs times draws, since other draws need another compilation
 
 
-def _with_hazards_fitted(spec: Specification, start: dict[str, Fixed]) -> dict[str, Fixed]:
+def _with_hazards_fitted(spec: Specification, holders: Holders, start: dict[str, Fixed]) -> dict[str, Fixed]:
     """Start the hazards from a fit that ignores the matching and the frailties, which is quick."""
     own = {name: start[name] for name in ("beta", "shape")} | {"gamma": Fixed(start["gamma"].value)}
     if all(leaf.where.all() for leaf in own.values()):
         return start
-    design = spec.data.design[spec.data.placed]
-    data = durations.DurationData(design, spec.data.log_time, spec.data.ended, "burr", 0)
-    with warnings.catch_warnings(), unwatched():
-        warnings.simplefilter("ignore", JaxmatchWarning)
+    data = durations.DurationData(spec.design.matrix[spec.tables.placed], *spec.tables.outcomes, "burr", 0)  # type: ignore[call-arg, arg-type]
+    with held_warnings(), unwatched(), nullcontext() if holders.are_several else resources.undivided():
         found = mle(durations.loglik, own, data, max_steps=15).params
     return start | {
         name: Fixed(0 * start[name]._labelled + np.asarray(found[name]), own[name].where) for name in ("beta", "shape")
@@ -59,10 +60,19 @@ def _clusters(spec: Specification, cluster: Any) -> list[np.ndarray] | None:
     return found
 
 
+def _effective(params: Params, data: likelihood.PlacementData) -> Any:
+    weights = jax.nn.softmax(likelihood.draws_at(params, data)[0], axis=1)
+    return 1 / (weights**2).sum(axis=1)
+
+
+@jax.jit
+def _effective_in(params: Params, data: likelihood.PlacementData | Shares) -> Any:
+    return Apart(_effective)(params, data)[0] if isinstance(data, Shares) else _effective(params, data)
+
+
 def effective_draws(spec: Specification, params: Params) -> pd.Series:
-    logs = np.asarray(likelihood.draws_at(jax.device_put(spec.checked(params)), spec.data)[0])
-    weights = np.exp(logs - logs.max(axis=1, keepdims=True))
-    return pd.Series(weights.sum(axis=1) ** 2 / np.sum(weights**2, axis=1), spec.tables.labels, name="effective_draws")
+    found = _effective_in(jax.device_put(spec.checked(params)), spec.data)
+    return pd.Series(np.asarray(found), spec.tables.labels, name="effective_draws")
 
 
 @jax.jit(static_argnames="nodes")
@@ -84,22 +94,24 @@ def interpolation_error(spec: Specification, params: Params) -> float:
     return float(np.sqrt(np.mean(np.square(gaps))) / spec.smoothing)
 
 
-def approximation_remark(spec: Specification) -> str:
+def approximation_remark(spec: Specification, markets: Any) -> str:
     return (
-        f"Markets {listing(spec.approximated)} have over {spec.largest_exact} on each side, so their sums over "
+        f"Markets {listing(markets)} have over {spec.largest_exact} on each side, so their sums over "
         "matchings are approximated by Bethe's method, which overstates the log-likelihood."
     )
 
 
-def _with_checks(spec: Specification, fit: Fit) -> Fit:
-    remarks = [approximation_remark(spec)] if len(spec.approximated) else []
-    if not spec.leaves_children_out:
+def _with_checks(spec: Specification, holders: Holders, data: Any, fit: Fit) -> Fit:
+    approximated = holders.joined(spec.approximated)
+    remarks = [approximation_remark(spec, approximated)] if len(approximated) else []
+    if not holders.total(spec.leaves_children_out):
         remarks.append("No market leaves a child out, so phi_bar is identified only relative to emancipation's.")
     if not fit.converged:
         return fit._remarked(*remarks)
-    effective, alarms = effective_draws(spec, fit.params)[spec.tables.sizes.max(axis=1) > 1], []
+    effective, alarms = hosts.whole(_effective_in(*resources.put((fit.params, data)))), []
+    effective = effective[holders.joined(spec.tables.sizes).max(axis=1) > 1]
     remarks.append(
-        f"Smoothing {spec.smoothing:g}; {spec.draws} draws, of which {effective.median():.0f} are effective in the "
+        f"Smoothing {spec.smoothing:g}; {spec.draws} draws, of which {np.median(effective):.0f} are effective in the "
         f"median contested market and {effective.min():.0f} in the worst."
     )
     few = int(np.sum(effective < _FEWEST_EFFECTIVE))
@@ -108,7 +120,7 @@ def _with_checks(spec: Specification, fit: Fit) -> Fit:
             f"{few:,} markets have under {_FEWEST_EFFECTIVE} effective draws, so the preferences and tastes may be "
             "fitting the draws' noise. Use more draws."
         )
-    error = interpolation_error(spec, fit.params)
+    error = max(holders.each(interpolation_error(spec, fit.params)))
     if not error < 0.1:
         alarms.append(f"Interpolated payoffs err by {error:.2g} times the smoothing. Raise nodes from {spec.nodes}.")
     for alarm in alarms:
@@ -126,20 +138,26 @@ def estimate(
     check_draws: bool,
     **options: Any,
 ) -> Fit:
-    first = starting_values(*spec.parameters, start, fixed, free)
+    holders = parts.holders_of(spec)
+    first = starting_values(*spec.parameters_for(holders), start, fixed, free)
+    ways = sampling.cluster_columns(_clusters(spec, cluster), None, len(spec.tables.labels))
+    weights = None if market_weights is None else holders.joined(sampling.by_market(market_weights, spec.tables.labels))
     if start is None or "beta" not in start:
-        first = _with_hazards_fitted(spec, first)
-    is_large = spec.draws >= 128 and spec.draws * len(spec.covariates) >= _WORTH_A_ROUGH_FIT
+        first = _with_hazards_fitted(spec, holders, first)
+    is_large = spec.draws >= 128 and spec.draws * holders.total(len(spec.covariates)) >= _WORTH_A_ROUGH_FIT
+    division = parts.Division.of(spec, holders)
+    data = division.with_draws(spec.draws)
     fit = mle(
-        likelihood.loglik,
+        Apart(likelihood.loglik) if isinstance(data, Shares) else likelihood.loglik,
         first,
-        spec.data,
-        cluster=_clusters(spec, cluster),
-        weights=None if market_weights is None else sampling.by_market(market_weights, spec.tables.labels),
+        data,
+        cluster=list(map(holders.joined, ways.values())) or None,
+        weights=weights,
         weight_kind="frequency",
         missing="allow",
-        fewer_draws=spec.with_draws(spec.draws // 8) if is_large else None,
-        doubled_draws=spec.with_draws(2 * spec.draws) if check_draws else None,
+        fewer_draws=division.with_draws(spec.draws // 8) if is_large else None,
+        doubled_draws=division.with_draws(2 * spec.draws) if check_draws else None,
         **options,
     )
-    return replace(_with_checks(spec, fit), _title="Placement by simulated maximum likelihood, with a row per market")
+    fit = _with_checks(spec, holders, data, fit)
+    return replace(fit, _title="Placement by simulated maximum likelihood, with a row per market")

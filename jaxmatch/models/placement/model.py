@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Mapping, Sequence
+from concurrent.futures import Executor
 from typing import Any
 
 import equinox as eqx
@@ -24,6 +25,8 @@ from jaxmatch.models.placement.payoffs import Params
 from jaxmatch.models.placement.policy import Scenario
 from jaxmatch.models.placement.specification import NORMALIZATIONS, Specification, design_of
 from jaxmatch.models.placement.tables import REASONS, Columns, link
+from jaxmatch.numerics import resources
+from jaxmatch.numerics.resources import DeviceOption
 
 
 class Placement(eqx.Module):
@@ -102,7 +105,7 @@ class Placement(eqx.Module):
                 '"base_type".'
             )
         if len(spec.approximated):
-            warn(estimation.approximation_remark(spec))
+            warn(estimation.approximation_remark(spec, spec.approximated))
 
     def __repr__(self) -> str:
         tables = self._spec.tables
@@ -135,6 +138,7 @@ class Placement(eqx.Module):
         """The covariances of the frailties and tastes, from their roots, for `fit.derive`."""
         return covariances(params)
 
+    @resources.applied("processes")
     def fit(
         self,
         start: Params | None = None,
@@ -152,6 +156,9 @@ class Placement(eqx.Module):
         starts: Any = 1,
         seed: int = 0,
         checkpoint: PathLike | None = None,
+        device: DeviceOption = None,
+        memory: float | None = None,
+        executor: Executor | None = None,
     ) -> Fit:
         """Maximise the simulated likelihood. Options not described here are those of `jm.mle`.
 
@@ -169,7 +176,13 @@ class Placement(eqx.Module):
             `"frailty_root"`, `"child_taste_root"` (over types of home) and `"home_taste_root"` (over types of child).
         """
         options: dict[str, Any] = {"cov": cov, "sample": sample, "correction": correction, "optimizer": optimizer}
-        options |= {"max_steps": max_steps, "starts": starts, "seed": seed, "checkpoint": checkpoint}
+        options |= {
+            "max_steps": max_steps,
+            "starts": starts,
+            "seed": seed,
+            "checkpoint": checkpoint,
+            "executor": executor,
+        }
         return estimation.estimate(self._spec, start, fixed, free, cluster, market_weights, check_draws, **options)
 
     def effective_draws(self, params: Params) -> pd.Series:

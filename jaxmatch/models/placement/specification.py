@@ -2,18 +2,20 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
+import jax
 import numpy as np
 import pandas as pd
 
 from jaxmatch.errors import InputError, listing
 from jaxmatch.frames import formulas
+from jaxmatch.inference.division import Holders
 from jaxmatch.inference.labelled import Labelled, aligned_params
 from jaxmatch.models.duration.estimation import hazard_start
-from jaxmatch.models.placement.arrays import arrange
+from jaxmatch.models.placement import arrays
 from jaxmatch.models.placement.likelihood import PlacementData
 from jaxmatch.models.placement.tables import REASONS, Tables
 
@@ -32,11 +34,22 @@ class Specification:
     nodes: int
     largest_exact: int
 
-    def with_draws(self, draws: int) -> PlacementData:
+    def arranged(self, draws: int, markets: np.ndarray, runs: np.ndarray, shapes: arrays.Shapes) -> PlacementData:
+        """The arrays of some markets, each with its run of the draws."""
         options: dict[str, Any] = {
             name: getattr(self, name) for name in ("seed", "smoothing", "nodes", "largest_exact")
         }
-        return arrange(self.tables, self.design.matrix, draws=draws, **options)
+        design = self.design.matrix[np.isin(self.tables.market, markets)]
+        return arrays.arrange(self.tables.of_markets(markets), design, runs, shapes, draws=draws, **options)
+
+    def with_draws(self, draws: int) -> PlacementData:
+        runs, shapes = (
+            arrays.runs(arrays.dimensions(self.tables)),
+            arrays.group_shapes([self.tables.sizes], self.largest_exact),
+        )
+        data = self.arranged(draws, np.arange(len(runs)), runs, shapes)
+        with jax.ensure_compile_time_eval():
+            return jax.device_put(replace(data, draws=arrays.in_batches(data.draws)))
 
     @cached_property
     def data(self) -> PlacementData:
@@ -54,12 +67,16 @@ class Specification:
     @cached_property
     def parameters(self) -> tuple[Labelled, dict[str, np.ndarray]]:
         """Labelled starting values, and masks of the entries that are held to normalise the model."""
+        return self.parameters_for(Holders())
+
+    def parameters_for(self, holders: Holders) -> tuple[Labelled, dict[str, np.ndarray]]:
         tables, last = self.tables, np.arange(3) == 2
         counts = np.bincount(tables.reason[tables.placed], minlength=2)[:2]
-        start = hazard_start(self.design, REASONS[:2], counts / tables.duration.sum())
+        rates = holders.total(counts) / holders.total(tables.duration.sum())
+        start = holders.each(hazard_start(self.design, REASONS[:2], rates))[0]
         start |= {name: pd.Series(0.0, REASONS) for name in ("mu", "phi", "phi_bar")}
         # A term common to all reasons is the child's own, and matters only in choosing which children to place.
-        held = {"mu": last, "phi": last, "phi_bar": last & (not self.leaves_children_out)}
+        held = {"mu": last, "phi": last, "phi_bar": last & (not holders.total(self.leaves_children_out))}
         for name, other in (("child_taste_root", "home"), ("home_taste_root", "child")):
             types = tables.types(other)[0]
             if len(types):

@@ -44,6 +44,7 @@ class Tables:
     child: np.ndarray  # each pair's row of `children`
     home: np.ndarray
     reason: np.ndarray  # of each pair, among the reasons and censoring; -1 if it was not placed
+    whole: Tables | None = None  # of which these are some markets, and whose types they keep
 
     @cached_property
     def placed(self) -> np.ndarray:
@@ -59,6 +60,11 @@ class Tables:
         return numbers(self.pairs.iloc[self.placed], self.names.duration)
 
     @cached_property
+    def outcomes(self) -> tuple[np.ndarray, np.ndarray]:
+        """Each placement's log duration, and whether it ended by each of the two risks."""
+        return np.log(self.duration), (self.reason[self.placed, None] == np.arange(2)).astype(float)
+
+    @cached_property
     def sizes(self) -> np.ndarray:
         """(markets, 2): the numbers of children and of homes."""
         firsts = (np.unique(rows, return_index=True)[1] for rows in (self.child, self.home))
@@ -68,6 +74,12 @@ class Tables:
     def contested(self) -> np.ndarray:
         """The pairs that are not alone in their markets."""
         return np.flatnonzero(self.sizes.max(axis=1)[self.market] > 1)
+
+    def of_markets(self, markets: np.ndarray) -> Tables:
+        """`markets` are increasing positions among the labels."""
+        at = np.flatnonzero(np.isin(self.market, markets))
+        arrays = np.searchsorted(markets, self.market[at]), self.child[at], self.home[at], self.reason[at]
+        return Tables(self.children, self.homes, self.pairs.iloc[at], self.names, self.labels[markets], *arrays, self)
 
     def source(self, column: str) -> pd.DataFrame:
         """The table that a column is read from."""
@@ -88,6 +100,8 @@ class Tables:
 
     def types(self, side: str) -> tuple[pd.Index, np.ndarray]:
         """The types of `"child"` or `"home"` in contested markets, and each row's code among them, or -1."""
+        if self.whole is not None:
+            return self.whole.types(side)
         table, rows = (self.children, self.child) if side == "child" else (self.homes, self.home)
         column = getattr(self.names, f"{side}_type")
         if column is None:

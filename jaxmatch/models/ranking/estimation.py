@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
+from concurrent.futures import Executor
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -12,7 +13,7 @@ import pandas as pd
 from jax.flatten_util import ravel_pytree
 
 from jaxmatch.errors import InputError, check_count, listing
-from jaxmatch.inference import sampling
+from jaxmatch.inference import executors, sampling
 from jaxmatch.inference.checkpoints import PathLike, journal
 from jaxmatch.inference.climbing import Climbed, Climber
 from jaxmatch.inference.estimates import stack
@@ -30,7 +31,7 @@ from jaxmatch.report.progress import Progress
 
 METHODS = ("ccp", "exact")
 _CHEAP_EXACT_WORK, _MOST_EXACT_WORK = 10_000_000, 200_000_000
-_ROUGH, _ROUGH_ROUNDS, _MOST_ROUNDS = 0.5, 15, 300
+_SHORT, _FULL = (0.5, 15), (1e-5, 300)  # a search's tolerance, and its most rounds
 
 
 def sample_options(lists: Lists, weights: Any, cluster: Any, **others: Any) -> dict[str, Any]:
@@ -174,23 +175,24 @@ class _Search:
         return found._replace(loglik=float(np.sum(rows if self.weights is None else rows * self.weights)))
 
     def from_best(
-        self, climber: Climber, points: list[dict[str, Any]], checkpoint: PathLike | None
+        self, climber: Climber, points: list[dict[str, Any]], checkpoint: PathLike | None, executor: Executor | None
     ) -> tuple[Climbed, np.ndarray]:
         """A short search from each point, if there are several, and a full one from the best. Also their values."""
         identity = np.hstack([*jax.tree.leaves(jax.tree.map(np.ravel, points)), climber.value(points[0])])
         with journal(
             checkpoint, f"lists with {list(self.start)}", identity, Progress("Searching", unit="search")
         ) as book:
-
-            def kept(name: str, point: dict[str, Any], tolerance: float, rounds: int) -> Climbed:
-                if name not in book.stages:
-                    book.record(name, **self.go(climber, point, tolerance, rounds)._asdict())
-                    book.progress.advance()
-                return Climbed(**book.stages[name])
-
-            rough = [kept(f"start {i}", x, _ROUGH, _ROUGH_ROUNDS) for i, x in enumerate(points * (len(points) > 1))]
-            values = np.nan_to_num([found.loglik for found in rough], nan=-np.inf, neginf=-np.inf)
-            return kept("best", rough[np.argmax(values)].params if rough else points[0], 1e-5, _MOST_ROUNDS), values
+            numbers = range(len(points) if points[1:] else 0)
+            wanted = [i for i in numbers if f"start {i}" not in book.stages]
+            for i, found in executors.each(lambda i: self.go(climber, points[i], *_SHORT), wanted, executor):
+                book.record(f"start {i}", **found._asdict())
+                book.progress.advance()
+            short = [Climbed(**book.stages[f"start {i}"]) for i in numbers]
+            values = np.nan_to_num([found.loglik for found in short], nan=-np.inf, neginf=-np.inf)
+            if "best" not in book.stages:
+                best = short[np.argmax(values)].params if short else points[0]
+                book.record("best", **self.go(climber, best, *_FULL)._asdict())
+            return Climbed(**book.stages["best"]), values
 
 
 def _equations(first: dict[str, Fixed]) -> tuple[np.ndarray, list[str]]:
@@ -221,6 +223,7 @@ def estimate(
     check_count("starts", starts)
     if (optimizer := search.pop("optimizer")) is not None:
         optimizers(optimizer, search["max_steps"])  # refused now, not after minutes of EM
+    executors.check_executor(search["executor"])
     stages = first_stages(spec, options)
     if isinstance(start, Mapping):
         start = {name: value for name, value in start.items() if name not in stages and (is_ccp or name != "stopping")}
@@ -236,7 +239,7 @@ def estimate(
         searching = _Search(spec, space, dict(stages), weights)
         points = _starts(spec, first, starts, seed, "shift" in (start or ()))
         climber = searching.climber(points[0])
-        found, values = searching.from_best(climber, points, search.pop("checkpoint"))
+        found, values = searching.from_best(climber, points, search.pop("checkpoint"), search["executor"])
         if len(values):
             remarks.append(f"Short searches from each start reached {listing((f'{x:,.1f}' for x in values), 12)}.")
         held = {name for name, leaf in first.items() if leaf.where.any()}

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
+from concurrent.futures import Executor
 from typing import Any
 
 import equinox as eqx
@@ -23,6 +24,8 @@ from jaxmatch.models.ranking.lists import Columns
 from jaxmatch.models.ranking.prices import MissingPrices
 from jaxmatch.models.ranking.specification import Options, Specification
 from jaxmatch.models.ranking.stages import Params
+from jaxmatch.numerics import resources
+from jaxmatch.numerics.resources import DeviceOption
 
 
 class RankedChoice(eqx.Module):
@@ -152,6 +155,7 @@ class RankedChoice(eqx.Module):
             self._spec, estimation.sample_options(self._spec.lists, weights, cluster, **others)
         )
 
+    @resources.applied("devices")
     def fit(
         self,
         start: Params | None = None,
@@ -169,6 +173,9 @@ class RankedChoice(eqx.Module):
         starts: int | None = None,
         seed: int = 0,
         checkpoint: PathLike | None = None,
+        device: DeviceOption = None,
+        memory: float | None = None,
+        executor: Executor | None = None,
     ) -> Fit:
         """Fit every stage. The errors carry them all. Options not described here are those of `jm.mle`.
 
@@ -191,7 +198,13 @@ class RankedChoice(eqx.Module):
         check_choice("cov", cov, ("hessian", "opg", "robust"))
         others = {"weight_kind": weight_kind, "sample": sample, "correction": correction}
         options = estimation.sample_options(self._spec.lists, weights, cluster, **others)
-        search = {"cov": cov, "optimizer": optimizer, "max_steps": max_steps, "checkpoint": checkpoint}
+        search = {
+            "cov": cov,
+            "optimizer": optimizer,
+            "max_steps": max_steps,
+            "checkpoint": checkpoint,
+            "executor": executor,
+        }
         return estimation.estimate(self._spec, start, fixed, method, starts, seed, options, **search)
 
     def shares(self, params: Params) -> dict[str, Array]:

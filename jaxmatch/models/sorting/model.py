@@ -21,6 +21,8 @@ from jaxmatch.inference.fit import Fit
 from jaxmatch.inference.hypotheses import ChiSquaredTest
 from jaxmatch.models.sorting import checks, noise, policy, proxy, system, tables, valuation, values
 from jaxmatch.models.sorting.proxy import Amenities, Roles
+from jaxmatch.numerics import resources
+from jaxmatch.numerics.resources import DeviceOption
 from jaxmatch.report.tables import Table
 
 
@@ -176,6 +178,7 @@ class Sorting(eqx.Module):
             raise InputError("Steps 2 and 3 need quality and rents. Give Sorting a table of neighborhoods.")
         return self._census.neighborhoods
 
+    @resources.applied("device")
     def fit(
         self,
         proxies: Any = (),
@@ -188,6 +191,8 @@ class Sorting(eqx.Module):
         cluster: Any = None,
         correction: str = "clusters",
         sample: str = "main",
+        device: DeviceOption = None,
+        memory: float | None = None,
     ) -> Fit:
         """All three steps, with errors that carry the first. Options not described here are those of `proxy_iv`.
 

@@ -3,7 +3,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
-from scipy import sparse
+from scipy import linalg, sparse
 from scipy.special import logsumexp, softmax
 
 import jaxmatch as jm
@@ -139,7 +139,7 @@ def test_the_stationary_distribution():
     policy = np.asarray(dynamic.solve(UTILITY, TRANSITION, 0.9).choice_probability)
     limit = np.linalg.matrix_power(np.einsum("sa,ast->st", policy, TRANSITION), 500)[0]
     assert_allclose(dynamic.stationary_distribution(policy, TRANSITION), limit[:, None] * policy, atol=1e-13)
-    apart = np.array([sparse.block_diag([TRANSITION[a], TRANSITION[a - 1]]).toarray() for a in range(3)])
+    apart = np.array([linalg.block_diag(TRANSITION[a], TRANSITION[a - 1]) for a in range(3)])
     assert np.isnan(dynamic.stationary_distribution(np.vstack([policy, policy]), apart)).all()
 
 

@@ -1,0 +1,70 @@
+"""The markets in parts of one shape, for several devices or for batches. Every device has the whole linear equation."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+import jax
+import numpy as np
+
+from jaxmatch.frames.checks import interaction_codes
+from jaxmatch.inference.calls import WarmStart
+from jaxmatch.inference.division import Holders, largest, or_first
+from jaxmatch.inference.linear import Block, Regression
+from jaxmatch.inference.variance import Rows
+from jaxmatch.models.demand.moments import DemandData, Markets
+from jaxmatch.models.demand.specification import Specification
+from jaxmatch.numerics.shares import padded
+
+
+def holders_of(spec: Specification) -> Holders:
+    holders = Holders.of_markets(spec.labels, *jax.tree.leaves(spec.markets), spec.linear.matrix)
+    designs, nodes = [spec.linear, spec.nonlinear, spec.demographics], spec.markets.nodes.shape[2:]
+    holders.check_alike(designs, spec.equation.instruments.names, nodes, [spec.markets.has_own_nodes])
+    return holders
+
+
+def whole_equation(spec: Specification, holders: Holders) -> Regression:
+    """On the products of all processes, since absorbed effects and the linear coefficients tie them together."""
+    own = spec.equation
+    if not holders.are_several:
+        return own
+    outcome = holders.joined(own.outcome)
+    first, second, third = (
+        Block(holders.joined(x.matrix), x.names) for x in (own.exogenous, own.endogenous, own.instruments)
+    )
+    codes = [interaction_codes([holders.joined(spec.products[name]) for name in names]) for names in spec.absorbed]
+    effects = dict(zip(map(":".join, spec.absorbed), codes, strict=True))
+    return Regression(outcome, first, second, third, Rows(len(outcome)), effects)
+
+
+def divided(
+    spec: Specification, holders: Holders, equation: Regression, weights: np.ndarray | None
+) -> DemandData | None:
+    """None if the markets need no dividing. A part is filled up with copies of its last market."""
+    whole, ragged = spec.markets, spec.ragged
+    groups = holders.dealt(np.full(len(spec.labels), whole.entries))
+    if groups is None:
+        return None
+    count, products, consumers = largest(
+        [(len(or_first(own)), ragged.shape[1], whole.weights.shape[1]) for own in groups]
+    )
+
+    def part(own: np.ndarray) -> Markets:
+        chosen = padded(or_first(own), count, value=None)
+        sizes = dict.fromkeys(("shares", "present", "characteristics"), products)
+        sizes |= dict.fromkeys(("nodes", "demographics", "weights"), consumers)
+        return replace(
+            whole, **{name: padded(getattr(whole, name)[chosen], count, size) for name, size in sizes.items()}
+        )  # type: ignore[arg-type]
+
+    rows = [np.flatnonzero(np.isin(ragged.group, own)) for own in groups]
+    places = [
+        np.searchsorted(own, ragged.group[at]) * products + ragged.place[at]
+        for own, at in zip(groups, rows, strict=True)
+    ]
+    shares = holders.shares(list(map(part, groups)), rows, count * products, places)
+    slots = np.arange(shares.count) if shares.order is None else np.asarray(shares.order)
+    start = np.zeros(shares.parts.shares.shape)
+    start.flat[slots] = equation.outcome
+    return DemandData(shares, WarmStart(start), slots, *spec.linear_arrays(equation, weights))  # type: ignore[arg-type]

@@ -1,0 +1,55 @@
+"""What the processes of a `jax.distributed` job tell one another before and after a search."""
+
+from __future__ import annotations
+
+import pickle
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxmatch.errors import InputError
+
+
+class _Shared(InputError):
+    """An error that every process knows of already."""
+
+
+def _gathered(value: Any) -> list[Any]:
+    from jax.experimental.multihost_utils import process_allgather
+
+    content = np.frombuffer(pickle.dumps(value), np.uint8)
+    lengths = process_allgather(np.int32(len(content)))
+    size = 1 << max(12, int(lengths.max() - 1).bit_length())  # each size is compiled
+    return [pickle.loads(row.tobytes()) for row in process_allgather(np.pad(content, (0, size - len(content))))]
+
+
+def exchange(value: Any) -> list[Any]:
+    """Each process's value, in order. They are pickled, so the processes must trust one another."""
+    found = _gathered(value)
+    for process, other in enumerate(found):
+        if isinstance(other, InputError):
+            raise _Shared(f"In process {process}: {other}")
+    return found
+
+
+@contextmanager
+def sharing_errors() -> Iterator[None]:
+    """Bad input in one process is raised in the others at their next exchange, where they would wait for ever."""
+    try:
+        yield
+    except InputError as error:
+        if not isinstance(error, _Shared):
+            _gathered(InputError(str(error)))
+        raise
+
+
+def whole(array: jax.Array) -> np.ndarray:
+    """An array on the host, even if other processes hold parts of it."""
+    if array.is_fully_addressable or array.is_fully_replicated:
+        return np.asarray(array)
+    from jax.experimental.multihost_utils import process_allgather
+
+    return np.asarray(process_allgather(array, tiled=True))

@@ -1,0 +1,120 @@
+"""Fits for the tests of several devices and processes, each of which needs a JAX of its own. It prints them as JSON.
+
+python spread.py CASES DEVICES [PROCESS PORT]
+"""
+
+import json
+import sys
+import warnings
+
+import jax
+import numpy as np
+import pandas as pd
+
+import jaxmatch as jm
+from jaxmatch.models import demand, duration, marriage, placement, ranking
+
+
+def share(table, column, process):
+    """About a third of the markets for process 0, and the rest for process 1."""
+    return table if process is None else table[(pd.factorize(table[column], sort=True)[0] % 3 > 0) == bool(process)]
+
+
+def marriages(process, **options):
+    table = marriage.simulate(0, states=7)[0]
+    table = table[table.index % 17 > 0]  # so that markets differ in their rows
+    own = share(table, "state", process)
+    free = marriage.Marriage(own, "relationship * C(year)", absent="impossible")
+    fixed = marriage.Marriage(own, "relationship * C(year)", "choo_siow", absent="impossible")
+    return [free.fit("ml", sample_size=50_000, **options), fixed.fit("moments", cluster="state", **options)]
+
+
+def products(process, **options):
+    table, agents, _ = demand.simulate(0, markets=31, products=8)
+    table = table[(table.index % 13 > 0) & (table.index != 1)].assign(
+        region=lambda x: pd.factorize(x["market_ids"])[0] % 20
+    )
+    model = demand.RandomCoefficients(
+        share(table, "market_ids", process), agents, **demand.SIMULATED_FORMULAS, absorb="firm_ids + region"
+    )
+    return [model.fit([0, 0.5, 0.5], [[0.2], [0], [0]], **options)]
+
+
+def placements(process, **options):
+    *tables, truth = placement.simulate(0, regions=5, days=30, homes_per_day=0.7, spare_children=0.6)
+    markets = share(tables[2], "market", process)["market"]
+    tables = [table[table["market"].isin(markets)] for table in tables]
+    model = placement.Placement(*tables, "age + distance", draws=4, nodes=4)
+    held = ("gamma", "phi", "phi_bar", "frailty_root", "child_taste_root", "home_taste_root", "mu[exit]")
+    fixed = {name: truth.get(name, 1.0) for name in held}
+    return [model.fit(fixed=fixed, check_draws=False, cluster="day", optimizer="trust_region", **options)]
+
+
+def probit(beta, data):
+    return jax.scipy.stats.norm.logcdf((2 * data["y"] - 1) * (beta[0] + beta[1] * data["x"]))
+
+
+def scores(beta, data):
+    error = data["y"] - jax.scipy.stats.norm.cdf(beta[0] + beta[1] * data["x"])
+    return jax.numpy.column_stack([error, error * data["x"], error * data["x"] ** 2])
+
+
+def own_models(process, **options):
+    rng = np.random.default_rng(0)
+    table = pd.DataFrame({"x": rng.normal(size=503), "w": rng.uniform(1, 2, 503), "town": np.arange(503) // 9})
+    table["y"] = 1.0 * (table["x"] + rng.normal(size=503) > 0.3)
+    table.loc[5, "x"] = np.nan
+    own = share(table.assign(row=table.index), "row", process)
+    options |= {"cluster": "town", "weights": "w", "weight_kind": "sampling", "missing": "drop"}
+    return [
+        jm.mle(probit, np.zeros(2), own, **options),
+        jm.mle(probit, np.zeros(2), table, optimizer=["lbfgs", "trust_region"], **options),  # whole in every process
+        jm.gmm(scores, np.zeros(2), own, "continuous", **options),
+    ]
+
+
+def people(process, **options):
+    spells = duration.CompetingRisks(duration.simulate(0, rows=301)[0], "age", hazard="weibull")
+    lists = ranking.RankedChoice(ranking.simulate(0, families=101, nurseries=6)[0], "travel", outside=True, slots=5)
+    return [spells.fit(**options), lists.fit(**options)]
+
+
+def refusals(process, **options):
+    """The messages, which must reach every process."""
+    table = share(marriage.simulate(0, states=6)[0], "state", process)
+    rows = np.random.default_rng(process).normal(size=40)
+    attempts = [lambda: jm.mle(lambda m, y: -((y - y.mean() - m) ** 2), 0.0, rows, **options)]
+    if process is not None:
+        attempts += [
+            lambda: marriage.Marriage(table, "scale(men)").fit("ml", **options),
+            lambda: marriage.Marriage(table).fit("ml", market_weights=[1] if process else None, **options),
+        ]
+    for attempt in attempts:
+        try:
+            yield attempt()
+        except jm.InputError as error:
+            yield str(error)
+
+
+def numbers(fit):
+    if isinstance(fit, str):
+        return fit
+    assert fit.converged, fit
+    return [*fit.tidy()["estimate"], *fit.tidy()["std_error"].fillna(0), fit.objective]
+
+
+def run(cases, process=None, **options):
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", ".*(effective draws|Raise nodes)")
+        return {case: list(map(numbers, globals()[case](process, **dict(options)))) for case in cases}
+
+
+if __name__ == "__main__":
+    cases, devices, *job = sys.argv[1].split(","), *map(int, sys.argv[2:])
+    jax.config.update("jax_num_cpu_devices", devices)
+    jax.config.update("jax_numpy_rank_promotion", "raise")
+    if job:
+        address = f"127.0.0.1:{job[1]}"
+        jax.distributed.initialize(address, 2, job[0], coordinator_bind_address=address)
+    mesh = jax.make_mesh((jax.device_count(),), ("markets",), (jax.sharding.AxisType.Auto,))
+    print(json.dumps(run(cases, job[0] if job else None, device=mesh)))
