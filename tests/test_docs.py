@@ -1,17 +1,18 @@
 """Every Python example in the README and the manual runs, and every link between the pages leads somewhere."""
 
-import ast
 import re
 from pathlib import Path
 
 import pytest
 
+from jaxmatch.models import family, placement, ranking
+
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 
 
-def examples(page):
-    return re.findall(r"^```python\n(.*?)^```", page.read_text(), flags=re.DOTALL | re.MULTILINE)
+def examples(page, fence="python"):
+    return re.findall(rf"^```{fence}\n(.*?)^```", page.read_text(), flags=re.DOTALL | re.MULTILINE)
 
 
 @pytest.mark.parametrize("page", [page for page in PAGES if examples(page)], ids=lambda page: page.name)
@@ -24,11 +25,48 @@ def test_the_examples_run_in_order(page, tmp_path, monkeypatch, capsys, close_fi
         assert " ".join(shown.split()) in " ".join(printed.split())
 
 
-def test_the_examples_that_are_too_slow_to_run_are_python():
-    found = [
-        code for page in PAGES for code in re.findall(r"^```py\n(.*?)^```", page.read_text(), re.DOTALL | re.MULTILINE)
-    ]
-    assert found and all(ast.parse(code).body for code in found)
+def with_options(monkeypatch, owner, name, **options):
+    original = getattr(owner, name)
+    monkeypatch.setattr(owner, name, lambda *arguments, **given: original(*arguments, **given | options))
+
+
+def smaller_family(monkeypatch):
+    """The sizes and held values of the notebooks, here and below, whose compiled programs then serve."""
+    truth = family.simulate(0, families=100)[2]
+    held = {"divorce_cost": 3.7175, "marriage[catholic]": 1.9676, "cost_type[catholic]": 0.2715}
+    with_options(monkeypatch, family, "simulate", families=100)
+    with_options(
+        monkeypatch, family.Families, "fit", fixed=held | {x: truth[x] for x in ("consumption_weight", "curvature")}
+    )
+    with_options(monkeypatch, family.Families, "policy_grid", supports=[0, 0.3], custodies=[0.2])
+
+
+def smaller_placement(monkeypatch):
+    truth = placement.simulate(0, regions=5, days=40)[3]
+    held = {name: value for name, value in truth.items() if name not in ("beta", "shape")}
+    with_options(monkeypatch, placement, "simulate", regions=5, days=40)
+    with_options(monkeypatch, placement.Placement, "fit", fixed=held, check_draws=False)
+    with_options(monkeypatch, placement.Placement, "counterfactuals", replicates=4, level=0.5)
+    with_options(monkeypatch, placement, "Placement", draws=32)
+
+
+def smaller_ranking(monkeypatch):
+    table, *rest = ranking.simulate(0, families=3000, nurseries=10)
+    groups = table.groupby("disadvantaged")
+    equal = groups.head(groups.size().min())  # so that both groups' models share their compiled programs
+    monkeypatch.setattr(ranking, "simulate", lambda **_: (equal, *rest))
+    with_options(monkeypatch, ranking.RankedChoice, "fit", starts=1)
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:.*effective draws", "ignore::jaxmatch.IdentificationWarning")
+@pytest.mark.parametrize("page", [page for page in PAGES if "```py\n" in page.read_text()], ids=lambda page: page.name)
+def test_the_examples_that_take_minutes_run_at_a_reduced_size(page, tmp_path, monkeypatch, capsys, close_figures):
+    monkeypatch.chdir(tmp_path)
+    globals().get(f"smaller_{page.stem}", lambda _: None)(monkeypatch)
+    exec(compile("\n".join(examples(page, "py(?:thon)?")), page.name, "exec"), {})
+    printed = capsys.readouterr().out
+    assert printed and "NOT CONVERGED" not in printed
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)

@@ -185,7 +185,7 @@ class Trace:
         return {}
 
     def resumed(self, x: np.ndarray, reach: int) -> tuple[Call, Any, np.ndarray]:
-        """The call with the last warm starts, their derivatives in `reach` coordinates, and the step to `x` in those."""
+        """The call with the last warm starts, their slopes in `reach` coordinates, and the step to `x` in those."""
         point, column, call, drift = self._latest or (x, 0, self.call, None)
         step = np.zeros(reach)
         if drift and drift[0].shape[-1] == reach:

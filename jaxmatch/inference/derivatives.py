@@ -2,9 +2,11 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator
+import math
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
+from itertools import chain
 from typing import Any, NamedTuple
 
 import jax
@@ -17,15 +19,26 @@ from jaxmatch.numerics import resources
 from jaxmatch.numerics.guarded import rounding
 from jaxmatch.numerics.hosts import whole
 
-_CACHE_ENTRIES = 2**20  # in a batch of rows that stays in a CPU's cache
+_CACHE_ENTRIES = 2**18  # in a batch of rows that stays in a CPU's cache
 
 
-class Batch(NamedTuple):
-    """What a batch of rows leaves on the device."""
+class Batches(NamedTuple):
+    """What one run of the program leaves on the device."""
 
-    overlap: float  # the share of its rows that the batch before had too
     output: Any
-    scores: list[Any]  # a (columns, rows) array for each block
+    scores: Sequence[Any] = ()  # a (columns, rows) array for each block
+    rows: np.ndarray | None = None  # each batch's first row and first new one, if the arrays have an axis of batches
+    size: int = 0  # of a batch
+
+    def on_host(self, array: Any, transposed: bool = False) -> Iterator[np.ndarray]:
+        """Each batch's new rows."""
+        values = whole(array)
+        values = values.swapaxes(-1, -2) if transposed else values
+        if self.rows is None:
+            return iter([values])
+        return (
+            own[(done - first) * len(own) // self.size :] for own, (first, done) in zip(values, self.rows, strict=True)
+        )
 
 
 @dataclass(frozen=True, eq=False)
@@ -37,24 +50,24 @@ class Evaluation:
     jacobian: np.ndarray  # (vector, columns)
     hessian: np.ndarray  # (free, columns), of the cotangent times the vector
     squares: np.ndarray  # of each column of the output
-    batches: Callable[[], Iterator[Batch]]
+    batches: Callable[[], Iterator[Batches]]
     magnitude: float = np.nan  # of a log-likelihood, the sum of its absolute values
     outer: np.ndarray = field(default_factory=lambda: np.zeros(0))  # its scores' outer product; at order 2 the diagonal
 
     @cached_property
     def output(self) -> np.ndarray:
         """On the host, like `scores`."""
-        return np.concatenate([_new_rows(whole(x.output), x) for x in self.batches()], dtype=float)
+        return np.concatenate([own for x in self.batches() for own in x.on_host(x.output)], dtype=float)
 
     @cached_property
     def scores(self) -> np.ndarray:
         """(rows, columns), which may be read-only."""
-        parts = ([_new_rows(whole(block).T, batch) for block in batch.scores] for batch in self.batches())
+        parts = (own for x in self.batches() for own in zip(*(x.on_host(b, True) for b in x.scores), strict=True))
         first, count = next(parts), len(self.output)
         if first[0].shape == (count, self.jacobian.shape[1]) and first[0].dtype == float:
             return first[0]
         found, done = np.empty((count, self.jacobian.shape[1]), order="F"), 0
-        for blocks in (own for source in ([first], parts) for own in source):
+        for blocks in chain([first], parts):
             found[done : done + len(blocks[0])] = np.hstack(blocks)[:, : found.shape[1]]
             done += len(blocks[0])
         return found
@@ -62,16 +75,7 @@ class Evaluation:
     @cached_property
     def products(self) -> np.ndarray:
         """Of the output's columns, unweighted."""
-        return sum((whole(_products(x.output, round(x.overlap * len(x.output)))) for x in self.batches()), np.zeros(()))
-
-
-@jax.jit(static_argnums=1)
-def _products(output: Any, skipped: int) -> Any:
-    return output[skipped:].T @ output[skipped:]
-
-
-def _new_rows(rows: np.ndarray, batch: Batch) -> np.ndarray:
-    return rows[round(batch.overlap * len(rows)) :]
+        return sum((whole(passes.products(x.output, x.rows)) for x in self.batches()), np.zeros(()))
 
 
 @dataclass(frozen=True, eq=False)
@@ -96,29 +100,38 @@ class Derivatives:
         return -(-columns // blocks)
 
     def is_one_pass(self, order: int) -> bool:
-        return self.batch is None and self.block(order) >= self.free
+        return self.block(order) >= self.free
 
     def afresh(self) -> Derivatives:
         """A copy whose searches leave this one's warm starts alone."""
         return replace(self, trace=self.trace.afresh())
 
-    def _passes(self, x: np.ndarray, order: int, columns: range, cotangent: Any) -> Iterator[tuple[Any, list, Batch]]:
-        """For each batch: its rows, each block's sums, and what stays on the device."""
-        count, block, reach = self.trace.shape[0], self.block(order), self.block(1)
-        plan = Plan(self.reduce, order, block if order else 0, self.batch and (count, self.batch) or None, len(x))
-        run, size = compiled(self.trace.call.program, passes.run, plan), self.batch or count
-        for done in range(0, count, size):
-            first = min(done, count - size)
-            rows, sums, scores = None if self.batch is None else np.array([first, done]), [], []
-            for column in columns[::block] or [0]:
+    def _runs(self, columns: int) -> Sequence[np.ndarray | None]:
+        """The batches of each run. The last overlaps the one before, and any that fill up a run have no new rows."""
+        if self.batch is None:
+            return [None]
+        count, batches = self.trace.shape[0], -(-self.trace.shape[0] // self.batch)
+        runs = min(batches, -(-math.prod(self.trace.shape) * columns // self.allowed))
+        each = -(-batches // runs)
+        done = np.minimum(self.batch * np.arange(each * -(-batches // each)), count)
+        return list(np.column_stack([np.minimum(done, count - self.batch), done]).reshape(-1, each, 2))
+
+    def _passes(self, x: np.ndarray, order: int, columns: range, cotangent: Any) -> Iterator[tuple[list, Batches]]:
+        """For each run: each block's sums, and what stays on the device."""
+        block, reach, batch = self.block(order) * bool(order), self.block(1), self.batch
+        plan = Plan(self.reduce, order, block, None if batch is None else (self.trace.shape[0], batch), len(x))
+        run = compiled(self.trace.call.program, passes.run, plan)
+        for rows in self._runs(max(self.free, 1) if order and self.reduce is None else 1):
+            sums, scores = [], []
+            for column in columns[:: block or 1] or [0]:
                 call, drift, step = self.trace.resumed(x, reach)
                 numbers = np.concatenate([x, [column], step])
                 small, (output, slopes), state = run(call, drift, numbers, rows, self.weights, self.extra, cotangent)
                 sums.append(np.asarray(small, dtype=float))
                 scores.append(slopes)
-                if not (sums[-1][0] or self.batch):
+                if not sums[-1][0]:
                     self.trace.remember(x, column, *state)
-            yield rows, sums, Batch((done - first) / size, output, scores)
+            yield sums, Batches(output, scores, rows, batch or 0)
 
     def evaluate(self, raw: np.ndarray, order: int, cotangent: Any = None, *, in_inputs: bool = False) -> Evaluation:
         """Differentiate `order` times, in the free coordinates or else in the inputs."""
@@ -128,15 +141,16 @@ class Derivatives:
         cotangent = cotangent if order == 2 and not is_likelihood else None
         is_kept = self.batch is None or np.prod(self.trace.shape) * max(width * is_likelihood, 1) <= 8 * self.allowed
         is_crossed = is_likelihood and order == 1 and width > block
-        kept, total, outer = [], np.zeros(()), np.zeros(())
+        kept: list[Batches] = []
+        total, outer = np.zeros((1, 1)), np.zeros(1)
         with np.errstate(invalid="ignore"):
-            for rows, sums, batch in self._passes(x, order, columns, cotangent):
-                total, kept = total + np.array(sums), [*kept, batch] if is_kept else []
+            for sums, batches in self._passes(x, order, columns, cotangent):
+                total, kept = total + np.array(sums), [*kept, batches] if is_kept else []
                 if is_crossed:
-                    outer = outer + whole(passes.outer_product(self.batch, batch.scores, rows, self.weights))
+                    outer = outer + whole(passes.outer_product(self.batch, batches.scores, batches.rows, self.weights))
 
-        def batches() -> Iterator[Batch]:
-            return iter(kept) if kept else (batch for *_, batch in self._passes(x, order, columns, cotangent))
+        def again() -> Iterator[Batches]:
+            return iter(kept) if kept else (own for _, own in self._passes(x, order, columns, cotangent))
 
         second, squares = block * len(x) * (order == 2), 0 if self.weights is None else self.trace.shape[-1]
         size = 1 if is_likelihood else (total.shape[1] - 1 - second - squares) // (1 + block)
@@ -145,12 +159,12 @@ class Derivatives:
         hessian = total[:, end:].reshape(-1, len(x))[:width, : self.free].T
         failures, vector, rest = int(total[0, 0]), total[0, 1 : 1 + size], total[:, middle:end]
         if not is_likelihood:
-            return Evaluation(vector, failures, jacobian, hessian, rest[0], batches)
+            return Evaluation(vector, failures, jacobian, hessian, rest[0], again)
         if order == 1:
             outer = (outer if is_crossed else rest[0, 2:].reshape(block, block))[:width, :width]
         else:
             outer = rest[:, 2:].ravel()[:width]
-        return Evaluation(vector, failures, jacobian, hessian, rest[0, :1], batches, float(rest[0, 1]), outer)
+        return Evaluation(vector, failures, jacobian, hessian, rest[0, :1], again, float(rest[0, 1]), outer)
 
     def concentrated(self, raw: np.ndarray, root: np.ndarray) -> np.ndarray:
         """The point with any coordinates that enter linearly set to minimise the length of `root @ vector`."""
@@ -162,7 +176,7 @@ class Derivatives:
         wanted = min(self.allowed, _CACHE_ENTRIES) if self.reduce is None and resources.is_cpu() else self.allowed
         fewest = min(256, max(1, self.allowed * count // self.trace.width))
         size = 2 ** int(np.log2(max(fewest, wanted * count // max(entries, 1))))
-        is_small = entries <= 4 * wanted and self.trace.width <= 16 * self.allowed
+        is_small = entries <= min(16 * wanted, 4 * self.allowed) and self.trace.width <= 16 * self.allowed
         if is_small or count < 2 * size or self.trace.is_divided:
             return self
         try:
@@ -176,12 +190,13 @@ class Derivatives:
     def _joined(self, raw: np.ndarray) -> np.ndarray:
         return np.concatenate([raw, self.inputs])
 
-    def batches_agree(self, raw: np.ndarray) -> bool:
+    def batches_agree(self, raw: np.ndarray, known: Callable[[], Evaluation] | None = None) -> bool:
         """With all rows at once; or if those would not fit, with batches that end elsewhere."""
         if self.batch is None:
             return True
         other = None if self.trace.first_width <= 8 * self.allowed else self.batch * 3 // 2 + 1
-        return same_rows(self.evaluate(raw, 0).output, replace(self, batch=other).evaluate(raw, 0).output)
+        found = self.evaluate(raw, 0) if known is None else known()
+        return same_rows(found.output, replace(self, batch=other).evaluate(raw, 0).output)
 
     def whole_trace(self) -> Trace:
         """For work that needs all rows in one array. They are still computed a batch at a time."""

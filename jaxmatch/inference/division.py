@@ -107,7 +107,7 @@ class Holders:
         mine = np.repeat(mine, batches)
         if in_order:
             size = -(-len(costs) // len(mine))
-            return [np.arange(k * size, min(k * size + size, len(costs))) for k in np.flatnonzero(mine)]
+            return [np.arange(len(costs))[k * size : k * size + size] for k in np.flatnonzero(mine)]
         dearest_first = np.argsort(-np.asarray(costs), kind="stable")
         return [np.sort(dearest_first[k :: len(mine)]) for k in np.flatnonzero(mine)]
 

@@ -124,7 +124,8 @@ def gmm(
         name = f"gmm of {problem.space.labels} on {problem.rows.used} rows in clusters {problem.rows.cluster_counts()}"
         with journal(checkpoint, name, identity, Progress("Matching moments")) as book:
             found = search(first, chosen, starts, seed, book, executor)
-            if not system.sums.batches_agree(found.point):  # the rows depend on one another after all
+            if not system.sums.batches_agree(found.point, lambda: first.evaluate(found.point, 1)):
+                # The rows depend on one another after all.
                 system = replace(system, may_batch=False)
                 first = system.objective(first.weights)
                 found = descend(first, found.point, chosen, book, "whole rows")

@@ -10,7 +10,7 @@ import jax
 import numpy as np
 from jax import Array
 
-from jaxmatch.inference.derivatives import Batch, Derivatives, Evaluation
+from jaxmatch.inference.derivatives import Batches, Derivatives, Evaluation
 from jaxmatch.inference.linear import least_squares
 from jaxmatch.inference.problems import Problem
 from jaxmatch.inference.space import Space
@@ -91,7 +91,7 @@ class InstrumentedSums(Derivatives):
             np.hstack([-self.cross, found.jacobian]),
             hessian,
             whole(squares).astype(float),
-            lambda: iter([Batch(0.0, output, [])]),
+            lambda: iter([Batches(output)]),
         )
 
     def concentrated(self, raw: np.ndarray, root: np.ndarray) -> np.ndarray:

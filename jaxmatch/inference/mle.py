@@ -109,7 +109,8 @@ def mle(
                 objective.correction = rough.correction
                 found = descend(objective, first.point, chosen, book, "all draws")
                 found = replace(found, steps=first.steps + found.steps, remarks=first.remarks)
-            if not objective.derivatives.batches_agree(found.point):  # the rows depend on one another after all
+            if not objective.derivatives.batches_agree(found.point, lambda: objective.evaluate(found.point, 0)):
+                # The rows depend on one another after all.
                 objective.derivatives = replace(objective.derivatives, batch=None)
                 objective.forget()
                 found = descend(objective, found.point, chosen, book, "whole rows")

@@ -192,9 +192,10 @@ class RowSum(Objective):
         return matrix * np.outer(live, live)
 
     def _order_for_value(self, curvature: str) -> int:
-        trace = self.derivatives.trace
-        order = 2 if curvature == "exact" and trace.first_width == trace.width else 1
-        return order if self.derivatives.is_one_pass(order) else 0
+        trace, derivatives = self.derivatives.trace, self.derivatives
+        if curvature == "exact" and derivatives.is_one_pass(2):
+            return 2
+        return int(derivatives.is_one_pass(1) and (curvature != "exact" or trace.first_width < trace.width))
 
     @np.errstate(all="ignore")
     def quadratic(self, raw: np.ndarray, curvature: str | None = None) -> Quadratic:

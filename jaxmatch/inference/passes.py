@@ -1,4 +1,4 @@
-"""The program that a device runs at each step: a batch of rows, a block of derivatives, and their sums."""
+"""The program that a device runs at each step: batches of rows, a block of derivatives, and their sums."""
 
 from __future__ import annotations
 
@@ -50,9 +50,18 @@ def _in_batch(weights: Array, rows: Any, size: int) -> Array:
 def run(plan: Plan, call: Call, drift: Any, numbers: Array, rows: Any, weights: Any, extra: Any, cotangent: Any) -> Any:
     """Returns what the host needs, as one vector; the rows and their scores; and the warm starts with their drift.
 
-    `numbers` has the point, the block's first column, and the step since the warm starts were found. `rows` has the
-    batch's first row and its first new one.
+    `numbers` has the point, the block's first column, and the step since the warm starts were found. `rows` has each
+    batch's first row and its first new one, and the rows and scores then have a first axis of batches.
     """
+    if plan.batch is None:
+        return _one(plan, call, drift, numbers, None, weights, extra, cotangent)
+    small, large = lax.map(lambda own: _one(plan, call, drift, numbers, own, weights, extra, cotangent)[:2], rows)
+    return small.sum(axis=0), large, ((), None)
+
+
+def _one(
+    plan: Plan, call: Call, drift: Any, numbers: Array, rows: Any, weights: Any, extra: Any, cotangent: Any
+) -> Any:
     x, column, step = numbers[: plan.size], numbers[plan.size], numbers[plan.size + 1 :]
     call = _resumed(call, drift, step)
     if plan.batch is not None:
@@ -101,6 +110,19 @@ def run(plan: Plan, call: Call, drift: Any, numbers: Array, rows: Any, weights: 
 
 @jax.jit(static_argnums=0)
 def outer_product(size: int | None, blocks: list[Array], rows: Any, weights: Array) -> Array:
-    """Of a batch's scores, from all its blocks."""
-    scores, weights = jnp.concatenate(blocks), weights if size is None else _in_batch(weights, rows, size)
-    return (scores * weights.ravel()[None]) @ scores.T
+    """Of the scores in several blocks."""
+    scores = jnp.concatenate(blocks, axis=-2)
+    if size is None:
+        return (scores * weights.ravel()[None]) @ scores.T
+    return jnp.einsum(
+        "bin,bn,bjn->ij", scores, jax.vmap(lambda own: _in_batch(weights, own, size).ravel())(rows), scores
+    )
+
+
+@jax.jit
+def products(output: Array, rows: Any) -> Array:
+    """Of the output's columns, unweighted."""
+    if rows is not None:
+        is_new = rows[:, :1] + jnp.arange(output.shape[1])[None] >= rows[:, 1:]
+        output = jnp.where(is_new[:, :, None], output, 0.0).reshape(-1, output.shape[-1])
+    return output.T @ output

@@ -93,12 +93,14 @@ class Spectrum:
             return self.newton
         lowest = int(np.argmin(self.values))
         shifted = self.values - min(self.values[lowest], 0.0)
-        high = max(float(np.linalg.norm(self.slopes)) / radius, 1e-250)
-        low = high * 1e-30
-        for _ in range(30):
-            middle = np.sqrt(low) * np.sqrt(high)
-            low, high = (middle, high) if np.linalg.norm(self.slopes / (shifted + middle)) > radius else (low, middle)
-        step = -self.slopes / (shifted + high)
+        pulls = self.slopes / radius
+        damping = max(1e-30 * max(np.abs(pulls).max(), 1e-250), np.max(np.abs(pulls) - shifted))
+        for _ in range(50):  # Newton's method on one over the length rises to the root from below
+            shares = pulls / (shifted + damping)
+            if not (squared := shares @ shares) > 1 + 1e-9:
+                break
+            damping += (np.sqrt(squared) - 1) * squared / (shares @ (shares / (shifted + damping)))
+        step = -radius * shares / max(np.sqrt(squared), 1.0)
         if self.is_saddle:  # with no slope along the negative curvature, the rest of the radius goes that way
             step[lowest] = np.copysign(np.sqrt(max(radius**2 - step @ step, 0) + step[lowest] ** 2), step[lowest] or 1)
         return step

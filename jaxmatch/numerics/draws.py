@@ -12,7 +12,7 @@ def normal_draws(units: int | np.ndarray, draws: int, dimensions: int, seed: int
 
     `units` is their number, or the increasing positions of some. The runs are most even if `draws` is a power of two.
     """
-    chosen = np.arange(units) if np.ndim(units) == 0 else np.asarray(units)
+    chosen = units if isinstance(units, np.ndarray) else np.arange(units)
     if dimensions == 0 or not len(chosen):
         return np.zeros((len(chosen), draws, dimensions))
     from scipy.special import ndtri

@@ -7,7 +7,6 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any
 
-import jax
 import numpy as np
 
 from jaxmatch.errors import InputError
@@ -46,7 +45,7 @@ def sharing_errors() -> Iterator[None]:
         raise
 
 
-def whole(array: jax.Array) -> np.ndarray:
+def whole(array: Any) -> np.ndarray:
     """An array on the host, even if other processes hold parts of it."""
     if array.is_fully_addressable or array.is_fully_replicated:
         return np.asarray(array)

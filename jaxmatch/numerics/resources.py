@@ -23,7 +23,8 @@ DeviceOption = Any  # None, a platform's name, a device, a list of devices, or a
 Reach = Literal["device", "devices", "processes"]  # how far an estimator can spread
 
 AXIS = "markets"
-_P, _T = ParamSpec("_P"), TypeVar("_T")
+_P = ParamSpec("_P")
+_T = TypeVar("_T")
 _LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
 
 

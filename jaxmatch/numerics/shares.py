@@ -30,7 +30,7 @@ class Shares:
         leaves, structure = jax.tree.flatten(common)
 
         def on_device(arrays: dict[int, Array], items: tuple[Any, ...]) -> Any:
-            own = partial(f, structure.unflatten([arrays.get(k, leaf) for k, leaf in enumerate(leaves)]))
+            own = partial(f, jax.tree.unflatten(structure, [arrays.get(k, leaf) for k, leaf in enumerate(leaves)]))
             if len(jax.tree.leaves(items)[0]) > 1:
                 return lax.map(jax.checkpoint(lambda item: own(*item)), items)
             return jax.tree.map(lambda x: x[None], own(*jax.tree.map(lambda x: x[0], items)))

@@ -145,7 +145,7 @@ def test_a_second_run_takes_its_compilations_from_the_cache(tmp_path):
     def entries():
         subprocess.run(
             [sys.executable, "-m", "jaxmatch", "demo", "ranking"],
-            env=os.environ | {"XDG_CACHE_HOME": str(tmp_path)},
+            env={k: v for k, v in os.environ.items() if not k.startswith("JAX_")} | {"XDG_CACHE_HOME": str(tmp_path)},
             check=True,
             capture_output=True,
         )

@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-from dataclasses import replace
-
 import jax
 import numpy as np
 
@@ -52,11 +50,9 @@ def divided(
 
     def part(own: np.ndarray) -> Markets:
         chosen = padded(or_first(own), count, value=None)
-        sizes = dict.fromkeys(("shares", "present", "characteristics"), products)
-        sizes |= dict.fromkeys(("nodes", "demographics", "weights"), consumers)
-        return replace(
-            whole, **{name: padded(getattr(whole, name)[chosen], count, size) for name, size in sizes.items()}
-        )  # type: ignore[arg-type]
+        by_product = (padded(x[chosen], count, products) for x in (whole.shares, whole.present, whole.characteristics))
+        by_consumer = (padded(x[chosen], count, consumers) for x in (whole.nodes, whole.demographics, whole.weights))
+        return jax.tree.unflatten(jax.tree.structure(whole), [*by_product, *by_consumer])
 
     rows = [np.flatnonzero(np.isin(ragged.group, own)) for own in groups]
     places = [

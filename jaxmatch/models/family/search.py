@@ -17,6 +17,7 @@ from jaxmatch.models.family import grid
 from jaxmatch.models.family.decisions import diagonal, eagerness
 from jaxmatch.models.family.values import Stage, equations, gains
 from jaxmatch.numerics.iterations import reachable_tolerance
+from jaxmatch.numerics.resources import is_cpu
 
 _DAMPING = 0.2
 _STEPS_IN_A_ROUND, _STEPS_IN_A_CHECK = 140, 7
@@ -97,7 +98,7 @@ def _newton(stage: Stage, start: Array, active: Array, attempt: _Attempt) -> tup
 def _in_batches(f: Callable[..., Any], given: Any, chosen: Array, cells: int) -> tuple[Array, Array]:
     """`f(stage, values, active)` on the chosen families alone. It returns values and a mask, as this does."""
     _, rows, columns, count = given[1].shape
-    size = min(count, max(1, cells // (rows * columns))) if jax.default_backend() == "cpu" else count
+    size = min(count, max(1, cells // (rows * columns))) if is_cpu() else count
     (queue,) = jnp.nonzero(chosen, size=-(-count // size) * size, fill_value=count)
 
     def visit(batch: Array, found: Any) -> Any:

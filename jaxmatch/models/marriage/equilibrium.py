@@ -220,7 +220,7 @@ def equilibrium(
     frozen = lax.stop_gradient(market)
     end = _find(frozen, method, limit, max_steps)
     residual = largest(frozen.excess(end.value)[0])
-    converged = (residual <= limit) & (jnp.minimum(alpha.min(), beta.min()) > 0)
+    converged = (residual <= limit) & (jnp.minimum(frozen.alpha.min(), frozen.beta.min()) > 0)
     invert = implicit.supplied(lambda x, rhs: frozen.solve(frozen.excess(x)[1], 0.0, rhs))
     solution = implicit.differentiable_root(lambda x: market.excess(x)[0], end.value, converged, invert)
 

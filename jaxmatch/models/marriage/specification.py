@@ -60,8 +60,15 @@ class Specification:
         if self.groups is not None:
             group.flat[self.cells] = self.group
         fixed = np.float64(restrictions.FIXED.get(self.exponents, np.nan))
-        arrays: tuple[Any, ...] = self.design.matrix, design_row, group, fixed, *self.markets.supplies
-        return MarriageData(*arrays + (np.flatnonzero(self.counts),))
+        arrays: tuple[Any, ...] = (
+            self.design.matrix,
+            design_row,
+            group,
+            fixed,
+            *self.markets.supplies,
+            np.flatnonzero(self.counts),
+        )
+        return MarriageData(*arrays)
 
     @property
     def title(self) -> str:

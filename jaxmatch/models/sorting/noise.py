@@ -27,6 +27,7 @@ class Estimated(NamedTuple):
     shared: Array
     transition: Array
 
+    @jax.jit
     def flow(self, discount: Array) -> Array:
         log_sum, size = self.shared[:, 0], jnp.exp(self.shared[:, 1:2])
         return flow_of(self.x - log_sum[:, None], 0 * log_sum, -log_sum, self.stayers / size, self.transition, discount)

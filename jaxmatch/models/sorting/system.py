@@ -26,6 +26,7 @@ class SystemData(NamedTuple):
     children: Array | None  # (targets, grades), if the parameters are by grade
 
 
+@jax.jit
 def residuals(params: Params, data: SystemData) -> Array:
     """(neighbourhoods, targets). The proxies' price coefficient is the first target's, and their quality's is zero."""
     price = params["price"]

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 
+import jax
 import numpy as np
 import pandas as pd
 
@@ -38,22 +39,22 @@ class Valuation:
 def tabulate(counts: Counts, estimated: Estimated, noise: Noise, converged: np.ndarray, discount: float) -> Valuation:
     from scipy.special import kl_div
 
-    cost = -np.asarray(estimated.shared[:, 0])
+    cost = -np.asarray(estimated.shared)[:, 0]
     value, filled = np.asarray(estimated.x) + cost[:, None], np.stack([counts.stayers, counts.movers])
     seen = filled * ~counts.empty
     sizes = seen.sum(axis=(0, 2))
-    fitted = np.stack(choice_shares(value, cost, counts.origin)) * sizes[:, None]
+    fitted = np.stack(jax.jit(choice_shares)(value, cost, counts.origin)) * sizes[:, None]
     groups = {
         "households": sizes,
         "moving_cost": cost,
-        "std_error": np.linalg.norm(np.asarray(noise.shared[:, 0]), axis=1),
+        "std_error": np.linalg.norm(np.asarray(noise.shared)[:, 0], axis=1),
         "empty_cells": counts.empty.sum(axis=1),
         "deviance": 2 * kl_div(seen, fitted).sum(axis=(0, 2)),
         "df": len(counts.places) - 1,
         "misplaced": np.abs(seen - fitted).sum(axis=(0, 2)) / (2 * sizes),
         "converged": converged,
     }
-    arrays = value, np.sqrt(np.maximum(noise.value_variance, 0)), np.asarray(estimated.flow(np.float64(discount)))  # type: ignore[arg-type]
+    arrays = value, np.sqrt(np.maximum(noise.value_variance, 0)), np.asarray(estimated.flow(np.float64(discount)))
     values, errors, flow = (pd.DataFrame(np.asarray(x).T, counts.places, counts.groups) for x in arrays)
     return Valuation(
         values, errors, flow.loc[:, np.asarray(estimated.transition).any(axis=1)], pd.DataFrame(groups, counts.groups)

@@ -21,9 +21,10 @@ from jaxmatch.errors import InputError, check_choice, listing
 from jaxmatch.numerics import direct, implicit
 from jaxmatch.numerics.guarded import is_known
 from jaxmatch.numerics.iterations import reachable_tolerance
+from jaxmatch.numerics.resources import is_cpu
 
 METHODS = ("ml", "inversion")
-_MOST_STEPS = 500
+_MOST_STEPS, _LARGEST_LOG_ODDS = 500, 36.0  # beyond those odds, the chance of leaving is lost in rounding
 
 
 class Cells(NamedTuple):
@@ -168,8 +169,10 @@ def _by_ascent(cells: Cells, start: Array, tolerance: float) -> tuple[Array, Arr
         move = moves[jnp.argmax(gains.at[0].add(tolerance * jnp.abs(here)))]
         return x + move, jnp.abs(newton).max(), count + 1
 
-    first = start, jnp.ones_like(moved), 0
-    x = lax.while_loop(lambda s: (s[1] > tolerance**0.5 / 100) & (s[2] < _MOST_STEPS), step, first)[0]
+    def unfinished(state: Any) -> Array:  # in very thin cells the likelihood may rise for ever as the odds grow
+        return (state[1] > tolerance**0.5 / 100) & (state[2] < _MOST_STEPS) & (state[0].max() < _LARGEST_LOG_ODDS)
+
+    x = lax.while_loop(unfinished, step, (start, jnp.ones_like(moved), 0))[0]
     return x, jnp.log(moved / jnp.stack([jnp.exp(x).sum(), origin @ jax.nn.sigmoid(-x)]))
 
 
@@ -200,6 +203,8 @@ def solve(method: str, cells: Cells) -> tuple[Array, Array, Array]:
     """For every group: the log odds, the shared numbers of `equations`, and whether it converged."""
     if cells.origin is not None:
         cells = cells._replace(origin=cells.origin / cells.origin.sum(axis=1, keepdims=True))
+        if method == "ml" and is_cpu():  # groups differ a hundredfold in their steps, and would wait for the slowest
+            return lax.map(partial(_solve_group, method), cells)
     return jax.vmap(partial(_solve_group, method))(cells)
 
 
