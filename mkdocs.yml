@@ -39,6 +39,7 @@ nav:
       - writing-a-model.md
       - inference.md
       - optimizers.md
+      - scaling.md
       - solvers.md
       - files.md
       - saved-fits.md

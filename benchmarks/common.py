@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import json
 import os
 import platform
 import resource
@@ -11,8 +10,9 @@ import subprocess
 import sys
 import time
 from collections.abc import Callable
+from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 ROOT = Path(__file__).resolve().parent.parent
 DATA = Path(os.environ.get("JAXMATCH_DATA", ROOT.parent / "shared" / "data"))
@@ -35,7 +35,9 @@ def median_seconds(work: Callable[[], Any], budget: float) -> float:
 
 
 def peak_gigabytes() -> float:
-    """The whole process's peak resident memory. On Linux, `getrusage` would count its parent's too."""
+    """A GPU's peak, or else the whole process's. On Linux, `getrusage` would count its parent's too."""
+    if "jax" in sys.modules and (stats := sys.modules["jax"].local_devices()[0].memory_stats()):
+        return stats["peak_bytes_in_use"] / 1e9
     status = Path("/proc/self/status")
     if status.exists():
         return int(status.read_text().split("VmHWM:")[1].split()[0]) * 1024 / 1e9
@@ -49,25 +51,9 @@ def hardware() -> str:
     return f"{name}, {os.cpu_count()} cores, Python {platform.python_version()}"
 
 
-def in_fresh_process(script: str, *arguments: Any) -> Any:
-    """Run a benchmark's own script with arguments, and read the JSON that it prints last."""
-    done = subprocess.run([sys.executable, script, *map(str, arguments)], check=True, stdout=subprocess.PIPE, text=True)
-    return json.loads(done.stdout.splitlines()[-1])
-
-
-def dispatch(roles: dict[str, Callable[..., Any]], cases: dict[str, Callable[[], Any]]) -> None:
-    """Play the role that the first argument names, in a child process. Otherwise run the cases named, or all."""
-    if sys.argv[1:] and sys.argv[1] in roles:
-        roles[sys.argv[1]](*sys.argv[2:])
-    else:
-        print(hardware())
-        for case in sys.argv[1:] or cases:
-            cases[case]()
-
-
 def peer_python(name: str, *requirements: str) -> Path:
     """The interpreter of an environment that holds one peer, made on first use."""
-    folder = ROOT / f".venv-{name}"
+    folder = ROOT / f".venv-{name.split()[0]}"
     if not (folder / "installed").exists():
         subprocess.run([sys.executable, "-m", "venv", folder], check=True)
         subprocess.run([folder / "bin" / "pip", "install", "--quiet", *requirements], check=True)
@@ -75,29 +61,31 @@ def peer_python(name: str, *requirements: str) -> Path:
     return folder / "bin" / "python"
 
 
-def serve(work: Callable[[], Any], report: Callable[[], dict[str, Any]]) -> None:
-    """Be a `Worker`: time the first call, and then answer each request with a warm median."""
-    cold = seconds(work)
-    print(json.dumps({"cold": cold, **report()}), flush=True)
-    for budget in sys.stdin:
-        print(median_seconds(work, float(budget)), flush=True)
+class Timed(NamedTuple):
+    """Work whose data is ready. `run` waits for its result."""
+
+    run: Callable[[], Any]
+    check: Callable[[Any], float] | None = None  # from that result, a number on which the contenders must agree
+    share: float = 1.0  # of the whole work, where all of it would take too long
 
 
-class Worker:
-    """A process that times one piece of work on request, so that contenders can take turns on a noisy machine."""
+@dataclass(frozen=True)
+class Case:
+    """A row of the table of speeds. `ours` takes the size as a multiple of the one in the title."""
 
-    def __init__(self, command: list[Any], environment: dict[str, str] | None = None) -> None:
-        self._process = subprocess.Popen(
-            command, stdin=subprocess.PIPE, stdout=subprocess.PIPE, text=True, env=os.environ | (environment or {})
-        )
-        self.first = json.loads(self._process.stdout.readline())
-        self.times: list[float] = []
+    title: str
+    ours: Callable[[float], Timed]
+    peer: str = ""
+    theirs: Callable[[], Timed] | None = None
+    requirements: tuple[str, ...] = ()  # for a peer that needs an environment of its own
+    other_size: float | None = 10  # or a tenth, where the case is as large as is practical
+    tolerance: float = 1e-5  # between the contenders' checks
 
-    def take_turn(self, budget: float) -> None:
-        time.sleep(0.2)  # the threads of the contender before are still spinning
-        print(budget, file=self._process.stdin, flush=True)
-        self.times.append(float(self._process.stdout.readline()))
 
-    def finish(self) -> float:
-        self._process.communicate()
-        return statistics.median(self.times)
+def converged(fit: Any) -> Any:
+    """A fit, once its errors are ready."""
+    import jax
+
+    assert fit.converged, fit
+    jax.block_until_ready(fit.std_errors)
+    return fit

@@ -1,17 +1,13 @@
-"""Rust's fit against NumPy and SciPy, and a sparse problem of 100,000 states.
-
-python benchmarks/dynamic_speed.py [rust] [large]
-"""
+"""Rust's fit against NumPy and SciPy, and a sparse problem of 100,000 states."""
 
 from __future__ import annotations
 
-import json
-import sys
+from functools import partial
 from typing import Any
 
 import numpy as np
 import pandas as pd
-from common import DATA, ONE_THREAD, Worker, dispatch, in_fresh_process, peak_gigabytes, seconds, serve
+from common import DATA, Case, Timed, converged
 
 STATES, DISCOUNT, START = 90, 0.9999, {"RC": 2.0, "theta": 10.0}
 
@@ -25,8 +21,8 @@ def buses() -> tuple[pd.DataFrame, np.ndarray]:
     return table, np.stack([keep, np.tile(keep[0], (STATES, 1))])
 
 
-def ours() -> None:
-    import jax
+def rust(size: float) -> Timed:
+    """The size is in copies of the buses."""
     import jax.numpy as jnp
 
     from jaxmatch.models import dynamic
@@ -34,27 +30,23 @@ def ours() -> None:
     def utility(params: dict[str, Any]) -> Any:
         return -jnp.column_stack([0.001 * params["theta"] * jnp.arange(STATES), jnp.full(STATES, params["RC"])])
 
-    (table, transition), found = buses(), {}
-    model = dynamic.DynamicChoice(table, utility, transition, DISCOUNT, action="decision")
-
-    def fit() -> None:
-        result = model.fit(START)
-        jax.block_until_ready(result.std_errors)
-        found.update(RC=result._values[0], steps=result.diagnostics.steps)
-
-    serve(fit, lambda: found)
+    table, transition = buses()
+    model = dynamic.DynamicChoice(
+        pd.concat([table] * int(size), ignore_index=True), utility, transition, DISCOUNT, action="decision"
+    )
+    return Timed(lambda: converged(model.fit(START)), lambda fit: fit.params["RC"])
 
 
-def theirs(gradient: str) -> None:
+def their_rust(gradient: str) -> Timed:
     """Rust's polyalgorithm, from the last solution: a few contraction steps, then Newton-Kantorovich steps."""
     from scipy.optimize import minimize
 
-    (table, transition), found = buses(), {}
+    table, transition = buses()
     state, action = table["state"].to_numpy(), table["decision"].to_numpy()
     design = np.zeros((2, STATES, 2))  # by action, state and parameter
     design[1, :, 0], design[0, :, 1] = -1, -0.001 * np.arange(STATES)
 
-    def fit() -> None:
+    def fit() -> Any:
         value = np.zeros(STATES)
 
         def objective(params: np.ndarray) -> Any:
@@ -73,65 +65,49 @@ def theirs(gradient: str) -> None:
             moves = np.linalg.solve(slope, np.sum(np.exp(logs)[:, :, None] * design, axis=0))
             return total, -(design + DISCOUNT * transition @ moves - moves)[action, state].sum(axis=0)
 
-        result = minimize(objective, list(START.values()), method="BFGS", jac=gradient == "analytic" or "3-point")
-        found.update(RC=result.x[0], steps=result.nfev)
+        return minimize(objective, list(START.values()), method="BFGS", jac=gradient == "analytic" or "3-point")
 
-    serve(fit, lambda: found)
-
-
-def rust() -> None:
-    own = Worker([sys.executable, __file__, "--ours"])
-    peers = {
-        gradient: [Worker([sys.executable, __file__, "--theirs", gradient], threads) for threads in (ONE_THREAD, None)]
-        for gradient in ("differences", "analytic")
-    }
-    for _ in range(7):
-        for worker in (own, *peers["differences"], *peers["analytic"]):
-            worker.take_turn(0.7)
-    warm = own.finish()
-    print(f"\nOurs, with Hessian errors: {1e3 * warm:.1f} ms warm; {own.first}")
-    for gradient, workers in peers.items():
-        best = min(worker.finish() for worker in workers)
-        print(f"BFGS, gradient by {gradient}: {1e3 * best:.1f} ms ({best / warm:.1f}x); {workers[0].first}")
+    return Timed(fit, lambda found: found.x[0])
 
 
-def large(discount: str) -> None:
+def large(discount: float, size: float) -> Timed:
     """Replacement with 1,000 levels of wear, and 100 levels of a price that follows a random walk."""
     import jax
     import jax.numpy as jnp
 
     from jaxmatch.models import dynamic
 
-    wear, price = np.indices((1000, 100)).reshape(2, -1)
+    prices = int(100 * size)
+    wear, price = np.indices((1000, prices)).reshape(2, -1)
     rise, move = np.array([(rise, move) for rise in (0, 7, 15) for move in (-1, 0, 1)]).T
     worn = np.minimum(np.stack([wear, 0 * wear], axis=1)[:, :, None] + rise, 999)
-    next_state = 100 * worn + np.clip(price[:, None, None] + move, 0, 99)
+    next_state = prices * worn + np.clip(price[:, None, None] + move, 0, prices - 1)
     transition = jax.device_put(
         dynamic.SparseTransition(next_state, np.outer([0.3, 0.6, 0.1], [0.3, 0.4, 0.3]).ravel())
     )
 
     def replacements(params: Any, transition: Any) -> Any:
-        utility = -jnp.column_stack([params[1] * wear / 1e4, params[0] * (0.5 + price / 100)])
-        solved = dynamic.solve(utility, transition, float(discount))
-        return solved.choice_probability[:, 1].mean(), solved.steps
+        utility = -jnp.column_stack([params[1] * wear / 1e4, params[0] * (0.5 + price / prices)])
+        return dynamic.solve(utility, transition, discount).choice_probability[:, 1].mean()
 
-    run, params, results = jax.jit(jax.value_and_grad(replacements, has_aux=True)), np.array([10.0, 2.6]), []
-    cold, warm = (seconds(lambda: results.append(jax.block_until_ready(run(params, transition)))) for _ in range(2))
-    (_, steps), gradient = results[0]
-    peak, step = peak_gigabytes(), np.array([1e-4, 0])
-    difference = (run(params + step, transition)[0][0] - run(params - step, transition)[0][0]) / 2e-4
-    gap = abs(float(difference / gradient[0]) - 1)
-    print(json.dumps({"cold": cold, "warm": warm, "steps": int(steps), "peak": peak, "gap": gap}))
+    run, params = jax.jit(jax.value_and_grad(replacements)), np.array([10.0, 2.6])
 
+    def check(found: Any) -> float:
+        assert np.isfinite(found[1]).all()  # as it is only if the solver converged
+        return found[0]
 
-def scale() -> None:
-    print("\n100,000 states, solved and differentiated")
-    print("| discount | cold (s) | warm (s) | Newton steps | peak (GB) | gap to finite differences |")
-    for discount in (0.95, 0.9999):
-        row = "| {0} | {cold:.1f} | {warm:.1f} | {steps} | {peak:.2f} | {gap:.0e} |"
-        print(row.format(discount, **in_fresh_process(__file__, "--large", discount)), flush=True)
+    return Timed(lambda: jax.block_until_ready(run(params, transition)), check)
 
 
-if __name__ == "__main__":
-    roles = {"--ours": ours, "--theirs": theirs, "--large": large}
-    dispatch(roles, {"rust": rust, "large": scale})
+CASES = {
+    "rust": Case(
+        "Rust's buses, groups 1 to 4", rust, "NumPy, by differences", partial(their_rust, "differences"), tolerance=1e-4
+    ),
+    "analytic": Case(
+        "The same, against a hand-written gradient", rust, "NumPy", partial(their_rust, "analytic"), tolerance=1e-4
+    ),
+    "sparse": Case(
+        "100,000 states, solved and differentiated at a discount of 0.95", partial(large, 0.95), other_size=0.1
+    ),
+    "patient": Case("The same at 0.9999", partial(large, 0.9999), other_size=0.1),
+}

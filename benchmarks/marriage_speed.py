@@ -1,31 +1,21 @@
-"""The marriage solver and moment matching against cupid-matching 1.3, which is installed in its own environment.
-
-python benchmarks/marriage_speed.py [CASE ...]
-"""
+"""The marriage solver and moment matching, against cupid-matching."""
 
 from __future__ import annotations
 
-import json
-import sys
 from functools import partial
 from typing import Any
 
 import numpy as np
 import pandas as pd
-from common import DATA, ONE_THREAD, Worker, hardware, in_fresh_process, peak_gigabytes, peer_python, seconds, serve
+from common import DATA, Case, Timed, converged
 
 ACCURACY = 1e-10  # the largest relative error in any supply, for both solvers
-MARKETS = {  # types a side, the level of the surplus, and whether taste scales vary by type
-    "half": (60, -6, False),
-    "half-inline": (60, -6, False),  # with JAX set to run each call on the calling thread
-    "most": (60, 2, False),
-    "heteroskedastic": (60, 2, True),
-    "large": (1000, 0, False),
-}
 BASES = [f"b{i}" for i in range(30)]
+PEER = {"peer": "cupid-matching 1.3", "requirements": ("cupid-matching==1.3",)}
 
 
 def market(types: int, level: float, varied: bool) -> tuple[np.ndarray, ...]:
+    """With a level of the surplus, and taste scales that may vary by type."""
     rng = np.random.default_rng(0)
     grid = np.linspace(0, 1, types)
     surplus = level - 8 * np.abs(grid[:, None] - grid) + 0.3 * rng.normal(size=(types, types))
@@ -33,26 +23,18 @@ def market(types: int, level: float, varied: bool) -> tuple[np.ndarray, ...]:
     return surplus, men, women, *(rng.uniform(0.5, 1.5, (2, types)) if varied else (1.0, 1.0))
 
 
-def accuracy(couples: np.ndarray, single_men: Any, single_women: Any, men: Any, women: Any) -> dict[str, float]:
-    errors = np.r_[(couples.sum(1) + single_men) / men, (couples.sum(0) + single_women) / women] - 1
-    return {"error": float(np.abs(errors).max()), "check": float(couples.sum() / min(men.sum(), women.sum()))}
+def error(couples: np.ndarray, single_men: Any, single_women: Any, men: Any, women: Any) -> float:
+    return np.abs(np.r_[(couples.sum(1) + single_men) / men, (couples.sum(0) + single_women) / women] - 1).max()
 
 
-def ours(case: str) -> None:
+def solved(types: int, level: float, varied: bool, size: float, inline: bool = False) -> Timed:
+    """The size is in cells."""
     import jax
 
-    jax.config.update("jax_cpu_enable_async_dispatch", case != "half-inline")
+    jax.config.update("jax_cpu_enable_async_dispatch", not inline)
     from jaxmatch.models import marriage
 
-    if case == "moments":
-        table = pd.read_csv(DATA / "galichon_salanie.csv")
-
-        def fit() -> Any:  # from the table, so the formula and the checks are timed too
-            result = marriage.Marriage(table, "0 + " + " + ".join(BASES), "choo_siow").fit("moments")
-            return jax.block_until_ready((result.params, result.std_errors))
-
-        return serve(fit, lambda: {"error": 2 * float(fit()[1]["gains"][0]), "check": 2 * float(fit()[0]["gains"][0])})
-    surplus, men, women, men_scale, women_scale = market(*MARKETS[case])
+    surplus, men, women, men_scale, women_scale = market(round(types * size**0.5), level, varied)
     total = np.add.outer(men_scale, women_scale)
     exponents = np.reshape(men_scale, (-1, 1)) / total, women_scale / total
     arrays = jax.device_put((surplus[None] / total, *exponents, men, women))
@@ -62,73 +44,83 @@ def ours(case: str) -> None:
         solved.couples.block_until_ready()  # one program makes every field
         return solved
 
-    def report() -> dict[str, float]:
-        solved = jax.device_get(solve())
-        return accuracy(solved.couples[0], solved.single_men, solved.single_women, men, women)
+    def check(found: Any) -> float:
+        found = jax.device_get(found)
+        assert error(found.couples[0], found.single_men, found.single_women, men, women) <= ACCURACY
+        return found.couples.sum()
 
-    return serve(solve, report)
+    return Timed(solve, check)
 
 
-def theirs(case: str) -> None:
-    from cupid_matching import ipfp_solvers, matching_utils, poisson_glm
+def their_solved(types: int, level: float, varied: bool) -> Timed:
+    from cupid_matching import ipfp_solvers
 
-    if case == "moments":
-        table = pd.read_csv(DATA / "galichon_salanie.csv")
-        cells = {name: table[name].to_numpy(float).reshape(25, 25) for name in ("couples", "men", "women")}
-        bases, results = table[BASES].to_numpy().reshape(25, 25, 30), []
-
-        def fit() -> None:
-            observed = matching_utils.Matching(cells["couples"], cells["men"][:, 0], cells["women"][0])
-            results.append(poisson_glm.choo_siow_poisson_glm(observed, bases, verbose=0))
-
-        return serve(fit, lambda: {"error": results[0].stderrs_beta[0], "check": results[0].estimated_beta[0]})
-    surplus, men, women, *scales = market(*MARKETS[case])
+    surplus, men, women, *scales = market(types, level, varied)
     solve = partial(ipfp_solvers.ipfp_homoskedastic_solver, surplus, men, women, maxiter=100_000)
-    if MARKETS[case][2]:
+    if varied:
         solve = partial(ipfp_solvers.ipfp_heteroskedastic_solver, surplus, men, women, *scales, maxiter=100_000)
 
-    def report(tolerance: float) -> dict[str, float]:  # its result derives the singles from the margins, with errors
+    def is_accurate(tolerance: float) -> bool:  # its result derives the singles from the margins, with errors
         matching, men_error, women_error = solve(tol=tolerance)
-        return accuracy(matching.muxy, matching.mux0 + men_error, matching.mu0y + women_error, men, women)
+        return error(matching.muxy, matching.mux0 + men_error, matching.mu0y + women_error, men, women) <= ACCURACY
 
-    loosest = next(tol for tol in 10 ** np.arange(-7, -14, -0.25) if report(tol)["error"] <= ACCURACY)
-    return serve(partial(solve, tol=loosest), partial(report, loosest))
+    loosest = next(filter(is_accurate, 10 ** np.arange(-7, -14, -0.25)))
+    return Timed(partial(solve, tol=loosest), lambda found: found[0].muxy.sum())
 
 
-def gradient_memory() -> None:
+def moments(size: float) -> Timed:
+    """From the table, so the formula and the checks are timed too. The size is in copies of the market."""
+    from jaxmatch.models import marriage
+
+    table = pd.read_csv(DATA / "galichon_salanie.csv")
+    table = pd.concat([table.assign(market=k) for k in range(int(size))], ignore_index=True)
+    return Timed(
+        lambda: converged(marriage.Marriage(table, "0 + " + " + ".join(BASES), "choo_siow").fit("moments")),
+        lambda fit: 2 * fit.params["gains"][0],
+    )
+
+
+def their_moments() -> Timed:
+    from cupid_matching import matching_utils, poisson_glm
+
+    table = pd.read_csv(DATA / "galichon_salanie.csv")
+    couples, men, women = (table[name].to_numpy(float).reshape(25, 25) for name in ("couples", "men", "women"))
+    bases = table[BASES].to_numpy().reshape(25, 25, 30)
+    return Timed(
+        lambda: poisson_glm.choo_siow_poisson_glm(
+            matching_utils.Matching(couples, men[:, 0], women[0]), bases, verbose=0
+        ),
+        lambda found: found.estimated_beta[0],
+    )
+
+
+def gradient(size: float) -> Timed:
     import jax
 
     from jaxmatch.models import marriage
 
-    surplus, men, women, *_ = market(2000, 0, False)
-    gradient = jax.jit(jax.grad(lambda gamma: marriage.equilibrium(gamma, 0.5, 0.5, men, women).single_men.sum()))
-    cold, warm = (seconds(lambda: gradient(surplus[None] / 2).block_until_ready()) for _ in range(2))
-    print(json.dumps({"cold": cold, "warm": warm, "peak": peak_gigabytes()}))
+    surplus, men, women, *_ = market(round(2000 * size**0.5), 0, False)
+    run = jax.jit(jax.grad(lambda gamma: marriage.equilibrium(gamma, 0.5, 0.5, men, women).single_men.sum()))
+    gamma = jax.device_put(surplus[None] / 2)
+    return Timed(lambda: run(gamma).block_until_ready())
 
 
-def main(cases: list[str]) -> None:
-    peer = peer_python("cupid", "cupid-matching==1.3")
-    print(hardware())
-    print("`check` is the matched share, or the first surplus; `error` is in the supplies, or that surplus's.\n")
-    print("| case | cupid-matching (ms) | ours warm (ms) | ratio | ours cold (s) | ratio | check | error |")
-    print("|---|--:|--:|--:|--:|--:|--:|--:|")
-    for case in cases:
-        own = Worker([sys.executable, __file__, "--ours", case])
-        peers = [Worker([peer, "-W", "ignore", __file__, "--theirs", case], threads) for threads in (ONE_THREAD, None)]
-        for _ in range(3 if case == "moments" else 15):
-            for worker in (own, *peers):
-                worker.take_turn(1.0 if case == "moments" else 0.3)
-        warm, best, cold = own.finish(), min(worker.finish() for worker in peers), own.first["cold"]
-        pairs = [f"{own.first[key]:.7g}, {peers[0].first[key]:.7g}" for key in ("check", "error")]
-        cells = [f"{1e3 * best:.4g}", f"{1e3 * warm:.3g}", f"{best / warm:.1f}", f"{cold:.2f}", f"{best / cold:.2g}"]
-        print("| " + " | ".join([case, *cells, *pairs]) + " |", flush=True)
-    found = in_fresh_process(__file__, "--gradient")
-    print("\nGradient of a 2,000-type equilibrium: {peak:.2f} GB, {cold:.1f} s cold, {warm:.2f} s warm".format(**found))
+def solver(title: str, *given: Any, inline: bool = False, **options: Any) -> Case:
+    return Case(title, partial(solved, *given, inline=inline), theirs=partial(their_solved, *given), **PEER, **options)
 
 
-if __name__ == "__main__":
-    roles = {"--ours": ours, "--theirs": theirs, "--gradient": gradient_memory}
-    if sys.argv[1:] and sys.argv[1] in roles:
-        roles[sys.argv[1]](*sys.argv[2:])
-    else:
-        main(sys.argv[1:] or [*MARKETS, "moments"])
+CASES = {
+    "half": solver("Choo-Siow, 60 types a side, half matched", 60, -6, False),
+    "inline": solver("The same, with inline dispatch", 60, -6, False, inline=True),
+    "most": solver("Choo-Siow, 60 types, 99% matched", 60, 2, False),
+    "varied": solver("Heteroskedastic, 60 types, 99% matched", 60, 2, True),
+    "large": solver("Choo-Siow, 1,000 types, 99.9% matched", 1000, 0, False),
+    "gradient": Case("Gradient of an equilibrium of 2,000 types", gradient, other_size=0.1),
+    "moments": Case(
+        "Marriage moment matching, on Galichon and Salanié's data",
+        moments,
+        theirs=their_moments,
+        **PEER,
+        tolerance=1e-2,
+    ),
+}

@@ -1,119 +1,87 @@
-"""The conditional logit against xlogit, deferred acceptance against `matching`, scale, and the full model.
-
-python benchmarks/ranking_speed.py [logit] [deferred] [scale] [mixture] [policy]
-"""
+"""The conditional logit against xlogit, deferred acceptance against `matching`, scale, and the full model."""
 
 from __future__ import annotations
 
-import json
 import sys
+from functools import partial
 from typing import Any
 
 import numpy as np
 import pandas as pd
-from common import (
-    ONE_THREAD,
-    Worker,
-    dispatch,
-    in_fresh_process,
-    median_seconds,
-    peak_gigabytes,
-    peer_python,
-    seconds,
-    serve,
-)
+from common import Case, Timed, converged
 
 NAMES = [f"x{k}" for k in range(10)]
 
 
-def choices() -> pd.DataFrame:
+def choices(size: float) -> pd.DataFrame:
     rng = np.random.default_rng(0)
-    x = rng.normal(size=(25_000, 45, 10))
+    x = rng.normal(size=(int(25_000 * size), 45, 10))
     best = np.argmax(x @ np.linspace(-1, 1, 10) + rng.gumbel(size=x.shape[:2]), axis=1)
     chooser, option = np.indices(x.shape[:2]).reshape(2, -1)
     rank = np.where(option == best[chooser], 1, np.nan)
     return pd.DataFrame(x.reshape(-1, 10), columns=NAMES).assign(chooser=chooser, option=option, rank=rank)
 
 
-def our_logit() -> None:
-    import jax
-
+def logit(size: float) -> Timed:
     from jaxmatch.models import ranking
 
-    table, found = choices(), {}
-
-    def run() -> None:
-        fit = ranking.RankedChoice(table, " + ".join(NAMES)).fit()
-        found.update(loglik=fit.loglik, error=float(jax.block_until_ready(fit.std_errors)["beta"][0]))
-
-    serve(run, lambda: found)
+    table = choices(size)
+    return Timed(lambda: converged(ranking.RankedChoice(table, " + ".join(NAMES)).fit()), lambda fit: fit.loglik)
 
 
-def their_logit() -> None:
+def their_logit() -> Timed:
     from xlogit import MultinomialLogit
 
-    table, found = choices(), {}
+    table = choices(1)
 
-    def run() -> None:
+    def run() -> float:
         model = MultinomialLogit()
         model.fit(table[NAMES], table["rank"] == 1, NAMES, table["option"], table["chooser"], verbose=0)
-        found.update(loglik=model.loglikelihood, error=model.stderr[0])
+        return model.loglikelihood
 
-    serve(run, lambda: found)
-
-
-def logit() -> None:
-    python, own = peer_python("xlogit", "xlogit", "pandas"), Worker([sys.executable, __file__, "--ours"])
-    peers = [Worker([python, __file__, "--theirs"], threads) for threads in (ONE_THREAD, None)]
-    for _ in range(3):
-        for worker in (own, *peers):
-            worker.take_turn(1.5)
-    warm, best = own.finish(), min(worker.finish() for worker in peers)
-    print(f"\nxlogit: {best:.2f} s; {peers[0].first}\nOurs: {warm:.2f} s warm ({best / warm:.1f}x); {own.first}")
+    return Timed(run, float)
 
 
-def deferred() -> None:
-    from matching.games import HospitalResident
+def applications(size: float) -> tuple[list[list[int]], np.ndarray]:
+    rng, count = np.random.default_rng(0), int(2000 * size)
+    return rng.random((count, 45)).argsort(axis=1).tolist(), rng.random((45, count))
 
+
+def deferred(size: float) -> Timed:
     from jaxmatch import mechanisms
 
-    rng = np.random.default_rng(0)
-    lists, priority = rng.random((2000, 45)).argsort(axis=1).tolist(), rng.random((45, 2000))
-    sys.setrecursionlimit(100_000)  # the peer copies its players recursively
-    orders = dict(enumerate((-priority).argsort(axis=1).tolist()))
-    game = HospitalResident.create_from_dictionaries(dict(enumerate(lists)), orders, dict.fromkeys(range(45), 30))
-    theirs, ours = (
-        seconds(game.solve),
-        median_seconds(lambda: mechanisms.deferred_acceptance(lists, priority, [30] * 45), 2),
+    given = *applications(size), [int(30 * size)] * 45
+    return Timed(
+        lambda: mechanisms.deferred_acceptance(*given), lambda match: (1 + match) @ np.cos(np.arange(len(match)))
     )
-    match = mechanisms.deferred_acceptance(lists, priority, [30] * 45)
-    agree = all({x.name for x in own} == set(np.flatnonzero(match == j.name)) for j, own in game.matching.items())
-    print(f"\nmatching: {theirs:.2f} s; ours {1e3 * ours:.1f} ms ({theirs / ours:.0f}x); the same matching: {agree}")
 
 
-def allocation(name: str, families: str) -> None:
+def their_deferred() -> Timed:
+    """A game is solved once, and making it is not timed."""
+    from matching.games import HospitalResident
+
+    lists, priority = applications(1)
+    sys.setrecursionlimit(100_000)  # the peer copies its players recursively
+    given = dict(enumerate(lists)), dict(enumerate((-priority).argsort(axis=1).tolist())), dict.fromkeys(range(45), 30)
+    games = [HospitalResident.create_from_dictionaries(*given) for _ in range(6)]
+    return Timed(
+        lambda: games.pop().solve(),
+        lambda found: sum((1 + place.name) * np.cos(x.name) for place, own in found.items() for x in own),
+    )
+
+
+def allocation(name: str, families: int, size: float) -> Timed:
     """Lists of 12 that favour popular institutions, weekdays as dimensions, and seats for about two thirds."""
     from jaxmatch import mechanisms
 
-    rng, count = np.random.default_rng(0), int(families)
+    rng, count = np.random.default_rng(0), int(families * size)
     places = count * 7 // 1000
     appeal = 0.5 * rng.normal(size=places)
     lists = np.vstack(
         [np.argsort(-appeal - rng.gumbel(size=(500, places)))[:, :12].copy() for _ in range(count // 500)]
     )
     given = lists, rng.random((places, count)), 1 * (rng.random((count, 5)) < 0.87), np.full((places, 5), 85)
-    print(json.dumps({"seconds": seconds(lambda: getattr(mechanisms, name)(*given)), "peak": peak_gigabytes()}))
-
-
-def scale() -> None:
-    print("\n| mechanism | families | seconds | peak (GB) |")
-    for name, count in [
-        ("kda", 100_000),
-        ("kttc", 100_000),
-        *(("tkda", count) for count in (5000, 10_000, 20_000, 40_000)),
-    ]:
-        found = in_fresh_process(__file__, "--allocation", name, count)
-        print(f"| {name} | {count:,} | {found['seconds']:.1f} | {found['peak']:.2f} |", flush=True)
+    return Timed(lambda: getattr(mechanisms, name)(*given))
 
 
 def city() -> tuple[dict[str, Any], pd.DataFrame, dict[str, Any]]:
@@ -131,32 +99,46 @@ def city() -> tuple[dict[str, Any], pd.DataFrame, dict[str, Any]]:
     )
 
 
-def mixture() -> None:
-    """Every stage, with standard errors, and the distance of the lists' own parameters from the truth."""
+def mixture(_: float) -> Timed:
+    """Every stage, with standard errors. The lists' own parameters must be near the truth."""
     models, _, truth = city()
-    for name, model in models.items():
-        fits = []
-        took = seconds(lambda model=model, fits=fits: fits.append(model.fit()))
-        fit, keys = fits[0], list(truth[name])[:6]
-        z = np.hstack([np.ravel((fit.params[key] - truth[name][key]) / fit.std_errors[key]) for key in keys])
-        print(f"\n{fit.summary()}\n{name}: {took:.0f} s, peak {peak_gigabytes():.2f} GB")
-        print(
-            f"{len(z)} z against the truth: largest {abs(z).max():.2f}, {np.mean(abs(z) < 1.96):.0%} within 1.96",
-            flush=True,
-        )
+    name = next(iter(models))
+
+    def check(fit: Any) -> float:
+        z = [np.abs((fit.params[key] - x) / fit.std_errors[key]).max() for key, x in list(truth[name].items())[:6]]
+        assert max(z) < 4
+        return max(z)
+
+    return Timed(lambda: converged(models[name].fit()), check)
 
 
-def policy() -> None:
+def policy(size: float) -> Timed:
     from jaxmatch.models import ranking
 
     models, earlier, truth = city()
-    town, rules = ranking.City(models, earlier), {"kttc": {}, "kda": {"mechanism": "kda"}, "quota": {"quota": 0.3}}
-    scenarios = {name: ranking.Scenario(tie_breaker="-travel", **rule) for name, rule in rules.items()}
-    print(f"\n25 simulations of 20 periods: {seconds(lambda: town.simulate(truth, {'kttc': scenarios['kttc']})):.1f} s")
-    print(town.simulate(truth, scenarios))
+    town, scenarios = ranking.City(models, earlier), {"kttc": ranking.Scenario(tie_breaker="-travel")}
+    return Timed(lambda: town.simulate(truth, scenarios, replicates=int(25 * size)))
 
 
-if __name__ == "__main__":
-    roles = {"--ours": our_logit, "--theirs": their_logit, "--allocation": allocation}
-    cases = {case.__name__: case for case in (mixture, policy, logit, deferred, scale)}
-    dispatch(roles, cases)
+CASES = {
+    "logit": Case(
+        "Conditional logit, 25,000 choosers by 45 options by 10 attributes",
+        logit,
+        "xlogit",
+        their_logit,
+        ("xlogit", "pandas"),
+        0.1,
+    ),
+    "deferred": Case(
+        "Deferred acceptance, 2,000 full lists of 45", deferred, "matching", their_deferred, tolerance=1e-12
+    ),
+    "kda": Case(
+        "`kda`, 100,000 lists of 12 over 700 institutions in 5 dimensions",
+        partial(allocation, "kda", 100_000),
+        other_size=0.1,
+    ),
+    "kttc": Case("`kttc`, likewise", partial(allocation, "kttc", 100_000), other_size=0.1),
+    "tkda": Case("`tkda`, 40,000 such lists", partial(allocation, "tkda", 40_000), other_size=0.1),
+    "mixture": Case("Every stage of the day-care model, with three starts, 3,612 families", mixture, other_size=None),
+    "policy": Case("25 day-care simulations of 20 periods", policy, other_size=None),
+}

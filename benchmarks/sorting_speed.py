@@ -1,16 +1,12 @@
-"""Step 1 of the sorting model against a contraction inside a search, and the time and memory of all three steps.
-
-python benchmarks/sorting_speed.py
-"""
+"""Step 1 of the sorting model against a contraction inside a search, and all three steps."""
 
 from __future__ import annotations
 
-import json
-import sys
-import warnings
+from functools import partial
+from typing import Any
 
 import numpy as np
-from common import hardware, in_fresh_process, median_seconds, peak_gigabytes, seconds
+from common import Case, Timed, converged
 from scipy.optimize import minimize_scalar
 
 
@@ -34,55 +30,57 @@ def contraction_in_search(stayers: np.ndarray, movers: np.ndarray, origin: np.nd
     return minimize_scalar(loss, bounds=(-10, -4), method="bounded", options={"xatol": 1e-7}).x
 
 
-def first_step() -> None:
+def census(size: float) -> list[Any]:
+    from jaxmatch.models import sorting
+
+    return list(sorting.simulate(0, neighborhoods=int(345 * size), households=153_102 * size)[:4])
+
+
+def cells(is_known: bool, size: float) -> tuple[np.ndarray, np.ndarray, Any]:
+    """An empty one gets half a household, split as its group is, as in `Sorting`."""
+    table = census(size)[0]
+    stayers, movers, origin = (table[name].to_numpy(float).reshape(40, -1) for name in ("stayers", "movers", "origin"))
+    added = 0.5 * (stayers + movers == 0) / np.sum(stayers + movers, axis=1, keepdims=True)
+    stayers, movers = (x + added * x.sum(axis=1, keepdims=True) for x in (stayers, movers))
+    return stayers, movers, origin if is_known else None
+
+
+def first_step(method: str, is_known: bool, size: float) -> Timed:
     import jax
 
     from jaxmatch.models import sorting
 
-    table = sorting.simulate(0)[0]
-    stayers, movers, known = (table[name].to_numpy(float).reshape(40, -1) for name in ("stayers", "movers", "origin"))
-    stayers = np.where(stayers + movers == 0, 0.5, stayers)
-    for name, origin in {"stationary": None, "known": known}.items():
+    def check(found: Any) -> float:
+        assert found.converged.all() or size != 1
+        return found.moving_cost.sum()
 
-        def theirs(origin: np.ndarray | None = origin) -> list[float]:
-            return [
-                contraction_in_search(stayers[c], movers[c], None if origin is None else origin[c]) for c in range(40)
-            ]
-
-        peer = median_seconds(theirs, 3)
-        for method in ("inversion", "ml"):
-
-            def ours(origin: np.ndarray | None = origin, method: str = method) -> sorting.Values:
-                return jax.block_until_ready(sorting.fit_values(stayers, movers, origin, method=method))
-
-            cold, warm = seconds(ours), median_seconds(ours, 1)
-            gap = f", costs within {np.abs(ours().moving_cost - np.array(theirs())).max():.0e}" * (
-                method == "inversion"
-            )
-            print(
-                f"{name}, {method}: peer {peer:.3f} s, ours {1e3 * warm:.1f} ms ({peer / warm:.0f}x), cold {cold:.1f} "
-                f"s{gap}"
-            )
+    given = cells(is_known, size)
+    return Timed(lambda: jax.block_until_ready(sorting.fit_values(*given, method=method)), check)
 
 
-def all_steps(places: str) -> None:
-    import jaxmatch as jm
+def their_first_step(is_known: bool) -> Timed:
+    stayers, movers, origin = cells(is_known, 1)
+    return Timed(lambda: list(map(contraction_in_search, stayers, movers, origin if is_known else [None] * 40)), sum)
+
+
+def all_steps(size: float) -> Timed:
     from jaxmatch.models import sorting
 
-    warnings.simplefilter("ignore", jm.JaxmatchWarning)
-    *tables, _ = sorting.simulate(0, neighborhoods=int(places), households=153_102 * int(places) / 345)
-
-    def work() -> None:
-        sorting.Sorting(*tables).fit(**sorting.SPECIFICATIONS["VI"]).tidy()
-
-    print(json.dumps({"cold": seconds(work), "warm": median_seconds(work, 3), "gigabytes": peak_gigabytes()}))
+    tables = census(size)
+    return Timed(lambda: converged(sorting.Sorting(*tables).fit(**sorting.SPECIFICATIONS["VI"])))
 
 
-if __name__ == "__main__":
-    if sys.argv[1:2] == ["--all-steps"]:
-        all_steps(sys.argv[2])
-    else:
-        print(hardware())
-        first_step()
-        for places in (345, 3450):
-            print(places, in_fresh_process(__file__, "--all-steps", places))
+def step_1(title: str, method: str, is_known: bool) -> Case:
+    tolerance = 1e-6 if method == "inversion" else 0.05  # the peer inverts, which is another estimator
+    return Case(
+        title, partial(first_step, method, is_known), "NumPy", partial(their_first_step, is_known), tolerance=tolerance
+    )
+
+
+CASES = {
+    "inversion": step_1("Sorting, step 1 by inversion, 40 groups in 345 neighbourhoods", "inversion", False),
+    "likelihood": step_1("The same by maximum likelihood", "ml", False),
+    "known": step_1("By inversion, with known origins", "inversion", True),
+    "ascent": step_1("By maximum likelihood, with known origins", "ml", True),
+    "whole": Case("All three steps of sorting", all_steps),
+}

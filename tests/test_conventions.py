@@ -9,6 +9,7 @@ import pytest
 NAMES = ["marriage", "demand", "dynamic", "duration", "placement", "ranking", "family", "sorting"]
 DEFAULTS = {"seed": 0, "level": 0.95, "missing": "raise", "cluster": None, "sample": "main", "fixed": None}
 DEFAULTS |= {"checkpoint": None, "weight_kind": None, "market_weights": None}
+DEFAULTS |= {"device": None, "executor": None}
 
 
 @pytest.fixture(params=NAMES)
@@ -41,6 +42,8 @@ def test_every_model_has_the_same_rooms(package):
     (model,) = (item for item in vars(package).values() if inspect.isclass(item) and hasattr(item, "fit"))
     assert issubclass(model, eqx.Module) and (hasattr(model, "loglik") or hasattr(model, "moments"))
     options = set(inspect.signature(model.fit).parameters)
-    assert {"cluster", "sample", "correction"} <= options
+    assert {"cluster", "sample", "correction", "device", "memory"} <= options and ("executor" in options) == (
+        "starts" in options
+    )
     if not package.__name__.endswith("sorting"):  # whose moments are linear, so that it has no search to steer
         assert {"optimizer", "max_steps", "checkpoint"} <= options

@@ -1,0 +1,65 @@
+"""The core on logits written as a user would, and the time to import it."""
+
+from __future__ import annotations
+
+import subprocess
+import sys
+from functools import partial
+from typing import Any
+
+import numpy as np
+from common import Case, Timed, converged
+
+
+def simulated_logit(rows: int, columns: int) -> dict[str, np.ndarray]:
+    rng = np.random.default_rng(0)
+    X = rng.normal(size=(rows, columns))
+    return {"X": X, "y": 1.0 * (X @ np.linspace(-0.3, 0.3, columns) + rng.logistic(size=rows) > 0)}
+
+
+def logit(beta: Any, data: dict[str, Any]) -> Any:
+    import jax
+
+    return jax.nn.log_sigmoid((2 * data["y"] - 1) * (data["X"] @ beta))
+
+
+def large(size: float) -> Timed:
+    import jaxmatch as jm
+
+    data = simulated_logit(int(100_000 * size), 50)
+    return Timed(lambda: converged(jm.mle(logit, np.zeros(50), data)), lambda fit: fit.std_errors[0])
+
+
+def their_large() -> Timed:
+    from statsmodels.discrete.discrete_model import Logit
+
+    data = simulated_logit(100_000, 50)
+    return Timed(lambda: Logit(data["y"], data["X"], check_rank=False).fit(disp=0).bse[0], float)
+
+
+def bootstrap(size: float) -> Timed:
+    import jaxmatch as jm
+
+    data, clusters = simulated_logit(20_000, 10), np.random.default_rng(1).integers(500, size=20_000)
+    return Timed(
+        lambda: jm.bootstrap(
+            lambda x: jm.mle(logit, np.zeros(10), data, weights=x), clusters, replicates=int(200 * size)
+        )
+    )
+
+
+def importing(modules: str, *_: float) -> Timed:
+    return Timed(partial(subprocess.run, [sys.executable, "-c", f"import {modules}"], check=True))
+
+
+CASES = {
+    "logit": Case("Your own logit, 100,000 rows and 50 parameters", large, "statsmodels", their_large),
+    "bootstrap": Case("200 bootstrap refits of a logit, 20,000 rows and 10 parameters", bootstrap, other_size=0.1),
+    "import": Case(
+        "`import jaxmatch`, in a new process",
+        partial(importing, "jaxmatch"),
+        "jax and pandas",
+        partial(importing, "jax, pandas"),
+        other_size=None,
+    ),
+}

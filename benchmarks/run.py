@@ -1,0 +1,129 @@
+"""Runs the speed benchmarks, and writes their table in docs/performance.md.
+
+python benchmarks/run.py [NAME ...]
+
+Each name is the start of some cases', such as `marriage` or `demand.nevo`. Other rows stay as they are. Ours run on
+JAX's default device, which is a GPU where there is one.
+"""
+
+from __future__ import annotations
+
+import importlib
+import json
+import os
+import re
+import statistics
+import subprocess
+import sys
+import time
+from typing import Any
+
+from common import ONE_THREAD, ROOT, Case, hardware, median_seconds, peak_gigabytes, peer_python
+
+MODULES = "marriage", "demand", "dynamic", "placement", "ranking", "family", "sorting", "inference"
+PAGE, BEGIN, END = ROOT / "docs" / "performance.md", "<!-- begin: benchmarks/run.py -->", "<!-- end -->"
+HEADER = """| Work | Cold | Warm | Peer | Its time | Ratio, warm | Cold | Peak GB | Ten times the size: time, GB |
+|---|--:|--:|---|--:|--:|--:|--:|--:|"""
+SECONDS_OF_TURNS, TURN = 4.0, 0.3
+
+
+def case_named(name: str) -> Case:
+    module, _, key = name.partition(".")
+    return importlib.import_module(f"{module}_speed").CASES[key]
+
+
+def serve(name: str, size: str) -> None:
+    """Be a `Worker`: time the first call, and answer each request with a warm median."""
+    timed = case_named(name).theirs() if size == "peer" else case_named(name).ours(float(size))
+    began = time.perf_counter()
+    result = timed.run()
+    first = {"cold": (time.perf_counter() - began) / timed.share, "check": timed.check and float(timed.check(result))}
+    print(json.dumps(first), flush=True)
+    del result
+    for budget in sys.stdin:
+        print(median_seconds(timed.run, float(budget)) / timed.share, flush=True)
+    print(peak_gigabytes())
+
+
+class Worker:
+    """A process that times one piece of work on request, so that contenders can take turns on a noisy machine."""
+
+    def __init__(self, name: str, size: Any, python: Any = sys.executable, environment: Any = None) -> None:
+        self._process = subprocess.Popen(
+            [python, "-W", "ignore", __file__, "--serve", name, str(size)],
+            stdin=subprocess.PIPE,
+            stdout=subprocess.PIPE,
+            text=True,
+            env=os.environ | {"XLA_PYTHON_CLIENT_PREALLOCATE": "false"} | (environment or {}),
+        )
+        if not (line := self._process.stdout.readline()):
+            raise SystemExit(f"{name} failed at size {size}.")
+        self.cold, self.check = json.loads(line).values()
+        self._times: list[float] = []
+        self._spent = 0.0
+
+    def take_turn(self) -> None:
+        if self._spent < SECONDS_OF_TURNS:
+            time.sleep(0.15)  # the threads of the contender before are still spinning
+            began = time.perf_counter()
+            print(TURN, file=self._process.stdin, flush=True)
+            self._times.append(float(self._process.stdout.readline()))
+            self._spent += time.perf_counter() - began
+
+    def finish(self) -> tuple[float, float]:
+        """The warm time, or the first if it took no turn; and the peak memory."""
+        return statistics.median(self._times or [self.cold]), float(self._process.communicate()[0])
+
+
+def rounded(value: float) -> str:
+    return f"{value:,.0f}" if value >= 9.95 else f"{value:#.2g}" if value >= 0.01 else "<0.01"
+
+
+def duration(value: float) -> str:
+    return f"{rounded(value)} s" if value >= 0.9995 else f"{rounded(1e3 * value)} ms"
+
+
+def measured(name: str) -> str:
+    case, peers = case_named(name), []
+    own = Worker(name, 1)
+    if case.theirs is not None:
+        python = peer_python(case.peer, *case.requirements) if case.requirements else sys.executable
+        peers = [Worker(name, "peer", python, threads) for threads in (ONE_THREAD, None)]
+        if own.check is not None and not abs(own.check / peers[0].check - 1) <= case.tolerance:
+            raise SystemExit(f"In {name} we find {own.check}, and the peer {peers[0].check}.")
+    other = [Worker(name, case.other_size)] if case.other_size else []
+    for _ in range(7):
+        for worker in (own, *other, *(peer for peer in peers if peer.cold < 10)):  # a peer compiles nothing
+            worker.take_turn()
+    (warm, peak), best = own.finish(), min((peer.finish()[0] for peer in peers), default=None)
+    cells = [case.title, duration(own.cold), duration(warm), case.peer]
+    cells += ["", "", ""] if best is None else [duration(best), rounded(best / warm), rounded(best / own.cold)]
+    cells += [f"{peak:.1f}", ""]
+    for worker in other:
+        there, memory = worker.finish()
+        cells[-1] = f"{there / warm:.1f}x, {memory:.1f}" if case.other_size > 1 else f"{warm / there:.1f}x from a tenth"
+    return f"| {' | '.join(cells)} |"
+
+
+def machine() -> str:
+    code = "import jax; d = jax.devices()[0]; print('JAX', jax.__version__, 'on its', d.platform, 'backend', end='')"
+    code += "; print(f' ({d.device_kind})' * (d.platform != 'cpu'))"
+    return f"{hardware()}, {subprocess.check_output([sys.executable, '-c', code], text=True).strip()}"
+
+
+def main(wanted: list[str]) -> None:
+    names = [f"{module}.{key}" for module in MODULES for key in importlib.import_module(f"{module}_speed").CASES]
+    if unknown := [start for start in wanted if not any(name.startswith(start) for name in names)]:
+        raise SystemExit(f"No case starts with {unknown[0]}. There are {', '.join(names)}.")
+    heading = f"Measured on {machine()}."
+    for name in (name for name in names if name.startswith(tuple(wanted or [""]))):
+        print(row := measured(name), flush=True)
+        before, table, after = re.split(f"{BEGIN}|{END}", PAGE.read_text())
+        lines = [*(table.splitlines() if heading in table else ()), row]  # rows from other hardware are dropped
+        by_title = {line.split(" | ")[0][2:]: line for line in lines}
+        rows = filter(None, (by_title.get(case_named(other).title) for other in names))
+        PAGE.write_text("\n".join([before + BEGIN, "", heading, "", HEADER, *rows, "", END + after]))
+
+
+if __name__ == "__main__":
+    serve(*sys.argv[2:]) if sys.argv[1:2] == ["--serve"] else main(sys.argv[1:])
