@@ -20,6 +20,10 @@ class InputError(ValueError):
     """Data or options that cannot be used. The message gives the cause and the remedy."""
 
 
+class Misuse(InputError):
+    """An option that no data could make right, so that a replicate which raises it has not merely failed."""
+
+
 class JaxmatchWarning(UserWarning):
     """Base of every warning from jaxmatch."""
 

@@ -17,7 +17,7 @@ import typer
 from typer import Option
 
 from jaxmatch.errors import InputError, check_choice, listing
-from jaxmatch.frames.files import read_table
+from jaxmatch.frames.files import read_any
 from jaxmatch.inference.comparison import compare, plot_coefficients
 from jaxmatch.inference.fit import Fit
 from jaxmatch.report.grids import frame_as_text
@@ -71,7 +71,7 @@ class Run:
         if path is None or isinstance(path, pd.DataFrame):
             return path
         self._inputs.append(Path(path))
-        return read_table(path, **self.reading)
+        return read_any(Path(path), **self.reading)
 
     def columns(self, *roles: str) -> dict[str, Any]:
         """The columns named by `--column`."""
@@ -142,7 +142,7 @@ def _shared_options(
 ) -> Run:
     if out is not None:
         _make_folder(out, overwrite)
-    reading = {"encoding": encoding, "decimal": decimal, "dates": dates, "sheet": sheet, "text": text or ()}
+    reading = {"encoding": encoding, "decimal": decimal, "dates": dates, "sheet": sheet, "text": set(text or ())}
     return Run(out, reading, column or ())
 
 

@@ -18,7 +18,7 @@ import numpy as np
 import pandas as pd
 
 from jaxmatch.errors import InputError, check_choice, warn
-from jaxmatch.frames.checks import name_rows, warn_of_lookalikes, widened
+from jaxmatch.frames.checks import name_rows, require_columns, warn_of_lookalikes, widened
 from jaxmatch.frames.dates import ORDERS, as_dates, doubt, looks_like_dates
 from jaxmatch.frames.headers import with_other_spellings
 
@@ -59,7 +59,16 @@ def read_table(
         sheet: The name of a workbook's sheet. The default is the first.
         text: Columns of a text or Excel file to keep as text, such as codes in which `1.10` is not `1.1`.
     """
-    path, text = Path(path), {text} if isinstance(text, str) else set(text)
+    wanted = {text} if isinstance(text, str) else set(text)
+    table = read_any(Path(path), encoding, decimal, dates, sheet, wanted)
+    require_columns(table, [name for name in wanted if name.lower() not in (str(x).lower() for x in table.columns)])
+    return table
+
+
+def read_any(
+    path: Path, encoding: str | None, decimal: str | None, dates: str | None, sheet: str | None, text: set[str]
+) -> pd.DataFrame:
+    """Likewise, where the columns of `text` may be another file's."""
     if decimal is not None:
         check_choice("decimal", decimal, (".", ","))
     if dates is not None:

@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 import hashlib
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass, field
 from typing import Any, TypeVar
 
@@ -185,6 +186,7 @@ class ByRow:
 
     holders: Holders
     count: int  # of this process's rows
+    entries: float  # that each adds to the largest array
 
     def __call__(self, function: Any, data: Any) -> tuple[Apart, Shares]:
         leaves, structure = jax.tree.flatten((function, data))
@@ -194,11 +196,22 @@ class ByRow:
             raise not_by_row()
         shared = digest(*filter(calls.is_array, others)) if self.holders.are_several else None
         check_same("arrays besides their rows", shared, "Whatever has no entry for each row must be the same in all.")
-        rows = self.holders.dealt(np.zeros(self.count), in_order=True)
+        rows = self.holders.dealt(np.full(self.count, self.entries), in_order=True)
         assert rows is not None
         size, arrays = int(largest(list(map(len, rows)))), list(map(np.asarray, arrays))
         parts = [[padded(array[or_first(own)], size, value=None) for array in arrays] for own in rows]
         return Apart(_Rejoined(others, structure, has_rows)), self.holders.shares(parts, rows, size)
+
+
+@contextmanager
+def blaming_rows() -> Iterator[None]:
+    """The user's function may refuse a part of the rows in any way."""
+    try:
+        yield
+    except InputError:
+        raise
+    except Exception as error:
+        raise not_by_row() from error
 
 
 def not_by_row() -> InputError:

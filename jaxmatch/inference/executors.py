@@ -52,7 +52,7 @@ class _Job:
     def __call__(self, item: Any) -> tuple[Any, Exception | None]:
         """The job's own error is returned, so that any which the executor raises means a lost worker."""
         try:
-            with Progress(""):  # a bar that never advances, and keeps those of the job quiet
+            with resources.as_job(), Progress(""):  # a bar that never advances, and keeps those of the job quiet
                 return self._function(item), None
         except Exception as error:
             return None, error

@@ -133,6 +133,7 @@ def gmm(
             last, found, settled = (
                 (first, found, True) if is_exact else _reweight(system, first, found, steps, chosen, book)
             )
+            problem.check_spread(found.point)
             fit = _conclude(system, last, found, names, correction, efficient=last is not first)
             failure = "" if settled else f"the weights had not settled in {_MOST_ITERATIONS} iterations. Use steps=2."
             if is_exact and not (fit.diagnostics.at_bound or fit.diagnostics.flat) and _is_unsolved(fit):

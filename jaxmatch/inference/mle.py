@@ -114,6 +114,7 @@ def mle(
                 objective.derivatives = replace(objective.derivatives, batch=None)
                 objective.forget()
                 found = descend(objective, found.point, chosen, book, "whole rows")
+            problem.check_spread(found.point)
             fit = _conclude(problem, objective, found, cov, correction)
             if doubled_draws is not None and fit.converged:
                 doubled = likelihood_objective(problem.with_data(doubled_draws))

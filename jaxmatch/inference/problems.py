@@ -42,6 +42,7 @@ class Problem:
     index: pd.Index  # of the rows used, for errors
     cells: np.ndarray | None = None  # of the rows used, if the function returns a value per cell
     spread: division.ByRow | None = None  # under a mesh, unless a model has divided its data itself
+    unspread: calls.Trace | None = None  # then, the call on this process's rows
     kept: np.ndarray | None = None  # mask of this process's rows, if any were dropped
 
     @property
@@ -78,6 +79,20 @@ class Problem:
         if trace.shape != self.trace.shape:
             raise InputError(f"With the other draws the function returns shape {trace.shape}, not {self.trace.shape}.")
         return replace(self, data=data, trace=trace)
+
+    def check_spread(self, raw: np.ndarray) -> None:
+        """Rows that are spread over a mesh must equal those of batches that end elsewhere."""
+        if self.spread is None or self.unspread is None:
+            return
+        count, point = self.spread.count, np.r_[raw, _held(self.inputs)]
+        devices = jax.local_device_count(resources.current().device.platform)
+        size = max(1, int(0.6 * min(count / devices, resources.largest_array() / self.spread.entries)))
+        with division.blaming_rows(), resources.undivided():
+            expected = np.asarray(calls.output_at(self.unspread.in_batches(size).call, point))
+        found, (counts, own) = hosts.whole(calls.output_at(self.trace.call, point)), self.spread.holders.counts(count)
+        ours = found[sum(counts[:own]) :][:count]
+        if not all(resources.everyone(len(found) == sum(counts) and same_rows(*map(np.nan_to_num, (ours, expected))))):
+            raise division.not_by_row()
 
     def check_start(self, name: str, evaluation: Evaluation) -> None:
         if np.isfinite(evaluation.squares).all():
@@ -200,7 +215,7 @@ def prepare(
         example = np.zeros(trace.shape[0], dtype=int)
         example[weights.of_row] = weights.rows.positions
         problem = Problem(function, arrays, space, earlier, trace, weights.rows, pd.Index(example), weights.of_row)
-        return _spread(problem, holders) if must_spread else problem
+        return _finished(problem, holders, must_spread)
     count = trace.shape[0]
     index = sampling.row_index(data, count)
     weighting, clusters = sampling.weight_column(weights, data, count), sampling.cluster_columns(cluster, data, count)
@@ -209,7 +224,8 @@ def prepare(
     kept = ~dropped if dropped.any() else None
     if must_spread and (holders := division.Holders.of_rows(arrays)).are_several:
         weighting, clusters = ({name: holders.joined(x) for name, x in own.items()} for own in (weighting, clusters))
-        data, dropped, index = None, holders.joined(dropped), pd.Index(holders.joined(index))
+        dropped, index = holders.joined(dropped), pd.Index(holders.joined(index))
+        data = pd.DataFrame(index=index) if isinstance(data, pd.DataFrame) else None
     rows = sampling.describe_rows(data, dropped, weighting, weight_kind, clusters, sample)
     sampling.check_clusters(rows, len(space.start))
     if kept is not None:
@@ -219,24 +235,19 @@ def prepare(
         if trace.shape[0] != kept.sum():
             raise InputError('missing="drop" needs data with a row per observation. Remove those rows yourself.')
     problem = Problem(function, arrays, space, earlier, trace, rows, index[~dropped], kept=kept)
-    return _spread(problem, holders) if must_spread else problem
+    return _finished(problem, holders, must_spread)
 
 
-def _spread(whole: Problem, holders: division.Holders) -> Problem:
-    """Over the mesh by rows, which must then equal those of batches that end elsewhere."""
-    count, point = whole.trace.shape[0], np.r_[nearby(whole.space.start), _held(whole.inputs)]
-    problem = replace(whole, spread=division.ByRow(holders, count))
-    try:
-        problem = problem.with_function(whole.function)
-        size = max(1, 3 * count // (5 * jax.local_device_count(resources.current().device.platform)))
-        with resources.undivided():
-            expected = np.asarray(calls.output_at(whole.trace.in_batches(size).call, point))
-    except InputError:
-        raise
-    except Exception as error:  # the user's function may refuse a part of the rows in any way
-        raise division.not_by_row() from error
-    found, (counts, own) = hosts.whole(calls.output_at(problem.trace.call, point)), holders.counts(count)
-    is_good = len(found) == sum(counts) and same_rows(*np.nan_to_num([found[sum(counts[:own]) :][:count], expected]))
-    if not all(resources.everyone(is_good)):
-        raise division.not_by_row()
+def _finished(problem: Problem, holders: division.Holders, must_spread: bool) -> Problem:
+    if resources.current().has_several_processes:
+        rows = problem.rows
+        same = division.digest(rows.multipliers, rows.positions, *(pd.factorize(way)[0] for way in rows.clusters))
+        division.check_same("weights or clusters for the same data", same, "Give each the same, from the same seed.")
+    if not must_spread:
+        return problem
+    whole = problem.trace
+    spread = division.ByRow(holders, whole.shape[0], whole.width / whole.shape[0])
+    with division.blaming_rows():
+        problem = replace(problem, spread=spread, unspread=whole).with_function(problem.function)
+    problem.check_spread(nearby(problem.space.start))
     return problem

@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxmatch.errors import ConvergenceWarning, InputError, held_warnings, listing, warn
+from jaxmatch.errors import ConvergenceWarning, InputError, Misuse, held_warnings, listing, warn
 from jaxmatch.inference import executors
 from jaxmatch.inference.calls import compiled
 from jaxmatch.inference.checkpoints import PathLike, journal
@@ -33,6 +33,8 @@ def attempt(run: Callable[..., Any], *arguments: Any) -> Any:
     with held_warnings() as caught:
         try:
             result = run(*arguments)
+        except Misuse:
+            raise
         except (InputError, np.linalg.LinAlgError) as error:
             raise ReplicateFailed(str(error).split(". ")[0]) from error
     if ConvergenceWarning in caught or not getattr(result, "converged", True):

@@ -16,8 +16,9 @@ import jax
 import numpy as np
 from jax.sharding import AxisType, Mesh, NamedSharding, PartitionSpec
 
-from jaxmatch.errors import InputError
+from jaxmatch.errors import InputError, Misuse
 from jaxmatch.numerics import hosts
+from jaxmatch.numerics.guarded import rounding
 
 DeviceOption = Any  # None, a platform's name, a device, a list of devices, or a mesh
 Reach = Literal["device", "devices", "processes"]  # how far an estimator can spread
@@ -33,6 +34,7 @@ class Resources:
     device: Any = None  # under a mesh, this process's first; None is JAX's default
     mesh: Mesh | None = None  # of one axis, in order of process
     memory: float | None = None  # bytes on each device
+    is_job: bool = False  # of an executor, which runs jobs in no fixed order
 
     @property
     def has_several_processes(self) -> bool:
@@ -126,6 +128,8 @@ def _chosen(option: DeviceOption, reach: Reach) -> Resources:
         raise InputError("This model is spread within one process only. Pass device=jax.local_devices().")
     if processes not in ({jax.process_index()}, set(range(jax.process_count()))):
         raise InputError("The devices must be this process's own, or come from every process, as jax.devices() do.")
+    if len(processes) > 1 and current().is_job:
+        raise Misuse("A fit over several processes cannot run on an executor, since they must keep in step. Use one.")
     own = next(device for device in devices if device.process_index == jax.process_index())
     return Resources(own, Mesh(np.array(devices), (AXIS,), axis_types=(AxisType.Auto,)) if devices[1:] else None)
 
@@ -136,17 +140,27 @@ def using(device: DeviceOption, memory: float | None = None, reach: Reach = "pro
     if not (memory is None or (isinstance(memory, Real) and 0 < memory < np.inf)):
         raise InputError(f"memory must be a positive number of gigabytes, not {memory!r}.")
     outer = current()
-    own = outer if device is None else _chosen(device, reach)
+    own = outer if device is None else replace(_chosen(device, reach), is_job=outer.is_job)
     token = _current.set(own := replace(own, memory=outer.memory if memory is None else 1e9 * memory))
     is_joining = own.has_several_processes and not outer.has_several_processes
     try:
         with (
             nullcontext() if device is None else jax.default_device(own.device),
+            nullcontext() if rounding() < 1e-15 else jax.default_matmul_precision("highest"),  # a GPU would drop bits
             hosts.sharing_errors() if is_joining else nullcontext(),
         ):
             if is_joining:  # every process must cut its work alike
                 _current.set(replace(own, memory=min(everyone(own.memory or _capacity(own.device)))))
             yield
+    finally:
+        _current.reset(token)
+
+
+@contextmanager
+def as_job() -> Iterator[None]:
+    token = _current.set(replace(current(), is_job=True))
+    try:
+        yield
     finally:
         _current.reset(token)
 

@@ -6,6 +6,7 @@ python spread.py CASES DEVICES [PROCESS PORT]
 import json
 import sys
 import warnings
+from concurrent.futures import ThreadPoolExecutor
 
 import jax
 import numpy as np
@@ -69,7 +70,7 @@ def own_models(process, **options):
     return [
         jm.mle(probit, np.zeros(2), own, **options),
         jm.mle(probit, np.zeros(2), table, optimizer=["lbfgs", "trust_region"], **options),  # whole in every process
-        jm.gmm(scores, np.zeros(2), own, "continuous", **options),
+        jm.gmm(scores, np.zeros(2), own, "continuous", memory=1e-4, **options),  # and in batches
     ]
 
 
@@ -79,13 +80,32 @@ def people(process, **options):
     return [spells.fit(**options), lists.fit(**options)]
 
 
+def with_peers(params, data):
+    own = params[0] * data["x"]
+    return -((data["y"] - own - params[1] * own.mean()) ** 2)
+
+
 def refusals(process, **options):
     """The messages, which must reach every process."""
     table = share(marriage.simulate(0, states=6)[0], "state", process)
     rows = np.random.default_rng(process).normal(size=40)
     attempts = [lambda: jm.mle(lambda m, y: -((y - y.mean() - m) ** 2), 0.0, rows, **options)]
+    peers = {"x": 2 + np.sort(rows), "y": 4 + np.sort(rows) + np.cos(np.arange(40))}
+    attempts.append(lambda: jm.mle(with_peers, np.zeros(2), peers, **options))  # which shows only away from zero
     if process is not None:
+        whole = pd.DataFrame({"x": np.cos(np.arange(40)), "y": np.arange(40) % 2})
+        first = jm.iv("y ~ x", whole)
+
+        def on_threads():
+            with ThreadPoolExecutor(2) as pool:
+                jm.bootstrap(lambda w: jm.mle(probit, np.zeros(2), whole, weights=w, **options), 40, executor=pool)
+
         attempts += [
+            lambda: jm.mle(probit, np.zeros(2), whole, weights=np.full(40, 1 + process), **options),
+            lambda: jm.mle(
+                lambda b, d, x: probit(b + x["x"], d), np.zeros(2), whole[process::2], inputs=first, **options
+            ),
+            on_threads,
             lambda: marriage.Marriage(table, "scale(men)").fit("ml", **options),
             lambda: marriage.Marriage(table).fit("ml", market_weights=[1] if process else None, **options),
         ]

@@ -12,6 +12,7 @@ import pytest
 import jaxmatch as jm
 from jaxmatch.inference import derivatives, optimizers
 from jaxmatch.models import demand, duration, dynamic, family, marriage, placement, ranking, sorting
+from jaxmatch.numerics import resources
 
 
 class Case(NamedTuple):
@@ -90,9 +91,21 @@ pytestmark = [
 ]
 
 
-def test_the_objective_and_its_derivatives_lower_for_cuda_without_callbacks(build):
+class Accelerator:
+    platform = "gpu"
+
+    def memory_stats(self):
+        return {"bytes_limit": 16e9}
+
+
+def test_the_objective_and_its_derivatives_lower_for_cuda_without_callbacks(build, monkeypatch, request):
     fit, function, params, data = build()
     params = jax.tree.map(lambda x: np.asarray(x, float), fit().params if params is None else params)
+
+    data = data() if callable(data) else data
+    monkeypatch.setattr(resources, "_default_device", Accelerator)  # so that kernels take the branches for one
+    jax.clear_caches()
+    request.addfinalizer(jax.clear_caches)
 
     def objective(params, data):
         rows = jax.tree.leaves(function(params, data))[0]
@@ -101,9 +114,7 @@ def test_the_objective_and_its_derivatives_lower_for_cuda_without_callbacks(buil
     def everything(params, direction, data):  # the objective, its gradient, and a Hessian-vector product
         return jax.jvp(lambda x: jax.value_and_grad(objective)(x, data), (params,), (direction,))
 
-    lowered = jax.export.export(jax.jit(everything), platforms=["cuda"])(
-        params, params, data() if callable(data) else data
-    )
+    lowered = jax.export.export(jax.jit(everything), platforms=["cuda"])(params, params, data)
     text = lowered.mlir_module()
     assert lowered.platforms == ("cuda",) and len(lowered.out_avals) == 2 + 2 * len(jax.tree.leaves(params))
     assert not [name for name in re.findall(r"custom_call @(\w+)", text) if re.search("callback|lapack|cpu", name)]
@@ -155,7 +166,7 @@ def test_in_32_bits_results_are_finite_or_flagged(build):
     if fit.converged:
         estimated = exact["std_error"].notna()
         assert np.isfinite(found["estimate"]).all()
-        assert ((found - exact)["estimate"].abs() < 0.2 * exact["std_error"])[estimated].all()
+        assert ((found - exact)["estimate"].abs() < 0.04 * exact["std_error"])[estimated].all()
         np.testing.assert_allclose(found["std_error"][estimated], exact["std_error"][estimated], rtol=0.1)
     else:
         assert any(warning.category is jm.ConvergenceWarning for warning in caught)

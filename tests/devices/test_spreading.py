@@ -50,7 +50,7 @@ def check(found, cases):
 def test_four_devices():
     (found,) = finished(started([*CASES, "people", "refusals"], 4))
     check(found, [*CASES, "people"])
-    assert "cannot be spread" in found["refusals"][0]
+    assert all("cannot be spread" in message for message in found["refusals"])
 
 
 @pytest.mark.slow
@@ -61,7 +61,8 @@ def test_two_processes_with_their_own_markets():
     check(first, CASES)
     assert all(first[case] == second[case] for case in CASES)
     for found in (first, second):
-        expected = "cannot be spread", "scale or centre", "market_weights has shape"
+        expected = ["cannot be spread"] * 2 + ["different weights", "different orders", "keep in step"]
+        expected += ["scale or centre", "market_weights has shape"]
         assert all(words in message for words, message in zip(expected, found["refusals"], strict=True))
 
 

@@ -124,3 +124,5 @@ def test_codes_that_would_merge_as_numbers_are_reported_and_can_stay_text(tmp_pa
         "Tract": ["1.1", "1.10", "1.2"],
         "rent": [2.5, 3.25, 4],
     }
+    with pytest.raises(jm.InputError, match="Did you mean 'rent'"):
+        jm.read_table(path, text=["tract", "rnet"])

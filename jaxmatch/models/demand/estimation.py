@@ -71,7 +71,7 @@ def _price_remarks(spec: Specification, holders: Holders, fit: Fit) -> list[str]
         try:
             is_keen = np.asarray(policy.evaluate(spec, Demand.largest_slopes, params)) >= 0
         except InputError:  # demand has no derivative in prices
-            return []
+            is_keen = np.full(weights.shape, np.nan)
     share = holders.total(np.sum(weights * is_keen)) / holders.total(weights.sum())
     remark = f"{100 * share:.3g}% of consumers do not dislike higher prices, which distorts surplus and merger prices."
     return [remark] if share > 0 else []

@@ -54,10 +54,14 @@ def _normals(markets: list[np.ndarray], widths: list[int], run: np.ndarray, draw
     ]
 
 
+def batch_size(pairs: int, draws: int) -> int:
+    sizes = np.flatnonzero(draws % np.arange(1, draws + 1) == 0) + 1
+    return int(sizes[np.argmin(np.abs(np.log(sizes / max(_FEWEST_DRAWS, _BATCH_ENTRIES / pairs))))])
+
+
 def in_batches(normals: Sequence[Any]) -> Draws:
     pairs, _, draws = normals[0].shape
-    sizes = np.flatnonzero(draws % np.arange(1, draws + 1) == 0) + 1
-    size = sizes[np.argmin(np.abs(np.log(sizes / max(_FEWEST_DRAWS, _BATCH_ENTRIES / pairs))))]
+    size = batch_size(pairs, draws)
     return Draws._make(np.moveaxis(x.reshape(*x.shape[:2], draws // size, size), 2, 0) for x in normals)
 
 

@@ -145,8 +145,11 @@ def estimate(
     if start is None or "beta" not in start:
         first = _with_hazards_fitted(spec, holders, first)
     is_large = spec.draws >= 128 and spec.draws * holders.total(len(spec.covariates)) >= _WORTH_A_ROUGH_FIT
-    division = parts.Division.of(spec, holders)
-    data = division.with_draws(spec.draws)
+    fewer, doubled = spec.draws // 8, 2 * spec.draws
+    by_draws = parts.Division.of(spec, holders).with_each(
+        [spec.draws, *[fewer] * is_large, *[doubled] * bool(check_draws)]
+    )
+    data = by_draws[spec.draws]
     fit = mle(
         Apart(likelihood.loglik) if isinstance(data, Shares) else likelihood.loglik,
         first,
@@ -155,9 +158,9 @@ def estimate(
         weights=weights,
         weight_kind="frequency",
         missing="allow",
-        fewer_draws=division.with_draws(spec.draws // 8) if is_large else None,
-        doubled_draws=division.with_draws(2 * spec.draws) if check_draws else None,
+        fewer_draws=by_draws.get(fewer),
+        doubled_draws=by_draws.get(doubled),
         **options,
     )
-    fit = _with_checks(spec, holders, data, fit)
+    fit = _with_checks(spec, holders, data if isinstance(data, Shares) else spec.data, fit)
     return replace(fit, _title="Placement by simulated maximum likelihood, with a row per market")

@@ -74,6 +74,7 @@ class PlacementData:
     smoothing: Any
     markets: int = field(metadata={"static": True})
     nodes: int = field(metadata={"static": True})
+    used: Any = None  # a mask of the batches of draws that count in the likelihood, if not all
 
 
 def _surprise(logs: Array, data: PlacementData) -> Float[Array, " contested"]:
@@ -214,18 +215,26 @@ def _log_means(shared: _Shared, data: PlacementData) -> tuple[Float[Array, " mar
     def scaled(factor: Array, slopes: _Shared) -> _Shared:
         return jax.tree.map(lambda x, own: x * jnp.expand_dims(factor[own], range(1, x.ndim)), slopes, markets)
 
-    def add(state: tuple[Array, Array, _Shared], draws: Draws) -> tuple[tuple[Array, Array, _Shared], None]:
+    def add(state: tuple[Array, Array, _Shared], batch: Array) -> tuple[Array, Array, _Shared]:
+        draws = jax.tree.map(lambda x: lax.dynamic_index_in_dim(x, batch, keepdims=False), data.draws)
         logs, pull = jax.vjp(lambda shared: shared.weighted(draws, data)[0], shared)
         peak = lax.stop_gradient(jnp.maximum(state[0], logs.max(axis=1)))
         weights, kept = jnp.exp(logs - peak[:, None]), jnp.exp(state[0] - peak)
         slopes = jax.tree.map(jnp.add, scaled(kept, state[2]), pull(weights)[0])
-        return (peak, kept * state[1] + weights.sum(axis=1), slopes), None
+        return peak, kept * state[1] + weights.sum(axis=1), slopes
+
+    def visit(state: Any, batch: Array) -> tuple[Any, None]:
+        if data.used is None:
+            return add(state, batch), None
+        return lax.cond(data.used[batch], add, lambda same, _: same, state, batch), None
 
     zeros = jnp.zeros(data.markets)
     first = zeros + jnp.finfo(zeros.dtype).min, zeros, jax.tree.map(jnp.zeros_like, shared)
-    peak, total, slopes = lax.scan(add, first, data.draws)[0]
     batches, *_, size = data.draws.pairs.shape
-    return peak + jnp.log(total / (batches * size)), scaled(1 / total, slopes)
+    peak, total, slopes = lax.scan(visit, first, jnp.arange(batches))[0]
+    return peak + jnp.log(total / (size * (batches if data.used is None else data.used.sum()))), scaled(
+        1 / total, slopes
+    )
 
 
 def _by_market(copies: Params, data: PlacementData) -> Float[Array, " markets"]:

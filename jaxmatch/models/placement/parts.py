@@ -5,6 +5,7 @@ A part is filled up with pairs, members and placements of one further market, wh
 
 from __future__ import annotations
 
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -85,19 +86,23 @@ class Division:
         pairs = np.bincount(spec.tables.market)
         return cls(spec, holders, holders.dealt(pairs * arrays.ENTRIES_OF_A_PAIR))
 
-    def with_draws(self, draws: int) -> PlacementData | Shares:
+    def with_each(self, counts: Sequence[int]) -> Mapping[int, PlacementData | Shares]:
+        """The data for each number of draws."""
+        if self.groups is None:
+            return self.spec.with_each(counts)
+        return {draws: self._shares(self.groups, draws) for draws in counts}
+
+    def _shares(self, groups: list[np.ndarray], draws: int) -> Shares:
         """Each market has the draws that it would have undivided."""
         spec, holders, tables = self.spec, self.holders, self.spec.tables
-        if self.groups is None:
-            return spec.data if draws == spec.draws else spec.with_draws(draws)
         labels, needs = holders.joined(tables.labels), holders.joined(arrays.dimensions(tables))
         order = np.argsort(labels, kind="stable") if holders.are_several else np.arange(len(labels))
         counts, own = holders.counts(len(tables.labels))
         runs = np.empty(len(order), int)
         runs[order] = arrays.runs(needs[order])
-        runs, chosen = runs[sum(counts[:own]) :], list(map(or_first, self.groups))
+        runs, chosen = runs[sum(counts[:own]) :], list(map(or_first, groups))
         sizes = [x for theirs in resources.everyone([tables.sizes[markets] for markets in chosen]) for x in theirs]
         shapes = arrays.group_shapes(sizes, spec.largest_exact)
         parts = [spec.arranged(draws, markets, runs[markets], shapes) for markets in chosen]
         most = largest(list(map(_counts, parts)))
-        return holders.shares([_filled(parts.pop(0), most) for _ in chosen], self.groups, most[0] + 1)
+        return holders.shares([_filled(parts.pop(0), most) for _ in chosen], groups, most[0] + 1)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
@@ -18,6 +19,7 @@ from jaxmatch.models.duration.estimation import hazard_start
 from jaxmatch.models.placement import arrays
 from jaxmatch.models.placement.likelihood import PlacementData
 from jaxmatch.models.placement.tables import REASONS, Tables
+from jaxmatch.numerics import resources
 
 NORMALIZATIONS = ("base_type", "unit_variance")
 
@@ -42,14 +44,30 @@ class Specification:
         design = self.design.matrix[np.isin(self.tables.market, markets)]
         return arrays.arrange(self.tables.of_markets(markets), design, runs, shapes, draws=draws, **options)
 
-    def with_draws(self, draws: int) -> PlacementData:
-        runs, shapes = (
-            arrays.runs(arrays.dimensions(self.tables)),
-            arrays.group_shapes([self.tables.sizes], self.largest_exact),
+    def _on_host(self, draws: int) -> PlacementData:
+        runs = arrays.runs(arrays.dimensions(self.tables))
+        data = self.arranged(
+            draws, np.arange(len(runs)), runs, arrays.group_shapes([self.tables.sizes], self.largest_exact)
         )
-        data = self.arranged(draws, np.arange(len(runs)), runs, shapes)
+        return replace(data, draws=arrays.in_batches(data.draws))
+
+    def with_draws(self, draws: int) -> PlacementData:
         with jax.ensure_compile_time_eval():
-            return jax.device_put(replace(data, draws=arrays.in_batches(data.draws)))
+            return jax.device_put(self._on_host(draws))
+
+    def with_each(self, counts: Sequence[int]) -> dict[int, PlacementData]:
+        """The data for each number of draws. Those with batches of one size share an array, and so a compilation."""
+        found, sizes = {}, [arrays.batch_size(len(self.covariates), draws) for draws in counts]
+        for size in set(sizes):
+            own = [draws for draws, other in zip(counts, sizes, strict=True) if other == size]
+            if len(own) == 1:
+                found[own[0]] = self.data if own[0] == self.draws else self.with_draws(own[0])
+                continue
+            parts, owner = list(map(self._on_host, own)), np.repeat(own, [draws // size for draws in own])
+            joined = jax.tree.map(lambda *x: np.concatenate(x), *(part.draws for part in parts))
+            data = resources.put(replace(parts[0], draws=joined))
+            found |= {draws: replace(data, used=owner == draws) for draws in own}
+        return found
 
     @cached_property
     def data(self) -> PlacementData:

@@ -60,3 +60,19 @@ def test_a_large_market_is_approximated_with_a_warning():
     with pytest.warns(jm.JaxmatchWarning, match="Bethe"):
         model = placement.Placement(*tables, FORMULA, draws=8)
     assert np.isfinite(model.loglik(truth, model.data)).all()
+
+
+@pytest.mark.slow
+def test_several_numbers_of_draws_share_one_program_and_keep_their_values(small, monkeypatch, compilations):
+    tables, truth = small
+    monkeypatch.setattr(placement.arrays, "_BATCH_ENTRIES", 1)  # batches of 32 draws, as in a large county
+    model = placement.Placement(*tables, FORMULA, smoothing=0.3, draws=64)
+    curved = jax.jit(
+        lambda data: jax.jvp(jax.value_and_grad(lambda x: model.loglik(x, data).sum()), (truth,), (truth,))
+    )
+    shared = model._spec.with_each([32, 64, 128])
+    fewer, expected = curved(shared[32]), curved(model.data)
+    compilations.clear()
+    found = curved(shared[64])
+    assert not compilations and fewer[0][0] != found[0][0]
+    jax.tree.map(lambda ours, plain: assert_allclose(ours, plain, rtol=1e-10, atol=1e-10), found, expected)
