@@ -59,7 +59,7 @@ def smaller_ranking(monkeypatch):
 
 
 @pytest.mark.slow
-@pytest.mark.filterwarnings("ignore:.*effective draws", "ignore::jaxmatch.IdentificationWarning")
+@pytest.mark.filterwarnings("ignore:.*effective draws", "ignore:Welfare is too flat")  # of so few families
 @pytest.mark.parametrize("page", [page for page in PAGES if "```py\n" in page.read_text()], ids=lambda page: page.name)
 def test_the_examples_that_take_minutes_run_at_a_reduced_size(page, tmp_path, monkeypatch, capsys, close_figures):
     monkeypatch.chdir(tmp_path)

@@ -156,7 +156,7 @@ class Derivatives:
         size = 1 if is_likelihood else (total.shape[1] - 1 - second - squares) // (1 + block)
         middle, end = 1 + size + size * block, total.shape[1] - second
         jacobian = total[:, 1 + size : middle].reshape(-1, size)[:width].T
-        hessian = total[:, end:].reshape(-1, len(x))[:width, : self.free].T
+        hessian = total[:, end:].reshape(len(total) * block * (order == 2), len(x))[:width, : self.free].T
         failures, vector, rest = int(total[0, 0]), total[0, 1 : 1 + size], total[:, middle:end]
         if not is_likelihood:
             return Evaluation(vector, failures, jacobian, hessian, rest[0], again)
