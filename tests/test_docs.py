@@ -51,15 +51,16 @@ def smaller_placement(monkeypatch):
 
 
 def smaller_ranking(monkeypatch):
-    table, *rest = ranking.simulate(0, families=3000, nurseries=10)
-    groups = table.groupby("disadvantaged")
-    equal = groups.head(groups.size().min())  # so that both groups' models share their compiled programs
-    monkeypatch.setattr(ranking, "simulate", lambda **_: (equal, *rest))
+    """Only the smaller of the paper's two groups."""
+    simulate, (table, *rest) = ranking.simulate, ranking.simulate(0)
+    smaller = table[table["disadvantaged"] == 1], *rest
+    monkeypatch.setattr(ranking, "simulate", lambda seed, **size: simulate(seed, **size) if size else smaller)
     with_options(monkeypatch, ranking.RankedChoice, "fit", starts=1)
 
 
 @pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:.*effective draws", "ignore:Welfare is too flat")  # of so few families
+@pytest.mark.filterwarnings("ignore:Instruments share sampling error")  # as the paper's own do
 @pytest.mark.parametrize("page", [page for page in PAGES if "```py\n" in page.read_text()], ids=lambda page: page.name)
 def test_the_examples_that_take_minutes_run_at_a_reduced_size(page, tmp_path, monkeypatch, capsys, close_figures):
     monkeypatch.chdir(tmp_path)

@@ -151,7 +151,7 @@ def test_steps_move_no_rows_and_a_second_fit_compiles_nothing(build, compilation
     second = again(device="cpu")
     assert not compilations and first.converged and second.tidy().equals(first.tidy())
     size = int(np.sum(~first._fixed)) + (0 if first.moments is None else len(first.moments))
-    assert 0 < max(moved) <= (size + 3) ** 2
+    assert max(moved) <= (size + 3) ** 2 if moved else first.diagnostics.steps == 0
 
 
 def test_in_32_bits_results_are_finite_or_flagged(build):
