@@ -22,14 +22,19 @@ class Case(NamedTuple):
     data: Any
 
 
+def simulated(package, **options):
+    with jax.enable_x64(True):  # the same data, whatever floats the fit has
+        return package.simulate(0, **options)
+
+
 def of_marriage():
-    model = marriage.Marriage(marriage.simulate(0, states=10)[0], "relationship * C(year)")
+    model = marriage.Marriage(simulated(marriage, states=10)[0], "relationship * C(year)")
     params = {"gains": np.full(6, -3.0), "alpha": np.full(2, 0.6), "beta": np.full(2, 0.7)}
     return Case(lambda **x: model.fit("ml", sample_size=50_000, **x), model.loglik, params, model.data)
 
 
 def of_demand():
-    *tables, truth = demand.simulate(0, markets=40, products=10)
+    *tables, truth = simulated(demand, markets=40, products=10)
     model = demand.RandomCoefficients(*tables, **demand.SIMULATED_FORMULAS)
     return Case(lambda **x: model.fit([0, 0.5, 0.5], [[0.2], [0], [0]], **x), model.moments, truth, model.data)
 
@@ -41,19 +46,19 @@ def engines(params):
 def of_dynamic():
     keep = sum(share * np.eye(90)[np.minimum(np.arange(90) + k, 89)] for k, share in enumerate([0.35, 0.64, 0.01]))
     transition, start = np.stack([keep, np.tile(keep[0], (90, 1))]), {"RC": 8.0, "theta": 3.0}
-    model = dynamic.DynamicChoice(dynamic.simulate(0, discount=0.95)[0], engines, transition, 0.95)
+    model = dynamic.DynamicChoice(simulated(dynamic, discount=0.95)[0], engines, transition, 0.95)
     return Case(lambda **x: model.fit(start, **x), model.loglik, start, model.data)
 
 
 def of_duration():
-    table, truth = duration.simulate(0, rows=600)
+    table, truth = simulated(duration, rows=600)
     model = duration.CompetingRisks(table, "age + distance + agency", frailty=True, nodes=7)
     fixed = {name: truth[name] for name in ("gamma", "frailty_root")}
     return Case(lambda **x: model.fit(fixed=fixed, **x), model.loglik, truth, model.data)
 
 
 def of_placement():
-    *tables, truth = placement.simulate(0, regions=5, days=30, homes_per_day=0.7, spare_children=0.6)
+    *tables, truth = simulated(placement, regions=5, days=30, homes_per_day=0.7, spare_children=0.6)
     model = placement.Placement(*tables, "age + distance", draws=4, nodes=4)
     held = ("gamma", "phi", "phi_bar", "frailty_root", "child_taste_root", "home_taste_root", "mu[exit]")
     options = {
@@ -73,14 +78,14 @@ def of_ranking():
 
 
 def of_family():
-    *tables, truth = family.simulate(0, families=60)
+    *tables, truth = simulated(family, families=60)
     model = family.Families(*tables, **family.SIMULATED_FORMULAS, quality_levels=5, marriage_levels=3)
     fixed = {name: value for name, value in truth.items() if name not in ("quality", "productivity")}
     return Case(lambda **x: model.fit(method="likelihood", fixed=fixed, **x), model.loglik, truth, model.data)
 
 
 def of_sorting():
-    model, roles = sorting.Sorting(*sorting.simulate(0, neighborhoods=120, households=2e7)[:4]), ([2], [0, 4, 31, 33])
+    model, roles = sorting.Sorting(*simulated(sorting, neighborhoods=120, households=2e7)[:4]), ([2], [0, 4, 31, 33])
     return Case(lambda **x: model.fit(*roles, **x), model.moments, None, lambda: model.moment_data(*roles))
 
 

@@ -29,5 +29,5 @@ def plot_segregation(outcomes: Outcomes, scenarios: Sequence[str] | None = None)
             plots.shade(line, outcomes.curves_low[name], outcomes.curves_high[name])
     axes.set(xlabel=f"cumulative share of {plots.literal(curves.index.name)}", ylabel="cumulative share of others")
     axes.set(xlim=(0, 1), ylim=(0, 1), aspect="equal")
-    axes.legend(fontsize="small", title=outcomes.level and f"shaded: {outcomes.level:.0%} intervals")
+    axes.legend(fontsize="small", title=None if outcomes.ci_low is None else f"shaded: {outcomes.level:.0%} intervals")
     return figure

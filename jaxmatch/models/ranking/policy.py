@@ -30,7 +30,7 @@ class Outcomes:
         change_noise: Their standard errors from having few replicates. The parameters are taken as known.
         curves: The segregation curve: the rest's cumulative share of seats, by the group's.
         ci_low: With `ci_high`, the ends of intervals for `table`. They allow for the error in the estimates and for
-            having few replicates. Like the fields that follow, they are None unless fits were given.
+            having few replicates. Like the next two pairs, they are None unless fits were given.
         change_low: With `change_high`, likewise for `change`.
         curves_low: With `curves_high`, likewise for `curves`.
         level: Of the intervals.
@@ -46,7 +46,7 @@ class Outcomes:
     change_high: pd.DataFrame | None = None
     curves_low: pd.DataFrame | None = None
     curves_high: pd.DataFrame | None = None
-    level: float | None = None
+    level: float = 0.95
 
     def __repr__(self) -> str:
         return self.table.to_string(float_format="{:,.3f}".format)
