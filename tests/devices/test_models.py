@@ -90,6 +90,7 @@ def of_sorting():
 
 
 QUICK, SLOW = [of_marriage, of_demand, of_dynamic], [of_duration, of_placement, of_ranking, of_family, of_sorting]
+FITS = {}  # in 64 bits, kept from one test for the next
 pytestmark = [
     pytest.mark.parametrize("build", [*QUICK, *(pytest.param(x, marks=pytest.mark.slow) for x in SLOW)]),
     pytest.mark.filterwarnings("ignore:.*(effective draws|Raise nodes)"),
@@ -127,7 +128,7 @@ def test_the_objective_and_its_derivatives_lower_for_cuda_without_callbacks(buil
 
 
 def test_steps_move_no_rows_and_a_second_fit_compiles_nothing(build, compilations, monkeypatch):
-    first = build().fit(device="cpu")
+    first = FITS[build] = build().fit(device="cpu")
     again, searching, moved = build().fit, [], []
     asarray, compiled, minimize = np.asarray, derivatives.compiled, optimizers.TrustRegion._minimize
 
@@ -160,7 +161,7 @@ def test_steps_move_no_rows_and_a_second_fit_compiles_nothing(build, compilation
 
 
 def test_in_32_bits_results_are_finite_or_flagged(build):
-    exact = build().fit().tidy()
+    exact = (FITS.get(build) or build().fit()).tidy()
     with jax.enable_x64(False), warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
         fit = build().fit()

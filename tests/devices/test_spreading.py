@@ -21,7 +21,7 @@ CASES = ("marriages", "products", "placements", "own_models")
 
 @cache
 def on_one_device(case):
-    return spread.run([case])[case]
+    return spread.run([case], device="cpu")[case]
 
 
 def started(cases, *arguments):
