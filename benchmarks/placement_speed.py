@@ -95,6 +95,7 @@ CASES = {
         partial(gradient, 59, 6),
         "NumPy",
         their_gradient,
+        other_size=None,
         tolerance=1e-2,
     ),
     "months": Case("The same on all 1,480 markets of 59 days", partial(gradient, 59, np.inf)),

@@ -24,7 +24,7 @@ MODULES = "marriage", "demand", "dynamic", "placement", "ranking", "family", "so
 PAGE, BEGIN, END = ROOT / "docs" / "performance.md", "<!-- begin: benchmarks/run.py -->", "<!-- end -->"
 HEADER = """| Work | Cold | Warm | Peer | Its time | Ratio, warm | Cold | Peak GB | Ten times the size: time, GB |
 |---|--:|--:|---|--:|--:|--:|--:|--:|"""
-SECONDS_OF_TURNS, TURN = 4.0, 0.3
+SECONDS_OF_TURNS, TURN = 2.5, 0.3
 
 
 def case_named(name: str) -> Case:

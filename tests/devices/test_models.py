@@ -89,10 +89,11 @@ def of_sorting():
     return Case(lambda **x: model.fit(*roles, **x), model.moments, None, lambda: model.moment_data(*roles))
 
 
-QUICK, SLOW = [of_marriage, of_demand, of_dynamic], [of_duration, of_placement, of_ranking, of_family, of_sorting]
+MODELS = [of_marriage, of_demand, of_dynamic, of_duration, of_placement, of_ranking, of_family, of_sorting]
 FITS = {}  # in 64 bits, kept from one test for the next
 pytestmark = [
-    pytest.mark.parametrize("build", [*QUICK, *(pytest.param(x, marks=pytest.mark.slow) for x in SLOW)]),
+    pytest.mark.slow,
+    pytest.mark.parametrize("build", MODELS),
     pytest.mark.filterwarnings("ignore:.*(effective draws|Raise nodes)"),
 ]
 

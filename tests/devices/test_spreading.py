@@ -86,6 +86,7 @@ def simulated_types(params, data):
 
 
 @pytest.mark.parametrize("how", ["two-step", "continuous", "lbfgs", "em"])
+@pytest.mark.slow
 def test_rows_in_batches_need_a_fraction_of_the_memory(how, monkeypatch):
     rng = np.random.default_rng(0)
     data = {"x": rng.normal(size=1001), "draws": rng.normal(size=(1001, 200))}

@@ -55,6 +55,7 @@ def reference():
         (jm.root, as_root, "anderson", own_solve),
     ],
 )
+@pytest.mark.slow
 def test_derivatives_match_an_unrolled_loop_in_every_mode(reference, solver, function, method, linear_solve):
     def solved(theta):
         return outcome(solver(function, START, theta, method=method, linear_solve=linear_solve).value, theta)

@@ -50,6 +50,7 @@ def test_tiny_shares_a_tiny_outside_share_and_huge_deviations(products, consumer
 
 
 @pytest.mark.parametrize(("products", "consumers", "outside_good"), [(4, 6, True), (7, 2, True), (4, 6, False)])
+@pytest.mark.slow
 def test_derivatives_to_second_order_match_the_unrolled_contraction(products, consumers, outside_good):
     x, deviations, weights = market(products, consumers)
 

@@ -44,6 +44,7 @@ def test_a_finite_horizon_with_terminal_values_and_changing_primitives():
 
 
 @pytest.mark.parametrize("discount", [0.9, 0.9999])
+@pytest.mark.slow
 def test_derivatives_to_second_order_match_unrolled_value_iteration(discount):
     def primitives(theta):
         utility = jnp.where(np.isinf(UTILITY), -np.inf, np.nan_to_num(UTILITY, neginf=0) * theta[0])

@@ -89,6 +89,7 @@ def test_one_type_has_a_closed_form():
 
 
 @pytest.mark.parametrize(("method", "types"), [("newton", (3, 4)), ("accelerated", (4, 3))])
+@pytest.mark.slow
 def test_derivatives_match_an_unrolled_loop_in_every_mode(method, types):
     rng = np.random.default_rng(2)
     base, weights, powers = (

@@ -144,6 +144,7 @@ def test_bad_input(table, change, options, message):
         ranking.RankedChoice(change(table), "x", **options)
 
 
+@pytest.mark.slow
 def test_a_mixture_takes_an_optimiser_and_resumes_from_a_checkpoint(table, tmp_path, monkeypatch):
     model = ranking.RankedChoice(table, "x + fee", types=2, varying="x")
     options = {"fixed": {"type_share": [0.5, 0.5]}, "checkpoint": tmp_path / "kept"}

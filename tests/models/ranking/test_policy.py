@@ -117,6 +117,7 @@ def test_bad_input(town):
             Scenario(**options)
 
 
+@pytest.mark.slow
 def test_intervals_come_from_the_fit_and_leave_the_means_alone(town, close_figures):
     options = PLAIN | {"price": "I(income_based * (16 - 9 * low_income))"}
     model = ranking.RankedChoice(town[0], "travel + sibling + income_based", **options)
