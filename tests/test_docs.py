@@ -55,7 +55,6 @@ def smaller_ranking(monkeypatch):
     simulate, (table, *rest) = ranking.simulate, ranking.simulate(0)
     smaller = table[table["disadvantaged"] == 1], *rest
     monkeypatch.setattr(ranking, "simulate", lambda seed, **size: simulate(seed, **size) if size else smaller)
-    with_options(monkeypatch, ranking.RankedChoice, "fit", starts=1)
 
 
 @pytest.mark.slow
