@@ -15,7 +15,11 @@ def examples(page, fence="python"):
     return re.findall(rf"^```{fence}\n(.*?)^```", page.read_text(), flags=re.DOTALL | re.MULTILINE)
 
 
-@pytest.mark.parametrize("page", [page for page in PAGES if examples(page)], ids=lambda page: page.name)
+@pytest.mark.parametrize(
+    "page",
+    [pytest.param(x, marks=[] if x.name == "README.md" else pytest.mark.slow) for x in PAGES if examples(x)],
+    ids=lambda page: page.name,
+)
 def test_the_examples_run_in_order(page, tmp_path, monkeypatch, capsys, close_figures):
     monkeypatch.chdir(tmp_path)
     exec(compile("\n".join(examples(page)), page.name, "exec"), {})
