@@ -8,6 +8,7 @@ from __future__ import annotations
 import copy
 import hashlib
 import math
+import os
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from functools import cached_property, lru_cache, partial
@@ -25,8 +26,10 @@ from jaxmatch.inference.roughness import Roughness
 from jaxmatch.inference.space import Transform
 from jaxmatch.numerics import resources, scores, shares
 
-# JAX 0.10's older code generator compiles in two thirds of the time, but is slower on large arrays.
-_QUICK_COMPILING = {"xla_cpu_use_fusion_emitters": False} if jax.__version_info__ < (0, 11) else None
+# Fewer of LLVM's passes, and JAX 0.10's older code generator, compile in half the time. They cost on large arrays.
+_QUICK_COMPILING: dict[str, Any] = {"xla_backend_optimization_level": 1}
+if jax.__version_info__ < (0, 11):
+    _QUICK_COMPILING["xla_cpu_use_fusion_emitters"] = False
 
 
 class _ByIdentity:
@@ -273,7 +276,8 @@ def _width(equation: Any) -> int:
 @lru_cache(maxsize=128)
 def compiled(program: Program, function: Callable[..., Any], *static: Any) -> Callable[..., Any]:
     """`function`, jitted with its first arguments bound. Each program has its own, so that old ones can be freed."""
-    options = _QUICK_COMPILING if program.is_small and resources.is_cpu() else None
+    is_quick = program.is_small and resources.is_cpu() and "optimization_level" not in os.environ.get("XLA_FLAGS", "")
+    options = _QUICK_COMPILING if is_quick else None
     return jax.jit(partial(function, *static), compiler_options=options)
 
 

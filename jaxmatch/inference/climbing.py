@@ -7,11 +7,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxmatch.inference import problems
 from jaxmatch.inference.hypotheses import generalized_inverse
 from jaxmatch.inference.layout import flatten, take_apart
 from jaxmatch.inference.mle import likelihood_objective
 from jaxmatch.inference.optimizers import TrustRegion
+from jaxmatch.inference.preparation import prepare
 from jaxmatch.inference.quadratic import Quadratic
 from jaxmatch.inference.search import descend
 from jaxmatch.inference.space import Space
@@ -33,7 +33,7 @@ class Climber:
     def __init__(self, loglik: Callable[..., Any], start: Any, data: Any, weights: Any, inputs: Any = None) -> None:
         self._space = Space.of(start)
         options: dict[str, Any] = {"weight_kind": "frequency", "cluster": None, "missing": "allow", "sample": "main"}
-        self._problem = problems.prepare(loglik, self._space, data, axes=1, inputs=inputs, weights=weights, **options)
+        self._problem = prepare(loglik, self._space, data, axes=1, inputs=inputs, weights=weights, **options)
 
     def _coordinates(self, params: Any) -> np.ndarray:
         return self._space.coordinates(flatten(take_apart({key: params[key] for key in self._space.layout.keys})[1]))

@@ -12,7 +12,7 @@ from jax import Array
 
 from jaxmatch.errors import InputError
 from jaxmatch.inference.calls import split_flags
-from jaxmatch.inference.problems import as_arrays
+from jaxmatch.inference.data import as_arrays
 from jaxmatch.numerics.guarded import logsumexp
 
 

@@ -16,7 +16,7 @@ from jax import Array
 
 from jaxmatch.errors import InputError, check_choice, check_count, listing, warn
 from jaxmatch.frames.checks import interaction_codes
-from jaxmatch.inference import identification, problems
+from jaxmatch.inference import identification
 from jaxmatch.inference.checkpoints import Journal, PathLike, journal
 from jaxmatch.inference.conclusion import conclude, with_draws_shift
 from jaxmatch.inference.derivatives import Derivatives, Evaluation, nearby
@@ -26,6 +26,7 @@ from jaxmatch.inference.instrumented import Instrumented, InstrumentedSums
 from jaxmatch.inference.objectives import SumOfSquares
 from jaxmatch.inference.optimizers import Optimizer
 from jaxmatch.inference.passes import summed
+from jaxmatch.inference.preparation import prepare
 from jaxmatch.inference.problems import Problem
 from jaxmatch.inference.search import Found, OptimizerOption, descend, optimizers, search
 from jaxmatch.inference.space import Space
@@ -96,7 +97,7 @@ def gmm(
         raise InputError(f"simulation_ratio must be positive, not {simulation_ratio!r}.")
     chosen = optimizers(optimizer, max_steps)
     options = {"weights": weights, "weight_kind": weight_kind, "cluster": cluster, "missing": missing, "sample": sample}
-    problem = problems.prepare(moments, Space.of(start), data, axes=2, inputs=inputs, **options)
+    problem = prepare(moments, Space.of(start), data, axes=2, inputs=inputs, **options)
     raw, count = problem.space.start, problem.trace.shape[1]
     names = [f"moment {i}" for i in range(count)] if moment_names is None else [str(name) for name in moment_names]
     if len(names) != count:

@@ -12,7 +12,7 @@ import numpy as np
 from jax import Array
 
 from jaxmatch.errors import InputError, check_choice
-from jaxmatch.inference import identification, problems
+from jaxmatch.inference import identification
 from jaxmatch.inference.calls import Call, compiled
 from jaxmatch.inference.checkpoints import PathLike, journal
 from jaxmatch.inference.composition import Joint, Mixture
@@ -21,6 +21,7 @@ from jaxmatch.inference.fit import Basis, Fit
 from jaxmatch.inference.hypotheses import ChiSquaredTest, generalized_inverse
 from jaxmatch.inference.objectives import RowSum, gram
 from jaxmatch.inference.optimizers import TrustRegion
+from jaxmatch.inference.preparation import prepare
 from jaxmatch.inference.problems import Problem
 from jaxmatch.inference.search import Found, OptimizerOption, descend, optimizers, search
 from jaxmatch.inference.space import Space
@@ -89,7 +90,7 @@ def mle(
     check_choice("correction", correction, CORRECTIONS)
     chosen = optimizers(optimizer, max_steps)
     options = {"weights": weights, "weight_kind": weight_kind, "cluster": cluster, "missing": missing, "sample": sample}
-    problem = problems.prepare(loglik, Space.of(start), data, axes=1, inputs=inputs, **options)
+    problem = prepare(loglik, Space.of(start), data, axes=1, inputs=inputs, **options)
     with problem.threads():
         objective = likelihood_objective(problem)
         raw = problem.space.start

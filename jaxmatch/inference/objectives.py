@@ -108,12 +108,15 @@ class Objective(ABC):
 
     def elsewhere(self, raw: np.ndarray, curvature: str | None = None) -> Evaluation:
         """At another point, leaving the latest evaluation in place."""
-        return self.derivatives.evaluate(raw, self._order_for_value(self.curvature(curvature)))
+        return self.derivatives.evaluate(raw, self._order_for_probe(self.curvature(curvature)))
 
     def totals(self, raw: np.ndarray, inputs: np.ndarray) -> np.ndarray:
         """What is summed over rows, at any point and inputs: the log-likelihood, or each moment."""
-        order = self._order_for_value(self.curvatures[0])
-        return replace(self.derivatives, inputs=inputs).evaluate(raw, order).vector
+        return replace(self.derivatives, inputs=inputs).evaluate(raw, self._order_for_probe(self.curvatures[0])).vector
+
+    def _order_for_probe(self, curvature: str) -> int:
+        """No derivatives are wanted there. Checking the batches has compiled a pass without them."""
+        return self._order_for_value(curvature) if self.derivatives.batch is None else 0
 
     @abstractmethod
     def noise(self, raw: np.ndarray) -> np.ndarray:

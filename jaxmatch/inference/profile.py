@@ -12,11 +12,11 @@ import numpy as np
 import pandas as pd
 
 from jaxmatch.errors import ConvergenceWarning, InputError, check_count, check_level, listing, suggestion, warn
-from jaxmatch.inference import problems
 from jaxmatch.inference.fit import Fit
 from jaxmatch.inference.mle import check_true_likelihood, likelihood_objective
 from jaxmatch.inference.objectives import RowSum
 from jaxmatch.inference.optimizers import Stage, TrustRegion
+from jaxmatch.inference.preparation import prepare
 from jaxmatch.inference.quadratic import Quadratic
 from jaxmatch.inference.roughness import BLURRED, NOISE
 from jaxmatch.numerics import resources
@@ -186,9 +186,7 @@ def profile(
         weights = np.zeros(rows.count)
         weights[rows.positions] = rows.weights
     options: dict[str, Any] = {"inputs": None, "cluster": None, "weight_kind": "frequency", "sample": rows.sample}
-    objective = likelihood_objective(
-        problems.prepare(loglik, space, data, axes=1, weights=weights, missing=missing, **options)
-    )
+    objective = likelihood_objective(prepare(loglik, space, data, axes=1, weights=weights, missing=missing, **options))
     raw = space.coordinates(fit._values)
     if not np.isclose(objective.value(raw), fit.objective, rtol=1e-9, atol=1e-9):
         raise InputError(

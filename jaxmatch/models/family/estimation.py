@@ -9,14 +9,14 @@ from typing import Any
 import numpy as np
 
 from jaxmatch.errors import IdentificationWarning, InputError, check_count, held_warnings, listing, warn
-from jaxmatch.inference import problems
 from jaxmatch.inference.fit import Fit
 from jaxmatch.inference.gmm import gmm, weighted_objective
 from jaxmatch.inference.hypotheses import generalized_inverse
 from jaxmatch.inference.mle import likelihood_objective, mle
 from jaxmatch.inference.objectives import Objective
 from jaxmatch.inference.optimizers import TrustRegion
-from jaxmatch.inference.problems import Cells
+from jaxmatch.inference.preparation import prepare
+from jaxmatch.inference.problems import Cells, Problem
 from jaxmatch.inference.search import descend
 from jaxmatch.inference.space import Space
 from jaxmatch.inference.variance import Rows, Source, Variance
@@ -31,7 +31,7 @@ _PROHIBITIVE_COST = 50.0
 _CRITICAL = 3.84 / 2  # at 5%, in log-likelihood
 
 
-def _problem(function: Any, start: Mapping[str, Any], data: Any, cells: Cells, axes: int) -> problems.Problem:
+def _problem(function: Any, start: Mapping[str, Any], data: Any, cells: Cells, axes: int) -> Problem:
     options: dict[str, Any] = {
         "weight_kind": None,
         "cluster": None,
@@ -40,7 +40,7 @@ def _problem(function: Any, start: Mapping[str, Any], data: Any, cells: Cells, a
         "inputs": None,
     }
     with held_warnings():  # the fit itself gives them
-        return problems.prepare(function, Space.of(start), data, axes=axes, weights=cells, **options)
+        return prepare(function, Space.of(start), data, axes=axes, weights=cells, **options)
 
 
 def _climbed(objective: Objective, values: np.ndarray, steps: int) -> np.ndarray:

@@ -13,7 +13,7 @@ import pandas as pd
 
 from jaxmatch.errors import InputError, listing
 from jaxmatch.frames.formulas import dependent_columns
-from jaxmatch.inference.problems import as_arrays
+from jaxmatch.inference.data import as_arrays
 from jaxmatch.models.family import expectations, moments, paths, table4
 from jaxmatch.models.family.equilibrium import solve
 from jaxmatch.models.family.expectations import FamilyData, Params

@@ -141,17 +141,16 @@ def _by_ascent(cells: Cells, start: Array, tolerance: float) -> tuple[Array, Arr
     moved = movers.sum()
 
     def loglik(x: Array) -> Array:
-        leaving = jnp.log(origin @ jax.nn.sigmoid(-x))
-        return stayers @ jax.nn.log_sigmoid(x) + movers @ jax.nn.log_softmax(x) + moved * leaving
+        odds = jnp.exp(x)
+        leaving = jnp.log(origin @ (1 / (1 + odds)) / odds.sum())
+        return (stayers + movers) @ x - stayers @ jnp.log(1 + odds) + moved * leaving
 
     def step(state: Any) -> Any:
-        x, _, count = state
-        (here, gradient), p, stay, leave = (
-            jax.value_and_grad(loglik)(x),
-            jax.nn.softmax(x),
-            *jax.nn.sigmoid(jnp.stack([x, -x])),
-        )
+        x, _, count, here = state
+        odds = jnp.exp(x)
+        p, stay, leave = odds / odds.sum(), odds / (1 + odds), 1 / (1 + odds)
         lost = origin * stay * leave / (origin @ leave)
+        gradient = stayers * leave + movers - moved * (p + lost)
         bend, columns = stayers * stay * leave + moved * lost * (leave - stay), jnp.stack([p, lost])
 
         def direction(diagonal: Array) -> Array:
@@ -165,14 +164,14 @@ def _by_ascent(cells: Cells, start: Array, tolerance: float) -> tuple[Array, Arr
         newton = direction(jnp.maximum(jnp.abs(bend + moved * p), 1e-4 * moved * p))
         safe = direction(moved * p + jnp.abs(bend) + moved * lost * leave / 10)
         moves = jnp.stack([newton, newton / 3, safe, safe / 10])
-        gains = jnp.nan_to_num(jax.vmap(loglik)(x[None] + moves) - here, nan=-jnp.inf)
-        move = moves[jnp.argmax(gains.at[0].add(tolerance * jnp.abs(here)))]
-        return x + move, jnp.abs(newton).max(), count + 1
+        there = jnp.nan_to_num(jax.vmap(loglik)(x[None] + moves), nan=-jnp.inf)
+        best = jnp.argmax((there - here).at[0].add(tolerance * jnp.abs(here)))
+        return x + moves[best], jnp.abs(newton).max(), count + 1, there[best]
 
     def unfinished(state: Any) -> Array:  # in very thin cells the likelihood may rise for ever as the odds grow
         return (state[1] > tolerance**0.5 / 100) & (state[2] < _MOST_STEPS) & (state[0].max() < _LARGEST_LOG_ODDS)
 
-    x = lax.while_loop(unfinished, step, (start, jnp.ones_like(moved), 0))[0]
+    x = lax.while_loop(unfinished, step, (start, jnp.ones_like(moved), 0, loglik(start)))[0]
     return x, jnp.log(moved / jnp.stack([jnp.exp(x).sum(), origin @ jax.nn.sigmoid(-x)]))
 
 

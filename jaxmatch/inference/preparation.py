@@ -1,0 +1,104 @@
+"""From the arguments of `mle` or `gmm` to a checked `Problem`."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Mapping
+from contextlib import nullcontext
+from dataclasses import replace
+from typing import Any
+
+import jax
+import numpy as np
+import pandas as pd
+
+from jaxmatch.errors import InputError, check_choice, warn
+from jaxmatch.inference import division, sampling
+from jaxmatch.inference.data import as_arrays, columns_with_gaps, without_dropped
+from jaxmatch.inference.derivatives import nearby
+from jaxmatch.inference.estimates import Estimates, stack
+from jaxmatch.inference.problems import Cells, Problem, input_values, traced
+from jaxmatch.inference.space import Space
+from jaxmatch.numerics import resources
+
+
+def _with_bounds_known(fit: Estimates) -> Estimates:
+    """A later step takes a parameter on a bound as known, as the fit's own errors do."""
+    at_bound = np.isin(fit._labels, getattr(getattr(fit, "diagnostics", None), "at_bound", ()))
+    return replace(fit, _unknown=fit._unknown & ~at_bound) if at_bound.any() else fit
+
+
+def prepare(
+    function: Callable[..., Any],
+    space: Space,
+    data: Any,
+    *,
+    axes: int,
+    inputs: Any,
+    weights: Any,
+    weight_kind: str | None,
+    cluster: Any,
+    missing: str,
+    sample: str,
+) -> Problem:
+    """Trace the function once and check everything around it. It returns one axis (a likelihood) or two (moments)."""
+    check_choice("missing", missing, ("raise", "drop", "allow"))
+    if not jax.config.jax_enable_x64:  # type: ignore[attr-defined]
+        warn("JAX is using 32-bit floats, too coarse for reliable estimates. Unset JAX_ENABLE_X64, or set it to 1.")
+    fits = [] if inputs is None else list(inputs.values()) if isinstance(inputs, Mapping) else [inputs]
+    if not all(isinstance(fit, Estimates) for fit in fits):
+        raise InputError("inputs must be a fit, or a dict of fits. Pass the fit itself, not fit.params.")
+    known = list(map(_with_bounds_known, fits))
+    earlier = stack(dict(zip(inputs, known, strict=True))) if isinstance(inputs, Mapping) else next(iter(known), None)
+
+    arrays = as_arrays(data, function)
+    must_spread = resources.current().mesh is not None and not division.is_divided(arrays)
+    with resources.undivided() if must_spread else nullcontext():
+        trace = traced(function, arrays, space, earlier)
+    if len(trace.shape) != axes or 0 in trace.shape:
+        wanted = "(rows,): a value per observation, not their sum" if axes == 1 else "(rows, moments), not their means"
+        raise InputError(f"The function returns shape {trace.shape}. It must return shape {wanted}.")
+    if resources.current().has_several_processes:
+        same = space.labels, division.digest(space.start, input_values(earlier)), trace.shape[1:]
+        division.check_same("parameters, starting values or inputs", same, "Run the same program in each.")
+    holders = division.Holders()
+    if isinstance(weights, Cells):
+        sampling.check_clusters(weights.rows, len(space.start))
+        example = np.zeros(trace.shape[0], dtype=int)
+        example[weights.of_row] = weights.rows.positions
+        problem = Problem(function, arrays, space, earlier, trace, weights.rows, pd.Index(example), weights.of_row)
+        return _finished(problem, holders, must_spread)
+    count = trace.shape[0]
+    index = sampling.row_index(data, count)
+    weighting, clusters = sampling.weight_column(weights, data, count), sampling.cluster_columns(cluster, data, count)
+    gaps = {} if missing == "allow" else columns_with_gaps(function, arrays, trace)
+    dropped = sampling.missing_rows(gaps | weighting | clusters, index, missing)
+    kept = ~dropped if dropped.any() else None
+    if must_spread and (holders := division.Holders.of_rows(arrays)).are_several:
+        weighting, clusters = ({name: holders.joined(x) for name, x in own.items()} for own in (weighting, clusters))
+        dropped, index = holders.joined(dropped), pd.Index(holders.joined(index))
+        data = pd.DataFrame(index=index) if isinstance(data, pd.DataFrame) else None
+    rows = sampling.describe_rows(data, dropped, weighting, weight_kind, clusters, sample)
+    sampling.check_clusters(rows, len(space.start))
+    if kept is not None:
+        arrays = without_dropped(arrays, kept)
+        with resources.undivided() if must_spread else nullcontext():
+            trace = traced(function, arrays, space, earlier)
+        if trace.shape[0] != kept.sum():
+            raise InputError('missing="drop" needs data with a row per observation. Remove those rows yourself.')
+    problem = Problem(function, arrays, space, earlier, trace, rows, index[~dropped], kept=kept)
+    return _finished(problem, holders, must_spread)
+
+
+def _finished(problem: Problem, holders: division.Holders, must_spread: bool) -> Problem:
+    if resources.current().has_several_processes:
+        rows = problem.rows
+        same = division.digest(rows.multipliers, rows.positions, *(pd.factorize(way)[0] for way in rows.clusters))
+        division.check_same("weights or clusters for the same data", same, "Give each the same, from the same seed.")
+    if not must_spread:
+        return problem
+    whole = problem.trace
+    spread = division.ByRow(holders, whole.shape[0], whole.width / whole.shape[0])
+    with division.blaming_rows():
+        problem = replace(problem, spread=spread, unspread=whole).with_function(problem.function)
+    problem.check_spread(nearby(problem.space.start))
+    return problem
