@@ -22,6 +22,20 @@ settings.register_profile("seeded", derandomize=True, deadline=None, database=No
 settings.load_profile("seeded")
 
 
+def pytest_addoption(parser):
+    parser.addoption("--unoptimised", action="store_true", help="compile in a third of the time, to slower code")
+
+
+def pytest_configure(config):
+    """XLA still simplifies and fuses. It reads its flags at the first computation, and child processes inherit them."""
+    if config.getoption("--unoptimised"):
+        flags = [os.environ.get("XLA_FLAGS", ""), "--xla_backend_optimization_level=0"]
+        if jax.__version_info__ < (0, 11):
+            flags += ["--xla_cpu_use_fusion_emitters=false", "--xla_cpu_parallel_codegen_split_count=1"]
+        if "PYTEST_XDIST_WORKER" not in os.environ:
+            os.environ["XLA_FLAGS"] = " ".join(flags).strip()
+
+
 @pytest.fixture(scope="session")
 def data_path():
     """The path of a public data file. These belong to their publishers and are not in the repository."""

@@ -26,10 +26,8 @@ from jaxmatch.inference.roughness import Roughness
 from jaxmatch.inference.space import Transform
 from jaxmatch.numerics import resources, scores, shares
 
-# Fewer of LLVM's passes, and JAX 0.10's older code generator, compile in half the time. They cost on large arrays.
-_QUICK_COMPILING: dict[str, Any] = {"xla_backend_optimization_level": 1}
-if jax.__version_info__ < (0, 11):
-    _QUICK_COMPILING["xla_cpu_use_fusion_emitters"] = False
+# JAX 0.10's older code generator, with fewer of LLVM's passes, compiles in half the time. It is slower on large arrays.
+_QUICK_COMPILING = {"xla_cpu_use_fusion_emitters": False, "xla_backend_optimization_level": 1}
 
 
 class _ByIdentity:
@@ -276,8 +274,8 @@ def _width(equation: Any) -> int:
 @lru_cache(maxsize=128)
 def compiled(program: Program, function: Callable[..., Any], *static: Any) -> Callable[..., Any]:
     """`function`, jitted with its first arguments bound. Each program has its own, so that old ones can be freed."""
-    is_quick = program.is_small and resources.is_cpu() and "optimization_level" not in os.environ.get("XLA_FLAGS", "")
-    options = _QUICK_COMPILING if is_quick else None
+    is_open = jax.__version_info__ < (0, 11) and "xla_backend_optimization_level" not in os.environ.get("XLA_FLAGS", "")
+    options = _QUICK_COMPILING if program.is_small and resources.is_cpu() and is_open else None
     return jax.jit(partial(function, *static), compiler_options=options)
 
 

@@ -13,6 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxmatch.numerics.guarded import rounding
+from jaxmatch.numerics.scores import SMOOTH
 
 REMEDY = (
     "Automatic derivatives miss jumps. Smooth them, as with jax.nn.sigmoid(index / bandwidth) for index > 0, or "
@@ -51,6 +52,8 @@ def _through(equation: Any, given: list[int]) -> list[int]:
     name, params, count, worst = equation.primitive.name, equation.params, len(equation.outvars), max(given)
     if name.startswith("custom_"):  # a function with its own derivative rule answers for itself
         return [worst] * count
+    if params.get("name") == SMOOTH:
+        return [_SMOOTH]
     if name == "cond":
         return np.max([[given[0]] * count, *(_follow(branch, given[1:]) for branch in params["branches"])], 0).tolist()
     body = params.get("body_jaxpr", params.get("jaxpr", params.get("call_jaxpr")))

@@ -15,12 +15,19 @@ from jax.flatten_util import ravel_pytree
 from jaxmatch.numerics.batching import map_last_axis
 
 ROUGH = "as_rough"  # by this name in a trace, estimators know that a function has many small jumps
+SMOOTH = "as_smooth"  # by this name in a trace, estimators know not to look for jumps
 MARK = "rows_with_scores"  # by this name in a trace, estimators know that first derivatives are cheap
 
 
 @jax.jit
 def as_rough(x: Array) -> Array:
     """`x`, marked as having many small jumps in the parameters."""
+    return x
+
+
+@jax.jit
+def as_smooth(x: Array) -> Array:
+    """`x`, marked as having no jump that matters, whatever comparisons it was made from."""
     return x
 
 

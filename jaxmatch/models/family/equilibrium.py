@@ -13,7 +13,7 @@ from jax.typing import ArrayLike
 
 from jaxmatch.errors import InputError, check_choice, check_count
 from jaxmatch.models.family import chain
-from jaxmatch.models.family.game import Game, play, select
+from jaxmatch.models.family.game import Game, Selection, play, select
 from jaxmatch.numerics.batching import map_last_axis
 from jaxmatch.numerics.guarded import is_known
 
@@ -186,10 +186,13 @@ def is_allowed(game: Game) -> Array:
     return ~jnp.concatenate(masks).any(axis=0)
 
 
-@jax.jit
 def solve(game: Game) -> Equilibrium:
     """With the families last."""
-    selection = select(game)
+    return _played(game, select(game))
+
+
+@jax.jit
+def _played(game: Game, selection: Selection) -> Equilibrium:
     selection = selection._replace(converged=selection.converged & is_allowed(game))
     found = map_last_axis(lambda pair: play(*pair), (game, selection), _BATCH)
     settled = selection.settled & selection.converged

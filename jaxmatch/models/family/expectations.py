@@ -19,7 +19,7 @@ from jax.scipy.special import ndtr
 
 from jaxmatch.models.family import chain
 from jaxmatch.models.family.equilibrium import PAIRS, is_allowed
-from jaxmatch.models.family.game import Game, Play, marriage_qualities, play, select
+from jaxmatch.models.family.game import Game, Play, Selection, marriage_qualities, play, select
 from jaxmatch.numerics import scores
 
 Params = Mapping[str, Any]
@@ -106,18 +106,26 @@ def high_cost_odds(params: Params, data: FamilyData) -> Array:
     return data.designs["cost_type"] @ jnp.asarray(params["cost_type"], dtype=float)
 
 
-@partial(jax.jit, static_argnames=("outcome", "in_policy"))
-def expect(
-    outcome: Outcome, params: Params, data: FamilyData, given: Any, in_policy: bool = False
-) -> tuple[Array, Array]:
+@jax.jit
+def game_at(params: Params, data: FamilyData) -> Game:
+    return game_of(own_numbers(params, data), data.quality_levels, data.marriage_levels)
+
+
+def expect(outcome: Outcome, params: Params, data: FamilyData, given: Any) -> tuple[Array, Array]:
     """(families, ...): the mean of an outcome over the types of cost; and whether each family was solved.
 
-    `given` holds the outcome's own arrays, with families first. With `in_policy`, the result has derivatives in the
-    data's support and custody too.
+    `given` holds the outcome's own arrays, with families first.
     """
+    return expect_in(select(game_at(params, data)), outcome, params, data, given)
+
+
+@partial(jax.jit, static_argnames=("outcome", "in_policy"))
+def expect_in(
+    selection: Selection, outcome: Outcome, params: Params, data: FamilyData, given: Any, in_policy: bool = False
+) -> tuple[Array, Array]:
+    """The same, in equilibria found before. With `in_policy`, it has derivatives in support and custody too."""
     own, shape = own_numbers(params, data), (data.quality_levels, data.marriage_levels)
     game = game_of(own, *shape)
-    selection = select(game)
     selection = selection._replace(converged=selection.converged & is_allowed(game) & (own["quality_spread"][0] > 0))
     moving = [*PRIMITIVES, "divorce_cost", "quality", "quality_spread", "marriage", *["support", "custody"] * in_policy]
     ends = np.cumsum([len(own[name]) for name in moving])[:-1]

@@ -133,7 +133,7 @@ def _selected(game: Game) -> Selection:
 
 
 def select(game: Game) -> Selection:
-    """Find each family's equilibrium."""
+    """Find each family's equilibrium. It is slow to compile, so callers that keep it out of their own jit share it."""
     return _selected(jax.lax.stop_gradient(game))
 
 

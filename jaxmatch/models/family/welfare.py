@@ -11,8 +11,8 @@ import numpy as np
 from jax import Array
 
 from jaxmatch.models.family import chain
-from jaxmatch.models.family.expectations import FamilyData, Params, expect
-from jaxmatch.models.family.game import Play
+from jaxmatch.models.family.expectations import FamilyData, Params, expect_in, game_at
+from jaxmatch.models.family.game import Play, Selection, select
 
 AGENTS = ("father", "mother", "child")
 OUTCOMES = (*AGENTS, "quality", "divorced")
@@ -28,23 +28,40 @@ def _at_birth(found: Play, start: Array, discount_rate: Array) -> Array:
 
 
 @jax.jit
-def welfare(params: Params, data: FamilyData, policy: Array, is_set: Array, weights: Array) -> Array:
-    """The mean of each of `OUTCOMES`. Where `is_set`, the entry of `policy` replaces each family's own lever."""
+def _with_levers(data: FamilyData, policy: Array, is_set: Array) -> FamilyData:
     levers: dict[str, Any] = {
         name: jnp.where(is_set[i], policy[i], getattr(data, name)) for i, name in enumerate(LEVERS)
     }
-    data = replace(data, **levers)
-    rates = jnp.broadcast_to(data.settings.discount_rate, weights.shape)
-    found, _ = expect(_at_birth, dict(params), data, rates, in_policy=True)
-    return weights @ jnp.where(weights[:, None] > 0, found, 0.0) / weights.sum()
+    return replace(data, **levers)
 
 
 @jax.jit
+def _means(selection: Selection, params: Params, data: FamilyData, weights: Array) -> Array:
+    rates = jnp.broadcast_to(data.settings.discount_rate, weights.shape)
+    found, _ = expect_in(selection, _at_birth, params, data, rates, in_policy=True)
+    return weights @ jnp.where(weights[:, None] > 0, found, 0.0) / weights.sum()
+
+
+def welfare(params: Params, data: FamilyData, policy: Any, is_set: Any, weights: Any) -> Array:
+    """The mean of each of `OUTCOMES`. Where `is_set`, the entry of `policy` replaces each family's own lever."""
+    data = _with_levers(data, policy, is_set)
+    return _means(select(game_at(params, data)), params, data, weights)
+
+
+@jax.jit
+def _slopes(
+    selection: Selection, params: Params, data: FamilyData, policy: Array, is_set: Array, weights: Array
+) -> Any:
+    def means(params: Params, policy: Array) -> tuple[Array, Array]:
+        return (_means(selection, params, _with_levers(data, policy, is_set), weights),) * 2
+
+    return jax.jacfwd(means, (0, 1), has_aux=True)(params, policy)
+
+
 def with_slopes(
-    params: Params, data: FamilyData, policy: Array, is_set: Array, weights: Array
+    params: Params, data: FamilyData, policy: Any, is_set: Any, weights: Any
 ) -> tuple[Array, Params, Array]:
     """`welfare`, and its derivatives in the parameters and in the policy."""
-    slopes, value = jax.jacfwd(lambda *at: (welfare(at[0], data, at[1], is_set, weights),) * 2, (0, 1), True)(
-        params, policy
-    )
+    selection = select(game_at(params, _with_levers(data, policy, is_set)))
+    slopes, value = _slopes(selection, params, data, policy, is_set, weights)
     return value, *slopes
