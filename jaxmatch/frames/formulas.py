@@ -219,11 +219,12 @@ def dependent_columns(matrix: np.ndarray, tolerance: float = 1e-9) -> list[int]:
     rows, width = matrix.shape
     if width == 0:
         return []
-    lengths = np.linalg.norm(matrix, axis=0)
-    unit = matrix / np.where(lengths > 0, lengths, 1.0)
-    if np.linalg.eigvalsh(unit.T @ unit)[0] > 1e-10:  # clearly independent, which spares the factorisation
+    matrix = np.asarray(matrix, dtype=float)
+    products = matrix.T @ matrix
+    lengths = np.sqrt(np.where(np.diag(products) > 0, np.diag(products), 1.0))
+    if np.linalg.eigvalsh(products / np.outer(lengths, lengths))[0] > 1e-10:  # which spares the factorisation
         return []
-    triangle = np.asarray(np.linalg.qr(unit, mode="r"))
+    triangle = np.asarray(np.linalg.qr(matrix / lengths, mode="r"))
     small = np.flatnonzero(np.abs(np.diag(triangle)) < tolerance)
     last = int(small[0]) if small.size else rows
     if last >= width:

@@ -61,19 +61,23 @@ _with_frailties = with_row_scores(_integrated)
 
 
 @jax.jit
-def _without_frailties(params: Params, data: DurationData) -> Float[Array, " rows"]:
+def _without_frailties(params: Params, columns: Float[Array, "rows K+1"], data: DurationData) -> Float[Array, " rows"]:
     shape, gamma = shapes(params, data.hazard)
 
-    def row(log_k: Array, log_time: Array, ended: Array) -> Array:
-        return Spell.of(log_k, shape, gamma, log_time, ended).loglik(jnp.zeros((len(shape), 1)))[0]
+    # One product gives the whole index, with the rows last. Its Hessian then takes two passes over them.
+    index = jnp.tensordot(jnp.vstack([params["beta"], shape]), columns, (0, 1))
+    constant = jnp.log(shape) @ data.ended.T - data.ended.sum(axis=1) * data.log_time
 
-    return jax.vmap(row)(data.design @ params["beta"], data.log_time, data.ended)
+    def row(index: Array, ended: Array, constant: Array) -> Array:
+        return Spell(index, ended, gamma, constant).loglik(jnp.zeros((len(shape), 1)))[0]
+
+    return jax.vmap(row, (1, 0, 0))(index, data.ended, constant)
 
 
 def loglik(params: Params, data: DurationData) -> Float[Array, " rows"]:
     """Any frailties are integrated by Gauss-Hermite quadrature, adapted to each row."""
     if not data.nodes:
-        return _without_frailties(params, data)
+        return _without_frailties(params, jnp.column_stack([data.design, data.log_time]), data)
     return _with_frailties(len(data.ended), {name: jnp.asarray(x, dtype=float) for name, x in params.items()}, data)
 
 
