@@ -5,7 +5,6 @@ from __future__ import annotations
 from collections.abc import Callable, Sequence
 from concurrent.futures import Executor
 from dataclasses import dataclass, replace
-from numbers import Integral
 from typing import Any
 
 import jax
@@ -16,12 +15,13 @@ import pandas as pd
 from jaxmatch.errors import ConvergenceWarning, InputError, check_count, warn
 from jaxmatch.frames.checks import interaction_codes
 from jaxmatch.inference.checkpoints import PathLike
+from jaxmatch.inference.division import noting_shares
 from jaxmatch.inference.estimates import Estimates
 from jaxmatch.inference.executors import check_executor
 from jaxmatch.inference.fit import Fit, watching
 from jaxmatch.inference.layout import flatten, take_apart
 from jaxmatch.inference.replicates import ReplicateFailed, Replicates, attempt, describe_failures, replicate
-from jaxmatch.inference.sampling import missing_rows
+from jaxmatch.inference.resampling import Units
 from jaxmatch.inference.variance import Variance, given
 
 
@@ -129,63 +129,34 @@ def bootstrap(
     check_count("replicates", replicates, 2)
     check_count("seed", seed, 0)
     check_executor(executor)
-    is_by_row = isinstance(units, Integral)
-    if not is_by_row and np.ndim(units) != 1:
-        raise InputError("units must be the number of rows, or a cluster label for each row.")
-    labels = np.arange(units) if is_by_row else np.asarray(units)
-    missing_rows({"units": labels}, pd.RangeIndex(len(labels)), "raise")
-    codes, distinct = pd.factorize(labels)
-    if len(distinct) < 2:
-        raise InputError("There is only one unit to resample. Use a finer one.")
-    base = np.ones(len(codes)) if frequencies is None else np.asarray(frequencies, dtype=float)
-    if base.shape != codes.shape or not (np.all(base >= 0) and 2 <= base.sum() < np.inf):
-        raise InputError(f"frequencies must hold a count, zero or more, for each of the {len(codes):,} rows.")
-
-    groups = _strata(strata, codes)
-    with watching() as steps:
-        original = _as_estimates(estimate(base.copy()))
+    drawn = Units.of(units, frequencies, strata)
+    with watching() as steps, noting_shares() as shares:
+        original = _as_estimates(estimate(drawn.frequencies.copy()))
     if not all(fit.converged for fit in (original, *steps)):
         raise InputError("The fit on the original sample did not converge, so there is nothing to bootstrap.")
-    _warn_of_missed_variance(steps, codes)
+    drawn = drawn.pooled(shares)
+    _warn_of_missed_variance(steps, drawn.codes)
 
     def run(number: int) -> np.ndarray:
-        rng = np.random.default_rng([seed, number])
-        copies = np.zeros(len(distinct))
-        for group in groups:
-            sizes = base[group] if is_by_row else np.ones(len(group))
-            copies[group] = rng.multinomial(round(sizes.sum()), sizes / sizes.sum()) if sizes.any() else 0
-        weights = copies if is_by_row else base * copies[codes]
+        weights = drawn.draw(np.random.default_rng([seed, number]))
         with watching() as made:
-            again = _as_estimates(attempt(estimate, weights.copy()))
+            again = _as_estimates(attempt(estimate, weights[slice(*drawn.own)].copy()))
         if again._labels != original._labels:
             raise ReplicateFailed("other parameters than the original fit")
         if not _unidentified([again, *made]) <= _unidentified([original, *steps]):
             raise ReplicateFailed("not identified")
         if not np.isfinite(again._values).all():
             raise ReplicateFailed("not finite")
-        if number < 3 and np.any(weights != base):
+        if number < 3 and np.any(weights != drawn.frequencies):
             _check_weights_used([original, *steps], [again, *made])
         return again._values
 
-    digests = [order @ np.cos(np.arange(len(order))) for order in (codes, np.concatenate(groups))]
-    identity = np.r_[original._values, seed, len(codes), len(distinct), len(groups), digests]
+    identity = np.r_[original._values, seed, drawn.identity()]
     found = replicate(run, replicates, "Bootstrap", identity, checkpoint, executor)
     if not np.ptp(found.values, axis=0).any():
         raise InputError("Every replicate gave the same numbers, so the function ignores the weights. Use them.")
     samples = list(dict.fromkeys(name for fit in (original, *steps) for name in fit._variance.samples))
     return _summarize(original, found, [sample] if sample else samples or ["main"])
-
-
-def _strata(strata: Any, codes: np.ndarray) -> list[np.ndarray]:
-    """The units of each stratum."""
-    labels = np.zeros(len(codes)) if strata is None else np.asarray(strata)
-    if labels.shape != codes.shape:
-        raise InputError(f"strata must hold a label for each of the {len(codes):,} rows.")
-    missing_rows({"strata": labels}, pd.RangeIndex(len(labels)), "raise")
-    if interaction_codes([codes, labels]).max() > codes.max():
-        raise InputError("Some unit lies in several strata. Give its rows one stratum, or number the units apart.")
-    of_unit = pd.factorize(labels)[0][np.unique(codes, return_index=True)[1]]
-    return np.split(np.argsort(of_unit, kind="stable"), np.cumsum(np.bincount(of_unit))[:-1])
 
 
 def _warn_of_missed_variance(steps: Sequence[Fit], codes: np.ndarray) -> None:

@@ -229,9 +229,16 @@ def _nested(equation: Any) -> list[Any]:
     return [value for value in values if hasattr(value, "eqns")]
 
 
+def is_key(array: Any) -> bool:
+    return isinstance(array, jax.Array) and jax.dtypes.issubdtype(array.dtype, jax.dtypes.prng_key)
+
+
+def on_host(array: Any) -> np.ndarray:
+    return np.asarray(jax.random.key_data(array) if is_key(array) else array)
+
+
 def as_bytes(constant: Any) -> bytes:
-    is_key = isinstance(constant, jax.Array) and jax.dtypes.issubdtype(constant.dtype, jax.dtypes.prng_key)
-    return np.asarray(jax.random.key_data(constant) if is_key else constant).tobytes()
+    return on_host(constant).tobytes()
 
 
 def _is_plain(value: Any) -> bool:

@@ -14,9 +14,9 @@ import numpy as np
 
 from jaxmatch.inference import passes
 from jaxmatch.inference.calls import Trace, compiled, trace
+from jaxmatch.inference.independence import nearby, rows_together, same_rows
 from jaxmatch.inference.passes import Plan, Reduce
 from jaxmatch.numerics import resources
-from jaxmatch.numerics.guarded import rounding
 from jaxmatch.numerics.hosts import whole
 
 _CACHE_ENTRIES = 2**18  # in a batch of rows that stays in a CPU's cache
@@ -191,25 +191,12 @@ class Derivatives:
         return np.concatenate([raw, self.inputs])
 
     def batches_agree(self, raw: np.ndarray, known: Callable[[], Evaluation] | None = None) -> bool:
-        """With all rows at once; or if those would not fit, with batches that end elsewhere."""
+        """With the rows computed together."""
         if self.batch is None:
             return True
-        other = None if self.trace.first_width <= 8 * self.allowed else self.batch * 3 // 2 + 1
         found = self.evaluate(raw, 0) if known is None else known()
-        return same_rows(found.output, replace(self, batch=other).evaluate(raw, 0).output)
+        return same_rows(found.output, rows_together(self.trace, self._joined(raw), self.allowed))
 
     def whole_trace(self) -> Trace:
         """For work that needs all rows in one array. They are still computed a batch at a time."""
         return self.trace if self.batch is None else self.trace.in_batches(self.batch)
-
-
-def nearby(raw: np.ndarray, by: float = 1e-3) -> np.ndarray:
-    """A point that is not special, as zeros are."""
-    return raw + by * np.maximum(np.abs(raw), by) * np.cos(1 + np.arange(len(raw)))
-
-
-def same_rows(first: np.ndarray, second: np.ndarray) -> bool:
-    if first.shape != second.shape or not np.isfinite(second).all():
-        return False
-    limit = max(1e-11, 100 * rounding())
-    return bool(np.allclose(first, second, rtol=limit, atol=max(1e-13, 10 * rounding()) * np.abs(second).max(axis=0)))

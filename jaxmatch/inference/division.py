@@ -5,6 +5,7 @@ from __future__ import annotations
 import hashlib
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
+from contextvars import ContextVar
 from dataclasses import dataclass, field
 from typing import Any, TypeVar
 
@@ -13,13 +14,14 @@ import numpy as np
 import pandas as pd
 from jax.sharding import NamedSharding, PartitionSpec
 
-from jaxmatch.errors import InputError, listing
+from jaxmatch.errors import InputError, listing, warn
 from jaxmatch.frames.formulas import Design
 from jaxmatch.inference import calls
 from jaxmatch.numerics import resources
 from jaxmatch.numerics.shares import Shares, padded
 
 _T = TypeVar("_T")
+_notes: ContextVar[tuple[list[list[int]], ...]] = ContextVar("shares", default=())
 
 
 def digest(*arrays: Any) -> bytes:
@@ -29,6 +31,25 @@ def digest(*arrays: Any) -> bytes:
 def check_same(what: str, value: Any, remedy: str) -> None:
     if any(other != value for other in resources.everyone(value)):
         raise InputError(f"The processes have different {what}. {remedy}")
+
+
+@contextmanager
+def noting_shares() -> Iterator[list[list[int]]]:
+    """A list that gets each process's number of markets or rows, for every fit in which they hold their own."""
+    notes: list[list[int]] = []
+    token = _notes.set((*_notes.get(), notes))
+    try:
+        yield notes
+    finally:
+        _notes.reset(token)
+
+
+def _is_observed(array: jax.Array) -> bool:
+    """Unlike a constant, or the periods and numbering of a balanced panel, which shares may well have in common."""
+    if calls.is_key(array):
+        return False
+    values = np.asarray(array, dtype=float).reshape(len(array), -1)
+    return bool(len(np.unique(np.diff(values, axis=0), axis=0)) > 2)
 
 
 @dataclass(frozen=True)
@@ -52,17 +73,33 @@ class Holders:
                 f"The markets {listing(joined[joined.duplicated()].unique())} are in several processes. Give every "
                 "process the whole tables, or each one whole markets of its own."
             )
-        return cls(True)
+        return cls._sharing(list(map(len, everyones)))
 
     @classmethod
-    def of_rows(cls, data: Any) -> Holders:
-        """Processes have either the very same data, or each their own rows."""
+    def of_rows(cls, trace: calls.Trace) -> Holders:
+        """Processes have either the very same data, in all that the function reads, or each their own rows."""
         if not resources.current().has_several_processes:
             return cls()
-        everyones = resources.everyone(digest(*filter(calls.is_array, jax.tree.leaves(data))))
-        if 1 < len(set(everyones)) < len(everyones):
+        read = [array for array, used in zip(trace.call.arrays, trace.arrays_used(), strict=True) if used]
+        everyones = resources.everyone(tuple(map(digest, read)))
+        if len(set(everyones)) == 1:
+            return cls()
+        if len(set(everyones)) < len(everyones):
             raise InputError("Some processes have the same data. Give all of them the whole, or each its own rows.")
-        return cls(len(set(everyones)) > 1)
+        counts = resources.everyone(trace.shape[0])
+        shared = [x for x, *theirs in zip(read, *everyones, strict=False) if len(set(theirs)) == 1]
+        if any(x.shape[:1] == trace.shape[:1] and _is_observed(x) for x in shared):
+            warn(
+                f"The processes' data agree in some columns and not in others. They are taken as {sum(counts):,} "
+                "different rows. If each has the whole data, make it identical, with any draws from one seed."
+            )
+        return cls._sharing(counts)
+
+    @classmethod
+    def _sharing(cls, counts: list[int]) -> Holders:
+        for notes in _notes.get():
+            notes.append(counts)
+        return cls(True)
 
     def counts(self, count: int) -> tuple[list[int], int]:
         """Each holder's count, and this one's place among them."""
@@ -173,9 +210,11 @@ class _Rejoined:
     others: list[Any]
     structure: Any = field(metadata={"static": True})
     has_rows: tuple[bool, ...] = field(metadata={"static": True})
+    generators: tuple[Any, ...] = field(metadata={"static": True})  # of those arrays that are random keys
 
     def __call__(self, params: Any, part: list[Any], *inputs: Any) -> Any:
-        sources = iter(self.others), iter(part)
+        pairs = zip(part, self.generators, strict=True)
+        sources = iter(self.others), (x if own is None else jax.random.wrap_key_data(x, impl=own) for x, own in pairs)
         function, data = self.structure.unflatten([next(sources[own]) for own in self.has_rows])
         return function(params, data, *inputs)
 
@@ -198,9 +237,11 @@ class ByRow:
         check_same("arrays besides their rows", shared, "Whatever has no entry for each row must be the same in all.")
         rows = self.holders.dealt(np.full(self.count, self.entries), in_order=True)
         assert rows is not None
-        size, arrays = int(largest(list(map(len, rows)))), list(map(np.asarray, arrays))
+        size = int(largest(list(map(len, rows))))
+        generators = tuple(jax.random.key_impl(x) if calls.is_key(x) else None for x in arrays)
+        arrays = list(map(calls.on_host, arrays))
         parts = [[padded(array[or_first(own)], size, value=None) for array in arrays] for own in rows]
-        return Apart(_Rejoined(others, structure, has_rows)), self.holders.shares(parts, rows, size)
+        return Apart(_Rejoined(others, structure, has_rows, generators)), self.holders.shares(parts, rows, size)
 
 
 @contextmanager

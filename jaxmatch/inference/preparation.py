@@ -14,8 +14,8 @@ import pandas as pd
 from jaxmatch.errors import InputError, check_choice, warn
 from jaxmatch.inference import division, sampling
 from jaxmatch.inference.data import as_arrays, columns_with_gaps, without_dropped
-from jaxmatch.inference.derivatives import nearby
 from jaxmatch.inference.estimates import Estimates, stack
+from jaxmatch.inference.independence import nearby
 from jaxmatch.inference.problems import Cells, Problem, input_values, traced
 from jaxmatch.inference.space import Space
 from jaxmatch.numerics import resources
@@ -73,7 +73,7 @@ def prepare(
     gaps = {} if missing == "allow" else columns_with_gaps(function, arrays, trace)
     dropped = sampling.missing_rows(gaps | weighting | clusters, index, missing)
     kept = ~dropped if dropped.any() else None
-    if must_spread and (holders := division.Holders.of_rows(arrays)).are_several:
+    if must_spread and (holders := division.Holders.of_rows(trace)).are_several:
         weighting, clusters = ({name: holders.joined(x) for name, x in own.items()} for own in (weighting, clusters))
         dropped, index = holders.joined(dropped), pd.Index(holders.joined(index))
         data = pd.DataFrame(index=index) if isinstance(data, pd.DataFrame) else None

@@ -7,7 +7,6 @@ from contextlib import AbstractContextManager
 from dataclasses import dataclass, replace
 from typing import Any
 
-import jax
 import numpy as np
 import pandas as pd
 
@@ -15,8 +14,9 @@ from jaxmatch.errors import InputError
 from jaxmatch.frames.checks import name_rows
 from jaxmatch.inference import calls, division
 from jaxmatch.inference.data import as_arrays, without_dropped
-from jaxmatch.inference.derivatives import Derivatives, Evaluation, same_rows
+from jaxmatch.inference.derivatives import Derivatives, Evaluation
 from jaxmatch.inference.estimates import Estimates
+from jaxmatch.inference.independence import rows_together, same_rows
 from jaxmatch.inference.passes import Reduce
 from jaxmatch.inference.space import Space
 from jaxmatch.inference.variance import Rows
@@ -82,14 +82,12 @@ class Problem:
         return replace(self, data=data, trace=trace)
 
     def check_spread(self, raw: np.ndarray) -> None:
-        """Rows that are spread over a mesh must equal those of batches that end elsewhere."""
+        """Rows that are spread over a mesh must equal those computed together."""
         if self.spread is None or self.unspread is None:
             return
         count, point = self.spread.count, np.r_[raw, input_values(self.inputs)]
-        devices = jax.local_device_count(resources.current().device.platform)
-        size = max(1, int(0.6 * min(count / devices, resources.largest_array() / self.spread.entries)))
         with division.blaming_rows(), resources.undivided():
-            expected = np.asarray(calls.output_at(self.unspread.in_batches(size).call, point))
+            expected = rows_together(self.unspread, point, resources.largest_array())
         found, (counts, own) = hosts.whole(calls.output_at(self.trace.call, point)), self.spread.holders.counts(count)
         ours = found[sum(counts[:own]) :][:count]
         if not all(resources.everyone(len(found) == sum(counts) and same_rows(*map(np.nan_to_num, (ours, expected))))):

@@ -27,7 +27,12 @@ def marriages(process, **options):
     own = share(table, "state", process)
     free = marriage.Marriage(own, "relationship * C(year)", absent="impossible")
     fixed = marriage.Marriage(own, "relationship * C(year)", "choo_siow", absent="impossible")
-    return [free.fit("ml", sample_size=50_000, **options), fixed.fit("moments", cluster="state", **options)]
+    copies = [1 + int(market[1]) % 3 for market in fixed.markets]  # by the state's number
+    return [
+        free.fit("ml", sample_size=50_000, **options),
+        fixed.fit("moments", cluster="state", market_weights=copies, **options),
+        marriage.Marriage(table, "relationship", "choo_siow", absent="impossible").fit("ml", **options),  # whole in all
+    ]
 
 
 def products(process, **options):
@@ -69,9 +74,34 @@ def own_models(process, **options):
     options |= {"cluster": "town", "weights": "w", "weight_kind": "sampling", "missing": "drop"}
     return [
         jm.mle(probit, np.zeros(2), own, **options),
-        jm.mle(probit, np.zeros(2), table, optimizer=["lbfgs", "trust_region"], **options),  # whole in every process
+        # Whole in every process, but for a column that is not read.
+        jm.mle(probit, np.zeros(2), table.assign(by=process or 0), optimizer=["lbfgs", "trust_region"], **options),
         jm.gmm(scores, np.zeros(2), own, "continuous", memory=1e-4, **options),  # and in batches
     ]
+
+
+def noisy_mean(mean, data):
+    return -((data["y"] - mean - 0.1 * jax.vmap(jax.random.normal)(data["key"])) ** 2) / 2
+
+
+def resamples(process, **options):
+    """The shares are alike and of one size, so that weights drawn apart would double the variance."""
+    y, keys = np.sort(np.random.default_rng(0).normal(size=80)), jax.random.split(jax.random.key(0), 80)
+    y, towns, own = np.r_[y[::2], y[1::2]], np.arange(80) // 3, share_in_order(80, process)
+    data = {"y": y[own], "key": keys[own]}
+
+    def fit(weights):
+        return jm.mle(noisy_mean, 0.0, data, weights=weights, **options)
+
+    return [
+        jm.bootstrap(fit, len(own), replicates=5),
+        jm.bootstrap(fit, towns[own], replicates=5, strata=towns[own] % 2),
+        jm.bootstrap(lambda weights: fit(weights[own]), 80, replicates=5),
+    ]
+
+
+def share_in_order(count, process):
+    return np.arange(count) if process is None else np.array_split(np.arange(count), 2)[process]
 
 
 def people(process, **options):
@@ -85,6 +115,18 @@ def with_peers(params, data):
     return -((data["y"] - own - params[1] * own.mean()) ** 2)
 
 
+def with_spouse(params, data):
+    total = jax.ops.segment_sum(data["x"], data["couple"], 2000)[data["couple"]]
+    return -((data["y"] - params[0] - params[1] * total) ** 2) / 2
+
+
+def couples(count, seed):
+    """All the husbands, and then all the wives."""
+    rng, couple = np.random.default_rng(seed), np.tile(np.arange(count), 2)
+    x = rng.normal(size=2 * count) + rng.normal(size=count)[couple]
+    return {"couple": couple, "x": x, "y": 0.5 * np.bincount(couple, x)[couple] + rng.normal(size=2 * count)}
+
+
 def refusals(process, **options):
     """The messages, which must reach every process."""
     table = share(marriage.simulate(0, states=6)[0], "state", process)
@@ -92,6 +134,7 @@ def refusals(process, **options):
     attempts = [lambda: jm.mle(lambda m, y: -((y - y.mean() - m) ** 2), 0.0, rows, **options)]
     peers = {"x": 2 + np.sort(rows), "y": 4 + np.sort(rows) + np.cos(np.arange(40))}
     attempts.append(lambda: jm.mle(with_peers, np.zeros(2), peers, **options))  # which shows only away from zero
+    attempts.append(lambda: jm.mle(with_spouse, np.zeros(2), couples(20, process), **options))
     if process is not None:
         whole = pd.DataFrame({"x": np.cos(np.arange(40)), "y": np.arange(40) % 2})
         first = jm.iv("y ~ x", whole)
@@ -108,19 +151,27 @@ def refusals(process, **options):
             on_threads,
             lambda: marriage.Marriage(table, "scale(men)").fit("ml", **options),
             lambda: marriage.Marriage(table).fit("ml", market_weights=[1] if process else None, **options),
+            lambda: marriage.Marriage(table).fit("ml", sample_size=1000 + process, **options),
+            lambda: jm.mle(probit, np.zeros(2), whole.assign(y=rows > 0), **options),
+            lambda: jm.bootstrap(
+                lambda w: jm.mle(probit, np.zeros(2), whole[20 * process :][:20], weights=w.repeat(2), **options), 10
+            ),
         ]
     for attempt in attempts:
         try:
-            yield attempt()
-        except jm.InputError as error:
-            yield str(error)
+            with warnings.catch_warnings():
+                warnings.filterwarnings("error", ".*(agree in some columns|the same units)")
+                found = attempt()
+        except (jm.InputError, jm.JaxmatchWarning) as error:
+            found = str(error)
+        yield found
 
 
 def numbers(fit):
     if isinstance(fit, str):
         return fit
     assert fit.converged, fit
-    return [*fit.tidy()["estimate"], *fit.tidy()["std_error"].fillna(0), fit.objective]
+    return [*fit.tidy()["estimate"], *fit.tidy()["std_error"].fillna(0), getattr(fit, "objective", 0)]
 
 
 def run(cases, process=None, **options):

@@ -16,7 +16,7 @@ from jaxmatch.inference.division import Holders
 from jaxmatch.models import sorting
 from tests.devices import spread
 
-CASES = ("marriages", "products", "placements", "own_models")
+CASES = ("marriages", "products", "placements", "own_models", "resamples")
 
 
 @cache
@@ -61,8 +61,8 @@ def test_two_processes_with_their_own_markets():
     check(first, CASES)
     assert all(first[case] == second[case] for case in CASES)
     for found in (first, second):
-        expected = ["cannot be spread"] * 2 + ["different weights", "different orders", "keep in step"]
-        expected += ["scale or centre", "market_weights has shape"]
+        expected = ["cannot be spread"] * 3 + ["different weights", "different orders", "keep in step"]
+        expected += ["scale or centre", "market_weights has shape", "sample_size", "agree in some", "the same units"]
         assert all(words in message for words, message in zip(expected, found["refusals"], strict=True))
 
 
@@ -73,6 +73,13 @@ def test_markets_in_batches(case, memory, monkeypatch):
     monkeypatch.setattr(Holders, "shares", lambda self, *given: parts.append(len(given[0])) or shares(self, *given))
     check(spread.run([case], memory=memory), [case])
     assert min(parts) > 1
+
+
+def test_rows_that_depend_on_distant_ones_are_not_batched():
+    """The whole does not fit in this memory, so it cannot be what the batches are compared with."""
+    data = spread.couples(2000, 0)
+    slope = np.polyfit(np.bincount(data["couple"], data["x"])[data["couple"]], data["y"], 1)[0]
+    assert_allclose(jm.mle(spread.with_spouse, np.zeros(2), data, memory=2e-4).params[1], slope)
 
 
 def simulated_moments(beta, data):

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Mapping
 from dataclasses import replace
+from numbers import Real
 from typing import Any
 
 import numpy as np
@@ -11,7 +12,7 @@ import pandas as pd
 from jax import Array
 
 from jaxmatch.errors import InputError, listing
-from jaxmatch.inference.division import Apart, Holders
+from jaxmatch.inference.division import Apart, Holders, check_same
 from jaxmatch.inference.fit import Fit
 from jaxmatch.inference.layout import Layout
 from jaxmatch.inference.linear import Block, Regression, check_identified, least_squares
@@ -58,6 +59,8 @@ def _check_identified(spec: Specification, holders: Holders) -> None:
 def _sampled_share(spec: Specification, holders: Holders, sample_size: Any) -> np.ndarray:
     """By market, the households sampled for each one counted."""
     households = spec.counts.sum(axis=1)
+    overall = repr(float(sample_size)) if isinstance(sample_size, Real) else sample_size is None
+    check_same("values of sample_size", overall, "Give each the total over all processes, or a size for each market.")
     if sample_size is None:
         return np.ones(len(households))
     if isinstance(sample_size, str):

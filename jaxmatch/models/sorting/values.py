@@ -143,7 +143,7 @@ def _by_ascent(cells: Cells, start: Array, tolerance: float) -> tuple[Array, Arr
     def loglik(x: Array) -> Array:
         odds = jnp.exp(x)
         leaving = jnp.log(origin @ (1 / (1 + odds)) / odds.sum())
-        return (stayers + movers) @ x - stayers @ jnp.log(1 + odds) + moved * leaving
+        return movers @ x - stayers @ jnp.log1p(1 / odds) + moved * leaving
 
     def step(state: Any) -> Any:
         x, _, count, here = state
@@ -192,7 +192,7 @@ def _solve_group(method: str, cells: Cells) -> tuple[Array, Array, Array]:
     def newton_step(unknowns: Array, b: Array) -> Array:
         return Slopes.at(method, unknowns[:count], unknowns[count:], cells).solve(b)
 
-    converged = lax.stop_gradient(jnp.abs(newton_step(found, residual(found))).max() <= 1e4 * tolerance)
+    converged = lax.stop_gradient(jnp.abs(newton_step(found, residual(found))).max() <= min(1e4 * tolerance, 0.01))
     found = implicit.differentiable_root(residual, found, converged, implicit.supplied(newton_step))
     return found[:count], found[count:], converged
 
