@@ -2,16 +2,23 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo test test-slow lint docs package-check
+.PHONY: demo test test-slow test-optimised test-unoptimised lint docs package-check
 
 demo: $(VENV)/.run
 	$(BIN)/jaxmatch demo
 
 test: $(VENV)/.dev
-	$(BIN)/pytest -n 2 --dist loadfile -m "not slow"
+	$(BIN)/pytest -n 2 --dist loadfile -m "not slow" --unoptimised
 
 test-slow: $(VENV)/.dev
-	$(BIN)/pytest -n 2 --dist loadfile -m slow
+	$(MAKE) -j 2 test-optimised test-unoptimised
+
+# Each of these is one process, so that a test finds what the one before it compiled.
+test-optimised: $(VENV)/.dev
+	$(BIN)/pytest -m optimised
+
+test-unoptimised: $(VENV)/.dev
+	$(BIN)/pytest -m "slow and not optimised" --unoptimised
 
 lint: $(VENV)/.dev
 	$(BIN)/ruff check .

@@ -36,6 +36,13 @@ def pytest_configure(config):
             os.environ["XLA_FLAGS"] = " ".join(flags).strip()
 
 
+@pytest.hookimpl(tryfirst=True)
+def pytest_collection_modifyitems(items):
+    for item in items:
+        if "data_path" in item.fixturenames:
+            item.add_marker(pytest.mark.optimised)
+
+
 @pytest.fixture(scope="session")
 def data_path():
     """The path of a public data file. These belong to their publishers and are not in the repository."""

@@ -65,6 +65,7 @@ def smaller_ranking(monkeypatch):
 @pytest.mark.filterwarnings("ignore:.*effective draws", "ignore:Welfare is too flat")  # of so few families
 @pytest.mark.filterwarnings("ignore:Instruments share sampling error")  # as the paper's own do
 @pytest.mark.parametrize("page", [page for page in PAGES if "```py\n" in page.read_text()], ids=lambda page: page.name)
+@pytest.mark.optimised
 def test_the_examples_that_take_minutes_run_at_a_reduced_size(page, tmp_path, monkeypatch, capsys, close_figures):
     monkeypatch.chdir(tmp_path)
     globals().get(f"smaller_{page.stem}", lambda _: None)(monkeypatch)

@@ -8,10 +8,13 @@ import pytest
 from nbclient import NotebookClient
 
 NOTEBOOKS = sorted((Path(__file__).parents[1] / "notebooks").glob("*.ipynb"))
+LONGEST = ("family", "placement")
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("path", NOTEBOOKS, ids=lambda path: path.stem)
+@pytest.mark.parametrize(
+    "path", [pytest.param(x, id=x.stem, marks=[pytest.mark.optimised] * (x.stem in LONGEST)) for x in NOTEBOOKS]
+)
 def test_the_notebook_runs(path, tmp_path):
     notebook = nbformat.read(path, as_version=4)
     assert "simulated" in notebook.cells[0].source

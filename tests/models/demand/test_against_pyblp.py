@@ -96,6 +96,7 @@ def test_elasticities_markups_and_a_merger(cereal):
 
 
 @pytest.mark.slow
+@pytest.mark.optimised
 def test_automobiles_whose_markets_differ_in_size():
     products, agents = (
         pd.read_csv(path) for path in (pyblp.data.BLP_PRODUCTS_LOCATION, pyblp.data.BLP_AGENTS_LOCATION)

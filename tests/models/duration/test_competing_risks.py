@@ -124,6 +124,7 @@ def test_a_gamma_of_zero_is_remarked(patients, weibull):
 
 
 @pytest.mark.slow
+@pytest.mark.optimised
 def test_a_frailty_fit_recovers_the_truth():
     root = np.array([[1.0, 0], [0.6, 0.7]])
     table, truth = duration.simulate(0, rows=4000, params={"frailty_root": root, "gamma": [0, 0]})

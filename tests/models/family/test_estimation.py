@@ -11,7 +11,11 @@ from benchmarks import family_baseline
 from jaxmatch.models import family
 from jaxmatch.models.family import moments
 
-pytestmark = [pytest.mark.slow, pytest.mark.filterwarnings("ignore::jaxmatch.IdentificationWarning")]
+pytestmark = [
+    pytest.mark.slow,
+    pytest.mark.optimised,
+    pytest.mark.filterwarnings("ignore::jaxmatch.IdentificationWarning"),
+]
 
 
 @pytest.fixture(scope="module")

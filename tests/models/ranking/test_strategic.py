@@ -93,6 +93,7 @@ def test_missing_prices_are_summed_over_their_categories(families):
 
 
 @pytest.mark.slow
+@pytest.mark.optimised
 def test_the_whole_chain_recovers_the_truth_and_carries_each_stage():
     """For the smaller of the paper's two groups. The speed benchmark fits the larger."""
     table, _, truths = ranking.simulate(0)
