@@ -2,7 +2,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo test test-slow test-optimised test-unoptimised lint docs package-check
+.PHONY: demo test test-slow test-optimised test-unoptimised test-studies lint docs package-check
 
 demo: $(VENV)/.run
 	$(BIN)/jaxmatch demo
@@ -18,7 +18,10 @@ test-optimised: $(VENV)/.dev
 	$(BIN)/pytest -m optimised
 
 test-unoptimised: $(VENV)/.dev
-	$(BIN)/pytest -m "slow and not optimised" --unoptimised
+	$(BIN)/pytest -m "slow and not optimised and not study" --unoptimised
+
+test-studies: $(VENV)/.dev
+	$(BIN)/pytest -m study
 
 lint: $(VENV)/.dev
 	$(BIN)/ruff check .

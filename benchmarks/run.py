@@ -98,7 +98,7 @@ def measured(name: str) -> str:
     (warm, peak), best = own.finish(), min((peer.finish()[0] for peer in peers), default=None)
     cells = [case.title, duration(own.cold), duration(warm), case.peer]
     cells += ["", "", ""] if best is None else [duration(best), rounded(best / warm), rounded(best / own.cold)]
-    cells += [f"{peak:.1f}", ""]
+    cells += [f"{peak:.1f}" * (peak > 0.05), ""]  # work that is done in a further process shows none
     for worker in other:
         there, memory = worker.finish()
         cells[-1] = f"{there / warm:.1f}x, {memory:.1f}" if case.other_size > 1 else f"{warm / there:.1f}x from a tenth"

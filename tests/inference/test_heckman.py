@@ -68,6 +68,7 @@ def test_the_chained_two_step_gives_the_published_estimates_and_the_stacked_erro
 
 
 @pytest.mark.slow
+@pytest.mark.study
 def test_chained_intervals_cover_under_strong_selection():
     truth = {"wage": np.array([1.0, 0.5]), "mills": 0.95}
 

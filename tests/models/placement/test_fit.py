@@ -77,7 +77,7 @@ def test_at_the_truth_predicted_outcomes_are_those_observed():
     assert np.abs((table["predicted"] - table["observed"]) / errors).max() < 3
 
 
-@pytest.mark.optimised
+@pytest.mark.study
 def test_selection_on_frailty_biases_a_model_of_durations_alone():
     choosy = {"mu": [-2, 0, 0], "phi": [0, 0, 0], "phi_bar": [0, 0, 0], "frailty_root": np.diag([1.5, 0.3])}
     choosy |= {"child_taste_root": np.zeros((3, 3)), "home_taste_root": np.zeros((2, 2))}
@@ -105,6 +105,7 @@ def test_with_every_mu_free_the_flat_direction_is_named(county, model):
     assert np.isfinite(table).all(axis=None)
 
 
+@pytest.mark.optimised
 def test_partial_effects_at_the_papers_estimates_are_near_its_table_3():
     """The simulator has only the published margins of the paper's covariates, so they cannot agree exactly."""
     *tables, truth = placement.simulate(0)

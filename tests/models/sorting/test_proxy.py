@@ -47,6 +47,7 @@ def test_a_sum_of_lambda_near_one_warns():
 
 @pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::jaxmatch.IdentificationWarning")
+@pytest.mark.study
 def test_appendix_b():
     valid = appendix_design(1000)
     assert max(abs(valid["proxy theta"]), abs(valid["proxy phi"])) < 3 * valid["noise"] < 0.02
