@@ -16,7 +16,7 @@ import jax
 import numpy as np
 from jax.sharding import AxisType, Mesh, NamedSharding, PartitionSpec
 
-from jaxmatch.errors import InputError, Misuse
+from jaxmatch.errors import InputError, Misuse, warn
 from jaxmatch.numerics import hosts
 from jaxmatch.numerics.guarded import rounding
 
@@ -130,6 +130,9 @@ def _chosen(option: DeviceOption, reach: Reach) -> Resources:
         raise InputError("The devices must be this process's own, or come from every process, as jax.devices() do.")
     if len(processes) > 1 and current().is_job:
         raise Misuse("A fit over several processes cannot run on an executor, since they must keep in step. Use one.")
+    is_cached = jax.config.jax_compilation_cache_dir and jax.config.jax_enable_compilation_cache  # type: ignore[attr-defined]
+    if len(processes) > 1 and devices[0].platform == "cpu" and is_cached:
+        warn("With JAX's compilation cache, processes on CPUs can hang. Unset JAX_COMPILATION_CACHE_DIR.")
     own = next(device for device in devices if device.process_index == jax.process_index())
     return Resources(own, Mesh(np.array(devices), (AXIS,), axis_types=(AxisType.Auto,)) if devices[1:] else None)
 

@@ -185,6 +185,7 @@ if __name__ == "__main__":
     jax.config.update("jax_num_cpu_devices", devices)
     jax.config.update("jax_numpy_rank_promotion", "raise")
     if job:
+        jax.config.update("jax_compilation_cache_dir", None)  # with which two processes can hang on a second run
         address = f"127.0.0.1:{job[1]}"
         jax.distributed.initialize(address, 2, job[0], coordinator_bind_address=address)
     mesh = jax.make_mesh((jax.device_count(),), ("markets",), (jax.sharding.AxisType.Auto,))

@@ -35,6 +35,7 @@ def finished(*processes):
     finally:
         for process in processes:
             process.kill()
+            process.communicate()
     assert not any(process.returncode for process in processes), "\n".join(errors[-4000:] for _, errors in outputs)
     return [json.loads(next(line for line in out.splitlines() if line.startswith("{"))) for out, _ in outputs]
 
