@@ -41,5 +41,5 @@ def fit(size: float) -> Timed:
 
 CASES = {
     "jacobian": Case("Family moments and their Jacobian, 426 families", jacobian, "NumPy, scaled", their_jacobian),
-    "fit": Case("The family fit by moments", fit, other_size=None),
+    "fit": Case("The family fit by moments", fit),
 }

@@ -95,10 +95,9 @@ CASES = {
         partial(gradient, 59, 6),
         "NumPy",
         their_gradient,
-        other_size=None,
         tolerance=1e-2,
     ),
     "months": Case("The same on all 1,480 markets of 59 days", partial(gradient, 59, np.inf)),
-    "year": Case("The same for a year", partial(gradient, 365, np.inf), other_size=None),
-    "fit": Case("The default placement fit, with the refit on doubled draws", fit, other_size=None),
+    "year": Case("The same for a year", partial(gradient, 365, np.inf), other_size=0.1),
+    "fit": Case("The default placement fit, with the refit on doubled draws", fit, other_size=0.1),
 }

@@ -84,10 +84,10 @@ def allocation(name: str, families: int, size: float) -> Timed:
     return Timed(lambda: getattr(mechanisms, name)(*given))
 
 
-def city() -> tuple[dict[str, Any], pd.DataFrame, dict[str, Any]]:
+def city(size: float = 1) -> tuple[dict[str, Any], pd.DataFrame, dict[str, Any]]:
     from jaxmatch.models import ranking
 
-    table, earlier, truth = ranking.simulate(0)
+    table, earlier, truth = ranking.simulate(0, families=int(4922 * size))
     groups = zip(truth, (rows for _, rows in table.groupby("disadvantaged")), strict=True)
     return (
         {
@@ -99,9 +99,9 @@ def city() -> tuple[dict[str, Any], pd.DataFrame, dict[str, Any]]:
     )
 
 
-def mixture(_: float) -> Timed:
+def mixture(size: float) -> Timed:
     """Every stage, with standard errors. The lists' own parameters must be near the truth."""
-    models, _, truth = city()
+    models, _, truth = city(size)
     name = next(iter(models))
 
     def check(fit: Any) -> float:
@@ -139,6 +139,6 @@ CASES = {
     ),
     "kttc": Case("`kttc`, likewise", partial(allocation, "kttc", 100_000), other_size=0.1),
     "tkda": Case("`tkda`, 40,000 such lists", partial(allocation, "tkda", 40_000), other_size=0.1),
-    "mixture": Case("Every stage of the day-care model, with three starts, 3,612 families", mixture, other_size=None),
-    "policy": Case("25 day-care simulations of 20 periods", policy, other_size=None),
+    "mixture": Case("Every stage of the day-care model, with three starts, 3,612 families", mixture, other_size=0.1),
+    "policy": Case("25 day-care simulations of 20 periods", policy),
 }

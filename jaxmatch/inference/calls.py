@@ -25,6 +25,7 @@ from jaxmatch.inference.layout import Layout
 from jaxmatch.inference.roughness import Roughness
 from jaxmatch.inference.space import Transform
 from jaxmatch.numerics import resources, scores, shares
+from jaxmatch.numerics.draws import is_key
 
 # JAX 0.10's older code generator, with fewer of LLVM's passes, compiles in half the time. It is slower on large arrays.
 _QUICK_COMPILING = {"xla_cpu_use_fusion_emitters": False, "xla_backend_optimization_level": 1}
@@ -123,10 +124,12 @@ class Call:
         failures = sum((jnp.sum(~flag) for flag in flags), jnp.zeros((), int))
         return output, failures, tuple(filter(_is_warm, jax.tree.leaves(result, _is_warm)))
 
+    def on_part(self, count: int, cut: Callable[[Array], Array]) -> Call:
+        """The call on a part of every array whose first axis has `count` rows."""
+        return replace(self, arrays=tuple(cut(a) if a.shape[:1] == (count,) else a for a in self.arrays))
+
     def on_rows(self, count: int, first: Any, size: int) -> Call:
-        """The call on a run of rows of every array whose first axis has `count` of them."""
-        cut = [lax.dynamic_slice_in_dim(a, first, size) if a.shape[:1] == (count,) else a for a in self.arrays]
-        return replace(self, arrays=tuple(cut))
+        return self.on_part(count, lambda array: lax.dynamic_slice_in_dim(array, first, size))
 
     def _in_batches(self, x: Array, count: int, size: int) -> tuple[Array, Array]:
         """The last batch overlaps the one before. A reverse pass computes each again, so that it keeps only one's."""
@@ -227,10 +230,6 @@ def trace(call: Call, x: np.ndarray) -> Trace:
 def _nested(equation: Any) -> list[Any]:
     values = [v for value in equation.params.values() for v in (value if isinstance(value, tuple | list) else [value])]
     return [value for value in values if hasattr(value, "eqns")]
-
-
-def is_key(array: Any) -> bool:
-    return isinstance(array, jax.Array) and jax.dtypes.issubdtype(array.dtype, jax.dtypes.prng_key)
 
 
 def on_host(array: Any) -> np.ndarray:

@@ -4,8 +4,7 @@ from __future__ import annotations
 
 import hashlib
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager
-from contextvars import ContextVar
+from contextlib import AbstractContextManager, contextmanager
 from dataclasses import dataclass, field
 from typing import Any, TypeVar
 
@@ -17,11 +16,13 @@ from jax.sharding import NamedSharding, PartitionSpec
 from jaxmatch.errors import InputError, listing, warn
 from jaxmatch.frames.formulas import Design
 from jaxmatch.inference import calls
+from jaxmatch.inference.watchers import Watchers
 from jaxmatch.numerics import resources
+from jaxmatch.numerics.draws import is_key
 from jaxmatch.numerics.shares import Shares, padded
 
 _T = TypeVar("_T")
-_notes: ContextVar[tuple[list[list[int]], ...]] = ContextVar("shares", default=())
+_watchers: Watchers[list[int]] = Watchers("shares")
 
 
 def digest(*arrays: Any) -> bytes:
@@ -33,20 +34,14 @@ def check_same(what: str, value: Any, remedy: str) -> None:
         raise InputError(f"The processes have different {what}. {remedy}")
 
 
-@contextmanager
-def noting_shares() -> Iterator[list[list[int]]]:
+def noting_shares() -> AbstractContextManager[list[list[int]]]:
     """A list that gets each process's number of markets or rows, for every fit in which they hold their own."""
-    notes: list[list[int]] = []
-    token = _notes.set((*_notes.get(), notes))
-    try:
-        yield notes
-    finally:
-        _notes.reset(token)
+    return _watchers.watching()
 
 
 def _is_observed(array: jax.Array) -> bool:
     """Unlike a constant, or the periods and numbering of a balanced panel, which shares may well have in common."""
-    if calls.is_key(array):
+    if is_key(array):
         return False
     values = np.asarray(array, dtype=float).reshape(len(array), -1)
     return bool(len(np.unique(np.diff(values, axis=0), axis=0)) > 2)
@@ -97,8 +92,7 @@ class Holders:
 
     @classmethod
     def _sharing(cls, counts: list[int]) -> Holders:
-        for notes in _notes.get():
-            notes.append(counts)
+        _watchers.tell(counts)
         return cls(True)
 
     def counts(self, count: int) -> tuple[list[int], int]:
@@ -238,7 +232,7 @@ class ByRow:
         rows = self.holders.dealt(np.full(self.count, self.entries), in_order=True)
         assert rows is not None
         size = int(largest(list(map(len, rows))))
-        generators = tuple(jax.random.key_impl(x) if calls.is_key(x) else None for x in arrays)
+        generators = tuple(jax.random.key_impl(x) if is_key(x) else None for x in arrays)
         arrays = list(map(calls.on_host, arrays))
         parts = [[padded(array[or_first(own)], size, value=None) for array in arrays] for own in rows]
         return Apart(_Rejoined(others, structure, has_rows, generators)), self.holders.shares(parts, rows, size)

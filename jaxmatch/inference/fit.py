@@ -3,9 +3,8 @@
 from __future__ import annotations
 
 import os
-from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager
-from contextvars import ContextVar
+from collections.abc import Callable, Sequence
+from contextlib import AbstractContextManager
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -21,29 +20,19 @@ from jaxmatch.inference.layout import Layout
 from jaxmatch.inference.linearization import Linear, linearize
 from jaxmatch.inference.space import Space
 from jaxmatch.inference.variance import CORRECTIONS, Rows, Source, Variance
+from jaxmatch.inference.watchers import Watchers
 
-_watchers: ContextVar[tuple[list[Fit], ...]] = ContextVar("fit_watchers", default=())
+_watchers: Watchers[Fit] = Watchers("fits")
 
 
-@contextmanager
-def watching() -> Iterator[list[Fit]]:
+def watching() -> AbstractContextManager[list[Fit]]:
     """A list that collects every fit made meanwhile."""
-    made: list[Fit] = []
-    token = _watchers.set((*_watchers.get(), made))
-    try:
-        yield made
-    finally:
-        _watchers.reset(token)
+    return _watchers.watching()
 
 
-@contextmanager
-def unwatched() -> Iterator[None]:
+def unwatched() -> AbstractContextManager[None]:
     """Hide fits that are no step of an estimator, such as one for starting values."""
-    token = _watchers.set(())
-    try:
-        yield
-    finally:
-        _watchers.reset(token)
+    return _watchers.hidden()
 
 
 def row_weights(fit: Estimates, count: int) -> np.ndarray:
@@ -203,8 +192,7 @@ class Fit(Estimates):
     def _recorded(self) -> Fit:
         """Likewise without the warnings, for a model that amends a fit which it made `unwatched`."""
         _ = self._matrix
-        for made in _watchers.get():
-            made.append(self)
+        _watchers.tell(self)
         return self
 
     def _remarked(self, *remarks: str) -> Fit:

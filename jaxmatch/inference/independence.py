@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-from dataclasses import replace
-
 import numpy as np
 from jax import Array, lax
 
@@ -24,10 +22,7 @@ def same_rows(first: np.ndarray, second: np.ndarray) -> bool:
 
 
 def _on_groups(count: int, call: Call, x: Array, groups: Array) -> Array:
-    def one(rows: Array) -> Array:
-        return replace(call, arrays=tuple(a[rows] if a.shape[:1] == (count,) else a for a in call.arrays))(x)[0]
-
-    return lax.map(one, groups)
+    return lax.map(lambda rows: call.on_part(count, lambda array: array[rows])(x)[0], groups)
 
 
 def rows_together(trace: Trace, x: np.ndarray, allowed: int) -> np.ndarray:

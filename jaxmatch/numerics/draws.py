@@ -1,7 +1,10 @@
-"""Quasi-random draws for simulated integrals."""
+"""Quasi-random draws for simulated integrals, and JAX's random keys."""
 
 from __future__ import annotations
 
+from typing import Any
+
+import jax
 import numpy as np
 
 _AT_ONCE = 2**22
@@ -27,3 +30,7 @@ def normal_draws(units: int | np.ndarray, draws: int, dimensions: int, seed: int
         inside = slice(*np.searchsorted(chosen, [first, first + count]))
         found[inside], latest = points[:-1].reshape(count, draws, dimensions)[chosen[inside] - first], points[-1:]
     return ndtri(found + 2.0**-41, out=found)
+
+
+def is_key(array: Any) -> bool:
+    return isinstance(array, jax.Array) and jax.dtypes.issubdtype(array.dtype, jax.dtypes.prng_key)

@@ -18,6 +18,7 @@ from jax.sharding import AxisType, Mesh, NamedSharding, PartitionSpec
 
 from jaxmatch.errors import InputError, Misuse, warn
 from jaxmatch.numerics import hosts
+from jaxmatch.numerics.draws import is_key
 from jaxmatch.numerics.guarded import rounding
 
 DeviceOption = Any  # None, a platform's name, a device, a list of devices, or a mesh
@@ -87,7 +88,7 @@ def put(tree: Any) -> Any:
     def copied(leaf: Any) -> Any:
         if isinstance(leaf, jax.Array) and getattr(leaf.sharding, "mesh", None) == mesh:
             return leaf
-        if not mesh.is_multi_process or jax.dtypes.issubdtype(jax.typeof(leaf).dtype, jax.dtypes.prng_key):
+        if not mesh.is_multi_process or is_key(leaf):
             return jax.device_put(leaf, replicated(mesh))
         values = np.asarray(leaf, jax.typeof(leaf).dtype)
         return jax.make_array_from_callback(values.shape, replicated(mesh), values.__getitem__)

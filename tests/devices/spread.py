@@ -13,7 +13,7 @@ import numpy as np
 import pandas as pd
 
 import jaxmatch as jm
-from jaxmatch.models import demand, duration, marriage, placement, ranking
+from jaxmatch.models import demand, duration, family, marriage, placement, ranking
 
 
 def share(table, column, process):
@@ -110,6 +110,13 @@ def people(process, **options):
     return [spells.fit(**options), lists.fit(**options)]
 
 
+def families(process, **options):
+    *tables, truth = family.simulate(0, families=61)
+    model = family.Families(*tables, **family.SIMULATED_FORMULAS, quality_levels=5, marriage_levels=3)
+    fixed = {name: value for name, value in truth.items() if name not in ("quality", "productivity")}
+    return [model.fit(method="likelihood", fixed=fixed, **options)]
+
+
 def with_peers(params, data):
     own = params[0] * data["x"]
     return -((data["y"] - own - params[1] * own.mean()) ** 2)
@@ -143,6 +150,13 @@ def refusals(process, **options):
             with ThreadPoolExecutor(2) as pool:
                 jm.bootstrap(lambda w: jm.mle(probit, np.zeros(2), whole, weights=w, **options), 40, executor=pool)
 
+        def with_cache():
+            jax.config.update("jax_compilation_cache_dir", "never-used")
+            try:
+                jm.mle(probit, np.zeros(2), whole, **options)
+            finally:
+                jax.config.update("jax_compilation_cache_dir", None)
+
         attempts += [
             lambda: jm.mle(probit, np.zeros(2), whole, weights=np.full(40, 1 + process), **options),
             lambda: jm.mle(
@@ -156,11 +170,12 @@ def refusals(process, **options):
             lambda: jm.bootstrap(
                 lambda w: jm.mle(probit, np.zeros(2), whole[20 * process :][:20], weights=w.repeat(2), **options), 10
             ),
+            with_cache,
         ]
     for attempt in attempts:
         try:
             with warnings.catch_warnings():
-                warnings.filterwarnings("error", ".*(agree in some columns|the same units)")
+                warnings.filterwarnings("error", ".*(agree in some columns|the same units|compilation cache)")
                 found = attempt()
         except (jm.InputError, jm.JaxmatchWarning) as error:
             found = str(error)

@@ -10,7 +10,6 @@ import numpy as np
 import pytest
 
 import jaxmatch as jm
-from jaxmatch.inference import derivatives, optimizers
 from jaxmatch.models import demand, duration, dynamic, family, marriage, placement, ranking, sorting
 from jaxmatch.numerics import resources
 
@@ -128,32 +127,10 @@ def test_the_objective_and_its_derivatives_lower_for_cuda_without_callbacks(buil
     assert not re.search(r"stablehlo\.(send|recv|infeed|outfeed)", text)
 
 
-def test_steps_move_no_rows_and_a_second_fit_compiles_nothing(build, compilations, monkeypatch):
+def test_steps_move_no_rows_and_a_second_fit_compiles_nothing(build, compilations, moved):
     first = FITS[build] = build().fit(device="cpu")
-    again, searching, moved = build().fit, [], []
-    asarray, compiled, minimize = np.asarray, derivatives.compiled, optimizers.TrustRegion._minimize
-
-    def to_host(array, *rest, **options):
-        moved.extend([array.size] if searching and isinstance(array, jax.Array) else [])
-        return asarray(array, *rest, **options)
-
-    def to_device(*key):
-        def run(*arguments):
-            moved.extend(np.size(x) for x in jax.tree.leaves(arguments) if searching and not isinstance(x, jax.Array))
-            return compiled(*key)(*arguments)
-
-        return run
-
-    def search(*arguments):
-        searching.append(True)
-        try:
-            return minimize(*arguments)
-        finally:
-            searching.pop()
-
-    monkeypatch.setattr(np, "asarray", to_host)
-    monkeypatch.setattr(derivatives, "compiled", to_device)
-    monkeypatch.setattr(optimizers.TrustRegion, "_minimize", search)
+    again = build().fit
+    moved.clear()
     compilations.clear()
     second = again(device="cpu")
     assert not compilations and first.converged and second.tidy().equals(first.tidy())

@@ -49,8 +49,8 @@ def check(found, cases):
 
 @pytest.mark.slow
 def test_four_devices():
-    (found,) = finished(started([*CASES, "people", "refusals"], 4))
-    check(found, [*CASES, "people"])
+    (found,) = finished(started([*CASES, "people", "families", "refusals"], 4))
+    check(found, [*CASES, "people", "families"])
     assert all("cannot be spread" in message for message in found["refusals"])
 
 
@@ -64,6 +64,7 @@ def test_two_processes_with_their_own_markets():
     for found in (first, second):
         expected = ["cannot be spread"] * 3 + ["different weights", "different orders", "keep in step"]
         expected += ["scale or centre", "market_weights has shape", "sample_size", "agree in some", "the same units"]
+        expected += ["compilation cache"]
         assert all(words in message for words, message in zip(expected, found["refusals"], strict=True))
 
 
@@ -123,6 +124,15 @@ def test_rows_in_batches_need_a_fraction_of_the_memory(how, monkeypatch):
     (whole, needed), (batched, used) = fit(), fit(memory=0.01)
     assert_allclose(batched, whole, rtol=1e-6)
     assert used < needed / 5
+
+
+@pytest.mark.parametrize("optimizer", ["bhhh", "secant", "lbfgs", "lbfgsb", "adam", "em"])
+def test_no_optimiser_moves_rows(optimizer, moved):
+    rng = np.random.default_rng(0)
+    data = {"z": rng.normal(size=1000) + 3 * (rng.random(1000) < 0.4), "draws": np.zeros((1000, 1))}
+    start = {"means": np.array([0.0, 1.0]), "shares": jm.Simplex([0.5, 0.5])}
+    assert jm.mle(jm.Mixture(simulated_types), start, data, optimizer=optimizer).converged
+    assert 3 <= max(moved) <= 3 * 20  # the parameters, at each step that L-BFGS remembers
 
 
 @pytest.mark.parametrize(

@@ -31,11 +31,14 @@ FAMILIES = {"burr": ("shape", "gamma"), "weibull": ("shape",), "loglogistic": ("
 class DurationData:
     """The arrays of a `CompetingRisks` model."""
 
-    design: Float[Array, "rows K"]
-    log_time: Float[Array, " rows"]
+    columns: Float[Array, "rows K+1"]  # the design, and then the log time
     ended: Float[Array, "rows R"]
     hazard: str = field(metadata={"static": True})
     nodes: int = field(metadata={"static": True})  # for each frailty; zero without them
+
+    @classmethod
+    def of(cls, design: np.ndarray, log_time: np.ndarray, ended: np.ndarray, hazard: str, nodes: int) -> DurationData:
+        return cls(*jax.device_put((np.column_stack([design, log_time]), ended)), hazard, nodes)  # type: ignore[call-arg]
 
 
 def shapes(params: Params, hazard: str) -> tuple[Array, Array | None]:
@@ -48,25 +51,25 @@ def shapes(params: Params, hazard: str) -> tuple[Array, Array | None]:
 def _integrated(copies: Params, data: DurationData) -> Float[Array, " rows"]:
     nodes, weights = standard_normal(data.nodes, data.ended.shape[1])
 
-    def row(item: tuple[Params, Array, Array, Array]) -> Array:
-        params, design, log_time, ended = item
-        spell = Spell.of(design @ params["beta"], *shapes(params, data.hazard), log_time, ended)
+    def row(item: tuple[Params, Array, Array]) -> Array:
+        params, columns, ended = item
+        spell = Spell.of(columns[:-1] @ params["beta"], *shapes(params, data.hazard), columns[-1], ended)
         logs = Posterior.of(spell, params["frailty_root"]).sample(jnp.asarray(nodes.T))[1]
         return jax.nn.logsumexp(logs + np.log(weights))
 
-    return map_in_batches(jax.checkpoint(row), (copies, data.design, data.log_time, data.ended), nodes.size)
+    return map_in_batches(jax.checkpoint(row), (copies, data.columns, data.ended), nodes.size)
 
 
 _with_frailties = with_row_scores(_integrated)
 
 
 @jax.jit
-def _without_frailties(params: Params, columns: Float[Array, "rows K+1"], data: DurationData) -> Float[Array, " rows"]:
+def _without_frailties(params: Params, data: DurationData) -> Float[Array, " rows"]:
     shape, gamma = shapes(params, data.hazard)
 
     # One product gives the whole index, with the rows last. Its Hessian then takes two passes over them.
-    index = jnp.tensordot(jnp.vstack([params["beta"], shape]), columns, (0, 1))
-    constant = jnp.log(shape) @ data.ended.T - data.ended.sum(axis=1) * data.log_time
+    index = jnp.tensordot(jnp.vstack([params["beta"], shape]), data.columns, (0, 1))
+    constant = jnp.log(shape) @ data.ended.T - data.ended.sum(axis=1) * data.columns[:, -1]
 
     def row(index: Array, ended: Array, constant: Array) -> Array:
         return Spell(index, ended, gamma, constant).loglik(jnp.zeros((len(shape), 1)))[0]
@@ -77,7 +80,7 @@ def _without_frailties(params: Params, columns: Float[Array, "rows K+1"], data: 
 def loglik(params: Params, data: DurationData) -> Float[Array, " rows"]:
     """Any frailties are integrated by Gauss-Hermite quadrature, adapted to each row."""
     if not data.nodes:
-        return _without_frailties(params, jnp.column_stack([data.design, data.log_time]), data)
+        return _without_frailties(params, data)
     return _with_frailties(len(data.ended), {name: jnp.asarray(x, dtype=float) for name, x in params.items()}, data)
 
 

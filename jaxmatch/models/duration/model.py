@@ -8,7 +8,6 @@ from dataclasses import replace
 from typing import Any
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 import numpy as np
 import pandas as pd
@@ -84,7 +83,7 @@ class CompetingRisks(eqx.Module):
         if frailty and nodes**risks > _MOST_NODES:
             raise InputError(f"{risks} frailties with {nodes} nodes each are too many. Merge causes, or lower nodes.")
         arrays = self._design.matrix, np.log(spells.time), (spells.cause[:, None] == np.arange(risks)).astype(float)
-        self._data = DurationData(*jax.device_put(arrays), hazard, nodes if frailty else 0)  # type: ignore[call-arg]
+        self._data = DurationData.of(*arrays, hazard, nodes if frailty else 0)
 
     def __repr__(self) -> str:
         return f"CompetingRisks({len(self._spells.time):,} spells, causes={list(self.causes)}, {self._data.hazard!r})"

@@ -71,11 +71,8 @@ def check_exact(data: MomentData) -> None:
 
 def draw_outcomes(rng: np.random.Generator, params: Params, data: FamilyData, draws: int) -> np.ndarray:
     """(families, draws, tests), with the type of cost and the start drawn too."""
-    own, shape, count = (
-        expectations.own_numbers(params, data),
-        (data.quality_levels, data.marriage_levels),
-        len(data.support),
-    )
+    own, count = expectations.own_numbers(params, data), len(data.support)
+    shape = data.quality_levels, data.marriage_levels
     eq = solve(expectations.game_of(own, *shape))
     _check_solved(np.asarray(eq.converged).reshape(2, -1).all(axis=0))
     is_high = rng.logistic(size=(count, draws)) < np.asarray(expectations.high_cost_odds(params, data))[:, None]

@@ -301,9 +301,7 @@ class Families(eqx.Module):
 
     def equilibrium(self, params: Params) -> Equilibrium:
         """Every family's equilibrium. The leading axes are the type of cost (none, then high) and the family."""
-        data = self._data
-        own = expectations.own_numbers(self._checked(params), data)
-        return solved(expectations.game_of(own, data.quality_levels, data.marriage_levels), (2, len(data.support)))
+        return solved(expectations.game_at(self._checked(params), self._data), (2, len(self._data.support)))
 
     def simulate(self, params: Params, seed: int = 0) -> pd.DataFrame:
         """The table of tests with simulated scores and divorces. Scores are uniform within their bands."""

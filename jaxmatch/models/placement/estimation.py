@@ -34,7 +34,7 @@ def _with_hazards_fitted(spec: Specification, holders: Holders, start: dict[str,
     own = {name: start[name] for name in ("beta", "shape")} | {"gamma": Fixed(start["gamma"].value)}
     if all(leaf.where.all() for leaf in own.values()):
         return start
-    data = durations.DurationData(spec.design.matrix[spec.tables.placed], *spec.tables.outcomes, "burr", 0)  # type: ignore[arg-type]
+    data = durations.DurationData.of(spec.design.matrix[spec.tables.placed], *spec.tables.outcomes, "burr", 0)
     with held_warnings(), unwatched(), nullcontext() if holders.are_several else resources.undivided():
         found = mle(durations.loglik, own, data, max_steps=15).params
     return start | {

@@ -33,6 +33,13 @@ def _firsts(codes: np.ndarray, count: int, slot: np.ndarray | None) -> np.ndarra
     return found
 
 
+def _taken(matrix: np.ndarray, rows: np.ndarray) -> np.ndarray:
+    """`matrix[rows]`, with no copy if the table is whole and in order."""
+    if np.array_equal(rows.ravel(), np.arange(len(matrix))):
+        return matrix.reshape(*rows.shape, matrix.shape[1])
+    return np.take(np.ascontiguousarray(matrix), rows, axis=0)
+
+
 def _differs(values: np.ndarray, first: np.ndarray, codes: np.ndarray) -> bool:
     return any(np.any(values[part] != values[first][codes[part]]) for part in (slice(_GLANCE), slice(None)))
 
@@ -192,8 +199,7 @@ class Lists:
                 at = self.filled[:, : None if by_slot else 1] if by_option else self.first_of_chooser[:, None, None]
             else:
                 at = self.first_of_option[None, None]
-            part = np.ascontiguousarray(base if len(own) == base.shape[1] else base[:, own])
-            block = np.take(part, at[:, None], axis=0)
+            block = _taken(base if len(own) == base.shape[1] else base[:, own], at[:, None])
             if by_variant:
                 block = block.repeat(1 + len(changes), axis=1)
                 for v, change in enumerate(changes, 1):

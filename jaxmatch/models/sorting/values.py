@@ -19,6 +19,7 @@ from jax.typing import ArrayLike
 
 from jaxmatch.errors import InputError, check_choice, listing
 from jaxmatch.numerics import direct, implicit
+from jaxmatch.numerics.batching import map_in_batches
 from jaxmatch.numerics.guarded import is_known
 from jaxmatch.numerics.iterations import reachable_tolerance
 from jaxmatch.numerics.resources import is_cpu
@@ -204,7 +205,7 @@ def solve(method: str, cells: Cells) -> tuple[Array, Array, Array]:
         cells = cells._replace(origin=cells.origin / cells.origin.sum(axis=1, keepdims=True))
         if method == "ml" and is_cpu():  # groups differ a hundredfold in their steps, and would wait for the slowest
             return lax.map(partial(_solve_group, method), cells)
-    return jax.vmap(partial(_solve_group, method))(cells)
+    return map_in_batches(partial(_solve_group, method), cells, cells.stayers.shape[1])
 
 
 @partial(jax.jit, static_argnums=0)

@@ -146,3 +146,30 @@ def test_american_community_survey(public_data):
     )
     assert found["converged"].all() and found["moving_cost"].idxmax() in ("18-19", "20-24")
     assert found["misplaced"].between(0.005, 0.2).all() and (found["deviance"] > 100 * found["df"]).all()
+
+
+def test_32_bits_keep_the_values_of_groups_that_seldom_move():
+    rng, shape = np.random.default_rng(0), (240, 40)
+    size, rate = 10 ** rng.uniform(1, 7, (240, 1)), 10 ** rng.uniform(-6, -0.3, (240, 1))
+    origin, destination = rng.dirichlet(np.full(40, 3), (2, 240))
+    counts = size * origin * np.exp(0.1 * rng.normal(size=shape)), size * rate * destination, origin
+    exact = jax.tree.map(np.asarray, sorting.fit_values(*counts))
+    with jax.enable_x64(False):
+        found = jax.tree.map(np.asarray, sorting.fit_values(*counts))
+    assert found.converged.all()
+    # With next to no movers there are several maxima.
+    for group in np.flatnonzero(np.abs(found.value - exact.value).max(axis=1) > 1e-3):
+        own = [x[group] for x in counts]
+        heights = [loglik(x.value[group].astype(float), float(x.moving_cost[group]), *own) for x in (found, exact)]
+        assert own[1].sum() < 1 and heights[0] > heights[1]
+
+
+@pytest.mark.parametrize("known", [False, True])
+def test_groups_in_batches_get_their_own_values(known):
+    rng = np.random.default_rng(0)
+    stayers, movers, origin = rng.uniform(50, 100, (3, 301, 500))
+    counts = stayers, movers / 10, origin if known else None
+    whole = sorting.fit_values(*counts, method="inversion")
+    last = sorting.fit_values(*(x if x is None else x[-2:] for x in counts), method="inversion")
+    assert whole.converged.all()
+    np.testing.assert_allclose(whole.value[-2:], last.value, rtol=1e-10)
