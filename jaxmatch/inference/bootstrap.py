@@ -23,6 +23,7 @@ from jaxmatch.inference.layout import flatten, take_apart
 from jaxmatch.inference.replicates import ReplicateFailed, Replicates, attempt, describe_failures, replicate
 from jaxmatch.inference.resampling import Units
 from jaxmatch.inference.variance import Variance, given
+from jaxmatch.numerics import hosts
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -130,11 +131,14 @@ def bootstrap(
     check_count("seed", seed, 0)
     check_executor(executor)
     drawn = Units.of(units, frequencies, strata)
-    with watching() as steps, noting_shares() as shares:
+    if jax.process_count() == 1:  # otherwise these may be only a share
+        drawn.check_enough()
+    with watching() as steps, noting_shares() as shares, hosts.exchanges.watching() as exchanges:
         original = _as_estimates(estimate(drawn.frequencies.copy()))
     if not all(fit.converged for fit in (original, *steps)):
         raise InputError("The fit on the original sample did not converge, so there is nothing to bootstrap.")
     drawn = drawn.pooled(shares)
+    drawn.check_enough()
     _warn_of_missed_variance(steps, drawn.codes)
 
     def run(number: int) -> np.ndarray:
@@ -152,7 +156,7 @@ def bootstrap(
         return again._values
 
     identity = np.r_[original._values, seed, drawn.identity()]
-    found = replicate(run, replicates, "Bootstrap", identity, checkpoint, executor)
+    found = replicate(run, replicates, "Bootstrap", identity, checkpoint, executor, bool(exchanges))
     if not np.ptp(found.values, axis=0).any():
         raise InputError("Every replicate gave the same numbers, so the function ignores the weights. Use them.")
     samples = list(dict.fromkeys(name for fit in (original, *steps) for name in fit._variance.samples))

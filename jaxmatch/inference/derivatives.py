@@ -173,6 +173,8 @@ class Derivatives:
     def batched(self, raw: np.ndarray) -> Derivatives:
         """Work in batches of rows if the problem is large, a batch is smaller, and it gives the same values."""
         count, entries = self.trace.shape[0], self.trace.first_width * self.free
+        if count * self.free > 4 * self.allowed:  # the scores, where a function supplies its own
+            entries = max(entries, count * self.free)
         wanted = min(self.allowed, _CACHE_ENTRIES) if self.reduce is None and resources.is_cpu() else self.allowed
         fewest = min(256, max(1, self.allowed * count // self.trace.width))
         size = 2 ** int(np.log2(max(fewest, wanted * count // max(entries, 1))))

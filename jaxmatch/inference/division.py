@@ -16,12 +16,13 @@ from jax.sharding import NamedSharding, PartitionSpec
 from jaxmatch.errors import InputError, listing, warn
 from jaxmatch.frames.formulas import Design
 from jaxmatch.inference import calls
-from jaxmatch.inference.watchers import Watchers
 from jaxmatch.numerics import resources
 from jaxmatch.numerics.draws import is_key
 from jaxmatch.numerics.shares import Shares, padded
+from jaxmatch.numerics.watchers import Watchers
 
 _T = TypeVar("_T")
+_COLUMNS_COMPARED = 32  # of each array
 _watchers: Watchers[list[int]] = Watchers("shares")
 
 
@@ -39,12 +40,18 @@ def noting_shares() -> AbstractContextManager[list[list[int]]]:
     return _watchers.watching()
 
 
-def _is_observed(array: jax.Array) -> bool:
+def _is_observed(column: np.ndarray) -> bool:
     """Unlike a constant, or the periods and numbering of a balanced panel, which shares may well have in common."""
-    if is_key(array):
-        return False
-    values = np.asarray(array, dtype=float).reshape(len(array), -1)
-    return bool(len(np.unique(np.diff(values, axis=0), axis=0)) > 2)
+    return len(np.unique(np.diff(column))) > 2
+
+
+def _signs(arrays: Sequence[Any], count: int) -> set[bytes]:
+    """Digests that different rows would hardly share: of columns, as they are and in any order, and of all together."""
+    by_row = (np.asarray(x).reshape(count, -1) for x in arrays if x.shape[:1] == (count,) and not is_key(x))
+    columns = [column.astype(float) for matrix in by_row for column in matrix.T[:_COLUMNS_COMPARED]]
+    ordered = list(map(np.sort, columns))
+    signs = {digest(x) for x in columns if _is_observed(x)}
+    return signs | {digest(x) for x in ordered if _is_observed(np.unique(x))} | {digest(*ordered)}
 
 
 @dataclass(frozen=True)
@@ -82,11 +89,11 @@ class Holders:
         if len(set(everyones)) < len(everyones):
             raise InputError("Some processes have the same data. Give all of them the whole, or each its own rows.")
         counts = resources.everyone(trace.shape[0])
-        shared = [x for x, *theirs in zip(read, *everyones, strict=False) if len(set(theirs)) == 1]
-        if any(x.shape[:1] == trace.shape[:1] and _is_observed(x) for x in shared):
+        if len(set(counts)) == 1 and set.intersection(*resources.everyone(_signs(read, counts[0]))):
             warn(
-                f"The processes' data agree in some columns and not in others. They are taken as {sum(counts):,} "
-                "different rows. If each has the whole data, make it identical, with any draws from one seed."
+                f"The processes' data agree in some columns, or in all but their order. They are taken as "
+                f"{sum(counts):,} different rows. If each has the whole data, make it identical, with any draws from "
+                "one seed."
             )
         return cls._sharing(counts)
 

@@ -37,14 +37,14 @@ def check_executor(executor: Any) -> None:
 class _Job:
     """A function that can travel even if it is a closure. A worker unpacks it once, and so compiles it once."""
 
-    def __init__(self, function: Callable[[Any], Any]) -> None:
-        self._function = function
+    def __init__(self, function: Callable[[Any], Any], memory: float | None) -> None:
+        self._function, self._memory = function, memory
 
     @cached_property
     def _packed(self) -> bytes:
         import cloudpickle
 
-        return cloudpickle.dumps(self._function)
+        return cloudpickle.dumps((self._function, self._memory))
 
     def __reduce__(self) -> tuple[Any, ...]:
         return _received, (self._packed,)
@@ -52,7 +52,8 @@ class _Job:
     def __call__(self, item: Any) -> tuple[Any, Exception | None]:
         """The job's own error is returned, so that any which the executor raises means a lost worker."""
         try:
-            with resources.as_job(), Progress(""):  # a bar that never advances, and keeps those of the job quiet
+            # A bar that never advances keeps those of the job quiet.
+            with resources.as_job(self._memory), Progress(""):
                 return self._function(item), None
         except Exception as error:
             return None, error
@@ -65,7 +66,7 @@ def _received(packed: bytes) -> _Job:
 
 @lru_cache(maxsize=1)
 def _unpacked(packed: bytes) -> _Job:
-    job = _Job(pickle.loads(packed))
+    job = _Job(*pickle.loads(packed))
     job._packed = packed  # in case it is passed on
     return job
 
@@ -75,7 +76,8 @@ def each(function: Callable[[Any], Any], items: Iterable[int], executor: Executo
     if executor is None:
         yield from ((item, function(item)) for item in items)
         return
-    job, tries, pending, lost = _Job(function), Counter[int](), dict[Future, int](), dict[int, BaseException]()
+    job = _Job(function, resources.current().memory)
+    tries, pending, lost = Counter[int](), dict[Future, int](), dict[int, BaseException]()
 
     def send(item: int) -> None:
         tries[item] += 1

@@ -20,7 +20,7 @@ from jaxmatch.inference.layout import Layout
 from jaxmatch.inference.linearization import Linear, linearize
 from jaxmatch.inference.space import Space
 from jaxmatch.inference.variance import CORRECTIONS, Rows, Source, Variance
-from jaxmatch.inference.watchers import Watchers
+from jaxmatch.numerics.watchers import Watchers
 
 _watchers: Watchers[Fit] = Watchers("fits")
 

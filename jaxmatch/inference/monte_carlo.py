@@ -17,6 +17,7 @@ from jaxmatch.inference.estimates import Estimates
 from jaxmatch.inference.executors import check_executor
 from jaxmatch.inference.layout import Layout, flatten, take_apart
 from jaxmatch.inference.replicates import ReplicateFailed, attempt, describe_failures, replicate
+from jaxmatch.numerics import hosts
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -103,7 +104,8 @@ def monte_carlo(
     first: dict[int, np.ndarray] = {}
     for number in range(min(replicates, 20)):
         try:
-            first[number] = run(number)
+            with hosts.exchanges.watching() as exchanges:
+                first[number] = run(number)
             break
         except ReplicateFailed as failure:
             reason = failure.__cause__ or failure
@@ -111,7 +113,13 @@ def monte_carlo(
         raise InputError(f"The first {number + 1} replicates all failed: {reason}")
     identity = np.r_[true_values, seed, first[number]]
     found = replicate(
-        lambda i: first[i] if i in first else run(i), replicates, "Monte Carlo", identity, checkpoint, executor
+        lambda i: first[i] if i in first else run(i),
+        replicates,
+        "Monte Carlo",
+        identity,
+        checkpoint,
+        executor,
+        bool(exchanges),
     )
     index = pd.Index(np.array(seeds)[found.numbers], name="seed")
     estimates, errors = (pd.DataFrame(half, index=index, columns=labels) for half in np.hsplit(found.values, 2))

@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections import Counter
 from collections.abc import Callable
 from concurrent.futures import Executor
+from contextlib import ExitStack, nullcontext
 from dataclasses import dataclass
 from typing import Any
 
@@ -14,6 +15,7 @@ from jaxmatch.errors import ConvergenceWarning, InputError, Misuse, held_warning
 from jaxmatch.inference import executors
 from jaxmatch.inference.calls import compiled
 from jaxmatch.inference.checkpoints import PathLike, journal
+from jaxmatch.numerics import hosts
 from jaxmatch.report.progress import Progress
 
 
@@ -49,8 +51,12 @@ def replicate(
     identity: np.ndarray,
     checkpoint: PathLike | None,
     executor: Executor | None,
+    in_step: bool,
 ) -> Replicates:
-    """Collect `run(i)` for each i. A checkpoint from a run with fewer replicates is extended."""
+    """Collect `run(i)` for each i. A checkpoint from a run with fewer replicates is extended.
+
+    Processes that run `in_step` all resume from the first one's, since they may have stopped at different replicates.
+    """
 
     def outcome(number: int) -> Any:
         try:
@@ -59,8 +65,11 @@ def replicate(
             return str(failure)
 
     progress = Progress(title, total=count, unit="replicate")
-    with journal(checkpoint, title, identity, progress) as book:
+    with ExitStack() as stack:
+        with hosts.sharing_errors() if in_step else nullcontext():
+            book = stack.enter_context(journal(checkpoint, title, identity, progress))
         results: list[Any] = list(book.stages.get("replicates", {}).get("results", []))
+        results = hosts.exchange(results)[0] if in_step else results
         wanted = [i for i in range(count) if i >= len(results) or results[i] is None]
         progress.advance(count - len(wanted))
         compiling, programs = 0, compiled.cache_info().misses

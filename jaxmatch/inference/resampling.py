@@ -33,14 +33,19 @@ class Units:
             raise InputError("units must be the number of rows, or a cluster label for each row.")
         labels = np.arange(units) if is_by_row else np.asarray(units)
         missing_rows({"units": labels}, pd.RangeIndex(len(labels)), "raise")
-        codes, distinct = pd.factorize(labels)
-        if len(distinct) < 2:
-            raise InputError("There is only one unit to resample. Use a finer one.")
+        if not len(codes := pd.factorize(labels)[0]):
+            raise InputError("There are no units to resample. Give the number of rows, or a label for each.")
         base = np.ones(len(codes)) if frequencies is None else np.asarray(frequencies, dtype=float)
-        if base.shape != codes.shape or not (np.all(base >= 0) and 2 <= base.sum() < np.inf):
+        if base.shape != codes.shape or not (np.all(base >= 0) and base.sum() < np.inf):
             raise InputError(f"frequencies must hold a count, zero or more, for each of the {len(codes):,} rows.")
         strata = np.zeros(len(codes)) if strata is None else np.asarray(strata)
         return cls(None if is_by_row else labels, base, strata, codes, _groups(strata, codes), (0, len(codes)))
+
+    def check_enough(self) -> None:
+        if self.codes.max() < 1:
+            raise InputError("There is only one unit to resample. Use a finer one.")
+        if self.frequencies.sum() < 2:
+            raise InputError("frequencies must hold counts of observations, and so sum to two or more.")
 
     def pooled(self, shares: Sequence[Sequence[int]]) -> Units:
         """Everyone's units, if these are one process's. `shares` has, for each fit, every process's markets or rows.

@@ -12,13 +12,6 @@ from jax import lax
 
 from jaxmatch.numerics import resources
 
-_BATCH_ENTRIES = 2**16  # small enough that a batch and its derivatives stay in cache
-
-
-def _batch_entries() -> int:
-    """An accelerator needs large batches to keep busy. Room is left for their derivatives."""
-    return _BATCH_ENTRIES if resources.is_cpu() else max(_BATCH_ENTRIES, resources.largest_array() // 16)
-
 
 def places(codes: np.ndarray, groups: int) -> np.ndarray:
     """For each row, how many earlier rows are in its group."""
@@ -33,7 +26,7 @@ def map_in_batches(f: Callable[[Any], Any], items: Any, entries: int) -> Any:
     The last batch is filled up with copies of the last item, so that `f` is compiled once.
     """
     count = len(jax.tree.leaves(items)[0])
-    batches = min(count, -(-count * entries // _batch_entries()))
+    batches = min(count, -(-count * entries // resources.batch_entries()))
     if batches <= 1:
         return jax.vmap(f)(items)
     size = -(-count // batches)

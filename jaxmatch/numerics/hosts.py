@@ -10,6 +10,9 @@ from typing import Any
 import numpy as np
 
 from jaxmatch.errors import InputError
+from jaxmatch.numerics.watchers import Watchers
+
+exchanges: Watchers[None] = Watchers("exchanges")  # code that makes one must run in step in all processes
 
 
 class _Shared(InputError):
@@ -27,6 +30,7 @@ def _gathered(value: Any) -> list[Any]:
 
 def exchange(value: Any) -> list[Any]:
     """Each process's value, in order. They are pickled, so the processes must trust one another."""
+    exchanges.tell(None)
     found = _gathered(value)
     for process, other in enumerate(found):
         if isinstance(other, InputError):

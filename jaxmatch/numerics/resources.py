@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import os
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager, nullcontext, suppress
+from contextlib import AbstractContextManager, contextmanager, nullcontext, suppress
 from contextvars import ContextVar
 from dataclasses import dataclass, replace
 from functools import cache, wraps
@@ -27,6 +27,7 @@ Reach = Literal["device", "devices", "processes"]  # how far an estimator can sp
 AXIS = "markets"
 _P = ParamSpec("_P")
 _T = TypeVar("_T")
+_CACHE_ENTRIES = 2**16  # small enough that a batch and its derivatives stay in a CPU's cache
 _LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
 
 
@@ -44,6 +45,7 @@ class Resources:
 
 _current: ContextVar[Resources] = ContextVar("resources", default=Resources())  # noqa: B039  (it is frozen)
 current = _current.get
+_planned_for = jax.make_user_context()  # so that a jitted kernel is not reused with batches for another memory
 
 
 def _default_device() -> Any:
@@ -73,6 +75,22 @@ def largest_array() -> int:
     """The entries allowed in one intermediate array. Derivatives keep dozens alive, beside the data."""
     entries = int((current().memory or _capacity(_default_device())) / 1024)
     return max(1, min(entries, 2**24) if is_cpu() else entries)  # a CPU gains nothing from more
+
+
+def batch_entries() -> int:
+    """Those of a kernel's own batches, with room for their derivatives. An accelerator needs many to keep busy."""
+    room = max(1, largest_array() // 16)
+    return min(_CACHE_ENTRIES, 4 * room) if is_cpu() else room
+
+
+@contextmanager
+def _in_force(own: Resources) -> Iterator[None]:
+    token = _current.set(own)
+    try:
+        with nullcontext() if own.memory is None else _planned_for(own.memory):
+            yield
+    finally:
+        _current.reset(token)
 
 
 def replicated(mesh: Mesh) -> NamedSharding:
@@ -145,28 +163,22 @@ def using(device: DeviceOption, memory: float | None = None, reach: Reach = "pro
         raise InputError(f"memory must be a positive number of gigabytes, not {memory!r}.")
     outer = current()
     own = outer if device is None else replace(_chosen(device, reach), is_job=outer.is_job)
-    token = _current.set(own := replace(own, memory=outer.memory if memory is None else 1e9 * memory))
+    own = replace(own, memory=outer.memory if memory is None else 1e9 * memory)
     is_joining = own.has_several_processes and not outer.has_several_processes
-    try:
-        with (
-            nullcontext() if device is None else jax.default_device(own.device),
-            nullcontext() if rounding() < 1e-15 else jax.default_matmul_precision("highest"),  # a GPU would drop bits
-            hosts.sharing_errors() if is_joining else nullcontext(),
-        ):
-            if is_joining:  # every process must cut its work alike
-                _current.set(replace(own, memory=min(everyone(own.memory or _capacity(own.device)))))
+    with (
+        nullcontext() if device is None else jax.default_device(own.device),
+        nullcontext() if rounding() < 1e-15 else jax.default_matmul_precision("highest"),  # a GPU would drop bits
+        hosts.sharing_errors() if is_joining else nullcontext(),
+    ):
+        if is_joining:  # every process must cut its work alike
+            own = replace(own, memory=min(hosts.exchange(own.memory or _capacity(own.device))))
+        with _in_force(own):
             yield
-    finally:
-        _current.reset(token)
 
 
-@contextmanager
-def as_job() -> Iterator[None]:
-    token = _current.set(replace(current(), is_job=True))
-    try:
-        yield
-    finally:
-        _current.reset(token)
+def as_job(memory: float | None) -> AbstractContextManager[None]:
+    """In the bytes that the job's sender was given."""
+    return _in_force(replace(current(), memory=memory, is_job=True))
 
 
 def undivided() -> Any:

@@ -37,3 +37,21 @@ def moved(monkeypatch):
     for kind in optimizers.Optimizer.__subclasses__():
         monkeypatch.setattr(kind, "_minimize", watched(kind._minimize))
     return sizes
+
+
+@pytest.fixture
+def temporaries(monkeypatch):
+    """A list that gets the bytes of scratch space for each program that is run."""
+    sizes, seen = [], set()
+
+    def measured(*key):
+        def run(*arguments):
+            if key not in seen:
+                seen.add(key)
+                sizes.append(calls.compiled(*key).lower(*arguments).compile().memory_analysis().temp_size_in_bytes)
+            return calls.compiled(*key)(*arguments)
+
+        return run
+
+    monkeypatch.setattr(derivatives, "compiled", measured)
+    return sizes

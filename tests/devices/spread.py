@@ -5,6 +5,7 @@ python spread.py CASES DEVICES [PROCESS PORT]
 
 import json
 import sys
+import tempfile
 import warnings
 from concurrent.futures import ThreadPoolExecutor
 
@@ -93,8 +94,20 @@ def resamples(process, **options):
     def fit(weights):
         return jm.mle(noisy_mean, 0.0, data, weights=weights, **options)
 
+    def experiment(seed):
+        return fit(np.random.default_rng(seed).uniform(1, 2, 80)[own])
+
+    def resumed(study, *arguments):
+        """The processes stopped at different replicates."""
+        with tempfile.TemporaryDirectory() as folder:
+            for done in (2, 3):
+                study(*arguments, replicates=done, checkpoint=f"{folder}/{done}")
+            return study(*arguments, replicates=5, checkpoint=f"{folder}/{2 + (process or 0)}")
+
     return [
-        jm.bootstrap(fit, len(own), replicates=5),
+        resumed(jm.bootstrap, fit, len(own)),
+        resumed(jm.monte_carlo, experiment, 0.0).estimates,
+        jm.bootstrap(fit, np.maximum(towns, 13)[own], replicates=5),  # the first process has one unit
         jm.bootstrap(fit, towns[own], replicates=5, strata=towns[own] % 2),
         jm.bootstrap(lambda weights: fit(weights[own]), 80, replicates=5),
     ]
@@ -165,8 +178,10 @@ def refusals(process, **options):
             on_threads,
             lambda: marriage.Marriage(table, "scale(men)").fit("ml", **options),
             lambda: marriage.Marriage(table).fit("ml", market_weights=[1] if process else None, **options),
-            lambda: marriage.Marriage(table).fit("ml", sample_size=1000 + process, **options),
+            lambda: marriage.Marriage(table).fit("ml", sample_size=np.array(1000 + process), **options),
             lambda: jm.mle(probit, np.zeros(2), whole.assign(y=rows > 0), **options),
+            lambda: jm.mle(probit, np.zeros(2), whole.sample(frac=1, random_state=process), **options),
+            lambda: jm.mle(lambda m, x: -((x.sum(axis=1) - m) ** 2), 0.0, np.c_[whole["x"], rows], **options),
             lambda: jm.bootstrap(
                 lambda w: jm.mle(probit, np.zeros(2), whole[20 * process :][:20], weights=w.repeat(2), **options), 10
             ),
@@ -185,6 +200,8 @@ def refusals(process, **options):
 def numbers(fit):
     if isinstance(fit, str):
         return fit
+    if isinstance(fit, pd.DataFrame):
+        return list(fit.to_numpy().ravel())
     assert fit.converged, fit
     return [*fit.tidy()["estimate"], *fit.tidy()["std_error"].fillna(0), getattr(fit, "objective", 0)]
 

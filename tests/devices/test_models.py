@@ -11,6 +11,7 @@ import pytest
 
 import jaxmatch as jm
 from jaxmatch.models import demand, duration, dynamic, family, marriage, placement, ranking, sorting
+from jaxmatch.models.marriage.likelihood import individual_loglik
 from jaxmatch.numerics import resources
 
 
@@ -30,6 +31,12 @@ def of_marriage():
     model = marriage.Marriage(simulated(marriage, states=10)[0], "relationship * C(year)")
     params = {"gains": np.full(6, -3.0), "alpha": np.full(2, 0.6), "beta": np.full(2, 0.7)}
     return Case(lambda **x: model.fit("ml", sample_size=50_000, **x), model.loglik, params, model.data)
+
+
+def of_marriage_moments():
+    model = marriage.Marriage(simulated(marriage, states=20)[0], "relationship * C(year)", "choo_siow")
+    params = {"gains": np.full(6, -3.0)}
+    return Case(lambda **x: model.fit("moments", sample_size=50_000, **x), individual_loglik, params, model.data)
 
 
 def of_demand():
@@ -76,11 +83,16 @@ def of_ranking():
     return Case(lambda **x: model.fit(method="ccp", **x), model.loglik, TRUTH, model.data)
 
 
-def of_family():
+def of_family(method="likelihood"):
     *tables, truth = simulated(family, families=60)
     model = family.Families(*tables, **family.SIMULATED_FORMULAS, quality_levels=5, marriage_levels=3)
     fixed = {name: value for name, value in truth.items() if name not in ("quality", "productivity")}
-    return Case(lambda **x: model.fit(method="likelihood", fixed=fixed, **x), model.loglik, truth, model.data)
+    function, data = (model.loglik, model.data) if method == "likelihood" else (model.moments, model.moment_data)
+    return Case(lambda **x: model.fit(method=method, fixed=fixed, **x), function, truth, data)
+
+
+def of_family_moments():
+    return of_family("moments")
 
 
 def of_sorting():
@@ -89,6 +101,7 @@ def of_sorting():
 
 
 MODELS = [of_marriage, of_demand, of_dynamic, of_duration, of_placement, of_ranking, of_family, of_sorting]
+MODELS += [of_marriage_moments, pytest.param(of_family_moments, marks=pytest.mark.study)]
 FITS = {}  # in 64 bits, kept from one test for the next
 pytestmark = [
     pytest.mark.slow,

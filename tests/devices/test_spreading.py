@@ -13,7 +13,7 @@ from numpy.testing import assert_allclose
 
 import jaxmatch as jm
 from jaxmatch.inference.division import Holders
-from jaxmatch.models import sorting
+from jaxmatch.models import duration, sorting
 from tests.devices import spread
 
 CASES = ("marriages", "products", "placements", "own_models", "resamples")
@@ -49,9 +49,15 @@ def check(found, cases):
 
 @pytest.mark.slow
 def test_four_devices():
-    (found,) = finished(started([*CASES, "people", "families", "refusals"], 4))
-    check(found, [*CASES, "people", "families"])
+    (found,) = finished(started([*CASES, "people", "refusals"], 4))
+    check(found, [*CASES, "people"])
     assert all("cannot be spread" in message for message in found["refusals"])
+
+
+@pytest.mark.slow
+@pytest.mark.study
+def test_families_on_four_devices():
+    check(*finished(started(["families"], 4)), ["families"])
 
 
 @pytest.mark.slow
@@ -63,8 +69,8 @@ def test_two_processes_with_their_own_markets():
     assert all(first[case] == second[case] for case in CASES)
     for found in (first, second):
         expected = ["cannot be spread"] * 3 + ["different weights", "different orders", "keep in step"]
-        expected += ["scale or centre", "market_weights has shape", "sample_size", "agree in some", "the same units"]
-        expected += ["compilation cache"]
+        expected += ["scale or centre", "market_weights has shape", "sample_size", *["agree in some"] * 3]
+        expected += ["the same units", "compilation cache"]
         assert all(words in message for words, message in zip(expected, found["refusals"], strict=True))
 
 
@@ -75,6 +81,24 @@ def test_markets_in_batches(case, memory, monkeypatch):
     monkeypatch.setattr(Holders, "shares", lambda self, *given: parts.append(len(given[0])) or shares(self, *given))
     check(spread.run([case], memory=memory), [case])
     assert min(parts) > 1
+
+
+@pytest.mark.slow
+def test_spells_and_choosers_in_batches():
+    check(spread.run(["people"], memory=2e-4), ["people"])
+
+
+@pytest.mark.slow
+def test_a_later_fit_with_less_memory_gets_smaller_batches(temporaries):
+    table, truth = duration.simulate(0, rows=6000)
+    model = duration.CompetingRisks(table, "age + distance + agency", frailty=True, nodes=5)
+    found = []
+    for memory in (None, 0.02):
+        temporaries.clear()
+        with pytest.warns(jm.ConvergenceWarning):
+            found.append((model.fit(truth, memory=memory, max_steps=0).loglik, max(temporaries)))
+    assert_allclose(found[1][0], found[0][0], rtol=1e-12)
+    assert found[1][1] < 2e7 < found[0][1]
 
 
 def test_rows_that_depend_on_distant_ones_are_not_batched():
@@ -96,18 +120,10 @@ def simulated_types(params, data):
 
 @pytest.mark.parametrize("how", ["two-step", "continuous", "lbfgs", "em"])
 @pytest.mark.slow
-def test_rows_in_batches_need_a_fraction_of_the_memory(how, monkeypatch):
+def test_rows_in_batches_need_a_fraction_of_the_memory(how, temporaries):
     rng = np.random.default_rng(0)
     data = {"x": rng.normal(size=1001), "draws": rng.normal(size=(1001, 200))}
     data |= {"y": 1.0 * (data["x"] > rng.logistic(size=1001)), "z": rng.normal(size=1001) + 3 * (data["x"] > 0)}
-    compiled, temporaries = jm.inference.derivatives.compiled, []
-
-    def measured(*key):
-        def run(*arguments):
-            temporaries.append(compiled(*key).lower(*arguments).compile().memory_analysis().temp_size_in_bytes)
-            return compiled(*key)(*arguments)
-
-        return run
 
     def fit(**options):
         temporaries.clear()
@@ -120,7 +136,6 @@ def test_rows_in_batches_need_a_fraction_of_the_memory(how, monkeypatch):
             found = jm.gmm(simulated_moments, np.array([0.0, 0.5]), data, **search, **options)
         return found.tidy().iloc[:, :2], max(temporaries)
 
-    monkeypatch.setattr(jm.inference.derivatives, "compiled", measured)
     (whole, needed), (batched, used) = fit(), fit(memory=0.01)
     assert_allclose(batched, whole, rtol=1e-6)
     assert used < needed / 5

@@ -59,7 +59,8 @@ def _check_identified(spec: Specification, holders: Holders) -> None:
 def _sampled_share(spec: Specification, holders: Holders, sample_size: Any) -> np.ndarray:
     """By market, the households sampled for each one counted."""
     households = spec.counts.sum(axis=1)
-    overall = repr(float(sample_size)) if isinstance(sample_size, Real) else sample_size is None
+    is_total = isinstance(sample_size, Real) or getattr(sample_size, "shape", None) == ()
+    overall = repr(float(sample_size)) if is_total else sample_size is None
     check_same("values of sample_size", overall, "Give each the total over all processes, or a size for each market.")
     if sample_size is None:
         return np.ones(len(households))

@@ -9,7 +9,7 @@ from scipy.stats import chi2
 import jaxmatch as jm
 from jaxmatch.inference.jumps import may_jump
 from jaxmatch.models import demand
-from jaxmatch.numerics import batching
+from jaxmatch.numerics import resources
 
 START = {"sigma": np.diag([0, 0.5, 0.5]), "pi": [[0.2], [0], [0]]}
 INSTRUMENTS = " + ".join(f"demand_instruments{i}" for i in range(10))
@@ -63,7 +63,7 @@ def test_other_optimisers_and_starts(model, fit, optimizer):
 
 @pytest.mark.slow
 def test_the_hessian_through_every_market_matches_finite_differences(ragged, monkeypatch):
-    monkeypatch.setattr(batching, "_BATCH_ENTRIES", 400)  # several batches, the last filled up
+    monkeypatch.setattr(resources, "_CACHE_ENTRIES", 400)  # several batches, the last filled up
     model, truth = build(*ragged[:2], absorb="product_ids + firm_ids"), ragged[2]
 
     def objective(theta):
