@@ -40,18 +40,22 @@ def noting_shares() -> AbstractContextManager[list[list[int]]]:
     return _watchers.watching()
 
 
-def _is_observed(column: np.ndarray) -> bool:
-    """Unlike a constant, or the periods and numbering of a balanced panel, which shares may well have in common."""
-    return len(np.unique(np.diff(column))) > 2
+def _is_irregular(values: np.ndarray) -> bool:
+    return len(np.unique(np.diff(values))) > 2
+
+
+def _follows_periods(column: np.ndarray) -> bool:
+    """As a balanced panel's dummies and aggregates do, which shares may well have in common."""
+    return len(np.unique(column)) ** 2 <= len(column) and not _is_irregular(np.flatnonzero(column == column[0]))
 
 
 def _signs(arrays: Sequence[Any], count: int) -> set[bytes]:
     """Digests that different rows would hardly share: of columns, as they are and in any order, and of all together."""
     by_row = (np.asarray(x).reshape(count, -1) for x in arrays if x.shape[:1] == (count,) and not is_key(x))
     columns = [column.astype(float) for matrix in by_row for column in matrix.T[:_COLUMNS_COMPARED]]
-    ordered = list(map(np.sort, columns))
-    signs = {digest(x) for x in columns if _is_observed(x)}
-    return signs | {digest(x) for x in ordered if _is_observed(np.unique(x))} | {digest(*ordered)}
+    observed = [x for x in columns if _is_irregular(x) and not _follows_periods(x)]
+    in_any_order = [np.sort(x) for x in observed if _is_irregular(np.unique(x))]
+    return {digest(*map(np.sort, columns)), *map(digest, observed), *map(digest, in_any_order)}
 
 
 @dataclass(frozen=True)

@@ -12,7 +12,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import jaxmatch as jm
-from jaxmatch.inference.division import Holders
+from jaxmatch.inference.division import Holders, _signs
 from jaxmatch.models import duration, sorting
 from tests.devices import spread
 
@@ -99,6 +99,17 @@ def test_a_later_fit_with_less_memory_gets_smaller_batches(temporaries):
             found.append((model.fit(truth, memory=memory, max_steps=0).loglik, max(temporaries)))
     assert_allclose(found[1][0], found[0][0], rtol=1e-12)
     assert found[1][1] < 2e7 < found[0][1]
+
+
+@pytest.mark.parametrize("arrange", [np.tile, np.repeat])
+def test_shares_of_a_balanced_panel_do_not_look_like_the_same_data(arrange):
+    def signs(seed, outcome_seed):
+        period, x = arrange(np.arange(6), 50), np.random.default_rng(seed).normal(size=300)
+        y = np.random.default_rng(outcome_seed).random(300) < 0.5
+        return _signs([np.column_stack([x, np.eye(6)[period], np.cos(period), np.arange(300) // 6]), y], 300)
+
+    assert not signs(0, 2) & signs(1, 3)
+    assert signs(0, 2) & signs(1, 2)
 
 
 def test_rows_that_depend_on_distant_ones_are_not_batched():

@@ -56,7 +56,7 @@ def known_chances(lists: Lists, given: str | Sequence[str]) -> Chances:
     columns = {name: numbers(lists.table, name) for name in names}
     for name, x in columns.items():
         refuse_rows(lists.table, (x < 0) | (x > 1), f"Column {name!r} is not a probability", "Use numbers from 0 to 1.")
-    return Chances(lists.blocks(columns[name][:, None] for name in names[: lists.slots]), None)
+    return Chances(lists.blocks(columns[name][:, None].copy() for name in names[: lists.slots]), None)
 
 
 @dataclass(frozen=True, eq=False)

@@ -182,7 +182,7 @@ class Lists:
         return _differs(values, self.first_of_chooser, self.chooser)
 
     def blocks(self, variants: Iterable[np.ndarray]) -> Blocks:
-        """From a (rows, K) matrix for each variant."""
+        """From a (rows, K) matrix for each variant, of which the result may be a view."""
         matrices = iter(variants)
         base = next(matrices)
         changes = [{int(k): x[:, k].copy() for k in np.flatnonzero((x != base).any(axis=0))} for x in matrices]

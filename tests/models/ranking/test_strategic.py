@@ -1,4 +1,5 @@
 import numpy as np
+import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 from scipy import special, stats
@@ -106,3 +107,13 @@ def test_the_whole_chain_recovers_the_truth_and_carries_each_stage():
     errors = np.sqrt(np.diag(fit.cov))
     correlations = (fit.cov / np.outer(errors, errors)).filter(regex=r"^(beta|scale|cost)", axis=0)
     assert all(correlations.filter(like=stage).abs().max(axis=None) > 0.1 for stage in ("acceptance", "prices"))
+
+
+def test_the_model_keeps_its_own_copy_of_the_chances():
+    chooser, option = np.indices((30, 3)).reshape(2, -1)
+    columns = {"chooser": chooser, "option": option, "rank": np.tile([1, 2, np.nan], 30), "x": np.cos(np.arange(90))}
+    chances = np.linspace(0.2, 0.8, 90)
+    model = ranking.RankedChoice(pd.DataFrame(columns | {"p": chances}, copy=False), "x", acceptance="p")
+    held = model._spec.chances.design.arrays[0]
+    chances[:] = 0.1
+    np.testing.assert_array_equal(held.ravel(), np.linspace(0.2, 0.8, 90))
