@@ -112,13 +112,11 @@ def matrix_free(residual: VectorMap, solve: Callable[[VectorMap, Array], Array] 
     return invert
 
 
+def with_transpose(inverse: VectorMap) -> tuple[VectorMap, VectorMap]:
+    """A linear map and its transpose, by reverse-mode differentiation."""
+    return inverse, lambda b: jax.vjp(inverse, jnp.zeros_like(b))[1](b)[0]
+
+
 def supplied(solve: Callable[[Array, Array], Array]) -> Inverter:
-    """Use `solve(x, b)`, which is linear in `b`, and get its transpose by reverse-mode differentiation."""
-
-    def invert(x: Array) -> tuple[VectorMap, VectorMap]:
-        def inverse(b: Array) -> Array:
-            return solve(x, b)
-
-        return inverse, lambda b: jax.vjp(inverse, jnp.zeros_like(b))[1](b)[0]
-
-    return invert
+    """Use `solve(x, b)`, which is linear in `b`."""
+    return lambda x: with_transpose(partial(solve, x))

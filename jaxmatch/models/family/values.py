@@ -7,7 +7,6 @@ from __future__ import annotations
 
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 
@@ -65,8 +64,7 @@ def differentiable(stage: Stage, solution: Array, converged: Array) -> Array:
     """A solution found earlier, with its derivatives in the stage."""
 
     def invert(values: Array) -> tuple[implicit.VectorMap, implicit.VectorMap]:
-        solve, _ = grid.solver(equations(values, stage)[2])
-        return solve, lambda b: jax.vjp(solve, jnp.zeros_like(b))[1](b)[0]
+        return implicit.with_transpose(grid.solver(equations(values, stage)[2])[0])
 
     return implicit.differentiable_root(
         lambda values: equations(values, stage)[0], solution, converged[None, None, None], invert
