@@ -177,11 +177,12 @@ def _evaluate(spec: Any, table: pd.DataFrame) -> Design:
 
 def _check_size(spec: Any, table: pd.DataFrame) -> None:
     """Count the columns before making them, since a category that is an identifier can ask for terabytes."""
+    dtypes = dict(zip(table.columns, table.dtypes, strict=True))
 
     def levels(factor: Any) -> int:
         inner = re.match(r"C\(\s*`?([^`,()]+?)`?\s*[,)]", factor.expr)
         name = inner[1] if inner else factor.expr
-        is_category = name in table.columns and (inner or not pd.api.types.is_numeric_dtype(table[name]))
+        is_category = name in dtypes and (inner or not pd.api.types.is_numeric_dtype(dtypes[name]))
         return table[name].nunique() if is_category else 1
 
     widths = {str(term): math.prod(map(levels, term.factors)) for term in spec.formula}
