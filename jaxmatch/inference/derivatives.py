@@ -6,7 +6,6 @@ import math
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from itertools import chain
 from typing import Any, NamedTuple
 
 import jax
@@ -50,7 +49,7 @@ class Evaluation:
     jacobian: np.ndarray  # (vector, columns)
     hessian: np.ndarray  # (free, columns), of the cotangent times the vector
     squares: np.ndarray  # of each column of the output
-    batches: Callable[[], Iterator[Batches]]
+    batches: Callable[..., Iterator[Batches]]  # with `release=True`, each is freed once read, and later computed anew
     magnitude: float = np.nan  # of a log-likelihood, the sum of its absolute values
     outer: np.ndarray = field(default_factory=lambda: np.zeros(0))  # its scores' outer product; at order 2 the diagonal
 
@@ -62,14 +61,14 @@ class Evaluation:
     @cached_property
     def scores(self) -> np.ndarray:
         """(rows, columns), which may be read-only."""
-        parts = (own for x in self.batches() for own in zip(*(x.on_host(b, True) for b in x.scores), strict=True))
-        first, count = next(parts), len(self.output)
-        if first[0].shape == (count, self.jacobian.shape[1]) and first[0].dtype == float:
-            return first[0]
-        found, done = np.empty((count, self.jacobian.shape[1]), order="F"), 0
-        for blocks in chain([first], parts):
-            found[done : done + len(blocks[0])] = np.hstack(blocks)[:, : found.shape[1]]
-            done += len(blocks[0])
+        shape, done = (len(self.output), self.jacobian.shape[1]), 0
+        found = np.empty(shape, order="F")  # which takes no memory until it is filled
+        for run in self.batches(release=True):
+            for blocks in zip(*(run.on_host(block, True) for block in run.scores), strict=True):
+                if blocks[0].shape == shape and blocks[0].dtype == float:
+                    return blocks[0]
+                found[done : done + len(blocks[0])] = np.hstack(blocks)[:, : shape[1]]
+                done += len(blocks[0])
         return found
 
     @cached_property
@@ -149,8 +148,13 @@ class Derivatives:
                 if is_crossed:
                     outer = outer + whole(passes.outer_product(self.batch, batches.scores, batches.rows, self.weights))
 
-        def again() -> Iterator[Batches]:
-            return iter(kept) if kept else (own for _, own in self._passes(x, order, columns, cotangent))
+        def again(release: bool = False) -> Iterator[Batches]:
+            if not kept:
+                return (own for _, own in self._passes(x, order, columns, cotangent))
+            waiting = kept[::-1]
+            if release:
+                kept.clear()
+            return (waiting.pop() for _ in range(len(waiting)))
 
         second, squares = block * len(x) * (order == 2), 0 if self.weights is None else self.trace.shape[-1]
         size = 1 if is_likelihood else (total.shape[1] - 1 - second - squares) // (1 + block)

@@ -2,6 +2,7 @@ import os
 import subprocess
 import sys
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 import pandas as pd
@@ -182,6 +183,24 @@ def test_batches_and_blocks_change_nothing(models, data, start, monkeypatch, row
         numbers(jm.mle(loglik, start, data, "robust", weights="copies", memory=5.5e-4)), numbers(whole), rtol=1e-10
     )
     assert ((None, 1) if rows_interact else (256, 2)) in batches
+
+
+def test_scores_leave_the_device_as_they_reach_the_host(monkeypatch):
+    rng = np.random.default_rng(0)
+    data = {"X": rng.normal(size=(8_000, 10)), "y": rng.normal(size=8_000)}
+    held, on_host = [], derivatives.Batches.on_host
+
+    def counting(self, array, transposed=False):
+        for batch in on_host(self, array, transposed):
+            if transposed:
+                held.append(sum(x.shape == array.shape for x in jax.live_arrays()) // len(self.scores))
+            yield batch
+
+    monkeypatch.setattr(derivatives.Batches, "on_host", counting)
+    fit = jm.mle(lambda b, d: -((d["y"] - d["X"] @ b) ** 2) / 2, np.zeros(10), data, "robust", memory=0.02)
+    assert held[0] > 2
+    assert held[-1] == 1
+    assert_allclose(fit.std_errors, sm.OLS(data["y"], data["X"]).fit(cov_type="HC0").bse, rtol=1e-8)
 
 
 def test_many_rows_need_no_square_matrix():
