@@ -7,6 +7,7 @@ import pandas as pd
 import pyblp
 import pytest
 from numpy.testing import assert_allclose
+from scipy import optimize
 
 from jaxmatch.models import demand
 
@@ -28,6 +29,12 @@ def solve(problem, fit, optimization=STAY, **options):
     """PyBLP, started at a fit's estimates."""
     start = (np.array(fit.params[name]) for name in ("sigma", "pi"))
     return problem.solve(*start, optimization=optimization, method="1s", check_optimality="gradient", **options)
+
+
+def zero_of_gradient(start, bounds, objective, callback):
+    """A search for PyBLP that compares no values. At a large objective, their rounding can stall its BFGS."""
+    found = optimize.root(lambda x: objective(x)[1], start)
+    return found.x, found.success
 
 
 def assert_same_fit(fit, peer):
@@ -106,7 +113,7 @@ def test_automobiles_whose_markets_differ_in_size():
     sigma, pi = np.diag([3.612, 0, 4.628, 0, 0, 2.056]), np.c_[[0, -43.501, 0, 0, 0, 0]]
     fit = model.fit(sigma, pi, steps=1)
     assert "weights sum to between" in fit.summary()
-    options = {"optimization": BFGS, "method": "1s", "check_optimality": "gradient"}
+    options = {"optimization": pyblp.Optimization(zero_of_gradient), "method": "1s", "check_optimality": "gradient"}
     assert_same_fit(fit, problem.solve(np.round(fit.params["sigma"], 1), np.round(fit.params["pi"]), **options))
     assert_same_implications(products, model, fit.params, solve(problem, fit), products["firm_ids"].replace(16, 19))
 
