@@ -61,11 +61,16 @@ def smaller_ranking(monkeypatch):
     monkeypatch.setattr(ranking, "simulate", lambda seed, **size: simulate(seed, **size) if size else smaller)
 
 
+def marked(page):
+    """In CI, the two longest models run through their notebooks and commands."""
+    mark = pytest.mark.study if page.stem in ("family", "placement") else pytest.mark.optimised
+    return pytest.param(page, id=page.name, marks=mark)
+
+
 @pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:.*effective draws", "ignore:Welfare is too flat")  # of so few families
 @pytest.mark.filterwarnings("ignore:Instruments share sampling error")  # as the paper's own do
-@pytest.mark.parametrize("page", [page for page in PAGES if "```py\n" in page.read_text()], ids=lambda page: page.name)
-@pytest.mark.optimised
+@pytest.mark.parametrize("page", [marked(page) for page in PAGES if "```py\n" in page.read_text()])
 def test_the_examples_that_take_minutes_run_at_a_reduced_size(page, tmp_path, monkeypatch, capsys, close_figures):
     monkeypatch.chdir(tmp_path)
     globals().get(f"smaller_{page.stem}", lambda _: None)(monkeypatch)

@@ -75,9 +75,12 @@ def test_every_command_has_an_example_and_the_shared_options(run, name):
     assert all(option in out for option in ("--out", "--overwrite", "--example", "--column", "--encoding", "--dates"))
 
 
-@pytest.mark.parametrize(
-    "name", [pytest.param(name, marks=[] if name in ("marriage", "match") else pytest.mark.slow) for name in COMMANDS]
-)
+def marked(name):
+    slow, longest = name not in ("marriage", "match"), name in ("family", "placement")
+    return pytest.param(name, marks=[pytest.mark.slow] * slow + [pytest.mark.optimised] * longest)
+
+
+@pytest.mark.parametrize("name", [marked(name) for name in COMMANDS])
 def test_the_example_files_run_and_nothing_is_overwritten(run, name, tmp_path):
     status, out, _ = run(name, "--example", tmp_path / "my data")
     assert status == 0 and "simulated" in out

@@ -118,6 +118,7 @@ def placement_estimates(tables):
 
 
 @pytest.mark.slow
+@pytest.mark.study
 @pytest.mark.filterwarnings("ignore:.*effective draws")
 def test_placement_estimates(county, tmp_path):
     clean = placement_estimates(county[0])
