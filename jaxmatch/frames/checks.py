@@ -11,6 +11,7 @@ import numpy as np
 import pandas as pd
 
 from jaxmatch.errors import InputError, check_choice, listing, suggestion, warn
+from jaxmatch.frames.value_labels import without_value_labels
 
 
 def name_rows(index: Any, bad: Any) -> str:
@@ -85,8 +86,8 @@ def complete_rows(
 
 
 def numbers(table: pd.DataFrame, column: str) -> np.ndarray:
-    """A column as finite floats."""
-    given = table[column]
+    """Return a column as finite floats. A labelled number gives its codes, and true and false give 1 and 0."""
+    given = without_value_labels(table[column])
     if given.dtype.kind in "mM":
         raise InputError(
             f"Column {column!r} holds dates or spans of time. Give numbers, such as (end - start).dt.days."

@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 
 from jaxmatch.errors import InputError, listing, suggestion
+from jaxmatch.frames.alignment import by_label
 from jaxmatch.inference.estimates import Estimates
 from jaxmatch.inference.layout import take_apart
 from jaxmatch.inference.parameters import Fixed
@@ -29,7 +30,10 @@ def check_params(params: Any, like: Mapping[str, Any], option: str = "params", p
 
 
 def aligned_params(params: Any, like: Labelled, option: str = "params") -> dict[str, Any]:
-    """Checked, and with any that have labels put in the model's order."""
+    """Return a fit's parameters, or a dict of them, checked against the model's and in the model's order."""
+    if isinstance(params, Estimates):
+        check_labels(params, like)
+        return params.params
     check_params(params, like, option)
     return {
         name: _aligned(x, like[name], f"{option}[{name!r}]") if isinstance(x, pd.Series | pd.DataFrame | list) else x
@@ -89,8 +93,8 @@ def relabelled(like: Any, values: Any) -> Any:
 
 
 def _aligned(given: Any, like: Any, option: str) -> np.ndarray:
-    if isinstance(given, pd.Series | pd.DataFrame):
-        given = given.reindex_like(like)
+    if isinstance(like, pd.Series | pd.DataFrame):
+        given = by_label(option, given, *like.axes, of="model's parameters")
     if np.shape(given) != like.shape or not np.isfinite(np.asarray(given, dtype=float)).all():
         raise InputError(f"{option} must be finite, with shape {like.shape} and any labels as in a fit.")
     return np.array(given, dtype=float)

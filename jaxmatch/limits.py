@@ -1,0 +1,41 @@
+"""The largest sizes that are accepted. Each is far above real use, and `docs/limits.md` lists them.
+
+A size beyond its limit is almost surely a slip, such as `draws=10**9`. It is refused before any memory is taken.
+"""
+
+from __future__ import annotations
+
+import math
+
+from jaxmatch.errors import InputError, check_count
+
+MOST_DRAWS = 1_000_000  # simulation draws or paths for each unit
+MOST_NODES = 300  # quadrature nodes in one dimension
+MOST_REPLICATES = 1_000_000  # of a bootstrap, a Monte Carlo study or a simulated interval
+MOST_STARTS = 10_000
+MOST_PARAMETERS = 20_000  # free ones; their covariance alone then takes 3.2 GB
+MOST_ROWS = 100_000_000  # that a simulator makes
+MOST_ENTRIES = 4 * 10**9  # in any one array, which then takes 32 GB
+
+
+def check_size(option: str, value: object, most: int, least: int = 1) -> None:
+    """Refuse anything but a whole number from `least` to `most`."""
+    check_count(option, value, least)
+    if value > most:  # type: ignore[operator]
+        raise InputError(f"{option} is {value:,}, and the limit is {most:,}. Use a smaller number.")
+
+
+def check_entries(sizes: dict[str, int], remedy: str) -> None:
+    """Refuse sizes that are each allowed, but whose product is too many numbers to hold.
+
+    Args:
+        sizes: The length of each axis of the array, by a plural name such as `"draws"`.
+        remedy: A sentence that says which option to change.
+    """
+    entries = math.prod(map(int, sizes.values()))
+    if entries > MOST_ENTRIES:
+        shape = " by ".join(f"{size:,} {name}" for name, size in sizes.items())
+        raise InputError(
+            f"{shape} would take {8 * entries / 1e9:,.0f} GB, and the limit for one array is "
+            f"{8 * MOST_ENTRIES / 1e9:.0f} GB. {remedy}"
+        )
