@@ -49,7 +49,7 @@ def _order(option: str, given: pd.Index, wanted: pd.Index, of: str) -> np.ndarra
         if is_unlabelled(given) and len(given) == len(wanted):
             return None
         raise InputError(
-            f"{option} has an index that is not that of the {of}, and labels repeat, so they cannot be matched. {remedy}"
+            f"{option} has another index than the {of}, and labels repeat, so they cannot be matched. {remedy}"
         )
     order = given.get_indexer(wanted) if given.nlevels == wanted.nlevels else np.full(len(wanted), -1)
     if (order >= 0).all():
