@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import re
 from dataclasses import dataclass
-from html import escape as escape_html
+from html import escape
 
 import numpy as np
 import pandas as pd
@@ -21,6 +21,7 @@ _LATEX = {char: "\\" + char for char in "&%$#_{}"} | {
     "*": "{*}",
 }
 _NUMBER = re.compile(r"(-?)(\d[\d,.]*(?:e[-+]\d+)?)(\**)")
+_CONTROL = re.compile("[\\x00-\\x1f\\x7f-\\x9f\\ud800-\\udfff\\ufffe\\uffff]")
 
 
 @dataclass(frozen=True)
@@ -42,7 +43,23 @@ def number(value: float, digits: int) -> str:
     return f"{value:.{digits}f}" if value == 0 or 10.0**-digits <= abs(value) < 1e10 else f"{value:.2e}"
 
 
+def printable(text: str) -> str:
+    r"""Return text on one line, with tabs and line ends as spaces and other control characters spelt out, as `\x1b`."""
+    return _CONTROL.sub(lambda found: " " if found[0] in "\t\r\n" else ascii(found[0])[1:-1], text)
+
+
+def escape_html(text: str) -> str:
+    return escape(printable(text))
+
+
+def escape_excel(text: str) -> str:
+    """Write control characters, which XML cannot hold, in the form `_x000B_` that Excel turns back into them."""
+    text = re.sub("_(?=x[0-9A-Fa-f]{4}_)", "_x005F_", text)
+    return _CONTROL.sub(lambda found: found[0] if found[0] in "\t\n" else f"_x{ord(found[0]):04X}_", text)
+
+
 def as_text(grid: Grid) -> str:
+    grid = Grid([*map(printable, grid.header)], [[[*map(printable, row)] for row in rows] for rows in grid.sections])
     widths = [max(map(len, column)) for column in zip(grid.header, *grid.rows, strict=True)]
 
     def line(row: list[str]) -> str:
@@ -71,7 +88,7 @@ def frame_as_text(frame: pd.DataFrame) -> str:
 
 
 def escape_markdown(text: str) -> str:
-    return re.sub(r"([\\`*_\[\]|$~])", r"\\\1", escape_html(text, quote=False)).replace("\n", " ")
+    return re.sub(r"([\\`*_\[\]|$~])", r"\\\1", escape(printable(text), quote=False))
 
 
 def as_markdown(grid: Grid) -> str:
@@ -89,7 +106,7 @@ def as_html(grid: Grid) -> str:
 
 
 def escape_latex(text: str) -> str:
-    return "".join(_LATEX.get(char, char) for char in text)
+    return "".join(_LATEX.get(char, char) for char in printable(text))
 
 
 def as_latex(grid: Grid, notes: list[str]) -> str:

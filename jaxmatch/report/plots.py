@@ -2,20 +2,34 @@
 
 from __future__ import annotations
 
+import re
 from collections.abc import Mapping
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
 
+from jaxmatch.report.grids import printable
+
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
+_UNLABELLED = re.compile(r"|_nolegend_|_(child|container)\d+")  # matplotlib's names for what was given no label
+
 
 def literal(label: object) -> str:
-    """A label that matplotlib will not read as mathematics."""
-    return str(label).replace("$", r"\$")
+    """Return a label that matplotlib draws as it is written, and does not read as mathematics."""
+    return "\n".join(map(printable, str(label).split("\n"))).replace("$", r"\$")
+
+
+def legend(axes: Axes, **options: Any) -> None:
+    """Add a legend. Unlike `axes.legend()`, this keeps the labels that start with an underscore."""
+    drawn = [*(x for x in axes.get_children() if x not in (axes.xaxis, axes.yaxis)), *axes.containers]
+    labelled = [x for x in drawn if not _UNLABELLED.fullmatch(str(x.get_label() or ""))]
+    box = axes.legend(labelled, ["label"] * len(labelled), **options)
+    for text, artist in zip(box.get_texts(), labelled, strict=True):
+        text.set_text(artist.get_label())
 
 
 def panels(rows: int, columns: int, width: float = 4.8, height: float = 4.0) -> tuple[Figure, Any]:
@@ -98,7 +112,7 @@ def intervals(tables: Mapping[str, pd.DataFrame], names: list[Any], level: float
     axes.set_yticks(range(len(names)), map(literal, names))
     axes.set(ylim=(len(names) - 0.5, -0.5), xlabel=f"estimate and {level:.0%} interval")
     if len(tables) > 1:
-        axes.legend()
+        legend(axes)
     return figure
 
 

@@ -8,7 +8,7 @@ from collections.abc import Mapping, Sequence
 import numpy as np
 import pandas as pd
 
-from jaxmatch.report.grids import Grid, as_html, as_text, escape_html, number
+from jaxmatch.report.grids import Grid, as_html, as_text, escape_html, number, printable
 
 
 class Summary(str):
@@ -39,8 +39,8 @@ def summarize(
             body.append([str(name), *(number(x, digits) for x in (estimate, error)), *tests])
             body[-1] += [number(low, digits), number(high, digits)]
     grid = Grid(["", "estimate", "std. error", "z", "p", f"{tail:g}%", f"{100 - tail:g}%"], [body])
-    lines = [f"{name}: {value}" for name, value in facts.items()]
-    wrapped = [textwrap.fill(note, 120, subsequent_indent="  ") for note in notes]
+    lines = [printable(f"{name}: {value}") for name, value in facts.items()]
+    wrapped = [textwrap.fill(printable(note), 120, subsequent_indent="  ") for note in notes]
     summary = Summary("\n".join([title, *lines, as_text(grid), *wrapped]))
     above, below = ("<br>".join(map(escape_html, part)) for part in (lines, notes))
     summary._html = f"<div><p><strong>{escape_html(title)}</strong><br>{above}</p>{as_html(grid)}<p>{below}</p></div>"

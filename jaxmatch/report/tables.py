@@ -21,7 +21,7 @@ class Table:
 
     def to_text(self) -> str:
         """Aligned plain text."""
-        return "\n".join([grids.as_text(self._grid), *self._notes])
+        return "\n".join([grids.as_text(self._grid), *map(grids.printable, self._notes)])
 
     def to_markdown(self) -> str:
         """A pipe table."""
@@ -56,6 +56,7 @@ class Table:
         book, content = Workbook(), io.BytesIO()
         for i, row in enumerate([self._grid.header, *self._grid.rows, *([note] for note in self._notes)], 1):
             for j, text in enumerate(row, 1):
-                book.active.cell(i, j, text).data_type = "s"  # or a label that starts with = would become a formula
+                cell = book.active.cell(i, j, grids.escape_excel(text))
+                cell.data_type = "s"  # or a label that starts with = would become a formula
         book.save(content)
         return content.getvalue()

@@ -1,5 +1,6 @@
 import io
 import sys
+import zipfile
 from html.parser import HTMLParser
 
 import numpy as np
@@ -7,6 +8,7 @@ import openpyxl
 import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
+from openpyxl.utils.escape import unescape
 
 import jaxmatch as jm
 from jaxmatch.report import progress
@@ -97,3 +99,22 @@ def test_progress_shows_for_long_work_on_a_terminal(monkeypatch, stream, delay, 
     jm.bootstrap(lambda w: jm.mle(means, {ODD: 0.0, "=1+1": 0.0}, np.tile(Y, (9, 1)) ** 3, weights=w), 36, replicates=5)
     before, _, during = sys.stderr.getvalue().partition("Bootstrap")
     assert bool(during) == ("Maximising" in before) == shown and "Maximising" not in during
+
+
+def test_a_legend_keeps_names_that_start_with_an_underscore(fits, close_figures):
+    figure = jm.plot_coefficients({"_a": fits["OLS"], "$5 or $6": fits["OLS"], "b\x1b": fits["OLS"]})
+    figure.canvas.draw()
+    assert [text.get_text() for text in figure.axes[0].get_legend().get_texts()] == ["_a", r"\$5 or \$6", r"b\x1b"]
+
+
+def test_control_characters_break_no_format(fits, tmp_path, monkeypatch):
+    names = ["a\x0bb", "two\nlines", "_x0041_"]
+    table = jm.compare(dict.fromkeys(names, fits["OLS"]))
+    assert table.to_text().splitlines()[1].split() == [r"a\x0bb", "two", "lines", "_x0041_"]
+    for text in (table.to_markdown(), table.to_html(), table.to_latex()):
+        assert "\x0b" not in text and "two lines" in text
+    monkeypatch.setenv("HOME", str(tmp_path))
+    table.save("~/t.xlsx")
+    with zipfile.ZipFile(tmp_path / "t.xlsx") as book:
+        content = "".join(book.read(name).decode() for name in book.namelist() if name.endswith(".xml"))
+    assert all(unescape(content).count(name) == 1 for name in names)
