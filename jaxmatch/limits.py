@@ -14,8 +14,14 @@ MOST_NODES = 300  # quadrature nodes in one dimension
 MOST_REPLICATES = 1_000_000  # of a bootstrap, a Monte Carlo study or a simulated interval
 MOST_STARTS = 10_000
 MOST_PARAMETERS = 20_000  # free ones; their covariance alone then takes 3.2 GB
+MOST_TERMS = 20_000  # of a formula, once `*` and `**` are expanded
+MOST_COLUMNS = 50_000  # of a design matrix
+MOST_SPARSE_LEVELS = 2_000  # dummies or other columns, where there is about one for every row
 MOST_ROWS = 100_000_000  # that a simulator makes
 MOST_ENTRIES = 4 * 10**9  # in any one array, which then takes 32 GB
+MOST_TEXT_BYTES = 2 * 10**9  # of a delimited file
+MOST_BINARY_BYTES = 32 * 10**9  # of a Stata or SPSS file, or of a Parquet table in memory
+MOST_UNPACKED_BYTES = 2 * 10**9  # of a compressed file or an Excel workbook
 
 
 def check_size(option: str, value: object, most: int, least: int = 1) -> None:

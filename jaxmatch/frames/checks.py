@@ -85,6 +85,15 @@ def complete_rows(
     return keep
 
 
+def as_truth(column: pd.Series) -> pd.Series | None:
+    """Return a column of the words TRUE and FALSE, in any case, as Booleans. Return None for any other column."""
+    words = {"true": True, "false": False}
+    if column.empty or str(column.iloc[0]).strip().lower() not in words:
+        return None
+    truth = column.astype(str).str.strip().str.lower().map(words)
+    return None if truth.hasnans else truth.astype(bool)
+
+
 def numbers(table: pd.DataFrame, column: str) -> np.ndarray:
     """Return a column as finite floats. A labelled number gives its codes, and true and false give 1 and 0."""
     given = without_value_labels(table[column])
@@ -92,7 +101,9 @@ def numbers(table: pd.DataFrame, column: str) -> np.ndarray:
         raise InputError(
             f"Column {column!r} holds dates or spans of time. Give numbers, such as (end - start).dt.days."
         )
-    given = given if given.dtype.kind in "if" else pd.to_numeric(given, errors="coerce")
+    if given.dtype.kind not in "biuf":
+        truth = as_truth(given)
+        given = pd.to_numeric(given.astype(object), errors="coerce") if truth is None else truth
     values = given.to_numpy(dtype=float, na_value=np.nan)
     bad = ~np.isfinite(values)
     if bad.any():
@@ -116,7 +127,7 @@ def widened(table: pd.DataFrame) -> pd.DataFrame:
     narrow = {
         name: dtype
         for name, dtype in table.dtypes.items()
-        if dtype.kind == "u" or (dtype.kind in "if" and dtype.itemsize < 8)
+        if dtype.kind in "iuf" and (dtype.itemsize < 8 or (dtype.kind == "u" and not np.any(table[name] >= 2**63)))
     }
     wide = {name: "float64" if dtype.kind == "f" or table[name].hasnans else "int64" for name, dtype in narrow.items()}
     return table.astype(wide) if wide else table

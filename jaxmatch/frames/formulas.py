@@ -1,24 +1,42 @@
-"""Formulas to design matrices, through formulaic."""
+"""Formulas to design matrices. formulaic parses the terms and codes the categories; the factors are evaluated here."""
 
 from __future__ import annotations
 
 import math
-import re
 import threading
 import warnings
+from collections import Counter
 from collections.abc import Sequence
-from dataclasses import dataclass, field
-from functools import lru_cache
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from jaxmatch.errors import InputError, listing
-from jaxmatch.frames.checks import complete_rows, refuse_rows, require_columns, widened
+from jaxmatch.errors import InputError, listing, warn
+from jaxmatch.frames import variables
+from jaxmatch.frames.checks import complete_rows, numbers, refuse_rows
+from jaxmatch.frames.factors import Columns, FittedFactor, width_of
+from jaxmatch.frames.files import as_table
+from jaxmatch.frames.terms import columns_used as columns_used
+from jaxmatch.frames.terms import doubts_of, factors_of
+from jaxmatch.frames.terms import parse as parse
+from jaxmatch.limits import MOST_COLUMNS, MOST_ENTRIES, MOST_SPARSE_LEVELS
 
-_MOST_COLUMNS, _MOST_ENTRIES = 50_000, 4 * 10**9
 _filtering = threading.RLock()  # filters of warnings belong to the whole process
+
+
+@dataclass(frozen=True, eq=False)
+class _Recipe:
+    """Everything that a formula took from the fitted table."""
+
+    formula: Any  # formulaic's list of terms
+    types: dict[str, Any]  # of the columns that it reads
+    factors: tuple[FittedFactor, ...] = ()
+    coding: Any = None  # formulaic's ModelSpec, with the levels and contrasts; None if the terms are columns of numbers
+
+    def levels(self, factor: FittedFactor) -> list[Any] | None:
+        return self.coding.encoder_state.get(factor.name, (None, {}))[1].get("categories")
 
 
 @dataclass(frozen=True, eq=False)
@@ -32,23 +50,37 @@ class Design:
 
     matrix: np.ndarray = field(repr=False)
     names: tuple[str, ...]
-    _spec: Any = field(repr=False)
+    _spec: _Recipe = field(repr=False)
 
     def apply(self, table: pd.DataFrame) -> np.ndarray:
-        """The same columns for other rows. A level that the first table lacked is an error."""
-        found = _evaluate(self._spec, table)
-        if found.names != self.names:
-            raise InputError(f"Columns {listing(set(self.names) - set(found.names))} must hold numbers, as before.")
-        return found.matrix
+        """Return the same columns for other rows, coded as the first table's were.
+
+        Categories keep their levels, and a summary such as `age.mean()` keeps its value. A level that the first table
+        lacked is an error.
+        """
+        table, recipe = _frame(table), self._spec
+        complete_rows(table, recipe.types, "raise", "Fill it in, or remove those rows.")
+        columns = {name: variables.as_fitted(table[name], kind) for name, kind in recipe.types.items()}
+        columns = {name: column.reset_index(drop=True) for name, column in columns.items()}
+        if recipe.coding is None:
+            matrix = _stacked(columns, len(table), len(self.names))
+        else:
+            values = {f.name: f.on(columns, table.index, recipe.levels(f)) for f in recipe.factors}
+            matrix = _expanded(recipe.coding, values, len(table))[0]
+        _refuse_infinite(matrix, self.names, table)
+        return matrix
 
     def _meaning(self) -> str:
         """The columns, and whatever their transforms took from the table, such as a mean or a base level."""
-        return repr((self.names, self._spec.transform_state, self._spec.encoder_state))
+        recipe = self._spec
+        return repr((self.names, [(factor.memory, recipe.levels(factor)) for factor in recipe.factors]))
 
     def _terms(self) -> list[Any]:
         """The term behind each column."""
-        structure = self._spec.structure
-        return list(self._spec.formula) if structure is None else [row.term for row in structure for _ in row.columns]
+        terms, coding = list(self._spec.formula), self._spec.coding
+        if coding is None:
+            return terms
+        return [term for term, row in zip(terms, coding.structure, strict=True) for _ in row.columns]
 
 
 def design(formula: str, table: pd.DataFrame) -> Design:
@@ -56,8 +88,16 @@ def design(formula: str, table: pd.DataFrame) -> Design:
 
     There is an intercept unless the formula has `0 +`. Missing values, values that are not finite, and collinear
     columns are errors. A formula is Python code: evaluate none that you do not trust.
+
+    Args:
+        formula: The terms, joined by `+`.
+        table: A pandas, polars or Arrow table, or the path of a file.
     """
-    return independent(from_terms(parse(formula), table))
+    return independent(from_terms(parse(formula), _frame(table)))
+
+
+def _frame(table: Any) -> pd.DataFrame:
+    return table if isinstance(table, pd.DataFrame) else as_table(table)
 
 
 def independent(result: Design) -> Design:
@@ -68,99 +108,77 @@ def independent(result: Design) -> Design:
     return result
 
 
-def parse(formula: str, *, as_written: bool = False) -> list[Any]:
-    """The terms of a one-sided formula, by degree or as written. Any intercept is first."""
-    if not isinstance(formula, str):
-        raise InputError(f'A formula is text such as "age + C(region)", not {formula!r}.')
-    return sorted(_parse(formula), key=lambda term: min(term.degree, 1) if as_written else term.degree)
-
-
-@lru_cache(maxsize=256)
-def _parse(formula: str) -> tuple[Any, ...]:
-    import formulaic
-
-    try:
-        parsed = formulaic.Formula(formula, _ordering="none")
-    except (formulaic.errors.FormulaicError, SyntaxError) as error:
-        raise InputError(f"The formula {formula!r} cannot be read: {str(error).splitlines()[0]}") from None
-    _refuse_arithmetic(formula)
-    if not isinstance(parsed, formulaic.SimpleFormula):
-        raise InputError(f"The formula {formula!r} must be a sum of terms, without `~` or `|`.")
-    return tuple(parsed)
-
-
-def _refuse_arithmetic(formula: str) -> None:
-    """In a formula `age**2` is just `age` and `a - b` just `a`, which is rarely what was meant."""
-    from formulaic.parser.algos import tokenize
-
-    shape = "".join(
-        t.token if t.kind.value in ("operator", "context") or t.token == "1" else "x" for t in tokenize(formula)
-    )
-    shape = re.sub(r"\([^()]*\+[^()]*\)(\*\*|\^)", "", shape)  # a power of a sum lists its interactions
-    if re.search(r"\*\*|\^|-(?!1)", shape):
-        raise InputError(
-            f"In the formula {formula!r}, a power or a minus sign would be read as an operation on terms, not as "
-            "arithmetic. Write arithmetic inside I(), as in I(age**2) or I(a - b)."
-        )
-
-
-def columns_used(terms: Sequence[Any], table: pd.DataFrame) -> list[str]:
-    """The columns that some terms read. A name that is neither a column nor a function is an error."""
-    from formulaic.transforms import TRANSFORMS
-    from formulaic.utils.variables import get_expression_variables
-
-    used: list[str] = []
-    for factor in (factor for term in terms for factor in term.factors):
-        if factor.eval_method.value == "lookup":
-            used.append(factor.expr)
-        elif factor.eval_method.value == "python":
-            quoted = factor.expr.split("`")
-            used += quoted[1::2]
-            for variable in sorted(get_expression_variables("0".join(quoted[::2]), {})):
-                name = variable.split(".")[0]
-                is_function = name in TRANSFORMS or any(role.value == "callable" for role in variable.roles)
-                if (name in table.columns and (name != variable or not _called(name, factor.expr))) or not is_function:
-                    used.append(name)
-    require_columns(table, used, "In a formula, put a name with spaces in backticks.")
-    return list(dict.fromkeys(used))
-
-
-def _called(name: str, expression: str) -> bool:
-    return f"{name}(" in expression
-
-
 def from_terms(terms: Sequence[Any], table: pd.DataFrame) -> Design:
     """Evaluate terms in the order given, so that later terms never change how earlier ones are coded."""
     import formulaic
+    from formulaic.parser.types import Factor, Term
 
-    return _evaluate(formulaic.ModelSpec(formula=formulaic.SimpleFormula(terms, _ordering="none")), table)
+    columns = _columns(terms, table)
+    recipe = _Recipe(formulaic.SimpleFormula(terms, _ordering="none"), {name: x.dtype for name, x in columns.items()})
+    written = [[factor.expr for factor in term.factors] for term in terms]
+    has_constant = ["1"] in written
+    is_bare = written == [["1"]] * has_constant + [[name] for name in columns]
+    if is_bare and all(kind.kind in "biuf" for kind in recipe.types.values()):  # which need no evaluating
+        _check_size(terms, {}, {}, len(table))
+        matrix, names = _stacked(columns, len(table), len(terms)), ["Intercept"] * has_constant + list(columns)
+    else:
+        found = [FittedFactor.of(factor, columns, table.index) for factor in factors_of(terms)]
+        values, is_category = {f.name: x for f, x in found}, {f.name: f.kind == "category" for f, _ in found}
+        _check_size(
+            terms, {name: width_of(x, is_category[name]) for name, x in values.items()}, is_category, len(table)
+        )
+        lookups = [Term([Factor(f.expr, eval_method="lookup") if f in values else f for f in t.factors]) for t in terms]
+        coding = formulaic.ModelSpec(formula=formulaic.SimpleFormula(lookups, _ordering="none"))
+        matrix, coding = _expanded(coding, values, len(table))
+        recipe = replace(recipe, factors=tuple(factor for factor, _ in found), coding=coding)
+        names = [name for row in coding.structure for name in row.columns]
+    categories = {factor.name for factor in recipe.factors if factor.kind == "category"}
+    for doubt in doubts_of(terms):
+        if not doubt.factors & categories:
+            warn(doubt.message)
+    _refuse_infinite(matrix, names, table)
+    return Design(matrix, _distinct(names, has_constant), recipe)
 
 
-def _evaluate(spec: Any, table: pd.DataFrame) -> Design:
+def outcome(term: Any, table: pd.DataFrame) -> np.ndarray:
+    """Evaluate the left side of a regression. A labelled number gives its codes, and true and false give 1 and 0."""
+    factor, *others = term.factors
+    if factor.eval_method.value == "lookup" and not others:
+        try:
+            return numbers(table, factor.expr)
+        except InputError as error:
+            raise InputError(f"The outcome must be one column of numbers. {error}") from None
+    found = from_terms([term], table)
+    if len(found.names) != 1 or any(factor.kind == "category" for factor in found._spec.factors):
+        raise InputError(f"The outcome must be one column of numbers, but it gives {listing(found.names)}.")
+    return found.matrix[:, 0]
+
+
+def _columns(terms: Sequence[Any], table: pd.DataFrame) -> Columns:
+    names = columns_used(terms, table)
+    complete_rows(table, names, "raise")
+    return {name: variables.plain(table[name]).reset_index(drop=True) for name in names}
+
+
+def _stacked(columns: Columns, rows: int, width: int) -> np.ndarray:
+    """Return columns of numbers side by side, after a column of ones if `width` leaves room for it."""
+    matrix = np.empty((rows, width), order="F")
+    matrix[:, : width - len(columns)] = 1
+    for position, column in enumerate(columns.values(), width - len(columns)):
+        matrix[:, position] = column.to_numpy()
+    return matrix
+
+
+def _expanded(coding: Any, values: dict[str, Any], rows: int) -> tuple[np.ndarray, Any]:
+    """Have formulaic make the dummies and multiply each term's factors. Return the matrix, and how it was coded."""
     from formulaic.errors import DataMismatchWarning, FormulaicError
 
-    columns = columns_used(spec.formula, table)
-    _check_size(spec, table)
-    written = [str(term) for term in spec.formula]
-    if spec.structure is None and written in (columns, ["1", *columns]):  # bare columns need no evaluating
-        bare = table[columns]
-        if all(isinstance(dtype, np.dtype) and dtype.kind in "if" for dtype in bare.dtypes):
-            constant = ["Intercept"] * (written != columns)
-            matrix = np.hstack([np.ones((len(bare), len(constant))), bare.to_numpy(dtype=float)])
-            if np.isfinite(matrix).all():
-                return Design(matrix, (*constant, *columns), spec)
-    complete_rows(table, columns, "raise")
-    data = _plain(widened(table[columns]).reset_index(drop=True))
-    whole = {factor.expr for term in spec.formula for factor in term.factors}
-    for name in (name for name in columns if name in whole and data[name].dtype == object):
-        _refuse_numbers_as_text(table, name)
-    if any("^" in expression for expression in whole if expression not in columns):
-        raise InputError("Inside a formula's functions `^` is Python's exclusive or. Write powers with `**`.")
     try:
         with _filtering, warnings.catch_warnings(), np.errstate(all="ignore"):
             warnings.simplefilter("error", DataMismatchWarning)
-            result = spec.get_model_matrix(data, context={}, na_action="ignore", output="numpy")
-        matrix = np.asarray(result, dtype=float).reshape(len(table), -1)
+            no_columns = pd.DataFrame(index=pd.RangeIndex(rows))
+            result = coding.get_model_matrix(no_columns, context=values, na_action="ignore", output="numpy")
+        return np.asarray(result, dtype=float).reshape(rows, -1), result.model_spec
     except DataMismatchWarning as mismatch:
         raise InputError(
             f"The table has a level that the formula was not built on: {str(mismatch).split('. They')[0]}. "
@@ -168,51 +186,46 @@ def _evaluate(spec: Any, table: pd.DataFrame) -> Design:
         ) from None
     except (FormulaicError, ValueError, TypeError) as error:
         raise InputError(f"The formula cannot be evaluated: {error}") from None
-    names = tuple(result.model_spec.column_names)
+
+
+def _refuse_infinite(matrix: np.ndarray, names: Sequence[str], table: pd.DataFrame) -> None:
     finite = np.isfinite(matrix)
     for name, good in zip(names, finite.T, strict=True) if not finite.all() else ():
         refuse_rows(table, ~good, f"{name} is not a finite number", "Change the formula, or remove those rows.")
-    return Design(matrix, names, result.model_spec)
 
 
-def _check_size(spec: Any, table: pd.DataFrame) -> None:
+def _distinct(names: list[str], has_constant: bool) -> tuple[str, ...]:
+    """Return the columns' names. Beside the constant, a table's own column `Intercept` keeps its backticks."""
+    if has_constant:
+        names = [names[0], *("`Intercept`" if name == "Intercept" else name for name in names[1:])]
+    for name in (name for name, count in Counter(names).items() if count > 1):
+        raise InputError(f"The formula makes two columns named {name}. Rename the table's column, or remove a term.")
+    return tuple(names)
+
+
+def _check_size(terms: Sequence[Any], widths: dict[str, int], is_category: dict[str, bool], rows: int) -> None:
     """Count the columns before making them, since a category that is an identifier can ask for terabytes."""
-    dtypes = dict(zip(table.columns, table.dtypes, strict=True))
-
-    def levels(factor: Any) -> int:
-        inner = re.match(r"C\(\s*`?([^`,()]+?)`?\s*[,)]", factor.expr)
-        name = inner[1] if inner else factor.expr
-        is_category = name in dtypes and (inner or not pd.api.types.is_numeric_dtype(dtypes[name]))
-        return table[name].nunique() if is_category else 1
-
-    widths = {str(term): math.prod(map(levels, term.factors)) for term in spec.formula}
-    if (width := sum(widths.values())) > _MOST_COLUMNS or width * len(table) > _MOST_ENTRIES:
+    remedy = "Absorb that term where the estimator can, or use fewer categories."
+    most = {str(term): math.prod(widths.get(f.expr, 1) for f in term.factors) for term in terms}
+    widest = max(most, key=most.__getitem__, default="")
+    if (width := sum(most.values())) > MOST_COLUMNS or width * rows > MOST_ENTRIES:
         raise InputError(
-            f"The formula would make {len(table):,} rows by about {width:,} columns, most of them for "
-            f"{max(widths, key=widths.__getitem__)}. The limits are {_MOST_COLUMNS:,} columns and {_MOST_ENTRIES:,} "
-            "entries. Absorb that term where the estimator can, or use fewer categories."
+            f"The formula would make {rows:,} rows by about {width:,} columns, most of them for {widest}. The limits "
+            f"are {MOST_COLUMNS:,} columns and {MOST_ENTRIES:,} entries. {remedy}"
         )
-
-
-def _refuse_numbers_as_text(table: pd.DataFrame, name: str) -> None:
-    """One stray word turns a column of numbers into text, which a formula would quietly read as categories."""
-    text = table[name].astype(str)
-    is_number = pd.to_numeric(text, errors="coerce").notna()
-    if is_number.mean() > 0.5 and not text.str.match(r"0\d+$").any():  # leading zeros mark codes
-        odd = is_number if is_number.all() else ~is_number
-        problem = f"Column {name!r} holds {text[odd].iloc[0]!r} as text, though most of it looks like numbers,"
-        refuse_rows(table, odd, problem, f"Make the column numeric, or write C({name}) if it holds categories.")
-
-
-def _plain(data: pd.DataFrame) -> pd.DataFrame:
-    """Give formulaic numbers and categories only, and no category without rows."""
-    for name, dtype in data.dtypes.items():
-        if isinstance(dtype, pd.CategoricalDtype):
-            data[name] = data[name].cat.remove_unused_categories()
-        elif not pd.api.types.is_numeric_dtype(dtype):
-            column = data[name].infer_objects()
-            data[name] = column if pd.api.types.is_numeric_dtype(column) else column.astype(object)
-    return data
+    for name, levels in widths.items():
+        if is_category[name] and levels > max(MOST_SPARSE_LEVELS, 0.9 * rows):
+            raise InputError(
+                f"{name} has {levels:,} levels in {rows:,} rows, so nearly every row would get a dummy of its own. The "
+                f"limit for such a variable is {MOST_SPARSE_LEVELS:,} levels. Make it numeric, or leave it out."
+            )
+    free = {name: size - is_category[name] for name, size in widths.items()}
+    least = sum(math.prod(free.get(f.expr, 1) for f in term.factors) for term in terms)
+    if least > max(MOST_SPARSE_LEVELS, rows):
+        raise InputError(
+            f"The formula would make at least {least:,} columns from only {rows:,} rows, and the limit is then "
+            f"{MOST_SPARSE_LEVELS:,}. Its widest term is {widest}. Use fewer interactions or fewer categories."
+        )
 
 
 def dependent_columns(matrix: np.ndarray, tolerance: float = 1e-9) -> list[int]:
@@ -220,7 +233,8 @@ def dependent_columns(matrix: np.ndarray, tolerance: float = 1e-9) -> list[int]:
     rows, width = matrix.shape
     if width == 0:
         return []
-    matrix = np.asarray(matrix, dtype=float)
+    width = min(width, rows + 1)  # so many columns are always dependent
+    matrix = np.asarray(matrix[:, :width], dtype=float)
     products = matrix.T @ matrix
     lengths = np.sqrt(np.where(np.diag(products) > 0, np.diag(products), 1.0))
     if np.linalg.eigvalsh(products / np.outer(lengths, lengths))[0] > 1e-10:  # which spares the factorisation

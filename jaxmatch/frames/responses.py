@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import ast
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -12,18 +13,19 @@ import pandas as pd
 from jax import Array
 from jaxtyping import Float
 
-from jaxmatch.errors import InputError
+from jaxmatch.errors import InputError, held_warnings
 from jaxmatch.frames import formulas
+from jaxmatch.frames.checks import numbers
+from jaxmatch.frames.expressions import COLUMNS, resolve
 
 
 def _evaluate(expression: str, columns: dict[str, Any], library: Any) -> Any:
     """A factor of a formula, with NumPy or JAX behind its functions."""
     if expression in columns:
         return columns[expression]
-    parts = expression.split("`")
-    parts[1::2] = [f"_columns[{name!r}]" for name in parts[1::2]]
     functions = {name: getattr(library, name) for name in ("log", "log2", "log10", "exp", "exp2", "abs")}
-    return eval("".join(parts), {"np": library, "I": lambda x: x, "_columns": columns, **functions}, dict(columns))
+    code = compile(ast.Expression(resolve(expression, columns).tree), "<formula>", "eval")
+    return eval(code, {"np": library, "I": lambda x: x, "exp10": lambda x: 10.0**x, COLUMNS: columns, **functions})
 
 
 @jax.tree_util.register_dataclass
@@ -58,11 +60,12 @@ def response(design: formulas.Design, table: pd.DataFrame, column: str) -> Respo
         Term([Factor(moving[f.expr], eval_method="lookup") if f.expr in moving else f for f in term.factors])
         for term in terms
     ]
-    rest = formulas.from_terms(held, table.assign(**dict.fromkeys(moving.values(), 1.0)))
+    with held_warnings():  # which the design gave when it was made
+        rest = formulas.from_terms(held, table.assign(**dict.fromkeys(moving.values(), 1.0)))
     factors = tuple(tuple(f.expr for f in term.factors if f.expr in moving) for term in design._terms())
     try:
-        others = {name: table[name].to_numpy(float) for expr in moving for name in reads[expr] if name != column}
-        found, values = Response(rest.matrix, others, column, factors), table[column].to_numpy(float)
+        others = {name: numbers(table, name) for expr in moving for name in reads[expr] if name != column}
+        found, values = Response(rest.matrix, others, column, factors), numbers(table, column)
         jax.eval_shape(lambda part, x: part(x), found, values)
         for rows in (slice(None), slice(1), slice(-1, None)):  # a factor must not look across rows
             part = jax.tree.map(lambda leaf, rows=rows: leaf[rows], found)

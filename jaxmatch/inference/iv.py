@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import re
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
@@ -16,7 +17,8 @@ from jaxmatch.inference import sampling
 from jaxmatch.inference.fit import Fit
 from jaxmatch.inference.linear import Block, Regression, two_stage
 
-_INSTRUMENTED = re.compile(r"\[((?:[^\[\]]|\[[^\[\]]*\])*?)~((?:[^\[\]]|\[[^\[\]]*\])*)\]")
+_INSTRUMENTED = re.compile(r"\[([^\[\]]*?)~([^\[\]]*)\]")
+_HIDE, _REVEAL = str.maketrans("~[]", "\x02\x03\x04"), str.maketrans("\x02\x03\x04", "~[]")
 
 
 def iv(
@@ -37,7 +39,7 @@ def iv(
     Args:
         formula: `"y ~ 1 + x + [w ~ z]"`, where `z` instruments `w`. There is an intercept unless the formula has `0 +`
             or effects are absorbed. A formula is Python code: evaluate none that you do not trust.
-        table: A DataFrame, or the path of a file.
+        table: A pandas, polars or Arrow table, or the path of a file.
         absorb: Effects to project out, as in `"state + industry:year"` or `["state", "industry:year"]`.
         weights: A column's name, or a value per row.
         cov: `"robust"` or `"unadjusted"`. Giving `cluster` makes it cluster-robust.
@@ -61,15 +63,13 @@ def iv(
     rows = sampling.describe_rows(table, dropped, weighting, weight_kind, clusters, sample)
     table = table[~dropped]
 
-    left = formulas.from_terms(outcome, table)
-    if len(left.names) != 1 or left.names[0] != str(outcome[0]):
-        raise InputError(f"The outcome must be one column of numbers, but it gives {listing(left.names)}.")
+    left = formulas.outcome(outcome[0], table)
     if effects and "1" not in exogenous:  # the effects span a constant, so categories are coded against a base level
         exogenous = formulas.parse("1") + exogenous
     common = formulas.from_terms(exogenous, table)
     first = 1 if effects else 0
     equation = Regression(
-        left.matrix[:, 0],
+        left,
         Block(common.matrix[:, first:], common.names[first:]),
         _beyond(exogenous, len(common.names), endogenous, table),
         _beyond(exogenous, len(common.names), instruments, table),
@@ -79,14 +79,28 @@ def iv(
     return two_stage(equation, cov, correction, {"rows with missing values": int(dropped.sum())})._announced()
 
 
+def _disguised(formula: str) -> str:
+    """Hide each `~`, `[` and `]` that is part of a column's name or of a function's arguments."""
+    from formulaic.errors import FormulaicError
+    from formulaic.parser.algos import tokenize
+
+    characters = list(formula)
+    with suppress(FormulaicError):  # which `formulas.parse` reports
+        for token in tokenize(formula):
+            if token.kind.value in ("name", "python"):
+                span = slice(token.source_start, token.source_end + 1)
+                characters[span] = formula[span].translate(_HIDE)
+    return "".join(characters)
+
+
 def _split(formula: str) -> tuple[list[Any], list[Any], list[Any], list[Any]]:
     """The terms of the outcome, the exogenous regressors, the endogenous ones and their instruments."""
-    left, tilde, right = formula.partition("~") if isinstance(formula, str) else ("", "", "")
-    brackets = _INSTRUMENTED.findall(right)
-    if not (tilde and left.strip()) or "[" in left.split("(")[0] or len(brackets) > 1:
+    left, tilde, right = _disguised(formula).partition("~") if isinstance(formula, str) else ("", "", "")
+    brackets = [[part.translate(_REVEAL) for part in pair] for pair in _INSTRUMENTED.findall(right)]
+    if not tilde or left.strip() in ("", "0", "1") or "[" in left or len(brackets) > 1:
         raise InputError(f'Write the formula as "y ~ 1 + x + [w1 + w2 ~ z1 + z2]", not {formula!r}.')
     marker = "__instrumented__"
-    terms = formulas.parse(_INSTRUMENTED.sub(marker, right))
+    terms = formulas.parse(_INSTRUMENTED.sub(marker, right).translate(_REVEAL))
     exogenous = [term for term in terms if term != marker]
     if any(marker in str(term) for term in exogenous):
         raise InputError('Write interactions inside the brackets, as in "[w + w:x ~ z + z:x]".')
@@ -98,6 +112,7 @@ def _split(formula: str) -> tuple[list[Any], list[Any], list[Any], list[Any]]:
         raise InputError(f"{listing(repeated)} is both exogenous and instrumented. Keep it in one place.")
     if brackets and not endogenous:
         raise InputError(f"The brackets in {formula!r} name no regressor to instrument.")
+    left = left.translate(_REVEAL)
     is_arithmetic = re.search(r"[-+*/^]", re.sub(r"`[^`]*`", "", left))
     return (
         formulas.parse(f"0 + I({left.strip()})" if is_arithmetic else f"0 + {left}"),

@@ -1,0 +1,155 @@
+"""What a column means in a formula: a number, a category or a date."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from jaxmatch.errors import InputError, warn
+from jaxmatch.frames.checks import as_truth, refuse_rows, widened
+from jaxmatch.frames.conversion import exact_numbers
+from jaxmatch.frames.dates import as_dates, looks_like_dates
+from jaxmatch.frames.value_labels import ValueLabel, label_codes, without_value_labels
+
+_SIGN = r"(?:[A-Z]{0,2}[$£€¥₹₩₽₺₪¢%‰]|USD|EUR|GBP)?"
+_FORMATTED = rf"\s*[-+−(]?\s*{_SIGN}\s*[-−(]?(?:\d[\d.,'’\s]*|[.,]\d+)\)?\s*{_SIGN}\)?\s*"  # noqa: RUF001
+_FEW_LEVELS = 20  # so many values such as 5% and 10% may well be the arms of an experiment
+
+
+def plain(column: pd.Series) -> pd.Series:
+    """Return a column without missing values as 64-bit NumPy numbers, dates, text, or categories that all have rows."""
+    dtype = column.dtype
+    if isinstance(dtype, pd.CategoricalDtype):
+        return column.cat.remove_unused_categories()
+    if dtype.kind not in "biufmM" and not isinstance(dtype, pd.PeriodDtype):
+        column = column.astype(object)
+        inferred = column.infer_objects()
+        column = inferred if inferred.dtype.kind in "biufmM" else exact_numbers(column)
+    if column.dtype.kind in "biuf":
+        column = column.astype(getattr(column.dtype, "numpy_dtype", column.dtype))
+        return widened(column.to_frame(0))[0].rename(column.name) if column.dtype.kind != "b" else column
+    return column
+
+
+def is_text(value: Any) -> bool:
+    """Whether a value is a string or a column of strings. A labelled number is not text."""
+    if not isinstance(value, pd.Series) or label_codes(value):
+        return isinstance(value, str)
+    values = value.cat.categories if isinstance(value.dtype, pd.CategoricalDtype) else value
+    return values.dtype.kind in "OTU" and pd.api.types.infer_dtype(values) in ("string", "mixed", "mixed-integer")
+
+
+def as_number(value: Any) -> Any:
+    """Return a column ready for arithmetic, if it is a labelled number, categories of numbers, true or false, or dates.
+
+    Anything else is returned as it is.
+    """
+    if not isinstance(value, pd.Series) or value.dtype.kind in "biufmM":
+        return value
+    column = without_value_labels(value)
+    if isinstance(column.dtype, pd.CategoricalDtype):
+        column = column.astype(object)
+    column = plain(column)
+    if column.dtype != object:
+        return column
+    if (truth := as_truth(column)) is not None:
+        return truth
+    return as_dates(column) if looks_like_dates(column) else value
+
+
+def is_date(column: pd.Series) -> bool:
+    """Whether a column holds dates or spans of time, perhaps as text. Declared categories are never dates."""
+    if column.dtype.kind in "mM" or isinstance(column.dtype, pd.PeriodDtype):
+        return True
+    return column.dtype == object and looks_like_dates(column)
+
+
+def in_days(column: pd.Series) -> pd.Series:
+    """Return dates as days since the start of 1970, and spans of time as days."""
+    if isinstance(column.dtype, pd.PeriodDtype):
+        column = column.dt.to_timestamp()
+    if column.dtype.kind != "m":
+        column = as_dates(column).dt.tz_localize(None) - pd.Timestamp("1970-01-01")
+    return column / pd.Timedelta(days=1)
+
+
+def share_of_numbers(column: pd.Series) -> float:
+    """Return the share of a column of text that is written as plain numbers."""
+    return float(pd.to_numeric(column.astype(str), errors="coerce").notna().mean())
+
+
+def check_categories(column: pd.Series) -> None:
+    """Refuse, or warn of, a column that is about to get a dummy for each value though it seems to hold numbers."""
+    name = column.name
+    remedy = f"Make the column numeric, or write C({name}) if it holds categories."
+    if isinstance(column.dtype, pd.CategoricalDtype):  # pandas reads a partly labelled Stata variable as one of these
+        numbers = sum(isinstance(x, int | float | np.number) for x in column.cat.categories)
+        if column.cat.ordered and numbers > max(10, len(column.cat.categories) / 2):
+            warn(f"Column {name!r} is a pandas Categorical of numbers, so each value gets a dummy. {remedy}")
+        return
+    codes, distinct = pd.factorize(column)
+    text = pd.Series(distinct, dtype=object).astype(str)
+    if text.str.match(r"0\d+$").any():  # leading zeros mark codes
+        return
+    is_plain = pd.to_numeric(text, errors="coerce").notna().to_numpy()
+    is_number = is_plain | text.astype(object).str.fullmatch(_FORMATTED).to_numpy(bool)
+    if is_number[codes].mean() <= 0.5:
+        return
+    odd = next(rows for rows in (~is_number[codes], ~is_plain[codes], is_plain[codes]) if rows.any())
+    problem = f"Column {name!r} holds {text[codes[odd][0]]!r} as text, though most of it looks like numbers,"
+    if is_plain[codes].mean() > 0.5 or len(text) > _FEW_LEVELS:
+        refuse_rows(column.to_frame(), odd, problem, remedy)
+    warn(f"{problem} so each value gets a dummy. {remedy}")
+
+
+def as_fitted(column: pd.Series, fitted: Any) -> pd.Series:
+    """Return a column of new rows as the same kind of variable that it was in the fitted table.
+
+    Args:
+        column: The new values, none of them missing.
+        fitted: The type that `plain` gave the fitted column.
+    """
+    column = plain(column)
+    if isinstance(fitted, pd.CategoricalDtype):
+        return _as_categories(column, fitted)
+    if fitted.kind in "biuf":
+        numbers = as_number(column)
+        if numbers.dtype.kind not in "biuf":
+            raise InputError(
+                f"Column {column.name!r} must hold numbers, as before, not {column.iloc[0]!r}. Correct it."
+            )
+        is_truth = fitted.kind == "b" and numbers.isin([0, 1, False, True]).all()
+        return numbers.astype(bool if is_truth else np.int64 if numbers.dtype == bool else numbers.dtype)
+    if fitted.kind in "mM" and column.dtype.kind != fitted.kind:
+        if fitted.kind == "m" or column.dtype.kind in "biufm":
+            wanted = "dates" if fitted.kind == "M" else "spans of time"
+            raise InputError(
+                f"Column {column.name!r} must hold {wanted}, as before, not {column.iloc[0]!r}. Correct it."
+            )
+        return as_dates(column.astype(object))
+    return column.astype(object) if fitted == np.dtype(object) and column.dtype.kind != "M" else column
+
+
+def _as_categories(column: pd.Series, fitted: pd.CategoricalDtype) -> pd.Series:
+    """Give values the fitted categories, in their order. A labelled number may come as labels or as codes."""
+    positions, distinct = pd.factorize(column)
+    levels = fitted.categories.tolist()
+    is_labelled = bool(label_codes(pd.Series(dtype=fitted)))
+    known = {level: i for i, level in enumerate(levels)}
+    if is_labelled:
+        known |= {level.code: i for i, level in enumerate(levels)}
+    found = []
+    for value in distinct:
+        code = getattr(value, "code", np.nan if isinstance(value, str) else value)
+        position = known.get(value, None if is_labelled else known.get(code))
+        if position is None:  # which is an error only where the formula makes dummies of the column
+            position = len(levels)
+            levels.append(ValueLabel(str(value), code) if is_labelled else value)
+        found.append(position)
+    if len(levels) > len(fitted.categories):
+        fitted = pd.CategoricalDtype(pd.Index(levels, dtype=object if is_labelled else None), fitted.ordered)
+    return pd.Series(
+        pd.Categorical.from_codes(np.array(found)[positions], dtype=fitted), column.index, name=column.name
+    )
