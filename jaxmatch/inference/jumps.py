@@ -57,21 +57,50 @@ def _through(equation: Any, given: list[int]) -> list[int]:
     if name == "cond":
         return np.max([[given[0]] * count, *(_follow(branch, given[1:]) for branch in params["branches"])], 0).tolist()
     body = params.get("body_jaxpr", params.get("jaxpr", params.get("call_jaxpr")))
-    if name in ("while", "scan"):
-        given = given[params.get("cond_nconsts", 0) :]
-        if name == "scan" and "num_carry" not in params:  # where the carry stands is not stated
-            return _follow(body, [worst] * len(given))
-        first, carried = params.get("num_consts", params.get("body_nconsts")), params.get("num_carry", count)
-        for _ in range(2 * carried):
-            carry = list(map(max, given[first : first + carried], _follow(body, given)))
-            given = given[:first] + carry + given[first + carried :]
-        return given[first : first + carried] + _follow(body, given)[carried:]
-    if body is not None and len(getattr(body, "jaxpr", body).invars) == len(given):
-        return _follow(body, given)
+    body = getattr(body, "jaxpr", body)
+    if name == "while":
+        given = given[len(given) - len(body.invars) :]  # the rest decide only when the loop stops
+        return _through_loop(body, given, slice(len(given) - count, len(given)))
+    if body is not None and (len(body.invars), len(body.outvars)) == (len(given), count):
+        return _through_loop(body, given, _carry_of(equation, body)) if name == "scan" else _follow(body, given)
+    if any(_JUMPY in _follow(inner, [worst] * len(inner.invars)) for inner in _programs_in(params)):
+        return [_JUMPY] * count  # an operation that is not known here is left for the numbers to judge
     if name in _GUARDS:
         return [_JUMPY if worst == _JUMPY else _CONSTANT]
     is_real = [jnp.issubdtype(variable.aval.dtype, jnp.inexact) for variable in equation.outvars]
     return [worst if real and name not in _STEPS else _JUMPY for real in is_real]
+
+
+def _programs_in(params: dict[str, Any]) -> list[Any]:
+    values = [item for value in params.values() for item in (value if isinstance(value, tuple | list) else [value])]
+    return [getattr(value, "jaxpr", value) for value in values if hasattr(value, "eqns")]
+
+
+def _carry_of(scan: Any, body: Any) -> slice:
+    """Which inputs of a scan are its carry. Versions of JAX record this differently, so it is read from the shapes.
+
+    The inputs are constants, the carry, and arrays to loop over. The outputs are the carry, and stacked arrays. What is
+    looped over or stacked has one more axis outside the body than inside it.
+    """
+
+    def count_unstacked(outside: Any, inside: Any) -> int:
+        return sum(
+            getattr(a.aval, "ndim", 0) == getattr(b.aval, "ndim", 0) for a, b in zip(outside, inside, strict=True)
+        )
+
+    end = count_unstacked(scan.invars, body.invars)
+    return slice(end - count_unstacked(scan.outvars, body.outvars), end)
+
+
+def _through_loop(body: Any, given: list[int], carry: slice) -> list[int]:
+    """Feed the body's first outputs back as its carry until nothing changes, since a jump may take turns to show."""
+    given = list(given)
+    while True:
+        outputs = _follow(body, given)
+        carried = list(map(max, given[carry], outputs))
+        if carried == given[carry]:
+            return carried + outputs[len(carried) :]
+        given[carry] = carried
 
 
 def mixtures(directions: np.ndarray) -> np.ndarray:

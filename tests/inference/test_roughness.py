@@ -2,10 +2,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from jax import lax
 from jax.scipy.stats import norm
 
 import jaxmatch as jm
-from jaxmatch.numerics.scores import as_rough, with_item_slopes
+from jaxmatch.inference.jumps import may_jump
+from jaxmatch.numerics.scores import as_rough, as_smooth, with_item_slopes
 
 RNG = np.random.default_rng(0)
 DATA = {"x": RNG.normal(size=2000), "switch": RNG.normal(1, 0.5, 2000)}
@@ -51,3 +53,80 @@ def test_item_slopes_are_exact_to_second_order_in_both_modes():
     for outer in (jax.jacfwd, jax.jacrev):
         found = outer(jax.grad(lambda x: with_item_slopes(looped, x, given, 8) @ given))(points)
         np.testing.assert_allclose(found, expected, atol=1e-12)
+
+
+SHOCKS = np.linspace(-0.3, 0.3, 4)
+
+
+def in_carry(step, b):
+    return lax.scan(lambda last, e: (step(b + e), b + last), 0.0, SHOCKS)[1].sum()
+
+
+def in_a_carry_three_turns_later(step, b):
+    return lax.scan(lambda old, e: ((step(b + e), old[0], old[1]), old[2]), (0.0, 0.0, 0.0), SHOCKS)[1].sum()
+
+
+def in_the_array_looped_over(step, b):
+    return lax.scan(lambda total, x: (total + x, None), 0.0, step(b + SHOCKS))[0]
+
+
+def in_an_output_that_is_not_used(step, b):
+    return lax.scan(lambda old, e: ((old[0] + b * e**2, step(b + e)), step(b)), (0.0, 0.0), SHOCKS)[0][0]
+
+
+def in_nested_scans(step, b):
+    return lax.scan(lambda last, _: (in_carry(step, b), last), 0.0, length=2)[1].sum()
+
+
+def in_a_while_loop(step, b):
+    return lax.while_loop(lambda s: s[0] < 2, lambda s: (s[0] + 1, step(b), s[1]), (0, 0.0, 0.0))[2]
+
+
+def in_a_branch(step, b):
+    return lax.cond(jnp.sum(SHOCKS**2) > 0, step, jnp.sin, b)
+
+
+def in_a_checkpoint(step, b):
+    return jax.checkpoint(jax.jit(lambda b: in_carry(step, b)))(b)
+
+
+def in_a_scatter(step, b):
+    return jnp.full(2, b).at[0].apply(step).sum()
+
+
+@pytest.mark.parametrize("step", [lambda x: (x > 0) * 1.0, jnp.floor, jnp.tanh], ids=["indicator", "floor", "smooth"])
+@pytest.mark.parametrize(
+    "place",
+    [
+        in_carry,
+        in_a_carry_three_turns_later,
+        in_the_array_looped_over,
+        in_an_output_that_is_not_used,
+        in_nested_scans,
+        in_a_while_loop,
+        in_a_branch,
+        in_a_checkpoint,
+        in_a_scatter,
+    ],
+)
+def test_a_trace_shows_a_jump_exactly_where_the_numbers_do(place, step):
+    """Traces differ between versions of JAX, so this reads none itself."""
+    values = jax.jit(jax.vmap(lambda b: place(step, b)))(np.linspace(-0.5, 0.5, 200))
+    does_jump = np.abs(np.diff(values)).max() > 0.5
+    assert may_jump(jax.make_jaxpr(lambda b: place(step, b))(0.0).jaxpr, 1, 1) == does_jump
+
+
+def test_a_function_may_declare_itself_smooth():
+    assert not may_jump(jax.make_jaxpr(lambda b: in_carry(lambda x: as_smooth(jnp.floor(x)), b))(0.0).jaxpr, 1, 1)
+
+
+def test_moments_with_an_indicator_in_the_carry_of_a_scan_get_no_errors():
+    def moments(b, data):
+        """Work in one period raises earnings in the next."""
+        _, earnings = lax.scan(lambda worked, e: ((b + e > 0) * 1.0, b + 2 * worked + e), jnp.zeros(500), data["e"].T)
+        return (data["y"] - earnings.mean(axis=0))[:, None]
+
+    data = {"y": 1 + DATA["y"][:500], "e": DATA["x"].reshape(500, 4)}
+    with pytest.warns(jm.ConvergenceWarning, match="jumps as the parameters move"):
+        fit = jm.gmm(moments, 0.0, data)
+    assert not fit.converged and np.isnan(fit.std_errors)
