@@ -9,8 +9,10 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 import jaxmatch as jm
+from tests.release.model_fits import CASES, saved_tables
 
 FIXTURES = Path(__file__).parent / "saved"
+MODEL_FITS = sorted(FIXTURES.glob("*/*.jmfit"))  # a folder for each release
 
 
 @pytest.fixture(scope="module")
@@ -166,3 +168,40 @@ def test_the_files_of_every_format_version_open_whole(path):
     if "reclustered" in expected:
         errors = fit.with_cov(cluster=np.arange(60) % 15).tidy()["std_error"]
         assert_allclose(errors, np.array(expected["reclustered"], dtype=float), rtol=1e-8)
+
+
+def release_and_name(path):
+    return f"{path.parent.name}/{path.stem}"
+
+
+def as_released(path):
+    return json.loads((path.parent / "expected.json").read_text())[path.stem]
+
+
+def test_every_release_has_a_saved_fit_of_every_model():
+    releases = {path.stem for path in FIXTURES.parents[1].glob("release/interfaces/*.json")}
+    assert "0.1.0" in releases
+    for release in releases:
+        names = json.loads((FIXTURES.parents[1] / f"release/interfaces/{release}.json").read_text())
+        models = {name.split(".")[2] for name in names if name.startswith("jaxmatch.models.")}
+        assert {CASES[path.stem].source for path in MODEL_FITS if path.parent.name == release} == models
+
+
+@pytest.mark.parametrize("path", MODEL_FITS, ids=release_and_name)
+def test_a_released_fit_of_each_model_reports_what_it_did(path, tmp_path):
+    expected = as_released(path)
+    jm.load(path).save(tmp_path / "again")
+    for fit in map(jm.load, (path, tmp_path / "again")):
+        table = fit.tidy()
+        assert list(table.index) == expected["labels"]
+        for column in ("estimate", "std_error"):
+            assert_allclose(table[column], np.array(expected[column], dtype=float), rtol=1e-12)
+        assert [fit.converged, fit.objective, fit.n_obs] == [expected[k] for k in ("converged", "objective", "n_obs")]
+        assert str(fit.summary()).splitlines() == expected["summary"]
+
+
+@pytest.mark.parametrize("path", [path for path in MODEL_FITS if CASES[path.stem].use], ids=release_and_name)
+def test_a_model_computes_from_a_released_fit_what_it_did(path):
+    case = CASES[path.stem]
+    found = case.use(case.build(*saved_tables(path.parent, case.source)), jm.load(path))
+    assert_allclose(np.ravel(found), np.array(as_released(path)["from_model"], dtype=float), rtol=1e-7)
