@@ -1,8 +1,9 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
+UV := .venv-uv/bin/uv
 
-.PHONY: demo test test-slow test-optimised test-unoptimised test-studies lint docs package-check
+.PHONY: demo test test-slow test-optimised test-unoptimised test-studies test-newest newest-environment test-minimum lint docs package-check
 
 demo: $(VENV)/.run
 	$(BIN)/jaxmatch demo
@@ -22,6 +23,14 @@ test-unoptimised: $(VENV)/.dev
 
 test-studies: $(VENV)/.dev
 	$(BIN)/pytest -m study
+
+test-newest: newest-environment
+	$(MAKE) test VENV=.venv-newest
+
+newest-environment: .venv-newest/.chosen
+
+test-minimum: .venv-minimum/.lowest
+	.venv-minimum/bin/python tests/release/smoke.py
 
 lint: $(VENV)/.dev
 	$(BIN)/ruff check .
@@ -46,3 +55,17 @@ $(VENV)/.run: pyproject.toml | $(BIN)/python
 $(VENV)/.dev: pyproject.toml | $(BIN)/python
 	$(BIN)/python -m pip install --quiet --editable '.[dev]'
 	touch $@ $(VENV)/.run
+
+$(UV):
+	$(PYTHON) -m venv .venv-uv
+	.venv-uv/bin/python -m pip install --quiet uv
+
+.venv-newest/.chosen: pyproject.toml .ci/newest-environment | $(UV)
+	bash .ci/newest-environment $(UV) $(@D)
+	touch $@ $(@D)/.dev $(@D)/.run
+
+# Each direct dependency is at the lowest version that pyproject.toml allows. What those depend on is at its newest.
+.venv-minimum/.lowest: pyproject.toml | $(UV)
+	$(PYTHON) -m venv --clear --without-pip $(@D)
+	$(UV) pip install --quiet --python $(@D)/bin/python --resolution lowest-direct --requirements pyproject.toml --editable .
+	touch $@
