@@ -11,18 +11,32 @@ from typer import Argument, Option
 
 from jaxmatch import mechanisms
 from jaxmatch.cli.options import FILE
-from jaxmatch.cli.run import Example, Run
+from jaxmatch.cli.run import Example, Run, as_csv
 from jaxmatch.errors import InputError, check_choice, suggestion, warn
 from jaxmatch.frames.checks import complete_rows, numbers, positions, refuse_rows, require_columns
 from jaxmatch.frames.files import as_table
+from jaxmatch.frames.identifiers import locate
+from jaxmatch.frames.variables import as_number
 
 _ONE_SEAT = ("deferred_acceptance", "top_trading_cycles")
 _LARGEST = 10**9  # families times institutions
 
 
 def _seats(places: pd.DataFrame, name: str) -> np.ndarray:
-    is_unlimited = (places[name] == np.inf).to_numpy()
-    return np.where(is_unlimited, np.inf, numbers(places.assign(**{name: places[name].mask(is_unlimited, 0)}), name))
+    seats = as_number(places[name])
+    is_unlimited = (seats == np.inf).to_numpy()
+    return np.where(is_unlimited, np.inf, numbers(seats.mask(is_unlimited, 0).to_frame(), name))
+
+
+def _institutions(lists: pd.DataFrame, places: pd.DataFrame, name: str) -> tuple[pd.Index, np.ndarray]:
+    """Return the institutions' names, and the position among them of each row of the preferences.
+
+    One file may hold as numbers what the other holds as text, or with value labels.
+    """
+    names, where = pd.Index(places[name].astype(str)), locate(places[name], lists[name])
+    if (where < 0).any():
+        where = positions(lists.astype({name: str}), name, names, "that of preferences", "capacities")
+    return names, where
 
 
 def command(
@@ -64,12 +78,8 @@ def command(
     refuse_rows(
         lists, lists.duplicated([family, institution], keep=False), "A family and institution repeat", "Keep one row."
     )
-    lists, places = (table.astype({institution: str}) for table in (lists, places))
-    institutions, (who, families) = pd.Index(places[institution]), pd.factorize(lists[family])
-    where, listed = (
-        positions(lists, institution, institutions, "that of preferences", "capacities"),
-        lists[rank].notna().to_numpy(),
-    )
+    (institutions, where), (who, families) = _institutions(lists, places, institution), pd.factorize(lists[family])
+    listed = lists[rank].notna().to_numpy()
     if len(families) * len(institutions) > _LARGEST:
         raise InputError(f"Families times institutions exceed {_LARGEST:,}. Split the market, or use Python.")
     order = pd.DataFrame({"who": who[listed], "rank": numbers(lists[listed], rank), "where": where[listed]})
@@ -83,6 +93,8 @@ def command(
     wanted = [by_family.get(i, []) for i in range(len(families))]
 
     given = numbers(lists, priority) if has_priority else np.zeros(len(lists))
+    if has_priority and lists[priority].dtype.kind in "iu":  # floats would round long ones, such as time stamps
+        given = lists[priority].to_numpy()
     points = np.full((len(institutions), len(families)), -1.0 * has_priority)
     points[where, who] = np.unique(given, return_inverse=True)[1]
     rows = np.column_stack([numbers(lists, name) for name in needs] or [np.ones(len(lists))])
@@ -104,8 +116,9 @@ def command(
         ) from None
 
     ranks = mechanisms.ranks(match, wanted)
+    choice = "place in list" if "choice" in (family, institution) else "choice"
     found = pd.DataFrame(
-        {institution: np.append(institutions.astype(str), "")[match], "choice": ranks}, pd.Index(families, name=family)
+        {institution: np.append(institutions.astype(str), "")[match], choice: ranks}, pd.Index(families, name=family)
     )
     counts = (
         pd.Series(ranks).value_counts().sort_index().rename(lambda place: f"choice {place}" if place else "unmatched")
@@ -117,7 +130,7 @@ def command(
     )
     run.table("assignment", found)
     if run.out is None and not isinstance(preferences, pd.DataFrame):
-        print(f"\n{found.to_csv()}", end="")
+        print(f"\n{as_csv(found)}", end="")
 
 
 def example(seed: int) -> Example:

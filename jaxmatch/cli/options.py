@@ -10,7 +10,7 @@ from typer import Option
 
 from jaxmatch.errors import InputError
 
-FILE = "CSV or other delimited text, .xlsx, .parquet or .dta."
+FILE = "CSV or other delimited text, .xlsx, .parquet, .dta or .sav, which may be compressed."
 Cluster = Annotated[str | None, Option(metavar="COLUMN", help="Column of clusters.")]
 MaxSteps = Annotated[int | None, Option(min=0, help="A limit on the optimiser's steps.")]
 Missing = Annotated[str, Option(help="For rows that lack a value: raise or drop.")]

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import inspect
 import io
+import os
 import re
 import shlex
 from collections.abc import Callable, Iterable, Mapping
@@ -16,8 +17,9 @@ import pandas as pd
 import typer
 from typer import Option
 
-from jaxmatch.errors import InputError, check_choice, listing
-from jaxmatch.frames.files import read_any
+from jaxmatch.errors import InputError, check_choice, listing, suggestion, warn
+from jaxmatch.frames.files import read_with
+from jaxmatch.frames.reading.options import ReadOptions
 from jaxmatch.inference.comparison import compare, plot_coefficients
 from jaxmatch.inference.fit import Fit
 from jaxmatch.report.grids import frame_as_text
@@ -42,6 +44,11 @@ def _write(path: Path, content: str | bytes) -> None:
         stream.write(content.encode() if isinstance(content, str) else content)
 
 
+def _expanded(path: str | Path) -> Path:
+    """Replace a leading `~`, which a shell leaves alone within quotes and in `--out=~/results`."""
+    return Path(os.path.expanduser(path))
+
+
 def _make_folder(folder: Path, overwrite: bool) -> None:
     try:
         folder.mkdir(parents=True, exist_ok=True)
@@ -52,8 +59,20 @@ def _make_folder(folder: Path, overwrite: bool) -> None:
 
 
 def _as_text(label: Any) -> Any:
-    """A spreadsheet would run a label that starts like a formula."""
-    return f"'{label}" if isinstance(label, str) and re.match(r"[=@]|\+.*[(|]", label) else label
+    """Put an apostrophe before a label that a spreadsheet would run as a formula. A negative number needs none."""
+    is_formula = isinstance(label, str) and re.match(r"[\t\r\n]|\s*[-+=@]", label)
+    return f"'{label}" if is_formula and not re.fullmatch(r"-(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?", label) else label
+
+
+def as_csv(table: pd.DataFrame) -> str:
+    """Return a table as CSV in which the text of cells, row labels and headers stays text in a spreadsheet."""
+    table = table.rename(index=_as_text, columns=_as_text)
+    table = table.rename_axis(index=[*map(_as_text, table.index.names)], columns=[*map(_as_text, table.columns.names)])
+    for position in (position for position, dtype in enumerate(table.dtypes) if dtype.kind in "OU"):
+        table.isetitem(position, table.iloc[:, position].astype(object).map(_as_text).array)
+    text = table.to_csv(lineterminator="\n")
+    # Before Python 3.13, a carriage return within a cell is quoted only if lines end with one.
+    return table.to_csv(lineterminator="\r\n") if "\r" in text else text
 
 
 @dataclass
@@ -61,17 +80,29 @@ class Run:
     """One use of a command."""
 
     out: Path | None = None
-    reading: dict[str, Any] = field(default_factory=dict)
+    reading: ReadOptions = field(default_factory=ReadOptions)
     renamed: Iterable[str] = ()
     fit: Fit | None = None
     _inputs: list[Path] = field(default_factory=list)
+    _columns_read: list[str] = field(default_factory=list)
 
     def read(self, path: Any) -> Any:
-        """A demo passes tables in place of paths."""
+        """Return the table at a path. A demo passes tables in place of paths."""
         if path is None or isinstance(path, pd.DataFrame):
             return path
-        self._inputs.append(Path(path))
-        return read_any(Path(path), **self.reading)
+        self._inputs.append(_expanded(path))
+        table = read_with(path, self.reading)
+        self._columns_read += map(str, table.columns)
+        return table
+
+    def warn_of_unused_options(self) -> None:
+        """Warn of a column in `--text` or `--na-values` that none of the files had."""
+        present = set(map(str.lower, self._columns_read))
+        for name in (name for name in self.reading.named_columns() if name.lower() not in present):
+            warn(
+                f"No file has the column {name!r} that --text or --na-values names, so that option did nothing."
+                f"{suggestion(name, self._columns_read)}"
+            )
 
     def columns(self, *roles: str) -> dict[str, Any]:
         """The columns named by `--column`."""
@@ -113,7 +144,7 @@ class Run:
             for suffix in ("txt", "tex"):
                 table.save(self._path(f"{name}.{suffix}"))
         elif self.out is not None and isinstance(table, pd.DataFrame):
-            _write(self._path(f"{name}.csv"), table.map(_as_text).rename(index=_as_text, columns=_as_text).to_csv())
+            _write(self._path(f"{name}.csv"), as_csv(table))
 
     def figure(self, name: str, draw: Callable[[], Figure]) -> None:
         """Draw a figure only if it is to be kept."""
@@ -132,17 +163,36 @@ def _shared_options(
     ] = None,
     overwrite: Annotated[bool, Option("--overwrite", help="Use that folder even if it has files.")] = False,
     column: Annotated[
-        list[str] | None, Option(metavar="ROLE=NAME", help="Another name for a column. Repeat it.")
+        list[str] | None, Option(metavar="ROLE=NAME", help="The name of a column in your files. Repeat it for several.")
     ] = None,
-    encoding: Annotated[str | None, Option(help="Of a text file that is not Unicode, such as cp1250.")] = None,
-    decimal: Annotated[str | None, Option(help="The decimal mark, where a file leaves it open.")] = None,
-    dates: Annotated[str | None, Option(help="Likewise: day_first or month_first.")] = None,
-    sheet: Annotated[str | None, Option(help="Of workbooks, if not the first.")] = None,
-    text: Annotated[list[str] | None, Option(metavar="COLUMN", help="Codes to keep as text. Repeat it.")] = None,
+    encoding: Annotated[str | None, Option(help="The encoding of a file that is not Unicode, such as cp1250.")] = None,
+    decimal: Annotated[str | None, Option(help='The decimal mark, "." or ",", where a file leaves it open.')] = None,
+    dates: Annotated[str | None, Option(help="How to read 03/04/2011: day_first or month_first.")] = None,
+    sheet: Annotated[str | None, Option(help="The sheet of a workbook, if not the first visible one.")] = None,
+    text: Annotated[
+        list[str] | None, Option(metavar="COLUMN", help="A column of codes to keep as text. Repeat it for several.")
+    ] = None,
+    na_values: Annotated[
+        list[str] | None,
+        Option(
+            metavar="[COLUMN=]VALUE",
+            help="A value that means missing, such as -9 or age=99. Repeat it for several. With no value, as in "
+            "country=, NA is kept as a label.",
+        ),
+    ] = None,
+    header: Annotated[
+        int | None, Option(min=1, metavar="LINE", help="The line or row of the column names, counted from 1.")
+    ] = None,
+    no_value_labels: Annotated[
+        bool, Option("--no-value-labels", help="Read Stata's and SPSS's numeric codes in place of their labels.")
+    ] = False,
 ) -> Run:
+    by_column: dict[str | None, list[str]] = {}
+    for name, _, value in (given.rpartition("=") for given in na_values or ()):
+        by_column.setdefault(name or None, []).append(value)
+    reading = ReadOptions(encoding, decimal, dates, sheet, text, by_column, header, not no_value_labels)
     if out is not None:
-        _make_folder(out, overwrite)
-    reading = {"encoding": encoding, "decimal": decimal, "dates": dates, "sheet": sheet, "text": set(text or ())}
+        _make_folder(out := _expanded(out), overwrite)
     return Run(out, reading, column or ())
 
 
@@ -165,7 +215,7 @@ def register(app: typer.Typer, name: str, command: Callable[..., None], example:
 
     def write_example(folder: Path | None) -> None:
         if folder is not None:
-            _write_example(name, example(0), folder)
+            _write_example(name, example(0), _expanded(folder))
             raise typer.Exit
 
     own, shared = (list(inspect.signature(f, eval_str=True).parameters.values()) for f in (command, _shared_options))
@@ -182,7 +232,9 @@ def register(app: typer.Typer, name: str, command: Callable[..., None], example:
     ]
 
     def call(example: None, **given: Any) -> None:
-        command(_shared_options(**{x.name: given.pop(x.name) for x in shared}), **given)
+        run = _shared_options(**{x.name: given.pop(x.name) for x in shared})
+        command(run, **given)
+        run.warn_of_unused_options()
 
     parameters = [x.replace(kind=x.KEYWORD_ONLY) for x in (*own[1:], *added)]
     vars(call)["__signature__"], call.__annotations__ = (

@@ -3,14 +3,20 @@
 from __future__ import annotations
 
 import re
+from pathlib import Path
+from typing import Any
 
+import numpy as np
 import pandas as pd
 
-from jaxmatch.errors import InputError
+from jaxmatch.errors import InputError, warn
 from jaxmatch.frames.checks import name_rows, refuse_rows
 
 ORDERS = ("day_first", "month_first")
-_TIME = r"(?:[ T]\d{1,2}:\d\d(?::\d\d(?:\.\d+)?)?(?: ?[AP]M)?)?"
+_TIME = r"(?:[ T]\d{1,2}:\d\d(?::\d\d(?:\.\d+)?)?(?: ?[AP]M)?(?:Z| UTC|[-+]\d\d:?\d\d)?)?"
+_ZONE = re.compile(r"(?<=:\d\d)(?:\.\d+)?(?: ?[AP]M)?(?P<zone> ?(?:Z|UTC|[-+]\d\d(?::?\d\d)?))$")
+_ISO = r"\d{4}-\d\d-\d\d(?:[ T]\d\d:\d\d(?::\d\d(?:\.\d+)?)?)?"
+_FIRST_DOUBTFUL_YEAR = 2040  # from here on, a year of two digits is more likely a birth in the century before
 _MONTH = r"(?:jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]{0,6}\.?"
 _YEAR_LAST = re.compile(rf"(\d{{1,2}})([-/.])(\d{{1,2}})\2(\d{{4}}|\d\d){_TIME}")
 _OTHERS = re.compile(
@@ -21,15 +27,21 @@ _REMEDY = 'Read the file with dates="day_first" or "month_first" in jm.read_tabl
 
 
 def _texts(column: pd.Series) -> list[str]:
-    return [str(text).strip() for text in column.dropna().unique()]
+    return [str(text).strip() for text in column.dropna().unique().tolist()]
+
+
+def is_date(text: str) -> bool:
+    """Return whether a text is spelt like a date."""
+    return bool(_YEAR_LAST.fullmatch(text) or _OTHERS.fullmatch(text))
 
 
 def looks_like_dates(column: pd.Series) -> bool:
-    return column.notna().any() and all(_YEAR_LAST.fullmatch(x) or _OTHERS.fullmatch(x) for x in _texts(column))
+    """Return whether a column has values, and all of them are spelt like dates."""
+    return column.notna().any() and all(map(is_date, _texts(column)))
 
 
 def _order(column: pd.Series) -> tuple[str | None, str]:
-    """The order of day and month that the values prove, and otherwise why it is in doubt, if it matters."""
+    """Return the order of day and month that the values prove, and otherwise why it is in doubt, if it matters."""
     parts = [(x, int(found[1]), int(found[3])) for x in _texts(column) if (found := _YEAR_LAST.fullmatch(x))]
     proved = [order for order, at in zip(ORDERS, (1, 2), strict=True) if any(part[at] > 12 for part in parts)]  # type: ignore[operator]
     doubtful = next((text for text, first, second in parts if first != second), None)
@@ -48,31 +60,82 @@ def _order(column: pd.Series) -> tuple[str | None, str]:
 
 
 def doubt(column: pd.Series) -> str:
-    """Why a column of dates cannot be read without an option, or nothing."""
+    """Return why a column of dates cannot be read without an option, or nothing."""
     return _order(column)[1] if looks_like_dates(column) else ""
 
 
 def as_dates(column: pd.Series, order: str | None = None) -> pd.Series:
-    """A column as dates. A year of two digits is from 1969 to 2068, and a time is local, whatever its zone."""
+    """Return a column as dates. A year of two digits is from 1969 to 2068, and a time is local, whatever its zone."""
     if column.dtype.kind == "M":
         return column
     order, reason = (order, "") if order else _order(column)
     if reason:
         raise InputError(reason)
-
-    def read(text: str) -> pd.Timestamp:
-        if found := _YEAR_LAST.fullmatch(text):
-            day, month = (found[1], found[3])[:: 1 if order == "day_first" else -1]
-            year = found[4] if len(found[4]) == 4 else f"{19 + (int(found[4]) < 69)}{found[4]}"
-            text = f"{year}-{month:0>2}-{day:0>2}{text[found.end(4) :]}"
-            if int(month) > 12:  # which pandas would take for the day
-                return pd.NaT
-        elif not _OTHERS.fullmatch(text):
-            return pd.to_datetime(text, format="ISO8601", errors="coerce").tz_localize(None)
-        date = pd.to_datetime(text, format="mixed", errors="coerce")
-        return date - pd.DateOffset(years=100) if date.year > 2068 and str(date.year) not in text else date
-
-    dates = pd.to_datetime(column.map({x: read(str(x).strip()) for x in column.dropna().unique()}).astype(object))
+    codes, labels = pd.factorize(column)
+    found = _parse([str(label).strip() for label in labels.tolist()], order)
+    dates = pd.Series(np.append(found, np.datetime64("NaT", "us"))[codes], column.index, name=column.name)
     problem = f"Column {column.name!r} holds something that is not a date, or has its day and month the other way,"
     refuse_rows(column.to_frame(), dates.isna() & column.notna(), problem, "Write dates as 2011-01-31.")
     return dates
+
+
+def _parse(texts: list[str], order: str | None) -> np.ndarray:
+    """Return texts as dates, with NaT for any that is not one."""
+
+    def year_first(text: str) -> str:
+        if found := _YEAR_LAST.fullmatch(text):
+            day, month = (found[1], found[3])[:: 1 if order == "day_first" else -1]
+            year = found[4] if len(found[4]) == 4 else f"{19 + (int(found[4]) < 69)}{found[4]}"
+            text = "" if int(month) > 12 else f"{year}-{month:0>2}-{day:0>2}{text[found.end(4) :]}"
+        return text[: zoned.start("zone")] if (zoned := _ZONE.search(text)) else text
+
+    spelt = pd.Series(list(map(year_first, texts)), dtype=object)
+    dates = pd.to_datetime(spelt, format="ISO8601", errors="coerce").to_numpy("M8[us]", copy=True)
+    for position in np.flatnonzero(np.isnat(dates)):  # the names of months, and times with AM or PM
+        text = spelt[position]
+        if _OTHERS.fullmatch(text) and not re.match(r"\d{4}\D(?:1[3-9]|[2-9]\d)", text):
+            date = pd.to_datetime(text, format="mixed", errors="coerce")
+            date = date - pd.DateOffset(years=100) if date.year > 2068 and str(date.year) not in text else date
+            dates[position] = date.to_datetime64()
+    return dates
+
+
+def read_dates(
+    labels: pd.Series, codes: np.ndarray, index: pd.Index, name: Any, path: Path, order: str | None
+) -> pd.Series | None:
+    """Return a file's column of text as dates. Return None if it is something else, or with a warning if in doubt.
+
+    Args:
+        labels: The column's distinct values.
+        codes: Each row's position among the labels, or -1 for a missing value.
+        index: The rows' labels.
+        name: The column's name.
+        path: The file, for messages.
+        order: The user's choice among `ORDERS`, if there is one.
+    """
+    if labels.str.fullmatch(_ISO).all():  # the usual spelling, which needs no loop over the values
+        dates = pd.to_datetime(labels, format="ISO8601", errors="coerce").to_numpy("M8[us]")
+        if not np.isnat(dates).any():
+            return pd.Series(np.append(dates, np.datetime64("NaT", "us"))[codes], index, name=name)
+    if not looks_like_dates(labels):
+        return None
+    column = pd.Series(pd.Categorical.from_codes(codes, labels), index, name=name)
+    if order:
+        return as_dates(column, order)
+    texts = labels.tolist()
+    if any(re.fullmatch(r"(?:\d\.\d\d?|\d\d?\.\d)\.\d\d", text) for text in texts) and not doubt(column):
+        return None  # 1.13.10 is more often a code than a date
+    try:
+        found = as_dates(column)
+    except InputError as error:
+        warn(f"{path}: {error} For now it stays text.")
+        return None
+    years = found.dt.year.to_numpy()
+    for row in np.flatnonzero((years >= _FIRST_DOUBTFUL_YEAR) & (years <= 2068)):
+        if str(int(years[row])) not in texts[codes[row]]:
+            warn(
+                f"{path}: Column {name!r} has {texts[codes[row]]!r}, whose century is in doubt. Write years in full. "
+                f"Or if it is in {years[row]:.0f}: {_REMEDY} For now it stays text."
+            )
+            return None
+    return found

@@ -73,6 +73,7 @@ def test_every_command_has_an_example_and_the_shared_options(run, name):
     status, out, _ = run(name, "--help")
     assert status == 0 and f"jaxmatch {name} " in out.partition("Example:")[2]
     assert all(option in out for option in ("--out", "--overwrite", "--example", "--column", "--encoding", "--dates"))
+    assert all(option in out for option in ("--na-values", "--header", "--no-value-labels"))
 
 
 def marked(name):

@@ -1,0 +1,115 @@
+"""Rows of totals and subtotals, which are not observations."""
+
+from __future__ import annotations
+
+from collections.abc import Collection, Iterator, Mapping
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+
+from jaxmatch.errors import warn
+from jaxmatch.frames.checks import name_rows
+from jaxmatch.frames.reading.cells import TextColumn, matches
+from jaxmatch.frames.reading.numbers import look_like_numbers, parse_numbers
+from jaxmatch.frames.reading.plain_numbers import PlainNumbers
+
+_WORD = "(?:(?:grand |sub-? ?)?totals?|sum|(?:zwischen|gesamt)?summe|(?:ins)?gesamt|totaa?le?|totalt|合计|合計|итого)"
+_TOTAL = f"(?i:{_WORD} ?:?)"
+_PERHAPS_TOTAL = f"(?i:{_WORD}(?:[ :,(].*)?|.* {_WORD}:?|all(?: .*)?|overall|ensemble|average|mean)"
+
+
+def total_rows(
+    columns: Mapping[str, PlainNumbers | TextColumn], index: pd.Index, kept: Collection[str], path: Path
+) -> np.ndarray:
+    """Return the mask of the rows to leave out, and warn of them and of any that stay in doubt.
+
+    A firm may be called Total. So a row is left out only if it has such a label and its numbers add up other rows, or
+    if the label is the only word in a column of numbers. The columns in `kept` hold labels, whatever those say.
+    """
+    is_candidate, is_named, is_stray = (np.zeros(len(index), bool) for _ in range(3))
+    holder = ""
+    for name, column in columns.items():
+        if (
+            isinstance(column, TextColumn)
+            and name not in kept
+            and (found := matches(column.labels, _PERHAPS_TOTAL)).any()
+        ):
+            is_candidate |= column.rows_with(found)
+            rows = column.rows_with(matches(column.labels, _TOTAL))
+            is_named, holder = is_named | rows, name if rows.any() or not holder else holder
+            others = column.labels.filter(~found & ~matches(column.labels, ""))
+            if rows.sum() == 1 and rows[-1] and len(others) > 2 and look_like_numbers(others).all():
+                is_stray |= rows
+    is_total = is_stray
+    if is_candidate.any():
+        is_total = is_total | _add_up(columns, is_candidate)
+    elif _ends_in_unlabelled_sums(columns, len(index)):
+        warn(f"In {path}, line {index[-1]} holds the sums of the lines above it. If it is a row of totals, remove it.")
+    remedy = f"pass text={holder!r} to jm.read_table, or --text in a command"
+    if is_total.any():
+        warn(f"In {path}, the totals in {name_rows(index, is_total)} were left out. To keep such rows, {remedy}.")
+    if (is_named := is_named & ~is_total).any():
+        warn(
+            f"In {path}, column {holder!r} seems to mark totals in {name_rows(index, is_named)}, which were read as "
+            f"data. Remove any row of totals. If the label is a name, {remedy}."
+        )
+    return is_total
+
+
+def _readings(column: PlainNumbers | TextColumn) -> Iterator[np.ndarray]:
+    """Yield a column's numbers under each decimal mark that it may have, with NaN for any other cell."""
+    if isinstance(column, PlainNumbers):
+        yield column.values().astype(float)
+    elif look_like_numbers(column.labels[:50]).any():
+        for mark in ".,":
+            values = parse_numbers(column.labels, mark, strict=False)
+            assert values is not None
+            yield column.spread(values).astype(float)
+
+
+def _add_up(columns: Mapping[str, PlainNumbers | TextColumn], is_candidate: np.ndarray) -> np.ndarray:
+    """Return the mask of the candidates that are the sum of the rows just above, just below, or in the whole table.
+
+    Years and averages do not add up, so a third of a row's numbers suffice.
+    """
+    rows = np.flatnonzero(is_candidate)
+    edges = np.concatenate([[0], rows, [len(is_candidate)]])
+    filled, agreeing = np.zeros(len(rows)), np.zeros((3, len(rows)))
+    for column in columns.values():
+        is_filled, agrees = np.zeros(len(rows), bool), np.zeros((3, len(rows)), bool)
+        for values in _readings(column):
+            data = np.where(is_candidate | ~np.isfinite(values), 0, values)
+            sums, counts = (np.diff(np.append(0, np.cumsum(x))[edges]) for x in (data, data != 0))
+            is_filled |= np.isfinite(values[rows])
+            for way, part in enumerate((slice(-1), slice(1, None), None)):
+                total, count = (sums.sum(), counts.sum()) if part is None else (sums[part], counts[part])
+                agrees[way] |= (count > 1) & (total != 0) & np.isclose(values[rows], total, rtol=1e-3, atol=0)
+        filled, agreeing = filled + is_filled, agreeing + agrees
+    is_sum = (agreeing > 0) & (3 * agreeing >= filled)
+    # Among many rows with such a label, a few equal their neighbours' sum by chance.
+    is_sum[:2] &= 2 * is_sum[:2].sum(axis=1, keepdims=True) >= len(rows) - is_sum[2].sum()
+    found = np.zeros(len(is_candidate), bool)
+    found[rows] = is_sum.any(axis=0)
+    return found
+
+
+def _ends_in_unlabelled_sums(columns: Mapping[str, PlainNumbers | TextColumn], length: int) -> bool:
+    """Return whether the last of several rows has a blank cell, and otherwise only the sums of its columns."""
+    if length < 6:
+        return False
+    sums = 0
+    for column in columns.values():
+        if isinstance(column, PlainNumbers) and np.isnan(column.values()[-1]):
+            continue
+        if isinstance(column, TextColumn) and not column.labels[column.codes[-1]].as_py():
+            continue
+        if not any(_last_is_sum(values) for values in _readings(column)):
+            return False
+        sums += 1
+    return sums > 1 or 0 < sums < len(columns)
+
+
+def _last_is_sum(values: np.ndarray) -> bool:
+    above = values[:-1][np.isfinite(values[:-1])]
+    return np.count_nonzero(above) > 4 and values[-1] != 0 and bool(np.isclose(values[-1], above.sum(), 1e-6, 0))

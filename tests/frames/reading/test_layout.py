@@ -1,0 +1,149 @@
+"""Finding the table in a text file or a workbook."""
+
+import datetime
+
+import openpyxl
+import pandas as pd
+import pytest
+
+import jaxmatch as jm
+
+BODY = "town,y,age\nYork,1.5,20\nNew Mills,2.5,30\nBath,4.25,45\n"
+TABLE = {"town": ["York", "New Mills", "Bath"], "y": [1.5, 2.5, 4.25], "age": [20, 30, 45]}
+
+
+@pytest.mark.parametrize(
+    "content",
+    [
+        "Spells, England\n" + BODY,
+        "Spells, England, 2020\n" + BODY,
+        "Spells, by town, England, 2020, simulated\n" + BODY,
+        "Spells,England,\n" + BODY,
+        "Exported,2020-01-31\nBy,someone\n\n" + BODY,
+        "# a,comment,line\n" + BODY,
+        "sep=,\n" + BODY,
+        "place,outcomes,outcomes\n" + BODY,
+        BODY + "\nSource: simulated\n",
+        BODY + "Source: simulated, 2020, table 3, page 4\nAll rights reserved\n",
+        BODY + ",,\nNotes: simulated,,\n",
+        BODY + "\nThese data are simulated\n",
+        BODY + "(3 rows)\n",
+        "```csv\n" + BODY + "```\n",
+        'town y age\nYork 1.5 20\n"New Mills" 2.5 30\nBath 4.25 45\n',
+        'town y age\nYork 1,5 20\n"New Mills" 2,5 30\nBath 4,25 45\n\nSource: simulated\n',
+        '  town        y    age\n  York        1.5   20 \n "New Mills"  2.5   30\n  Bath        4.25  45\n',
+    ],
+)
+def test_titles_footers_and_spaces(read, content):
+    assert read(content).to_dict("list") == TABLE
+
+
+def test_one_column_of_phrases_is_not_split(read):
+    assert read("home town\nNew Mills\nSt Ives\n").to_dict("list") == {"home town": ["New Mills", "St Ives"]}
+    assert read("size\n1 234\n5 678\n").to_dict("list") == {"size": [1234, 5678]}
+
+
+def test_a_missing_value_between_single_spaces(read):
+    assert read("a b c\n1  3\n4 5 6\n").isna().sum().tolist() == [0, 1, 0]
+
+
+def test_a_last_row_with_few_values_is_data(read):
+    assert read(BODY + "St Ives,,\n")["town"].iloc[-1] == "St Ives"
+    with pytest.raises(jm.InputError, match="Line 5 .* has 2 fields"):
+        read(BODY + "St Ives,3\n")
+    with pytest.warns(jm.JaxmatchWarning, match="line 5, where 'St Ives' seems to begin a footer"):
+        assert read(BODY + "St Ives\n").to_dict("list") == TABLE
+
+
+@pytest.mark.parametrize(
+    "content",
+    [
+        '"y" "age"\n"1" 1.5 20\n"2" 2.5 30\n',
+        "y\tage\n1\t1.5\t20\n2\t2.5\t30\n",
+        '"","y","age"\n"1",1.5,20\n"2",2.5,30\n',
+    ],
+)
+def test_row_names(read, content):
+    assert read(content).to_dict("list") == {"column 1": [1, 2], "y": [1.5, 2.5], "age": [20, 30]}
+
+
+def test_an_unquoted_decimal_comma_is_not_quietly_taken_for_row_names(read):
+    with pytest.warns(jm.JaxmatchWarning, match="one field fewer"):
+        read("id,x\n1,2,5\n2,3,5\n")
+
+
+def test_the_header_can_be_given(read):
+    content = 'a,b,"c\n' + BODY
+    assert read(content, header=2).to_dict("list") == TABLE and read(content, header=2).index[0] == 3
+    with pytest.raises(jm.InputError, match="counted from 1"):
+        read(content, header=0)
+    with pytest.raises(jm.InputError, match="no rows of data below line 9"):
+        read(content, header=9)
+
+
+def test_a_row_of_units(read):
+    content = BODY.replace("age\n", "age\n,pounds,years\n")
+    with pytest.warns(jm.JaxmatchWarning, match="Line 2 .* row of units"):
+        assert read(content).to_dict("list") == TABLE
+    assert len(read(content, na_values=["pounds", "years"])) == 4
+
+
+@pytest.mark.parametrize(
+    ("content", "lines"),
+    [
+        (BODY + "Total,8.25,95\n", "line 5"),
+        (BODY + "TOTAL:,8.25,\nSource: simulated\n", "line 5"),
+        (BODY.replace("age\n", "age\nAll towns,8.25,95\n"), "line 2"),
+        (BODY.replace("Bath", "North Total,4,50\nBath") + "Grand Total,8.25,95\n", "lines 4, 6"),
+    ],
+)
+def test_totals_are_left_out(read, content, lines):
+    with pytest.warns(jm.JaxmatchWarning, match=f"totals in {lines} were left out.*text='town'"):
+        found = read(content)
+    assert found.to_dict("list") == TABLE and found["age"].dtype.kind == "i"
+    assert len(read(content, text="town")) > 3
+
+
+def test_totals_in_doubt_are_kept(read):
+    with pytest.warns(jm.JaxmatchWarning, match="totals in line 3, which were read as data"):
+        assert len(read("firm,sales\nShell,5\nTotal,4\nEni,3\n")) == 3
+    assert len(read("firm,sales\nShell,5\nEni,3\nTotal Energies,4\n")) == 3
+    with pytest.warns(jm.JaxmatchWarning, match="line 8 holds the sums"):
+        read("firm,sales\n" + "".join(f"f{i},{i}\n" for i in range(1, 7)) + ",21\n")
+    with pytest.warns(jm.JaxmatchWarning, match="totals in line 5 were left out"):
+        assert read("year,rate\n2001,3\n2002,4\n2003,5\nTotal,4\n")["year"].tolist() == [2001, 2002, 2003]
+
+
+def test_a_workbook(tmp_path):
+    book, day = openpyxl.Workbook(), datetime.datetime(2011, 4, 3)
+    book.active.append(["old"])
+    book.active.append([1])
+    book.active.sheet_state = "hidden"
+    sheet = book.create_sheet("data")
+    sheet.append(["Simulated, for a test"])
+    sheet.append(["group", "x", "mixed", "won", "day", "code"])
+    sheet.append(["a", 1.234, 1.713, True, day, 1.234])
+    sheet.append([None, 2, "2,5", False, day, 5])
+    sheet.append(["b", "#DIV/0!", 3, True, day, "7b"])
+    sheet.append(["Total", 3.234, 7.213])
+    sheet.append(["Source: simulated"])
+    for cells in ("A1:F1", "A3:A4", "A7:F7"):
+        sheet.merge_cells(cells)
+    book.active = 1
+    book.save(tmp_path / "t.xlsx")
+    expected = {"group": list("aab"), "x": [1.234, 2, None], "mixed": [1.713, 2.5, 3], "won": [True, False, True]}
+    expected |= {"day": pd.Series([day] * 3, dtype="M8[us]").array, "code": ["1.234", "5", "7b"]}
+    for options in ({}, {"header": 2, "decimal": ","}):
+        with pytest.warns(jm.JaxmatchWarning, match="totals in line 6"):
+            found = jm.read_table(tmp_path / "t.xlsx", **options)
+        pd.testing.assert_frame_equal(found, pd.DataFrame(expected, pd.Index([3, 4, 5], name="line")))
+    assert jm.read_table(tmp_path / "t.xlsx", sheet="Sheet").columns.tolist() == ["old"]
+
+
+def test_identifiers_that_excel_has_rounded_are_reported(tmp_path):
+    ids = [123456789012345678, 123456789012345679]
+    pd.DataFrame({"id": ids, "x": [1, 2]}).to_excel(tmp_path / "t.xlsx", index=False)
+    with pytest.warns(jm.JaxmatchWarning, match="'id' has numbers of more than 15 digits"):
+        jm.read_table(tmp_path / "t.xlsx")
+    pd.DataFrame({"id": [*map(str, ids), None], "x": [1, 2, 3]}).to_excel(tmp_path / "t.xlsx", index=False)
+    assert jm.read_table(tmp_path / "t.xlsx")["id"].dropna().tolist() == list(map(str, ids))
