@@ -5,6 +5,7 @@ from __future__ import annotations
 import difflib
 import os
 import sys
+import threading
 import warnings
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
@@ -50,6 +51,17 @@ def held_warnings() -> Iterator[list[type[Warning]]]:
         yield kinds
     finally:
         _held.reset(token)
+
+
+_filtering = threading.RLock()  # filters of warnings belong to the whole process
+
+
+@contextmanager
+def as_errors(category: type[Warning], message: str = "") -> Iterator[None]:
+    """Raise another library's warnings of one category, if they match a regular expression."""
+    with _filtering, warnings.catch_warnings():
+        warnings.filterwarnings("error", message, category)
+        yield
 
 
 def warn(message: str, category: type[Warning] = JaxmatchWarning) -> None:

@@ -15,6 +15,7 @@ MOST_REPLICATES = 1_000_000  # of a bootstrap, a Monte Carlo study or a simulate
 MOST_STARTS = 10_000
 MOST_REPEATS = 10_000  # steps of GMM, points of a profile, or past steps that an algorithm remembers
 MOST_PARAMETERS = 20_000  # or moments; their covariance alone then takes 3.2 GB
+MOST_DIGITS = 100  # decimal places in a table
 MOST_TERMS = 20_000  # of a formula, once `*` and `**` are expanded
 MOST_COLUMNS = 50_000  # of a design matrix
 MOST_SPARSE_LEVELS = 2_000  # dummies or other columns, where there is about one for every row

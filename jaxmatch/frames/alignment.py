@@ -40,6 +40,14 @@ def is_unlabelled(index: pd.Index) -> bool:
     return index.name is None and index.dtype.kind in "iu" and index.equals(pd.RangeIndex(len(index)))
 
 
+def is_reordering(first: pd.Index, second: pd.Index) -> bool:
+    """Whether two indexes have the same labels, each as often, in different orders."""
+    if len(first) != len(second) or first.nlevels != second.nlevels or first.equals(second):
+        return False
+    codes = first.append(second).factorize(use_na_sentinel=False)[0]
+    return np.array_equal(np.sort(codes[: len(first)]), np.sort(codes[len(first) :]))
+
+
 def _order(option: str, given: pd.Index, wanted: pd.Index, of: str) -> np.ndarray | None:
     """Return the position in `given` of each label wanted, or None if the order needs no change."""
     if given.equals(wanted):

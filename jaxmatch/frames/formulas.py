@@ -3,8 +3,6 @@
 from __future__ import annotations
 
 import math
-import threading
-import warnings
 from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
@@ -13,7 +11,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jaxmatch.errors import InputError, listing, warn
+from jaxmatch.errors import InputError, as_errors, listing, warn
 from jaxmatch.frames import variables
 from jaxmatch.frames.checks import complete_rows, numbers, refuse_rows
 from jaxmatch.frames.factors import Columns, FittedFactor, width_of
@@ -22,8 +20,6 @@ from jaxmatch.frames.terms import columns_used as columns_used
 from jaxmatch.frames.terms import doubts_of, factors_of
 from jaxmatch.frames.terms import parse as parse
 from jaxmatch.limits import MOST_COLUMNS, MOST_ENTRIES, MOST_SPARSE_LEVELS
-
-_filtering = threading.RLock()  # filters of warnings belong to the whole process
 
 
 @dataclass(frozen=True, eq=False)
@@ -174,8 +170,7 @@ def _expanded(coding: Any, values: dict[str, Any], rows: int) -> tuple[np.ndarra
     from formulaic.errors import DataMismatchWarning, FormulaicError
 
     try:
-        with _filtering, warnings.catch_warnings(), np.errstate(all="ignore"):
-            warnings.simplefilter("error", DataMismatchWarning)
+        with as_errors(DataMismatchWarning), np.errstate(all="ignore"):
             no_columns = pd.DataFrame(index=pd.RangeIndex(rows))
             result = coding.get_model_matrix(no_columns, context=values, na_action="ignore", output="numpy")
         return np.asarray(result, dtype=float).reshape(rows, -1), result.model_spec

@@ -14,6 +14,7 @@ from typing import Any
 import numpy as np
 
 from jaxmatch.errors import InputError
+from jaxmatch.limits import MOST_BINARY_BYTES, MOST_UNPACKED_BYTES
 from jaxmatch.report.writing import replacing
 
 VERSION = 1
@@ -46,7 +47,13 @@ def write(path: str | os.PathLike[str], kind: str, content: Any) -> None:
 def reading(path: str | os.PathLike[str], kind: str) -> Iterator[Any]:
     """The content of a file. Whatever goes wrong in making sense of it is reported as damage."""
     try:
-        with zipfile.ZipFile(path) as archive:
+        with zipfile.ZipFile(os.path.expanduser(path)) as archive:
+            unpacked = sum(member.file_size for member in archive.infolist())
+            if unpacked > MOST_BINARY_BYTES or archive.getinfo(_MANIFEST).file_size > MOST_UNPACKED_BYTES:
+                raise InputError(
+                    f"{path} unpacks to {unpacked / 1e9:,.0f} GB. The limit is {MOST_BINARY_BYTES / 1e9:.0f} GB, "
+                    f"of which {MOST_UNPACKED_BYTES / 1e9:.0f} may be text. Save the fit with scores=False."
+                )
             manifest = json.loads(archive.read(_MANIFEST))
             if manifest["format"] != f"jaxmatch {kind}":
                 raise InputError(f"{path} is a {manifest['format']}, not a jaxmatch {kind}. Check the path.")

@@ -23,6 +23,7 @@ from jaxmatch.inference.layout import flatten, take_apart
 from jaxmatch.inference.replicates import ReplicateFailed, Replicates, attempt, describe_failures, replicate
 from jaxmatch.inference.resampling import Units
 from jaxmatch.inference.variance import Variance, given
+from jaxmatch.limits import MOST_REPLICATES, check_size
 from jaxmatch.numerics import hosts
 
 
@@ -127,7 +128,7 @@ def bootstrap(
         checkpoint: A file in which finished replicates are kept. If it exists, the work resumes from it.
         executor: Any `concurrent.futures` executor, on which to run replicates at once. It changes no result.
     """
-    check_count("replicates", replicates, 2)
+    check_size("replicates", replicates, MOST_REPLICATES, 2)
     check_count("seed", seed, 0)
     check_executor(executor)
     drawn = Units.of(units, frequencies, strata)
@@ -137,6 +138,7 @@ def bootstrap(
         original = _as_estimates(estimate(drawn.frequencies.copy()))
     if not all(fit.converged for fit in (original, *steps)):
         raise InputError("The fit on the original sample did not converge, so there is nothing to bootstrap.")
+    drawn.check_order([fit._rows.index for fit in steps])
     drawn = drawn.pooled(shares)
     drawn.check_enough()
     _warn_of_missed_variance(steps, drawn.codes)
@@ -214,6 +216,8 @@ def _as_estimates(result: Any) -> Estimates:
 def _summarize(original: Estimates, found: Replicates, samples: Sequence[str]) -> Bootstrap:
     constant = np.ptp(found.values, axis=0) == 0
     factor = np.where(constant, 0.0, found.values - found.values.mean(axis=0)).T / np.sqrt(len(found.values) - 1)
+    if factor.shape[1] > max(5_000, len(factor)):  # the same covariance, without a matrix of replicates by replicates
+        factor = np.linalg.qr(factor.T, mode="r").T
     return Bootstrap(
         converged=original.converged,
         _layout=original._layout,

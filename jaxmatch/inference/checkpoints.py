@@ -36,7 +36,7 @@ class Journal:
         self._identity = {"name": name, "numbers": np.asarray(numbers, dtype=float)}
         self.stages: dict[str, dict[str, Any]] = {}
         self._due = 0.0
-        if path is not None and os.path.exists(path):
+        if path is not None and os.path.exists(os.path.expanduser(path)):
             with archive.reading(path, "checkpoint") as saved:
                 same = saved["name"] == name and saved["numbers"].shape == np.shape(numbers)
                 if not (same and np.allclose(saved["numbers"], numbers, rtol=1e-9, atol=1e-12, equal_nan=True)):

@@ -5,8 +5,9 @@ from __future__ import annotations
 from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
-from jaxmatch.errors import InputError, check_count, listing, suggestion
+from jaxmatch.errors import InputError, listing, suggestion
 from jaxmatch.inference.estimates import Estimates
+from jaxmatch.limits import MOST_DIGITS, check_size
 from jaxmatch.report import plots
 from jaxmatch.report.grids import Grid, number
 from jaxmatch.report.tables import Table
@@ -72,8 +73,8 @@ def tabulate(
     stars: bool = True,
 ) -> Table:
     """`compare`, with a model's own facts under each column, and notes."""
-    check_count("digits", digits, 0)
-    labels = _chosen(named, keep)
+    check_size("digits", digits, MOST_DIGITS, 0)
+    labels, rename = _chosen(named, keep), None if rename is None else dict(rename)
     _chosen(named, list(rename or ()))
     cells = []
     for fit in named.values():

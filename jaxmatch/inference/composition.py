@@ -12,7 +12,10 @@ from jax import Array
 
 from jaxmatch.errors import InputError
 from jaxmatch.inference.calls import split_flags
-from jaxmatch.inference.data import as_arrays
+from jaxmatch.inference.data import as_arrays, naming_columns, with_pandas
+from jaxmatch.inference.estimates import Estimates
+from jaxmatch.inference.pairing import Axes, check_pairing, labelled_axes
+from jaxmatch.inference.whole_numbers import with_floats
 from jaxmatch.numerics.guarded import logsumexp
 
 
@@ -46,7 +49,13 @@ class Joint:
             raise InputError(f"The data of a jm.Joint must be a dict with an entry for each of {list(self.parts)}.")
         return {name: as_arrays(data[name], part) for name, part in self.parts.items()}
 
+    def _labelled_axes(self, data: Any) -> list[Axes]:
+        """Return the data's labels, in a group for each set of rows."""
+        groups = [labelled_axes(data[name], f"data[{name!r}]") for name in self.parts]
+        return [{name: labels for axes in groups for name, labels in axes.items()}] if self.same_rows else groups
+
     def __call__(self, params: Any, data: Any, *inputs: Any) -> Any:
+        params = _parameters(params)
         results = [split_flags(part(params, data[name], *inputs)) for name, part in self.parts.items()]
         outputs, flags = [output for output, _ in results], [flag for _, flags in results for flag in flags]
         shapes = dict(zip(self.parts, (output.shape for output in outputs), strict=True))
@@ -74,11 +83,33 @@ class Mixture:
     log_joint: Callable[..., Any]
 
     def __call__(self, params: Any, data: Any, *inputs: Any) -> Any:
+        params = _parameters(params)
         joint, flags = split_flags(self.log_joint(params, data, *inputs))
         if joint.ndim != 2:
             raise InputError(f"log_joint must return shape (rows, types), not {joint.shape}.")
         return (logsumexp(joint, axis=1), flags) if flags else logsumexp(joint, axis=1)
 
     def posterior(self, params: Any, data: Any, *inputs: Any) -> Array:
-        """(rows, types): the probability of each type given the row."""
-        return jax.nn.softmax(split_flags(self.log_joint(params, as_arrays(data), *inputs))[0], axis=1)
+        """Return the probability of each type given the row, with shape (rows, types).
+
+        Args:
+            params: A fit, or its parameters.
+            data: As for `jm.mle`.
+            inputs: Any earlier fit that was an input, or its parameters.
+        """
+        data, (params, *earlier) = with_pandas(data), map(_parameters, (params, *inputs))
+
+        def log_joint(arrays: Any) -> Array:
+            return split_flags(self.log_joint(params, arrays, *earlier))[0]
+
+        with naming_columns(data):
+            joint = with_floats(self, as_arrays(data), log_joint)[1]
+        check_pairing(labelled_axes(data, "data"), len(joint))
+        return jax.nn.softmax(joint, axis=1)
+
+
+def _parameters(given: Any) -> Any:
+    """Return a fit's parameters, or those of each fit in a dict. Anything else is returned as it is."""
+    if isinstance(given, dict) and given and all(isinstance(fit, Estimates) for fit in given.values()):
+        return {name: fit.params for name, fit in given.items()}
+    return given.params if isinstance(given, Estimates) else given

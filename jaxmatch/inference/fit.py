@@ -112,7 +112,8 @@ class Fit(Estimates):
 
         Args:
             cov: Any that the estimator offers.
-            cluster: A label for each row given to the estimator, or a pair of such arrays for two-way clusters.
+            cluster: A label for each row given to the estimator, or a pair of such arrays for two-way clusters. A
+                Series is matched to the fitted table by its index.
             correction: The small-sample convention, if it is to change.
         """
         rows, own = self._rows, self._variance.terms[0][0]
@@ -121,13 +122,9 @@ class Fit(Estimates):
             changed = replace(self, _variance=self._basis.variance(rows, kind, correction or own.correction))
             return replace(changed, _given_factor=None)
         cov = cov or "robust"
-        for way in cluster if isinstance(cluster, list | tuple) and len(cluster) <= 2 else [cluster]:
-            is_labelled = isinstance(way, pd.Series | pd.DataFrame) and len(way) == rows.count
-            if is_labelled and rows.order and sampling.digests(way.index) != tuple(rows.order):
-                raise InputError(
-                    "cluster has an index that is not the fitted table's. Reindex it, or pass .to_numpy()."
-                )
-        columns = sampling.cluster_columns(cluster, None, rows.count)
+        if isinstance(cluster, str):
+            raise InputError(f"A fit holds no table to find {cluster!r} in. Pass the values, as table[{cluster!r}].")
+        columns = sampling.cluster_columns(cluster, self._labelled_rows(cluster), rows.count)
         columns = {name: labels[rows.positions] for name, labels in columns.items()}
         sampling.missing_rows(columns, pd.Index(rows.positions), "raise")
         rows = replace(rows, clusters=tuple(columns.values()))
@@ -145,6 +142,19 @@ class Fit(Estimates):
         changed = replace(self, _rows=rows, _basis=basis, _variance=variance, _given_factor=None)
         _ = changed._matrix
         return changed
+
+    def _labelled_rows(self, cluster: Any) -> pd.Series | pd.DataFrame | None:
+        """Return something with the fitted rows' index, to match Series to. A loaded fit can only check their index."""
+        rows = self._rows
+        if rows.index is not None and len(rows.index) == rows.count:
+            return pd.DataFrame(index=rows.index) if rows.order else pd.Series(0, rows.index)
+        for way in cluster if isinstance(cluster, list | tuple) and len(cluster) <= 2 else [cluster]:
+            is_labelled = isinstance(way, pd.Series | pd.DataFrame) and len(way) == rows.count
+            if is_labelled and rows.order and sampling.digests(way.index) != tuple(rows.order):
+                raise InputError(
+                    "cluster has an index that is not the fitted table's. Reindex it, or pass .to_numpy()."
+                )
+        return None
 
     def save(self, path: str | os.PathLike[str], *, scores: bool = True) -> None:
         """Write the fit to a file that `jm.load` reads. An existing file is replaced whole or not at all.

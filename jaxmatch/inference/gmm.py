@@ -14,7 +14,7 @@ import numpy as np
 import pandas as pd
 from jax import Array
 
-from jaxmatch.errors import InputError, check_choice, check_count, listing, warn
+from jaxmatch.errors import InputError, check_choice, listing, warn
 from jaxmatch.frames.checks import interaction_codes
 from jaxmatch.inference import identification
 from jaxmatch.inference.checkpoints import Journal, PathLike, journal
@@ -31,6 +31,8 @@ from jaxmatch.inference.problems import Problem
 from jaxmatch.inference.search import Found, OptimizerOption, descend, optimizers, search
 from jaxmatch.inference.space import Space
 from jaxmatch.inference.variance import CORRECTIONS, Source, Variance
+from jaxmatch.inference.weight_matrix import by_moment, given_root
+from jaxmatch.limits import MOST_REPEATS, check_size
 from jaxmatch.numerics import resources
 from jaxmatch.numerics.resources import DeviceOption
 from jaxmatch.report.progress import Progress
@@ -91,7 +93,7 @@ def gmm(
     if isinstance(steps, str):
         check_choice("steps", steps, ("iterated", "continuous"))
     else:
-        check_count("steps", steps)
+        check_size("steps", steps, MOST_REPEATS)
     check_choice("correction", correction, CORRECTIONS)
     if simulation_ratio is not None and not simulation_ratio > 0:
         raise InputError(f"simulation_ratio must be positive, not {simulation_ratio!r}.")
@@ -115,7 +117,8 @@ def gmm(
         first = system.objective(np.eye(count))
         first._latest = raw.tobytes(), 1, at_start
         is_exact = count == len(raw)  # then the weights do not matter, and the best conditioned are used
-        given = _given_root(weight_matrix if weight_matrix is not None or steps != 1 else "identity", names)
+        weight_matrix = by_moment(weight_matrix, names, are_named=moment_names is not None)
+        given = given_root(weight_matrix if weight_matrix is not None or steps != 1 else "identity", len(names))
         given = None if given is None else given / np.sqrt(system.total_weight)
         first.weights = system.unit_free_root(at_start) if given is None or is_exact else given
 
@@ -259,30 +262,6 @@ class _System:
                 "Remove moments that repeat others, use more clusters, or pass steps=1."
             )
         return root
-
-
-def _given_root(weight_matrix: Any, names: list[str]) -> np.ndarray | None:
-    """R with `R'R = W`."""
-    if weight_matrix is None:
-        return None
-    count = len(names)
-    if isinstance(weight_matrix, pd.Series | pd.DataFrame) and set(weight_matrix.index) & set(names):
-        if any(sorted(map(str, axis)) != sorted(names) for axis in weight_matrix.axes):
-            raise InputError(f"weight_matrix is labelled, so it needs each moment once: {listing(names, 30)}.")
-        weight_matrix = weight_matrix.loc[(names,) * weight_matrix.ndim]
-    if isinstance(weight_matrix, str):
-        check_choice("weight_matrix", weight_matrix, ("identity",))
-        return np.eye(count)
-    matrix = np.asarray(weight_matrix, dtype=float)
-    matrix = np.diag(matrix) if matrix.ndim == 1 else matrix
-    if matrix.shape != (count, count) or not np.isfinite(matrix).all():
-        raise InputError(f"weight_matrix must be finite with shape {(count, count)}, not {np.shape(weight_matrix)}.")
-    scale = np.sqrt(np.where(np.diag(matrix) > 0, np.diag(matrix), 1.0))
-    scaled = matrix / np.outer(scale, scale)
-    values, vectors = np.linalg.eigh((scaled + scaled.T) / 2)
-    if not np.allclose(scaled, scaled.T, atol=1e-6) or values[0] < -1e-10 or values[-1] <= 0:
-        raise InputError("weight_matrix must be symmetric and positive semidefinite.")
-    return np.sqrt(np.maximum(values, 0))[:, None] * vectors.T * scale
 
 
 def _reweight(

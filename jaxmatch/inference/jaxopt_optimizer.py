@@ -11,11 +11,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxmatch.errors import check_count
 from jaxmatch.inference.calls import compiled
 from jaxmatch.inference.objectives import Loss, Objective
 from jaxmatch.inference.optax_optimizers import first_order_model
 from jaxmatch.inference.optimizers import Optimizer, Stage
+from jaxmatch.limits import MOST_REPEATS, check_size
 
 _BETWEEN = 100  # steps between reports; the curvature's memory and the scale start afresh at each
 
@@ -70,7 +70,7 @@ class LBFGSB(Optimizer):
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        check_count("memory", self.memory)
+        check_size("memory", self.memory, MOST_REPEATS)
 
     def _minimize(self, objective: Objective, raw: np.ndarray, stage: Stage) -> np.ndarray:
         space, loss = objective.space, objective.loss()

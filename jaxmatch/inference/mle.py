@@ -62,8 +62,9 @@ def mle(
         loglik: A JAX function that returns each observation's log-likelihood, shape (n,). It may return a pair of
             that and boolean flags, such as `solution.converged`, which the diagnostics then count.
         start: A pytree of numbers and arrays. A leaf may be constrained by `Positive`, `Interval`, `Simplex`,
-            `Covariance` or `Fixed`, and a pandas Series names its entries.
-        data: Any pytree of arrays, or a DataFrame, which `loglik` sees as a dict of its numeric columns.
+            `Covariance` or `Fixed`, and a pandas Series names its entries. An earlier fit starts from its estimates.
+        data: Any pytree of arrays, or a pandas, polars or Arrow table, which `loglik` sees as a dict of its numeric
+            columns. Whole numbers and Booleans arrive as floats, unless `loglik` uses them as indices or masks.
         cov: `"hessian"`, `"opg"` or `"robust"`. Clusters, sampling weights and inputs each make it robust.
         cluster: A label per row or a column's name, or a list of two for two-way clusters.
         weights: A value per row, or a column's name.

@@ -2,9 +2,11 @@
 
 from __future__ import annotations
 
+import re
 from collections.abc import Callable
 from concurrent.futures import Executor
 from dataclasses import dataclass
+from itertools import compress
 from statistics import NormalDist
 from typing import Any
 
@@ -17,7 +19,10 @@ from jaxmatch.inference.estimates import Estimates
 from jaxmatch.inference.executors import check_executor
 from jaxmatch.inference.layout import Layout, flatten, take_apart
 from jaxmatch.inference.replicates import ReplicateFailed, attempt, describe_failures, replicate
+from jaxmatch.limits import MOST_REPLICATES, check_size
 from jaxmatch.numerics import hosts
+
+_NUMBERED = re.compile(r"\[[\d, ]+\]$")  # the label of an entry of a plain array
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -79,16 +84,17 @@ def monte_carlo(
 
     Args:
         experiment: `experiment(seed)` simulates data from that whole number and returns a fit, or something derived.
-        truth: A pytree like the fit's `params`, in which a dict may leave out entries; or a dict by label.
+        truth: A pytree like the fit's `params`, in which a dict may leave out entries; a dict by label; or a fit.
         replicates: How many. The seed of replicate i depends only on `seed` and i.
         seed: For the study.
         checkpoint: A file in which finished replicates are kept. If it exists, the work resumes from it.
         executor: Any `concurrent.futures` executor, on which to run replicates at once. It changes no result.
     """
-    check_count("replicates", replicates, 2)
+    check_size("replicates", replicates, MOST_REPLICATES, 2)
     check_count("seed", seed, 0)
     check_executor(executor)
     seeds = [int(np.random.SeedSequence([seed, i]).generate_state(1)[0] >> 1) for i in range(replicates)]
+    truth = dict(zip(truth._labels, truth._values, strict=True)) if isinstance(truth, Estimates) else truth
     true_values = flatten(truth)
     labels: list[str] = []
 
@@ -149,9 +155,13 @@ def _positions(truth: Any, fit: Estimates) -> list[int]:
                 )
         return found
 
-    layout, _, labels = take_apart(dict(truth) if isinstance(truth, pd.Series) else truth)
+    layout, leaves, labels = take_apart(dict(truth) if isinstance(truth, pd.Series) else truth)
     positions = find(layout, fit._layout, 0)
     by_label = {fit._labels[i]: i for i in positions}  # a Series may list an array's entries in another order
     if len(by_label) < len(positions):
         return positions
+    is_named = [isinstance(x, pd.Series | pd.DataFrame) for x in leaves for _ in range(np.size(flatten(x)))]
+    for label, i in compress(zip(labels, positions, strict=True), is_named):
+        if label not in by_label and not any(_NUMBERED.search(name) for name in (label, fit._labels[i])):
+            raise InputError(f"truth has {label} where the fit has {fit._labels[i]}. Give them the same labels.")
     return [by_label.get(label, i) for label, i in zip(labels, positions, strict=True)]

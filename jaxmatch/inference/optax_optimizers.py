@@ -10,11 +10,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxmatch.errors import InputError, check_count
+from jaxmatch.errors import InputError
 from jaxmatch.inference.calls import compiled
 from jaxmatch.inference.objectives import Loss, Objective
 from jaxmatch.inference.optimizers import Optimizer, Stage
 from jaxmatch.inference.quadratic import Quadratic
+from jaxmatch.limits import MOST_REPEATS, check_size
 
 
 def first_order_model(objective: Objective, raw: np.ndarray) -> Quadratic:
@@ -104,7 +105,7 @@ class LBFGS(_Optax):
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        check_count("memory", self.memory)
+        check_size("memory", self.memory, MOST_REPEATS)
 
     def _transformation(self) -> Any:
         import optax

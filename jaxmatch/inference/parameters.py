@@ -2,14 +2,18 @@
 
 from __future__ import annotations
 
+import math
 from typing import Any, ClassVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+import pandas as pd
 from jax import Array
 
 from jaxmatch.errors import InputError
+from jaxmatch.frames.alignment import by_label, is_reordering
+from jaxmatch.limits import MOST_PARAMETERS, check_size
 
 _NEAR = 1e-5  # how close to a bound a parameter must be, on the constraint's own scale, to count as on it
 
@@ -25,6 +29,8 @@ class Parameter:
 
     def __init__(self, value: Any) -> None:
         self._labelled = value  # a Series or DataFrame names the entries
+        if hasattr(value, "shape"):
+            check_size("The number of starting values", math.prod(value.shape), MOST_PARAMETERS, 0)
         try:
             self.value = np.array(value, dtype=float)
         except (TypeError, ValueError):
@@ -32,6 +38,12 @@ class Parameter:
 
     def __repr__(self) -> str:
         return f"{type(self).__name__}({self.value.tolist()})"
+
+    def _matched(self, option: str, values: Any) -> Any:
+        """Return a Series or DataFrame of bounds or flags in the order of the value's own labels."""
+        if not (isinstance(self._labelled, pd.Series | pd.DataFrame) and isinstance(values, pd.Series | pd.DataFrame)):
+            return values
+        return by_label(option, values, *self._labelled.axes[-values.ndim :], of="starting values")
 
     def _constants(self) -> tuple[np.ndarray, ...]:
         return ()
@@ -62,6 +74,7 @@ class Interval(Parameter):
 
     def __init__(self, value: Any, low: Any, high: Any) -> None:
         super().__init__(value)
+        low, high = self._matched("low", low), self._matched("high", high)
         try:
             self.low, self.high = (np.broadcast_to(np.asarray(b, dtype=float), self.value.shape) for b in (low, high))
         except ValueError:
@@ -143,6 +156,8 @@ class Covariance(Parameter):
     _constrained = True
 
     def __init__(self, value: Any) -> None:
+        if isinstance(value, pd.DataFrame) and is_reordering(value.index, value.columns):
+            value = by_label("The covariance", value, None, value.index)
         super().__init__(value)
         matrix = self.value
         square = matrix.ndim == 2 and matrix.shape[0] == matrix.shape[1] and np.isfinite(matrix).all()
@@ -175,6 +190,7 @@ class Fixed(Parameter):
 
     def __init__(self, value: Any, where: Any = True) -> None:
         super().__init__(value)
+        where = self._matched("where", where)
         try:
             self.where = np.broadcast_to(np.asarray(where, dtype=bool), self.value.shape)
         except ValueError:

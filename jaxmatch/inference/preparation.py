@@ -13,11 +13,15 @@ import pandas as pd
 
 from jaxmatch.errors import InputError, check_choice, warn
 from jaxmatch.inference import division, sampling
-from jaxmatch.inference.data import as_arrays, columns_with_gaps, without_dropped
+from jaxmatch.inference.composition import Joint
+from jaxmatch.inference.data import as_arrays, columns_with_gaps, naming_columns, with_pandas, without_dropped
 from jaxmatch.inference.estimates import Estimates, stack
 from jaxmatch.inference.independence import nearby
+from jaxmatch.inference.pairing import check_pairing, labelled_axes
 from jaxmatch.inference.problems import Cells, Problem, input_values, traced
 from jaxmatch.inference.space import Space
+from jaxmatch.inference.whole_numbers import warn_of_wrapping, with_floats
+from jaxmatch.limits import MOST_PARAMETERS, check_size
 from jaxmatch.numerics import resources
 
 
@@ -50,13 +54,18 @@ def prepare(
     known = list(map(_with_bounds_known, fits))
     earlier = stack(dict(zip(inputs, known, strict=True))) if isinstance(inputs, Mapping) else next(iter(known), None)
 
+    data = with_pandas(data)
     arrays = as_arrays(data, function)
     must_spread = resources.current().mesh is not None and not division.is_divided(arrays)
-    with resources.undivided() if must_spread else nullcontext():
-        trace = traced(function, arrays, space, earlier)
+    with resources.undivided() if must_spread else nullcontext(), naming_columns(data):
+        arrays, trace = with_floats(function, arrays, lambda given: traced(function, given, space, earlier))
     if len(trace.shape) != axes or 0 in trace.shape:
         wanted = "(rows,): a value per observation, not their sum" if axes == 1 else "(rows, moments), not their means"
         raise InputError(f"The function returns shape {trace.shape}. It must return shape {wanted}.")
+    if axes == 2:
+        check_size("The number of moments", trace.shape[1], MOST_PARAMETERS)
+    warn_of_wrapping(function, arrays, trace)
+    _check_labels(function, data, space, trace.shape[0])
     if resources.current().has_several_processes:
         same = space.labels, division.digest(space.start, input_values(earlier)), trace.shape[1:]
         division.check_same("parameters, starting values or inputs", same, "Run the same program in each.")
@@ -87,6 +96,16 @@ def prepare(
             raise InputError('missing="drop" needs data with a row per observation. Remove those rows yourself.')
     problem = Problem(function, arrays, space, earlier, trace, rows, index[~dropped], kept=kept)
     return _finished(problem, holders, must_spread)
+
+
+def _check_labels(function: Callable[..., Any], data: Any, space: Space, rows: int) -> None:
+    """The data's Series and DataFrames must agree with one another, and with any that name the starting values."""
+    groups = function._labelled_axes(data) if isinstance(function, Joint) else [labelled_axes(data, "data")]
+    start = [x._labelled for x in space.leaves if isinstance(x._labelled, pd.Series | pd.DataFrame)]
+    for axes in groups:
+        check_pairing(axes, rows)
+        for labels in (labels for values in start for labels in values.axes):
+            check_pairing(axes | {"start": labels}, rows=0)
 
 
 def _finished(problem: Problem, holders: division.Holders, must_spread: bool) -> Problem:

@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable
 from contextlib import AbstractContextManager
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -13,13 +14,14 @@ import pandas as pd
 from jaxmatch.errors import InputError
 from jaxmatch.frames.checks import name_rows
 from jaxmatch.inference import calls, division
-from jaxmatch.inference.data import as_arrays, without_dropped
+from jaxmatch.inference.data import as_arrays, naming_columns, without_dropped
 from jaxmatch.inference.derivatives import Derivatives, Evaluation
 from jaxmatch.inference.estimates import Estimates
 from jaxmatch.inference.independence import rows_together, same_rows
 from jaxmatch.inference.passes import Reduce
 from jaxmatch.inference.space import Space
 from jaxmatch.inference.variance import Rows
+from jaxmatch.inference.whole_numbers import with_floats
 from jaxmatch.numerics import hosts, resources
 from jaxmatch.numerics.threads import threads_for
 
@@ -75,8 +77,9 @@ class Problem:
 
     def with_data(self, data: Any) -> Problem:
         """The same rows, with other arrays."""
-        data = without_dropped(as_arrays(data, self.function), self.kept)
-        trace = self._traced(self.function, data)
+        with naming_columns(data):
+            data = without_dropped(as_arrays(data, self.function), self.kept)
+            data, trace = with_floats(self.function, data, partial(self._traced, self.function))
         if trace.shape != self.trace.shape:
             raise InputError(f"With the other draws the function returns shape {trace.shape}, not {self.trace.shape}.")
         return replace(self, data=data, trace=trace)

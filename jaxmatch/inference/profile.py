@@ -11,7 +11,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from jaxmatch.errors import ConvergenceWarning, InputError, check_count, check_level, listing, suggestion, warn
+from jaxmatch.errors import ConvergenceWarning, InputError, check_level, listing, suggestion, warn
 from jaxmatch.inference.fit import Fit
 from jaxmatch.inference.mle import check_true_likelihood, likelihood_objective
 from jaxmatch.inference.objectives import RowSum
@@ -19,6 +19,7 @@ from jaxmatch.inference.optimizers import Stage, TrustRegion
 from jaxmatch.inference.preparation import prepare
 from jaxmatch.inference.quadratic import Quadratic
 from jaxmatch.inference.roughness import BLURRED, NOISE
+from jaxmatch.limits import MOST_REPEATS, check_size
 from jaxmatch.numerics import resources
 from jaxmatch.numerics.resources import DeviceOption
 from jaxmatch.report.plots import profile_curve
@@ -169,7 +170,7 @@ def profile(
         memory: As for `mle`.
     """
     check_level(level)
-    check_count("points", points, 0)
+    check_size("points", points, MOST_REPEATS, 0)
     check_true_likelihood(fit, "A profile interval")
     if parameter not in fit._labels:
         raise InputError(

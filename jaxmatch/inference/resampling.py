@@ -12,8 +12,11 @@ import numpy as np
 import pandas as pd
 
 from jaxmatch.errors import InputError, warn
+from jaxmatch.frames.alignment import by_label, is_reordering
 from jaxmatch.frames.checks import interaction_codes
+from jaxmatch.frames.value_labels import without_value_labels
 from jaxmatch.inference.sampling import missing_rows
+from jaxmatch.limits import MOST_ROWS, check_size
 from jaxmatch.numerics import hosts
 
 
@@ -25,12 +28,18 @@ class Units:
     codes: np.ndarray  # each row's unit
     groups: list[np.ndarray]  # each stratum's units
     own: tuple[int, int]  # the run of rows that this process holds
+    index: pd.Index | None = None  # of the rows, if they were given as a Series
 
     @classmethod
     def of(cls, units: Any, frequencies: Any, strata: Any) -> Units:
         is_by_row = isinstance(units, Integral)
         if not is_by_row and np.ndim(units) != 1:
             raise InputError("units must be the number of rows, or a cluster label for each row.")
+        if is_by_row:
+            check_size("units", units, MOST_ROWS, 0)
+        index = next((x.index for x in (units, frequencies, strata) if isinstance(x, pd.Series)), None)
+        frequencies = by_label("frequencies", without_value_labels(frequencies), index)
+        strata = by_label("strata", strata, index)
         labels = np.arange(units) if is_by_row else np.asarray(units)
         missing_rows({"units": labels}, pd.RangeIndex(len(labels)), "raise")
         if not len(codes := pd.factorize(labels)[0]):
@@ -39,7 +48,15 @@ class Units:
         if base.shape != codes.shape or not (np.all(base >= 0) and base.sum() < np.inf):
             raise InputError(f"frequencies must hold a count, zero or more, for each of the {len(codes):,} rows.")
         strata = np.zeros(len(codes)) if strata is None else np.asarray(strata)
-        return cls(None if is_by_row else labels, base, strata, codes, _groups(strata, codes), (0, len(codes)))
+        return cls(None if is_by_row else labels, base, strata, codes, _groups(strata, codes), (0, len(codes)), index)
+
+    def check_order(self, fitted: Sequence[pd.Index | None]) -> None:
+        """Refuse Series in another order than a fitted table, whose rows would get one another's weights."""
+        if self.index is not None and any(x is not None and is_reordering(x, self.index) for x in fitted):
+            raise InputError(
+                "units, frequencies or strata is a Series in another order than the table that is fitted, and the "
+                "weights are paired with its rows by position. Use .reindex(table.index), or pass .to_numpy()."
+            )
 
     def check_enough(self) -> None:
         if self.codes.max() < 1:

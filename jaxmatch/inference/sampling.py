@@ -6,11 +6,16 @@ from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
 
+import jax
 import numpy as np
 import pandas as pd
 
 from jaxmatch.errors import InputError, check_choice, listing, suggestion, warn
+from jaxmatch.frames.alignment import by_label, is_reordering
 from jaxmatch.frames.checks import groupings, interaction_codes, name_rows
+from jaxmatch.frames.conversion import to_pandas
+from jaxmatch.frames.identifiers import locate
+from jaxmatch.frames.value_labels import without_value_labels
 from jaxmatch.inference.variance import Rows
 
 Columns = dict[str, np.ndarray]  # by the name to use in errors
@@ -24,14 +29,29 @@ def _column(option: str, data: Any, name: str) -> Any:
     return data[name]
 
 
+def _indexes(data: Any, count: int) -> list[pd.Index]:
+    """Return the index of each Series or DataFrame among the data that has a label for every row."""
+    return [x.index for x in jax.tree.leaves(data) if isinstance(x, pd.Series | pd.DataFrame) and len(x) == count]
+
+
+def _labels_of(data: Any, count: int) -> pd.Index | None:
+    return next(iter(_indexes(data, count)), None)
+
+
 def _per_row(option: str, values: Any, count: int, data: Any = None) -> np.ndarray:
-    if (
-        isinstance(values, pd.Series)
-        and isinstance(data, pd.DataFrame)
-        and len(data) == len(values)
-        and not values.index.equals(data.index)
-    ):
-        raise InputError(f"{option} is a Series whose index is not the table's. Reindex it, or pass .to_numpy().")
+    """Return a value for each row. A Series is matched to the rows by its index."""
+    values, index = to_pandas(values), _labels_of(data, count)
+    if isinstance(values, pd.Series):
+        if isinstance(data, pd.DataFrame) and index is not None and len(values) == count:
+            is_matched = values.index.equals(index) or (index.is_unique and is_reordering(index, values.index))
+            if not is_matched:
+                raise InputError(
+                    f"{option} is a Series whose index is not the table's. Reindex it, or pass .to_numpy()."
+                )
+        if len(values) >= count and not any(map(values.index.equals, _indexes(data, count))):
+            values = by_label(option, values, index)
+        if values.dtype.kind in "iu" and values.hasnans:  # NumPy would round long identifiers to floats
+            values = values.astype(object)
     array = np.asarray(values)
     if array.shape != (count,):
         raise InputError(f"{option} has shape {array.shape}, but it needs one entry for each of the {count:,} rows.")
@@ -43,7 +63,8 @@ def weight_column(weights: Any, data: Any, count: int) -> Columns:
     if weights is None:
         return {}
     name = f"weights ({weights!r})" if isinstance(weights, str) else "weights"
-    values = _per_row(name, _column("weights", data, weights) if isinstance(weights, str) else weights, count, data)
+    given = _column("weights", data, weights) if isinstance(weights, str) else weights
+    values = _per_row(name, without_value_labels(given), count, data)
     try:
         return {name: np.where(pd.isna(values), np.nan, values).astype(float)}
     except (TypeError, ValueError):
@@ -53,7 +74,9 @@ def weight_column(weights: Any, data: Any, count: int) -> Columns:
 def by_market(weights: Any, markets: pd.Index) -> np.ndarray:
     """A model's `market_weights`: one for each market, or a Series by label."""
     if isinstance(weights, pd.Series):
-        weights = weights.reindex(markets)
+        if weights.index.has_duplicates:
+            raise InputError("market_weights names a market more than once. Give one weight for each.")
+        weights = without_value_labels(weights).reset_index(drop=True).reindex(locate(weights.index, markets))
     copies = np.ones(len(markets)) if weights is None else np.asarray(weights, dtype=float)
     if copies.shape != (len(markets),):
         raise InputError(f"market_weights has shape {copies.shape}, but there are {len(markets)} markets.")
@@ -67,7 +90,7 @@ def cluster_columns(cluster: Any, data: Any, count: int) -> Columns:
     """One or two ways of clustering, each given as labels or as column names (`"a:b"` is one way)."""
     if cluster is None:
         return {}
-    if isinstance(cluster, pd.DataFrame) or (hasattr(cluster, "ndim") and cluster.ndim == 2):
+    if isinstance(cluster := to_pandas(cluster), pd.DataFrame) or (hasattr(cluster, "ndim") and cluster.ndim == 2):
         ways = (
             [column for _, column in pd.DataFrame(cluster).items()]
             if isinstance(cluster, pd.DataFrame)
@@ -82,7 +105,7 @@ def cluster_columns(cluster: Any, data: Any, count: int) -> Columns:
             columns[f"cluster {position}" if len(ways) > 1 else "cluster"] = _per_row("cluster", way, count, data)
             continue
         for names in groupings("cluster", way):
-            parts = [_per_row("cluster", _column("cluster", data, name), count) for name in names]
+            parts = [_per_row("cluster", _column("cluster", data, name), count, data) for name in names]
             columns[f"cluster ({':'.join(names)!r})"] = parts[0] if len(parts) == 1 else _joined(parts)
     if not 1 <= len(columns) <= 2:
         raise InputError(f"Errors can be clustered one way or two, not {len(columns)}.")
@@ -99,7 +122,8 @@ def _joined(parts: list[np.ndarray]) -> np.ndarray:
 
 def row_index(data: Any, count: int) -> pd.Index:
     """What errors call the rows."""
-    return data.index if isinstance(data, pd.DataFrame) and len(data) == count else pd.RangeIndex(count)
+    index = _labels_of(data, count)
+    return pd.RangeIndex(count) if index is None else index
 
 
 def missing_rows(columns: Columns, index: pd.Index, missing: str | None) -> np.ndarray:
@@ -134,6 +158,7 @@ def describe_rows(
         raise InputError("No rows are left to estimate on. Check the data for missing values.")
     kept = np.flatnonzero(~dropped) if dropped.any() else None
     rows = Rows(len(index), clusters=tuple(way[~dropped] for way in clusters.values()), kept=kept, sample=str(sample))
+    rows = replace(rows, index=_labels_of(table, len(dropped)))
     if isinstance(table, pd.DataFrame) and len(table) == len(dropped):
         rows = replace(rows, order=digests(index))
     for name, values in weights.items():

@@ -9,15 +9,17 @@ from typing import Any
 
 import numpy as np
 
-from jaxmatch.errors import InputError, check_choice, check_count
+from jaxmatch.errors import InputError, check_choice, listing
 from jaxmatch.inference import executors, roughness
 from jaxmatch.inference.checkpoints import Journal
+from jaxmatch.inference.estimates import Estimates
 from jaxmatch.inference.jaxopt_optimizer import LBFGSB
 from jaxmatch.inference.layout import flatten, take_apart
 from jaxmatch.inference.objectives import Objective
 from jaxmatch.inference.optax_optimizers import LBFGS, Adam
 from jaxmatch.inference.optimizers import EM, Optimizer, Stage, TrustRegion, acceptable_step
 from jaxmatch.inference.parameters import Parameter
+from jaxmatch.limits import MOST_STARTS, check_size
 from jaxmatch.report.progress import Progress
 
 OptimizerOption = str | Optimizer | Sequence[str | Optimizer]
@@ -136,7 +138,7 @@ def _starting_points(objective: Objective, starts: Any, seed: int) -> list[np.nd
     space = objective.space
     if isinstance(starts, list | tuple):
         return [space.start, *(_coordinates(objective, other) for other in starts)]
-    check_count("starts", starts)
+    check_size("starts", starts, MOST_STARTS)
     if starts == 1:
         return [space.start]
     # A draw moves each coordinate by half its size, or by enough to change a row's contribution by about one.
@@ -149,10 +151,15 @@ def _starting_points(objective: Objective, starts: Any, seed: int) -> list[np.nd
 
 def _coordinates(objective: Objective, other: Any) -> np.ndarray:
     space = objective.space
+    if isinstance(other, Estimates):
+        if list(other._labels) != list(space.labels):
+            raise InputError(f"A fit among `starts` has {listing(other._labels)}, not {listing(space.labels)}.")
+        other = other.params
     layout, leaves, labels = take_apart(other)
-    plain = [leaf.value if isinstance(leaf, Parameter) else leaf for leaf in leaves]
     if layout.shapes() != space.layout.shapes() or layout.keys != space.layout.keys:
         raise InputError(f"Each of `starts` must be shaped like start, with keys in the same order, not hold {labels}.")
+    given = [leaf._labelled if isinstance(leaf, Parameter) else leaf for leaf in leaves]
+    plain = [own._matched("One of `starts`", x) for own, x in zip(space.leaves, given, strict=True)]
     with np.errstate(all="ignore"):
         try:
             raw = space.coordinates(flatten(plain))

@@ -12,8 +12,10 @@ import numpy as np
 from jax import Array
 
 from jaxmatch.errors import InputError, listing
+from jaxmatch.inference.estimates import Estimates
 from jaxmatch.inference.layout import Layout, take_apart
 from jaxmatch.inference.parameters import Covariance, Interval, Parameter
+from jaxmatch.limits import MOST_PARAMETERS, check_size
 
 
 @jax.tree_util.register_dataclass
@@ -62,6 +64,10 @@ class Space:
     def of(cls, start: Any) -> Space:
         if isinstance(start, Space):
             return start
+        if isinstance(start, Estimates):
+            return cls._of_fit(start)
+        sizes = [np.size(leaf.value if isinstance(leaf, Parameter) else leaf) for leaf in _leaves(start)]
+        check_size("The number of starting values", sum(sizes), MOST_PARAMETERS, 0)
         layout, leaves, labels = take_apart(start)
         space = cls(layout, [leaf if isinstance(leaf, Parameter) else Parameter(leaf) for leaf in leaves], labels)
         if space.start.size == 0:
@@ -71,6 +77,14 @@ class Space:
         if bad:
             raise InputError(f"The starting value of {listing(bad)} is not finite. Give a number.")
         return space
+
+    @classmethod
+    def _of_fit(cls, fit: Estimates) -> Space:
+        """Start from a fit's estimates, under its labels and constraints."""
+        space = getattr(fit, "_space", None)
+        if space is None:
+            raise InputError("This fit does not record its constraints, so it cannot be a start. Pass fit.params.")
+        return space.starting_at(fit._values)
 
     def starting_at(self, natural: np.ndarray) -> Space:
         """The same constraints, for a search that goes on from earlier estimates."""
@@ -131,6 +145,14 @@ class Space:
         if self.fixed[position] or (leaf._constrained and not isinstance(leaf, Interval)):
             return None
         return int(self._ends[which] + np.sum(~self.fixed[first:position]))
+
+
+def _leaves(start: Any) -> list[Any]:
+    """Return a pytree's leaves. Unlike `jax.tree.leaves`, this allows a dict with both text and numbers as keys."""
+    if isinstance(start, dict):
+        return [leaf for part in start.values() for leaf in _leaves(part)]
+    parts = jax.tree.leaves(start, lambda node: isinstance(node, dict))
+    return [leaf for part in parts for leaf in (_leaves(part) if isinstance(part, dict) else [part])]
 
 
 def _logarithmic(leaf: Parameter, raw: np.ndarray) -> np.ndarray:

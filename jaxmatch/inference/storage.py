@@ -148,7 +148,7 @@ def _rows_out(rows: Rows) -> dict[str, Any]:
         if levels.dtype == object:
             levels = [x if isinstance(x, str | int | float | np.number | np.bool_) else str(x) for x in levels]
         clusters.append({"codes": codes, "levels": levels})
-    return vars(rows) | {"clusters": clusters}
+    return {key: value for key, value in vars(rows).items() if key != "index"} | {"clusters": clusters}
 
 
 def _rows_in(saved: dict[str, Any]) -> Rows:

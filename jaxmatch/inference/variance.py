@@ -34,6 +34,7 @@ class Rows:
     stated_n_obs: float | None = None  # for a fit saved without its rows, whose arrays here are empty
     stated_clusters: Sequence[int] = ()  # likewise
     order: Sequence[str] = ()  # for a DataFrame, digests of its index as a set and as a sequence
+    index: pd.Index | None = None  # the labels themselves, which are not saved
 
     @property
     def used(self) -> int:

@@ -7,6 +7,8 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.typing import ArrayLike
 
+from jaxmatch.numerics.axes import matching_labels
+
 IMPOSSIBLE = -1e30  # a log weight that, unlike -inf, keeps every derivative finite
 
 
@@ -26,6 +28,7 @@ def safe_log(x: ArrayLike) -> Array:
     return jnp.where(zero, -jnp.inf, jnp.log(jnp.where(zero, 1.0, x)))
 
 
+@matching_labels(values="RC", weights="RC", where="RC")
 def logsumexp(
     values: ArrayLike,
     axis: int | tuple[int, ...] | None = None,

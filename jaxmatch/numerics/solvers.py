@@ -12,7 +12,8 @@ import numpy as np
 from jax import Array, lax
 from jax.flatten_util import ravel_pytree
 
-from jaxmatch.errors import InputError, check_choice, check_count
+from jaxmatch.errors import InputError, check_choice
+from jaxmatch.limits import MOST_REPEATS, check_size
 from jaxmatch.numerics import implicit, iterations
 from jaxmatch.numerics.iterations import VectorMap, largest
 
@@ -105,7 +106,7 @@ def _solve(
     linear_solve: LinearSolve,
 ) -> Solution:
     check_choice("method", method, _DEFAULT_STEPS)
-    check_count("memory", memory)
+    check_size("memory", memory, MOST_REPEATS)
     args = jax.tree.map(lambda leaf: jnp.asarray(leaf) if isinstance(leaf, np.ndarray) else leaf, args)
     x0 = jax.tree.map(lambda leaf: jnp.asarray(leaf, dtype=float), x0)
     start, unravel = ravel_pytree(x0)
