@@ -11,6 +11,7 @@ import math
 import os
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
+from enum import Enum
 from functools import cached_property, lru_cache, partial
 from typing import Any, NamedTuple
 from weakref import WeakKeyDictionary
@@ -241,7 +242,9 @@ def as_bytes(constant: Any) -> bytes:
 
 
 def _is_plain(value: Any) -> bool:
-    return isinstance(value, int | float | str) or (isinstance(value, tuple) and all(map(_is_plain, value)))
+    return isinstance(value, int | float | str | Enum | None) or (
+        isinstance(value, tuple) and all(map(_is_plain, value))
+    )
 
 
 class _Survey(NamedTuple):
@@ -259,15 +262,21 @@ def _survey(jaxpr: Any) -> _Survey:
         digest, marks = hashlib.blake2b(digest_size=16), set[str]()
         for constant in getattr(jaxpr, "consts", ()):
             digest.update(as_bytes(constant))
-        position = {variable: i for i, variable in enumerate(getattr(jaxpr, "jaxpr", jaxpr).invars)}
+        body = getattr(jaxpr, "jaxpr", jaxpr)
+        position = {variable: i for i, variable in enumerate([*body.constvars, *body.invars])}
+
+        def sources(variables: Any) -> list[Any]:
+            return [as_bytes(v.val) if hasattr(v, "val") else position.get(v) for v in variables]
+
         for equation in jaxpr.eqns:
-            sources = [as_bytes(v.val) if hasattr(v, "val") else position.get(v) for v in equation.invars]
+            types = [(getattr(v.aval, "shape", ()), type(getattr(v.aval, "dtype", None))) for v in equation.outvars]
             options = list(filter(_is_plain, equation.params.values()))
             surveys = list(map(_survey, _nested(equation)))
             inner = [survey.digest for survey in surveys]
             marks.update(_MARKS.intersection(options), *(survey.marks for survey in surveys))
-            digest.update(repr((equation.primitive.name, sources, options, inner)).encode())
+            digest.update(repr((equation.primitive.name, sources(equation.invars), types, options, inner)).encode())
             position.update({variable: len(position) + i for i, variable in enumerate(equation.outvars)})
+        digest.update(repr(sources(body.outvars)).encode())
         _surveys[jaxpr] = _Survey(digest.digest(), max(map(_width, jaxpr.eqns), default=1), frozenset(marks))
     return _surveys[jaxpr]
 

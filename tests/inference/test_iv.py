@@ -141,7 +141,7 @@ def test_a_missing_value_is_named_or_dropped(table, column):
         ("y ~ x", {"cluster": np.zeros(600)}, "one cluster"),
         ("y ~ x", {"weights": "x"}, "negative or infinite in rows"),
         ("y ~ x", {"weights": "wieght"}, "Did you mean 'weight'"),
-        ("y ~ x", {"weights": pd.Series(1.0, np.arange(600)[::-1])}, "index is not the table's"),
+        ("y ~ x", {"weights": pd.Series(1.0, np.arange(600) + 1)}, "index is not the table's"),
         ("y ~ x", {"cov": "hc1"}, "Choose from"),
     ],
 )

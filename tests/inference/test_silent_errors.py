@@ -80,11 +80,10 @@ def test_each_step_keeps_its_own_small_sample_factor():
     assert_allclose(errors, [*first.tidy()["std_error"], TABLE["e"].std(ddof=0) / 20], rtol=1e-9)
 
 
-def test_another_correction_keeps_the_clusters_and_shuffled_labels_are_refused(fit):
+def test_another_correction_keeps_the_clusters_and_shuffled_labels_are_matched(fit):
     clustered = fit.with_cov(cluster=TABLE["group"])
     assert_allclose(clustered.with_cov(correction="none").cov, clustered.cov * 49 / 50)
-    with pytest.raises(jm.InputError, match="index that is not the fitted table's"):
-        fit.with_cov(cluster=TABLE["group"][::-1])
+    assert_allclose(fit.with_cov(cluster=TABLE["group"].sample(frac=1, random_state=0)).cov, clustered.cov)
 
 
 def test_fits_on_other_rows_are_not_paired(fit):
@@ -144,3 +143,27 @@ def test_many_zeros_that_are_fixed_are_counted_and_not_shown():
     start = START | {"unused": jm.Fixed(np.zeros(7))}
     text = str(jm.mle(normal, start, TABLE).summary())
     assert "7 entries fixed at zero" in text and "unused" not in text
+
+
+ZERO, TENTH = np.zeros(50), np.full(50, 0.1)
+
+
+@pytest.mark.parametrize(
+    "residual",
+    [
+        lambda m, y, k: (y - m, y - m - 0.1)[k],
+        lambda m, y, k: y - m - jax.jit(lambda x: (x * 0, x * 0 + 0.1)[k])(y),
+        lambda m, y, k: (lambda a, b: y - m + (a + b) * 0 - (a, b)[k])(jnp.asarray(ZERO), jnp.asarray(TENTH)),
+        lambda m, y, k: y - m - (y * 0 + 0.1).astype((jnp.int32, jnp.float32)[k]).astype(float),
+    ],
+    ids=["which result", "which result of a jitted function", "which constant", "which type"],
+)
+def test_a_refit_follows_a_setting_that_changes_only_the_wiring(residual):
+    setting, y = {}, np.linspace(0, 1, 50)
+
+    def loglik(m, y):
+        values = residual(m, y, setting["k"])
+        return -(values**2)
+
+    for setting["k"], expected in enumerate([0.5, 0.4]):
+        assert_allclose(jm.mle(loglik, 0.0, y).params, expected)
