@@ -42,6 +42,7 @@ nav:
       - scaling.md
       - solvers.md
       - files.md
+      - limits.md
       - saved-fits.md
   - performance.md
   - architecture.md
