@@ -7,6 +7,8 @@ from typing import Any
 import jax
 import numpy as np
 
+from jaxmatch.limits import MOST_DRAWS, check_entries, check_size
+
 _AT_ONCE = 2**22
 
 
@@ -15,6 +17,9 @@ def normal_draws(units: int | np.ndarray, draws: int, dimensions: int, seed: int
 
     `units` is their number, or the increasing positions of some. The runs are most even if `draws` is a power of two.
     """
+    check_size("draws", draws, MOST_DRAWS, 0)
+    count = len(units) if isinstance(units, np.ndarray) else units
+    check_entries({"units": count, "draws": draws, "dimensions": dimensions}, "Use fewer draws.")
     chosen = units if isinstance(units, np.ndarray) else np.arange(units)
     if dimensions == 0 or not len(chosen):
         return np.zeros((len(chosen), draws, dimensions))

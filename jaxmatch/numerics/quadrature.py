@@ -4,15 +4,31 @@ from __future__ import annotations
 
 import numpy as np
 
+from jaxmatch.errors import InputError
+from jaxmatch.limits import MOST_DRAWS, MOST_NODES, check_size
+
+_MOST_LEGENDRE_NODES = 5_000  # finding them takes a square matrix
+
 
 def unit_interval(count: int) -> tuple[np.ndarray, np.ndarray]:
     """Gauss-Legendre nodes and weights on (0, 1)."""
+    check_size("nodes", count, _MOST_LEGENDRE_NODES)
     nodes, weights = np.polynomial.legendre.leggauss(count)
     return (nodes + 1) / 2, weights / 2
 
 
 def standard_normal(count: int, dimensions: int = 1) -> tuple[np.ndarray, np.ndarray]:
-    """Nodes (count**dimensions, dimensions) and weights of the Gauss-Hermite product rule."""
+    """Nodes (count**dimensions, dimensions) and weights of the Gauss-Hermite product rule.
+
+    Raises:
+        InputError: Beyond `MOST_NODES` in one dimension, where the weights underflow, or `MOST_DRAWS` in all.
+    """
+    check_size("nodes", count, MOST_NODES)
+    if int(count) ** int(dimensions) > MOST_DRAWS:
+        raise InputError(
+            f"{count} nodes in each of {dimensions} dimensions make more than the limit of {MOST_DRAWS:,} points. "
+            "Use fewer nodes."
+        )
     nodes, weights = np.polynomial.hermite_e.hermegauss(count)
     at = np.indices((count,) * dimensions).reshape(dimensions, -1).T
     return nodes[at], np.prod(weights[at] / weights.sum(), axis=1)
