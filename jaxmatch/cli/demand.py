@@ -60,9 +60,7 @@ def command(
         measures["markup"] = model.markups  # type: ignore[assignment]
     means = fit.derive(lambda params: {name: measure(params).mean() for name, measure in measures.items()})
     run.table("means", means.tidy().drop(columns=["z", "p_value"]), "Means over products")
-    run.table(
-        "by_product", pd.DataFrame({name: measure(fit.params) for name, measure in measures.items()}, table.index)
-    )
+    run.table("by_product", pd.DataFrame({name: measure(fit) for name, measure in measures.items()}, table.index))
     run.figure("elasticities", lambda: demand.plot_elasticities(model, fit, model.markets[0]))
 
 

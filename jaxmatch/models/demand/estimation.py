@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
 
@@ -9,8 +10,9 @@ import numpy as np
 import pandas as pd
 
 from jaxmatch.errors import InputError, listing
-from jaxmatch.inference import sampling
+from jaxmatch.inference import labelled, sampling
 from jaxmatch.inference.division import Holders
+from jaxmatch.inference.estimates import Estimates
 from jaxmatch.inference.fit import Fit
 from jaxmatch.inference.gmm import gmm
 from jaxmatch.inference.hypotheses import generalized_inverse
@@ -33,12 +35,21 @@ def _labelled(name: str, given: Any, rows: tuple[str, ...], columns: tuple[str, 
     if np.shape(given) != tuple(map(len, axes)):
         found = "is not given" if given is None else f"has shape {np.shape(given)}"
         raise InputError(f"{name} {found}. It needs starting values, with {wanted}. A zero is held fixed.")
-    if isinstance(given, pd.Series | pd.DataFrame):
-        if any(set(have) != set(axis) for have, axis in zip(given.axes, axes, strict=True)):
-            raise InputError(f"{name} is labelled, so it needs {wanted}.")
-        given = given.loc[tuple(axes) if len(axes) == 2 else axes[0]]
-    values = np.asarray(given, dtype=float)
-    return pd.DataFrame(values, *axes) if len(axes) == 2 else pd.Series(values, *axes)
+    if isinstance(given, pd.Series | pd.DataFrame) and any(
+        set(have) != set(axis) for have, axis in zip(given.axes, axes, strict=True)
+    ):
+        raise InputError(f"{name} is labelled, so it needs {wanted}.")
+    like = pd.DataFrame(0.0, *axes) if len(axes) == 2 else pd.Series(0.0, *axes)
+    return labelled.relabelled(like, labelled.aligned_params({name: given}, {name: like}, "start")[name]).astype(float)
+
+
+def _start_from(spec: Specification, start: Any) -> tuple[Any, Any]:
+    """`sigma` and `pi` from a dict or an earlier fit, whose linear terms may differ."""
+    if not isinstance(start, Mapping | Estimates):
+        raise InputError('Each of `starts` must be a fit, or a dict such as {"sigma": ..., "pi": ...}.')
+    like = {name: table for name, table in spec.names.like(start).items() if name != "beta"}
+    found = labelled.aligned_where_known(start, like) if isinstance(start, Estimates) else start
+    return found.get("sigma"), found.get("pi")
 
 
 def _tastes(spec: Specification, sigma: Any, pi: Any) -> dict[str, Fixed]:
@@ -104,6 +115,9 @@ def estimate(
     starts: Any,
     **options: Any,
 ) -> Fit:
+    if isinstance(sigma, Estimates):
+        sigma, earlier = _start_from(spec, sigma)
+        pi = earlier if pi is None else pi
     holders = parts.holders_of(spec)
     tastes, equation = _tastes(spec, sigma, pi), parts.whole_equation(spec, holders)
     count = len(equation.outcome)
@@ -125,7 +139,7 @@ def estimate(
         root, _ = generalized_inverse(adder @ instruments)
         beta = least_squares(root @ adder @ regressors, root @ adder @ equation.outcome[:, None])[:, 0]
     if isinstance(starts, list | tuple):
-        starts = [{"beta": beta} | _tastes(spec, other.get("sigma"), other.get("pi")) for other in starts]
+        starts = [{"beta": beta} | _tastes(spec, *_start_from(spec, other)) for other in starts]
     clusters = sampling.cluster_columns(cluster, spec.products, len(spec.products))
     sampling.missing_rows(clusters, spec.products.index, None)
     fit = gmm(
@@ -142,6 +156,9 @@ def estimate(
         starts=starts,
         **options,
     )
+    if not holders.are_several:  # the moments' rows are the products', whose labels `with_cov` matches a Series to
+        index = spec.products.index
+        fit = replace(fit, _rows=replace(fit._rows, index=index, order=sampling.digests(index)))
     effects = replace(equation, rows=fit._rows).count_effects()
     basis = replace(fit._basis, estimated=fit._basis.estimated + effects, absorbed=tuple(equation.effects.values()))
     return replace(

@@ -15,6 +15,7 @@ from jaxtyping import Bool, Float
 from jaxmatch.errors import InputError, check_choice, listing
 from jaxmatch.models.demand.shares import Factored, choices, factored_shares, in_full
 from jaxmatch.numerics import direct, implicit, iterations
+from jaxmatch.numerics.axes import matching_labels
 from jaxmatch.numerics.guarded import is_known, safe_log
 from jaxmatch.numerics.iterations import Outcome, VectorMap, choose, largest
 from jaxmatch.numerics.solvers import Solution
@@ -22,6 +23,7 @@ from jaxmatch.numerics.solvers import Solution
 METHODS = {"newton": 1_000, "accelerated": 10_000, "contraction": 1_000_000}  # with their default limits on steps
 
 
+@matching_labels(shares="J", deviations="JI", weights="I", available="J", start="J")
 def invert_shares(
     shares: ArrayLike,
     deviations: ArrayLike,
@@ -36,7 +38,8 @@ def invert_shares(
 ) -> Solution:
     """The mean utilities at which `market_shares` gives `shares`, differentiable to any order.
 
-    Values that can be seen are checked. Under `jit` or `vmap`, bad ones give `converged` false instead.
+    Values that can be seen are checked. Under `jit` or `vmap`, bad ones give `converged` false instead. Series and
+    DataFrames are matched to one another by their labels, and the result is in the order of `shares`.
 
     Args:
         shares: (J,), positive. With an outside good they sum to less than the weights.

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from concurrent.futures import Executor
+from dataclasses import replace
 from typing import Any
 
 import equinox as eqx
@@ -13,7 +14,9 @@ from jax import Array
 from jaxmatch.frames.files import as_table
 from jaxmatch.frames.headers import with_other_spellings
 from jaxmatch.inference.checkpoints import PathLike
+from jaxmatch.inference.estimates import Estimates
 from jaxmatch.inference.fit import Fit
+from jaxmatch.inference.labelled import values_of
 from jaxmatch.inference.search import OptimizerOption
 from jaxmatch.models.demand import policy
 from jaxmatch.models.demand.estimation import estimate
@@ -32,8 +35,10 @@ class RandomCoefficients(eqx.Module):
 
         linear[j] @ beta + quality[j] + nonlinear[j] @ (sigma @ nodes[i] + pi @ demographics[i])
 
-    The methods that take `params` are pure JAX functions of them, for `fit.derive`. They recover the qualities from the
-    observed shares. Their results follow the rows of `products`, and are NaN in a market that cannot be solved.
+    A method that takes `params` takes a fit, as in `model.markups(fit)`, and checks that its labels are this model's.
+    Given a dict of parameters it is a pure JAX function of them, for `fit.derive`. These methods recover the qualities
+    from the observed shares. Their results follow the rows of `products`, and are NaN in a market that cannot be
+    solved. A Series of prices, costs or owners is matched to `products` by its index.
 
     Args:
         products: A DataFrame or a path, with a row per product and market: `market_ids`, `shares`, `prices`,
@@ -134,12 +139,14 @@ class RandomCoefficients(eqx.Module):
     @property
     def data(self) -> DemandData:
         """The arrays that `moments` takes. Their fields are private."""
-        return self._spec.data
+        return replace(self._spec.data, labels=self._spec.names)
 
     @staticmethod
-    def moments(params: Params, data: DemandData) -> Array:
+    def moments(params: Params | Estimates, data: DemandData) -> Array:
         """(rows, instruments): each product's unobserved quality times its instruments, for `jm.gmm`."""
-        moments, (converged, _) = MOMENTS(params, data)
+        if data.labels is not None:
+            params, data = data.labels.checked(params), replace(data, labels=None)
+        moments, (converged, _) = MOMENTS(values_of(params), data)
         return jnp.where(converged.all(), moments, jnp.nan)
 
     @resources.applied("processes")
@@ -168,13 +175,13 @@ class RandomCoefficients(eqx.Module):
 
         Args:
             sigma: Starting values for the lower-triangular root of the tastes' covariance, or for its diagonal.
-                A zero is held fixed.
+                A zero is held fixed. An earlier fit gives both `sigma` and `pi`.
             pi: Starting values, with a row per nonlinear column and a column per demographic. A zero is held fixed.
             cluster: Columns of `products`, or labels. They enter the second step's weights and the errors.
             weight_matrix: The first step's. The default is that of two-stage least squares. As in PyBLP, the excluded
                 instruments come before the exogenous linear columns. A DataFrame is aligned by its labels.
             market_weights: How many times each of `markets` counts, as `jm.bootstrap` supplies.
-            starts: How many starts to try, or a list of further ones, each a dict of `sigma` and `pi`.
+            starts: How many starts to try, or a list of further ones, each a fit or a dict of `sigma` and `pi`.
 
         Returns:
             A fit whose `params` has `"beta"`, and `"sigma"` and `"pi"` if the model does. `objective` is `n g'Wg`.
@@ -201,17 +208,17 @@ class RandomCoefficients(eqx.Module):
             **search,
         )
 
-    def mean_utilities(self, params: Params) -> Array:
+    def mean_utilities(self, params: Params | Estimates) -> Array:
         """(rows,): those at which predicted shares equal the observed."""
         return policy.mean_utilities(self._spec, params)
 
-    def qualities(self, params: Params) -> Array:
+    def qualities(self, params: Params | Estimates) -> Array:
         """(rows,): the unobserved qualities, which are the mean utilities less the linear part and any effects."""
-        self._spec.check_params(params)
-        utilities, (converged, _) = absorbed_utilities(dict(params), self.data)
-        return jnp.where(converged.all(), utilities - self.data.regressors @ params["beta"], jnp.nan)
+        values, data = self._spec.names.checked(params), self._spec.data
+        utilities, (converged, _) = absorbed_utilities(values, data)
+        return jnp.where(converged.all(), utilities - data.regressors @ values["beta"], jnp.nan)
 
-    def elasticities(self, params: Params, market: Any = None, *, column: str | None = None) -> Array:
+    def elasticities(self, params: Params | Estimates, market: Any = None, *, column: str | None = None) -> Array:
         """Entry [j, k] is the elasticity of product j's share in product k's price, or in another `column`.
 
         For one `market` the matrix is square. Otherwise the markets' matrices share the rows of `products`, with zeros
@@ -219,23 +226,23 @@ class RandomCoefficients(eqx.Module):
         """
         return policy.matrices(self._spec, Demand.elasticities, params, market, column)
 
-    def own_elasticities(self, params: Params, *, column: str | None = None) -> Array:
+    def own_elasticities(self, params: Params | Estimates, *, column: str | None = None) -> Array:
         """(rows,): the diagonals of `elasticities`."""
         return policy.by_row(self._spec, policy.evaluate(self._spec, policy.own_elasticities, params, column=column))
 
-    def diversion_ratios(self, params: Params, market: Any = None, *, column: str | None = None) -> Array:
+    def diversion_ratios(self, params: Params | Estimates, market: Any = None, *, column: str | None = None) -> Array:
         """Entry [j, k] is the part of j's lost sales that goes to k when j's price rises, laid out as `elasticities`.
 
         The diagonal holds the part that goes to the outside good.
         """
         return policy.matrices(self._spec, Demand.diversion_ratios, params, market, column)
 
-    def shares(self, params: Params, prices: Any = None) -> Array:
+    def shares(self, params: Params | Estimates, prices: Any = None) -> Array:
         """(rows,): market shares at other prices, one per row."""
         spec = self._spec
         return policy.by_row(spec, policy.evaluate(spec, policy.shares, params, policy.padded(spec, "prices", prices)))
 
-    def consumer_surplus(self, params: Params, prices: Any = None) -> Array:
+    def consumer_surplus(self, params: Params | Estimates, prices: Any = None) -> Array:
         """(markets,): expected surplus per potential consumer, in the units of prices, at the observed or other prices.
 
         Without an outside good only its changes have meaning.
@@ -243,7 +250,7 @@ class RandomCoefficients(eqx.Module):
         policy.require_linear_prices(self._spec)
         return policy.evaluate(self._spec, policy.surplus, params, policy.padded(self._spec, "prices", prices))
 
-    def costs(self, params: Params, firms: Any = None) -> Array:
+    def costs(self, params: Params | Estimates, firms: Any = None) -> Array:
         """(rows,): the marginal costs at which the observed prices are a Bertrand equilibrium.
 
         `firms` is a column's name or a label per row, in place of the model's owners.
@@ -251,18 +258,18 @@ class RandomCoefficients(eqx.Module):
         spec = self._spec
         return policy.by_row(spec, policy.evaluate(spec, Demand.costs, params, policy.owners(spec, firms)))
 
-    def markups(self, params: Params, firms: Any = None) -> Array:
+    def markups(self, params: Params | Estimates, firms: Any = None) -> Array:
         """(rows,): `(price - cost) / price`, with the `costs` above."""
         spec = self._spec
         return policy.by_row(spec, policy.evaluate(spec, policy.markups, params, policy.owners(spec, firms)))
 
-    def merger_prices(self, params: Params, firms: Any, costs: Any = None) -> Array:
+    def merger_prices(self, params: Params | Estimates, firms: Any, costs: Any = None) -> Array:
         """(rows,): Bertrand prices under new owners, reached from the observed prices.
 
         Args:
-            params: `fit.params`.
+            params: A fit of this model, or a dict of parameters.
             firms: The owners after the merger: a column's name, or a label per row.
-            costs: Marginal costs, such as `0.95 * model.costs(params)`. The default is `model.costs(params)`.
+            costs: Marginal costs, such as `0.95 * model.costs(fit)`. The default is `model.costs(params)`.
         """
         spec = self._spec
         before = policy.owners(spec, None) if costs is None else None

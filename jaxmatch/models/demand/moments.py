@@ -83,6 +83,7 @@ class DemandData:
     effects: Effects
     regressors: Float[Array, "rows L"]
     instruments: Float[Array, "rows M"]
+    labels: Any = field(default=None, metadata={"static": True})  # of the parameters, in the data that users get
 
 
 def _inverted(params: Params, markets: Markets, start: Array) -> Solution:

@@ -15,7 +15,10 @@ from jax import Array
 from jaxtyping import Float
 
 from jaxmatch.errors import InputError, suggestion
+from jaxmatch.frames.alignment import by_label
 from jaxmatch.frames.checks import complete_rows, numbers, require_columns
+from jaxmatch.frames.conversion import to_pandas
+from jaxmatch.frames.lookup import find_label
 from jaxmatch.frames.responses import Response, response
 from jaxmatch.models.demand.moments import Markets, Params
 from jaxmatch.models.demand.pricing import Demand
@@ -69,32 +72,29 @@ def _in_markets(outcome: Callable[..., Array], params: Params, margin: Margin, *
 
 
 def evaluate(
-    spec: Specification, outcome: Callable[..., Array], params: Params, *arrays: Any, column: str | None = None
+    spec: Specification, outcome: Callable[..., Array], params: Any, *arrays: Any, column: str | None = None
 ) -> Array:
     """`outcome(demand, observed prices, *arrays)` in every market, padded."""
-    spec.check_params(params)
-    return _in_markets(outcome, dict(params), margin(spec, column or spec.prices), *arrays)
+    return _in_markets(outcome, spec.names.checked(params), margin(spec, column or spec.prices), *arrays)
 
 
 def position(spec: Specification, market: Any) -> int:
-    if market not in spec.labels:
+    at = find_label(spec.labels, market)
+    if at < 0:
         raise InputError(f"There is no market {market!r}.{suggestion(market, spec.labels)} See model.markets.")
-    return int(spec.labels.get_loc(market))
+    return at
 
 
-def matrices(
-    spec: Specification, outcome: Callable[..., Array], params: Params, market: Any, column: str | None
-) -> Array:
+def matrices(spec: Specification, outcome: Callable[..., Array], params: Any, market: Any, column: str | None) -> Array:
     """One market's square matrix, or all markets' one above another."""
     if market is None:
         return by_row(spec, evaluate(spec, outcome, params, column=column))
-    spec.check_params(params)
-    at = position(spec, market)
+    params, at = spec.names.checked(params), position(spec, market)
     alone, size = (
         jax.tree.map(lambda leaf: leaf[at : at + 1], margin(spec, column or spec.prices)),
         spec.ragged.sizes[at],
     )
-    return _in_markets(outcome, dict(params), alone)[0, :size, :size]
+    return _in_markets(outcome, params, alone)[0, :size, :size]
 
 
 def by_row(spec: Specification, padded: Array) -> Array:
@@ -102,20 +102,26 @@ def by_row(spec: Specification, padded: Array) -> Array:
 
 
 def _one_per_row(spec: Specification, name: str, values: Any) -> Any:
-    if isinstance(values, pd.Series) and not values.index.equals(spec.products.index):
-        raise InputError(f"{name} is a Series whose index is not the products'. Reindex it, or pass .to_numpy().")
+    values = by_label(name, to_pandas(values), spec.products.index, of="products")
     if np.shape(values) != (len(spec.products),):
         raise InputError(f"{name} has shape {np.shape(values)}. Give one for each of the {len(spec.products):,} rows.")
     return values
 
 
+def _as_column(spec: Specification, name: str, values: Any) -> pd.DataFrame:
+    """A table of one column. Values that are not in an array keep their own types, so long identifiers stay exact."""
+    if not isinstance(values, pd.Series | pd.Index | pd.api.extensions.ExtensionArray):
+        values = np.asarray(values, dtype=object if isinstance(values, list | tuple) else None)
+    return pd.Series(values).set_axis(spec.products.index).to_frame(name)
+
+
 def padded(spec: Specification, name: str, values: Any) -> Array | None:
     if values is None:
         return None
-    array = jnp.asarray(values.to_numpy() if isinstance(_one_per_row(spec, name, values), pd.Series) else values, float)
-    if is_known(array):
-        numbers(pd.DataFrame({name: np.asarray(array)}, index=spec.products.index), name)
-    return array[spec.ragged.rows]
+    values = _one_per_row(spec, name, values)
+    if is_known(values):
+        values = numbers(_as_column(spec, name, values), name)
+    return jnp.asarray(values, float)[spec.ragged.rows]
 
 
 def owners(spec: Specification, firms: Any) -> np.ndarray:
@@ -124,7 +130,7 @@ def owners(spec: Specification, firms: Any) -> np.ndarray:
     if isinstance(name, str):
         require_columns(table, [name], "Markups need the owner of each product: name its column with firm=.")
     else:
-        table, name = pd.DataFrame({"firms": np.asarray(_one_per_row(spec, "firms", firms))}, table.index), "firms"
+        table, name = _as_column(spec, "firms", _one_per_row(spec, "firms", firms)), "firms"
     complete_rows(table, [name], "raise", "Fill it in.")
     return pd.factorize(table[name])[0][spec.ragged.rows]
 
@@ -167,6 +173,5 @@ def _mean_utilities(params: Params, markets: Markets) -> Array:
     return jnp.where(solved.converged[:, None], solved.value, jnp.nan)
 
 
-def mean_utilities(spec: Specification, params: Params) -> Array:
-    spec.check_params(params)
-    return by_row(spec, _mean_utilities(dict(params), spec.data.markets))
+def mean_utilities(spec: Specification, params: Any) -> Array:
+    return by_row(spec, _mean_utilities(spec.names.checked(params), spec.data.markets))

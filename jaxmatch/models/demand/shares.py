@@ -11,6 +11,8 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 from jaxtyping import Float
 
+from jaxmatch.numerics.axes import matching_labels
+
 
 def logit(utility: Float[Array, "J I"], outside_good: bool) -> tuple[Float[Array, "J I"], Float[Array, " I"]]:
     """Each consumer's choice probabilities, and the log of their denominator. An absent product has utility `-inf`."""
@@ -22,12 +24,14 @@ def logit(utility: Float[Array, "J I"], outside_good: bool) -> tuple[Float[Array
     return terms * (1 / total)[None], jnp.log(total) + peak
 
 
+@matching_labels(mean_utilities="J", deviations="JI", weights="I")
 def market_shares(
     mean_utilities: ArrayLike, deviations: ArrayLike, weights: ArrayLike, *, outside_good: bool = True
 ) -> Float[Array, " J"]:
     """`sum over i of weights[i] * exp(u[j, i]) / (1 + sum over k of exp(u[k, i]))`, u being the sum of the first two.
 
-    The shapes are (J,), (J, I) and (I,). Without an outside good the 1 is left out.
+    The shapes are (J,), (J, I) and (I,). Without an outside good the 1 is left out. Series and DataFrames are
+    matched to one another by their labels, and the result is in the order of `mean_utilities`.
     """
     utility = jnp.asarray(mean_utilities, dtype=float)[:, None] + jnp.asarray(deviations)
     return logit(utility, outside_good)[0] @ jnp.asarray(weights)

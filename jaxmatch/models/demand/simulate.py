@@ -11,7 +11,11 @@ import numpy as np
 import pandas as pd
 from jax import Array
 
-from jaxmatch.errors import InputError, check_count, listing
+from jaxmatch.errors import InputError, listing
+from jaxmatch.inference import labelled
+from jaxmatch.inference.estimates import Estimates
+from jaxmatch.limits import MOST_DRAWS, MOST_ROWS, check_entries, check_size
+from jaxmatch.models.demand.parameters import Names
 from jaxmatch.models.demand.pricing import Demand
 from jaxmatch.numerics.batching import map_in_batches
 from jaxmatch.numerics.draws import normal_draws
@@ -21,6 +25,7 @@ SIMULATED_FORMULAS: Mapping[str, str] = {
     "nonlinear": "0 + prices + size + rating",
     "demographics": "0 + income",
 }
+_NAMES = Names(("Intercept", "prices", "size", "rating"), ("prices", "size", "rating"), ("income",))
 _TRUTH: dict[str, Any] = {"beta": [0.0, -3.0, 1.0, 0.5], "sigma": np.diag([0.0, 1.0, 0.7]), "pi": [[0.5], [0.0], [0.0]]}
 
 
@@ -55,16 +60,24 @@ def simulate(
     products: int = 24,
     firms: int = 5,
     draws: int = 20,
-    params: Mapping[str, Any] | None = None,
+    params: Mapping[str, Any] | Estimates | None = None,
 ) -> tuple[pd.DataFrame, pd.DataFrame, dict[str, np.ndarray]]:
     """Tables of products and agents at the size of Nevo (2000), and the true parameters for `SIMULATED_FORMULAS`.
 
     Prices are a Bertrand equilibrium, and marginal costs (the column `costs`) rise with unobserved quality, so prices
-    are endogenous. The agents listed are the whole population. `params` replaces any of `beta`, `sigma` and `pi`.
+    are endogenous. The agents listed are the whole population. `params`, a fit or a dict, replaces any of `beta`,
+    `sigma` and `pi`.
     """
-    for name, count in {"markets": markets, "products": products, "firms": firms, "draws": draws}.items():
-        check_count(name, count)
-    truth = {name: np.asarray(value, dtype=float) for name, value in (_TRUTH | dict(params or {})).items()}
+    for name, count in {"markets": markets, "products": products, "firms": firms}.items():
+        check_size(name, count, MOST_ROWS)
+    check_size("draws", draws, MOST_DRAWS)
+    widest = max(int(products), int(draws))
+    check_size(f"markets times {'products' if widest == products else 'draws'}", int(markets) * widest, MOST_ROWS)
+    check_entries({"markets": markets, "products": products, "rivals or draws": widest}, "Simulate fewer.")
+    given = dict(labelled.aligned_where_known({} if params is None else params, _NAMES.like(params)))
+    if isinstance(params, Estimates) and np.ndim(given.get("sigma", 0)) == 1:
+        given["sigma"] = np.diag(given["sigma"])
+    truth = {name: np.asarray(value, dtype=float) for name, value in (_TRUTH | given).items()}
     shapes = {name: np.shape(value) for name, value in _TRUTH.items()}
     if {name: value.shape for name, value in truth.items()} != shapes:
         raise InputError(f"params must hold some of these, with these shapes: {shapes}.")

@@ -11,7 +11,7 @@ import jax
 import numpy as np
 import pandas as pd
 
-from jaxmatch.errors import InputError, check_choice, check_count, listing, warn
+from jaxmatch.errors import InputError, check_choice, listing, warn
 from jaxmatch.frames import formulas
 from jaxmatch.frames.checks import (
     complete_rows,
@@ -23,13 +23,17 @@ from jaxmatch.frames.checks import (
     require_columns,
 )
 from jaxmatch.frames.formulas import Design
+from jaxmatch.frames.identifiers import locate
 from jaxmatch.frames.ragged import Ragged
+from jaxmatch.frames.value_labels import without_value_labels
 from jaxmatch.inference.absorb import demean
 from jaxmatch.inference.calls import WarmStart
 from jaxmatch.inference.linear import Block, Regression, check_identified
 from jaxmatch.inference.variance import Rows
+from jaxmatch.limits import MOST_DRAWS, check_entries, check_size
 from jaxmatch.models.demand.inversion import METHODS, leaves_nothing
-from jaxmatch.models.demand.moments import DemandData, Markets, Params
+from jaxmatch.models.demand.moments import DemandData, Markets
+from jaxmatch.models.demand.parameters import Names
 from jaxmatch.numerics.draws import normal_draws
 from jaxmatch.numerics.iterations import reachable_tolerance
 from jaxmatch.numerics.projection import Effects
@@ -90,14 +94,9 @@ class Specification:
             (equation.instruments + equation.exogenous).matrix,
         )
 
-    def check_params(self, params: Params) -> None:
-        count = len(self.nonlinear.names)
-        allowed: dict[str, list[tuple[int, ...]]] = {"beta": [(len(self.linear_names),)]}
-        allowed |= {"sigma": [(count, count), (count,)]} if count else {}
-        allowed |= {"pi": [(count, len(self.demographics.names))]} if self.demographics.names else {}
-        for name, shapes in allowed.items():
-            if name not in params or np.shape(params[name]) not in shapes:
-                raise InputError(f"params must hold {name!r} with shape {shapes[0]}. Pass fit.params of this model.")
+    @property
+    def names(self) -> Names:
+        return Names(self.linear_names, self.nonlinear.names, self.demographics.names)
 
 
 def _numbered(table: pd.DataFrame, stem: str) -> list[str]:
@@ -152,14 +151,17 @@ def _consumers(
     count: int,
     draws: Any,
     seed: int,
+    products: int,
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray, Design]:
-    """Padded nodes, demographics and weights, and the demographics' design."""
+    """Padded nodes, demographics and weights, and the demographics' design. The largest market has `products`."""
     markets = len(labels)
     if agents is None:
         if demographics is not None:
             raise InputError("demographics is a formula in the agents' columns, but there are no agents. Pass a table.")
         draws = (256 if draws is None else draws) if count else 1
-        check_count("draws", draws)
+        check_size("draws", draws, MOST_DRAWS)
+        check_entries({"markets": markets, "draws": draws, "nonlinear columns": count}, "Use fewer draws.")
+        check_entries({"products in a market": products, "draws": draws}, "Use fewer draws.")
         weights = np.full((markets, draws), 1 / draws)
         return (
             normal_draws(markets, draws, count, seed),
@@ -171,10 +173,13 @@ def _consumers(
         raise InputError("A table of agents needs a `nonlinear` formula, and sets the number of draws itself.")
     require_columns(agents, [market], "Each agent belongs to one market.")
     complete_rows(agents, [market], "raise", "Fill it in.")
-    codes = labels.get_indexer(agents[market])
+    codes = locate(labels, agents[market])
     lacking = labels[~np.isin(np.arange(markets), codes)]
     if len(lacking):
-        raise InputError(f"The markets {listing(lacking)} have products but no agents. Give every market agents.")
+        raise InputError(
+            f"The markets {listing(lacking)} have products but no agents. Give every market agents, and "
+            f"write {market!r} alike in both tables: as numbers, or as text."
+        )
     agents, ragged = agents[codes >= 0], Ragged.of(codes[codes >= 0], markets)
     design = formulas.independent(_design(demographics, agents))
     _refuse_unread(agents, _NOT_IN_AGENTS, formulas.columns_used(design._terms(), agents))
@@ -274,6 +279,9 @@ def specify(
     products = products.copy()
     _refuse_unread(products, _NOT_IN_PRODUCTS, [])
     complete_rows(products, [market], "raise", _KEEP_ALL)
+    if prices in products and isinstance(getattr(products[prices], "dtype", None), pd.CategoricalDtype):
+        plain = without_value_labels(products[prices]).to_numpy()  # a formula would make a dummy of each price
+        products[prices] = plain if plain.dtype.kind in "iuf" else products[prices]
     sold = _matrix(products, [shares])[:, 0]
     refuse_rows(
         products,
@@ -287,7 +295,9 @@ def specify(
     if not outside_good and (market,) not in effects:  # utilities are then known up to a constant in each market
         effects.append((market,))
     first, second = _design(linear, products, bool(effects)), formulas.independent(_design(nonlinear, products))
-    nodes, traits, weights, third = _consumers(agents, labels, market, demographics, len(second.names), draws, seed)
+    nodes, traits, weights, third = _consumers(
+        agents, labels, market, demographics, len(second.names), draws, seed, ragged.shape[1]
+    )
     inside, consumers = np.bincount(codes, sold), weights.sum(axis=1)
     remarks = _check_totals(labels, inside, consumers, outside_good)
 
