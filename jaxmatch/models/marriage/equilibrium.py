@@ -18,8 +18,10 @@ from jaxtyping import Float
 
 from jaxmatch.errors import InputError, check_choice
 from jaxmatch.numerics import direct, implicit, iterations
+from jaxmatch.numerics.axes import matching_labels
 from jaxmatch.numerics.iterations import Outcome, VectorMap, largest
 
+AXES = {"gamma": "RIJ", "alpha": "RIJ", "beta": "RIJ", "men": "I", "women": "J"}
 _FEW_TYPES = 32  # up to here Newton's factorisation is as quick as iterating, and one loop compiles faster than two
 _MANY_TYPES = 150  # from here a sweep dwarfs Anderson's bookkeeping, and beats Newton even if exponents vary by cell
 
@@ -169,6 +171,7 @@ def _as_exponent(name: str, exponent: ArrayLike, gamma: Array) -> Array:
     return exponent.reshape(shape)
 
 
+@matching_labels(**AXES)
 @partial(jax.jit, static_argnames=("method", "tolerance", "max_steps"))
 def equilibrium(
     gamma: Float[ArrayLike, "R I J"],
@@ -185,7 +188,8 @@ def equilibrium(
 
         log couples[r, i, j] = gamma[r, i, j] + alpha * log single_men[i] + beta * log single_women[j]
 
-    and singles plus couples equal the supplies. Map it over markets with `jax.vmap`.
+    and singles plus couples equal the supplies. Map it over markets with `jax.vmap`. Series, and a list of DataFrames
+    for `gamma`, are matched to one another by their labels; results are in the order of the first labelled argument.
 
     Args:
         gamma: (R, I, J) gains by relationship, man's type and woman's type. `-inf` rules a match out.

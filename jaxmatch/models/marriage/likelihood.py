@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import jax
@@ -28,6 +28,7 @@ class MarriageData:
     men: Float[Array, "M I"]
     women: Float[Array, "M J"]
     seen: Int[Array, " kinds"]  # the kinds with a positive count, in the order of `by_kind`
+    labels: Any = field(default=None, metadata={"static": True})  # of the parameters, in the data that users get
 
 
 def fitted_gains(coefficients: Array, data: MarriageData) -> Float[Array, "M R I J"]:

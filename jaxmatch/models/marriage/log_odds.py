@@ -11,6 +11,7 @@ import pandas as pd
 
 from jaxmatch.errors import InputError, listing
 from jaxmatch.frames.checks import interaction_codes
+from jaxmatch.frames.lookup import find_labels
 from jaxmatch.inference.estimates import Estimates
 from jaxmatch.inference.fit import Fit
 from jaxmatch.inference.layout import Layout
@@ -28,7 +29,7 @@ def _order(spec: Specification, axis: int, order: Sequence[Any] | None) -> np.nd
     labels, column = spec.markets.labels[axis], spec.markets.table[spec.markets.columns[KEYS[axis]]]
     if order is None and not (isinstance(column.dtype, pd.CategoricalDtype) or pd.api.types.is_numeric_dtype(column)):
         raise InputError(f"The types {listing(labels)} have no order. List them in men_order and women_order.")
-    positions = np.arange(len(labels)) if order is None else labels.get_indexer(list(order))
+    positions = np.arange(len(labels)) if order is None else find_labels(labels, list(order))
     if (positions < 0).any() or len(set(positions)) < max(len(positions), 2):
         raise InputError(f"Log odds need two or more different types, in order, from {listing(labels, 20)}.")
     return positions
@@ -45,6 +46,8 @@ def log_odds(
     markets = spec.markets
     if spec.groups is not None:
         raise InputError("Where exponents vary by type, log odds depend on the singles too. Use local_log_odds.")
+    if not (by is None or isinstance(by, str | list | tuple)):
+        raise InputError('by must name a column that groups the markets, such as "year". Add the groups to the table.')
     men, women = _order(spec, 2, men_order), _order(spec, 3, women_order)
     group, groups = (
         (np.zeros(markets.shape[0], int), [None]) if by is None else pd.factorize(markets.per_market(by), sort=True)

@@ -21,6 +21,7 @@ from jaxmatch.frames.checks import (
     refuse_rows,
     require_columns,
 )
+from jaxmatch.frames.identifiers import label_index
 
 KEYS = ("market", "relationship", "man", "woman")  # the axes of every array of cells
 _MOST_CELLS = 50_000_000
@@ -110,6 +111,11 @@ class Markets:
         return ", ".join(f"{self.columns[key]} {labels[i]}" for key, labels, i in at if key in self.columns)
 
 
+def grouped_by(table: pd.DataFrame, names: Sequence[str]) -> Any:
+    """The table's rows grouped by some columns, in sorted order, even if its index has one of their names."""
+    return table.reset_index(drop=True).groupby(list(names), sort=True, observed=True)
+
+
 def with_joined_keys(table: pd.DataFrame, given: Mapping[str, Any]) -> tuple[pd.DataFrame, dict[str, Any]]:
     """Where a key is several columns, such as `"state:year"`, add one of that name with labels like `"NY:2000"`."""
     given = dict(given)
@@ -122,9 +128,13 @@ def with_joined_keys(table: pd.DataFrame, given: Mapping[str, Any]) -> tuple[pd.
         complete_rows(table, names, "raise")
         given[role] = ":".join(names)
         if len(names) > 1:
-            groups = table.groupby(names, sort=True, observed=True)
+            groups = grouped_by(table, names)
             labels = [":".join(map(str, key)) for key in groups.size().index]
-            table[given[role]] = pd.Categorical.from_codes(groups.ngroup(), labels)
+            if len(set(labels)) < len(labels):
+                raise InputError(
+                    f"Joining the labels of {' and '.join(names)} by ':' makes some alike. Remove their colons."
+                )
+            table[given[role]] = pd.Categorical.from_codes(groups.ngroup().to_numpy(), labels)
     return table, given
 
 
@@ -147,7 +157,7 @@ def read_markets(
     complete = complete_rows(table, [*droppable, *covariates], missing)
 
     keys = [pd.factorize(table[columns[key]], sort=True) if key in columns else _one_level(table) for key in KEYS]
-    codes, labels = [codes for codes, _ in keys], tuple(pd.Index(np.asarray(levels)) for _, levels in keys)
+    codes, labels = [codes for codes, _ in keys], tuple(label_index(np.asarray(levels)) for _, levels in keys)
     shape = tuple(map(len, labels))
     if math.prod(shape) > _MOST_CELLS:
         raise InputError(

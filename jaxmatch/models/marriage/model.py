@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -13,6 +13,7 @@ from jax import Array
 
 from jaxmatch.errors import InputError, check_choice
 from jaxmatch.frames.files import as_table
+from jaxmatch.inference import labelled
 from jaxmatch.inference.checkpoints import PathLike
 from jaxmatch.inference.division import Holders
 from jaxmatch.inference.estimates import Estimates
@@ -124,7 +125,7 @@ class Marriage(eqx.Module):
     def data(self) -> MarriageData:
         """The arrays that `loglik` takes. Their fields are private."""
         self._spec.require_all_gains()
-        return self._spec.data
+        return replace(self._spec.data, labels=(self._spec.title, labelled.ParameterLabels.of(self._spec.reported())))
 
     @property
     def counts(self) -> np.ndarray:
@@ -132,12 +133,19 @@ class Marriage(eqx.Module):
         return self._spec.counts[self._spec.counts > 0]
 
     @staticmethod
-    def loglik(params: Params, data: MarriageData) -> Array:
+    def loglik(params: Params | Estimates, data: MarriageData) -> Array:
         """The log share among its market's households, in equilibrium, of each kind of couple or single that is seen.
 
-        `model.counts @ model.loglik(fit.params, model.data)` is the log-likelihood.
+        `model.counts @ model.loglik(fit, model.data)` is the log-likelihood.
         """
-        return household_loglik(params, data)[0]
+        if data.labels is not None:
+            title, labels = data.labels
+            if tables.is_marriage_fit(params):
+                tables.check_title(title, params)  # type: ignore[arg-type]
+                if params.absorbed:  # type: ignore[union-attr]
+                    raise InputError("A fit with absorbed effects gives no fitted gains, so it has no likelihood.")
+            params = labels.aligned(params)
+        return household_loglik(labelled.values_of(params), replace(data, labels=None))[0]
 
     @resources.applied("processes")
     def fit(
@@ -153,7 +161,7 @@ class Marriage(eqx.Module):
         allow_single_market: bool = False,
         sample: str = "main",
         correction: str | None = None,
-        start: Params | None = None,
+        start: Params | Estimates | None = None,
         optimizer: OptimizerOption = "trust_region",
         max_steps: int | None = None,
         checkpoint: PathLike | None = None,
@@ -178,7 +186,7 @@ class Marriage(eqx.Module):
             allow_single_market: Estimate exponents from one market, where only the form of the gains identifies them.
             sample: As for `jm.mle`.
             correction: Likewise. The default is `"full"` for regressions, and otherwise `"clusters"`.
-            start: For `"ml"` and `"moments"`, starting values for any of the parameters.
+            start: For `"ml"` and `"moments"`, starting values for any of the parameters, or an earlier fit.
             optimizer: For those methods, as for `jm.mle`.
             max_steps: Likewise.
             checkpoint: Likewise.
@@ -237,22 +245,31 @@ class Marriage(eqx.Module):
         """
         return tables.predictions(self._spec, fit)
 
-    def counterfactual(self, params: Params, scenario: Scenario | None = None, *, baseline: str) -> Equilibrium:
-        """The equilibrium of every market under a scenario. It is a pure function of `params`, for `fit.derive`.
+    def counterfactual(
+        self, params: Params | Estimates, scenario: Scenario | None = None, *, baseline: str
+    ) -> Equilibrium:
+        """The equilibrium of every market under a scenario.
 
         Args:
-            params: `fit.params`.
+            params: A fit of this model, or a dict of parameters, of which this is a pure function for `fit.derive`.
             scenario: The change, if any. Supplies start from singles plus couples.
             baseline: `"fitted"` starts from the formula's gains, so it needs a fit without absorbed effects.
                 `"observed"` starts from the gains that reproduce the table at these exponents; zero cells stay zero.
         """
-        if baseline == "fitted" and self._spec.varying.all():
+        spec = self._spec
+        if isinstance(params, Fit) and tables.is_marriage_fit(params):
+            tables.check_fit(spec, params)
+            tables.default_baseline(params, baseline)
+        elif baseline == "fitted" and spec.varying.all():
             raise InputError(
                 "The gains formula has no constant, so these parameters may omit absorbed effects, and nothing in them "
-                'tells. Add a constant to the formula, use baseline="observed", or use `effects`, which sees the fit.'
+                'tells. Add a constant to the formula, use baseline="observed", or pass the fit itself.'
             )
-        world = build_world(self._spec, params, Scenario() if scenario is None else scenario, baseline)
-        return solve_world(params, self._spec.data, world)
+        given = labelled.values_of(params)
+        is_reduced = isinstance(given, Mapping) and np.shape(given.get("gains", 0)) == (spec.varying.sum(),)
+        values = labelled.aligned_where_known(params, spec.reported(spec.varying if is_reduced else slice(None)))
+        world = build_world(spec, values, Scenario() if scenario is None else scenario, baseline)
+        return solve_world(values, spec.data, world)
 
     def effects(
         self,

@@ -10,6 +10,10 @@ from jaxtyping import Float
 
 from jaxmatch.errors import InputError
 from jaxmatch.models.marriage.equilibrium import Equilibrium, log_couples
+from jaxmatch.numerics.axes import matched
+
+_AXES = {"men_gain": "RIJ", "women_gain": "RIJ", "men_scale": "I", "women_scale": "J", "men_peer": "RI"}
+_AXES |= {"women_peer": "RJ", "single_men_peer": "I", "single_women_peer": "J"}
 
 
 class Primitives(eqx.Module):
@@ -21,7 +25,7 @@ class Primitives(eqx.Module):
 
     and when single `single_men_peer[i] * log single_men[i] + men_scale[i] * shock`. Women receive the transfer. The
     defaults give Choo and Siow's model; scales alone give equation 8 of Mourifié and Siow (2014), and peer effects
-    alone their equation 15.
+    alone their equation 15. Series, DataFrames and lists of DataFrames are matched to one another by their labels.
 
     Attributes:
         men_gain: (R, I, J).
@@ -43,6 +47,10 @@ class Primitives(eqx.Module):
     single_men_peer: ArrayLike = eqx.field(default=0.0, kw_only=True)
     single_women_peer: ArrayLike = eqx.field(default=0.0, kw_only=True)
 
+    def __post_init__(self) -> None:
+        for name, value in matched({name: getattr(self, name) for name in _AXES}, _AXES).items():
+            setattr(self, name, jnp.asarray(value, dtype=float))
+
     def __check_init__(self) -> None:
         if jnp.ndim(self.men_peer) not in (0, 2) or jnp.ndim(self.women_peer) not in (0, 2):
             raise InputError(
@@ -53,10 +61,10 @@ class Primitives(eqx.Module):
         """How steeply each side's demand falls in log couples, and rises in its own log singles."""
 
         def for_men(value: ArrayLike) -> Array:
-            return jnp.atleast_2d(value)[:, :, None]
+            return jnp.atleast_2d(jnp.asarray(value, dtype=float))[:, :, None]
 
         def for_women(value: ArrayLike) -> Array:
-            return jnp.atleast_2d(value)[:, None, :]
+            return jnp.atleast_2d(jnp.asarray(value, dtype=float))[:, None, :]
 
         men, women = for_men(self.men_scale), for_women(self.women_scale)
         return (
@@ -69,7 +77,7 @@ class Primitives(eqx.Module):
     def matching_function(self) -> tuple[Array, Array, Array]:
         """`(gamma, alpha, beta)`, to pass to `equilibrium`. Without scales or peers, gamma is half the surplus."""
         men, women, single_men, single_women = self._slopes()
-        surplus = jnp.add(self.men_gain, self.women_gain)
+        surplus = jnp.asarray(self.men_gain, dtype=float) + jnp.asarray(self.women_gain, dtype=float)
         ruled_out = jnp.isneginf(surplus)
         gamma = jnp.where(ruled_out, -jnp.inf, jnp.where(ruled_out, 0.0, surplus) / (men + women))
         return gamma, single_men / (men + women), single_women / (men + women)
@@ -82,7 +90,7 @@ class Primitives(eqx.Module):
         possible = jnp.isfinite(log_couples(gamma, alpha, beta, *logs[1:]))
         gamma, log_men, log_women = (jnp.where(jnp.isfinite(x), x, 0.0) for x in logs)
         paid = (
-            self.men_gain
+            jnp.asarray(self.men_gain, dtype=float)
             - men * log_couples(gamma, alpha, beta, log_men, log_women)
             + single_men * log_men[None, :, None]
         )

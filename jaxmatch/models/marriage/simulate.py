@@ -8,13 +8,16 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jaxmatch.errors import InputError, check_count
+from jaxmatch.errors import InputError
+from jaxmatch.frames.alignment import by_label
 from jaxmatch.frames.formulas import design
+from jaxmatch.limits import check_size
 from jaxmatch.models.marriage.likelihood import solve_markets
 
 SIMULATED_GAINS = "0 + relationship + relationship:C(year) + relationship:state + relationship:man:woman"
 """The formula whose coefficients `simulate` returns."""
 
+_MOST_STATES = 5_000  # the true gains have two columns for each, so their design then takes 22 GB
 _RELATIONSHIPS = ["cohabitation", "marriage"]
 _EDUCATION = ["low", "middle", "high"]
 _YEARS = [1990, 2000, 2010]
@@ -68,8 +71,9 @@ def simulate(
     Returns:
         A table for `Marriage`, and the true parameters in the shape of `fit.params` for `gains=SIMULATED_GAINS`.
     """
-    check_count("states", states)
-    exponents = [np.asarray(power, dtype=float) for power in (alpha, beta)]
+    check_size("states", states, _MOST_STATES)
+    given = {"alpha": alpha, "beta": beta}
+    exponents = [np.asarray(by_label(*item, _RELATIONSHIPS, of="relationships"), dtype=float) for item in given.items()]
     if any(power.shape != (2,) or not np.all(power > 0) for power in exponents):
         raise InputError("alpha and beta must each hold two positive numbers, for cohabitation and marriage.")
     if not (gains_noise >= 0 and supply_noise >= 0 and scale > 0):

@@ -16,9 +16,10 @@ from jaxmatch.frames import formulas
 from jaxmatch.frames.checks import groupings, require_columns, widened
 from jaxmatch.inference.layout import take_apart
 from jaxmatch.inference.linear import Block
+from jaxmatch.limits import MOST_PARAMETERS, check_entries, check_size
 from jaxmatch.models.marriage import restrictions
 from jaxmatch.models.marriage.likelihood import MarriageData, by_kind
-from jaxmatch.models.marriage.markets import Markets, read_markets, with_joined_keys
+from jaxmatch.models.marriage.markets import Markets, grouped_by, read_markets, with_joined_keys
 
 
 @dataclass(frozen=True, eq=False)
@@ -170,7 +171,10 @@ def specify(
         cells, covariates = cells[~lacking], covariates[~lacking]
     group, groups = np.zeros(len(cells), dtype=int), None
     if by:
-        grouped = covariates.groupby(by, sort=True, observed=True)
+        grouped = grouped_by(covariates, by)
         group, groups = grouped.ngroup().to_numpy(), grouped.size().index
+        count = 2 * markets.shape[1] * len(groups)
+        check_size(f"The number of exponents by {listing(by)}", count, MOST_PARAMETERS)
+        check_entries({"cells": len(cells), "exponents": count}, "Use fewer groups in exponents_by.")
     design = formulas.from_terms(terms, covariates)
     return Specification(markets, exponents, cells, covariates, design, group, groups, int(lacking.sum()), gap, missing)

@@ -10,7 +10,8 @@ from jax import Array
 from jax.typing import ArrayLike
 from jaxtyping import Float
 
-from jaxmatch.models.marriage.equilibrium import equilibrium
+from jaxmatch.models.marriage.equilibrium import AXES, equilibrium
+from jaxmatch.numerics.axes import matching_labels
 from jaxmatch.numerics.guarded import safe_log
 
 
@@ -27,6 +28,7 @@ class Elasticities:
     single_women: Float[Array, "J supplies"]
 
 
+@matching_labels(**AXES)
 @jax.jit
 def elasticities(gamma: ArrayLike, alpha: ArrayLike, beta: ArrayLike, men: ArrayLike, women: ArrayLike) -> Elasticities:
     """The elasticities of Theorem 2 in Mourifié and Siow (2014), exactly. The arguments are those of `equilibrium`."""
@@ -39,9 +41,10 @@ def elasticities(gamma: ArrayLike, alpha: ArrayLike, beta: ArrayLike, men: Array
     return jax.jacfwd(log_counts)(jnp.zeros(count + jnp.size(women)))
 
 
+@matching_labels(couples="IJ")
 def local_log_odds(couples: Float[ArrayLike, "*any I J"]) -> Float[Array, "*any I-1 J-1"]:
     """`log(couples[i, j] * couples[i+1, j+1] / (couples[i+1, j] * couples[i, j+1]))`, equation 19 of the same paper.
 
     Positive values throughout mean positive assortative matching. A zero cell gives an infinity or NaN.
     """
-    return jnp.diff(jnp.diff(safe_log(couples), axis=-1), axis=-2)
+    return jnp.diff(jnp.diff(safe_log(jnp.asarray(couples, dtype=float)), axis=-1), axis=-2)

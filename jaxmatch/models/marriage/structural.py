@@ -12,6 +12,9 @@ import pandas as pd
 from jax import Array
 
 from jaxmatch.errors import InputError, listing
+from jaxmatch.frames.conversion import to_pandas
+from jaxmatch.frames.lookup import find_labels
+from jaxmatch.inference import labelled, sampling
 from jaxmatch.inference.division import Apart, Holders, check_same
 from jaxmatch.inference.fit import Fit
 from jaxmatch.inference.layout import Layout
@@ -58,7 +61,7 @@ def _check_identified(spec: Specification, holders: Holders) -> None:
 
 def _sampled_share(spec: Specification, holders: Holders, sample_size: Any) -> np.ndarray:
     """By market, the households sampled for each one counted."""
-    households = spec.counts.sum(axis=1)
+    households, sample_size = spec.counts.sum(axis=1), to_pandas(sample_size)
     is_total = isinstance(sample_size, Real) or getattr(sample_size, "shape", None) == ()
     overall = repr(float(sample_size)) if is_total else sample_size is None
     check_same("values of sample_size", overall, "Give each the total over all processes, or a size for each market.")
@@ -67,11 +70,20 @@ def _sampled_share(spec: Specification, holders: Holders, sample_size: Any) -> n
     if isinstance(sample_size, str):
         sample_size = spec.markets.per_market(sample_size)
     elif isinstance(sample_size, Mapping | pd.Series):
-        absent = [label for label in spec.markets.labels[0] if label not in sample_size]
-        if absent:
-            raise InputError(f"sample_size lacks the markets {listing(absent)}. Give a number for each.")
-        sample_size = [sample_size[label] for label in spec.markets.labels[0]]
-    sizes = pd.to_numeric(np.ravel(sample_size), errors="coerce")
+        labels, pairs = spec.markets.labels[0], list(sample_size.items())
+        given = [
+            (at, size)
+            for at, (_, size) in zip(find_labels(labels, [x for x, _ in pairs]), pairs, strict=True)
+            if at >= 0
+        ]
+        by_market = dict(given)
+        absent = [label for at, label in enumerate(labels) if at not in by_market]
+        if absent or len(given) > len(by_market):
+            fault = f"lacks the markets {listing(absent)}" if absent else "names a market twice"
+            raise InputError(f"sample_size {fault}. Give one number for each.")
+        sample_size = [by_market[at] for at in range(len(labels))]
+    plain = pd.Series([getattr(size, "code", size) for size in np.ravel(np.array(sample_size, dtype=object))])
+    sizes = pd.to_numeric(plain, errors="coerce").to_numpy(dtype=float, na_value=np.nan)
     if np.shape(sample_size) not in ((), households.shape) or not np.all((sizes > 0) & np.isfinite(sizes)):
         raise InputError("sample_size must be a positive number of households: in all, or for each market.")
     return np.broadcast_to(
@@ -79,12 +91,13 @@ def _sampled_share(spec: Specification, holders: Holders, sample_size: Any) -> n
     )
 
 
-def _start(spec: Specification, holders: Holders, given: Params | None) -> dict[str, Any]:
+def _start(spec: Specification, holders: Holders, given: Any) -> dict[str, Any]:
     """Whatever is not given comes from regressions on the cells with couples, with exponents kept moderate."""
     shapes = {key: np.shape(value) for key, value in spec.reported().items()}
-    values = {key: np.asarray(value, dtype=float) for key, value in (given or {}).items()}
-    if any(shapes.get(key) != value.shape for key, value in values.items()):
-        raise InputError(f"start must be a dict with some of these keys and shapes: {shapes}.")
+    given = labelled.aligned_where_known({} if given is None else given, spec.reported(), "start")
+    values = {key: np.asarray(x, dtype=float) for key, x in given.items()} if isinstance(given, Mapping) else None
+    if values is None or any(shapes.get(key) != value.shape for key, value in values.items()):
+        raise InputError(f"start must be a fit or a dict with some of these keys and shapes: {shapes}.")
     couples = spec.markets.couples.flat[spec.cells]
     at = np.flatnonzero(couples)
     root, outcome, design = np.sqrt(couples[at])[:, None], np.log(couples[at])[:, None], spec.design.matrix[at]
@@ -118,6 +131,14 @@ def _poisson(spec: Specification, start: dict[str, Any], options: dict[str, Any]
     return fit._mapped(whole._replace(layout=Layout("dict", ("gains",), (whole.layout,))))
 
 
+def _with_rows_labelled(spec: Specification, fit: Fit) -> Fit:
+    """The fit's rows are kinds of household, so `with_cov` must not pair a column of the table with them."""
+    market, kind = np.nonzero(spec.counts)
+    index = pd.MultiIndex.from_arrays([market, kind], names=["market", "kind of household"])
+    order = sampling.digests(index) if len(index) == len(spec.markets.table) else ()  # then its length cannot tell
+    return replace(fit, _rows=replace(fit._rows, index=index, order=order))
+
+
 def fit_equilibrium(
     spec: Specification,
     holders: Holders,
@@ -127,7 +148,7 @@ def fit_equilibrium(
     market_weights: np.ndarray,
     cov: str,
     cluster: Any,
-    start: Params | None,
+    start: Any,
     **options: Any,
 ) -> Fit:
     if by_moments and spec.exponents != "choo_siow":
@@ -144,7 +165,7 @@ def fit_equilibrium(
     market = np.nonzero(spec.counts)[0]
     if cluster is not None:
         names = [cluster] if isinstance(cluster, str) else list(cluster)
-        if not all(isinstance(name, str) for name in names):
+        if len(names) > 2 or not all(isinstance(name, str) for name in names):
             raise InputError("For this method, cluster names one or two columns that are constant within a market.")
         cluster = np.column_stack([spec.markets.per_market(name).astype(object)[market] for name in names])
         cluster = holders.joined(cluster)
@@ -164,6 +185,7 @@ def fit_equilibrium(
         fit = mle(loglik, first, spec.data, **options)
     if spec.exponents in ("constant_returns", "peer_effects"):
         fit = fit._restated(restrictions.as_exponents, spec.labels())
+    fit = fit if holders.are_several else _with_rows_labelled(spec, fit)
     dropped = {"rows with missing values": holders.total(int(np.sum(~spec.markets.complete)))}
     remarks = []
     if cluster is None:

@@ -14,7 +14,9 @@ import pandas as pd
 from jax import Array
 
 from jaxmatch.errors import ConvergenceWarning, InputError, check_choice, listing, suggestion, warn
+from jaxmatch.frames.lookup import find_labels
 from jaxmatch.inference.fit import Fit
+from jaxmatch.inference.fitted_rows import fit_order
 from jaxmatch.inference.linearization import linearize
 from jaxmatch.models.marriage import restrictions, statics
 from jaxmatch.models.marriage.likelihood import MarriageData, Params
@@ -22,14 +24,28 @@ from jaxmatch.models.marriage.markets import KEYS
 from jaxmatch.models.marriage.policy import Scenario, World, build_world, solve_world
 from jaxmatch.models.marriage.specification import Specification
 
+_OTHER_MODEL = "This fit has other parameters or exponents than this model. Use the model that made it."
+
+
+def is_marriage_fit(params: Any) -> bool:
+    """Whether this is the result of `Marriage.fit`, and not a dict or a fit that a user made with `jm.mle`."""
+    return isinstance(params, Fit) and params._title.startswith("Marriage matching (")
+
+
+def check_title(title: str, fit: Fit) -> None:
+    """Refuse a fit of another matching function, which may have the same labels."""
+    if not fit._title.startswith(title):
+        raise InputError(_OTHER_MODEL)
+
 
 def check_fit(spec: Specification, fit: Fit, solves: bool = True) -> None:
     """Refuse what is not a fit of this model, or gives no equilibrium, and warn if it did not converge."""
     if not isinstance(fit, Fit):
         raise InputError("Pass the fit itself, not fit.params: standard errors need its covariance.")
     labels = spec.labels(spec.varying if fit.absorbed else slice(None))
-    if not fit._title.startswith(spec.title) or list(fit._labels) != labels:
-        raise InputError("This fit has other parameters or exponents than this model. Use the model that made it.")
+    check_title(spec.title, fit)
+    if list(fit._labels) != labels:
+        raise InputError(_OTHER_MODEL)
     if not fit.converged:
         warn("These results rest on a fit that did not converge.", ConvergenceWarning)
     first = len(fit.params["gains"])
@@ -59,10 +75,11 @@ def market_positions(spec: Specification, market: Any) -> np.ndarray:
         if pd.api.types.is_list_like(market)
         else [market]
     )
-    for label in wanted or [None]:
-        if label not in labels:
-            raise InputError(f"There is no market {label!r}.{suggestion(label, labels)} There are {listing(labels)}.")
-    return labels.get_indexer(wanted)
+    found = find_labels(labels, wanted or [None])
+    if (found < 0).any():
+        label = (wanted or [None])[found.argmin()]
+        raise InputError(f"There is no market {label!r}.{suggestion(label, labels)} There are {listing(labels)}.")
+    return pd.unique(found)
 
 
 def _warn_unless(converged: np.ndarray, spec: Specification) -> None:
@@ -78,9 +95,10 @@ def predicted_couples(spec: Specification, fit: Fit) -> np.ndarray:
     check_fit(spec, fit)
     residuals = np.zeros(spec.markets.shape)
     if fit.absorbed:
-        if fit.residuals is None or len(fit.residuals) != len(spec.markets.cell):
+        order = fit_order(fit, spec.markets.table.index)
+        if fit.residuals is None or order is None or len(fit.residuals) != len(order):
             raise InputError("Predicting with absorbed effects needs the fit's residuals on this table. Fit it again.")
-        residuals.flat[spec.markets.cell] = np.nan_to_num(fit.residuals)
+        residuals.flat[spec.markets.cell] = np.nan_to_num(fit.residuals[order])
     world = build_world(spec, fit.params, Scenario(add_gains=-residuals), "observed" if fit.absorbed else "fitted")
     solved = solve_world(fit.params, spec.data, world)
     _warn_unless(np.asarray(solved.converged), spec)
@@ -92,6 +110,7 @@ def predictions(spec: Specification, fit: Fit) -> pd.DataFrame:
     at = zip(KEYS, markets.labels, np.unravel_index(spec.cells, markets.shape), strict=True)
     keys = {markets.columns[key]: labels[codes] for key, labels, codes in at if key in markets.columns}
     counts = {"observed": markets.couples, "predicted": predicted_couples(spec, fit)}
+    keys = {f"{name}_" if name in counts else name: values for name, values in keys.items()}
     return pd.DataFrame(keys | {name: values.flat[spec.cells] for name, values in counts.items()})
 
 
