@@ -3,15 +3,26 @@
 from __future__ import annotations
 
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Any
 
 import numpy as np
+import pandas as pd
 from typer import Argument, Option
 
 from jaxmatch.cli import options as shared
 from jaxmatch.cli.options import FILE, Cluster, Fixed, MaxSteps, Missing
 from jaxmatch.cli.run import Example, Run
 from jaxmatch.frames.files import as_table
+from jaxmatch.frames.value_labels import ValueLabel
+
+
+def _censored_label(typed: str, events: Any) -> Any:
+    """What `--censored` names: an event as it is written, or else a number, which may be a code or FALSE."""
+    seen = events.dropna().unique().tolist() if isinstance(events, pd.Series) else []
+    if typed in seen or any(isinstance(event, str) and not isinstance(event, ValueLabel) for event in seen):
+        return typed
+    number = int(typed) if typed.isdecimal() else shared.number_or_name(typed)
+    return {"false": False, "true": True}.get(typed.lower(), number)
 
 
 def command(
@@ -39,8 +50,7 @@ def command(
 
     columns = run.columns("time", "event")
     table = as_table(run.read(spells), columns, formula, cluster)
-    events = table.get(columns.get("event", "event"))
-    label = shared.number_or_name(censored) if events is not None and events.dtype.kind in "iuf" else censored
+    label = _censored_label(censored, table.get(columns.get("event", "event")))
     model = duration.CompetingRisks(
         table, formula, hazard=hazard, frailty=frailty, censored=label, missing=missing, **columns
     )

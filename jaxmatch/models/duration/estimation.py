@@ -9,11 +9,26 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jaxmatch.errors import listing
+from jaxmatch.errors import InputError, listing
 from jaxmatch.frames.formulas import Design
+from jaxmatch.inference.estimates import Estimates
 from jaxmatch.inference.fit import Fit
 from jaxmatch.inference.labelled import Labelled
 from jaxmatch.inference.linearization import Linear
+
+TITLES = {"burr": "Burr", "weibull": "Weibull", "loglogistic": "Log-logistic", "exponential": "Exponential"}
+
+
+def check_hazard(params: Any, hazard: str, has_frailty: bool) -> None:
+    """Refuse a fit of another family. The labels cannot tell, since the Weibull and the log-logistic have the same."""
+    if isinstance(params, Estimates) and params._title.startswith(tuple(TITLES.values())):
+        own = title(hazard, has_frailty)
+        if params._title != own:
+            raise InputError(f"The fit is of {params._title}, but this model's hazard is {hazard!r}: {own}.")
+
+
+def title(hazard: str, has_frailty: bool) -> str:
+    return f"{TITLES[hazard]} competing risks{' with frailty' * has_frailty}"
 
 
 def hazard_start(design: Design, causes: Sequence[Any], rates: np.ndarray) -> Labelled:

@@ -35,6 +35,7 @@ class DurationData:
     ended: Float[Array, "rows R"]
     hazard: str = field(metadata={"static": True})
     nodes: int = field(metadata={"static": True})  # for each frailty; zero without them
+    labels: Any = field(default=None, metadata={"static": True})  # of the parameters, in the data that users get
 
     @classmethod
     def of(cls, design: np.ndarray, log_time: np.ndarray, ended: np.ndarray, hazard: str, nodes: int) -> DurationData:

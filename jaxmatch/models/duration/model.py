@@ -13,33 +13,46 @@ import numpy as np
 import pandas as pd
 from jax import Array
 
-from jaxmatch.errors import InputError, check_choice, check_count, warn
+from jaxmatch.errors import InputError, check_choice, warn
 from jaxmatch.frames import formulas
 from jaxmatch.frames.files import as_table
 from jaxmatch.inference import labelled, sampling
 from jaxmatch.inference.checkpoints import PathLike
 from jaxmatch.inference.estimates import Estimates
-from jaxmatch.inference.fit import Fit, row_weights
+from jaxmatch.inference.fit import Fit
+from jaxmatch.inference.fitted_rows import fit_weights
 from jaxmatch.inference.mle import mle
 from jaxmatch.inference.problems import Cells
 from jaxmatch.inference.search import OptimizerOption
+from jaxmatch.limits import MOST_DRAWS, MOST_NODES, check_entries, check_size
 from jaxmatch.models.duration import estimation, likelihood
 from jaxmatch.models.duration.likelihood import FAMILIES, DurationData, Params
-from jaxmatch.models.duration.nonparametric import SURVIVAL
 from jaxmatch.models.duration.spells import Spells
 from jaxmatch.numerics import resources
+from jaxmatch.numerics.axes import as_floats
 from jaxmatch.numerics.resources import DeviceOption
 from jaxmatch.numerics.threads import threads_for
 
-_TITLES = {"burr": "Burr", "weibull": "Weibull", "loglogistic": "Log-logistic", "exponential": "Exponential"}
-_MOST_NODES = 20_000
+_MOST_POINTS = 20_000  # of the quadrature, over all frailties
 _LONGEST_PANEL = 0.2  # in log time, between the times at which incidence is accumulated
+
+
+def _as_times(times: Any) -> np.ndarray:
+    values = np.atleast_1d(times)
+    if values.ndim == 1 and values.size and values.dtype.kind not in "mM":
+        found = as_floats("times", pd.Series(values, dtype=values.dtype if values.dtype.kind != "U" else object))
+        if np.all((found >= 0) & np.isfinite(found)):
+            return found
+    raise InputError("times must be a list of finite numbers, zero or more, in the units of the table's durations.")
 
 
 class CompetingRisks(eqx.Module):
     """Spells that end by the first of several risks, or are censored. Each risk's hazard is
 
         k * shape * t**(shape - 1) / (1 + gamma**2 * k * t**shape),   log k = x @ beta + frailty
+
+    A method that takes `params` takes a fit, as in `model.survival(fit, [30, 365])`, and checks that its labels are
+    this model's. Given a dict of parameters it is a pure JAX function of them, for `fit.derive`.
 
     Args:
         table: A DataFrame or a path, with a row per spell.
@@ -49,7 +62,8 @@ class CompetingRisks(eqx.Module):
         hazard: `"burr"`; `"weibull"`, with gamma zero; `"loglogistic"`, with gamma one; or `"exponential"`, the
             Weibull with shape one.
         frailty: Whether each spell has normal frailties, correlated across its risks.
-        censored: The event's value for a spell that had not ended, or None if there is none.
+        censored: The event's value for a spell that had not ended, or None if there is none. For a labelled Stata
+            variable it is the code or the label.
         nodes: Of the quadrature, for each frailty. The default is 31, 13 and 7 for one to three risks, and then 5.
         missing: `"raise"`, or `"drop"` to leave out rows that lack a value.
     """
@@ -57,6 +71,7 @@ class CompetingRisks(eqx.Module):
     _data: DurationData = eqx.field(repr=False)
     _spells: Spells = eqx.field(static=True, repr=False)
     _design: formulas.Design = eqx.field(static=True, repr=False)
+    _formula: str = eqx.field(static=True, repr=False)
 
     def __init__(
         self,
@@ -73,17 +88,21 @@ class CompetingRisks(eqx.Module):
     ) -> None:
         check_choice("hazard", hazard, FAMILIES)
         table, terms = as_table(table, formula, time, event), formulas.parse(formula)
+        self._formula = formula
         self._spells = spells = Spells.of(table, time, event, censored, formulas.columns_used(terms, table), missing)
         with threads_for(len(table) * len(terms) ** 2):
             used = table if spells.kept.all() else table[spells.kept]
             self._design = formulas.independent(formulas.from_terms(terms, used))
         risks = len(spells.events(np.ones(len(used))))
         nodes = {1: 31, 2: 13, 3: 7}.get(risks, 5) if nodes is None else nodes
-        check_count("nodes", nodes, 2)
-        if frailty and nodes**risks > _MOST_NODES:
-            raise InputError(f"{risks} frailties with {nodes} nodes each are too many. Merge causes, or lower nodes.")
+        check_size("nodes", nodes, MOST_NODES, 2)
+        if frailty and int(nodes) ** risks > _MOST_POINTS:
+            raise InputError(
+                f"{risks} frailties with {nodes} nodes each are too many: the limit is {_MOST_POINTS:,} combinations "
+                "of nodes. Merge causes, or lower nodes."
+            )
         arrays = self._design.matrix, np.log(spells.time), (spells.cause[:, None] == np.arange(risks)).astype(float)
-        self._data = DurationData.of(*arrays, hazard, nodes if frailty else 0)
+        self._data = DurationData.of(*arrays, hazard, int(nodes) if frailty else 0)
 
     def __repr__(self) -> str:
         return f"CompetingRisks({len(self._spells.time):,} spells, causes={list(self.causes)}, {self._data.hazard!r})"
@@ -101,17 +120,19 @@ class CompetingRisks(eqx.Module):
     @property
     def data(self) -> DurationData:
         """The arrays that `loglik` takes. Their fields are private."""
-        return self._data
+        return replace(self._data, labels=labelled.ParameterLabels.of(self._like()))
 
     @staticmethod
-    def loglik(params: Params, data: DurationData) -> Array:
+    def loglik(params: Params | Estimates, data: DurationData) -> Array:
         """(rows,): each spell's log-likelihood, for `jm.mle`."""
-        return likelihood.loglik(params, data)
+        estimation.check_hazard(params, data.hazard, bool(data.nodes))
+        values = labelled.values_of(params) if data.labels is None else data.labels.aligned(params)
+        return likelihood.loglik(values, replace(data, labels=None))
 
     @staticmethod
-    def covariances(params: Params) -> dict[str, Array]:
+    def covariances(params: Params | Estimates) -> dict[str, Array]:
         """`{"frailty": root @ root.T}`, for `fit.derive`."""
-        return estimation.covariances(params)
+        return estimation.covariances(params.params if isinstance(params, Estimates) else params)
 
     def _start(self, weights: np.ndarray) -> labelled.Labelled:
         rates = self._spells.events(weights) / (weights @ self._spells.time)
@@ -119,10 +140,21 @@ class CompetingRisks(eqx.Module):
         start = estimation.hazard_start(self._design, self.causes, rates)
         return {name: start[name] for name in names}
 
+    def _like(self) -> labelled.Labelled:
+        """Values with the parameters' labels."""
+        return self._start(np.ones(len(self._spells.time)))
+
+    def _check_fit(self, fit: Estimates) -> None:
+        labelled.check_labels(fit, self._like())
+        estimation.check_hazard(fit, self._data.hazard, bool(self._data.nodes))
+
+    def _weights(self, fit: Estimates) -> np.ndarray:
+        return fit_weights(fit, self._spells.table.index, self._spells.kept)
+
     @resources.applied("devices")
     def fit(
         self,
-        start: Params | None = None,
+        start: Params | Estimates | None = None,
         *,
         fixed: Mapping[str, Any] | None = None,
         cov: str = "hessian",
@@ -143,7 +175,7 @@ class CompetingRisks(eqx.Module):
         """Maximise the likelihood. Options not described here are those of `jm.mle`.
 
         Args:
-            start: Starting values for any of the parameters.
+            start: Starting values for any of the parameters, or an earlier fit, such as that of a simpler hazard.
             fixed: Values to hold, by a parameter's name or an entry's label, such as `{"gamma[2]": 0}`.
 
         Returns:
@@ -153,6 +185,10 @@ class CompetingRisks(eqx.Module):
         spells, data = self._spells, self._data
         rows = sampling.rows_kept(spells.table, spells.kept, weights, weight_kind, cluster, sample)
         options: dict[str, Any] = {"cov": cov, "correction": correction, "optimizer": optimizer, "max_steps": max_steps}
+        if isinstance(starts, list | tuple):
+            like = self._like()
+            others = [labelled.aligned_params(other, like, "each of starts") for other in starts]
+            starts = [{name: other[name] for name in like} for other in others]
         options |= {"starts": starts, "seed": seed, "checkpoint": checkpoint, "executor": executor}
         first = labelled.starting_values(self._start(rows.multipliers), {}, start, fixed)
         fit = mle(likelihood.loglik, first, data, weights=Cells(rows, np.arange(rows.used)), **options)
@@ -160,40 +196,43 @@ class CompetingRisks(eqx.Module):
         if spells.cause.min() >= 0:
             fit = fit._remarked("No spell is censored.")
         if data.nodes and fit.converged:
-            finer = likelihood.loglik(fit.params, replace(data, nodes=data.nodes + 2 + data.nodes // 3))
-            gap = abs(float(rows.multipliers @ finer) + fit.objective)
-            if not gap < 0.05:
-                remark = f"More quadrature nodes change the log-likelihood by {gap:.2g}. Raise nodes from {data.nodes}."
-                warn(remark)
-                fit = fit._remarked(remark)
-        return replace(fit, _title=f"{_TITLES[data.hazard]} competing risks{' with frailty' * bool(data.nodes)}")
+            fit = self._with_quadrature_checked(fit, rows.multipliers)
+        return replace(fit, _title=estimation.title(data.hazard, bool(data.nodes)))
 
-    def _incidence(self, params: Params, times: Any, design: np.ndarray) -> Array:
-        params = labelled.aligned_params(params, self._start(np.ones(len(self._spells.time))))
-        times = np.atleast_1d(np.asarray(times, dtype=float))
-        if times.ndim != 1 or not times.size or not np.all((times >= 0) & np.isfinite(times)):
-            raise InputError("times must be a list of finite numbers, zero or more.")
+    def _with_quadrature_checked(self, fit: Fit, weights: np.ndarray) -> Fit:
+        """Warn if a finer rule, within the limits on nodes, gives another log-likelihood."""
+        nodes = self._data.nodes
+        more = min(nodes + 2 + nodes // 3, MOST_NODES, int(MOST_DRAWS ** (1 / len(self.causes)) + 1e-9))
+        if more <= nodes:
+            return fit._remarked("The quadrature was not checked, since a finer rule would be over the limit on nodes.")
+        gap = abs(float(weights @ likelihood.loglik(fit.params, replace(self._data, nodes=more))) + fit.objective)
+        if gap < 0.05:
+            return fit
+        remark = f"More quadrature nodes change the log-likelihood by {gap:.2g}. Raise nodes from {nodes}."
+        warn(remark)
+        return fit._remarked(remark)
+
+    def _incidence(self, given: Params | Estimates, times: Any, design: np.ndarray) -> Array:
+        params, times = labelled.aligned_params(given, self._like()), _as_times(times)
+        estimation.check_hazard(given, self._data.hazard, bool(self._data.nodes))
+        check_entries({"rows": len(design), "times": len(times), "causes": len(self.causes)}, "Give fewer times.")
         logs = np.log(np.where(times > 0, times, times.max() or 1.0))
         grid = np.union1d(logs, np.arange(logs.min(), logs.max(), _LONGEST_PANEL))
         found = likelihood.incidence(dict(params), self._data.hazard, self._data.nodes, design, grid)
         return jnp.swapaxes(found[:, :, np.searchsorted(grid, logs)] * (times > 0)[None, None], 1, 2)
 
     def _matrix(self, table: Any) -> np.ndarray:
-        return (
-            self._design.matrix
-            if table is None
-            else self._design.apply(as_table(table, str(self._design._spec.formula)))
-        )
+        return self._design.matrix if table is None else self._design.apply(as_table(table, self._formula))
 
-    def incidence(self, params: Params, times: Any, table: Any = None) -> Array:
-        """(rows, times, causes): the probability of having ended by each cause, as a pure function of `params`.
+    def incidence(self, params: Params | Estimates, times: Any, table: Any = None) -> Array:
+        """(rows, times, causes): the probability of having ended by each cause, at a fit or at any `params`.
 
         The rows are those of `table`, or else the spells fitted. Any frailty is integrated out.
         """
         return self._incidence(params, times, self._matrix(table))
 
-    def survival(self, params: Params, times: Any, table: Any = None) -> Array:
-        """(rows, times): the probability of not having ended. Likewise."""
+    def survival(self, params: Params | Estimates, times: Any, table: Any = None) -> Array:
+        """(rows, times): the probability of not having ended. The arguments are those of `incidence`."""
         return jnp.maximum(1 - self.incidence(params, times, table).sum(axis=2), 0.0)
 
     def predict(self, fit: Estimates, times: Any, table: Any = None, *, level: float = 0.95) -> pd.DataFrame:
@@ -201,20 +240,19 @@ class CompetingRisks(eqx.Module):
 
         An interval is normal in the log odds, so it stays between zero and one.
         """
+        self._check_fit(fit)
         design = self._matrix(table)
-        weights = row_weights(fit, len(design)) if table is None else np.ones(len(design))
+        weights = self._weights(fit) if table is None else np.ones(len(design))
         return self._predict(fit, times, design, weights, level)
 
     def _predict(
         self, fit: Estimates, times: Any, design: np.ndarray, weights: np.ndarray, level: float
     ) -> pd.DataFrame:
-        labelled.check_labels(fit, self._start(np.ones(len(self._spells.time))))
-        if fit._title.startswith(tuple(title for name, title in _TITLES.items() if name != self._data.hazard)):
-            raise InputError(f"The fit is of {fit._title}, but this model's hazard is {self._data.hazard!r}.")
-
         def averages(params: Params) -> Array:
             ended = jnp.tensordot(weights / weights.sum(), self._incidence(params, times, design), 1)
             return jnp.column_stack([jnp.maximum(1 - ended.sum(axis=1), 0.0), ended]).T
 
-        index = pd.MultiIndex.from_product([[SURVIVAL, *self.causes], np.ravel(times)], names=["outcome", "time"])
+        index = pd.MultiIndex.from_product(
+            [[self._spells.survival, *self.causes], np.ravel(times)], names=["outcome", "time"]
+        )
         return fit.derive(averages)._as_probabilities(level).set_axis(index)

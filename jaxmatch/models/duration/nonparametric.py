@@ -11,8 +11,6 @@ from jaxmatch.frames.files import as_table
 from jaxmatch.inference import sampling
 from jaxmatch.models.duration.spells import Spells
 
-SURVIVAL = "survival"
-
 
 def aalen_johansen(
     table: Any,
@@ -40,4 +38,4 @@ def steps(spells: Spells, weights: np.ndarray) -> pd.DataFrame:
     hazards = counts[:, 1:] / np.cumsum(counts.sum(axis=1)[::-1])[::-1, None]
     survival = np.cumprod(1 - hazards.sum(axis=1))
     incidence = np.cumsum(np.r_[1.0, survival[:-1]][:, None] * hazards, axis=0)
-    return pd.DataFrame(np.column_stack([survival, incidence]), times, [SURVIVAL, *spells.causes])
+    return pd.DataFrame(np.column_stack([survival, incidence]), times, [spells.survival, *spells.causes])

@@ -13,6 +13,7 @@ from jaxtyping import Float
 
 from jaxmatch.errors import InputError, check_count
 from jaxmatch.models.duration.hazards import integrated_hazard
+from jaxmatch.numerics.axes import matching_labels
 from jaxmatch.numerics.guarded import is_known
 from jaxmatch.numerics.quadrature import unit_interval
 
@@ -38,12 +39,14 @@ def log_densities(index: Float[Array, "R ..."], shape: Array, gamma: Array) -> F
     return jnp.log(shape) + index - gamma**2 * integrated - integrated.sum(axis=0, keepdims=True)
 
 
+@matching_labels(log_k="R", shape="R", gamma="R")
 def outcome_moments(
     log_k: ArrayLike, shape: ArrayLike, gamma: ArrayLike, horizon: ArrayLike, *, nodes: int = 160
 ) -> tuple[Float[Array, " R+1"], Float[Array, " R+1"]]:
     """The probability that each of R Burr risks ends a spell before `horizon`, and the mean log duration if it does.
 
-    The last entries are for reaching the horizon. These are equations 16 and 17 of Robinson-Cortés (2019).
+    The last entries are for reaching the horizon. These are equations 16 and 17 of Robinson-Cortés (2019). Series are
+    matched to one another by their labels, and the results are in the order of `log_k`.
 
     Args:
         log_k: (R,), the log of each hazard's scale.

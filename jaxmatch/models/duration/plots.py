@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Hashable
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -10,9 +11,8 @@ import pandas as pd
 from jaxmatch.errors import InputError
 from jaxmatch.frames.checks import complete_rows
 from jaxmatch.inference.estimates import Estimates
-from jaxmatch.inference.fit import row_weights
 from jaxmatch.models.duration.model import CompetingRisks
-from jaxmatch.models.duration.nonparametric import SURVIVAL, steps
+from jaxmatch.models.duration.nonparametric import steps
 from jaxmatch.report import plots
 
 if TYPE_CHECKING:
@@ -28,7 +28,10 @@ def plot_incidence(
         by: A column for whose values to draw separate curves.
         until: The last time. The default is the 99th percentile of the durations.
     """
-    spells, weights = model._spells, row_weights(fit, len(model._spells.time))
+    model._check_fit(fit)
+    if not isinstance(by, Hashable):
+        raise InputError("by must name a column of the model's table. Add the groups to that table.")
+    spells, weights = model._spells, model._weights(fit)
     used = spells.table[spells.kept]
     complete_rows(used, [] if by is None else [by], "raise", "Fill it in.")
     codes, groups = (np.zeros(len(used)), [""]) if by is None else pd.factorize(used[by], sort=True)
@@ -44,9 +47,8 @@ def plot_incidence(
             axes.plot(times, curve["estimate"], color=colour, label=f"{name}, with {level:.0%} band")
             axes.fill_between(times, curve["ci_low"], curve["ci_high"], color=colour, alpha=0.2, linewidth=0)
             style = {"color": "0.2" if by is None else colour, "linewidth": 0.8, "linestyle": "--", "where": "post"}
-            axes.step(
-                [0, *seen.index], [outcome == SURVIVAL, *seen[outcome]], **style, label="Aalen-Johansen" * (not code)
-            )
-            axes.set(xlabel="time", title=plots.literal(outcome if outcome == SURVIVAL else f"incidence of {outcome}"))
-    grid[0, 0].legend(fontsize="small")
+            is_survival = outcome == spells.survival
+            axes.step([0, *seen.index], [is_survival, *seen[outcome]], **style, label="Aalen-Johansen" * (not code))
+            axes.set(xlabel="time", title=plots.literal("survival" if is_survival else f"incidence of {outcome}"))
+    plots.legend(grid[0, 0], fontsize="small")
     return figure

@@ -8,7 +8,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jaxmatch.errors import InputError, check_count, listing
+from jaxmatch.errors import InputError, listing
+from jaxmatch.inference import labelled
+from jaxmatch.inference.estimates import Estimates
+from jaxmatch.limits import MOST_ROWS, check_size
+from jaxmatch.models.duration.estimation import TITLES
 
 SIMULATED_FORMULA = "age + distance + agency"
 
@@ -30,16 +34,28 @@ def draw_times(rng: np.random.Generator, log_k: np.ndarray, shape: np.ndarray, g
         return np.exp((np.log(integrated * exprel(gamma**2 * integrated)) - log_k) / shape)
 
 
+def _held_by(fit: Estimates) -> dict[str, np.ndarray]:
+    """The values at which a fit's model holds the parameters that it does not estimate."""
+    gamma = float(fit._title.startswith(TITLES["loglogistic"]))
+    return {"shape": np.ones(2), "gamma": np.full(2, gamma), "frailty_root": np.zeros((2, 2))}
+
+
 def simulate(
-    seed: int = 0, *, rows: int = 2358, params: Mapping[str, Any] | None = None
+    seed: int = 0, *, rows: int = 2358, params: Mapping[str, Any] | Estimates | None = None
 ) -> tuple[pd.DataFrame, dict[str, np.ndarray]]:
     """Spells in days with two Burr risks and frailties, and the true parameters for `SIMULATED_FORMULA`.
 
-    They are censored at a time that is uniform up to 4,000. `params` replaces any of the true parameters: a `gamma` of
-    zeros gives Weibull hazards, and a `frailty_root` of zeros no frailty.
+    They are censored at a time that is uniform up to 4,000. `params`, a fit or a dict, replaces any of the true
+    parameters: a `gamma` of zeros gives Weibull hazards, and a `frailty_root` of zeros no frailty.
     """
-    check_count("rows", rows)
-    truth = {name: np.asarray(value, dtype=float) for name, value in (_TRUTH | dict(params or {})).items()}
+    check_size("rows", rows, MOST_ROWS)
+    causes, columns = [1, 2], ["Intercept", *SIMULATED_FORMULA.split(" + ")]
+    like = {"beta": pd.DataFrame(0.0, columns, causes), "frailty_root": pd.DataFrame(0.0, causes, causes)}
+    like |= dict.fromkeys(("shape", "gamma"), pd.Series(0.0, causes))
+    given = dict(labelled.aligned_where_known({} if params is None else params, like))
+    if isinstance(params, Estimates):  # what its model leaves out must not come from the defaults
+        given = _held_by(params) | given
+    truth = {name: np.asarray(value, dtype=float) for name, value in (_TRUTH | given).items()}
     shapes = {name: np.shape(value) for name, value in _TRUTH.items()}
     if {name: value.shape for name, value in truth.items()} != shapes:
         raise InputError(f"params must hold some of these, with these shapes: {listing(shapes.items())}.")

@@ -10,7 +10,10 @@ import numpy as np
 import pandas as pd
 
 from jaxmatch.errors import InputError, listing
-from jaxmatch.frames.checks import complete_rows, numbers, refuse_rows, warn_of_lookalikes
+from jaxmatch.frames.checks import as_truth, complete_rows, numbers, refuse_rows, warn_of_lookalikes
+from jaxmatch.frames.identifiers import label_index
+from jaxmatch.frames.lookup import find_label
+from jaxmatch.frames.value_labels import label_codes
 
 _MOST_CAUSES = 30
 
@@ -31,11 +34,16 @@ class Spells:
         used = table if kept.all() else table[kept]
         times = numbers(used, time)
         refuse_rows(used, times <= 0, f"Column {time!r} is not positive", "Count a part of a period as a half.")
-        events = pd.Categorical(used[event])
+        truth = None if isinstance(censored, str | None) else as_truth(used[event])
+        events = pd.Categorical(used[event] if truth is None or label_codes(used[event]) else truth)
+        codes, is_known = label_codes(events), find_label(events.categories, censored) >= 0
+        if codes or events.categories.dtype.kind in "biuf":  # a code that no row has is no cause
+            events = events.remove_unused_categories()
         labels = events.categories
         if labels.dtype.kind == "f" and np.all(labels == np.round(labels)):
             labels = labels.astype(int)
-        causes = pd.Index([label for label in labels if label != censored], name=event)
+        is_cause = np.arange(len(labels)) != find_label(labels, censored)
+        causes = label_index(labels[is_cause], event)
         if len(causes) > _MOST_CAUSES or not len(causes):
             raise InputError(
                 f"Column {event!r} has {len(causes):,} causes. It must say which of a few risks ended each spell, or "
@@ -43,14 +51,23 @@ class Spells:
             )
         if causes.dtype.kind not in "iufb":
             warn_of_lookalikes(used[event])
-        is_plain = censored == 0 and list(causes) == list(range(1, len(causes) + 1))
-        if len(causes) == len(labels) and censored is not None and not is_plain:
+        numbered = list(causes) if codes is None else [codes[label] for label in causes]
+        is_plain = censored == 0 and numbered == list(range(1, len(causes) + 1))
+        if is_cause.all() and censored is not None and not (is_plain or is_known):
             raise InputError(
                 f"No row of {event!r} is {censored!r}, so all of {listing(causes)} would be causes. Name the label of "
                 "censored spells with censored=, or pass censored=None if there are none."
             )
-        cause = pd.Index(causes, dtype=object).get_indexer(labels.astype(object))[events.codes]
+        cause = np.where(is_cause, np.cumsum(is_cause) - 1, -1)[events.codes]
         return cls(table.copy(), kept, times, cause, causes)
+
+    @property
+    def survival(self) -> str:
+        """The label, beside the causes, of not having ended. It is bracketed if a cause has the same name."""
+        label = "survival"
+        while label in self.causes.tolist():
+            label = f"({label})"
+        return label
 
     def events(self, weights: np.ndarray) -> np.ndarray:
         """How many spells each cause ended."""
