@@ -13,6 +13,7 @@ from jaxmatch.cli.options import FILE, Cluster, MaxSteps
 from jaxmatch.cli.run import Example, Run
 from jaxmatch.frames import checks
 from jaxmatch.frames.files import as_table
+from jaxmatch.frames.identifiers import with_columns
 from jaxmatch.inference.mle import mle
 from jaxmatch.inference.parameters import Simplex
 
@@ -60,7 +61,7 @@ def command(
         first = mle(
             lambda params, data: jnp.log(params["increments"])[data[name]],
             start,
-            table.assign(**{name: codes}),
+            with_columns(table, {name: codes}),
             cluster=cluster,
         )
     fit = model.fit({"RC": 5.0, "theta": 1.0}, method, inputs=first, cluster=cluster, max_steps=max_steps)

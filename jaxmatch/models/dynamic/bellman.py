@@ -13,13 +13,16 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 from jaxtyping import Float
 
-from jaxmatch.errors import InputError, check_choice, check_count, listing
+from jaxmatch.errors import InputError, check_choice, listing
+from jaxmatch.limits import check_entries, check_size
 from jaxmatch.models.dynamic import transitions
 from jaxmatch.models.dynamic.transitions import SparseTransition, as_transition, expectation
 from jaxmatch.numerics import implicit, iterations, krylov
+from jaxmatch.numerics.axes import matching_labels
 from jaxmatch.numerics.guarded import is_known, logsumexp, safe_log
 from jaxmatch.numerics.iterations import VectorMap, largest
 
+MOST_PERIODS = 1_000_000  # in a horizon or a simulated path
 _DEFAULT_STEPS = {"newton": 500, "iterate": 1_000_000}
 _LARGEST_DENSE = 500  # states, where the transition is not a matrix already
 
@@ -46,6 +49,7 @@ class DynamicSolution:
     residual: Array
 
 
+@matching_labels(utility="tsa", transition="tass", terminal="s", start="s")
 def solve(
     utility: ArrayLike,
     transition: Any,
@@ -61,6 +65,8 @@ def solve(
     """Solve `value = logsumexp(utility + discount * transition @ value)` over actions, differentiably to any order.
 
     Values that can be seen are checked. Under `jit`, `vmap` or `grad`, bad ones give `converged` false instead.
+    Series, DataFrames and lists of DataFrames are matched to one another by their labels. Results are in the order of
+    `utility`, or in rising order where its labels are the numbers from 0.
 
     Args:
         utility: (S, A), with `-inf` for an action that is ruled out. With a horizon it may be (horizon, S, A).
@@ -107,11 +113,12 @@ def as_problem(utility: Any, transition: Any, discount: Any, horizon: int | None
     utility, discount = jnp.asarray(utility, dtype=float), jnp.asarray(discount, dtype=float)
     transition = as_transition(transition)
     if horizon is not None:
-        check_count("horizon", horizon)
+        check_size("horizon", horizon, MOST_PERIODS)
     periods = [()] if horizon is None else [(), (horizon,)]
     if utility.ndim < 2 or utility.shape[:-2] not in periods or 0 in utility.shape:
         raise InputError(f"utility has shape {utility.shape}. It must be (S, A), or (horizon, S, A) with a horizon.")
     states, actions = utility.shape[-2:]
+    check_entries({"periods": horizon or 1, "states": states, "actions": actions}, "Shorten the horizon.")
     if isinstance(transition, SparseTransition) and np.shape(transition.next_state)[:2] != (states, actions):
         raise InputError(f"next_state has shape {np.shape(transition.next_state)}, not ({states}, {actions}, K).")
     if not callable(transition) and transition.shape not in [(*lead, actions, states, states) for lead in periods]:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Mapping
 from dataclasses import replace
+from itertools import compress
 from typing import Any
 
 import numpy as np
@@ -13,7 +14,9 @@ from jaxmatch.inference import sampling
 from jaxmatch.inference.calls import WarmStart
 from jaxmatch.inference.estimates import Estimates
 from jaxmatch.inference.fit import Fit
+from jaxmatch.inference.layout import Layout
 from jaxmatch.inference.mle import mle
+from jaxmatch.inference.parameters import Fixed
 from jaxmatch.inference.problems import Cells
 from jaxmatch.inference.space import Space
 from jaxmatch.models.dynamic.bellman import check_problem
@@ -27,6 +30,24 @@ METHODS = {
     "iterated_ccp": "iterated conditional choice probabilities",
 }
 _MOST_ROUNDS = 100
+
+
+def _space(start: Any, inputs: Estimates | None) -> Space:
+    """The parameters to estimate. A fit gives its values and labels, less the parameters of `inputs`.
+
+    A fit that was loaded or had inputs records which parameters were fixed, but no other constraints.
+    """
+    if not isinstance(start, Estimates) or getattr(start, "_space", None) is not None:
+        return Space.of(start)
+    layout = start._layout
+    leaves = [Fixed(*pair) for pair in zip(layout.split(start._values), layout.split(start._fixed), strict=True)]
+    labels = list(start._labels)
+    if isinstance(inputs, Estimates) and layout.kind == "dict":
+        is_own = [key not in inputs._layout.keys for key in layout.keys]
+        leaves = list(compress(leaves, np.repeat(is_own, [len(part.shapes()) for part in layout.children])))
+        labels = list(compress(labels, np.repeat(is_own, [part.size for part in layout.children])))
+        layout = Layout("dict", tuple(compress(layout.keys, is_own)), tuple(compress(layout.children, is_own)))
+    return Space(layout, list(leaves), labels)
 
 
 def _joined(params: Any, inputs: Estimates | None) -> Any:
@@ -108,7 +129,7 @@ def estimate(
         raise InputError('probabilities is the first stage of method="ccp" or "iterated_ccp". Leave it out.')
     if method == "iterated_ccp" and options["checkpoint"] is not None:
         raise InputError('method="iterated_ccp" is a series of short fits, and takes no checkpoint. Leave it out.')
-    space, inputs, table = Space.of(start), options["inputs"], panel.table
+    space, inputs, table = _space(start, options["inputs"]), options["inputs"], panel.table
     params = space.layout.build(iter(space.transform.leaves(space.start)))
     feasible = feasible_choices(panel, primitives, _joined(params, inputs))
     rows = sampling.rows_kept(table, panel.kept, weights, options.pop("weight_kind"), cluster, options["sample"])
@@ -121,7 +142,8 @@ def estimate(
         fit = mle(cell_loglik, space, replace(data, start=warm), **options)
     else:
         counts = panel.counts(feasible.shape, rows.weights)
-        data = replace(data, policy=_first_stage(counts, feasible, probabilities))
+        given = primitives.axes.ordered("probabilities", probabilities, "states", "actions")
+        data = replace(data, policy=_first_stage(counts, feasible, given))
         if method == "iterated_ccp":
             fit = _iterate(space, data, options)
         else:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -10,13 +11,28 @@ import jax.numpy as jnp
 from jax import Array
 from jaxtyping import Float, Int
 
+from jaxmatch.errors import InputError, listing, suggestion
 from jaxmatch.inference.calls import WarmStart
 from jaxmatch.models.dynamic.bellman import DynamicSolution, Problem, as_problem, solve_problem
+from jaxmatch.models.dynamic.labels import Axes
 from jaxmatch.models.dynamic.transitions import SparseTransition
 
 
 def depends_on_params(part: Any) -> bool:
     return callable(part) and not isinstance(part, SparseTransition)
+
+
+def _evaluated(part: Any, params: Any) -> Any:
+    try:
+        return part(params) if depends_on_params(part) else part
+    except KeyError as error:
+        name = error.args[0] if error.args else None
+        if not (isinstance(params, Mapping) and isinstance(name, str)) or name in params:
+            raise
+        raise InputError(
+            f"The model's functions ask for {name!r}, but the parameters are {listing(params, 9)}."
+            f"{suggestion(name, params)} Pass a fit of this model, or a dict with every parameter."
+        ) from error
 
 
 @jax.tree_util.register_dataclass
@@ -29,11 +45,14 @@ class Primitives:
     discount: Any
     terminal: Any
     horizon: int | None = field(metadata={"static": True})
+    axes: Axes = field(default=Axes(), metadata={"static": True})
 
     def at(self, params: Any) -> Problem:
         parts = self.utility, self.transition, self.discount, self.terminal
-        utility, transition, discount, terminal = (part(params) if depends_on_params(part) else part for part in parts)
-        return as_problem(utility, transition, discount, self.horizon, terminal)
+        utility, transition, discount, terminal = (_evaluated(part, params) for part in parts)
+        utility = self.axes.ordered("utility", utility, "states", "actions")
+        terminal = self.axes.ordered("terminal", terminal, "states")
+        return as_problem(utility, self.axes.transition(transition), discount, self.horizon, terminal)
 
     def solve(self, params: Any, policy: Array | None = None, start: Array | None = None) -> DynamicSolution:
         return solve_problem(self.at(params), self.horizon, policy, start)

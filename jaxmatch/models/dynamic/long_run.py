@@ -14,10 +14,12 @@ from jaxtyping import Float
 from jaxmatch.errors import InputError
 from jaxmatch.models.dynamic import bellman, transitions
 from jaxmatch.numerics import implicit
+from jaxmatch.numerics.axes import matching_labels
 from jaxmatch.numerics.guarded import is_known
 from jaxmatch.numerics.iterations import largest, reachable_tolerance
 
 
+@matching_labels(choice_probability="sa", transition="ass")
 def stationary_distribution(choice_probability: ArrayLike, transition: Any) -> Float[Array, "S A"]:
     """The long-run share of periods spent in each state with each action. `transition` is as for `solve`.
 

@@ -13,12 +13,15 @@ import numpy as np
 import pandas as pd
 from jax import Array
 
-from jaxmatch.errors import InputError, check_choice, check_count, listing, suggestion
+from jaxmatch.errors import InputError, check_choice, listing, suggestion
 from jaxmatch.frames.files import as_table
 from jaxmatch.inference.checkpoints import PathLike
 from jaxmatch.inference.estimates import Estimates
-from jaxmatch.inference.fit import Fit, row_weights
+from jaxmatch.inference.fit import Fit
+from jaxmatch.inference.fitted_rows import fit_weights
+from jaxmatch.inference.labelled import require_fit
 from jaxmatch.inference.search import OptimizerOption
+from jaxmatch.limits import check_size
 from jaxmatch.models.dynamic import bellman, transitions
 from jaxmatch.models.dynamic.bellman import DynamicSolution
 from jaxmatch.models.dynamic.estimation import METHODS, estimate, feasible_choices
@@ -36,6 +39,10 @@ def _as_pytree(part: Any) -> Any:
     return jax.tree_util.Partial(part) if jax.tree_util.all_leaves([part]) else part
 
 
+def _values(params: Any) -> Any:
+    return params.params if isinstance(params, Estimates) else params
+
+
 def _checked_transition(transition: Any) -> Any:
     if depends_on_params(transition):
         return _as_pytree(transition)
@@ -49,12 +56,16 @@ def _checked_transition(transition: Any) -> Any:
 class DynamicChoice(eqx.Module):
     """A single agent's repeated choice among actions, with logit shocks to their utilities (Rust 1987).
 
+    A method that takes `params` takes a fit, as in `model.solve(fit)`. Given the parameters themselves it is a pure JAX
+    function of them, for `fit.derive`. A Series or DataFrame of utilities, transitions, terminal values or
+    probabilities is matched to the states and actions by its labels.
+
     Args:
         panel: A DataFrame or a path, with a row per observed choice.
         utility: `utility(params)` returns (S, A), or (horizon, S, A), with `-inf` for an action that is ruled out.
             To keep large arrays out of compiled code, bind them with `jax.tree_util.Partial`.
-        transition: An (A, S, S) array, a `SparseTransition` or a list of SciPy sparse matrices; or a function of
-            `params` that returns any form that `solve` takes.
+        transition: An (A, S, S) array, a `SparseTransition` or a DataFrame or SciPy sparse matrix for each action,
+            in a list or a dict by action; or a function of `params` that returns any form that `solve` takes.
         discount: A number, or a function of `params`.
         horizon: The number of periods. The default is infinitely many.
         terminal: (S,), the value after the last period, or a function of `params`. The default is zero.
@@ -88,15 +99,17 @@ class DynamicChoice(eqx.Module):
         if not callable(utility):
             raise InputError("utility must be a function that takes the parameters and returns (states, actions).")
         if horizon is not None:
-            check_count("horizon", horizon)
+            check_size("horizon", horizon, bellman.MOST_PERIODS)
         if not callable(discount):
             if np.ndim(discount) or np.asarray(discount).dtype.kind not in "iuf":
                 raise InputError(f"discount must be a number, or a function of the parameters, not {discount!r}.")
             bellman.check_discount(discount, horizon)
         columns = [state, action] if horizon is None else [period, state, action]
         self._panel = Panel.of(as_table(panel, state, action, period), columns, states, actions, missing)
+        axes = self._panel.axes()
+        transition, terminal = axes.transition(transition), axes.ordered("terminal", terminal, "states")
         parts = _as_pytree(utility), _checked_transition(transition), _as_pytree(discount), _as_pytree(terminal)
-        self._data = DynamicData(Primitives(*parts, horizon), jax.device_put(self._panel.cells))
+        self._data = DynamicData(Primitives(*parts, horizon, axes), jax.device_put(self._panel.cells))
 
     def __repr__(self) -> str:
         return f"DynamicChoice({len(self._data.cells[0]):,} choices, horizon={self._data.primitives.horizon})"
@@ -109,7 +122,7 @@ class DynamicChoice(eqx.Module):
     @staticmethod
     def loglik(params: Any, data: DynamicData) -> Array:
         """(rows,): the log probability of each action seen, for `jm.mle`. It is NaN if the model cannot be solved."""
-        return row_loglik(params, data)
+        return row_loglik(_values(params), data)
 
     @resources.applied("device")
     def fit(
@@ -137,7 +150,7 @@ class DynamicChoice(eqx.Module):
         """Maximise the likelihood of the choices. Options not described here are those of `jm.mle`.
 
         Args:
-            start: The starting parameters, which may be constrained.
+            start: The starting parameters, which may be constrained, or an earlier fit.
             method: `"nfxp"` solves the model at every step. `"ccp"` values the future by first-stage choice
                 probabilities (Hotz and Miller 1993), and maximises the resulting pseudo-likelihood. `"iterated_ccp"`
                 repeats that with the probabilities it implies, which ends at the estimates of `"nfxp"`.
@@ -165,25 +178,27 @@ class DynamicChoice(eqx.Module):
         return estimate(self._panel, self._data.primitives, start, method, probabilities, cluster, weights, **options)
 
     def solve(self, params: Any) -> DynamicSolution:
-        """Values and choice probabilities, as a pure function of `params`."""
+        """Values and choice probabilities, at a fit or at any `params`."""
         primitives = self._data.primitives
-        problem = primitives.at(params)
+        problem = primitives.at(_values(params))
         bellman.check_problem(problem, primitives.horizon)
         return bellman.solve_problem(problem, primitives.horizon)
 
     def long_run(self, params: Any) -> Array:
-        """(S, A): the long-run share of periods in each state with each action, as a pure function of `params`."""
+        """(S, A): the long-run share of periods in each state with each action, at a fit or at any `params`."""
         if self._data.primitives.horizon is not None:
             raise InputError("A model with a horizon has no long run. Use model.solve, or dynamic.simulate_panel.")
+        params = _values(params)
         solved = self.solve(params)
         shares = stationary_distribution(solved.choice_probability, self._data.primitives.at(params).transition)
         return jnp.where(solved.converged, shares, jnp.nan)
 
-    def demand_curve(self, params: Mapping[str, Any], cost: str, multiples: Any) -> Array:
+    def demand_curve(self, params: Any, cost: str, multiples: Any) -> Array:
         """(multiples, A): how often each action is taken in the long run, when `params[cost]` is multiplied by each.
 
         Utility has no unit, so a price is best stated as a multiple of the estimated one. For a band, use `fit.derive`.
         """
+        params = _values(params)
         if not isinstance(params, Mapping) or cost not in params:
             known = params if isinstance(params, Mapping) else ()
             raise InputError(f"cost must be a key of params: {listing(known)}.{suggestion(cost, known)}")
@@ -200,8 +215,9 @@ class DynamicChoice(eqx.Module):
         """
         from scipy.special import expit
 
+        require_fit(fit)
         feasible = feasible_choices(self._panel, self._data.primitives, fit.params)
-        counts = self._panel.counts(feasible.shape, row_weights(fit, len(self._panel.cells[0])))
+        counts = self._panel.counts(feasible.shape, fit_weights(fit, self._panel.table.index, self._panel.kept))
         open_choice = feasible & (feasible.sum(axis=-1, keepdims=True) > 1)
         logs = fit.derive(lambda p: jnp.where(open_choice, self.solve(p).log_choice_probability, 0.0)).tidy(level)
         predicted = np.exp(logs["estimate"].to_numpy()) * feasible.ravel()

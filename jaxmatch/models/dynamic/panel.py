@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Sequence, Sized
 from dataclasses import dataclass
 from typing import Any
 
@@ -10,22 +10,32 @@ import numpy as np
 import pandas as pd
 
 from jaxmatch.errors import InputError, listing
-from jaxmatch.frames.checks import complete_rows, refuse_rows
+from jaxmatch.frames.checks import as_truth, complete_rows, refuse_rows
 from jaxmatch.frames.files import as_table
+from jaxmatch.frames.identifiers import label_index, locate
+from jaxmatch.frames.value_labels import without_value_labels
+from jaxmatch.limits import check_entries, check_size
+from jaxmatch.models.dynamic.labels import Axes
 
 Labels = Sequence[Any] | None
+_MOST_LABELS = 10_000_000  # of states or of actions
 
 
 def codes(table: pd.DataFrame, column: str, labels: Labels, option: str | None) -> np.ndarray:
     """Positions among `labels`, or else the column's own whole numbers."""
     if labels is not None:
-        known = pd.Index(labels)
+        if not isinstance(labels, Sized) or isinstance(labels, str):
+            raise InputError(f"{option} must list the labels in order, such as range(90), not {labels!r}.")
+        check_size(f"The number of {option}", len(labels), _MOST_LABELS)
+        known = label_index(labels)
         if known.has_duplicates:
             raise InputError(f"{option} lists {known[known.duplicated()][0]!r} twice. Give each label once.")
-        found = known.get_indexer(table[column])
+        found = locate(known, table[column])
         refuse_rows(table, found < 0, f"Column {column!r} has a value that is not among {option}", "Add it there.")
         return found
-    values = pd.to_numeric(table[column], errors="coerce").to_numpy(dtype=float, na_value=np.nan)
+    given = without_value_labels(table[column])
+    truth = as_truth(given)
+    values = pd.to_numeric(given if truth is None else truth, errors="coerce").to_numpy(dtype=float, na_value=np.nan)
     bad = ~((values >= 0) & (values < 2**53) & (values == np.round(values)))
     remedy = "Number them from 0" + (f", or list the labels in order with {option}=." if option else ".")
     refuse_rows(table, bad, f"Column {column!r} is not a whole number, zero or more,", remedy)
@@ -49,6 +59,10 @@ class Panel:
         used = table if kept.all() else table[kept]
         cells = tuple(codes(used, column, *option) for column, option in zip(columns, options, strict=True))
         return cls(table.copy(), kept, tuple(columns), cells, (states, actions))
+
+    def axes(self) -> Axes:
+        """The labels by which a Series or DataFrame is matched to the states and actions."""
+        return Axes(*(None if labels is None else tuple(label_index(labels)) for labels in self.labels))
 
     def refuse(self, bad: np.ndarray, problem: str, remedy: str) -> None:
         if bad.any():
@@ -91,7 +105,12 @@ def count_transitions(
     complete_rows(table, [unit, period, state, action], "raise", "Fill it in, or remove those rows.")
     now, chosen = codes(table, state, states, "states"), codes(table, action, actions, "actions")
     who, when = pd.factorize(table[unit])[0], codes(table, period, None, None)
-    refuse_rows(table, table.duplicated([unit, period]), "A unit has the same period twice", "Keep one row for each.")
+    refuse_rows(
+        table,
+        pd.MultiIndex.from_arrays([who, when]).duplicated(),
+        "A unit has the same period twice",
+        "Keep one row for each.",
+    )
     order = np.lexsort((when, who))
     follows = (np.diff(who[order]) == 0) & (np.diff(when[order]) == 1)
     if not follows.any():
@@ -100,6 +119,8 @@ def count_transitions(
     size = now.max() + 1 if states is None else len(states)
     if size > 10_000:
         raise InputError(f"{size:,} states are too many for a matrix of frequencies. Use a SparseTransition.")
-    counts = np.zeros((chosen.max() + 1 if actions is None else len(actions), size, size))
+    count = chosen.max() + 1 if actions is None else len(actions)
+    check_entries({"actions": count, "states": size, "next states": size}, "Number the actions from 0, without gaps.")
+    counts = np.zeros((count, size, size))
     np.add.at(counts, (chosen[before], now[before], now[after]), 1)
     return counts / np.maximum(counts.sum(axis=2, keepdims=True), 1)

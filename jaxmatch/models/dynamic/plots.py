@@ -7,7 +7,10 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from jaxmatch.errors import InputError, listing
+from jaxmatch.frames.lookup import find_label
+from jaxmatch.frames.value_labels import label_codes
 from jaxmatch.inference.estimates import Estimates
+from jaxmatch.inference.labelled import require_fit
 from jaxmatch.models.dynamic.model import DynamicChoice
 from jaxmatch.report import plots
 
@@ -16,10 +19,14 @@ if TYPE_CHECKING:
 
 
 def _position(model: DynamicChoice, fit: Estimates, action: Any) -> tuple[int, Any]:
-    actions = model._panel.axis(1, model.data.primitives.at(fit.params).shape[1])
-    if action is not None and action not in actions:
+    require_fit(fit)
+    panel = model._panel
+    actions = panel.axis(1, model.data.primitives.at(fit.params).shape[1])
+    value_labels = list(label_codes(panel.table[panel.columns[-1]]) or ())
+    named = [action, *(label for label in value_labels if find_label([label], action) == 0)]
+    at = len(actions) - 1 if action is None else next((k for x in named if (k := find_label(actions, x)) >= 0), -1)
+    if at < 0:
         raise InputError(f"There is no action {action!r}. Choose from {listing(actions)}.")
-    at = len(actions) - 1 if action is None else actions.get_loc(action)
     return at, actions[at]
 
 
@@ -42,7 +49,7 @@ def plot_fit(
     sizes = 4 + 60 * table["visits"] / max(table["visits"].max(), 1)
     axes.scatter(states, table["observed"], sizes, color="0.3", alpha=0.6, label="observed, sized by visits")
     axes.set(xlabel=plots.literal(table.index.name), ylabel=plots.literal(f"probability of action {label}"))
-    axes.legend()
+    plots.legend(axes)
     return figure
 
 
@@ -57,5 +64,5 @@ def plot_demand(
     plots.band(grid[0, 0], multiples, curve["estimate"], curve["ci_low"], curve["ci_high"], level)
     labels = f"{cost}, as a multiple of its estimate", f"long-run share of periods with action {label}"
     grid[0, 0].set(xlabel=plots.literal(labels[0]), ylabel=plots.literal(labels[1]))
-    grid[0, 0].legend()
+    plots.legend(grid[0, 0])
     return figure

@@ -8,9 +8,13 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jaxmatch.errors import InputError, check_count, listing
+from jaxmatch.errors import InputError, listing
+from jaxmatch.inference.estimates import Estimates
+from jaxmatch.inference.labelled import values_of
+from jaxmatch.limits import MOST_ROWS, check_entries, check_size
 from jaxmatch.models.dynamic import bellman, transitions
 from jaxmatch.models.dynamic.transitions import SparseTransition
+from jaxmatch.numerics.axes import matching_labels
 
 # Rust (1987), groups 1 to 4. The increments are the frequencies in those groups' data.
 _BUSES = {"RC": 9.7558, "theta": 2.6275, "increments": (0.3487, 0.6397, 0.0116)}
@@ -21,6 +25,14 @@ def _draw(rng: np.random.Generator, probabilities: np.ndarray) -> np.ndarray:
     return np.sum(rng.random((len(ends), 1)) * ends[:, -1:] >= ends, axis=1)
 
 
+def _check_rows(units: tuple[str, Any], periods: tuple[str, Any]) -> None:
+    """Refuse a panel of absurd size. Each argument is an option's name and its value."""
+    check_size(*units, MOST_ROWS)
+    check_size(*periods, bellman.MOST_PERIODS)
+    check_size(f"{units[0]} times {periods[0]}", int(units[1]) * int(periods[1]), MOST_ROWS)
+
+
+@matching_labels(choice_probability="tsa", transition="tass", first_state="u")
 def simulate_panel(
     choice_probability: Any,
     transition: Any,
@@ -49,8 +61,9 @@ def simulate_panel(
         raise InputError("choice_probability must sum to one in every state. Check that the solution converged.")
     transitions.check_rows(motion, policy.shape[-2:], policy > 0)
     periods = horizon if periods is None else periods
-    check_count("units", units)
-    check_count("periods", periods)
+    _check_rows(("units", units), ("periods", periods))
+    successors = np.shape(motion.next_state if isinstance(motion, SparseTransition) else motion)[-1]
+    check_entries({"units": units, "next states": successors}, "Simulate fewer units, or use a SparseTransition.")
     assert periods is not None
     if periods > (horizon or periods):
         raise InputError(f"periods={periods} runs past the horizon of {horizon}. Ask for fewer.")
@@ -78,23 +91,25 @@ def simulate(
     months: int = 78,
     states: int = 90,
     discount: float = 0.9999,
-    params: Mapping[str, Any] | None = None,
+    params: Mapping[str, Any] | Estimates | None = None,
 ) -> tuple[pd.DataFrame, dict[str, Any]]:
     """Simulated bus engines at the size and estimates of Rust (1987), and the true parameters.
 
     Keeping an engine (action 0) costs `0.001 * theta * state`, and replacing it costs `RC`. The column `usage` is the
-    month's rise in mileage, which has the probabilities `increments`. `params` replaces any of those three.
+    month's rise in mileage, which has the probabilities `increments`. `params`, a fit or a dict, replaces any of those
+    three.
     """
-    unknown = set(params or ()) - set(_BUSES)
+    given = {} if params is None else dict(values_of(params))
+    unknown = set(given) - set(_BUSES)
     if unknown:
         raise InputError(f"params has {listing(unknown)}, but the parameters are {listing(_BUSES)}.")
-    check_count("states", states)
-    truth: dict[str, Any] = _BUSES | dict(params or {})
-    truth["increments"] = increments = np.asarray(truth["increments"], dtype=float)
-    utility = -np.column_stack([0.001 * truth["theta"] * np.arange(states), np.full(states, truth["RC"])])
+    check_size("states", states, MOST_ROWS)
+    _check_rows(("buses", buses), ("months", months))
+    truth: dict[str, Any] = _BUSES | given
+    truth["increments"] = increments = np.asarray(transitions.by_rise(truth["increments"], states), dtype=float)
     motion = transitions.renewal_transition(increments, states)
+    utility = -np.column_stack([0.001 * truth["theta"] * np.arange(states), np.full(states, truth["RC"])])
     policy = bellman.solve(utility, motion, discount).choice_probability
-    check_count("months", months)
     table = simulate_panel(policy, motion, units=buses, periods=months + 1, seed=seed)
     reached = table["state"].shift(-1, fill_value=0)
     usage = (reached - table["state"] * (1 - table["action"])).to_numpy(copy=True)

@@ -12,10 +12,14 @@ from jax import Array
 from jax.typing import ArrayLike
 from jaxtyping import Float, Int
 
-from jaxmatch.errors import InputError, check_count, listing
+from jaxmatch.errors import InputError, check_count, listing, warn
+from jaxmatch.limits import check_entries
+from jaxmatch.numerics.axes import as_floats, holds_table, matched
 from jaxmatch.numerics.batching import places
 from jaxmatch.numerics.guarded import is_known
 from jaxmatch.numerics.iterations import reachable_tolerance
+
+_FEWER_STATES = "Use fewer states, or a SparseTransition."
 
 
 @jax.tree_util.register_dataclass
@@ -37,15 +41,36 @@ class SparseTransition:
         return jnp.sum(reached * jnp.broadcast_to(self.probability, reached.shape), axis=-1)
 
 
+def by_rise(increments: Any, states: int) -> Any:
+    """Return a Series of probabilities as an array over the rises 0, 1, 2 and so on. Anything else is left as it is."""
+    if not (hasattr(increments, "to_numpy") and np.ndim(increments) == 1):
+        return increments
+    values = as_floats("increments", increments)
+    if not hasattr(increments, "axes"):
+        return values
+    rises = np.array([getattr(label, "code", label) for label in increments.index])
+    if rises.dtype.kind not in "iufb" or rises.ndim > 1:
+        warn(f"increments is labelled {listing(increments.index, 3)}, not by rises, so it is taken in order from 0.")
+        return values
+    if not (np.all((rises >= 0) & (rises < 2**53) & (rises == np.floor(rises))) and increments.index.is_unique):
+        raise InputError("The index of increments must hold each rise once, as a whole number, zero or more.")
+    longest = max(states, len(rises)) - 1  # any greater rise ends at the last state too
+    return np.bincount(np.minimum(rises.astype(int), longest), values)
+
+
 def renewal_transition(increments: ArrayLike, states: int) -> Float[Array, "2 S S"]:
     """Rust's (1987) law of motion: the state rises by k with probability `increments[k]`, and stops at the last.
 
-    Action 0 moves on from the current state. Action 1 renews, and moves on from state 0.
+    Action 0 moves on from the current state. Action 1 renews, and moves on from state 0. A Series is read by its
+    index of rises, so `panel["usage"].value_counts(normalize=True)` serves as `increments`.
     """
     check_count("states", states)
-    increments = jnp.asarray(increments, dtype=float)
+    check_entries({"actions": 2, "states": states, "next states": states}, _FEWER_STATES)
+    increments = jnp.asarray(by_rise(increments, states), dtype=float)
     if increments.ndim != 1:
         raise InputError(f"increments must be a vector of probabilities, not of shape {increments.shape}.")
+    sizes = {"actions": 2, "states": states, "next states": states, "increments": len(increments)}
+    check_entries(sizes, _FEWER_STATES)
     origin = jnp.arange(2)[::-1, None] * jnp.arange(states)[None]
     reached = jnp.minimum(origin[..., None] + jnp.arange(len(increments))[None, None], states - 1)
     return jax.nn.one_hot(reached, states, axis=-2, dtype=increments.dtype) @ increments
@@ -60,6 +85,7 @@ def _from_matrices(matrices: list[Any]) -> SparseTransition:
         raise InputError(f"Each action needs a square matrix of one size, not {[part.shape for part in parts]}.")
     at = [places(part.row, count) for part in parts]
     shape = count, len(parts), max(int(place.max(initial=0)) for place in at) + 1
+    check_entries(dict(zip(("states", "actions", "successors"), shape, strict=True)), "Give a function instead.")
     next_state, probability = np.zeros(shape, dtype=int), np.zeros(shape)
     for action, (part, place) in enumerate(zip(parts, at, strict=True)):
         next_state[part.row, action, place], probability[part.row, action, place] = part.col, part.data
@@ -71,7 +97,10 @@ def as_transition(transition: Any) -> Any:
     if isinstance(transition, list | tuple) and any(hasattr(matrix, "tocoo") for matrix in transition):
         transition = _from_matrices(list(transition))
     if isinstance(transition, SparseTransition):
-        next_state, probability = jnp.asarray(transition.next_state), jnp.asarray(transition.probability, dtype=float)
+        given = transition.probability
+        if holds_table(given):  # labels that number the actions or the successors
+            given = matched({"probability": given}, {"probability": "sak"})["probability"]
+        next_state, probability = jnp.asarray(transition.next_state), jnp.asarray(given, dtype=float)
         fits = all(a in (1, b) for a, b in zip(probability.shape[::-1], next_state.shape[::-1], strict=False))
         if next_state.ndim != 3 or next_state.dtype.kind not in "iu" or probability.ndim > 3 or not fits:
             raise InputError(
