@@ -15,6 +15,8 @@ def kda(preferences: Any, priority: Any, sizes: Any, capacity: Any, *, tie_break
     An institution refuses a family that does not fit, in a dimension it uses, beside all of higher priority that have
     ever proposed there. That can waste seats, and a family may gain by misreporting.
 
+    Series and DataFrames are matched to one another by label, and the result is in the order of `preferences`.
+
     Args:
         preferences: For each of N families, its acceptable institutions, best first: lists, or an array padded with -1.
         priority: (J, N), where higher is better.

@@ -9,16 +9,19 @@ from typing import Any
 
 import numpy as np
 
-from jaxmatch.errors import InputError, check_count, listing
+from jaxmatch.errors import InputError, listing
+from jaxmatch.limits import MOST_ROWS, check_entries, check_size
+from jaxmatch.mechanisms.labels import matched
 
 
 def lottery(families: int, institutions: int | None = None, *, seed: int = 0) -> np.ndarray:
     """A random tie-breaker: one order of the families for all institutions (N,), or one for each of them (J, N)."""
-    check_count("families", families, 0)
+    check_size("families", families, MOST_ROWS, 0)
     rng = np.random.default_rng(seed)
     if institutions is None:
         return rng.permutation(families)
-    check_count("institutions", institutions)
+    check_size("institutions", institutions, MOST_ROWS)
+    check_entries({"institutions": institutions, "families": families}, "Use one order for all institutions.")
     return rng.permuted(np.broadcast_to(np.arange(families, dtype=np.int32), (institutions, families)), axis=1)
 
 
@@ -47,8 +50,11 @@ def as_lists(preferences: Any, institutions: int | None) -> np.ndarray:
             lists = np.asarray(preferences, dtype=float)
         else:
             lengths = np.array([len(own) for own in preferences], dtype=int)
+            check_entries({"families": len(lengths), "places in a list": lengths.max(initial=0)}, "Shorten the lists.")
             lists = np.full((len(lengths), lengths.max(initial=0)), -1.0)
             lists[np.arange(lists.shape[1]) < lengths[:, None]] = np.fromiter(chain.from_iterable(preferences), float)
+    except InputError:
+        raise
     except (TypeError, ValueError):
         raise InputError(
             "preferences must hold a list of institutions' numbers for each family, or be an array padded with -1."
@@ -128,6 +134,9 @@ class Market:
     @classmethod
     def of(cls, preferences: Any, priority: Any, sizes: Any, capacity: Any, tie_breaker: Any) -> Market:
         """Sizes of None are one seat each."""
+        preferences, priority, sizes, capacity, tie_breaker = matched(
+            preferences=preferences, priority=priority, sizes=sizes, capacity=capacity, tie_breaker=tie_breaker
+        )
         capacity = as_numbers("capacity", capacity)
         if sizes is None and capacity.ndim != 1:
             raise InputError(f"capacity must hold each institution's seats, not have shape {capacity.shape}.")

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from jaxmatch.errors import InputError, listing
+from jaxmatch.mechanisms.labels import matched
 from jaxmatch.mechanisms.market import Market, as_keys, as_knapsacks, as_lists, as_numbers
 
 
@@ -48,22 +49,26 @@ def _preferred(match: Any, lists: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 
 def is_feasible(match: Any, sizes: Any, capacity: Any) -> bool:
     """Whether every institution is within its capacity in every dimension."""
+    match, sizes, capacity = matched(match=match, sizes=sizes, capacity=capacity)
     return bool(np.all(_room(match, sizes, capacity)[1] >= 0))
 
 
 def ranks(match: Any, preferences: Any) -> np.ndarray:
     """(N,): 1 for a family that has its first choice, 2 for its second, and 0 if it is unmatched."""
+    match, preferences = matched(match=match, preferences=preferences)
     return (_slots(match, as_lists(preferences, None)) + 1) * (as_match(match) >= 0)
 
 
 def rank_distribution(match: Any, preferences: Any) -> np.ndarray:
     """The share of families at each value of `ranks`, from 0 to the length of the lists."""
+    match, preferences = matched(match=match, preferences=preferences)
     lists = as_lists(preferences, None)
     return np.bincount(ranks(match, lists), minlength=lists.shape[1] + 1) / max(len(lists), 1)
 
 
 def waste(match: Any, preferences: Any, sizes: Any, capacity: Any) -> np.ndarray:
     """(N,): whether a family prefers an institution that still has room for it."""
+    match, preferences, sizes, capacity = matched(match=match, preferences=preferences, sizes=sizes, capacity=capacity)
     sizes, room = _room(match, sizes, capacity)
     family, institution = _preferred(match, as_lists(preferences, len(room)))
     return np.isin(np.arange(len(sizes)), family[np.all(sizes[family] <= room[institution], axis=1)])
@@ -71,6 +76,9 @@ def waste(match: Any, preferences: Any, sizes: Any, capacity: Any) -> np.ndarray
 
 def justified_envy(match: Any, preferences: Any, priority: Any, *, tie_breaker: Any = None) -> np.ndarray:
     """(N,): whether a family prefers an institution that took some family of lower priority, whatever their sizes."""
+    match, preferences, priority, tie_breaker = matched(
+        match=match, preferences=preferences, priority=priority, tie_breaker=tie_breaker
+    )
     keys = as_keys(priority, tie_breaker, np.size(match), None)
     match = as_match(match, institutions=len(keys[0]))
     family, institution = _preferred(match, as_lists(preferences, len(keys[0])))
@@ -93,7 +101,10 @@ def interference(
 
     Those have a higher priority at its institution, and like it at least as much as their own match.
     """
-    market = Market.of(preferences, priority, sizes, capacity, tie_breaker)
+    match, *others = matched(
+        match=match, preferences=preferences, priority=priority, sizes=sizes, capacity=capacity, tie_breaker=tie_breaker
+    )
+    market = Market.of(*others)
     (family, slot, institution), own = market.applications(), _slots(match, market.lists)
     claims = market.sizes[family] * (slot <= own[family])[:, None]
     totals = np.cumsum(claims, axis=0)

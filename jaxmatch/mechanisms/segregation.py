@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from jaxmatch.errors import InputError
+from jaxmatch.mechanisms.labels import matched
 from jaxmatch.mechanisms.market import as_numbers
 from jaxmatch.mechanisms.measures import as_match
 
@@ -16,6 +17,7 @@ def segregation_curve(match: Any, group: Any) -> np.ndarray:
 
     `group` is (N,), true for the group's families. If either side has nobody matched, the result is NaN.
     """
+    match, group = matched(match=match, group=group)
     group = as_numbers("group", group)
     if group.shape != np.shape(match) or not np.isin(group, (0, 1)).all():
         raise InputError("group must be true or false for each family in match. Compare one group with the rest.")
