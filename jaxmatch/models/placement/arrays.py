@@ -43,7 +43,7 @@ def _normals(markets: list[np.ndarray], widths: list[int], run: np.ndarray, draw
     classes, found = _classes(needs), np.empty((len(owner), draws))
     for size in np.unique(classes):
         members, rows = np.flatnonzero(classes == size), np.flatnonzero((classes[owner] == size) & (dimension < size))
-        points = normal_draws(run[members], draws, size, seed * 2 * _MOST_SOBOL + size)
+        points = normal_draws(run[members], draws, size, int(seed) * 2 * _MOST_SOBOL + int(size))
         found[rows] = points[np.searchsorted(members, owner[rows]), :, dimension[rows]]
     for market in np.flatnonzero(needs > _MOST_SOBOL):
         beyond = (owner == market) & (dimension >= _MOST_SOBOL)

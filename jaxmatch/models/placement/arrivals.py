@@ -14,12 +14,17 @@ import pandas as pd
 
 from jaxmatch.errors import InputError, listing
 from jaxmatch.frames import formulas
-from jaxmatch.frames.checks import complete_rows, numbers, refuse_rows
-from jaxmatch.frames.dates import as_dates
+from jaxmatch.frames.alignment import by_label
+from jaxmatch.frames.checks import complete_rows, numbers, refuse_rows, widened
+from jaxmatch.frames.conversion import to_pandas
+from jaxmatch.frames.dates import as_dates, looks_like_dates
+from jaxmatch.frames.identifiers import as_labels, label_index, locate, with_columns
+from jaxmatch.frames.value_labels import label_codes, without_value_labels
 from jaxmatch.inference.fit import unwatched
 from jaxmatch.inference.mle import mle
 from jaxmatch.models.placement.specification import Specification
 
+_MOST_DAYS = 100_000
 _OWN_ID = "Counterfactuals follow each id through time, so give everyone one that is theirs in every market."
 
 
@@ -70,11 +75,15 @@ def _calendar(spec: Specification, region: str, day: str) -> list[tuple[np.ndarr
             raise InputError(f"Counterfactuals need each market's {column!r}. Add that column, or name yours.")
         for side in holders:
             complete_rows(side, [column], "raise", "Fill it in.")
-        both = pd.concat([side[[tables.names.market, column]].astype(object) for side in holders])
-        if column == day and not pd.api.types.is_numeric_dtype(both[column].infer_objects()):
-            both[column] = as_dates(both[column])
-        both = both.drop_duplicates()
-        by_market = both.set_index(tables.names.market)[column].infer_objects()
+        given = [side[column] for side in holders]
+        if column == day:  # a labelled day counts by its code, unless the labels are dates
+            given = [without_value_labels(x) if label_codes(x) and not looks_like_dates(x) else x for x in given]
+        both = pd.concat([x.astype(object) for x in given])
+        if column == day and not pd.api.types.is_numeric_dtype(both.infer_objects()):
+            both = as_dates(both)
+        markets = pd.Index(np.concatenate([side[tables.names.market].to_numpy(object) for side in holders]), object)
+        is_new = ~pd.MultiIndex.from_arrays([pd.factorize(x)[0] for x in (markets, both)]).duplicated()
+        by_market = both[is_new].infer_objects().set_axis(markets[is_new])
         if by_market.index.has_duplicates:
             split = by_market.index[by_market.index.duplicated()].unique()
             raise InputError(f"Column {column!r} varies within markets {listing(split)}. Give each market one.")
@@ -87,14 +96,31 @@ def _calendar(spec: Specification, region: str, day: str) -> list[tuple[np.ndarr
         days = (dates - dates.min()).dt.days
     if not np.all(days == np.round(days)):
         raise InputError(f"Column {day!r} must hold whole numbers of days, or dates.")
+    if (span := float(days.max()) - float(days.min())) > _MOST_DAYS:
+        raise InputError(f"Column {day!r} spans {span:,.0f} days, and the limit is {_MOST_DAYS:,}. Count it in days.")
     regions, calendar = pd.Series(pd.factorize(found[region])[0], found[region].index), []
     for side in sides:
-        values = [
-            x.reindex(side[tables.names.market].astype(object)).to_numpy(float) for x in (days - days.min(), regions)
-        ]
+        own = side[tables.names.market]
+        values = [np.append(x.to_numpy(float), np.nan)[locate(x.index, own)] for x in (days - days.min(), regions)]
         refuse_rows(side, np.isnan(values).any(axis=0), "The market has no day or region", "Add them to this table.")
         calendar.append((values[0], values[1].astype(int)))
     return calendar
+
+
+def _by_pair(name: str, values: Any, pairs: pd.DataFrame) -> Any:
+    """Return a column that `pair_columns` computed, in the order of the pairs that it was given."""
+    values = to_pandas(values)
+    if isinstance(values, pd.Series):
+        levels = (values.index.get_level_values(i) for i in range(values.index.nlevels))
+        # What was looked up by the pairs' own columns, as with .loc, has those as its index and is in their order.
+        if not (
+            values.index.equals(pairs.index) or all(any(pd.Index(pairs[c]).equals(x) for c in pairs) for x in levels)
+        ):
+            values = by_label(f"The {name!r} from pair_columns", values, pairs.index, of="pairs")
+        values = values.array
+    if np.shape(values) not in ((), (len(pairs),)):
+        raise InputError(f"pair_columns gave {name!r} the shape {np.shape(values)}. It needs one value for each pair.")
+    return values if isinstance(values, pd.api.extensions.ExtensionArray) else np.asarray(values)
 
 
 def _logit(beta: Any, data: Any) -> Any:
@@ -118,6 +144,9 @@ class Arrivals:
     def of(cls, spec: Specification, region: str, day: str, relative: Any, **options: Any) -> Arrivals:
         tables, kind = spec.tables, spec.tables.names.home_type
         is_kin = np.zeros(len(tables.homes), dtype=bool)
+        if kind is not None:
+            kinds = label_index(tables.homes[kind].unique())
+            relative, options["agency"] = as_labels(kinds, [relative, options["agency"]])
         if relative is not None:
             if kind is None:
                 raise InputError(
@@ -165,7 +194,7 @@ class Arrivals:
         """The design and the columns to average, for pairs whose homes have these types."""
         kind = self.spec.tables.names.home_type
         if kind is not None and kind in table:
-            table = table.assign(**{kind: pd.Series(kinds, table.index, dtype=table[kind].dtype)})
+            table = with_columns(table, {kind: pd.Series(kinds, table.index, dtype=table[kind].dtype)})
         averaged = np.array([numbers(table, column) for column in self.averages]).reshape(-1, len(table))
         return self.spec.design.apply(table), averaged.T
 
@@ -177,30 +206,42 @@ class Arrivals:
         keys, first = np.unique(np.where(self.homes.of_row[tables.home] < 0, -1, keys), return_index=True)
         return pd.Index(keys), tables.joined([c for c in self.columns if tables.source(c) is tables.pairs]).iloc[first]
 
+    @cached_property
+    def _sides(self) -> tuple[pd.DataFrame, ...]:
+        """The homes and the children, with no integers so narrow that a user's arithmetic would wrap around."""
+        sides = self.spec.tables.homes, self.spec.tables.children
+        return tuple(with_columns(x, dict(widened(x.select_dtypes(exclude="uint64")).items())) for x in sides)
+
     def pairs(self, child: np.ndarray, home: np.ndarray, day: float) -> pd.DataFrame:
         """The columns of any pairs of stays."""
-        tables, (keys, seen) = self.spec.tables, self._seen
+        keys, seen = self._seen
         is_computed = self.pair_columns is not None and not seen.columns.empty
         table: dict[str, Any] = {}
-        for side, stays, which in ((tables.homes, self.homes, home), (tables.children, self.children, child)):
+        for side, stays, which in zip(self._sides, (self.homes, self.children), (home, child), strict=True):
             rows = stays.rows_on(which, day)
             table |= {name: side[name].array.take(rows) for name in side if is_computed or name in self.columns}
         found = pd.DataFrame(table, pd.RangeIndex(len(child)), copy=False)
         if seen.columns.empty:
             return found
         if self.pair_columns is not None:
-            computed = self.pair_columns(found)
+            try:
+                computed = to_pandas(self.pair_columns(found))
+            except KeyError as error:
+                raise InputError(
+                    f"pair_columns asks for {error}, which is not there. The table that it is given has the children's "
+                    f"and homes' columns: {listing(found.columns, 20)}."
+                ) from error
             lacking = [name for name in seen if not hasattr(computed, "keys") or name not in computed]
             if lacking:
                 raise InputError(f"pair_columns must return a dict or table with {listing(lacking)}, a row per pair.")
-            return found.assign(**{name: np.asarray(computed[name]) for name in seen})[self.columns]
+            return with_columns(found, {name: _by_pair(name, computed[name], found) for name in seen})[self.columns]
         at = keys.get_indexer(child * len(self.homes.row) + home)
         if np.any(at < 0):
             raise InputError(
                 f"The scenario forms pairs that are not in the data, so their {listing(seen)} is unknown. Pass "
                 "pair_columns, a function from a table of children's and homes' columns to those of their pairs."
             )
-        return found.assign(**{name: seen[name].array.take(at) for name in seen})
+        return with_columns(found, {name: seen[name].array.take(at) for name in seen})
 
     def disagreeing_columns(self) -> list[str]:
         """Those for which `pair_columns` is not close to the data, on the pairs that are there."""
@@ -210,9 +251,7 @@ class Arrivals:
         child, home = np.divmod(keys[keys >= 0].to_numpy(), len(self.homes.row))
         again, seen = self.pairs(child, home, 0), seen[keys >= 0]
         numeric = [name for name in seen if seen[name].dtype.kind in "iuf"]
-        return [
-            c for c in numeric if not np.mean((again[c].to_numpy() - seen[c].to_numpy()) ** 2) <= seen[c].var() / 25
-        ]
+        return [c for c in numeric if not np.mean((numbers(again, c) - numbers(seen, c)) ** 2) <= seen[c].var() / 25]
 
     @cached_property
     def log_chance_of_relative(self) -> np.ndarray:

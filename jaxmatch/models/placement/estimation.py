@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from contextlib import nullcontext
 from dataclasses import replace
+from numbers import Integral
 from typing import Any
 
 import jax
@@ -11,12 +12,15 @@ import numpy as np
 import pandas as pd
 
 from jaxmatch.errors import InputError, held_warnings, listing, warn
+from jaxmatch.frames.identifiers import per_unit
 from jaxmatch.inference import sampling
 from jaxmatch.inference.division import Apart, Holders
 from jaxmatch.inference.fit import Fit, unwatched
-from jaxmatch.inference.labelled import starting_values
+from jaxmatch.inference.labelled import starting_values, values_of
 from jaxmatch.inference.mle import mle
 from jaxmatch.inference.parameters import Fixed
+from jaxmatch.inference.problems import Cells
+from jaxmatch.limits import MOST_STARTS, check_size
 from jaxmatch.models.duration import likelihood as durations
 from jaxmatch.models.duration.estimation import with_zeros_remarked
 from jaxmatch.models.placement import likelihood, parts, payoffs
@@ -47,7 +51,7 @@ def _clusters(spec: Specification, cluster: Any) -> list[np.ndarray] | None:
     tables = spec.tables
     ways = [cluster] if isinstance(cluster, str) else cluster
     if not (isinstance(ways, list | tuple) and len(ways) <= 2 and all(isinstance(way, str) for way in ways)):
-        return cluster.reindex(tables.labels) if isinstance(cluster, pd.Series) else cluster
+        return per_unit("cluster", cluster, tables.labels, tables.markets_of_rows())
     found = []
     for way in ways:
         by_market = tables.joined([way])[way].groupby(tables.market)
@@ -70,7 +74,7 @@ def _effective_in(params: Params, data: likelihood.PlacementData | Shares) -> An
     return Apart(_effective)(params, data)[0] if isinstance(data, Shares) else _effective(params, data)
 
 
-def effective_draws(spec: Specification, params: Params) -> pd.Series:
+def effective_draws(spec: Specification, params: Any) -> pd.Series:
     found = _effective_in(jax.device_put(spec.checked(params)), spec.data)
     return pd.Series(np.asarray(found), spec.tables.labels, name="effective_draws")
 
@@ -138,11 +142,25 @@ def estimate(
     check_draws: bool,
     **options: Any,
 ) -> Fit:
+    if isinstance(options["starts"], Integral):  # refused before the hazards are fitted
+        check_size("starts", options["starts"], MOST_STARTS)
+    spec.check_sizes(spec.draws * (1 + bool(check_draws)))
+    if isinstance(market_weights, str):
+        market_weights = spec.tables.joined([market_weights])[market_weights].set_axis(
+            spec.tables.labels[spec.tables.market]
+        )
+    market_weights = per_unit("market_weights", market_weights, spec.tables.labels, spec.tables.markets_of_rows())
     holders = parts.holders_of(spec)
     first = starting_values(*spec.parameters_for(holders), start, fixed, free)
     ways = sampling.cluster_columns(_clusters(spec, cluster), None, len(spec.tables.labels))
     weights = None if market_weights is None else holders.joined(sampling.by_market(market_weights, spec.tables.labels))
-    if start is None or "beta" not in start:
+    markets = pd.DataFrame(
+        index=pd.Index(holders.joined(spec.tables.labels)) if holders.are_several else spec.tables.labels
+    )
+    clusters, everyone = list(map(holders.joined, ways.values())) or None, np.ones(len(markets), dtype=bool)
+    rows = sampling.rows_kept(markets, everyone, weights, "frequency", clusters, options["sample"])
+    rows = replace(rows, index=None)  # `with_cov` then refuses a table's column, whose row 7 is not market 7
+    if start is None or "beta" not in values_of(start):
         first = _with_hazards_fitted(spec, holders, first)
     is_large = spec.draws >= 128 and spec.draws * holders.total(len(spec.covariates)) >= _WORTH_A_ROUGH_FIT
     fewer, doubled = spec.draws // 8, 2 * spec.draws
@@ -154,9 +172,7 @@ def estimate(
         Apart(likelihood.loglik) if isinstance(data, Shares) else likelihood.loglik,
         first,
         data,
-        cluster=list(map(holders.joined, ways.values())) or None,
-        weights=weights,
-        weight_kind="frequency",
+        weights=Cells(rows, np.arange(rows.used)),
         missing="allow",
         fewer_draws=by_draws.get(fewer),
         doubled_draws=by_draws.get(doubled),

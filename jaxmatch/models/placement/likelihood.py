@@ -75,6 +75,7 @@ class PlacementData:
     markets: int = field(metadata={"static": True})
     nodes: int = field(metadata={"static": True})
     used: Any = None  # a mask of the batches of draws that count in the likelihood, if not all
+    labels: Any = field(default=None, metadata={"static": True})  # of the parameters, for `Placement.loglik` to check
 
 
 def _surprise(logs: Array, data: PlacementData) -> Float[Array, " contested"]:

@@ -17,6 +17,7 @@ from jax.typing import ArrayLike
 from jaxtyping import Float
 
 from jaxmatch.errors import InputError, check_count, warn
+from jaxmatch.numerics.axes import matching_labels
 from jaxmatch.numerics.guarded import IMPOSSIBLE, is_known
 
 LARGEST_EXACT = 12
@@ -24,6 +25,7 @@ _SWEEPS = 30
 _WIDEST_NARROW = 4
 
 
+@matching_labels(payoff="Ch", match="C")
 def log_matching_probability(
     payoff: ArrayLike, match: ArrayLike, smoothing: ArrayLike, *, largest_exact: int = LARGEST_EXACT
 ) -> Array:
@@ -33,7 +35,7 @@ def log_matching_probability(
 
     Args:
         payoff: (C, H), with `-inf` for a pair that is ruled out.
-        match: (C,), each child's home, or -1.
+        match: (C,), the position of each child's home, or -1. A Series is matched to the rows of `payoff` by label.
         smoothing: Positive.
         largest_exact: The sum is exact up to this many on the smaller side, and takes `C * H * 2**min(C, H)` steps.
             Beyond that it is Bethe's approximation, with a warning.

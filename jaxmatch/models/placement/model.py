@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Mapping, Sequence
 from concurrent.futures import Executor
+from dataclasses import replace
 from typing import Any
 
 import equinox as eqx
@@ -16,7 +17,9 @@ from jaxmatch.frames.files import as_tables
 from jaxmatch.inference.checkpoints import PathLike
 from jaxmatch.inference.estimates import Estimates
 from jaxmatch.inference.fit import Fit
+from jaxmatch.inference.labelled import values_of
 from jaxmatch.inference.search import OptimizerOption
+from jaxmatch.limits import MOST_DRAWS, check_size
 from jaxmatch.models.duration.estimation import covariances
 from jaxmatch.models.placement import effects, estimation, likelihood, matching, policy
 from jaxmatch.models.placement.arrivals import Arrivals
@@ -84,8 +87,9 @@ class Placement(eqx.Module):
         home_type: str | None = "home_type",
     ) -> None:
         check_choice("normalization", normalization, NORMALIZATIONS)
-        for name, count, least in (("draws", draws, 2), ("seed", seed, 0), ("nodes", nodes, 4)):
-            check_count(name, count, least)
+        check_size("draws", draws, MOST_DRAWS, 2)
+        check_count("seed", seed, 0)
+        check_count("nodes", nodes, 4)
         matching.check_largest_exact(largest_exact)
         if nodes > 20 or not 0 < smoothing < np.inf:
             raise InputError(f"smoothing must be positive and nodes at most 20, not {smoothing!r} and {nodes!r}.")
@@ -98,6 +102,7 @@ class Placement(eqx.Module):
             )
         covariates, design = design_of(tables, formula)
         spec = Specification(tables, covariates, design, normalization, smoothing, draws, seed, nodes, largest_exact)
+        spec.check_sizes(draws)
         self._spec = spec
         if normalization == "unit_variance" and not (home_type and spec.leaves_children_out):
             raise InputError(
@@ -126,22 +131,23 @@ class Placement(eqx.Module):
     @property
     def data(self) -> PlacementData:
         """The arrays and draws that `loglik` takes. Their fields are private."""
-        return self._spec.data
+        return replace(self._spec.data, labels=self._spec.labels)
 
     @staticmethod
-    def loglik(params: Params, data: PlacementData) -> Array:
+    def loglik(params: Estimates | Params, data: PlacementData) -> Array:
         """(markets,): the simulated log-likelihood of each market's matching and outcomes, for `jm.mle`."""
-        return likelihood.loglik(params, data)
+        params = values_of(params) if data.labels is None else data.labels.aligned(params)
+        return likelihood.loglik(params, replace(data, labels=None))
 
     @staticmethod
-    def covariances(params: Params) -> dict[str, Array]:
-        """The covariances of the frailties and tastes, from their roots, for `fit.derive`."""
-        return covariances(params)
+    def covariances(params: Estimates | Params) -> dict[str, Array]:
+        """The covariances of the frailties and tastes, from their roots in a fit. It also serves `fit.derive`."""
+        return covariances(values_of(params))
 
     @resources.applied("processes")
     def fit(
         self,
-        start: Params | None = None,
+        start: Estimates | Params | None = None,
         *,
         fixed: Mapping[str, Any] | None = None,
         free: Sequence[str] = (),
@@ -163,12 +169,13 @@ class Placement(eqx.Module):
         """Maximise the simulated likelihood. Options not described here are those of `jm.mle`.
 
         Args:
-            start: Starting values for any of the parameters.
+            start: An earlier fit, or starting values for any of the parameters.
             fixed: Values to hold, by a parameter's name or an entry's label, such as `{"home_taste_root": 0}`.
             free: Labels of entries that the model would otherwise hold, such as `"mu[emancipation]"`.
             check_draws: Whether to refit on twice the draws, and report how far the estimates move.
-            cluster: One or two columns that are constant within markets, or a label for each of `markets`.
-            market_weights: How many times each of `markets` counts, as `jm.bootstrap` supplies.
+            cluster: One or two columns that are constant within markets, or a label for each of `markets`. A Series is
+                matched by its index, which holds the markets' labels or is that of one of the tables.
+            market_weights: How many times each of `markets` counts, as `jm.bootstrap` supplies; or a column of those.
 
         Returns:
             A fit whose `params` has `"beta"` (columns, 2), `"shape"` and `"gamma"` for disruption and exit; `"mu"`,
@@ -185,7 +192,7 @@ class Placement(eqx.Module):
         }
         return estimation.estimate(self._spec, start, fixed, free, cluster, market_weights, check_draws, **options)
 
-    def effective_draws(self, params: Params) -> pd.Series:
+    def effective_draws(self, params: Estimates | Params) -> pd.Series:
         """For each market, the number of equally weighted draws that its weighted ones are worth."""
         return estimation.effective_draws(self._spec, params)
 
@@ -197,9 +204,9 @@ class Placement(eqx.Module):
         A number rises by one, a dummy goes from zero to one, and a category goes from its first level, or the one in
         `base`, to each other. Other columns and the horizon stay as they are. Frailties are those of a random pair.
         """
-        return effects.partial_effects(self._spec, fit, base or {}, level)
+        return effects.partial_effects(self._spec, fit, {} if base is None else dict(base), level)
 
-    def goodness_of_fit(self, params: Params, *, follow_up: str = "follow_up") -> pd.DataFrame:
+    def goodness_of_fit(self, params: Estimates | Params, *, follow_up: str = "follow_up") -> pd.DataFrame:
         """The placements' predicted and observed outcomes (Table 4), with frailties as selected by the matching.
 
         The column `unweighted` has the paper's plain averages of conditional durations, which the data do not estimate.

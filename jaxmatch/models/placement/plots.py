@@ -37,6 +37,8 @@ def _panels(table: pd.DataFrame, outcomes: Sequence[str] | None, height: float) 
 
 def plot_partial_effects(effects: pd.DataFrame, outcomes: Sequence[str] | None = None) -> Figure:
     """The table from `Placement.partial_effects`, with a panel for each outcome."""
+    if not isinstance(effects, pd.DataFrame) or list(effects.index.names) != ["change", "outcome"]:
+        raise InputError("Pass the table as model.partial_effects returned it.")
     changes = effects.index.unique("change")
     figure, panels = _panels(effects, outcomes, 1.2 + 0.3 * len(changes))
     for position, (name, axes) in enumerate(zip(panels, figure.axes, strict=True)):
@@ -58,7 +60,7 @@ def plot_counterfactuals(
         outcomes: Those to draw. The default leaves out the totals.
         changes: Whether to draw differences from the baseline, whose intervals are usually much narrower.
     """
-    if "scenarios" not in table.attrs:
+    if "scenarios" not in getattr(table, "attrs", ()):
         raise InputError("Pass the table as model.counterfactuals returned it.")
     scenarios = pd.DataFrame(table.attrs["scenarios"]).T.loc[table.index.unique("scenario")]
     varying = [name for name in _AXES if scenarios[name].nunique() > 1] or ["every"]
@@ -83,7 +85,7 @@ def plot_counterfactuals(
             if low in values:
                 axes.fill_between(own, values[low][own.index], values[high][own.index], color=f"C{k}", alpha=0.15, lw=0)
         axes.set_xlabel(_AXES[varying[0]])
-    figure.axes[0].legend(fontsize="small")
+    plots.legend(figure.axes[0], fontsize="small")
     figure.supylabel(
         ("change from the baseline" if changes else "average over placements")
         + (f", with {table.attrs['level']:.0%} intervals" if low in table else "")

@@ -13,7 +13,7 @@ import pandas as pd
 
 from jaxmatch.errors import InputError, check_choice, check_count, check_level, listing, warn
 from jaxmatch.inference.estimates import Estimates
-from jaxmatch.inference.labelled import check_labels
+from jaxmatch.limits import MOST_REPLICATES, check_entries, check_size
 from jaxmatch.models.placement.arrivals import Arrivals
 from jaxmatch.report.progress import Progress
 
@@ -91,17 +91,15 @@ def counterfactuals(
     if any(scenario.more_relatives or scenario.more_agency for scenario in listed):
         arrivals.check_convertible()
     check_choice("frailties", frailties, ("selected", "random"))
-    check_count("replicates", replicates, 2)
+    check_size("replicates", replicates, MOST_REPLICATES, 2)
+    stays = len(arrivals.children.row) + len(arrivals.homes.row)
+    check_entries({"replicates": replicates, "children and homes": stays, "copies": 4}, "Use fewer replicates.")
     check_count("seed", seed, 0)
     check_level(level)
     has_errors = isinstance(fit, Estimates)
-    if has_errors:
-        check_labels(fit, arrivals.spec.parameters[0])
-        if replicates < 2 / (1 - level) - 1e-6:
-            warn(f"With {replicates} replicates, {level:.0%} intervals are narrow. Use {2 / (1 - level):.0f} or more.")
-    centre = {
-        name: np.asarray(x, dtype=float) for name, x in arrivals.spec.checked(fit.params if has_errors else fit).items()
-    }
+    centre = {name: np.asarray(x, dtype=float) for name, x in arrivals.spec.checked(fit).items()}
+    if has_errors and replicates < 2 / (1 - level) - 1e-6:
+        warn(f"With {replicates} replicates, {level:.0%} intervals are narrow. Use {2 / (1 - level):.0f} or more.")
     draws = _parameter_draws(fit, replicates, seed) if has_errors else []
     runs = [Run(centre, i) for i in range(replicates)] + [Run(draw, i) for i, draw in enumerate(draws)]
     disagreeing = arrivals.disagreeing_columns()

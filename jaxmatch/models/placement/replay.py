@@ -65,7 +65,9 @@ class Replay:
     @property
     def outcomes(self) -> tuple[str, ...]:
         totals = "placements", "unplaced_children", "total_payoff"
-        return *OUTCOMES, *self.arrivals.averages, "waiting_days", "placements_per_child", *totals
+        later = "waiting_days", "placements_per_child", *totals
+        averages = (f"column {name}" if name in OUTCOMES + later else name for name in self.arrivals.averages)
+        return *OUTCOMES, *averages, *later
 
     def _chosen(self, log_weights: np.ndarray, count: int, what: str) -> np.ndarray:
         """(runs, count) positions, drawn without replacement, so that a larger count adds to a smaller one's."""
@@ -180,7 +182,7 @@ class Replay:
 
 
 def _whole(number: float) -> int:
-    return int(number + 1e-9)
+    return int(min(number, 1e18) + 1e-9)
 
 
 def _sums(found: np.ndarray, averaged: np.ndarray, waiting: np.ndarray) -> np.ndarray:

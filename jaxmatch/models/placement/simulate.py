@@ -8,7 +8,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jaxmatch.errors import InputError, check_count, listing
+from jaxmatch.errors import InputError, listing
+from jaxmatch.frames.checks import numbers, require_columns
+from jaxmatch.frames.files import as_table
+from jaxmatch.inference.estimates import Estimates
+from jaxmatch.inference.labelled import aligned_where_known
+from jaxmatch.limits import MOST_ROWS, check_size
 from jaxmatch.models.duration.simulate import draw_times
 from jaxmatch.models.placement.payoffs import prospects
 from jaxmatch.models.placement.tables import REASONS
@@ -17,6 +22,7 @@ SIMULATED_FORMULA = "age * home_type + distance + no_school"
 _HOME_TYPES, _CHILD_TYPES = ("relative", "county", "agency", "group"), ("under 8", "8 or over")
 _AGES = (0, 0.05, 0.25, 0.5, 0.75, 0.95, 1), (0, 0.2037, 2.916, 8.485, 14.54, 17.35, 17.99)  # Table 1's quantiles
 _LARGEST_DRAWN = 18
+_MOST_REGIONS, _MOST_DAYS = 100_000, 100_000
 
 # Tables 2, 5 and 6. The rows of beta follow the formula's columns, and mu is relative to emancipation's.
 _TRUTH: dict[str, Any] = {
@@ -39,8 +45,28 @@ _TRUTH: dict[str, Any] = {
 
 def distance_to_school(pairs: pd.DataFrame) -> dict[str, Any]:
     """The `distance` between a simulated child's school and a home, for `pair_columns`. Without a school it is zero."""
-    miles = np.hypot(pairs["school_x"] - pairs["home_x"], pairs["school_y"] - pairs["home_y"])
-    return {"distance": miles * (1 - pairs["no_school"])}
+    pairs, names = as_table(pairs), ("school_x", "school_y", "home_x", "home_y", "no_school")
+    require_columns(pairs, names)
+    school_x, school_y, home_x, home_y, no_school = (numbers(pairs, name) for name in names)
+    return {"distance": pd.Series(np.hypot(school_x - home_x, school_y - home_y) * (1 - no_school), pairs.index)}
+
+
+def _true_parameters(params: Estimates | Mapping[str, Any] | None) -> dict[str, np.ndarray]:
+    """Return the paper's estimates with the user's changes, which are matched to the simulated model by label."""
+    kinds = [f"home_type[T.{kind}]" for kind in _HOME_TYPES[1:]]
+    columns = ["Intercept", "age", *kinds, "distance", "no_school", *(f"age:{kind}" for kind in kinds)]
+    axes: dict[str, list[Any]] = {"beta": [columns, REASONS[:2]], "frailty_root": [REASONS[:2]] * 2}
+    axes |= {"child_taste_root": [_HOME_TYPES[1:]] * 2, "home_taste_root": [_CHILD_TYPES] * 2}
+    like = {
+        name: pd.DataFrame(x, *axes[name]) if name in axes else pd.Series(x, REASONS[: len(x)])
+        for name, x in _TRUTH.items()
+    }
+    given = {} if params is None else aligned_where_known(params, like)
+    truth = {name: np.asarray(value, dtype=float) for name, value in (_TRUTH | dict(given)).items()}
+    shapes = {name: value.shape for name, value in like.items()}
+    if {name: value.shape for name, value in truth.items()} != shapes:
+        raise InputError(f"params must hold some of these, with these shapes: {listing(shapes.items(), 9)}.")
+    return truth
 
 
 def draw_matching(rng: np.random.Generator, payoff: np.ndarray, smoothing: float) -> tuple[np.ndarray, np.ndarray]:
@@ -80,9 +106,9 @@ class _County:
 
     def _rows(self, side: str, region: np.ndarray, place: str, where: np.ndarray, **columns: Any) -> pd.DataFrame:
         self.made[side] += len(region)
-        numbers = np.arange(self.made[side] - len(region), self.made[side])
+        labels = np.arange(self.made[side] - len(region), self.made[side])
         return pd.DataFrame(
-            {side: numbers, "region": region, **columns, f"{place}_x": where[:, 0], f"{place}_y": where[:, 1]}
+            {side: labels, "region": region, **columns, f"{place}_x": where[:, 0], f"{place}_y": where[:, 1]}
         )
 
     def children(self, region: np.ndarray) -> pd.DataFrame:
@@ -132,7 +158,7 @@ def simulate(
     homes_per_day: float = 1.32,
     relatives_per_day: float = 0.784,
     spare_children: float = 1.6,
-    params: Mapping[str, Any] | None = None,
+    params: Estimates | Mapping[str, Any] | None = None,
 ) -> tuple[pd.DataFrame, pd.DataFrame, pd.DataFrame, dict[str, np.ndarray]]:
     """Tables of children, homes and pairs, and the true parameters for `SIMULATED_FORMULA`.
 
@@ -147,16 +173,19 @@ def simulate(
         homes_per_day: The mean in a region, apart from relatives. Weekends have few.
         relatives_per_day: Likewise.
         spare_children: By how many, on average, new children bring a market's children above its homes.
-        params: Replaces any of the true parameters.
+        params: A fit, or a dict, that replaces any of the true parameters.
     """
-    check_count("regions", regions)
-    check_count("days", days)
-    truth = {name: np.asarray(value, dtype=float) for name, value in (_TRUTH | dict(params or {})).items()}
-    shapes = {name: np.shape(value) for name, value in _TRUTH.items()}
-    if {name: value.shape for name, value in truth.items()} != shapes:
-        raise InputError(f"params must hold some of these, with these shapes: {listing(shapes.items(), 9)}.")
+    check_size("regions", regions, _MOST_REGIONS)
+    check_size("days", days, _MOST_DAYS)
+    truth = _true_parameters(params)
     if not (min(smoothing, homes_per_day, relatives_per_day) >= 0 and homes_per_day + relatives_per_day > 0):
         raise InputError("smoothing and the arrivals per day must be zero or more, and some homes must arrive.")
+    daily = 1.0 + relatives_per_day + 2.0 * homes_per_day * (homes_per_day + abs(spare_children))
+    if not (size := daily * regions * days) <= MOST_ROWS:
+        raise InputError(
+            f"The simulation would have about {size:.2g} pairs, and the limit is {MOST_ROWS:,}. Use fewer regions, "
+            "days or arrivals."
+        )
     rng = np.random.default_rng(seed)
     county, every, tables = _County(rng, regions), np.arange(regions), []
     waiting, markets = county.children(every[:0]), 0
@@ -166,19 +195,19 @@ def simulate(
         wanted = np.maximum(offered + np.rint(spare_children + 1.3 * rng.normal(size=regions)).astype(int), 1)
         new = np.maximum(wanted - np.bincount(waiting["region"], minlength=regions), 0) * (offered > 0)
         waiting = pd.concat([waiting, county.children(np.repeat(every, new))], ignore_index=True)
-        numbers = markets + np.cumsum(offered > 0) - 1
-        singles = numbers[-1] + 1 + np.arange(len(alone))
+        labels = markets + np.cumsum(offered > 0) - 1
+        singles = labels[-1] + 1 + np.arange(len(alone))
         sides = [
             (waiting[offered[waiting["region"]] > 0], county.children(alone)),
             (county.homes(np.repeat(every, offered), False), county.homes(alone, True)),
         ]
         children, homes = (
-            pd.concat([a.assign(market=numbers[a["region"]]), b.assign(market=singles)], ignore_index=True).assign(
+            pd.concat([a.assign(market=labels[a["region"]]), b.assign(market=singles)], ignore_index=True).assign(
                 day=day
             )
             for a, b in sides
         )
-        children["follow_up"], markets = 1950.0 + days - day, numbers[-1] + 1 + len(alone)
+        children["follow_up"], markets = 1950.0 + days - day, labels[-1] + 1 + len(alone)
         if len(homes):
             pairs = _day(rng, children, homes, truth, smoothing)
             tables.append((children, homes, pairs))

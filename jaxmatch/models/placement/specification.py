@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -13,8 +14,11 @@ import pandas as pd
 
 from jaxmatch.errors import InputError, listing
 from jaxmatch.frames import formulas
+from jaxmatch.frames.identifiers import with_columns
+from jaxmatch.frames.variables import as_number
 from jaxmatch.inference.division import Holders
-from jaxmatch.inference.labelled import Labelled, aligned_params
+from jaxmatch.inference.labelled import Labelled, ParameterLabels, aligned_params
+from jaxmatch.limits import MOST_PARAMETERS, check_entries
 from jaxmatch.models.duration.estimation import hazard_start
 from jaxmatch.models.placement import arrays
 from jaxmatch.models.placement.likelihood import PlacementData
@@ -35,6 +39,17 @@ class Specification:
     seed: int
     nodes: int
     largest_exact: int
+
+    def check_sizes(self, draws: int) -> None:
+        """Refuse more types or draws than memory can hold, before any draw is made."""
+        for side in ("child", "home"):
+            if (types := len(self.tables.types(side)[0])) * (types + 1) // 2 > MOST_PARAMETERS:
+                raise InputError(
+                    f"Column {getattr(self.tables.names, f'{side}_type')!r} has {types:,} types, whose covariance of "
+                    f"tastes exceeds the limit of {MOST_PARAMETERS:,} parameters. Use a few broad types."
+                )
+        sizes = {"frailties and tastes": int(arrays.dimensions(self.tables).sum()), "draws": draws, "copies": 3}
+        check_entries(sizes, "Use fewer draws. A fit doubles them unless check_draws=False.")
 
     def arranged(self, draws: int, markets: np.ndarray, runs: np.ndarray, shapes: arrays.Shapes) -> PlacementData:
         """The arrays of some markets, each with its run of the draws."""
@@ -105,6 +120,16 @@ class Specification:
                 held[name][: 1 if is_scale else None, 0] = True
         return start, held
 
+    @cached_property
+    def coded_columns(self) -> set[str]:
+        """The columns that the formula wraps in `C()`."""
+        factors = (factor.expr for term in self.design._terms() for factor in term.factors)
+        return {found[1] for factor in factors if (found := re.match(r"C\(\s*`?([^`,()]+?)`?\s*[,)]", factor))}
+
+    @cached_property
+    def labels(self) -> ParameterLabels:
+        return ParameterLabels.of(self.parameters[0])
+
     def checked(self, params: Any) -> dict[str, Any]:
         return aligned_params(params, self.parameters[0])
 
@@ -114,6 +139,12 @@ def design_of(tables: Tables, formula: str) -> tuple[pd.DataFrame, formulas.Desi
     everything = pd.DataFrame(columns=list(dict.fromkeys([*tables.children, *tables.homes, *tables.pairs])))
     covariates = tables.joined(formulas.columns_used(terms, everything))
     design = formulas.independent(formulas.from_terms(terms, covariates))
+    # A labelled number that the formula only does arithmetic on, as in log(age), is a number in effects and policies.
+    factors = design._spec.factors
+    by_level = {name for x in factors if x.kind == "category" or re.search("['\"=]", x.name) for name in x.reads}
+    covariates = with_columns(
+        covariates, {name: as_number(x) for name, x in covariates.items() if name not in by_level}
+    )
     dependent = formulas.dependent_columns(design.matrix[tables.placed])
     if dependent:
         raise InputError(

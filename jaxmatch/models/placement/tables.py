@@ -12,6 +12,7 @@ import pandas as pd
 
 from jaxmatch.errors import InputError, listing
 from jaxmatch.frames.checks import complete_rows, name_rows, numbers, refuse_rows, warn_of_lookalikes
+from jaxmatch.frames.identifiers import label_index, locate, with_shared_columns_alike
 from jaxmatch.frames.ragged import Ragged
 
 REASONS = ("disruption", "exit", "emancipation")
@@ -81,6 +82,11 @@ class Tables:
         arrays = np.searchsorted(markets, self.market[at]), self.child[at], self.home[at], self.reason[at]
         return Tables(self.children, self.homes, self.pairs.iloc[at], self.names, self.labels[markets], *arrays, self)
 
+    def markets_of_rows(self) -> list[tuple[pd.DataFrame, np.ndarray]]:
+        """Return each table with the position of each row's market among the labels, or -1 if it has no pairs."""
+        sides = [(table, locate(self.labels, table[self.names.market])) for table in (self.children, self.homes)]
+        return [*sides, (self.pairs, self.market)]
+
     def source(self, column: str) -> pd.DataFrame:
         """The table that a column is read from."""
         return next((table for table in (self.children, self.homes) if column in table), self.pairs)
@@ -93,7 +99,7 @@ class Tables:
             copies = [(table, rows) for table, rows in sides if column in table]
             complete_rows(self.source(column), [column], "raise", _KEEP_ALL)
             first, *others = (table[column].iloc[rows].set_axis(self.pairs.index) for table, rows in copies)
-            if any(not np.array_equal(first.to_numpy(), other.to_numpy()) for other in others):
+            if not all(_are_equal(first, other) for other in others):
                 raise InputError(f"Several tables have a column {column!r}, with different values. Rename all but one.")
             found[column] = first
         return pd.DataFrame(found, index=self.pairs.index)
@@ -106,10 +112,14 @@ class Tables:
         column = getattr(self.names, f"{side}_type")
         if column is None:
             return pd.Index([]), np.full(len(table), -1)
-        levels = pd.Index(
-            list(pd.Categorical(table[column].iloc[rows[self.contested]]).remove_unused_categories().categories)
+        levels = label_index(
+            pd.Categorical(table[column].iloc[rows[self.contested]]).remove_unused_categories().categories
         )
-        return levels, levels.get_indexer(table[column].astype(object))
+        return levels, locate(levels, table[column])
+
+
+def _are_equal(first: pd.Series, other: pd.Series) -> bool:
+    return bool(other.notna().all()) and np.array_equal(first.to_numpy(object), other.to_numpy(object))
 
 
 def _roster(table: pd.DataFrame, market: str, member: str, kind: str | None, others: list[str]) -> pd.MultiIndex:
@@ -121,7 +131,13 @@ def _roster(table: pd.DataFrame, market: str, member: str, kind: str | None, oth
         warn_of_lookalikes(table[kind])
     again = table.duplicated([market, member], keep=False)
     refuse_rows(table, again, f"A market lists the same {member!r} more than once", "Keep one row for each.")
-    return pd.MultiIndex.from_arrays([table[market].astype(object), table[member].astype(object)])
+    return _keys(table[market], table[member])
+
+
+def _keys(*columns: Any) -> pd.MultiIndex:
+    """Return an index of Python objects. Those are compared exactly, whereas pandas rounds integers beside floats."""
+    codes, levels = zip(*(pd.factorize(np.asarray(column.astype(object))) for column in columns), strict=True)
+    return pd.MultiIndex([pd.Index(level, dtype=object) for level in levels], codes)
 
 
 def _markets_of(pairs: pd.DataFrame, names: Columns, children: pd.MultiIndex, homes: pd.MultiIndex) -> np.ndarray:
@@ -207,17 +223,18 @@ def link(children: pd.DataFrame, homes: pd.DataFrame, pairs: pd.DataFrame, names
     known = pd.Index(list(reasons), dtype=object)
     if len(known) != 4 or known.has_duplicates:
         raise InputError("reasons must be four different labels: for disruption, exit, emancipation and censoring.")
+    children, homes, pairs = with_shared_columns_alike([children, homes, pairs])
     rosters = (
         _roster(children, names.market, names.child, names.child_type, [names.horizon]),
         _roster(homes, names.market, names.home, names.home_type, []),
     )
     complete_rows(pairs, [names.child, names.home], "raise", _KEEP_ALL)
     for column, roster in zip((names.child, names.home), rosters, strict=True):
-        unknown = ~pairs[column].astype(object).isin(roster.get_level_values(1))
+        unknown = locate(roster.levels[1], pairs[column]) < 0
         refuse_rows(pairs, unknown, f"The pairs' {column!r} is not in its own table", "Add it there, or correct it.")
     markets = _markets_of(pairs, names, *rosters)
     child, home = (
-        roster.get_indexer(pd.MultiIndex.from_arrays([markets, pairs[column].astype(object)]))
+        roster.get_indexer(_keys(markets, pairs[column]))
         for column, roster in zip((names.child, names.home), rosters, strict=True)
     )
     across = (child < 0) | (home < 0)
@@ -231,7 +248,7 @@ def link(children: pd.DataFrame, homes: pd.DataFrame, pairs: pd.DataFrame, names
     is_placed = (pairs[names.duration].notna() | (given.notna() & (given != ""))).to_numpy()
     remedy = "A pair that was placed needs both a duration and a reason, and any other pair neither."
     complete_rows(pairs[is_placed], [names.duration, names.reason], "raise", remedy)
-    reason = np.where(is_placed, known.get_indexer(given), -1)
+    reason = np.where(is_placed, locate(known, given), -1)
     unknown = is_placed & (reason < 0)
     if unknown.any():
         remedy = f"Use {listing(map(repr, known))}, or give your labels for those four as reasons=."
@@ -239,7 +256,7 @@ def link(children: pd.DataFrame, homes: pd.DataFrame, pairs: pd.DataFrame, names
             pairs, unknown, f"Column {names.reason!r} has the unknown reason {given[unknown].iloc[0]!r}", remedy
         )
     market, labels = pd.factorize(children[names.market].iloc[child], sort=True)
-    labels = pd.Index(list(labels), name=names.market, tupleize_cols=False)
+    labels = label_index(labels, names.market)
     tables = Tables(children.copy(), homes.copy(), pairs.copy(), names, labels, market, child, home, reason)
     _refuse_missing_pairs(tables, rosters)
     _check_matchings(tables)
