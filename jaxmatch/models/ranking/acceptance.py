@@ -12,6 +12,7 @@ import pandas as pd
 from jaxmatch.errors import InputError
 from jaxmatch.frames import formulas
 from jaxmatch.frames.checks import complete_rows, numbers, refuse_rows
+from jaxmatch.frames.identifiers import with_columns
 from jaxmatch.inference.fit import Fit
 from jaxmatch.inference.mle import mle
 from jaxmatch.models.duration.estimation import hazard_start
@@ -69,7 +70,9 @@ class AcceptanceStage:
     @classmethod
     def of(cls, given: Acceptance, lists: Lists) -> AcceptanceStage:
         is_made = np.asarray(lists.arrays.chosen) >= 0
-        made = lists.table.iloc[lists.listed_rows[is_made]].assign(**{lists.names.rank: np.nonzero(is_made)[1] + 1})
+        made = with_columns(
+            lists.table.iloc[lists.listed_rows[is_made]], {lists.names.rank: np.nonzero(is_made)[1] + 1}
+        )
         complete_rows(made, [given.time], "raise", "Every option listed needs one.")
         time, offered = numbers(made, given.time), lists.flag(given.event, made)
         refuse_rows(made, time <= 0, f"Column {given.time!r} is not positive", "Count a part of a period as a half.")
@@ -89,7 +92,7 @@ class AcceptanceStage:
         name, horizon = self.lists.names.rank, numbers(table, self.given.horizon)
         refuse_rows(table, horizon <= 0, f"Column {self.given.horizon!r} is not positive", "Count part of a period.")
         ranks = range(self.lists.slots if name in covariates.read(self.given.formula, table) else 1)
-        designs = (self.design.apply(table.assign(**{name: rank + 1})) for rank in ranks)
+        designs = (self.design.apply(with_columns(table, {name: rank + 1})) for rank in ranks)
         return Chances(self.lists.blocks(designs), self.lists.blocks([np.log(horizon)[:, None]]))
 
     @property

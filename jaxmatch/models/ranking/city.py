@@ -11,7 +11,9 @@ import pandas as pd
 from jaxmatch.errors import InputError, check_count, check_level, listing
 from jaxmatch.frames.checks import complete_rows, numbers, refuse_rows
 from jaxmatch.frames.files import as_table
+from jaxmatch.frames.identifiers import locate
 from jaxmatch.inference.estimates import Estimates
+from jaxmatch.limits import MOST_REPLICATES, check_size
 from jaxmatch.models.ranking.demand import Demand, drawn_params
 from jaxmatch.models.ranking.lists import Lists
 from jaxmatch.models.ranking.model import RankedChoice
@@ -69,7 +71,9 @@ class City:
         compliance: float = 0.85,
     ) -> None:
         self._models: Mapping[Any, Any] = dict(models) if isinstance(models, Mapping) else {None: models}
-        if not self._models or not all(isinstance(x, RankedChoice) and x.data.outside for x in self._models.values()):
+        if not self._models or not all(
+            isinstance(x, RankedChoice) and x._spec.data.outside for x in self._models.values()
+        ):
             raise InputError("models must be a RankedChoice with an outside option, or a dict of them.")
         check_count("burn_in", burn_in, 0)
         if not 0 <= compliance <= 1:
@@ -79,7 +83,9 @@ class City:
         if len(seats) not in (1, len(days)):
             raise InputError(f"capacity must be one column, or one for each of the {len(days)} days.")
         nurseries = _nurseries(lists, [*seats, income_based])
-        families = pd.concat([own.per_chooser([group, period, leaves, days_of_care, *days]) for own in lists])
+        families = pd.concat(
+            [_as_numbers(own.per_chooser([group, period, leaves, days_of_care, *days])) for own in lists]
+        )
         children, seated = _children(families, group, days, leaves, _whole(families, period)), np.zeros(0, int)
         refuse_rows(
             families, children.leaves <= children.period, f"Column {leaves!r} is not after {period!r}", "Correct it."
@@ -89,18 +95,19 @@ class City:
             raise InputError(f"There are {len(periods)} periods, so burn_in={burn_in} leaves none. Lower it.")
         is_reported = children.period >= periods[burn_in]
         if others is not None:
-            table, option = as_table(others, lists[0].names.option), lists[0].names.option
+            table, option = as_table(others, lists[0].names.option, group, period, leaves, days), lists[0].names.option
             complete_rows(table, [option], "raise", "Fill it in.")
-            seated = lists[0].options.get_indexer(table[option])
+            seated = locate(lists[0].options, table[option])
             refuse_rows(table, seated < 0, f"Column {option!r} has an unknown nursery", "Use the models' labels.")
             arrives = _whole(table, period) if period in table else np.full(len(table), periods[0] - 1)
             earlier = _children(table, group, days, leaves, arrives)
             children = Children(*map(np.concatenate, zip(children, earlier, strict=True)))
         limits = np.column_stack([_whole(nurseries, name, 0) for name in seats]) * np.ones(len(days))
         self._town = Town(children, seated, limits, Lists.flag(income_based, nurseries))
+        heading = f"column {group}" if group in ("all", "others") else group  # which the table has already
         costs = daily_cost, daily_subsidy, compliance
         self._settings = Settings(
-            is_reported, numbers(families, days_of_care), group, points, (enrolled, share), timing, *costs
+            is_reported, numbers(families, days_of_care), heading, points, (enrolled, share), timing, *costs
         )
 
     def __repr__(self) -> str:
@@ -126,7 +133,7 @@ class City:
             level: Of the intervals.
         """
         check_level(level)
-        check_count("replicates", replicates, 2)
+        check_size("replicates", replicates, MOST_REPLICATES, 2)
         if not (
             isinstance(scenarios, Mapping) and scenarios and all(isinstance(x, Scenario) for x in scenarios.values())
         ):
@@ -144,9 +151,15 @@ class City:
             demands = [Demand(spec, spec.checked(own)) for spec, own in zip(specs, values, strict=True)]
             return Simulation(demands, self._town, self._settings)
 
-        centre = at([fit.params for fit in fits] or given)
+        centre = at(given)
         draws = zip(*(drawn_params(fit, replicates, [seed, k, 2]) for k, fit in enumerate(fits)), strict=True)
         return centre.run(scenarios, replicates, seed, map(at, draws), level)
+
+
+def _as_numbers(table: pd.DataFrame) -> pd.DataFrame:
+    """Return a table as floats, so that models whose tables store a column in different ways can be joined."""
+    complete_rows(table, table.columns, "raise", "Fill it in.")
+    return pd.DataFrame({name: numbers(table, name) for name in table}, table.index)
 
 
 def _whole(table: pd.DataFrame, column: str, least: float = -np.inf) -> np.ndarray:
@@ -163,10 +176,16 @@ def _children(table: pd.DataFrame, group: str, days: list[str], leaves: str, per
 
 
 def _nurseries(lists: list[Lists], columns: list[str]) -> pd.DataFrame:
-    first = lists[0].per_option(columns)
+    options, first = lists[0].options, _as_numbers(lists[0].per_option(columns))
     for other in lists[1:]:
-        unshared = lists[0].options.symmetric_difference(other.options)
-        if len(unshared) or not np.array_equal(first, other.per_option(columns)):
+        at = locate(options, other.options)
+        unshared = [*other.options[at < 0], *options[~np.isin(np.arange(len(options)), at)]]
+        if not unshared and np.any(np.diff(at) < 0):
+            raise InputError(
+                f"The models order the nurseries differently: {listing(options, 4)}, and {listing(other.options, 4)}. "
+                f"Give column {other.names.option!r} the same type, and any categories one order, in every table."
+            )
+        if unshared or not np.array_equal(first, _as_numbers(other.per_option(columns))):
             raise InputError(
                 f"The models need the same nurseries, with the same {listing(columns)}. {listing(unshared)}".strip()
             )

@@ -14,6 +14,7 @@ from jax import Array
 
 from jaxmatch.errors import InputError, listing
 from jaxmatch.frames.checks import numbers
+from jaxmatch.frames.identifiers import with_columns
 from jaxmatch.inference.estimates import Estimates
 from jaxmatch.models.ranking import choices, induction, likelihood
 from jaxmatch.models.ranking.acceptance import columns_read
@@ -138,7 +139,7 @@ class Demand:
         table, read = self.spec.lists.table, [name for name in columns if name and self.reads([name])]
 
         def change(values: dict[str, Any]) -> np.ndarray:
-            return self._utility(self.params, table.assign(**values)) - self.utility
+            return self._utility(self.params, with_columns(table, values)) - self.utility
 
         found = {name: change({name: numbers(table, name) + 0.125}) / 0.125 for name in read}
         for multiple in (0.0, 2.0) if read else ():
@@ -168,7 +169,7 @@ class Demand:
             unread = set(timing) - set(columns_read(spec.offers.given, spec.lists.table, spec.lists.names.rank))
             if unread:
                 raise InputError(f"The chances of an offer do not depend on {listing(unread)}. Correct timing=.")
-            return replace(spec.data, chances=spec.offers.chances(spec.lists.table.assign(**timing)))
+            return replace(spec.data, chances=spec.offers.chances(with_columns(spec.lists.table, timing)))
         return replace(spec.data, chances=spec.chances)
 
     def chances(self, timing: dict[str, float] | None) -> np.ndarray:

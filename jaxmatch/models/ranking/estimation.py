@@ -2,17 +2,18 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
 from concurrent.futures import Executor
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 import pandas as pd
 from jax.flatten_util import ravel_pytree
 
-from jaxmatch.errors import InputError, check_count, listing
+from jaxmatch.errors import InputError, listing
+from jaxmatch.frames.identifiers import per_unit
+from jaxmatch.frames.value_labels import without_value_labels
 from jaxmatch.inference import executors, sampling
 from jaxmatch.inference.checkpoints import PathLike, journal
 from jaxmatch.inference.climbing import Climbed, Climber
@@ -23,7 +24,9 @@ from jaxmatch.inference.labelled import Labelled, relabelled, starting_values
 from jaxmatch.inference.mle import mle
 from jaxmatch.inference.optimizers import TrustRegion
 from jaxmatch.inference.parameters import Fixed, Positive, Simplex
+from jaxmatch.inference.problems import Cells
 from jaxmatch.inference.search import optimizers
+from jaxmatch.limits import MOST_STARTS, check_size
 from jaxmatch.models.ranking import induction, likelihood
 from jaxmatch.models.ranking.lists import Lists
 from jaxmatch.models.ranking.specification import Specification, check_values
@@ -34,21 +37,31 @@ _CHEAP_EXACT_WORK, _MOST_EXACT_WORK = 10_000_000, 200_000_000
 _SHORT, _FULL = (0.5, 15), (1e-5, 300)  # a search's tolerance, and its most rounds
 
 
-def sample_options(lists: Lists, weights: Any, cluster: Any, **others: Any) -> dict[str, Any]:
-    """Weights and clusters with an entry per chooser, from columns of the table or as given."""
-    names = [cluster] if isinstance(cluster, str) else cluster
-    if isinstance(names, list | tuple) and len(names) <= 2 and all(isinstance(name, str) for name in names):
-        cluster = lists.per_chooser(names)
-    if isinstance(weights, str):
-        weights = lists.per_chooser([weights])[weights].to_numpy()
-    weights, cluster = (
-        lists.by_chooser(option, x) if isinstance(x, pd.Series) else x
-        for option, x in {"weights": weights, "cluster": cluster}.items()
-    )
-    count = len(lists.choosers)
-    given = sampling.weight_column(weights, None, count) | sampling.cluster_columns(cluster, None, count)
-    sampling.missing_rows(given, lists.choosers, None)
-    return {"weights": weights, "cluster": cluster, "missing": "allow", **others}
+class Sample(NamedTuple):
+    """How the choosers were sampled."""
+
+    weights: np.ndarray | None  # as given, with an entry per chooser
+    options: dict[str, Any]  # for each stage's estimator, whose fit then knows its rows by the choosers' labels
+
+    @classmethod
+    def of(
+        cls, lists: Lists, weights: Any, weight_kind: str | None, cluster: Any, name: str, correction: str
+    ) -> Sample:
+        """Weights and clusters are names of columns, Series to match by label, or arrays in the choosers' order."""
+        weights, cluster = (
+            per_unit(option, x, lists.choosers, [(lists.table, lists.chooser_at_first_slot)])
+            for option, x in {"weights": weights, "cluster": cluster}.items()
+        )
+        names = [cluster] if isinstance(cluster, str) else cluster
+        if isinstance(names, list | tuple) and len(names) <= 2 and all(isinstance(x, str) for x in names):
+            cluster = [column.to_numpy() for _, column in lists.per_chooser(names).items()]
+        if isinstance(weights, str):
+            weights = without_value_labels(lists.per_chooser([weights])[weights]).to_numpy()
+        choosers = pd.DataFrame(index=lists.choosers)
+        rows = sampling.rows_kept(choosers, np.ones(len(choosers), dtype=bool), weights, weight_kind, cluster, name)
+        rows = replace(rows, index=None)  # `with_cov` then refuses the table's column, whose row 7 is not chooser 7
+        options = {"weights": Cells(rows, np.arange(rows.used)), "missing": "allow", "correction": correction}
+        return cls(next(iter(sampling.weight_column(weights, None, rows.used).values()), None), options)
 
 
 def first_stages(spec: Specification, options: dict[str, Any]) -> dict[str, Fit]:
@@ -212,7 +225,7 @@ def estimate(
     method: str | None,
     starts: Any,
     seed: int,
-    options: dict[str, Any],
+    sample: Sample,
     **search: Any,
 ) -> Fit:
     method = method or ("exact" if _exact_work(spec) <= _CHEAP_EXACT_WORK else "ccp")
@@ -220,15 +233,16 @@ def estimate(
     if spec.options.strategic:
         _check_method(spec, "ccp" if is_ccp else "exact")
     starts = (3 if spec.options.types > 1 and start is None else 1) if starts is None else starts
-    check_count("starts", starts)
+    check_size("starts", starts, MOST_STARTS)
     if (optimizer := search.pop("optimizer")) is not None:
         optimizers(optimizer, search["max_steps"])  # refused now, not after minutes of EM
     executors.check_executor(search["executor"])
+    start = None if start is None else spec.labels.aligned(start, "start")
+    weights, options = sample
     stages = first_stages(spec, options)
-    if isinstance(start, Mapping):
+    if start is not None:
         start = {name: value for name, value in start.items() if name not in stages and (is_ccp or name != "stopping")}
     default, inputs = spec.start(is_ccp), dict(stages) or None
-    weights = None if options["weights"] is None else np.asarray(options["weights"], dtype=float)
     is_plain = likelihood.is_plain(default, spec.data)
     if (not is_plain or "scale" in default) and "beta" not in (start or ()):
         default = _guess(spec, default, weights, inputs)

@@ -16,6 +16,7 @@ from jaxtyping import Bool, Float, Int
 from jaxmatch.errors import InputError
 from jaxmatch.models.ranking import choices
 from jaxmatch.models.ranking.choices import IMPOSSIBLE, List
+from jaxmatch.numerics.axes import matching_labels
 from jaxmatch.numerics.guarded import is_known
 
 _MOST_WORK = 20_000_000
@@ -27,6 +28,12 @@ def work(options: int, slots: int) -> int:
     return sum(comb(options, size) * options for size in range(deepest)) + comb(options, deepest) * (deepest + 1)
 
 
+def check_work(options: int, slots: int, remedy: str = "Use choice probabilities.") -> None:
+    """Refuse a market that is too large to solve by backward induction."""
+    if work(options, slots) > _MOST_WORK:
+        raise InputError(f"{options} options in {slots} slots are too many to solve exactly. {remedy}")
+
+
 class _Sets(NamedTuple):
     """Sets of each size, numbered as in the combinatorial number system."""
 
@@ -36,8 +43,7 @@ class _Sets(NamedTuple):
 
 @lru_cache(maxsize=8)
 def _sets(options: int, slots: int) -> _Sets:
-    if work(options, slots) > _MOST_WORK:
-        raise InputError(f"{options} options in {slots} slots are too many to solve exactly. Use choice probabilities.")
+    check_work(options, slots)
     members, larger = np.zeros((1, 0), int), []
     for size in range(1, min(slots - 1, options) + 1):
         joined = np.empty((len(members), options, size), int)
@@ -93,6 +99,7 @@ def later_along(
     return jax.vmap(one)(*given)[np.minimum(np.arange(slots), info - 1), np.arange(slots)]
 
 
+@matching_labels(utility="j", acceptance="rj", ranking="l", stop_probability="sj")
 def strategic_log_probability(
     utility: ArrayLike,
     acceptance: ArrayLike,
@@ -106,7 +113,7 @@ def strategic_log_probability(
 
     Listing an option is worth `acceptance * utility - cost + (1 - acceptance) * the next slot's value`, and the outside
     option `-cost`, each plus a logit shock of mean zero. Values that can be seen are checked. Under `jit` or `vmap`,
-    bad ones give NaN.
+    bad ones give NaN. The columns of a DataFrame are matched to a Series of utilities by label.
 
     Args:
         utility: (J,).

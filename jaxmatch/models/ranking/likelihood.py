@@ -36,6 +36,7 @@ class RankingData:
     strategic: Float[Array, "N K"] | None  # without which everyone with chances is strategic
     stopping: Float[Array, "N K"]
     outside: bool = field(metadata={"static": True})
+    labels: Any = field(default=None, metadata={"static": True})  # of the parameters, for `RankedChoice.loglik`
 
 
 class Held(NamedTuple):

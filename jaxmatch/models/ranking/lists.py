@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, NamedTuple
 
@@ -12,6 +12,8 @@ import pandas as pd
 
 from jaxmatch.errors import InputError, listing
 from jaxmatch.frames.checks import complete_rows, numbers, refuse_rows, require_columns, warn_of_lookalikes
+from jaxmatch.frames.variables import as_number
+from jaxmatch.limits import check_entries
 from jaxmatch.models.ranking.blocks import Blocks, Shared
 from jaxmatch.models.ranking.choices import List
 
@@ -113,6 +115,13 @@ class Lists:
     def first_of_chooser(self) -> np.ndarray:
         return _firsts(self.chooser, len(self.choosers), self.slot)
 
+    @property
+    def chooser_at_first_slot(self) -> np.ndarray:
+        """Each row's chooser, or -1 for a row that holds only from a later slot."""
+        if self.slot is None:
+            return self.chooser
+        return np.where(self.slot == self.slot[self.first_of_chooser][self.chooser], self.chooser, -1)
+
     @cached_property
     def first_of_option(self) -> np.ndarray:
         return _firsts(self.option, len(self.options), self.slot)
@@ -136,8 +145,9 @@ class Lists:
     @staticmethod
     def flag(column: str, table: pd.DataFrame) -> np.ndarray:
         complete_rows(table, [column], "raise", "Fill it in.")
-        refuse_rows(table, ~table[column].isin([0, 1]), f"Column {column!r} is neither true nor false", "Use 1 and 0.")
-        return table[column].to_numpy(dtype=bool)
+        values = as_number(table[column])
+        refuse_rows(table, ~values.isin([0, 1]), f"Column {column!r} is neither true nor false", "Use 1 and 0.")
+        return values.to_numpy(dtype=bool)
 
     def _constant(self, columns: Iterable[str], first: np.ndarray, codes: np.ndarray, what: str) -> pd.DataFrame:
         columns = list(dict.fromkeys(columns))
@@ -154,21 +164,6 @@ class Lists:
     def per_chooser(self, columns: Iterable[str]) -> pd.DataFrame:
         """A row for each chooser, as of the first slot."""
         return self._constant(columns, self.first_of_chooser, self.chooser, "a chooser")
-
-    def by_chooser(self, option: str, values: pd.Series) -> np.ndarray:
-        """From a Series with the table's index, or with the choosers' labels."""
-        index = self.table.index
-        if len(values) >= len(index) > len(self.choosers) and index.isin(values.index).all():
-            if values.index.equals(index) or values.index.is_unique:
-                column = (values if values.index.equals(index) else values.reindex(index)).to_numpy()
-                return (
-                    replace(self, table=self.table.assign(**{option: column})).per_chooser([option])[option].to_numpy()
-                )
-        elif values.index.is_unique:
-            return values.reindex(self.choosers).to_numpy()
-        raise InputError(
-            f"{option} must have the table's index, or each chooser's label once. Or pass a column's name."
-        )
 
     def per_option(self, columns: Iterable[str]) -> pd.DataFrame:
         return self._constant(columns, self.first_of_option, self.option, "an option")
@@ -212,7 +207,7 @@ class Lists:
 def _slots(table: pd.DataFrame, column: str) -> np.ndarray:
     slot = numbers(table, column)
     refuse_rows(table, (slot < 1) | (slot != slot.round()), f"Column {column!r} is not a slot", "Count them from 1.")
-    return slot.astype(int) - 1
+    return np.minimum(slot, 2**62).astype(int) - 1
 
 
 def _rows(table: pd.DataFrame, chooser: np.ndarray, option: np.ndarray, slot: Any, shape: Any) -> np.ndarray:
@@ -221,6 +216,7 @@ def _rows(table: pd.DataFrame, chooser: np.ndarray, option: np.ndarray, slot: An
             f"There are {shape[2]:,} options, and each chooser has few. Number the options within choosers, and "
             "keep their identity in a column of the formula."
         )
+    check_entries(dict(zip(("choosers", "slots", "options"), shape, strict=True)), "Use fewer slots or options.")
     rows, own = np.full(shape, -1), np.arange(len(table))
     own = own if slot is None else own[slot < shape[1]]
     at = (chooser, 0, option) if slot is None else (chooser[own], slot[own], option[own])

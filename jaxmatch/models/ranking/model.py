@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
 from concurrent.futures import Executor
+from dataclasses import replace
 from typing import Any
 
 import equinox as eqx
@@ -15,7 +16,9 @@ from jax import Array
 from jaxmatch.errors import check_choice
 from jaxmatch.frames.files import as_table
 from jaxmatch.inference.checkpoints import PathLike
+from jaxmatch.inference.estimates import Estimates
 from jaxmatch.inference.fit import Fit
+from jaxmatch.inference.labelled import values_of
 from jaxmatch.inference.search import OptimizerOption
 from jaxmatch.models.ranking import estimation, likelihood
 from jaxmatch.models.ranking.acceptance import Acceptance
@@ -130,15 +133,16 @@ class RankedChoice(eqx.Module):
     @property
     def data(self) -> RankingData:
         """The arrays that `loglik` takes. Their fields are private."""
-        return self._spec.data
+        return replace(self._spec.data, labels=self._spec.labels)
 
     @staticmethod
-    def loglik(params: Params, data: RankingData) -> Array:
+    def loglik(params: Estimates | Params, data: RankingData) -> Array:
         """(choosers,): each list's log-likelihood, for `jm.mle`.
 
         Strategic choosers solve their problem exactly, unless `params` has the `"stopping"` of a fit by `"ccp"`.
         """
-        return likelihood.loglik(params, data)
+        values = values_of(params) if data.labels is None else data.labels.aligned(params)
+        return likelihood.loglik(values, replace(data, labels=None))
 
     def first_stages(
         self,
@@ -150,15 +154,13 @@ class RankedChoice(eqx.Module):
         correction: str = "clusters",
     ) -> dict[str, Fit]:
         """The fits of `"acceptance"`, `"first_choice"` and `"prices"`, as far as the model has them."""
-        others = {"weight_kind": weight_kind, "sample": sample, "correction": correction}
-        return estimation.first_stages(
-            self._spec, estimation.sample_options(self._spec.lists, weights, cluster, **others)
-        )
+        sampled = estimation.Sample.of(self._spec.lists, weights, weight_kind, cluster, sample, correction)
+        return estimation.first_stages(self._spec, sampled.options)
 
     @resources.applied("devices")
     def fit(
         self,
-        start: Params | None = None,
+        start: Estimates | Params | None = None,
         *,
         method: str | None = None,
         fixed: Mapping[str, Any] | None = None,
@@ -180,11 +182,12 @@ class RankedChoice(eqx.Module):
         """Fit every stage. The errors carry them all. Options not described here are those of `jm.mle`.
 
         Args:
-            start: Starting values for any of the parameters.
+            start: An earlier fit, or starting values for any of the parameters.
             method: For strategic choosers: `"ccp"`, by EM on conditional choice probabilities, whose errors are always
                 robust; or `"exact"`, by backward induction, which is the default if the market is small enough.
             fixed: Values to hold, by a parameter's name or an entry's label, such as `{"cost": 0}`.
-            cluster: One or two columns that are constant within choosers, or a label for each of `choosers`.
+            cluster: One or two columns that are constant within choosers, or a label for each of `choosers`. A Series
+                is matched by its index, which holds the choosers' labels or is that of the table.
             weights: Likewise one column, or a value for each.
             optimizer: For the last search. A mixture first comes near its optimum by EM or by secant steps.
             starts: For latent types. The default is three, or one with a `start`.
@@ -196,8 +199,7 @@ class RankedChoice(eqx.Module):
         """
         check_choice("method", "ccp" if method is None else method, estimation.METHODS)
         check_choice("cov", cov, ("hessian", "opg", "robust"))
-        others = {"weight_kind": weight_kind, "sample": sample, "correction": correction}
-        options = estimation.sample_options(self._spec.lists, weights, cluster, **others)
+        sampled = estimation.Sample.of(self._spec.lists, weights, weight_kind, cluster, sample, correction)
         search = {
             "cov": cov,
             "optimizer": optimizer,
@@ -205,16 +207,20 @@ class RankedChoice(eqx.Module):
             "checkpoint": checkpoint,
             "executor": executor,
         }
-        return estimation.estimate(self._spec, start, fixed, method, starts, seed, options, **search)
+        return estimation.estimate(self._spec, start, fixed, method, starts, seed, sampled, **search)
 
-    def shares(self, params: Params) -> dict[str, Array]:
-        """The choosers' unweighted expected shares of each `"type"`, and the `"strategic"` share, for `fit.derive`."""
-        prior = jnp.exp(likelihood.for_each(likelihood.log_prior, self._spec.checked(params), self.data)).mean(axis=0)
+    def shares(self, params: Estimates | Params) -> dict[str, Array]:
+        """The choosers' unweighted expected shares of each `"type"`, and the `"strategic"` share.
+
+        `model.shares(fit)` gives the values, and `fit.derive(model.shares)` adds their standard errors.
+        """
+        logs = likelihood.for_each(likelihood.log_prior, self._spec.checked(params), self._spec.data)
+        prior = jnp.exp(logs).mean(axis=0)
         return {"type": prior.sum(axis=(1, 2)), "strategic": prior[:, :, 1].sum()}
 
-    def posterior(self, params: Params) -> pd.DataFrame:
+    def posterior(self, params: Estimates | Params) -> pd.DataFrame:
         """For each chooser, the probability of each type and of being strategic, given the list."""
-        joint = np.asarray(likelihood.for_each(likelihood.log_joint, self._spec.checked(params), self.data))
+        joint = np.asarray(likelihood.for_each(likelihood.log_joint, self._spec.checked(params), self._spec.data))
         chances = np.exp(joint - joint.max(axis=(1, 2, 3), keepdims=True)).sum(axis=2)
         chances /= chances.sum(axis=(1, 2), keepdims=True)
         types = {f"type {t + 1}": column for t, column in enumerate(chances.sum(axis=2).T)}

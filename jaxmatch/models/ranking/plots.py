@@ -15,6 +15,8 @@ if TYPE_CHECKING:
 
 def plot_segregation(outcomes: Outcomes, scenarios: Sequence[str] | None = None) -> Figure:
     """A curve for each scenario of `City.simulate`, or for those named. The diagonal is full integration."""
+    if not isinstance(outcomes, Outcomes):
+        raise InputError("Pass the outcomes that City.simulate returns.")
     curves = outcomes.curves
     names = list(curves) if scenarios is None else [scenarios] if isinstance(scenarios, str) else list(scenarios)
     if set(names) - set(curves):
@@ -29,5 +31,7 @@ def plot_segregation(outcomes: Outcomes, scenarios: Sequence[str] | None = None)
             plots.shade(line, outcomes.curves_low[name], outcomes.curves_high[name])
     axes.set(xlabel=f"cumulative share of {plots.literal(curves.index.name)}", ylabel="cumulative share of others")
     axes.set(xlim=(0, 1), ylim=(0, 1), aspect="equal")
-    axes.legend(fontsize="small", title=None if outcomes.ci_low is None else f"shaded: {outcomes.level:.0%} intervals")
+    plots.legend(
+        axes, fontsize="small", title=None if outcomes.ci_low is None else f"shaded: {outcomes.level:.0%} intervals"
+    )
     return figure

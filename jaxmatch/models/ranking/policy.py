@@ -12,6 +12,7 @@ import pandas as pd
 
 from jaxmatch import mechanisms
 from jaxmatch.errors import InputError, listing
+from jaxmatch.frames.alignment import by_label
 from jaxmatch.models.ranking.demand import Demand
 from jaxmatch.models.ranking.periods import Allocation, Town, Wishes, at_match, play
 from jaxmatch.models.ranking.scenarios import Scenario
@@ -113,7 +114,8 @@ class Simulation:
         if not all("scale" in demand.params for demand in self.demands):
             raise InputError("A policy on prices needs utility in money. Give the model price=.")
         is_set, found = self._is_available & self.town.income_based, prices.copy()
-        new = np.asarray(scenario.prices(prices[is_set]) if callable(scenario.prices) else scenario.prices, dtype=float)
+        given = scenario.prices(prices[is_set]) if callable(scenario.prices) else scenario.prices
+        new = np.asarray(by_label("The result of prices", given, pd.RangeIndex(is_set.sum()), of="prices"), dtype=float)
         if new.shape not in ((), (is_set.sum(),)) or not np.isfinite(new).all():
             raise InputError("prices must give a finite number for each of the prices that it is passed.")
         found[is_set] = new

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import KW_ONLY, dataclass
+from numbers import Real
 from typing import Any
 
 import numpy as np
@@ -12,13 +13,18 @@ import pandas as pd
 from jaxmatch.errors import InputError, listing
 from jaxmatch.frames import formulas
 from jaxmatch.frames.checks import numbers
+from jaxmatch.frames.identifiers import with_columns
+from jaxmatch.frames.value_labels import without_value_labels
 from jaxmatch.inference.fit import Fit
 from jaxmatch.inference.mle import mle
 from jaxmatch.inference.parameters import Interval
+from jaxmatch.limits import check_size
 from jaxmatch.models.ranking import covariates
 from jaxmatch.models.ranking.choices import List
 from jaxmatch.models.ranking.lists import Lists
 from jaxmatch.models.ranking.stages import FirstChoices, Prices, first_choice_loglik, prices_loglik
+
+_MOST_CATEGORIES = 1_000
 
 
 @dataclass(frozen=True)
@@ -45,8 +51,10 @@ class MissingPrices:
     first_choice: str | None = None
 
     def __post_init__(self) -> None:
-        if np.ndim(self.values) != 1 or len(self.values) < 2 or not np.all(np.diff(self.values) > 0):
+        values = np.asarray(self.values).tolist() if np.ndim(self.values) == 1 else []
+        if len(values) < 2 or not all(isinstance(x, Real) for x in values) or not np.all(np.diff(values) > 0):
             raise InputError(f"values must be two or more numbers in rising order, not {self.values!r}.")
+        check_size("The number of values", len(self.values), _MOST_CATEGORIES)
         if (self.unreported is None) != (self.first_choice is None) or (self.unreported and self.selection is None):
             raise InputError("unreported and first_choice go together, and need a selection formula.")
 
@@ -98,8 +106,8 @@ class PriceStage:
 
     def variants(self, table: pd.DataFrame) -> list[pd.DataFrame]:
         """The table with the missing values set to each category's."""
-        column = table[self.given.column].astype(float)
-        return [table.assign(**{self.given.column: column.fillna(value)}) for value in self.given.values]
+        column = without_value_labels(table[self.given.column]).astype(float)
+        return [with_columns(table, {self.given.column: column.fillna(value)}) for value in self.given.values]
 
     def fit(self, **options: Any) -> dict[str, Fit]:
         fits, start = {}, dict(self.starts["prices"])

@@ -12,16 +12,19 @@ import numpy as np
 import pandas as pd
 from jax import Array, lax
 
-from jaxmatch.errors import InputError, check_count
+from jaxmatch.errors import InputError
+from jaxmatch.limits import MOST_ROWS, check_size
 from jaxmatch.models.ranking import induction
 from jaxmatch.models.ranking.acceptance import Acceptance
 from jaxmatch.models.ranking.prices import MissingPrices
+from jaxmatch.numerics.axes import matching_labels
 
 WEEKDAYS = ("monday", "tuesday", "wednesday", "thursday", "friday")
 GROUPS = ("advantaged", "disadvantaged")
 _ATTRIBUTES = ("travel", "bus", "enrolled", "share_disadvantaged", "sibling", "employer", "fee", "weeks")
 _ACCEPTING = ("spare", "travel", "sibling", "employer", "no_dutch", "share_disadvantaged")
 _FEES = (5.0, 16.0, 23.0)
+_MOST_PERIODS = 100_000
 
 SIMULATED_FORMULA = " + ".join(["C(option)", *_ATTRIBUTES, "travel:no_dutch", "travel:low_income"])
 SIMULATED_OPTIONS: Mapping[str, Any] = MappingProxyType(
@@ -82,10 +85,13 @@ def _strategic_lists(utility: Array, acceptance: Array, cost: Array, shocks: Arr
     return lax.map(one, (utility, acceptance, cost, shocks))
 
 
+@matching_labels(utility="NJ", acceptance="RJ", cost="N", scale="N", strategic="N")
 def simulate_lists(
     utility: Any, acceptance: Any, cost: Any, scale: Any = 1.0, *, strategic: Any = True, seed: int = 0
 ) -> np.ndarray:
     """(choosers, slots): the options listed, and -1 from the outside option on. The strategic solve exactly.
+
+    A Series is matched by label to the rows of a DataFrame of utilities.
 
     Args:
         utility: (choosers, J).
@@ -105,6 +111,8 @@ def simulate_lists(
             "utility must be (choosers, J), and acceptance hold probabilities of shape (choosers, slots, J)."
         )
     count, slots, options = acceptance.shape
+    if any(np.shape(x) not in ((), (1,), (count,)) for x in (cost, scale, strategic)):
+        raise InputError(f"cost, scale and strategic must each be one value, or one for each of {count:,} choosers.")
     cost, scale, strategic = (np.broadcast_to(x, count) for x in (cost, scale, strategic))
     shocks, chosen = np.random.default_rng(seed).gumbel(size=(count, slots, options + 1)), np.full((count, slots), -1)
     values, at = np.pad(utility / scale[:, None], [(0, 0), (1, 0)]), np.flatnonzero(strategic)
@@ -250,8 +258,11 @@ def simulate(
     `RankedChoice(a group's rows, SIMULATED_FORMULA, **SIMULATED_OPTIONS)`. The nurseries' effects are drawn, and the
     intercepts are set so that most lists are full.
     """
-    for name, count, least in (("families", families, 8), ("nurseries", nurseries, 5), ("periods", periods, 1)):
-        check_count(name, count, least)
+    check_size("families", families, MOST_ROWS, 8)
+    check_size("nurseries", nurseries, MOST_ROWS, 5)
+    check_size("periods", periods, _MOST_PERIODS)
+    check_size("families times nurseries", int(families) * int(nurseries), MOST_ROWS)
+    induction.check_work(nurseries, SIMULATED_OPTIONS["slots"], "Simulate fewer nurseries.")
     rng = np.random.default_rng(seed)
     places = _nurseries(rng, nurseries, families * 20 // periods)
     table = _pairs(rng, _families(rng, families, periods), places, periods)

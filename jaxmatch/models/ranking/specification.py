@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -15,13 +14,17 @@ import pandas as pd
 from jaxmatch.errors import InputError, check_count, listing
 from jaxmatch.frames import formulas
 from jaxmatch.inference.labelled import Labelled, aligned_params
+from jaxmatch.limits import check_size
 from jaxmatch.models.ranking import acceptance, covariates, prices
 from jaxmatch.models.ranking.acceptance import Acceptance, AcceptanceStage
 from jaxmatch.models.ranking.covariates import Covariates
+from jaxmatch.models.ranking.labels import Labels
 from jaxmatch.models.ranking.likelihood import RankingData
 from jaxmatch.models.ranking.lists import Columns, Lists
 from jaxmatch.models.ranking.prices import MissingPrices, PriceStage
 from jaxmatch.numerics.guarded import is_known
+
+_MOST_TYPES = 100
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -40,7 +43,7 @@ class Options:
     stopping: str
 
     def __post_init__(self) -> None:
-        check_count("types", self.types)
+        check_size("types", self.types, _MOST_TYPES)
         if self.slots is not None:
             check_count("slots", self.slots)
         if not (isinstance(self.outside, bool | str) and isinstance(self.strategic, bool | str)):
@@ -147,7 +150,7 @@ class Specification:
             start["stopping"] = pd.Series(
                 0.0, [*intercepts, *slots, "log odds", "later loss", *self.traits["stopping"].names]
             )
-            start["stopping"]["log odds"] = 1.0
+            start["stopping"].iloc[len(intercepts) + len(slots)] = 1.0
         return start
 
     @property
@@ -155,11 +158,13 @@ class Specification:
         first = {} if self.offers is None else {"acceptance": self.offers.start}
         return first | ({} if self.prices is None else self.prices.starts)
 
+    @cached_property
+    def labels(self) -> Labels:
+        return Labels.of(self.start(bool(self.options.strategic)), self.stage_starts)
+
     def checked(self, params: Any) -> dict[str, Any]:
-        """As arrays, with the earlier stages' among them."""
-        if not isinstance(params, Mapping):
-            raise InputError("params must be a dict of parameters, such as fit.params.")
-        stages = self.stage_starts
+        """Return a fit's parameters, or a dict of them, as arrays, with the earlier stages' among them."""
+        params, stages = self.labels.aligned(params), self.labels.stages
         if set(stages) - set(params):
             raise InputError(f"params lacks {listing(set(stages) - set(params))}, which fit.params would have.")
         own = {name: value for name, value in params.items() if name not in stages}
