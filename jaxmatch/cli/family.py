@@ -55,7 +55,7 @@ def command(
         run.table("moments", model.moment_table(fit), "Moments in the data and in the model")
     run.figure(
         "investment",
-        lambda: family.plot_investment(model.primitives(fit.params), income_unit=income_unit, smoothing=smoothing),
+        lambda: family.plot_investment(model.primitives(fit), income_unit=income_unit, smoothing=smoothing),
     )
     if policies:
         run.table("policies", grid := model.policy_grid(fit), "Outcomes by support and custody")

@@ -1,13 +1,7 @@
 """Child investment and divorce (Brown and Flinn 2007)."""
 
-from jaxmatch.models.family.equilibrium import (
-    Equilibrium,
-    Primitives,
-    distribution,
-    equilibrium,
-    joint_distribution,
-    sequence_probability,
-)
+from jaxmatch.models.family.equilibrium import Equilibrium, Primitives
+from jaxmatch.models.family.functions import distribution, equilibrium, joint_distribution, sequence_probability
 from jaxmatch.models.family.model import Families
 from jaxmatch.models.family.moments import Tests
 from jaxmatch.models.family.paths import simulate_paths

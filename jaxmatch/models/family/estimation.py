@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxmatch.errors import IdentificationWarning, InputError, check_count, held_warnings, listing, warn
+from jaxmatch.errors import IdentificationWarning, InputError, held_warnings, listing, warn
 from jaxmatch.inference.fit import Fit
 from jaxmatch.inference.gmm import gmm, weighted_objective
 from jaxmatch.inference.hypotheses import generalized_inverse
@@ -101,7 +101,6 @@ def by_moments(data: MomentData, start: dict[str, Any], rows: Rows, draws: int |
     if draws is None:
         check_exact(data)
     else:
-        check_count("draws", draws, 2)
         space = Space.of(start)
         point = space.natural(space.start)[0]
         for stream in range(_REDRAWS + 1):

@@ -49,6 +49,7 @@ class FamilyData:
     settings: Settings
     quality_levels: int = field(metadata={"static": True})
     marriage_levels: int = field(metadata={"static": True})
+    labels: Any = field(default=None, metadata={"static": True})  # of the parameters, for `Families.loglik` to check
 
 
 Outcome = Callable[[Play, Array, Any], Array]  # of a batch's play, distribution at birth and own arrays

@@ -2,10 +2,9 @@
 
 from __future__ import annotations
 
-import re
 from collections.abc import Mapping, Sequence
 from concurrent.futures import Executor
-from dataclasses import dataclass
+from dataclasses import replace
 from typing import Any
 
 import equinox as eqx
@@ -15,18 +14,23 @@ import numpy as np
 import pandas as pd
 from jax import Array
 
-from jaxmatch.errors import ConvergenceWarning, InputError, check_choice, check_count, warn
+from jaxmatch.errors import ConvergenceWarning, InputError, check_choice, warn
 from jaxmatch.frames import formulas
+from jaxmatch.frames.checks import numbers
 from jaxmatch.frames.files import as_table
-from jaxmatch.inference import labelled, sampling
+from jaxmatch.frames.identifiers import with_columns
+from jaxmatch.inference import labelled
 from jaxmatch.inference.checkpoints import PathLike
 from jaxmatch.inference.estimates import Estimates
-from jaxmatch.inference.fit import Fit, row_weights
+from jaxmatch.inference.fit import Fit
 from jaxmatch.inference.search import OptimizerOption
+from jaxmatch.limits import MOST_DRAWS, check_size
 from jaxmatch.models.family import estimation, expectations, matching, moments, policy, table4, tables, welfare
-from jaxmatch.models.family.equilibrium import LAWS, PAIRS, Equilibrium, Primitives, check_ranges, solved
+from jaxmatch.models.family.equilibrium import LAWS, PAIRS, Equilibrium, Primitives, check_levels, check_ranges, solved
 from jaxmatch.models.family.expectations import PRIMITIVES, FamilyData, Params, Settings
 from jaxmatch.models.family.moments import Features, MomentData
+from jaxmatch.models.family.paths import check_paths
+from jaxmatch.models.family.source import Source
 from jaxmatch.models.family.starts import constrained, default_start
 from jaxmatch.numerics import resources
 from jaxmatch.numerics.resources import DeviceOption
@@ -34,19 +38,10 @@ from jaxmatch.numerics.resources import DeviceOption
 _USUAL_POLICY = {"support": 0.17, "custody": 0.2}
 
 
-@dataclass(frozen=True, eq=False)
-class _Source:
-    """What the model keeps of its tables."""
-
-    families: pd.DataFrame
-    kept: np.ndarray
-    tests: pd.DataFrame  # those used
-    owner: np.ndarray
-    columns: dict[str, str]
-    designs: dict[str, formulas.Design]
-    paired: tuple[str, ...]
-    income_unit: float
-    remarks: tuple[str, ...]
+def _aligned(params: Any, data: FamilyData) -> tuple[Params, FamilyData]:
+    """Return the parameters matched to the labels that the data carry, and the data without those."""
+    values = labelled.values_of(params) if data.labels is None else data.labels.aligned(params)
+    return values, replace(data, labels=None)
 
 
 class Families(eqx.Module):
@@ -74,7 +69,7 @@ class Families(eqx.Module):
     """
 
     _data: FamilyData = eqx.field(repr=False)
-    _source: _Source = eqx.field(static=True, repr=False)
+    _source: Source = eqx.field(static=True, repr=False)
 
     def __init__(
         self,
@@ -111,8 +106,7 @@ class Families(eqx.Module):
         tests = as_table(tests, family, age, score, divorced)
         settings = Settings(*map(np.float64, (smoothing, discount_rate, independence_rate, marriage_spread)))  # type: ignore[arg-type]
         check_ranges(settings._asdict())
-        check_count("quality_levels", quality_levels, 2)
-        check_count("marriage_levels", marriage_levels, 2)
+        check_levels(quality_levels, marriage_levels, 2 * len(families), 2)
         if not (isinstance(law, str) and law in families.columns):
             check_choice("law", law, LAWS)
         written = {"quality": quality, "marriage": marriage, "cost_type": cost_type}
@@ -120,18 +114,16 @@ class Families(eqx.Module):
         given = {"support": support, "custody": custody}
         given = {name: tables.policy_column(families, name, x) or x for name, x in given.items()}
         remarks = [f"Every family's {name} is taken as {_USUAL_POLICY[name]}." for name in given if given[name] is None]
-        needed = [family, father_income, mother_income, *(x for x in (*given.values(), law) if isinstance(x, str))]
+        needed = [family, father_income, mother_income, *(x for x in given.values() if isinstance(x, str))]
+        needed += [] if law in LAWS else [law]
         needed += [column for own in terms.values() for column in formulas.columns_used(own, families)]
-        needed = [column for column in needed if column not in LAWS]
         kept, taken, owner = tables.usable(families, tests, (needed, [family, age, score, divorced]), missing)
         used, columns = families[kept], {"family": family, "age": age, "score": score, "divorced": divorced}
         designs = {name: formulas.independent(formulas.from_terms(own, used)) for name, own in terms.items()}
         incomes = tables.incomes(used, (father_income, mother_income), income_unit, income_floor)
         if not 0.5 < (typical := np.median(incomes.sum(axis=1))) < 500:
             warn(f"The median family has {typical:.3g} units of income, and the paper's has 14. Check income_unit.")
-        if income_floor is not None and (
-            raised := np.sum(used[[father_income, mother_income]].to_numpy(float) < income_floor)
-        ):
+        if raised := sum(np.sum(numbers(used, x) < (income_floor or 0)) for x in (father_income, mother_income)):
             remarks.append(f"{raised:,} incomes were raised to the floor of {income_floor:,}.")
         if not taken.all():
             remarks.append(f"Dropped {np.sum(~taken):,} tests with missing values, in them or in their families.")
@@ -145,9 +137,8 @@ class Families(eqx.Module):
         )
         self._data = FamilyData(*jax.device_put(arrays), quality_levels, marriage_levels)  # type: ignore[call-arg]
         paired = tuple(name for name, equal in zip(PAIRS, (equal_weights, equal_shocks), strict=True) if not equal)
-        self._source = _Source(
-            families.copy(), kept, tests[taken], owner, columns, designs, paired, income_unit, tuple(remarks)
-        )
+        labels = labelled.ParameterLabels.of(default_start(self._data, designs, paired))
+        self._source = Source(families.copy(), kept, tests[taken], owner, columns, designs, labels, tuple(remarks))
 
     def __repr__(self) -> str:
         return f"Families({len(self._data.support):,} families, {len(self._source.tests):,} tests)"
@@ -160,32 +151,22 @@ class Families(eqx.Module):
     @property
     def data(self) -> FamilyData:
         """The arrays that `loglik` takes. Their fields are private."""
-        return self._data
+        return replace(self._data, labels=self._source.labels)
 
     @staticmethod
-    def loglik(params: Params, data: FamilyData) -> tuple[Array, Array]:
+    def loglik(params: Estimates | Params, data: FamilyData) -> tuple[Array, Array]:
         """(families,): the log-likelihood of each one's tests, and whether it was solved. For `jm.mle`."""
-        return expectations.loglik(params, data)
+        return expectations.loglik(*_aligned(params, data))
 
     @staticmethod
-    def moments(params: Params, data: MomentData) -> tuple[Array, Array]:
+    def moments(params: Estimates | Params, data: MomentData) -> tuple[Array, Array]:
         """(families, moments): the data's less the model's, and whether each family was solved. For `jm.gmm`."""
-        return moments.residuals(params, data)
+        values, families = _aligned(params, data.families)
+        return moments.residuals(values, replace(data, families=families))
 
     def moment_data(self, moments: Features | None = None) -> MomentData:
         """The arrays that `moments` takes: for Table 4, or for a function as in `fit`. Their fields are private."""
-        return self._moment_data(moments, np.ones(len(self._data.support)))[0]
-
-    def _traits(self) -> dict[str, dict[str, np.ndarray]]:
-        """Each formula's columns that vary. A standardised one is in the table's units, as in Table 4."""
-        used, found = self._source.families[self._source.kept], {}
-        for parameter, design in self._source.designs.items():
-            found[parameter] = own = dict[str, np.ndarray]()
-            for name, column in zip(design.names, design.matrix.T, strict=True):
-                inner = re.sub(r"^(?:scale|center|standardize)\((\w+)\)$", r"\1", name)
-                if np.ptp(column):
-                    own |= {inner: used[inner].to_numpy(float)} if inner != name and inner in used else {name: column}
-        return found
+        return replace(self._moment_data(moments, np.ones(len(self._data.support)))[0], families=self.data)
 
     def _moment_data(
         self, features: Features | None, weights: np.ndarray, every: bool = False
@@ -193,12 +174,12 @@ class Families(eqx.Module):
         data = self._data
         if features is not None:
             return matching.own_moments(data, features, self._source.families[self._source.kept])
-        found = table4.loadings(np.asarray(data.incomes), np.asarray(data.spans), self._traits(), weights)
+        found = table4.loadings(np.asarray(data.incomes), np.asarray(data.spans), self._source.traits(), weights)
         found = found if every else matching.without_repeats(found, table4.SUMS, weights)
         return MomentData(data, {}, jnp.stack(list(found.values()), axis=1), None, moments.paper_features), list(found)
 
     def _default(self) -> labelled.Labelled:
-        return default_start(self._data, self._source.designs, self._source.paired)
+        return self._source.labels.like
 
     def _checked(self, params: Any) -> dict[str, Any]:
         params = labelled.aligned_params(params, self._default())
@@ -213,7 +194,7 @@ class Families(eqx.Module):
     @resources.applied("devices")
     def fit(
         self,
-        start: Params | None = None,
+        start: Estimates | Params | None = None,
         *,
         method: str = "moments",
         moments: Features | None = None,
@@ -238,13 +219,14 @@ class Families(eqx.Module):
         """Estimate, solving every family at every step. Options not described here are those of `jm.gmm`.
 
         Args:
-            start: Starting values for any of the parameters.
+            start: An earlier fit, or starting values for any of the parameters.
             method: `"moments"`, with exact expectations; `"simulated"`, with simulated ones; or `"likelihood"`.
             moments: In place of Table 4, a JAX function of one family's `Tests` and a dict of its numeric columns,
                 which returns a vector or a dict of numbers. Their exact expectations need at most two tests a child.
             draws: For simulated moments, the paths for each family.
             fixed: Values to hold, by a parameter's name or an entry's label, such as `{"divorce_cost": 3.7}`.
-            cluster: By the table of families, like `weights`.
+            cluster: By the table of families, like `weights`. A Series has that table's index, or is indexed by
+                the families' labels under the name of their column.
 
         Returns:
             A fit whose `params` has the first five `Primitives`, `"divorce_cost"`, `"quality_spread"`, and the
@@ -258,8 +240,10 @@ class Families(eqx.Module):
                 "With smoothing=0 the fit jumps with the parameters, and has no derivative in the divorce cost. "
                 "Fit with positive values, and compare them by model.smoothing_sensitivity."
             )
-        source = self._source
-        rows = sampling.rows_kept(source.families, source.kept, weights, weight_kind, cluster, sample)
+        if method == "simulated":  # whose paths are drawn twice over
+            check_size("draws", draws, MOST_DRAWS, 2)
+            check_paths("draws", draws, 2 * len(self._data.support), self._data.spans.shape[1])
+        rows = self._source.rows(weights, weight_kind, cluster, sample)
         first = constrained(labelled.starting_values(self._default(), {}, start, fixed))
         options: dict[str, Any] = {"correction": correction, "optimizer": optimizer, "max_steps": max_steps}
         options |= {"starts": starts, "seed": seed, "checkpoint": checkpoint, "executor": executor}
@@ -269,14 +253,14 @@ class Families(eqx.Module):
             data, names = self._moment_data(moments, rows.multipliers)
             options |= {"steps": steps, "weight_matrix": weight_matrix, "moment_names": names}
             fit = estimation.by_moments(data, first, rows, draws if method == "simulated" else None, options)
-        return fit._remarked(*source.remarks)
+        return fit._remarked(*self._source.remarks)
 
     def smoothing_sensitivity(
         self, fit: Estimates, smoothings: Sequence[float] = (0.1, 0.25, 0.5), **options: Any
     ) -> dict[str, Fit]:
         """Refits from an estimate under each smoothing, for `jm.compare`. Pass the options that `fit` was given."""
         labelled.check_labels(fit, self._default())
-        return {f"smoothing {x:g}": self.with_smoothing(x).fit(fit.params, **options) for x in smoothings}
+        return {f"smoothing {x:g}": self.with_smoothing(x).fit(fit, **options) for x in smoothings}
 
     def moment_table(self, fit: Any, moments: Features | None = None) -> pd.DataFrame:
         """Table 4: each moment in the data and in the model, and the standard error of the data's given the traits.
@@ -284,48 +268,36 @@ class Families(eqx.Module):
         `fit` is a fit, whose weights then apply, or parameters. `moments` is as in `fit`; if they have too
         many outcomes to be exact, the model's are simulated.
         """
-        weights = row_weights(fit, len(self._data.support))
+        params, weights = self._checked(fit), self._source.weights(fit)
         data, names = self._moment_data(moments, weights, every=True)
-        return matching.moment_table(self._params_of(fit), data, names, fit, weights)
+        return matching.moment_table(params, data, names, fit, weights)
 
-    def _params_of(self, fit: Any) -> dict[str, Any]:
-        if isinstance(fit, Estimates):
-            labelled.check_labels(fit, self._default())
-        return self._checked(fit.params if isinstance(fit, Estimates) else fit)
-
-    def primitives(self, params: Params) -> Primitives:
-        """The primitives in some parameters, with the model's own settings."""
+    def primitives(self, params: Estimates | Params) -> Primitives:
+        """The primitives in a fit or a dict of parameters, with the model's own settings."""
         params, data = self._checked(params), self._data
         held = data.settings.discount_rate, data.settings.independence_rate, data.quality_levels, data.marriage_levels
         return Primitives(*(params[name] for name in PRIMITIVES), *held)  # type: ignore[call-arg]
 
-    def equilibrium(self, params: Params) -> Equilibrium:
+    def equilibrium(self, params: Estimates | Params) -> Equilibrium:
         """Every family's equilibrium. The leading axes are the type of cost (none, then high) and the family."""
         return solved(expectations.game_at(self._checked(params), self._data), (2, len(self._data.support)))
 
-    def simulate(self, params: Params, seed: int = 0) -> pd.DataFrame:
+    def simulate(self, params: Estimates | Params, seed: int = 0) -> pd.DataFrame:
         """The table of tests with simulated scores and divorces. Scores are uniform within their bands."""
         source, levels, rng = self._source, self._data.quality_levels, np.random.default_rng(seed)
         seen = matching.draw_outcomes(rng, self._checked(params), self._data, 1)[:, 0]
         seen = seen[source.owner, tables.places(source.owner, len(seen))]
         score = (seen // 2 + rng.uniform(1e-6, 1, len(seen))) * (100 / levels)
         score = score if 100 % levels else np.ceil(score).astype(int)
-        return source.tests.assign(**{source.columns["score"]: score, source.columns["divorced"]: seen % 2})
-
-    def _weights(self, fit: Any, weights: Any) -> np.ndarray:
-        source = self._source
-        own = row_weights(fit, len(self._data.support))
-        if weights is None:
-            return own
-        given = sampling.rows_kept(source.families, source.kept, weights, "sampling", None, "").multipliers
-        return given * own if np.isin(given, (0, 1)).all() else given
+        return with_columns(source.tests, {source.columns["score"]: score, source.columns["divorced"]: seen % 2})
 
     def welfare(
-        self, params: Params, support: Any = None, custody: Any = None, *, weights: Any = None
+        self, params: Estimates | Params, support: Any = None, custody: Any = None, *, weights: Any = None
     ) -> dict[str, Array]:
         """Means over the families, as a pure function of the parameters and the policy.
 
         Args:
+            params: A fit, whose weights then apply as in `policy_grid`, or a dict of parameters.
             support: One rate for all families, in place of their own. Likewise `custody`.
             weights: For each row of the table of families, or a column's name. A mask picks out a state's families.
 
@@ -341,7 +313,9 @@ class Families(eqx.Module):
             )
         values = jnp.array([0.0 if x is None else x for x in levers.values()], dtype=float)
         is_set = np.array([x is not None for x in levers.values()])
-        found = welfare.welfare(self._checked(params), self._data, values, is_set, self._weights(None, weights))
+        found = welfare.welfare(
+            self._checked(params), self._data, values, is_set, self._source.weights(params, weights)
+        )
         return dict(zip(welfare.OUTCOMES, found, strict=True))
 
     def _society(self, fit: Any, weights: Any) -> policy.Society:
@@ -349,7 +323,7 @@ class Families(eqx.Module):
         if has_errors and not fit.converged:
             warn("These policies rest on a fit that did not converge.", ConvergenceWarning)
         return policy.Society(
-            self._data, self._params_of(fit), self._weights(fit, weights), fit if has_errors else None
+            self._data, self._checked(fit), self._source.weights(fit, weights), fit if has_errors else None
         )
 
     def policy_grid(

@@ -6,9 +6,11 @@ from typing import Any
 
 import numpy as np
 
-from jaxmatch.errors import InputError, check_count
+from jaxmatch.errors import InputError
+from jaxmatch.limits import MOST_DRAWS, check_entries, check_size
 from jaxmatch.models.family.chain import Events
-from jaxmatch.models.family.equilibrium import Equilibrium, by_family
+from jaxmatch.models.family.equilibrium import Equilibrium
+from jaxmatch.models.family.functions import by_family
 
 
 def draw(rng: np.random.Generator, events: Events, born: Any, spans: Any, family: np.ndarray) -> np.ndarray:
@@ -47,13 +49,20 @@ def draw(rng: np.random.Generator, events: Events, born: Any, spans: Any, family
     return np.array(seen)
 
 
+def check_paths(option: str, paths: int, families: int, ages: int) -> None:
+    """Refuse more paths than memory can hold. Drawing one takes about 32 numbers, and two more for each age."""
+    check_size(option, paths, MOST_DRAWS)
+    check_entries({"families": families, option: paths, "working numbers": 32 + 2 * ages}, f"Use fewer {option}.")
+
+
 def simulate_paths(eq: Equilibrium, born: Any, ages: Any, paths: int = 5000, seed: int = 0) -> tuple[np.ndarray, ...]:
     """Simulated quality (1 to T) and divorce, each (paths, ages), after any axis of families.
 
     The other arguments are those of `distribution`.
     """
-    check_count("paths", paths)
+    check_size("paths", paths, MOST_DRAWS)
     events, born, spans = by_family(eq, born, ages)
+    check_paths("paths", paths, born.shape[-1], len(spans))
     if not np.all(eq.converged):
         raise InputError("An equilibrium did not converge, so it has no paths. See eq.converged, and raise smoothing.")
     seen = draw(np.random.default_rng(seed), events, born, spans, np.repeat(np.arange(born.shape[-1]), paths))

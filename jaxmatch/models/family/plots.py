@@ -9,7 +9,8 @@ import numpy as np
 import pandas as pd
 
 from jaxmatch.errors import InputError
-from jaxmatch.models.family.equilibrium import Equilibrium, Primitives, equilibrium
+from jaxmatch.models.family.equilibrium import Equilibrium, Primitives
+from jaxmatch.models.family.functions import check_primitives, equilibrium, pair_of_incomes
 from jaxmatch.models.family.game import marriage_qualities
 from jaxmatch.report import plots
 
@@ -23,7 +24,7 @@ _UNITS |= {"quality": "final quality (levels)", "divorced": "final share divorce
 
 
 def _solved(primitives: Primitives, incomes: Any, **options: Any) -> Equilibrium:
-    if np.shape(incomes) != (2,):
+    if any(map(np.ndim, pair_of_incomes(incomes))):
         raise InputError("incomes must be one family's: the father's, then the mother's.")
     eq = equilibrium(primitives, incomes, **options)
     if not np.all(eq.converged):
@@ -63,6 +64,7 @@ def plot_investment(
     The married are at `marriage_level`, counted from 1, which by default is the second highest. Amounts are multiplied
     by `income_unit`. The other options are those of `equilibrium`.
     """
+    check_primitives(primitives)
     level = max(primitives.marriage_levels - 1, 1) if marriage_level is None else marriage_level
     _check_levels("marriage_level", level, primitives.marriage_levels)
     options = {"divorce_cost": divorce_cost, "custody": custody, "smoothing": smoothing, "law": law}
@@ -73,7 +75,7 @@ def plot_investment(
         for axes, eq in zip(row, solved, strict=True):
             axes.plot(quality, income_unit * eq.married_investment[parent, :-1, level - 1], "o-", label="married")
             axes.plot(quality, income_unit * eq.divorced_investment[parent, :-1], "s--", label="divorced")
-    grid[0, 0].legend()
+    plots.legend(grid[0, 0])
     return figure
 
 
@@ -90,6 +92,7 @@ def plot_investment_by_marriage(
     law: str = "unilateral",
 ) -> Figure:
     """Each married parent's investment against the marriage's quality, at each of the child's `qualities`. Likewise."""
+    check_primitives(primitives)
     _check_levels("qualities", qualities, primitives.quality_levels)
     eq = _solved(
         primitives, incomes, divorce_cost=divorce_cost, support=support, custody=custody, smoothing=smoothing, law=law
@@ -104,7 +107,11 @@ def plot_investment_by_marriage(
 
 def plot_policy_grid(table: pd.DataFrame) -> Figure:
     """From the table of `policy_grid`: each outcome's change against support, with a curve and a band by custody."""
-    if not isinstance(table, pd.DataFrame) or list(table.index.names) != ["outcome", "support", "custody"]:
+    if (
+        not isinstance(table, pd.DataFrame)
+        or list(table.index.names) != ["outcome", "support", "custody"]
+        or "change" not in table
+    ):
         raise InputError("Pass the table that model.policy_grid returns.")
     outcomes = table.index.unique("outcome")
     figure, grid = plots.panels(1 + (len(outcomes) > 2), 3, 4.0, 3.2)

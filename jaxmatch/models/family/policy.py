@@ -12,9 +12,11 @@ import numpy as np
 import pandas as pd
 
 from jaxmatch.errors import ConvergenceWarning, InputError, check_level, listing, warn
+from jaxmatch.frames.alignment import is_unlabelled
 from jaxmatch.inference.estimates import Estimates
 from jaxmatch.inference.layout import take_apart
 from jaxmatch.inference.linearization import Linear
+from jaxmatch.limits import check_size
 from jaxmatch.models.family import welfare
 from jaxmatch.models.family.equilibrium import check_ranges
 from jaxmatch.models.family.expectations import FamilyData
@@ -24,6 +26,7 @@ from jaxmatch.report.progress import Progress
 # Second derivatives are differences of exact slopes this far apart. Exact ones would miss the many small kinks at which
 # a parent starts to pay, and those are much of the curvature.
 _STEP = 0.02
+_MOST_POLICIES = 100_000
 _LIMITS = np.array([[0.0, 0.99], [0.0, 1.0]])
 
 
@@ -86,6 +89,7 @@ def _policy(support: Any, custody: Any) -> np.ndarray:
 
 def grid(society: Society, supports: Sequence[float], custodies: Sequence[float], level: float) -> pd.DataFrame:
     levels = [np.unique(np.asarray(x, dtype=float)) for x in (supports, custodies)]
+    check_size("supports times custodies", len(levels[0]) * len(levels[1]), _MOST_POLICIES, 0)
     policies = [_policy(*pair) for pair in product(*levels)]
     if not policies:
         raise InputError("supports and custodies must each hold at least one number.")
@@ -151,9 +155,9 @@ def implied_weights(society: Society, support: float, custody: float, level: flo
 
 
 def _welfare_weights(given: Any) -> np.ndarray:
-    if isinstance(given, Mapping | pd.Series):
-        if not set(given.keys()) <= set(AGENTS):
-            raise InputError(f"welfare_weights may name {listing(AGENTS)}, not {listing(given.keys())}.")
+    if isinstance(given, Mapping) or (isinstance(given, pd.Series) and not is_unlabelled(given.index)):
+        if not set(given.keys()) <= set(AGENTS) or len(set(given.keys())) < len(given):
+            raise InputError(f"welfare_weights may name each of {listing(AGENTS)} once, not {listing(given.keys())}.")
         given = [given.get(agent, 0.0) for agent in AGENTS]
     weights = np.asarray(given, dtype=float)
     if weights.shape != (3,) or not (np.isfinite(weights).all() and weights.sum() > 0):

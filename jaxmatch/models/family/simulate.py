@@ -8,8 +8,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jaxmatch.errors import check_count
-from jaxmatch.inference.labelled import check_params
+from jaxmatch.inference.estimates import Estimates
+from jaxmatch.inference.labelled import aligned_params, values_of
+from jaxmatch.limits import MOST_ROWS, check_size
+from jaxmatch.models.family.equilibrium import Primitives, check_levels
 from jaxmatch.models.family.model import Families
 
 # Table 2b of Brown and Flinn (2007): each trait's mean, standard deviation and range.
@@ -37,6 +39,8 @@ _TRUTH: dict[str, Any] = {
     "marriage": [1.2488, 1.9676],
     "cost_type": [0.2715],
 }
+
+_MOST_TESTS = 30
 
 SIMULATED_FORMULAS: dict[str, Any] = {
     "quality": " + ".join(f"scale({name})" for name in _TRAITS),
@@ -67,18 +71,19 @@ def simulate(
     *,
     families: int = 426,
     tests: int = 2,
-    params: Mapping[str, Any] | None = None,
+    params: Estimates | Mapping[str, Any] | None = None,
     smoothing: float = 0.25,
     law: str = "unilateral",
 ) -> tuple[pd.DataFrame, pd.DataFrame, dict[str, np.ndarray]]:
     """Simulated tables of families and of tests, and the true parameters for `SIMULATED_FORMULAS`.
 
-    The families follow the paper's Table 2b, with log-normal incomes, and the parameters its Table 3b. `params`
-    replaces any of those. Four in five of the children who took a test take the next, about two years later, up to
-    `tests` of them.
+    The families follow the paper's Table 2b, with log-normal incomes, and the parameters its Table 3b. `params`, a
+    fit or a dict, replaces any of those. Four in five of the children who took a test take the next, about two years
+    later, up to `tests` of them.
     """
-    check_count("families", families, 10)
-    check_count("tests", tests)
+    check_size("families", families, MOST_ROWS, 10)
+    check_size("tests", tests, _MOST_TESTS)
+    check_levels(Primitives.quality_levels, Primitives.marriage_levels, 2 * families)
     rng = np.random.default_rng(seed)
     table = _families(rng, families)
     gaps = np.clip(rng.normal(1.95, 0.3, (families, tests)), 1, 3)
@@ -87,9 +92,11 @@ def simulate(
     ages = np.cumsum(gaps, axis=1).round(2)
     plan = pd.DataFrame({"family": 1 + np.nonzero(taken)[0], "age": ages[taken], "score": 50, "divorced": 0})
 
-    truth = {name: np.asarray(value, dtype=float) for name, value in (_TRUTH | dict(params or {})).items()}
+    params = {} if params is None else params
+    given = _TRUTH | dict(values_of(params))
     pairs = {"equal_weights": "consumption_weight", "equal_shocks": "marriage_shock_rate"}
-    equal: dict[str, Any] = {option: truth[name].ndim == 0 for option, name in pairs.items()}
+    equal: dict[str, Any] = {option: np.ndim(given[name]) == 0 for option, name in pairs.items()}
     model = Families(table, plan, **SIMULATED_FORMULAS, smoothing=smoothing, law=law, **equal)
-    check_params(truth, model._default())
+    given |= aligned_params(params, model._default(), partial=True)
+    truth = {name: np.asarray(value, dtype=float) for name, value in given.items()}
     return table, model.simulate(truth, seed=int(rng.integers(2**31))), truth

@@ -25,7 +25,8 @@ def loadings(
     """
     weights, (father, mother), age = weights / weights.sum(), incomes.T, spans[:, 0]
     earnings = {"father's income": father, "mother's income": mother}
-    taken = ("married", "divorced", *earnings)  # a covariate with such a name must not replace a moment
+    taken = ["married", "divorced", "both incomes", "divorced at both", "married at both", "divorced between"]
+    taken += earnings  # a covariate with such a name must not replace a moment
     traits = {
         key: {f"column {name}" if name in taken else name: x for name, x in own.items()} for key, own in traits.items()
     }

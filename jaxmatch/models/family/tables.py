@@ -11,6 +11,8 @@ import pandas as pd
 
 from jaxmatch.errors import InputError, listing
 from jaxmatch.frames.checks import complete_rows, has_column, numbers, refuse_rows
+from jaxmatch.frames.identifiers import locate
+from jaxmatch.limits import check_entries
 from jaxmatch.models.family.equilibrium import LAWS, describe_range, out_of_range
 from jaxmatch.numerics.batching import places
 
@@ -60,7 +62,7 @@ def owners(families: pd.DataFrame, tests: pd.DataFrame, key: str) -> np.ndarray:
         families, labels.duplicated(keep=False) & labels.notna(), f"A {key!r} repeats", "Give each family one row."
     )
     named = np.flatnonzero(labels.notna())
-    found = np.append(named, -1)[pd.Index(labels.iloc[named]).get_indexer(tests[key])]
+    found = np.append(named, -1)[locate(labels.iloc[named], tests[key])]
     remedy = "Add that family, or remove its tests. Both tables must hold the labels as text, or both as numbers."
     refuse_rows(tests, (found < 0) & tests[key].notna(), f"The tests have a {key!r} that the families lack", remedy)
     return found
@@ -68,10 +70,7 @@ def owners(families: pd.DataFrame, tests: pd.DataFrame, key: str) -> np.ndarray:
 
 def outcomes(tests: pd.DataFrame, owner: np.ndarray, columns: Mapping[str, str], levels: int) -> tuple[np.ndarray, ...]:
     """The years before each test, and its outcome: both (families, tests). Every family has a test."""
-    age, score, divorced = (
-        numbers(tests.astype({name: int}) if tests[name].dtype.kind == "b" else tests, name)
-        for name in (columns["age"], columns["score"], columns["divorced"])
-    )
+    age, score, divorced = (numbers(tests, columns[name]) for name in ("age", "score", "divorced"))
     refuse_rows(
         tests, (age < 0) | (age > _OLDEST), f"Column {columns['age']!r} is outside 0 to {_OLDEST}", "Give years."
     )
@@ -83,6 +82,7 @@ def outcomes(tests: pd.DataFrame, owner: np.ndarray, columns: Mapping[str, str],
 
     count = owner.max() + 1
     place, taken = places(owner, count), np.bincount(owner)
+    check_entries({"families": count, "tests of one family": taken.max()}, f"Check column {columns['family']!r}.")
     rows = np.zeros((count, taken.max()), dtype=int)
     rows[owner, place] = np.arange(len(tests))
     before = rows[owner, np.maximum(place - 1, 0)]

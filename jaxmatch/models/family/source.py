@@ -1,0 +1,58 @@
+"""What a model of families keeps of its tables, and the weights and clusters that are matched to them."""
+
+from __future__ import annotations
+
+import re
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from jaxmatch.frames import formulas
+from jaxmatch.frames.checks import numbers
+from jaxmatch.frames.identifiers import by_identifier
+from jaxmatch.inference import sampling
+from jaxmatch.inference.fitted_rows import fit_weights
+from jaxmatch.inference.labelled import ParameterLabels
+from jaxmatch.inference.variance import Rows
+
+
+@dataclass(frozen=True, eq=False)
+class Source:
+    """The tables as given, with the mask of the families that are used, and the position of each test's family."""
+
+    families: pd.DataFrame
+    kept: np.ndarray
+    tests: pd.DataFrame  # those used
+    owner: np.ndarray
+    columns: dict[str, str]
+    designs: dict[str, formulas.Design]
+    labels: ParameterLabels  # with the default starting values
+    remarks: tuple[str, ...]
+
+    def traits(self) -> dict[str, dict[str, np.ndarray]]:
+        """Each formula's columns that vary. A standardised one is in the table's units, as in Table 4."""
+        used, found = self.families[self.kept], {}
+        for parameter, design in self.designs.items():
+            found[parameter] = own = dict[str, np.ndarray]()
+            for name, column in zip(design.names, design.matrix.T, strict=True):
+                inner = re.sub(r"^(?:scale|center|standardize)\((\w+)\)$", r"\1", name)
+                if np.ptp(column):
+                    own |= {inner: numbers(used, inner)} if inner != name and inner in used else {name: column}
+        return found
+
+    def rows(self, weights: Any, weight_kind: str | None, cluster: Any = None, sample: str = "") -> Rows:
+        """Describe the families used. A Series may have the table's index, or be indexed by the families' labels."""
+        weights, cluster = (
+            by_identifier(option, values, self.families, self.columns["family"])
+            for option, values in {"weights": weights, "cluster": cluster}.items()
+        )
+        return sampling.rows_kept(self.families, self.kept, weights, weight_kind, cluster, sample)
+
+    def weights(self, fit: Any, given: Any = None) -> np.ndarray:
+        """Return the weight of each family used: as given, or else the fit's. Within a mask, the fit's apply."""
+        if given is None:
+            return fit_weights(fit, self.families.index, self.kept)
+        found = self.rows(given, "sampling").multipliers
+        return found * self.weights(fit) if np.isin(found, (0, 1)).all() else found
