@@ -9,6 +9,7 @@ from typer import Argument, Option
 
 from jaxmatch.cli.options import FILE, Cluster, Missing, formula
 from jaxmatch.cli.run import Example, Run
+from jaxmatch.frames.value_labels import ValueLabel
 
 
 def command(
@@ -58,7 +59,9 @@ def command(
         return
 
     def groups(text: str) -> list[Any]:
-        known = {str(group): group for group in model.groups}
+        known: dict[str, Any] = {f"{group.code:.0f}": group for group in model.groups if isinstance(group, ValueLabel)}
+        known |= {f"{group:.0f}": group for group in model.groups if isinstance(group, float) and group.is_integer()}
+        known |= {str(group): group for group in model.groups}
         return [known.get(word.strip(), word.strip()) for word in text.split(",") if word.strip()]
 
     fit = model.fit(

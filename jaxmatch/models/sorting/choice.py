@@ -9,6 +9,7 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jaxmatch.errors import InputError
+from jaxmatch.numerics.axes import matching_labels
 from jaxmatch.numerics.guarded import is_known, logsumexp
 
 
@@ -23,11 +24,14 @@ def _checked(value: ArrayLike, moving_cost: ArrayLike, *others: ArrayLike) -> li
     return arrays
 
 
+@matching_labels(value="GJ", moving_cost="G", origin="GJ")
 def choice_shares(value: ArrayLike, moving_cost: ArrayLike, origin: ArrayLike | None = None) -> tuple[Array, Array]:
     """The shares of each group who stayed in each neighbourhood, and who moved to it.
 
     With `p = softmax(value)` and `kappa = exp(moving_cost)`, a family in j stays with probability
     `p[j] / (p[j] + kappa)`. Otherwise it moves to r, which may be j, with probability `p[r]`.
+
+    Series and DataFrames are matched to `value` by label, and the result is in its order.
 
     Args:
         value: (groups, neighbourhoods).
@@ -51,6 +55,7 @@ def flow_of(
     return value + moving_cost[:, None] * (1 - stayer_share) - discount * transition @ continuation
 
 
+@matching_labels(value="GJ", moving_cost="G", stayer_share="GJ", transition="GG")
 def flow_utility(
     value: ArrayLike, moving_cost: ArrayLike, stayer_share: ArrayLike, transition: ArrayLike, discount: ArrayLike
 ) -> Array:
@@ -58,6 +63,8 @@ def flow_utility(
 
     These are equations 12 and 13: `value + moving_cost * (1 - stayer_share) - discount * transition @ continuation`,
     where the continuation from j is `euler_gamma + log sum over r of exp(value[r] + (r != j) * moving_cost)`.
+
+    Series and DataFrames are matched to `value` by label, and the result is in its order.
 
     Args:
         value: (groups, neighbourhoods).

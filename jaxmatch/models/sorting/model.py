@@ -16,9 +16,11 @@ from jax import Array
 from jaxmatch.errors import ConvergenceWarning, InputError, check_choice, listing, warn
 from jaxmatch.frames.checks import complete_rows, numbers, refuse_rows
 from jaxmatch.frames.files import as_table
+from jaxmatch.frames.identifiers import by_identifier
 from jaxmatch.inference.estimates import Estimates
 from jaxmatch.inference.fit import Fit
 from jaxmatch.inference.hypotheses import ChiSquaredTest
+from jaxmatch.inference.labelled import ParameterLabels, values_of
 from jaxmatch.models.sorting import checks, noise, policy, proxy, system, tables, valuation, values
 from jaxmatch.models.sorting.proxy import Amenities, Roles
 from jaxmatch.numerics import resources
@@ -32,6 +34,7 @@ class _Census:
     neighborhoods: pd.DataFrame | None
     transition: np.ndarray
     children: pd.DataFrame | None
+    neighborhood: str
     quality: str
     price: str
     method: str
@@ -121,7 +124,9 @@ class Sorting(eqx.Module):
             else tables.transition(as_table(transitions, columns), columns, groups)
         )
         by_grade = None if children is None else tables.children_by_grade(as_table(children, columns), columns, groups)
-        self._census = _Census(counts, neighborhoods, transition, by_grade, quality, price, method, discount)
+        self._census = _Census(
+            counts, neighborhoods, transition, by_grade, neighborhood, quality, price, method, discount
+        )
 
     def __repr__(self) -> str:
         counts = self._census.counts
@@ -200,7 +205,7 @@ class Sorting(eqx.Module):
             proxies: Groups, like `instruments`.
             targets: By default, those in the table of children. The proxies share the first's price coefficient.
             by: `"grade"`, which is the default given a table of children, or `"group"` to stop at step 2.
-            cluster: By the table of neighbourhoods.
+            cluster: By the table of neighbourhoods. A Series has that table's index, or is indexed by `neighborhood`.
 
         Returns:
             A fit whose `params` has `"willingness_to_pay"` by grade, in rent per unit of quality for each child,
@@ -210,6 +215,7 @@ class Sorting(eqx.Module):
         by = by or ("group" if census.children is None else "grade")
         check_choice("by", by, ("grade", "group"))
         children = checks.identifying(self._children(roles.targets)) if by == "grade" else None
+        cluster = by_identifier("cluster", cluster, self._places(), census.neighborhood)
         amenities = Amenities.of(self._places(), census.quality, census.price, controls, cluster, sample)
         estimated, errors, first = census.first_step
         places = tuple(self.groups.get_indexer(groups) for groups in roles)
@@ -227,9 +233,10 @@ class Sorting(eqx.Module):
         return self._by_grade().loc[list(targets)]
 
     @staticmethod
-    def moments(params: system.Params, data: system.SystemData) -> Array:
+    def moments(params: Estimates | system.Params, data: system.SystemData) -> Array:
         """(neighbourhoods, moments) of steps 2 and 3, for `jm.gmm`. Its errors then leave out step 1's shared part."""
-        return system.moments(params, data)
+        aligned = values_of(params) if data.labels is None else data.labels.value.aligned(params)
+        return system.moments(aligned, data._replace(labels=None))
 
     def moment_data(
         self, proxies: Any = (), instruments: Any = (), *, targets: Any = None, controls: str = "1"
@@ -238,7 +245,9 @@ class Sorting(eqx.Module):
         census, roles = self._census, self._roles(targets, proxies, instruments)
         amenities = Amenities.of(self._places(), census.quality, census.price, controls, None, "")
         children = None if census.children is None else self._children(roles.targets)
-        return jax.device_put(proxy.arrays(self.valuation().flow_utility, roles, amenities, children))
+        like = proxy.parameters(roles, amenities.controls.names, None if children is None else children.columns)
+        data = jax.device_put(proxy.arrays(self.valuation().flow_utility, roles, amenities, children))
+        return data._replace(labels=system.Static(ParameterLabels.of(like)))
 
     def test_exclusions(
         self, placebos: Any, proxies: Any, instruments: Any, *, targets: Any = None, **options: Any
@@ -314,6 +323,7 @@ class Sorting(eqx.Module):
             bands: Grades by name. For grades 0 to 12 the default is elementary, middle and high school.
             changes: Rises in quality, by name. The default is 5% of the mean, and one standard deviation.
         """
+        changes = {} if changes is None else dict(changes)
         changes = changes or {"5%": 0.05 * self._mean("quality"), "1 s.d.": self._amenity("quality").std(ddof=1)}
         rows = {
             (band, name, period): mean * change * count

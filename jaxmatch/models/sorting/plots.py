@@ -30,5 +30,5 @@ def plot_willingness_to_pay(
     axes.axhline(0, color="0.6", linewidth=0.8, zorder=0)
     plots.label_axis(axes.xaxis, model.grades)
     axes.set_ylabel(f"% of mean rent, per child,\nfor {100 * rise:g}% more school quality")
-    axes.legend(title=f"with {level:.0%} bands")
+    plots.legend(axes, title=f"with {level:.0%} bands")
     return figure

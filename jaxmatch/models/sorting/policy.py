@@ -8,12 +8,15 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jaxmatch.errors import InputError, check_count, listing
+from jaxmatch.errors import InputError, listing
+from jaxmatch.frames.identifiers import as_labels, label_index, locate
 from jaxmatch.inference.estimates import Estimates
 from jaxmatch.inference.layout import take_apart
 from jaxmatch.inference.linearization import Linear
+from jaxmatch.limits import check_size
 
 _SCHOOLS = {"elementary": range(6), "middle": range(6, 9), "high": range(9, 13)}
+_MOST_YEARS = 100
 
 
 def combinations(fit: Any, grades: pd.Index, rows: Mapping[str, np.ndarray]) -> Estimates:
@@ -35,7 +38,7 @@ def as_table(
 
 def _positions(grades: pd.Index, chosen: Any) -> np.ndarray:
     chosen = [chosen] if np.isscalar(chosen) else list(chosen)
-    found = grades.get_indexer(chosen)
+    found = locate(grades, chosen)
     if not len(found) or found.min() < 0:
         raise InputError(f"The grades are {listing(grades, 15)}, not {listing(chosen, 15) or 'none'}.")
     return found
@@ -52,16 +55,19 @@ def lengths(children: pd.DataFrame, years: Mapping[Any, int] | None) -> pd.Serie
     grades = children.columns
     if years is None:
         is_pooled = children.to_numpy().max() > 1.2  # more than twins can explain
-        if grades.dtype.kind not in "iuf" or np.any(np.diff(grades) != 1) or is_pooled:
+        is_yearly = grades.dtype.kind in "iuf" and bool(np.all(np.diff(grades) == 1))
+        is_yearly |= np.array_equal(locate(grades, range(13)), np.arange(len(grades)))  # labelled, with codes 0 to 12
+        if is_pooled or not is_yearly:
             raise InputError(
                 f"The grades ({listing(grades, 15)}) may not be one year each, in order. Say what they are, as in "
                 'years={"elementary": 6, "middle": 3, "high": 4}.'
             )
         return pd.Series(1, grades)
+    years = dict(years)
     _positions(grades, years)
     for count in years.values():
-        check_count("Each of years", count)
-    return pd.Series(dict(years))
+        check_size("Each of years", count, _MOST_YEARS)
+    return pd.Series(list(years.values()), label_index(as_labels(grades, list(years))))
 
 
 def discounted_spans(

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
@@ -11,14 +11,19 @@ import pandas as pd
 
 from jaxmatch.errors import IdentificationWarning, InputError, check_choice, listing, suggestion, warn
 from jaxmatch.frames import formulas
+from jaxmatch.frames.alignment import by_label
 from jaxmatch.frames.checks import complete_rows, numbers
 from jaxmatch.frames.files import as_table
+from jaxmatch.frames.identifiers import as_labels
 from jaxmatch.inference import linear, sampling
+from jaxmatch.inference.estimates import Estimates
 from jaxmatch.inference.fit import Fit, unwatched
 from jaxmatch.inference.gmm import gmm
+from jaxmatch.inference.labelled import Labelled
 from jaxmatch.inference.linear import Block, Regression
 from jaxmatch.inference.problems import Cells
 from jaxmatch.inference.variance import Rows, given
+from jaxmatch.limits import MOST_PARAMETERS, check_size
 from jaxmatch.models.sorting import system
 from jaxmatch.models.sorting.system import Origins, SystemData
 
@@ -30,7 +35,7 @@ class Roles(NamedTuple):
 
     @classmethod
     def of(cls, targets: Any, proxies: Any, instruments: Any, known: Sequence[Any]) -> Roles:
-        roles = cls(*([x] if np.isscalar(x) else list(x) for x in (targets, proxies, instruments)))
+        roles = cls(*(as_labels(known, [x] if np.isscalar(x) else list(x)) for x in (targets, proxies, instruments)))
         named: dict[Any, str] = {}
         for role, groups in roles._asdict().items():
             for group in groups:
@@ -95,12 +100,20 @@ def _start(data: SystemData, roles: Roles, controls: Sequence[str], grades: pd.I
     )
     own, (quality, reduced), proxy = np.split(slopes, [len(controls), len(controls) + 2])
     price = reduced + proxy.sum(axis=0) * reduced[0] / (1 - proxy[:, 0].sum())
-    found = {"quality": pd.Series(quality, roles.targets)}
     if data.children is not None:
-        weighted = -price[:, None] * np.asarray(data.children)
-        found = {"willingness_to_pay": pd.Series(linear.least_squares(weighted, quality[:, None])[:, 0], grades)}
-    found |= {"price": pd.Series(price, roles.targets), "proxy": pd.DataFrame(proxy.T, roles.targets, roles.proxies)}
-    return found | {"controls": pd.DataFrame(own.T, roles.targets, controls)}
+        quality = linear.least_squares(-price[:, None] * np.asarray(data.children), quality[:, None])[:, 0]
+    return parameters(roles, controls, grades, (quality, price, proxy.T, own.T))
+
+
+def parameters(roles: Roles, controls: Sequence[str], grades: pd.Index | None, values: Any = (0.0,) * 4) -> Labelled:
+    """Label the coefficients of quality (or the willingness to pay by grade), price, proxies and controls."""
+    name, index = ("quality", roles.targets) if grades is None else ("willingness_to_pay", grades)
+    return {
+        name: pd.Series(values[0], index),
+        "price": pd.Series(values[1], roles.targets),
+        "proxy": pd.DataFrame(values[2], roles.targets, roles.proxies),
+        "controls": pd.DataFrame(values[3], roles.targets, controls),
+    }
 
 
 def estimate(
@@ -115,6 +128,8 @@ def estimate(
     """`utilities` is by neighbourhood and group, and `children` by target and grade."""
     check_choice("steps", str(steps), ("1", "2"))
     controls, rows = amenities.controls, amenities.rows
+    columns = len(controls.names) + 2 + len(roles.instruments)
+    check_size("The number of targets times controls and instruments", len(roles.targets) * columns, MOST_PARAMETERS)
     data: Any = arrays(utilities, roles, amenities, children)
     own = Block(controls.matrix, controls.names) + Block(
         np.column_stack([amenities.quality, amenities.price]), amenities.names
@@ -223,6 +238,15 @@ def proxy_iv(
     return estimate(utilities, roles, amenities, None, None, steps, correction)._recorded()
 
 
-def willingness_to_pay(params: system.Params) -> Any:
-    """From the parameters of `proxy_iv`, each target's `-theta / phi`. For `fit.derive`."""
-    return -params["quality"] / params["price"]
+def willingness_to_pay(params: Estimates | system.Params) -> Any:
+    """Return each target's `-theta / phi`, from a fit by `proxy_iv` or its parameters.
+
+    `willingness_to_pay(fit)` gives the values, and `fit.derive(willingness_to_pay)` adds their standard errors.
+    """
+    values = params.params if isinstance(params, Estimates) else params
+    if not (isinstance(values, Mapping) and {"quality", "price"} <= set(values)):
+        raise InputError('Pass a fit by proxy_iv, or by Sorting.fit with by="group", which has "quality" and "price".')
+    quality, price = values["quality"], values["price"]
+    if isinstance(quality, pd.Series) and isinstance(price, pd.Series):
+        price = by_label("params['price']", price, quality.index, of="targets").to_numpy()
+    return -quality / price

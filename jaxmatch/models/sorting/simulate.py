@@ -10,7 +10,10 @@ import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 
-from jaxmatch.errors import InputError, check_choice, check_count, listing
+from jaxmatch.errors import InputError, check_choice, listing
+from jaxmatch.inference.estimates import Estimates
+from jaxmatch.inference.labelled import aligned_where_known
+from jaxmatch.limits import MOST_ROWS, check_size
 from jaxmatch.models.sorting.choice import choice_shares, flow_utility
 from jaxmatch.numerics.solvers import Solution, fixed_point
 
@@ -26,6 +29,7 @@ _YOUNGER_SIBLINGS = [1.02, 1.07, 1.16, 1.21, 1.22, 1.25, 1.25, 1.28, 1.21, 1.21,
 _QUALITY, _RENT = (1387, 223), (544, 212)
 _PERCENT = np.array([10.58, 14.25, 10.26, 12.80, 9.88, 9.97, 7.98, 6.36, 5.30, 11.80, 13.93, 11.35, 14.20])
 _TRUTH = {"willingness_to_pay": _PERCENT / 5 * _RENT[0] / _QUALITY[0], "price": np.full(13, -0.08 / _RENT[1])}
+_MOST_HOUSEHOLDS, _MOST_PROXIES = 10**15, 1_000
 
 SPECIFICATIONS: dict[str, dict[str, Any]] = {
     "I": {},
@@ -101,22 +105,28 @@ def simulate(
     households: float = 153_102,
     origins: str = "cohorts",
     population: bool = False,
-    params: Mapping[str, Any] | None = None,
+    params: Estimates | Mapping[str, Any] | None = None,
 ) -> tuple[pd.DataFrame, pd.DataFrame, pd.DataFrame, pd.DataFrame, dict[str, np.ndarray]]:
     """Simulated tables of households, neighbourhoods, transitions and children for `Sorting`, and the truth.
 
     Groups, moving rates, amenities and willingness to pay follow the paper's Tables 1 to 4. The truth has
-    `"willingness_to_pay"` by grade and `"price"` by target, which `params` may replace, and step 1's `"value"`,
-    `"moving_cost"` and `"flow_utility"`, with groups first.
+    `"willingness_to_pay"` by grade and `"price"` by target, which a fit or a dict as `params` may replace, and step
+    1's `"value"`, `"moving_cost"` and `"flow_utility"`, with groups first.
 
     Args:
         origins: `"cohorts"`, where a group lived last year where its predecessors live now, or `"stationary"`. The
             table of households has them as `origin`.
         population: Whether the counts and shares are their expectations, with no sampling error.
     """
-    check_count("neighborhoods", neighborhoods, 10)
+    check_size("neighborhoods", neighborhoods, MOST_ROWS // len(_GROUPS), 10)
     check_choice("origins", origins, ("cohorts", "stationary"))
-    truth = {name: np.asarray(x, dtype=float) for name, x in (_TRUTH | dict(params or {})).items()}
+    if households > _MOST_HOUSEHOLDS:
+        raise InputError(f"households is {households:,}, and the limit is {_MOST_HOUSEHOLDS:,}. Use a smaller number.")
+    like = {"willingness_to_pay": pd.Series(0.0, range(13)), "price": pd.Series(0.0, _GROUPS[6:19])}
+    given = dict(aligned_where_known({} if params is None else params, like))
+    if isinstance(params, Estimates):  # whose other parameters have no true values here
+        given = {name: x for name, x in given.items() if name not in ("proxy", "controls")}
+    truth = {name: np.asarray(x, dtype=float) for name, x in (_TRUTH | given).items()}
     if {name: x.shape for name, x in truth.items()} != dict.fromkeys(_TRUTH, (13,)) or not households >= 4000:
         raise InputError(
             f"params may hold 13 numbers for each of {listing(_TRUTH)}, and households must be 4,000 or more."
@@ -183,8 +193,9 @@ def simulate_utilities(
         proxy_amenity: The first proxy's coefficient on the amenity.
         amenity_spread: How much that coefficient rises across the proxies, and across the instruments.
     """
-    check_count("neighborhoods", neighborhoods, 10)
-    check_count("proxies", proxies)
+    check_size("neighborhoods", neighborhoods, MOST_ROWS, 10)
+    check_size("proxies", proxies, _MOST_PROXIES)
+    check_size("neighborhoods times proxies", int(neighborhoods) * int(proxies), MOST_ROWS)
     check_choice("violation_by", violation_by, ("group", "cell"))
     rng = np.random.default_rng(seed)
     *amenities, second = 1 + np.sqrt(0.5) * (rng.normal(size=neighborhoods) + rng.normal(size=(4, neighborhoods)))

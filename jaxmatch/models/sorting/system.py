@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
+from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import jax
@@ -12,6 +13,14 @@ from jax import Array
 from jaxmatch.models.sorting.noise import Estimated, Noise, responses
 
 Params = Mapping[str, Any]
+
+
+@jax.tree_util.register_static
+@dataclass(frozen=True)
+class Static:
+    """Something that is no array, carried through `jit` as it is."""
+
+    value: Any
 
 
 class SystemData(NamedTuple):
@@ -24,6 +33,7 @@ class SystemData(NamedTuple):
     price: Array
     controls: Array  # with the intercept
     children: Array | None  # (targets, grades), if the parameters are by grade
+    labels: Static | None = None  # of the parameters, for `Sorting.moments` to check
 
 
 @jax.jit

@@ -11,14 +11,19 @@ import numpy as np
 import pandas as pd
 
 from jaxmatch.errors import InputError, check_choice, listing, warn
-from jaxmatch.frames.checks import complete_rows, has_column, numbers, positions, refuse_rows
+from jaxmatch.frames.checks import complete_rows, has_column, numbers, refuse_rows
+from jaxmatch.frames.identifiers import label_index, positions_among
+from jaxmatch.frames.variables import as_number
+from jaxmatch.limits import MOST_ROWS, check_size
+
+_MOST_GROUPS = 10_000
 
 
 def _codes(column: pd.Series) -> tuple[np.ndarray, pd.Index]:
     """In a Categorical's order, or sorted if the labels are numbers, or else as they first appear."""
     is_ordered = isinstance(column.dtype, pd.CategoricalDtype) or column.dtype.kind in "iuf"
     codes, labels = pd.factorize(column, sort=is_ordered)
-    return codes, pd.Index(list(labels), name=column.name)
+    return codes, label_index(labels, column.name)
 
 
 def _amounts(table: pd.DataFrame, column: str) -> np.ndarray:
@@ -61,16 +66,20 @@ class Counts:
         kept = complete_rows(table, [*needed, *filter(None, (origin, weights, count))], missing)
         table, (group, groups) = table[kept], _codes(table[columns["group"]][kept])
         places = _codes(table[columns["neighborhood"]])[1] if places is None else places
-        place = positions(table, columns["neighborhood"], places, "households", "neighborhoods")
+        place = positions_among(table, columns["neighborhood"], places, "households", "neighborhoods")
+        check_size(f"The number of groups in column {columns['group']!r}", len(groups), _MOST_GROUPS)
+        check_size("The number of groups times neighbourhoods", len(groups) * len(places), MOST_ROWS)
         shape, cell = (len(groups), len(places)), group * len(places) + place
         if len(places) < 2:
             raise InputError(f"Column {columns['neighborhood']!r} must name two neighbourhoods or more.")
 
         weight = np.ones(len(table)) if weights is None else _amounts(table, weights)
         if is_long:
-            moved = table[columns["moved"]]
+            moved = as_number(table[columns["moved"]])
             refuse_rows(table, ~moved.isin([0, 1]), f"Column {columns['moved']!r} is not 0 or 1", "Recode it.")
-            amounts = np.stack([moved == 0, moved == 1]) * (1.0 if count is None else _amounts(table, count))
+            amounts = np.stack([(moved == x).to_numpy(bool) for x in (0, 1)]) * (
+                1.0 if count is None else _amounts(table, count)
+            )
         else:
             refuse_rows(
                 table,
@@ -144,7 +153,7 @@ def transition(table: pd.DataFrame, columns: Mapping[str, Any], groups: pd.Index
     complete_rows(table, pair + [chance] * has_chances, "raise", "A group with no successor needs no row.")
     refuse_rows(table, table.duplicated(pair, keep=False), "A group and its successor repeat", "Keep one row.")
     found = np.zeros((len(groups),) * 2)
-    now, later = (positions(table, column, groups, "transitions", "households") for column in pair)
+    now, later = (positions_among(table, column, groups, "transitions", "households") for column in pair)
     found[now, later] = _amounts(table, chance) if has_chances else 1.0
     sums = found.sum(axis=1)
     if (bad := np.isin(np.arange(len(groups)), now) & (np.abs(sums - 1) > 1e-4)).any():
@@ -162,8 +171,9 @@ def children_by_grade(table: pd.DataFrame, columns: Mapping[str, Any], groups: p
     refuse_rows(table, table.duplicated(keys, keep=False), "A group and grade repeat", "Add their children together.")
     (grade, grades), amounts = _codes(table[keys[1]]), _amounts(table, columns["children"])
     refuse_rows(table, amounts > 10, f"Column {columns['children']!r} is above 10", "Give the mean number per family.")
+    check_size(f"The number of grades in column {keys[1]!r}", len(grades), _MOST_GROUPS)
     found = np.zeros((len(groups), len(grades)))
-    found[own := positions(table, keys[0], groups, "children", "households"), grade] = amounts
+    found[own := positions_among(table, keys[0], groups, "children", "households"), grade] = amounts
     listed = np.unique(own)
     if groups.dtype.kind not in "iuf":  # so that the first target does not depend on the order of any table's rows
         listed = np.array(

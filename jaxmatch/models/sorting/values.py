@@ -19,6 +19,7 @@ from jax.typing import ArrayLike
 
 from jaxmatch.errors import InputError, check_choice, listing
 from jaxmatch.numerics import direct, implicit
+from jaxmatch.numerics.axes import matching_labels
 from jaxmatch.numerics.batching import map_in_batches
 from jaxmatch.numerics.guarded import is_known
 from jaxmatch.numerics.iterations import reachable_tolerance
@@ -214,8 +215,11 @@ def _values(method: str, cells: Cells) -> Values:
     return Values(x - shared[:, :1], -shared[:, 0], converged)
 
 
+@matching_labels(stayers="GJ", movers="GJ", origin="GJ")
 def fit_values(stayers: ArrayLike, movers: ArrayLike, origin: ArrayLike | None = None, *, method: str = "ml") -> Values:
     """Estimate the model of `choice_shares` for all groups at once. The result is differentiable in the counts.
+
+    Series and DataFrames are matched to `stayers` by label, and the result is in its order.
 
     Args:
         stayers: (groups, neighbourhoods), counts.
