@@ -31,6 +31,11 @@ def refuse_rows(table: pd.DataFrame, bad: Any, problem: str, remedy: str) -> Non
 def require_columns(table: pd.DataFrame, columns: Iterable[str], remedy: str = "") -> None:
     """Raise if a column is absent or is there twice."""
     for column in columns:
+        if not pd.api.types.is_hashable(column):
+            raise InputError(
+                f"A {type(column).__name__} was given where a column's name belongs. Add the values to the table as a "
+                "column, and give its name."
+            )
         if column not in table.columns:
             raise InputError(
                 f"The table has no column {column!r}.{suggestion(column, table.columns)} "
@@ -73,8 +78,8 @@ def complete_rows(
     """The mask of rows with a value in every column. Unless `missing="drop"`, any other row is an error."""
     check_choice("missing", missing, ("raise", "drop"))
     keep = np.ones(len(table), dtype=bool)
+    require_columns(table, columns := list(columns))
     columns = list(dict.fromkeys(columns))
-    require_columns(table, columns)
     for column in columns:
         absent = np.asarray(pd.isna(table[column].array))
         if missing == "raise":

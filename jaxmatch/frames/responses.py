@@ -19,12 +19,29 @@ from jaxmatch.frames.checks import numbers
 from jaxmatch.frames.expressions import COLUMNS, resolve
 
 
-def _evaluate(expression: str, columns: dict[str, Any], library: Any) -> Any:
+Summaries = tuple[tuple[str, tuple[int, int | None], float], ...]  # a factor, a place in its text, and the value there
+
+
+class _WithSummaries(ast.NodeTransformer):
+    """Puts the fitted value of each summary, such as `prices.mean()`, in its place."""
+
+    def __init__(self, expression: str, summaries: Summaries) -> None:
+        self._values = {place: value for factor, place, value in summaries if factor == expression}
+
+    def visit(self, node: Any) -> Any:
+        place = (node.col_offset, node.end_col_offset) if isinstance(node, ast.expr) else None
+        if place is not None and place in self._values:
+            return ast.copy_location(ast.Constant(self._values[place]), node)
+        return self.generic_visit(node)
+
+
+def _evaluate(expression: str, columns: dict[str, Any], library: Any, summaries: Summaries) -> Any:
     """A factor of a formula, with NumPy or JAX behind its functions."""
     if expression in columns:
         return columns[expression]
     functions = {name: getattr(library, name) for name in ("log", "log2", "log10", "exp", "exp2", "abs")}
-    code = compile(ast.Expression(resolve(expression, columns).tree), "<formula>", "eval")
+    tree = _WithSummaries(expression, summaries).visit(resolve(expression, columns).tree)
+    code = compile(ast.Expression(tree), "<formula>", "eval")
     return eval(code, {"np": library, "I": lambda x: x, "exp10": lambda x: 10.0**x, COLUMNS: columns, **functions})
 
 
@@ -34,16 +51,17 @@ class Response:
     """Each design column is `rest` times some factors that read `column`. Rows may be selected with `jax.tree.map`."""
 
     rest: Any  # (rows, K)
-    others: dict[str, Float[Array, " rows"]]  # further columns that those factors read
+    others: dict[str, Any]  # further columns that those factors read, each (rows,)
     column: str = field(metadata={"static": True})
     factors: tuple[tuple[str, ...], ...] = field(metadata={"static": True})
+    summaries: Summaries = field(default=(), metadata={"static": True})
 
     def __call__(self, values: Any, library: Any = jnp) -> Float[Array, "rows K"]:
         columns = self.others | {self.column: values}
         products = [library.ones_like(values)] * len(self.factors)
         for k, expressions in enumerate(self.factors):
             for expression in expressions:
-                products[k] = products[k] * _evaluate(expression, columns, library)
+                products[k] = products[k] * _evaluate(expression, columns, library, self.summaries)
         return self.rest * library.stack(products, axis=-1) if products else self.rest
 
 
@@ -63,9 +81,15 @@ def response(design: formulas.Design, table: pd.DataFrame, column: str) -> Respo
     with held_warnings():  # which the design gave when it was made
         rest = formulas.from_terms(held, table.assign(**dict.fromkeys(moving.values(), 1.0)))
     factors = tuple(tuple(f.expr for f in term.factors if f.expr in moving) for term in design._terms())
+    summaries = tuple(
+        (factor.name, place, float(value))
+        for factor in design._spec.factors
+        for place, value in factor.memory.items()
+        if factor.name in moving and isinstance(value, int | float | np.number)
+    )
     try:
         others = {name: numbers(table, name) for expr in moving for name in reads[expr] if name != column}
-        found, values = Response(rest.matrix, others, column, factors), numbers(table, column)
+        found, values = Response(rest.matrix, others, column, factors, summaries), numbers(table, column)
         jax.eval_shape(lambda part, x: part(x), found, values)
         for rows in (slice(None), slice(1), slice(-1, None)):  # a factor must not look across rows
             part = jax.tree.map(lambda leaf, rows=rows: leaf[rows], found)

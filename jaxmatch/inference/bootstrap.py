@@ -217,7 +217,7 @@ def _summarize(original: Estimates, found: Replicates, samples: Sequence[str]) -
     constant = np.ptp(found.values, axis=0) == 0
     factor = np.where(constant, 0.0, found.values - found.values.mean(axis=0)).T / np.sqrt(len(found.values) - 1)
     if factor.shape[1] > max(5_000, len(factor)):  # the same covariance, without a matrix of replicates by replicates
-        factor = np.linalg.qr(factor.T, mode="r").T
+        factor = np.asarray(np.linalg.qr(factor.T, mode="r")).T
     return Bootstrap(
         converged=original.converged,
         _layout=original._layout,

@@ -51,7 +51,11 @@ def with_pandas(data: Any) -> Any:
     """Return data with any polars or Arrow table in it as pandas, and any such column as an array."""
     leaves, structure = jax.tree.flatten(data)
     converted = list(map(to_pandas, leaves))
-    return data if all(a is b for a, b in zip(leaves, converted, strict=True)) else structure.unflatten(converted)
+    return (
+        data
+        if all(a is b for a, b in zip(leaves, converted, strict=True))
+        else jax.tree.unflatten(structure, converted)
+    )
 
 
 def as_arrays(data: Any, function: Any = None) -> Any:

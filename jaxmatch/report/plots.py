@@ -25,7 +25,7 @@ def literal(label: object) -> str:
 
 def legend(axes: Axes, **options: Any) -> None:
     """Add a legend. Unlike `axes.legend()`, this keeps the labels that start with an underscore."""
-    drawn = [*(x for x in axes.get_children() if x not in (axes.xaxis, axes.yaxis)), *axes.containers]
+    drawn: list[Any] = [*(x for x in axes.get_children() if x not in (axes.xaxis, axes.yaxis)), *axes.containers]
     labelled = [x for x in drawn if not _UNLABELLED.fullmatch(str(x.get_label() or ""))]
     box = axes.legend(labelled, ["label"] * len(labelled), **options)
     for text, artist in zip(box.get_texts(), labelled, strict=True):

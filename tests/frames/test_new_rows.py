@@ -2,12 +2,14 @@
 
 import pickle
 
+import jax
 import numpy as np
 import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 
 import jaxmatch as jm
+from jaxmatch.frames.responses import response
 from jaxmatch.frames.value_labels import labelled_categorical
 
 SCHOOLS = {1: "primary", 2: "secondary", 3: "college"}
@@ -116,3 +118,12 @@ def test_one_new_value(table, formula, name, value, expected):
 def test_values_that_the_fit_cannot_code_are_refused(table, formula, new, message):
     with pytest.raises(jm.InputError, match=message):
         jm.design(formula, table).apply(pd.DataFrame(new))
+
+
+def test_a_derivative_holds_a_summary_at_its_fitted_value(table):
+    table = table.rename(columns={"age": "my.age"})
+    made = jm.design("0 + I((my.age - my.age.mean())**2 * school)", table)
+    ages = table["my.age"].to_numpy(float) + 3
+    values, slopes = jax.jvp(response(made, table, "my.age"), (ages,), (np.ones(40),))
+    assert_allclose(values, made.apply(table.assign(**{"my.age": ages})))
+    assert_allclose(slopes[:, 0], 2 * (ages - 39.5) * table["number"])
