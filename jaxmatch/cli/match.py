@@ -39,6 +39,12 @@ def _institutions(lists: pd.DataFrame, places: pd.DataFrame, name: str) -> tuple
     return names, where
 
 
+def _labels(column: pd.Series) -> pd.Series:
+    """Return identifiers as they are to be printed: 12, even if the file has 12.0."""
+    is_whole = column.dtype.kind == "f" and ((column == column.round()) & (column.abs() < 2**53)).all()
+    return column.astype(np.int64) if is_whole else column
+
+
 def command(
     run: Run,
     preferences: Annotated[Path, Argument(help=f"A row per family and institution: {FILE}")],
@@ -78,7 +84,10 @@ def command(
     refuse_rows(
         lists, lists.duplicated([family, institution], keep=False), "A family and institution repeat", "Keep one row."
     )
-    (institutions, where), (who, families) = _institutions(lists, places, institution), pd.factorize(lists[family])
+    (institutions, where), (who, families) = (
+        _institutions(lists, places, institution),
+        pd.factorize(_labels(lists[family])),
+    )
     listed = lists[rank].notna().to_numpy()
     if len(families) * len(institutions) > _LARGEST:
         raise InputError(f"Families times institutions exceed {_LARGEST:,}. Split the market, or use Python.")

@@ -99,7 +99,7 @@ def exact_numbers(column: pd.Series) -> pd.Series:
         whole = [int(x) for x in column[is_present]]
         if all(x == y and not isinstance(y, float) for x, y in zip(whole, column[is_present], strict=True)):
             fits = max(map(abs, whole)) < 2**63
-            exact = pd.Series(None, column.index, dtype="Int64" if fits else object, name=column.name)
-            exact[is_present] = whole if fits else list(map(str, whole))
-            return exact
+            exact = np.full(len(column), None, object)
+            exact[is_present] = np.array(whole if fits else list(map(str, whole)), object)
+            return pd.Series(exact, column.index, dtype="Int64" if fits else object, name=column.name)
     return pd.Series(floats, column.index, name=column.name)

@@ -106,7 +106,7 @@ def read_dates(
     """Return a file's column of text as dates. Return None if it is something else, or with a warning if in doubt.
 
     Args:
-        labels: The column's distinct values.
+        labels: The column's values, usually each once.
         codes: Each row's position among the labels, or -1 for a missing value.
         index: The rows' labels.
         name: The column's name.
@@ -119,7 +119,7 @@ def read_dates(
             return pd.Series(np.append(dates, np.datetime64("NaT", "us"))[codes], index, name=name)
     if not looks_like_dates(labels):
         return None
-    column = pd.Series(pd.Categorical.from_codes(codes, labels), index, name=name)
+    column = pd.Series(labels.array.take(codes, allow_fill=True), index, name=name)
     if order:
         return as_dates(column, order)
     texts = labels.tolist()

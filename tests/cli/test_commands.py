@@ -142,6 +142,9 @@ def test_match(run, tmp_path):
     assert "mean 'priorities'" in run("match", lists, places, "--column", "institution=school", "--seed", 0)[2]
     lists.write_text("family,school,rank\n01,A,1\n02,C,1\n")
     assert "lacks the school 'C'" in run("match", lists, places, "--column", "institution=school")[2]
+    places.write_text("institution,capacity\n7,1\n")
+    lists.write_text("family,institution,rank,priority\n1.0,7.0,1,1\n")
+    assert run("match", lists, places)[1].endswith("choice\n1,7,1\n")
 
 
 @pytest.mark.slow

@@ -13,8 +13,9 @@ import pyarrow.compute as pc
 MISSING = ("", ".", "NA", "N/A", "#N/A", "NaN", "nan", "NULL")  # in any column
 # These are missing only among numbers, dates, or true and false. Among labels, "n/a" or "-" may be an answer.
 MISSING_AMONG_NUMBERS = r"(?i:|\.+|\.[a-z]|n/?a|n\.a\.?|#n/?a|<na>|-?nan|nat|null|\\N)"
-PERHAPS_MISSING = (
-    "(?:[-\u2013\u2014]+|[?:]|None|(?i:missing|n\\.d\\.|k\\.a\\.)|#(?:DIV/0!|VALUE!|REF!|NAME\\?|NUM!|NULL!|NV))"
+PERHAPS_MISSING = (  # these may also mean zero, or a formula that failed
+    "(?:[$€£]? *[-\u2013\u2014]+|[?:]|None|(?i:missing|n[.]d[.]|k[.]a[.])"
+    "|#(?:DIV/0!|VALUE!|REF!|NAME[?]|NUM!|NULL!|NV))"
 )
 
 Row = tuple[int, list[str]]  # a line number and its cells
@@ -40,7 +41,7 @@ class Cells:
 
 
 class TextColumn(NamedTuple):
-    """A column as its distinct values, so that each is examined once."""
+    """A column as its distinct values, so that each is examined once. If hardly any repeats, they are its cells."""
 
     labels: Any  # an Arrow array of strings
     codes: np.ndarray  # each row's position in `labels`, or -1 for a missing value
@@ -48,7 +49,10 @@ class TextColumn(NamedTuple):
     @classmethod
     def of(cls, pieces: list[Any]) -> TextColumn:
         """Return the column that is made of several Arrow arrays of strings."""
-        chunks = pa.chunked_array(pieces, pa.string()).dictionary_encode().chunks
+        cells = pa.chunked_array(pieces, pa.string())
+        if _seldom_repeats(cells):
+            return cls(cells.combine_chunks(), np.arange(len(cells), dtype=np.int32))
+        chunks = cells.dictionary_encode().chunks
         codes = np.concatenate([chunk.indices.to_numpy() for chunk in chunks])
         return cls(chunks[-1].dictionary, codes)
 
@@ -66,6 +70,19 @@ class TextColumn(NamedTuple):
     def rows_with(self, is_chosen: np.ndarray) -> np.ndarray:
         """Return the mask of the rows that hold one of the chosen labels."""
         return np.append(is_chosen, False)[self.codes]
+
+
+def _seldom_repeats(cells: Any) -> bool:
+    """Return whether a long column is like a list of names, in which finding the repeats would cost more than it saves.
+
+    If every value came twice, a random sample of m among n rows would have about m**2 / (2 n) repeats.
+    """
+    if len(cells) < 100_000 or len(cells[:1000].unique()) < 900:
+        return False
+    size = int((400 * len(cells)) ** 0.5)  # for 200 repeats in that case
+    rows = np.sort(np.random.default_rng(0).choice(len(cells), size, replace=False))
+    sample = cells.take(rows)
+    return size - len(sample.unique()) < 20
 
 
 def matches(texts: Any, pattern: str) -> np.ndarray:

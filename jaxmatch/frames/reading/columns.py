@@ -22,6 +22,7 @@ from jaxmatch.frames.reading.cells import (
     PERHAPS_MISSING,
     Cells,
     TextColumn,
+    bytes_of,
     contains,
     is_among,
     matches,
@@ -32,6 +33,7 @@ from jaxmatch.frames.reading.plain_numbers import PlainNumbers
 from jaxmatch.frames.reading.totals import total_rows
 
 _NEVER_LABELS = ("", ".", "#N/A")
+_COMBINING = r"[\pM\x{1100}-\x{11FF}]"  # accents, and the parts of Korean syllables
 _FIRST_LABELS = 200  # enough to see that a column holds words, without examining the rest
 
 
@@ -87,7 +89,9 @@ def _gather(
     plain = {
         position: PlainNumbers(options.decimal, options.missing_texts(name))
         for position, name in enumerate(names)
-        if cells.names[position] and not options.is_text(name) and position not in cells.stored_numbers
+        if cells.names[position]
+        and position not in cells.stored_numbers
+        and not (options.is_text(name) or options.keeps_usual_markers(name))
     }
     texts: dict[int, list[Any]] = {position: [] for position in range(len(names)) if position not in plain}
     lines, given_up_late = list[np.ndarray](), list[int]()
@@ -120,15 +124,25 @@ def _is_blank(column: TextColumn) -> bool:
     return len(column.labels) == 1 and not column.labels[0].as_py()
 
 
+def _are_words(labels: Any) -> bool:
+    """Return whether some labels are too many to be markers of missing values, and none is a number or a date."""
+    if len(labels) < _FIRST_LABELS:
+        return False
+    return not (numbers.look_like_numbers(labels).any() or any(map(is_date, labels.to_pylist())))
+
+
 class _ColumnReader:
     """The careful reading of one column, which examines each distinct value."""
 
     def __init__(self, name: str, column: TextColumn, index: pd.Index, path: Path, options: ReadOptions) -> None:
         self._name, self._index, self._path, self._options = name, index, path, options
         self._column = column.without(is_among(column.labels, ["", *options.missing_texts(name)]))
-        self._is_doubtful = matches(self._column.labels, PERHAPS_MISSING)
-        self._values = self._column.without(self._is_doubtful | matches(self._column.labels, MISSING_AMONG_NUMBERS))
-        self._is_text = options.is_text(name) or not len(self._values.labels)
+        self._values, self._is_doubtful = self._column, np.zeros(0, bool)
+        self._is_text = options.is_text(name) or _are_words(self._column.labels[:_FIRST_LABELS])
+        if not self._is_text:
+            self._is_doubtful = matches(self._column.labels, PERHAPS_MISSING)
+            self._values = self._column.without(self._is_doubtful | matches(self._column.labels, MISSING_AMONG_NUMBERS))
+            self._is_text = not len(self._values.labels)
         self._text_remedy = f"pass text={name!r} to jm.read_table, or --text in a command"
 
     def as_numbers(self, stored: Collection[str]) -> dict[str, np.ndarray]:
@@ -150,6 +164,7 @@ class _ColumnReader:
         if found:
             self._warn_of_doubtful_markers()
             self._warn_of_merged_codes()
+            self._warn_of_shortened_identifiers()
         elif self._options.decimal is None:
             self._warn("has both decimal points and decimal commas, so it stays text. Write its numbers in one way.")
         return {mark: self._values.spread(values) for mark, values in found.items()}
@@ -176,12 +191,15 @@ class _ColumnReader:
             return np.full(len(self._index), np.nan)
         self._warn_of_units(column.labels)
         labels = column.labels
-        if not pc.all(pc.string_is_ascii(labels)).as_py():  # macOS stores é as two characters
+        if bytes_of(labels)[0].max() >= 0xCC and contains(labels, _COMBINING).any():  # macOS stores é as two characters
             labels = pa.array([unicodedata.normalize("NFC", label) for label in labels.to_pylist()], pa.string())
-        found = pd.Series(labels.to_pandas().array.take(column.codes, allow_fill=True), self._index, name=self._name)
-        if 2 * len(labels) <= len(found):
-            warn_of_lookalikes(found)
-        return found
+        texts = labels.to_pandas()
+        if 2 * len(labels) <= len(self._index):
+            codes, distinct = pd.factorize(texts)
+            categories = pd.Categorical.from_codes(np.append(codes, -1)[column.codes], distinct)
+            warn_of_lookalikes(pd.Series(categories, self._index, name=self._name))
+        is_every_row = len(labels) == len(self._index)
+        return pd.Series(texts.array if is_every_row else texts.array.take(column.codes, allow_fill=True), self._index)
 
     def _without_markers(self, quotes_na: Callable[[], bool]) -> TextColumn:
         """Return a column of labels without `NA` and the like, unless an option keeps them."""
@@ -233,7 +251,7 @@ class _ColumnReader:
 
     def _warn_of_units(self, labels: Any) -> None:
         pattern = r"[-+]?\d[\d.,]* ?[\pL°][\pL/²³]*"
-        if self._is_text or not matches(labels[:_FIRST_LABELS], pattern).all() or not matches(labels, pattern).all():
+        if self._options.is_text(self._name) or not all(matches(x, pattern).all() for x in (labels[:9], labels)):
             return
         units = pc.replace_substring_regex(labels, r"^[-+\d., ]+", "").unique().to_pylist()
         is_measured = contains(labels, r"\d[.,]\d").any() or (len(labels) > 10 and contains(labels, " ").all())
@@ -241,6 +259,16 @@ class _ColumnReader:
             self._warn(
                 f"has the unit {units[0]!r} beside each number, so it stays text. Remove the unit. If these are "
                 f"labels, {self._text_remedy}."
+            )
+
+    def _warn_of_shortened_identifiers(self) -> None:
+        labels, pattern = self._values.labels, r"\d(?:[.,]\d{1,5})?E\+1[1-9]"
+        if len(labels) < np.sum(self._values.codes >= 0) and all(
+            matches(x, pattern).all() for x in (labels[:9], labels)
+        ):
+            self._warn(
+                f"repeats values such as {labels[0].as_py()}, as a spreadsheet shortens long numbers. If they are "
+                "identifiers, some have merged: export them again as text."
             )
 
     def _warn_of_merged_codes(self) -> None:

@@ -46,10 +46,10 @@ def settle_mark(proofs: list[Proof], open_columns: list[OpenColumn], delimiter: 
     """Return the decimal mark for the columns that leave it open. A workbook has no `delimiter`."""
     proved = {proof.mark: proof.name for proof in proofs}
     if len(proved) == 2:
-        raise InputError(
-            f"In {path}, {proved['.']!r} has decimal points and {proved[',']!r} decimal commas. {_REMEDY} The other "
-            "column then stays text."
-        )
+        conflict = f"In {path}, {proved['.']!r} has decimal points and {proved[',']!r} decimal commas."
+        if open_columns or not any(map(_is_quantity, proofs)):
+            raise InputError(f"{conflict} {_REMEDY} Columns with the other mark then stay text.")
+        warn(f"{conflict} Each was read by its own mark. If one holds codes, name it in text=, or --text in a command.")
     usual = "," if delimiter == ";" else "."
     mark = next(iter(proved), usual)
     if not open_columns or (mark == usual and any(map(_is_quantity, proofs))):

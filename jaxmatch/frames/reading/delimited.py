@@ -27,7 +27,7 @@ from jaxmatch.frames.reading.cells import Batch, Cells, Row, bytes_of, contains
 from jaxmatch.frames.reading.encodings import Utf8Text, as_utf8
 from jaxmatch.frames.reading.options import ReadOptions
 
-_SAMPLE_CHARACTERS = 100_000
+_SAMPLE_LINES, _SAMPLE_CHARACTERS = 1000, 100_000
 _BLOCK_BYTES = 2**21
 _FEWEST_BLOCK_LINES = 200  # blocks shrink towards the end of the file, down to about this many lines
 _SPACES = "".join(x for x in map(chr, range(0x3001)) if x.isspace())  # what str.strip removes
@@ -47,7 +47,7 @@ def read_delimited(file: Path, path: Path, options: ReadOptions) -> Cells:
     doubts: dict[str, None] = {}
     with _lines(text.open()) as lines:
         sample = list(islice(lines, skipped, skipped + 3))
-        sample += lines.readlines(_SAMPLE_CHARACTERS)
+        sample += lines.readlines(_SAMPLE_CHARACTERS)[:_SAMPLE_LINES]
     dialect = _detect_dialect(sample)
     with _lines(text.open()) as lines:
         rows = _rows(islice(lines, skipped, None), skipped, dialect, path, {})
@@ -98,6 +98,8 @@ def _quotes_na(text: Utf8Text) -> bool:
 
 def _detect_dialect(sample: list[str]) -> _Dialect:
     """Choose the delimiter that gives the most lines one width. Spaces need more evidence, since labels hold them."""
+    if _is_one_column(lines := [line.strip() for line in sample if line.strip() and not layout.is_note(line)]):
+        return _Dialect(";" if any("," in line for line in lines) else "\t")
     scores = {dialect: _regularity(dialect, sample) for dialect in map(_Dialect, "\t;|,")}
     best = max(scores, key=scores.__getitem__)
     filled = sum(bool(line.strip()) for line in sample)
@@ -108,6 +110,14 @@ def _detect_dialect(sample: list[str]) -> _Dialect:
         if count >= max(scores[best][0], filled / 2) and _is_spaced_table(list(dialect.split(lines)), width, sample):
             return dialect
     return best
+
+
+def _is_one_column(lines: list[str]) -> bool:
+    """Return whether lines are a name above numbers, whose commas do not follow a count of the rows."""
+    if len(lines) < 2 or re.search("[\t;|, ]", lines[0]):
+        return False
+    is_counted = any(all(x.startswith(f"{i},") for i, x in enumerate(lines[1:], first)) for first in (0, 1))
+    return not (is_counted and len(lines) > 4) and all(re.fullmatch(r"-?\d+([.,]\d+)?", x) for x in lines[1:])
 
 
 def _regularity(dialect: _Dialect, lines: list[str]) -> tuple[int, int]:
@@ -176,9 +186,11 @@ def _split_block(block: bytes, delimiter: str, fields: int, header: layout.Heade
         if np.diff(offsets).max() >= csv.field_size_limit():
             return None
         if content.size and content.view(np.int8).min() <= ord(" "):  # a space, or a byte outside ASCII
-            if has_quotes and contains(column, r'^ +"|[\r\n]').any():
+            raw = content.tobytes() if has_quotes else b""
+            if b"\n" in raw or b"\r" in raw or (b'"' in raw and contains(column, '^ +"').any()):
                 return None
-            column = pc.utf8_trim(column, _SPACES)
+            ends = (content.take(at, mode="clip").view(np.int8) for at in (offsets[:-1], offsets[1:] - 1))
+            column = pc.utf8_trim(column, _SPACES) if any(x.min() <= ord(" ") for x in ends) else column
         columns.append(column)
     width = len(header.names)
     if any(bytes_of(column)[0].size for column in columns[width:]):

@@ -38,7 +38,8 @@ def _is_plain_utf8(file: Path) -> bool:
     with file.open("rb") as stream:
         try:
             while piece := stream.read(2**16):
-                decoder.decode(piece)
+                if not piece.isascii() or decoder.getstate()[0]:
+                    decoder.decode(piece)
                 if b"\0" in piece or piece.endswith(b"\x1a"):
                     return False
             decoder.decode(b"", final=True)
@@ -71,5 +72,6 @@ def _decode(content: bytes, path: Path, encoding: str | None) -> str:
                 f"such as {option}."
             )
     if "\0" in text:
-        raise InputError(f"{path} is not text. {remedy}")
+        line = text.count("\n", 0, text.index("\0")) + 1
+        raise InputError(f"{path} is not text: line {line} has a NUL character. If it is in another encoding: {remedy}")
     return text.lstrip("\ufeff").rstrip("\x1a")

@@ -9,7 +9,7 @@ from pathlib import Path
 from typing import Any
 from zipfile import ZipFile
 
-from jaxmatch.errors import InputError, check_choice, listing
+from jaxmatch.errors import InputError, check_choice, listing, warn
 from jaxmatch.frames.reading import layout
 from jaxmatch.frames.reading.archives import check_unpacked_size
 from jaxmatch.frames.reading.cells import Cells
@@ -66,22 +66,20 @@ def _sheet_values(file: Path, path: Path, name: str | None) -> dict[int, list[An
         sheets = {sheet.title: sheet for sheet in book.worksheets}
         if name is not None:
             check_choice("sheet", name, sheets)
-        name = name or next((title for title, sheet in sheets.items() if sheet.sheet_state == "visible"), None)
-        if name is None:
+        visible = (
+            [title for title, sheet in sheets.items() if sheet.sheet_state == "visible"] if name is None else [name]
+        )
+        if not visible:
             raise InputError(f"{path} has no visible sheet of cells. Choose one with sheet=: {listing(sheets)}.")
-        sheets[name].reset_dimensions()  # some programs declare them wrongly
-        rows = {}
-        for line, cells in enumerate(sheets[name].iter_rows(values_only=True), 1):
-            row = list(cells)
-            while row and row[-1] is None:
-                row.pop()
-            if row:
-                rows[line] = row
-        if len(rows) < 2 and len(sheets) > 1:
-            raise InputError(
-                f"The sheet {name!r} of {path} has no rows of data. Choose among {listing(map(repr, sheets))} with "
-                "sheet= in Python, or --sheet in a command."
-            )
+        name, rows = visible[0], _filled_values(sheets[visible[0]])
+        for other in visible[1:] if _is_notes(rows) else ():
+            if not _is_notes(found := _filled_values(sheets[other])):
+                warn(
+                    f"The sheet {name!r} of {path} holds no table, so {other!r} was read. Choose a sheet with sheet= "
+                    "in Python, or --sheet in a command."
+                )
+                name, rows = other, found
+                break
         merged = _merged_ranges(sheets[name])
     last_line = max(rows, default=0)
     for column, top, _, bottom in map(openpyxl.utils.range_boundaries, merged):
@@ -90,6 +88,23 @@ def _sheet_values(file: Path, path: Path, name: str | None) -> dict[int, list[An
                 rows[line] += [None] * (column - len(rows[line]))
                 rows[line][column - 1] = rows[top][column - 1]
     return rows
+
+
+def _filled_values(sheet: Any) -> dict[int, list[Any]]:
+    sheet.reset_dimensions()  # some programs declare them wrongly
+    rows = {}
+    for line, cells in enumerate(sheet.iter_rows(values_only=True), 1):
+        row = list(cells)
+        while row and row[-1] is None:
+            row.pop()
+        if row:
+            rows[line] = row
+    return rows
+
+
+def _is_notes(rows: dict[int, list[Any]]) -> bool:
+    """Return whether a sheet is empty, or has only lines of text."""
+    return all(row.count(None) == len(row) - 1 and isinstance(row[-1], str) for row in rows.values())
 
 
 def _merged_ranges(sheet: Any) -> set[str]:

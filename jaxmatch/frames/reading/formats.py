@@ -35,9 +35,8 @@ def read_file(path: Path, options: ReadOptions) -> pd.DataFrame:
     except (OSError, *_DAMAGED, *_DAMAGED_CONTAINER) as error:
         if isinstance(error, OSError) and error.errno is not None:
             raise InputError(f"{path} cannot be opened: {error.strerror or error}. Check the path.") from None
-        raise InputError(
-            f"{path} cannot be read as a {path.suffix or 'text'} table: {error}. Export it again."
-        ) from None
+        kind = "folder of Parquet files" if path.is_dir() else f"{path.suffix or 'text'} table"
+        raise InputError(f"{path} cannot be read as a {kind}: {error}. Export it again.") from None
 
 
 def _read(file: Path, path: Path, options: ReadOptions) -> pd.DataFrame:

@@ -28,7 +28,10 @@ _MONTHS = {"m": 1, "q": 3, "h": 6}  # in each of Stata's periods
 def read_stata(file: Path, path: Path, options: ReadOptions) -> pd.DataFrame:
     """Return the table in a `.dta` file, which messages call `path`. Values such as `.a` are missing."""
     table = pd.read_stata(file, convert_categoricals=False, convert_dates=False)
-    described = _read(pyreadstat.read_dta, file, metadataonly=True, encoding=options.encoding)[1]
+    try:
+        described = _read(pyreadstat.read_dta, file, metadataonly=True, encoding=options.encoding)[1]
+    except ValueError:  # labels that were carried over from an older Stata; pandas falls back in the same way
+        described = _read(pyreadstat.read_dta, file, metadataonly=True, encoding="latin1")[1]
     names = dict(zip(described.column_names, table.columns, strict=True))
     for name, style in described.original_variable_types.items():
         found = re.match(r"%-?(?:t([cCdwmqh])|d)", style or "")  # a year, %ty, is stored as itself

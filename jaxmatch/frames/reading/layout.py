@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import re
+from collections import Counter
 from collections.abc import Collection, Iterable, Iterator
 from itertools import islice
 from pathlib import Path
@@ -20,10 +21,12 @@ _BATCH_CELLS = 200_000
 _NUMBER = re.compile(r"[-+\u2212($€£]*[.,]?\d[\d.,' \u00a0\u202f]*(?:[eE][-+]?\d+)?[%)€]?")
 _MISSING = re.compile(f"{MISSING_AMONG_NUMBERS}|{PERHAPS_MISSING}")
 _NOTE = re.compile(
-    r"(?:(?:data )?sources?|(?:foot)?notes?|quellen?|fuente|fonte|bron|notas?|anmerkung\w*)\s*[:.]|[*#†]+\s*[^\W\d]"
+    r"(?:(?:data )?sources?|(?:foot)?notes?|quellen?|fuente|fonte|bron|notas?|anmerkung\w*)\s*[:.]|[*#†]+\s*\w+ \w"
     r"|©|```|\(\d+ rows?",
     re.IGNORECASE,
 )
+_UNIT = re.compile(r"[$€£%]|\(\D+\)|\[\D+\]")
+_RULE = re.compile("[-=\u2013\u2014]+")  # no unit, or a line drawn under the header
 _HEADER_REMEDY = "give the line of the column names: header= in Python, --header in a command."
 
 
@@ -38,6 +41,11 @@ class Header(NamedTuple):
 def is_number(cell: str) -> bool:
     """Return whether a cell looks like a number in some style. This is for finding the table, not for reading it."""
     return bool(_NUMBER.fullmatch(cell))
+
+
+def is_note(text: str) -> bool:
+    """Return whether a line or a cell starts like a note, as `Source: ...` does."""
+    return bool(_NOTE.match(text))
 
 
 def filled_rows(rows: Iterable[Row]) -> Iterator[Row]:
@@ -81,17 +89,29 @@ def find_header(
                 f"The header of {path} has one field fewer than its rows, so each row's first field was read as its "
                 "name, as R writes it. If another column lacks a name, add it to the header."
             ] = None
-    numeric = _numeric_columns(body[1:])
-    if len(numeric) > 1 and len(body) > 2 and body[0][1] != cells:
-        words = [x for x in _cells_at(body[0][1], numeric) if not _MISSING.fullmatch(x) and x not in declared_missing]
-        if len(words) > max(1, len(numeric) / 2) and not any(x[0].isdigit() or is_number(x) for x in words):
-            last_line = body[0][0]
-            doubts[
-                f"Line {last_line} of {path} has words such as {words[0]!r} above columns of numbers, and was left "
-                f"out as a row of units. If they mean missing values, list them in na_values=. If they are the names, "
-                f"{_HEADER_REMEDY}"
-            ] = None
+    if len(body) > 2 and len(names) > 1 and body[0][1] != cells and _holds_units(body, declared_missing):
+        last_line = body[0][0]
+        doubts[
+            f"Line {last_line} of {path} has no number above the columns of numbers, and was left out as a row of "
+            "units. If its words mean missing values, list them in na_values=. If they are the names, "
+            f"{_HEADER_REMEDY}"
+        ] = None
     return Header(names, cells, last_line)
+
+
+def _holds_units(body: list[Row], declared_missing: Collection[str]) -> bool:
+    """Return whether the first row below the header gives units, such as `kg`, `(years)` or `-`, and no data."""
+    cells, numeric = body[0][1], _numeric_columns(body[1:])
+    above = [cell for cell in _cells_at(cells, numeric) if cell and cell not in declared_missing]
+    if not above or any(cell[0].isdigit() or is_number(cell) for cell in _cells_at(cells, numeric) if cell):
+        return False
+    words = [cell for cell in above if not _MISSING.fullmatch(cell)]
+    has_labels = any(
+        x and not (_UNIT.fullmatch(x) or _RULE.fullmatch(x)) for i, x in enumerate(cells) if i not in numeric
+    )
+    if not words:
+        return not has_labels and all(map(_RULE.fullmatch, above))
+    return not has_labels or len(words) > max(1, len(numeric) / 2) or all(map(_UNIT.fullmatch, words))
 
 
 def _extent(cells: list[str]) -> int:
@@ -118,7 +138,11 @@ def _below_title(
 ) -> int:
     """Return the header's position. A title fills few cells, or else a better row of names follows it."""
     counts = [_count(cells) for _, cells in rows]
-    top = next(i for i, count in enumerate(counts) if count > max(counts) / 2)
+    lengths = Counter(len(cells) for _, cells in rows)  # a length that occurs once is a title's or a note's
+    most = max(
+        (count for count, row in zip(counts, rows, strict=True) if lengths[len(row[1])] > 1), default=max(counts)
+    )
+    top = next(i for i, count in enumerate(counts) if count > most / 2)
     if top and len(rows[top - 1][1]) == 1 and raw_lines.get(rows[top - 1][0], "").startswith('"'):
         is_one_column = _has_row_names(rows[top - 1][1], rows[top:]) and is_number(rows[top][1][-1])
         top -= is_one_column  # with its row names, as R writes it
@@ -128,7 +152,7 @@ def _below_title(
         if any(_extent(cells) >= _extent(names) for cells in between):
             break  # the data have begun
         is_prose = delimiter == "," and ", " in raw_lines.get(title_line, "") and ", " not in raw_lines.get(line, "")
-        if _names_numbers(names, rows[later + 1 :]):
+        if _count(names) > 1 and _names_numbers(names, rows[later + 1 :]):
             is_title = (
                 is_prose
                 or (_count(title) < _count(names) and title[1:].count("") > 0)
@@ -136,16 +160,16 @@ def _below_title(
                 or line - title_line > later - top  # a blank line lies between them
                 or len(set(filter(None, title))) < _count(title)
                 or title[0].startswith("#")
+                or len(title) > len(names) == len(rows[later + 1][1])
+                or (sum(map(is_number, title)) == 1 and _count(names) == len(title) > 2)  # such as its year
             )
         else:  # a table of text, or one whose columns are named after years
             is_names = all(not is_number(x) or re.fullmatch(r"(19|20)\d\d", x) for x in names)
-            is_title = is_names and is_prose and len(title) != len(names) == len(rows[later + 1][1])
+            is_title = is_names and is_prose and len(title) != len(names) == len(rows[-1][1]) > 1
         if is_title and title != names and len(set(filter(None, names))) == _count(names):
             top = later
             if between:
-                doubts[f"The lines of {path} above line {line} were left out. If they are data, {_HEADER_REMEDY}"] = (
-                    None
-                )
+                doubts[f"{path} was read from line {line}. If the lines above are data, {_HEADER_REMEDY}"] = None
     return top
 
 
@@ -162,7 +186,7 @@ def _names_numbers(cells: list[str], below: list[Row]) -> bool:
 
 def _has_row_names(header: list[str], body: list[Row]) -> bool:
     """Return whether each row starts with a name of its own, for which the header has no field."""
-    rows = [cells for _, cells in body if not _NOTE.match(cells[0]) and len(cells) > 1]
+    rows = [cells for _, cells in body if not is_note(cells[0]) and len(cells) > 1]
     return (
         bool(header[-1])
         and all(len(cells) == len(header) + 1 and cells[0] for cells in rows)
@@ -213,13 +237,15 @@ def _footer_start(rows: list[Row], width: int, path: Path, doubts: dict[str, Non
         (line, cells), (line_above, above) = rows[position], rows[position - 1]
         column, first = next((i, cell) for i, cell in enumerate(cells) if cell)
         is_ragged, is_apart = len(cells) < width or any(cells[width:]), line > line_above + 1
-        is_labelled = bool(_NOTE.match(first)) and (width > 1 or is_apart)
-        is_words = not any(map(is_number, cells))
-        if not (is_ragged or _count(cells) == 1 or (is_labelled and (is_apart or is_words))) or is_number(first):
+        is_labelled = is_note(first) and (width > 1 or is_apart)
+        is_words, is_below_number = not any(map(is_number, cells)), is_number(_cells_at(above, [column])[0])
+        if not (
+            is_ragged or _count(cells) == 1 or (is_labelled and (is_apart or is_words or is_below_number))
+        ) or is_number(first):
             break
         is_prose = width > 1 and (" " in first or ":" in first) and bool(re.search(r"[^\W\d]{2}", first))
-        is_below_number = is_number(_cells_at(above, [column])[0])
-        if is_labelled or (is_prose and (is_apart or is_below_number or (is_ragged and is_words))):
+        is_closing_word = len(cells) == 1 < width and is_below_number and first.isalpha()
+        if is_labelled or is_closing_word or (is_prose and (is_apart or is_below_number or (is_ragged and is_words))):
             found, is_certain = position, is_labelled or (is_apart and is_ragged and is_words)
     if not is_certain:
         line, cells = rows[found]

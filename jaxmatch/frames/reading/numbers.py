@@ -56,7 +56,8 @@ def are_codes(texts: Any) -> bool:
         return True
     if contains(texts, r"^0\d").any() and not contains(texts, r"^[-+]|^00[.,]|[%\p{Sc}]").any():
         return True  # 01.11 is an industry and 01.2011 a month, but beside -01.50 or 00.25 they are padded numbers
-    return bool(matches(texts, r"[-+]?\d{16,}").any() and matches(texts, r"[-+]?\d+").all())
+    is_long = matches(texts, r"[-+]?(?:\d{16,}|(?:9\d{15}|\d{17,})\.0+)")
+    return bool(is_long.any() and matches(texts, r"[-+]?\d+(?:\.0+)?").all())
 
 
 def units_of(texts: Any) -> list[str]:

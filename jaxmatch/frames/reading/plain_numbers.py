@@ -32,7 +32,7 @@ class PlainNumbers:
         """Add an Arrow array of strings. Return False if the column needs the careful reading."""
         content, offsets = bytes_of(cells)
         is_present = None
-        if self._declared or not np.diff(offsets).all() or (content[offsets[1:] - 1] - _ZERO > 9).any():
+        if self._declared or not np.diff(offsets).all() or (content.take(offsets[1:] - 1) - _ZERO > 9).any():
             is_present = ~is_among(cells, [*MISSING, *self._declared])
             cells = cells.filter(is_present)
         values = self._parse(cells) if len(cells) else np.empty(0)
@@ -55,6 +55,8 @@ class PlainNumbers:
         raw = content.tobytes()
         mark = "," if b"," in raw else "." if b"." in raw else ""
         if mark and (mark != (self._decimal or self.mark or mark) or (mark == "," and b"." in raw)):
+            return None
+        if b"E" in raw and b"E+1" in raw:  # perhaps identifiers that a spreadsheet has shortened
             return None
         pointed = cells
         if mark == ",":
@@ -81,7 +83,7 @@ class PlainNumbers:
 
 
 def _has_leading_zero(content: np.ndarray, offsets: np.ndarray) -> bool:
-    first = content[offsets[:-1]]
+    first = content.take(offsets[:-1])
     starts = offsets[:-1] + ((first == ord("-")) | (first == ord("+")))
-    is_padded = (content[starts] == _ZERO) & (content.take(starts + 1, mode="clip") - _ZERO <= 9)
+    is_padded = (content.take(starts) == _ZERO) & (content.take(starts + 1, mode="clip") - _ZERO <= 9)
     return bool((is_padded & (starts + 1 < offsets[1:])).any())

@@ -4,19 +4,21 @@ from __future__ import annotations
 
 from collections.abc import Collection, Iterator, Mapping
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from jaxmatch.errors import warn
 from jaxmatch.frames.checks import name_rows
-from jaxmatch.frames.reading.cells import TextColumn, matches
+from jaxmatch.frames.reading.cells import TextColumn, bytes_of, contains, matches
 from jaxmatch.frames.reading.numbers import look_like_numbers, parse_numbers
 from jaxmatch.frames.reading.plain_numbers import PlainNumbers
 
 _WORD = "(?:(?:grand |sub-? ?)?totals?|sum|(?:zwischen|gesamt)?summe|(?:ins)?gesamt|totaa?le?|totalt|合计|合計|итого)"
 _TOTAL = f"(?i:{_WORD} ?:?)"
-_PERHAPS_TOTAL = f"(?i:{_WORD}(?:[ :,(].*)?|.* {_WORD}:?|all(?: .*)?|overall|ensemble|average|mean)"
+_STARTS_LIKE_TOTAL = f"(?i:{_WORD}(?:[ :,(].*)?|all(?: .*)?|overall|ensemble|average|mean)"
+_ENDS_LIKE_TOTAL = f"(?i: {_WORD}:?)$"
 
 
 def total_rows(
@@ -30,11 +32,7 @@ def total_rows(
     is_candidate, is_named, is_stray = (np.zeros(len(index), bool) for _ in range(3))
     holder = ""
     for name, column in columns.items():
-        if (
-            isinstance(column, TextColumn)
-            and name not in kept
-            and (found := matches(column.labels, _PERHAPS_TOTAL)).any()
-        ):
+        if isinstance(column, TextColumn) and name not in kept and (found := _may_be_totals(column.labels)).any():
             is_candidate |= column.rows_with(found)
             rows = column.rows_with(matches(column.labels, _TOTAL))
             is_named, holder = is_named | rows, name if rows.any() or not holder else holder
@@ -57,10 +55,15 @@ def total_rows(
     return is_total
 
 
+def _may_be_totals(labels: Any) -> np.ndarray:
+    found = matches(labels, _STARTS_LIKE_TOTAL)
+    return found | contains(labels, _ENDS_LIKE_TOTAL) if (bytes_of(labels)[0] == ord(" ")).any() else found
+
+
 def _readings(column: PlainNumbers | TextColumn) -> Iterator[np.ndarray]:
     """Yield a column's numbers under each decimal mark that it may have, with NaN for any other cell."""
     if isinstance(column, PlainNumbers):
-        yield column.values().astype(float)
+        yield column.values()
     elif look_like_numbers(column.labels[:50]).any():
         for mark in ".,":
             values = parse_numbers(column.labels, mark, strict=False)
@@ -79,7 +82,7 @@ def _add_up(columns: Mapping[str, PlainNumbers | TextColumn], is_candidate: np.n
     for column in columns.values():
         is_filled, agrees = np.zeros(len(rows), bool), np.zeros((3, len(rows)), bool)
         for values in _readings(column):
-            data = np.where(is_candidate | ~np.isfinite(values), 0, values)
+            data = np.where(is_candidate | ~np.isfinite(values), 0.0, values)
             sums, counts = (np.diff(np.append(0, np.cumsum(x))[edges]) for x in (data, data != 0))
             is_filled |= np.isfinite(values[rows])
             for way, part in enumerate((slice(-1), slice(1, None), None)):
@@ -111,5 +114,6 @@ def _ends_in_unlabelled_sums(columns: Mapping[str, PlainNumbers | TextColumn], l
 
 
 def _last_is_sum(values: np.ndarray) -> bool:
-    above = values[:-1][np.isfinite(values[:-1])]
-    return np.count_nonzero(above) > 4 and values[-1] != 0 and bool(np.isclose(values[-1], above.sum(), 1e-6, 0))
+    above = values[:-1]
+    is_sum = values[-1] != 0 and np.isclose(values[-1], above.sum(where=np.isfinite(above)), rtol=1e-6, atol=0)
+    return bool(is_sum and np.count_nonzero(np.nan_to_num(above)) > 4)

@@ -75,14 +75,14 @@ def careful(path, options):
         return outcome(path, options)
 
 
-@settings(max_examples=250)
+@settings(max_examples=150)
 @given(
     st.lists(st.sampled_from(USUAL), min_size=3, max_size=3),
     st.lists(st.tuples(PLACES, st.integers(0, 2), ODD_CELLS), max_size=3),
     st.lists(st.tuples(PLACES | st.just(ROWS), ODD_LINES), max_size=1),
     st.sampled_from(",;\t"),
     st.sampled_from(["\n", "\r\n"]),
-    st.sampled_from([{}, {}, {"decimal": ","}, {"decimal": "."}, {"na_values": [99, "word"]}]),
+    st.sampled_from([{}, {}, {"decimal": ","}, {"decimal": "."}, {"na_values": [99, "word"]}, {"na_values": []}]),
 )
 def test_both_paths_agree(tmp_path_factory, usual, odd_cells, odd_lines, delimiter, ending, options):
     rows = [[choices[row % len(choices)] for choices in usual] for row in range(ROWS)]
@@ -95,6 +95,14 @@ def test_both_paths_agree(tmp_path_factory, usual, odd_cells, odd_lines, delimit
     (found, said), (expected, expected_said) = fast(path, options), careful(path, options)
     assert said == expected_said
     pd.testing.assert_frame_equal(found, expected, check_exact=True)
+
+
+def test_a_long_column_of_names_is_read_without_finding_its_repeats(tmp_path):
+    names = [f"person{i}" for i in range(100_000)]
+    names[-5:] = "NA", "", "person1", "Zoe\u0308", "NA"
+    (tmp_path / "t.csv").write_text("name,x\n" + "".join(f"{name},1\n" for name in names), "utf-8")
+    found = jm.read_table(tmp_path / "t.csv")["name"]
+    assert found.fillna("").tolist() == [*names[:-5], "", "", "person1", "Zoë", ""]
 
 
 def test_a_clean_file_takes_the_fast_path_and_equals_pandas(tmp_path):

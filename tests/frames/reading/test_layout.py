@@ -22,6 +22,9 @@ TABLE = {"town": ["York", "New Mills", "Bath"], "y": [1.5, 2.5, 4.25], "age": [2
         "Exported,2020-01-31\nBy,someone\n\n" + BODY,
         "# a,comment,line\n" + BODY,
         "sep=,\n" + BODY,
+        "Spells,England,2020\n" + BODY,
+        BODY + "\nSource: a, b, c, d, e, f, g, h\n",
+        'Spells, England, all towns\ntown y age\nYork 1.5 20\n"New Mills" 2.5 30\nBath 4.25 45\n',
         "place,outcomes,outcomes\n" + BODY,
         BODY + "\nSource: simulated\n",
         BODY + "Source: simulated, 2020, table 3, page 4\nAll rights reserved\n",
@@ -41,6 +44,8 @@ def test_titles_footers_and_spaces(read, content):
 def test_one_column_of_phrases_is_not_split(read):
     assert read("home town\nNew Mills\nSt Ives\n").to_dict("list") == {"home town": ["New Mills", "St Ives"]}
     assert read("size\n1 234\n5 678\n").to_dict("list") == {"size": [1234, 5678]}
+    assert read("x\n1,5\n2,5\n\nSource: a, b\n").to_dict("list") == {"x": [1.5, 2.5]}
+    assert read("x\n1\n2\n\nSource: a, b\n").to_dict("list") == {"x": [1, 2]}
 
 
 def test_a_missing_value_between_single_spaces(read):
@@ -49,6 +54,7 @@ def test_a_missing_value_between_single_spaces(read):
 
 def test_a_last_row_with_few_values_is_data(read):
     assert read(BODY + "St Ives,,\n")["town"].iloc[-1] == "St Ives"
+    assert read(BODY + "#x,,\n")["town"].iloc[-1] == "#x"
     with pytest.raises(jm.InputError, match="Line 5 .* has 2 fields"):
         read(BODY + "St Ives,3\n")
     with pytest.warns(jm.JaxmatchWarning, match="line 5, where 'St Ives' seems to begin a footer"):
@@ -86,6 +92,10 @@ def test_a_row_of_units(read):
     with pytest.warns(jm.JaxmatchWarning, match="Line 2 .* row of units"):
         assert read(content).to_dict("list") == TABLE
     assert len(read(content, na_values=["pounds", "years"])) == 4
+    for units in ("-,$,-", "----,-,---", "name,(pounds),"):
+        with pytest.warns(jm.JaxmatchWarning, match="row of units"):
+            assert read(BODY.replace("age\n", f"age\n{units}\n")).to_dict("list") == TABLE
+    assert len(read(BODY.replace("age\n", "age\nHull,refused,\n"))) == 4
 
 
 @pytest.mark.parametrize(
@@ -138,6 +148,14 @@ def test_a_workbook(tmp_path):
             found = jm.read_table(tmp_path / "t.xlsx", **options)
         pd.testing.assert_frame_equal(found, pd.DataFrame(expected, pd.Index([3, 4, 5], name="line")))
     assert jm.read_table(tmp_path / "t.xlsx", sheet="Sheet").columns.tolist() == ["old"]
+
+
+def test_a_sheet_of_notes_is_passed_over(tmp_path):
+    with pd.ExcelWriter(tmp_path / "t.xlsx") as book:
+        pd.DataFrame({"About": ["Simulated", "For a test"]}).to_excel(book, sheet_name="notes", index=False)
+        pd.DataFrame(TABLE).to_excel(book, sheet_name="data", index=False)
+    with pytest.warns(jm.JaxmatchWarning, match="'notes' .* so 'data' was read.*sheet="):
+        assert jm.read_table(tmp_path / "t.xlsx").to_dict("list") == TABLE
 
 
 def test_identifiers_that_excel_has_rounded_are_reported(tmp_path):

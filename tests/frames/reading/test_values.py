@@ -1,5 +1,7 @@
 """What a cell means: a number, a date, true or false, a label, or nothing."""
 
+from contextlib import nullcontext
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -51,6 +53,9 @@ def test_labels_stay_labels(column, cells):
 
 def test_long_identifiers_with_a_gap_stay_distinct(column):
     assert column("9007199254740993", "", "9007199254740992").nunique() == 2
+    assert column("9007199254740993.0", "", "9007199254740992.0").nunique() == 2
+    with pytest.warns(jm.JaxmatchWarning, match="as a spreadsheet shortens"):
+        column("1.23457E+12", "1.23457E+12", "2.1E+12")
 
 
 @pytest.mark.parametrize(
@@ -97,6 +102,35 @@ def test_no_other_column_settles_a_decimal_mark(read):
         read("time;answers\n1.713;1,2\n380;3\n")
     found = read("time;industry\n1.713;47.11\n380;10.2\n", decimal=",")
     assert found.to_dict("list") == {"time": [1713, 380], "industry": ["47.11", "10.2"]}
+
+
+@pytest.mark.parametrize(
+    ("delimiter", "value", "outcomes"),
+    [
+        (",", "1.713", [1.713, 1.713, None]),
+        ("\t", "1.713", ["1.713", 1.713, None]),
+        ("\t", "1,713", [None, 1713, "1.713"]),
+        (";", "1.713", [None, "1.713", 1713]),
+        (";", "1,713", [None, None, 1.713]),
+    ],
+)
+def test_an_open_mark_beside_no_decimals_points_and_commas(read, delimiter, value, outcomes):
+    """None stands for a refusal, and text for a number that is read with a warning."""
+    for other, outcome in zip(("7", "0.25", "0,25"), outcomes, strict=True):
+        content = f'a{delimiter}b\n"{value}"{delimiter}"{other}"\n'
+        if outcome is None:
+            with pytest.raises(jm.InputError, match="decimal="):
+                read(content)
+        else:
+            with pytest.warns(jm.JaxmatchWarning, match="decimal=") if isinstance(outcome, str) else nullcontext():
+                assert read(content)["a"].item() == float(outcome)
+
+
+def test_columns_that_each_prove_another_mark(read):
+    with pytest.warns(jm.JaxmatchWarning, match="'industry' has decimal points and 'share' decimal commas.*text="):
+        assert read("industry;share\n47.11;0,25\n").to_dict("list") == {"industry": [47.11], "share": [0.25]}
+    with pytest.raises(jm.InputError, match="decimal="):
+        read("industry;share;time\n47.11;0,25;1.713\n")
 
 
 def test_namibia(read):
