@@ -13,9 +13,9 @@ from jaxmatch import mechanisms
 from jaxmatch.cli.options import FILE
 from jaxmatch.cli.run import Example, Run, as_csv
 from jaxmatch.errors import InputError, check_choice, suggestion, warn
-from jaxmatch.frames.checks import complete_rows, numbers, positions, refuse_rows, require_columns
+from jaxmatch.frames.checks import complete_rows, numbers, refuse_rows, require_columns
 from jaxmatch.frames.files import as_table
-from jaxmatch.frames.identifiers import locate
+from jaxmatch.frames.identifiers import locate, positions_among
 from jaxmatch.frames.variables import as_number
 
 _ONE_SEAT = ("deferred_acceptance", "top_trading_cycles")
@@ -35,7 +35,7 @@ def _institutions(lists: pd.DataFrame, places: pd.DataFrame, name: str) -> tuple
     """
     names, where = pd.Index(places[name].astype(str)), locate(places[name], lists[name])
     if (where < 0).any():
-        where = positions(lists.astype({name: str}), name, names, "that of preferences", "capacities")
+        where = positions_among(lists.astype({name: str}), name, names, "that of preferences", "capacities")
     return names, where
 
 

@@ -117,16 +117,6 @@ def numbers(table: pd.DataFrame, column: str) -> np.ndarray:
     return values
 
 
-def positions(table: pd.DataFrame, column: str, labels: pd.Index, name: str, other: str) -> np.ndarray:
-    """Of a column's labels among another table's."""
-    found = labels.get_indexer(table[column])
-    if (found < 0).any():
-        absent = listing(map(repr, pd.unique(table[column][found < 0]).tolist()))
-        remedy = "Add it there, or remove it here. Both must hold the labels as text, or both as numbers."
-        refuse_rows(table, found < 0, f"The table of {other} lacks the {column} {absent}, which {name} has", remedy)
-    return found
-
-
 def widened(table: pd.DataFrame) -> pd.DataFrame:
     """The table with 64-bit numbers. Stata stores an age in one byte, where its square would silently wrap around."""
     narrow = {

@@ -18,7 +18,6 @@ from jaxmatch.frames import formulas
 from jaxmatch.frames.checks import numbers
 from jaxmatch.frames.expressions import COLUMNS, resolve
 
-
 Summaries = tuple[tuple[str, tuple[int, int | None], float], ...]  # a factor, a place in its text, and the value there
 
 

@@ -35,12 +35,6 @@ def unwatched() -> AbstractContextManager[None]:
     return _watchers.hidden()
 
 
-def row_weights(fit: Estimates, count: int) -> np.ndarray:
-    """The weights of a fit's rows if it has that many, and otherwise ones."""
-    rows = getattr(fit, "_rows", None)
-    return rows.weights if rows is not None and np.shape(rows.weights) == (count,) else np.ones(count)
-
-
 @dataclass(frozen=True, eq=False)
 class Basis:
     """What a fit keeps so that its covariance can be chosen again."""

@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 
 from jaxmatch.errors import InputError, check_choice, listing, suggestion, warn
-from jaxmatch.frames.alignment import by_label, is_reordering
+from jaxmatch.frames.alignment import by_label, is_reordering, is_unlabelled
 from jaxmatch.frames.checks import groupings, interaction_codes, name_rows
 from jaxmatch.frames.conversion import to_pandas
 from jaxmatch.frames.identifiers import locate
@@ -38,18 +38,30 @@ def _labels_of(data: Any, count: int) -> pd.Index | None:
     return next(iter(_indexes(data, count)), None)
 
 
+def _in_row_order(option: str, values: pd.Series, data: Any) -> pd.Series:
+    """Match a Series to the rows by its index. Indexes with different names are taken to label different things."""
+    indexes, own = _indexes(data, len(values)), values.index
+    if not indexes:
+        return values
+    if same := [index for index in indexes if own.equals(index)]:
+        if own.name is not None and all(own.name != index.name for index in same) and is_unlabelled(same[0]):
+            warn(
+                f"{option} is indexed by {own.name!r}, but the rows are only numbered, so it is taken in their order. "
+                "Give it the table's index, or pass .to_numpy() if that order is right."
+            )
+        return values
+    if indexes[0].is_unique and own.names == indexes[0].names and is_reordering(own, indexes[0]):
+        return by_label(option, values, indexes[0])
+    if is_unlabelled(own) and not isinstance(data, pd.DataFrame) and not is_reordering(own, indexes[0]):
+        return values
+    named = f", which is named {indexes[0].name!r}" if indexes[0].name not in (None, own.name) else ""
+    raise InputError(f"{option} is a Series whose index is not the table's{named}. Reindex it, or pass .to_numpy().")
+
+
 def _per_row(option: str, values: Any, count: int, data: Any = None) -> np.ndarray:
-    """Return a value for each row. A Series is matched to the rows by its index."""
-    values, index = to_pandas(values), _labels_of(data, count)
-    if isinstance(values, pd.Series):
-        if isinstance(data, pd.DataFrame) and index is not None and len(values) == count:
-            is_matched = values.index.equals(index) or (index.is_unique and is_reordering(index, values.index))
-            if not is_matched:
-                raise InputError(
-                    f"{option} is a Series whose index is not the table's. Reindex it, or pass .to_numpy()."
-                )
-        if len(values) >= count and not any(map(values.index.equals, _indexes(data, count))):
-            values = by_label(option, values, index)
+    """Return a value for each row."""
+    if isinstance(values := to_pandas(values), pd.Series) and len(values) == count:
+        values = _in_row_order(option, values, data)
         if values.dtype.kind in "iu" and values.hasnans:  # NumPy would round long identifiers to floats
             values = values.astype(object)
     array = np.asarray(values)

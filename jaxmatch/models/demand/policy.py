@@ -18,7 +18,7 @@ from jaxmatch.errors import InputError, suggestion
 from jaxmatch.frames.alignment import by_label
 from jaxmatch.frames.checks import complete_rows, numbers, require_columns
 from jaxmatch.frames.conversion import to_pandas
-from jaxmatch.frames.lookup import find_label
+from jaxmatch.frames.identifiers import find_label
 from jaxmatch.frames.responses import Response, response
 from jaxmatch.models.demand.moments import Markets, Params
 from jaxmatch.models.demand.pricing import Demand

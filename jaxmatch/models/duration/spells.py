@@ -11,8 +11,7 @@ import pandas as pd
 
 from jaxmatch.errors import InputError, listing
 from jaxmatch.frames.checks import as_truth, complete_rows, numbers, refuse_rows, warn_of_lookalikes
-from jaxmatch.frames.identifiers import label_index
-from jaxmatch.frames.lookup import find_label
+from jaxmatch.frames.identifiers import find_label, label_index
 from jaxmatch.frames.value_labels import label_codes
 
 _MOST_CAUSES = 30

@@ -12,7 +12,7 @@ import pandas as pd
 from jaxmatch.errors import InputError, listing
 from jaxmatch.frames.alignment import is_unlabelled
 from jaxmatch.frames.conversion import to_pandas
-from jaxmatch.frames.lookup import find_labels
+from jaxmatch.frames.identifiers import find_labels
 from jaxmatch.models.dynamic.transitions import SparseTransition
 from jaxmatch.numerics.axes import as_floats, holds_table
 

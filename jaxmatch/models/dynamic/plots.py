@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from jaxmatch.errors import InputError, listing
-from jaxmatch.frames.lookup import find_label
+from jaxmatch.frames.identifiers import find_label
 from jaxmatch.frames.value_labels import label_codes
 from jaxmatch.inference.estimates import Estimates
 from jaxmatch.inference.labelled import require_fit

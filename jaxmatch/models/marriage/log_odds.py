@@ -11,7 +11,7 @@ import pandas as pd
 
 from jaxmatch.errors import InputError, listing
 from jaxmatch.frames.checks import interaction_codes
-from jaxmatch.frames.lookup import find_labels
+from jaxmatch.frames.identifiers import find_labels
 from jaxmatch.inference.estimates import Estimates
 from jaxmatch.inference.fit import Fit
 from jaxmatch.inference.layout import Layout

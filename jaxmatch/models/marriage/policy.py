@@ -16,7 +16,7 @@ from jaxmatch.errors import InputError, check_choice, listing, suggestion
 from jaxmatch.frames.alignment import by_label, is_unlabelled
 from jaxmatch.frames.checks import widened
 from jaxmatch.frames.conversion import to_pandas
-from jaxmatch.frames.lookup import find_labels
+from jaxmatch.frames.identifiers import find_labels
 from jaxmatch.frames.value_labels import without_value_labels
 from jaxmatch.inference.linear import least_squares
 from jaxmatch.models.marriage.equilibrium import Equilibrium, log_couples

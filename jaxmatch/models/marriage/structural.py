@@ -13,7 +13,7 @@ from jax import Array
 
 from jaxmatch.errors import InputError, listing
 from jaxmatch.frames.conversion import to_pandas
-from jaxmatch.frames.lookup import find_labels
+from jaxmatch.frames.identifiers import find_labels
 from jaxmatch.inference import labelled, sampling
 from jaxmatch.inference.division import Apart, Holders, check_same
 from jaxmatch.inference.fit import Fit

@@ -14,7 +14,7 @@ import pandas as pd
 from jax import Array
 
 from jaxmatch.errors import ConvergenceWarning, InputError, check_choice, listing, suggestion, warn
-from jaxmatch.frames.lookup import find_labels
+from jaxmatch.frames.identifiers import find_labels
 from jaxmatch.inference.fit import Fit
 from jaxmatch.inference.fitted_rows import fit_order
 from jaxmatch.inference.linearization import linearize

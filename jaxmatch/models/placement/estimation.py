@@ -159,7 +159,6 @@ def estimate(
     )
     clusters, everyone = list(map(holders.joined, ways.values())) or None, np.ones(len(markets), dtype=bool)
     rows = sampling.rows_kept(markets, everyone, weights, "frequency", clusters, options["sample"])
-    rows = replace(rows, index=None)  # `with_cov` then refuses a table's column, whose row 7 is not market 7
     if start is None or "beta" not in values_of(start):
         first = _with_hazards_fitted(spec, holders, first)
     is_large = spec.draws >= 128 and spec.draws * holders.total(len(spec.covariates)) >= _WORTH_A_ROUGH_FIT

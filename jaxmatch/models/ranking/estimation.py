@@ -59,7 +59,6 @@ class Sample(NamedTuple):
             weights = without_value_labels(lists.per_chooser([weights])[weights]).to_numpy()
         choosers = pd.DataFrame(index=lists.choosers)
         rows = sampling.rows_kept(choosers, np.ones(len(choosers), dtype=bool), weights, weight_kind, cluster, name)
-        rows = replace(rows, index=None)  # `with_cov` then refuses the table's column, whose row 7 is not chooser 7
         options = {"weights": Cells(rows, np.arange(rows.used)), "missing": "allow", "correction": correction}
         return cls(next(iter(sampling.weight_column(weights, None, rows.used).values()), None), options)
 

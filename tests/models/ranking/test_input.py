@@ -60,8 +60,9 @@ def test_clusters_and_weights_are_matched_to_the_choosers(town, model):
     assert_allclose(fit.with_cov(cluster=by_chooser["district"].sort_index()).tidy(), expected)
     with pytest.raises(jm.InputError, match="cluster"):  # whose first rows have the choosers' labels by accident
         fit.with_cov(cluster=table["district"])
-    with pytest.raises(jm.InputError, match="index that is not the fitted table's"):
-        fit.with_cov(cluster=by_chooser["district"])
+    assert_allclose(fit.with_cov(cluster=by_chooser["district"]).tidy(), expected)
+    with pytest.raises(jm.InputError, match="which is named 'chooser'"):
+        fit.with_cov(cluster=table.drop_duplicates("chooser")["district"])
 
 
 def test_a_fit_serves_as_parameters_and_another_models_is_refused(town, model):
