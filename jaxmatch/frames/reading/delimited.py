@@ -135,7 +135,7 @@ def _is_spaced_table(rows: list[list[str]], width: int, sample: list[str]) -> bo
         is_quoted = sample[position].startswith('"')
         if len(names) != width and not (len(names) == width - 1 and (width > 2 or is_quoted)):
             continue
-        if not names or not all(names[1:]) or any(layout.is_number(x) or re.search("[\t;|,]", x) for x in names):
+        if not any(names) or not all(names[1:]) or any(layout.is_number(x) or re.search("[\t;|,]", x) for x in names):
             continue
         body = [cells for cells in rows[position + 1 :] if any(cells)]
         while body and len(body[-1]) != width and not any(map(layout.is_number, body[-1][:1])):

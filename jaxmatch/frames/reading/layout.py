@@ -111,6 +111,9 @@ def _holds_units(body: list[Row], declared_missing: Collection[str]) -> bool:
     )
     if not words:
         return not has_labels and all(map(_RULE.fullmatch, above))
+    below = [cell for _, row in body[1:] for cell in _cells_at(row, numeric) if not _MISSING.fullmatch(cell)]
+    if not all(map(is_number, below[: 9 * len(numeric)])):
+        return False  # the columns hold words further down too
     return not has_labels or len(words) > max(1, len(numeric) / 2) or all(map(_UNIT.fullmatch, words))
 
 
@@ -151,7 +154,8 @@ def _below_title(
         between = [cells for _, cells in rows[top + 1 : later] if any(map(is_number, cells))]
         if any(_extent(cells) >= _extent(names) for cells in between):
             break  # the data have begun
-        is_prose = delimiter == "," and ", " in raw_lines.get(title_line, "") and ", " not in raw_lines.get(line, "")
+        spaced = [", " in re.sub('"[^"]*"', "", raw_lines.get(x, "")) for x in (title_line, line)]
+        is_prose = delimiter == "," and spaced == [True, False]  # only a sentence has spaces after its commas
         if _count(names) > 1 and _names_numbers(names, rows[later + 1 :]):
             is_title = (
                 is_prose
@@ -234,18 +238,21 @@ def _footer_start(rows: list[Row], width: int, path: Path, doubts: dict[str, Non
     """Return the position among a table's last rows at which notes begin, or their number if there are none."""
     found, is_certain = len(rows), True
     for position in range(len(rows) - 1, 0, -1):
-        (line, cells), (line_above, above) = rows[position], rows[position - 1]
+        (line, cells), (line_above, _) = rows[position], rows[position - 1]
         column, first = next((i, cell) for i, cell in enumerate(cells) if cell)
         is_ragged, is_apart = len(cells) < width or any(cells[width:]), line > line_above + 1
         is_labelled = is_note(first) and (width > 1 or is_apart)
-        is_words, is_below_number = not any(map(is_number, cells)), is_number(_cells_at(above, [column])[0])
+        earlier = [x for _, row in rows[:position] if not _MISSING.fullmatch(x := _cells_at(row, [column])[0])]
+        is_below_number = bool(earlier) and all(map(is_number, earlier)) and not first[0].isdigit()
+        is_words = not any(map(is_number, cells))
         if not (
             is_ragged or _count(cells) == 1 or (is_labelled and (is_apart or is_words or is_below_number))
         ) or is_number(first):
             break
+        is_set_off = is_apart and (is_ragged or all(_count(row) > 1 for _, row in rows[:position]))
         is_prose = width > 1 and (" " in first or ":" in first) and bool(re.search(r"[^\W\d]{2}", first))
         is_closing_word = len(cells) == 1 < width and is_below_number and first.isalpha()
-        if is_labelled or is_closing_word or (is_prose and (is_apart or is_below_number or (is_ragged and is_words))):
+        if is_labelled or is_closing_word or (is_prose and (is_set_off or is_below_number or (is_ragged and is_words))):
             found, is_certain = position, is_labelled or (is_apart and is_ragged and is_words)
     if not is_certain:
         line, cells = rows[found]

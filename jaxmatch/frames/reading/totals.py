@@ -41,7 +41,7 @@ def total_rows(
                 is_stray |= rows
     is_total = is_stray
     if is_candidate.any():
-        is_total = is_total | _add_up(columns, is_candidate)
+        is_total = is_total | _add_up(columns, is_candidate, is_named)
     elif _ends_in_unlabelled_sums(columns, len(index)):
         warn(f"In {path}, line {index[-1]} holds the sums of the lines above it. If it is a row of totals, remove it.")
     remedy = f"pass text={holder!r} to jm.read_table, or --text in a command"
@@ -71,10 +71,13 @@ def _readings(column: PlainNumbers | TextColumn) -> Iterator[np.ndarray]:
             yield column.spread(values).astype(float)
 
 
-def _add_up(columns: Mapping[str, PlainNumbers | TextColumn], is_candidate: np.ndarray) -> np.ndarray:
+def _add_up(
+    columns: Mapping[str, PlainNumbers | TextColumn], is_candidate: np.ndarray, is_named: np.ndarray
+) -> np.ndarray:
     """Return the mask of the candidates that are the sum of the rows just above, just below, or in the whole table.
 
-    Years and averages do not add up, so a third of a row's numbers suffice.
+    Years and averages do not add up, so a third of the numbers suffice in a row that is named a total. Under a
+    label such as `All`, most must add up.
     """
     rows = np.flatnonzero(is_candidate)
     edges = np.concatenate([[0], rows, [len(is_candidate)]])
@@ -89,9 +92,10 @@ def _add_up(columns: Mapping[str, PlainNumbers | TextColumn], is_candidate: np.n
                 total, count = (sums.sum(), counts.sum()) if part is None else (sums[part], counts[part])
                 agrees[way] |= (count > 1) & (total != 0) & np.isclose(values[rows], total, rtol=1e-3, atol=0)
         filled, agreeing = filled + is_filled, agreeing + agrees
-    is_sum = (agreeing > 0) & (3 * agreeing >= filled)
+    is_sum = (agreeing > 0) & np.where(is_named[rows], 3 * agreeing >= filled, 2 * agreeing > filled)
     # Among many rows with such a label, a few equal their neighbours' sum by chance.
     is_sum[:2] &= 2 * is_sum[:2].sum(axis=1, keepdims=True) >= len(rows) - is_sum[2].sum()
+    is_sum &= is_named[rows] | (2 * is_sum.any(axis=0).sum() >= len(rows))
     found = np.zeros(len(is_candidate), bool)
     found[rows] = is_sum.any(axis=0)
     return found

@@ -78,6 +78,19 @@ def test_an_unquoted_decimal_comma_is_not_quietly_taken_for_row_names(read):
         read("id,x\n1,2,5\n2,3,5\n")
 
 
+@pytest.mark.parametrize(
+    "content",
+    [
+        '"Rent, old","Rent, new"\nnone,x\n1,a\n2,b\n',
+        "children,x\nnone,\n1,1\n2,2\n3 or more,3\n",
+        "children,x\n1,\n2,0.5\n3 or more,\n",
+        "year,n,kind\n1990,3,all\n2000,1,a\n2010,2,b\n",
+    ],
+)
+def test_data_that_resemble_a_title_a_footer_or_a_total(read, content):
+    assert len(read(content)) == content.count("\n") - 1
+
+
 def test_the_header_can_be_given(read):
     content = 'a,b,"c\n' + BODY
     assert read(content, header=2).to_dict("list") == TABLE and read(content, header=2).index[0] == 3
