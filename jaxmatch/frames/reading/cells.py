@@ -85,6 +85,11 @@ def _seldom_repeats(cells: Any) -> bool:
     return size - len(sample.unique()) < 20
 
 
+def thread_count() -> int:
+    """Return how many threads share the reading. pyarrow and NumPy work without Python's lock."""
+    return min(pa.cpu_count(), 8)
+
+
 def matches(texts: Any, pattern: str) -> np.ndarray:
     """Return the mask of the texts that a regular expression matches whole."""
     return contains(texts, f"^(?:{pattern})$")

@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 import unicodedata
-from collections.abc import Callable, Collection
+from collections.abc import Callable, Collection, Iterator
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 from typing import Any
 
@@ -20,12 +21,14 @@ from jaxmatch.frames.reading.cells import (
     MISSING,
     MISSING_AMONG_NUMBERS,
     PERHAPS_MISSING,
+    Batch,
     Cells,
     TextColumn,
     bytes_of,
     contains,
     is_among,
     matches,
+    thread_count,
 )
 from jaxmatch.frames.reading.decimal_marks import OpenColumn, Proof, settle_mark
 from jaxmatch.frames.reading.options import ReadOptions
@@ -34,6 +37,7 @@ from jaxmatch.frames.reading.totals import total_rows
 
 _NEVER_LABELS = ("", ".", "#N/A")
 _COMBINING = r"[\pM\x{1100}-\x{11FF}]"  # accents, and the parts of Korean syllables
+_FEWEST_ROWS_FOR_THREADS = 5000
 _FIRST_LABELS = 200  # enough to see that a column holds words, without examining the rest
 
 
@@ -58,7 +62,7 @@ def typed_table(cells: Cells, path: Path, options: ReadOptions) -> pd.DataFrame:
     for name, position in positions.items():
         column, columns[position] = columns[position], None  # frees its text once it is read
         if isinstance(column, PlainNumbers):
-            table[name] = column.values()
+            table[name] = column.values
             proofs += [Proof(name, column.mark, table[name])] if column.mark else []
             continue
         reader = _ColumnReader(name, column, index, path, options)
@@ -94,30 +98,40 @@ def _gather(
         and not (options.is_text(name) or options.keeps_usual_markers(name))
     }
     texts: dict[int, list[Any]] = {position: [] for position in range(len(names)) if position not in plain}
-    lines, given_up_late = list[np.ndarray](), list[int]()
-    for batch_lines, columns in cells.batches():
-        if len(left_out):
-            is_kept = ~np.isin(batch_lines, np.asarray(left_out))
-            batch_lines, columns = batch_lines[is_kept], [column.filter(is_kept) for column in columns]
-        for position, column in enumerate(columns if len(batch_lines) else ()):
-            if position in plain and not plain[position].add(column):
+    lines, given_up_late, rows = list[np.ndarray](), list[int](), 0
+
+    def batches() -> Iterator[Batch]:
+        for batch in cells.batches():
+            if len(left_out):
+                is_kept = ~np.isin(batch.lines, np.asarray(left_out))
+                batch = Batch(batch.lines[is_kept], [column.filter(is_kept) for column in batch.columns])
+            if len(batch.lines):
+                yield batch
+
+    def finished(position: int) -> PlainNumbers | TextColumn:
+        return plain[position].joined() if position in plain else TextColumn.of(texts.pop(position))
+
+    with ThreadPoolExecutor(thread_count()) as pool:
+        for batch in batches():
+            each: Any = pool.map if len(batch.lines) > _FEWEST_ROWS_FOR_THREADS else map
+            added = list(each(PlainNumbers.add, plain.values(), [batch.columns[position] for position in plain]))
+            for position in [position for position, is_plain in zip(plain, added, strict=True) if not is_plain]:
                 del plain[position]
-                if any(map(len, lines)):
+                if rows:
                     given_up_late.append(position)
                 else:
                     texts[position] = []
-            if position in texts:
-                texts[position].append(column)
-        lines.append(batch_lines)
-    if not any(map(len, lines)):
-        raise InputError(f"{path} has no rows of data. It needs a header and a row for each observation.")
-    index = pd.Index(np.concatenate(lines), name="line")
-    if given_up_late:  # their earlier cells are needed as text after all, so the rows are split a second time
-        texts |= {position: [] for position in given_up_late}
-        for batch_lines, columns in cells.batches():
+            for position, pieces in texts.items():
+                pieces.append(batch.columns[position])
+            lines.append(batch.lines)
+            rows += len(batch.lines)
+        if not rows:
+            raise InputError(f"{path} has no rows of data. It needs a header and a row for each observation.")
+        for batch in batches() if given_up_late else ():  # their earlier cells are needed as text after all
             for position in given_up_late:
-                texts[position].append(columns[position].filter(~np.isin(batch_lines, np.asarray(left_out))))
-    return index, [plain[i] if i in plain else TextColumn.of(texts.pop(i)) for i in range(len(names))]
+                texts.setdefault(position, []).append(batch.columns[position])
+        each = pool.map if rows > _FEWEST_ROWS_FOR_THREADS else map
+        return pd.Index(np.concatenate(lines), name="line"), list(each(finished, range(len(names))))
 
 
 def _is_blank(column: TextColumn) -> bool:

@@ -11,8 +11,10 @@ import codecs
 import csv
 import io
 import re
-from collections import Counter
-from collections.abc import Iterable, Iterator
+from collections import Counter, deque
+from collections.abc import Callable, Generator, Iterable, Iterator
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import closing
 from itertools import islice
 from pathlib import Path
 from typing import IO, Any, NamedTuple
@@ -23,12 +25,12 @@ import pyarrow.compute as pc
 import pyarrow.csv
 
 from jaxmatch.frames.reading import layout
-from jaxmatch.frames.reading.cells import Batch, Cells, Row, bytes_of, contains
+from jaxmatch.frames.reading.cells import Batch, Cells, Row, bytes_of, contains, thread_count
 from jaxmatch.frames.reading.encodings import Utf8Text, as_utf8
 from jaxmatch.frames.reading.options import ReadOptions
 
 _SAMPLE_LINES, _SAMPLE_CHARACTERS = 1000, 100_000
-_BLOCK_BYTES = 2**21
+_BLOCK_BYTES = 6 * 2**20  # shared among the threads, so that memory does not grow with their number
 _FEWEST_BLOCK_LINES = 200  # blocks shrink towards the end of the file, down to about this many lines
 _SPACES = "".join(x for x in map(chr, range(0x3001)) if x.isspace())  # what str.strip removes
 
@@ -60,26 +62,46 @@ def read_delimited(file: Path, path: Path, options: ReadOptions) -> Cells:
     smallest = _FEWEST_BLOCK_LINES * sum(map(len, sample)) // len(sample)
     fields = max(len(head[-1][1]), len(header.names))
 
+    def split(block: tuple[int, bytes]) -> tuple[int, list[Any] | None]:
+        return block[0], _split_block(block[1], dialect.delimiter, fields, header)
+
     def batches() -> Iterator[Batch]:
         position, line, held = start, header.last_line, None
         with text.open() as stream:
             stream.seek(start)
-            while dialect != _Dialect(" ") and stream.tell() < text.size:
-                begin = stream.tell()
-                block = stream.read(max(min(_BLOCK_BYTES, (text.size - begin) // 2), smallest)) + stream.readline()
-                columns = _split_block(block, dialect.delimiter, fields, header)
-                if columns is None:
-                    break
-                if held is not None:  # enough rows follow it that it holds no footer
-                    yield Batch(np.arange(line + 1, line + 1 + len(held[0])), held)
-                    position, line = begin, line + len(held[0])
-                held = columns
+            blocks = _blocks(stream, text.size, smallest) if dialect != _Dialect(" ") else iter(())
+            with closing(_in_threads(split, blocks)) as found:
+                for begin, columns in found:
+                    if columns is None:
+                        break
+                    if held is not None:  # enough rows follow it that it holds no footer
+                        yield Batch(np.arange(line + 1, line + 1 + len(held[0])), held)
+                        position, line = begin, line + len(held[0])
+                    held = columns
             stream.seek(position)
             with io.TextIOWrapper(stream, "utf-8", newline="") as rest:
                 rows = layout.filled_rows(_rows(rest, line, dialect, path, doubts))
                 yield from layout.body_batches(rows, header, path, doubts)
 
     return Cells(header.names, batches, dialect.delimiter, doubts, quotes_na=lambda: _quotes_na(text))
+
+
+def _blocks(stream: IO[bytes], size: int, smallest: int) -> Iterator[tuple[int, bytes]]:
+    """Yield the rest of a file in pieces of whole lines, each with its position."""
+    while (begin := stream.tell()) < size:
+        wanted = max(min(_BLOCK_BYTES // thread_count(), (size - begin) // 2), smallest)
+        yield begin, stream.read(wanted) + stream.readline()
+
+
+def _in_threads(work: Callable[[Any], Any], items: Iterator[Any]) -> Generator[Any, None, None]:
+    """Yield the work's results in order, while threads do the next few."""
+    threads = thread_count()
+    with ThreadPoolExecutor(threads) as pool:
+        pending = deque(pool.submit(work, item) for item in islice(items, threads))
+        while pending:
+            result = pending.popleft().result()
+            pending.extend(pool.submit(work, item) for item in islice(items, 1))
+            yield result
 
 
 def _lines(stream: IO[bytes]) -> io.TextIOWrapper:

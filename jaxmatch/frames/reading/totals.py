@@ -18,6 +18,7 @@ from jaxmatch.frames.reading.plain_numbers import PlainNumbers
 _WORD = "(?:(?:grand |sub-? ?)?totals?|sum|(?:zwischen|gesamt)?summe|(?:ins)?gesamt|totaa?le?|totalt|合计|合計|итого)"
 _TOTAL = f"(?i:{_WORD} ?:?)"
 _STARTS_LIKE_TOTAL = f"(?i:{_WORD}(?:[ :,(].*)?|all(?: .*)?|overall|ensemble|average|mean)"
+_IS_INITIAL = np.array([byte > 127 or chr(byte).lower() in "aegimostz" for byte in range(256)])  # of those labels
 _ENDS_LIKE_TOTAL = f"(?i: {_WORD}:?)$"
 
 
@@ -56,14 +57,19 @@ def total_rows(
 
 
 def _may_be_totals(labels: Any) -> np.ndarray:
-    found = matches(labels, _STARTS_LIKE_TOTAL)
-    return found | contains(labels, _ENDS_LIKE_TOTAL) if (bytes_of(labels)[0] == ord(" ")).any() else found
+    """Return the mask of the labels like `Total` or `North Total`. A first letter rules out most names quickly."""
+    content, offsets = bytes_of(labels)
+    if not content.size:
+        return np.zeros(len(labels), bool)
+    found = _IS_INITIAL[content.take(offsets[:-1], mode="clip")]
+    found[found] = matches(labels.filter(found), _STARTS_LIKE_TOTAL)
+    return found | contains(labels, _ENDS_LIKE_TOTAL) if (content == ord(" ")).any() else found
 
 
 def _readings(column: PlainNumbers | TextColumn) -> Iterator[np.ndarray]:
     """Yield a column's numbers under each decimal mark that it may have, with NaN for any other cell."""
     if isinstance(column, PlainNumbers):
-        yield column.values()
+        yield column.values
     elif look_like_numbers(column.labels[:50]).any():
         for mark in ".,":
             values = parse_numbers(column.labels, mark, strict=False)
@@ -107,7 +113,7 @@ def _ends_in_unlabelled_sums(columns: Mapping[str, PlainNumbers | TextColumn], l
         return False
     sums = 0
     for column in columns.values():
-        if isinstance(column, PlainNumbers) and np.isnan(column.values()[-1]):
+        if isinstance(column, PlainNumbers) and np.isnan(column.values[-1]):
             continue
         if isinstance(column, TextColumn) and not column.labels[column.codes[-1]].as_py():
             continue

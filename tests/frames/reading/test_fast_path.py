@@ -63,6 +63,7 @@ def fast(path, options):
     with (
         mock.patch.multiple(delimited, _BLOCK_BYTES=1, _FEWEST_BLOCK_LINES=layout.MOST_FOOTER_ROWS + 5),
         mock.patch.object(layout, "_BATCH_CELLS", 90),
+        mock.patch.object(columns, "_FEWEST_ROWS_FOR_THREADS", 0),
     ):
         return outcome(path, options)
 
