@@ -2,6 +2,8 @@ import atexit
 import json
 import os
 import shutil
+import subprocess
+import sys
 import tempfile
 from pathlib import Path
 
@@ -93,3 +95,33 @@ def close_figures():
     import matplotlib.pyplot as plt
 
     plt.close("all")
+
+
+_UNDER_A_CAP = """
+import resource
+import jaxmatch
+
+with open("/proc/self/statm") as usage:  # JAX has reserved much that it never touches
+    cap = int(usage.read().split()[0]) * resource.getpagesize() + 2**30
+resource.setrlimit(resource.RLIMIT_AS, (cap, cap))
+for call in CALLS:
+    try:
+        eval(call)
+    except jaxmatch.InputError as error:
+        assert "limit" in str(error) or "too many" in str(error), (call, error)
+        print(call)
+"""
+
+
+@pytest.fixture
+def assert_refused_under_a_cap():
+    """Run `setup` in a new process, allow it one more gigabyte, and require each call to be refused for its size."""
+    if sys.platform != "linux":
+        pytest.skip("the cap on memory is set from /proc")
+
+    def run(setup, calls):
+        script = f"{setup}\nCALLS = {calls!r}{_UNDER_A_CAP}"
+        done = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True, check=False)
+        assert done.stdout.splitlines() == calls, done.stderr[-2000:]
+
+    return run

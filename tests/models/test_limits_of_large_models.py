@@ -1,13 +1,6 @@
 """Absurd sizes in the models of placement, ranking, families and sorting, and in the mechanisms."""
 
-import subprocess
-import sys
-
-import pytest
-
-SCRIPT = """
-import resource
-
+SETUP = """
 import numpy as np
 import pandas as pd
 
@@ -25,11 +18,8 @@ families = pd.DataFrame({"family": range(500), "father_income": 2e4, "mother_inc
 tests = families.assign(age=6, score=50, divorced=0)
 parents, primitives = family.Families(families, tests), family.Primitives(0.7, 0.3, 0.6, 0.05, 0.3)
 a_group_each = pd.DataFrame({"group": range(50_000), "neighborhood": range(50_000), "stayers": 1, "movers": 1})
-
-with open("/proc/self/statm") as usage:  # JAX has reserved much that it never touches
-    cap = int(usage.read().split()[0]) * resource.getpagesize() + 2**30
-resource.setrlimit(resource.RLIMIT_AS, (cap, cap))
-for call in [
+"""
+CALLS = [
     "mechanisms.lottery(10**11)",
     "mechanisms.lottery(10**6, 10**6)",
     "mechanisms.ranks([0] * 10**5, [[0]] * (10**5 - 1) + [range(10**5)])",
@@ -63,17 +53,8 @@ for call in [
     "sorting.simulate(households=1e30)",
     "sorting.simulate_utilities(neighborhoods=10**10)",
     "sorting.simulate_utilities(proxies=10**9)",
-]:
-    try:
-        eval(call)
-        print("accepted:", call)
-    except jm.InputError as error:
-        if "limit" not in str(error) and "too many" not in str(error):
-            print("refused for another reason:", call, error)
-"""
+]
 
 
-@pytest.mark.skipif(sys.platform != "linux", reason="the cap is set from /proc")
-def test_absurd_sizes_are_refused_before_memory_is_taken():
-    done = subprocess.run([sys.executable, "-c", SCRIPT], capture_output=True, text=True, check=False)
-    assert (done.returncode, done.stdout) == (0, ""), done.stderr[-2000:]
+def test_absurd_sizes_are_refused_before_memory_is_taken(assert_refused_under_a_cap):
+    assert_refused_under_a_cap(SETUP, CALLS)

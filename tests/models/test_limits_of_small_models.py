@@ -1,16 +1,11 @@
 """The marriage, demand, duration and dynamic models refuse absurd sizes before they take any memory."""
 
-import subprocess
-import sys
-
 import numpy as np
-import pytest
 
 from jaxmatch.limits import MOST_NODES
 from jaxmatch.numerics.quadrature import standard_normal
 
-SCRIPT = """
-import resource
+SETUP = """
 import numpy as np, pandas as pd
 import jaxmatch as jm
 from jaxmatch.models import demand, duration, dynamic, marriage
@@ -24,16 +19,6 @@ spells = pd.DataFrame({"time": 1.0, "event": np.arange(100_000) % 5})
 hazards, rates = duration.CompetingRisks(spells, hazard="exponential"), {"beta": np.zeros((1, 4))}
 panel = pd.DataFrame({"unit": 0, "period": [0, 1], "state": 0, "action": [0, 10**12]})
 policy, motion = np.full((100, 2), 0.5), np.asarray(dynamic.renewal_transition([1.0], 100))
-
-with open("/proc/self/statm") as usage:
-    cap = int(usage.read().split()[0]) * resource.getpagesize() + 2**30
-resource.setrlimit(resource.RLIMIT_AS, (cap, cap))
-for call in CALLS:
-    try:
-        eval(call)
-    except jm.InputError as error:
-        assert "limit" in str(error), (call, error)
-        print(call)
 """
 CALLS = [
     "demand.RandomCoefficients(products, nonlinear='0 + prices', draws=10**9)",
@@ -62,12 +47,8 @@ CALLS = [
 ]
 
 
-@pytest.mark.skipif(sys.platform != "linux", reason="the cap on memory is set from /proc")
-def test_absurd_sizes_are_refused_under_a_cap_on_memory():
-    done = subprocess.run(
-        [sys.executable, "-c", f"CALLS = {CALLS!r}{SCRIPT}"], capture_output=True, text=True, check=False
-    )
-    assert done.stdout.splitlines() == CALLS, done.stderr
+def test_absurd_sizes_are_refused_before_memory_is_taken(assert_refused_under_a_cap):
+    assert_refused_under_a_cap(SETUP, CALLS)
 
 
 def test_the_largest_rule_integrates_a_normals_moments():
