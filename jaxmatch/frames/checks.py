@@ -57,12 +57,17 @@ def has_column(table: pd.DataFrame, name: str) -> bool:
     return False
 
 
+def plain_label(label: str) -> str:
+    """Return a label without the differences in case, spacing and a final full stop that come from typing."""
+    return " ".join(unicodedata.normalize("NFKC", label).casefold().split()).rstrip(".")
+
+
 def warn_of_lookalikes(column: pd.Series) -> None:
     """In a column of repeated labels, two that differ only in how they are typed would quietly be two groups."""
     labels = [label for label in column.dropna().unique() if isinstance(label, str)]
     seen: dict[str, str] = {}
     for label in labels if 2 * len(labels) <= len(column) else ():
-        other = seen.setdefault(" ".join(unicodedata.normalize("NFKC", label).casefold().split()).rstrip("."), label)
+        other = seen.setdefault(plain_label(label), label)
         if other != label:
             rarer = min((other, label), key=lambda text: (column == text).sum())
             warn(

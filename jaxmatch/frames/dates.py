@@ -103,7 +103,9 @@ def _parse(texts: list[str], order: str | None) -> np.ndarray:
 def read_dates(
     labels: pd.Series, codes: np.ndarray, index: pd.Index, name: Any, path: Path, order: str | None
 ) -> pd.Series | None:
-    """Return a file's column of text as dates. Return None if it is something else, or with a warning if in doubt.
+    """Return a file's column of dates, or None if the column is something else.
+
+    Without an `order` the dates stay text, as they are written, and there is a warning if they could be misread.
 
     Args:
         labels: The column's values, usually each once.
@@ -113,29 +115,26 @@ def read_dates(
         path: The file, for messages.
         order: The user's choice among `ORDERS`, if there is one.
     """
-    if labels.str.fullmatch(_ISO).all():  # the usual spelling, which needs no loop over the values
-        dates = pd.to_datetime(labels, format="ISO8601", errors="coerce").to_numpy("M8[us]")
-        if not np.isnat(dates).any():
-            return pd.Series(np.append(dates, np.datetime64("NaT", "us"))[codes], index, name=name)
-    if not looks_like_dates(labels):
+    is_iso = labels.str.fullmatch(_ISO).all()  # the usual spelling, which needs no loop over the values
+    if not (is_iso or looks_like_dates(labels)):
         return None
     column = pd.Series(labels.array.take(codes, allow_fill=True), index, name=name)
     if order:
         return as_dates(column, order)
-    texts = labels.tolist()
-    if any(re.fullmatch(r"(?:\d\.\d\d?|\d\d?\.\d)\.\d\d", text) for text in texts) and not doubt(column):
-        return None  # 1.13.10 is more often a code than a date
-    try:
-        found = as_dates(column)
-    except InputError as error:
-        warn(f"{path}: {error} For now it stays text.")
-        return None
-    years = found.dt.year.to_numpy()
-    for row in np.flatnonzero((years >= _FIRST_DOUBTFUL_YEAR) & (years <= 2068)):
-        if str(int(years[row])) not in texts[codes[row]]:
-            warn(
-                f"{path}: Column {name!r} has {texts[codes[row]]!r}, whose century is in doubt. Write years in full. "
-                f"Or if it is in {years[row]:.0f}: {_REMEDY} For now it stays text."
+    if not is_iso and (reason := doubt(column) or _doubt_of_century(labels.tolist(), name)):
+        warn(f"{path}: {reason}")
+    return column
+
+
+def _doubt_of_century(texts: list[str], name: Any) -> str:
+    """Return why a date with a year of two digits may be a hundred years earlier than it would be read, or nothing."""
+    if any(re.fullmatch(r"(?:\d\.\d\d?|\d\d?\.\d)\.\d\d", text) for text in texts):
+        return ""  # 1.13.50 is more often a code than a date
+    years = pd.DatetimeIndex(_parse(texts, _order(pd.Series(texts))[0])).year
+    for text, year in zip(texts, years, strict=True):
+        if _FIRST_DOUBTFUL_YEAR <= year <= 2068 and str(int(year)) not in text:
+            return (
+                f"Column {name!r} has {text!r}, whose century is in doubt. Write years in full. Or if it is in "
+                f"{year:.0f}: {_REMEDY}"
             )
-            return None
-    return found
+    return ""

@@ -40,6 +40,7 @@ class FittedFactor:
         record = cls(name, factor.eval_method.value == "lookup", reads, _kind(value), memory)
         if not (is_by_row or record._treats_rows_alone(value, columns, len(index))):
             record = replace(record, fitted_columns={column: columns[column] for column in reads})
+        coded = record._coded(value, index, None)
         if record.kind == "date":
             counted = "in days" if value.dtype.kind == "m" else "as a trend, in days since 1 January 1970"
             warn(
@@ -48,7 +49,7 @@ class FittedFactor:
             )
         elif record.kind == "category" and not _is_declared(value) and (record.is_column or name == f"I({value.name})"):
             check_categories(value.set_axis(index))
-        return record, record._coded(value, index, None)
+        return record, coded
 
     def on(self, columns: Columns, index: pd.Index, levels: list[Any] | None) -> Any:
         """Return the factor's values for new rows. `levels` are the fitted ones, if the factor is a category."""

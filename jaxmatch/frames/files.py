@@ -34,7 +34,7 @@ def read_table(
     reads an age of 99 as missing.
 
     In text and Excel files the delimiter, a title, a footer and rows of totals are recognised. `1,234.5`, `$1.00` and
-    `(300)` are numbers, and `12%` is 0.12. Dates are dates, and `TRUE` and `FALSE` are Booleans. Codes with leading
+    `(300)` are numbers, and `12%` is 0.12. `TRUE` and `FALSE` are Booleans. Codes with leading
     zeros stay text. What could be read in two ways gets a warning or an error that names the option to settle it.
 
     Args:
@@ -42,8 +42,8 @@ def read_table(
         encoding: The encoding of a file that is not Unicode. Without it, such a text file is read as `"cp1252"`, with
             a warning.
         decimal: The decimal mark, `"."` or `","`. It is needed only where a column leaves it open, as `1,234` does.
-        dates: `"day_first"` or `"month_first"`, for dates such as `03/04/2011`. Without it, a column that could be
-            read both ways stays text, with a warning.
+        dates: `"day_first"` or `"month_first"`, to return columns such as `03/04/2011` as dates. Without it they stay
+            text until a model needs them, and a column that could be read both ways gets a warning.
         sheet: The name of a workbook's sheet. The default is the first that is visible.
         text: Columns to keep as text, such as codes in which `1.10` is not `1.1`, or `NA` is Namibia.
         na_values: Further values that mean missing: a list such as `[-9, "Refused"]` for every column, or a dict

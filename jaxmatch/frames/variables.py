@@ -11,6 +11,7 @@ from jaxmatch.errors import InputError, warn
 from jaxmatch.frames.checks import as_truth, refuse_rows, widened
 from jaxmatch.frames.conversion import exact_numbers
 from jaxmatch.frames.dates import as_dates, looks_like_dates
+from jaxmatch.frames.dates import is_date as is_spelt_as_date
 from jaxmatch.frames.value_labels import ValueLabel, label_codes, without_value_labels
 
 _SIGN = r"(?:[A-Z]{0,2}[$£€¥₹₩₽₺₪¢%‰]|USD|EUR|GBP)?"
@@ -81,7 +82,7 @@ def share_of_numbers(column: pd.Series) -> float:
 
 
 def check_categories(column: pd.Series) -> None:
-    """Refuse, or warn of, a column that is about to get a dummy for each value though it seems to hold numbers."""
+    """Refuse, or warn of, a column that would get a dummy for each value but seems to hold numbers or dates."""
     name = column.name
     remedy = f"Make the column numeric, or write C({name}) if it holds categories."
     if isinstance(column.dtype, pd.CategoricalDtype):  # pandas reads a partly labelled Stata variable as one of these
@@ -95,10 +96,13 @@ def check_categories(column: pd.Series) -> None:
         return
     is_plain = pd.to_numeric(text, errors="coerce").notna().to_numpy()
     is_number = is_plain | text.astype(object).str.fullmatch(_FORMATTED).to_numpy(bool)
+    kind = "numbers"
+    if is_number[codes].mean() <= 0.5:
+        is_number, kind = np.array([is_spelt_as_date(x.strip()) for x in text]), "dates"
     if is_number[codes].mean() <= 0.5:
         return
     odd = next(rows for rows in (~is_number[codes], ~is_plain[codes], is_plain[codes]) if rows.any())
-    problem = f"Column {name!r} holds {text[codes[odd][0]]!r} as text, though most of it looks like numbers,"
+    problem = f"Column {name!r} holds {text[codes[odd][0]]!r} as text, though most of it looks like {kind},"
     if is_plain[codes].mean() > 0.5 or len(text) > _FEW_LEVELS:
         refuse_rows(column.to_frame(), odd, problem, remedy)
     warn(f"{problem} so each value gets a dummy. {remedy}")

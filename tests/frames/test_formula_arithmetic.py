@@ -169,6 +169,12 @@ def test_formatted_numbers_never_become_dummies_quietly(form):
         jm.design("x", table.head(3))
 
 
+def test_dates_with_a_stray_word_are_refused():
+    days = [*pd.date_range("2020-01-01", periods=30).strftime("%Y-%m-%d"), "unknown"]
+    with pytest.raises(jm.InputError, match="'unknown' as text, though most of it looks like dates, in row 30"):
+        jm.design("day", pd.DataFrame({"day": days}))
+
+
 def test_a_partly_labelled_variable_from_pandas_warns():
     ages = [*range(20, 40), "Refused"]
     with pytest.warns(jm.JaxmatchWarning, match="'age' is a pandas Categorical of numbers"):

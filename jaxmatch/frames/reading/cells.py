@@ -46,16 +46,6 @@ class TextColumn(NamedTuple):
     labels: Any  # an Arrow array of strings
     codes: np.ndarray  # each row's position in `labels`, or -1 for a missing value
 
-    @classmethod
-    def of(cls, pieces: list[Any]) -> TextColumn:
-        """Return the column that is made of several Arrow arrays of strings."""
-        cells = pa.chunked_array(pieces, pa.string())
-        if _seldom_repeats(cells):
-            return cls(cells.combine_chunks(), np.arange(len(cells), dtype=np.int32))
-        chunks = cells.dictionary_encode().chunks
-        codes = np.concatenate([chunk.indices.to_numpy() for chunk in chunks])
-        return cls(chunks[-1].dictionary, codes)
-
     def without(self, is_missing: np.ndarray) -> TextColumn:
         """Return the column in which the marked labels are missing values."""
         if not is_missing.any():
@@ -70,6 +60,29 @@ class TextColumn(NamedTuple):
     def rows_with(self, is_chosen: np.ndarray) -> np.ndarray:
         """Return the mask of the rows that hold one of the chosen labels."""
         return np.append(is_chosen, False)[self.codes]
+
+
+class TextPieces:
+    """Collects a column of text batch by batch. If the first batch repeats its values, each is kept only as codes."""
+
+    def __init__(self) -> None:
+        self._pieces: list[Any] = []
+        self._repeats = False
+
+    def add(self, cells: Any) -> bool:
+        """Add an Arrow array of strings. Return True, since any cell can be text."""
+        if not self._pieces:
+            self._repeats = 2 * len(cells.unique()) < len(cells)
+        self._pieces.append(cells.dictionary_encode() if self._repeats else cells)
+        return True
+
+    def joined(self) -> TextColumn:
+        """Return the whole column, after the last batch."""
+        cells, self._pieces = pa.chunked_array(self._pieces), []
+        if not self._repeats and _seldom_repeats(cells):
+            return TextColumn(cells.combine_chunks(), np.arange(len(cells), dtype=np.int32))
+        chunks = (cells.unify_dictionaries() if self._repeats else cells.dictionary_encode()).chunks
+        return TextColumn(chunks[-1].dictionary, np.concatenate([chunk.indices.to_numpy() for chunk in chunks]))
 
 
 def _seldom_repeats(cells: Any) -> bool:
@@ -102,7 +115,14 @@ def contains(texts: Any, pattern: str) -> np.ndarray:
 
 def is_among(texts: Any, choices: Any) -> np.ndarray:
     """Return the mask of the texts that are one of the choices."""
-    return pc.is_in(texts, pa.array(list(choices), pa.string())).to_numpy(zero_copy_only=False)
+    choices = pa.array(list(choices), pa.string())
+    if len(texts) > 1000 and texts.type == pa.string() and not texts.null_count:
+        # The choices are usually short markers such as NA, and a length is quicker to find than a hash.
+        is_short = np.diff(bytes_of(texts)[1]) <= np.diff(bytes_of(choices)[1]).max(initial=0)
+        if 4 * np.count_nonzero(is_short) < len(texts):
+            is_short[is_short] = pc.is_in(texts.filter(is_short), choices).to_numpy(zero_copy_only=False)
+            return is_short
+    return pc.is_in(texts, choices).to_numpy(zero_copy_only=False)
 
 
 def bytes_of(texts: Any) -> tuple[np.ndarray, np.ndarray]:

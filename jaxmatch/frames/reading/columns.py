@@ -5,6 +5,7 @@ from __future__ import annotations
 import unicodedata
 from collections.abc import Callable, Collection, Iterator
 from concurrent.futures import ThreadPoolExecutor
+from itertools import repeat
 from pathlib import Path
 from typing import Any
 
@@ -14,7 +15,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from jaxmatch.errors import InputError, listing, warn
-from jaxmatch.frames.checks import name_rows, warn_of_lookalikes
+from jaxmatch.frames.checks import name_rows, plain_label, warn_of_lookalikes
 from jaxmatch.frames.dates import is_date, read_dates
 from jaxmatch.frames.reading import numbers
 from jaxmatch.frames.reading.cells import (
@@ -24,6 +25,7 @@ from jaxmatch.frames.reading.cells import (
     Batch,
     Cells,
     TextColumn,
+    TextPieces,
     bytes_of,
     contains,
     is_among,
@@ -90,14 +92,13 @@ def _gather(
     cells: Cells, names: list[str], options: ReadOptions, path: Path, left_out: Collection[int] = ()
 ) -> tuple[pd.Index, list[Any]]:
     """Return the lines, and each column as plain numbers if it is that throughout, or else as text."""
-    plain = {
-        position: PlainNumbers(options.decimal, options.missing_texts(name))
-        for position, name in enumerate(names)
-        if cells.names[position]
-        and position not in cells.stored_numbers
-        and not (options.is_text(name) or options.keeps_usual_markers(name))
-    }
-    texts: dict[int, list[Any]] = {position: [] for position in range(len(names)) if position not in plain}
+    columns: dict[int, PlainNumbers | TextPieces] = {}
+    for position, name in enumerate(names):
+        may_be_plain = cells.names[position] and position not in cells.stored_numbers
+        if may_be_plain and not (options.is_text(name) or options.keeps_usual_markers(name)):
+            columns[position] = PlainNumbers(options.decimal, options.missing_texts(name))
+        else:
+            columns[position] = TextPieces()
     lines, given_up_late, rows = list[np.ndarray](), list[int](), 0
 
     def batches() -> Iterator[Batch]:
@@ -108,30 +109,27 @@ def _gather(
             if len(batch.lines):
                 yield batch
 
-    def finished(position: int) -> PlainNumbers | TextColumn:
-        return plain[position].joined() if position in plain else TextColumn.of(texts.pop(position))
+    def add(position: int, batch: Batch) -> None:
+        if position not in given_up_late and not columns[position].add(batch.columns[position]):
+            columns[position] = TextPieces()
+            if rows:
+                given_up_late.append(position)
+            else:
+                columns[position].add(batch.columns[position])
 
     with ThreadPoolExecutor(thread_count()) as pool:
         for batch in batches():
             each: Any = pool.map if len(batch.lines) > _FEWEST_ROWS_FOR_THREADS else map
-            added = list(each(PlainNumbers.add, plain.values(), [batch.columns[position] for position in plain]))
-            for position in [position for position, is_plain in zip(plain, added, strict=True) if not is_plain]:
-                del plain[position]
-                if rows:
-                    given_up_late.append(position)
-                else:
-                    texts[position] = []
-            for position, pieces in texts.items():
-                pieces.append(batch.columns[position])
+            list(each(add, range(len(names)), repeat(batch)))
             lines.append(batch.lines)
             rows += len(batch.lines)
         if not rows:
             raise InputError(f"{path} has no rows of data. It needs a header and a row for each observation.")
         for batch in batches() if given_up_late else ():  # their earlier cells are needed as text after all
             for position in given_up_late:
-                texts.setdefault(position, []).append(batch.columns[position])
+                columns[position].add(batch.columns[position])
         each = pool.map if rows > _FEWEST_ROWS_FOR_THREADS else map
-        return pd.Index(np.concatenate(lines), name="line"), list(each(finished, range(len(names))))
+        return pd.Index(np.concatenate(lines), name="line"), list(each(lambda x: x.joined(), columns.values()))
 
 
 def _is_blank(column: TextColumn) -> bool:
@@ -208,7 +206,7 @@ class _ColumnReader:
         if bytes_of(labels)[0].max() >= 0xCC and contains(labels, _COMBINING).any():  # macOS stores é as two characters
             labels = pa.array([unicodedata.normalize("NFC", label) for label in labels.to_pylist()], pa.string())
         texts = labels.to_pandas()
-        if 2 * len(labels) <= len(self._index):
+        if 2 * len(labels) <= len(self._index) and len(set(map(plain_label, labels.to_pylist()))) < len(labels):
             codes, distinct = pd.factorize(texts)
             categories = pd.Categorical.from_codes(np.append(codes, -1)[column.codes], distinct)
             warn_of_lookalikes(pd.Series(categories, self._index, name=self._name))

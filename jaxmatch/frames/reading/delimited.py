@@ -90,7 +90,10 @@ def _blocks(stream: IO[bytes], size: int, smallest: int) -> Iterator[tuple[int, 
     """Yield the rest of a file in pieces of whole lines, each with its position."""
     while (begin := stream.tell()) < size:
         wanted = max(min(_BLOCK_BYTES // thread_count(), (size - begin) // 2), smallest)
-        yield begin, stream.read(wanted) + stream.readline()
+        stream.seek(begin + wanted)
+        length = wanted + len(stream.readline())  # found first, since joining two pieces would copy the block
+        stream.seek(begin)
+        yield begin, stream.read(length)
 
 
 def _in_threads(work: Callable[[Any], Any], items: Iterator[Any]) -> Generator[Any, None, None]:

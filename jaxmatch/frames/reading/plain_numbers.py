@@ -97,9 +97,14 @@ class _Bytes:
 
     def has_leading_zero(self) -> bool:
         """Return whether some number starts like 01 or -01."""
-        starts = self._starts + (self._at(self._starts) < ord("."))  # past a sign
+        starts, firsts = self._starts, self._at(self._starts)
+        if firsts.min() > _ZERO:
+            return False
+        if firsts.min() < ord("."):  # a sign
+            starts = starts + (firsts < ord("."))
+            firsts = self._at(starts)
         seconds = starts + 1
-        return bool(((self._at(starts) == _ZERO) & (self._at(seconds) - _ZERO <= 9) & (seconds < self._ends)).any())
+        return bool(((firsts == _ZERO) & (self._at(seconds) - _ZERO <= 9) & (seconds < self._ends)).any())
 
     def has_tenths(self, mark: int) -> bool:
         """Return whether some number may end like 1.1."""

@@ -155,7 +155,7 @@ def test_a_workbook(tmp_path):
     book.active = 1
     book.save(tmp_path / "t.xlsx")
     expected = {"group": list("aab"), "x": [1.234, 2, None], "mixed": [1.713, 2.5, 3], "won": [True, False, True]}
-    expected |= {"day": pd.Series([day] * 3, dtype="M8[us]").array, "code": ["1.234", "5", "7b"]}
+    expected |= {"day": [str(day)] * 3, "code": ["1.234", "5", "7b"]}
     for options in ({}, {"header": 2, "decimal": ","}):
         with pytest.warns(jm.JaxmatchWarning, match="totals in line 6"):
             found = jm.read_table(tmp_path / "t.xlsx", **options)

@@ -66,7 +66,6 @@ def test_long_identifiers_with_a_gap_stay_distinct(column):
         (["1,5", "2,5", "about 3"], "'about 3' in line 4.*na_values="),
         (["1,5", "2.5"], "both decimal points and decimal commas"),
         (["1.5 kg", "2 kg"], "the unit 'kg'"),
-        (["2011-02-28", "2011-02-30"], "not a date.*line 3"),
         (["1/13/55", "1/14/90"], "'1/13/55', whose century"),
     ],
 )
@@ -86,8 +85,13 @@ def test_a_marker_that_may_mean_zero_is_reported(column, marker):
 def test_truth_and_dates(column):
     assert column("TRUE", "False").tolist() == [True, False] and column("true", "false").dtype == bool
     for cell in ("2011-04-13", "13/04/2011", "4/13/11", "13 Apr 2011", "13.04.11", "2011-04-13T00:00:00Z"):
-        assert column(cell, "n/a").tolist() == [pd.Timestamp("2011-04-13"), pd.NaT]
-    assert column("4/13/2011 1:05 PM").item() == pd.Timestamp("2011-04-13 13:05")
+        assert column(cell, "n/a").dropna().tolist() == [cell]
+        with pytest.warns(jm.JaxmatchWarning, match="trend"):
+            assert jm.design("0 + x", column(cell).to_frame()).matrix.item() == 15_077
+    assert column("13/04/2011", "n/a", dates="day_first").tolist() == [pd.Timestamp("2011-04-13"), pd.NaT]
+    assert column("4/13/2011 1:05 PM", dates="month_first").item() == pd.Timestamp("2011-04-13 13:05")
+    with pytest.raises(jm.InputError, match="not a date.*line 3"):
+        jm.design("x", column("2011-02-28", "2011-02-30").to_frame())
 
 
 def test_no_other_column_settles_a_decimal_mark(read):
