@@ -3,7 +3,7 @@
 python benchmarks/files_speed.py
 
 That prints our time and memory as multiples of pandas'. Each reader has a process of its own, and they take turns.
-Memory is the rise in the process's peak over what its imports took. `benchmarks/run.py files` records the times.
+Memory is the rise in the process's peak over what its imports took.
 """
 
 from __future__ import annotations
@@ -20,9 +20,9 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from common import Case, Timed, hardware, peak_gigabytes, seconds
+from common import Timed, hardware, peak_gigabytes, seconds
 
-ROWS, ROWS_AT_ONCE, TURNS = 1_000_000, 20_000, 3
+ROWS, ROWS_AT_ONCE, TURNS = 1_000_000, 20_000, 7
 
 
 def simulated(kind: str, first: int) -> pd.DataFrame:
@@ -44,41 +44,28 @@ def folder() -> tempfile.TemporaryDirectory:
     return tempfile.TemporaryDirectory()
 
 
-def written(kind: str, size: float) -> Path:
+def written(kind: str) -> Path:
     """A file that is written in pieces, so that making it does not set the process's peak memory."""
     path = Path(folder().name, f"{kind}.csv")
     with path.open("w") as stream:
-        for first in range(0, int(ROWS * size), ROWS_AT_ONCE):
+        for first in range(0, ROWS, ROWS_AT_ONCE):
             simulated(kind, first).to_csv(stream, header=first == 0, index=False)
     return path
 
 
-def reading(reader: str, kind: str, path: Path) -> Timed:
+def reading(reader: str, path: Path) -> Timed:
     def check(table: pd.DataFrame) -> float:
         return float(table.select_dtypes("number").abs().mean().prod() + table.isna().sum().sum())
 
     if reader == "pandas":
-        return Timed(partial(pd.read_csv, path, parse_dates=["day"] if kind == "mixed" else None), check)
+        return Timed(partial(pd.read_csv, path), check)
     import jaxmatch as jm
 
     return Timed(partial(jm.read_table, path), check)
 
 
-def case(title: str, kind: str) -> Case:
-    def timed(reader: str, size: float = 1) -> Timed:
-        return reading(reader, kind, written(kind, size))
-
-    return Case(title, partial(timed, "jaxmatch"), "pandas", partial(timed, "pandas"), other_size=0.1, tolerance=1e-12)
-
-
-CASES = {
-    "numeric": case("Reading a CSV file of a million rows, 8 columns of numbers", "numeric"),
-    "mixed": case("Reading one with text, dates and missing values", "mixed"),
-}
-
-
-def measure(reader: str, kind: str, path: str) -> None:
-    timed = reading(reader, kind, Path(path))
+def measure(reader: str, path: str) -> None:
+    timed = reading(reader, Path(path))
     before, tables = peak_gigabytes(), list[Any]()
     cold = seconds(lambda: tables.append(timed.run()))
     memory, check = peak_gigabytes() - before, timed.check(tables.pop())
@@ -90,10 +77,10 @@ def measure(reader: str, kind: str, path: str) -> None:
 
 def main() -> None:
     print(hardware())
-    for kind in CASES:
-        path, turns, checks = written(kind, 1), {"jaxmatch": [], "pandas": []}, []
+    for kind in ("numeric", "mixed"):
+        path, turns, checks = written(kind), {"jaxmatch": [], "pandas": []}, []
         for reader in [*turns] * TURNS:
-            found, check = json.loads(subprocess.check_output([sys.executable, __file__, reader, kind, path]))
+            found, check = json.loads(subprocess.check_output([sys.executable, __file__, reader, path]))
             turns[reader].append(found)
             checks.append(check)
         np.testing.assert_allclose(checks, checks[0], rtol=1e-12)

@@ -20,7 +20,7 @@ from typing import Any
 
 from common import ONE_THREAD, ROOT, Case, hardware, median_seconds, peak_gigabytes, peer_python
 
-MODULES = "marriage", "demand", "dynamic", "placement", "ranking", "family", "sorting", "inference", "files"
+MODULES = "marriage", "demand", "dynamic", "placement", "ranking", "family", "sorting", "inference"
 PAGE, BEGIN, END = ROOT / "docs" / "performance.md", "<!-- begin: benchmarks/run.py -->", "<!-- end -->"
 HEADER = """| Work | Cold | Warm | Peer | Its time | Ratio, warm | Cold | Peak GB | Ten times the size: time, GB |
 |---|--:|--:|---|--:|--:|--:|--:|--:|"""
