@@ -13,26 +13,26 @@ if "JAX_ENABLE_X64" not in _os.environ:
 from jaxmatch.errors import ConvergenceWarning, IdentificationWarning, InputError, JaxmatchWarning
 from jaxmatch.frames.files import read_table
 from jaxmatch.frames.formulas import Design, design
-from jaxmatch.inference.bootstrap import Bootstrap, bootstrap
-from jaxmatch.inference.checkpoints import Interrupted
-from jaxmatch.inference.comparison import compare, plot_coefficients
-from jaxmatch.inference.composition import Joint, Mixture
-from jaxmatch.inference.diagnostics import Diagnostics
-from jaxmatch.inference.estimates import Estimates, stack
-from jaxmatch.inference.fit import Fit
-from jaxmatch.inference.gmm import gmm
-from jaxmatch.inference.hypotheses import ChiSquaredTest
-from jaxmatch.inference.iv import iv
-from jaxmatch.inference.jaxopt_optimizer import LBFGSB
-from jaxmatch.inference.mle import lr_test, mle
-from jaxmatch.inference.monte_carlo import MonteCarlo, monte_carlo
-from jaxmatch.inference.optax_optimizers import LBFGS, Adam
-from jaxmatch.inference.optimizers import EM, TrustRegion
-from jaxmatch.inference.parameters import Covariance, Fixed, Interval, Positive, Simplex
-from jaxmatch.inference.profile import Profile, profile
-from jaxmatch.inference.storage import load
+from jaxmatch.inference.estimators.maximum_likelihood import lr_test, mle
+from jaxmatch.inference.estimators.method_of_moments import gmm
+from jaxmatch.inference.estimators.profile_likelihood import Profile, profile
+from jaxmatch.inference.estimators.regression import iv
+from jaxmatch.inference.optimize.lbfgsb import LBFGSB
+from jaxmatch.inference.optimize.optax_steps import LBFGS, Adam
+from jaxmatch.inference.optimize.trust_region import EM, TrustRegion
+from jaxmatch.inference.parameters.constraints import Covariance, Fixed, Interval, Positive, Simplex
+from jaxmatch.inference.problem.composition import Joint, Mixture
+from jaxmatch.inference.resampling.bootstrap import Bootstrap, bootstrap
+from jaxmatch.inference.resampling.monte_carlo import MonteCarlo, monte_carlo
+from jaxmatch.inference.results.comparison import compare, plot_coefficients
+from jaxmatch.inference.results.diagnostics import Diagnostics
+from jaxmatch.inference.results.estimates import Estimates, stack
+from jaxmatch.inference.results.fit import Fit
+from jaxmatch.inference.results.hypotheses import ChiSquaredTest
+from jaxmatch.inference.results.loading import load
 from jaxmatch.numerics.guarded import logsumexp
 from jaxmatch.numerics.solvers import Solution, fixed_point, root
+from jaxmatch.report.checkpoints import Interrupted
 from jaxmatch.report.summary import Summary
 from jaxmatch.report.tables import Table
 

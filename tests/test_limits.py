@@ -10,7 +10,7 @@ from numpy.testing import assert_allclose
 
 import jaxmatch as jm
 from jaxmatch import limits
-from jaxmatch.inference import archive
+from jaxmatch.report import archive
 
 SETUP = """
 import numpy as np, pandas as pd

@@ -14,8 +14,8 @@ from jaxmatch.cli.run import Example, Run
 from jaxmatch.frames import checks
 from jaxmatch.frames.files import as_table
 from jaxmatch.frames.identifiers import with_columns
-from jaxmatch.inference.mle import mle
-from jaxmatch.inference.parameters import Simplex
+from jaxmatch.inference.estimators.maximum_likelihood import mle
+from jaxmatch.inference.parameters.constraints import Simplex
 
 
 def command(

@@ -10,8 +10,6 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jaxmatch.numerics import resources
-
 
 def places(codes: np.ndarray, groups: int) -> np.ndarray:
     """For each row, how many earlier rows are in its group."""
@@ -20,13 +18,14 @@ def places(codes: np.ndarray, groups: int) -> np.ndarray:
     return place
 
 
-def map_in_batches(f: Callable[[Any], Any], items: Any, entries: int) -> Any:
-    """`vmap(f)(items)`, a batch at a time. `entries` is the size of the largest array that `f` makes for one item.
+def map_within_limit(f: Callable[[Any], Any], items: Any, entries: int, limit: int) -> Any:
+    """Return `vmap(f)(items)`, computed in batches whose largest array has about `limit` entries.
 
-    The last batch is filled up with copies of the last item, so that `f` is compiled once.
+    `entries` is the size of the largest array that `f` makes for one item. The last batch is filled up with copies of
+    the last item, so that `f` is compiled once.
     """
     count = len(jax.tree.leaves(items)[0])
-    batches = min(count, -(-count * entries // resources.batch_entries()))
+    batches = min(count, -(-count * entries // limit))
     if batches <= 1:
         return jax.vmap(f)(items)
     size = -(-count // batches)

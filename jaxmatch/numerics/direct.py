@@ -15,8 +15,8 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.custom_batching import custom_vmap
 
-from jaxmatch.numerics.batching import map_in_batches
-from jaxmatch.numerics.resources import is_cpu
+from jaxmatch.numerics.batching import map_within_limit
+from jaxmatch.numerics.platform import CACHE_ENTRIES, is_cpu
 
 Solver = Callable[[Array], Array]
 
@@ -27,7 +27,7 @@ def _in_pieces(f: Callable[..., Any], arrays: tuple[Array, ...], cost: int) -> A
     if not lead:
         return f(*arrays)
     flat = tuple(array.reshape(-1, *array.shape[len(lead) :]) for array in arrays)
-    found = map_in_batches(lambda item: f(*item), flat, cost if is_cpu() else 0)
+    found = map_within_limit(lambda item: f(*item), flat, cost if is_cpu() else 0, CACHE_ENTRIES)
     return jax.tree.map(lambda leaf: leaf.reshape(*lead, *leaf.shape[1:]), found)
 
 

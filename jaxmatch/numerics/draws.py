@@ -39,3 +39,12 @@ def normal_draws(units: int | np.ndarray, draws: int, dimensions: int, seed: int
 
 def is_key(array: Any) -> bool:
     return isinstance(array, jax.Array) and jax.dtypes.issubdtype(array.dtype, jax.dtypes.prng_key)
+
+
+def on_host(array: Any) -> np.ndarray:
+    """Return an array as NumPy has it. A random key gives the whole numbers behind it."""
+    return np.asarray(jax.random.key_data(array) if is_key(array) else array)
+
+
+def as_bytes(constant: Any) -> bytes:
+    return on_host(constant).tobytes()

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import sys
 import time
+from collections.abc import Callable
 from contextvars import ContextVar
 from typing import Any
 
@@ -45,3 +46,13 @@ class Progress:
         _active.reset(self._token)
         if self._bar is not None:
             self._bar.close()
+
+
+def without_progress(function: Callable[[int], Any]) -> Callable[[int], Any]:
+    """Return a function that shows no progress of its own, for a job that may run in another thread or process."""
+
+    def quiet(number: int) -> Any:
+        with Progress(""):  # this bar never advances, and those inside it stay hidden
+            return function(number)
+
+    return quiet

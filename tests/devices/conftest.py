@@ -2,7 +2,7 @@ import jax
 import numpy as np
 import pytest
 
-from jaxmatch.inference import calls, derivatives, jaxopt_optimizer, mle, optax_optimizers, optimizers
+from jaxmatch.inference.problem import calls
 
 
 @pytest.fixture

@@ -12,7 +12,7 @@ import pytest
 import jaxmatch as jm
 from jaxmatch.models import demand, duration, dynamic, family, marriage, placement, ranking, sorting
 from jaxmatch.models.marriage.likelihood import individual_loglik
-from jaxmatch.numerics import resources
+from jaxmatch.parallel import resources
 
 
 class Case(NamedTuple):

@@ -12,8 +12,8 @@ import pytest
 from numpy.testing import assert_allclose
 
 import jaxmatch as jm
-from jaxmatch.inference.division import Holders, _signs
 from jaxmatch.models import duration, sorting
+from jaxmatch.parallel.partition import DataOwners, _signs
 from tests.devices import spread
 
 CASES = ("marriages", "products", "placements", "own_models", "resamples")
@@ -77,8 +77,8 @@ def test_two_processes_with_their_own_markets():
 @pytest.mark.slow
 @pytest.mark.parametrize(("case", "memory"), [("marriages", 2e-4), ("products", 2e-3), ("placements", 0.03)])
 def test_markets_in_batches(case, memory, monkeypatch):
-    parts, shares = [], Holders.shares
-    monkeypatch.setattr(Holders, "shares", lambda self, *given: parts.append(len(given[0])) or shares(self, *given))
+    parts, shares = [], DataOwners.shares
+    monkeypatch.setattr(DataOwners, "shares", lambda self, *given: parts.append(len(given[0])) or shares(self, *given))
     check(spread.run([case], memory=memory), [case])
     assert min(parts) > 1
 

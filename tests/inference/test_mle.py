@@ -11,7 +11,7 @@ import statsmodels.api as sm
 from numpy.testing import assert_allclose
 
 import jaxmatch as jm
-from jaxmatch.inference import derivatives
+from jaxmatch.inference.problem import evaluation
 
 TIGHT = {"disp": 0, "method": "newton", "tol": 1e-14}
 
@@ -173,9 +173,9 @@ def test_batches_and_blocks_change_nothing(models, data, start, monkeypatch, row
         {k: np.concatenate([v, v[:277]]) for k, v in data.items()},
     )
     whole = jm.mle(loglik, start, data, "robust", weights="copies")
-    batches, evaluate = [], derivatives.Derivatives.evaluate
+    batches, evaluate = [], evaluation.Derivatives.evaluate
     monkeypatch.setattr(
-        derivatives.Derivatives,
+        evaluation.Derivatives,
         "evaluate",
         lambda s, *a, **k: batches.append((s.batch, s.block(2))) or evaluate(s, *a, **k),
     )
@@ -188,7 +188,7 @@ def test_batches_and_blocks_change_nothing(models, data, start, monkeypatch, row
 def test_scores_leave_the_device_as_they_reach_the_host(monkeypatch):
     rng = np.random.default_rng(0)
     data = {"X": rng.normal(size=(8_000, 10)), "y": rng.normal(size=8_000)}
-    held, on_host = [], derivatives.Batches.on_host
+    held, on_host = [], evaluation.Batches.on_host
 
     def counting(self, array, transposed=False):
         for batch in on_host(self, array, transposed):
@@ -196,7 +196,7 @@ def test_scores_leave_the_device_as_they_reach_the_host(monkeypatch):
                 held.append(sum(x.shape == array.shape for x in jax.live_arrays()) // len(self.scores))
             yield batch
 
-    monkeypatch.setattr(derivatives.Batches, "on_host", counting)
+    monkeypatch.setattr(evaluation.Batches, "on_host", counting)
     fit = jm.mle(lambda b, d: -((d["y"] - d["X"] @ b) ** 2) / 2, np.zeros(10), data, "robust", memory=0.02)
     assert held[0] > 2
     assert held[-1] == 1

@@ -6,7 +6,7 @@ from jax import lax
 from jax.scipy.stats import norm
 
 import jaxmatch as jm
-from jaxmatch.inference.jumps import may_jump
+from jaxmatch.inference.problem.jumps import may_jump
 from jaxmatch.numerics.scores import as_rough, as_smooth, with_item_slopes
 
 RNG = np.random.default_rng(0)

@@ -10,7 +10,8 @@ import numpy as np, pandas as pd
 import jaxmatch as jm
 from jaxmatch.models import demand, duration, dynamic, marriage
 from jaxmatch.models.duration.outcomes import outcome_moments
-from jaxmatch.numerics import draws, quadrature
+from jaxmatch.numerics import draws
+from jaxmatch.numerics import quadrature
 
 rng = np.random.default_rng(0)
 products = pd.DataFrame({"market_ids": np.arange(10_000), "shares": 0.1, "prices": rng.random(10_000)})

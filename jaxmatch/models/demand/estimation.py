@@ -10,19 +10,19 @@ import numpy as np
 import pandas as pd
 
 from jaxmatch.errors import InputError, listing
-from jaxmatch.inference import labelled, sampling
-from jaxmatch.inference.division import Holders
-from jaxmatch.inference.estimates import Estimates
-from jaxmatch.inference.fit import Fit
-from jaxmatch.inference.gmm import gmm
-from jaxmatch.inference.hypotheses import generalized_inverse
-from jaxmatch.inference.linear import least_squares
-from jaxmatch.inference.parameters import Fixed
+from jaxmatch.frames import sampling
+from jaxmatch.inference.estimators.method_of_moments import gmm
+from jaxmatch.inference.parameters import labelled
+from jaxmatch.inference.parameters.constraints import Fixed
+from jaxmatch.inference.results.estimates import Estimates
+from jaxmatch.inference.results.fit import Fit
 from jaxmatch.models.demand import parts, policy
 from jaxmatch.models.demand.moments import MOMENTS
 from jaxmatch.models.demand.pricing import Demand
 from jaxmatch.models.demand.specification import Specification
-from jaxmatch.numerics.threads import threads_for
+from jaxmatch.numerics.factors import generalized_inverse, least_squares
+from jaxmatch.parallel.partition import DataOwners
+from jaxmatch.parallel.threads import threads_for
 
 
 def _labelled(name: str, given: Any, rows: tuple[str, ...], columns: tuple[str, ...]) -> Any:
@@ -71,7 +71,7 @@ def _tastes(spec: Specification, sigma: Any, pi: Any) -> dict[str, Fixed]:
     return {name: Fixed(values, where=values == 0) for name, values in tastes.items()}
 
 
-def _price_remarks(spec: Specification, holders: Holders, fit: Fit) -> list[str]:
+def _price_remarks(spec: Specification, owners: DataOwners, fit: Fit) -> list[str]:
     params, weights = fit._layout.unflatten(fit._values), np.abs(spec.markets.weights)
     designs = spec.linear, spec.nonlinear
     if not any(spec.prices in spec.columns_read(design) for design in designs):
@@ -83,7 +83,7 @@ def _price_remarks(spec: Specification, holders: Holders, fit: Fit) -> list[str]
             is_keen = np.asarray(policy.evaluate(spec, Demand.largest_slopes, params)) >= 0
         except InputError:  # demand has no derivative in prices
             is_keen = np.full(weights.shape, np.nan)
-    share = holders.total(np.sum(weights * is_keen)) / holders.total(weights.sum())
+    share = owners.total(np.sum(weights * is_keen)) / owners.total(weights.sum())
     remark = f"{100 * share:.3g}% of consumers do not dislike higher prices, which distorts surplus and merger prices."
     return [remark] if share > 0 else []
 
@@ -118,8 +118,8 @@ def estimate(
     if isinstance(sigma, Estimates):
         sigma, earlier = _start_from(spec, sigma)
         pi = earlier if pi is None else pi
-    holders = parts.holders_of(spec)
-    tastes, equation = _tastes(spec, sigma, pi), parts.whole_equation(spec, holders)
+    owners = parts.data_owners(spec)
+    tastes, equation = _tastes(spec, sigma, pi), parts.whole_equation(spec, owners)
     count = len(equation.outcome)
     free = sum(int(np.sum(~leaf.where)) for leaf in tastes.values())
     if len(equation.instruments.names) < len(equation.endogenous.names) + free:
@@ -130,8 +130,8 @@ def estimate(
         )
     weights = None
     if market_weights is not None:
-        weights = holders.joined(sampling.by_market(market_weights, spec.labels)[spec.ragged.group])
-    data = parts.divided(spec, holders, equation, weights)
+        weights = owners.concatenate(sampling.by_market(market_weights, spec.labels)[spec.ragged.group])
+    data = parts.divided(spec, owners, equation, weights)
     data = data or (spec.data if weights is None else spec.weighted_data(weights))
     regressors, instruments = np.asarray(data.regressors), np.asarray(data.instruments)
     adder = instruments.T * (np.full(count, 1 / count) if weights is None else weights / weights.sum())
@@ -146,7 +146,7 @@ def estimate(
         MOMENTS,
         {"beta": pd.Series(beta, spec.linear_names)} | tastes,
         data,
-        cluster=list(map(holders.joined, clusters.values())) or None,
+        cluster=list(map(owners.concatenate, clusters.values())) or None,
         weights=weights,
         weight_kind="frequency",
         weight_matrix=root.T @ root if weight_matrix is None else weight_matrix,
@@ -156,13 +156,13 @@ def estimate(
         starts=starts,
         **options,
     )
-    if not holders.are_several:  # the moments' rows are the products', whose labels `with_cov` matches a Series to
+    if not owners.are_several:  # the moments' rows are the products', whose labels `with_cov` matches a Series to
         index = spec.products.index
         fit = replace(fit, _rows=replace(fit._rows, index=index, order=sampling.digests(index)))
     effects = replace(equation, rows=fit._rows).count_effects()
     basis = replace(fit._basis, estimated=fit._basis.estimated + effects, absorbed=tuple(equation.effects.values()))
     return replace(
-        fit._remarked(*spec.remarks, *_price_remarks(spec, holders, fit)),
+        fit._remarked(*spec.remarks, *_price_remarks(spec, owners, fit)),
         absorbed=tuple(equation.effects),
         _title=f"{'Random-coefficients logit' if tastes else 'Logit'} demand by {fit._title}",
         _basis=basis,

@@ -13,19 +13,19 @@ from jax import Array
 
 from jaxmatch.frames.files import as_table
 from jaxmatch.frames.headers import with_other_spellings
-from jaxmatch.inference.checkpoints import PathLike
-from jaxmatch.inference.estimates import Estimates
-from jaxmatch.inference.fit import Fit
-from jaxmatch.inference.labelled import values_of
-from jaxmatch.inference.search import OptimizerOption
+from jaxmatch.inference.optimize.search import OptimizerOption
+from jaxmatch.inference.parameters.labelled import values_of
+from jaxmatch.inference.results.estimates import Estimates
+from jaxmatch.inference.results.fit import Fit
 from jaxmatch.models.demand import policy
 from jaxmatch.models.demand.estimation import estimate
 from jaxmatch.models.demand.moments import MOMENTS, DemandData, Params, absorbed_utilities
 from jaxmatch.models.demand.pricing import Demand
 from jaxmatch.models.demand.specification import Specification, specify
-from jaxmatch.numerics import resources
-from jaxmatch.numerics.resources import DeviceOption
-from jaxmatch.numerics.threads import threads_for
+from jaxmatch.parallel import resources
+from jaxmatch.parallel.resources import DeviceOption
+from jaxmatch.parallel.threads import threads_for
+from jaxmatch.report.checkpoints import PathLike
 
 
 class RandomCoefficients(eqx.Module):

@@ -11,14 +11,14 @@ import jax.numpy as jnp
 from jax import Array
 from jaxtyping import Bool, Float, Int
 
-from jaxmatch.inference.calls import WarmStart
-from jaxmatch.inference.instrumented import Instrumented
+from jaxmatch.inference.problem.calls import WarmStart
+from jaxmatch.inference.problem.instrumented import Instrumented
 from jaxmatch.models.demand.inversion import solve_market
 from jaxmatch.models.demand.shares import Factored
-from jaxmatch.numerics.batching import map_in_batches
 from jaxmatch.numerics.projection import Effects
-from jaxmatch.numerics.shares import Shares
 from jaxmatch.numerics.solvers import Solution
+from jaxmatch.parallel.resources import map_in_batches
+from jaxmatch.parallel.shards import Shards
 
 Params = Mapping[str, Any]
 
@@ -77,7 +77,7 @@ class Markets:
 class DemandData:
     """The arrays of a `RandomCoefficients` model. Absorbed effects are already out of the two matrices."""
 
-    markets: Markets | Shares
+    markets: Markets | Shards
     start: WarmStart
     slots: Int[Array, " rows"]
     effects: Effects
@@ -94,7 +94,7 @@ def _inverted(params: Params, markets: Markets, start: Array) -> Solution:
 def absorbed_utilities(params: Params, data: DemandData) -> tuple[Float[Array, " rows"], Any]:
     """The mean utilities without the absorbed effects; and each market's flag, with the next call's start."""
     markets, start = data.markets, data.start.value
-    solved = markets.map(_inverted, params, start) if isinstance(markets, Shares) else _inverted(params, markets, start)
+    solved = markets.map(_inverted, params, start) if isinstance(markets, Shards) else _inverted(params, markets, start)
     return data.effects.remove(solved.value.ravel()[data.slots]), (solved.converged, WarmStart(solved.value))
 
 

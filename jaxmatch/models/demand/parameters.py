@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from jaxmatch.errors import InputError
-from jaxmatch.inference import labelled
+from jaxmatch.inference.parameters import labelled
 
 
 @dataclass(frozen=True)

@@ -6,42 +6,42 @@ import jax
 import numpy as np
 
 from jaxmatch.frames.checks import interaction_codes
-from jaxmatch.inference.calls import WarmStart
-from jaxmatch.inference.division import Holders, largest, or_first
-from jaxmatch.inference.linear import Block, Regression
-from jaxmatch.inference.variance import Rows
+from jaxmatch.frames.rows import Rows
+from jaxmatch.inference.estimators.two_stage import Block, Regression
+from jaxmatch.inference.problem.calls import WarmStart
 from jaxmatch.models.demand.moments import DemandData, Markets
 from jaxmatch.models.demand.specification import Specification
-from jaxmatch.numerics.shares import padded
+from jaxmatch.parallel.partition import DataOwners, largest, or_first
+from jaxmatch.parallel.shards import padded
 
 
-def holders_of(spec: Specification) -> Holders:
-    holders = Holders.of_markets(spec.labels, *jax.tree.leaves(spec.markets), spec.linear.matrix)
+def data_owners(spec: Specification) -> DataOwners:
+    owners = DataOwners.of_markets(spec.labels, *jax.tree.leaves(spec.markets), spec.linear.matrix)
     designs, nodes = [spec.linear, spec.nonlinear, spec.demographics], spec.markets.nodes.shape[2:]
-    holders.check_alike(designs, spec.equation.instruments.names, nodes, [spec.markets.has_own_nodes])
-    return holders
+    owners.check_alike(designs, spec.equation.instruments.names, nodes, [spec.markets.has_own_nodes])
+    return owners
 
 
-def whole_equation(spec: Specification, holders: Holders) -> Regression:
+def whole_equation(spec: Specification, owners: DataOwners) -> Regression:
     """On the products of all processes, since absorbed effects and the linear coefficients tie them together."""
     own = spec.equation
-    if not holders.are_several:
+    if not owners.are_several:
         return own
-    outcome = holders.joined(own.outcome)
+    outcome = owners.concatenate(own.outcome)
     first, second, third = (
-        Block(holders.joined(x.matrix), x.names) for x in (own.exogenous, own.endogenous, own.instruments)
+        Block(owners.concatenate(x.matrix), x.names) for x in (own.exogenous, own.endogenous, own.instruments)
     )
-    codes = [interaction_codes([holders.joined(spec.products[name]) for name in names]) for names in spec.absorbed]
+    codes = [interaction_codes([owners.concatenate(spec.products[name]) for name in names]) for names in spec.absorbed]
     effects = dict(zip(map(":".join, spec.absorbed), codes, strict=True))
     return Regression(outcome, first, second, third, Rows(len(outcome)), effects)
 
 
 def divided(
-    spec: Specification, holders: Holders, equation: Regression, weights: np.ndarray | None
+    spec: Specification, owners: DataOwners, equation: Regression, weights: np.ndarray | None
 ) -> DemandData | None:
     """None if the markets need no dividing. A part is filled up with copies of its last market."""
     whole, ragged = spec.markets, spec.ragged
-    groups = holders.dealt(np.full(len(spec.labels), whole.entries))
+    groups = owners.partition(np.full(len(spec.labels), whole.entries))
     if groups is None:
         return None
     count, products, consumers = largest(
@@ -59,7 +59,7 @@ def divided(
         np.searchsorted(own, ragged.group[at]) * products + ragged.place[at]
         for own, at in zip(groups, rows, strict=True)
     ]
-    shares = holders.shares(list(map(part, groups)), rows, count * products, places)
+    shares = owners.sharded(list(map(part, groups)), rows, count * products, places)
     slots = np.arange(shares.count) if shares.order is None else np.asarray(shares.order)
     start = np.zeros(shares.parts.shares.shape)
     start.flat[slots] = equation.outcome

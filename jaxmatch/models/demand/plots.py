@@ -8,8 +8,8 @@ import numpy as np
 import pandas as pd
 
 from jaxmatch.frames.checks import numbers
-from jaxmatch.inference.estimates import Estimates
-from jaxmatch.inference.labelled import require_fit
+from jaxmatch.inference.parameters.labelled import require_fit
+from jaxmatch.inference.results.estimates import Estimates
 from jaxmatch.models.demand import policy
 from jaxmatch.models.demand.model import RandomCoefficients
 from jaxmatch.report import plots

@@ -23,8 +23,8 @@ from jaxmatch.frames.responses import Response, response
 from jaxmatch.models.demand.moments import Markets, Params
 from jaxmatch.models.demand.pricing import Demand
 from jaxmatch.models.demand.specification import Specification
-from jaxmatch.numerics.batching import map_in_batches
 from jaxmatch.numerics.guarded import is_known
+from jaxmatch.parallel.resources import map_in_batches
 
 
 @jax.tree_util.register_dataclass

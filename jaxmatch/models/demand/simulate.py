@@ -12,13 +12,13 @@ import pandas as pd
 from jax import Array
 
 from jaxmatch.errors import InputError, listing
-from jaxmatch.inference import labelled
-from jaxmatch.inference.estimates import Estimates
+from jaxmatch.inference.parameters import labelled
+from jaxmatch.inference.results.estimates import Estimates
 from jaxmatch.limits import MOST_DRAWS, MOST_ROWS, check_entries, check_size
 from jaxmatch.models.demand.parameters import Names
 from jaxmatch.models.demand.pricing import Demand
-from jaxmatch.numerics.batching import map_in_batches
 from jaxmatch.numerics.draws import normal_draws
+from jaxmatch.parallel.resources import map_in_batches
 
 SIMULATED_FORMULAS: Mapping[str, str] = {
     "linear": "1 + prices + size + rating",

@@ -25,11 +25,11 @@ from jaxmatch.frames.checks import (
 from jaxmatch.frames.formulas import Design
 from jaxmatch.frames.identifiers import locate
 from jaxmatch.frames.ragged import Ragged
+from jaxmatch.frames.rows import Rows
 from jaxmatch.frames.value_labels import without_value_labels
-from jaxmatch.inference.absorb import demean
-from jaxmatch.inference.calls import WarmStart
-from jaxmatch.inference.linear import Block, Regression, check_identified
-from jaxmatch.inference.variance import Rows
+from jaxmatch.inference.covariance.absorbed_effects import demean
+from jaxmatch.inference.estimators.two_stage import Block, Regression, check_identified
+from jaxmatch.inference.problem.calls import WarmStart
 from jaxmatch.limits import MOST_DRAWS, check_entries, check_size
 from jaxmatch.models.demand.inversion import METHODS, leaves_nothing
 from jaxmatch.models.demand.moments import DemandData, Markets

@@ -11,10 +11,10 @@ import pandas as pd
 
 from jaxmatch.errors import InputError, listing
 from jaxmatch.frames.formulas import Design
-from jaxmatch.inference.estimates import Estimates
-from jaxmatch.inference.fit import Fit
-from jaxmatch.inference.labelled import Labelled
-from jaxmatch.inference.linearization import Linear
+from jaxmatch.inference.parameters.labelled import Labelled
+from jaxmatch.inference.results.estimates import Estimates
+from jaxmatch.inference.results.fit import Fit
+from jaxmatch.inference.results.linearization import Linear
 
 TITLES = {"burr": "Burr", "weibull": "Weibull", "loglogistic": "Log-logistic", "exponential": "Exponential"}
 

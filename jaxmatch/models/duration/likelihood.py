@@ -16,9 +16,9 @@ from jaxtyping import Float
 from jaxmatch.models.duration import outcomes
 from jaxmatch.models.duration.frailty import Posterior
 from jaxmatch.models.duration.hazards import Spell
-from jaxmatch.numerics.batching import map_in_batches
 from jaxmatch.numerics.quadrature import standard_normal
 from jaxmatch.numerics.scores import with_local_jacobian, with_row_scores
+from jaxmatch.parallel.resources import map_in_batches
 
 Params = Mapping[str, Any]
 

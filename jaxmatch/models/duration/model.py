@@ -14,24 +14,24 @@ import pandas as pd
 from jax import Array
 
 from jaxmatch.errors import InputError, check_choice, warn
-from jaxmatch.frames import formulas
+from jaxmatch.frames import formulas, sampling
 from jaxmatch.frames.files import as_table
-from jaxmatch.inference import labelled, sampling
-from jaxmatch.inference.checkpoints import PathLike
-from jaxmatch.inference.estimates import Estimates
-from jaxmatch.inference.fit import Fit
-from jaxmatch.inference.fitted_rows import fit_weights
-from jaxmatch.inference.mle import mle
-from jaxmatch.inference.problems import Cells
-from jaxmatch.inference.search import OptimizerOption
+from jaxmatch.inference.estimators.maximum_likelihood import mle
+from jaxmatch.inference.estimators.prepared import Cells
+from jaxmatch.inference.optimize.search import OptimizerOption
+from jaxmatch.inference.parameters import labelled
+from jaxmatch.inference.results.estimates import Estimates
+from jaxmatch.inference.results.fit import Fit
+from jaxmatch.inference.results.fitted_rows import fit_weights
 from jaxmatch.limits import MOST_DRAWS, MOST_NODES, check_entries, check_size
 from jaxmatch.models.duration import estimation, likelihood
 from jaxmatch.models.duration.likelihood import FAMILIES, DurationData, Params
 from jaxmatch.models.duration.spells import Spells
-from jaxmatch.numerics import resources
 from jaxmatch.numerics.axes import as_floats
-from jaxmatch.numerics.resources import DeviceOption
-from jaxmatch.numerics.threads import threads_for
+from jaxmatch.parallel import resources
+from jaxmatch.parallel.resources import DeviceOption
+from jaxmatch.parallel.threads import threads_for
+from jaxmatch.report.checkpoints import PathLike
 
 _MOST_POINTS = 20_000  # of the quadrature, over all frailties
 _LONGEST_PANEL = 0.2  # in log time, between the times at which incidence is accumulated

@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from jaxmatch.frames import sampling
 from jaxmatch.frames.files import as_table
-from jaxmatch.inference import sampling
 from jaxmatch.models.duration.spells import Spells
 
 

@@ -9,8 +9,8 @@ import numpy as np
 import pandas as pd
 
 from jaxmatch.errors import InputError, listing
-from jaxmatch.inference import labelled
-from jaxmatch.inference.estimates import Estimates
+from jaxmatch.inference.parameters import labelled
+from jaxmatch.inference.results.estimates import Estimates
 from jaxmatch.limits import MOST_ROWS, check_size
 from jaxmatch.models.duration.estimation import TITLES
 

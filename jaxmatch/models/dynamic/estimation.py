@@ -10,15 +10,15 @@ from typing import Any
 import numpy as np
 
 from jaxmatch.errors import InputError, held_warnings, listing
-from jaxmatch.inference import sampling
-from jaxmatch.inference.calls import WarmStart
-from jaxmatch.inference.estimates import Estimates
-from jaxmatch.inference.fit import Fit
-from jaxmatch.inference.layout import Layout
-from jaxmatch.inference.mle import mle
-from jaxmatch.inference.parameters import Fixed
-from jaxmatch.inference.problems import Cells
-from jaxmatch.inference.space import Space
+from jaxmatch.frames import sampling
+from jaxmatch.inference.estimators.maximum_likelihood import mle
+from jaxmatch.inference.estimators.prepared import Cells
+from jaxmatch.inference.parameters.constraints import Fixed
+from jaxmatch.inference.parameters.layout import Layout
+from jaxmatch.inference.parameters.space import Space
+from jaxmatch.inference.problem.calls import WarmStart
+from jaxmatch.inference.results.estimates import Estimates
+from jaxmatch.inference.results.fit import Fit
 from jaxmatch.models.dynamic.bellman import check_problem
 from jaxmatch.models.dynamic.likelihood import CellData, Primitives, cell_loglik
 from jaxmatch.models.dynamic.panel import Panel

@@ -12,7 +12,7 @@ from jax import Array
 from jaxtyping import Float, Int
 
 from jaxmatch.errors import InputError, listing, suggestion
-from jaxmatch.inference.calls import WarmStart
+from jaxmatch.inference.problem.calls import WarmStart
 from jaxmatch.models.dynamic.bellman import DynamicSolution, Problem, as_problem, solve_problem
 from jaxmatch.models.dynamic.labels import Axes
 from jaxmatch.models.dynamic.transitions import SparseTransition

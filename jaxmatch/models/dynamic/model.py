@@ -15,12 +15,11 @@ from jax import Array
 
 from jaxmatch.errors import InputError, check_choice, listing, suggestion
 from jaxmatch.frames.files import as_table
-from jaxmatch.inference.checkpoints import PathLike
-from jaxmatch.inference.estimates import Estimates
-from jaxmatch.inference.fit import Fit
-from jaxmatch.inference.fitted_rows import fit_weights
-from jaxmatch.inference.labelled import require_fit
-from jaxmatch.inference.search import OptimizerOption
+from jaxmatch.inference.optimize.search import OptimizerOption
+from jaxmatch.inference.parameters.labelled import require_fit
+from jaxmatch.inference.results.estimates import Estimates
+from jaxmatch.inference.results.fit import Fit
+from jaxmatch.inference.results.fitted_rows import fit_weights
 from jaxmatch.limits import check_size
 from jaxmatch.models.dynamic import bellman, transitions
 from jaxmatch.models.dynamic.bellman import DynamicSolution
@@ -28,8 +27,9 @@ from jaxmatch.models.dynamic.estimation import METHODS, estimate, feasible_choic
 from jaxmatch.models.dynamic.likelihood import DynamicData, Primitives, depends_on_params, row_loglik
 from jaxmatch.models.dynamic.long_run import stationary_distribution
 from jaxmatch.models.dynamic.panel import Panel
-from jaxmatch.numerics import resources
-from jaxmatch.numerics.resources import DeviceOption
+from jaxmatch.parallel import resources
+from jaxmatch.parallel.resources import DeviceOption
+from jaxmatch.report.checkpoints import PathLike
 
 
 def _as_pytree(part: Any) -> Any:

@@ -9,8 +9,8 @@ import numpy as np
 from jaxmatch.errors import InputError, listing
 from jaxmatch.frames.identifiers import find_label
 from jaxmatch.frames.value_labels import label_codes
-from jaxmatch.inference.estimates import Estimates
-from jaxmatch.inference.labelled import require_fit
+from jaxmatch.inference.parameters.labelled import require_fit
+from jaxmatch.inference.results.estimates import Estimates
 from jaxmatch.models.dynamic.model import DynamicChoice
 from jaxmatch.report import plots
 

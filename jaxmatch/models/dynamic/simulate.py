@@ -9,8 +9,8 @@ import numpy as np
 import pandas as pd
 
 from jaxmatch.errors import InputError, listing
-from jaxmatch.inference.estimates import Estimates
-from jaxmatch.inference.labelled import values_of
+from jaxmatch.inference.parameters.labelled import values_of
+from jaxmatch.inference.results.estimates import Estimates
 from jaxmatch.limits import MOST_ROWS, check_entries, check_size
 from jaxmatch.models.dynamic import bellman, transitions
 from jaxmatch.models.dynamic.transitions import SparseTransition

@@ -9,22 +9,23 @@ from typing import Any
 import numpy as np
 
 from jaxmatch.errors import IdentificationWarning, InputError, held_warnings, listing, warn
-from jaxmatch.inference.fit import Fit
-from jaxmatch.inference.gmm import gmm, weighted_objective
-from jaxmatch.inference.hypotheses import generalized_inverse
-from jaxmatch.inference.mle import likelihood_objective, mle
-from jaxmatch.inference.objectives import Objective
-from jaxmatch.inference.optimizers import TrustRegion
-from jaxmatch.inference.preparation import prepare
-from jaxmatch.inference.problems import Cells, Problem
-from jaxmatch.inference.search import descend
-from jaxmatch.inference.space import Space
-from jaxmatch.inference.variance import Rows, Source, Variance
+from jaxmatch.frames.rows import Rows
+from jaxmatch.inference.covariance.variance import Source, Variance
+from jaxmatch.inference.estimators.maximum_likelihood import likelihood_objective, mle
+from jaxmatch.inference.estimators.method_of_moments import gmm, weighted_objective
+from jaxmatch.inference.estimators.preparation import prepare
+from jaxmatch.inference.estimators.prepared import Cells, Problem
+from jaxmatch.inference.optimize.search import descend
+from jaxmatch.inference.optimize.trust_region import TrustRegion
+from jaxmatch.inference.parameters.space import Space
+from jaxmatch.inference.problem.objective import Objective
+from jaxmatch.inference.results.fit import Fit
 from jaxmatch.models.family import expectations, moments
 from jaxmatch.models.family.expectations import FamilyData
 from jaxmatch.models.family.matching import check_exact, with_draws
 from jaxmatch.models.family.moments import MomentData
 from jaxmatch.models.family.starts import START, moved, with_low_cost_start
+from jaxmatch.numerics.factors import generalized_inverse
 
 _REDRAWS = 2
 _PROHIBITIVE_COST = 50.0

@@ -13,8 +13,8 @@ import pandas as pd
 
 from jaxmatch.errors import InputError, listing
 from jaxmatch.frames.formulas import dependent_columns
-from jaxmatch.inference.data import as_arrays, naming_columns
-from jaxmatch.inference.whole_numbers import with_floats
+from jaxmatch.inference.problem.data import as_arrays, naming_columns
+from jaxmatch.inference.problem.whole_numbers import with_floats
 from jaxmatch.models.family import expectations, moments, paths, table4
 from jaxmatch.models.family.equilibrium import solve
 from jaxmatch.models.family.expectations import FamilyData, Params

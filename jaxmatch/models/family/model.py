@@ -19,11 +19,10 @@ from jaxmatch.frames import formulas
 from jaxmatch.frames.checks import numbers
 from jaxmatch.frames.files import as_table
 from jaxmatch.frames.identifiers import with_columns
-from jaxmatch.inference import labelled
-from jaxmatch.inference.checkpoints import PathLike
-from jaxmatch.inference.estimates import Estimates
-from jaxmatch.inference.fit import Fit
-from jaxmatch.inference.search import OptimizerOption
+from jaxmatch.inference.optimize.search import OptimizerOption
+from jaxmatch.inference.parameters import labelled
+from jaxmatch.inference.results.estimates import Estimates
+from jaxmatch.inference.results.fit import Fit
 from jaxmatch.limits import MOST_DRAWS, check_size
 from jaxmatch.models.family import estimation, expectations, matching, moments, policy, table4, tables, welfare
 from jaxmatch.models.family.equilibrium import LAWS, PAIRS, Equilibrium, Primitives, check_levels, check_ranges, solved
@@ -32,8 +31,9 @@ from jaxmatch.models.family.moments import Features, MomentData
 from jaxmatch.models.family.paths import check_paths
 from jaxmatch.models.family.source import Source
 from jaxmatch.models.family.starts import constrained, default_start
-from jaxmatch.numerics import resources
-from jaxmatch.numerics.resources import DeviceOption
+from jaxmatch.parallel import resources
+from jaxmatch.parallel.resources import DeviceOption
+from jaxmatch.report.checkpoints import PathLike
 
 _USUAL_POLICY = {"support": 0.17, "custody": 0.2}
 

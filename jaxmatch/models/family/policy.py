@@ -13,9 +13,9 @@ import pandas as pd
 
 from jaxmatch.errors import ConvergenceWarning, InputError, check_level, listing, warn
 from jaxmatch.frames.alignment import is_unlabelled
-from jaxmatch.inference.estimates import Estimates
-from jaxmatch.inference.layout import take_apart
-from jaxmatch.inference.linearization import Linear
+from jaxmatch.inference.parameters.layout import take_apart
+from jaxmatch.inference.results.estimates import Estimates
+from jaxmatch.inference.results.linearization import Linear
 from jaxmatch.limits import check_size
 from jaxmatch.models.family import welfare
 from jaxmatch.models.family.equilibrium import check_ranges

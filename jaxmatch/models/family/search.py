@@ -17,7 +17,7 @@ from jaxmatch.models.family import grid
 from jaxmatch.models.family.decisions import diagonal, eagerness
 from jaxmatch.models.family.values import Stage, equations, gains
 from jaxmatch.numerics.iterations import reachable_tolerance
-from jaxmatch.numerics.resources import is_cpu
+from jaxmatch.numerics.platform import is_cpu
 
 _DAMPING = 0.2
 _STEPS_IN_A_ROUND, _STEPS_IN_A_CHECK = 140, 7

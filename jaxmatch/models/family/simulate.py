@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jaxmatch.inference.estimates import Estimates
-from jaxmatch.inference.labelled import aligned_params, values_of
+from jaxmatch.inference.parameters.labelled import aligned_params, values_of
+from jaxmatch.inference.results.estimates import Estimates
 from jaxmatch.limits import MOST_ROWS, check_size
 from jaxmatch.models.family.equilibrium import Primitives, check_levels
 from jaxmatch.models.family.model import Families

@@ -9,13 +9,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jaxmatch.frames import formulas
+from jaxmatch.frames import formulas, sampling
 from jaxmatch.frames.checks import numbers
 from jaxmatch.frames.identifiers import by_identifier
-from jaxmatch.inference import sampling
-from jaxmatch.inference.fitted_rows import fit_weights
-from jaxmatch.inference.labelled import ParameterLabels
-from jaxmatch.inference.variance import Rows
+from jaxmatch.frames.rows import Rows
+from jaxmatch.inference.parameters.labelled import ParameterLabels
+from jaxmatch.inference.results.fitted_rows import fit_weights
 
 
 @dataclass(frozen=True, eq=False)

@@ -12,11 +12,11 @@ import pandas as pd
 from jaxmatch.errors import InputError, listing
 from jaxmatch.frames.checks import interaction_codes
 from jaxmatch.frames.identifiers import find_labels
-from jaxmatch.inference.estimates import Estimates
-from jaxmatch.inference.fit import Fit
-from jaxmatch.inference.layout import Layout
-from jaxmatch.inference.linear import Block, Regression, two_stage
-from jaxmatch.inference.linearization import Linear
+from jaxmatch.inference.estimators.two_stage import Block, Regression, two_stage
+from jaxmatch.inference.parameters.layout import Layout
+from jaxmatch.inference.results.estimates import Estimates
+from jaxmatch.inference.results.fit import Fit
+from jaxmatch.inference.results.linearization import Linear
 from jaxmatch.models.marriage.markets import KEYS
 from jaxmatch.models.marriage.regression import regression_sample
 from jaxmatch.models.marriage.specification import Specification

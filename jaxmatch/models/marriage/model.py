@@ -13,13 +13,11 @@ from jax import Array
 
 from jaxmatch.errors import InputError, check_choice
 from jaxmatch.frames.files import as_table
-from jaxmatch.inference import labelled
-from jaxmatch.inference.checkpoints import PathLike
-from jaxmatch.inference.division import Holders
-from jaxmatch.inference.estimates import Estimates
-from jaxmatch.inference.fit import Fit
-from jaxmatch.inference.sampling import by_market
-from jaxmatch.inference.search import OptimizerOption
+from jaxmatch.frames.sampling import by_market
+from jaxmatch.inference.optimize.search import OptimizerOption
+from jaxmatch.inference.parameters import labelled
+from jaxmatch.inference.results.estimates import Estimates
+from jaxmatch.inference.results.fit import Fit
 from jaxmatch.models.marriage import restrictions, tables
 from jaxmatch.models.marriage.equilibrium import Equilibrium
 from jaxmatch.models.marriage.likelihood import MarriageData, Params, household_loglik
@@ -27,9 +25,11 @@ from jaxmatch.models.marriage.log_odds import log_odds
 from jaxmatch.models.marriage.policy import Scenario, build_world, solve_world
 from jaxmatch.models.marriage.regression import regress
 from jaxmatch.models.marriage.specification import Specification, specify
-from jaxmatch.models.marriage.structural import fit_equilibrium, holders_of
-from jaxmatch.numerics import resources
-from jaxmatch.numerics.resources import DeviceOption
+from jaxmatch.models.marriage.structural import data_owners, fit_equilibrium
+from jaxmatch.parallel import resources
+from jaxmatch.parallel.partition import DataOwners
+from jaxmatch.parallel.resources import DeviceOption
+from jaxmatch.report.checkpoints import PathLike
 
 _METHODS = {"ols": "least squares", "iv": "instrumental variables", "ml": "maximum likelihood", "moments": "moments"}
 
@@ -208,9 +208,9 @@ class Marriage(eqx.Module):
         for name in (name for name, is_given in misplaced.items() if is_given):
             others = '"ml" or "moments"' if is_regression else '"ols" or "iv"'
             raise InputError(f"{name} does not apply to method={method!r}. Remove it, or use {others}.")
-        holders = Holders() if is_regression else holders_of(spec)
+        owners = DataOwners() if is_regression else data_owners(spec)
         if (
-            holders.total(len(self.markets)) == 1
+            owners.total(len(self.markets)) == 1
             and spec.exponents not in restrictions.FIXED
             and not allow_single_market
         ):
@@ -227,7 +227,7 @@ class Marriage(eqx.Module):
             fit = regress(spec, method == "iv", absorb=absorb, weights=weights, **common)
         else:
             search = {"start": start, "optimizer": optimizer, "max_steps": max_steps, "checkpoint": checkpoint}
-            fit = fit_equilibrium(spec, holders, method == "moments", sample_size=sample_size, **common, **search)  # type: ignore[arg-type]
+            fit = fit_equilibrium(spec, owners, method == "moments", sample_size=sample_size, **common, **search)  # type: ignore[arg-type]
         fit = fit if correction is None else fit.with_cov(correction=correction)
         return replace(fit, method=method, _title=f"{spec.title} by {_METHODS[method]}")
 

@@ -6,16 +6,16 @@ from typing import Any
 
 import numpy as np
 
-from jaxmatch.inference.division import Holders, largest, or_first
 from jaxmatch.models.marriage.likelihood import MarriageData
 from jaxmatch.models.marriage.specification import Specification
-from jaxmatch.numerics.shares import Shares, padded
+from jaxmatch.parallel.partition import DataOwners, largest, or_first
+from jaxmatch.parallel.shards import Shards, padded
 
 
-def divided(spec: Specification, holders: Holders) -> Shares | None:
+def divided(spec: Specification, owners: DataOwners) -> Shards | None:
     """None if the markets need no dividing. A part is filled up with copies of its last market."""
     whole, is_seen = spec.arrays, spec.counts > 0
-    groups = holders.dealt(np.full(len(is_seen), is_seen.shape[1]))
+    groups = owners.partition(np.full(len(is_seen), is_seen.shape[1]))
     if groups is None:
         return None
     has_gains = np.asarray(whole.design_row) < len(whole.design)
@@ -37,4 +37,4 @@ def divided(spec: Specification, holders: Holders) -> Shares | None:
         return MarriageData(*arrays)
 
     row = np.cumsum(is_seen).reshape(is_seen.shape) - 1
-    return holders.shares([part(or_first(own)) for own in groups], [row[own][is_seen[own]] for own in groups], kinds)
+    return owners.sharded([part(or_first(own)) for own in groups], [row[own][is_seen[own]] for own in groups], kinds)

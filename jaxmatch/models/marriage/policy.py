@@ -18,11 +18,11 @@ from jaxmatch.frames.checks import widened
 from jaxmatch.frames.conversion import to_pandas
 from jaxmatch.frames.identifiers import find_labels
 from jaxmatch.frames.value_labels import without_value_labels
-from jaxmatch.inference.linear import least_squares
 from jaxmatch.models.marriage.equilibrium import Equilibrium, log_couples
 from jaxmatch.models.marriage.likelihood import MarriageData, Params, exponents, fitted_gains, solve_markets
 from jaxmatch.models.marriage.specification import Specification
 from jaxmatch.numerics.axes import as_floats, holds_table
+from jaxmatch.numerics.factors import least_squares
 
 _LARGE = 10_000  # the fourth power of a smaller whole number fits in 64 bits
 

@@ -13,14 +13,14 @@ import pandas as pd
 from jax import Array
 
 from jaxmatch.errors import InputError
+from jaxmatch.frames import sampling
 from jaxmatch.frames.checks import complete_rows, groupings, interaction_codes
-from jaxmatch.inference import sampling
-from jaxmatch.inference.fit import Fit
-from jaxmatch.inference.layout import take_apart
-from jaxmatch.inference.linear import Block, NotIdentified, Regression, two_stage
-from jaxmatch.inference.linearization import Linear
-from jaxmatch.inference.restricted import restricted_two_stage
-from jaxmatch.inference.variance import Rows
+from jaxmatch.frames.rows import Rows
+from jaxmatch.inference.estimators.restricted import restricted_two_stage
+from jaxmatch.inference.estimators.two_stage import Block, NotIdentified, Regression, two_stage
+from jaxmatch.inference.parameters.layout import take_apart
+from jaxmatch.inference.results.fit import Fit
+from jaxmatch.inference.results.linearization import Linear
 from jaxmatch.models.marriage import restrictions
 from jaxmatch.models.marriage.likelihood import Params
 from jaxmatch.models.marriage.specification import Specification

@@ -14,8 +14,8 @@ import pandas as pd
 from jaxmatch.errors import InputError, check_choice, listing
 from jaxmatch.frames import formulas
 from jaxmatch.frames.checks import groupings, require_columns, widened
-from jaxmatch.inference.layout import take_apart
-from jaxmatch.inference.linear import Block
+from jaxmatch.inference.estimators.two_stage import Block
+from jaxmatch.inference.parameters.layout import take_apart
 from jaxmatch.limits import MOST_PARAMETERS, check_entries, check_size
 from jaxmatch.models.marriage import restrictions
 from jaxmatch.models.marriage.likelihood import MarriageData, by_kind

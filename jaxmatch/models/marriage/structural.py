@@ -12,17 +12,18 @@ import pandas as pd
 from jax import Array
 
 from jaxmatch.errors import InputError, listing
+from jaxmatch.frames import sampling
 from jaxmatch.frames.conversion import to_pandas
 from jaxmatch.frames.identifiers import find_labels
-from jaxmatch.inference import labelled, sampling
-from jaxmatch.inference.division import Apart, Holders, check_same
-from jaxmatch.inference.fit import Fit
-from jaxmatch.inference.layout import Layout
-from jaxmatch.inference.linear import Block, Regression, check_identified, least_squares
-from jaxmatch.inference.linearization import Linear
-from jaxmatch.inference.mle import mle
-from jaxmatch.inference.parameters import Fixed
-from jaxmatch.inference.variance import Rows
+from jaxmatch.frames.rows import Rows
+from jaxmatch.inference.estimators.maximum_likelihood import mle
+from jaxmatch.inference.estimators.two_stage import Block, Regression, check_identified
+from jaxmatch.inference.parameters import labelled
+from jaxmatch.inference.parameters.constraints import Fixed
+from jaxmatch.inference.parameters.layout import Layout
+from jaxmatch.inference.problem.sharding import OverShards
+from jaxmatch.inference.results.fit import Fit
+from jaxmatch.inference.results.linearization import Linear
 from jaxmatch.models.marriage import parts, restrictions
 from jaxmatch.models.marriage.likelihood import (
     MarriageData,
@@ -33,6 +34,8 @@ from jaxmatch.models.marriage.likelihood import (
 )
 from jaxmatch.models.marriage.regression import explaining_identification, linear_equation
 from jaxmatch.models.marriage.specification import Specification
+from jaxmatch.numerics.factors import least_squares
+from jaxmatch.parallel.partition import DataOwners, check_same
 
 _FEW_TYPES = 300  # over all markets: up to here, moments are matched sooner with singles as parameters than by solving
 
@@ -41,17 +44,17 @@ def _restricted_loglik(params: Params, data: MarriageData) -> tuple[Array, Array
     return household_loglik(restrictions.as_exponents(params), data)
 
 
-def holders_of(spec: Specification) -> Holders:
-    holders = Holders.of_markets(spec.markets.labels[0], spec.counts, spec.design.matrix)
-    holders.check_alike([spec.design], *spec.markets.labels[1:], spec.labels())
-    return holders
+def data_owners(spec: Specification) -> DataOwners:
+    owners = DataOwners.of_markets(spec.markets.labels[0], spec.counts, spec.design.matrix)
+    owners.check_alike([spec.design], *spec.markets.labels[1:], spec.labels())
+    return owners
 
 
-def _check_identified(spec: Specification, holders: Holders) -> None:
+def _check_identified(spec: Specification, owners: DataOwners) -> None:
     everywhere = np.arange(len(spec.cells))
     equation = linear_equation(spec, everywhere, slice(None), False, Rows(len(everywhere)))
     blocks = equation.exogenous, equation.endogenous
-    matrix = holders.condensed((blocks[0] + blocks[1]).matrix)
+    matrix = owners.condensed((blocks[0] + blocks[1]).matrix)
     gains, singles = (
         Block(x, own.names) for x, own in zip(np.hsplit(matrix, [len(blocks[0].names)]), blocks, strict=True)
     )
@@ -59,7 +62,7 @@ def _check_identified(spec: Specification, holders: Holders) -> None:
         check_identified(Regression(matrix[:, 0], gains, singles, singles, Rows(len(matrix)), {}))
 
 
-def _sampled_share(spec: Specification, holders: Holders, sample_size: Any) -> np.ndarray:
+def _sampled_share(spec: Specification, owners: DataOwners, sample_size: Any) -> np.ndarray:
     """By market, the households sampled for each one counted."""
     households, sample_size = spec.counts.sum(axis=1), to_pandas(sample_size)
     is_total = isinstance(sample_size, Real) or getattr(sample_size, "shape", None) == ()
@@ -87,11 +90,11 @@ def _sampled_share(spec: Specification, holders: Holders, sample_size: Any) -> n
     if np.shape(sample_size) not in ((), households.shape) or not np.all((sizes > 0) & np.isfinite(sizes)):
         raise InputError("sample_size must be a positive number of households: in all, or for each market.")
     return np.broadcast_to(
-        sizes / (households if np.ndim(sample_size) else holders.total(households.sum())), households.shape
+        sizes / (households if np.ndim(sample_size) else owners.total(households.sum())), households.shape
     )
 
 
-def _start(spec: Specification, holders: Holders, given: Any) -> dict[str, Any]:
+def _start(spec: Specification, owners: DataOwners, given: Any) -> dict[str, Any]:
     """Whatever is not given comes from regressions on the cells with couples, with exponents kept moderate."""
     shapes = {key: np.shape(value) for key, value in spec.reported().items()}
     given = labelled.aligned_where_known({} if given is None else given, spec.reported(), "start")
@@ -104,7 +107,7 @@ def _start(spec: Specification, holders: Holders, given: Any) -> dict[str, Any]:
     men, women = spec.logs_at(spec.markets.singles, at)
 
     def coefficients(regressors: np.ndarray, outcome: np.ndarray) -> np.ndarray:
-        return least_squares(*np.hsplit(holders.condensed(root * np.hstack([regressors, outcome])), [-1]))
+        return least_squares(*np.hsplit(owners.condensed(root * np.hstack([regressors, outcome])), [-1]))
 
     if spec.exponents in restrictions.FIXED:
         shares, from_singles = {}, restrictions.FIXED[spec.exponents] * (men + women)
@@ -141,7 +144,7 @@ def _with_rows_labelled(spec: Specification, fit: Fit) -> Fit:
 
 def fit_equilibrium(
     spec: Specification,
-    holders: Holders,
+    owners: DataOwners,
     by_moments: bool,
     *,
     sample_size: Any,
@@ -158,9 +161,9 @@ def fit_equilibrium(
     if not spec.design.names and spec.exponents in restrictions.FIXED:
         raise InputError("There is nothing to estimate. Put at least one term in the gains formula.")
     spec.require_all_gains()
-    _check_identified(spec, holders)
+    _check_identified(spec, owners)
 
-    copies = _sampled_share(spec, holders, sample_size) * market_weights
+    copies = _sampled_share(spec, owners, sample_size) * market_weights
     counts = spec.counts * copies[:, None]
     market = np.nonzero(spec.counts)[0]
     if cluster is not None:
@@ -168,12 +171,15 @@ def fit_equilibrium(
         if len(names) > 2 or not all(isinstance(name, str) for name in names):
             raise InputError("For this method, cluster names one or two columns that are constant within a market.")
         cluster = np.column_stack([spec.markets.per_market(name).astype(object)[market] for name in names])
-        cluster = holders.joined(cluster)
-    first, shares = _start(spec, holders, start), parts.divided(spec, holders)
-    loglik, weights = individual_loglik if by_moments else _restricted_loglik, holders.joined(counts[spec.counts > 0])
+        cluster = owners.concatenate(cluster)
+    first, shares = _start(spec, owners, start), parts.divided(spec, owners)
+    loglik, weights = (
+        individual_loglik if by_moments else _restricted_loglik,
+        owners.concatenate(counts[spec.counts > 0]),
+    )
     options |= {"cov": cov, "cluster": cluster, "weights": weights, "weight_kind": "frequency"}
     if shares is not None:
-        fit = mle(Apart(loglik), first, shares, missing="allow", **options)
+        fit = mle(OverShards(loglik), first, shares, missing="allow", **options)
     elif (
         by_moments
         and np.hstack(spec.markets.singles).size <= _FEW_TYPES
@@ -185,15 +191,15 @@ def fit_equilibrium(
         fit = mle(loglik, first, spec.data, **options)
     if spec.exponents in ("constant_returns", "peer_effects"):
         fit = fit._restated(restrictions.as_exponents, spec.labels())
-    fit = fit if holders.are_several else _with_rows_labelled(spec, fit)
-    dropped = {"rows with missing values": holders.total(int(np.sum(~spec.markets.complete)))}
+    fit = fit if owners.are_several else _with_rows_labelled(spec, fit)
+    dropped = {"rows with missing values": owners.total(int(np.sum(~spec.markets.complete)))}
     remarks = []
     if cluster is None:
         hint = " For survey-weighted counts, give the sample size." if sample_size is None else ""
         remarks.append(
             f"Errors assume independent households and no shocks to gains; cluster to allow for shocks.{hint}"
         )
-    absent = holders.total(len(np.setdiff1d(spec.cells, spec.markets.cell)))
+    absent = owners.total(len(np.setdiff1d(spec.cells, spec.markets.cell)))
     if absent:
         remarks.append(
             f"{absent:,} cells without a row are zero cells, with covariates from rows that share their labels."

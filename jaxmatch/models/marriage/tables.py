@@ -15,9 +15,9 @@ from jax import Array
 
 from jaxmatch.errors import ConvergenceWarning, InputError, check_choice, listing, suggestion, warn
 from jaxmatch.frames.identifiers import find_labels
-from jaxmatch.inference.fit import Fit
-from jaxmatch.inference.fitted_rows import fit_order
-from jaxmatch.inference.linearization import linearize
+from jaxmatch.inference.results.fit import Fit
+from jaxmatch.inference.results.fitted_rows import fit_order
+from jaxmatch.inference.results.linearization import linearize
 from jaxmatch.models.marriage import restrictions, statics
 from jaxmatch.models.marriage.likelihood import MarriageData, Params
 from jaxmatch.models.marriage.markets import KEYS

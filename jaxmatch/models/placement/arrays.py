@@ -11,7 +11,7 @@ from jaxmatch.models.placement.likelihood import Draws, Group, PlacementData, Si
 from jaxmatch.models.placement.tables import Tables
 from jaxmatch.numerics.batching import places
 from jaxmatch.numerics.draws import normal_draws
-from jaxmatch.numerics.shares import padded
+from jaxmatch.parallel.shards import padded
 
 Shapes = dict[float, tuple[int, int, int]]  # of each group's pairs, by its key
 

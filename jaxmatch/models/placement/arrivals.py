@@ -20,8 +20,8 @@ from jaxmatch.frames.conversion import to_pandas
 from jaxmatch.frames.dates import as_dates, looks_like_dates
 from jaxmatch.frames.identifiers import as_labels, label_index, locate, with_columns
 from jaxmatch.frames.value_labels import label_codes, without_value_labels
-from jaxmatch.inference.fit import unwatched
-from jaxmatch.inference.mle import mle
+from jaxmatch.inference.estimators.maximum_likelihood import mle
+from jaxmatch.inference.results.fit import unwatched
 from jaxmatch.models.placement.specification import Specification
 
 _MOST_DAYS = 100_000
@@ -70,18 +70,18 @@ def _calendar(spec: Specification, region: str, day: str) -> list[tuple[np.ndarr
     tables, found = spec.tables, {}
     sides = tables.children, tables.homes
     for column in (day, region):
-        holders = [side for side in sides if column in side]
-        if not holders:
+        owners = [side for side in sides if column in side]
+        if not owners:
             raise InputError(f"Counterfactuals need each market's {column!r}. Add that column, or name yours.")
-        for side in holders:
+        for side in owners:
             complete_rows(side, [column], "raise", "Fill it in.")
-        given = [side[column] for side in holders]
+        given = [side[column] for side in owners]
         if column == day:  # a labelled day counts by its code, unless the labels are dates
             given = [without_value_labels(x) if label_codes(x) and not looks_like_dates(x) else x for x in given]
         both = pd.concat([x.astype(object) for x in given])
         if column == day and not pd.api.types.is_numeric_dtype(both.infer_objects()):
             both = as_dates(both)
-        markets = pd.Index(np.concatenate([side[tables.names.market].to_numpy(object) for side in holders]), object)
+        markets = pd.Index(np.concatenate([side[tables.names.market].to_numpy(object) for side in owners]), object)
         is_new = ~pd.MultiIndex.from_arrays([pd.factorize(x)[0] for x in (markets, both)]).duplicated()
         by_market = both[is_new].infer_objects().set_axis(markets[is_new])
         if by_market.index.has_duplicates:

@@ -15,8 +15,8 @@ from jax import Array
 from jaxmatch.errors import InputError, listing
 from jaxmatch.frames.checks import complete_rows, has_column, numbers, refuse_rows
 from jaxmatch.frames.identifiers import as_labels, with_columns
-from jaxmatch.inference.estimates import Estimates
-from jaxmatch.inference.labelled import check_labels
+from jaxmatch.inference.parameters.labelled import check_labels
+from jaxmatch.inference.results.estimates import Estimates
 from jaxmatch.models.duration.likelihood import over_frailties
 from jaxmatch.models.duration.outcomes import moments
 from jaxmatch.models.placement import likelihood, payoffs

@@ -12,34 +12,35 @@ import numpy as np
 import pandas as pd
 
 from jaxmatch.errors import InputError, held_warnings, listing, warn
+from jaxmatch.frames import sampling
 from jaxmatch.frames.identifiers import per_unit
-from jaxmatch.inference import sampling
-from jaxmatch.inference.division import Apart, Holders
-from jaxmatch.inference.fit import Fit, unwatched
-from jaxmatch.inference.labelled import starting_values, values_of
-from jaxmatch.inference.mle import mle
-from jaxmatch.inference.parameters import Fixed
-from jaxmatch.inference.problems import Cells
+from jaxmatch.inference.estimators.maximum_likelihood import mle
+from jaxmatch.inference.estimators.prepared import Cells
+from jaxmatch.inference.parameters.constraints import Fixed
+from jaxmatch.inference.parameters.labelled import starting_values, values_of
+from jaxmatch.inference.problem.sharding import OverShards
+from jaxmatch.inference.results.fit import Fit, unwatched
 from jaxmatch.limits import MOST_STARTS, check_size
 from jaxmatch.models.duration import likelihood as durations
 from jaxmatch.models.duration.estimation import with_zeros_remarked
 from jaxmatch.models.placement import likelihood, parts, payoffs
 from jaxmatch.models.placement.payoffs import Params
 from jaxmatch.models.placement.specification import Specification
-from jaxmatch.numerics import hosts, resources
-from jaxmatch.numerics.shares import Shares
+from jaxmatch.parallel import processes, resources
+from jaxmatch.parallel.partition import DataOwners
+from jaxmatch.parallel.shards import Shards
 
 _FEWEST_EFFECTIVE = 10
 _WORTH_A_ROUGH_FIT = 1_000_000  # pairs times draws, since other draws need another compilation
 
 
-def _with_hazards_fitted(spec: Specification, holders: Holders, start: dict[str, Fixed]) -> dict[str, Fixed]:
+def _with_hazards_fitted(spec: Specification, owners: DataOwners, start: dict[str, Fixed]) -> dict[str, Fixed]:
     """Start the hazards from a fit that ignores the matching and the frailties, which is quick."""
     own = {name: start[name] for name in ("beta", "shape")} | {"gamma": Fixed(start["gamma"].value)}
     if all(leaf.where.all() for leaf in own.values()):
         return start
     data = durations.DurationData.of(spec.design.matrix[spec.tables.placed], *spec.tables.outcomes, "burr", 0)
-    with held_warnings(), unwatched(), nullcontext() if holders.are_several else resources.undivided():
+    with held_warnings(), unwatched(), nullcontext() if owners.are_several else resources.undivided():
         found = mle(durations.loglik, own, data, max_steps=15).params
     return start | {
         name: Fixed(0 * start[name]._labelled + np.asarray(found[name]), own[name].where) for name in ("beta", "shape")
@@ -70,8 +71,8 @@ def _effective(params: Params, data: likelihood.PlacementData) -> Any:
 
 
 @jax.jit
-def _effective_in(params: Params, data: likelihood.PlacementData | Shares) -> Any:
-    return Apart(_effective)(params, data)[0] if isinstance(data, Shares) else _effective(params, data)
+def _effective_in(params: Params, data: likelihood.PlacementData | Shards) -> Any:
+    return OverShards(_effective)(params, data)[0] if isinstance(data, Shards) else _effective(params, data)
 
 
 def effective_draws(spec: Specification, params: Any) -> pd.Series:
@@ -105,15 +106,15 @@ def approximation_remark(spec: Specification, markets: Any) -> str:
     )
 
 
-def _with_checks(spec: Specification, holders: Holders, data: Any, fit: Fit) -> Fit:
-    approximated = holders.joined(spec.approximated)
+def _with_checks(spec: Specification, owners: DataOwners, data: Any, fit: Fit) -> Fit:
+    approximated = owners.concatenate(spec.approximated)
     remarks = [approximation_remark(spec, approximated)] if len(approximated) else []
-    if not holders.total(spec.leaves_children_out):
+    if not owners.total(spec.leaves_children_out):
         remarks.append("No market leaves a child out, so phi_bar is identified only relative to emancipation's.")
     if not fit.converged:
         return fit._remarked(*remarks)
-    effective, alarms = hosts.whole(_effective_in(*resources.put((fit.params, data)))), []
-    effective = effective[holders.joined(spec.tables.sizes).max(axis=1) > 1]
+    effective, alarms = processes.whole(_effective_in(*resources.put((fit.params, data)))), []
+    effective = effective[owners.concatenate(spec.tables.sizes).max(axis=1) > 1]
     remarks.append(
         f"Smoothing {spec.smoothing:g}; {spec.draws} draws, of which {np.median(effective):.0f} are effective in the "
         f"median contested market and {effective.min():.0f} in the worst."
@@ -124,7 +125,7 @@ def _with_checks(spec: Specification, holders: Holders, data: Any, fit: Fit) -> 
             f"{few:,} markets have under {_FEWEST_EFFECTIVE} effective draws, so the preferences and tastes may be "
             "fitting the draws' noise. Use more draws."
         )
-    error = max(holders.each(interpolation_error(spec, fit.params)))
+    error = max(owners.gather(interpolation_error(spec, fit.params)))
     if not error < 0.1:
         alarms.append(f"Interpolated payoffs err by {error:.2g} times the smoothing. Raise nodes from {spec.nodes}.")
     for alarm in alarms:
@@ -150,25 +151,27 @@ def estimate(
             spec.tables.labels[spec.tables.market]
         )
     market_weights = per_unit("market_weights", market_weights, spec.tables.labels, spec.tables.markets_of_rows())
-    holders = parts.holders_of(spec)
-    first = starting_values(*spec.parameters_for(holders), start, fixed, free)
+    owners = parts.data_owners(spec)
+    first = starting_values(*spec.parameters_for(owners), start, fixed, free)
     ways = sampling.cluster_columns(_clusters(spec, cluster), None, len(spec.tables.labels))
-    weights = None if market_weights is None else holders.joined(sampling.by_market(market_weights, spec.tables.labels))
-    markets = pd.DataFrame(
-        index=pd.Index(holders.joined(spec.tables.labels)) if holders.are_several else spec.tables.labels
+    weights = (
+        None if market_weights is None else owners.concatenate(sampling.by_market(market_weights, spec.tables.labels))
     )
-    clusters, everyone = list(map(holders.joined, ways.values())) or None, np.ones(len(markets), dtype=bool)
+    markets = pd.DataFrame(
+        index=pd.Index(owners.concatenate(spec.tables.labels)) if owners.are_several else spec.tables.labels
+    )
+    clusters, everyone = list(map(owners.concatenate, ways.values())) or None, np.ones(len(markets), dtype=bool)
     rows = sampling.rows_kept(markets, everyone, weights, "frequency", clusters, options["sample"])
     if start is None or "beta" not in values_of(start):
-        first = _with_hazards_fitted(spec, holders, first)
-    is_large = spec.draws >= 128 and spec.draws * holders.total(len(spec.covariates)) >= _WORTH_A_ROUGH_FIT
+        first = _with_hazards_fitted(spec, owners, first)
+    is_large = spec.draws >= 128 and spec.draws * owners.total(len(spec.covariates)) >= _WORTH_A_ROUGH_FIT
     fewer, doubled = spec.draws // 8, 2 * spec.draws
-    by_draws = parts.Division.of(spec, holders).with_each(
+    by_draws = parts.Division.of(spec, owners).with_each(
         [spec.draws, *[fewer] * is_large, *[doubled] * bool(check_draws)]
     )
     data = by_draws[spec.draws]
     fit = mle(
-        Apart(likelihood.loglik) if isinstance(data, Shares) else likelihood.loglik,
+        OverShards(likelihood.loglik) if isinstance(data, Shards) else likelihood.loglik,
         first,
         data,
         weights=Cells(rows, np.arange(rows.used)),
@@ -177,5 +180,5 @@ def estimate(
         doubled_draws=by_draws.get(doubled),
         **options,
     )
-    fit = _with_checks(spec, holders, data if isinstance(data, Shares) else spec.data, fit)
+    fit = _with_checks(spec, owners, data if isinstance(data, Shards) else spec.data, fit)
     return replace(fit, _title="Placement by simulated maximum likelihood, with a row per market")

@@ -22,8 +22,8 @@ from jaxmatch.models.duration.frailty import Posterior, combined
 from jaxmatch.models.duration.hazards import Spell
 from jaxmatch.models.placement import matching, payoffs
 from jaxmatch.models.placement.payoffs import Params
-from jaxmatch.numerics.batching import map_in_batches
 from jaxmatch.numerics.scores import with_own_slopes, with_row_scores
+from jaxmatch.parallel.resources import map_in_batches
 
 _BALANCING_SWEEPS = 8
 _KERNEL_ENTRIES = 2**20
@@ -78,7 +78,7 @@ class PlacementData:
     labels: Any = field(default=None, metadata={"static": True})  # of the parameters, for `Placement.loglik` to check
 
 
-def _surprise(logs: Array, data: PlacementData) -> Float[Array, " contested"]:
+def _placement_residuals(logs: Array, data: PlacementData) -> Float[Array, " contested"]:
     """Whether each pair was placed, less its rough chance of that, from a few of Sinkhorn's sweeps."""
     count = len(data.spare)
 
@@ -101,7 +101,7 @@ class _Taste(NamedTuple):
     shift: Float[Array, "members types"]
 
 
-class _Contest(NamedTuple):
+class _ImportanceSampler(NamedTuple):
     """What all the draws of the contested pairs share."""
 
     surfaces: payoffs.Surface
@@ -110,7 +110,7 @@ class _Contest(NamedTuple):
     tastes: tuple[_Taste, _Taste]
 
 
-def _contest(copies: Params, log_k: Array, data: PlacementData) -> _Contest:
+def _importance_sampler(copies: Params, log_k: Array, data: PlacementData) -> _ImportanceSampler:
     market = data.market[: len(data.log_horizon)]
     own = {name: copies[name][market] for name in ("shape", "gamma", "frailty_root", "mu", "phi", "phi_bar")}
     build = jax.checkpoint(lambda item: payoffs.surface(item[0], item[1], item[2], data.nodes))
@@ -124,12 +124,12 @@ def _contest(copies: Params, log_k: Array, data: PlacementData) -> _Contest:
     ]
     # A Newton step towards the matching, with the most curvature that a logit can have, so that it never overshoots.
     variance = sum(jnp.sum(part**2, axis=1) for part in (slopes, *roots))
-    pull = (_surprise(means / data.smoothing, data) / (1 + variance / 4))[:, None]
+    pull = (_placement_residuals(means / data.smoothing, data) / (1 + variance / 4))[:, None]
     first, second = (
         _Taste(root, segment_sum(pull * root, side.of_pair, len(side.market)))
         for root, side in zip(roots, sides.values(), strict=True)
     )
-    return _Contest(surfaces, own["frailty_root"], pull * slopes, (first, second))
+    return _ImportanceSampler(surfaces, own["frailty_root"], pull * slopes, (first, second))
 
 
 def _in_batches(kernel: Callable[[Array], Any], entries: int, logs: Float[Array, "N M B"], _: None) -> Any:
@@ -160,15 +160,17 @@ def _log_totals(logs: Float[Array, "contested S"], data: PlacementData) -> Float
     return found
 
 
-def _matching(contest: _Contest, draws: Draws, frailties: Array, data: PlacementData) -> Float[Array, "markets S"]:
+def _matching(
+    sampler: _ImportanceSampler, draws: Draws, frailties: Array, data: PlacementData
+) -> Float[Array, "markets S"]:
     """Each matching's log probability, plus the log weights of all draws but the placements' frailties."""
     count, at = len(data.log_horizon), data.placed
     is_placed = jnp.zeros((count, 1), bool).at[at].set(True, mode="drop")
-    normals, shift = draws.pairs[:count], contest.shift[:, :, None]
-    moved = jax.vmap(combined)(contest.roots, normals + shift).at[at].set(frailties, mode="drop")
-    logs = jax.vmap(payoffs.Surface.__call__)(contest.surfaces, moved) / data.smoothing
+    normals, shift = draws.pairs[:count], sampler.shift[:, :, None]
+    moved = jax.vmap(combined)(sampler.roots, normals + shift).at[at].set(frailties, mode="drop")
+    logs = jax.vmap(payoffs.Surface.__call__)(sampler.surfaces, moved) / data.smoothing
     weights, totals = -jnp.sum(shift * (normals + shift / 2), axis=1), jnp.zeros(())
-    for taste, side, normals in zip(contest.tastes, (data.children, data.homes), draws[1:], strict=True):
+    for taste, side, normals in zip(sampler.tastes, (data.children, data.homes), draws[1:], strict=True):
         shift = taste.shift[:, :, None]
         logs += sum(taste.roots[:, k, None] * (normals + shift)[side.of_pair, k] for k in range(shift.shape[1]))
         totals -= segment_sum(jnp.sum(shift * (normals + shift / 2), axis=1), side.market, data.markets)
@@ -179,34 +181,34 @@ def _matching(contest: _Contest, draws: Draws, frailties: Array, data: Placement
 class _Shared(NamedTuple):
     """All that the draws need of the parameters. Each entry along a leading axis belongs to one market."""
 
-    contest: _Contest | None
+    sampler: _ImportanceSampler | None
     posteriors: Posterior
 
     @classmethod
     def of(cls, copies: Params, data: PlacementData) -> _Shared:
         log_k = jnp.sum(data.design[:, :, None] * copies["beta"][data.market], axis=1)
-        contest = _contest(copies, log_k, data) if len(data.log_horizon) else None
+        sampler = _importance_sampler(copies, log_k, data) if len(data.log_horizon) else None
         at, market = data.placed, data.market[data.placed]
-        tilt = jnp.zeros((len(at), 2)) if contest is None else contest.shift.at[at].get(mode="fill", fill_value=0.0)
+        tilt = jnp.zeros((len(at), 2)) if sampler is None else sampler.shift.at[at].get(mode="fill", fill_value=0.0)
         shape, gamma, root = (copies[name][market] for name in ("shape", "gamma", "frailty_root"))
         spells = jax.vmap(Spell.of)(log_k[at], shape, gamma, data.log_time, data.ended)
-        return cls(contest, jax.vmap(partial(Posterior.of, caution=0.5))(spells, root, tilt))
+        return cls(sampler, jax.vmap(partial(Posterior.of, caution=0.5))(spells, root, tilt))
 
     def markets(self, data: PlacementData) -> Any:
         """The same tree, with the market of each entry."""
         paired, placed = data.market[: len(data.log_horizon)], data.market[data.placed]
-        contest = jax.tree.map(lambda _: paired, self.contest)
-        if contest is not None:
-            contest = contest._replace(
+        sampler = jax.tree.map(lambda _: paired, self.sampler)
+        if sampler is not None:
+            sampler = sampler._replace(
                 tastes=tuple(_Taste(paired, side.market) for side in (data.children, data.homes))
             )
-        return _Shared(contest, jax.tree.map(lambda _: placed, self.posteriors))
+        return _Shared(sampler, jax.tree.map(lambda _: placed, self.posteriors))
 
     def weighted(self, draws: Draws, data: PlacementData) -> tuple[Float[Array, "markets S"], Array]:
         """The log of each draw's weighted likelihood, and the placements' (2, S) frailties."""
         frailties, weights = jax.vmap(Posterior.sample)(self.posteriors, draws.pairs[data.placed])
         totals = segment_sum(weights, data.market[data.placed], data.markets)
-        return totals if self.contest is None else totals + _matching(self.contest, draws, frailties, data), frailties
+        return totals if self.sampler is None else totals + _matching(self.sampler, draws, frailties, data), frailties
 
 
 def _log_means(shared: _Shared, data: PlacementData) -> tuple[Float[Array, " markets"], _Shared]:

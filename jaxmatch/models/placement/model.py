@@ -14,11 +14,10 @@ from jax import Array
 
 from jaxmatch.errors import InputError, check_choice, check_count, warn
 from jaxmatch.frames.files import as_tables
-from jaxmatch.inference.checkpoints import PathLike
-from jaxmatch.inference.estimates import Estimates
-from jaxmatch.inference.fit import Fit
-from jaxmatch.inference.labelled import values_of
-from jaxmatch.inference.search import OptimizerOption
+from jaxmatch.inference.optimize.search import OptimizerOption
+from jaxmatch.inference.parameters.labelled import values_of
+from jaxmatch.inference.results.estimates import Estimates
+from jaxmatch.inference.results.fit import Fit
 from jaxmatch.limits import MOST_DRAWS, check_size
 from jaxmatch.models.duration.estimation import covariances
 from jaxmatch.models.placement import effects, estimation, likelihood, matching, policy
@@ -28,8 +27,9 @@ from jaxmatch.models.placement.payoffs import Params
 from jaxmatch.models.placement.policy import Scenario
 from jaxmatch.models.placement.specification import NORMALIZATIONS, Specification, design_of
 from jaxmatch.models.placement.tables import REASONS, Columns, link
-from jaxmatch.numerics import resources
-from jaxmatch.numerics.resources import DeviceOption
+from jaxmatch.parallel import resources
+from jaxmatch.parallel.resources import DeviceOption
+from jaxmatch.report.checkpoints import PathLike
 
 
 class Placement(eqx.Module):

@@ -11,20 +11,20 @@ from typing import Any
 
 import numpy as np
 
-from jaxmatch.inference.division import Holders, largest, or_first
 from jaxmatch.models.placement import arrays
 from jaxmatch.models.placement.likelihood import Group, PlacementData, Side
 from jaxmatch.models.placement.specification import Specification
-from jaxmatch.numerics import resources
-from jaxmatch.numerics.shares import Shares, padded
+from jaxmatch.parallel import resources
+from jaxmatch.parallel.partition import DataOwners, largest, or_first
+from jaxmatch.parallel.shards import Shards, padded
 
 
-def holders_of(spec: Specification) -> Holders:
+def data_owners(spec: Specification) -> DataOwners:
     tables = spec.tables
-    holders = Holders.of_markets(tables.labels, spec.design.matrix, tables.duration)
+    owners = DataOwners.of_markets(tables.labels, spec.design.matrix, tables.duration)
     settings = spec.normalization, spec.smoothing, spec.draws, spec.seed, spec.nodes, spec.largest_exact
-    holders.check_alike([spec.design], tables.types("child")[0], tables.types("home")[0], settings)
-    return holders
+    owners.check_alike([spec.design], tables.types("child")[0], tables.types("home")[0], settings)
+    return owners
 
 
 def _counts(data: PlacementData) -> tuple[int, ...]:
@@ -78,26 +78,26 @@ def _filled(data: PlacementData, counts: Any) -> PlacementData:
 @dataclass(frozen=True, eq=False)
 class Division:
     spec: Specification
-    holders: Holders
+    owners: DataOwners
     groups: list[np.ndarray] | None  # the markets of each part, or None if they need no dividing
 
     @classmethod
-    def of(cls, spec: Specification, holders: Holders) -> Division:
+    def of(cls, spec: Specification, owners: DataOwners) -> Division:
         pairs = np.bincount(spec.tables.market)
-        return cls(spec, holders, holders.dealt(pairs * arrays.ENTRIES_OF_A_PAIR))
+        return cls(spec, owners, owners.partition(pairs * arrays.ENTRIES_OF_A_PAIR))
 
-    def with_each(self, counts: Sequence[int]) -> Mapping[int, PlacementData | Shares]:
+    def with_each(self, counts: Sequence[int]) -> Mapping[int, PlacementData | Shards]:
         """The data for each number of draws."""
         if self.groups is None:
             return self.spec.with_each(counts)
         return {draws: self._shares(self.groups, draws) for draws in counts}
 
-    def _shares(self, groups: list[np.ndarray], draws: int) -> Shares:
+    def _shares(self, groups: list[np.ndarray], draws: int) -> Shards:
         """Each market has the draws that it would have undivided."""
-        spec, holders, tables = self.spec, self.holders, self.spec.tables
-        labels, needs = holders.joined(tables.labels), holders.joined(arrays.dimensions(tables))
-        order = np.argsort(labels, kind="stable") if holders.are_several else np.arange(len(labels))
-        counts, own = holders.counts(len(tables.labels))
+        spec, owners, tables = self.spec, self.owners, self.spec.tables
+        labels, needs = owners.concatenate(tables.labels), owners.concatenate(arrays.dimensions(tables))
+        order = np.argsort(labels, kind="stable") if owners.are_several else np.arange(len(labels))
+        counts, own = owners.counts(len(tables.labels))
         runs = np.empty(len(order), int)
         runs[order] = arrays.runs(needs[order])
         runs, chosen = runs[sum(counts[:own]) :], list(map(or_first, groups))
@@ -105,4 +105,4 @@ class Division:
         shapes = arrays.group_shapes(sizes, spec.largest_exact)
         parts = [spec.arranged(draws, markets, runs[markets], shapes) for markets in chosen]
         most = largest(list(map(_counts, parts)))
-        return holders.shares([_filled(parts.pop(0), most) for _ in chosen], groups, most[0] + 1)
+        return owners.sharded([_filled(parts.pop(0), most) for _ in chosen], groups, most[0] + 1)

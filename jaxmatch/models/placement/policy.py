@@ -12,7 +12,7 @@ import numpy as np
 import pandas as pd
 
 from jaxmatch.errors import InputError, check_choice, check_count, check_level, listing, warn
-from jaxmatch.inference.estimates import Estimates
+from jaxmatch.inference.results.estimates import Estimates
 from jaxmatch.limits import MOST_REPLICATES, check_entries, check_size
 from jaxmatch.models.placement.arrivals import Arrivals
 from jaxmatch.report.progress import Progress

@@ -11,8 +11,8 @@ import pandas as pd
 from jaxmatch.errors import InputError, listing
 from jaxmatch.frames.checks import numbers, require_columns
 from jaxmatch.frames.files import as_table
-from jaxmatch.inference.estimates import Estimates
-from jaxmatch.inference.labelled import aligned_where_known
+from jaxmatch.inference.parameters.labelled import aligned_where_known
+from jaxmatch.inference.results.estimates import Estimates
 from jaxmatch.limits import MOST_ROWS, check_size
 from jaxmatch.models.duration.simulate import draw_times
 from jaxmatch.models.placement.payoffs import prospects

@@ -16,14 +16,14 @@ from jaxmatch.errors import InputError, listing
 from jaxmatch.frames import formulas
 from jaxmatch.frames.identifiers import with_columns
 from jaxmatch.frames.variables import as_number
-from jaxmatch.inference.division import Holders
-from jaxmatch.inference.labelled import Labelled, ParameterLabels, aligned_params
+from jaxmatch.inference.parameters.labelled import Labelled, ParameterLabels, aligned_params
 from jaxmatch.limits import MOST_PARAMETERS, check_entries
 from jaxmatch.models.duration.estimation import hazard_start
 from jaxmatch.models.placement import arrays
 from jaxmatch.models.placement.likelihood import PlacementData
 from jaxmatch.models.placement.tables import REASONS, Tables
-from jaxmatch.numerics import resources
+from jaxmatch.parallel import resources
+from jaxmatch.parallel.partition import DataOwners
 
 NORMALIZATIONS = ("base_type", "unit_variance")
 
@@ -100,16 +100,16 @@ class Specification:
     @cached_property
     def parameters(self) -> tuple[Labelled, dict[str, np.ndarray]]:
         """Labelled starting values, and masks of the entries that are held to normalise the model."""
-        return self.parameters_for(Holders())
+        return self.parameters_for(DataOwners())
 
-    def parameters_for(self, holders: Holders) -> tuple[Labelled, dict[str, np.ndarray]]:
+    def parameters_for(self, owners: DataOwners) -> tuple[Labelled, dict[str, np.ndarray]]:
         tables, last = self.tables, np.arange(3) == 2
         counts = np.bincount(tables.reason[tables.placed], minlength=2)[:2]
-        rates = holders.total(counts) / holders.total(tables.duration.sum())
-        start = holders.each(hazard_start(self.design, REASONS[:2], rates))[0]
+        rates = owners.total(counts) / owners.total(tables.duration.sum())
+        start = owners.gather(hazard_start(self.design, REASONS[:2], rates))[0]
         start |= {name: pd.Series(0.0, REASONS) for name in ("mu", "phi", "phi_bar")}
         # A term common to all reasons is the child's own, and matters only in choosing which children to place.
-        held = {"mu": last, "phi": last, "phi_bar": last & (not holders.total(self.leaves_children_out))}
+        held = {"mu": last, "phi": last, "phi_bar": last & (not owners.total(self.leaves_children_out))}
         for name, other in (("child_taste_root", "home"), ("home_taste_root", "child")):
             types = tables.types(other)[0]
             if len(types):

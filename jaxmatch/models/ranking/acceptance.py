@@ -13,8 +13,8 @@ from jaxmatch.errors import InputError
 from jaxmatch.frames import formulas
 from jaxmatch.frames.checks import complete_rows, numbers, refuse_rows
 from jaxmatch.frames.identifiers import with_columns
-from jaxmatch.inference.fit import Fit
-from jaxmatch.inference.mle import mle
+from jaxmatch.inference.estimators.maximum_likelihood import mle
+from jaxmatch.inference.results.fit import Fit
 from jaxmatch.models.duration.estimation import hazard_start
 from jaxmatch.models.ranking import covariates
 from jaxmatch.models.ranking.lists import Lists

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxmatch.numerics.batching import map_in_batches
+from jaxmatch.parallel.resources import map_in_batches
 
 
 class Shared(NamedTuple):

@@ -15,7 +15,7 @@ from jax import Array
 from jaxmatch.errors import InputError, listing
 from jaxmatch.frames.checks import numbers
 from jaxmatch.frames.identifiers import with_columns
-from jaxmatch.inference.estimates import Estimates
+from jaxmatch.inference.results.estimates import Estimates
 from jaxmatch.models.ranking import choices, induction, likelihood
 from jaxmatch.models.ranking.acceptance import columns_read
 from jaxmatch.models.ranking.blocks import Shared, over_choosers

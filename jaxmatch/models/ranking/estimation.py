@@ -12,25 +12,26 @@ import pandas as pd
 from jax.flatten_util import ravel_pytree
 
 from jaxmatch.errors import InputError, listing
+from jaxmatch.frames import sampling
 from jaxmatch.frames.identifiers import per_unit
 from jaxmatch.frames.value_labels import without_value_labels
-from jaxmatch.inference import executors, sampling
-from jaxmatch.inference.checkpoints import PathLike, journal
-from jaxmatch.inference.climbing import Climbed, Climber
-from jaxmatch.inference.estimates import stack
-from jaxmatch.inference.fit import Fit
-from jaxmatch.inference.gmm import gmm
-from jaxmatch.inference.labelled import Labelled, relabelled, starting_values
-from jaxmatch.inference.mle import mle
-from jaxmatch.inference.optimizers import TrustRegion
-from jaxmatch.inference.parameters import Fixed, Positive, Simplex
-from jaxmatch.inference.problems import Cells
-from jaxmatch.inference.search import optimizers
+from jaxmatch.inference.estimators.maximize import Climbed, Climber
+from jaxmatch.inference.estimators.maximum_likelihood import mle
+from jaxmatch.inference.estimators.method_of_moments import gmm
+from jaxmatch.inference.estimators.prepared import Cells
+from jaxmatch.inference.optimize.search import optimizers
+from jaxmatch.inference.optimize.trust_region import TrustRegion
+from jaxmatch.inference.parameters.constraints import Fixed, Positive, Simplex
+from jaxmatch.inference.parameters.labelled import Labelled, relabelled, starting_values
+from jaxmatch.inference.results.estimates import stack
+from jaxmatch.inference.results.fit import Fit
 from jaxmatch.limits import MOST_STARTS, check_size
 from jaxmatch.models.ranking import induction, likelihood
 from jaxmatch.models.ranking.lists import Lists
 from jaxmatch.models.ranking.specification import Specification, check_values
-from jaxmatch.report.progress import Progress
+from jaxmatch.parallel import executors
+from jaxmatch.report.checkpoints import PathLike, checkpointing
+from jaxmatch.report.progress import Progress, without_progress
 
 METHODS = ("ccp", "exact")
 _CHEAP_EXACT_WORK, _MOST_EXACT_WORK = 10_000_000, 200_000_000
@@ -191,12 +192,13 @@ class _Search:
     ) -> tuple[Climbed, np.ndarray]:
         """A short search from each point, if there are several, and a full one from the best. Also their values."""
         identity = np.hstack([*jax.tree.leaves(jax.tree.map(np.ravel, points)), climber.value(points[0])])
-        with journal(
+        with checkpointing(
             checkpoint, f"lists with {list(self.start)}", identity, Progress("Searching", unit="search")
         ) as book:
             numbers = range(len(points) if points[1:] else 0)
             wanted = [i for i in numbers if f"start {i}" not in book.stages]
-            for i, found in executors.each(lambda i: self.go(climber, points[i], *_SHORT), wanted, executor):
+            search = without_progress(lambda i: self.go(climber, points[i], *_SHORT))
+            for i, found in executors.each(search, wanted, executor):
                 book.record(f"start {i}", **found._asdict())
                 book.progress.advance()
             short = [Climbed(**book.stages[f"start {i}"]) for i in numbers]

@@ -11,9 +11,9 @@ import jax
 import numpy as np
 
 from jaxmatch.errors import InputError
-from jaxmatch.inference.estimates import Estimates
-from jaxmatch.inference.labelled import Labelled, aligned_where_known
-from jaxmatch.inference.layout import take_apart
+from jaxmatch.inference.parameters.labelled import Labelled, aligned_where_known
+from jaxmatch.inference.parameters.layout import take_apart
+from jaxmatch.inference.results.estimates import Estimates
 
 
 @dataclass(frozen=True)

@@ -15,11 +15,10 @@ from jax import Array
 
 from jaxmatch.errors import check_choice
 from jaxmatch.frames.files import as_table
-from jaxmatch.inference.checkpoints import PathLike
-from jaxmatch.inference.estimates import Estimates
-from jaxmatch.inference.fit import Fit
-from jaxmatch.inference.labelled import values_of
-from jaxmatch.inference.search import OptimizerOption
+from jaxmatch.inference.optimize.search import OptimizerOption
+from jaxmatch.inference.parameters.labelled import values_of
+from jaxmatch.inference.results.estimates import Estimates
+from jaxmatch.inference.results.fit import Fit
 from jaxmatch.models.ranking import estimation, likelihood
 from jaxmatch.models.ranking.acceptance import Acceptance
 from jaxmatch.models.ranking.likelihood import RankingData
@@ -27,8 +26,9 @@ from jaxmatch.models.ranking.lists import Columns
 from jaxmatch.models.ranking.prices import MissingPrices
 from jaxmatch.models.ranking.specification import Options, Specification
 from jaxmatch.models.ranking.stages import Params
-from jaxmatch.numerics import resources
-from jaxmatch.numerics.resources import DeviceOption
+from jaxmatch.parallel import resources
+from jaxmatch.parallel.resources import DeviceOption
+from jaxmatch.report.checkpoints import PathLike
 
 
 class RankedChoice(eqx.Module):

@@ -15,9 +15,9 @@ from jaxmatch.frames import formulas
 from jaxmatch.frames.checks import numbers
 from jaxmatch.frames.identifiers import with_columns
 from jaxmatch.frames.value_labels import without_value_labels
-from jaxmatch.inference.fit import Fit
-from jaxmatch.inference.mle import mle
-from jaxmatch.inference.parameters import Interval
+from jaxmatch.inference.estimators.maximum_likelihood import mle
+from jaxmatch.inference.parameters.constraints import Interval
+from jaxmatch.inference.results.fit import Fit
 from jaxmatch.limits import check_size
 from jaxmatch.models.ranking import covariates
 from jaxmatch.models.ranking.choices import List

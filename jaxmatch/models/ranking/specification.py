@@ -13,7 +13,7 @@ import pandas as pd
 
 from jaxmatch.errors import InputError, check_count, listing
 from jaxmatch.frames import formulas
-from jaxmatch.inference.labelled import Labelled, aligned_params
+from jaxmatch.inference.parameters.labelled import Labelled, aligned_params
 from jaxmatch.limits import check_size
 from jaxmatch.models.ranking import acceptance, covariates, prices
 from jaxmatch.models.ranking.acceptance import Acceptance, AcceptanceStage

@@ -11,9 +11,9 @@ import pandas as pd
 
 from jaxmatch.errors import ConvergenceWarning, InputError, listing, warn
 from jaxmatch.frames.formulas import dependent_columns
-from jaxmatch.inference.comparison import tabulate
-from jaxmatch.inference.estimates import Estimates
-from jaxmatch.inference.fit import Fit
+from jaxmatch.inference.results.comparison import tabulate
+from jaxmatch.inference.results.estimates import Estimates
+from jaxmatch.inference.results.fit import Fit
 from jaxmatch.models.sorting.tables import Counts
 from jaxmatch.report.tables import Table
 

@@ -17,14 +17,14 @@ from jaxmatch.errors import ConvergenceWarning, InputError, check_choice, listin
 from jaxmatch.frames.checks import complete_rows, numbers, refuse_rows
 from jaxmatch.frames.files import as_table
 from jaxmatch.frames.identifiers import by_identifier
-from jaxmatch.inference.estimates import Estimates
-from jaxmatch.inference.fit import Fit
-from jaxmatch.inference.hypotheses import ChiSquaredTest
-from jaxmatch.inference.labelled import ParameterLabels, values_of
+from jaxmatch.inference.parameters.labelled import ParameterLabels, values_of
+from jaxmatch.inference.results.estimates import Estimates
+from jaxmatch.inference.results.fit import Fit
+from jaxmatch.inference.results.hypotheses import ChiSquaredTest
 from jaxmatch.models.sorting import checks, noise, policy, proxy, system, tables, valuation, values
 from jaxmatch.models.sorting.proxy import Amenities, Roles
-from jaxmatch.numerics import resources
-from jaxmatch.numerics.resources import DeviceOption
+from jaxmatch.parallel import resources
+from jaxmatch.parallel.resources import DeviceOption
 from jaxmatch.report.tables import Table
 
 

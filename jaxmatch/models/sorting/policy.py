@@ -10,9 +10,9 @@ import pandas as pd
 
 from jaxmatch.errors import InputError, listing
 from jaxmatch.frames.identifiers import as_labels, label_index, locate
-from jaxmatch.inference.estimates import Estimates
-from jaxmatch.inference.layout import take_apart
-from jaxmatch.inference.linearization import Linear
+from jaxmatch.inference.parameters.layout import take_apart
+from jaxmatch.inference.results.estimates import Estimates
+from jaxmatch.inference.results.linearization import Linear
 from jaxmatch.limits import check_size
 
 _SCHOOLS = {"elementary": range(6), "middle": range(6, 9), "high": range(9, 13)}

@@ -10,22 +10,24 @@ import numpy as np
 import pandas as pd
 
 from jaxmatch.errors import IdentificationWarning, InputError, check_choice, listing, suggestion, warn
-from jaxmatch.frames import formulas
+from jaxmatch.frames import formulas, sampling
 from jaxmatch.frames.alignment import by_label
 from jaxmatch.frames.checks import complete_rows, numbers
 from jaxmatch.frames.files import as_table
 from jaxmatch.frames.identifiers import as_labels
-from jaxmatch.inference import linear, sampling
-from jaxmatch.inference.estimates import Estimates
-from jaxmatch.inference.fit import Fit, unwatched
-from jaxmatch.inference.gmm import gmm
-from jaxmatch.inference.labelled import Labelled
-from jaxmatch.inference.linear import Block, Regression
-from jaxmatch.inference.problems import Cells
-from jaxmatch.inference.variance import Rows, given
+from jaxmatch.frames.rows import Rows
+from jaxmatch.inference.covariance.variance import given
+from jaxmatch.inference.estimators import two_stage
+from jaxmatch.inference.estimators.method_of_moments import gmm
+from jaxmatch.inference.estimators.prepared import Cells
+from jaxmatch.inference.estimators.two_stage import Block, Regression
+from jaxmatch.inference.parameters.labelled import Labelled
+from jaxmatch.inference.results.estimates import Estimates
+from jaxmatch.inference.results.fit import Fit, unwatched
 from jaxmatch.limits import MOST_PARAMETERS, check_size
 from jaxmatch.models.sorting import system
 from jaxmatch.models.sorting.system import Origins, SystemData
+from jaxmatch.numerics.factors import least_squares
 
 
 class Roles(NamedTuple):
@@ -94,14 +96,14 @@ def arrays(utilities: pd.DataFrame, roles: Roles, amenities: Amenities, children
 def _start(data: SystemData, roles: Roles, controls: Sequence[str], grades: pd.Index | None) -> dict[str, Any]:
     """2SLS for each target, which is the answer unless there are more targets than grades."""
     exogenous = np.column_stack([data.controls, data.quality, data.price, data.instruments])
-    projected = exogenous @ linear.least_squares(exogenous, np.asarray(data.proxies))
-    slopes = linear.least_squares(
+    projected = exogenous @ least_squares(exogenous, np.asarray(data.proxies))
+    slopes = least_squares(
         np.column_stack([data.controls, data.quality, data.price, projected]), np.asarray(data.targets)
     )
     own, (quality, reduced), proxy = np.split(slopes, [len(controls), len(controls) + 2])
     price = reduced + proxy.sum(axis=0) * reduced[0] / (1 - proxy[:, 0].sum())
     if data.children is not None:
-        quality = linear.least_squares(-price[:, None] * np.asarray(data.children), quality[:, None])[:, 0]
+        quality = least_squares(-price[:, None] * np.asarray(data.children), quality[:, None])[:, 0]
     return parameters(roles, controls, grades, (quality, price, proxy.T, own.T))
 
 
@@ -137,7 +139,7 @@ def estimate(
     proxies, instruments = (
         Block(x, [f"group {group}" for group in groups]) for x, groups in zip(data[1:3], roles[1:], strict=True)
     )
-    first = linear.two_stage(
+    first = two_stage.two_stage(
         Regression(data.targets[:, 0], own, proxies, instruments, rows, {}), "robust", correction, {}
     )
 

@@ -11,8 +11,8 @@ import numpy as np
 import pandas as pd
 
 from jaxmatch.errors import InputError, check_choice, listing
-from jaxmatch.inference.estimates import Estimates
-from jaxmatch.inference.labelled import aligned_where_known
+from jaxmatch.inference.parameters.labelled import aligned_where_known
+from jaxmatch.inference.results.estimates import Estimates
 from jaxmatch.limits import MOST_ROWS, check_size
 from jaxmatch.models.sorting.choice import choice_shares, flow_utility
 from jaxmatch.numerics.solvers import Solution, fixed_point

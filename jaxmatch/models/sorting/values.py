@@ -20,10 +20,10 @@ from jax.typing import ArrayLike
 from jaxmatch.errors import InputError, check_choice, listing
 from jaxmatch.numerics import direct, implicit
 from jaxmatch.numerics.axes import matching_labels
-from jaxmatch.numerics.batching import map_in_batches
 from jaxmatch.numerics.guarded import is_known
 from jaxmatch.numerics.iterations import reachable_tolerance
-from jaxmatch.numerics.resources import is_cpu
+from jaxmatch.numerics.platform import is_cpu
+from jaxmatch.parallel.resources import map_in_batches
 
 METHODS = ("ml", "inversion")
 _MOST_STEPS, _LARGEST_LOG_ODDS = 500, 36.0  # beyond those odds, the chance of leaving is lost in rounding

@@ -7,9 +7,9 @@ from numpy.testing import assert_allclose
 from scipy.stats import chi2
 
 import jaxmatch as jm
-from jaxmatch.inference.jumps import may_jump
+from jaxmatch.inference.problem.jumps import may_jump
 from jaxmatch.models import demand
-from jaxmatch.numerics import resources
+from jaxmatch.parallel import resources
 
 START = {"sigma": np.diag([0, 0.5, 0.5]), "pi": [[0.2], [0], [0]]}
 INSTRUMENTS = " + ".join(f"demand_instruments{i}" for i in range(10))

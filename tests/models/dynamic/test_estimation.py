@@ -7,7 +7,7 @@ from numpy.testing import assert_allclose
 from scipy.stats import chi2
 
 import jaxmatch as jm
-from jaxmatch.inference.jumps import may_jump
+from jaxmatch.inference.problem.jumps import may_jump
 from jaxmatch.models import dynamic
 
 START, DIGITS = {"RC": 1.0, "theta": 1.0}, {"rtol": 0, "atol": 1e-6}

@@ -6,8 +6,8 @@ import pytest
 from numpy.testing import assert_allclose
 
 import jaxmatch as jm
+from jaxmatch.frames.sampling import digests
 from jaxmatch.frames.value_labels import labelled_categorical
-from jaxmatch.inference.sampling import digests
 from jaxmatch.models import placement
 from tests.models.stored_forms import FORMS, assert_same_arrays, fit_at, labelled, other_tables, stored
 

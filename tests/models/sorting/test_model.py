@@ -6,7 +6,7 @@ import pytest
 
 import jaxmatch as jm
 from benchmarks.sorting_monte_carlo import APART
-from jaxmatch.inference.layout import flatten
+from jaxmatch.inference.parameters.layout import flatten
 from jaxmatch.models import sorting
 
 

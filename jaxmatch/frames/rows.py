@@ -1,0 +1,46 @@
+"""The rows behind one estimator: which were used, their weights, and their clusters."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+
+@dataclass(frozen=True, eq=False)
+class Rows:
+    """How the rows behind one estimator were sampled."""
+
+    count: int  # before any were dropped
+    weights: np.ndarray | None = None
+    weight_kind: str = "frequency"
+    clusters: tuple[np.ndarray, ...] = ()  # one label per row for each way of clustering
+    kept: np.ndarray | None = None  # positions of the rows used, if any were dropped
+    sample: str = "main"  # rows of differently named samples are independent
+    stated_n_obs: float | None = None  # for a fit saved without its rows, whose arrays here are empty
+    stated_clusters: Sequence[int] = ()  # likewise
+    order: Sequence[str] = ()  # for a DataFrame, digests of its index as a set and as a sequence
+    index: pd.Index | None = None  # the labels themselves, which are not saved
+
+    @property
+    def used(self) -> int:
+        return self.count if self.kept is None else len(self.kept)
+
+    @property
+    def positions(self) -> np.ndarray:
+        return np.arange(self.count) if self.kept is None else self.kept
+
+    @property
+    def multipliers(self) -> np.ndarray:
+        return np.ones(self.used) if self.weights is None else self.weights
+
+    @property
+    def n_obs(self) -> float:
+        if self.stated_n_obs is not None:
+            return self.stated_n_obs
+        return float(self.multipliers.sum() if self.weight_kind == "frequency" else np.count_nonzero(self.multipliers))
+
+    def cluster_counts(self) -> list[int]:
+        return list(self.stated_clusters) or [len(pd.unique(way[self.multipliers > 0])) for way in self.clusters]

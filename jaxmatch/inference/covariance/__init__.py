@@ -1,0 +1,1 @@
+"""Sampling variance: loadings on scores, clusters, corrections, and what the data identify."""

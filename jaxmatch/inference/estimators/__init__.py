@@ -1,0 +1,1 @@
+"""The estimators that users call, and the checks before and after a search."""

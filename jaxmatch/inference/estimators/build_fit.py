@@ -1,0 +1,152 @@
+"""What `mle` and `gmm` share after the search: the verdict on convergence, and the `Fit`."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from jaxmatch.inference.covariance.identification import Identification
+from jaxmatch.inference.covariance.variance import Variance
+from jaxmatch.inference.estimators.prepared import Problem
+from jaxmatch.inference.optimize.search import Found, descend
+from jaxmatch.inference.optimize.trust_region import TrustRegion
+from jaxmatch.inference.problem import jumps, nonsmooth
+from jaxmatch.inference.problem.objective import Objective
+from jaxmatch.inference.problem.quadratic import Quadratic
+from jaxmatch.inference.results.diagnostics import Diagnostics
+from jaxmatch.inference.results.estimates import carry_flat
+from jaxmatch.inference.results.fit import Basis, Fit
+
+
+def _failure(problem: Problem, found: Found, model: Quadratic, indefinite: bool, failures: int) -> str:
+    if failures:
+        return f"{failures:,} inner solves failed at the last point. Allow them more steps, or start elsewhere."
+    if not model.is_finite:
+        return (
+            "the derivatives are not finite at the last point. An inner solve that fails to converge causes this, and "
+            "so does an infinite cut point, or a NaN or infinity in the unused branch of a jnp.where."
+        )
+    if model.remaining > found.tolerance:
+        cause = "Raise max_steps" if found.exhausted else "No step helps: check that the objective is smooth and finite"
+        return (
+            f"after {found.steps} steps the optimum is still {model.remaining:.2g} standard errors away. {cause}, or "
+            "try other starting values."
+        )
+    if indefinite:
+        return "the Hessian is indefinite, so the last point is a saddle. Start elsewhere, or use the trust region."
+    if problem.inputs is not None and not problem.inputs.converged:
+        return "a fit given in `inputs` did not converge. Mend that one first."
+    return ""
+
+
+def _jumps(problem: Problem, objective: Objective, point: np.ndarray, identified: Identification) -> bool:
+    """Whether the objective jumps within about a standard error of the estimates or the inputs, or where it is flat."""
+    if objective.roughness is not None or not jumps.may_jump(problem.trace.jaxpr, 1, 1):
+        return False
+    flat = identified.flat / np.max(np.abs(identified.flat.T) / np.maximum(np.abs(point), 1.0), axis=1) / 10
+    held, earlier = objective.derivatives.inputs, np.zeros((0, 0)) if problem.inputs is None else problem.inputs._factor
+    moves = [np.pad(jumps.mixtures(part), [(0, 0), (0, len(held))]) for part in (identified.basis, flat)]
+    moves.append(np.pad(jumps.mixtures(np.nan_to_num(earlier)), [(0, 0), (len(point), 0)]))
+
+    def evaluate(points: np.ndarray) -> np.ndarray:
+        return np.array([objective.totals(*np.split(x, [len(point)])) for x in points])
+
+    lines = np.vstack(moves)
+    return bool(len(lines) and jumps.jumps(evaluate, np.r_[point, held], lines, objective.noise(point)).any())
+
+
+def conclude(
+    problem: Problem,
+    searched: Objective,
+    found: Found,
+    model: Quadratic,
+    identified: Identification,
+    failures: int,
+    *,
+    basis: Basis,
+    input_slopes: np.ndarray,
+    cov: str,
+    correction: str,
+    **fields: Any,
+) -> Fit:
+    """Build the fit in natural units.
+
+    `basis.loading` maps summed scores to coordinates, and `input_slopes` is their derivative in the inputs.
+    """
+    space, inputs = problem.space, problem.inputs
+    values, jacobian = space.natural(found.point)
+    loading = jacobian @ basis.loading
+    own_flat = carry_flat(jacobian, identified.flat)
+    flat, inherited = own_flat, Variance((), len(values))
+    unknown = space.pinned(identified.at_bound, values)
+    at_bound = tuple(np.array(space.labels)[unknown].tolist())
+    indefinite = identified.indefinite or (model.is_finite and model.is_saddle and not identified.at_bound.any())
+    jumpy = model.is_finite and not failures and _jumps(problem, searched, found.point, identified)
+    if indefinite or jumpy or not model.is_finite:
+        unknown = ~space.fixed
+    if inputs is not None:
+        input_slopes = np.where(inputs._fixed, 0.0, input_slopes)
+        if not np.isfinite(input_slopes).all():
+            input_slopes, unknown = np.zeros_like(input_slopes), ~space.fixed
+        unknown = unknown | (carry_flat(loading, input_slopes[:, inputs._unknown]) != 0).any(axis=1)
+        inherited = inputs._variance.mapped(loading @ input_slopes)
+        flat = np.hstack([own_flat, carry_flat(loading, carry_flat(input_slopes, inputs._flat))])
+    basis = replace(basis, loading=loading, inherited=inherited)
+    failure = _failure(problem, found, model, indefinite, failures)
+    if jumpy:
+        failure = f"the function jumps as the parameters{' or inputs' * bool(inputs)} move. {jumps.REMEDY}."
+    remarks = found.remarks
+    if searched.roughness is not None and not failure and model.remaining > nonsmooth.NEAR:
+        remarks += (
+            f"Small jumps blur the optimum. The slopes point {model.remaining:.1f} standard errors further, but steps "
+            "that way gain nothing. Compare several starts.",
+        )
+    diagnostics = Diagnostics(
+        optimizer=found.optimizer,
+        steps=found.steps,
+        failure=failure,
+        gradient=float(np.abs(model.gradient).max()),
+        remaining_step=float(model.remaining) if model.is_finite else np.nan,
+        condition_number=float(identified.condition_number),
+        indefinite=bool(indefinite),
+        at_bound=at_bound,
+        flat=tuple(_named(space.labels, direction) for direction in flat.T if direction.any()),
+        inner_failures=failures,
+        start_objectives=found.start_objectives,
+        remarks=remarks,
+        dropped={"rows with missing values": problem.rows.count - problem.rows.used},
+    )
+    return Fit(
+        converged=not failure,
+        diagnostics=diagnostics,
+        _layout=space.layout,
+        _labels=tuple(space.labels),
+        _values=values,
+        _variance=basis.variance(problem.rows, cov, correction),
+        _fixed=space.fixed,
+        _flat=flat,
+        _unknown=unknown,
+        _rows=problem.rows,
+        _basis=basis,
+        _space=space,
+        _ancestors=() if inputs is None else (inputs._values, *inputs._ancestors),
+        **fields,
+    )
+
+
+def _named(labels: list[str], direction: np.ndarray) -> dict[str, float]:
+    moved = np.flatnonzero(direction)
+    return {labels[i]: float(direction[i] / direction[moved[0]]) for i in moved}
+
+
+def with_draws_shift(fit: Fit, doubled: Objective, point: np.ndarray, curvature: str | None = None) -> Fit:
+    """Refit on twice the draws, from the estimate, and note how far each parameter moves."""
+    again = descend(doubled, point, [TrustRegion(curvature=curvature, tolerance=1e-3, max_steps=100)], None, "")
+    model = doubled.quadratic(again.point, curvature) if curvature else doubled.verdict(again.point, again.tolerance)
+    if not (model.is_finite and model.remaining <= (0.05 if curvature else again.tolerance)):
+        return fit._remarked("The refit on doubled draws did not converge, so the shift is unknown.")
+    moves = zip(fit._labels, doubled.space.natural(again.point)[0] - fit._values, fit._errors, strict=True)
+    shift = {label: float(move / error) for label, move, error in moves if error > 0}
+    return replace(fit, diagnostics=replace(fit.diagnostics, draws_shift=shift))

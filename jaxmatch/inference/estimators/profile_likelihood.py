@@ -1,0 +1,226 @@
+"""Profile likelihoods, and the intervals that invert the likelihood-ratio test."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from statistics import NormalDist
+from types import SimpleNamespace
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from jaxmatch.errors import ConvergenceWarning, InputError, check_level, listing, suggestion, warn
+from jaxmatch.inference.estimators.maximum_likelihood import check_true_likelihood, likelihood_objective
+from jaxmatch.inference.estimators.preparation import prepare
+from jaxmatch.inference.optimize.trust_region import Stage, TrustRegion
+from jaxmatch.inference.problem.nonsmooth import BLURRED, NOISE
+from jaxmatch.inference.problem.objective import RowSum
+from jaxmatch.inference.problem.quadratic import Quadratic
+from jaxmatch.inference.results.fit import Fit
+from jaxmatch.limits import MOST_REPEATS, check_size
+from jaxmatch.parallel import resources
+from jaxmatch.parallel.resources import DeviceOption
+from jaxmatch.report.plots import profile_curve
+from jaxmatch.report.progress import Progress
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+
+@dataclass(frozen=True, eq=False)
+class Profile:
+    """The log-likelihood in one parameter, maximised over the others.
+
+    Attributes:
+        parameter: Its label.
+        estimate: Its estimate.
+        ci_low: The lower end of the interval; the parameter's bound, or `-inf`, if the data set none.
+        ci_high: The upper end.
+        level: Of the interval.
+        curve: The points computed: `value`, `loglik`, and the likelihood-ratio `statistic`.
+    """
+
+    parameter: str
+    estimate: float
+    ci_low: float
+    ci_high: float
+    level: float
+    curve: pd.DataFrame
+
+    def __repr__(self) -> str:
+        interval = f"[{self.ci_low:.6g}, {self.ci_high:.6g}]"
+        return f"{self.parameter} = {self.estimate:.6g}, {self.level:.0%} profile interval {interval}"
+
+    def plot(self) -> Figure:
+        """The statistic against the parameter, with the critical value and the interval."""
+        critical = NormalDist().inv_cdf((1 + self.level) / 2) ** 2
+        return profile_curve(self.curve, self.parameter, (self.ci_low, self.ci_high), critical, self.level)
+
+
+class _Held:
+    """An objective with one coordinate held, for the trust region to minimise over the rest."""
+
+    def __init__(self, objective: RowSum, which: int, at: float) -> None:
+        self._objective, self._which, self._at = objective, which, at
+        self.space = SimpleNamespace(logarithmic=np.delete(objective.space.logarithmic, which))
+        self.roughness = None if objective.roughness is None else SimpleNamespace(longest_steps=self._longest_steps)
+
+    def _longest_steps(self, rest: np.ndarray, _: np.ndarray) -> np.ndarray:
+        assert self._objective.roughness is not None
+        point, logarithmic = np.insert(rest, self._which, self._at), self._objective.space.logarithmic
+        return np.delete(self._objective.roughness.longest_steps(point, logarithmic), self._which)
+
+    def concentrated(self, rest: np.ndarray) -> np.ndarray:
+        return rest
+
+    def second_try(self, rest: np.ndarray) -> None:
+        """The curvature is exact already."""
+
+    def value(self, rest: np.ndarray, curvature: str | None = None) -> float:
+        return self._objective.value(np.insert(rest, self._which, self._at))
+
+    def quadratic(self, rest: np.ndarray, curvature: str | None = None) -> Quadratic:
+        full = self._objective.quadratic(np.insert(rest, self._which, self._at))
+        assert full.matrix is not None
+        kept = np.arange(len(rest) + 1) != self._which
+
+        def measure(step: np.ndarray) -> float:
+            return full.measure(np.insert(step, self._which, 0.0))
+
+        return Quadratic(
+            rest,
+            full.value,
+            full.magnitude,
+            full.gradient[kept],
+            full.scale[kept],
+            measure,
+            full.matrix[kept][:, kept],
+            noise=full.noise,
+        )
+
+
+class _Curve:
+    """The profile in one coordinate. Each point starts from the nearest one solved."""
+
+    def __init__(self, objective: RowSum, raw: np.ndarray, which: int, progress: Progress) -> None:
+        self.objective, self.which, self.progress = objective, which, progress
+        self.best = objective.value(raw)
+        self.points = {float(raw[which]): (self.best, np.delete(raw, which))}
+        self.unsolved: list[float] = []
+
+    def statistic(self, at: float) -> float:
+        if at not in self.points:
+            held: Any = _Held(self.objective, self.which, at)
+            nearest = min((x for x, (value, _) in self.points.items() if value < np.inf), key=lambda x: abs(x - at))
+            rest = self.points[nearest][1]
+            if rest.size and held.value(rest) < np.inf:
+                rest = TrustRegion(tolerance=1e-5)._minimize(held, rest, Stage())
+                model = held.quadratic(rest)
+                self.unsolved += (
+                    [] if model.is_finite and model.remaining < (BLURRED if model.noise else 1e-2) else [at]
+                )
+            self.points[at] = held.value(rest), rest
+            self.progress.advance()
+        return 2 * (self.points[at][0] - self.best)
+
+    def crossing(self, centre: float, step: float, critical: float, farthest: float) -> float:
+        """Where the statistic reaches the critical value on the side of `step`, or infinity if it never does."""
+        from scipy.optimize import brentq
+
+        inner = centre
+        while self.statistic(centre + step) < critical:
+            if abs(step) > farthest:
+                return np.copysign(np.inf, step)
+            inner, step = centre + step, 2 * step
+
+        def excess(at: float) -> float:
+            return float(np.sqrt(np.clip(self.statistic(at), 0, 100 * critical)) - np.sqrt(critical))
+
+        return float(
+            brentq(excess, inner, centre + step, xtol=(0.02 if self.objective.roughness else 1e-7) * abs(step))
+        )
+
+
+@resources.applied("devices")
+def profile(
+    loglik: Callable[..., Any],
+    fit: Fit,
+    data: Any,
+    parameter: str,
+    *,
+    level: float = 0.95,
+    points: int = 15,
+    missing: str = "raise",
+    device: DeviceOption = None,
+    memory: float | None = None,
+) -> Profile:
+    """Profile one parameter of a maximum-likelihood fit.
+
+    Args:
+        loglik: The function that was fitted, since a fit does not hold it.
+        fit: Its fit, which supplies the constraints and any frequency weights.
+        data: The data that was fitted.
+        parameter: A label from `fit.tidy()`. Entries of a `Simplex` or `Covariance` cannot be profiled.
+        level: Of the interval.
+        points: How many evenly spaced points to add to the curve, for its plot.
+        missing: As given to `mle`.
+        device: As for `mle`, within one process.
+        memory: As for `mle`.
+    """
+    check_level(level)
+    check_size("points", points, MOST_REPEATS, 0)
+    check_true_likelihood(fit, "A profile interval")
+    if parameter not in fit._labels:
+        raise InputError(
+            f"The fit has no {parameter!r}.{suggestion(parameter, fit._labels)} It has {listing(fit._labels)}."
+        )
+    position, space, rows = fit._labels.index(parameter), fit._space, fit._rows
+    which = None if space is None else space.coordinate_of(position)
+    if space is None or which is None:
+        raise InputError(
+            f"{parameter} is fixed or is tied to other parameters. Make it a parameter of its own, and refit."
+        )
+    weights = None
+    if rows.weights is not None and rows.count:
+        weights = np.zeros(rows.count)
+        weights[rows.positions] = rows.weights
+    options: dict[str, Any] = {"inputs": None, "cluster": None, "weight_kind": "frequency", "sample": rows.sample}
+    objective = likelihood_objective(prepare(loglik, space, data, axes=1, weights=weights, missing=missing, **options))
+    raw = space.coordinates(fit._values)
+    if not np.isclose(objective.value(raw), fit.objective, rtol=1e-9, atol=1e-9):
+        raise InputError(
+            f"This function and data give a log-likelihood of {-objective.value(raw):,.4f} at the estimates, not the "
+            f"fit's {fit.loglik:,.4f}. Pass the ones that were fitted."
+        )
+
+    def natural(at: float) -> float:
+        if np.isinf(at):
+            return float(space.bounds()[int(at > 0)][which])
+        return float(space.natural(np.where(np.arange(len(raw)) == which, at, raw))[0][position])
+
+    critical, centre = NormalDist().inv_cdf((1 + level) / 2) ** 2, float(raw[which])
+    step = fit._errors[position] / space.natural(raw)[1][position, which] if fit._errors[position] > 0 else np.inf
+    is_log = space.logarithmic[which]
+    step = min(step, 1.0) if is_log else step if step < np.inf else abs(centre) / 4 or 1.0
+    with Progress(f"Profiling {parameter}", unit="point") as progress:
+        curve = _Curve(objective, raw, which, progress)
+        farthest = abs(centre) + 20 if is_log else 1e4 * step
+        ends = [curve.crossing(centre, sign * step, critical, farthest) for sign in (-1, 1)]
+        low, high = (end if np.isfinite(end) else centre + np.sign(end) * 2 * step for end in ends)
+        margin = 0.15 * min(high - low, 5 if is_log else np.inf)
+        for at in np.linspace(low - margin, high + margin, points):
+            curve.statistic(float(at))
+    table = pd.DataFrame(
+        [(natural(at), -value) for at, (value, _) in sorted(curve.points.items())], columns=["value", "loglik"]
+    )
+    table["statistic"] = 2 * (-curve.best - table["loglik"])
+    slack = 1e-4 + 1e-10 * abs(curve.best) if curve.objective.roughness is None else 2 * NOISE
+    if table["statistic"].min() < -slack:
+        warn(
+            "The profile found a higher likelihood, so the fit is a local optimum. Use more starts.", ConvergenceWarning
+        )
+    elif any(low - margin <= at <= high + margin for at in curve.unsolved):
+        warn("Some points of the profile did not converge, so the interval may be too narrow.", ConvergenceWarning)
+    return Profile(parameter, float(fit._values[position]), natural(ends[0]), natural(ends[1]), level, table)

@@ -1,0 +1,1 @@
+"""The optimisers, a file each, and the two drivers that run them."""

@@ -1,0 +1,176 @@
+"""Running optimisers in turn, from one start or several."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from concurrent.futures import Executor
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from jaxmatch.errors import InputError, check_choice, listing
+from jaxmatch.inference.optimize.lbfgsb import LBFGSB
+from jaxmatch.inference.optimize.optax_steps import LBFGS, Adam
+from jaxmatch.inference.optimize.trust_region import EM, Optimizer, Stage, TrustRegion, acceptable_step
+from jaxmatch.inference.parameters.constraints import Parameter
+from jaxmatch.inference.parameters.layout import flatten, take_apart
+from jaxmatch.inference.parameters.values import ParameterValues
+from jaxmatch.inference.problem import nonsmooth
+from jaxmatch.inference.problem.objective import Objective
+from jaxmatch.limits import MOST_STARTS, check_size
+from jaxmatch.parallel import executors
+from jaxmatch.report.checkpoints import Checkpoint
+from jaxmatch.report.progress import Progress, without_progress
+
+OptimizerOption = str | Optimizer | Sequence[str | Optimizer]
+
+_NAMED: dict[str, tuple[Optimizer, ...]] = {
+    "trust_region": (TrustRegion(),),
+    "bhhh": (TrustRegion(curvature="bhhh"),),
+    "secant": (TrustRegion(curvature="secant", tolerance=1e-5), TrustRegion(max_steps=100, tolerance=1e-4)),
+    "lbfgs": (LBFGS(),),
+    "lbfgsb": (LBFGSB(),),
+    "adam": (Adam(),),
+    "em": (EM(), TrustRegion()),
+}
+
+
+@dataclass(frozen=True, eq=False)
+class Found:
+    """Where a search ended."""
+
+    point: np.ndarray
+    optimizer: str
+    steps: int
+    tolerance: float  # the remaining step that counts as converged
+    exhausted: bool  # whether the last optimiser used all its steps
+    start_objectives: tuple[float, ...] = ()
+    remarks: tuple[str, ...] = ()
+
+
+def optimizers(option: OptimizerOption, max_steps: int | None) -> tuple[Optimizer, ...]:
+    """Read the `optimizer` option: a name, an optimiser, or several to run in turn."""
+    chosen: tuple[Optimizer, ...] = ()
+    for item in option if isinstance(option, list | tuple) and option else [option]:
+        if not isinstance(item, Optimizer):
+            check_choice("optimizer", item, _NAMED)
+        chosen += (item,) if isinstance(item, Optimizer) else _NAMED[str(item)]
+    return chosen if max_steps is None else tuple(replace(item, max_steps=max_steps) for item in chosen)
+
+
+def descend(
+    objective: Objective, raw: np.ndarray, chosen: Sequence[Optimizer], book: Checkpoint | None, name: str
+) -> Found:
+    """Run each optimiser from where the one before ended, or from where the journal left it."""
+    steps = 0
+    for position, optimizer in enumerate(chosen):
+        stage = Stage(book, f"{name}, optimizer {position} ({type(optimizer).__name__})")
+        raw = optimizer._minimize(objective, stage.state.get("point", raw), stage)
+        steps += stage.steps
+    names = " then ".join(optimizer._name(objective) for optimizer in chosen)
+    last = chosen[-1]
+    tolerance, exhausted = max(last.tolerance, acceptable_step()), stage.steps >= last.max_steps
+    if objective.roughness is not None:
+        tolerance = max(
+            tolerance, nonsmooth.NEAR if exhausted or not isinstance(last, TrustRegion) else nonsmooth.BLURRED
+        )
+    return Found(raw, names, steps, tolerance, exhausted)
+
+
+def _from_each(
+    objective: Objective,
+    points: list[np.ndarray],
+    chosen: Sequence[Optimizer],
+    book: Checkpoint,
+    executor: Executor | None,
+) -> list[tuple[Found, Any, Any]]:
+    """Each start's result, and what its search learnt of the curvature. None sees another's, so their order is free."""
+    template, earlier, own_book = objective.afresh(), dict(book.stages), book if executor is None else None
+
+    def run(number: int) -> tuple[Any, dict[str, Any]]:
+        own, notes = template.afresh(), own_book or Checkpoint.of(earlier, Progress(""))
+        found = descend(own, points[number], chosen, notes, f"start {number}")
+        return (found, own.correction, own.roughness), notes.stages
+
+    results = {}
+    for number, (result, stages) in executors.each(without_progress(run), range(len(points)), executor):
+        results[number] = result
+        for name in (name for name in stages if executor is not None and name.startswith(f"start {number},")):
+            book.record(name, **stages[name])
+            book.progress.advance(stages[name]["steps"])
+    return [results[number] for number in range(len(points))]
+
+
+def search(
+    objective: Objective,
+    chosen: Sequence[Optimizer],
+    starts: Any,
+    seed: int,
+    book: Checkpoint,
+    executor: Executor | None,
+) -> Found:
+    """Descend from each start, and keep the lowest objective among those that converged."""
+    executors.check_executor(executor)
+    points = _starting_points(objective, starts, seed)
+    if len(points) == 1:
+        return descend(objective, points[0], chosen, book, "start 0")
+    results, corrections, learnt = zip(*_from_each(objective, points, chosen, book, executor), strict=True)
+    if objective.roughness is not None:
+        objective.roughness.absorb(learnt)
+    values = np.array([objective.value(result.point) for result in results])
+    if getattr(chosen[-1], "curvature", None) == "secant":  # chosen to spare the Hessian
+        settled = [not result.exhausted for result in results]
+    else:
+        models = (objective.verdict(result.point, result.tolerance) for result in results)
+        settled = [
+            m.is_finite and m.remaining <= result.tolerance and not m.is_saddle
+            for m, result in zip(models, results, strict=True)
+        ]
+    remarks = []
+    if any(settled):
+        lowest = values[settled].min()
+        below = np.sum(values < lowest - 1e-6 - 1e-10 * abs(lowest))
+        if below:
+            remarks.append(f"{below} starts went below this objective without converging. It may be unbounded.")
+        values = np.where(settled, values, np.inf)
+    # Among optima that differ by rounding, such as a mixture's relabellings, the earliest start's is kept.
+    best = int(np.argmax(values <= values.min() + 1e-10 * abs(values.min())))
+    objective.correction = corrections[best]
+    return replace(results[best], start_objectives=tuple(values.tolist()), remarks=tuple(remarks))
+
+
+def _starting_points(objective: Objective, starts: Any, seed: int) -> list[np.ndarray]:
+    space = objective.space
+    if isinstance(starts, list | tuple):
+        return [space.start, *(_coordinates(objective, other) for other in starts)]
+    check_size("starts", starts, MOST_STARTS)
+    if starts == 1:
+        return [space.start]
+    # A draw moves each coordinate by half its size, or by enough to change a row's contribution by about one.
+    model = objective.quadratic(objective.concentrated(space.start))
+    reach = np.sqrt(model.magnitude) / model.scale if model.is_finite else np.ones(len(space.start))
+    spread = np.where(space.logarithmic, 1.0, np.maximum(reach, np.abs(space.start) / 2))
+    draws = np.random.default_rng(seed).normal(size=(starts - 1, len(spread)))
+    return [space.start, *(space.start + spread * draws)]
+
+
+def _coordinates(objective: Objective, other: Any) -> np.ndarray:
+    space = objective.space
+    if isinstance(other, ParameterValues):
+        if list(other._labels) != list(space.labels):
+            raise InputError(f"A fit among `starts` has {listing(other._labels)}, not {listing(space.labels)}.")
+        other = other.params
+    layout, leaves, labels = take_apart(other)
+    if layout.shapes() != space.layout.shapes() or layout.keys != space.layout.keys:
+        raise InputError(f"Each of `starts` must be shaped like start, with keys in the same order, not hold {labels}.")
+    given = [leaf._labelled if isinstance(leaf, Parameter) else leaf for leaf in leaves]
+    plain = [own._matched("One of `starts`", x) for own, x in zip(space.leaves, given, strict=True)]
+    with np.errstate(all="ignore"):
+        try:
+            raw = space.coordinates(flatten(plain))
+        except np.linalg.LinAlgError:
+            raw = np.full(len(space.start), np.nan)
+    if not np.allclose(space.natural(raw)[0][~space.fixed], flatten(plain)[~space.fixed]):
+        raise InputError("One of `starts` breaks the constraints given in start. Move it inside them.")
+    return raw

@@ -1,0 +1,28 @@
+"""Values of parameters with their labels, which every kind of result has."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxmatch.inference.parameters.layout import Layout
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class ParameterValues:
+    """A pytree of numbers, kept as one vector with a label for each entry. Fits and derived estimates extend it."""
+
+    _layout: Layout
+    _labels: tuple[str, ...]
+    _values: np.ndarray
+
+    def _tree(self, vector: np.ndarray) -> Any:
+        return self._layout.build(iter(jax.device_put(self._layout.split(vector.copy()))))
+
+    @property
+    def params(self) -> Any:
+        """The estimates in natural units, as a pytree of JAX arrays."""
+        return self._tree(self._values)

@@ -1,0 +1,1 @@
+"""What is estimated: likelihoods and moments, with their values, scores and Hessians."""

@@ -1,0 +1,211 @@
+"""Values, Jacobians and Hessians of a call, in pieces of bounded size. Rows stay on the device until asked for."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+from jaxmatch.inference.problem import derivatives
+from jaxmatch.inference.problem.calls import Trace, compiled, trace
+from jaxmatch.inference.problem.derivatives import Plan, Reduce
+from jaxmatch.inference.problem.independence import nearby, rows_together, same_rows
+from jaxmatch.numerics.platform import is_cpu
+from jaxmatch.parallel import resources
+from jaxmatch.parallel.processes import whole
+
+_CACHE_ENTRIES = 2**18  # in a batch of rows that stays in a CPU's cache
+
+
+class Batches(NamedTuple):
+    """What one run of the program leaves on the device."""
+
+    output: Any
+    scores: Sequence[Any] = ()  # a (columns, rows) array for each block
+    rows: np.ndarray | None = None  # each batch's first row and first new one, if the arrays have an axis of batches
+    size: int = 0  # of a batch
+
+    def on_host(self, array: Any, transposed: bool = False) -> Iterator[np.ndarray]:
+        """Each batch's new rows."""
+        values = whole(array)
+        values = values.swapaxes(-1, -2) if transposed else values
+        if self.rows is None:
+            return iter([values])
+        return (
+            own[(done - first) * len(own) // self.size :] for own, (first, done) in zip(values, self.rows, strict=True)
+        )
+
+
+@dataclass(frozen=True, eq=False)
+class Evaluation:
+    """Weighted sums over the rows: each moment's, or the log-likelihood's alone."""
+
+    vector: np.ndarray
+    failures: int
+    jacobian: np.ndarray  # (vector, columns)
+    hessian: np.ndarray  # (free, columns), of the cotangent times the vector
+    squares: np.ndarray  # of each column of the output
+    batches: Callable[..., Iterator[Batches]]  # with `release=True`, each is freed once read, and later computed anew
+    magnitude: float = np.nan  # of a log-likelihood, the sum of its absolute values
+    outer: np.ndarray = field(default_factory=lambda: np.zeros(0))  # its scores' outer product; at order 2 the diagonal
+
+    @cached_property
+    def output(self) -> np.ndarray:
+        """On the host, like `scores`."""
+        return np.concatenate([own for x in self.batches() for own in x.on_host(x.output)], dtype=float)
+
+    @cached_property
+    def scores(self) -> np.ndarray:
+        """(rows, columns), which may be read-only."""
+        shape, done = (len(self.output), self.jacobian.shape[1]), 0
+        found = np.empty(shape, order="F")  # which takes no memory until it is filled
+        for run in self.batches(release=True):
+            for blocks in zip(*(run.on_host(block, True) for block in run.scores), strict=True):
+                if blocks[0].shape == shape and blocks[0].dtype == float:
+                    return blocks[0]
+                found[done : done + len(blocks[0])] = np.hstack(blocks)[:, : shape[1]]
+                done += len(blocks[0])
+        return found
+
+    @cached_property
+    def products(self) -> np.ndarray:
+        """Of the output's columns, unweighted."""
+        return sum((whole(derivatives.products(x.output, x.rows)) for x in self.batches()), np.zeros(()))
+
+
+@dataclass(frozen=True, eq=False)
+class Derivatives:
+    """Evaluates a call at free coordinates, holding the estimates of earlier fits."""
+
+    trace: Trace
+    free: int
+    inputs: np.ndarray
+    weights: Any  # of the rows, on the device
+    reduce: Reduce | None = None
+    extra: Any = None
+    batch: int | None = None  # rows at a time, only where rows have been seen not to depend on one another
+    allowed: int = field(default_factory=resources.largest_array)  # entries in an array, over a block's columns
+
+    def block(self, order: int) -> int:
+        """Columns at a time, in blocks of equal size so that one compilation serves all."""
+        width = self.trace.width if order == 2 else self.trace.first_width
+        width = width * (self.batch or self.trace.shape[0]) // self.trace.shape[0]
+        columns = max(self.free, 1)
+        blocks = -(-columns // max(1, self.allowed // max(width, 1)))
+        return -(-columns // blocks)
+
+    def is_one_pass(self, order: int) -> bool:
+        return self.block(order) >= self.free
+
+    def afresh(self) -> Derivatives:
+        """A copy whose searches leave this one's warm starts alone."""
+        return replace(self, trace=self.trace.afresh())
+
+    def _runs(self, columns: int) -> Sequence[np.ndarray | None]:
+        """The batches of each run. The last overlaps the one before, and any that fill up a run have no new rows."""
+        if self.batch is None:
+            return [None]
+        count, batches = self.trace.shape[0], -(-self.trace.shape[0] // self.batch)
+        runs = min(batches, -(-math.prod(self.trace.shape) * columns // self.allowed))
+        each = -(-batches // runs)
+        done = np.minimum(self.batch * np.arange(each * -(-batches // each)), count)
+        return list(np.column_stack([np.minimum(done, count - self.batch), done]).reshape(-1, each, 2))
+
+    def _passes(self, x: np.ndarray, order: int, columns: range, cotangent: Any) -> Iterator[tuple[list, Batches]]:
+        """For each run: each block's sums, and what stays on the device."""
+        block, reach, batch = self.block(order) * bool(order), self.block(1), self.batch
+        plan = Plan(self.reduce, order, block, None if batch is None else (self.trace.shape[0], batch), len(x))
+        run = compiled(self.trace.call.program, derivatives.run, plan)
+        for rows in self._runs(max(self.free, 1) if order and self.reduce is None else 1):
+            sums, scores = [], []
+            for column in columns[:: block or 1] or [0]:
+                call, drift, step = self.trace.resumed(x, reach)
+                numbers = np.concatenate([x, [column], step])
+                small, (output, slopes), state = run(call, drift, numbers, rows, self.weights, self.extra, cotangent)
+                sums.append(np.asarray(small, dtype=float))
+                scores.append(slopes)
+                if not sums[-1][0]:
+                    self.trace.remember(x, column, *state)
+            yield sums, Batches(output, scores, rows, batch or 0)
+
+    def evaluate(self, raw: np.ndarray, order: int, cotangent: Any = None, *, in_inputs: bool = False) -> Evaluation:
+        """Differentiate `order` times, in the free coordinates or else in the inputs."""
+        x, block = self._joined(raw), self.block(order) if order else 0
+        columns = range(self.free, len(x)) if in_inputs else range(self.free if order else 0)
+        width, is_likelihood = len(columns), self.reduce is None
+        cotangent = cotangent if order == 2 and not is_likelihood else None
+        is_kept = self.batch is None or np.prod(self.trace.shape) * max(width * is_likelihood, 1) <= 8 * self.allowed
+        is_crossed = is_likelihood and order == 1 and width > block
+        kept: list[Batches] = []
+        total, outer = np.zeros((1, 1)), np.zeros(1)
+        with np.errstate(invalid="ignore"):
+            for sums, batches in self._passes(x, order, columns, cotangent):
+                total, kept = total + np.array(sums), [*kept, batches] if is_kept else []
+                if is_crossed:
+                    outer = outer + whole(
+                        derivatives.outer_product(self.batch, batches.scores, batches.rows, self.weights)
+                    )
+
+        def again(release: bool = False) -> Iterator[Batches]:
+            if not kept:
+                return (own for _, own in self._passes(x, order, columns, cotangent))
+            waiting = kept[::-1]
+            if release:
+                kept.clear()
+            return (waiting.pop() for _ in range(len(waiting)))
+
+        second, squares = block * len(x) * (order == 2), 0 if self.weights is None else self.trace.shape[-1]
+        size = 1 if is_likelihood else (total.shape[1] - 1 - second - squares) // (1 + block)
+        middle, end = 1 + size + size * block, total.shape[1] - second
+        jacobian = total[:, 1 + size : middle].reshape(-1, size)[:width].T
+        hessian = total[:, end:].reshape(len(total) * block * (order == 2), len(x))[:width, : self.free].T
+        failures, vector, rest = int(total[0, 0]), total[0, 1 : 1 + size], total[:, middle:end]
+        if not is_likelihood:
+            return Evaluation(vector, failures, jacobian, hessian, rest[0], again)
+        if order == 1:
+            outer = (outer if is_crossed else rest[0, 2:].reshape(block, block))[:width, :width]
+        else:
+            outer = rest[:, 2:].ravel()[:width]
+        return Evaluation(vector, failures, jacobian, hessian, rest[0, :1], again, float(rest[0, 1]), outer)
+
+    def concentrated(self, raw: np.ndarray, root: np.ndarray) -> np.ndarray:
+        """The point with any coordinates that enter linearly set to minimise the length of `root @ vector`."""
+        return raw
+
+    def batched(self, raw: np.ndarray) -> Derivatives:
+        """Work in batches of rows if the problem is large, a batch is smaller, and it gives the same values."""
+        count, entries = self.trace.shape[0], self.trace.first_width * self.free
+        if count * self.free > 4 * self.allowed:  # the scores, where a function supplies its own
+            entries = max(entries, count * self.free)
+        wanted = min(self.allowed, _CACHE_ENTRIES) if self.reduce is None and is_cpu() else self.allowed
+        fewest = min(256, max(1, self.allowed * count // self.trace.width))
+        size = 2 ** int(np.log2(max(fewest, wanted * count // max(entries, 1))))
+        is_small = entries <= min(16 * wanted, 4 * self.allowed) and self.trace.width <= 16 * self.allowed
+        if is_small or count < 2 * size or self.trace.is_divided:
+            return self
+        try:
+            part = trace(jax.eval_shape(lambda call: call.on_rows(count, 0, size), self.trace.call), self._joined(raw))
+        except Exception:  # the user's function may refuse a part of the rows in any way
+            return self
+        shrinks = part.width <= 2 * self.trace.width * size / count  # not if one equilibrium serves all rows
+        candidate, is_cut = replace(self, batch=size), part.shape == (size, *self.trace.shape[1:])
+        return candidate if is_cut and shrinks and candidate.batches_agree(nearby(raw)) else self
+
+    def _joined(self, raw: np.ndarray) -> np.ndarray:
+        return np.concatenate([raw, self.inputs])
+
+    def batches_agree(self, raw: np.ndarray, known: Callable[[], Evaluation] | None = None) -> bool:
+        """With the rows computed together."""
+        if self.batch is None:
+            return True
+        found = self.evaluate(raw, 0) if known is None else known()
+        return same_rows(found.output, rows_together(self.trace, self._joined(raw), self.allowed))
+
+    def whole_trace(self) -> Trace:
+        """For work that needs all rows in one array. They are still computed a batch at a time."""
+        return self.trace if self.batch is None else self.trace.in_batches(self.batch)

@@ -1,0 +1,102 @@
+"""Moments `instruments * (outcome(params) - regressors @ beta)`, in which `gmm` concentrates `beta` out."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import jax
+import numpy as np
+from jax import Array
+
+from jaxmatch.inference.estimators.prepared import Problem
+from jaxmatch.inference.parameters.space import Space
+from jaxmatch.inference.problem.evaluation import Batches, Derivatives, Evaluation
+from jaxmatch.numerics.factors import least_squares
+from jaxmatch.parallel import resources
+from jaxmatch.parallel.processes import whole
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class Instrumented:
+    """The moments. The data has `regressors` and `instruments`, and the parameters are a dict that starts with `beta`.
+
+    `outcome(params, data)` does not read `beta`, and returns a value per row with its flags.
+    """
+
+    outcome: Callable[[Any, Any], tuple[Any, Any]] = field(metadata={"static": True})
+
+    def __call__(self, params: Any, data: Any) -> Any:
+        outcome, flags = self.outcome(params, data)
+        return data.instruments * (outcome - data.regressors @ params["beta"])[:, None], flags
+
+
+def _instrumented(outcome: Array, extra: tuple[Array, Array]) -> Array:
+    return (extra[1] * outcome) @ extra[0]
+
+
+@jax.jit
+def _moments(outcome: Array, beta: Array, regressors: Array, instruments: Array, weights: Array) -> tuple[Array, Array]:
+    """And their weighted sums of squares."""
+    found = instruments * (outcome - regressors @ beta)[:, None]
+    return found, weights @ found**2
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class InstrumentedSums(Derivatives):
+    """The summed moments. Only the outcome is compiled and differentiated, and it is kept while `beta` alone moves."""
+
+    outcome: Derivatives
+    regressors: Array
+    cross: np.ndarray  # (instruments, regressors)
+    _latest: dict[str, Any] = field(default_factory=dict)
+
+    @classmethod
+    def of(cls, problem: Problem, plain: Derivatives) -> InstrumentedSums:
+        space, data = problem.space, problem.data
+        layout = replace(space.layout, keys=space.layout.keys[1:], children=space.layout.children[1:])
+        rest = Space(layout, space.leaves[1:], space.labels[data.regressors.shape[1] :])
+        outcome = replace(problem, space=rest).with_function(problem.function.outcome).derivatives(_instrumented)  # type: ignore[attr-defined]
+        regressors, instruments = resources.put((data.regressors, data.instruments))
+        outcome = replace(outcome, weights=None, extra=(instruments, plain.weights))
+        cross = (np.asarray(data.instruments, float).T * problem.multipliers) @ np.asarray(data.regressors, float)
+        return cls(**vars(plain), outcome=outcome, regressors=regressors, cross=cross)
+
+    def is_one_pass(self, order: int) -> bool:
+        return self.outcome.is_one_pass(order)
+
+    def afresh(self) -> InstrumentedSums:
+        return replace(self, outcome=self.outcome.afresh(), _latest={})
+
+    def _outcome(self, raw: np.ndarray, order: int, cotangent: Any = None) -> Evaluation:
+        rest, latest = raw[self.cross.shape[1] :], self._latest
+        if order == 2:
+            return self.outcome.evaluate(rest, 2, cotangent)
+        if latest.get("point") != rest.tobytes() or latest["order"] < order:
+            latest.update(point=rest.tobytes(), order=order, found=self.outcome.evaluate(rest, order))
+        return latest["found"]
+
+    @np.errstate(all="ignore")
+    def evaluate(self, raw: np.ndarray, order: int, cotangent: Any = None, *, in_inputs: bool = False) -> Evaluation:
+        found, count = self._outcome(raw, order, cotangent), self.cross.shape[1]
+        hessian = np.zeros((self.free, self.free))
+        if order == 2:
+            hessian[count:, count:] = found.hessian
+        output, squares = _moments(next(found.batches()).output, raw[:count], self.regressors, *self.outcome.extra)
+        return Evaluation(
+            found.vector - self.cross @ raw[:count],
+            found.failures,
+            np.hstack([-self.cross, found.jacobian]),
+            hessian,
+            whole(squares).astype(float),
+            lambda: iter([Batches(output)]),
+        )
+
+    def concentrated(self, raw: np.ndarray, root: np.ndarray) -> np.ndarray:
+        sums = self._outcome(raw, int(self.is_one_pass(1))).vector
+        if not np.isfinite(sums).all():
+            return raw
+        beta = least_squares(root @ self.cross, (root @ sums)[:, None])[:, 0]
+        return np.r_[beta, raw[len(beta) :]]

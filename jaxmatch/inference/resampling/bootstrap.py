@@ -1,0 +1,233 @@
+"""The nonparametric bootstrap, by reweighting, so that every replicate has the same shapes and compiles nothing."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from concurrent.futures import Executor
+from dataclasses import dataclass, replace
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pandas as pd
+
+from jaxmatch.errors import ConvergenceWarning, InputError, check_count, warn
+from jaxmatch.frames.checks import interaction_codes
+from jaxmatch.inference.covariance.variance import Variance, given
+from jaxmatch.inference.parameters.layout import flatten, take_apart
+from jaxmatch.inference.resampling.replicates import ReplicateFailed, Replicates, attempt, describe_failures, replicate
+from jaxmatch.inference.resampling.units import Units
+from jaxmatch.inference.results.estimates import Estimates
+from jaxmatch.inference.results.fit import Fit, watching
+from jaxmatch.limits import MOST_REPLICATES, check_size
+from jaxmatch.parallel import processes
+from jaxmatch.parallel.executors import check_executor
+from jaxmatch.parallel.partition import watching_local_data
+from jaxmatch.report.checkpoints import PathLike
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class Bootstrap(Estimates):
+    """The original estimates with the covariance of their replicates. Intervals are the replicates' percentiles."""
+
+    _replicates: Replicates
+
+    @property
+    def draws(self) -> pd.DataFrame:
+        """A row per replicate that succeeded, indexed by its number."""
+        index = pd.Index(self._replicates.numbers, name="replicate")
+        return pd.DataFrame(self._replicates.values, index=index, columns=list(self._labels))
+
+    @property
+    def failures(self) -> dict[str, int]:
+        """How many replicates failed, by reason."""
+        return dict(self._replicates.failures)
+
+    @property
+    def failed(self) -> int:
+        """How many replicates failed. They are left out of everything else."""
+        return sum(self._replicates.failures.values())
+
+    def _interval(self, level: float) -> tuple[np.ndarray, np.ndarray]:
+        ends = np.quantile(self._replicates.values, [(1 - level) / 2, (1 + level) / 2], axis=0)
+        low, high = np.where(self._without_error, np.nan, ends)
+        return low, high
+
+    def _notes(self) -> list[str]:
+        failed = f" {self.failed} failed: {describe_failures(self.failures)}." if self.failed else " None failed."
+        return [f"Percentile intervals from {len(self._replicates.values):,} replicates.{failed}"]
+
+    def derive(self, fn: Callable[[Any], Any], *, names: Sequence[str] | None = None) -> Bootstrap:
+        """`fn(params)` at the original estimates and at every replicate. It needs no derivative.
+
+        If it has one, a replicate where that is NaN is left out, since a solver that did not converge has this effect.
+        """
+        centre = _as_estimates(fn(self.params))
+        if names is not None and len(names) != len(centre._labels):
+            raise InputError(f"names has {len(names)} labels, but the function returns {len(centre._labels)} numbers.")
+        centre = replace(centre, converged=self.converged, _labels=tuple(map(str, names or centre._labels)))
+        if self._flat.any():  # only a derivative can tell which functions are identified
+            centre = replace(centre, _flat=super().derive(fn)._flat)
+        old = self._replicates
+        direction = self._tree(np.cos(1 + np.arange(len(self._values))) * ~self._fixed)
+
+        def checked(point: np.ndarray) -> np.ndarray:
+            found = jax.jvp(
+                lambda params: list(map(_as_floats, take_apart(fn(params))[1])), (self._tree(point),), (direction,)
+            )
+            return np.where(np.isnan(flatten(found[1])), np.nan, flatten(found[0]))
+
+        try:
+            solved = np.isfinite(checked(self._values)).all()
+        except Exception:  # a function outside JAX may refuse a derivative in any way
+            values = np.array([flatten(fn(self._tree(draw))) for draw in old.values])
+        else:
+            if not solved:
+                raise InputError(
+                    "The function or its derivative is not finite at the estimate. An equilibrium that did not "
+                    "converge has this effect. Check it at fit.params; a function of NumPy arrays is not checked."
+                )
+            values = np.array(list(map(checked, old.values)))
+        good, failures = np.isfinite(values).all(axis=1), self.failures
+        if good.sum() < 2:
+            raise InputError("The function is not finite at the replicates. Check it at fit.params.")
+        if not good.all():
+            failures["not finite"] = failures.get("not finite", 0) + int(np.sum(~good))
+            warn(f"The function is not finite at {np.sum(~good)} replicates, which are left out.", ConvergenceWarning)
+        return _summarize(centre, Replicates(values[good], old.numbers[good], failures), self._variance.samples)
+
+
+def _as_floats(leaf: Any) -> Any:
+    return jnp.asarray(leaf, dtype=float)
+
+
+def bootstrap(
+    estimate: Callable[[np.ndarray], Any],
+    units: Any,
+    *,
+    replicates: int = 200,
+    seed: int = 0,
+    frequencies: Any = None,
+    strata: Any = None,
+    sample: str | None = None,
+    checkpoint: PathLike | None = None,
+    executor: Executor | None = None,
+) -> Bootstrap:
+    """Resample rows, clusters or markets, and estimate again.
+
+    Args:
+        estimate: `estimate(weights)` fits with these frequency weights, in every step of a chain, and returns a fit,
+            something derived from one, or a pytree of numbers. Define likelihoods outside it, to compile them once.
+        units: The number of rows (or markets), to resample them singly; or a label per row, to resample clusters.
+        replicates: How many. Replicate i depends only on `seed` and i.
+        seed: For the resampling.
+        frequencies: How many observations each row stands for, if not one. The weights then include them.
+        strata: A label per row. Units are then resampled within each, as for a survey's strata or independent samples.
+        sample: As for `mle`. The default is that of the fits.
+        checkpoint: A file in which finished replicates are kept. If it exists, the work resumes from it.
+        executor: Any `concurrent.futures` executor, on which to run replicates at once. It changes no result.
+    """
+    check_size("replicates", replicates, MOST_REPLICATES, 2)
+    check_count("seed", seed, 0)
+    check_executor(executor)
+    drawn = Units.of(units, frequencies, strata)
+    if jax.process_count() == 1:  # otherwise these may be only a share
+        drawn.check_enough()
+    with watching() as steps, watching_local_data() as shares, processes.exchanges.watching() as exchanges:
+        original = _as_estimates(estimate(drawn.frequencies.copy()))
+    if not all(fit.converged for fit in (original, *steps)):
+        raise InputError("The fit on the original sample did not converge, so there is nothing to bootstrap.")
+    drawn.check_order([fit._rows.index for fit in steps])
+    drawn = drawn.pooled(shares)
+    drawn.check_enough()
+    _warn_of_missed_variance(steps, drawn.codes)
+
+    def run(number: int) -> np.ndarray:
+        weights = drawn.draw(np.random.default_rng([seed, number]))
+        with watching() as made:
+            again = _as_estimates(attempt(estimate, weights[slice(*drawn.own)].copy()))
+        if again._labels != original._labels:
+            raise ReplicateFailed("other parameters than the original fit")
+        if not _unidentified([again, *made]) <= _unidentified([original, *steps]):
+            raise ReplicateFailed("not identified")
+        if not np.isfinite(again._values).all():
+            raise ReplicateFailed("not finite")
+        if number < 3 and np.any(weights != drawn.frequencies):
+            _check_weights_used([original, *steps], [again, *made])
+        return again._values
+
+    identity = np.r_[original._values, seed, drawn.identity()]
+    found = replicate(run, replicates, "Bootstrap", identity, checkpoint, executor, bool(exchanges))
+    if not np.ptp(found.values, axis=0).any():
+        raise InputError("Every replicate gave the same numbers, so the function ignores the weights. Use them.")
+    samples = list(dict.fromkeys(name for fit in (original, *steps) for name in fit._variance.samples))
+    return _summarize(original, found, [sample] if sample else samples or ["main"])
+
+
+def _warn_of_missed_variance(steps: Sequence[Fit], codes: np.ndarray) -> None:
+    if any(fit._basis.extra for fit in steps):
+        warn("The noise that simulation_ratio stands for is not resampled, so these errors leave it out.")
+    ways = [
+        (way, codes[fit._rows.positions])
+        for fit in steps
+        if fit._rows.count == len(codes)
+        for way in fit._rows.clusters
+    ]
+    if any(interaction_codes(pair).max() + 1 > len(pd.unique(pair[0])) for pair in ways):
+        warn("A fit is clustered, but its clusters are not resampled whole. Pass the cluster labels as `units`.")
+
+
+def _unidentified(fits: Sequence[Estimates]) -> set[str]:
+    return {label for fit in fits for label, row in zip(fit._labels, fit._flat, strict=True) if row.any()}
+
+
+def _check_weights_used(original: Sequence[Estimates], again: Sequence[Estimates]) -> None:
+    before, after = (
+        {values.tobytes() for fit in fits if fit._variance.terms for values in (fit._values, *fit._ancestors)}
+        for fits in (original, again)
+    )
+    if before & after:
+        raise InputError(
+            "A step gave the same estimates on a resample, so it ignores the weights and its uncertainty would be "
+            "missed. Pass the weights to every step. For independent samples, resample all their rows with strata=."
+        )
+
+
+def _as_estimates(result: Any) -> Estimates:
+    if isinstance(result, Estimates):
+        return result
+    layout, leaves, labels = take_apart(result)
+    if not labels or any(isinstance(leaf, Estimates) for leaf in leaves):
+        raise InputError("Return a fit or a pytree of numbers. To return several fits, join them with jm.stack.")
+    none = np.zeros(len(labels), dtype=bool)
+    return Estimates(
+        converged=True,
+        _layout=layout,
+        _labels=tuple(labels),
+        _values=flatten(result),
+        _variance=Variance((), len(labels)),
+        _fixed=none,
+        _flat=np.zeros((len(labels), 0)),
+        _unknown=none,
+    )
+
+
+def _summarize(original: Estimates, found: Replicates, samples: Sequence[str]) -> Bootstrap:
+    constant = np.ptp(found.values, axis=0) == 0
+    factor = np.where(constant, 0.0, found.values - found.values.mean(axis=0)).T / np.sqrt(len(found.values) - 1)
+    if factor.shape[1] > max(5_000, len(factor)):  # the same covariance, without a matrix of replicates by replicates
+        factor = np.asarray(np.linalg.qr(factor.T, mode="r")).T
+    return Bootstrap(
+        converged=original.converged,
+        _layout=original._layout,
+        _labels=original._labels,
+        _values=original._values,
+        _variance=given(np.eye(factor.shape[1]), "bootstrap", samples).mapped(factor),
+        _given_factor=factor,
+        _fixed=constant,
+        _flat=original._flat,
+        _unknown=original._unknown,
+        _title="Bootstrap",
+        _replicates=found,
+    )

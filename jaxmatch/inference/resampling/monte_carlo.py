@@ -1,0 +1,167 @@
+"""Bias and coverage of an estimator over simulated data."""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Callable
+from concurrent.futures import Executor
+from dataclasses import dataclass
+from itertools import compress
+from statistics import NormalDist
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from jaxmatch.errors import InputError, check_count, check_level, listing, suggestion
+from jaxmatch.inference.parameters.layout import Layout, flatten, take_apart
+from jaxmatch.inference.resampling.replicates import ReplicateFailed, attempt, describe_failures, replicate
+from jaxmatch.inference.results.estimates import Estimates
+from jaxmatch.limits import MOST_REPLICATES, check_size
+from jaxmatch.parallel import processes
+from jaxmatch.parallel.executors import check_executor
+from jaxmatch.report.checkpoints import PathLike
+
+_NUMBERED = re.compile(r"\[[\d, ]+\]$")  # the label of an entry of a plain array
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class MonteCarlo:
+    """The replicates of a Monte Carlo study that succeeded.
+
+    Attributes:
+        truth: The true value of each parameter studied.
+        estimates: A row per replicate, indexed by the seed that it was given.
+        std_errors: Likewise.
+        failures: How many replicates failed, by reason.
+    """
+
+    truth: pd.Series
+    estimates: pd.DataFrame
+    std_errors: pd.DataFrame
+    failures: dict[str, int]
+
+    @property
+    def failed(self) -> int:
+        """How many replicates failed. They are left out of everything else."""
+        return sum(self.failures.values())
+
+    def tidy(self, level: float = 0.95) -> pd.DataFrame:
+        """A row per parameter. `coverage` is that of normal intervals, and one without a standard error misses."""
+        check_level(level)
+        errors = self.estimates - self.truth
+        covered = errors.abs() <= NormalDist().inv_cdf((1 + level) / 2) * self.std_errors
+        return pd.DataFrame(
+            {
+                "truth": self.truth,
+                "mean": self.estimates.mean(),
+                "bias": errors.mean(),
+                "bias_std_error": errors.sem(),
+                "std_dev": errors.std(),
+                "mean_std_error": self.std_errors.mean(),
+                "rmse": (errors**2).mean() ** 0.5,
+                "coverage": covered.mean(),
+            }
+        ).rename_axis("parameter")
+
+    def __repr__(self) -> str:
+        failed = f"{self.failed} failed: {describe_failures(self.failures)}" if self.failed else "none failed"
+        return (
+            f"Monte Carlo: {len(self.estimates):,} replicates, {failed}\n{self.tidy().to_string(float_format='%.4f')}"
+        )
+
+
+def monte_carlo(
+    experiment: Callable[[int], Estimates],
+    truth: Any,
+    *,
+    replicates: int = 500,
+    seed: int = 0,
+    checkpoint: PathLike | None = None,
+    executor: Executor | None = None,
+) -> MonteCarlo:
+    """Simulate and estimate many times.
+
+    Args:
+        experiment: `experiment(seed)` simulates data from that whole number and returns a fit, or something derived.
+        truth: A pytree like the fit's `params`, in which a dict may leave out entries; a dict by label; or a fit.
+        replicates: How many. The seed of replicate i depends only on `seed` and i.
+        seed: For the study.
+        checkpoint: A file in which finished replicates are kept. If it exists, the work resumes from it.
+        executor: Any `concurrent.futures` executor, on which to run replicates at once. It changes no result.
+    """
+    check_size("replicates", replicates, MOST_REPLICATES, 2)
+    check_count("seed", seed, 0)
+    check_executor(executor)
+    seeds = [int(np.random.SeedSequence([seed, i]).generate_state(1)[0] >> 1) for i in range(replicates)]
+    truth = dict(zip(truth._labels, truth._values, strict=True)) if isinstance(truth, Estimates) else truth
+    true_values = flatten(truth)
+    labels: list[str] = []
+
+    def run(number: int) -> np.ndarray:
+        fit = attempt(experiment, seeds[number])
+        if not isinstance(fit, Estimates):
+            raise InputError("The experiment must return a fit, or the result of fit.derive or jm.stack.")
+        positions = _positions(truth, fit)
+        labels[:] = [fit._labels[i] for i in positions]
+        return np.r_[fit._values[positions], fit._errors[positions]]
+
+    # The first replicate that works names the parameters, and tells this study's checkpoint from another's.
+    first: dict[int, np.ndarray] = {}
+    for number in range(min(replicates, 20)):
+        try:
+            with processes.exchanges.watching() as exchanges:
+                first[number] = run(number)
+            break
+        except ReplicateFailed as failure:
+            reason = failure.__cause__ or failure
+    else:
+        raise InputError(f"The first {number + 1} replicates all failed: {reason}")
+    identity = np.r_[true_values, seed, first[number]]
+    found = replicate(
+        lambda i: first[i] if i in first else run(i),
+        replicates,
+        "Monte Carlo",
+        identity,
+        checkpoint,
+        executor,
+        bool(exchanges),
+    )
+    index = pd.Index(np.array(seeds)[found.numbers], name="seed")
+    estimates, errors = (pd.DataFrame(half, index=index, columns=labels) for half in np.hsplit(found.values, 2))
+    return MonteCarlo(pd.Series(true_values, index=labels), estimates, errors, found.failures)
+
+
+def _positions(truth: Any, fit: Estimates) -> list[int]:
+    """Where each true value stands among a fit's estimates."""
+
+    def find(wanted: Layout, have: Layout, first: int) -> list[int]:
+        if wanted.kind != "dict":
+            if wanted.size != have.size:
+                raise InputError(
+                    f"truth has {wanted.size} numbers where the fit has {have.size}. Shape it like params."
+                )
+            return list(range(first, first + have.size))
+        starts = first + np.cumsum([0, *(child.size for child in have.children)])
+        found = []
+        for key, child in zip(wanted.keys, wanted.children, strict=True):
+            if key in have.keys:
+                found += find(child, have.children[have.keys.index(key)], int(starts[have.keys.index(key)]))
+            elif key in fit._labels and child.size == 1:
+                found.append(fit._labels.index(key))
+            else:
+                raise InputError(
+                    f"truth names {key!r}, but the fit has {listing(have.keys)}.{suggestion(key, have.keys)}"
+                )
+        return found
+
+    layout, leaves, labels = take_apart(dict(truth) if isinstance(truth, pd.Series) else truth)
+    positions = find(layout, fit._layout, 0)
+    by_label = {fit._labels[i]: i for i in positions}  # a Series may list an array's entries in another order
+    if len(by_label) < len(positions):
+        return positions
+    is_named = [isinstance(x, pd.Series | pd.DataFrame) for x in leaves for _ in range(np.size(flatten(x)))]
+    for label, i in compress(zip(labels, positions, strict=True), is_named):
+        if label not in by_label and not any(_NUMBERED.search(name) for name in (label, fit._labels[i])):
+            raise InputError(f"truth has {label} where the fit has {fit._labels[i]}. Give them the same labels.")
+    return [by_label.get(label, i) for label, i in zip(labels, positions, strict=True)]

@@ -1,0 +1,1 @@
+"""What estimators return: fits, diagnostics, tests and comparison tables, and how they are saved."""

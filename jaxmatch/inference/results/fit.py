@@ -1,0 +1,235 @@
+"""The result of every estimator."""
+
+from __future__ import annotations
+
+import os
+from collections.abc import Callable, Sequence
+from contextlib import AbstractContextManager
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from jaxmatch.errors import InputError, check_choice, warn
+from jaxmatch.frames import sampling
+from jaxmatch.frames.rows import Rows
+from jaxmatch.inference.covariance.variance import CORRECTIONS, Source, Variance
+from jaxmatch.inference.parameters.layout import Layout
+from jaxmatch.inference.parameters.space import Space
+from jaxmatch.inference.results import saving
+from jaxmatch.inference.results.diagnostics import Diagnostics
+from jaxmatch.inference.results.estimates import Estimates, stack
+from jaxmatch.inference.results.hypotheses import ChiSquaredTest
+from jaxmatch.inference.results.linearization import Linear, linearize
+from jaxmatch.numerics.watchers import Watchers
+
+_watchers: Watchers[Fit] = Watchers("fits")
+
+
+def watching() -> AbstractContextManager[list[Fit]]:
+    """A list that collects every fit made meanwhile."""
+    return _watchers.watching()
+
+
+def unwatched() -> AbstractContextManager[None]:
+    """Hide fits that are no step of an estimator, such as one for starting values."""
+    return _watchers.hidden()
+
+
+@dataclass(frozen=True, eq=False)
+class Basis:
+    """What a fit keeps so that its covariance can be chosen again."""
+
+    scores: np.ndarray | None
+    loading: np.ndarray  # (parameters, scores)
+    rules: dict[str, np.ndarray]  # the variance of the summed scores under the model, by the name of the covariance
+    inherited: Variance  # from the fits that were inputs
+    estimated: int  # free parameters, and absorbed effects
+    extra: float = 0.0
+    absorbed: tuple[np.ndarray, ...] = ()  # each effect's codes
+
+    def variance(self, rows: Rows, cov: str, correction: str) -> Variance:
+        """Clusters, sampling weights in a likelihood, and inputs all call for the sandwich, whatever `cov` says."""
+        check_choice("cov", cov, (*self.rules, "robust"))
+        check_choice("correction", correction, CORRECTIONS)
+        sampled = rows.weight_kind == "sampling" and cov != "unadjusted"
+        if cov == "robust" or rows.clusters or sampled or self.inherited.terms:
+            if self.scores is None:
+                raise InputError("This fit was saved with scores=False, so its covariance cannot be changed. Refit it.")
+            source = Source(self.scores, rows, "robust", None, correction, self.estimated, self.extra, self.absorbed)
+            return Variance(((source, self.loading),), len(self.loading)) + self.inherited
+        source = Source(self.scores, rows, cov, self.rules[cov], correction, self.estimated, self.extra, self.absorbed)
+        return Variance(((source, self.loading),), len(self.loading))
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class Fit(Estimates):
+    """Estimates with their covariance and diagnostics. It holds neither the model nor the data.
+
+    Attributes:
+        method: The estimator: "mle", "gmm", "iv", "ols", or a model's own name for it.
+        objective: What was minimised: minus the log-likelihood, `n g'Wg`, or the weighted squared residuals.
+        loglik: The log-likelihood, or None if the estimator has none.
+        diagnostics: Convergence, conditioning, bounds and identification.
+        j_test: The test of overidentifying restrictions, or None.
+        absorbed: The effects that a regression absorbed.
+        r_squared: Of a regression, counting any absorbed effects; otherwise None.
+        residuals: Of a regression, one for each row given and NaN for those dropped; otherwise None.
+        first_stage: Of an IV regression, the strength of the instruments for each regressor; otherwise None.
+        moments: Of a GMM fit, the mean of each moment at the estimate, with its standard error; otherwise None.
+        sensitivity: Of a GMM fit, each estimate's derivative in each moment's mean; otherwise None.
+    """
+
+    method: str
+    objective: float
+    diagnostics: Diagnostics
+    loglik: float | None = None
+    j_test: ChiSquaredTest | None = None
+    absorbed: tuple[str, ...] = ()
+    r_squared: float | None = None
+    residuals: np.ndarray | None = None
+    first_stage: pd.DataFrame | None = None
+    moments: pd.DataFrame | None = None
+    sensitivity: pd.DataFrame | None = None
+    _rows: Rows
+    _basis: Basis
+    _space: Space | None = None  # the constraints, where `params` are the parameters that were optimised
+
+    @property
+    def n_obs(self) -> float:
+        """The number of observations: rows, or the sum of frequency weights."""
+        return self._rows.n_obs
+
+    def with_cov(self, cov: str | None = None, *, cluster: Any = None, correction: str | None = None) -> Fit:
+        """The same estimates with another covariance. Nothing is refitted, and tests made by the fit stay as they are.
+
+        With neither `cov` nor `cluster`, the fit keeps both. `cov` alone removes any clusters.
+
+        Args:
+            cov: Any that the estimator offers.
+            cluster: A label for each row given to the estimator, or a pair of such arrays for two-way clusters. A
+                Series is matched to the fitted table by its index.
+            correction: The small-sample convention, if it is to change.
+        """
+        rows, own = self._rows, self._variance.terms[0][0]
+        if cov is None and cluster is None:
+            kind = own.kind if own.kind in self._basis.rules else "robust"
+            changed = replace(self, _variance=self._basis.variance(rows, kind, correction or own.correction))
+            return replace(changed, _given_factor=None)
+        cov = cov or "robust"
+        if isinstance(cluster, str):
+            raise InputError(f"A fit holds no table to find {cluster!r} in. Pass the values, as table[{cluster!r}].")
+        columns = sampling.cluster_columns(cluster, self._labelled_rows(cluster), rows.count)
+        columns = {name: labels[rows.positions] for name, labels in columns.items()}
+        sampling.missing_rows(columns, pd.Index(rows.positions), "raise")
+        rows = replace(rows, clusters=tuple(columns.values()))
+        sampling.check_clusters(rows, int(np.sum(~self._fixed)))
+        earlier = {
+            source: replace(source, rows=replace(source.rows, clusters=()))
+            for source, _ in self._basis.inherited.terms
+            if source.rows.sample == rows.sample and source.rows.count == rows.count
+        }
+        inherited = Variance(tuple((earlier.get(s, s), m) for s, m in self._basis.inherited.terms), len(self._values))
+        basis = replace(self._basis, inherited=inherited)
+        variance = basis.variance(rows, cov, correction or own.correction)
+        if cov != "robust" and variance.terms[0][0].is_sandwich and not rows.clusters:
+            raise InputError(f'cov={cov!r} is not valid with sampling weights or earlier steps. Use cov="robust".')
+        changed = replace(self, _rows=rows, _basis=basis, _variance=variance, _given_factor=None)
+        _ = changed._matrix
+        return changed
+
+    def _labelled_rows(self, cluster: Any) -> pd.Series | pd.DataFrame | None:
+        """Return something with the fitted rows' index, to match Series to. A loaded fit can only check their index."""
+        rows = self._rows
+        if rows.index is not None and len(rows.index) == rows.count:
+            return pd.DataFrame(index=rows.index) if rows.order else pd.Series(0, rows.index)
+        for way in cluster if isinstance(cluster, list | tuple) and len(cluster) <= 2 else [cluster]:
+            is_labelled = isinstance(way, pd.Series | pd.DataFrame) and len(way) == rows.count
+            if is_labelled and rows.order and sampling.digests(way.index) != tuple(rows.order):
+                raise InputError(
+                    "cluster has an index that is not the fitted table's. Reindex it, or pass .to_numpy()."
+                )
+        return None
+
+    def save(self, path: str | os.PathLike[str], *, scores: bool = True) -> None:
+        """Write the fit to a file that `jm.load` reads. An existing file is replaced whole or not at all.
+
+        Args:
+            path: The file. The customary suffix is `.jmfit`.
+            scores: Whether to keep what is stored per row: scores, weights, cluster labels and residuals. Without them
+                the file is small and holds no microdata, but the loaded fit cannot change its covariance or be
+                combined with another on its sample.
+        """
+        saving.save(self, path, scores)
+
+    def _restated(self, fn: Callable[[Any], Any], names: Sequence[str]) -> Fit:
+        """The same fit with `fn(params)` as its parameters, for models that report other ones than they optimise."""
+        return self._mapped(linearize(fn, self._layout, self._values)._replace(labels=list(names)))
+
+    def _mapped(self, linear: Linear) -> Fit:
+        old = self._basis
+        basis = replace(old, loading=linear.jacobian @ old.loading, inherited=old.inherited.mapped(linear.jacobian))
+        return replace(self, **self._through(linear), _basis=basis, _space=None, sensitivity=None)
+
+    def _followed_by(self, inputs: Estimates) -> Fit:
+        """The same fit with the parameters of its inputs after its own. Both are dicts."""
+        both, parts = stack({"own": self, "inputs": inputs}), (self._layout, inputs._layout)
+        own, earlier = np.hsplit(np.eye(len(both._values)), [len(self._values)])
+        inherited = self._basis.inherited.mapped(own) + inputs._variance.mapped(earlier)
+        return replace(
+            self,
+            **{name: getattr(both, name) for name in ("_values", "_variance", "_fixed", "_flat", "_unknown")},
+            _layout=Layout("dict", parts[0].keys + parts[1].keys, parts[0].children + parts[1].children),
+            _labels=self._labels + inputs._labels,
+            _basis=replace(self._basis, loading=own @ self._basis.loading, inherited=inherited),
+            _space=None,
+        )
+
+    def _announced(self) -> Fit:
+        """Compute the covariance and give the diagnostics' warnings. Every estimator ends with this."""
+        self._recorded()
+        for message, category in self.diagnostics._warnings():
+            warn(message, category)
+        return self
+
+    def _recorded(self) -> Fit:
+        """Likewise without the warnings, for a model that amends a fit which it made `unwatched`."""
+        _ = self._matrix
+        _watchers.tell(self)
+        return self
+
+    def _remarked(self, *remarks: str) -> Fit:
+        return replace(self, diagnostics=replace(self.diagnostics, remarks=(*self.diagnostics.remarks, *remarks)))
+
+    def _remarks(self) -> list[str]:
+        pairs = zip(self._labels, super()._remarks(), strict=True)
+        return ["on a bound" if label in self.diagnostics.at_bound else remark for label, remark in pairs]
+
+    def _facts(self) -> dict[str, str]:
+        weighted = "" if self._rows.weights is None else f" ({self._rows.weight_kind} weights)"
+        facts = {"Observations": f"{self.n_obs:,.0f}{weighted}"}
+        if self.absorbed:
+            facts["Absorbed"] = ", ".join(self.absorbed)
+        if self.loglik is not None:
+            facts["Log-likelihood"] = f"{self.loglik:,.3f}"
+        elif self.r_squared is not None:
+            facts["R-squared"] = f"{self.r_squared:.4f}"
+        else:
+            facts["Objective"] = f"{self.objective:.6g}"
+        return facts | super()._facts()
+
+    def _notes(self) -> list[str]:
+        notes = [] if self.j_test is None else [repr(self.j_test)]
+        steps = [self._rows, *(source.rows for source, _ in self._variance.terms)]
+        fewest = min((count for rows in steps for count in rows.cluster_counts()), default=0)
+        if self.j_test is not None and 0 < fewest < max(20, 5 * self.j_test.df):
+            notes.append(f"With only {fewest} clusters, the J test is unreliable.")
+        if 0 < fewest < 20:
+            notes.append(f"With only {fewest} clusters, these normal intervals are likely to be too narrow.")
+        if self.first_stage is not None:
+            weakest = self.first_stage["conditional_f"].fillna(-np.inf).idxmin()
+            statistic = self.first_stage["conditional_f"][weakest]
+            caution = " The instruments are weak." if not statistic >= 10 else ""
+            notes.append(f"Lowest conditional first-stage F: {statistic:,.1f}, for {weakest}.{caution}")
+        return notes + self.diagnostics._lines()

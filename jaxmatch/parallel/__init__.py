@@ -1,0 +1,1 @@
+"""Devices, meshes, processes, memory budgets and executors."""

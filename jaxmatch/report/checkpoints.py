@@ -1,0 +1,86 @@
+"""Progress of long work, kept on disk so that it can resume."""
+
+from __future__ import annotations
+
+import os
+import tempfile
+import time
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from jaxmatch.errors import InputError
+from jaxmatch.parallel.resources import everyone
+from jaxmatch.report import archive
+from jaxmatch.report.progress import Progress
+
+PathLike = str | os.PathLike[str]
+
+
+class Interrupted(KeyboardInterrupt):
+    """Ctrl-C during a fit, bootstrap or Monte Carlo study. Pass `checkpoint=error.checkpoint` to resume."""
+
+    def __init__(self, checkpoint: Path) -> None:
+        super().__init__(f"The work so far is saved. To resume, run it again with checkpoint={str(checkpoint)!r}.")
+        self.checkpoint = checkpoint
+
+
+class Checkpoint:
+    """The latest state of each named stage of some work."""
+
+    def __init__(self, path: PathLike | None, name: str, numbers: np.ndarray, progress: Progress) -> None:
+        self.path, self.progress = path, progress
+        self._identity = {"name": name, "numbers": np.asarray(numbers, dtype=float)}
+        self.stages: dict[str, dict[str, Any]] = {}
+        self._due = 0.0
+        if path is not None and os.path.exists(os.path.expanduser(path)):
+            with archive.reading(path, "checkpoint") as saved:
+                same = saved["name"] == name and saved["numbers"].shape == np.shape(numbers)
+                if not (same and np.allclose(saved["numbers"], numbers, rtol=1e-9, atol=1e-12, equal_nan=True)):
+                    raise InputError(
+                        f"The checkpoint {path} is from other data, starting values or options. Use the same ones, "
+                        "or give another path to start afresh."
+                    )
+                self.stages = saved["stages"]
+        elif path is not None:
+            self.write(path)  # a path that cannot be written should fail before the work, not after
+        if path is not None:
+            self.stages = everyone(self.stages)[0]  # the processes of one fit must resume alike
+
+    @classmethod
+    def of(cls, stages: dict[str, dict[str, Any]], progress: Progress) -> Checkpoint:
+        """One that goes on from some stages, and is kept in no file."""
+        book = cls(None, "", np.zeros(0), progress)
+        book.stages = dict(stages)
+        return book
+
+    def record(self, stage: str, **state: Any) -> None:
+        """Note a stage's state. It reaches the disk at once, unless writing would take over 5% of the time."""
+        self.stages[stage] = state
+        if self.path is not None and time.monotonic() >= self._due:
+            began = time.monotonic()
+            self.write(self.path)
+            self._due = began + 20 * (time.monotonic() - began)
+
+    def write(self, path: PathLike) -> None:
+        archive.write(path, "checkpoint", self._identity | {"stages": self.stages})
+
+
+@contextmanager
+def checkpointing(path: PathLike | None, name: str, numbers: np.ndarray, progress: Progress) -> Iterator[Checkpoint]:
+    """Keep a journal of the work that `name` and `numbers` identify. Ctrl-C saves it even if no path was given."""
+    with progress:
+        book = Checkpoint(path, name, numbers, progress)
+        try:
+            yield book
+        except KeyboardInterrupt:
+            if path is None and not (progress.outermost and book.stages):
+                raise
+            path = path or Path(tempfile.mkdtemp(prefix="jaxmatch-")) / "interrupted.checkpoint"
+            raise Interrupted(Path(path)) from None
+        finally:
+            if path is not None:
+                book.write(path)
