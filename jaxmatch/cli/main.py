@@ -5,15 +5,15 @@ from __future__ import annotations
 import os
 import sys
 import warnings
-from pathlib import Path
+from contextlib import suppress
 from typing import Annotated, Any
 
-import jax
 import typer
 
 from jaxmatch import __version__
 from jaxmatch.cli import demand, duration, dynamic, family, marriage, match, placement, ranking, run, sorting
 from jaxmatch.errors import ConvergenceWarning, InputError, JaxmatchWarning, check_choice
+from jaxmatch.parallel.compilation_cache import cache_compilations
 
 app = typer.Typer(add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False, rich_markup_mode=None)
 _MODULES = marriage, demand, dynamic, duration, placement, ranking, family, sorting, match
@@ -48,23 +48,12 @@ def demo(
         run.demonstrate(_COMMANDS[model].command, _COMMANDS[model].example(seed))
 
 
-def _keep_compilations() -> None:
-    """Use JAX's cache, in the user's own folder unless JAX was given another. Its files are run, so it is private."""
-    if jax.config.jax_compilation_cache_dir is None:  # type: ignore[attr-defined]
-        try:
-            folder = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "jaxmatch"
-            folder.mkdir(mode=0o700, parents=True, exist_ok=True)
-        except (OSError, RuntimeError):
-            return
-        if os.access(folder, os.W_OK):
-            jax.config.update("jax_compilation_cache_dir", str(folder))
-            jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.05)
-
-
 def main(arguments: list[str] | None = None) -> None:
     if arguments is None:  # a process of its own
         os.environ.setdefault("MPLBACKEND", "Agg")
-        _keep_compilations()
+        if "JAX_COMPILATION_CACHE_DIR" not in os.environ:  # otherwise the user has set JAX's cache up
+            with suppress(InputError):  # a command works without a cache
+                cache_compilations()
     seen: list[type[Warning]] = []
 
     def show(message: Warning | str, category: type[Warning], *_: Any, **__: Any) -> None:

@@ -21,7 +21,7 @@ from jaxmatch.frames.value_labels import without_value_labels
 Columns = dict[str, np.ndarray]  # by the name to use in errors
 
 
-def _column(option: str, data: Any, name: str) -> Any:
+def named_column(option: str, data: Any, name: str) -> Any:
     if not isinstance(data, Mapping | pd.DataFrame):
         raise InputError(f"{option}={name!r} names a column, but there is no table to look in. Pass the values.")
     if name not in data:
@@ -58,7 +58,7 @@ def _in_row_order(option: str, values: pd.Series, data: Any) -> pd.Series:
     raise InputError(f"{option} is a Series whose index is not the table's{named}. Reindex it, or pass .to_numpy().")
 
 
-def _per_row(option: str, values: Any, count: int, data: Any = None) -> np.ndarray:
+def per_row(option: str, values: Any, count: int, data: Any = None) -> np.ndarray:
     """Return a value for each row."""
     if isinstance(values := to_pandas(values), pd.Series) and len(values) == count:
         values = _in_row_order(option, values, data)
@@ -75,8 +75,8 @@ def weight_column(weights: Any, data: Any, count: int) -> Columns:
     if weights is None:
         return {}
     name = f"weights ({weights!r})" if isinstance(weights, str) else "weights"
-    given = _column("weights", data, weights) if isinstance(weights, str) else weights
-    values = _per_row(name, without_value_labels(given), count, data)
+    given = named_column("weights", data, weights) if isinstance(weights, str) else weights
+    values = per_row(name, without_value_labels(given), count, data)
     try:
         return {name: np.where(pd.isna(values), np.nan, values).astype(float)}
     except (TypeError, ValueError):
@@ -114,10 +114,10 @@ def cluster_columns(cluster: Any, data: Any, count: int) -> Columns:
     columns = {}
     for position, way in enumerate(ways, 1):
         if not isinstance(way, str):
-            columns[f"cluster {position}" if len(ways) > 1 else "cluster"] = _per_row("cluster", way, count, data)
+            columns[f"cluster {position}" if len(ways) > 1 else "cluster"] = per_row("cluster", way, count, data)
             continue
         for names in groupings("cluster", way):
-            parts = [_per_row("cluster", _column("cluster", data, name), count, data) for name in names]
+            parts = [per_row("cluster", named_column("cluster", data, name), count, data) for name in names]
             columns[f"cluster ({':'.join(names)!r})"] = parts[0] if len(parts) == 1 else _joined(parts)
     if not 1 <= len(columns) <= 2:
         raise InputError(f"Errors can be clustered one way or two, not {len(columns)}.")

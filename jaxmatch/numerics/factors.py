@@ -2,15 +2,39 @@
 
 from __future__ import annotations
 
+from typing import Any
+
+import jax.numpy as jnp
 import numpy as np
+from jax import Array
+
+from jaxmatch.numerics.control_flow import array_module, is_traced
 
 
-def _spectrum(matrix: np.ndarray, tolerance: float) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
-    """Standard deviations, the correlations' eigenvalues and eigenvectors, and which eigenvalues exceed rounding."""
-    scale = np.sqrt(np.maximum(np.diag(matrix), 0))
-    divisor = np.where(scale > 0, scale, 1.0)
-    values, vectors = np.linalg.eigh(matrix / np.outer(divisor, divisor))
+def _spectrum(matrix: Any, tolerance: float) -> tuple[Any, Any, Any, Any]:
+    """Return standard deviations, the correlations' eigenvalues and eigenvectors, and which values exceed rounding."""
+    xp = array_module(matrix)
+    scale = xp.sqrt(xp.maximum(xp.diag(matrix), 0))
+    divisor = xp.where(scale > 0, scale, 1.0)
+    values, vectors = xp.linalg.eigh(matrix / xp.outer(divisor, divisor))
     return scale, values, vectors, values > tolerance * values.max(initial=0)
+
+
+def inverse_root(matrix: Array) -> Array:
+    """Return a square R with `R.T @ R` a covariance's generalised inverse. Rows beyond its rank are zero."""
+    scale, values, vectors, kept = _spectrum(matrix, 1e-13)
+    lengths = kept / jnp.sqrt(jnp.where(kept, values, 1.0))
+    return lengths[:, None] * vectors.T / jnp.where(scale > 0, scale, 1.0)[None]
+
+
+def is_positive_definite(matrix: Any) -> Any:
+    if is_traced(matrix):
+        return jnp.isfinite(jnp.linalg.cholesky(matrix)).all()
+    try:
+        np.linalg.cholesky(matrix)
+    except np.linalg.LinAlgError:
+        return np.False_
+    return np.True_
 
 
 def generalized_inverse(matrix: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -37,10 +61,10 @@ def least_squares(regressors: np.ndarray, outcomes: np.ndarray) -> np.ndarray:
     return np.linalg.lstsq(regressors / lengths, outcomes, rcond=1e-13)[0] / lengths[:, None]
 
 
-def gram(columns: np.ndarray, weights: np.ndarray) -> np.ndarray:
-    """`columns' diag(weights) columns`, without a weighted copy of all the rows."""
-    total = np.zeros((columns.shape[1],) * 2)
-    for first in range(0, len(columns), 65_536):
-        part = slice(first, first + 65_536)
-        total += (columns[part].T * weights[part]) @ columns[part]
+def gram(columns: Any, weights: Any) -> Any:
+    """Return `columns' diag(weights) columns`, without making a weighted copy of all the rows."""
+    total, size = np.zeros((columns.shape[1],) * 2), len(columns) if is_traced(columns, weights) else 65_536
+    for first in range(0, len(columns), size):
+        part = slice(first, first + size)
+        total = total + (columns[part].T * weights[None, part]) @ columns[part]
     return total

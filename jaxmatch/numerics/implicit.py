@@ -120,3 +120,21 @@ def with_transpose(inverse: VectorMap) -> tuple[VectorMap, VectorMap]:
 def supplied(solve: Callable[[Array, Array], Array]) -> Inverter:
     """Use `solve(x, b)`, which is linear in `b`."""
     return lambda x: with_transpose(partial(solve, x))
+
+
+def with_derivatives_of(f: Callable[[Any], Array], arguments: Any, value: Array) -> Array:
+    """Return `value`, which equals `f(arguments)`, with the derivatives of `f`.
+
+    `f` is traced only if a derivative is taken. It must close over no traced array.
+    """
+    operands, structure = jax.tree.flatten(arguments)
+    return _root.bind(value, *map(jnp.asarray, operands), rule=partial(_tangent_of, f, structure))
+
+
+def _tangent_of(f: Callable[[Any], Array], structure: Any, x: Array, operands: list[Array], moves: list[Any]) -> Array:
+    moving = {i: move for i, move in enumerate(moves) if move is not None}
+
+    def moved(changed: dict[int, Array]) -> Array:
+        return f(structure.unflatten([changed.get(i, operand) for i, operand in enumerate(operands)]))
+
+    return jax.jvp(moved, ({i: operands[i] for i in moving},), (moving,))[1] if moving else jnp.zeros_like(x)

@@ -14,22 +14,6 @@ from jax.flatten_util import ravel_pytree
 
 from jaxmatch.numerics.batching import map_last_axis
 
-ROUGH = "as_rough"  # by this name in a trace, estimators know that a function has many small jumps
-SMOOTH = "as_smooth"  # by this name in a trace, estimators know not to look for jumps
-MARK = "rows_with_scores"  # by this name in a trace, estimators know that first derivatives are cheap
-
-
-@jax.jit
-def as_rough(x: Array) -> Array:
-    """`x`, marked as having many small jumps in the parameters."""
-    return x
-
-
-@jax.jit
-def as_smooth(x: Array) -> Array:
-    """`x`, marked as having no jump that matters, whatever comparisons it was made from."""
-    return x
-
 
 def _refuse_moving_data(tangents: Any) -> None:
     if not all(isinstance(move, SymbolicZero) for move in jax.tree.leaves(tangents)):
@@ -39,7 +23,7 @@ def _refuse_moving_data(tangents: Any) -> None:
 def with_row_scores(f: Callable[[Any, Any], Array]) -> Callable[[int, Any, Any], Array]:
     """From `f(copies, data)`, in which each row reads its own copy of the parameters, to `(rows, params, data)`.
 
-    Every row's gradient then comes from one reverse pass.
+    Every row's gradient then comes from one reverse pass. The model's data should declare `cheap_scores`.
     """
 
     def copies(rows: int, params: Any) -> Any:
@@ -58,10 +42,7 @@ def with_row_scores(f: Callable[[Any, Any], Array]) -> Callable[[int, Any, Any],
 
     values.defjvp(rule, symbolic_zeros=True)
 
-    def rows_with_scores(rows: int, params: Any, data: Any) -> Array:
-        return values(rows, params, data)
-
-    return jax.jit(rows_with_scores, static_argnums=0)
+    return jax.jit(values, static_argnums=0)
 
 
 def with_local_jacobian(f: Callable[[Any, Any], Array], point: Any, given: Any) -> Array:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import io
 import pickle
 import threading
 from collections import Counter
@@ -9,6 +10,8 @@ from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import BrokenExecutor, Executor, Future, as_completed
 from functools import cached_property, lru_cache
 from typing import Any
+
+import jax
 
 from jaxmatch.errors import InputError, warn
 from jaxmatch.parallel import resources
@@ -43,7 +46,15 @@ class _Job:
     def _packed(self) -> bytes:
         import cloudpickle
 
-        return cloudpickle.dumps((self._function, self._memory))
+        class Pickler(cloudpickle.Pickler):
+            def reducer_override(self, item: Any) -> Any:
+                if isinstance(item, jax.Device):
+                    return _own_device, (item.platform, jax.local_devices(backend=item.platform).index(item))
+                return super().reducer_override(item)
+
+        stream = io.BytesIO()
+        Pickler(stream).dump((self._function, self._memory))
+        return stream.getvalue()
 
     def __reduce__(self) -> tuple[Any, ...]:
         return _received, (self._packed,)
@@ -55,6 +66,12 @@ class _Job:
                 return self._function(item), None
         except Exception as error:
             return None, error
+
+
+def _own_device(platform: str, place: int) -> Any:
+    """Return the worker's device that stands for one of the sender's: that of the same platform and place."""
+    devices = jax.local_devices(backend=platform)
+    return devices[place % len(devices)]
 
 
 def _received(packed: bytes) -> _Job:

@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 
 from jaxmatch.errors import InputError
+from jaxmatch.numerics.control_flow import is_traced
 from jaxmatch.numerics.watchers import Watchers
 
 exchanges: Watchers[None] = Watchers("exchanges")  # code that makes one must run in step in all processes
@@ -49,8 +50,10 @@ def sharing_errors() -> Iterator[None]:
         raise
 
 
-def whole(array: Any) -> np.ndarray:
-    """An array on the host, even if other processes hold parts of it."""
+def whole(array: Any) -> Any:
+    """Return an array on the host, even if other processes hold parts of it. A traced array is returned as it is."""
+    if is_traced(array):
+        return array
     if array.is_fully_addressable or array.is_fully_replicated:
         return np.asarray(array)
     from jax.experimental.multihost_utils import process_allgather

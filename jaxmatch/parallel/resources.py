@@ -164,6 +164,7 @@ def using(device: DeviceOption, memory: float | None = None, reach: Reach = "pro
     is_joining = own.has_several_processes and not outer.has_several_processes
     with (
         nullcontext() if device is None else jax.default_device(own.device),
+        nullcontext() if device is None or jax.sharding.get_abstract_mesh().empty else jax.set_mesh(None),
         nullcontext() if rounding() < 1e-15 else jax.default_matmul_precision("highest"),  # a GPU would drop bits
         processes.sharing_errors() if is_joining else nullcontext(),
     ):

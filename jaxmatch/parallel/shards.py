@@ -14,8 +14,6 @@ from jax.sharding import Mesh, PartitionSpec
 
 from jaxmatch.parallel.resources import AXIS
 
-MARK = "over_shares"  # by this name in a trace, estimators know that the work is divided already
-
 
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)

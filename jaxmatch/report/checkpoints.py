@@ -12,7 +12,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxmatch.errors import InputError
+from jaxmatch.errors import InputError, warn
 from jaxmatch.parallel.resources import everyone
 from jaxmatch.report import archive
 from jaxmatch.report.progress import Progress
@@ -35,7 +35,7 @@ class Checkpoint:
         self.path, self.progress = path, progress
         self._identity = {"name": name, "numbers": np.asarray(numbers, dtype=float)}
         self.stages: dict[str, dict[str, Any]] = {}
-        self._due = 0.0
+        self._due, self._has_warned = 0.0, False
         if path is not None and os.path.exists(os.path.expanduser(path)):
             with archive.reading(path, "checkpoint") as saved:
                 same = saved["name"] == name and saved["numbers"].shape == np.shape(numbers)
@@ -53,17 +53,26 @@ class Checkpoint:
     @classmethod
     def of(cls, stages: dict[str, dict[str, Any]], progress: Progress) -> Checkpoint:
         """One that goes on from some stages, and is kept in no file."""
-        book = cls(None, "", np.zeros(0), progress)
-        book.stages = dict(stages)
-        return book
+        record = cls(None, "", np.zeros(0), progress)
+        record.stages = dict(stages)
+        return record
 
-    def record(self, stage: str, **state: Any) -> None:
+    def save(self, stage: str, **state: Any) -> None:
         """Note a stage's state. It reaches the disk at once, unless writing would take over 5% of the time."""
         self.stages[stage] = state
         if self.path is not None and time.monotonic() >= self._due:
             began = time.monotonic()
-            self.write(self.path)
+            self.write_or_warn(self.path)
             self._due = began + 20 * (time.monotonic() - began)
+
+    def write_or_warn(self, path: PathLike) -> None:
+        """Write the file. The work goes on if that fails, as when the disk is full, and there is one warning."""
+        try:
+            self.write(path)
+        except InputError as error:
+            if not self._has_warned:
+                warn(f"The work goes on, but it could not be resumed if it stopped: {error}")
+            self._has_warned = True
 
     def write(self, path: PathLike) -> None:
         archive.write(path, "checkpoint", self._identity | {"stages": self.stages})
@@ -71,16 +80,16 @@ class Checkpoint:
 
 @contextmanager
 def checkpointing(path: PathLike | None, name: str, numbers: np.ndarray, progress: Progress) -> Iterator[Checkpoint]:
-    """Keep a journal of the work that `name` and `numbers` identify. Ctrl-C saves it even if no path was given."""
+    """Keep a checkpoint of the work that `name` and `numbers` identify. Ctrl-C saves it even if no path was given."""
     with progress:
-        book = Checkpoint(path, name, numbers, progress)
+        record = Checkpoint(path, name, numbers, progress)
         try:
-            yield book
+            yield record
         except KeyboardInterrupt:
-            if path is None and not (progress.outermost and book.stages):
+            if path is None and not (progress.outermost and record.stages):
                 raise
             path = path or Path(tempfile.mkdtemp(prefix="jaxmatch-")) / "interrupted.checkpoint"
             raise Interrupted(Path(path)) from None
         finally:
             if path is not None:
-                book.write(path)
+                record.write_or_warn(path)

@@ -53,10 +53,10 @@ class Table:
     def _workbook(self) -> bytes:
         from openpyxl import Workbook
 
-        book, content = Workbook(), io.BytesIO()
+        record, content = Workbook(), io.BytesIO()
         for i, row in enumerate([self._grid.header, *self._grid.rows, *([note] for note in self._notes)], 1):
             for j, text in enumerate(row, 1):
-                cell = book.active.cell(i, j, grids.escape_excel(text))
+                cell = record.active.cell(i, j, grids.escape_excel(text))
                 cell.data_type = "s"  # or a label that starts with = would become a formula
-        book.save(content)
+        record.save(content)
         return content.getvalue()

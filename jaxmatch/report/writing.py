@@ -4,8 +4,9 @@ from __future__ import annotations
 
 import os
 import secrets
+import shutil
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import IO
 
@@ -14,11 +15,13 @@ from jaxmatch.errors import InputError
 
 @contextmanager
 def replacing(path: str | os.PathLike[str]) -> Iterator[IO[bytes]]:
-    """A file to write, which takes the place of `path` only once it is complete and on disk."""
+    """A file to write, which takes the place and the permissions of `path` only once it is complete and on disk."""
     path = Path(os.path.realpath(os.path.expanduser(path)))
     draft = path.with_name(f".{path.name}.{secrets.token_hex(4)}.part")
     try:
         with open(draft, "xb") as stream:
+            with suppress(OSError):  # there may be no earlier file, or the file system may have no permissions
+                shutil.copymode(path, draft)
             yield stream
             stream.flush()
             os.fsync(stream.fileno())

@@ -2,6 +2,11 @@ import jax
 import numpy as np
 import pytest
 
+from jaxmatch.inference.optimize import drivers
+from jaxmatch.inference.problem import calls
+
+COMPILED = calls.compiled
+
 from jaxmatch.inference.problem import calls
 
 
@@ -17,7 +22,7 @@ def moved(monkeypatch):
     def to_device(*key):
         def run(*arguments):
             sizes.extend(np.size(x) for x in jax.tree.leaves(arguments) if searching and not isinstance(x, jax.Array))
-            return calls.compiled(*key)(*arguments)
+            return COMPILED(*key)(*arguments)
 
         return run
 
@@ -32,10 +37,8 @@ def moved(monkeypatch):
         return search
 
     monkeypatch.setattr(np, "asarray", to_host)
-    for module in (derivatives, jaxopt_optimizer, mle, optax_optimizers):
-        monkeypatch.setattr(module, "compiled", to_device)
-    for kind in optimizers.Optimizer.__subclasses__():
-        monkeypatch.setattr(kind, "_minimize", watched(kind._minimize))
+    monkeypatch.setattr(calls, "compiled", to_device)
+    monkeypatch.setattr(drivers, "run_in_python", watched(drivers.run_in_python))
     return sizes
 
 
@@ -48,10 +51,10 @@ def temporaries(monkeypatch):
         def run(*arguments):
             if key not in seen:
                 seen.add(key)
-                sizes.append(calls.compiled(*key).lower(*arguments).compile().memory_analysis().temp_size_in_bytes)
-            return calls.compiled(*key)(*arguments)
+                sizes.append(COMPILED(*key).lower(*arguments).compile().memory_analysis().temp_size_in_bytes)
+            return COMPILED(*key)(*arguments)
 
         return run
 
-    monkeypatch.setattr(derivatives, "compiled", measured)
+    monkeypatch.setattr(calls, "compiled", measured)
     return sizes

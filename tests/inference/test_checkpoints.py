@@ -8,12 +8,12 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 import jaxmatch as jm
-from jaxmatch.inference.optimize.trust_region import Stage
+from jaxmatch.inference.optimize.drivers import Stage
 
 SCRIPT = """
 import os, signal, sys, time
 import numpy as np, jax.numpy as jnp, jaxmatch as jm
-from jaxmatch.inference.optimize.trust_region import Stage
+from jaxmatch.inference.optimize.drivers import Stage
 
 stepped, taken = Stage.stepped, []
 def slow(stage, *args, **state):

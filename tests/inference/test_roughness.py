@@ -1,3 +1,5 @@
+from contextlib import nullcontext
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -6,8 +8,7 @@ from jax import lax
 from jax.scipy.stats import norm
 
 import jaxmatch as jm
-from jaxmatch.inference.problem.jumps import may_jump
-from jaxmatch.numerics.scores import as_rough, as_smooth, with_item_slopes
+from jaxmatch.numerics.scores import with_item_slopes
 
 RNG = np.random.default_rng(0)
 DATA = {"x": RNG.normal(size=2000), "switch": RNG.normal(1, 0.5, 2000)}
@@ -19,8 +20,11 @@ def smooth(params, data):
     return norm.logpdf(data["y"], params["slope"] * data["x"], params["scale"])
 
 
-def rough(params, data):
-    return as_rough(smooth(params, data) + 0.01 * jnp.sign(data["x"]) * (params["slope"] > data["switch"]))
+def with_small_jumps(params, data):
+    return smooth(params, data) + 0.01 * jnp.sign(data["x"]) * (params["slope"] > data["switch"])
+
+
+rough = jm.Likelihood(with_small_jumps, START, smoothness="small_jumps")
 
 
 def test_small_jumps_leave_the_estimates_errors_and_profile_of_the_smooth_function():
@@ -56,6 +60,12 @@ def test_item_slopes_are_exact_to_second_order_in_both_modes():
 
 
 SHOCKS = np.linspace(-0.3, 0.3, 4)
+
+
+@pytest.fixture(scope="module")
+def mean():
+    """An estimate of 0.02 with an error of 0.2, so that the jumps below lie within one error."""
+    return jm.mle(lambda b, y: -((y - b) ** 2) / 2, 0.0, np.linspace(-1, 1, 25) + 0.02)
 
 
 def in_carry(step, b):
@@ -109,15 +119,24 @@ def in_a_scatter(step, b):
         in_a_scatter,
     ],
 )
-def test_a_trace_shows_a_jump_exactly_where_the_numbers_do(place, step):
-    """Traces differ between versions of JAX, so this reads none itself."""
+def test_a_derived_number_loses_its_error_exactly_if_it_jumps(place, step, mean):
     values = jax.jit(jax.vmap(lambda b: place(step, b)))(np.linspace(-0.5, 0.5, 200))
     does_jump = np.abs(np.diff(values)).max() > 0.5
-    assert may_jump(jax.make_jaxpr(lambda b: place(step, b))(0.0).jaxpr, 1, 1) == does_jump
+    with pytest.warns(jm.ConvergenceWarning, match="jumps") if does_jump else nullcontext():
+        assert np.isnan(mean.derive(jax.jit(lambda b: place(step, b))).std_errors) == does_jump
 
 
-def test_a_function_may_declare_itself_smooth():
-    assert not may_jump(jax.make_jaxpr(lambda b: in_carry(lambda x: as_smooth(jnp.floor(x)), b))(0.0).jaxpr, 1, 1)
+def test_jumps_may_be_declared_harmless(mean):
+    assert jm.mle(jm.Likelihood(with_large_jumps, START, smoothness="smooth"), START, DATA).converged
+    assert jm.mle(lambda p, d: smooth(p, d) + (lax.stop_gradient(p["slope"]) > 1.02) * 1e-2, START, DATA).converged
+    with pytest.warns(jm.ConvergenceWarning, match="jumps"):
+        assert not jm.mle(with_large_jumps, START, DATA).converged
+    with pytest.warns(jm.ConvergenceWarning, match="jumps"):  # one declaration does not cover another jump
+        assert np.isnan(mean.derive(lambda b: (lax.stop_gradient(b) > 0.1) + in_carry(jnp.floor, b)).std_errors)
+
+
+def with_large_jumps(params, data):
+    return smooth(params, data) + (params["slope"] > 1.02) * 1e-2
 
 
 def test_moments_with_an_indicator_in_the_carry_of_a_scan_get_no_errors():

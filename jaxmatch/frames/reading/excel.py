@@ -62,8 +62,8 @@ def _sheet_values(file: Path, path: Path, name: str | None) -> dict[int, list[An
 
     with file.open("rb") as stream, warnings.catch_warnings():
         warnings.filterwarnings("ignore", module="openpyxl")  # about styles and extensions, which hold no data
-        book = openpyxl.load_workbook(stream, read_only=True, data_only=True, keep_links=False)
-        sheets = {sheet.title: sheet for sheet in book.worksheets}
+        record = openpyxl.load_workbook(stream, read_only=True, data_only=True, keep_links=False)
+        sheets = {sheet.title: sheet for sheet in record.worksheets}
         if name is not None:
             check_choice("sheet", name, sheets)
         visible = (

@@ -3,103 +3,130 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxmatch.inference.problem.quadratic import SADDLE
+from jaxmatch.inference.problem.likelihood_objective import LikelihoodObjective
+from jaxmatch.inference.problem.moments_objective import MomentsObjective
+from jaxmatch.inference.problem.quadratic import SADDLE, Quadratic
+from jaxmatch.numerics.control_flow import array_module, cond, scan, select, while_loop
 from jaxmatch.numerics.factors import gram
 
 _MOST_PROBES = 20
 
 
-@dataclass(frozen=True, eq=False)
-class Identification:
-    """Directions in the coordinates."""
+class Identification(NamedTuple):
+    """Directions in the coordinates. Under `jit` shapes are fixed, so both matrices are padded with zero columns."""
 
-    basis: np.ndarray  # (coordinates, identified): `basis @ basis.T` is the inverse curvature
-    flat: np.ndarray  # (coordinates, flat)
-    at_bound: np.ndarray
-    condition_number: float
-    indefinite: bool = False
+    basis: Any  # `basis @ basis.T` is the inverse curvature
+    flat: Any
+    scale: Any  # of each coordinate
+    at_bound: Any
+    condition_number: Any
+    indefinite: Any
 
     @classmethod
     def unknown(cls, size: int) -> Identification:
-        return cls(np.zeros((size, 0)), np.zeros((size, 0)), np.zeros(size, dtype=bool), np.nan)
+        return cls(
+            np.zeros((size, size)), np.zeros((size, size)), np.ones(size), np.zeros(size, bool), np.nan, np.False_
+        )
+
+    def without_padding(self) -> Identification:
+        """Drop the zero columns, and choose flat directions that each name as few parameters as they can."""
+        basis, flat = (matrix[:, matrix.any(axis=0)] for matrix in (self.basis, self.flat))
+        return self._replace(basis=basis, flat=_simplest(flat, self.scale))
 
 
-def from_hessian(
-    hessian: np.ndarray, scores: np.ndarray, weights: np.ndarray, near_bound: np.ndarray, unit: float
-) -> tuple[Identification, np.ndarray]:
-    """For a likelihood. Also returns each coordinate's scale."""
-    at_bound = near_bound & (np.abs(np.diag(hessian)) < 1e-2 * unit)
-    scale = _scale(np.abs(np.diag(hessian)), unit)
-    inner = np.flatnonzero(~at_bound)
-    values, vectors = np.linalg.eigh((hessian / np.outer(scale, scale))[np.ix_(inner, inner)])
-    directions = np.zeros((len(hessian), len(inner)))
-    directions[inner] = vectors / scale[inner, None]
-    largest = max(np.abs(values).max(initial=0), 1.0)
+def from_hessian(hessian: Any, scores: Callable[[], Any], weights: Any, near_bound: Any, unit: Any) -> Identification:
+    """Return what a likelihood identifies. `scores()` gives each row's, and is called only in a doubtful case."""
+    xp, diagonal = array_module(hessian), abs(hessian.diagonal())
+    at_bound, scale = near_bound & (diagonal < 1e-2 * unit), _scale(diagonal, unit)
+    scaled = hessian / xp.outer(scale, scale) * xp.outer(~at_bound, ~at_bound)
+    beyond = abs(scaled).sum(axis=0).max() + 1  # no eigenvalue is so large, so twice this sets the bounds apart
+    values, vectors = xp.linalg.eigh(scaled + xp.diag(2 * beyond * at_bound))
+    is_inner, directions = values < beyond, vectors * (~at_bound / scale)[:, None]
+    largest = xp.maximum((abs(values) * is_inner).max(), 1.0)
     flat = (values < 1e-13 * largest) & (values > -SADDLE * largest)
-    # A curved ridge, as when only a product is identified, leaves an eigenvalue as large as the remaining gradient.
-    # Unlike mere ill conditioning, it moves no row's likelihood.
-    doubtful = ~flat & (np.abs(values) < SADDLE * largest)
-    if doubtful.any():
-        usual = np.median(np.einsum("i,ij,ij->j", weights, scores, scores)[inner] / scale[inner] ** 2)
-        moved = np.diag(gram(scores @ directions[:, doubtful], weights))
-        flat[doubtful] = (moved < 1e-4 * usual * values[doubtful]) & (usual > 1e-12)
-    good = ~flat & (values > 0)
-    condition = largest / max(np.abs(values).min(initial=largest), 1e-300)
-    basis = directions[:, good] / np.sqrt(values[good])
-    return Identification(basis, directions[:, flat], at_bound, condition, bool(np.any(~good & ~flat))), scale
+    doubtful = ~flat & (abs(values) < SADDLE * largest)
+
+    def moves_no_row() -> Any:
+        """A curved ridge, as when only a product is identified, leaves an eigenvalue as large as the gradient.
+
+        Unlike mere ill conditioning, it moves no row's likelihood.
+        """
+        rows = scores()
+        usual = xp.nanmedian(xp.where(at_bound, np.nan, xp.einsum("i,ij,ij->j", weights, rows, rows) / scale**2))
+        moved = gram(rows @ directions, weights).diagonal()
+        return doubtful & (moved < 1e-4 * usual * values) & (usual > 1e-12)
+
+    flat |= cond(doubtful.any(), moves_no_row, lambda: doubtful)
+    good = is_inner & ~flat & (values > 0)
+    condition = largest / xp.maximum(xp.minimum(abs(values).min(), largest), 1e-300)
+    basis = directions * (good / xp.sqrt(xp.where(good, values, 1.0)))[None]
+    return Identification(basis, directions * flat[None], scale, at_bound, condition, (is_inner & ~good & ~flat).any())
 
 
-def from_jacobian(whitened: np.ndarray, near_bound: np.ndarray) -> tuple[Identification, np.ndarray]:
-    """For moments, from their Jacobian in units of their standard errors. Also returns each coordinate's scale."""
-    information = np.sum(whitened**2, axis=0)
-    at_bound = near_bound & (information < 1e-2)
-    scale = _scale(information, 1.0)
-    inner = np.flatnonzero(~at_bound)
-    _, singular, right = np.linalg.svd((whitened / scale)[:, inner])
-    singular = np.pad(singular, (0, len(inner) - len(singular)))
-    directions = np.zeros((len(scale), len(inner)))
-    directions[inner] = right.T / scale[inner, None]
-    flat = singular < 1e-9
-    condition = (singular.max(initial=1.0) / max(singular.min(initial=1.0), 1e-150)) ** 2
-    return Identification(directions[:, ~flat] / singular[~flat], directions[:, flat], at_bound, condition), scale
+def from_jacobian(whitened: Any, near_bound: Any) -> Identification:
+    """Return what moments identify, from their Jacobian in units of their standard errors."""
+    xp, information = array_module(whitened), (whitened**2).sum(axis=0)
+    at_bound, scale, beyond = near_bound & (information < 1e-2), _scale(information, 1.0), len(near_bound) ** 0.5 + 1
+    scaled = xp.vstack([whitened * (~at_bound / scale)[None], xp.diag(2 * beyond * at_bound)])
+    _, singular, right = xp.linalg.svd(scaled, full_matrices=False)
+    is_inner, flat, directions = singular < beyond, singular < 1e-9, right.T * (~at_bound / scale)[:, None]
+    condition = ((singular * is_inner).max(initial=1.0) / xp.maximum(singular.min(initial=1.0), 1e-150)) ** 2
+    basis = directions * ((is_inner & ~flat) / xp.where(flat, 1.0, singular))[None]
+    return Identification(basis, directions * flat[None], scale, at_bound, condition, np.False_)
 
 
-def _scale(diagonal: np.ndarray, unit: float) -> np.ndarray:
-    return np.sqrt(np.where(diagonal > 1e-280, diagonal, unit))
+def _scale(diagonal: Any, unit: Any) -> Any:
+    return array_module(diagonal).where(diagonal > 1e-280, diagonal, unit) ** 0.5
 
 
-def probed(
-    found: Identification, scale: np.ndarray, point: np.ndarray, rise: Callable[[np.ndarray], float]
-) -> Identification:
-    """Test directions that are flat on one side only, as where a covariate predicts an outcome perfectly.
+@np.errstate(all="ignore")
+def with_one_sided_flats(found: Identification, point: Any, rise: Callable[[Any], Any]) -> Identification:
+    """Test for directions that are flat on one side only, as where a covariate predicts an outcome perfectly.
 
-    Their mark is a standard error far above the estimate. Over one standard error the objective should rise by a half;
-    `rise(point)` says what it does.
+    Their mark is a standard error far above the estimate. Over one standard error the objective should rise by a half,
+    and `rise(point)` says what it does.
     """
-    basis, flat = found.basis, found.flat
-    tried = np.zeros(len(point), dtype=bool)
-    for _ in range(len(point)):
-        errors = np.linalg.norm(basis, axis=1)
-        suspicion = np.where(tried | (errors == 0), 0.0, errors / np.maximum(np.abs(point), 1e-300 + 1e-12 * errors))
-        which = int(np.argmax(suspicion))
-        if suspicion[which] < 50 or tried.sum() - (flat.shape[1] - found.flat.shape[1]) >= _MOST_PROBES:
-            break
-        tried[which] = True
-        within = basis[which] / errors[which]
-        direction = _cleaned((basis @ within)[:, None], scale)[:, 0]
-        if any(rise(point + sign * direction) < 1e-3 for sign in (1, -1)):
-            flat = np.column_stack([flat, direction])
-            basis = basis @ np.linalg.svd(within[None])[2][1:].T
-    return Identification(basis, _simplest(flat, scale), found.at_bound, found.condition_number, found.indefinite)
+    xp = array_module(point)
+    places, signs = xp.arange(len(point)), xp.array([1.0, -1.0]) + 0 * point[0]
+
+    def suspicion(basis: Any, tried: Any) -> Any:
+        errors = xp.linalg.norm(basis, axis=1)
+        return xp.where(tried | (errors == 0), 0.0, errors / xp.maximum(abs(point), 1e-300 + 1e-12 * errors))
+
+    def test_next(state: tuple[Any, ...]) -> tuple[Any, ...]:
+        basis, flat, tried, misses = state
+        which = suspicion(basis, tried).argmax()
+        within = basis[which] / xp.linalg.norm(basis[which])
+        direction = without_rounding((basis @ within)[:, None], found.scale)[:, 0]
+        is_flat = scan(lambda seen, sign: (seen | (rise(point + sign * direction) < 1e-3), None), np.False_, signs)[0]
+        # A reflection turns the basis so that one column is the direction, and that column moves to the flat ones.
+        column = places == abs(within).argmax()
+        mirror = within + xp.sign(within) * column
+        turned = (basis - 2 * xp.outer(basis @ mirror, mirror) / (mirror @ mirror)) * ~column[None]
+        basis, flat = select(is_flat, (turned, flat + xp.outer(direction, column)), (basis, flat))
+        return basis, flat, tried | (places == which), misses + ~is_flat
+
+    def is_suspect(state: tuple[Any, ...]) -> Any:
+        return (suspicion(state[0], state[2]).max() >= 50) & (state[3] < _MOST_PROBES)
+
+    basis, flat, *_ = while_loop(is_suspect, test_next, (found.basis, found.flat, places < 0, 0))
+    return found._replace(basis=basis, flat=flat)
 
 
-def _cleaned(directions: np.ndarray, scale: np.ndarray) -> np.ndarray:
-    size = np.abs(directions) * scale[:, None]
-    return np.where(size > 1e-5 * size.max(axis=0), directions, 0.0)
+def without_rounding(directions: Any, scale: Any) -> Any:
+    """Return the directions with zero in place of each entry that is tiny beside the largest."""
+    size = abs(directions) * scale[:, None]
+    return array_module(size).where(size > 1e-5 * size.max(axis=0)[None], directions, 0.0)
+
+
+def carry_flat(jacobian: Any, flat: Any) -> Any:
+    """Return how functions move along flat directions. Movement that cancels to rounding is none."""
+    moved = jacobian @ flat
+    return array_module(moved).where(abs(moved) > 1e-6 * (abs(jacobian) @ abs(flat)), moved, 0.0)
 
 
 def _simplest(flat: np.ndarray, scale: np.ndarray) -> np.ndarray:
@@ -110,4 +137,26 @@ def _simplest(flat: np.ndarray, scale: np.ndarray) -> np.ndarray:
         rows[i] /= rows[i, pivot]
         others = np.arange(len(rows)) != i
         rows[others] -= np.outer(rows[others, pivot], rows[i])
-    return _cleaned(rows.T / scale[:, None], scale)
+    return without_rounding(rows.T / scale[:, None], scale)
+
+
+def identify_likelihood(
+    objective: LikelihoodObjective, model: Quadratic, scores: Callable[[], Any], weights: Any
+) -> Identification:
+    """Return what a likelihood identifies at the point of a model. `scores()` gives each row's there."""
+    point = model.point
+
+    def identify() -> Identification:
+        matrix = objective.outer_product(point, scores()) if objective.has_jumps else model.matrix
+        found = from_hessian(matrix, scores, weights, objective.space.near_bound(point), objective.unit)
+        return with_one_sided_flats(
+            found, point, lambda x: abs(objective.total(objective.probe(x).vector) - model.value)
+        )
+
+    return cond(model.is_finite, identify, lambda: Identification.unknown(len(point)))
+
+
+def identify_moments(objective: MomentsObjective, point: Any, sums: Any, slopes: Any, whiten: Any) -> Identification:
+    """Return what moments identify at a point. `whiten` times their `sums` has the identity as its variance."""
+    found = from_jacobian(whiten @ slopes, objective.space.near_bound(point))
+    return with_one_sided_flats(found, point, lambda x: ((whiten @ (objective.probe(x).vector - sums)) ** 2).sum() / 2)

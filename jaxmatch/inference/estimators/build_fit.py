@@ -7,20 +7,21 @@ from typing import Any
 
 import numpy as np
 
-from jaxmatch.inference.covariance.identification import Identification
+from jaxmatch.inference.covariance.identification import Identification, carry_flat
 from jaxmatch.inference.covariance.variance import Variance
-from jaxmatch.inference.estimators.prepared import Problem
-from jaxmatch.inference.optimize.search import Found, descend
+from jaxmatch.inference.estimators.prepared import PreparedProblem
+from jaxmatch.inference.optimize.drivers import SearchResult, minimize
 from jaxmatch.inference.optimize.trust_region import TrustRegion
 from jaxmatch.inference.problem import jumps, nonsmooth
+from jaxmatch.inference.problem.declared_jumps import are_jumps_declared
+from jaxmatch.inference.problem.evaluation import Evaluation
 from jaxmatch.inference.problem.objective import Objective
 from jaxmatch.inference.problem.quadratic import Quadratic
 from jaxmatch.inference.results.diagnostics import Diagnostics
-from jaxmatch.inference.results.estimates import carry_flat
 from jaxmatch.inference.results.fit import Basis, Fit
 
 
-def _failure(problem: Problem, found: Found, model: Quadratic, indefinite: bool, failures: int) -> str:
+def _failure(problem: PreparedProblem, found: SearchResult, model: Quadratic, indefinite: bool, failures: int) -> str:
     if failures:
         return f"{failures:,} inner solves failed at the last point. Allow them more steps, or start elsewhere."
     if not model.is_finite:
@@ -41,32 +42,47 @@ def _failure(problem: Problem, found: Found, model: Quadratic, indefinite: bool,
     return ""
 
 
-def _jumps(problem: Problem, objective: Objective, point: np.ndarray, identified: Identification) -> bool:
-    """Whether the objective jumps within about a standard error of the estimates or the inputs, or where it is flat."""
-    if objective.roughness is not None or not jumps.may_jump(problem.trace.jaxpr, 1, 1):
+def _jumps(
+    problem: PreparedProblem, objective: Objective, model: Quadratic, identified: Identification, sums: Any, slopes: Any
+) -> bool:
+    """Return whether the sums jump within about a standard error of the estimates or inputs, or where they are flat.
+
+    `slopes` are the sums' derivatives, in the coordinates and then in the inputs.
+    """
+    if problem.trace.traits.smoothness != "unknown":
         return False
+    point, held, size = model.point, objective.derivatives.inputs, len(model.point)
     flat = identified.flat / np.max(np.abs(identified.flat.T) / np.maximum(np.abs(point), 1.0), axis=1) / 10
-    held, earlier = objective.derivatives.inputs, np.zeros((0, 0)) if problem.inputs is None else problem.inputs._factor
-    moves = [np.pad(jumps.mixtures(part), [(0, 0), (0, len(held))]) for part in (identified.basis, flat)]
-    moves.append(np.pad(jumps.mixtures(np.nan_to_num(earlier)), [(0, 0), (len(point), 0)]))
+    earlier = np.zeros((0, 0)) if problem.inputs is None else np.nan_to_num(problem.inputs._factor)
+    groups = [np.pad(own, [(0, len(held)), (0, 0)]) for own in (identified.basis, flat)]
+    groups = [group for group in (*groups, np.pad(earlier, [(size, 0), (0, 0)])) if group.size]
+    centre, unit = np.r_[point, held], objective.sampling_error(point)
 
-    def evaluate(points: np.ndarray) -> np.ndarray:
-        return np.array([objective.totals(*np.split(x, [len(point)])) for x in points])
+    def at(x: np.ndarray) -> np.ndarray:
+        return objective.probe(x[:size], inputs=x[size:]).vector
 
-    lines = np.vstack(moves)
-    return bool(len(lines) and jumps.jumps(evaluate, np.r_[point, held], lines, objective.noise(point)).any())
+    def may_jump(line: np.ndarray) -> bool:
+        has_hessian = model.residuals is None and not line[size:].any()
+        curvature = -line[:size] @ model.matrix @ line[:size] if has_hessian else None
+        return jumps.may_jump(lambda t: at(centre + t * line), sums, np.nan_to_num(slopes) @ line, unit, curvature)
+
+    if not any(may_jump(jumps.one_line(group)) for group in groups) or are_jumps_declared(problem.trace.jaxpr, 1):
+        return False
+    lines = np.vstack(list(map(jumps.mixtures, groups)))
+    return bool(jumps.find_jumps(lambda points: np.array(list(map(at, points))), centre, lines, unit).any())
 
 
-def conclude(
-    problem: Problem,
+def build_fit(
+    problem: PreparedProblem,
     searched: Objective,
-    found: Found,
+    found: SearchResult,
     model: Quadratic,
     identified: Identification,
-    failures: int,
+    evaluation: Evaluation,
     *,
     basis: Basis,
     input_slopes: np.ndarray,
+    sums_in_inputs: np.ndarray,
     cov: str,
     correction: str,
     **fields: Any,
@@ -74,8 +90,9 @@ def conclude(
     """Build the fit in natural units.
 
     `basis.loading` maps summed scores to coordinates, and `input_slopes` is their derivative in the inputs.
+    `sums_in_inputs` is the same derivative of the log-likelihood or the moments themselves.
     """
-    space, inputs = problem.space, problem.inputs
+    space, inputs, failures = problem.space, problem.inputs, int(evaluation.failures)
     values, jacobian = space.natural(found.point)
     loading = jacobian @ basis.loading
     own_flat = carry_flat(jacobian, identified.flat)
@@ -83,7 +100,8 @@ def conclude(
     unknown = space.pinned(identified.at_bound, values)
     at_bound = tuple(np.array(space.labels)[unknown].tolist())
     indefinite = identified.indefinite or (model.is_finite and model.is_saddle and not identified.at_bound.any())
-    jumpy = model.is_finite and not failures and _jumps(problem, searched, found.point, identified)
+    slopes = np.hstack([evaluation.jacobian, sums_in_inputs])
+    jumpy = model.is_finite and not failures and _jumps(problem, searched, model, identified, evaluation.vector, slopes)
     if indefinite or jumpy or not model.is_finite:
         unknown = ~space.fixed
     if inputs is not None:
@@ -98,7 +116,7 @@ def conclude(
     if jumpy:
         failure = f"the function jumps as the parameters{' or inputs' * bool(inputs)} move. {jumps.REMEDY}."
     remarks = found.remarks
-    if searched.roughness is not None and not failure and model.remaining > nonsmooth.NEAR:
+    if searched.has_jumps and not failure and model.remaining > nonsmooth.NEAR:
         remarks += (
             f"Small jumps blur the optimum. The slopes point {model.remaining:.1f} standard errors further, but steps "
             "that way gain nothing. Compare several starts.",
@@ -143,7 +161,8 @@ def _named(labels: list[str], direction: np.ndarray) -> dict[str, float]:
 
 def with_draws_shift(fit: Fit, doubled: Objective, point: np.ndarray, curvature: str | None = None) -> Fit:
     """Refit on twice the draws, from the estimate, and note how far each parameter moves."""
-    again = descend(doubled, point, [TrustRegion(curvature=curvature, tolerance=1e-3, max_steps=100)], None, "")
+    again = minimize(doubled, point, [TrustRegion(curvature=curvature, tolerance=1e-3, max_steps=100)])
+    doubled = again.resumed(doubled)
     model = doubled.quadratic(again.point, curvature) if curvature else doubled.verdict(again.point, again.tolerance)
     if not (model.is_finite and model.remaining <= (0.05 if curvature else again.tolerance)):
         return fit._remarked("The refit on doubled draws did not converge, so the shift is unknown.")

@@ -3,13 +3,14 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from jaxmatch.inference.estimators.maximum_likelihood import likelihood_objective
 from jaxmatch.inference.estimators.preparation import prepare
-from jaxmatch.inference.optimize.search import descend
+from jaxmatch.inference.optimize.drivers import minimize
 from jaxmatch.inference.optimize.trust_region import TrustRegion
 from jaxmatch.inference.parameters.layout import flatten, take_apart
 from jaxmatch.inference.parameters.space import Space
@@ -21,13 +22,13 @@ _STEPS_IN_A_ROUND = 5
 _NEAR, _MEMORY = 1.0, 40  # within so many standard errors, rounds are extrapolated from so many earlier ones
 
 
-class Climbed(NamedTuple):
+class Maximum(NamedTuple):
     params: Any
     loglik: float
     steps: int  # or rounds
 
 
-class Climber:
+class Maximizer:
     """A likelihood whose scores are cheap. Points are pytrees shaped like `start`, and no Hessian is ever computed."""
 
     def __init__(self, loglik: Callable[..., Any], start: Any, data: Any, weights: Any, inputs: Any = None) -> None:
@@ -49,35 +50,35 @@ class Climber:
         """The log-likelihood."""
         return -likelihood_objective(self._problem).value(self._coordinates(params), "secant")
 
-    def climb(self, params: Any, tolerance: float, max_steps: int) -> Climbed:
-        """Until the remaining step is `tolerance` standard errors."""
+    def maximize(self, params: Any, tolerance: float, max_steps: int) -> Maximum:
+        """Search until the remaining step is `tolerance` standard errors."""
         objective = likelihood_objective(self._problem)
         optimizer = TrustRegion(curvature="secant", tolerance=tolerance, max_steps=max_steps)
         with self._problem.threads():
-            found = descend(objective, self._coordinates(params), [optimizer], None, "")
-            return Climbed(self._params(found.point), -objective.value(found.point, "secant"), found.steps)
+            found = minimize(objective, self._coordinates(params), [optimizer])
+            return Maximum(self._params(found.point), -objective.value(found.point, "secant"), found.steps)
 
-    def alternate(self, params: Any, renewed: Callable[[Any], Any], tolerance: float, max_rounds: int) -> Climbed:
+    def alternate(self, params: Any, renewed: Callable[[Any], Any], tolerance: float, max_rounds: int) -> Maximum:
         """Take a few steps on the data `renewed(params)`, and renew it, until none are needed. EM is such a search."""
-        raw, correction, rounds = self._coordinates(params), np.zeros(()), 0
+        raw, correction, rounds = self._coordinates(params), None, 0
         near, recent = _NEAR, list[Quadratic]()
         with self._problem.threads(), Progress("Alternating", unit="round") as progress:
             while True:
                 objective = likelihood_objective(self._problem.with_data(renewed(self._params(raw))))
-                here, objective.correction = objective.quadratic(raw, "bhhh"), correction
+                here, objective = objective.quadratic(raw, "bhhh"), replace(objective, correction=correction)
                 best = min(recent, key=lambda model: model.remaining, default=here)
                 if recent and not (here.is_finite and here.remaining < 10 * best.remaining):
                     raw, near, recent = best.point, best.remaining / 2, []
                     continue
                 if rounds == max_rounds or not (here.is_finite and here.remaining > tolerance):
-                    return Climbed(self._params(raw), -here.value, rounds)
+                    return Maximum(self._params(raw), -here.value, rounds)
                 if recent or here.remaining < near:
                     recent = [*recent[-_MEMORY:], here]
                     raw = _extrapolated(recent)
                 else:
                     steps = TrustRegion(curvature="secant", tolerance=here.remaining / 5, max_steps=_STEPS_IN_A_ROUND)
-                    raw = descend(objective, raw, [steps], None, "").point
-                    correction = objective.correction
+                    found = minimize(objective, raw, [steps])
+                    raw, correction = found.point, found.correction
                 rounds += 1
                 progress.advance(1, f"{here.remaining:.2g} standard errors away")
 
@@ -85,7 +86,6 @@ class Climber:
 def _extrapolated(recent: list[Quadratic]) -> np.ndarray:
     """Anderson's acceleration: the BHHH step from the mix of recent points whose mix of scores is smallest."""
     here = recent[-1]
-    assert here.matrix is not None
     root = generalized_inverse(here.matrix)[0]
     moves, changes = (
         np.array(x).T for x in zip(*((m.point - here.point, m.gradient - here.gradient) for m in recent), strict=True)

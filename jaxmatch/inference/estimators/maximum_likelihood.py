@@ -7,24 +7,21 @@ from concurrent.futures import Executor
 from dataclasses import replace
 from typing import Any
 
-import jax
 import numpy as np
-from jax import Array
 
-from jaxmatch.errors import InputError, check_choice
-from jaxmatch.inference.covariance import identification
+from jaxmatch.errors import check_choice
+from jaxmatch.inference.covariance.identification import identify_likelihood
 from jaxmatch.inference.covariance.variance import CORRECTIONS, Variance
-from jaxmatch.inference.estimators.build_fit import conclude, with_draws_shift
+from jaxmatch.inference.estimators.build_fit import build_fit, with_draws_shift
 from jaxmatch.inference.estimators.preparation import prepare
-from jaxmatch.inference.estimators.prepared import Problem
-from jaxmatch.inference.optimize.search import Found, OptimizerOption, descend, optimizers, search
+from jaxmatch.inference.estimators.prepared import PreparedProblem
+from jaxmatch.inference.optimize.drivers import SearchResult, minimize
+from jaxmatch.inference.optimize.search import OptimizerOption, optimizers, search
 from jaxmatch.inference.optimize.trust_region import TrustRegion
 from jaxmatch.inference.parameters.space import Space
-from jaxmatch.inference.problem.calls import Call, compiled
 from jaxmatch.inference.problem.composition import Joint, Mixture
-from jaxmatch.inference.problem.objective import RowSum
+from jaxmatch.inference.problem.likelihood_objective import LikelihoodObjective
 from jaxmatch.inference.results.fit import Basis, Fit
-from jaxmatch.inference.results.hypotheses import ChiSquaredTest
 from jaxmatch.numerics.factors import generalized_inverse, gram
 from jaxmatch.parallel import resources
 from jaxmatch.parallel.resources import DeviceOption
@@ -98,76 +95,58 @@ def mle(
         raw = problem.space.start
         model = objective.quadratic(raw, chosen[0].curvature if isinstance(chosen[0], TrustRegion) else "bhhh")
         problem.check_start("The log-likelihood", objective.evaluate(raw, 0))
-        objective.unit = min(1.0, model.magnitude) or 1.0
+        objective = objective.scaled_to(objective.evaluate(raw, 0))
 
         identity = np.r_[raw, model.value, model.scale, model.gradient / model.scale, seed]
         name = f"mle of {problem.space.labels} on {problem.rows.used} rows"
-        with checkpointing(checkpoint, name, identity, Progress("Maximising")) as book:
+        with checkpointing(checkpoint, name, identity, Progress("Maximising")) as record:
             if fewer_draws is None:
-                found = search(objective, chosen, starts, seed, book, executor)
+                found = search(objective, chosen, starts, seed, record, executor)
             else:
                 rough = likelihood_objective(problem.with_data(fewer_draws))
                 loose = replace(chosen[0], tolerance=max(chosen[0].tolerance, 0.03))
-                first = search(rough, [loose], starts, seed, book, executor)
-                objective.correction = rough.correction
-                found = descend(objective, first.point, chosen, book, "all draws")
+                first = search(rough, [loose], starts, seed, record, executor)
+                objective = replace(objective, correction=first.correction)
+                found = minimize(objective, first.point, chosen, record, "all draws")
                 found = replace(found, steps=first.steps + found.steps, remarks=first.remarks)
+            objective = found.resumed(objective)
             if not objective.derivatives.batches_agree(found.point, lambda: objective.evaluate(found.point, 0)):
                 # The rows depend on one another after all.
-                objective.derivatives = replace(objective.derivatives, batch=None)
+                objective = replace(objective, derivatives=replace(objective.derivatives, batch=None))
                 objective.forget()
-                found = descend(objective, found.point, chosen, book, "whole rows")
+                found = minimize(objective, found.point, chosen, record, "whole rows")
             problem.check_spread(found.point)
-            fit = _conclude(problem, objective, found, cov, correction)
+            fit = _fit_at_optimum(problem, objective, found, cov, correction)
             if doubled_draws is not None and fit.converged:
-                doubled = likelihood_objective(problem.with_data(doubled_draws))
-                doubled.correction = objective.correction
+                doubled = replace(likelihood_objective(problem.with_data(doubled_draws)), correction=found.correction)
                 is_secant = getattr(chosen[0], "curvature", None) == "secant"
                 fit = with_draws_shift(fit, doubled, found.point, "secant" if is_secant else None)
-        if isinstance(loglik, Joint) and loglik.same_rows and not fit._variance.terms[0][0].is_sandwich:
+        if (
+            isinstance(problem.function, Joint)
+            and problem.function.same_rows
+            and not fit._variance.terms[0][0].is_sandwich
+        ):
             fit = fit._remarked(
                 'These errors take the parts of a row as independent. If they are not, use cov="robust".'
             )
         return fit._announced()
 
 
-def likelihood_objective(problem: Problem) -> RowSum:
-    derivatives = problem.derivatives().batched(problem.space.start)
-    objective = RowSum(derivatives, problem.space)
-    if isinstance(problem.function, Mixture):
-        components = replace(derivatives, trace=problem.with_function(problem.function.log_joint).trace)
-        space, call = problem.space, components.whole_trace().call
-
-        def expected(raw: np.ndarray) -> RowSum:
-            weights = compiled(call.program, _posterior)(call, np.r_[raw, components.inputs], components.weights)
-            return RowSum(replace(components, weights=weights), space)
-
-        objective.expected = expected
-    return objective
+def likelihood_objective(problem: PreparedProblem) -> LikelihoodObjective:
+    function, derivatives = problem.function, problem.derivatives().batched(problem.space.start)
+    components = problem.with_function(function.log_joint).trace if isinstance(function, Mixture) else None
+    return LikelihoodObjective.of(derivatives, problem.space, components)
 
 
-def _posterior(call: Call, x: Array, weights: Array) -> Array:
-    return jax.nn.softmax(call(x)[0], axis=1) * weights[:, None]
-
-
-def _conclude(problem: Problem, objective: RowSum, found: Found, cov: str, correction: str) -> Fit:
+def _fit_at_optimum(
+    problem: PreparedProblem, objective: LikelihoodObjective, found: SearchResult, cov: str, correction: str
+) -> Fit:
     raw, weights = found.point, problem.multipliers
-    is_rough, model = objective.roughness is not None, objective.quadratic(raw)
+    is_rough, model = objective.has_jumps, objective.verdict(raw, found.tolerance, found.model)
     evaluation = objective.evaluate(raw, 1 if is_rough else 2)
     objective.forget()
-    scores, value = evaluation.scores, objective._total(evaluation.vector)
-    identified = identification.Identification.unknown(len(raw))
-    if model.is_finite:
-        assert model.matrix is not None
-        near_bound = problem.space.near_bound(raw)
-        matrix = objective.information(raw, gram(scores, weights)) if is_rough else model.matrix
-        identified, scale = identification.from_hessian(matrix, scores, weights, near_bound, objective.unit)
-
-        def rise(other: np.ndarray) -> float:
-            return abs(objective._total(objective.elsewhere(other).vector) - value)
-
-        with np.errstate(all="ignore"):
-            identified = identification.probed(identified, scale, raw, rise)
+    scores, value = evaluation.scores, float(objective.total(evaluation.vector))
+    identified = identify_likelihood(objective, model, lambda: scores, weights).without_padding()
 
     # Scores are kept in directions where the Hessian is the identity. Large ones are overwritten block by block.
     directions = identified.basis
@@ -183,18 +162,20 @@ def _conclude(problem: Problem, objective: RowSum, found: Found, cov: str, corre
     if is_rough:
         rules, cov = {"opg": rules["opg"]}, "opg" if cov == "hessian" else cov
     scores = scores if problem.cells is None else scores[problem.cells]
-    slopes = np.zeros((rank, 0))
+    slopes, sums_in_inputs = np.zeros((rank, 0)), np.zeros((1, 0))
     if problem.inputs is not None:
-        slopes = directions.T @ objective.derivatives.evaluate(raw, 2, in_inputs=True).hessian
-    return conclude(
+        in_inputs = objective.derivatives.evaluate(raw, 2, inner=evaluation.inner, in_inputs=True)
+        slopes, sums_in_inputs = directions.T @ in_inputs.hessian, in_inputs.jacobian
+    return build_fit(
         problem,
         objective,
         found,
         model,
         identified,
-        evaluation.failures,
+        evaluation,
         basis=Basis(scores, directions, rules, Variance((), len(raw)), len(raw) - identified.flat.shape[1]),
         input_slopes=slopes,
+        sums_in_inputs=sums_in_inputs,
         cov=cov,
         correction=correction,
         method="mle",
@@ -202,48 +183,3 @@ def _conclude(problem: Problem, objective: RowSum, found: Found, cov: str, corre
         loglik=-value,
         _title="Maximum likelihood",
     )
-
-
-def check_true_likelihood(fit: Fit, purpose: str) -> None:
-    """Refuse a fit for which twice a log-likelihood difference is not chi-squared."""
-    if not isinstance(fit, Fit) or fit.loglik is None:
-        raise InputError(f"{purpose} needs a maximum-likelihood fit. Use fit.wald for other estimators.")
-    if not fit.converged:
-        raise InputError(f"{purpose} needs a fit that converged.")
-    if fit._rows.clusters or fit._rows.weight_kind == "sampling" or fit._basis.inherited.terms:
-        raise InputError(
-            f"{purpose} is not valid with clusters, sampling weights or earlier steps. Use fit.wald or jm.bootstrap."
-        )
-
-
-def lr_test(restricted: Fit, full: Fit) -> ChiSquaredTest:
-    """The likelihood-ratio test of a model against one that nests it, fitted on the same observations.
-
-    The degrees of freedom are the difference in identified free parameters. Where the restriction puts a parameter on
-    a bound, such as a variance of zero, the statistic is not chi-squared and the p-value is usually too large.
-    """
-    for fit in (restricted, full):
-        check_true_likelihood(fit, "A likelihood-ratio test")
-    if not np.isclose(restricted.n_obs, full.n_obs, rtol=1e-12):
-        raise InputError(
-            f"The fits have {restricted.n_obs:,.0f} and {full.n_obs:,.0f} observations. Use the same ones."
-        )
-    first, second = restricted._rows, full._rows
-    other_table = first.order and second.order and first.count == second.count and first.order[0] != second.order[0]
-    is_aligned = first.count == second.count and tuple(first.order) == tuple(second.order)
-    if other_table or (is_aligned and not np.array_equal(first.positions, second.positions)):
-        raise InputError(
-            "The fits use different rows, by their tables' indexes or the rows dropped. Use the same ones."
-        )
-    df = full._basis.estimated - restricted._basis.estimated
-    if df <= 0:
-        raise InputError(
-            "The first fit must have fewer free parameters than the second. Pass the restricted one first."
-        )
-    statistic = 2 * (restricted.objective - full.objective)
-    if statistic < -1e-6 - 1e-10 * abs(full.objective):
-        raise InputError(
-            "The restricted model fits better than the full one. Either they are not nested, or the full fit is at a "
-            "local optimum: start it from the restricted estimates."
-        )
-    return ChiSquaredTest("Likelihood-ratio test", max(statistic, 0.0), df)

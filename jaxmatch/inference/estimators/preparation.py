@@ -1,4 +1,4 @@
-"""From the arguments of `mle` or `gmm` to a checked `Problem`."""
+"""From the arguments of `mle` or `gmm` to a checked `PreparedProblem`."""
 
 from __future__ import annotations
 
@@ -14,12 +14,15 @@ import pandas as pd
 from jaxmatch.errors import InputError, check_choice, warn
 from jaxmatch.frames import sampling
 from jaxmatch.frames.pairing import check_pairing, labelled_axes
-from jaxmatch.inference.estimators.prepared import Cells, Problem, input_values, traced
+from jaxmatch.inference.estimators.prepared import Cells, PreparedProblem, input_values
 from jaxmatch.inference.parameters.space import Space
 from jaxmatch.inference.problem.composition import Joint
 from jaxmatch.inference.problem.data import as_arrays, columns_with_gaps, naming_columns, with_pandas, without_dropped
 from jaxmatch.inference.problem.independence import nearby
+from jaxmatch.inference.problem.problems import Problem
 from jaxmatch.inference.problem.sharding import RowSharding, blaming_rows
+from jaxmatch.inference.problem.trace import Trace, trace_function
+from jaxmatch.inference.problem.traits import Traits
 from jaxmatch.inference.problem.whole_numbers import warn_of_wrapping, with_floats
 from jaxmatch.inference.results.estimates import Estimates, stack
 from jaxmatch.limits import MOST_PARAMETERS, check_size
@@ -44,7 +47,7 @@ def prepare(
     cluster: Any,
     missing: str,
     sample: str,
-) -> Problem:
+) -> PreparedProblem:
     """Trace the function once and check everything around it. It returns one axis (a likelihood) or two (moments)."""
     check_choice("missing", missing, ("raise", "drop", "allow"))
     if not jax.config.jax_enable_x64:  # type: ignore[attr-defined]
@@ -55,18 +58,21 @@ def prepare(
     known = list(map(_with_bounds_known, fits))
     earlier = stack(dict(zip(inputs, known, strict=True))) if isinstance(inputs, Mapping) else next(iter(known), None)
 
+    traits = Traits()
+    if isinstance(function, Problem):
+        if weights is None and function.weights is not None:
+            weights, weight_kind = np.asarray(function.weights), "frequency"
+        function, traits = function.function, function._traits
     data = with_pandas(data)
     arrays = as_arrays(data, function)
     must_spread = resources.current().mesh is not None and not partition.is_divided(arrays)
     with resources.undivided() if must_spread else nullcontext(), naming_columns(data):
-        arrays, trace = with_floats(function, arrays, lambda given: traced(function, given, space, earlier))
-    if len(trace.shape) != axes or 0 in trace.shape:
-        wanted = "(rows,): a value per observation, not their sum" if axes == 1 else "(rows, moments), not their means"
-        raise InputError(f"The function returns shape {trace.shape}. It must return shape {wanted}.")
-    if axes == 2:
-        check_size("The number of moments", trace.shape[1], MOST_PARAMETERS)
+        arrays, trace = with_floats(
+            function, arrays, lambda given: trace_function(function, given, space, traits, earlier)
+        )
+    check_shape(trace, axes)
     warn_of_wrapping(function, arrays, trace)
-    _check_labels(function, data, space, trace.shape[0])
+    check_data_labels(function, data, space, trace.shape[0])
     if resources.current().has_several_processes:
         same = space.labels, partition.digest(space.start, input_values(earlier)), trace.shape[1:]
         partition.check_same("parameters, starting values or inputs", same, "Run the same program in each.")
@@ -75,7 +81,9 @@ def prepare(
         sampling.check_clusters(weights.rows, len(space.start))
         example = np.zeros(trace.shape[0], dtype=int)
         example[weights.of_row] = weights.rows.positions
-        problem = Problem(function, arrays, space, earlier, trace, weights.rows, pd.Index(example), weights.of_row)
+        problem = PreparedProblem(
+            function, arrays, space, earlier, trace, weights.rows, pd.Index(example), weights.of_row
+        )
         return _finished(problem, owners, must_spread)
     count = trace.shape[0]
     index = sampling.row_index(data, count)
@@ -94,14 +102,23 @@ def prepare(
     if kept is not None:
         arrays = without_dropped(arrays, kept)
         with resources.undivided() if must_spread else nullcontext():
-            trace = traced(function, arrays, space, earlier)
+            trace = trace_function(function, arrays, space, traits, earlier)
         if trace.shape[0] != kept.sum():
             raise InputError('missing="drop" needs data with a row per observation. Remove those rows yourself.')
-    problem = Problem(function, arrays, space, earlier, trace, rows, index[~dropped], kept=kept)
+    problem = PreparedProblem(function, arrays, space, earlier, trace, rows, index[~dropped], kept=kept)
     return _finished(problem, owners, must_spread)
 
 
-def _check_labels(function: Callable[..., Any], data: Any, space: Space, rows: int) -> None:
+def check_shape(trace: Trace, axes: int) -> None:
+    """Refuse a function that does not return a row for each observation."""
+    if len(trace.shape) != axes or 0 in trace.shape:
+        wanted = "(rows,): a value per observation, not their sum" if axes == 1 else "(rows, moments), not their means"
+        raise InputError(f"The function returns shape {trace.shape}. It must return shape {wanted}.")
+    if axes == 2:
+        check_size("The number of moments", trace.shape[1], MOST_PARAMETERS)
+
+
+def check_data_labels(function: Callable[..., Any], data: Any, space: Space, rows: int) -> None:
     """The data's Series and DataFrames must agree with one another, and with any that name the starting values."""
     groups = function._labelled_axes(data) if isinstance(function, Joint) else [labelled_axes(data, "data")]
     start = [x._labelled for x in space.leaves if isinstance(x._labelled, pd.Series | pd.DataFrame)]
@@ -111,7 +128,7 @@ def _check_labels(function: Callable[..., Any], data: Any, space: Space, rows: i
             check_pairing(axes | {"start": labels}, rows=0)
 
 
-def _finished(problem: Problem, owners: partition.DataOwners, must_spread: bool) -> Problem:
+def _finished(problem: PreparedProblem, owners: partition.DataOwners, must_spread: bool) -> PreparedProblem:
     if resources.current().has_several_processes:
         rows = problem.rows
         same = partition.digest(rows.multipliers, rows.positions, *(pd.factorize(way)[0] for way in rows.clusters))
@@ -124,3 +141,8 @@ def _finished(problem: Problem, owners: partition.DataOwners, must_spread: bool)
         problem = replace(problem, spread=spread, unspread=whole).with_function(problem.function)
     problem.check_spread(nearby(problem.space.start))
     return problem
+
+
+def check_enough_moments(moments: int, parameters: int) -> None:
+    if moments < parameters:
+        raise InputError(f"{moments} moments cannot identify {parameters} parameters. Add moments, or use jm.Fixed.")

@@ -21,6 +21,7 @@ from jaxmatch.inference.problem.derivatives import Reduce
 from jaxmatch.inference.problem.evaluation import Derivatives, Evaluation
 from jaxmatch.inference.problem.independence import rows_together, same_rows
 from jaxmatch.inference.problem.sharding import RowSharding, blaming_rows, not_by_row
+from jaxmatch.inference.problem.trace import Trace, trace_function
 from jaxmatch.inference.problem.whole_numbers import with_floats
 from jaxmatch.inference.results.estimates import Estimates
 from jaxmatch.parallel import processes, resources
@@ -36,17 +37,17 @@ class Cells:
 
 
 @dataclass(frozen=True, eq=False)
-class Problem:
+class PreparedProblem:
     function: Callable[..., Any]
     data: Any  # arrays, without the rows that were dropped
     space: Space
     inputs: Estimates | None
-    trace: calls.Trace
+    trace: Trace
     rows: Rows
     index: pd.Index  # of the rows used, for errors
     cells: np.ndarray | None = None  # of the rows used, if the function returns a value per cell
     spread: RowSharding | None = None  # under a mesh, unless a model has divided its data itself
-    unspread: calls.Trace | None = None  # then, the call on this process's rows
+    unspread: Trace | None = None  # then, the call on this process's rows
     kept: np.ndarray | None = None  # mask of this process's rows, if any were dropped
 
     @property
@@ -69,14 +70,14 @@ class Problem:
         columns = max((len(self.space.start), *self.trace.shape[1:]))
         return threads_for(max(self.trace.shape[0] * columns**2, columns**3, self.trace.width**1.5 / 3))
 
-    def _traced(self, function: Callable[..., Any], data: Any) -> calls.Trace:
+    def _traced(self, function: Callable[..., Any], data: Any) -> Trace:
         function, data = (function, data) if self.spread is None else self.spread(function, data)
-        return traced(function, data, self.space, self.inputs)
+        return trace_function(function, data, self.space, self.trace.traits, self.inputs)
 
-    def with_function(self, function: Callable[..., Any]) -> Problem:
+    def with_function(self, function: Callable[..., Any]) -> PreparedProblem:
         return replace(self, function=function, trace=self._traced(function, self.data))
 
-    def with_data(self, data: Any) -> Problem:
+    def with_data(self, data: Any) -> PreparedProblem:
         """The same rows, with other arrays."""
         with naming_columns(data):
             data = without_dropped(as_arrays(data, self.function), self.kept)
@@ -113,8 +114,3 @@ class Problem:
 
 def input_values(inputs: Estimates | None) -> np.ndarray:
     return np.zeros(0) if inputs is None else inputs._values
-
-
-def traced(function: Callable[..., Any], data: Any, space: Space, inputs: Estimates | None) -> calls.Trace:
-    call = calls.Call.of(function, data, space.transform, None if inputs is None else inputs._layout)
-    return calls.trace(call, np.concatenate([space.start, input_values(inputs)]))

@@ -3,22 +3,24 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from statistics import NormalDist
-from types import SimpleNamespace
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
 
 from jaxmatch.errors import ConvergenceWarning, InputError, check_level, listing, suggestion, warn
-from jaxmatch.inference.estimators.maximum_likelihood import check_true_likelihood, likelihood_objective
+from jaxmatch.frames.rows import Rows
+from jaxmatch.inference.estimators.maximum_likelihood import likelihood_objective
 from jaxmatch.inference.estimators.preparation import prepare
-from jaxmatch.inference.optimize.trust_region import Stage, TrustRegion
+from jaxmatch.inference.estimators.prepared import PreparedProblem
+from jaxmatch.inference.optimize.drivers import minimize
+from jaxmatch.inference.optimize.trust_region import TrustRegion
+from jaxmatch.inference.problem.likelihood_objective import LikelihoodObjective
 from jaxmatch.inference.problem.nonsmooth import BLURRED, NOISE
-from jaxmatch.inference.problem.objective import RowSum
-from jaxmatch.inference.problem.quadratic import Quadratic
 from jaxmatch.inference.results.fit import Fit
+from jaxmatch.inference.results.likelihood_ratio import check_true_likelihood
 from jaxmatch.limits import MOST_REPEATS, check_size
 from jaxmatch.parallel import resources
 from jaxmatch.parallel.resources import DeviceOption
@@ -59,69 +61,26 @@ class Profile:
         return profile_curve(self.curve, self.parameter, (self.ci_low, self.ci_high), critical, self.level)
 
 
-class _Held:
-    """An objective with one coordinate held, for the trust region to minimise over the rest."""
-
-    def __init__(self, objective: RowSum, which: int, at: float) -> None:
-        self._objective, self._which, self._at = objective, which, at
-        self.space = SimpleNamespace(logarithmic=np.delete(objective.space.logarithmic, which))
-        self.roughness = None if objective.roughness is None else SimpleNamespace(longest_steps=self._longest_steps)
-
-    def _longest_steps(self, rest: np.ndarray, _: np.ndarray) -> np.ndarray:
-        assert self._objective.roughness is not None
-        point, logarithmic = np.insert(rest, self._which, self._at), self._objective.space.logarithmic
-        return np.delete(self._objective.roughness.longest_steps(point, logarithmic), self._which)
-
-    def concentrated(self, rest: np.ndarray) -> np.ndarray:
-        return rest
-
-    def second_try(self, rest: np.ndarray) -> None:
-        """The curvature is exact already."""
-
-    def value(self, rest: np.ndarray, curvature: str | None = None) -> float:
-        return self._objective.value(np.insert(rest, self._which, self._at))
-
-    def quadratic(self, rest: np.ndarray, curvature: str | None = None) -> Quadratic:
-        full = self._objective.quadratic(np.insert(rest, self._which, self._at))
-        assert full.matrix is not None
-        kept = np.arange(len(rest) + 1) != self._which
-
-        def measure(step: np.ndarray) -> float:
-            return full.measure(np.insert(step, self._which, 0.0))
-
-        return Quadratic(
-            rest,
-            full.value,
-            full.magnitude,
-            full.gradient[kept],
-            full.scale[kept],
-            measure,
-            full.matrix[kept][:, kept],
-            noise=full.noise,
-        )
-
-
 class _Curve:
     """The profile in one coordinate. Each point starts from the nearest one solved."""
 
-    def __init__(self, objective: RowSum, raw: np.ndarray, which: int, progress: Progress) -> None:
-        self.objective, self.which, self.progress = objective, which, progress
+    def __init__(self, objective: LikelihoodObjective, raw: np.ndarray, which: int, progress: Progress) -> None:
+        self.held, self.progress = np.arange(len(raw)) == which, progress
+        self.objective = replace(objective, held=self.held)
         self.best = objective.value(raw)
-        self.points = {float(raw[which]): (self.best, np.delete(raw, which))}
+        self.points = {float(raw[which]): (self.best, raw)}
         self.unsolved: list[float] = []
 
     def statistic(self, at: float) -> float:
         if at not in self.points:
-            held: Any = _Held(self.objective, self.which, at)
             nearest = min((x for x, (value, _) in self.points.items() if value < np.inf), key=lambda x: abs(x - at))
-            rest = self.points[nearest][1]
-            if rest.size and held.value(rest) < np.inf:
-                rest = TrustRegion(tolerance=1e-5)._minimize(held, rest, Stage())
-                model = held.quadratic(rest)
-                self.unsolved += (
-                    [] if model.is_finite and model.remaining < (BLURRED if model.noise else 1e-2) else [at]
-                )
-            self.points[at] = held.value(rest), rest
+            point = np.where(self.held, at, self.points[nearest][1])
+            if len(point) > 1 and self.objective.value(point) < np.inf:
+                found = minimize(self.objective, point, [TrustRegion(tolerance=1e-5)])
+                point, self.objective = found.point, found.resumed(self.objective)
+                if not self.objective.quadratic(point).remaining < (BLURRED if self.objective.has_jumps else 1e-2):
+                    self.unsolved.append(at)
+            self.points[at] = self.objective.value(point), point
             self.progress.advance()
         return 2 * (self.points[at][0] - self.best)
 
@@ -139,8 +98,20 @@ class _Curve:
             return float(np.sqrt(np.clip(self.statistic(at), 0, 100 * critical)) - np.sqrt(critical))
 
         return float(
-            brentq(excess, inner, centre + step, xtol=(0.02 if self.objective.roughness else 1e-7) * abs(step))
+            brentq(excess, inner, centre + step, xtol=(0.02 if self.objective.has_jumps else 1e-7) * abs(step))
         )
+
+
+def _with_weights_of(fitted: Rows, problem: PreparedProblem) -> PreparedProblem:
+    """Give the rows a fit's weights. The data may have all the rows of the fit's table, or only those that it used."""
+    if fitted.weights is None or not fitted.count:
+        return problem
+    weights = fitted.weights
+    if problem.rows.count == fitted.count:
+        weights = np.bincount(fitted.positions, fitted.weights, fitted.count)[problem.rows.positions]
+    if len(weights) != problem.rows.used:
+        raise InputError(f"The fit used {fitted.used:,} rows, but the data has {problem.rows.used:,}. Pass the same.")
+    return replace(problem, rows=replace(problem.rows, weights=weights))
 
 
 @resources.applied("devices")
@@ -182,12 +153,9 @@ def profile(
         raise InputError(
             f"{parameter} is fixed or is tied to other parameters. Make it a parameter of its own, and refit."
         )
-    weights = None
-    if rows.weights is not None and rows.count:
-        weights = np.zeros(rows.count)
-        weights[rows.positions] = rows.weights
     options: dict[str, Any] = {"inputs": None, "cluster": None, "weight_kind": "frequency", "sample": rows.sample}
-    objective = likelihood_objective(prepare(loglik, space, data, axes=1, weights=weights, missing=missing, **options))
+    problem = prepare(loglik, space, data, axes=1, weights=None, missing=missing, **options)
+    objective = likelihood_objective(_with_weights_of(rows, problem))
     raw = space.coordinates(fit._values)
     if not np.isclose(objective.value(raw), fit.objective, rtol=1e-9, atol=1e-9):
         raise InputError(
@@ -216,7 +184,7 @@ def profile(
         [(natural(at), -value) for at, (value, _) in sorted(curve.points.items())], columns=["value", "loglik"]
     )
     table["statistic"] = 2 * (-curve.best - table["loglik"])
-    slack = 1e-4 + 1e-10 * abs(curve.best) if curve.objective.roughness is None else 2 * NOISE
+    slack = 1e-4 + 1e-10 * abs(curve.best) if not curve.objective.has_jumps else 2 * NOISE
     if table["statistic"].min() < -slack:
         warn(
             "The profile found a higher likelihood, so the fit is a local optimum. Use more starts.", ConvergenceWarning

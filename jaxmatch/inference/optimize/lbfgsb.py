@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import warnings
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -12,10 +12,12 @@ import numpy as np
 from jax import Array
 
 from jaxmatch.inference.optimize.optax_steps import first_order_model
-from jaxmatch.inference.optimize.trust_region import Optimizer, Stage
-from jaxmatch.inference.problem.calls import compiled
+from jaxmatch.inference.optimize.optimizer import Optimizer
+from jaxmatch.inference.parameters.space import Space
+from jaxmatch.inference.problem.calls import Call, run_compiled
 from jaxmatch.inference.problem.objective import Loss, Objective
 from jaxmatch.limits import MOST_REPEATS, check_size
+from jaxmatch.numerics.control_flow import array_module, select
 
 _BETWEEN = 100  # steps between reports; the curvature's memory and the scale start afresh at each
 
@@ -28,14 +30,22 @@ def _coordinates(box: Array, low: Array, high: Array) -> Array:
 
 
 def _run(
-    memory: int, steps: int, loss: Loss, box: Array, scale: Array, bounds: Any, inside: Any, tolerance: Array
+    memory: int,
+    steps: int,
+    call: Call,
+    box: Array,
+    loss: Loss,
+    scale: Array,
+    bounds: Any,
+    inside: Any,
+    tolerance: Array,
 ) -> Any:
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", DeprecationWarning)
         import jaxopt
 
     def value(scaled: Array) -> Array:
-        return loss(_coordinates(scaled / scale, *bounds))
+        return loss(call, _coordinates(scaled / scale, *bounds))
 
     solver = jaxopt.LBFGSB(value, maxiter=steps, history_size=memory, tol=0.0, implicit_diff=False, unroll=False)
     limits = (inside[0] * scale, inside[1] * scale)
@@ -52,6 +62,23 @@ def _run(
 
     last = jax.lax.while_loop(unfinished, advance, first)
     return _coordinates(last.params / scale, *bounds), last.state.value, last.state.iter_num
+
+
+def _just_inside(space: Space) -> list[Any]:
+    """Return a box that stops a hair inside each bound, where the coordinates are still finite."""
+    xp, start, ends = array_module(space.start), space.in_box(space.start)[0], []
+    for bound, inwards in zip(space.bounds(), (1, -1), strict=True):
+        finite = xp.where(xp.isfinite(bound), bound, 0.0)
+        ends.append(bound + inwards * xp.maximum(1e-13 * abs(start - finite), 8 * xp.spacing(abs(finite))))
+    return ends
+
+
+class LBFGSBState(NamedTuple):
+    point: Any
+    value: Any
+    steps: Any
+    done: Any
+    scale: Any
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -72,31 +99,19 @@ class LBFGSB(Optimizer):
         super().__post_init__()
         check_size("memory", self.memory, MOST_REPEATS)
 
-    def _minimize(self, objective: Objective, raw: np.ndarray, stage: Stage) -> np.ndarray:
-        space, loss = objective.space, objective.loss()
-        run = compiled(loss.call.program, _run, self.memory, min(_BETWEEN, self.max_steps))
-        low, high = space.bounds()
-        # The box stops a hair inside each bound, where coordinates are still finite.
-        start = space.in_box(space.start)[0]
-        inside = [np.where(np.isfinite(b), b + 1e-13 * (start - np.nan_to_num(b)), b) for b in (low, high)]
-        inside = [
-            np.maximum(inside[0], low + 8 * np.spacing(np.abs(np.nan_to_num(low, neginf=0)))),
-            np.minimum(inside[1], high - 8 * np.spacing(np.abs(np.nan_to_num(high, posinf=0)))),
-        ]
-        scale = None
-        while stage.steps < self.max_steps:
-            model = first_order_model(objective, raw)
-            if not model.is_finite:
-                break
-            box, slope = space.in_box(raw)
-            scale = (
-                np.where(space.near_bound(raw), scale, model.scale / slope)
-                if scale is not None
-                else model.scale / slope
-            )
-            point, value, steps = run(loss, np.clip(box, *inside), scale, (low, high), inside, self.tolerance * 1e-3)
-            if not value < model.value:
-                break
-            raw = np.asarray(point, dtype=float)
-            stage.stepped(raw, float(value), max(int(steps), 1))
-        return raw
+    def init(self, objective: Objective, point: Any) -> LBFGSBState:
+        """Return the state at a starting point."""
+        return LBFGSBState(point, np.inf, 0, np.False_, np.full(len(point), np.nan))
+
+    def step(self, objective: Objective, state: LBFGSBState) -> LBFGSBState:
+        """Run up to a hundred steps, in a scale that is taken from the curvature where they begin."""
+        xp, space, (call, loss) = array_module(state.point), objective.space, objective.loss()
+        model, (box, slope) = first_order_model(objective, state.point), space.in_box(state.point)
+        scale = xp.where(space.near_bound(state.point) & ~xp.isnan(state.scale), state.scale, model.scale / slope)
+        inside, static = _just_inside(space), (self.memory, min(_BETWEEN, self.max_steps))
+        arguments = xp.clip(box, *inside), loss, scale, space.bounds(), inside, self.tolerance * 1e-3
+        point, value, steps = (xp.asarray(x)[()] for x in run_compiled(call, _run, static, *arguments))
+        moved = LBFGSBState(
+            xp.asarray(point, dtype=float), value, state.steps + xp.maximum(steps, 1).astype(int), np.False_, scale
+        )
+        return select(model.is_finite & (value < model.value), moved, state._replace(done=np.True_))

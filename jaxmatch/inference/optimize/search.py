@@ -1,22 +1,25 @@
-"""Running optimisers in turn, from one start or several."""
+"""Choosing optimisers by name, and searching from several starts."""
 
 from __future__ import annotations
 
 from collections.abc import Sequence
 from concurrent.futures import Executor
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 from jaxmatch.errors import InputError, check_choice, listing
+from jaxmatch.inference.optimize.adam import Adam
+from jaxmatch.inference.optimize.drivers import SearchResult, minimize
+from jaxmatch.inference.optimize.em import EM
+from jaxmatch.inference.optimize.lbfgs import LBFGS
 from jaxmatch.inference.optimize.lbfgsb import LBFGSB
-from jaxmatch.inference.optimize.optax_steps import LBFGS, Adam
-from jaxmatch.inference.optimize.trust_region import EM, Optimizer, Stage, TrustRegion, acceptable_step
+from jaxmatch.inference.optimize.optimizer import Optimizer
+from jaxmatch.inference.optimize.trust_region import TrustRegion
 from jaxmatch.inference.parameters.constraints import Parameter
 from jaxmatch.inference.parameters.layout import flatten, take_apart
 from jaxmatch.inference.parameters.values import ParameterValues
-from jaxmatch.inference.problem import nonsmooth
 from jaxmatch.inference.problem.objective import Objective
 from jaxmatch.limits import MOST_STARTS, check_size
 from jaxmatch.parallel import executors
@@ -36,19 +39,6 @@ _NAMED: dict[str, tuple[Optimizer, ...]] = {
 }
 
 
-@dataclass(frozen=True, eq=False)
-class Found:
-    """Where a search ended."""
-
-    point: np.ndarray
-    optimizer: str
-    steps: int
-    tolerance: float  # the remaining step that counts as converged
-    exhausted: bool  # whether the last optimiser used all its steps
-    start_objectives: tuple[float, ...] = ()
-    remarks: tuple[str, ...] = ()
-
-
 def optimizers(option: OptimizerOption, max_steps: int | None) -> tuple[Optimizer, ...]:
     """Read the `optimizer` option: a name, an optimiser, or several to run in turn."""
     chosen: tuple[Optimizer, ...] = ()
@@ -59,46 +49,28 @@ def optimizers(option: OptimizerOption, max_steps: int | None) -> tuple[Optimize
     return chosen if max_steps is None else tuple(replace(item, max_steps=max_steps) for item in chosen)
 
 
-def descend(
-    objective: Objective, raw: np.ndarray, chosen: Sequence[Optimizer], book: Checkpoint | None, name: str
-) -> Found:
-    """Run each optimiser from where the one before ended, or from where the journal left it."""
-    steps = 0
-    for position, optimizer in enumerate(chosen):
-        stage = Stage(book, f"{name}, optimizer {position} ({type(optimizer).__name__})")
-        raw = optimizer._minimize(objective, stage.state.get("point", raw), stage)
-        steps += stage.steps
-    names = " then ".join(optimizer._name(objective) for optimizer in chosen)
-    last = chosen[-1]
-    tolerance, exhausted = max(last.tolerance, acceptable_step()), stage.steps >= last.max_steps
-    if objective.roughness is not None:
-        tolerance = max(
-            tolerance, nonsmooth.NEAR if exhausted or not isinstance(last, TrustRegion) else nonsmooth.BLURRED
-        )
-    return Found(raw, names, steps, tolerance, exhausted)
-
-
 def _from_each(
     objective: Objective,
     points: list[np.ndarray],
     chosen: Sequence[Optimizer],
-    book: Checkpoint,
+    record: Checkpoint,
     executor: Executor | None,
-) -> list[tuple[Found, Any, Any]]:
-    """Each start's result, and what its search learnt of the curvature. None sees another's, so their order is free."""
-    template, earlier, own_book = objective.afresh(), dict(book.stages), book if executor is None else None
+) -> list[SearchResult]:
+    """Return each start's result. No search learns from another, so they may run in any order."""
+    earlier, shared = dict(record.stages), record if executor is None else None
 
-    def run(number: int) -> tuple[Any, dict[str, Any]]:
-        own, notes = template.afresh(), own_book or Checkpoint.of(earlier, Progress(""))
-        found = descend(own, points[number], chosen, notes, f"start {number}")
-        return (found, own.correction, own.roughness), notes.stages
+    def run(number: int) -> tuple[SearchResult, dict[str, Any]]:
+        objective.forget()
+        own = shared or Checkpoint.of(earlier, Progress(""))
+        return minimize(objective, points[number], chosen, own, f"start {number}"), own.stages
 
     results = {}
     for number, (result, stages) in executors.each(without_progress(run), range(len(points)), executor):
         results[number] = result
         for name in (name for name in stages if executor is not None and name.startswith(f"start {number},")):
-            book.record(name, **stages[name])
-            book.progress.advance(stages[name]["steps"])
+            record.save(name, **stages[name])
+            record.progress.advance(stages[name]["steps"])
+    objective.forget()
     return [results[number] for number in range(len(points))]
 
 
@@ -107,22 +79,20 @@ def search(
     chosen: Sequence[Optimizer],
     starts: Any,
     seed: int,
-    book: Checkpoint,
+    record: Checkpoint,
     executor: Executor | None,
-) -> Found:
+) -> SearchResult:
     """Descend from each start, and keep the lowest objective among those that converged."""
     executors.check_executor(executor)
     points = _starting_points(objective, starts, seed)
     if len(points) == 1:
-        return descend(objective, points[0], chosen, book, "start 0")
-    results, corrections, learnt = zip(*_from_each(objective, points, chosen, book, executor), strict=True)
-    if objective.roughness is not None:
-        objective.roughness.absorb(learnt)
-    values = np.array([objective.value(result.point) for result in results])
+        return minimize(objective, points[0], chosen, record, "start 0")
+    results = _from_each(objective, points, chosen, record, executor)
+    values = np.array([result.resumed(objective).value(result.point) for result in results])
     if getattr(chosen[-1], "curvature", None) == "secant":  # chosen to spare the Hessian
         settled = [not result.exhausted for result in results]
     else:
-        models = (objective.verdict(result.point, result.tolerance) for result in results)
+        models = (result.resumed(objective).verdict(result.point, result.tolerance, result.model) for result in results)
         settled = [
             m.is_finite and m.remaining <= result.tolerance and not m.is_saddle
             for m, result in zip(models, results, strict=True)
@@ -136,7 +106,6 @@ def search(
         values = np.where(settled, values, np.inf)
     # Among optima that differ by rounding, such as a mixture's relabellings, the earliest start's is kept.
     best = int(np.argmax(values <= values.min() + 1e-10 * abs(values.min())))
-    objective.correction = corrections[best]
     return replace(results[best], start_objectives=tuple(values.tolist()), remarks=tuple(remarks))
 
 

@@ -14,8 +14,18 @@ from jax import Array
 from jaxmatch.errors import InputError
 from jaxmatch.frames.alignment import by_label, is_reordering
 from jaxmatch.limits import MOST_PARAMETERS, check_size
+from jaxmatch.numerics.control_flow import array_module, is_traced
+from jaxmatch.numerics.guarded import is_known
 
 _NEAR = 1e-5  # how close to a bound a parameter must be, on the constraint's own scale, to count as on it
+
+
+def unbounded(value: Any, low: Any, high: Any) -> Any:
+    """Return the coordinates of values between bounds: log odds between two, a log beside one, and else the value."""
+    xp, has_low, has_high = array_module(value, low, high), low > -np.inf, high < np.inf
+    above = xp.log(xp.where(has_low, xp.maximum(value - low, 1e-300), 1.0))
+    below = xp.log(xp.where(has_high, xp.maximum(high - value, 1e-300), 1.0))
+    return xp.where(has_low | has_high, above - below, value)
 
 
 class Parameter:
@@ -32,18 +42,30 @@ class Parameter:
         if hasattr(value, "shape"):
             check_size("The number of starting values", math.prod(value.shape), MOST_PARAMETERS, 0)
         try:
-            self.value = np.array(value, dtype=float)
+            self.value = (np if is_known(value) else jnp).array(value, dtype=float)
         except (TypeError, ValueError):
             raise InputError(f"A starting value must be a number or an array of numbers, not {value!r}.") from None
 
     def __repr__(self) -> str:
-        return f"{type(self).__name__}({self.value.tolist()})"
+        return f"{type(self).__name__}({self.value if is_traced(self.value) else self.value.tolist()})"
 
     def _matched(self, option: str, values: Any) -> Any:
         """Return a Series or DataFrame of bounds or flags in the order of the value's own labels."""
         if not (isinstance(self._labelled, pd.Series | pd.DataFrame) and isinstance(values, pd.Series | pd.DataFrame)):
             return values
         return by_label(option, values, *self._labelled.axes[-values.ndim :], of="starting values")
+
+    def _take_apart(self) -> tuple[dict[str, Any], Any]:
+        """Return the arrays, which `jit` may trace, and a hashable record of what decides the coordinates' number."""
+        arrays = {name: vars(self)[name] for name in ("value", "low", "high") if name in vars(self)}
+        return arrays, (type(self), self.value.shape, self._fixed().tobytes())
+
+    @staticmethod
+    def _put_together(arrays: dict[str, Any], record: Any) -> Parameter:
+        kind, shape, fixed = record
+        leaf = object.__new__(kind)
+        vars(leaf).update(arrays, _labelled=arrays["value"], where=np.frombuffer(fixed, bool).reshape(shape))
+        return leaf
 
     def _constants(self) -> tuple[np.ndarray, ...]:
         return ()
@@ -62,6 +84,10 @@ class Parameter:
         """Which coordinates have run so far that the value is on a bound."""
         return np.zeros(raw.shape, dtype=bool)
 
+    def _is_logarithmic(self, count: int) -> np.ndarray:
+        """Which coordinates are logs or log odds. They have no units, and a step of five in one is large."""
+        return np.full(count, self._constrained)
+
     def _pinned_by(self, coordinates: np.ndarray, value: np.ndarray) -> np.ndarray:
         """Which entries of the value are on a bound, given a mask of the coordinates that are."""
         return np.zeros(self.value.shape, dtype=bool)
@@ -75,21 +101,22 @@ class Interval(Parameter):
     def __init__(self, value: Any, low: Any, high: Any) -> None:
         super().__init__(value)
         low, high = self._matched("low", low), self._matched("high", high)
+        xp = np if is_known(self.value, low, high) else jnp
         try:
-            self.low, self.high = (np.broadcast_to(np.asarray(b, dtype=float), self.value.shape) for b in (low, high))
+            self.low, self.high = (xp.broadcast_to(xp.asarray(b, dtype=float), self.value.shape) for b in (low, high))
         except ValueError:
             raise InputError(f"The bounds of {self!r} must be numbers, or arrays of its shape.") from None
-        if not np.all((self.low < self.value) & (self.value < self.high)):
+        if xp is np and not np.all((self.low < self.value) & (self.value < self.high)):
             raise InputError(f"{self!r} must start strictly between {low} and {high}. To hold it there, use jm.Fixed.")
 
     def _constants(self) -> tuple[np.ndarray, ...]:
         return self.low, self.high
 
     def _unconstrain(self, value: np.ndarray) -> np.ndarray:
-        has_low, has_high = np.isfinite(self.low), np.isfinite(self.high)
-        above = np.log(np.where(has_low, np.maximum(value - self.low, 1e-300), 1.0))
-        below = np.log(np.where(has_high, np.maximum(self.high - value, 1e-300), 1.0))
-        return np.where(has_low | has_high, above - below, value).ravel()
+        return unbounded(value, self.low, self.high).ravel()
+
+    def _is_logarithmic(self, count: int) -> np.ndarray:
+        return ((self.low > -np.inf) | (self.high < np.inf)).ravel()
 
     @staticmethod
     def _constrain(raw: Array, shape: tuple[int, ...], *constants: Array) -> Array:
@@ -102,8 +129,8 @@ class Interval(Parameter):
 
     def _near_bound(self, raw: np.ndarray) -> np.ndarray:
         start = self._unconstrain(self.value)
-        at_low = np.isfinite(self.low).ravel() & (raw < np.minimum(start, 0) + np.log(_NEAR))
-        return at_low | (np.isfinite(self.high).ravel() & (raw > np.maximum(start, 0) - np.log(_NEAR)))
+        at_low = (self.low > -np.inf).ravel() & (raw < start.clip(max=0) + np.log(_NEAR))
+        return at_low | ((self.high < np.inf).ravel() & (raw > start.clip(min=0) - np.log(_NEAR)))
 
     def _pinned_by(self, coordinates: np.ndarray, value: np.ndarray) -> np.ndarray:
         return coordinates.reshape(self.value.shape)
@@ -127,13 +154,15 @@ class Simplex(Parameter):
 
     def __init__(self, value: Any) -> None:
         super().__init__(value)
+        if is_traced(self.value):
+            return
         if self.value.ndim == 0 or not (np.all(self.value > 0) and np.allclose(self.value.sum(-1), 1, atol=1e-8)):
             raise InputError(f"{self!r} must hold positive shares that sum to one along the last axis.")
 
     # Each coordinate is the log odds of a share against all later ones, so that any bound is one coordinate's limit.
     def _unconstrain(self, value: np.ndarray) -> np.ndarray:
-        later = np.cumsum(value[..., :0:-1], axis=-1)[..., ::-1]
-        return np.log(value[..., :-1] / later).ravel()
+        later = value[..., :0:-1].cumsum(axis=-1)[..., ::-1]
+        return array_module(value).log(value[..., :-1] / later).ravel()
 
     @staticmethod
     def _constrain(raw: Array, shape: tuple[int, ...], *constants: Array) -> Array:
@@ -143,7 +172,7 @@ class Simplex(Parameter):
         return jnp.exp(left + jnp.concatenate([jax.nn.log_sigmoid(raw), zero], axis=-1))
 
     def _near_bound(self, raw: np.ndarray) -> np.ndarray:
-        return np.abs(raw) > -np.log(_NEAR)
+        return abs(raw) > -np.log(_NEAR)
 
     def _pinned_by(self, coordinates: np.ndarray, value: np.ndarray) -> np.ndarray:
         affected = coordinates.reshape(*value.shape[:-1], value.shape[-1] - 1).any(-1, keepdims=True)
@@ -159,16 +188,20 @@ class Covariance(Parameter):
         if isinstance(value, pd.DataFrame) and is_reordering(value.index, value.columns):
             value = by_label("The covariance", value, None, value.index)
         super().__init__(value)
-        matrix = self.value
+        if is_traced(matrix := self.value):
+            return
         square = matrix.ndim == 2 and matrix.shape[0] == matrix.shape[1] and np.isfinite(matrix).all()
         if not (square and np.allclose(matrix, matrix.T, atol=0) and np.linalg.eigvalsh(matrix)[0] > 0):
             raise InputError(f"{self!r} must be a symmetric positive definite matrix. The identity is a safe start.")
 
     # The coordinates are the Cholesky factor's lower triangle, with logs on the diagonal.
     def _unconstrain(self, value: np.ndarray) -> np.ndarray:
-        factor = np.linalg.cholesky(value)
-        np.fill_diagonal(factor, np.log(np.diag(factor)))
-        return factor[np.tril_indices(len(factor))]
+        xp = array_module(value)
+        factor = xp.linalg.cholesky(value)
+        return (xp.tril(factor, -1) + xp.diag(xp.log(xp.diag(factor))))[np.tril_indices(len(factor))]
+
+    def _is_logarithmic(self, count: int) -> np.ndarray:
+        return np.equal(*np.tril_indices(len(self.value)))
 
     @staticmethod
     def _constrain(raw: Array, shape: tuple[int, ...], *constants: Array) -> Array:
@@ -178,10 +211,12 @@ class Covariance(Parameter):
 
     def _near_bound(self, raw: np.ndarray) -> np.ndarray:
         row, column = np.tril_indices(len(self.value))
-        return (row == column) & (2 * raw < np.log(np.minimum(np.diag(self.value), 1.0)[row] * _NEAR))
+        return (row == column) & (
+            2 * raw < array_module(self.value).log(self.value.diagonal().clip(max=1.0)[row] * _NEAR)
+        )
 
     def _pinned_by(self, coordinates: np.ndarray, value: np.ndarray) -> np.ndarray:
-        singular = np.isin(np.arange(len(value)), np.tril_indices(len(value))[0][coordinates])
+        singular = coordinates[np.flatnonzero(self._is_logarithmic(len(coordinates)))]
         return singular[:, None] | singular[None, :]
 
 

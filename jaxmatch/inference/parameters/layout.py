@@ -5,9 +5,10 @@ from __future__ import annotations
 import math
 from collections import namedtuple
 from collections.abc import Iterator
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, fields
 from typing import Any
 
+import equinox as eqx
 import jax
 import numpy as np
 import pandas as pd
@@ -19,11 +20,11 @@ from jaxmatch.errors import InputError
 class Layout:
     """A pytree's structure without its numbers. Unlike JAX's own, it keeps the order of a dict and can be saved."""
 
-    kind: str  # "array", "none", "dict", "list", "tuple" or "record" (a named tuple, dataclass or other pytree node)
+    kind: str  # "array", "dict", "list", "tuple", "record" (any other pytree node), or "none" for what is not estimated
     keys: tuple[Any, ...] = ()
     children: tuple[Layout, ...] = ()
     shape: tuple[int, ...] = ()
-    node: Any = field(default=None, repr=False)  # JAX's definition of a record
+    node: Any = field(default=None, repr=False)  # JAX's definition of a record, or the value that is not estimated
 
     @property
     def size(self) -> int:
@@ -35,7 +36,7 @@ class Layout:
     def build(self, leaves: Iterator[Any]) -> Any:
         """The tree with these leaves."""
         if self.kind in ("array", "none"):
-            return next(leaves) if self.kind == "array" else None
+            return next(leaves) if self.kind == "array" else self.node
         parts = [child.build(leaves) for child in self.children]
         if self.kind == "record":
             return self.node.unflatten(parts)
@@ -55,12 +56,13 @@ class Layout:
         if not all(isinstance(key, str | int | float | bool) for key in self.keys):
             raise InputError(f"Only text and numbers can be saved as keys of parameters, not {self.keys}.")
         children = [child.to_json() for child in self.children]
-        return {"kind": self.kind, "keys": list(self.keys), "children": children, "shape": list(self.shape)}
+        saved = {"kind": self.kind, "keys": list(self.keys), "children": children, "shape": list(self.shape)}
+        return saved | ({"value": self.node} if isinstance(self.node, int | str) else {})
 
     @classmethod
     def from_json(cls, saved: dict[str, Any]) -> Layout:
         """A record comes back as a named tuple with the same fields, since loading imports no user's class."""
-        keys, node = tuple(saved["keys"]), None
+        keys, node = tuple(saved["keys"]), saved.get("value")
         if saved["kind"] == "record":
             record = namedtuple("Record", map(str, keys), rename=True)  # type: ignore[misc]
             node = jax.tree.structure(record(*[0] * len(keys)))
@@ -75,9 +77,9 @@ def take_apart(tree: Any) -> tuple[Layout, list[Any], list[str]]:
     leaves: list[Any] = []
     labels: list[str] = []
 
-    def visit(item: Any, path: str) -> Layout:
-        if item is None:
-            return Layout("none")
+    def visit(item: Any, path: str, in_setting: bool) -> Layout:
+        if item is None or (in_setting and _is_setting(item)):
+            return Layout("none", node=item)
         node = None
         if isinstance(item, dict):
             kind, keys, parts = "dict", [k.item() if isinstance(k, np.generic) else k for k in item], item.values()
@@ -95,9 +97,21 @@ def take_apart(tree: Any) -> tuple[Layout, list[Any], list[str]]:
             paths = [f"{path or 'params'}[{key}]" for key in keys]
         else:
             paths = [f"{path}.{key}" if path else str(key) for key in keys]
-        return Layout(kind, tuple(keys), tuple(map(visit, parts, paths)), node=node)
+        settings = [_may_be_setting(item, key) if isinstance(item, eqx.Module) else in_setting for key in keys]
+        return Layout(kind, tuple(keys), tuple(map(visit, parts, paths, settings)), node=node)
 
-    return visit(tree, ""), leaves, labels
+    return visit(tree, "", False), leaves, labels
+
+
+def _may_be_setting(module: eqx.Module, name: Any) -> bool:
+    """A field that is declared as a float or an array is a parameter, even if it starts at a whole number."""
+    declared = next((str(own.type) for own in fields(module) if own.name == name), "")
+    return not any(word in declared for word in ("float", "Array", "ndarray"))
+
+
+def _is_setting(item: Any) -> bool:
+    """In an Equinox module, a whole number, a text or a function is a setting, and is not estimated."""
+    return isinstance(item, int | str) or (callable(item) and jax.tree_util.all_leaves([item]))
 
 
 def _key_name(key: Any) -> str:

@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
-import copy
 from dataclasses import dataclass, field
+from functools import cached_property
+from itertools import pairwise
 from typing import Any
 
 import jax
@@ -12,10 +13,11 @@ import numpy as np
 from jax import Array
 
 from jaxmatch.errors import InputError, listing
-from jaxmatch.inference.parameters.constraints import Covariance, Interval, Parameter
+from jaxmatch.inference.parameters.constraints import Interval, Parameter
 from jaxmatch.inference.parameters.layout import Layout, take_apart
 from jaxmatch.inference.parameters.values import ParameterValues
 from jaxmatch.limits import MOST_PARAMETERS, check_size
+from jaxmatch.numerics.control_flow import array_module, is_traced
 
 
 @jax.tree_util.register_dataclass
@@ -46,19 +48,67 @@ def _natural(transform: Transform, raw: Array) -> tuple[Array, Array]:
     return jax.jacfwd(flat, has_aux=True)(raw)[::-1]
 
 
+@jax.tree_util.register_pytree_node_class
 class Space:
-    """The layout, labels and constraints of a pytree of starting values."""
+    """The layout, labels and constraints of a pytree of starting values.
 
-    def __init__(self, layout: Layout, leaves: list[Parameter], labels: list[str]) -> None:
-        self.layout, self.leaves, self.labels = layout, leaves, labels
-        pieces = [leaf._unconstrain(leaf.value) for leaf in leaves]
-        self.start = np.concatenate([np.zeros(0), *pieces])
-        self._ends = np.cumsum([0, *map(len, pieces)])
-        self._natural_ends = np.cumsum([0, *(leaf.value.size for leaf in leaves)])
-        self.fixed = np.concatenate([np.zeros(0, bool), *(leaf._fixed().ravel() for leaf in leaves)])
-        self.logarithmic = np.concatenate([np.zeros(0, bool), *map(_logarithmic, leaves, pieces)])
-        constants = tuple(leaf._constants() for leaf in leaves)
-        self.transform = Transform(constants, layout, tuple(map(type, leaves)), tuple(self._ends.tolist()))
+    Optimisers move unconstrained coordinates, named `raw`, such as the log of a positive parameter. Under `jit` the
+    starting values, bounds and fixed values are arguments.
+    """
+
+    def __init__(self, layout: Layout, leaves: list[Parameter], labels: list[str], start: Any = None) -> None:
+        self.layout, self.leaves, self.labels, self._start = layout, leaves, labels, start
+
+    def tree_flatten(self) -> tuple[Any, Any]:
+        arrays, records = zip(*(leaf._take_apart() for leaf in self.leaves), strict=True)
+        return (arrays, self._start), (records, self.layout, tuple(self.labels))
+
+    @classmethod
+    def tree_unflatten(cls, static: Any, arrays: Any) -> Space:
+        records, layout, labels = static
+        return cls(layout, list(map(Parameter._put_together, arrays[0], records)), list(labels), arrays[1])
+
+    @property
+    def _pieces(self) -> list[Any]:
+        """Each leaf's starting coordinates. Traced ones are not kept, since they may belong to an inner loop."""
+        pieces = vars(self).get("_known_pieces") or [leaf._unconstrain(leaf.value) for leaf in self.leaves]
+        if not is_traced(*pieces):
+            vars(self)["_known_pieces"] = pieces
+        return pieces
+
+    @cached_property
+    def _ends(self) -> np.ndarray:
+        return np.cumsum([0, *map(len, self._pieces)])
+
+    @cached_property
+    def _natural_ends(self) -> np.ndarray:
+        return np.cumsum([0, *(leaf.value.size for leaf in self.leaves)])
+
+    @property
+    def start(self) -> Any:
+        """The coordinates at which a search starts."""
+        return _joined([np.zeros(0), *self._pieces]) if self._start is None else self._start
+
+    @cached_property
+    def fixed(self) -> np.ndarray:
+        """The mask of the parameters that are not estimated."""
+        return np.concatenate([np.zeros(0, bool), *(leaf._fixed().ravel() for leaf in self.leaves)])
+
+    @property
+    def has_constraints(self) -> bool:
+        return any(leaf._constrained for leaf in self.leaves)
+
+    @property
+    def logarithmic(self) -> Any:
+        """The mask of the coordinates that are logs or log odds."""
+        if not self.has_constraints:
+            return np.zeros(self._ends[-1], bool)
+        return _joined([leaf._is_logarithmic(n) for leaf, n in zip(self.leaves, np.diff(self._ends), strict=True)])
+
+    @property
+    def transform(self) -> Transform:
+        constants = tuple(leaf._constants() for leaf in self.leaves)
+        return Transform(constants, self.layout, tuple(map(type, self.leaves)), tuple(self._ends.tolist()))
 
     @classmethod
     def of(cls, start: Any) -> Space:
@@ -72,7 +122,8 @@ class Space:
         space = cls(layout, [leaf if isinstance(leaf, Parameter) else Parameter(leaf) for leaf in leaves], labels)
         if space.start.size == 0:
             raise InputError("start has no free parameter. Give at least one value that is not jm.Fixed.")
-        values = np.concatenate([leaf.value.ravel() for leaf in space.leaves])
+        if is_traced(values := _joined([leaf.value.ravel() for leaf in space.leaves])):
+            return space
         bad = [label for label, ok in zip(labels, np.isfinite(values) | space.fixed, strict=True) if not ok]
         if bad:
             raise InputError(f"The starting value of {listing(bad)} is not finite. Give a number.")
@@ -88,22 +139,20 @@ class Space:
 
     def starting_at(self, natural: np.ndarray) -> Space:
         """The same constraints, for a search that goes on from earlier estimates."""
-        moved = copy.copy(self)
-        moved.start = self.coordinates(natural)
-        return moved
+        return Space(self.layout, self.leaves, self.labels, self.coordinates(natural))
 
     def _by_leaf(self, raw: np.ndarray) -> list[np.ndarray]:
-        return np.split(raw, self._ends[1:-1])
+        return [raw[a:b] for a, b in pairwise(self._ends)]
 
     def _values(self, natural: np.ndarray) -> list[np.ndarray]:
-        pieces = np.split(natural, self._natural_ends[1:-1])
+        pieces = [natural[a:b] for a, b in pairwise(self._natural_ends)]
         return [piece.reshape(leaf.value.shape) for leaf, piece in zip(self.leaves, pieces, strict=True)]
 
     def natural(self, raw: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The flat parameters in natural units, and their Jacobian in the coordinates."""
-        if any(leaf._constrained for leaf in self.leaves):
+        if self.has_constraints or is_traced(raw):
             value, jacobian = _natural(self.transform, raw)
-            return np.asarray(value, dtype=float), np.asarray(jacobian, dtype=float)
+            return array_module(value).asarray(value, dtype=float), array_module(value).asarray(jacobian, dtype=float)
         value = np.concatenate([leaf.value.ravel() for leaf in self.leaves])
         value[~self.fixed] = raw
         return value, np.eye(len(value))[:, ~self.fixed]
@@ -114,29 +163,29 @@ class Space:
         )
 
     def near_bound(self, raw: np.ndarray) -> np.ndarray:
-        return np.concatenate([leaf._near_bound(r) for leaf, r in zip(self.leaves, self._by_leaf(raw), strict=True)])
+        return _joined([leaf._near_bound(r) for leaf, r in zip(self.leaves, self._by_leaf(raw), strict=True)])
 
     def pinned(self, coordinates: np.ndarray, natural: np.ndarray) -> np.ndarray:
         """The mask of parameters on a bound, from the mask of coordinates that are."""
         parts = zip(self.leaves, self._by_leaf(coordinates), self._values(natural), strict=True)
-        return np.concatenate([leaf._pinned_by(mask, value).ravel() for leaf, mask, value in parts])
+        return _joined([leaf._pinned_by(mask, value).ravel() for leaf, mask, value in parts])
 
     def bounds(self) -> tuple[np.ndarray, np.ndarray]:
         """For each coordinate, the bounds of its parameter if that is an `Interval`, and otherwise infinities."""
-        low, high = np.full((2, len(self.start)), [[-np.inf], [np.inf]])
-        for leaf, a, b in zip(self.leaves, self._ends, self._ends[1:], strict=False):
-            if isinstance(leaf, Interval):
-                low[a:b], high[a:b] = leaf.low.ravel(), leaf.high.ravel()
-        return low, high
+        low, high = [], []
+        for leaf, count in zip(self.leaves, np.diff(self._ends), strict=True):
+            low.append(leaf.low.ravel() if isinstance(leaf, Interval) else np.full(count, -np.inf))
+            high.append(leaf.high.ravel() if isinstance(leaf, Interval) else np.full(count, np.inf))
+        return _joined(low), _joined(high)
 
     def in_box(self, raw: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The coordinates with each `Interval`'s in natural units, and the derivative of each in the original."""
-        box, slope = raw.copy(), np.ones(len(raw))
         value, jacobian = self.natural(raw)
-        for leaf, a, b, first in zip(self.leaves, self._ends, self._ends[1:], self._natural_ends, strict=False):
-            if isinstance(leaf, Interval):
-                box[a:b], slope[a:b] = value[first : first + b - a], np.diag(jacobian[first:, a:b])
-        return box, slope
+        box, slope = [], []
+        for leaf, (a, b), first in zip(self.leaves, pairwise(self._ends), self._natural_ends, strict=False):
+            box.append(value[first : first + b - a] if isinstance(leaf, Interval) else raw[a:b])
+            slope.append(jacobian[first:, a:b].diagonal() if isinstance(leaf, Interval) else np.ones(b - a))
+        return _joined(box), _joined(slope)
 
     def coordinate_of(self, position: int) -> int | None:
         """The coordinate that moves one parameter and no other, if there is one."""
@@ -155,10 +204,5 @@ def _leaves(start: Any) -> list[Any]:
     return [leaf for part in parts for leaf in (_leaves(part) if isinstance(part, dict) else [part])]
 
 
-def _logarithmic(leaf: Parameter, raw: np.ndarray) -> np.ndarray:
-    """Which coordinates are logs or log odds. They have no units, and a step of five in one is large."""
-    if isinstance(leaf, Interval):
-        return (np.isfinite(leaf.low) | np.isfinite(leaf.high)).ravel()
-    if isinstance(leaf, Covariance):
-        return np.equal(*np.tril_indices(len(leaf.value)))
-    return np.full(raw.shape, leaf._constrained)
+def _joined(pieces: list[Any]) -> Any:
+    return array_module(*pieces).concatenate(pieces)

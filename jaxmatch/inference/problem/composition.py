@@ -15,6 +15,7 @@ from jaxmatch.frames.pairing import Axes, check_pairing, labelled_axes
 from jaxmatch.inference.parameters.values import ParameterValues
 from jaxmatch.inference.problem.calls import split_flags
 from jaxmatch.inference.problem.data import as_arrays, naming_columns, with_pandas
+from jaxmatch.inference.problem.problems import Problem
 from jaxmatch.inference.problem.whole_numbers import with_floats
 from jaxmatch.numerics.guarded import logsumexp
 
@@ -35,6 +36,10 @@ class Joint:
     def __init__(self, parts: Mapping[str, Callable[..., Any]], *, same_rows: bool) -> None:
         if not (isinstance(parts, Mapping) and parts):
             raise InputError('Give the parts as a dict of functions, such as {"demand": f, "supply": g}.')
+        if any(isinstance(part, Problem) and part.weights is not None for part in parts.values()):
+            raise InputError(
+                "A part has weights of its own. Join its `function`, and give the estimator all the weights."
+            )
         self.parts, self.same_rows = dict(parts), same_rows
 
     def tree_flatten(self) -> tuple[list[Any], tuple[Any, ...]]:

@@ -17,6 +17,7 @@ from jaxmatch.frames.checks import as_truth
 from jaxmatch.frames.conversion import exact_numbers, to_pandas
 from jaxmatch.frames.value_labels import without_value_labels
 from jaxmatch.inference.problem import calls
+from jaxmatch.inference.problem.trace import Trace
 
 
 @jax.tree_util.register_pytree_node_class
@@ -130,9 +131,11 @@ def without_dropped(data: Any, kept: np.ndarray | None) -> Any:
     return jax.tree.map(lambda leaf: leaf[kept] if np.shape(leaf)[:1] == kept.shape else leaf, data)
 
 
-def columns_with_gaps(function: Any, data: Any, trace: calls.Trace) -> sampling.Columns:
+def columns_with_gaps(function: Any, data: Any, trace: Trace) -> sampling.Columns:
     """The arrays that the function reads and that hold NaN, by name."""
-    leaves = [pair for pair in jax.tree.leaves_with_path((function, data), calls._is_warm) if calls.is_array(pair[1])]
+    leaves = [
+        pair for pair in jax.tree.leaves_with_path((function, data), calls.is_warm_start) if calls.is_array(pair[1])
+    ]
     gaps = [isinstance(leaf, float) or jax.dtypes.issubdtype(leaf.dtype, np.floating) for _, leaf in leaves]
     gaps = [
         gap and np.size(leaf) > 0 and np.isnan(np.min(np.asarray(leaf)))

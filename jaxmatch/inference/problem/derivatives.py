@@ -1,4 +1,4 @@
-"""The program that a device runs at each step: batches of rows, a block of derivatives, and their sums."""
+"""The program that a device runs at each step: the rows, a block of their derivatives, and the sums of both."""
 
 from __future__ import annotations
 
@@ -8,22 +8,58 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from jaxmatch.inference.problem.calls import Call, WarmStart
-from jaxmatch.parallel.resources import replicated
+from jaxmatch.parallel import resources
 
 Reduce = Callable[[Array, Any], Array]  # (the call's output, further arrays) -> the sums to differentiate
 
 
 class Plan(NamedTuple):
-    """What is compiled in."""
+    """The choices that are compiled into the program."""
 
     reduce: Reduce | None  # None for a log-likelihood, whose rows are differentiated before they are summed
     order: int
     block: int  # columns of derivatives
     batch: tuple[int, int] | None  # rows in all, and at a time
-    size: int  # of the point
+
+
+class InnerSolutions(NamedTuple):
+    """The last good solutions of a function's inner solvers, kept on the device for the next ones to start from."""
+
+    values: tuple[Array, ...]
+    slopes: tuple[Array, ...]  # in some consecutive coordinates, along their last axis
+    found_at: Array  # the point, and then the first of those coordinates
+
+    @classmethod
+    def first(cls, call: Call, size: int, columns: int) -> InnerSolutions:
+        """Return the warm starts that the data hold, for points of `size` numbers."""
+        values = tuple(start.value for start in call.warm)
+        slopes = tuple(np.zeros((*value.shape, columns), value.dtype) for value in values)
+        return cls(values, *resources.put((slopes, np.zeros(size + 1))))
+
+    def moved_to(self, x: Array) -> tuple[WarmStart, ...]:
+        """Return the solutions, moved along their slopes to another point."""
+        columns = self.slopes[0].shape[-1]
+        step = lax.dynamic_slice_in_dim(
+            jnp.pad(x - self.found_at[:-1], (0, columns)), self.found_at[-1].astype(int), columns
+        )
+        moved = [
+            value + (slope @ step).astype(value.dtype) for value, slope in zip(self.values, self.slopes, strict=True)
+        ]
+        pairs = zip(self.values, moved, strict=True)
+        return tuple(WarmStart(jnp.where(jnp.isfinite(new).all(), new, old)) for old, new in pairs)
+
+    def updated(self, found_at: Array, solutions: Any, slopes: Any, is_good: Array) -> InnerSolutions:
+        """Return an evaluation's solutions if all its solvers converged, and otherwise these."""
+        if len(solutions) != len(self.values):
+            return self
+        has_slopes = slopes is not None and slopes[0].value.shape == self.slopes[0].shape
+        slopes = tuple(own.value for own in slopes) if has_slopes else tuple(map(jnp.zeros_like, self.slopes))
+        new = InnerSolutions(tuple(own.value for own in solutions), slopes, found_at)
+        return lax.stop_gradient(jax.tree.map(lambda a, b: jnp.where(is_good, a.astype(b.dtype), b), new, self))
 
 
 def summed(moments: Array, weights: Array) -> Array:
@@ -35,35 +71,37 @@ def possible(output: Array) -> Array:
     return jnp.where(jnp.isneginf(output), 0.0, output) if output.ndim == 2 else output
 
 
-def _resumed(call: Call, drift: tuple[Array, ...], step: Array) -> Call:
-    moved = [start.value + (own @ step).astype(own.dtype) for start, own in zip(call.warm, drift, strict=True)]
-    pairs = zip(call.warm, moved, strict=True)
-    return replace(call, warm=tuple(WarmStart(jnp.where(jnp.isfinite(x).all(), x, old.value)) for old, x in pairs))
-
-
 def _in_batch(weights: Array, rows: Any, size: int) -> Array:
     """The last batch overlaps the one before, whose rows get no weight in it."""
     is_new = jnp.expand_dims(rows[0] + jnp.arange(size) >= rows[1], range(1, weights.ndim))
     return lax.dynamic_slice_in_dim(weights, rows[0], size) * is_new
 
 
-def run(plan: Plan, call: Call, drift: Any, numbers: Array, rows: Any, weights: Any, extra: Any, cotangent: Any) -> Any:
-    """Returns what the host needs, as one vector; the rows and their scores; and the warm starts with their drift.
+def run(plan: Plan, call: Call, numbers: Array, inner: Any, rows: Any, weights: Any, extra: Any, cotangent: Any) -> Any:
+    """Return the sums that an optimiser needs, as one vector; the rows and their scores; and the inner solutions.
 
-    `numbers` has the point, the block's first column, and the step since the warm starts were found. `rows` has each
-    batch's first row and its first new one, and the rows and scores then have a first axis of batches.
+    `numbers` has the point, and then the block's first column. `rows` has each batch's first row and its first new one,
+    and the rows and scores then have a first axis of batches.
     """
     if plan.batch is None:
-        return _one(plan, call, drift, numbers, None, weights, extra, cotangent)
-    small, large = lax.map(lambda own: _one(plan, call, drift, numbers, own, weights, extra, cotangent)[:2], rows)
-    return small.sum(axis=0), large, ((), None)
+        return _one(plan, call, numbers, inner, None, weights, extra, cotangent)
+    small, large = lax.map(lambda own: _one(plan, call, numbers, None, own, weights, extra, cotangent)[:2], rows)
+    return small.sum(axis=0), large, inner
+
+
+def _jvp_by_reverse_mode(
+    f: Callable[[Array], Any], primals: tuple[Array], tangents: tuple[Array], has_aux: bool
+) -> Any:
+    """Return what `jax.jvp` would. A reverse derivative is linear, so its own reverse derivative is the forward one."""
+    values, pull, aside = jax.vjp(f, *primals, has_aux=True)
+    return values, jax.vjp(pull, values)[1](tangents)[0], aside
 
 
 def _one(
-    plan: Plan, call: Call, drift: Any, numbers: Array, rows: Any, weights: Any, extra: Any, cotangent: Any
+    plan: Plan, call: Call, numbers: Array, inner: Any, rows: Any, weights: Any, extra: Any, cotangent: Any
 ) -> Any:
-    x, column, step = numbers[: plan.size], numbers[plan.size], numbers[plan.size + 1 :]
-    call = _resumed(call, drift, step)
+    x, column = numbers[:-1], numbers[-1]
+    call = call if inner is None else replace(call, warm=inner.moved_to(x))
     if plan.batch is not None:
         call = call.on_rows(plan.batch[0], rows[0], plan.batch[1])
         extra = weights = _in_batch(weights, rows, plan.batch[1])
@@ -85,9 +123,10 @@ def _one(
         values, aside = both(x)
         slopes: Any = None, jnp.zeros((0, len(values[1])))
     else:
-        tangents = jnp.arange(plan.size)[None] == column + jnp.arange(plan.block)[:, None]
+        tangents = jnp.arange(len(x))[None] == column + jnp.arange(plan.block)[:, None]
         axes = (-1, 0, 0)[: plan.order + 1]  # the vector's slopes are computed column by column, and stay so
-        along = jax.vmap(lambda tangent: jax.jvp(both, (x,), (tangent,), has_aux=True), out_axes=(None, axes, None))
+        jvp: Any = _jvp_by_reverse_mode if call.signature.is_reverse_only else jax.jvp
+        along = jax.vmap(lambda tangent: jvp(both, (x,), (tangent,), has_aux=True), out_axes=(None, axes, None))
         values, slopes, aside = along(tangents.astype(x.dtype))
     (output, failures, warm), value, scores = aside, values[1], slopes[1]
 
@@ -100,12 +139,10 @@ def _one(
     else:
         sums, scores = [value, scores, jnp.zeros(0) if weights is None else weights @ output**2], None
     small = jnp.concatenate([jnp.ravel(part).astype(x.dtype) for part in (failures, *sums, *slopes[2:])])
-    if len(warm) == len(call.warm):
-        warm = tuple(WarmStart(new.value.astype(old.value.dtype)) for old, new in zip(call.warm, warm, strict=True))
-    state = warm, None if slopes[0] is None else tuple(start.value for start in slopes[0])
-    if call.program.mesh is not None:
-        small, state = lax.with_sharding_constraint((small, state), replicated(call.program.mesh))
-    return small, (output, scores), state
+    inner = None if inner is None else inner.updated(numbers, warm, slopes[0], failures == 0)
+    if call.signature.mesh is not None:
+        small, inner = lax.with_sharding_constraint((small, inner), resources.replicated(call.signature.mesh))
+    return small, (output, scores), inner
 
 
 @jax.jit(static_argnums=0)

@@ -3,18 +3,22 @@
 from __future__ import annotations
 
 import math
+import threading
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field, replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any, NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 from jaxmatch.inference.problem import derivatives
-from jaxmatch.inference.problem.calls import Trace, compiled, trace
-from jaxmatch.inference.problem.derivatives import Plan, Reduce
+from jaxmatch.inference.problem.calls import run_compiled
+from jaxmatch.inference.problem.derivatives import InnerSolutions, Plan, Reduce
 from jaxmatch.inference.problem.independence import nearby, rows_together, same_rows
+from jaxmatch.inference.problem.trace import Trace, trace_call
+from jaxmatch.numerics.control_flow import array_module, is_traced, scan
 from jaxmatch.numerics.platform import is_cpu
 from jaxmatch.parallel import resources
 from jaxmatch.parallel.processes import whole
@@ -46,22 +50,31 @@ class Evaluation:
     """Weighted sums over the rows: each moment's, or the log-likelihood's alone."""
 
     vector: np.ndarray
-    failures: int
+    failures: Any  # how many inner solvers did not converge
     jacobian: np.ndarray  # (vector, columns)
     hessian: np.ndarray  # (free, columns), of the cotangent times the vector
     squares: np.ndarray  # of each column of the output
     batches: Callable[..., Iterator[Batches]]  # with `release=True`, each is freed once read, and later computed anew
-    magnitude: float = np.nan  # of a log-likelihood, the sum of its absolute values
+    magnitude: Any = np.nan  # of a log-likelihood, the sum of its absolute values
     outer: np.ndarray = field(default_factory=lambda: np.zeros(0))  # its scores' outer product; at order 2 the diagonal
+    inner: InnerSolutions | None = None
 
     @cached_property
-    def output(self) -> np.ndarray:
-        """On the host, like `scores`."""
+    def _output(self) -> np.ndarray:
         return np.concatenate([own for x in self.batches() for own in x.on_host(x.output)], dtype=float)
 
+    @property
+    def output(self) -> Any:
+        """The function's value for each row. Like `scores`, it is on the host unless it is traced."""
+        if is_traced(self.vector):
+            return jnp.concatenate([own for x in self.batches() for own in x.on_host(x.output)])
+        return self._output
+
     @cached_property
-    def scores(self) -> np.ndarray:
-        """(rows, columns), which may be read-only."""
+    def scores(self) -> Any:
+        """Each row's derivatives, with shape (rows, columns). The array may be read-only."""
+        if is_traced(self.vector):
+            return jnp.concatenate(next(self.batches()).scores)[: self.jacobian.shape[1]].T
         shape, done = (len(self.output), self.jacobian.shape[1]), 0
         found = np.empty(shape, order="F")  # which takes no memory until it is filled
         for run in self.batches(release=True):
@@ -76,6 +89,33 @@ class Evaluation:
     def products(self) -> np.ndarray:
         """Of the output's columns, unweighted."""
         return sum((whole(derivatives.products(x.output, x.rows)) for x in self.batches()), np.zeros(()))
+
+
+class LatestEvaluation:
+    """Keeps one evaluation, since an optimiser in Python asks for a point's value and then for its derivatives.
+
+    Each thread has its own, so that searches from several starts can run at once.
+    """
+
+    def __init__(self) -> None:
+        self._own = threading.local()
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return LatestEvaluation, ()
+
+    def at(self, raw: Any, order: int, evaluate: Callable[[], Evaluation]) -> Evaluation:
+        """Return the kept evaluation if it is at this point and of this order or higher, and otherwise a new one."""
+        if is_traced(raw):
+            return evaluate()
+        kept = vars(self._own)
+        if kept.get("point") != raw.tobytes() or kept["order"] < order:
+            kept.clear()  # free the old scores before making new ones
+            found = evaluate()
+            kept.update(point=raw.tobytes(), order=order, found=found)
+        return kept["found"]
+
+    def forget(self) -> None:
+        vars(self._own).clear()
 
 
 @dataclass(frozen=True, eq=False)
@@ -102,10 +142,6 @@ class Derivatives:
     def is_one_pass(self, order: int) -> bool:
         return self.block(order) >= self.free
 
-    def afresh(self) -> Derivatives:
-        """A copy whose searches leave this one's warm starts alone."""
-        return replace(self, trace=self.trace.afresh())
-
     def _runs(self, columns: int) -> Sequence[np.ndarray | None]:
         """The batches of each run. The last overlaps the one before, and any that fill up a run have no new rows."""
         if self.batch is None:
@@ -116,36 +152,44 @@ class Derivatives:
         done = np.minimum(self.batch * np.arange(each * -(-batches // each)), count)
         return list(np.column_stack([np.minimum(done, count - self.batch), done]).reshape(-1, each, 2))
 
-    def _passes(self, x: np.ndarray, order: int, columns: range, cotangent: Any) -> Iterator[tuple[list, Batches]]:
-        """For each run: each block's sums, and what stays on the device."""
-        block, reach, batch = self.block(order) * bool(order), self.block(1), self.batch
-        plan = Plan(self.reduce, order, block, None if batch is None else (self.trace.shape[0], batch), len(x))
-        run = compiled(self.trace.call.program, derivatives.run, plan)
-        for rows in self._runs(max(self.free, 1) if order and self.reduce is None else 1):
-            sums, scores = [], []
-            for column in columns[:: block or 1] or [0]:
-                call, drift, step = self.trace.resumed(x, reach)
-                numbers = np.concatenate([x, [column], step])
-                small, (output, slopes), state = run(call, drift, numbers, rows, self.weights, self.extra, cotangent)
-                sums.append(np.asarray(small, dtype=float))
-                scores.append(slopes)
-                if not sums[-1][0]:
-                    self.trace.remember(x, column, *state)
-            yield sums, Batches(output, scores, rows, batch or 0)
+    def first_inner_solutions(self) -> InnerSolutions | None:
+        call = self.trace.call
+        return InnerSolutions.first(call, self.free + len(self.inputs), self.block(1)) if call.warm else None
 
-    def evaluate(self, raw: np.ndarray, order: int, cotangent: Any = None, *, in_inputs: bool = False) -> Evaluation:
-        """Differentiate `order` times, in the free coordinates or else in the inputs."""
+    def _passes(
+        self, x: Any, order: int, columns: range, cotangent: Any, inner: Any
+    ) -> Iterator[tuple[list[Any], Batches, Any]]:
+        """Yield for each run: each block's sums, what stays on the device, and the inner solutions."""
+        xp, block, batch = array_module(x), self.block(order) * bool(order), self.batch
+        plan = Plan(self.reduce, order, block, None if batch is None else (self.trace.shape[0], batch))
+        points = xp.stack([xp.append(x, column) for column in columns[:: block or 1] or [0]])
+
+        def one_block(rows: Any, inner: Any, numbers: Any) -> tuple[Any, Any]:
+            arguments = numbers, inner, rows, self.weights, self.extra, cotangent
+            small, large, inner = run_compiled(self.trace.call, derivatives.run, (plan,), *arguments)
+            return inner, (xp.asarray(small, dtype=float), *large)
+
+        for rows in self._runs(max(self.free, 1) if order and self.reduce is None else 1):
+            inner, blocks = scan(partial(one_block, rows), inner, points)
+            sums, outputs, scores = map(list, zip(*blocks, strict=True))
+            yield sums, Batches(outputs[-1], scores, rows, batch or 0), inner
+
+    def evaluate(
+        self, raw: Any, order: int, cotangent: Any = None, *, inner: Any = None, in_inputs: bool = False
+    ) -> Evaluation:
+        """Differentiate `order` times, in the free coordinates or else in the inputs. Solvers start from `inner`."""
         x, block = self._joined(raw), self.block(order) if order else 0
+        inner = self.first_inner_solutions() if inner is None else inner
         columns = range(self.free, len(x)) if in_inputs else range(self.free if order else 0)
         width, is_likelihood = len(columns), self.reduce is None
         cotangent = cotangent if order == 2 and not is_likelihood else None
         is_kept = self.batch is None or np.prod(self.trace.shape) * max(width * is_likelihood, 1) <= 8 * self.allowed
         is_crossed = is_likelihood and order == 1 and width > block
         kept: list[Batches] = []
-        total, outer = np.zeros((1, 1)), np.zeros(1)
+        total, outer = np.zeros((1, 1)), np.zeros(())
         with np.errstate(invalid="ignore"):
-            for sums, batches in self._passes(x, order, columns, cotangent):
-                total, kept = total + np.array(sums), [*kept, batches] if is_kept else []
+            for sums, batches, solved in self._passes(x, order, columns, cotangent, inner):
+                total, kept, inner = total + array_module(x).array(sums), [*kept, batches] if is_kept else [], solved
                 if is_crossed:
                     outer = outer + whole(
                         derivatives.outer_product(self.batch, batches.scores, batches.rows, self.weights)
@@ -153,7 +197,7 @@ class Derivatives:
 
         def again(release: bool = False) -> Iterator[Batches]:
             if not kept:
-                return (own for _, own in self._passes(x, order, columns, cotangent))
+                return (own for _, own, _ in self._passes(x, order, columns, cotangent, inner))
             waiting = kept[::-1]
             if release:
                 kept.clear()
@@ -164,16 +208,16 @@ class Derivatives:
         middle, end = 1 + size + size * block, total.shape[1] - second
         jacobian = total[:, 1 + size : middle].reshape(-1, size)[:width].T
         hessian = total[:, end:].reshape(len(total) * block * (order == 2), len(x))[:width, : self.free].T
-        failures, vector, rest = int(total[0, 0]), total[0, 1 : 1 + size], total[:, middle:end]
+        failures, vector, rest = total[0, 0], total[0, 1 : 1 + size], total[:, middle:end]
         if not is_likelihood:
-            return Evaluation(vector, failures, jacobian, hessian, rest[0], again)
+            return Evaluation(vector, failures, jacobian, hessian, rest[0], again, inner=inner)
         if order == 1:
             outer = (outer if is_crossed else rest[0, 2:].reshape(block, block))[:width, :width]
         else:
             outer = rest[:, 2:].ravel()[:width]
-        return Evaluation(vector, failures, jacobian, hessian, rest[0, :1], again, float(rest[0, 1]), outer)
+        return Evaluation(vector, failures, jacobian, hessian, rest[0, :1], again, rest[0, 1], outer, inner)
 
-    def concentrated(self, raw: np.ndarray, root: np.ndarray) -> np.ndarray:
+    def concentrated(self, raw: np.ndarray, root: np.ndarray, inner: Any) -> np.ndarray:
         """The point with any coordinates that enter linearly set to minimise the length of `root @ vector`."""
         return raw
 
@@ -189,7 +233,8 @@ class Derivatives:
         if is_small or count < 2 * size or self.trace.is_divided:
             return self
         try:
-            part = trace(jax.eval_shape(lambda call: call.on_rows(count, 0, size), self.trace.call), self._joined(raw))
+            call = jax.eval_shape(lambda call: call.on_rows(count, 0, size), self.trace.call)
+            part = trace_call(call, self._joined(raw), self.trace.traits)
         except Exception:  # the user's function may refuse a part of the rows in any way
             return self
         shrinks = part.width <= 2 * self.trace.width * size / count  # not if one equilibrium serves all rows
@@ -197,10 +242,10 @@ class Derivatives:
         return candidate if is_cut and shrinks and candidate.batches_agree(nearby(raw)) else self
 
     def _joined(self, raw: np.ndarray) -> np.ndarray:
-        return np.concatenate([raw, self.inputs])
+        return array_module(raw).concatenate([raw, self.inputs])
 
     def batches_agree(self, raw: np.ndarray, known: Callable[[], Evaluation] | None = None) -> bool:
-        """With the rows computed together."""
+        """Return whether the rows computed in batches equal those computed together."""
         if self.batch is None:
             return True
         found = self.evaluate(raw, 0) if known is None else known()

@@ -1,11 +1,12 @@
-"""Evidence that a function's rows may be computed apart: they equal those computed together."""
+"""Splitting the data into batches is valid only if each row's value depends on that row alone. This tests it."""
 
 from __future__ import annotations
 
 import numpy as np
 from jax import Array, lax
 
-from jaxmatch.inference.problem.calls import Call, Trace, compiled, output_at
+from jaxmatch.inference.problem.calls import Call, output_at, run_compiled
+from jaxmatch.inference.problem.trace import Trace
 from jaxmatch.numerics.guarded import rounding
 
 
@@ -36,5 +37,5 @@ def rows_together(trace: Trace, x: np.ndarray, allowed: int) -> np.ndarray:
         return np.asarray(output_at(trace.call, x), dtype=float)
     order = np.random.default_rng(0).permutation(count)
     groups = np.resize(order, (-(-count // size), size))
-    output = np.asarray(compiled(trace.call.program, _on_groups, count)(trace.call, x, groups), dtype=float)
+    output = np.asarray(run_compiled(trace.call, _on_groups, (count,), x, groups), dtype=float)
     return output.reshape(-1, *trace.shape[1:])[np.argsort(order)]

@@ -10,9 +10,8 @@ import jax
 import numpy as np
 from jax import Array
 
-from jaxmatch.inference.estimators.prepared import Problem
-from jaxmatch.inference.parameters.space import Space
-from jaxmatch.inference.problem.evaluation import Batches, Derivatives, Evaluation
+from jaxmatch.inference.problem.derivatives import InnerSolutions
+from jaxmatch.inference.problem.evaluation import Batches, Derivatives, Evaluation, LatestEvaluation
 from jaxmatch.numerics.factors import least_squares
 from jaxmatch.parallel import resources
 from jaxmatch.parallel.processes import whole
@@ -51,36 +50,33 @@ class InstrumentedSums(Derivatives):
     outcome: Derivatives
     regressors: Array
     cross: np.ndarray  # (instruments, regressors)
-    _latest: dict[str, Any] = field(default_factory=dict)
+    _latest: LatestEvaluation = field(default_factory=LatestEvaluation)
 
     @classmethod
-    def of(cls, problem: Problem, plain: Derivatives) -> InstrumentedSums:
-        space, data = problem.space, problem.data
-        layout = replace(space.layout, keys=space.layout.keys[1:], children=space.layout.children[1:])
-        rest = Space(layout, space.leaves[1:], space.labels[data.regressors.shape[1] :])
-        outcome = replace(problem, space=rest).with_function(problem.function.outcome).derivatives(_instrumented)  # type: ignore[attr-defined]
+    def of(cls, plain: Derivatives, outcome: Derivatives, data: Any, weights: np.ndarray) -> InstrumentedSums:
+        """`plain` evaluates the moments, and `outcome` their outcome as a function of all parameters but `beta`."""
         regressors, instruments = resources.put((data.regressors, data.instruments))
-        outcome = replace(outcome, weights=None, extra=(instruments, plain.weights))
-        cross = (np.asarray(data.instruments, float).T * problem.multipliers) @ np.asarray(data.regressors, float)
+        outcome = replace(outcome, reduce=_instrumented, weights=None, extra=(instruments, plain.weights))
+        cross = (np.asarray(data.instruments, float).T * weights) @ np.asarray(data.regressors, float)
         return cls(**vars(plain), outcome=outcome, regressors=regressors, cross=cross)
 
     def is_one_pass(self, order: int) -> bool:
         return self.outcome.is_one_pass(order)
 
-    def afresh(self) -> InstrumentedSums:
-        return replace(self, outcome=self.outcome.afresh(), _latest={})
+    def first_inner_solutions(self) -> InnerSolutions | None:
+        return self.outcome.first_inner_solutions()
 
-    def _outcome(self, raw: np.ndarray, order: int, cotangent: Any = None) -> Evaluation:
-        rest, latest = raw[self.cross.shape[1] :], self._latest
+    def _outcome(self, raw: np.ndarray, order: int, cotangent: Any, inner: Any) -> Evaluation:
+        rest = raw[self.cross.shape[1] :]
         if order == 2:
-            return self.outcome.evaluate(rest, 2, cotangent)
-        if latest.get("point") != rest.tobytes() or latest["order"] < order:
-            latest.update(point=rest.tobytes(), order=order, found=self.outcome.evaluate(rest, order))
-        return latest["found"]
+            return self.outcome.evaluate(rest, 2, cotangent, inner=inner)
+        return self._latest.at(rest, order, lambda: self.outcome.evaluate(rest, order, inner=inner))
 
     @np.errstate(all="ignore")
-    def evaluate(self, raw: np.ndarray, order: int, cotangent: Any = None, *, in_inputs: bool = False) -> Evaluation:
-        found, count = self._outcome(raw, order, cotangent), self.cross.shape[1]
+    def evaluate(
+        self, raw: np.ndarray, order: int, cotangent: Any = None, *, inner: Any = None, in_inputs: bool = False
+    ) -> Evaluation:
+        found, count = self._outcome(raw, order, cotangent, inner), self.cross.shape[1]
         hessian = np.zeros((self.free, self.free))
         if order == 2:
             hessian[count:, count:] = found.hessian
@@ -92,10 +88,11 @@ class InstrumentedSums(Derivatives):
             hessian,
             whole(squares).astype(float),
             lambda: iter([Batches(output)]),
+            inner=found.inner,
         )
 
-    def concentrated(self, raw: np.ndarray, root: np.ndarray) -> np.ndarray:
-        sums = self._outcome(raw, int(self.is_one_pass(1))).vector
+    def concentrated(self, raw: np.ndarray, root: np.ndarray, inner: Any) -> np.ndarray:
+        sums = self._outcome(raw, int(self.is_one_pass(1)), None, inner).vector
         if not np.isfinite(sums).all():
             return raw
         beta = least_squares(root @ self.cross, (root @ sums)[:, None])[:, 0]

@@ -1,106 +1,47 @@
 """Finding functions that jump as parameters move. Their automatic derivatives miss the jumps, and so would the errors.
 
-A trace shows at no cost whether a function could jump. Only then is it evaluated along lines to see whether it does.
+The function is evaluated about a standard error from the estimate. If its derivatives account for the change, it is
+smooth. If not, it is evaluated along whole lines, since curvature alone may be the cause.
 """
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from typing import Any
-from weakref import WeakKeyDictionary
 
-import jax.numpy as jnp
 import numpy as np
 
 from jaxmatch.numerics.guarded import rounding
-from jaxmatch.numerics.scores import SMOOTH
 
 REMEDY = (
     "Automatic derivatives miss jumps. Smooth them, as with jax.nn.sigmoid(index / bandwidth) for index > 0, or "
     "integrate them out"
 )
-_CONSTANT, _SMOOTH, _JUMPY = range(3)
-_STEPS = {"sign", "floor", "ceil", "round", "rem"}
-_GUARDS = {"eq", "ne", "is_finite"}  # these change only at isolated points
-_levels: WeakKeyDictionary[Any, dict[tuple[int, ...], list[int]]] = WeakKeyDictionary()
 
 
-def may_jump(jaxpr: Any, moving: int, outputs: int) -> bool:
-    """Whether any of a program's first outputs depends on a comparison or rounding of its first inputs."""
-    inputs = [_SMOOTH] * moving + [_CONSTANT] * (len(jaxpr.invars) - moving)
-    return _JUMPY in _follow(jaxpr, inputs)[:outputs]
+def one_line(directions: np.ndarray) -> np.ndarray:
+    """Return a sum of the columns with irregular weights, so that their effects are unlikely to cancel."""
+    weights = np.cos(1 + 2.4 * np.arange(directions.shape[1]))
+    return directions @ (0.7 * np.sign(weights) + 0.3 * weights)
 
 
-def _follow(jaxpr: Any, inputs: Sequence[int]) -> list[int]:
-    jaxpr = getattr(jaxpr, "jaxpr", jaxpr)
-    known = _levels.setdefault(jaxpr, {})
-    if tuple(inputs) not in known:
-        level = dict(zip(jaxpr.invars, inputs, strict=True))
+@np.errstate(all="ignore")
+def may_jump(along: Callable[[float], np.ndarray], value: Any, slope: Any, unit: Any, curvature: Any = None) -> bool:
+    """Return whether a function's differences along a line disagree with its derivatives, by a fiftieth of `unit`.
 
-        def read(variables: Any) -> list[int]:
-            return [_CONSTANT if hasattr(v, "val") else level.get(v, _CONSTANT) for v in variables]
-
-        for equation in jaxpr.eqns:
-            given = read(equation.invars)
-            if any(given) and equation.primitive.name != "stop_gradient":
-                level.update(zip(equation.outvars, _through(equation, given), strict=True))
-        known[tuple(inputs)] = read(jaxpr.outvars)
-    return known[tuple(inputs)]
-
-
-def _through(equation: Any, given: list[int]) -> list[int]:
-    name, params, count, worst = equation.primitive.name, equation.params, len(equation.outvars), max(given)
-    if name.startswith("custom_"):  # a function with its own derivative rule answers for itself
-        return [worst] * count
-    if params.get("name") == SMOOTH:
-        return [_SMOOTH]
-    if name == "cond":
-        return np.max([[given[0]] * count, *(_follow(branch, given[1:]) for branch in params["branches"])], 0).tolist()
-    body = params.get("body_jaxpr", params.get("jaxpr", params.get("call_jaxpr")))
-    body = getattr(body, "jaxpr", body)
-    if name == "while":
-        given = given[len(given) - len(body.invars) :]  # the rest decide only when the loop stops
-        return _through_loop(body, given, slice(len(given) - count, len(given)))
-    if body is not None and (len(body.invars), len(body.outvars)) == (len(given), count):
-        return _through_loop(body, given, _carry_of(equation, body)) if name == "scan" else _follow(body, given)
-    if any(_JUMPY in _follow(inner, [worst] * len(inner.invars)) for inner in _programs_in(params)):
-        return [_JUMPY] * count  # an operation that is not known here is left for the numbers to judge
-    if name in _GUARDS:
-        return [_JUMPY if worst == _JUMPY else _CONSTANT]
-    is_real = [jnp.issubdtype(variable.aval.dtype, jnp.inexact) for variable in equation.outvars]
-    return [worst if real and name not in _STEPS else _JUMPY for real in is_real]
-
-
-def _programs_in(params: dict[str, Any]) -> list[Any]:
-    values = [item for value in params.values() for item in (value if isinstance(value, tuple | list) else [value])]
-    return [getattr(value, "jaxpr", value) for value in values if hasattr(value, "eqns")]
-
-
-def _carry_of(scan: Any, body: Any) -> slice:
-    """Which inputs of a scan are its carry. Versions of JAX record this differently, so it is read from the shapes.
-
-    The inputs are constants, the carry, and arrays to loop over. The outputs are the carry, and stacked arrays. What is
-    looped over or stacked has one more axis outside the body than inside it.
+    `along(t)` is the function at `t` times the line's length from the point. The other arguments are at the point.
     """
 
-    def count_unstacked(outside: Any, inside: Any) -> int:
-        return sum(
-            getattr(a.aval, "ndim", 0) == getattr(b.aval, "ndim", 0) for a, b in zip(outside, inside, strict=True)
-        )
+    def unexplained(t: float) -> np.ndarray:
+        ahead, behind = along(t) - value, along(-t) - value
+        odd = (ahead - behind) / 2 - t * slope
+        return np.stack([odd, 0 * odd if curvature is None else (ahead + behind - t**2 * curvature) / 2])
 
-    end = count_unstacked(scan.invars, body.invars)
-    return slice(end - count_unstacked(scan.outvars, body.outvars), end)
-
-
-def _through_loop(body: Any, given: list[int], carry: slice) -> list[int]:
-    """Feed the body's first outputs back as its carry until nothing changes, since a jump may take turns to show."""
-    given = list(given)
-    while True:
-        outputs = _follow(body, given)
-        carried = list(map(max, given[carry], outputs))
-        if carried == given[carry]:
-            return carried + outputs[len(carried) :]
-        given[carry] = carried
+    allowed, whole_line = unit / 50 + max(1e-9, 100 * rounding()) * np.abs(value), unexplained(1.0)
+    if not np.any(np.abs(whole_line) > allowed):
+        return False
+    # What is left of a smooth function is of third and fourth order, which half the line cancels.
+    return bool(np.any(np.abs(whole_line - np.array([[8], [16]]) * unexplained(0.5)) > 3 * allowed))
 
 
 def mixtures(directions: np.ndarray) -> np.ndarray:
@@ -111,7 +52,9 @@ def mixtures(directions: np.ndarray) -> np.ndarray:
 
 
 @np.errstate(all="ignore")
-def jumps(evaluate: Callable[[np.ndarray], np.ndarray], point: np.ndarray, moves: np.ndarray, unit: Any) -> np.ndarray:
+def find_jumps(
+    evaluate: Callable[[np.ndarray], np.ndarray], point: np.ndarray, moves: np.ndarray, unit: Any
+) -> np.ndarray:
     """Which outputs change, from `point - move` to `point + move`, by a fifth of `unit` more than their slopes allow.
 
     `evaluate` maps points (P, k) to outputs (P, m). Over a short step, a change must lie between those that the slopes

@@ -2,108 +2,160 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
-from dataclasses import dataclass
-from functools import cached_property
+from functools import partial
+from typing import Any, NamedTuple
 
 import numpy as np
+
+from jaxmatch.numerics.control_flow import array_module, cond, while_loop
+from jaxmatch.numerics.factors import is_positive_definite
 
 SADDLE = 1e-6  # a negative eigenvalue counts from this fraction of the largest
 
 
-@dataclass(frozen=True, eq=False)
-class Quadratic:
-    """An objective near a point. The curvature is `matrix`, or `root.T @ root` with gradient `root.T @ residual`."""
+class Spectrum(NamedTuple):
+    """A quadratic model in the eigenvectors of its scaled curvature."""
 
-    point: np.ndarray
-    value: float
-    magnitude: float  # of the terms summed in the value, which sets its rounding error
-    gradient: np.ndarray
-    scale: np.ndarray  # per coordinate, in inverse proportion to its units
-    measure: Callable[[np.ndarray], float]  # a step's length in standard errors
-    matrix: np.ndarray | None = None
-    root: np.ndarray | None = None
-    residual: np.ndarray | None = None
-    noise: float | None = None  # in the value, if there is more than rounding
+    values: Any
+    vectors: Any
+    slopes: Any
+    is_saddle: Any
 
-    @property
-    def is_finite(self) -> bool:
-        parts = self.value, self.gradient, self.scale, self.matrix, self.root
-        return all(part is None or np.isfinite(part).all() for part in parts)
-
-    def spectrum(self, scale: np.ndarray) -> Spectrum:
-        if self.matrix is not None:
-            values, vectors = np.linalg.eigh(self.matrix / np.outer(scale, scale))
-            return Spectrum(values, vectors / scale[:, None], vectors.T @ (self.gradient / scale), 1e-13)
-        assert self.root is not None
-        left, singular, right = np.linalg.svd(self.root / scale, full_matrices=False)
-        return Spectrum(singular**2, right.T / scale[:, None], singular * (left.T @ self.residual), 1e-26)
-
-    @cached_property
-    def own(self) -> Spectrum:
-        return self.spectrum(self.scale)
-
-    @cached_property
-    def is_clearly_convex(self) -> bool:
-        """Whether Newton's step can come from a plain solve, at a fraction of the cost of eigenvectors."""
-        if self.matrix is None:
-            return False
-        scaled = self.matrix / np.outer(self.scale, self.scale)
-        try:
-            np.linalg.cholesky(scaled - 1e-11 * np.trace(np.abs(scaled)) * np.eye(len(scaled)))
-        except np.linalg.LinAlgError:
-            return False
-        return True
-
-    @property
-    def is_saddle(self) -> bool:
-        return not self.is_clearly_convex and self.own.is_saddle
-
-    @cached_property
-    def newton(self) -> np.ndarray:
-        """Newton's step, with any negative curvature turned positive."""
-        if self.matrix is None or not self.is_clearly_convex:
-            return self.own.vectors @ self.own.newton
-        return -np.linalg.solve(self.matrix / np.outer(self.scale, self.scale), self.gradient / self.scale) / self.scale
-
-    @cached_property
-    def remaining(self) -> float:
-        """The length of Newton's step in standard errors, or zero if it is lost in the rounding of the point."""
-        step = self.newton
-        return 0.0 if np.all(np.abs(step) <= 1e-14 * np.abs(self.point)) else self.measure(step)
-
-
-class Spectrum:
-    """The model in the eigenvectors of its scaled curvature."""
-
-    def __init__(self, values: np.ndarray, vectors: np.ndarray, slopes: np.ndarray, resolution: float) -> None:
-        largest = max(np.abs(values).max(initial=0), 1e-150)
-        self.is_saddle = bool(values.min(initial=0) < -SADDLE * largest)
-        unresolved = np.abs(values) < resolution * largest
+    @classmethod
+    def of(cls, values: Any, vectors: Any, slopes: Any, resolution: float) -> Spectrum:
+        """Eigenvalues under `resolution` times the largest are taken to be rounding error."""
+        xp = array_module(values)
+        largest = xp.maximum(abs(values).max(initial=0), 1e-150)
         # Along a flat direction both slope and curvature are rounding error, and their ratio means nothing.
-        noise = 1e-9 * max(np.sqrt(largest), np.linalg.norm(slopes))
-        self.slopes = np.where(unresolved & (np.abs(slopes) < noise), 0.0, slopes)
-        self.values = np.where(values < -SADDLE * largest, values, np.maximum(np.abs(values), resolution * largest))
-        self.vectors = vectors
-        self.newton = -self.slopes / np.abs(self.values)
+        noise = 1e-9 * xp.maximum(xp.sqrt(largest), xp.linalg.norm(slopes))
+        slopes = xp.where((abs(values) < resolution * largest) & (abs(slopes) < noise), 0.0, slopes)
+        is_negative = values < -SADDLE * largest
+        values = xp.where(is_negative, values, xp.maximum(abs(values), resolution * largest))
+        return cls(values, vectors, slopes, is_negative.any())
 
-    def within(self, radius: float) -> np.ndarray:
-        """The exact minimiser inside a ball (Moré and Sorensen 1983), in the eigenvectors."""
-        if not self.is_saddle and np.linalg.norm(self.newton) <= radius:
-            return self.newton
-        lowest = int(np.argmin(self.values))
-        shifted = self.values - min(self.values[lowest], 0.0)
-        pulls = self.slopes / radius
-        damping = max(1e-30 * max(np.abs(pulls).max(), 1e-250), np.max(np.abs(pulls) - shifted))
-        for _ in range(50):  # Newton's method on one over the length rises to the root from below
-            shares = pulls / (shifted + damping)
-            if not (squared := shares @ shares) > 1 + 1e-9:
-                break
-            damping += (np.sqrt(squared) - 1) * squared / (shares @ (shares / (shifted + damping)))
-        step = -radius * shares / max(np.sqrt(squared), 1.0)
-        if self.is_saddle:  # with no slope along the negative curvature, the rest of the radius goes that way
-            step[lowest] = np.copysign(np.sqrt(max(radius**2 - step @ step, 0) + step[lowest] ** 2), step[lowest] or 1)
-        return step
+    @property
+    def newton(self) -> Any:
+        return -self.slopes / abs(self.values)
 
-    def gain(self, step: np.ndarray) -> float:
-        return float(-step @ (self.slopes + self.values * step / 2))
+    def gain(self, step: Any) -> Any:
+        return -step @ (self.slopes + self.values * step / 2)
+
+    def within(self, radius: Any) -> Any:
+        """Return the exact minimiser inside a ball (Moré and Sorensen 1983), in the eigenvectors."""
+        is_inside = ~self.is_saddle & (array_module(self.values).linalg.norm(self.newton) <= radius)
+        return cond(is_inside, lambda: self.newton, lambda: self._on_boundary(radius))
+
+    def _on_boundary(self, radius: Any) -> Any:
+        xp, pulls = array_module(self.values), self.slopes / radius
+        shifted = self.values - xp.minimum(self.values.min(), 0.0)
+
+        def squared_length(damping: Any) -> Any:
+            return xp.sum((pulls / (shifted + damping)) ** 2)
+
+        def raise_damping(state: tuple[Any, Any]) -> tuple[Any, Any]:
+            """Newton's method on one over the length rises to the root from below."""
+            damping, count = state
+            squared, slope = squared_length(damping), xp.sum((pulls / (shifted + damping)) ** 2 / (shifted + damping))
+            return damping + (xp.sqrt(squared) - 1) * squared / slope, count + 1
+
+        first = xp.maximum(1e-30 * xp.maximum(abs(pulls).max(), 1e-250), (abs(pulls) - shifted).max())
+        damping, _ = while_loop(lambda s: (squared_length(s[0]) > 1 + 1e-9) & (s[1] < 50), raise_damping, (first, 0))
+        step = -radius * pulls / (shifted + damping) / xp.maximum(xp.sqrt(squared_length(damping)), 1.0)
+        # With no slope along the negative curvature of a saddle, the rest of the radius goes that way.
+        is_way_out = self.is_saddle & (xp.arange(len(step)) == self.values.argmin())
+        longer = xp.sqrt(xp.maximum(radius**2 - step @ step, 0) + step**2)
+        return xp.where(is_way_out, xp.where(step < 0, -longer, longer), step)
+
+
+class Residuals(NamedTuple):
+    """A sum of squares to first order. Its Gauss-Newton curvature is `jacobian.T @ jacobian`."""
+
+    values: Any
+    jacobian: Any
+    metric: Any  # times a step, a vector whose length is the step's in standard errors
+    is_gauss_newton: Any  # or else the model has the exact Hessian
+
+
+class Quadratic(NamedTuple):
+    """An objective to second order, near a point.
+
+    Attributes:
+        point: The unconstrained coordinates.
+        value: The objective there, or infinity if an inner solver failed.
+        gradient: Its derivative.
+        matrix: Its curvature: the Hessian, or the approximation that was asked for.
+        scale: For each coordinate, about the square root of its curvature. Times the coordinate, it has no units.
+        newton: Newton's step, with any negative curvature turned positive.
+        remaining: The length of that step in standard errors, which decides convergence.
+        is_finite: Whether the value and all derivatives are finite. If not, the last two mean nothing.
+        is_saddle: Whether the curvature is negative in some direction.
+    """
+
+    point: Any
+    value: Any
+    gradient: Any
+    matrix: Any
+    scale: Any
+    magnitude: Any  # of the terms that are summed in the value
+    noise: Any  # the change in the value that rounding or small jumps may cause
+    unit: Any  # the change in the value that counts as one squared standard error
+    residuals: Residuals | None
+    memory: Any  # what the objective learnt here, for the next evaluation
+    newton: Any = None
+    remaining: Any = None
+    is_finite: Any = None
+    is_saddle: Any = None
+    is_clearly_convex: Any = None  # then Newton's step comes from a plain solve, at a fraction of eigenvectors' cost
+    eigen: Any = None  # otherwise, the spectrum
+
+    def solved(self) -> Quadratic:
+        """Return the model with Newton's step and the fields that follow it."""
+        xp, size = array_module(self.value, self.gradient), len(self.point)
+        is_finite = xp.isfinite(self.value) & xp.isfinite(self.gradient + self.scale).all()
+        is_finite &= xp.isfinite(self.matrix).all()
+        scaled = self.matrix / xp.outer(self.scale, self.scale)
+        is_convex = cond(
+            is_finite if self.residuals is None else is_finite & ~self.residuals.is_gauss_newton,
+            lambda: is_positive_definite(scaled - 1e-11 * xp.trace(abs(scaled)) * xp.eye(size)),
+            lambda: np.False_,
+        )
+        unused = Spectrum(xp.ones(size), xp.zeros((size, size)), xp.zeros(size), np.False_)
+        eigen = cond(is_finite & ~is_convex, lambda: self.spectrum(self.scale), lambda: unused)
+        newton = cond(
+            is_convex,
+            lambda: -xp.linalg.solve(scaled, self.gradient / self.scale) / self.scale,
+            lambda: eigen.vectors @ eigen.newton,
+        )
+        is_lost_in_rounding = (abs(newton) <= 1e-14 * abs(self.point)).all()
+        return self._replace(
+            newton=newton,
+            remaining=xp.where(is_finite, xp.where(is_lost_in_rounding, 0.0, self.measure(newton)), np.nan)[()],
+            is_finite=is_finite,
+            is_saddle=eigen.is_saddle,
+            is_clearly_convex=is_convex,
+            eigen=eigen,
+        )
+
+    def measure(self, step: Any) -> Any:
+        """Return a step's length in standard errors."""
+        xp = array_module(step)
+        if self.residuals is None:
+            return xp.sqrt(abs(self.gradient @ step) / self.unit)
+        return xp.linalg.norm(self.residuals.metric @ step)
+
+    def spectrum(self, scale: Any) -> Spectrum:
+        """Return the model in the eigenvectors of its curvature, after dividing the coordinates by `scale`."""
+        xp, residuals = array_module(scale), self.residuals
+
+        def from_matrix() -> Spectrum:
+            values, vectors = xp.linalg.eigh(self.matrix / xp.outer(scale, scale))
+            return Spectrum.of(values, vectors / scale[:, None], vectors.T @ (self.gradient / scale), 1e-13)
+
+        def from_jacobian(residuals: Residuals) -> Spectrum:
+            """This keeps twice as many digits as the matrix would."""
+            left, singular, right = xp.linalg.svd(residuals.jacobian / scale[None], full_matrices=False)
+            return Spectrum.of(singular**2, right.T / scale[:, None], singular * (left.T @ residuals.values), 1e-26)
+
+        if residuals is None:
+            return from_matrix()
+        return cond(residuals.is_gauss_newton, partial(from_jacobian, residuals), from_matrix)

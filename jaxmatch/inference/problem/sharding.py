@@ -13,7 +13,7 @@ import numpy as np
 from jaxmatch.errors import InputError
 from jaxmatch.inference.problem import calls
 from jaxmatch.numerics.draws import is_key, on_host
-from jaxmatch.parallel.partition import largest, DataOwners, check_same, digest, or_first
+from jaxmatch.parallel.partition import DataOwners, check_same, digest, largest, or_first
 from jaxmatch.parallel.shards import Shards, padded
 
 

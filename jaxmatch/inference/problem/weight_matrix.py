@@ -9,6 +9,7 @@ import pandas as pd
 
 from jaxmatch.errors import InputError, check_choice, listing
 from jaxmatch.frames.alignment import by_label, is_reordering, is_unlabelled
+from jaxmatch.numerics.control_flow import array_module, is_traced
 
 
 def by_moment(weight_matrix: Any, names: list[str], are_named: bool) -> Any:
@@ -32,10 +33,13 @@ def given_root(weight_matrix: Any, count: int) -> np.ndarray | None:
     if isinstance(weight_matrix, str):
         check_choice("weight_matrix", weight_matrix, ("identity",))
         return np.eye(count)
-    matrix = np.asarray(weight_matrix, dtype=float)
-    matrix = np.diag(matrix) if matrix.ndim == 1 else matrix
-    if matrix.shape != (count, count) or not np.isfinite(matrix).all():
+    xp = array_module(weight_matrix)
+    matrix = xp.asarray(weight_matrix, dtype=float)
+    matrix = xp.diag(matrix) if matrix.ndim == 1 else matrix
+    if matrix.shape != (count, count) or not (is_traced(matrix) or np.isfinite(matrix).all()):
         raise InputError(f"weight_matrix must be finite with shape {(count, count)}, not {np.shape(weight_matrix)}.")
+    if is_traced(matrix):  # its values cannot be checked, so a tiny ridge stands in for a test of its rank
+        return xp.linalg.cholesky(matrix + xp.diag(1e-14 * matrix.diagonal() + 1e-300)).T
     scale = np.sqrt(np.where(np.diag(matrix) > 0, np.diag(matrix), 1.0))
     scaled = matrix / np.outer(scale, scale)
     values, vectors = np.linalg.eigh((scaled + scaled.T) / 2)

@@ -19,6 +19,9 @@ import numpy as np
 
 from jaxmatch.errors import as_errors, listing, warn
 from jaxmatch.inference.problem import calls
+from jaxmatch.inference.problem.trace import Trace
+from jaxmatch.numerics.control_flow import is_traced
+from jaxmatch.numerics.programs import nested
 
 Result = TypeVar("Result")
 
@@ -34,14 +37,14 @@ def is_built_in(item: Any) -> bool:
 
 
 def _is_whole(leaf: Any) -> bool:
-    if not isinstance(leaf, np.ndarray | jax.Array) or isinstance(leaf, jax.core.Tracer):
+    if not isinstance(leaf, np.ndarray | jax.Array):
         return False
-    kind, is_here = getattr(leaf.dtype, "kind", ""), getattr(leaf, "is_fully_addressable", True)
+    kind, is_here = getattr(leaf.dtype, "kind", ""), is_traced(leaf) or getattr(leaf, "is_fully_addressable", True)
     return is_here and leaf.size > 0 and ((kind == "i" and leaf.ndim > 0) or (kind == "b" and leaf.ndim == 1))
 
 
 def _largest(leaf: Any) -> float:
-    values = np.asarray(leaf)
+    values = np.zeros(1) if is_traced(leaf) else np.asarray(leaf)
     return float(max(-int(values.min()), int(values.max())))
 
 
@@ -72,7 +75,7 @@ def with_floats(function: Any, data: Any, run: Callable[[Any], Result]) -> tuple
     if found := attempt(chosen):
         return found
     found, chosen, arrays = (data, run(data)), set(), _arrays(function, data)
-    is_read = found[1].arrays_used() if isinstance(found[1], calls.Trace) else [True] * len(arrays)
+    is_read = found[1].arrays_used() if isinstance(found[1], Trace) else [True] * len(arrays)
     read = set(map(id, compress(arrays, is_read)))
     for name in possible:
         if id(leaves[name]) in read and (better := attempt(chosen | {name})):
@@ -82,7 +85,7 @@ def with_floats(function: Any, data: Any, run: Callable[[Any], Result]) -> tuple
     return found
 
 
-def warn_of_wrapping(function: Any, data: Any, trace: calls.Trace) -> None:
+def warn_of_wrapping(function: Any, data: Any, trace: Trace) -> None:
     """Warn if an array that had to stay whole enters a product or a power that could be too large for its type."""
     leaves = _named_leaves(None if is_built_in(function) else data)[0]
     whole = {id(x): name for (_, name), x in leaves.items() if _is_whole(x) and x.dtype != bool}
@@ -97,7 +100,7 @@ def warn_of_wrapping(function: Any, data: Any, trace: calls.Trace) -> None:
 
 def _arrays(function: Any, data: Any) -> list[Any]:
     """Return the arrays of a call, in the order in which its trace takes them."""
-    return list(filter(calls.is_array, jax.tree.leaves((function, data), calls._is_warm)))
+    return list(filter(calls.is_array, jax.tree.leaves((function, data), calls.is_warm_start)))
 
 
 def _sizes(jaxpr: Any, sizes: dict[Any, float]) -> dict[Any, float]:
@@ -115,7 +118,7 @@ def _sizes(jaxpr: Any, sizes: dict[Any, float]) -> dict[Any, float]:
             size = math.exp(min(equation.params.get("y", 2) * math.log(size), 100))
         elif name == "gather":
             size = given[0]
-        for inner in (getattr(nested, "jaxpr", nested) for nested in calls._nested(equation)):
+        for inner in nested(equation):
             found = _sizes(inner, dict(zip(inner.invars[::-1], given[::-1], strict=False)))
             size = max(found.get(v, 0) for v in [*inner.outvars, None] if not hasattr(v, "val"))
             sizes[inner] = math.inf if math.inf in found.values() else 0

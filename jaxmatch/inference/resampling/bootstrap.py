@@ -4,7 +4,9 @@ from __future__ import annotations
 
 from collections.abc import Callable, Sequence
 from concurrent.futures import Executor
+from contextlib import suppress
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import jax
@@ -14,17 +16,28 @@ import pandas as pd
 
 from jaxmatch.errors import ConvergenceWarning, InputError, check_count, warn
 from jaxmatch.frames.checks import interaction_codes
-from jaxmatch.inference.covariance.variance import Variance, given
+from jaxmatch.inference.covariance.variance import given
 from jaxmatch.inference.parameters.layout import flatten, take_apart
-from jaxmatch.inference.resampling.replicates import ReplicateFailed, Replicates, attempt, describe_failures, replicate
+from jaxmatch.inference.resampling.replicates import (
+    ReplicateFailed,
+    Replicates,
+    as_estimates,
+    attempt,
+    describe_failures,
+    one_at_a_time,
+    replicate,
+)
 from jaxmatch.inference.resampling.units import Units
+from jaxmatch.inference.resampling.vectorized import Vectorized, check_options
 from jaxmatch.inference.results.estimates import Estimates
 from jaxmatch.inference.results.fit import Fit, watching
 from jaxmatch.limits import MOST_REPLICATES, check_size
-from jaxmatch.parallel import processes
-from jaxmatch.parallel.executors import check_executor
+from jaxmatch.parallel import processes, resources
 from jaxmatch.parallel.partition import watching_local_data
+from jaxmatch.parallel.resources import DeviceOption
 from jaxmatch.report.checkpoints import PathLike
+
+_FURTHER_RESAMPLES = 25
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -63,7 +76,7 @@ class Bootstrap(Estimates):
 
         If it has one, a replicate where that is NaN is left out, since a solver that did not converge has this effect.
         """
-        centre = _as_estimates(fn(self.params))
+        centre = as_estimates(fn(self.params))
         if names is not None and len(names) != len(centre._labels):
             raise InputError(f"names has {len(names)} labels, but the function returns {len(centre._labels)} numbers.")
         centre = replace(centre, converged=self.converged, _labels=tuple(map(str, names or centre._labels)))
@@ -102,6 +115,7 @@ def _as_floats(leaf: Any) -> Any:
     return jnp.asarray(leaf, dtype=float)
 
 
+@resources.applied("devices")
 def bootstrap(
     estimate: Callable[[np.ndarray], Any],
     units: Any,
@@ -113,6 +127,9 @@ def bootstrap(
     sample: str | None = None,
     checkpoint: PathLike | None = None,
     executor: Executor | None = None,
+    vectorize: bool = False,
+    device: DeviceOption = None,
+    memory: float | None = None,
 ) -> Bootstrap:
     """Resample rows, clusters or markets, and estimate again.
 
@@ -127,15 +144,20 @@ def bootstrap(
         sample: As for `mle`. The default is that of the fits.
         checkpoint: A file in which finished replicates are kept. If it exists, the work resumes from it.
         executor: Any `concurrent.futures` executor, on which to run replicates at once. It changes no result.
+        vectorize: Whether to compile the replicates into batches that run wholly on the device. The function must then
+            be pure JAX, and return the result of `jm.estimate` or a pytree of arrays. The resamples are the same.
+        device: With `vectorize`, where to run, as for `mle`. A list of devices, or a mesh, shares out the replicates.
+        memory: With `vectorize`, the gigabytes on each device that a batch should fit.
     """
     check_size("replicates", replicates, MOST_REPLICATES, 2)
     check_count("seed", seed, 0)
-    check_executor(executor)
+    check_options(vectorize, executor, device, memory)
     drawn = Units.of(units, frequencies, strata)
     if jax.process_count() == 1:  # otherwise these may be only a share
         drawn.check_enough()
     with watching() as steps, watching_local_data() as shares, processes.exchanges.watching() as exchanges:
-        original = _as_estimates(estimate(drawn.frequencies.copy()))
+        batches = Vectorized(estimate, drawn.frequencies, replicates) if vectorize else None
+        original = as_estimates((batches or estimate)(drawn.frequencies.copy()))
     if not all(fit.converged for fit in (original, *steps)):
         raise InputError("The fit on the original sample did not converge, so there is nothing to bootstrap.")
     drawn.check_order([fit._rows.index for fit in steps])
@@ -143,22 +165,33 @@ def bootstrap(
     drawn.check_enough()
     _warn_of_missed_variance(steps, drawn.codes)
 
-    def run(number: int) -> np.ndarray:
-        weights = drawn.draw(np.random.default_rng([seed, number]))
-        with watching() as made:
-            again = _as_estimates(attempt(estimate, weights[slice(*drawn.own)].copy()))
-        if again._labels != original._labels:
-            raise ReplicateFailed("other parameters than the original fit")
-        if not _unidentified([again, *made]) <= _unidentified([original, *steps]):
-            raise ReplicateFailed("not identified")
-        if not np.isfinite(again._values).all():
-            raise ReplicateFailed("not finite")
-        if number < 3 and np.any(weights != drawn.frequencies):
-            _check_weights_used([original, *steps], [again, *made])
-        return again._values
+    def weights(*number: int) -> np.ndarray:
+        return drawn.draw(np.random.default_rng([seed, *number]))[slice(*drawn.own)].copy()
 
+    def refit(*number: int) -> list[Estimates]:
+        with watching() as made:
+            return [as_estimates(attempt(estimate, weights(*number))), *made]
+
+    def run(number: int) -> np.ndarray:
+        fits = refit(number)
+        if fits[0]._labels != original._labels:
+            raise ReplicateFailed("other parameters than the original fit")
+        if not _unidentified(fits) <= _unidentified([original, *steps]):
+            raise ReplicateFailed("not identified")
+        if not np.isfinite(fits[0]._values).all():
+            raise ReplicateFailed("not finite")
+        if number < 3:
+            _check_weights_used([original, *steps], fits, partial(refit, number))
+        return fits[0]._values
+
+    def outcome(values: np.ndarray, errors: np.ndarray, is_flat: np.ndarray) -> Any:
+        if is_flat.any() and np.any(is_flat & ~original._flat.any(axis=1)):
+            return "not identified"
+        return values.tolist() if np.isfinite(values).all() else "not finite"
+
+    runner = one_at_a_time(run, executor) if batches is None else batches.runner(weights, outcome)
     identity = np.r_[original._values, seed, drawn.identity()]
-    found = replicate(run, replicates, "Bootstrap", identity, checkpoint, executor, bool(exchanges))
+    found = replicate(runner, replicates, "Bootstrap", identity, checkpoint, bool(exchanges))
     if not np.ptp(found.values, axis=0).any():
         raise InputError("Every replicate gave the same numbers, so the function ignores the weights. Use them.")
     samples = list(dict.fromkeys(name for fit in (original, *steps) for name in fit._variance.samples))
@@ -182,41 +215,29 @@ def _unidentified(fits: Sequence[Estimates]) -> set[str]:
     return {label for fit in fits for label, row in zip(fit._labels, fit._flat, strict=True) if row.any()}
 
 
-def _check_weights_used(original: Sequence[Estimates], again: Sequence[Estimates]) -> None:
-    before, after = (
-        {values.tobytes() for fit in fits if fit._variance.terms for values in (fit._values, *fit._ancestors)}
-        for fits in (original, again)
-    )
-    if before & after:
+def _check_weights_used(original: list[Estimates], again: list[Estimates], refit: Callable[[int], Any]) -> None:
+    """Refuse a step whose estimates no resample changes. On discrete data, a few may leave them as they are by chance."""
+
+    def estimates(fits: Sequence[Estimates]) -> set[bytes]:
+        return {values.tobytes() for fit in fits if fit._variance.terms for values in (fit._values, *fit._ancestors)}
+
+    unchanged = estimates(original) & estimates(again)
+    for further in range(1, _FURTHER_RESAMPLES + 1):
+        if not unchanged:
+            return
+        with suppress(ReplicateFailed):
+            unchanged &= estimates(refit(further))
+    if unchanged:
         raise InputError(
-            "A step gave the same estimates on a resample, so it ignores the weights and its uncertainty would be "
+            "A step gave the same estimates on every resample, so it ignores the weights and its uncertainty would be "
             "missed. Pass the weights to every step. For independent samples, resample all their rows with strata=."
         )
-
-
-def _as_estimates(result: Any) -> Estimates:
-    if isinstance(result, Estimates):
-        return result
-    layout, leaves, labels = take_apart(result)
-    if not labels or any(isinstance(leaf, Estimates) for leaf in leaves):
-        raise InputError("Return a fit or a pytree of numbers. To return several fits, join them with jm.stack.")
-    none = np.zeros(len(labels), dtype=bool)
-    return Estimates(
-        converged=True,
-        _layout=layout,
-        _labels=tuple(labels),
-        _values=flatten(result),
-        _variance=Variance((), len(labels)),
-        _fixed=none,
-        _flat=np.zeros((len(labels), 0)),
-        _unknown=none,
-    )
 
 
 def _summarize(original: Estimates, found: Replicates, samples: Sequence[str]) -> Bootstrap:
     constant = np.ptp(found.values, axis=0) == 0
     factor = np.where(constant, 0.0, found.values - found.values.mean(axis=0)).T / np.sqrt(len(found.values) - 1)
-    if factor.shape[1] > max(5_000, len(factor)):  # the same covariance, without a matrix of replicates by replicates
+    if factor.shape[1] > len(factor):  # the same covariance, without a matrix of replicates by replicates
         factor = np.asarray(np.linalg.qr(factor.T, mode="r")).T
     return Bootstrap(
         converged=original.converged,

@@ -15,11 +15,20 @@ import pandas as pd
 
 from jaxmatch.errors import InputError, check_count, check_level, listing, suggestion
 from jaxmatch.inference.parameters.layout import Layout, flatten, take_apart
-from jaxmatch.inference.resampling.replicates import ReplicateFailed, attempt, describe_failures, replicate
+from jaxmatch.inference.resampling.replicates import (
+    ReplicateFailed,
+    as_estimates,
+    attempt,
+    describe_failures,
+    one_at_a_time,
+    replicate,
+)
+from jaxmatch.inference.resampling.vectorized import Vectorized, check_options
+from jaxmatch.inference.results.estimate import Estimate
 from jaxmatch.inference.results.estimates import Estimates
 from jaxmatch.limits import MOST_REPLICATES, check_size
-from jaxmatch.parallel import processes
-from jaxmatch.parallel.executors import check_executor
+from jaxmatch.parallel import processes, resources
+from jaxmatch.parallel.resources import DeviceOption
 from jaxmatch.report.checkpoints import PathLike
 
 _NUMBERED = re.compile(r"\[[\d, ]+\]$")  # the label of an entry of a plain array
@@ -71,14 +80,18 @@ class MonteCarlo:
         )
 
 
+@resources.applied("devices")
 def monte_carlo(
-    experiment: Callable[[int], Estimates],
+    experiment: Callable[[Any], Estimates | Estimate],
     truth: Any,
     *,
     replicates: int = 500,
     seed: int = 0,
     checkpoint: PathLike | None = None,
     executor: Executor | None = None,
+    vectorize: bool = False,
+    device: DeviceOption = None,
+    memory: float | None = None,
 ) -> MonteCarlo:
     """Simulate and estimate many times.
 
@@ -89,44 +102,48 @@ def monte_carlo(
         seed: For the study.
         checkpoint: A file in which finished replicates are kept. If it exists, the work resumes from it.
         executor: Any `concurrent.futures` executor, on which to run replicates at once. It changes no result.
+        vectorize: Whether to compile the replicates into batches that run wholly on the device. The function must then
+            be pure JAX, and return the result of `jm.estimate`. Its seed is a JAX integer, for `jax.random.key`.
+        device: With `vectorize`, where to run, as for `mle`. A list of devices, or a mesh, shares out the replicates.
+        memory: With `vectorize`, the gigabytes on each device that a batch should fit.
     """
     check_size("replicates", replicates, MOST_REPLICATES, 2)
     check_count("seed", seed, 0)
-    check_executor(executor)
+    check_options(vectorize, executor, device, memory)
     seeds = [int(np.random.SeedSequence([seed, i]).generate_state(1)[0] >> 1) for i in range(replicates)]
     truth = dict(zip(truth._labels, truth._values, strict=True)) if isinstance(truth, Estimates) else truth
     true_values = flatten(truth)
-    labels: list[str] = []
+    batches = Vectorized(experiment, np.array(seeds[0]), replicates) if vectorize else None
 
-    def run(number: int) -> np.ndarray:
-        fit = attempt(experiment, seeds[number])
-        if not isinstance(fit, Estimates):
-            raise InputError("The experiment must return a fit, or the result of fit.derive or jm.stack.")
-        positions = _positions(truth, fit)
-        labels[:] = [fit._labels[i] for i in positions]
-        return np.r_[fit._values[positions], fit._errors[positions]]
+    def fitted(number: int) -> Estimates:
+        fit = attempt(experiment, seeds[number]) if batches is None else attempt(batches, np.array(seeds[number]))
+        if not isinstance(fit, Estimates | Estimate) or (batches is not None and not batches.is_estimate):
+            raise InputError("The experiment must return a fit, or the result of jm.estimate, fit.derive or jm.stack.")
+        return as_estimates(fit)
+
+    def studied(fit: Estimates) -> np.ndarray:
+        at = _positions(truth, fit)
+        return np.r_[fit._values[at], fit._errors[at]]
 
     # The first replicate that works names the parameters, and tells this study's checkpoint from another's.
-    first: dict[int, np.ndarray] = {}
     for number in range(min(replicates, 20)):
         try:
             with processes.exchanges.watching() as exchanges:
-                first[number] = run(number)
+                first = fitted(number)
             break
         except ReplicateFailed as failure:
             reason = failure.__cause__ or failure
     else:
         raise InputError(f"The first {number + 1} replicates all failed: {reason}")
-    identity = np.r_[true_values, seed, first[number]]
-    found = replicate(
-        lambda i: first[i] if i in first else run(i),
-        replicates,
-        "Monte Carlo",
-        identity,
-        checkpoint,
-        executor,
-        bool(exchanges),
-    )
+    at, known = _positions(truth, first), studied(first)
+    if batches is None:
+        runner = one_at_a_time(lambda i: known if i == number else studied(fitted(i)), executor)
+    else:
+        runner = batches.runner(
+            lambda i: np.array(seeds[i]), lambda values, errors, _: np.r_[values[at], errors[at]].tolist()
+        )
+    found = replicate(runner, replicates, "Monte Carlo", np.r_[true_values, seed, known], checkpoint, bool(exchanges))
+    labels = [first._labels[i] for i in at]
     index = pd.Index(np.array(seeds)[found.numbers], name="seed")
     estimates, errors = (pd.DataFrame(half, index=index, columns=labels) for half in np.hsplit(found.values, 2))
     return MonteCarlo(pd.Series(true_values, index=labels), estimates, errors, found.failures)

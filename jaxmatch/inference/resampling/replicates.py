@@ -3,19 +3,28 @@
 from __future__ import annotations
 
 from collections import Counter
-from collections.abc import Callable
+from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import Executor
 from contextlib import ExitStack, nullcontext
 from dataclasses import dataclass
 from typing import Any
 
+import jax
 import numpy as np
+from jax import Array
 
 from jaxmatch.errors import ConvergenceWarning, InputError, Misuse, held_warnings, listing, warn
+from jaxmatch.inference.covariance.variance import Variance
+from jaxmatch.inference.parameters.layout import Layout, flatten, take_apart
 from jaxmatch.inference.problem.calls import compiled
+from jaxmatch.inference.results.estimate import Estimate
+from jaxmatch.inference.results.estimates import Estimates
 from jaxmatch.parallel import executors, processes
 from jaxmatch.report.checkpoints import PathLike, checkpointing
 from jaxmatch.report.progress import Progress, without_progress
+
+# Runs the replicates with these numbers, and yields those that finish: a list of numbers, or the reason for a failure.
+Runner = Callable[[list[int]], Iterator[dict[int, Any]]]
 
 
 class ReplicateFailed(Exception):
@@ -43,19 +52,8 @@ def attempt(run: Callable[..., Any], *arguments: Any) -> Any:
     return result
 
 
-def replicate(
-    run: Callable[[int], np.ndarray],
-    count: int,
-    title: str,
-    identity: np.ndarray,
-    checkpoint: PathLike | None,
-    executor: Executor | None,
-    in_step: bool,
-) -> Replicates:
-    """Collect `run(i)` for each i. A checkpoint from a run with fewer replicates is extended.
-
-    Processes that run `in_step` all resume from the first one's, since they may have stopped at different replicates.
-    """
+def one_at_a_time(run: Callable[[int], np.ndarray], executor: Executor | None) -> Runner:
+    """Return a runner that calls `run(i)` for each replicate, here or on an executor."""
 
     def outcome(number: int) -> Any:
         try:
@@ -63,24 +61,39 @@ def replicate(
         except ReplicateFailed as failure:
             return str(failure)
 
-    progress = Progress(title, total=count, unit="replicate")
-    with ExitStack() as stack:
-        with processes.sharing_errors() if in_step else nullcontext():
-            book = stack.enter_context(checkpointing(checkpoint, title, identity, progress))
-        results: list[Any] = list(book.stages.get("replicates", {}).get("results", []))
-        results = processes.exchange(results)[0] if in_step else results
-        wanted = [i for i in range(count) if i >= len(results) or results[i] is None]
-        progress.advance(count - len(wanted))
+    def runner(numbers: list[int]) -> Iterator[dict[int, Any]]:
         compiling, programs = 0, compiled.cache_info().misses
-        for number, result in executors.each(without_progress(outcome), wanted, executor):
-            results += [None] * (number + 1 - len(results))  # for those that are still running
-            results[number] = result
-            book.record("replicates", results=results)
-            progress.advance()
+        for number, result in executors.each(without_progress(outcome), numbers, executor):
+            yield {number: result}
             before, programs = programs, compiled.cache_info().misses
             compiling = compiling + 1 if programs > before else min(compiling, 0)
             if compiling == 3 and executor is None:
                 warn("Every replicate is compiling again. Define likelihoods and moments once, outside the function.")
+
+    return runner
+
+
+def replicate(
+    runner: Runner, count: int, title: str, identity: np.ndarray, checkpoint: PathLike | None, in_step: bool
+) -> Replicates:
+    """Collect each replicate's numbers. A checkpoint is extended, and the replicates that failed in it are run again.
+
+    Processes that run `in_step` all resume from the first one's, since they may have stopped at different replicates.
+    """
+    progress = Progress(title, total=count, unit="replicate")
+    with ExitStack() as stack:
+        with processes.sharing_errors() if in_step else nullcontext():
+            record = stack.enter_context(checkpointing(checkpoint, title, identity, progress))
+        results: list[Any] = list(record.stages.get("replicates", {}).get("results", []))
+        results = processes.exchange(results)[0] if in_step else results
+        wanted = [i for i in range(count) if i >= len(results) or not isinstance(results[i], list)]
+        progress.advance(count - len(wanted))
+        for finished in runner(wanted):
+            results += [None] * (max(finished) + 1 - len(results))  # for those that are still running
+            for number, result in finished.items():
+                results[number] = result
+            record.save("replicates", results=results)
+            progress.advance(len(finished))
     results = results[:count]
     failures = dict(Counter(result for result in results if isinstance(result, str)).most_common())
     numbers = np.flatnonzero([not isinstance(result, str) for result in results])
@@ -97,3 +110,37 @@ def replicate(
 
 def describe_failures(failures: dict[str, int]) -> str:
     return listing((f"{reason} ({count})" for reason, count in failures.items()), 3)
+
+
+def as_estimates(result: Any) -> Estimates:
+    """Return a fit as it is, and a result of `jm.estimate` or a pytree of numbers in the form of one."""
+    if isinstance(result, Estimates):
+        return result
+    if isinstance(result, Estimate):
+        return described(result._layout, result.labels, *jax.device_get(numbers_of(result)))
+    layout, leaves, labels = take_apart(result)
+    if not labels or any(isinstance(leaf, Estimates) for leaf in leaves):
+        raise InputError("Return a fit or a pytree of numbers. To return several fits, join them with jm.stack.")
+    return described(layout, labels, flatten(result), np.zeros(len(labels)), np.zeros(len(labels), bool), True)
+
+
+def numbers_of(result: Estimate) -> tuple[Array, Array, Array, Array]:
+    """Return the estimates, their errors, the mask of those that are not identified, and whether they converged."""
+    return result._values, result._errors, result._is_flat, result.converged
+
+
+def described(
+    layout: Layout, labels: Sequence[str], values: Any, errors: Any, is_flat: Any, converged: Any
+) -> Estimates:
+    """Return labelled estimates that have standard errors, but no covariances."""
+    return Estimates(
+        converged=bool(converged),
+        _layout=layout,
+        _labels=tuple(labels),
+        _values=np.asarray(values, dtype=float),
+        _variance=Variance((), len(labels)),
+        _given_factor=np.nan_to_num(errors)[:, None],
+        _fixed=np.zeros(len(labels), dtype=bool),
+        _flat=np.arange(len(labels))[:, None] == np.flatnonzero(is_flat),
+        _unknown=np.isnan(errors) & ~is_flat,
+    )

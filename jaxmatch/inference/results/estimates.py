@@ -12,6 +12,7 @@ import numpy as np
 import pandas as pd
 
 from jaxmatch.errors import ConvergenceWarning, IdentificationWarning, InputError, check_level, listing, warn
+from jaxmatch.inference.covariance.identification import carry_flat
 from jaxmatch.inference.covariance.variance import Variance
 from jaxmatch.inference.parameters.layout import Layout
 from jaxmatch.inference.parameters.values import ParameterValues
@@ -153,10 +154,10 @@ class Estimates(ParameterValues):
 
     def _without_jumps(self, linear: Linear) -> Linear:
         """The derivatives of outputs that jump within about a standard error become NaN, with a warning."""
-        if linear.evaluate is None or not (self._factor.size and np.isfinite(self._factor).all()):
+        if linear.function is None or not (self._factor.size and np.isfinite(self._factor).all()):
             return linear
         errors = np.linalg.norm(np.where(self._fixed, 0.0, linear.jacobian) @ self._factor, axis=1)
-        found = jumps.jumps(linear.evaluate, self._values, jumps.mixtures(self._factor), errors)
+        found = linear.function.jumps(self._values, linear, self._factor, errors)
         if found.any():
             warn(
                 f"{listing(np.array(linear.labels)[found])} jumps as the parameters move, so it has no standard error. "
@@ -209,12 +210,6 @@ class Estimates(ParameterValues):
                 "clusters."
             )
         return ChiSquaredTest("Wald test", float(np.sum((root @ values) ** 2)), len(root))
-
-
-def carry_flat(jacobian: np.ndarray, flat: np.ndarray) -> np.ndarray:
-    """How functions move along flat directions. Movement that cancels to rounding is none: they are identified."""
-    moved = jacobian @ flat
-    return np.where(np.abs(moved) > 1e-6 * (np.abs(jacobian) @ np.abs(flat)), moved, 0.0)
 
 
 def stack(fits: Mapping[str, Estimates]) -> Estimates:

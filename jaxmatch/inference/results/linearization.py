@@ -9,11 +9,42 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxmatch.errors import InputError
+from jaxmatch.errors import InputError, held_warnings
 from jaxmatch.inference.parameters.layout import Layout, take_apart
-from jaxmatch.inference.problem.jumps import may_jump
+from jaxmatch.inference.problem import jumps
+from jaxmatch.inference.problem.declared_jumps import are_jumps_declared
+from jaxmatch.inference.problem.trace import lacks_forward_mode
 
 _BLOCK_ENTRIES = 2**22
+
+
+class FlatFunction(NamedTuple):
+    """A function of parameters, from one vector to another."""
+
+    on_leaves: Callable[[list[Any]], list[Any]]
+    layout: Layout
+    jaxpr: Any
+
+    def at(self, point: np.ndarray) -> np.ndarray:
+        """Return the outputs at one point. If the function refuses that, it is traced, which skips its checks."""
+        try:
+            with held_warnings():
+                return _joined(self.on_leaves(jax.device_put(self.layout.split(point))), 1)[0]
+        except InputError:
+            return self.at_each(point[None])[0]
+
+    def at_each(self, points: np.ndarray) -> np.ndarray:
+        return _joined(jax.lax.map(self.on_leaves, self.layout.split(points)), len(points))
+
+    def jumps(self, point: np.ndarray, linear: Linear, factor: np.ndarray, errors: np.ndarray) -> np.ndarray:
+        """Return the mask of the outputs that jump within about a standard error. `factor` is the covariance's root."""
+        none, line = np.zeros(len(errors), bool), jumps.one_line(factor)
+        slope = np.where(line != 0, linear.jacobian, 0.0) @ line
+        if not jumps.may_jump(lambda t: self.at(point + t * line), linear.values, slope, errors):
+            return none
+        if are_jumps_declared(self.jaxpr, len(self.jaxpr.outvars)):
+            return none
+        return jumps.find_jumps(self.at_each, point, jumps.mixtures(factor), errors)
 
 
 class Linear(NamedTuple):
@@ -23,7 +54,7 @@ class Linear(NamedTuple):
     labels: list[str]
     values: np.ndarray
     jacobian: np.ndarray
-    evaluate: Callable[[np.ndarray], np.ndarray] | None = None  # at many points, for a function that may jump
+    function: FlatFunction | None = None  # itself, if it is to be tested for jumps
 
     def part(self, key: Any) -> Linear:
         """One entry of a dict of outputs."""
@@ -38,7 +69,7 @@ def _joined(leaves: list[Any], rows: int) -> np.ndarray:
 
 
 def linearize(fn: Callable[[Any], Any], layout: Layout, point: np.ndarray) -> Linear:
-    """Differentiate in forward mode, or in reverse mode if there are far fewer outputs than parameters.
+    """Differentiate in forward mode, or in reverse mode if the outputs are far fewer or the function needs it.
 
     Nothing here is compiled, so a kernel that `fn` calls is compiled once, and its data is not compiled in.
     """
@@ -50,11 +81,11 @@ def linearize(fn: Callable[[Any], Any], layout: Layout, point: np.ndarray) -> Li
         return [jnp.asarray(output, dtype=float) for output in outputs]
 
     leaves = jax.device_put(layout.split(point))
-    jaxpr = jax.make_jaxpr(on_leaves)(leaves).jaxpr
+    closed = jax.make_jaxpr(lambda x: on_leaves(layout.split(x)))(point)
     shape, labels = seen[0]
     if not labels:
         raise InputError("The function returns no numbers. Return a number, an array or a dict of them.")
-    in_reverse = 8 * len(labels) < len(point)
+    in_reverse = 8 * len(labels) < len(point) or lacks_forward_mode(closed)
     size, width = len(labels if in_reverse else point), max(1, _BLOCK_ENTRIES // max(len(labels), len(point)))
     if in_reverse:
         values, pull = jax.vjp(on_leaves, leaves)
@@ -67,10 +98,5 @@ def linearize(fn: Callable[[Any], Any], layout: Layout, point: np.ndarray) -> Li
         else:
             values, slopes = push(jax.device_put(layout.split(units)))
         blocks.append(_joined(slopes, len(units)))
-
-    def evaluate(points: np.ndarray) -> np.ndarray:
-        return _joined(jax.lax.map(on_leaves, layout.split(points)), len(points))
-
     jacobian = np.vstack(blocks) if in_reverse else np.vstack(blocks).T
-    is_suspect = may_jump(jaxpr, len(leaves), len(jaxpr.outvars))
-    return Linear(shape, labels, _joined(values, 1)[0], jacobian, evaluate if is_suspect else None)
+    return Linear(shape, labels, _joined(values, 1)[0], jacobian, FlatFunction(on_leaves, layout, closed.jaxpr))

@@ -37,6 +37,10 @@ class DurationData:
     nodes: int = field(metadata={"static": True})  # for each frailty; zero without them
     labels: Any = field(default=None, metadata={"static": True})  # of the parameters, in the data that users get
 
+    @property
+    def _cheap_scores(self) -> bool:
+        return bool(self.nodes)
+
     @classmethod
     def of(cls, design: np.ndarray, log_time: np.ndarray, ended: np.ndarray, hazard: str, nodes: int) -> DurationData:
         return cls(*jax.device_put((np.column_stack([design, log_time]), ended)), hazard, nodes)  # type: ignore[call-arg]

@@ -12,10 +12,11 @@ from jaxmatch.errors import IdentificationWarning, InputError, held_warnings, li
 from jaxmatch.frames.rows import Rows
 from jaxmatch.inference.covariance.variance import Source, Variance
 from jaxmatch.inference.estimators.maximum_likelihood import likelihood_objective, mle
-from jaxmatch.inference.estimators.method_of_moments import gmm, weighted_objective
+from jaxmatch.inference.estimators.method_of_moments import gmm
+from jaxmatch.inference.estimators.moment_system import weighted_objective
 from jaxmatch.inference.estimators.preparation import prepare
-from jaxmatch.inference.estimators.prepared import Cells, Problem
-from jaxmatch.inference.optimize.search import descend
+from jaxmatch.inference.estimators.prepared import Cells, PreparedProblem
+from jaxmatch.inference.optimize.drivers import minimize
 from jaxmatch.inference.optimize.trust_region import TrustRegion
 from jaxmatch.inference.parameters.space import Space
 from jaxmatch.inference.problem.objective import Objective
@@ -32,7 +33,7 @@ _PROHIBITIVE_COST = 50.0
 _CRITICAL = 3.84 / 2  # at 5%, in log-likelihood
 
 
-def _problem(function: Any, start: Mapping[str, Any], data: Any, cells: Cells, axes: int) -> Problem:
+def _problem(function: Any, start: Mapping[str, Any], data: Any, cells: Cells, axes: int) -> PreparedProblem:
     options: dict[str, Any] = {
         "weight_kind": None,
         "cluster": None,
@@ -46,7 +47,7 @@ def _problem(function: Any, start: Mapping[str, Any], data: Any, cells: Cells, a
 
 def _climbed(objective: Objective, values: np.ndarray, steps: int) -> np.ndarray:
     optimizer = TrustRegion(max_steps=steps, tolerance=0.5)
-    return descend(objective, objective.space.coordinates(values), [optimizer], None, "").point
+    return minimize(objective, objective.space.coordinates(values), [optimizer]).point
 
 
 def _with_cost_checked(fit: Fit, objective: Objective) -> Fit:

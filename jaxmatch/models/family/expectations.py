@@ -51,6 +51,8 @@ class FamilyData:
     marriage_levels: int = field(metadata={"static": True})
     labels: Any = field(default=None, metadata={"static": True})  # of the parameters, for `Families.loglik` to check
 
+    _smoothness = "small_jumps"  # each family may switch between its equilibria
+
 
 Outcome = Callable[[Play, Array, Any], Array]  # of a batch's play, distribution at birth and own arrays
 
@@ -142,7 +144,7 @@ def expect_in(
     odds = high_cost_odds(params, data).reshape(-1, *[1] * (low.ndim - 1))
     mixed = jax.nn.sigmoid(-odds) * low + jax.nn.sigmoid(odds) * high
     converged = selection.converged.reshape(2, -1).all(axis=0)
-    return scores.as_rough(mixed * jnp.where(converged, 1.0, jnp.nan).reshape(odds.shape)), converged
+    return mixed * jnp.where(converged, 1.0, jnp.nan).reshape(odds.shape), converged
 
 
 def at_first_test(events: chain.Events, start: Array, spans: Array) -> chain.State:

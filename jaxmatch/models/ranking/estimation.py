@@ -15,7 +15,7 @@ from jaxmatch.errors import InputError, listing
 from jaxmatch.frames import sampling
 from jaxmatch.frames.identifiers import per_unit
 from jaxmatch.frames.value_labels import without_value_labels
-from jaxmatch.inference.estimators.maximize import Climbed, Climber
+from jaxmatch.inference.estimators.maximize import Maximizer, Maximum
 from jaxmatch.inference.estimators.maximum_likelihood import mle
 from jaxmatch.inference.estimators.method_of_moments import gmm
 from jaxmatch.inference.estimators.prepared import Cells
@@ -23,6 +23,7 @@ from jaxmatch.inference.optimize.search import optimizers
 from jaxmatch.inference.optimize.trust_region import TrustRegion
 from jaxmatch.inference.parameters.constraints import Fixed, Positive, Simplex
 from jaxmatch.inference.parameters.labelled import Labelled, relabelled, starting_values
+from jaxmatch.inference.problem.problems import Moments
 from jaxmatch.inference.results.estimates import stack
 from jaxmatch.inference.results.fit import Fit
 from jaxmatch.limits import MOST_STARTS, check_size
@@ -107,7 +108,7 @@ def _guess(spec: Specification, default: Labelled, weights: Any, inputs: Any) ->
     """From one type of naive chooser, whose likelihood is concave or nearly so."""
     start = {"beta": np.zeros(len(default["beta"])), **({"price_slope": 0.0} if "scale" in default else {})}
     data = replace(spec.data, chances=None, strategic=None)
-    found = Climber(likelihood.loglik, start, data, weights, inputs).climb(start, 0.1, 60).params
+    found = Maximizer(likelihood.loglik, start, data, weights, inputs).maximize(start, 0.1, 60).params
     slope = found.get("price_slope", 1.0)
     if not slope > 0:
         raise InputError(
@@ -172,41 +173,41 @@ class _Search:
         everything = params | {name: fit.params for name, fit in self.stages.items()}
         return self.spec.data, likelihood.for_each(likelihood.held, everything, self.spec.data)
 
-    def climber(self, point: dict[str, Any]) -> Climber:
+    def maximizer(self, point: dict[str, Any]) -> Maximizer:
         problem = (
             (likelihood.round_loglik, self.renewed(point))
             if "stopping" in point
             else (likelihood.loglik, self.spec.data)
         )
-        return Climber(problem[0], self.start, problem[1], self.weights, self.stages or None)
+        return Maximizer(problem[0], self.start, problem[1], self.weights, self.stages or None)
 
-    def go(self, climber: Climber, point: dict[str, Any], tolerance: float, rounds: int) -> Climbed:
+    def go(self, maximizer: Maximizer, point: dict[str, Any], tolerance: float, rounds: int) -> Maximum:
         if "stopping" not in point:
-            return climber.climb(point, tolerance, 5 * rounds)
-        found = climber.alternate(point, self.renewed, tolerance, rounds)
+            return maximizer.maximize(point, tolerance, 5 * rounds)
+        found = maximizer.alternate(point, self.renewed, tolerance, rounds)
         rows = np.asarray(self.renewed(found.params)[1].loglik)
         return found._replace(loglik=float(np.sum(rows if self.weights is None else rows * self.weights)))
 
     def from_best(
-        self, climber: Climber, points: list[dict[str, Any]], checkpoint: PathLike | None, executor: Executor | None
-    ) -> tuple[Climbed, np.ndarray]:
+        self, maximizer: Maximizer, points: list[dict[str, Any]], checkpoint: PathLike | None, executor: Executor | None
+    ) -> tuple[Maximum, np.ndarray]:
         """A short search from each point, if there are several, and a full one from the best. Also their values."""
-        identity = np.hstack([*jax.tree.leaves(jax.tree.map(np.ravel, points)), climber.value(points[0])])
+        identity = np.hstack([*jax.tree.leaves(jax.tree.map(np.ravel, points)), maximizer.value(points[0])])
         with checkpointing(
             checkpoint, f"lists with {list(self.start)}", identity, Progress("Searching", unit="search")
-        ) as book:
+        ) as record:
             numbers = range(len(points) if points[1:] else 0)
-            wanted = [i for i in numbers if f"start {i}" not in book.stages]
-            search = without_progress(lambda i: self.go(climber, points[i], *_SHORT))
+            wanted = [i for i in numbers if f"start {i}" not in record.stages]
+            search = without_progress(lambda i: self.go(maximizer, points[i], *_SHORT))
             for i, found in executors.each(search, wanted, executor):
-                book.record(f"start {i}", **found._asdict())
-                book.progress.advance()
-            short = [Climbed(**book.stages[f"start {i}"]) for i in numbers]
+                record.save(f"start {i}", **found._asdict())
+                record.progress.advance()
+            short = [Maximum(**record.stages[f"start {i}"]) for i in numbers]
             values = np.nan_to_num([found.loglik for found in short], nan=-np.inf, neginf=-np.inf)
-            if "best" not in book.stages:
+            if "best" not in record.stages:
                 best = short[np.argmax(values)].params if short else points[0]
-                book.record("best", **self.go(climber, best, *_FULL)._asdict())
-            return Climbed(**book.stages["best"]), values
+                record.save("best", **self.go(maximizer, best, *_FULL)._asdict())
+            return Maximum(**record.stages["best"]), values
 
 
 def _equations(first: dict[str, Fixed]) -> tuple[np.ndarray, list[str]]:
@@ -253,17 +254,17 @@ def estimate(
     if not is_plain:
         searching = _Search(spec, space, dict(stages), weights)
         points = _starts(spec, first, starts, seed, "shift" in (start or ()))
-        climber = searching.climber(points[0])
-        found, values = searching.from_best(climber, points, search.pop("checkpoint"), search["executor"])
+        maximizer = searching.maximizer(points[0])
+        found, values = searching.from_best(maximizer, points, search.pop("checkpoint"), search["executor"])
         if len(values):
             remarks.append(f"Short searches from each start reached {listing((f'{x:,.1f}' for x in values), 12)}.")
         held = {name for name, leaf in first.items() if leaf.where.any()}
         may_reorder = "shift" in first and not held - {"cost", "scale"}
-        space = climber.space_at(_in_order(spec, found.params) if may_reorder else found.params)  # type: ignore[assignment]
+        space = maximizer.space_at(_in_order(spec, found.params) if may_reorder else found.params)  # type: ignore[assignment]
     if is_ccp:
         at, names = _equations(first)
         fit = gmm(
-            likelihood.em_moments,
+            Moments(likelihood.em_moments, space, smoothness="smooth"),  # but for a chance at its floor of 1e-12
             space,
             (spec.data, jax.device_put(at)),
             1,

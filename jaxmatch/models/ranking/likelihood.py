@@ -19,7 +19,7 @@ from jaxmatch.models.ranking import choices, induction
 from jaxmatch.models.ranking.blocks import Blocks, Shared, over_choosers
 from jaxmatch.models.ranking.choices import List, Prospects
 from jaxmatch.models.ranking.stages import Chances, Params, Prices
-from jaxmatch.numerics.scores import as_smooth, with_row_scores
+from jaxmatch.numerics.scores import with_row_scores
 
 
 @jax.tree_util.register_dataclass
@@ -37,6 +37,10 @@ class RankingData:
     stopping: Float[Array, "N K"]
     outside: bool = field(metadata={"static": True})
     labels: Any = field(default=None, metadata={"static": True})  # of the parameters, for `RankedChoice.loglik`
+
+    @property
+    def _cheap_scores(self) -> bool:
+        return not (self.varying is None and self.chances is None and self.prices is None)
 
 
 class Held(NamedTuple):
@@ -190,4 +194,4 @@ def em_moments(params: Params, data: tuple[RankingData, Array], *inputs: Params)
         return ravel_pytree(scores)[0]
 
     found = over_choosers(one, data[0], entries=4 * _entries(everything, data[0]))
-    return as_smooth(found[:, data[1]])  # they jump only where a chance falls to a floor of 1e-12
+    return found[:, data[1]]

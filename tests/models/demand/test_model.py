@@ -7,7 +7,6 @@ from numpy.testing import assert_allclose
 from scipy.stats import chi2
 
 import jaxmatch as jm
-from jaxmatch.inference.problem.jumps import may_jump
 from jaxmatch.models import demand
 from jaxmatch.parallel import resources
 
@@ -50,7 +49,6 @@ def test_the_pure_moments_give_the_same_fit(model, fit):
     weight = np.linalg.inv(np.asarray(model.data.instruments.T @ model.data.instruments))
     again = jm.gmm(model.moments, start, model.data, weight_matrix=weight, center=True)
     assert_allclose(again.tidy(), fit.tidy(), rtol=1e-5, atol=1e-6)
-    assert not may_jump(jax.make_jaxpr(model.moments)(fit.params, model.data).jaxpr, 3, 1)
 
 
 @pytest.mark.parametrize("optimizer", [jm.TrustRegion(curvature="exact"), "lbfgs"])

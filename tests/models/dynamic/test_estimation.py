@@ -1,4 +1,3 @@
-import jax
 import jax.numpy as jnp
 import numpy as np
 import pandas as pd
@@ -7,7 +6,6 @@ from numpy.testing import assert_allclose
 from scipy.stats import chi2
 
 import jaxmatch as jm
-from jaxmatch.inference.problem.jumps import may_jump
 from jaxmatch.models import dynamic
 
 START, DIGITS = {"RC": 1.0, "theta": 1.0}, {"rtol": 0, "atol": 1e-6}
@@ -100,7 +98,6 @@ def test_the_pure_likelihood_gives_the_same_fit_with_weights_clusters_and_droppe
     expected = jm.mle(model.loglik, START, model.data, weights=kept["w"], cluster=kept["unit"])
     assert fit.diagnostics.dropped == {"rows with missing values": 1} and fit.n_obs == expected.n_obs
     assert_allclose(fit.tidy(), expected.tidy(), rtol=1e-6)
-    assert not may_jump(jax.make_jaxpr(model.loglik)(START, model.data).jaxpr, 2, 1)
 
 
 @pytest.mark.slow

@@ -1,0 +1,84 @@
+"""What every optimiser has in common."""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+from typing import Any
+
+from jaxmatch.errors import InputError, check_count
+from jaxmatch.inference.problem import nonsmooth
+from jaxmatch.inference.problem.objective import Objective
+from jaxmatch.inference.problem.quadratic import Quadratic
+from jaxmatch.numerics.guarded import rounding
+
+
+def acceptable_step() -> float:
+    """Return the remaining step, in standard errors, at which a point is an optimum if rounding allows no better."""
+    return max(1e-4, 100 * rounding() ** 0.5)
+
+
+@dataclass(frozen=True, kw_only=True)
+class Optimizer(ABC):
+    """The base of every optimiser: two pure functions, `init` and `step`, on an explicit state.
+
+    The state is a named tuple of arrays. It has `point`, the unconstrained coordinates, and `done`, which ends the
+    search. It may have `steps` if one call takes several, and `value` for the progress bar. `jm.mle` and `jm.gmm` call
+    the two functions from Python, and `jm.estimate` calls them inside `jax.lax.while_loop`. Whatever the optimiser, the
+    estimator then judges convergence for itself.
+
+    Attributes:
+        max_steps: A limit on steps.
+        tolerance: The remaining Newton step, in standard errors, at which a point counts as converged.
+
+    Example:
+        >>> State = collections.namedtuple("State", "point done")
+        >>> class Newton(jm.Optimizer):
+        ...     def init(self, objective, point):
+        ...         return State(point, False)
+        ...
+        ...     def step(self, objective, state):
+        ...         model = objective.quadratic(state.point)
+        ...         return State(state.point + model.newton, model.remaining < self.tolerance)
+        >>> fit = jm.mle(lambda mean, y: -((y - mean) ** 2) / 2, 0.0, np.array([1.0, 3.0]), optimizer=Newton())
+        >>> float(fit.params)
+        2.0
+    """
+
+    max_steps: int = 500
+    tolerance: float = 1e-7
+
+    def __post_init__(self) -> None:
+        check_count("max_steps", self.max_steps, 0)
+        if not self.tolerance > 0:
+            raise InputError(f"tolerance must be positive, not {self.tolerance!r}.")
+
+    @abstractmethod
+    def init(self, objective: Objective, point: Any) -> Any:
+        """Return the state at a starting point.
+
+        Args:
+            objective: What to minimise. `objective(point)` is its value, which `jax.grad` can differentiate.
+                `objective.quadratic(point)` has its `value`, `gradient` and curvature `matrix`, Newton's step as
+                `newton`, and that step's length in standard errors as `remaining`.
+            point: A vector of unconstrained coordinates.
+        """
+
+    @abstractmethod
+    def step(self, objective: Objective, state: Any) -> Any:
+        """Return the next state, which must have the same shapes and types."""
+
+    def _name(self, objective: Objective) -> str:
+        return type(self).__name__
+
+    def _suited_to(self, objective: Objective) -> Optimizer:
+        """Return the optimiser that does this one's job on an objective."""
+        return self
+
+    def _converged_within(self, objective: Objective, is_exhausted: Any) -> Any:
+        """Return the remaining step, in standard errors, that counts as convergence after this optimiser."""
+        return max(self.tolerance, nonsmooth.NEAR if objective.has_jumps else acceptable_step())
+
+    def _final_model(self, state: Any) -> Quadratic | None:
+        """Return the objective's default quadratic model at the last point, if the state holds it."""
+        return None

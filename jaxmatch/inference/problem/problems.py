@@ -1,0 +1,165 @@
+"""`Likelihood` and `Moments`: what is to be estimated, apart from the data and from how it is solved."""
+
+from __future__ import annotations
+
+import copy
+from collections.abc import Callable
+from typing import Any, ClassVar, Self
+
+import jax
+import numpy as np
+
+from jaxmatch.errors import InputError, listing
+from jaxmatch.inference.parameters.space import Space
+from jaxmatch.inference.problem.traits import Traits
+from jaxmatch.inference.problem.weight_matrix import by_moment
+from jaxmatch.limits import MOST_REPEATS, check_size
+from jaxmatch.numerics.control_flow import is_traced
+from jaxmatch.numerics.programs import ByIdentity, hashable
+
+
+class Problem:
+    """A function of parameters and data, with starting values. It is a pytree, so it can be an argument under `jit`.
+
+    Calling a problem calls its function, so a problem can stand for that function in `jm.mle`, `jm.gmm`, `jm.profile`
+    and `jm.Joint`.
+    """
+
+    _axes: ClassVar[int]  # of what the function returns
+    _array_fields: ClassVar[tuple[str, ...]] = ("function", "_space", "weights")
+    _static_fields: ClassVar[tuple[str, ...]] = ("_traits", "optimizer")
+
+    def __init__(self, function: Callable[..., Any], start: Any, weights: Any, optimizer: Any, traits: Traits) -> None:
+        if not callable(function):
+            raise InputError(f"The first argument must be a function of params and data, not {function!r}.")
+        self.function, self._space, self._traits = function, Space.of(start), traits
+        self.weights = weights if weights is None or is_traced(weights) else np.asarray(weights, dtype=float)
+        self.optimizer = tuple(optimizer) if isinstance(optimizer, list) else optimizer
+
+    def __init_subclass__(cls) -> None:
+        jax.tree_util.register_pytree_node(cls, cls._take_apart, cls._put_together)
+
+    def _take_apart(self) -> tuple[list[Any], Any]:
+        leaves, structure = jax.tree.flatten([vars(self)[name] for name in self._array_fields], lambda x: x is None)
+        others = tuple(hashable(leaf) if _is_static(leaf) else None for leaf in leaves)
+        static = structure, others, tuple(vars(self)[name] for name in self._static_fields)
+        return [None if _is_static(leaf) else leaf for leaf in leaves], static
+
+    @classmethod
+    def _put_together(cls, static: Any, arrays: Any) -> Self:
+        structure, others, settings = static
+        others = [other.value if isinstance(other, ByIdentity) else other for other in others]
+        leaves = [array if other is None else other for array, other in zip(arrays, others, strict=True)]
+        problem = object.__new__(cls)
+        vars(problem).update(zip(cls._array_fields, structure.unflatten(leaves), strict=True))
+        vars(problem).update(zip(cls._static_fields, settings, strict=True))
+        return problem
+
+    @property
+    def _smoothness(self) -> str:
+        return self._traits.smoothness
+
+    @property
+    def _cheap_scores(self) -> bool:
+        return self._traits.cheap_scores
+
+    @property
+    def start(self) -> Any:
+        """The starting values in natural units, as a pytree without constraints."""
+        return self._space.transform.tree(self._space.start)
+
+    def __call__(self, params: Any, data: Any, *inputs: Any) -> Any:
+        return self.function(params, data, *inputs)
+
+    def __repr__(self) -> str:
+        return f"{type(self).__name__}({listing(self._space.labels, 12)})"
+
+    def _with(self, **changes: Any) -> Self:
+        changed = copy.copy(self)
+        vars(changed).update(changes)
+        return changed
+
+
+def _is_static(leaf: Any) -> bool:
+    return callable(leaf) or isinstance(leaf, str)
+
+
+class Likelihood(Problem):
+    """A likelihood for `jm.estimate` to maximise: the sum of `weights * loglik(params, data)`.
+
+    Args:
+        loglik: A JAX function that returns each observation's log-likelihood, with shape (n,). It may return a pair of
+            that and Boolean flags, such as `solution.converged`.
+        start: A pytree of starting values. A leaf may be constrained by `Positive`, `Interval`, `Simplex`, `Covariance`
+            or `Fixed`. An earlier fit starts from its estimates.
+        weights: How many observations each row stands for, unless the estimator is given other weights.
+        optimizer: The optimiser to use unless the estimator is given another, in any form that `jm.mle` takes.
+        smoothness: `"unknown"` has `jm.mle` test for jumps near the estimate, and `"smooth"` skips that test.
+            `"small_jumps"` is for a function with many, such as a simulated one: the search then uses first
+            derivatives only, and stops within a fraction of a standard error.
+        cheap_scores: Whether the function has a derivative rule that gives every row's score in one pass, so that
+            memory need be planned only for the Hessian.
+
+    Example:
+        >>> problem = jm.Likelihood(lambda rate, y: jnp.log(rate) - rate * y, jm.Positive(1.0))
+        >>> round(float(jm.estimate(problem, jnp.array([1.0, 2.0, 3.0])).params), 6)
+        0.5
+    """
+
+    _axes = 1
+
+    def __init__(
+        self,
+        loglik: Callable[..., Any],
+        start: Any,
+        *,
+        weights: Any = None,
+        optimizer: Any = "trust_region",
+        smoothness: str = "unknown",
+        cheap_scores: bool = False,
+    ) -> None:
+        super().__init__(loglik, start, weights, optimizer, Traits(smoothness, cheap_scores))
+
+
+class Moments(Problem):
+    """Moments for `jm.estimate` to match, by minimising `n g'Wg`, where g is the mean of `moments(params, data)`.
+
+    Args:
+        moments: A JAX function that returns each observation's moments, with shape (n, m) and mean zero at the truth.
+            It may return a pair of that and Boolean flags, such as `solution.converged`.
+        start: A pytree of starting values, as for `jm.Likelihood`.
+        steps: The number of GMM steps: 1, or 2 or more for the efficient weight matrix.
+        weight_matrix: The first step's W: an (m, m) matrix, its diagonal, or `"identity"`. The default is the identity
+            if that step is the only one, and otherwise one over each moment's mean square at `start`.
+        center: Whether to subtract the moments' means in estimating their variance.
+        weights: How many observations each row stands for, unless the estimator is given other weights.
+        optimizer: The optimiser to use unless the estimator is given another, in any form that `jm.gmm` takes.
+        smoothness: `"unknown"`, `"smooth"` or `"small_jumps"`, as for `jm.Likelihood`.
+
+    Example:
+        >>> problem = jm.Moments(lambda mean, y: (y - mean)[:, None], 0.0)
+        >>> round(float(jm.estimate(problem, jnp.array([1.0, 2.0, 6.0])).params), 6)
+        3.0
+    """
+
+    _axes = 2
+    _array_fields = (*Problem._array_fields, "weight_matrix")
+    _static_fields = (*Problem._static_fields, "steps", "center")
+
+    def __init__(
+        self,
+        moments: Callable[..., Any],
+        start: Any,
+        steps: int = 2,
+        *,
+        weight_matrix: Any = None,
+        center: bool = False,
+        weights: Any = None,
+        optimizer: Any = "trust_region",
+        smoothness: str = "unknown",
+    ) -> None:
+        check_size("steps", steps, MOST_REPEATS)
+        super().__init__(moments, start, weights, optimizer, Traits(smoothness))
+        if not (weight_matrix is None or isinstance(weight_matrix, str) or is_traced(weight_matrix)):
+            weight_matrix = np.asarray(by_moment(weight_matrix, [], are_named=False), dtype=float)
+        self.steps, self.weight_matrix, self.center = steps, weight_matrix, bool(center)

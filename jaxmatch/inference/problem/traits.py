@@ -1,0 +1,35 @@
+"""What a problem declares about itself, which decides how it is searched and checked."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Any
+
+import jax
+
+from jaxmatch.errors import check_choice
+
+SMOOTHNESS = ("unknown", "smooth", "small_jumps")
+
+
+@dataclass(frozen=True)
+class Traits:
+    """The fields of the same names in `jm.Likelihood` and `jm.Moments`.
+
+    A model's data may declare them too, in attributes `_smoothness` and `_cheap_scores`. They then hold for any
+    function of that data, such as a user's own that calls the model's `loglik`.
+    """
+
+    smoothness: str = "unknown"
+    cheap_scores: bool = False
+
+    def __post_init__(self) -> None:
+        check_choice("smoothness", self.smoothness, SMOOTHNESS)
+
+    def with_those_in(self, tree: Any) -> Traits:
+        """Add what the nodes of a pytree declare. Smoothness is not inherited, since other code may add jumps."""
+        nodes: list[Any] = []
+        jax.tree.leaves(tree, lambda node: bool(nodes.append(node)))  # type: ignore[func-returns-value]
+        has_jumps = any(getattr(node, "_smoothness", None) == "small_jumps" for node in nodes)
+        is_cheap = self.cheap_scores or any(getattr(node, "_cheap_scores", False) for node in nodes)
+        return Traits("small_jumps" if has_jumps else self.smoothness, is_cheap)

@@ -1,0 +1,54 @@
+"""The likelihood-ratio test."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from jaxmatch.errors import InputError
+from jaxmatch.inference.results.fit import Fit
+from jaxmatch.inference.results.hypotheses import ChiSquaredTest
+
+
+def check_true_likelihood(fit: Fit, purpose: str) -> None:
+    """Refuse a fit for which twice a log-likelihood difference is not chi-squared."""
+    if not isinstance(fit, Fit) or fit.loglik is None:
+        raise InputError(f"{purpose} needs a maximum-likelihood fit. Use fit.wald for other estimators.")
+    if not fit.converged:
+        raise InputError(f"{purpose} needs a fit that converged.")
+    if fit._rows.clusters or fit._rows.weight_kind == "sampling" or fit._basis.inherited.terms:
+        raise InputError(
+            f"{purpose} is not valid with clusters, sampling weights or earlier steps. Use fit.wald or jm.bootstrap."
+        )
+
+
+def lr_test(restricted: Fit, full: Fit) -> ChiSquaredTest:
+    """The likelihood-ratio test of a model against one that nests it, fitted on the same observations.
+
+    The degrees of freedom are the difference in identified free parameters. Where the restriction puts a parameter on
+    a bound, such as a variance of zero, the statistic is not chi-squared and the p-value is usually too large.
+    """
+    for fit in (restricted, full):
+        check_true_likelihood(fit, "A likelihood-ratio test")
+    if not np.isclose(restricted.n_obs, full.n_obs, rtol=1e-12):
+        raise InputError(
+            f"The fits have {restricted.n_obs:,.0f} and {full.n_obs:,.0f} observations. Use the same ones."
+        )
+    first, second = restricted._rows, full._rows
+    other_table = first.order and second.order and first.count == second.count and first.order[0] != second.order[0]
+    is_aligned = first.count == second.count and tuple(first.order) == tuple(second.order)
+    if other_table or (is_aligned and not np.array_equal(first.positions, second.positions)):
+        raise InputError(
+            "The fits use different rows, by their tables' indexes or the rows dropped. Use the same ones."
+        )
+    df = full._basis.estimated - restricted._basis.estimated
+    if df <= 0:
+        raise InputError(
+            "The first fit must have fewer free parameters than the second. Pass the restricted one first."
+        )
+    statistic = 2 * (restricted.objective - full.objective)
+    if statistic < -1e-6 - 1e-10 * abs(full.objective):
+        raise InputError(
+            "The restricted model fits better than the full one. Either they are not nested, or the full fit is at a "
+            "local optimum: start it from the restricted estimates."
+        )
+    return ChiSquaredTest("Likelihood-ratio test", max(statistic, 0.0), df)
