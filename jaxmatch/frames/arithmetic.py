@@ -14,14 +14,14 @@ import numpy as np
 import pandas as pd
 
 from jaxmatch.errors import InputError, warn
-from jaxmatch.frames.checks import as_truth
+from jaxmatch.frames.dates import date_among
 from jaxmatch.frames.value_labels import label_codes
 from jaxmatch.frames.variables import as_number, is_text, share_of_numbers
 
 _FITS = 2.0**62  # safely within a 64-bit integer
 
 
-def _kind(value: Any) -> str:
+def kind_of(value: Any) -> str:
     """Return NumPy's letter for a value's type: b for Boolean, i or u for whole, f for float, O for most others."""
     plain = {bool: "b", int: "i", float: "f"}.get(type(value), "O")
     return getattr(getattr(value, "dtype", None), "kind", plain)
@@ -29,13 +29,13 @@ def _kind(value: Any) -> str:
 
 def real(value: Any) -> Any:
     """Return numbers and Booleans as 64-bit floats, and anything else as it is."""
-    if _kind(value) not in "biuf":
+    if kind_of(value) not in "biuf":
         return value
     return value.astype(float) if hasattr(value, "astype") else float(value)
 
 
 def _whole(value: Any) -> Any:
-    return value.astype(np.int64) if hasattr(value, "astype") and _kind(value) == "b" else value
+    return value.astype(np.int64) if hasattr(value, "astype") and kind_of(value) == "b" else value
 
 
 def binary(apply: Callable[[Any, Any], Any], left: Any, right: Any) -> Any:
@@ -52,7 +52,9 @@ def binary(apply: Callable[[Any, Any], Any], left: Any, right: Any) -> Any:
             f"The formula does arithmetic on {text.name!r}, which holds text such as {text.iloc[0]!r}. Make the column "
             "numeric, or compare it with a value, as in I(region == 'south')."
         )
-    kinds = _kind(left) + _kind(right)
+    kinds = kind_of(left) + kind_of(right)
+    if isinstance(left, pd.Series) and kinds == "MO" and isinstance(right, str):
+        right = date_among(right, left)
     if "O" in kinds or (kinds == "bb" and apply is operator.mul):
         return apply(left, right)
     result = apply(real(left), real(right))
@@ -66,41 +68,16 @@ def binary(apply: Callable[[Any, Any], Any], left: Any, right: Any) -> Any:
 def logical(apply: Callable[..., Any], *operands: Any) -> Any:
     """Apply `&`, `|` or `~`. A column of zeros and ones counts as false and true."""
     values = [as_number(x) for x in operands]
-    if all(_kind(x) == "b" for x in values):
+    if all(kind_of(x) == "b" for x in values):
         return apply(*values)
-    if not all(_kind(x) == "b" or (np.ndim(x) > 0 and np.all((x == 0) | (x == 1))) for x in values):
+    if not all(kind_of(x) == "b" or (np.ndim(x) > 0 and np.all((x == 0) | (x == 1))) for x in values):
         warn(
             "In a formula, &, | and ~ act on the binary digits of numbers other than 0 and 1. To join conditions, put "
             "each in parentheses, as in I((age > 30) & (male == 1))."
         )
         return apply(*values)
     result = apply(*(x != 0 for x in values))
-    return result if any(_kind(x) == "b" for x in values) else _whole(result)
-
-
-def compare(apply: Callable[[Any, Any], Any], left: Any, right: Any) -> Any:
-    """Apply `==`, `<` or the like. A labelled number meets text with its labels, and numbers with its codes."""
-    codes, others = label_codes(left), label_codes(right)
-    if codes and others and any(others.get(label, code) != code for label, code in codes.items()):
-        is_equality = apply in (operator.eq, operator.ne)
-        return apply(left.astype(object), right.astype(object)) if is_equality else apply(left, right)
-    return apply(_comparable(left, right, apply), _comparable(right, left, apply))
-
-
-def _comparable(value: Any, other: Any, apply: Callable[[Any, Any], Any]) -> Any:
-    if isinstance(value, str) and isinstance(other, pd.Series) and _kind(other) in "biuf":
-        if _kind(other) == "b" and (truth := as_truth(pd.Series([value]))) is not None:
-            return truth[0]
-        raise InputError(
-            f"The formula compares {other.name!r}, which holds numbers, with the text {value!r}. Use a number."
-        )
-    if label_codes(value):
-        return value if is_text(other) else as_number(value)
-    if isinstance(value, pd.Series) and is_text(value) and not isinstance(value.dtype, pd.CategoricalDtype):
-        read = as_number(value)  # dates written as text are not in alphabetical order
-        is_ordering = apply not in (operator.eq, operator.ne)
-        return read if _kind(other) in "biufM" or (is_ordering and _kind(read) == "M") else value
-    return value
+    return result if any(kind_of(x) == "b" for x in values) else _whole(result)
 
 
 def _inside(values: Any) -> Iterator[Any]:
@@ -123,7 +100,7 @@ def call(function: Callable[..., Any], arguments: list[Any], options: dict[str, 
         arguments = _mapped(lambda x: as_number(x) if label_codes(x) else x, arguments)
 
     def is_whole(value: Any) -> bool:  # a plain whole number is usually a count, such as the 2 in x.round(2)
-        return _kind(value) in "biu" and (hasattr(value, "dtype") or isinstance(function, np.ufunc))
+        return kind_of(value) in "biu" and (hasattr(value, "dtype") or isinstance(function, np.ufunc))
 
     def as_real(value: Any) -> Any:
         return real(value) if is_whole(value) else value
@@ -133,7 +110,7 @@ def call(function: Callable[..., Any], arguments: list[Any], options: dict[str, 
     except (TypeError, ValueError):  # as for a negative power of whole numbers, or the log of a Categorical of numbers
         return with_each(lambda x: as_real(as_number(x)))
     whole = list(filter(is_whole, _inside([*arguments, *options.values()])))
-    if not whole or _kind(exact) not in "biuf":
+    if not whole or kind_of(exact) not in "biuf":
         return exact
     try:
         result = with_each(as_real)

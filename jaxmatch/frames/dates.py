@@ -13,6 +13,7 @@ from jaxmatch.errors import InputError, warn
 from jaxmatch.frames.checks import name_rows, refuse_rows
 
 ORDERS = ("day_first", "month_first")
+KNOWN_ORDER = "jaxmatch.date_order"  # in a column's attrs: the order to use where its own values leave it open
 _TIME = r"(?:[ T]\d{1,2}:\d\d(?::\d\d(?:\.\d+)?)?(?: ?[AP]M)?(?:Z| UTC|[-+]\d\d:?\d\d)?)?"
 _ZONE = re.compile(r"(?<=:\d\d)(?:\.\d+)?(?: ?[AP]M)?(?P<zone> ?(?:Z|UTC|[-+]\d\d(?::?\d\d)?))$")
 _ISO = r"\d{4}-\d\d-\d\d(?:[ T]\d\d:\d\d(?::\d\d(?:\.\d+)?)?)?"
@@ -37,7 +38,8 @@ def is_date(text: str) -> bool:
 
 def looks_like_dates(column: pd.Series) -> bool:
     """Return whether a column has values, and all of them are spelt like dates."""
-    return column.notna().any() and all(map(is_date, _texts(column)))
+    present = column.dropna()
+    return len(present) > 0 and is_date(str(present.iloc[0]).strip()) and all(map(is_date, _texts(present)))
 
 
 def _order(column: pd.Series) -> tuple[str | None, str]:
@@ -55,8 +57,31 @@ def _order(column: pd.Series) -> tuple[str | None, str]:
         return (*proved, ORDERS[0])[0], ""
     if proved:
         return None, f"Column {column.name!r} has some dates with the day first and some with the month. Write one way."
+    if known := column.attrs.get(KNOWN_ORDER):
+        return known, ""
     rows = name_rows(column.index, column.astype(str).str.strip() == doubtful)
     return None, f"Column {column.name!r} has {doubtful!r} in {rows}, whose day may be first or second. {_REMEDY}"
+
+
+def proved_order(column: pd.Series) -> str | None:
+    """Return the order of day and month that a column of dates proves, as `13/04/2011` does, or None."""
+    if column.dtype != object or not looks_like_dates(column):
+        return None
+    parts = (found for text in _texts(column) if (found := _YEAR_LAST.fullmatch(text)))
+    return _order(column)[0] if any(max(int(x[1]), int(x[3])) > 12 for x in parts) else None
+
+
+def date_among(text: str, dates: pd.Series) -> Any:
+    """Return a date that a formula writes as text, in the order of day and month of the column that it meets."""
+    if not _YEAR_LAST.fullmatch(text):
+        return pd.Timestamp(text, tz=dates.dt.tz)
+    one = pd.Series([text], name=dates.name, dtype=object)
+    one.attrs = dates.attrs
+    if not doubt(one):
+        return as_dates(one)[0].tz_localize(dates.dt.tz)
+    date = pd.Timestamp(text, tz=dates.dt.tz)
+    warn(f"The formula's date {text!r} is read as {date.day} {date:%B %Y}. Write dates as 2011-01-31.")
+    return date
 
 
 def doubt(column: pd.Series) -> str:
@@ -76,6 +101,7 @@ def as_dates(column: pd.Series, order: str | None = None) -> pd.Series:
     dates = pd.Series(np.append(found, np.datetime64("NaT", "us"))[codes], column.index, name=column.name)
     problem = f"Column {column.name!r} holds something that is not a date, or has its day and month the other way,"
     refuse_rows(column.to_frame(), dates.isna() & column.notna(), problem, "Write dates as 2011-01-31.")
+    dates.attrs = column.attrs
     return dates
 
 

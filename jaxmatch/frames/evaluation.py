@@ -13,6 +13,7 @@ import pandas as pd
 
 from jaxmatch.errors import InputError
 from jaxmatch.frames import arithmetic
+from jaxmatch.frames.comparisons import comparable_arguments, compare
 from jaxmatch.frames.expressions import COLUMNS, resolve
 from jaxmatch.frames.variables import as_number, in_days, is_date
 from jaxmatch.limits import MOST_SPARSE_LEVELS, check_size
@@ -114,7 +115,7 @@ class Evaluation:
             case ast.UnaryOp(ast.Invert(), operand):
                 return arithmetic.logical(operator.invert, self._visit(operand))
             case ast.Compare(left, [op], [right]) if type(op) in _COMPARISONS:
-                return arithmetic.compare(_COMPARISONS[type(op)], self._visit(left), self._visit(right))
+                return compare(_COMPARISONS[type(op)], self._visit(left), self._visit(right))
             case ast.Call(_, items, named) if all(x.arg for x in named) and ast.Starred not in map(type, items):
                 return self._call(node)
         self.is_by_row = False
@@ -139,10 +140,12 @@ class Evaluation:
             owner, method = self._visit(node.func.value), node.func.attr
             if isinstance(owner, pd.Series | np.ndarray):
                 self.is_by_row = False
-                return arithmetic.call(lambda x, *a, **k: getattr(x, method)(*a, **k), [owner, *arguments], options)
+                arguments = comparable_arguments(method, [owner, *arguments])
+                return arithmetic.call(lambda x, *a, **k: getattr(x, method)(*a, **k), arguments, options)
             function, name = getattr(owner, method), ""
         else:
             function, name = self._visit(node.func), getattr(node.func, "id", "")
+        arguments = comparable_arguments(getattr(node.func, "attr", name), arguments)
         if name in _WITH_COLUMN_COUNT:
             for count in (*arguments[1:2], *map(options.get, ("degree", "df", "levels"))):
                 if count is not None:

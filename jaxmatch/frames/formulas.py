@@ -27,7 +27,7 @@ class _Recipe:
     """Everything that a formula took from the fitted table."""
 
     formula: Any  # formulaic's list of terms
-    types: dict[str, Any]  # of the columns that it reads
+    columns: dict[str, variables.FittedColumn]  # those that it reads
     factors: tuple[FittedFactor, ...] = ()
     coding: Any = None  # formulaic's ModelSpec, with the levels and contrasts; None if the terms are columns of numbers
 
@@ -55,9 +55,8 @@ class Design:
         lacked is an error.
         """
         table, recipe = _frame(table), self._spec
-        complete_rows(table, recipe.types, "raise", "Fill it in, or remove those rows.")
-        columns = {name: variables.as_fitted(table[name], kind) for name, kind in recipe.types.items()}
-        columns = {name: column.reset_index(drop=True) for name, column in columns.items()}
+        complete_rows(table, recipe.columns, "raise", "Fill it in, or remove those rows.")
+        columns = {name: fitted.read(table[name]) for name, fitted in recipe.columns.items()}
         if recipe.coding is None:
             matrix = _stacked(columns, len(table), len(self.names))
         else:
@@ -110,11 +109,13 @@ def from_terms(terms: Sequence[Any], table: pd.DataFrame) -> Design:
     from formulaic.parser.types import Factor, Term
 
     columns = _columns(terms, table)
-    recipe = _Recipe(formulaic.SimpleFormula(terms, _ordering="none"), {name: x.dtype for name, x in columns.items()})
+    fitted = {name: variables.FittedColumn.of(column) for name, column in columns.items()}
+    columns = {name: fitted[name].marked(column) for name, column in columns.items()}
+    recipe = _Recipe(formulaic.SimpleFormula(terms, _ordering="none"), fitted)
     written = [[factor.expr for factor in term.factors] for term in terms]
     has_constant = ["1"] in written
     is_bare = written == [["1"]] * has_constant + [[name] for name in columns]
-    if is_bare and all(kind.kind in "biuf" for kind in recipe.types.values()):  # which need no evaluating
+    if is_bare and all(x.dtype.kind in "biuf" for x in columns.values()):  # which need no evaluating
         _check_size(terms, {}, {}, len(table))
         matrix, names = _stacked(columns, len(table), len(terms)), ["Intercept"] * has_constant + list(columns)
     else:
@@ -153,7 +154,7 @@ def outcome(term: Any, table: pd.DataFrame) -> np.ndarray:
 def _columns(terms: Sequence[Any], table: pd.DataFrame) -> Columns:
     names = columns_used(terms, table)
     complete_rows(table, names, "raise")
-    return {name: variables.plain(table[name]).reset_index(drop=True) for name in names}
+    return {name: variables.plain(table[name]) for name in names}
 
 
 def _stacked(columns: Columns, rows: int, width: int) -> np.ndarray:

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -10,7 +10,7 @@ import pandas as pd
 from jaxmatch.errors import InputError, warn
 from jaxmatch.frames.checks import as_truth, refuse_rows, widened
 from jaxmatch.frames.conversion import exact_numbers
-from jaxmatch.frames.dates import as_dates, looks_like_dates
+from jaxmatch.frames.dates import KNOWN_ORDER, as_dates, looks_like_dates, proved_order
 from jaxmatch.frames.dates import is_date as is_spelt_as_date
 from jaxmatch.frames.value_labels import ValueLabel, label_codes, without_value_labels
 
@@ -108,18 +108,47 @@ def check_categories(column: pd.Series) -> None:
     warn(f"{problem} so each value gets a dummy. {remedy}")
 
 
-def as_fitted(column: pd.Series, fitted: Any) -> pd.Series:
-    """Return a column of new rows as the same kind of variable that it was in the fitted table.
+class FittedColumn(NamedTuple):
+    """What a column was in the fitted table. A few new rows may not show it, so it is remembered."""
 
-    Args:
-        column: The new values, none of them missing.
-        fitted: The type that `plain` gave the fitted column.
-    """
-    column = plain(column)
+    dtype: Any  # as `plain` gave it
+    date_order: str | None  # of day and month, in dates that are written as text
+    spellings: dict[Any, str]  # of the numbers in a column of text, such as "01" for 1
+
+    @classmethod
+    def of(cls, column: pd.Series) -> FittedColumn:
+        """Describe a column that `plain` returned."""
+        if not is_text(column):
+            return cls(column.dtype, None, {})
+        distinct = column.unique().tolist()
+        texts = pd.Series(distinct if all(isinstance(x, str) for x in distinct) else [], dtype=object)
+        values = pd.to_numeric(texts, errors="coerce").astype(float)
+        is_exact = (values.abs() < 2**53) & ~values.duplicated(keep=False)
+        return cls(column.dtype, proved_order(column), dict(zip(values[is_exact], texts[is_exact], strict=True)))
+
+    def read(self, column: pd.Series) -> pd.Series:
+        """Return new values, none of them missing, as the same kind of variable."""
+        column = plain(column)
+        may_be_codes = self.spellings and not (is_text(column) or label_codes(column))
+        if may_be_codes and (values := as_number(column)).dtype.kind in "iuf":
+            spelt = {x: self.spellings.get(x, str(x)) for x in values.unique().tolist()}
+            column = values.map(spelt).astype(object)
+        return self.marked(_as_type(column, self.dtype))
+
+    def marked(self, column: pd.Series) -> pd.Series:
+        """Return a column with the index 0, 1, 2, ..., whose dates are read in the fitted order."""
+        column = column.reset_index(drop=True)
+        column.attrs = {KNOWN_ORDER: self.date_order} if self.date_order else {}
+        return column
+
+
+def _as_type(column: pd.Series, fitted: Any) -> pd.Series:
     if isinstance(fitted, pd.CategoricalDtype):
         return _as_categories(column, fitted)
     if fitted.kind in "biuf":
         numbers = as_number(column)
+        if is_text(numbers) and share_of_numbers(numbers) == 1:
+            numbers = pd.to_numeric(numbers.astype(object))
         if numbers.dtype.kind not in "biuf":
             raise InputError(
                 f"Column {column.name!r} must hold numbers, as before, not {column.iloc[0]!r}. Correct it."
