@@ -165,6 +165,8 @@ def _by_row(name: str, value: Any, rows: int) -> Any:
     if np.ndim(value) > 1:
         return value if hasattr(value, "__formulaic_metadata__") else value.astype(float)
     column = _in_row_order(pd.Series(_unwrapped(value)))
+    if column.dtype == object and pd.api.types.infer_dtype(column) == "integer" and column.abs().max() >= 2**63:
+        column = column.astype(float)  # Python's own arithmetic, which `plain` would take for long identifiers
     return column if column.hasnans else plain(column)
 
 

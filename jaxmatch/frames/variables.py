@@ -16,6 +16,13 @@ from jaxmatch.frames.value_labels import ValueLabel, label_codes, without_value_
 
 _SIGN = r"(?:[A-Z]{0,2}[$£€¥₹₩₽₺₪¢%‰]|USD|EUR|GBP)?"
 _FORMATTED = rf"\s*[-+−(]?\s*{_SIGN}\s*[-−(]?(?:\d[\d.,'’\s]*|[.,]\d+)\)?\s*{_SIGN}\)?\s*"  # noqa: RUF001
+_MARKED = (
+    r"\s*[<>≤≥~'≈]?=?\s*[-+]?[$£€¥]?\d[\d.,]*(?:[dD][-+]\d+|(?::\d\d){1,2})?"  # as in <5 or 10:30
+    r"\s?(?:[^\W\d]{1,7}\.?)?[*†+]*\s*"  # as in $1.2M or 3.1*
+)
+_MONTH = "(?:jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]{0,6}"
+_YEAR = r"(?:19|20)\d\d"
+_PERIOD = rf"(?i){_YEAR}(?:[-/](?:0\d|1[0-2])|[- ]?[mqw]\d\d?)|(?:q\d[- /]?|\d\d?/){_YEAR}|{_MONTH}[- ](?:\d\d){{1,2}}"
 _FEW_LEVELS = 20  # so many values such as 5% and 10% may well be the arms of an experiment
 
 
@@ -100,12 +107,27 @@ def check_categories(column: pd.Series) -> None:
     if is_number[codes].mean() <= 0.5:
         is_number, kind = np.array([is_spelt_as_date(x.strip()) for x in text]), "dates"
     if is_number[codes].mean() <= 0.5:
+        _warn_of_many_quantities(name, text.astype(object), remedy)
         return
     odd = next(rows for rows in (~is_number[codes], ~is_plain[codes], is_plain[codes]) if rows.any())
     problem = f"Column {name!r} holds {text[codes[odd][0]]!r} as text, though most of it looks like {kind},"
     if is_plain[codes].mean() > 0.5 or len(text) > _FEW_LEVELS:
         refuse_rows(column.to_frame(), odd, problem, remedy)
     warn(f"{problem} so each value gets a dummy. {remedy}")
+
+
+def _warn_of_many_quantities(name: Any, distinct: pd.Series, remedy: str) -> None:
+    """Warn of many levels that are nearly all periods, or numbers with a mark, whatever most rows hold."""
+    for kind, pattern, fewest in (
+        ("months or quarters", _PERIOD, 8),
+        ("numbers", f"{_FORMATTED}|{_MARKED}", _FEW_LEVELS),
+    ):
+        found = distinct[distinct.str.fullmatch(pattern).to_numpy(bool)]
+        if len(found) > max(fewest, 0.8 * len(distinct)):
+            warn(
+                f"Column {name!r} holds {kind} such as {found.iloc[0]!r} as text, so each value gets a dummy. {remedy}"
+            )
+            return
 
 
 class FittedColumn(NamedTuple):

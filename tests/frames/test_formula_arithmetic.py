@@ -215,3 +215,25 @@ def test_polars_and_arrow_tables(frame):
 
 def test_a_sum_of_a_thousand_columns(table):
     assert_allclose(column("I(" + " + ".join(["pop"] * 1000) + ")", table), 1000 * POP)
+
+
+@pytest.mark.parametrize(
+    "style", ["${}.5M", "<{}", "{}.1*", "{}.5D+02", "{}:30", "{} years", "20{:02}-01", "20{:02}Q1"]
+)
+def test_many_quantities_in_text_do_not_become_dummies_silently(style):
+    table = pd.DataFrame({"x": [style.format(i) for i in range(10, 35)] * 2})
+    with pytest.warns(jm.JaxmatchWarning, match=r"each value gets a dummy.*C\(x\)"):
+        jm.design("x", table)
+    jm.design("C(x)", table)
+    jm.design("x", table.head(5))
+
+
+def test_numbers_among_mostly_refusals_do_not_become_dummies_silently():
+    with pytest.warns(jm.JaxmatchWarning, match="holds numbers such as '0.0'"):
+        jm.design("x", pd.DataFrame({"x": [str(1.5 * i) for i in range(25)] + ["Refused"] * 40}))
+
+
+@pytest.mark.parametrize("term", ["I(pop.apply(lambda x: x**3))", "I([x**3 for x in pop])"])
+def test_a_huge_result_of_pythons_own_arithmetic_is_a_number(term):
+    made = jm.design(f"0 + {term}", pd.DataFrame({"pop": [5_000_000, 2, 3]}))
+    assert made.matrix.tolist() == [[1.25e20], [8], [27]]
