@@ -7,6 +7,7 @@ import keyword
 import re
 import unicodedata
 from collections.abc import Container
+from contextlib import suppress
 from typing import NamedTuple
 
 from jaxmatch.errors import InputError
@@ -30,12 +31,25 @@ def _is_python_name(name: str) -> bool:
 
 
 def _tree(code: str) -> ast.Expression:
-    """Parse code in which a column's name may be in backticks, or be one such as `class` or `x.1` that Python lacks."""
+    """Parse code in which a column's name may be in backticks, or be one such as `class` or `x.1` that Python lacks.
+
+    A word such as `lambda` is Python's own wherever that makes sense, and otherwise a column.
+    """
+    try:
+        return _parsed(code, _IN_EXPRESSIONS)
+    except SyntaxError:
+        for word in sorted(_IN_EXPRESSIONS & set(_PIECE.findall(code))):
+            with suppress(SyntaxError):
+                return _parsed(code, _IN_EXPRESSIONS - {word})
+        raise
+
+
+def _parsed(code: str, keywords: Container[str]) -> ast.Expression:
     names: dict[str, str] = {}
 
     def stand_in(found: re.Match[str]) -> str:
         text = found[0]
-        if text[0] in "\"'" or text in _IN_EXPRESSIONS or all(map(_is_python_name, text.split("."))):
+        if text[0] in "\"'" or text in keywords or all(map(_is_python_name, text.split("."))):
             return text
         key = f"_quoted_{len(names)}_"
         names[key] = f"`{text.strip('`')}`"

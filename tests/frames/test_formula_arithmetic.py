@@ -237,3 +237,9 @@ def test_numbers_among_mostly_refusals_do_not_become_dummies_silently():
 def test_a_huge_result_of_pythons_own_arithmetic_is_a_number(term):
     made = jm.design(f"0 + {term}", pd.DataFrame({"pop": [5_000_000, 2, 3]}))
     assert made.matrix.tolist() == [[1.25e20], [8], [27]]
+
+
+@pytest.mark.parametrize("name", ["lambda", "in", "is"])
+def test_a_column_named_after_one_of_pythons_operators(name):
+    made = jm.design(f"0 + {name} + I({name}**2)", pd.DataFrame({name: [1.0, 2, 3]}))
+    assert made.matrix.T.tolist() == [[1, 2, 3], [1, 4, 9]]
