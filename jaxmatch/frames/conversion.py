@@ -16,7 +16,10 @@ def to_pandas(table: Any) -> Any:
     if isinstance(table, pd.DataFrame | pd.Series):  # a subclass from another library
         return table
     import narwhals
+    import pyarrow as pa
 
+    if isinstance(table, pa.RecordBatch | pa.RecordBatchReader):
+        return from_arrow(pa.table(table))
     found = narwhals.from_native(table, pass_through=True, allow_series=True)
     if isinstance(found, narwhals.Series):
         return _column(found.to_arrow()).rename(found.name).to_numpy()  # it has no labels to be matched by

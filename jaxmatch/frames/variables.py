@@ -28,6 +28,7 @@ _FEW_LEVELS = 20  # so many values such as 5% and 10% may well be the arms of an
 
 def plain(column: pd.Series) -> pd.Series:
     """Return a column without missing values as 64-bit NumPy numbers, dates, text, or categories that all have rows."""
+    column = column.sparse.to_dense() if isinstance(column.dtype, pd.SparseDtype) else column
     dtype = column.dtype
     if isinstance(dtype, pd.CategoricalDtype):
         return column.cat.remove_unused_categories()

@@ -26,16 +26,28 @@ def read_parquet(file: Path, path: Path, options: ReadOptions) -> pd.DataFrame:
         raise InputError(f"{path} is a folder without Parquet files. Give the path of a table.")
     folders = [part for name in files.files for part in Path(name).relative_to(file).parts[:-1]]
     keys = dict.fromkeys(part.partition("=")[0] for part in folders if "=" in part)
-    keys = {key: None for key in keys if key not in files.schema.names}
-    if keys:  # read as text, since pyarrow would drop the zero of state=01
-        schema = pa.schema([(key, pa.string()) for key in keys])
-        files = pyarrow.dataset.dataset(file, partitioning=pyarrow.dataset.partitioning(schema, flavor="hive"))
+    stored = _common_schema(files)
+    keys = {key: None for key in keys if key not in stored.names}
+    named = pa.schema([(key, pa.string()) for key in keys])  # as text, since pyarrow would drop the zero of state=01
+    partitioning = pyarrow.dataset.partitioning(named, flavor="hive") if keys else None
+    files = pyarrow.dataset.dataset(file, pa.schema([*stored, *named], stored.metadata), partitioning=partitioning)
     check_file_size(path, 8 * files.count_rows() * len(files.schema), limits.MOST_BINARY_BYTES)
     content = files.to_table()
     table = from_arrow(content.drop_columns(list(keys)))
     for key in keys:
         table[key] = _partition_key(content[key], options.is_text(key)).array
     return table
+
+
+def _common_schema(files: Any) -> Any:
+    """Return every file's columns, in types that hold all their values. pyarrow would take the first file's."""
+    schemas = [part.physical_schema for part in files.get_fragments()]
+    if all(schema.equals(schemas[0]) for schema in schemas):
+        return schemas[0]
+    try:
+        return pa.unify_schemas(schemas, promote_options="permissive").remove_metadata()  # pandas' types, of the first
+    except pa.ArrowTypeError as error:
+        raise ValueError(f"its files give a column different types ({error})") from None
 
 
 def _partition_key(column: Any, is_text: bool) -> pd.Series:

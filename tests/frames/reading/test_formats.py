@@ -176,3 +176,26 @@ def test_the_home_folder(tmp_path, monkeypatch):
     monkeypatch.setenv("HOME", str(tmp_path))
     (tmp_path / "t.csv").write_text("x\n1\n")
     assert jm.read_table("~/t.csv")["x"].tolist() == [1]
+
+
+@pytest.mark.parametrize("first", [pa.array([1, 2]), pa.array([1, 2], pa.float32()), pa.array([None, None])])
+def test_a_folders_first_file_does_not_decide_its_columns(tmp_path, first):
+    for year, columns in ((2011, {"x": first}), (2012, {"x": [1.123456789, 16777217.0], "z": [3, 4]})):
+        (tmp_path / f"year={year}").mkdir()
+        pq.write_table(pa.table(columns), tmp_path / f"year={year}" / "part.parquet")
+    found = jm.read_table(tmp_path)
+    assert found[2:].to_dict("list") == {"x": [1.123456789, 16777217], "z": [3, 4], "year": [2012, 2012]}
+    assert found["z"][:2].isna().all()
+
+
+def test_a_folder_with_numbers_in_one_file_and_text_in_another_is_refused(tmp_path):
+    pq.write_table(pa.table({"x": [1]}), tmp_path / "a.parquet")
+    pq.write_table(pa.table({"x": ["01"]}), tmp_path / "b.parquet")
+    with pytest.raises(jm.InputError, match=r"different types.*x"):
+        jm.read_table(tmp_path)
+
+
+def test_arrow_batches_and_sparse_columns():
+    table = pa.table({"x": [0, 0, 3]})
+    for given in (table.to_batches()[0], table.to_reader(), table.to_pandas().astype("Sparse[int]")):
+        assert jm.design("0 + I(x**2)", given).matrix.tolist() == [[0], [0], [9]]
