@@ -15,9 +15,14 @@ from jaxmatch.frames.reading.cells import TextColumn, bytes_of, contains, matche
 from jaxmatch.frames.reading.numbers import look_like_numbers, parse_numbers
 from jaxmatch.frames.reading.plain_numbers import PlainNumbers
 
-_WORD = "(?:(?:grand |sub-? ?)?totals?|sum|(?:zwischen|gesamt)?summe|(?:ins)?gesamt|totaa?le?|totalt|合计|合計|итого)"
-_TOTAL = f"(?i:{_WORD} ?:?)"
-_STARTS_LIKE_TOTAL = f"(?i:{_WORD}(?:[ :,(].*)?|all(?: .*)?|overall|ensemble|average|mean)"
+_WORD = (
+    "(?:(?:grand |sub-? ?|sous-)?totals?|sum|suma|somme|(?:zwischen|gesamt)?summe|(?:ins)?gesamt|gesamtergebnis"
+    "|(?:eind)?totaa?le?|totalt|合计|合計|总计|総計|итого)"
+)
+_FOOTNOTE = r"(?: ?(?:[*†¹²³]+|\(\w\)|\[\w\]))?"
+_TOTAL = f"(?i:{_WORD}{_FOOTNOTE} ?:?)"
+_AVERAGE = f"(?i:(?:average|avg\\.?|mean|mittelwert|moyenne){_FOOTNOTE} ?:?)"
+_STARTS_LIKE_TOTAL = rf"(?i:{_WORD}(?:[^\pL].*)?|all(?: .*)?|overall|ensemble|{_AVERAGE})"
 _IS_INITIAL = np.array([byte > 127 or chr(byte).lower() in "aegimostz" for byte in range(256)])  # of those labels
 _ENDS_LIKE_TOTAL = f"(?i: {_WORD}:?)$"
 
@@ -30,11 +35,12 @@ def total_rows(
     A firm may be called Total. So a row is left out only if it has such a label and its numbers add up other rows, or
     if the label is the only word in a column of numbers. The columns in `kept` hold labels, whatever those say.
     """
-    is_candidate, is_named, is_stray = (np.zeros(len(index), bool) for _ in range(3))
+    is_candidate, is_named, is_stray, is_average = (np.zeros(len(index), bool) for _ in range(4))
     holder = ""
     for name, column in columns.items():
         if isinstance(column, TextColumn) and name not in kept and (found := _may_be_totals(column.labels)).any():
             is_candidate |= column.rows_with(found)
+            is_average |= column.rows_with(matches(column.labels, _AVERAGE))
             rows = column.rows_with(matches(column.labels, _TOTAL))
             is_named, holder = is_named | rows, name if rows.any() or not holder else holder
             others = column.labels.filter(~found & ~matches(column.labels, ""))
@@ -43,6 +49,8 @@ def total_rows(
     is_total = is_stray
     if is_candidate.any():
         is_total = is_total | _add_up(columns, is_candidate, is_named)
+        if is_average.sum() == 1 and _holds_means(columns, is_candidate, int(is_average.argmax())):
+            is_total = is_total | is_average
     elif _ends_in_unlabelled_sums(columns, len(index)):
         warn(f"In {path}, line {index[-1]} holds the sums of the lines above it. If it is a row of totals, remove it.")
     remedy = f"pass text={holder!r} to jm.read_table, or --text in a command"
@@ -105,6 +113,24 @@ def _add_up(
     found = np.zeros(len(is_candidate), bool)
     found[rows] = is_sum.any(axis=0)
     return found
+
+
+def _holds_means(columns: Mapping[str, PlainNumbers | TextColumn], is_candidate: np.ndarray, row: int) -> bool:
+    """Return whether a row at the top or bottom of the table holds, in most columns, the rounded mean of the data."""
+    if not (is_candidate[:row].all() or is_candidate[row:].all()):
+        return False
+    filled = agreeing = 0
+    for column in columns.values():
+        pairs = [(x[row], x[~is_candidate & np.isfinite(x)]) for x in _readings(column) if np.isfinite(x[row])]
+        pairs = [(value, data) for value, data in pairs if len(data) > 2 and np.ptp(data) > 0]
+        filled += bool(pairs)
+        agreeing += any(
+            abs(value - data.mean()) <= (0.5 * 10.0**-digits if value == round(value, digits) else 1e-6 * abs(value))
+            and abs(value - data.mean()) <= 0.05 * data.std()
+            for value, data in pairs
+            for digits in range(7)
+        )
+    return 2 * agreeing > filled
 
 
 def _ends_in_unlabelled_sums(columns: Mapping[str, PlainNumbers | TextColumn], length: int) -> bool:

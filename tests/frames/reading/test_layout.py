@@ -178,3 +178,17 @@ def test_identifiers_that_excel_has_rounded_are_reported(tmp_path):
         jm.read_table(tmp_path / "t.xlsx")
     pd.DataFrame({"id": [*map(str, ids), None], "x": [1, 2, 3]}).to_excel(tmp_path / "t.xlsx", index=False)
     assert jm.read_table(tmp_path / "t.xlsx")["id"].dropna().tolist() == list(map(str, ids))
+
+
+@pytest.mark.parametrize(
+    "last",
+    ["Total*,10,15", "Total¹,10,15", "Gesamtergebnis,10,15", "Mean,3.33,5", "Total,10,15\nAverage,3.3333333333,5"],
+)
+def test_other_rows_that_summarise_the_table_are_left_out(read, last):
+    with pytest.warns(jm.JaxmatchWarning, match="were left out.*text='g'"):
+        assert read(f"g,y,x\na,1,2\nb,3,4\nc,6,9\n{last}\n")["g"].tolist() == ["a", "b", "c"]
+
+
+def test_average_as_a_rating_is_data(read):
+    assert len(read("g,y,x\npoor,1,2\ngood,3,4\nbest,6,9\naverage,2,3\n")) == 4
+    assert len(read("g,y,x\npoor,1,2\naverage,3,5\ngood,3,4\nbest,5,9\n")) == 4
