@@ -34,10 +34,12 @@ def is_built_in(item: Any) -> bool:
 
 
 def _is_whole(leaf: Any) -> bool:
+    if isinstance(leaf, np.signedinteger):  # such as a column's max(), which wraps around as the column does
+        return True
     if not isinstance(leaf, np.ndarray | jax.Array) or isinstance(leaf, jax.core.Tracer):
         return False
     kind, is_here = getattr(leaf.dtype, "kind", ""), getattr(leaf, "is_fully_addressable", True)
-    return is_here and leaf.size > 0 and ((kind == "i" and leaf.ndim > 0) or (kind == "b" and leaf.ndim == 1))
+    return is_here and leaf.size > 0 and ((kind == "i" and leaf.ndim > 0) or (kind == "b" and leaf.ndim in (1, 2)))
 
 
 def _largest(leaf: Any) -> float:
@@ -75,7 +77,8 @@ def with_floats(function: Any, data: Any, run: Callable[[Any], Result]) -> tuple
     is_read = found[1].arrays_used() if isinstance(found[1], calls.Trace) else [True] * len(arrays)
     read = set(map(id, compress(arrays, is_read)))
     for name in possible:
-        if id(leaves[name]) in read and (better := attempt(chosen | {name})):
+        may_be_read = id(leaves[name]) in read or not calls.is_array(leaves[name])
+        if may_be_read and (better := attempt(chosen | {name})):
             found, chosen = better, chosen | {name}
     with suppress(TypeError):
         _kept_whole[function] = set(possible) - chosen

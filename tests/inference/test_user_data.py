@@ -213,3 +213,14 @@ def test_a_studys_truth_is_matched_or_refused(table):
     assert_allclose(jm.monte_carlo(experiment, experiment(0), replicates=2).tidy()["bias"], 0)
     with pytest.raises(jm.InputError, match=r"truth has b\[w\] where the fit has b\[z\]"):
         jm.monte_carlo(experiment, {"b": pd.Series(0.0, ["z", "w"])}, replicates=2)
+
+
+def test_a_columns_maximum_and_a_table_of_booleans_are_real_numbers(table):
+    data = {"flags": table[["a", "b"]], "top": table["gdp"].max(), "count": np.int64(2)}
+
+    def loglik(m, d):
+        first, second = (d["flags"][:, j] for j in range(d["count"]))
+        return -((first + second + d["top"] ** 2 / 1e19 - m) ** 2)
+
+    expected = (1 * table.a + table.b).mean() + float(data["top"]) ** 2 / 1e19
+    assert_allclose(jm.mle(loglik, 0.0, data).params, expected)
