@@ -5,6 +5,7 @@ from __future__ import annotations
 import operator
 from collections.abc import Callable
 from contextlib import suppress
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -14,6 +15,7 @@ from jaxmatch.errors import InputError
 from jaxmatch.frames import dates
 from jaxmatch.frames.arithmetic import kind_of
 from jaxmatch.frames.checks import as_truth
+from jaxmatch.frames.identifiers import as_labels
 from jaxmatch.frames.value_labels import label_codes
 from jaxmatch.frames.variables import as_number, is_text
 
@@ -59,6 +61,17 @@ def comparable_arguments(function: str, arguments: list[Any]) -> list[Any]:
     return [column, *map(read, arguments[1:3]), *arguments[3:]]
 
 
+def with_value_labels(option: Any, column: Any) -> Any:
+    """Return the levels or the contrasts of `C()` with a labelled number's codes as its labels, like Stata's `ib2.`."""
+    if not label_codes(column):
+        return option
+    if isinstance(option, list | tuple):
+        return as_labels(column.cat.categories, option)
+    if isinstance(getattr(option, "base", None), int | float):
+        return replace(option, base=as_labels(column.cat.categories, [option.base])[0])
+    return option
+
+
 def _is_loose_text(value: Any) -> bool:
     return isinstance(value, pd.Series) and not isinstance(value.dtype, pd.CategoricalDtype) and is_text(value)
 
@@ -99,7 +112,9 @@ def _constant_for(value: Any, column: Any) -> Any:
         raise InputError(
             f"The formula compares {column.name!r}, which holds numbers, with the text {value!r}. Use a number."
         )
-    is_number = kind_of(value) in "iuf" and np.ndim(value) == 0
+    is_number = kind_of(value) in "iuf" and np.ndim(value) == 0 and not np.isnan(value)
+    if is_number and label_codes(column):  # in a list that also has labels
+        return as_labels(column.cat.categories, [value])[0]
     if is_number and is_text(column) and all(isinstance(x, str) for x in column.unique()):
         raise InputError(
             f"The formula compares {column.name!r}, which holds text such as {column.iloc[0]!r}, with the number "

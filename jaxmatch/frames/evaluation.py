@@ -13,7 +13,7 @@ import pandas as pd
 
 from jaxmatch.errors import InputError
 from jaxmatch.frames import arithmetic
-from jaxmatch.frames.comparisons import comparable_arguments, compare
+from jaxmatch.frames.comparisons import comparable_arguments, compare, with_value_labels
 from jaxmatch.frames.expressions import COLUMNS, resolve
 from jaxmatch.frames.variables import as_number, in_days, is_date
 from jaxmatch.limits import MOST_SPARSE_LEVELS, check_size
@@ -155,6 +155,9 @@ class Evaluation:
             data = in_days(data) if isinstance(data, pd.Series) and is_date(data) else arithmetic.real(data)
             state = self._memory.setdefault((-1 - node.col_offset, node.end_col_offset), {})
             return function(data, *arguments[1:], **options, _state=state)
+        if name == "C" and arguments:
+            options = {key: with_value_labels(x, arguments[0]) for key, x in options.items()}
+            arguments[1:] = [with_value_labels(x, arguments[0]) for x in arguments[1:]]
         if name in ("C", "I", "hashed"):
             return function(*arguments, **options)
         self.is_by_row &= isinstance(function, np.ufunc)

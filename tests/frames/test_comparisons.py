@@ -5,6 +5,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import jaxmatch as jm
+from jaxmatch.frames.value_labels import labelled_categorical
 
 START = pd.to_datetime(["2020-04-13", "2020-05-02", "2021-01-01", "2019-12-25", "2020-04-03", "2020-01-30"])
 DATES = pd.DataFrame({"start": START, "end": START[::-1], "person": list("aabbcc"), "sick": [False] * 5 + [True]})
@@ -66,3 +67,17 @@ def test_text_is_not_compared_with_a_number(test, kind):
 def test_codes_may_come_as_numbers_and_numbers_as_text(formula, kind):
     made = jm.design(formula, CODES.astype({"state": kind}))
     assert_allclose(made.apply(CODES.astype({"state": int, "year": str})), made.matrix)
+
+
+@pytest.mark.parametrize(
+    "term", ["C(x, contr.treatment({}))", "C(x, levels=[{}, 1, 5])", "I(x.isin(['low', {}]))", "I(x.eq({}))"]
+)
+def test_a_labelled_level_may_be_named_by_its_code(term):
+    table = pd.DataFrame({"x": labelled_categorical([1, 2, 5, 2], {1: "low", 2: "middle", 5: "high"})})
+    by_code, by_label = (jm.design(term.format(level), table) for level in (2, "'middle'"))
+    assert_allclose(by_code.matrix, by_label.matrix)
+    assert_allclose(by_code.apply(table[1:2]), by_label.matrix[1:2])
+
+
+def test_text_may_be_compared_with_a_missing_value():
+    assert jm.design("0 + I(state.isin(['01', np.nan]))", CODES).matrix.sum() == 1
