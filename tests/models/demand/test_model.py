@@ -257,7 +257,7 @@ def test_bad_input(simulated, change, message):
         ({"firm": "owner"}, lambda m, p: m.markups(p), "no column 'owner'"),
         ({"linear": "log(prices) + size + rating"}, lambda m, p: m.consumer_surplus(p), "must enter untransformed"),
         ({"linear": "center(prices) + size + rating"}, lambda m, p: m.costs(p), "cannot be differentiated"),
-        ({"linear": "I(prices / prices.max()) + size + rating"}, lambda m, p: m.costs(p), "cannot be differentiated"),
+        ({"linear": "I(prices.cumsum()) + size + rating"}, lambda m, p: m.costs(p), "cannot be differentiated"),
         (
             {
                 "linear": "prices + size + rating + costs",
@@ -272,3 +272,10 @@ def test_bad_input(simulated, change, message):
 def test_bad_requests_after_the_fit(simulated, options, call, message):
     with pytest.raises(jm.InputError, match=message):
         call(build(*simulated[:2], **options), simulated[2])
+
+
+def test_a_summary_of_prices_is_held_at_its_fitted_value_when_prices_move(simulated, model):
+    products, agents, truth = simulated
+    scaled = build(products, agents, linear="I(prices / prices.max()) + size + rating")
+    same_tastes = truth | {"beta": truth["beta"] * np.array([1, products["prices"].max(), 1, 1])}
+    assert_allclose(scaled.costs(same_tastes), model.costs(truth), rtol=1e-9)
