@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -10,17 +10,25 @@ import pandas as pd
 from jaxmatch.errors import InputError, warn
 from jaxmatch.frames.checks import as_truth, refuse_rows, widened
 from jaxmatch.frames.conversion import exact_numbers
-from jaxmatch.frames.dates import as_dates, looks_like_dates
+from jaxmatch.frames.dates import KNOWN_ORDER, as_dates, looks_like_dates, proved_order
 from jaxmatch.frames.dates import is_date as is_spelt_as_date
 from jaxmatch.frames.value_labels import ValueLabel, label_codes, without_value_labels
 
 _SIGN = r"(?:[A-Z]{0,2}[$£€¥₹₩₽₺₪¢%‰]|USD|EUR|GBP)?"
 _FORMATTED = rf"\s*[-+−(]?\s*{_SIGN}\s*[-−(]?(?:\d[\d.,'’\s]*|[.,]\d+)\)?\s*{_SIGN}\)?\s*"  # noqa: RUF001
+_MARKED = (
+    r"\s*[<>≤≥~'≈]?=?\s*[-+]?[$£€¥]?\d[\d.,]*(?:[dD][-+]\d+|(?::\d\d){1,2})?"  # as in <5 or 10:30
+    r"\s?(?:[^\W\d]{1,7}\.?)?[*†+]*\s*"  # as in $1.2M or 3.1*
+)
+_MONTH = "(?:jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]{0,6}"
+_YEAR = r"(?:19|20)\d\d"
+_PERIOD = rf"(?i){_YEAR}(?:[-/](?:0\d|1[0-2])|[- ]?[mqw]\d\d?)|(?:q\d[- /]?|\d\d?/){_YEAR}|{_MONTH}[- ](?:\d\d){{1,2}}"
 _FEW_LEVELS = 20  # so many values such as 5% and 10% may well be the arms of an experiment
 
 
 def plain(column: pd.Series) -> pd.Series:
     """Return a column without missing values as 64-bit NumPy numbers, dates, text, or categories that all have rows."""
+    column = column.sparse.to_dense() if isinstance(column.dtype, pd.SparseDtype) else column
     dtype = column.dtype
     if isinstance(dtype, pd.CategoricalDtype):
         return column.cat.remove_unused_categories()
@@ -100,6 +108,7 @@ def check_categories(column: pd.Series) -> None:
     if is_number[codes].mean() <= 0.5:
         is_number, kind = np.array([is_spelt_as_date(x.strip()) for x in text]), "dates"
     if is_number[codes].mean() <= 0.5:
+        _warn_of_many_quantities(name, text.astype(object), remedy)
         return
     odd = next(rows for rows in (~is_number[codes], ~is_plain[codes], is_plain[codes]) if rows.any())
     problem = f"Column {name!r} holds {text[codes[odd][0]]!r} as text, though most of it looks like {kind},"
@@ -108,18 +117,61 @@ def check_categories(column: pd.Series) -> None:
     warn(f"{problem} so each value gets a dummy. {remedy}")
 
 
-def as_fitted(column: pd.Series, fitted: Any) -> pd.Series:
-    """Return a column of new rows as the same kind of variable that it was in the fitted table.
+def _warn_of_many_quantities(name: Any, distinct: pd.Series, remedy: str) -> None:
+    """Warn of many levels that are nearly all periods, or numbers with a mark, whatever most rows hold."""
+    for kind, pattern, fewest in (
+        ("months or quarters", _PERIOD, 8),
+        ("numbers", f"{_FORMATTED}|{_MARKED}", _FEW_LEVELS),
+    ):
+        found = distinct[distinct.str.fullmatch(pattern).to_numpy(bool)]
+        if len(found) > max(fewest, 0.8 * len(distinct)):
+            warn(
+                f"Column {name!r} holds {kind} such as {found.iloc[0]!r} as text, so each value gets a dummy. {remedy}"
+            )
+            return
 
-    Args:
-        column: The new values, none of them missing.
-        fitted: The type that `plain` gave the fitted column.
-    """
-    column = plain(column)
+
+class FittedColumn(NamedTuple):
+    """What a column was in the fitted table. A few new rows may not show it, so it is remembered."""
+
+    dtype: Any  # as `plain` gave it
+    date_order: str | None  # of day and month, in dates that are written as text
+    spellings: dict[Any, str]  # of the numbers in a column of text, such as "01" for 1
+
+    @classmethod
+    def of(cls, column: pd.Series) -> FittedColumn:
+        """Describe a column that `plain` returned."""
+        if not is_text(column):
+            return cls(column.dtype, None, {})
+        distinct = column.unique().tolist()
+        texts = pd.Series(distinct if all(isinstance(x, str) for x in distinct) else [], dtype=object)
+        values = pd.to_numeric(texts, errors="coerce").astype(float)
+        is_exact = (values.abs() < 2**53) & ~values.duplicated(keep=False)
+        return cls(column.dtype, proved_order(column), dict(zip(values[is_exact], texts[is_exact], strict=True)))
+
+    def read(self, column: pd.Series) -> pd.Series:
+        """Return new values, none of them missing, as the same kind of variable."""
+        column = plain(column)
+        may_be_codes = self.spellings and not (is_text(column) or label_codes(column))
+        if may_be_codes and (values := as_number(column)).dtype.kind in "iuf":
+            spelt = {x: self.spellings.get(x, str(x)) for x in values.unique().tolist()}
+            column = values.map(spelt).astype(object)
+        return self.marked(_as_type(column, self.dtype))
+
+    def marked(self, column: pd.Series) -> pd.Series:
+        """Return a column with the index 0, 1, 2, ..., whose dates are read in the fitted order."""
+        column = column.reset_index(drop=True)
+        column.attrs = {KNOWN_ORDER: self.date_order} if self.date_order else {}
+        return column
+
+
+def _as_type(column: pd.Series, fitted: Any) -> pd.Series:
     if isinstance(fitted, pd.CategoricalDtype):
         return _as_categories(column, fitted)
     if fitted.kind in "biuf":
         numbers = as_number(column)
+        if is_text(numbers) and share_of_numbers(numbers) == 1:
+            numbers = pd.to_numeric(numbers.astype(object))
         if numbers.dtype.kind not in "biuf":
             raise InputError(
                 f"Column {column.name!r} must hold numbers, as before, not {column.iloc[0]!r}. Correct it."

@@ -7,8 +7,6 @@ from jaxmatch.inference.problem import calls
 
 COMPILED = calls.compiled
 
-from jaxmatch.inference.problem import calls
-
 
 @pytest.fixture
 def moved(monkeypatch):

@@ -216,7 +216,7 @@ def _unidentified(fits: Sequence[Estimates]) -> set[str]:
 
 
 def _check_weights_used(original: list[Estimates], again: list[Estimates], refit: Callable[[int], Any]) -> None:
-    """Refuse a step whose estimates no resample changes. On discrete data, a few may leave them as they are by chance."""
+    """Refuse a step whose estimates no resample changes. On discrete data, a few may leave them by chance."""
 
     def estimates(fits: Sequence[Estimates]) -> set[bytes]:
         return {values.tobytes() for fit in fits if fit._variance.terms for values in (fit._values, *fit._ancestors)}
