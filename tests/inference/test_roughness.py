@@ -14,6 +14,7 @@ RNG = np.random.default_rng(0)
 DATA = {"x": RNG.normal(size=2000), "switch": RNG.normal(1, 0.5, 2000)}
 DATA["y"] = DATA["x"] + RNG.normal(size=2000)
 START = {"slope": 0.2, "scale": jm.Positive(2.0)}
+EDGE = DATA["x"] @ DATA["y"] / (DATA["x"] @ DATA["x"]) + 0.01  # half an error above the estimate
 
 
 def smooth(params, data):
@@ -64,8 +65,8 @@ SHOCKS = np.linspace(-0.3, 0.3, 4)
 
 @pytest.fixture(scope="module")
 def mean():
-    """An estimate of 0.02 with an error of 0.2, so that the jumps below lie within one error."""
-    return jm.mle(lambda b, y: -((y - b) ** 2) / 2, 0.0, np.linspace(-1, 1, 25) + 0.02)
+    """An estimate of 0.02 with an error of a third, so that the jumps below lie within one error."""
+    return jm.mle(lambda b, y: -((y - b) ** 2) / 2, 0.0, np.linspace(-1, 1, 9) + 0.02)
 
 
 def in_carry(step, b):
@@ -101,7 +102,7 @@ def in_a_checkpoint(step, b):
 
 
 def in_a_scatter(step, b):
-    return jnp.full(2, b).at[0].apply(step).sum()
+    return jnp.full(2, b).at[0].set(step(b)).sum()
 
 
 @pytest.mark.parametrize("step", [lambda x: (x > 0) * 1.0, jnp.floor, jnp.tanh], ids=["indicator", "floor", "smooth"])
@@ -128,7 +129,7 @@ def test_a_derived_number_loses_its_error_exactly_if_it_jumps(place, step, mean)
 
 def test_jumps_may_be_declared_harmless(mean):
     assert jm.mle(jm.Likelihood(with_large_jumps, START, smoothness="smooth"), START, DATA).converged
-    assert jm.mle(lambda p, d: smooth(p, d) + (lax.stop_gradient(p["slope"]) > 1.02) * 1e-2, START, DATA).converged
+    assert jm.mle(lambda p, d: smooth(p, d) - (lax.stop_gradient(p["slope"]) > EDGE) * 1e-2, START, DATA).converged
     with pytest.warns(jm.ConvergenceWarning, match="jumps"):
         assert not jm.mle(with_large_jumps, START, DATA).converged
     with pytest.warns(jm.ConvergenceWarning, match="jumps"):  # one declaration does not cover another jump
@@ -136,7 +137,7 @@ def test_jumps_may_be_declared_harmless(mean):
 
 
 def with_large_jumps(params, data):
-    return smooth(params, data) + (params["slope"] > 1.02) * 1e-2
+    return smooth(params, data) - (params["slope"] > EDGE) * 1e-2
 
 
 def test_moments_with_an_indicator_in_the_carry_of_a_scan_get_no_errors():

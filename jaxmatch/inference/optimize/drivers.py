@@ -53,7 +53,7 @@ def _on_host(tree: Any) -> Any:
 def _restored(saved: Any, like: Any) -> Any:
     leaves, structure = jax.tree.flatten(like)
     pairs = zip(saved if isinstance(saved, list) else [saved], leaves, strict=True)
-    return structure.unflatten([np.asarray(value, np.result_type(leaf))[()] for value, leaf in pairs])
+    return structure.unflatten([np.asarray(value, np.asarray(leaf).dtype)[()] for value, leaf in pairs])
 
 
 def _first_state(optimizer: Optimizer, objective: Objective, point: Any) -> Any:

@@ -9,13 +9,12 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jaxmatch.errors import check_choice
-from jaxmatch.inference.optimize import trial_steps
+from jaxmatch.inference.optimize import secant, trial_steps
 from jaxmatch.inference.optimize.nonsmooth_trust_region import NonsmoothTrustRegion
 from jaxmatch.inference.optimize.optimizer import Optimizer, acceptable_step
 from jaxmatch.inference.problem.objective import Objective
 from jaxmatch.inference.problem.quadratic import Quadratic
 from jaxmatch.numerics.control_flow import array_module, cond, select
-from jaxmatch.numerics.iterations import secant
 
 _LONGEST_LOG_STEP = 5.0
 _PATIENCE = 20  # steps of Gauss-Newton

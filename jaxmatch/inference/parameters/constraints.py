@@ -58,13 +58,15 @@ class Parameter:
     def _take_apart(self) -> tuple[dict[str, Any], Any]:
         """Return the arrays, which `jit` may trace, and a hashable record of what decides the coordinates' number."""
         arrays = {name: vars(self)[name] for name in ("value", "low", "high") if name in vars(self)}
-        return arrays, (type(self), self.value.shape, self._fixed().tobytes())
+        return arrays, vars(self).get("_record") or (type(self), self.value.shape, self._fixed().tobytes())
 
     @staticmethod
     def _put_together(arrays: dict[str, Any], record: Any) -> Parameter:
         kind, shape, fixed = record
         leaf = object.__new__(kind)
-        vars(leaf).update(arrays, _labelled=arrays["value"], where=np.frombuffer(fixed, bool).reshape(shape))
+        vars(leaf).update(
+            arrays, _record=record, _labelled=arrays["value"], where=np.frombuffer(fixed, bool).reshape(shape)
+        )
         return leaf
 
     def _constants(self) -> tuple[np.ndarray, ...]:

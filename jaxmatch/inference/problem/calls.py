@@ -52,12 +52,13 @@ def is_warm_start(node: Any) -> bool:
 class Signature:
     """Everything about a call except its arrays."""
 
-    structure: Any  # of the pair (function, data), or None to run `program` in place of the function
+    structure: Any  # of the pair (function, data)
     others: tuple[Any, ...]  # the leaves, with None for each array
     inputs: Layout | None
     mesh: Any = None
     batch: tuple[int, int] | None = None  # rows in all and at a time, if the call loops over them itself
     program: Program | None = None  # the function as it was last traced, so that a changed global is compiled anew
+    runs_from_trace: bool = False  # whether `program` is run in place of the function
     is_small: bool = False
     is_reverse_only: bool = False  # whether it has a `jax.custom_vjp`, and so no forward derivative
 
@@ -94,7 +95,7 @@ class Call:
     def with_warm_starts(self, x: Array) -> tuple[Array, Array, tuple[WarmStart, ...]]:
         if self.signature.batch is not None:
             return *self._in_batches(x, *self.signature.batch), ()
-        if self.signature.structure is None and self.signature.program is not None:
+        if self.signature.runs_from_trace and self.signature.program is not None:
             arguments = jax.tree.leaves((self.arrays, self.transform, self.warm))
             output, failures, *solutions = self.signature.program(self.constants, x, *arguments)
             return output, failures, tuple(map(WarmStart, solutions))

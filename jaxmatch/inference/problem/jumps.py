@@ -22,7 +22,7 @@ REMEDY = (
 def one_line(directions: np.ndarray) -> np.ndarray:
     """Return a sum of the columns with irregular weights, so that their effects are unlikely to cancel."""
     weights = np.cos(1 + 2.4 * np.arange(directions.shape[1]))
-    return directions @ (0.7 * np.sign(weights) + 0.3 * weights)
+    return directions @ (np.sign(weights) + 0.3 * weights)
 
 
 @np.errstate(all="ignore")

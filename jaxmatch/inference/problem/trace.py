@@ -77,7 +77,7 @@ def trace_call(call: Call, x: Any, traits: Traits, is_divided: bool = False, is_
         first_width, width = shape[0], 16 * width
     is_reverse_only = lacks_forward_mode(closed)
     if is_pure:
-        signature = Signature(None, (), None, program=Program.of(closed))
+        signature = Signature(jax.tree.structure(None), (), None, program=Program.of(closed), runs_from_trace=True)
         call = replace(call, constants=tuple(closed.consts))
     else:
         is_small = first_width == width <= 2**16
