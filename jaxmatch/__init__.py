@@ -18,6 +18,7 @@ from jaxmatch.inference.estimators.method_of_moments import gmm
 from jaxmatch.inference.estimators.profile_likelihood import Profile, profile
 from jaxmatch.inference.estimators.pure_estimation import estimate
 from jaxmatch.inference.estimators.regression import iv
+from jaxmatch.inference.model import Model
 from jaxmatch.inference.optimize.adam import Adam
 from jaxmatch.inference.optimize.em import EM
 from jaxmatch.inference.optimize.lbfgs import LBFGS
@@ -69,6 +70,7 @@ __all__ = [
     "Joint",
     "Likelihood",
     "Mixture",
+    "Model",
     "Moments",
     "MonteCarlo",
     "Optimizer",

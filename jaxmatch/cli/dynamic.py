@@ -3,19 +3,13 @@
 from __future__ import annotations
 
 from pathlib import Path
-from typing import Annotated, Any
+from typing import Annotated
 
-import jax.numpy as jnp
-import numpy as np
 from typer import Argument, Option
 
 from jaxmatch.cli.options import FILE, Cluster, MaxSteps
 from jaxmatch.cli.run import Example, Run
-from jaxmatch.frames import checks
 from jaxmatch.frames.files import as_table
-from jaxmatch.frames.identifiers import with_columns
-from jaxmatch.inference.estimators.maximum_likelihood import mle
-from jaxmatch.inference.parameters.constraints import Simplex
 
 
 def command(
@@ -39,31 +33,11 @@ def command(
       jaxmatch dynamic buses.csv --states 90 --discount 0.9999 --out results
     """
     from jaxmatch.models import dynamic
+    from jaxmatch.models.dynamic.renewal import renewal_model
 
     columns = run.columns("state", "action", "usage")
     table, name = as_table(run.read(panel), columns, cluster), columns.pop("usage", "usage")
-    checks.complete_rows(table, [name], "raise", "Fill it in, or remove those rows.")
-    usage = checks.numbers(table, name)
-    checks.refuse_rows(
-        table, ~np.isin(usage, np.arange(states)), f"Column {name!r} is not a number of states", "Correct it."
-    )
-    seen, codes, counts = np.unique(usage.astype(int), return_inverse=True, return_counts=True)
-
-    def utility(params: Any) -> Any:
-        return -jnp.column_stack([cost_scale * params["theta"] * jnp.arange(states), jnp.full(states, params["RC"])])
-
-    def transition(params: Any) -> Any:
-        return dynamic.renewal_transition(jnp.zeros(seen[-1] + 1).at[seen].set(params.get("increments", 1.0)), states)
-
-    model = dynamic.DynamicChoice(table, utility, transition, discount, **columns)
-    start, first = {"increments": Simplex(counts / counts.sum())}, None
-    if len(seen) > 1:
-        first = mle(
-            lambda params, data: jnp.log(params["increments"])[data[name]],
-            start,
-            with_columns(table, {name: codes}),
-            cluster=cluster,
-        )
+    model, first = renewal_model(table, name, states, discount, cost_scale, cluster, **columns)
     fit = model.fit({"RC": 5.0, "theta": 1.0}, method, inputs=first, cluster=cluster, max_steps=max_steps)
     if run.report(fit):
         if run.out is not None:

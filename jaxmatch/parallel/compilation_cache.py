@@ -31,7 +31,7 @@ def cache_compilations(folder: str | os.PathLike[str] | None = None, gigabytes: 
         raise InputError(f"gigabytes must be a positive number below a million, not {gigabytes!r}.")
     try:
         home = os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache")
-        path = Path(folder or jax.config.jax_compilation_cache_dir or Path(home, "jaxmatch")).expanduser()  # type: ignore[attr-defined]
+        path = Path(folder or jax.config.jax_compilation_cache_dir or Path(home, "jaxmatch")).expanduser()
         path.mkdir(mode=0o700, parents=True, exist_ok=True)
         if not os.access(path, os.W_OK):
             raise PermissionError(f"no permission to write in {path}")

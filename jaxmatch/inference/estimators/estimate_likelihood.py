@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import jax.numpy as jnp
 from jax import Array
 
 from jaxmatch.inference.covariance.identification import identify_likelihood
@@ -53,5 +54,5 @@ def covariance(task: Task, optimum: Optimum) -> Array:
     if objective.has_jumps:
         information = variance_of_sum(objective.evaluate(point, 1).scores, task.weights, None)
     else:
-        information = -objective.evaluate(point, 2).hessian
+        information = -jnp.asarray(objective.evaluate(point, 2).hessian)
     return _covariance(task, objective, point, basis, inverse_within(information, basis))

@@ -62,7 +62,7 @@ def prepare(
     if isinstance(function, Problem):
         if weights is None and function.weights is not None:
             weights, weight_kind = np.asarray(function.weights), "frequency"
-        function, traits = function.function, function._traits
+        traits, function = function._traits, function.function
     data = with_pandas(data)
     arrays = as_arrays(data, function)
     must_spread = resources.current().mesh is not None and not partition.is_divided(arrays)
@@ -80,7 +80,7 @@ def prepare(
     if isinstance(weights, Cells):
         sampling.check_clusters(weights.rows, len(space.start))
         example = np.zeros(trace.shape[0], dtype=int)
-        example[weights.of_row] = weights.rows.positions
+        example[slice(None) if weights.of_row is None else weights.of_row] = weights.rows.positions
         problem = PreparedProblem(
             function, arrays, space, earlier, trace, weights.rows, pd.Index(example), weights.of_row
         )

@@ -33,7 +33,7 @@ class Cells:
     """A model's own account of its rows, passed to `mle` as the weights. The function returns one value per cell."""
 
     rows: Rows
-    of_row: np.ndarray  # the cell of each row used
+    of_row: np.ndarray | None = None  # the cell of each row used, unless each is a cell of its own
 
 
 @dataclass(frozen=True, eq=False)

@@ -47,7 +47,7 @@ class Task:
     space: Space
     weights: Array
     clusters: Array | None
-    first_root: Array | None  # of the first weight matrix of GMM, if it is given
+    first_root: Any  # of the first weight matrix of GMM, if it is given
     settings: Settings = field(metadata={"static": True})
 
     def trace(self, call: Call) -> Trace:

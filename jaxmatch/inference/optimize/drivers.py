@@ -53,7 +53,7 @@ def _on_host(tree: Any) -> Any:
 def _restored(saved: Any, like: Any) -> Any:
     leaves, structure = jax.tree.flatten(like)
     pairs = zip(saved if isinstance(saved, list) else [saved], leaves, strict=True)
-    return structure.unflatten([np.asarray(value, np.asarray(leaf).dtype)[()] for value, leaf in pairs])
+    return jax.tree.unflatten(structure, [np.asarray(value, np.asarray(leaf).dtype)[()] for value, leaf in pairs])
 
 
 def _first_state(optimizer: Optimizer, objective: Objective, point: Any) -> Any:
@@ -81,12 +81,12 @@ def run_in_python(optimizer: Optimizer, objective: Objective, point: np.ndarray,
     return state._replace(point=np.asarray(state.point, dtype=float)), steps
 
 
-def run_on_device(optimizer: Optimizer, objective: Objective, point: Array) -> tuple[Any, Array]:
+def run_on_device(optimizer: Optimizer, objective: Objective, point: Array) -> tuple[Any, Any]:
     """Return the last state and the number of steps, as a pure JAX function of the point and the objective's arrays."""
 
     def keep_going(carry: tuple[Any, Any]) -> Array:
         state, calls = carry
-        return jnp.logical_not(state.done) & (jnp.maximum(getattr(state, "steps", 0), calls) < optimizer.max_steps)
+        return jnp.logical_not(state.done) & (jnp.maximum(getattr(state, "steps", calls), calls) < optimizer.max_steps)
 
     def advance(carry: tuple[Any, Any]) -> tuple[Any, Any]:
         return optimizer.step(objective, carry[0]), carry[1] + 1
@@ -126,7 +126,7 @@ def minimize(
             state, steps = run_on_device(optimizer, objective, point)
         else:
             stage = Stage(checkpoint, f"{name}, optimizer {position} ({type(asked).__name__})", point)
-            state, steps = run_in_python(optimizer, objective, point, stage)  # type: ignore[assignment]
+            state, steps = run_in_python(optimizer, objective, point, stage)
         point, total = state.point, total + steps
         if isinstance(getattr(state, "model", None), Quadratic):
             objective = objective.near(state.model)

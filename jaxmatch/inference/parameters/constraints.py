@@ -57,7 +57,7 @@ class Parameter:
 
     def _take_apart(self) -> tuple[dict[str, Any], Any]:
         """Return the arrays, which `jit` may trace, and a hashable record of what decides the coordinates' number."""
-        arrays = {name: vars(self)[name] for name in ("value", "low", "high") if name in vars(self)}
+        arrays: dict[str, Any] = {name: vars(self)[name] for name in ("value", "low", "high") if name in vars(self)}
         return arrays, vars(self).get("_record") or (type(self), self.value.shape, self._fixed().tobytes())
 
     @staticmethod

@@ -148,7 +148,7 @@ class Space:
         pieces = [natural[a:b] for a, b in pairwise(self._natural_ends)]
         return [piece.reshape(leaf.value.shape) for leaf, piece in zip(self.leaves, pieces, strict=True)]
 
-    def natural(self, raw: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def natural(self, raw: Any) -> tuple[Any, Any]:
         """The flat parameters in natural units, and their Jacobian in the coordinates."""
         if self.has_constraints or is_traced(raw):
             value, jacobian = _natural(self.transform, raw)

@@ -2,10 +2,11 @@
 
 from __future__ import annotations
 
+import copy
 import os
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from contextlib import AbstractContextManager
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -63,6 +64,13 @@ class Basis:
         return Variance(((source, self.loading),), len(self.loading))
 
 
+class FitArguments(dict[str, Any]):
+    """What a model's `fit` was given. They may hold functions or an executor, so a pickled fit leaves them behind."""
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return FitArguments, ()
+
+
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class Fit(Estimates):
     """Estimates with their covariance and diagnostics. It holds neither the model nor the data.
@@ -95,6 +103,8 @@ class Fit(Estimates):
     _rows: Rows
     _basis: Basis
     _space: Space | None = None  # the constraints, where `params` are the parameters that were optimised
+    _specification: Mapping[str, Any] = field(default_factory=dict)  # choices of a model that its labels do not show
+    _arguments: FitArguments = field(default_factory=FitArguments)  # which are not saved
 
     @property
     def n_obs(self) -> float:
@@ -162,6 +172,12 @@ class Fit(Estimates):
                 combined with another on its sample.
         """
         saving.save(self, path, scores)
+
+    def _with(self, **changes: Any) -> Fit:
+        """Return a copy that keeps the computed covariance, for changes that do not affect it."""
+        changed = copy.copy(self)
+        vars(changed).update(changes)
+        return changed
 
     def _restated(self, fn: Callable[[Any], Any], names: Sequence[str]) -> Fit:
         """The same fit with `fn(params)` as its parameters, for models that report other ones than they optimise."""

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import os
+import re
 from dataclasses import replace
 from typing import Any
 
@@ -42,6 +43,7 @@ def load(path: str | os.PathLike[str]) -> Fit:
             j_test=saved["j_test"] and ChiSquaredTest(**saved["j_test"]),
             diagnostics=_diagnostics_in(saved["diagnostics"]),
             _title=saved["title"],
+            _specification=saved.get("specification") or _specification_from(saved["title"]),
             _labels=tuple(labels),
             _layout=layout,
             _given_factor=saved["covariance_factor"],
@@ -73,3 +75,11 @@ def _rows_in(saved: dict[str, Any]) -> Rows:
     ways = [(way["levels"], way["codes"]) for way in saved["clusters"]]
     clusters = tuple(np.asarray(levels, dtype=getattr(levels, "dtype", object))[codes] for levels, codes in ways)
     return replace(Rows(**saved), clusters=clusters)
+
+
+def _specification_from(title: str) -> dict[str, Any]:
+    """Version 0.1.0 recorded the hazard of a duration model and the exponents of a marriage model only in the title."""
+    if found := re.match(r"(Burr|Weibull|Log-logistic|Exponential) competing risks", title):
+        return {"hazard": found[1].lower().replace("-", ""), "frailty": title.endswith("with frailty")}
+    found = re.match(r"Marriage matching \((\w+)\)", title)
+    return {"exponents": found[1]} if found else {}

@@ -62,6 +62,7 @@ def save(fit: Any, path: str | os.PathLike[str], scores: bool) -> None:
     content |= {name: _table_out(getattr(fit, name)) for name in TABLES}
     content |= {
         "title": fit._title,
+        "specification": dict(fit._specification),
         "labels": fit._labels,
         "layout": fit._layout.to_json(),
         "covariance": covariance,

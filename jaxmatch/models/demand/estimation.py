@@ -12,12 +12,15 @@ import pandas as pd
 from jaxmatch.errors import InputError, listing
 from jaxmatch.frames import sampling
 from jaxmatch.inference.estimators.method_of_moments import gmm
+from jaxmatch.inference.estimators.two_stage import Regression
 from jaxmatch.inference.parameters import labelled
+from jaxmatch.inference.parameters.changes import with_changes
 from jaxmatch.inference.parameters.constraints import Fixed
+from jaxmatch.inference.problem.problems import Moments
 from jaxmatch.inference.results.estimates import Estimates
 from jaxmatch.inference.results.fit import Fit
 from jaxmatch.models.demand import parts, policy
-from jaxmatch.models.demand.moments import MOMENTS
+from jaxmatch.models.demand.moments import MOMENTS, DemandData, warm_moments
 from jaxmatch.models.demand.pricing import Demand
 from jaxmatch.models.demand.specification import Specification
 from jaxmatch.numerics.factors import generalized_inverse, least_squares
@@ -103,26 +106,43 @@ def _price_coefficients(spec: Specification, params: Any) -> np.ndarray:
     return slopes
 
 
+def tastes_from(spec: Specification, sigma: Any, pi: Any) -> dict[str, Fixed]:
+    """Return the starting `sigma` and `pi`, with their zeros held. `sigma` may be an earlier fit, which gives both."""
+    if isinstance(sigma, Estimates):
+        sigma, earlier = _start_from(spec, sigma)
+        pi = earlier if pi is None else pi
+    return _tastes(spec, sigma, pi)
+
+
+def first_step(
+    spec: Specification, equation: Regression, data: DemandData, tastes: dict[str, Fixed], weights: np.ndarray | None
+) -> tuple[dict[str, Any], np.ndarray]:
+    """Return the starting values, with `beta` from the plain logit, and the weight matrix of 2SLS."""
+    regressors, instruments, count = np.asarray(data.regressors), np.asarray(data.instruments), len(equation.outcome)
+    adder = instruments.T * (np.full(count, 1 / count) if weights is None else weights / weights.sum())
+    with threads_for(count * len(adder) ** 2):
+        root, _ = generalized_inverse(adder @ instruments)
+        beta = least_squares(root @ adder @ regressors, root @ adder @ equation.outcome[:, None])[:, 0]
+    return {"beta": pd.Series(beta, spec.linear_names)} | tastes, root.T @ root
+
+
 def estimate(
     spec: Specification,
     sigma: Any,
     pi: Any,
-    *,
-    cluster: Any,
+    fixed: Any,
     market_weights: Any,
     weight_matrix: Any,
+    *,
+    cluster: Any,
     correction: str,
     starts: Any,
     **options: Any,
 ) -> Fit:
-    if isinstance(sigma, Estimates):
-        sigma, earlier = _start_from(spec, sigma)
-        pi = earlier if pi is None else pi
     owners = parts.data_owners(spec)
-    tastes, equation = _tastes(spec, sigma, pi), parts.whole_equation(spec, owners)
-    count = len(equation.outcome)
+    tastes, equation = tastes_from(spec, sigma, pi), parts.whole_equation(spec, owners)
     free = sum(int(np.sum(~leaf.where)) for leaf in tastes.values())
-    if len(equation.instruments.names) < len(equation.endogenous.names) + free:
+    if fixed is None and len(equation.instruments.names) < len(equation.endogenous.names) + free:
         raise InputError(
             f"There are too few instruments: {len(equation.instruments.names)} excluded ones for "
             f"{len(equation.endogenous.names)} endogenous columns and {free} free entries of sigma and pi. Add "
@@ -133,23 +153,20 @@ def estimate(
         weights = owners.concatenate(sampling.by_market(market_weights, spec.labels)[spec.ragged.group])
     data = parts.divided(spec, owners, equation, weights)
     data = data or (spec.data if weights is None else spec.weighted_data(weights))
-    regressors, instruments = np.asarray(data.regressors), np.asarray(data.instruments)
-    adder = instruments.T * (np.full(count, 1 / count) if weights is None else weights / weights.sum())
-    with threads_for(count * len(adder) ** 2):
-        root, _ = generalized_inverse(adder @ instruments)
-        beta = least_squares(root @ adder @ regressors, root @ adder @ equation.outcome[:, None])[:, 0]
+    start, two_stage_weights = first_step(spec, equation, data, tastes, weights)
+    space = with_changes(start, fixed=fixed)
     if isinstance(starts, list | tuple):
-        starts = [{"beta": beta} | _tastes(spec, *_start_from(spec, other)) for other in starts]
+        starts = [{"beta": start["beta"]} | _tastes(spec, *_start_from(spec, other)) for other in starts]
     clusters = sampling.cluster_columns(cluster, spec.products, len(spec.products))
     sampling.missing_rows(clusters, spec.products.index, None)
     fit = gmm(
-        MOMENTS,
-        {"beta": pd.Series(beta, spec.linear_names)} | tastes,
+        Moments(warm_moments if space.fixed[: len(spec.linear_names)].any() else MOMENTS, space, smoothness="smooth"),
+        space,
         data,
         cluster=list(map(owners.concatenate, clusters.values())) or None,
         weights=weights,
         weight_kind="frequency",
-        weight_matrix=root.T @ root if weight_matrix is None else weight_matrix,
+        weight_matrix=two_stage_weights if weight_matrix is None else weight_matrix,
         moment_names=(equation.instruments + equation.exogenous).names,
         correction=correction,
         missing="allow",

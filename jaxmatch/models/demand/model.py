@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
-from concurrent.futures import Executor
+from collections.abc import Mapping
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import equinox as eqx
@@ -13,22 +14,23 @@ from jax import Array
 
 from jaxmatch.frames.files import as_table
 from jaxmatch.frames.headers import with_other_spellings
-from jaxmatch.inference.optimize.search import OptimizerOption
+from jaxmatch.inference.fit_options import with_fit_options
+from jaxmatch.inference.model import Deferred, Model
+from jaxmatch.inference.parameters.changes import with_changes
 from jaxmatch.inference.parameters.labelled import values_of
+from jaxmatch.inference.problem.problems import Moments
+from jaxmatch.inference.resampling.model_units import Resampling
 from jaxmatch.inference.results.estimates import Estimates
 from jaxmatch.inference.results.fit import Fit
 from jaxmatch.models.demand import policy
-from jaxmatch.models.demand.estimation import estimate
-from jaxmatch.models.demand.moments import MOMENTS, DemandData, Params, absorbed_utilities
+from jaxmatch.models.demand.estimation import estimate, first_step, tastes_from
+from jaxmatch.models.demand.moments import MOMENTS, DemandData, Params, absorbed_utilities, warm_moments
 from jaxmatch.models.demand.pricing import Demand
 from jaxmatch.models.demand.specification import Specification, specify
-from jaxmatch.parallel import resources
-from jaxmatch.parallel.resources import DeviceOption
 from jaxmatch.parallel.threads import threads_for
-from jaxmatch.report.checkpoints import PathLike
 
 
-class RandomCoefficients(eqx.Module):
+class RandomCoefficients(Model):
     """The demand model of Berry, Levinsohn and Pakes (1995), with PyBLP's column names and conventions.
 
     Consumer i's utility from product j is, with a logit error, and zero from the outside good,
@@ -63,6 +65,7 @@ class RandomCoefficients(eqx.Module):
         firm: The column of owners.
     """
 
+    _data: Deferred = eqx.field(repr=False)
     _spec: Specification = eqx.field(static=True, repr=False)
 
     def __init__(
@@ -109,6 +112,7 @@ class RandomCoefficients(eqx.Module):
                 prices=prices,
                 firm=firm,
             )
+        self._defer_data(partial(getattr, self._spec, "data"))
 
     def __repr__(self) -> str:
         return (
@@ -139,7 +143,7 @@ class RandomCoefficients(eqx.Module):
     @property
     def data(self) -> DemandData:
         """The arrays that `moments` takes. Their fields are private."""
-        return replace(self._spec.data, labels=self._spec.names)
+        return replace(self._data.value, labels=self._spec.names)
 
     @staticmethod
     def moments(params: Params | Estimates, data: DemandData) -> Array:
@@ -149,27 +153,31 @@ class RandomCoefficients(eqx.Module):
         moments, (converged, _) = MOMENTS(values_of(params), data)
         return jnp.where(converged.all(), moments, jnp.nan)
 
-    @resources.applied("processes")
+    def problem(
+        self, sigma: Any = None, pi: Any = None, steps: int = 2, *, fixed: Mapping[str, Any] | None = None
+    ) -> Moments:
+        """Return the moments, for `jm.estimate` with `model.data`. The arguments are those of `fit`.
+
+        `beta` is searched over like the other parameters. Weights do not reach any absorbed effects.
+        """
+        spec = self._spec
+        start, weight_matrix = first_step(spec, spec.equation, spec.data, tastes_from(spec, sigma, pi), None)
+        space = with_changes(start, fixed=fixed)
+        return Moments(warm_moments, space, steps, weight_matrix=weight_matrix, center=True, smoothness="smooth")
+
+    @with_fit_options("processes", without=("cov", "weights", "weight_kind"))
     def fit(
         self,
         sigma: Any = None,
         pi: Any = None,
         steps: int | str = 2,
         *,
-        cluster: Any = None,
+        fixed: Mapping[str, Any] | None = None,
         weight_matrix: Any = None,
         center: bool = True,
         correction: str = "none",
         market_weights: Any = None,
-        sample: str = "main",
-        optimizer: OptimizerOption = "trust_region",
-        max_steps: int | None = None,
-        starts: Any = 1,
-        seed: int = 0,
-        checkpoint: PathLike | None = None,
-        device: DeviceOption = None,
-        memory: float | None = None,
-        executor: Executor | None = None,
+        **options: Any,
     ) -> Fit:
         """Estimate by GMM, with `beta` concentrated out. Options not described here are those of `jm.gmm`.
 
@@ -177,6 +185,7 @@ class RandomCoefficients(eqx.Module):
             sigma: Starting values for the lower-triangular root of the tastes' covariance, or for its diagonal.
                 A zero is held fixed. An earlier fit gives both `sigma` and `pi`.
             pi: Starting values, with a row per nonlinear column and a column per demographic. A zero is held fixed.
+            fixed: Values to hold, by a parameter's name or an entry's label, such as `{"beta[prices]": -2}`.
             cluster: Columns of `products`, or labels. They enter the second step's weights and the errors.
             weight_matrix: The first step's. The default is that of two-stage least squares. As in PyBLP, the excluded
                 instruments come before the exogenous linear columns. A DataFrame is aligned by its labels.
@@ -186,27 +195,15 @@ class RandomCoefficients(eqx.Module):
         Returns:
             A fit whose `params` has `"beta"`, and `"sigma"` and `"pi"` if the model does. `objective` is `n g'Wg`.
         """
-        search = {
-            "optimizer": optimizer,
-            "max_steps": max_steps,
-            "seed": seed,
-            "checkpoint": checkpoint,
-            "executor": executor,
-        }
-        return estimate(
-            self._spec,
-            sigma,
-            pi,
-            cluster=cluster,
-            market_weights=market_weights,
-            weight_matrix=weight_matrix,
-            correction=correction,
-            starts=starts,
-            steps=steps,
-            center=center,
-            sample=sample,
-            **search,
-        )
+        options |= {"steps": steps, "center": center, "correction": correction}
+        return estimate(self._spec, sigma, pi, fixed, market_weights, weight_matrix, **options)
+
+    def _resampling(self, fit: Fit, arguments: Mapping[str, Any]) -> Resampling:
+        market_of_row = self._spec.ragged.group
+        return Resampling.of_markets(self.markets, arguments.get("market_weights"), market_of_row, fit._rows.clusters)
+
+    def _refit_options(self, fit: Fit, arguments: Mapping[str, Any]) -> dict[str, Any]:
+        return {"sigma": fit, "pi": None, "starts": 1}
 
     def mean_utilities(self, params: Params | Estimates) -> Array:
         """(rows,): those at which predicted shares equal the observed."""

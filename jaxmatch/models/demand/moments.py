@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import jax
@@ -99,3 +99,8 @@ def absorbed_utilities(params: Params, data: DemandData) -> tuple[Float[Array, "
 
 
 MOMENTS = Instrumented(absorbed_utilities)
+
+
+def warm_moments(params: Params, data: DemandData) -> tuple[Array, Any]:
+    """Return the moments with their flags, for a search that does not concentrate `beta` out."""
+    return MOMENTS(params, replace(data, labels=None))

@@ -12,7 +12,6 @@ import pandas as pd
 from jaxmatch.errors import InputError, listing
 from jaxmatch.frames.formulas import Design
 from jaxmatch.inference.parameters.labelled import Labelled
-from jaxmatch.inference.results.estimates import Estimates
 from jaxmatch.inference.results.fit import Fit
 from jaxmatch.inference.results.linearization import Linear
 
@@ -21,10 +20,11 @@ TITLES = {"burr": "Burr", "weibull": "Weibull", "loglogistic": "Log-logistic", "
 
 def check_hazard(params: Any, hazard: str, has_frailty: bool) -> None:
     """Refuse a fit of another family. The labels cannot tell, since the Weibull and the log-logistic have the same."""
-    if isinstance(params, Estimates) and params._title.startswith(tuple(TITLES.values())):
-        own = title(hazard, has_frailty)
-        if params._title != own:
-            raise InputError(f"The fit is of {params._title}, but this model's hazard is {hazard!r}: {own}.")
+    fitted, own = getattr(params, "_specification", {}), {"hazard": hazard, "frailty": has_frailty}
+    if "hazard" in fitted and fitted != own:
+        raise InputError(
+            f"The fit is of {params._title}, but this model's hazard is {hazard!r}: {title(hazard, has_frailty)}."
+        )
 
 
 def title(hazard: str, has_frailty: bool) -> str:

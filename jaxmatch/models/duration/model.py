@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from concurrent.futures import Executor
 from dataclasses import replace
 from typing import Any
 
@@ -16,10 +15,12 @@ from jax import Array
 from jaxmatch.errors import InputError, check_choice, warn
 from jaxmatch.frames import formulas, sampling
 from jaxmatch.frames.files import as_table
-from jaxmatch.inference.estimators.maximum_likelihood import mle
+from jaxmatch.inference.estimators.fit_problem import fit_problem, smooth
 from jaxmatch.inference.estimators.prepared import Cells
-from jaxmatch.inference.optimize.search import OptimizerOption
+from jaxmatch.inference.fit_options import with_fit_options
+from jaxmatch.inference.model import Model
 from jaxmatch.inference.parameters import labelled
+from jaxmatch.inference.problem.problems import Likelihood
 from jaxmatch.inference.results.estimates import Estimates
 from jaxmatch.inference.results.fit import Fit
 from jaxmatch.inference.results.fitted_rows import fit_weights
@@ -28,10 +29,7 @@ from jaxmatch.models.duration import estimation, likelihood
 from jaxmatch.models.duration.likelihood import FAMILIES, DurationData, Params
 from jaxmatch.models.duration.spells import Spells
 from jaxmatch.numerics.axes import as_floats
-from jaxmatch.parallel import resources
-from jaxmatch.parallel.resources import DeviceOption
 from jaxmatch.parallel.threads import threads_for
-from jaxmatch.report.checkpoints import PathLike
 
 _MOST_POINTS = 20_000  # of the quadrature, over all frailties
 _LONGEST_PANEL = 0.2  # in log time, between the times at which incidence is accumulated
@@ -46,7 +44,7 @@ def _as_times(times: Any) -> np.ndarray:
     raise InputError("times must be a list of finite numbers, zero or more, in the units of the table's durations.")
 
 
-class CompetingRisks(eqx.Module):
+class CompetingRisks(Model):
     """Spells that end by the first of several risks, or are censored. Each risk's hazard is
 
         k * shape * t**(shape - 1) / (1 + gamma**2 * k * t**shape),   log k = x @ beta + frailty
@@ -151,26 +149,13 @@ class CompetingRisks(eqx.Module):
     def _weights(self, fit: Estimates) -> np.ndarray:
         return fit_weights(fit, self._spells.table.index, self._spells.kept)
 
-    @resources.applied("devices")
+    def problem(self, start: Params | Estimates | None = None, *, fixed: Mapping[str, Any] | None = None) -> Likelihood:
+        """Return the likelihood, for `jm.estimate` with `model.data`. The arguments are those of `fit`."""
+        return smooth(self.loglik, labelled.starting_values(self._like(), {}, start, fixed))
+
+    @with_fit_options("devices")
     def fit(
-        self,
-        start: Params | Estimates | None = None,
-        *,
-        fixed: Mapping[str, Any] | None = None,
-        cov: str = "hessian",
-        cluster: Any = None,
-        weights: Any = None,
-        weight_kind: str | None = None,
-        sample: str = "main",
-        correction: str = "clusters",
-        optimizer: OptimizerOption = "trust_region",
-        max_steps: int | None = None,
-        starts: Any = 1,
-        seed: int = 0,
-        checkpoint: PathLike | None = None,
-        device: DeviceOption = None,
-        memory: float | None = None,
-        executor: Executor | None = None,
+        self, start: Params | Estimates | None = None, *, fixed: Mapping[str, Any] | None = None, **options: Any
     ) -> Fit:
         """Maximise the likelihood. Options not described here are those of `jm.mle`.
 
@@ -183,21 +168,21 @@ class CompetingRisks(eqx.Module):
             `"frailty_root"`, the lower-triangular root of the frailties' covariance.
         """
         spells, data = self._spells, self._data
-        rows = sampling.rows_kept(spells.table, spells.kept, weights, weight_kind, cluster, sample)
-        options: dict[str, Any] = {"cov": cov, "correction": correction, "optimizer": optimizer, "max_steps": max_steps}
-        if isinstance(starts, list | tuple):
+        sampled = (options.pop(name) for name in ("weights", "weight_kind", "cluster", "sample"))
+        rows = sampling.rows_kept(spells.table, spells.kept, *sampled)
+        if isinstance(options["starts"], list | tuple):
             like = self._like()
-            others = [labelled.aligned_params(other, like, "each of starts") for other in starts]
-            starts = [{name: other[name] for name in like} for other in others]
-        options |= {"starts": starts, "seed": seed, "checkpoint": checkpoint, "executor": executor}
+            others = [labelled.aligned_params(other, like, "each of starts") for other in options["starts"]]
+            options["starts"] = [{name: other[name] for name in like} for other in others]
         first = labelled.starting_values(self._start(rows.multipliers), {}, start, fixed)
-        fit = mle(likelihood.loglik, first, data, weights=Cells(rows, np.arange(rows.used)), **options)
+        fit = fit_problem(smooth(likelihood.loglik, first), data, weights=Cells(rows), **options)
         fit = estimation.with_zeros_remarked(estimation.with_positive_signs(fit))
         if spells.cause.min() >= 0:
             fit = fit._remarked("No spell is censored.")
         if data.nodes and fit.converged:
             fit = self._with_quadrature_checked(fit, rows.multipliers)
-        return replace(fit, _title=estimation.title(data.hazard, bool(data.nodes)))
+        hazard = {"hazard": data.hazard, "frailty": bool(data.nodes)}
+        return fit._with(_title=estimation.title(data.hazard, bool(data.nodes)), _specification=hazard)
 
     def _with_quadrature_checked(self, fit: Fit, weights: np.ndarray) -> Fit:
         """Warn if a finer rule, within the limits on nodes, gives another log-likelihood."""

@@ -12,7 +12,6 @@ from jaxmatch.errors import InputError, listing
 from jaxmatch.inference.parameters import labelled
 from jaxmatch.inference.results.estimates import Estimates
 from jaxmatch.limits import MOST_ROWS, check_size
-from jaxmatch.models.duration.estimation import TITLES
 
 SIMULATED_FORMULA = "age + distance + agency"
 
@@ -36,7 +35,7 @@ def draw_times(rng: np.random.Generator, log_k: np.ndarray, shape: np.ndarray, g
 
 def _held_by(fit: Estimates) -> dict[str, np.ndarray]:
     """The values at which a fit's model holds the parameters that it does not estimate."""
-    gamma = float(fit._title.startswith(TITLES["loglogistic"]))
+    gamma = float(getattr(fit, "_specification", {}).get("hazard") == "loglogistic")
     return {"shape": np.ones(2), "gamma": np.full(2, gamma), "frailty_root": np.zeros((2, 2))}
 
 

@@ -32,7 +32,7 @@ METHODS = {
 _MOST_ROUNDS = 100
 
 
-def _space(start: Any, inputs: Estimates | None) -> Space:
+def starting_space(start: Any, inputs: Estimates | None) -> Space:
     """The parameters to estimate. A fit gives its values and labels, less the parameters of `inputs`.
 
     A fit that was loaded or had inputs records which parameters were fixed, but no other constraints.
@@ -118,7 +118,7 @@ def _iterate(space: Space, data: CellData, options: dict[str, Any]) -> Fit:
 def estimate(
     panel: Panel,
     primitives: Primitives,
-    start: Any,
+    space: Space,
     method: str,
     probabilities: Any,
     cluster: Any,
@@ -129,7 +129,7 @@ def estimate(
         raise InputError('probabilities is the first stage of method="ccp" or "iterated_ccp". Leave it out.')
     if method == "iterated_ccp" and options["checkpoint"] is not None:
         raise InputError('method="iterated_ccp" is a series of short fits, and takes no checkpoint. Leave it out.')
-    space, inputs, table = _space(start, options["inputs"]), options["inputs"], panel.table
+    inputs, table = options["inputs"], panel.table
     params = space.layout.build(iter(space.transform.leaves(space.start)))
     feasible = feasible_choices(panel, primitives, _joined(params, inputs))
     rows = sampling.rows_kept(table, panel.kept, weights, options.pop("weight_kind"), cluster, options["sample"])

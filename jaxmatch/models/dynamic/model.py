@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Mapping, Sequence
-from concurrent.futures import Executor
 from typing import Any
 
 import equinox as eqx
@@ -15,21 +14,22 @@ from jax import Array
 
 from jaxmatch.errors import InputError, check_choice, listing, suggestion
 from jaxmatch.frames.files import as_table
-from jaxmatch.inference.optimize.search import OptimizerOption
+from jaxmatch.inference.fit_options import with_fit_options
+from jaxmatch.inference.model import Model
+from jaxmatch.inference.parameters.changes import with_changes
 from jaxmatch.inference.parameters.labelled import require_fit
+from jaxmatch.inference.problem.problems import Likelihood
 from jaxmatch.inference.results.estimates import Estimates
 from jaxmatch.inference.results.fit import Fit
 from jaxmatch.inference.results.fitted_rows import fit_weights
 from jaxmatch.limits import check_size
 from jaxmatch.models.dynamic import bellman, transitions
 from jaxmatch.models.dynamic.bellman import DynamicSolution
-from jaxmatch.models.dynamic.estimation import METHODS, estimate, feasible_choices
+from jaxmatch.models.dynamic.estimation import METHODS, estimate, feasible_choices, starting_space
 from jaxmatch.models.dynamic.likelihood import DynamicData, Primitives, depends_on_params, row_loglik
 from jaxmatch.models.dynamic.long_run import stationary_distribution
 from jaxmatch.models.dynamic.panel import Panel
-from jaxmatch.parallel import resources
-from jaxmatch.parallel.resources import DeviceOption
-from jaxmatch.report.checkpoints import PathLike
+from jaxmatch.numerics.control_flow import is_traced
 
 
 def _as_pytree(part: Any) -> Any:
@@ -53,7 +53,7 @@ def _checked_transition(transition: Any) -> Any:
     return transition
 
 
-class DynamicChoice(eqx.Module):
+class DynamicChoice(Model):
     """A single agent's repeated choice among actions, with logit shocks to their utilities (Rust 1987).
 
     A method that takes `params` takes a fit, as in `model.solve(fit)`. Given the parameters themselves it is a pure JAX
@@ -100,7 +100,7 @@ class DynamicChoice(eqx.Module):
             raise InputError("utility must be a function that takes the parameters and returns (states, actions).")
         if horizon is not None:
             check_size("horizon", horizon, bellman.MOST_PERIODS)
-        if not callable(discount):
+        if not (callable(discount) or is_traced(discount)):
             if np.ndim(discount) or np.asarray(discount).dtype.kind not in "iuf":
                 raise InputError(f"discount must be a number, or a function of the parameters, not {discount!r}.")
             bellman.check_discount(discount, horizon)
@@ -124,28 +124,25 @@ class DynamicChoice(eqx.Module):
         """(rows,): the log probability of each action seen, for `jm.mle`. It is NaN if the model cannot be solved."""
         return row_loglik(_values(params), data)
 
-    @resources.applied("device")
+    def problem(self, start: Any = None, *, fixed: Mapping[str, Any] | None = None) -> Likelihood:
+        """Return the likelihood of the choices by the nested fixed point, for `jm.estimate` with `model.data`.
+
+        The arguments are those of `fit`. `start` is needed, since only it says which parameters the utility takes.
+        """
+        if start is None:
+            raise InputError('Give the starting parameters, as in model.problem({"cost": 1.0}).')
+        return Likelihood(self.loglik, with_changes(starting_space(start, None), fixed=fixed))
+
+    @with_fit_options("device")
     def fit(
         self,
         start: Any,
         method: str = "nfxp",
         *,
-        cov: str = "hessian",
-        cluster: Any = None,
-        weights: Any = None,
-        weight_kind: str | None = None,
+        fixed: Mapping[str, Any] | None = None,
         inputs: Estimates | None = None,
         probabilities: Any = None,
-        sample: str = "main",
-        correction: str = "clusters",
-        optimizer: OptimizerOption = "trust_region",
-        max_steps: int | None = None,
-        starts: Any = 1,
-        seed: int = 0,
-        checkpoint: PathLike | None = None,
-        device: DeviceOption = None,
-        memory: float | None = None,
-        executor: Executor | None = None,
+        **options: Any,
     ) -> Fit:
         """Maximise the likelihood of the choices. Options not described here are those of `jm.mle`.
 
@@ -154,28 +151,18 @@ class DynamicChoice(eqx.Module):
             method: `"nfxp"` solves the model at every step. `"ccp"` values the future by first-stage choice
                 probabilities (Hotz and Miller 1993), and maximises the resulting pseudo-likelihood. `"iterated_ccp"`
                 repeats that with the probabilities it implies, which ends at the estimates of `"nfxp"`.
+            fixed: Values to hold, by a parameter's name or an entry's label, such as `{"cost": 10}`.
             inputs: An earlier fit, such as one of the transition, whose parameters are a dict. They join `params`, in
                 the model's functions and in the result, and the errors carry their uncertainty.
             probabilities: The first stage, (S, A) or (horizon, S, A). The default is the panel's frequencies, with
                 one further observation in each state that is split as all the choices are.
         """
         check_choice("method", method, METHODS)
-        options: dict[str, Any] = {
-            "cov": cov,
-            "weight_kind": weight_kind,
-            "inputs": inputs,
-            "sample": sample,
-            "correction": correction,
-        }
-        options |= {
-            "optimizer": optimizer,
-            "max_steps": max_steps,
-            "starts": starts,
-            "seed": seed,
-            "checkpoint": checkpoint,
-            "executor": executor,
-        }
-        return estimate(self._panel, self._data.primitives, start, method, probabilities, cluster, weights, **options)
+        space = with_changes(starting_space(start, inputs), fixed=fixed)
+        return estimate(self._panel, self._data.primitives, space, method, probabilities, inputs=inputs, **options)
+
+    def _refit_options(self, fit: Fit, arguments: Mapping[str, Any]) -> dict[str, Any]:
+        return {"start": fit if fit._space is not None else arguments.get("start", fit), "starts": 1}
 
     def solve(self, params: Any) -> DynamicSolution:
         """Values and choice probabilities, at a fit or at any `params`."""

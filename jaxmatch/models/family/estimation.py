@@ -6,6 +6,7 @@ from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
 
+import jax
 import numpy as np
 
 from jaxmatch.errors import IdentificationWarning, InputError, held_warnings, listing, warn
@@ -20,6 +21,7 @@ from jaxmatch.inference.optimize.drivers import minimize
 from jaxmatch.inference.optimize.trust_region import TrustRegion
 from jaxmatch.inference.parameters.space import Space
 from jaxmatch.inference.problem.objective import Objective
+from jaxmatch.inference.problem.problems import Moments
 from jaxmatch.inference.results.fit import Fit
 from jaxmatch.models.family import expectations, moments
 from jaxmatch.models.family.expectations import FamilyData
@@ -76,16 +78,29 @@ def _with_cost_checked(fit: Fit, objective: Objective) -> Fit:
 
 
 def by_likelihood(data: FamilyData, start: dict[str, Any], rows: Rows, options: dict[str, Any]) -> Fit:
-    cells = Cells(rows, np.arange(rows.used))
+    cells = Cells(rows)
     options = options | {"starts": with_low_cost_start(start, options["starts"])}
     fit = mle(expectations.loglik, start, data, cov="opg", weights=cells, **options)
     fit = _with_cost_checked(fit, likelihood_objective(_problem(expectations.loglik, start, data, cells, 1)))
     return replace(fit, _title="Child investment and divorce, by maximum likelihood")
 
 
+def _residuals(rest: MomentData, params: Any, families: FamilyData) -> Any:
+    return moments.residuals(params, replace(rest, families=replace(families, labels=None)))
+
+
+def moments_problem(data: MomentData, start: dict[str, Any]) -> Moments:
+    """Return the exact moments that vary in the data, as a function of the families, with the first step's weights."""
+    values = np.asarray(moments.loaded(moments.observed(data, data.families.seen), data.loadings))
+    varies = np.ptp(values, axis=0) > 0
+    root = generalized_inverse(np.cov(values[:, varies].T, ddof=0))[0]
+    rest = replace(data, families=None, loadings=np.asarray(data.loadings)[:, varies])  # type: ignore[arg-type]
+    return Moments(jax.tree_util.Partial(_residuals, rest), start, weight_matrix=root.T @ root)
+
+
 def by_moments(data: MomentData, start: dict[str, Any], rows: Rows, draws: int | None, options: dict[str, Any]) -> Fit:
     """The first step's weights come from the data alone. Simulated paths are drawn again after a rough first search."""
-    cells, options = Cells(rows, np.arange(rows.used)), dict(options)
+    cells, options = Cells(rows), dict(options)
     values = np.asarray(moments.loaded(moments.observed(data, data.families.seen), data.loadings))
     varies, names = np.ptp(values[rows.multipliers > 0], axis=0) > 0, np.array(options["moment_names"])
     remarks = [f"Left out, since the data do not vary in them: {listing(names[~varies])}."] * (not varies.all())

@@ -3,9 +3,8 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
-from concurrent.futures import Executor
 from dataclasses import replace
-from typing import Any
+from typing import Any, ClassVar
 
 import equinox as eqx
 import jax
@@ -19,8 +18,10 @@ from jaxmatch.frames import formulas
 from jaxmatch.frames.checks import numbers
 from jaxmatch.frames.files import as_table
 from jaxmatch.frames.identifiers import with_columns
-from jaxmatch.inference.optimize.search import OptimizerOption
+from jaxmatch.inference.fit_options import with_fit_options
+from jaxmatch.inference.model import Model
 from jaxmatch.inference.parameters import labelled
+from jaxmatch.inference.problem.problems import Likelihood, Moments
 from jaxmatch.inference.results.estimates import Estimates
 from jaxmatch.inference.results.fit import Fit
 from jaxmatch.limits import MOST_DRAWS, check_size
@@ -31,9 +32,6 @@ from jaxmatch.models.family.moments import Features, MomentData
 from jaxmatch.models.family.paths import check_paths
 from jaxmatch.models.family.source import Source
 from jaxmatch.models.family.starts import constrained, default_start
-from jaxmatch.parallel import resources
-from jaxmatch.parallel.resources import DeviceOption
-from jaxmatch.report.checkpoints import PathLike
 
 _USUAL_POLICY = {"support": 0.17, "custody": 0.2}
 
@@ -44,7 +42,7 @@ def _aligned(params: Any, data: FamilyData) -> tuple[Params, FamilyData]:
     return values, replace(data, labels=None)
 
 
-class Families(eqx.Module):
+class Families(Model):
     """Parents who each invest in their child, and may divorce (Brown and Flinn 2007).
 
     Args:
@@ -191,7 +189,25 @@ class Families(eqx.Module):
         check_ranges({"smoothing": smoothing})
         return eqx.tree_at(lambda model: model._data.settings.smoothing, self, jnp.asarray(np.float64(smoothing)))
 
-    @resources.applied("devices")
+    def problem(
+        self,
+        start: Estimates | Params | None = None,
+        *,
+        method: str = "moments",
+        fixed: Mapping[str, Any] | None = None,
+    ) -> Likelihood | Moments:
+        """Return the paper's moments or the likelihood, for `jm.estimate` with `model.data`.
+
+        The arguments are those of `fit`, and `method` is `"moments"` or `"likelihood"`.
+        """
+        check_choice("method", method, ("moments", "likelihood"))
+        first = constrained(labelled.starting_values(self._default(), {}, start, fixed))
+        if method == "likelihood":
+            return Likelihood(self.loglik, first)
+        with jax.ensure_compile_time_eval():
+            return estimation.moments_problem(self._moment_data(None, np.ones(len(self._data.support)))[0], first)
+
+    @with_fit_options("devices", without=("cov",))
     def fit(
         self,
         start: Estimates | Params | None = None,
@@ -202,19 +218,7 @@ class Families(eqx.Module):
         steps: int = 2,
         weight_matrix: Any = None,
         fixed: Mapping[str, Any] | None = None,
-        cluster: Any = None,
-        weights: Any = None,
-        weight_kind: str | None = None,
-        sample: str = "main",
-        correction: str = "clusters",
-        optimizer: OptimizerOption = "trust_region",
-        max_steps: int | None = None,
-        starts: Any = 1,
-        seed: int = 0,
-        checkpoint: PathLike | None = None,
-        device: DeviceOption = None,
-        memory: float | None = None,
-        executor: Executor | None = None,
+        **options: Any,
     ) -> Fit:
         """Estimate, solving every family at every step. Options not described here are those of `jm.gmm`.
 
@@ -243,10 +247,8 @@ class Families(eqx.Module):
         if method == "simulated":  # whose paths are drawn twice over
             check_size("draws", draws, MOST_DRAWS, 2)
             check_paths("draws", draws, 2 * len(self._data.support), self._data.spans.shape[1])
-        rows = self._source.rows(weights, weight_kind, cluster, sample)
+        rows = self._source.rows(*(options.pop(name) for name in ("weights", "weight_kind", "cluster", "sample")))
         first = constrained(labelled.starting_values(self._default(), {}, start, fixed))
-        options: dict[str, Any] = {"correction": correction, "optimizer": optimizer, "max_steps": max_steps}
-        options |= {"starts": starts, "seed": seed, "checkpoint": checkpoint, "executor": executor}
         if method == "likelihood":
             fit = estimation.by_likelihood(self._data, first, rows, options)
         else:
@@ -254,6 +256,11 @@ class Families(eqx.Module):
             options |= {"steps": steps, "weight_matrix": weight_matrix, "moment_names": names}
             fit = estimation.by_moments(data, first, rows, draws if method == "simulated" else None, options)
         return fit._remarked(*self._source.remarks)
+
+    _refit_tolerance: ClassVar[float] = 2.0  # small jumps blur the optimum
+
+    def _refit_options(self, fit: Fit, arguments: Mapping[str, Any]) -> dict[str, Any]:
+        return {"start": fit, "starts": 1}
 
     def smoothing_sensitivity(
         self, fit: Estimates, smoothings: Sequence[float] = (0.1, 0.25, 0.5), **options: Any

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import equinox as eqx
@@ -12,10 +13,14 @@ import pandas as pd
 from jax import Array
 
 from jaxmatch.errors import InputError, check_choice
+from jaxmatch.frames import sampling
 from jaxmatch.frames.files import as_table
 from jaxmatch.frames.sampling import by_market
-from jaxmatch.inference.optimize.search import OptimizerOption
+from jaxmatch.inference.fit_options import with_fit_options
+from jaxmatch.inference.model import Deferred, Model
 from jaxmatch.inference.parameters import labelled
+from jaxmatch.inference.problem.problems import Likelihood
+from jaxmatch.inference.resampling.model_units import Resampling
 from jaxmatch.inference.results.estimates import Estimates
 from jaxmatch.inference.results.fit import Fit
 from jaxmatch.models.marriage import restrictions, tables
@@ -25,16 +30,14 @@ from jaxmatch.models.marriage.log_odds import log_odds
 from jaxmatch.models.marriage.policy import Scenario, build_world, solve_world
 from jaxmatch.models.marriage.regression import regress
 from jaxmatch.models.marriage.specification import Specification, specify
-from jaxmatch.models.marriage.structural import data_owners, fit_equilibrium
-from jaxmatch.parallel import resources
+from jaxmatch.models.marriage.structural import data_owners, fit_equilibrium, likelihood_problem
 from jaxmatch.parallel.partition import DataOwners
 from jaxmatch.parallel.resources import DeviceOption
-from jaxmatch.report.checkpoints import PathLike
 
 _METHODS = {"ols": "least squares", "iv": "instrumental variables", "ml": "maximum likelihood", "moments": "moments"}
 
 
-class Marriage(eqx.Module):
+class Marriage(Model):
     """The Cobb-Douglas matching function of Mourifié and Siow (2014), on a table of markets.
 
         log couples[r, i, j] = gains[r, i, j] + alpha[r] * log single_men[i] + beta[r] * log single_women[j]
@@ -62,6 +65,7 @@ class Marriage(eqx.Module):
         missing: `"raise"`, or `"drop"` to leave out rows that lack a covariate, as if matched outside the table.
     """
 
+    _data: Deferred = eqx.field(repr=False)
     _spec: Specification = eqx.field(static=True, repr=False)
 
     def __init__(
@@ -88,6 +92,7 @@ class Marriage(eqx.Module):
         self._spec = specify(
             as_table(table, gains, exponents_by, columns), gains, exponents, exponents_by, columns, absent, missing
         )
+        self._defer_data(partial(getattr, self._spec, "data"))
 
     def __repr__(self) -> str:
         markets, relationships, men, women = self._spec.markets.shape
@@ -125,7 +130,9 @@ class Marriage(eqx.Module):
     def data(self) -> MarriageData:
         """The arrays that `loglik` takes. Their fields are private."""
         self._spec.require_all_gains()
-        return replace(self._spec.data, labels=(self._spec.title, labelled.ParameterLabels.of(self._spec.reported())))
+        return replace(
+            self._data.value, labels=(self._spec.exponents, labelled.ParameterLabels.of(self._spec.reported()))
+        )
 
     @property
     def counts(self) -> np.ndarray:
@@ -139,15 +146,23 @@ class Marriage(eqx.Module):
         `model.counts @ model.loglik(fit, model.data)` is the log-likelihood.
         """
         if data.labels is not None:
-            title, labels = data.labels
+            exponents, labels = data.labels
             if tables.is_marriage_fit(params):
-                tables.check_title(title, params)  # type: ignore[arg-type]
+                tables.check_exponents(exponents, params)  # type: ignore[arg-type]
                 if params.absorbed:  # type: ignore[union-attr]
                     raise InputError("A fit with absorbed effects gives no fitted gains, so it has no likelihood.")
             params = labels.aligned(params)
         return household_loglik(labelled.values_of(params), replace(data, labels=None))[0]
 
-    @resources.applied("processes")
+    def problem(self, start: Params | Estimates | None = None, *, fixed: Mapping[str, Any] | None = None) -> Likelihood:
+        """Return the likelihood of `fit("ml")`, for `jm.estimate` with `model.data`. Its weights are `counts`.
+
+        The arguments are those of `fit`. Under constant returns or peer effects the parameters are alpha's `"share"` of
+        alpha + beta, and any `"total"`, in place of `"alpha"` and `"beta"`.
+        """
+        return likelihood_problem(self._spec, start, fixed)
+
+    @with_fit_options("processes", without=("weight_kind", "starts", "seed", "executor"))
     def fit(
         self,
         method: str = "iv",
@@ -155,18 +170,15 @@ class Marriage(eqx.Module):
         absorb: Any = None,
         weights: Any = "supplies",
         cov: str | None = None,
-        cluster: Any = None,
         sample_size: Any = None,
         market_weights: Any = None,
         allow_single_market: bool = False,
-        sample: str = "main",
         correction: str | None = None,
         start: Params | Estimates | None = None,
-        optimizer: OptimizerOption = "trust_region",
-        max_steps: int | None = None,
-        checkpoint: PathLike | None = None,
+        fixed: Mapping[str, Any] | None = None,
         device: DeviceOption = None,
         memory: float | None = None,
+        **options: Any,
     ) -> Fit:
         """Estimate the gains and any free exponents.
 
@@ -184,14 +196,13 @@ class Marriage(eqx.Module):
                 all, as a dict by market, or as a column that holds each market's.
             market_weights: How many times each of `markets` counts, as `jm.bootstrap` supplies.
             allow_single_market: Estimate exponents from one market, where only the form of the gains identifies them.
-            sample: As for `jm.mle`.
-            correction: Likewise. The default is `"full"` for regressions, and otherwise `"clusters"`.
+            correction: The small-sample convention of `jm.mle`. The default is `"full"` for regressions, and otherwise
+                `"clusters"`.
             start: For `"ml"` and `"moments"`, starting values for any of the parameters, or an earlier fit.
-            optimizer: For those methods, as for `jm.mle`.
-            max_steps: Likewise.
-            checkpoint: Likewise.
-            device: Likewise. Several devices share out the markets.
-            memory: Likewise.
+            fixed: For those methods, values to hold, by a parameter's name or an entry's label.
+            device: For those methods, as for `jm.mle`. Several devices share out the markets.
+            memory: For those methods, the gigabytes on each device that batches should fit.
+            options: `sample`, and for those methods `optimizer`, `max_steps` and `checkpoint`, as for `jm.mle`.
 
         Returns:
             A fit whose `params` has `"gains"`, and unless the exponents are fixed `"alpha"` and `"beta"`, each of shape
@@ -201,10 +212,10 @@ class Marriage(eqx.Module):
         spec, is_regression = self._spec, method in ("ols", "iv")
         misplaced = {"absorb": absorb is not None, "weights": not (isinstance(weights, str) and weights == "supplies")}
         if is_regression:
-            given = {"sample_size": sample_size, "start": start, "max_steps": max_steps, "checkpoint": checkpoint}
-            given |= {"device": device, "memory": memory}
+            given = {"sample_size": sample_size, "start": start, "fixed": fixed, "device": device, "memory": memory}
+            given |= {name: options[name] for name in ("max_steps", "checkpoint")}
             misplaced = {name: value is not None for name, value in given.items()}
-            misplaced["optimizer"] = optimizer != "trust_region"
+            misplaced["optimizer"] = options["optimizer"] != "trust_region"
         for name in (name for name, is_given in misplaced.items() if is_given):
             others = '"ml" or "moments"' if is_regression else '"ols" or "iv"'
             raise InputError(f"{name} does not apply to method={method!r}. Remove it, or use {others}.")
@@ -222,14 +233,30 @@ class Marriage(eqx.Module):
         copies = by_market(market_weights, self.markets)
 
         cov = cov or ("hessian" if method == "ml" else "robust")
-        common: dict[str, Any] = {"market_weights": copies, "cov": cov, "cluster": cluster, "sample": sample}
+        options |= {"market_weights": copies, "cov": cov}
         if is_regression:
+            common = {name: options[name] for name in ("market_weights", "cov", "cluster", "sample")}
             fit = regress(spec, method == "iv", absorb=absorb, weights=weights, **common)
         else:
-            search = {"start": start, "optimizer": optimizer, "max_steps": max_steps, "checkpoint": checkpoint}
-            fit = fit_equilibrium(spec, owners, method == "moments", sample_size=sample_size, **common, **search)  # type: ignore[arg-type]
+            fit = fit_equilibrium(
+                spec, owners, method == "moments", sample_size=sample_size, start=start, fixed=fixed, **options
+            )
         fit = fit if correction is None else fit.with_cov(correction=correction)
-        return replace(fit, method=method, _title=f"{spec.title} by {_METHODS[method]}")
+        return replace(
+            fit,
+            method=method,
+            _title=f"{spec.title} by {_METHODS[method]}",
+            _specification={"exponents": spec.exponents},
+        )
+
+    def _resampling(self, fit: Fit, arguments: Mapping[str, Any]) -> Resampling:
+        markets, cluster = self._spec.markets, arguments.get("cluster")
+        ways = sampling.cluster_columns(cluster, markets.table, len(markets.table)).values()
+        market_of_row = np.unravel_index(markets.cell, markets.shape)[0]
+        return Resampling.of_markets(self.markets, arguments.get("market_weights"), market_of_row, list(ways))
+
+    def _refit_options(self, fit: Fit, arguments: Mapping[str, Any]) -> dict[str, Any]:
+        return {"method": fit.method} | ({"start": fit} if fit.method in ("ml", "moments") else {})
 
     def tests(self, fit: Fit) -> pd.DataFrame:
         """Wald tests of each restriction on the exponents that the fit does not impose: statistic, df and p_value.

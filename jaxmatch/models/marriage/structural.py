@@ -16,11 +16,13 @@ from jaxmatch.frames import sampling
 from jaxmatch.frames.conversion import to_pandas
 from jaxmatch.frames.identifiers import find_labels
 from jaxmatch.frames.rows import Rows
-from jaxmatch.inference.estimators.maximum_likelihood import mle
+from jaxmatch.inference.estimators.fit_problem import fit_problem, smooth
 from jaxmatch.inference.estimators.two_stage import Block, Regression, check_identified
 from jaxmatch.inference.parameters import labelled
+from jaxmatch.inference.parameters.changes import with_changes
 from jaxmatch.inference.parameters.constraints import Fixed
 from jaxmatch.inference.parameters.layout import Layout
+from jaxmatch.inference.problem.problems import Likelihood
 from jaxmatch.inference.problem.sharding import OverShards
 from jaxmatch.inference.results.fit import Fit
 from jaxmatch.inference.results.linearization import Linear
@@ -41,7 +43,7 @@ _FEW_TYPES = 300  # over all markets: up to here, moments are matched sooner wit
 
 
 def _restricted_loglik(params: Params, data: MarriageData) -> tuple[Array, Array]:
-    return household_loglik(restrictions.as_exponents(params), data)
+    return household_loglik(restrictions.as_exponents(params), replace(data, labels=None))
 
 
 def data_owners(spec: Specification) -> DataOwners:
@@ -129,7 +131,9 @@ def _start(spec: Specification, owners: DataOwners, given: Any) -> dict[str, Any
 def _poisson(spec: Specification, start: dict[str, Any], options: dict[str, Any]) -> Fit:
     singles = np.hstack(spec.markets.singles)
     logs = Fixed(np.log(np.where(singles > 0, singles, 1.0)), where=singles == 0)
-    fit = mle(poisson_loglik, start | {"log_singles": logs}, (spec.data, spec.counts.sum(axis=1)), **options)
+    fit = fit_problem(
+        smooth(poisson_loglik, start | {"log_singles": logs}), (spec.data, spec.counts.sum(axis=1)), **options
+    )
     whole = Linear(fit._layout, list(fit._labels), fit._values, np.eye(len(fit._values))).part("gains")
     return fit._mapped(whole._replace(layout=Layout("dict", ("gains",), (whole.layout,))))
 
@@ -142,6 +146,13 @@ def _with_rows_labelled(spec: Specification, fit: Fit) -> Fit:
     return replace(fit, _rows=replace(fit._rows, index=index, order=order))
 
 
+def likelihood_problem(spec: Specification, start: Any, fixed: Any) -> Likelihood:
+    spec.require_all_gains()
+    _check_identified(spec, DataOwners())
+    space = with_changes(_start(spec, DataOwners(), start), fixed=fixed)
+    return Likelihood(_restricted_loglik, space, weights=spec.counts[spec.counts > 0], smoothness="smooth")
+
+
 def fit_equilibrium(
     spec: Specification,
     owners: DataOwners,
@@ -152,6 +163,7 @@ def fit_equilibrium(
     cov: str,
     cluster: Any,
     start: Any,
+    fixed: Any,
     **options: Any,
 ) -> Fit:
     if by_moments and spec.exponents != "choo_siow":
@@ -178,17 +190,19 @@ def fit_equilibrium(
         owners.concatenate(counts[spec.counts > 0]),
     )
     options |= {"cov": cov, "cluster": cluster, "weights": weights, "weight_kind": "frequency"}
+    space = with_changes(first, fixed=fixed)
     if shares is not None:
-        fit = mle(OverShards(loglik), first, shares, missing="allow", **options)
+        fit = fit_problem(smooth(OverShards(loglik), space), shares, missing="allow", **options)
     elif (
         by_moments
         and np.hstack(spec.markets.singles).size <= _FEW_TYPES
         and counts.any(axis=1).all()
         and cluster is None
+        and fixed is None
     ):
         fit = _poisson(spec, first, options)
     else:
-        fit = mle(loglik, first, spec.data, **options)
+        fit = fit_problem(smooth(loglik, space), spec.data, **options)
     if spec.exponents in ("constant_returns", "peer_effects"):
         fit = fit._restated(restrictions.as_exponents, spec.labels())
     fit = fit if owners.are_several else _with_rows_labelled(spec, fit)

@@ -29,12 +29,12 @@ _OTHER_MODEL = "This fit has other parameters or exponents than this model. Use 
 
 def is_marriage_fit(params: Any) -> bool:
     """Whether this is the result of `Marriage.fit`, and not a dict or a fit that a user made with `jm.mle`."""
-    return isinstance(params, Fit) and params._title.startswith("Marriage matching (")
+    return isinstance(params, Fit) and "exponents" in params._specification
 
 
-def check_title(title: str, fit: Fit) -> None:
+def check_exponents(exponents: str, fit: Fit) -> None:
     """Refuse a fit of another matching function, which may have the same labels."""
-    if not fit._title.startswith(title):
+    if fit._specification.get("exponents") != exponents:
         raise InputError(_OTHER_MODEL)
 
 
@@ -43,7 +43,7 @@ def check_fit(spec: Specification, fit: Fit, solves: bool = True) -> None:
     if not isinstance(fit, Fit):
         raise InputError("Pass the fit itself, not fit.params: standard errors need its covariance.")
     labels = spec.labels(spec.varying if fit.absorbed else slice(None))
-    check_title(spec.title, fit)
+    check_exponents(spec.exponents, fit)
     if list(fit._labels) != labels:
         raise InputError(_OTHER_MODEL)
     if not fit.converged:

@@ -14,7 +14,7 @@ import pandas as pd
 from jaxmatch.errors import InputError, held_warnings, listing, warn
 from jaxmatch.frames import sampling
 from jaxmatch.frames.identifiers import per_unit
-from jaxmatch.inference.estimators.maximum_likelihood import mle
+from jaxmatch.inference.estimators.fit_problem import fit_problem, smooth
 from jaxmatch.inference.estimators.prepared import Cells
 from jaxmatch.inference.parameters.constraints import Fixed
 from jaxmatch.inference.parameters.labelled import starting_values, values_of
@@ -41,10 +41,16 @@ def _with_hazards_fitted(spec: Specification, owners: DataOwners, start: dict[st
         return start
     data = durations.DurationData.of(spec.design.matrix[spec.tables.placed], *spec.tables.outcomes, "burr", 0)
     with held_warnings(), unwatched(), nullcontext() if owners.are_several else resources.undivided():
-        found = mle(durations.loglik, own, data, max_steps=15).params
+        found = fit_problem(smooth(durations.loglik, own), data, max_steps=15).params
     return start | {
         name: Fixed(0 * start[name]._labelled + np.asarray(found[name]), own[name].where) for name in ("beta", "shape")
     }
+
+
+def first_values(spec: Specification, owners: DataOwners, start: Any, fixed: Any, free: Any) -> dict[str, Fixed]:
+    """Return the starting values, with the entries that are held."""
+    first = starting_values(*spec.parameters_for(owners), start, fixed, free)
+    return _with_hazards_fitted(spec, owners, first) if start is None or "beta" not in values_of(start) else first
 
 
 def _clusters(spec: Specification, cluster: Any) -> list[np.ndarray] | None:
@@ -138,9 +144,10 @@ def estimate(
     start: Any,
     fixed: Any,
     free: Any,
-    cluster: Any,
     market_weights: Any,
     check_draws: bool,
+    *,
+    cluster: Any,
     **options: Any,
 ) -> Fit:
     if isinstance(options["starts"], Integral):  # refused before the hazards are fitted
@@ -152,7 +159,6 @@ def estimate(
         )
     market_weights = per_unit("market_weights", market_weights, spec.tables.labels, spec.tables.markets_of_rows())
     owners = parts.data_owners(spec)
-    first = starting_values(*spec.parameters_for(owners), start, fixed, free)
     ways = sampling.cluster_columns(_clusters(spec, cluster), None, len(spec.tables.labels))
     weights = (
         None if market_weights is None else owners.concatenate(sampling.by_market(market_weights, spec.tables.labels))
@@ -162,19 +168,17 @@ def estimate(
     )
     clusters, everyone = list(map(owners.concatenate, ways.values())) or None, np.ones(len(markets), dtype=bool)
     rows = sampling.rows_kept(markets, everyone, weights, "frequency", clusters, options["sample"])
-    if start is None or "beta" not in values_of(start):
-        first = _with_hazards_fitted(spec, owners, first)
+    first = first_values(spec, owners, start, fixed, free)
     is_large = spec.draws >= 128 and spec.draws * owners.total(len(spec.covariates)) >= _WORTH_A_ROUGH_FIT
     fewer, doubled = spec.draws // 8, 2 * spec.draws
     by_draws = parts.Division.of(spec, owners).with_each(
         [spec.draws, *[fewer] * is_large, *[doubled] * bool(check_draws)]
     )
     data = by_draws[spec.draws]
-    fit = mle(
-        OverShards(likelihood.loglik) if isinstance(data, Shards) else likelihood.loglik,
-        first,
+    fit = fit_problem(
+        smooth(OverShards(likelihood.loglik) if isinstance(data, Shards) else likelihood.loglik, first),
         data,
-        weights=Cells(rows, np.arange(rows.used)),
+        weights=Cells(rows),
         missing="allow",
         fewer_draws=by_draws.get(fewer),
         doubled_draws=by_draws.get(doubled),

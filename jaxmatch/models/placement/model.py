@@ -3,19 +3,24 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Mapping, Sequence
-from concurrent.futures import Executor
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import equinox as eqx
+import jax
 import numpy as np
 import pandas as pd
 from jax import Array
 
 from jaxmatch.errors import InputError, check_choice, check_count, warn
 from jaxmatch.frames.files import as_tables
+from jaxmatch.inference.fit_options import with_fit_options
+from jaxmatch.inference.model import Deferred, Model
 from jaxmatch.inference.optimize.search import OptimizerOption
 from jaxmatch.inference.parameters.labelled import values_of
+from jaxmatch.inference.problem.problems import Likelihood
+from jaxmatch.inference.resampling.model_units import Resampling
 from jaxmatch.inference.results.estimates import Estimates
 from jaxmatch.inference.results.fit import Fit
 from jaxmatch.limits import MOST_DRAWS, check_size
@@ -27,12 +32,10 @@ from jaxmatch.models.placement.payoffs import Params
 from jaxmatch.models.placement.policy import Scenario
 from jaxmatch.models.placement.specification import NORMALIZATIONS, Specification, design_of
 from jaxmatch.models.placement.tables import REASONS, Columns, link
-from jaxmatch.parallel import resources
-from jaxmatch.parallel.resources import DeviceOption
-from jaxmatch.report.checkpoints import PathLike
+from jaxmatch.parallel.partition import DataOwners
 
 
-class Placement(eqx.Module):
+class Placement(Model):
     """The model of Robinson-Cortés (2019). In each market a matchmaker assigns children to homes, one to one.
 
     A placement ends by disruption or exit, with Burr hazards in `formula` and correlated frailties, or by emancipation
@@ -61,6 +64,7 @@ class Placement(eqx.Module):
         home_type: None leaves out the children's tastes for homes.
     """
 
+    _data: Deferred = eqx.field(repr=False)
     _spec: Specification = eqx.field(static=True, repr=False)
 
     def __init__(
@@ -104,6 +108,7 @@ class Placement(eqx.Module):
         spec = Specification(tables, covariates, design, normalization, smoothing, draws, seed, nodes, largest_exact)
         spec.check_sizes(draws)
         self._spec = spec
+        self._defer_data(partial(getattr, spec, "data"))
         if normalization == "unit_variance" and not (home_type and spec.leaves_children_out):
             raise InputError(
                 'normalization="unit_variance" needs types of home, and markets with more children than homes. Use '
@@ -131,7 +136,7 @@ class Placement(eqx.Module):
     @property
     def data(self) -> PlacementData:
         """The arrays and draws that `loglik` takes. Their fields are private."""
-        return replace(self._spec.data, labels=self._spec.labels)
+        return replace(self._data.value, labels=self._spec.labels)
 
     @staticmethod
     def loglik(params: Estimates | Params, data: PlacementData) -> Array:
@@ -144,7 +149,19 @@ class Placement(eqx.Module):
         """The covariances of the frailties and tastes, from their roots in a fit. It also serves `fit.derive`."""
         return covariances(values_of(params))
 
-    @resources.applied("processes")
+    def problem(
+        self,
+        start: Estimates | Params | None = None,
+        *,
+        fixed: Mapping[str, Any] | None = None,
+        free: Sequence[str] = (),
+    ) -> Likelihood:
+        """Return the simulated likelihood, for `jm.estimate` with `model.data`. The arguments are those of `fit`."""
+        with jax.ensure_compile_time_eval():
+            first = estimation.first_values(self._spec, DataOwners(), start, fixed, free)
+        return Likelihood(self.loglik, first, optimizer="secant", smoothness="smooth")
+
+    @with_fit_options("processes", without=("weights", "weight_kind"))
     def fit(
         self,
         start: Estimates | Params | None = None,
@@ -152,19 +169,9 @@ class Placement(eqx.Module):
         fixed: Mapping[str, Any] | None = None,
         free: Sequence[str] = (),
         check_draws: bool = True,
-        cov: str = "hessian",
-        cluster: Any = None,
         market_weights: Any = None,
-        sample: str = "main",
-        correction: str = "clusters",
         optimizer: OptimizerOption = "secant",
-        max_steps: int | None = None,
-        starts: Any = 1,
-        seed: int = 0,
-        checkpoint: PathLike | None = None,
-        device: DeviceOption = None,
-        memory: float | None = None,
-        executor: Executor | None = None,
+        **options: Any,
     ) -> Fit:
         """Maximise the simulated likelihood. Options not described here are those of `jm.mle`.
 
@@ -182,15 +189,15 @@ class Placement(eqx.Module):
             `"phi"` and `"phi_bar"` for those and emancipation; and the lower-triangular roots of covariances,
             `"frailty_root"`, `"child_taste_root"` (over types of home) and `"home_taste_root"` (over types of child).
         """
-        options: dict[str, Any] = {"cov": cov, "sample": sample, "correction": correction, "optimizer": optimizer}
-        options |= {
-            "max_steps": max_steps,
-            "starts": starts,
-            "seed": seed,
-            "checkpoint": checkpoint,
-            "executor": executor,
-        }
-        return estimation.estimate(self._spec, start, fixed, free, cluster, market_weights, check_draws, **options)
+        return estimation.estimate(
+            self._spec, start, fixed, free, market_weights, check_draws, optimizer=optimizer, **options
+        )
+
+    def _resampling(self, fit: Fit, arguments: Mapping[str, Any]) -> Resampling:
+        return Resampling.of_rows(fit._rows, "market_weights")
+
+    def _refit_options(self, fit: Fit, arguments: Mapping[str, Any]) -> dict[str, Any]:
+        return {"start": fit, "starts": 1, "check_draws": False}
 
     def effective_draws(self, params: Estimates | Params) -> pd.Series:
         """For each market, the number of equally weighted draws that its weighted ones are worth."""

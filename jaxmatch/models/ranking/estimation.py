@@ -15,8 +15,8 @@ from jaxmatch.errors import InputError, listing
 from jaxmatch.frames import sampling
 from jaxmatch.frames.identifiers import per_unit
 from jaxmatch.frames.value_labels import without_value_labels
+from jaxmatch.inference.estimators.fit_problem import fit_problem, smooth
 from jaxmatch.inference.estimators.maximize import Maximizer, Maximum
-from jaxmatch.inference.estimators.maximum_likelihood import mle
 from jaxmatch.inference.estimators.method_of_moments import gmm
 from jaxmatch.inference.estimators.prepared import Cells
 from jaxmatch.inference.optimize.search import optimizers
@@ -61,7 +61,7 @@ class Sample(NamedTuple):
             weights = without_value_labels(lists.per_chooser([weights])[weights]).to_numpy()
         choosers = pd.DataFrame(index=lists.choosers)
         rows = sampling.rows_kept(choosers, np.ones(len(choosers), dtype=bool), weights, weight_kind, cluster, name)
-        options = {"weights": Cells(rows, np.arange(rows.used)), "missing": "allow", "correction": correction}
+        options = {"weights": Cells(rows), "missing": "allow", "correction": correction}
         return cls(next(iter(sampling.weight_column(weights, None, rows.used).values()), None), options)
 
 
@@ -94,7 +94,7 @@ def _check_method(spec: Specification, method: str) -> None:
         )
 
 
-def _constrained(first: dict[str, Fixed]) -> dict[str, Any]:
+def constrained(first: dict[str, Fixed]) -> dict[str, Any]:
     found: dict[str, Any] = dict(first)
     for name, kind in {"scale": Positive, "type_share": Simplex}.items():
         if name in first and not first[name].where.all():
@@ -119,7 +119,7 @@ def _guess(spec: Specification, default: Labelled, weights: Any, inputs: Any) ->
     return default | in_money | {"beta": relabelled(default["beta"], found["beta"] / slope)}
 
 
-def _starts(
+def spread_starts(
     spec: Specification, first: dict[str, Fixed], count: int, seed: int, is_given: bool
 ) -> list[dict[str, Any]]:
     """Types that are alike are a saddle point, so each start sets them apart at random, at the same mean utility."""
@@ -210,7 +210,7 @@ class _Search:
             return Maximum(**record.stages["best"]), values
 
 
-def _equations(first: dict[str, Fixed]) -> tuple[np.ndarray, list[str]]:
+def em_equations(first: dict[str, Fixed]) -> tuple[np.ndarray, list[str]]:
     """The scores that EM sets to zero, and their names. Those of the types' shares sum to zero, so one is left out."""
     free = {name: 1.0 - leaf.where for name, leaf in first.items()}
     if "type_share" in free:
@@ -218,6 +218,30 @@ def _equations(first: dict[str, Fixed]) -> tuple[np.ndarray, list[str]]:
     labels = np.array([f"{name} {k}" for name in sorted(free) for k in range(free[name].size)])
     at = np.flatnonzero(ravel_pytree(free)[0])
     return at, labels[at].tolist()
+
+
+def uses_ccp(spec: Specification, method: str | None) -> bool:
+    """Return whether the lists are fitted by conditional choice probabilities. A method that cannot work is refused."""
+    method = method or ("exact" if _exact_work(spec) <= _CHEAP_EXACT_WORK else "ccp")
+    is_ccp = bool(spec.options.strategic) and method == "ccp" and spec.lists.slots > 1
+    if spec.options.strategic:
+        _check_method(spec, "ccp" if is_ccp else "exact")
+    return is_ccp
+
+
+def first_values(
+    spec: Specification, start: Any, fixed: Any, is_ccp: bool, weights: Any, stages: dict[str, Fit]
+) -> dict[str, Fixed]:
+    """Return the last stage's starting values, with the entries that are held."""
+    if start is not None:
+        start = {name: value for name, value in start.items() if name not in stages and (is_ccp or name != "stopping")}
+    default, inputs = spec.start(is_ccp), dict(stages) or None
+    is_plain = likelihood.is_plain(default, spec.data)
+    if (not is_plain or "scale" in default) and "beta" not in (start or ()):
+        default = _guess(spec, default, weights, inputs)
+    first = starting_values(default, {}, start, fixed)
+    check_values({name: leaf.value for name, leaf in first.items()})
+    return first
 
 
 def estimate(
@@ -230,10 +254,7 @@ def estimate(
     sample: Sample,
     **search: Any,
 ) -> Fit:
-    method = method or ("exact" if _exact_work(spec) <= _CHEAP_EXACT_WORK else "ccp")
-    is_ccp = bool(spec.options.strategic) and method == "ccp" and spec.lists.slots > 1
-    if spec.options.strategic:
-        _check_method(spec, "ccp" if is_ccp else "exact")
+    is_ccp = uses_ccp(spec, method)
     starts = (3 if spec.options.types > 1 and start is None else 1) if starts is None else starts
     check_size("starts", starts, MOST_STARTS)
     if (optimizer := search.pop("optimizer")) is not None:
@@ -242,18 +263,12 @@ def estimate(
     start = None if start is None else spec.labels.aligned(start, "start")
     weights, options = sample
     stages = first_stages(spec, options)
-    if start is not None:
-        start = {name: value for name, value in start.items() if name not in stages and (is_ccp or name != "stopping")}
-    default, inputs = spec.start(is_ccp), dict(stages) or None
-    is_plain = likelihood.is_plain(default, spec.data)
-    if (not is_plain or "scale" in default) and "beta" not in (start or ()):
-        default = _guess(spec, default, weights, inputs)
-    first = starting_values(default, {}, start, fixed)
-    check_values({name: leaf.value for name, leaf in first.items()})
-    space, remarks = _constrained(first), _remarks(spec)
+    first, inputs = first_values(spec, start, fixed, is_ccp, weights, stages), dict(stages) or None
+    is_plain = likelihood.is_plain(first, spec.data)
+    space, remarks = constrained(first), _remarks(spec)
     if not is_plain:
         searching = _Search(spec, space, dict(stages), weights)
-        points = _starts(spec, first, starts, seed, "shift" in (start or ()))
+        points = spread_starts(spec, first, starts, seed, "shift" in (start or ()))
         maximizer = searching.maximizer(points[0])
         found, values = searching.from_best(maximizer, points, search.pop("checkpoint"), search["executor"])
         if len(values):
@@ -262,7 +277,7 @@ def estimate(
         may_reorder = "shift" in first and not held - {"cost", "scale"}
         space = maximizer.space_at(_in_order(spec, found.params) if may_reorder else found.params)  # type: ignore[assignment]
     if is_ccp:
-        at, names = _equations(first)
+        at, names = em_equations(first)
         fit = gmm(
             Moments(likelihood.em_moments, space, smoothness="smooth"),  # but for a chance at its floor of 1e-12
             space,
@@ -278,7 +293,9 @@ def estimate(
         fit = replace(fit, method="ccp", moments=None, sensitivity=None)
     else:
         optimizer = optimizer or (TrustRegion() if is_plain else TrustRegion(tolerance=1e-4, max_steps=100))
-        fit = mle(likelihood.loglik, space, spec.data, inputs=inputs, optimizer=optimizer, **options, **search)
+        fit = fit_problem(
+            smooth(likelihood.loglik, space), spec.data, inputs=inputs, optimizer=optimizer, **options, **search
+        )
     fit = replace(
         fit,
         _title=_title(spec, is_ccp),

@@ -3,11 +3,11 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
-from concurrent.futures import Executor
 from dataclasses import replace
 from typing import Any
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 import pandas as pd
@@ -15,8 +15,11 @@ from jax import Array
 
 from jaxmatch.errors import check_choice
 from jaxmatch.frames.files import as_table
+from jaxmatch.inference.fit_options import with_fit_options
+from jaxmatch.inference.model import Model
 from jaxmatch.inference.optimize.search import OptimizerOption
 from jaxmatch.inference.parameters.labelled import values_of
+from jaxmatch.inference.problem.problems import Likelihood, Moments
 from jaxmatch.inference.results.estimates import Estimates
 from jaxmatch.inference.results.fit import Fit
 from jaxmatch.models.ranking import estimation, likelihood
@@ -24,14 +27,12 @@ from jaxmatch.models.ranking.acceptance import Acceptance
 from jaxmatch.models.ranking.likelihood import RankingData
 from jaxmatch.models.ranking.lists import Columns
 from jaxmatch.models.ranking.prices import MissingPrices
+from jaxmatch.models.ranking.problem import last_stage
 from jaxmatch.models.ranking.specification import Options, Specification
 from jaxmatch.models.ranking.stages import Params
-from jaxmatch.parallel import resources
-from jaxmatch.parallel.resources import DeviceOption
-from jaxmatch.report.checkpoints import PathLike
 
 
-class RankedChoice(eqx.Module):
+class RankedChoice(Model):
     """The rank-ordered logit, which the options build up to the model of De Groote and Rho (2024).
 
     Each slot of a list is a logit among the options not yet listed. A naive chooser values an option at its utility,
@@ -58,6 +59,7 @@ class RankedChoice(eqx.Module):
         missing: `"raise"`, or `"drop"` to leave out choosers who lack a value in any row.
     """
 
+    _data: RankingData = eqx.field(repr=False)
     _spec: Specification = eqx.field(static=True, repr=False)
 
     def __init__(
@@ -109,7 +111,7 @@ class RankedChoice(eqx.Module):
         )
         table = table.copy(deep=int(pd.__version__.split(".")[0]) < 3)  # later versions copy on writing
         self._spec = Specification.of(table, Columns(chooser, option, rank, slot), options, missing)
-        _ = self._spec.data, self._spec.chances
+        self._data, _ = self._spec.data, self._spec.chances
 
     def __repr__(self) -> str:
         lists = self._spec.lists
@@ -133,7 +135,7 @@ class RankedChoice(eqx.Module):
     @property
     def data(self) -> RankingData:
         """The arrays that `loglik` takes. Their fields are private."""
-        return replace(self._spec.data, labels=self._spec.labels)
+        return replace(self._data, labels=self._spec.labels)
 
     @staticmethod
     def loglik(params: Estimates | Params, data: RankingData) -> Array:
@@ -157,27 +159,32 @@ class RankedChoice(eqx.Module):
         sampled = estimation.Sample.of(self._spec.lists, weights, weight_kind, cluster, sample, correction)
         return estimation.first_stages(self._spec, sampled.options)
 
-    @resources.applied("devices")
+    def problem(
+        self,
+        start: Estimates | Params | None = None,
+        *,
+        method: str | None = None,
+        fixed: Mapping[str, Any] | None = None,
+    ) -> Likelihood | Moments:
+        """Return the last stage, for `jm.estimate` with `model.data`. The arguments are those of `fit`.
+
+        Any earlier stages are fitted now, and are then taken as known. With `method="ccp"` the problem is the moments
+        that are zero where EM comes to rest. Those and a mixture need a good `start`, such as a fit.
+        """
+        check_choice("method", "ccp" if method is None else method, estimation.METHODS)
+        with jax.ensure_compile_time_eval():
+            return last_stage(self._spec, start, fixed, method)
+
+    @with_fit_options("devices")
     def fit(
         self,
         start: Estimates | Params | None = None,
         *,
         method: str | None = None,
         fixed: Mapping[str, Any] | None = None,
-        cov: str = "hessian",
-        cluster: Any = None,
-        weights: Any = None,
-        weight_kind: str | None = None,
-        sample: str = "main",
-        correction: str = "clusters",
         optimizer: OptimizerOption | None = None,
-        max_steps: int | None = None,
         starts: int | None = None,
-        seed: int = 0,
-        checkpoint: PathLike | None = None,
-        device: DeviceOption = None,
-        memory: float | None = None,
-        executor: Executor | None = None,
+        **options: Any,
     ) -> Fit:
         """Fit every stage. The errors carry them all. Options not described here are those of `jm.mle`.
 
@@ -198,16 +205,15 @@ class RankedChoice(eqx.Module):
             and `"type_share"`; `"scale"`; `"cost"`, `"strategic"` and `"stopping"`; and a dict for each earlier stage.
         """
         check_choice("method", "ccp" if method is None else method, estimation.METHODS)
-        check_choice("cov", cov, ("hessian", "opg", "robust"))
-        sampled = estimation.Sample.of(self._spec.lists, weights, weight_kind, cluster, sample, correction)
-        search = {
-            "cov": cov,
-            "optimizer": optimizer,
-            "max_steps": max_steps,
-            "checkpoint": checkpoint,
-            "executor": executor,
-        }
-        return estimation.estimate(self._spec, start, fixed, method, starts, seed, sampled, **search)
+        check_choice("cov", options["cov"], ("hessian", "opg", "robust"))
+        sampled = [options.pop(name) for name in ("weights", "weight_kind", "cluster", "sample", "correction")]
+        sample, seed = estimation.Sample.of(self._spec.lists, *sampled), options.pop("seed")
+        return estimation.estimate(
+            self._spec, start, fixed, method, starts, seed, sample, optimizer=optimizer, **options
+        )
+
+    def _refit_options(self, fit: Fit, arguments: Mapping[str, Any]) -> dict[str, Any]:
+        return {"start": fit, "starts": 1}
 
     def shares(self, params: Estimates | Params) -> dict[str, Array]:
         """The choosers' unweighted expected shares of each `"type"`, and the `"strategic"` share.

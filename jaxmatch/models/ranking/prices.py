@@ -15,7 +15,7 @@ from jaxmatch.frames import formulas
 from jaxmatch.frames.checks import numbers
 from jaxmatch.frames.identifiers import with_columns
 from jaxmatch.frames.value_labels import without_value_labels
-from jaxmatch.inference.estimators.maximum_likelihood import mle
+from jaxmatch.inference.estimators.fit_problem import fit_problem, smooth
 from jaxmatch.inference.parameters.constraints import Interval
 from jaxmatch.inference.results.fit import Fit
 from jaxmatch.limits import check_size
@@ -112,7 +112,9 @@ class PriceStage:
     def fit(self, **options: Any) -> dict[str, Fit]:
         fits, start = {}, dict(self.starts["prices"])
         if self.data.first is not None:
-            fits["first_choice"] = mle(first_choice_loglik, self.starts["first_choice"], self.data.first, **options)
+            fits["first_choice"] = fit_problem(
+                smooth(first_choice_loglik, self.starts["first_choice"]), self.data.first, **options
+            )
         if "correlation" in start:
             start["correlation"] = Interval(0.0, -0.99, 0.99)
-        return fits | {"prices": mle(prices_loglik, start, self.data, inputs=fits or None, **options)}
+        return fits | {"prices": fit_problem(smooth(prices_loglik, start), self.data, inputs=fits or None, **options)}

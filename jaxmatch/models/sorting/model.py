@@ -3,8 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
-from functools import cached_property
 from typing import Any
 
 import equinox as eqx
@@ -17,43 +15,20 @@ from jaxmatch.errors import ConvergenceWarning, InputError, check_choice, listin
 from jaxmatch.frames.checks import complete_rows, numbers, refuse_rows
 from jaxmatch.frames.files import as_table
 from jaxmatch.frames.identifiers import by_identifier
+from jaxmatch.inference.fit_options import with_fit_options
+from jaxmatch.inference.model import Deferred, Model
 from jaxmatch.inference.parameters.labelled import ParameterLabels, values_of
+from jaxmatch.inference.problem.problems import Moments
 from jaxmatch.inference.results.estimates import Estimates
 from jaxmatch.inference.results.fit import Fit
 from jaxmatch.inference.results.hypotheses import ChiSquaredTest
-from jaxmatch.models.sorting import checks, noise, policy, proxy, system, tables, valuation, values
+from jaxmatch.models.sorting import checks, policy, proxy, system, tables, valuation, values
+from jaxmatch.models.sorting.census import Census
 from jaxmatch.models.sorting.proxy import Amenities, Roles
-from jaxmatch.parallel import resources
-from jaxmatch.parallel.resources import DeviceOption
 from jaxmatch.report.tables import Table
 
 
-@dataclass(frozen=True, eq=False)
-class _Census:
-    counts: tables.Counts
-    neighborhoods: pd.DataFrame | None
-    transition: np.ndarray
-    children: pd.DataFrame | None
-    neighborhood: str
-    quality: str
-    price: str
-    method: str
-    discount: float
-
-    @cached_property
-    def first_step(self) -> tuple[noise.Estimated, noise.Noise, valuation.Valuation]:
-        cells = jax.device_put(values.Cells(self.counts.stayers, self.counts.movers, self.counts.origin))  # type: ignore[arg-type]
-        x, shared, converged = values.solve(self.method, cells)
-        estimated = noise.Estimated(x, cells.stayers, shared, jax.device_put(self.transition))
-        errors = noise.noise(self.method, x, shared, cells)
-        return (
-            estimated,
-            errors,
-            valuation.tabulate(self.counts, estimated, errors, np.asarray(converged), self.discount),
-        )
-
-
-class Sorting(eqx.Module):
+class Sorting(Model):
     """Forward-looking families who choose neighbourhoods, and pay for school quality through rent (Caetano 2016).
 
     Each table is a DataFrame or a path. Step 1 needs only the first.
@@ -76,7 +51,8 @@ class Sorting(eqx.Module):
         missing: `"raise"`, or `"drop"` to leave out the rows of `households` that lack a value.
     """
 
-    _census: _Census = eqx.field(static=True, repr=False)
+    _data: Deferred = eqx.field(repr=False)
+    _census: Census = eqx.field(static=True, repr=False)
 
     def __init__(
         self,
@@ -124,9 +100,10 @@ class Sorting(eqx.Module):
             else tables.transition(as_table(transitions, columns), columns, groups)
         )
         by_grade = None if children is None else tables.children_by_grade(as_table(children, columns), columns, groups)
-        self._census = _Census(
+        self._census = Census(
             counts, neighborhoods, transition, by_grade, neighborhood, quality, price, method, discount
         )
+        self._defer_data(self._census.arrays)
 
     def __repr__(self) -> str:
         counts = self._census.counts
@@ -183,7 +160,35 @@ class Sorting(eqx.Module):
             raise InputError("Steps 2 and 3 need quality and rents. Give Sorting a table of neighborhoods.")
         return self._census.neighborhoods
 
-    @resources.applied("device")
+    @property
+    def data(self) -> system.Neighborhoods:
+        """Step 1's flow utilities, with quality and rent, for the function of `problem`. Their fields are private."""
+        return self._data.value
+
+    def problem(
+        self,
+        proxies: Any = (),
+        instruments: Any = (),
+        *,
+        targets: Any = None,
+        controls: str = "1",
+        steps: int = 1,
+        fixed: Mapping[str, Any] | None = None,
+    ) -> Moments:
+        """Return the moments of steps 2 and 3, for `jm.estimate` with `model.data`. The arguments are those of `fit`.
+
+        Step 1 is taken as known, so the errors leave out the part of its error that neighbourhoods share.
+        """
+        census, roles = self._census, self._roles(targets, proxies, instruments)
+        amenities = Amenities.of(self._places(), census.quality, census.price, controls, None, "")
+        children = None if census.children is None else checks.identifying(self._children(roles.targets))
+        with jax.ensure_compile_time_eval():
+            data = proxy.arrays(self.valuation().flow_utility, roles, amenities, children)
+        places = tuple(self.groups.get_indexer(groups) for groups in roles)
+        moments = jax.tree_util.Partial(system.moments_of_groups, places, data.controls, data.children)
+        return proxy.moments_problem(moments, data, roles, amenities, children, steps, fixed)
+
+    @with_fit_options("device", without=("cov", "optimizer", "max_steps", "starts", "seed", "checkpoint", "executor"))
     def fit(
         self,
         proxies: Any = (),
@@ -193,11 +198,8 @@ class Sorting(eqx.Module):
         controls: str = "1",
         by: str | None = None,
         steps: int = 1,
-        cluster: Any = None,
-        correction: str = "clusters",
-        sample: str = "main",
-        device: DeviceOption = None,
-        memory: float | None = None,
+        fixed: Mapping[str, Any] | None = None,
+        **options: Any,
     ) -> Fit:
         """All three steps, with errors that carry the first. Options not described here are those of `proxy_iv`.
 
@@ -205,7 +207,9 @@ class Sorting(eqx.Module):
             proxies: Groups, like `instruments`.
             targets: By default, those in the table of children. The proxies share the first's price coefficient.
             by: `"grade"`, which is the default given a table of children, or `"group"` to stop at step 2.
+            fixed: Values to hold, by a parameter's name or an entry's label.
             cluster: By the table of neighbourhoods. A Series has that table's index, or is indexed by `neighborhood`.
+            weights: How many times each neighbourhood counts in steps 2 and 3, given as `cluster` is.
 
         Returns:
             A fit whose `params` has `"willingness_to_pay"` by grade, in rent per unit of quality for each child,
@@ -215,14 +219,23 @@ class Sorting(eqx.Module):
         by = by or ("group" if census.children is None else "grade")
         check_choice("by", by, ("grade", "group"))
         children = checks.identifying(self._children(roles.targets)) if by == "grade" else None
-        cluster = by_identifier("cluster", cluster, self._places(), census.neighborhood)
-        amenities = Amenities.of(self._places(), census.quality, census.price, controls, cluster, sample)
+        cluster, weights = (
+            by_identifier(x, options[x], self._places(), census.neighborhood) for x in ("cluster", "weights")
+        )
+        sampled = cluster, options["sample"], weights, options["weight_kind"]
+        amenities = Amenities.of(self._places(), census.quality, census.price, controls, *sampled)
         estimated, errors, first = census.first_step
         places = tuple(self.groups.get_indexer(groups) for groups in roles)
         known = jax.device_put((np.float64(census.discount), first.groups["households"].to_numpy()))
         origins = system.Origins(estimated, errors, known[0], known[1], places)
-        fit = proxy.estimate(first.flow_utility, roles, amenities, children, origins, steps, correction)
+        fit = proxy.estimate(
+            first.flow_utility, roles, amenities, children, origins, steps, options["correction"], fixed
+        )
         return checks.with_first_step_remarked(fit, census.counts, first.groups, census.transition, places)._recorded()
+
+    def _refit_options(self, fit: Fit, arguments: Mapping[str, Any]) -> dict[str, Any]:
+        warn("The bootstrap draws neighbourhoods, so it leaves out the part of step 1's error that they share.")
+        return {}
 
     def _children(self, targets: Sequence[Any]) -> pd.DataFrame:
         if absent := [group for group in targets if group not in self._by_grade().index]:

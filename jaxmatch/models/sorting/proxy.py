@@ -18,10 +18,12 @@ from jaxmatch.frames.identifiers import as_labels
 from jaxmatch.frames.rows import Rows
 from jaxmatch.inference.covariance.variance import given
 from jaxmatch.inference.estimators import two_stage
-from jaxmatch.inference.estimators.method_of_moments import gmm
+from jaxmatch.inference.estimators.fit_problem import fit_problem
 from jaxmatch.inference.estimators.prepared import Cells
 from jaxmatch.inference.estimators.two_stage import Block, Regression
+from jaxmatch.inference.parameters.changes import with_changes
 from jaxmatch.inference.parameters.labelled import Labelled
+from jaxmatch.inference.problem.problems import Moments
 from jaxmatch.inference.results.estimates import Estimates
 from jaxmatch.inference.results.fit import Fit, unwatched
 from jaxmatch.limits import MOST_PARAMETERS, check_size
@@ -77,12 +79,22 @@ class Amenities:
     rows: Rows
 
     @classmethod
-    def of(cls, table: pd.DataFrame, quality: str, price: str, controls: str, cluster: Any, sample: str) -> Amenities:
+    def of(
+        cls,
+        table: pd.DataFrame,
+        quality: str,
+        price: str,
+        controls: str,
+        cluster: Any,
+        sample: str,
+        weights: Any = None,
+        weight_kind: str | None = None,
+    ) -> Amenities:
         terms = formulas.parse(controls)
         if "1" not in terms:
             raise InputError("controls must keep its intercept, since utilities are known only up to a constant.")
         kept = complete_rows(table, [quality, price, *formulas.columns_used(terms, table)], "raise", "Fill it in.")
-        rows = sampling.rows_kept(table, kept, None, None, cluster, sample)
+        rows = sampling.rows_kept(table, kept, weights, weight_kind, cluster, sample)
         return cls(
             numbers(table, quality), numbers(table, price), (quality, price), formulas.from_terms(terms, table), rows
         )
@@ -118,6 +130,26 @@ def parameters(roles: Roles, controls: Sequence[str], grades: pd.Index | None, v
     }
 
 
+def moments_problem(
+    moments: Any,
+    data: SystemData,
+    roles: Roles,
+    amenities: Amenities,
+    children: pd.DataFrame | None,
+    steps: int,
+    fixed: Any,
+) -> Moments:
+    """Return the moments with their starting values, and the first weight matrix that makes GMM equal to 2SLS."""
+    weights, exogenous = (
+        amenities.rows.multipliers,
+        np.column_stack([data.controls, data.quality, data.price, data.instruments]),
+    )
+    root = np.linalg.inv(np.linalg.qr(np.sqrt(weights)[:, None] * exogenous, mode="r"))
+    weight_matrix = np.kron(np.eye(len(roles.targets)), weights.sum() * root @ root.T)
+    start = _start(data, roles, amenities.controls.names, None if children is None else children.columns)
+    return Moments(moments, with_changes(start, fixed=fixed), steps, weight_matrix=weight_matrix, smoothness="smooth")
+
+
 def estimate(
     utilities: pd.DataFrame,
     roles: Roles,
@@ -126,6 +158,7 @@ def estimate(
     origins: Origins | None,
     steps: int,
     correction: str,
+    fixed: Any = None,
 ) -> Fit:
     """`utilities` is by neighbourhood and group, and `children` by target and grade."""
     check_choice("steps", str(steps), ("1", "2"))
@@ -144,27 +177,15 @@ def estimate(
     )
 
     exogenous = own + instruments
-    root = np.linalg.inv(np.linalg.qr(exogenous.matrix, mode="r"))
     names = [f"group {target} x {name}" for target in roles.targets for name in exogenous.names]
     if steps == 2 and len(names) >= min(rows.cluster_counts() or [rows.used]):
         raise InputError(f"{len(names)} moments are too many to weight with so few neighbourhoods. Use steps=1.")
-    start = _start(data, roles, controls.names, None if children is None else children.columns)
-    weight = np.kron(np.eye(len(roles.targets)), len(exogenous.matrix) * root @ root.T)
+    problem = moments_problem(system.moments, data, roles, amenities, children, int(steps), fixed)
     with unwatched():
-        cells = Cells(rows, np.arange(rows.used))
-        fit = gmm(
-            system.moments,
-            start,
-            data,
-            steps,
-            weight_matrix=weight,
-            moment_names=names,
-            weights=cells,
-            correction=correction,
-        )
+        fit = fit_problem(problem, data, moment_names=names, weights=Cells(rows), correction=correction)
 
     if origins is not None:
-        missed = np.asarray(system.shared_variance(fit.params, data, origins, fit._basis.loading))
+        missed = np.asarray(system.shared_variance(fit.params, data, origins, fit._basis.loading, rows.multipliers))
         inherited = given(missed, "step 1's shared error", [f"{rows.sample}, shared"])
         fit = replace(
             fit,
@@ -177,7 +198,8 @@ def estimate(
             "There are too few neighbourhoods or clusters for a J test of so many moments."
         )
     errors = np.asarray(system.residuals(fit.params, data))
-    explained = 1 - np.sum(errors**2) / np.sum((data.targets - data.targets.mean(axis=0)) ** 2)
+    centred = data.targets - np.average(data.targets, axis=0, weights=rows.multipliers)
+    explained = 1 - np.sum(rows.multipliers @ errors**2) / np.sum(rows.multipliers @ centred**2)
     title = "Proxy IV" if roles.proxies else "Least squares by group"
     return _with_price_checked(
         replace(fit, method="proxy_iv", first_stage=first.first_stage, r_squared=float(explained), _title=title), roles

@@ -54,6 +54,20 @@ def moments(params: Params, data: SystemData) -> Array:
     return (residuals(params, data)[:, :, None] * exogenous(data)[:, None]).reshape(len(data.price), -1)
 
 
+class Neighborhoods(NamedTuple):
+    """The arrays of a `Sorting` model that do not depend on the groups' roles."""
+
+    flow_utility: Array  # (neighbourhoods, groups), and zero for a group that has no successor
+    quality: Array
+    price: Array
+
+
+def moments_of_groups(roles: Any, controls: Array, children: Any, params: Params, data: Neighborhoods) -> Array:
+    """Return `moments`, where `roles` has the positions among the groups of the targets, proxies and instruments."""
+    targets, proxies, instruments = (data.flow_utility[:, role] for role in roles)
+    return moments(params, SystemData(targets, proxies, instruments, data.quality, data.price, controls, children))
+
+
 class Origins(NamedTuple):
     """Where a system's flow utilities come from."""
 
@@ -65,13 +79,13 @@ class Origins(NamedTuple):
 
 
 @jax.jit
-def shared_variance(params: Params, data: SystemData, origins: Origins, loading: Array) -> Array:
+def shared_variance(params: Params, data: SystemData, origins: Origins, loading: Array, weights: Array) -> Array:
     """What clustering misses in the variance of `loading @ summed moments`. It need not be positive semidefinite."""
 
     def summed(estimated: Estimated, children: Array | None) -> Array:
         flow = estimated.flow(origins.discount)
         own = SystemData(*(flow[role].T for role in origins.roles), data.quality, data.price, data.controls, children)  # type: ignore[call-arg]
-        return (residuals(params, own).T @ exogenous(own)).ravel()
+        return (residuals(params, own).T @ (weights[:, None] * exogenous(own))).ravel()
 
     _, pull = jax.vjp(summed, origins.estimated, data.children)
 

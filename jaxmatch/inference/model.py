@@ -1,0 +1,175 @@
+"""The base class of every model, built in or a user's own."""
+
+from __future__ import annotations
+
+from abc import abstractmethod
+from collections.abc import Callable, Mapping
+from concurrent.futures import Executor
+from functools import cached_property
+from typing import TYPE_CHECKING, Any, ClassVar
+
+import equinox as eqx
+import jax
+import numpy as np
+
+from jaxmatch.errors import InputError, Misuse
+from jaxmatch.inference.estimators.fit_problem import fit_problem
+from jaxmatch.inference.fit_options import with_fit_options
+from jaxmatch.inference.optimize.search import OptimizerOption
+from jaxmatch.inference.parameters.changes import with_changes
+from jaxmatch.inference.problem.problems import Likelihood, Moments
+from jaxmatch.inference.resampling.bootstrap import Bootstrap, bootstrap
+from jaxmatch.inference.resampling.model_units import Resampling
+from jaxmatch.inference.results.fit import Fit
+from jaxmatch.report.checkpoints import PathLike
+
+
+@jax.tree_util.register_pytree_node_class
+class Deferred:
+    """A model's arrays, made at their first use. They may be large, and a fit in shards never needs them."""
+
+    def __init__(self, make: Callable[[], Any]) -> None:
+        self._make = make
+
+    @cached_property
+    def value(self) -> Any:
+        with jax.ensure_compile_time_eval():  # the first use may be inside a user's jit
+            return self._make()
+
+    def tree_flatten(self) -> tuple[tuple[Any], None]:
+        return (self.value,), None
+
+    @classmethod
+    def tree_unflatten(cls, _: None, values: tuple[Any]) -> Deferred:
+        made = object.__new__(cls)
+        vars(made)["value"] = values[0]
+        return made
+
+
+class Model(eqx.Module):
+    """The base of every model. A subclass gives `data` and `problem()`, and inherits `fit` and `bootstrap`.
+
+    It is an Equinox module, so declare each attribute in the class's body. Its arrays are then its pytree leaves, and
+    the model can be an argument under `jax.jit`.
+
+    Attributes:
+        data: What the problem's function takes, as a field or a property.
+
+    Example:
+        >>> class Waiting(jm.Model):
+        ...     data: jax.Array
+        ...
+        ...     def problem(self):
+        ...         return jm.Likelihood(lambda p, y: jnp.log(p["rate"]) - p["rate"] * y, {"rate": jm.Positive(1.0)})
+        >>> round(float(Waiting(jnp.array([1.0, 2.0, 3.0])).fit().params["rate"]), 6)
+        0.5
+    """
+
+    if TYPE_CHECKING:  # mypy does not let a property stand for a field
+
+        @property
+        def data(self) -> Any: ...
+
+    else:
+        data: eqx.AbstractVar[Any]
+
+    @abstractmethod
+    def problem(self) -> Likelihood | Moments:
+        """Return the likelihood or the moments with their starting values, for `jm.estimate(problem, model.data)`."""
+
+    @with_fit_options("processes")
+    def fit(
+        self,
+        start: Any = None,
+        *,
+        fixed: Mapping[str, Any] | None = None,
+        cov: str | None = None,
+        optimizer: OptimizerOption | None = None,
+        missing: str = "raise",
+        **options: Any,
+    ) -> Fit:
+        """Estimate the parameters, check the result, and return it with its standard errors.
+
+        Args:
+            start: An earlier fit, or a dict with starting values for any of the parameters.
+            fixed: Values to hold, by a parameter's name or an entry's label, such as `{"beta[age]": 0}`.
+            cov: For a likelihood, `"hessian"` (the default), `"opg"` or `"robust"`. Moments always get the sandwich.
+            optimizer: In place of the problem's own: a name, a `jm.Optimizer`, or a list of these to run in turn.
+            missing: What to do about NaN in the data: `"raise"`, `"drop"` the rows, or `"allow"`.
+            options: `cluster`, `weights`, `weight_kind`, `sample`, `correction`, `max_steps`, `starts`, `seed`,
+                `checkpoint`, `executor`, `device` and `memory`, as for `jm.mle`.
+
+        Returns:
+            A `jm.Fit`.
+        """
+        problem = self.problem()
+        problem = problem._with(_space=with_changes(problem._space, start, fixed))
+        return fit_problem(problem, self.data, cov=cov, optimizer=optimizer, missing=missing, **options)
+
+    def bootstrap(
+        self,
+        fit: Fit,
+        *,
+        replicates: int = 200,
+        seed: int = 0,
+        checkpoint: PathLike | None = None,
+        executor: Executor | None = None,
+        **options: Any,
+    ) -> Bootstrap:
+        """Resample the model's own units, such as spells or markets, and fit again. A clustered fit resamples clusters.
+
+        Args:
+            fit: A fit of this model. The refits use the options that it was given.
+            replicates: How many resamples to fit.
+            seed: For the resampling.
+            checkpoint: A file in which finished replicates are kept. If it exists, the work resumes from it.
+            executor: Any `concurrent.futures` executor, on which to run replicates at once.
+            options: For `fit`. A fit that was loaded from a file does not remember its own, so give them again.
+
+        Returns:
+            A `jm.Bootstrap`, with percentile intervals.
+        """
+        if not isinstance(fit, Fit):
+            raise InputError("Pass the fit itself, as in model.bootstrap(model.fit()).")
+        arguments = {name: x for name, x in fit._arguments.items() if name not in ("checkpoint", "executor")} | options
+        plan = self._resampling(fit, arguments)
+        arguments |= self._refit_options(fit, arguments)
+
+        def refit(counts: np.ndarray) -> Fit:
+            again = self.fit(**arguments | plan.options(counts))
+            if np.array_equal(counts, plan.frequencies):
+                _check_reproduced(fit, again, self._refit_tolerance)
+            return again
+
+        shared: dict[str, Any] = {
+            "replicates": replicates,
+            "seed": seed,
+            "checkpoint": checkpoint,
+            "executor": executor,
+        }
+        return bootstrap(refit, plan.units, frequencies=plan.frequencies, **shared)
+
+    _refit_tolerance: ClassVar[float] = 0.05  # standard errors within which a refit must repeat a fit
+
+    def _resampling(self, fit: Fit, arguments: Mapping[str, Any]) -> Resampling:
+        """Return what a bootstrap draws. The default is the rows of the fit."""
+        return Resampling.of_rows(fit._rows)
+
+    def _refit_options(self, fit: Fit, arguments: Mapping[str, Any]) -> dict[str, Any]:
+        """Return the options that speed a refit up. GMM keeps its start, on which its first weights may depend."""
+        return {} if fit.method == "gmm" else {"start": fit, "starts": 1}
+
+    def _defer_data(self, make: Callable[[], Any]) -> None:
+        """Set the field `_data` without Equinox's check of it, which would make the arrays at once."""
+        object.__setattr__(self, "_data", Deferred(make))
+
+
+def _check_reproduced(fit: Fit, again: Fit, tolerance: float) -> None:
+    is_close = again._labels == fit._labels and not np.any(
+        abs(again._values - fit._values) > tolerance * fit._errors + 1e-9
+    )
+    if not is_close:
+        raise Misuse(
+            "Fitting this model again does not give that fit's estimates. Use the model that made it, and for a fit "
+            "that was loaded, pass the options that model.fit was given."
+        )

@@ -1,0 +1,91 @@
+"""Changing some of a problem's starting values, or holding some parameters fixed, by their labels."""
+
+from __future__ import annotations
+
+import copy
+from collections.abc import Iterator, Mapping
+from contextlib import suppress
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from jaxmatch.errors import InputError, suggestion
+from jaxmatch.inference.parameters.constraints import Fixed, Parameter
+from jaxmatch.inference.parameters.labelled import relabelled
+from jaxmatch.inference.parameters.layout import flatten, take_apart
+from jaxmatch.inference.parameters.space import Space
+from jaxmatch.inference.parameters.values import ParameterValues
+
+
+def with_changes(start: Any, values: Any = None, fixed: Any = None) -> Space:
+    """Return the parameters of `start` under the same constraints, with other starting values and some of them held.
+
+    Args:
+        start: A pytree of starting values, or a `Space`.
+        values: An earlier fit, or a dict with any of the parameters.
+        fixed: A dict of values to hold. A key names a whole parameter, or one entry by its label in a fit.
+    """
+    space = Space.of(start)
+    if values is None and fixed is None:
+        return space
+    if isinstance(values, ParameterValues):
+        values = dict(zip(values._labels, values._values, strict=True))
+    numbers, held = space.natural(space.start)[0].copy(), space.fixed.copy()
+    for at, value in _by_position("start", space, {} if values is None else values):
+        numbers[at] = np.where(space.fixed[at], numbers[at], value)
+    for at, value in _by_position("fixed", space, {} if fixed is None else fixed):
+        numbers[at], held[at] = value, True
+    leaves = map(_changed, space.leaves, space.layout.split(numbers), space.layout.split(held))
+    changed = Space(space.layout, list(leaves), space.labels)
+    if not changed.start.size:
+        raise InputError("Every parameter is fixed, so there is nothing to estimate. Free at least one.")
+    return changed
+
+
+def _by_position(option: str, space: Space, given: Any, prefix: str = "") -> Iterator[tuple[list[int], np.ndarray]]:
+    """Yield the positions in the vector of parameters that each entry of a dict names, with its values."""
+    if isinstance(given, pd.Series) and given.index.is_unique and set(given.index) <= set(space.labels):
+        given = given.to_dict()
+    if not isinstance(given, Mapping):
+        if option == "fixed":
+            raise InputError('fixed must be a dict of values by name, such as {"gamma": 0}.')
+        given = (
+            dict(zip(take_apart(given)[2], flatten(given), strict=True))
+            if space.layout.kind != "array"
+            else {"": given}
+        )
+    for key, value in given.items():
+        if isinstance(value, Mapping):
+            yield from _by_position(option, space, value, f"{prefix}{key}.")
+            continue
+        name = f"{prefix}{key}"
+        at = [i for i, x in enumerate(space.labels) if x == name or x.startswith((f"{name}[", f"{name}.")) or not name]
+        if not at:
+            raise InputError(f"{option} has {name!r}, but there is no such parameter.{suggestion(name, space.labels)}")
+        which = int(np.searchsorted(np.cumsum([leaf.value.size for leaf in space.leaves]), at[0], side="right"))
+        try:
+            numbers = np.ravel(np.asarray(space.leaves[which]._matched(option, value), dtype=float))
+        except (TypeError, ValueError) as error:
+            raise (
+                error if isinstance(error, InputError) else InputError(f"{option}[{name!r}] must hold numbers.")
+            ) from None
+        if numbers.size not in (1, len(at)) or not np.isfinite(numbers).all():
+            raise InputError(f"{option}[{name!r}] must be one finite number, or one for each of its {len(at)} entries.")
+        yield at, numbers
+
+
+def _changed(leaf: Any, values: np.ndarray, held: np.ndarray) -> Parameter:
+    labelled = relabelled(leaf._labelled, values)
+    if held.all() or not leaf._constrained:
+        return Fixed(labelled, held) if held.any() else Parameter(labelled)
+    if held.any():
+        raise InputError(
+            f"Only some entries of {leaf!r} are fixed. Hold all of a constrained parameter, or none of it."
+        )
+    changed = copy.copy(leaf)
+    changed.value, changed._labelled = values, labelled
+    with np.errstate(all="ignore"), suppress(np.linalg.LinAlgError):
+        if np.allclose(leaf._constrain(changed._unconstrain(values), values.shape, *leaf._constants()), values):
+            return changed
+    raise InputError(f"start gives {values.tolist()} for {leaf!r}, which breaks that constraint. Move it inside.")
