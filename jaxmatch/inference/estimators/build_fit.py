@@ -55,8 +55,9 @@ def _jumps(
     flat = identified.flat / np.max(np.abs(identified.flat.T) / np.maximum(np.abs(point), 1.0), axis=1) / 10
     earlier = np.zeros((0, 0)) if problem.inputs is None else np.nan_to_num(problem.inputs._factor)
     groups = [np.pad(own, [(0, len(held)), (0, 0)]) for own in (identified.basis, flat)]
-    groups = [group for group in (*groups, np.pad(earlier, [(size, 0), (0, 0)])) if group.size]
-    centre, unit = np.r_[point, held], objective.sampling_error(point)
+    lines = [jumps.lines_to_test(root) for root in (*groups, np.pad(earlier, [(size, 0), (0, 0)])) if root.size]
+    centre = np.r_[point, held]
+    unit = jumps.above_rounding(objective.sampling_error(point), slopes, centre)
 
     def at(x: np.ndarray) -> np.ndarray:
         return objective.probe(x[:size], inputs=x[size:]).vector
@@ -66,10 +67,9 @@ def _jumps(
         curvature = -line[:size] @ model.matrix @ line[:size] if has_hessian else None
         return jumps.may_jump(lambda t: at(centre + t * line), sums, np.nan_to_num(slopes) @ line, unit, curvature)
 
-    if not any(may_jump(jumps.one_line(group)) for group in groups) or are_jumps_declared(problem.trace.jaxpr, 1):
+    if not any(may_jump(own[0]) for own in lines) or are_jumps_declared(problem.trace.jaxpr, 1):
         return False
-    lines = np.vstack(list(map(jumps.mixtures, groups)))
-    return bool(jumps.find_jumps(lambda points: np.array(list(map(at, points))), centre, lines, unit).any())
+    return bool(jumps.find_jumps(lambda points: np.array(list(map(at, points))), centre, np.vstack(lines), unit).any())
 
 
 def build_fit(

@@ -240,7 +240,7 @@ class Fixed(Parameter):
         return self.where
 
     def _unconstrain(self, value: np.ndarray) -> np.ndarray:
-        return value[~self.where].ravel()
+        return value.ravel()[np.flatnonzero(~self.where)]
 
     @staticmethod
     def _constrain(raw: Array, shape: tuple[int, ...], *constants: Array) -> Array:

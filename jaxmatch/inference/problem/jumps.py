@@ -19,10 +19,21 @@ REMEDY = (
 )
 
 
-def one_line(directions: np.ndarray) -> np.ndarray:
-    """Return a sum of the columns with irregular weights, so that their effects are unlikely to cancel."""
-    weights = np.cos(1 + 2.4 * np.arange(directions.shape[1]))
-    return directions @ (np.sign(weights) + 0.3 * weights)
+def lines_to_test(root: np.ndarray) -> np.ndarray:
+    """Return up to three moves, as rows, each of about a standard error in every parameter.
+
+    `root @ root.T` is the covariance. Correlated parameters move together. The signs and sizes are irregular, so that
+    the parameters' effects are unlikely to cancel.
+    """
+    errors, count = np.linalg.norm(root, axis=1), len(root)
+    left, _, right = np.linalg.svd(root / np.where(errors > 0, errors, 1.0)[:, None], full_matrices=False)
+    waves = np.cos(1 + np.array([[2.4], [0.9], [1.7]]) * np.arange(count))[: root.shape[1]]
+    return (np.sign(waves) + 0.3 * waves) @ left @ right @ root.T
+
+
+def above_rounding(errors: np.ndarray, slopes: np.ndarray, point: np.ndarray) -> np.ndarray:
+    """Return standard errors, raised where they are only rounding, as when a model fits the data exactly."""
+    return np.maximum(errors, min(1e5 * rounding(), 1e-4) * np.abs(np.nan_to_num(slopes)) @ np.abs(point))
 
 
 @np.errstate(all="ignore")
@@ -42,13 +53,6 @@ def may_jump(along: Callable[[float], np.ndarray], value: Any, slope: Any, unit:
         return False
     # What is left of a smooth function is of third and fourth order, which half the line cancels.
     return bool(np.any(np.abs(whole_line - np.array([[8], [16]]) * unexplained(0.5)) > 3 * allowed))
-
-
-def mixtures(directions: np.ndarray) -> np.ndarray:
-    """Up to three sums of the columns with varied signs, as rows."""
-    count = directions.shape[1]
-    signs = (-1.0) ** (np.arange(count) // np.array([[count + 1], [1], [2]]))[:count]
-    return signs @ directions.T
 
 
 @np.errstate(all="ignore")

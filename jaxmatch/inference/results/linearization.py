@@ -38,13 +38,14 @@ class FlatFunction(NamedTuple):
 
     def jumps(self, point: np.ndarray, linear: Linear, factor: np.ndarray, errors: np.ndarray) -> np.ndarray:
         """Return the mask of the outputs that jump within about a standard error. `factor` is the covariance's root."""
-        none, line = np.zeros(len(errors), bool), jumps.one_line(factor)
+        none, lines = np.zeros(len(errors), bool), jumps.lines_to_test(factor)
+        line, errors = lines[0], jumps.above_rounding(errors, linear.jacobian, point)
         slope = np.where(line != 0, linear.jacobian, 0.0) @ line
         if not jumps.may_jump(lambda t: self.at(point + t * line), linear.values, slope, errors):
             return none
         if are_jumps_declared(self.jaxpr, len(self.jaxpr.outvars)):
             return none
-        return jumps.find_jumps(self.at_each, point, jumps.mixtures(factor), errors)
+        return jumps.find_jumps(self.at_each, point, lines, errors)
 
 
 class Linear(NamedTuple):
