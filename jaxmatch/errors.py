@@ -25,6 +25,10 @@ class Misuse(InputError):
     """An option that no data could make right, so that a replicate which raises it has not merely failed."""
 
 
+class NotIdentified(InputError):
+    """Endogenous regressors that the data cannot identify, which a model may explain in its own terms."""
+
+
 class JaxmatchWarning(UserWarning):
     """Base of every warning from jaxmatch."""
 

@@ -13,7 +13,7 @@ from jaxmatch.cli.options import FILE, number_or_name
 from jaxmatch.cli.run import Example, Run
 from jaxmatch.errors import warn
 from jaxmatch.frames.files import as_table
-from jaxmatch.inference.results.fit import Fit
+from jaxmatch.inference import Fit
 from jaxmatch.report.grids import frame_as_text
 
 if TYPE_CHECKING:

@@ -20,8 +20,7 @@ from typer import Option
 from jaxmatch.errors import InputError, check_choice, listing, suggestion, warn
 from jaxmatch.frames.files import read_with
 from jaxmatch.frames.reading.options import ReadOptions
-from jaxmatch.inference.results.comparison import compare, plot_coefficients
-from jaxmatch.inference.results.fit import Fit
+from jaxmatch.inference import Fit, compare, plot_coefficients
 from jaxmatch.report.grids import frame_as_text
 from jaxmatch.report.tables import Table
 from jaxmatch.report.writing import replacing

@@ -10,6 +10,8 @@ import pandas as pd
 
 from jaxmatch.errors import InputError, listing
 
+Labelled = dict[str, Any]  # a Series, a DataFrame or a NumPy number for each parameter
+
 
 def by_label(option: str, values: Any, *axes: Sequence[Any] | pd.Index | None, of: str = "rows") -> Any:
     """Return a Series or DataFrame in the order of the given labels. Anything else is returned as it is.
@@ -68,3 +70,9 @@ def _order(option: str, given: pd.Index, wanted: pd.Index, of: str) -> np.ndarra
         f"{option} is matched to the {of} by its index, which lacks {listing(map(repr, wanted[order < 0].tolist()))}. "
         f"It has {listing(map(repr, given[:7].tolist()), 3)}. {remedy}"
     )
+
+
+def relabelled(like: Any, values: Any) -> Any:
+    """Return the values, with any labels that `like` has."""
+    is_labelled = isinstance(like, pd.Series | pd.DataFrame)
+    return type(like)(np.asarray(values), *like.axes) if is_labelled else np.asarray(values)

@@ -11,14 +11,25 @@ import pandas as pd
 
 @dataclass(frozen=True, eq=False)
 class Rows:
-    """How the rows behind one estimator were sampled."""
+    """How the rows behind one estimator were sampled.
 
-    count: int  # before any were dropped
+    A model that has checked its own rows passes this to `jm.mle` or `jm.gmm` as `weights`, in place of the options.
+
+    Attributes:
+        count: The number of rows before any were dropped.
+        weights: One for each row used, or None.
+        weight_kind: `"frequency"` or `"sampling"`.
+        clusters: For each way of clustering, a label for each row used.
+        kept: The positions of the rows used, if any were dropped.
+        sample: The sample's name. Rows of differently named samples are independent.
+    """
+
+    count: int
     weights: np.ndarray | None = None
     weight_kind: str = "frequency"
-    clusters: tuple[np.ndarray, ...] = ()  # one label per row for each way of clustering
-    kept: np.ndarray | None = None  # positions of the rows used, if any were dropped
-    sample: str = "main"  # rows of differently named samples are independent
+    clusters: tuple[np.ndarray, ...] = ()
+    kept: np.ndarray | None = None
+    sample: str = "main"
     stated_n_obs: float | None = None  # for a fit saved without its rows, whose arrays here are empty
     stated_clusters: Sequence[int] = ()  # likewise
     order: Sequence[str] = ()  # for a DataFrame, digests of its index as a set and as a sequence
@@ -44,3 +55,11 @@ class Rows:
 
     def cluster_counts(self) -> list[int]:
         return list(self.stated_clusters) or [len(pd.unique(way[self.multipliers > 0])) for way in self.clusters]
+
+
+@dataclass(frozen=True, eq=False)
+class RowsInCells:
+    """Rows that share their log-likelihood in cells. The function returns one value for each cell, not each row."""
+
+    rows: Rows
+    cell_of_row: np.ndarray  # for each row used

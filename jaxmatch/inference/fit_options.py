@@ -7,6 +7,7 @@ from collections.abc import Callable, Iterable
 from functools import wraps
 from typing import Any
 
+from jaxmatch.inference.optimize.search import optimizers
 from jaxmatch.inference.results.fit import Fit, FitArguments
 from jaxmatch.parallel import resources
 
@@ -32,10 +33,14 @@ DEFAULTS: dict[str, Any] = {
 def with_fit_options(
     reach: resources.Reach, without: Iterable[str] = ()
 ) -> Callable[[Callable[..., Fit]], Callable[..., Fit]]:
-    """Decorate a `fit` method whose `**options` are the shared ones, except its own and those it is `without`.
+    """Decorate a model's own `fit` method, so that its `**options` are those of `jm.Model.fit`.
 
     The method then lists them in its signature, and gets each with its default. It runs on the `device` and within the
-    `memory` asked for, and `reach` says how far it can spread. The fit remembers the arguments, for `Model.bootstrap`.
+    `memory` asked for. The fit remembers the arguments, for `Model.bootstrap`.
+
+    Args:
+        reach: How far the fit can spread: over one `"device"`, several `"devices"`, or several `"processes"`.
+        without: The shared options that do not apply to this model.
     """
 
     def decorate(method: Callable[..., Fit]) -> Callable[..., Fit]:
@@ -50,6 +55,8 @@ def with_fit_options(
             remembered = FitArguments({name: x for name, x in bound.arguments.items() if name != "self"})
             bound.apply_defaults()
             given = dict(bound.arguments)
+            if given.get("optimizer") is not None:  # refused now, and not after minutes of earlier steps
+                optimizers(given["optimizer"], given.get("max_steps"))
             with resources.using(given["device"], given["memory"], reach):
                 found = method(
                     **{name: x for name, x in given.items() if name not in {"device", "memory"} & set(shared)}

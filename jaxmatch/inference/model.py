@@ -5,45 +5,22 @@ from __future__ import annotations
 from abc import abstractmethod
 from collections.abc import Callable, Mapping
 from concurrent.futures import Executor
-from functools import cached_property
 from typing import TYPE_CHECKING, Any, ClassVar
 
 import equinox as eqx
-import jax
 import numpy as np
 
 from jaxmatch.errors import InputError, Misuse
 from jaxmatch.inference.estimators.fit_problem import fit_problem
 from jaxmatch.inference.fit_options import with_fit_options
 from jaxmatch.inference.optimize.search import OptimizerOption
-from jaxmatch.inference.parameters.changes import with_changes
+from jaxmatch.inference.parameters.changes import changed_start
 from jaxmatch.inference.problem.problems import Likelihood, Moments
 from jaxmatch.inference.resampling.bootstrap import Bootstrap, bootstrap
 from jaxmatch.inference.resampling.model_units import Resampling
 from jaxmatch.inference.results.fit import Fit
+from jaxmatch.numerics.deferred import Deferred
 from jaxmatch.report.checkpoints import PathLike
-
-
-@jax.tree_util.register_pytree_node_class
-class Deferred:
-    """A model's arrays, made at their first use. They may be large, and a fit in shards never needs them."""
-
-    def __init__(self, make: Callable[[], Any]) -> None:
-        self._make = make
-
-    @cached_property
-    def value(self) -> Any:
-        with jax.ensure_compile_time_eval():  # the first use may be inside a user's jit
-            return self._make()
-
-    def tree_flatten(self) -> tuple[tuple[Any], None]:
-        return (self.value,), None
-
-    @classmethod
-    def tree_unflatten(cls, _: None, values: tuple[Any]) -> Deferred:
-        made = object.__new__(cls)
-        vars(made)["value"] = values[0]
-        return made
 
 
 class Model(eqx.Module):
@@ -103,7 +80,7 @@ class Model(eqx.Module):
             A `jm.Fit`.
         """
         problem = self.problem()
-        problem = problem._with(_space=with_changes(problem._space, start, fixed))
+        problem = problem._with(_space=changed_start(problem._space, start, fixed))
         return fit_problem(problem, self.data, cov=cov, optimizer=optimizer, missing=missing, **options)
 
     def bootstrap(
@@ -132,7 +109,7 @@ class Model(eqx.Module):
         if not isinstance(fit, Fit):
             raise InputError("Pass the fit itself, as in model.bootstrap(model.fit()).")
         arguments = {name: x for name, x in fit._arguments.items() if name not in ("checkpoint", "executor")} | options
-        plan = self._resampling(fit, arguments)
+        plan = self.resampling(fit, arguments)
         arguments |= self._refit_options(fit, arguments)
 
         def refit(counts: np.ndarray) -> Fit:
@@ -151,9 +128,9 @@ class Model(eqx.Module):
 
     _refit_tolerance: ClassVar[float] = 0.05  # standard errors within which a refit must repeat a fit
 
-    def _resampling(self, fit: Fit, arguments: Mapping[str, Any]) -> Resampling:
-        """Return what a bootstrap draws. The default is the rows of the fit."""
-        return Resampling.of_rows(fit._rows)
+    def resampling(self, fit: Fit, arguments: Mapping[str, Any]) -> Resampling:
+        """Return what `bootstrap` draws, given the `arguments` of `fit`. The default is the rows of the fit."""
+        return Resampling.of_rows(fit)
 
     def _refit_options(self, fit: Fit, arguments: Mapping[str, Any]) -> dict[str, Any]:
         """Return the options that speed a refit up. GMM keeps its start, on which its first weights may depend."""

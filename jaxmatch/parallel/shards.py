@@ -33,7 +33,7 @@ class Shards:
                 return lax.map(jax.checkpoint(lambda item: own(*item)), items)
             return jax.tree.map(lambda x: x[None], own(*jax.tree.map(lambda x: x[0], items)))
 
-        def over_shares(*arguments: Any) -> Any:
+        def over_shards(*arguments: Any) -> Any:
             if self.mesh is None:
                 return on_device(*arguments)
             specs = PartitionSpec(), PartitionSpec(AXIS)  # unchecked, since the solvers' loops start from constants
@@ -41,7 +41,7 @@ class Shards:
             return run(*arguments)
 
         arrays = {k: leaf for k, leaf in enumerate(leaves) if isinstance(leaf, jax.Array)}
-        return jax.jit(over_shares)(arrays, (self.parts, *others))
+        return jax.jit(over_shards)(arrays, (self.parts, *others))
 
     def rows(self, stacked: Array) -> Array:
         """From (parts, padded rows, ...) to the rows of the undivided data."""

@@ -1,4 +1,4 @@
-"""Fixed effects, removed by weighted projection without forming their dummies."""
+"""How many degrees of freedom absorbed fixed effects cost."""
 
 from __future__ import annotations
 
@@ -10,35 +10,9 @@ from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 
 from jaxmatch.frames.checks import interaction_codes
+from jaxmatch.numerics.fixed_effects import dummies
 
 _EXACT_LEVELS = 2_000  # three or more effects are counted exactly if all but the largest have this many levels at most
-
-
-def _dummies(effects: Sequence[np.ndarray]) -> sparse.csr_array:
-    rows = np.arange(len(effects[0]))
-    return sparse.hstack([sparse.csr_array((np.ones(len(rows)), (rows, codes))) for codes in effects], format="csr")
-
-
-def demean(columns: np.ndarray, effects: Sequence[np.ndarray], weights: np.ndarray) -> tuple[np.ndarray, bool]:
-    """Residuals of each column on the effects, by preconditioned conjugate gradients, and whether they converged."""
-    dummies = _dummies(effects)
-    adder = (dummies.T @ sparse.diags_array(weights)).tocsr()
-    mass = adder.sum(axis=1)[:, None]
-    mass = np.where(mass > 0, mass, 1.0)
-    residual = columns - np.average(columns, axis=0, weights=weights)
-    target = 1e-26 * (weights @ residual**2)
-    direction, previous = np.zeros((len(mass), columns.shape[1])), np.ones(columns.shape[1])
-    for _ in range(100_000):
-        sums = adder @ residual
-        size = np.sum(sums**2 / mass, axis=0)
-        active = size > target
-        if not active.any():
-            return residual, True
-        direction = sums / mass + size / previous * direction
-        image = dummies @ direction
-        residual = residual - np.divide(size, weights @ image**2, out=np.zeros_like(size), where=active) * image
-        previous = np.where(active, size, np.inf)
-    return residual, False
 
 
 def count_effects(effects: Sequence[np.ndarray]) -> int:
@@ -46,7 +20,7 @@ def count_effects(effects: Sequence[np.ndarray]) -> int:
     effects = sorted((pd.factorize(codes)[0] for codes in effects), key=lambda codes: -codes.max())
     levels = [int(codes.max()) + 1 for codes in effects]
     if len(effects) > 2 and sum(levels[1:]) <= _EXACT_LEVELS:
-        largest, rest = _dummies(effects[:1]), _dummies(effects[1:])
+        largest, rest = dummies(effects[:1]), dummies(effects[1:])
         cross = largest.T @ rest
         within = (rest.T @ rest - cross.T @ sparse.diags_array(1 / largest.sum(axis=0)) @ cross).toarray()
         scale = np.sqrt(rest.sum(axis=0))
@@ -56,8 +30,8 @@ def count_effects(effects: Sequence[np.ndarray]) -> int:
 
 
 def _components(first: np.ndarray, second: np.ndarray) -> int:
-    dummies = _dummies([first, second])
-    return int(connected_components(dummies.T @ dummies, directed=False)[0])
+    both = dummies([first, second])
+    return int(connected_components(both.T @ both, directed=False)[0])
 
 
 def count_unnested(effects: Sequence[np.ndarray], clusters: Sequence[np.ndarray]) -> int:

@@ -165,7 +165,7 @@ def with_draws_shift(fit: Fit, doubled: Objective, point: np.ndarray, curvature:
     doubled = again.resumed(doubled)
     model = doubled.quadratic(again.point, curvature) if curvature else doubled.verdict(again.point, again.tolerance)
     if not (model.is_finite and model.remaining <= (0.05 if curvature else again.tolerance)):
-        return fit._remarked("The refit on doubled draws did not converge, so the shift is unknown.")
+        return fit.with_remarks("The refit on doubled draws did not converge, so the shift is unknown.")
     moves = zip(fit._labels, doubled.space.natural(again.point)[0] - fit._values, fit._errors, strict=True)
     shift = {label: float(move / error) for label, move, error in moves if error > 0}
     return replace(fit, diagnostics=replace(fit.diagnostics, draws_shift=shift))

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
 from typing import Any
 
 from jaxmatch.errors import check_choice
@@ -13,7 +12,13 @@ from jaxmatch.inference.results.fit import Fit
 
 
 def fit_problem(problem: Likelihood | Moments, data: Any, **options: Any) -> Fit:
-    """Run `jm.mle` or `jm.gmm` on a problem. Its own fields are the defaults of the options of the same names."""
+    """Run `jm.mle` or `jm.gmm` on a problem, with its own starting values.
+
+    Args:
+        problem: A `jm.Likelihood` or a `jm.Moments`. Its fields are the defaults of the options of the same names.
+        data: What the problem's function takes.
+        options: Any of that estimator's.
+    """
     options["optimizer"] = options.get("optimizer") or problem.optimizer
     cov = options.pop("cov", None)
     if isinstance(problem, Likelihood):
@@ -21,8 +26,3 @@ def fit_problem(problem: Likelihood | Moments, data: Any, **options: Any) -> Fit
     check_choice("cov", cov or "robust", ("robust",))
     own = {"steps": problem.steps, "weight_matrix": problem.weight_matrix, "center": problem.center}
     return gmm(problem, problem._space, data, **own | options)
-
-
-def smooth(function: Callable[..., Any], start: Any) -> Likelihood:
-    """Return a likelihood that is known to have no jumps, so that `jm.mle` need not test for them."""
-    return Likelihood(function, start, smoothness="smooth")

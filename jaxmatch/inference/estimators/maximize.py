@@ -8,13 +8,18 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from jaxmatch.errors import InputError, held_warnings
 from jaxmatch.inference.estimators.maximum_likelihood import likelihood_objective
+from jaxmatch.inference.estimators.moment_system import MomentSystem
 from jaxmatch.inference.estimators.preparation import prepare
+from jaxmatch.inference.estimators.prepared import PreparedProblem
 from jaxmatch.inference.optimize.drivers import minimize
 from jaxmatch.inference.optimize.trust_region import TrustRegion
-from jaxmatch.inference.parameters.layout import flatten, take_apart
-from jaxmatch.inference.parameters.space import Space
+from jaxmatch.inference.parameters.layout import flatten
+from jaxmatch.inference.problem.objective import Objective
+from jaxmatch.inference.problem.problems import Likelihood, Moments
 from jaxmatch.inference.problem.quadratic import Quadratic
+from jaxmatch.inference.problem.weight_matrix import given_root
 from jaxmatch.numerics.factors import generalized_inverse
 from jaxmatch.report.progress import Progress
 
@@ -23,43 +28,79 @@ _NEAR, _MEMORY = 1.0, 40  # within so many standard errors, rounds are extrapola
 
 
 class Maximum(NamedTuple):
+    """Where a `Maximizer` stopped: its `params`, its `loglik`, and the `steps` or rounds that it took."""
+
     params: Any
     loglik: float
-    steps: int  # or rounds
+    steps: int
 
 
 class Maximizer:
-    """A likelihood whose scores are cheap. Points are pytrees shaped like `start`, and no Hessian is ever computed."""
+    """Rough searches on one problem, without the checks, Hessian and standard errors of a fit.
 
-    def __init__(self, loglik: Callable[..., Any], start: Any, data: Any, weights: Any, inputs: Any = None) -> None:
-        self._space = Space.of(start)
+    Points are pytrees shaped like the problem's starting values. Moments take one step under the problem's weight
+    matrix, and minus half their criterion plays the part of the log-likelihood.
+
+    Args:
+        problem: A `jm.Likelihood` or a `jm.Moments`.
+        data: What the problem's function takes. It is not checked for missing values.
+        weights: Frequency weights, or the `Rows` of a model.
+        inputs: Earlier fits, as for `jm.mle`.
+    """
+
+    def __init__(self, problem: Likelihood | Moments, data: Any, weights: Any = None, inputs: Any = None) -> None:
+        self._space, self._root = problem._space, None
         options: dict[str, Any] = {"weight_kind": "frequency", "cluster": None, "missing": "allow", "sample": "main"}
-        self._problem = prepare(loglik, self._space, data, axes=1, inputs=inputs, weights=weights, **options)
+        with held_warnings():  # the fit that follows gives them
+            self._problem = prepare(
+                problem, self._space, data, axes=problem._axes, inputs=inputs, weights=weights, **options
+            )
+        if isinstance(problem, Moments):
+            given = "identity" if problem.weight_matrix is None else problem.weight_matrix
+            self._root = given_root(given, self._problem.trace.shape[1]) / np.sqrt(self._problem.multipliers.sum())
+
+    def _objective(self, problem: PreparedProblem) -> tuple[Objective, str | None]:
+        """Return the objective, and the curvature that spares its Hessian."""
+        root = self._root
+        objective = likelihood_objective(problem) if root is None else MomentSystem(problem, False, 0.0).objective(root)
+        return objective, "secant" if "secant" in objective.curvatures else None
 
     def _coordinates(self, params: Any) -> np.ndarray:
-        return self._space.coordinates(flatten(take_apart({key: params[key] for key in self._space.layout.keys})[1]))
+        layout = self._space.layout
+        return self._space.coordinates(
+            flatten([params[key] for key in layout.keys] if layout.kind == "dict" else params)
+        )
 
     def _params(self, raw: np.ndarray) -> Any:
         return self._space.layout.unflatten(self._space.natural(raw)[0])
 
-    def space_at(self, params: Any) -> Space:
-        """The start of a fit that goes on from a point."""
+    def start_at(self, params: Any) -> Any:
+        """Return starting values at a point, under the problem's constraints, for a fit that goes on from there."""
         return self._space.starting_at(self._space.natural(self._coordinates(params))[0])
 
     def value(self, params: Any) -> float:
-        """The log-likelihood."""
-        return -likelihood_objective(self._problem).value(self._coordinates(params), "secant")
+        """Return the log-likelihood at a point."""
+        objective, curvature = self._objective(self._problem)
+        return -objective.value(self._coordinates(params), curvature)
+
+    def value_and_distance(self, params: Any) -> tuple[float, float]:
+        """Return the log-likelihood at a point, and the length of Newton's step from there in standard errors."""
+        objective, curvature = self._objective(self._problem)
+        model = objective.quadratic(self._coordinates(params), curvature)
+        return -model.value, model.remaining
 
     def maximize(self, params: Any, tolerance: float, max_steps: int) -> Maximum:
-        """Search until the remaining step is `tolerance` standard errors."""
-        objective = likelihood_objective(self._problem)
-        optimizer = TrustRegion(curvature="secant", tolerance=tolerance, max_steps=max_steps)
+        """Search from a point until the remaining step is `tolerance` standard errors."""
+        objective, curvature = self._objective(self._problem)
+        optimizer = TrustRegion(curvature=curvature, tolerance=tolerance, max_steps=max_steps)
         with self._problem.threads():
             found = minimize(objective, self._coordinates(params), [optimizer])
-            return Maximum(self._params(found.point), -objective.value(found.point, "secant"), found.steps)
+            return Maximum(self._params(found.point), -objective.value(found.point, curvature), found.steps)
 
     def alternate(self, params: Any, renewed: Callable[[Any], Any], tolerance: float, max_rounds: int) -> Maximum:
         """Take a few steps on the data `renewed(params)`, and renew it, until none are needed. EM is such a search."""
+        if self._root is not None:
+            raise InputError("Only a likelihood can be searched in rounds. Use maximize for moments.")
         raw, correction, rounds = self._coordinates(params), None, 0
         near, recent = _NEAR, list[Quadratic]()
         with self._problem.threads(), Progress("Alternating", unit="round") as progress:

@@ -126,7 +126,7 @@ def mle(
             and problem.function.same_rows
             and not fit._variance.terms[0][0].is_sandwich
         ):
-            fit = fit._remarked(
+            fit = fit.with_remarks(
                 'These errors take the parts of a row as independent. If they are not, use cov="robust".'
             )
         return fit._announced()

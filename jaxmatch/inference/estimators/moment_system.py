@@ -19,7 +19,7 @@ from jaxmatch.inference.parameters.space import Space
 from jaxmatch.inference.problem.derivatives import summed
 from jaxmatch.inference.problem.evaluation import Derivatives, Evaluation
 from jaxmatch.inference.problem.independence import nearby
-from jaxmatch.inference.problem.instrumented import Instrumented, InstrumentedSums
+from jaxmatch.inference.problem.instrumented import InstrumentedMoments, InstrumentedSums
 from jaxmatch.inference.problem.moments_objective import MomentsObjective, moment_errors
 from jaxmatch.numerics.factors import generalized_inverse
 from jaxmatch.parallel import resources
@@ -81,7 +81,7 @@ class MomentSystem:
     @cached_property
     def sums(self) -> Derivatives:
         plain = self.problem.derivatives(summed)
-        if isinstance(self.problem.function, Instrumented):
+        if isinstance(self.problem.function, InstrumentedMoments):
             problem, space = self.problem, self.problem.space
             layout = replace(space.layout, keys=space.layout.keys[1:], children=space.layout.children[1:])
             rest = Space(layout, space.leaves[1:], space.labels[problem.data.regressors.shape[1] :])
@@ -121,8 +121,3 @@ class MomentSystem:
                 "Remove moments that repeat others, use more clusters, or pass steps=1."
             )
         return root
-
-
-def weighted_objective(problem: PreparedProblem, root: np.ndarray) -> MomentsObjective:
-    """Half the squared length of `root` times the summed moments."""
-    return MomentSystem(problem, False, 0.0).objective(root)

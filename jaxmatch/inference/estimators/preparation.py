@@ -14,19 +14,20 @@ import pandas as pd
 from jaxmatch.errors import InputError, check_choice, warn
 from jaxmatch.frames import sampling
 from jaxmatch.frames.pairing import check_pairing, labelled_axes
-from jaxmatch.inference.estimators.prepared import Cells, PreparedProblem, input_values
+from jaxmatch.frames.rows import Rows, RowsInCells
+from jaxmatch.inference.estimators.prepared import PreparedProblem, input_values
 from jaxmatch.inference.parameters.space import Space
 from jaxmatch.inference.problem.composition import Joint
 from jaxmatch.inference.problem.data import as_arrays, columns_with_gaps, naming_columns, with_pandas, without_dropped
 from jaxmatch.inference.problem.independence import nearby
 from jaxmatch.inference.problem.problems import Problem
-from jaxmatch.inference.problem.sharding import RowSharding, blaming_rows
 from jaxmatch.inference.problem.trace import Trace, trace_function
 from jaxmatch.inference.problem.traits import Traits
 from jaxmatch.inference.problem.whole_numbers import warn_of_wrapping, with_floats
 from jaxmatch.inference.results.estimates import Estimates, stack
 from jaxmatch.limits import MOST_PARAMETERS, check_size
 from jaxmatch.parallel import partition, resources
+from jaxmatch.parallel.row_sharding import RowSharding, blaming_rows
 
 
 def _with_bounds_known(fit: Estimates) -> Estimates:
@@ -77,13 +78,12 @@ def prepare(
         same = space.labels, partition.digest(space.start, input_values(earlier)), trace.shape[1:]
         partition.check_same("parameters, starting values or inputs", same, "Run the same program in each.")
     owners = partition.DataOwners()
-    if isinstance(weights, Cells):
-        sampling.check_clusters(weights.rows, len(space.start))
+    if isinstance(weights, Rows | RowsInCells):
+        rows, cells = (weights, None) if isinstance(weights, Rows) else (weights.rows, weights.cell_of_row)
+        sampling.check_clusters(rows, len(space.start))
         example = np.zeros(trace.shape[0], dtype=int)
-        example[slice(None) if weights.of_row is None else weights.of_row] = weights.rows.positions
-        problem = PreparedProblem(
-            function, arrays, space, earlier, trace, weights.rows, pd.Index(example), weights.of_row
-        )
+        example[slice(None) if cells is None else cells] = rows.positions
+        problem = PreparedProblem(function, arrays, space, earlier, trace, rows, pd.Index(example), cells)
         return _finished(problem, owners, must_spread)
     count = trace.shape[0]
     index = sampling.row_index(data, count)

@@ -20,20 +20,12 @@ from jaxmatch.inference.problem.data import as_arrays, naming_columns, without_d
 from jaxmatch.inference.problem.derivatives import Reduce
 from jaxmatch.inference.problem.evaluation import Derivatives, Evaluation
 from jaxmatch.inference.problem.independence import rows_together, same_rows
-from jaxmatch.inference.problem.sharding import RowSharding, blaming_rows, not_by_row
 from jaxmatch.inference.problem.trace import Trace, trace_function
 from jaxmatch.inference.problem.whole_numbers import with_floats
 from jaxmatch.inference.results.estimates import Estimates
 from jaxmatch.parallel import processes, resources
+from jaxmatch.parallel.row_sharding import RowSharding, blaming_rows, not_by_row
 from jaxmatch.parallel.threads import threads_for
-
-
-@dataclass(frozen=True, eq=False)
-class Cells:
-    """A model's own account of its rows, passed to `mle` as the weights. The function returns one value per cell."""
-
-    rows: Rows
-    of_row: np.ndarray | None = None  # the cell of each row used, unless each is a cell of its own
 
 
 @dataclass(frozen=True, eq=False)

@@ -13,7 +13,7 @@ from jaxmatch.errors import InputError, listing
 from jaxmatch.frames import formulas, sampling
 from jaxmatch.frames.checks import complete_rows, groupings, interaction_codes
 from jaxmatch.frames.files import as_table
-from jaxmatch.inference.estimators.two_stage import Block, Regression, two_stage
+from jaxmatch.inference.estimators.two_stage import NamedColumns, Regression, fit_regression
 from jaxmatch.inference.results.fit import Fit
 
 _INSTRUMENTED = re.compile(r"\[([^\[\]]*?)~([^\[\]]*)\]")
@@ -69,13 +69,13 @@ def iv(
     first = 1 if effects else 0
     equation = Regression(
         left,
-        Block(common.matrix[:, first:], common.names[first:]),
+        NamedColumns(common.matrix[:, first:], common.names[first:]),
         _beyond(exogenous, len(common.names), endogenous, table),
         _beyond(exogenous, len(common.names), instruments, table),
         rows,
         {":".join(effect): interaction_codes([table[name] for name in effect]) for effect in effects},
     )
-    return two_stage(equation, cov, correction, {"rows with missing values": int(dropped.sum())})._announced()
+    return fit_regression(equation, cov, correction, {"rows with missing values": int(dropped.sum())})._announced()
 
 
 def _disguised(formula: str) -> str:
@@ -121,9 +121,9 @@ def _split(formula: str) -> tuple[list[Any], list[Any], list[Any], list[Any]]:
     )
 
 
-def _beyond(exogenous: list[Any], width: int, terms: list[Any], table: pd.DataFrame) -> Block:
+def _beyond(exogenous: list[Any], width: int, terms: list[Any], table: pd.DataFrame) -> NamedColumns:
     """The columns that `terms` add to the exogenous ones."""
     if not terms:
-        return Block(np.zeros((len(table), 0)), ())
+        return NamedColumns(np.zeros((len(table), 0)), ())
     design = formulas.from_terms([*exogenous, *terms], table)
-    return Block(design.matrix[:, width:], design.names[width:])
+    return NamedColumns(design.matrix[:, width:], design.names[width:])

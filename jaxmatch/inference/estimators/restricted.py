@@ -23,7 +23,7 @@ class _Moments:
         return instruments * (outcome - regressors @ self.coefficients(params))[:, None]
 
 
-def restricted_two_stage(original: Regression, free: Fit, coefficients: Callable[[Any], Array], start: Any) -> Fit:
+def fit_restricted_regression(original: Regression, free: Fit, coefficients: Callable[[Any], Array], start: Any) -> Fit:
     """Minimise the 2SLS criterion over `coefficients(params)`. `free` is the unrestricted fit of the same equation.
 
     With nothing instrumented this is nonlinear least squares. The result has robust or clustered errors.

@@ -8,7 +8,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 import pandas as pd
 
-from jaxmatch.errors import InputError, listing
+from jaxmatch.errors import InputError, NotIdentified, listing
 from jaxmatch.frames import sampling
 from jaxmatch.frames.formulas import dependent_columns, describe_collinear
 from jaxmatch.frames.rows import Rows
@@ -18,46 +18,77 @@ from jaxmatch.inference.results.diagnostics import Diagnostics
 from jaxmatch.inference.results.fit import Basis, Fit
 from jaxmatch.inference.results.hypotheses import ChiSquaredTest
 from jaxmatch.numerics.factors import generalized_inverse, least_squares
+from jaxmatch.numerics.fixed_effects import Effects
 
 
 @dataclass(frozen=True, eq=False)
-class Block:
-    """Named columns."""
+class NamedColumns:
+    """A matrix with a name for each column. Adding two sets them side by side."""
 
     matrix: np.ndarray
     names: Sequence[str]
 
-    def __add__(self, other: Block) -> Block:
-        return Block(np.hstack([self.matrix, other.matrix]), [*self.names, *other.names])
+    def __add__(self, other: NamedColumns) -> NamedColumns:
+        return NamedColumns(np.hstack([self.matrix, other.matrix]), [*self.names, *other.names])
 
 
 @dataclass(frozen=True, eq=False)
 class Regression:
-    """A linear equation on the rows that are used."""
+    """A linear equation as arrays, for a model that builds its own regressors. `jm.iv` builds one from a formula.
+
+    Attributes:
+        outcome: A value for each row that is used.
+        exogenous: The regressors that instrument themselves.
+        endogenous: The other regressors. There may be none.
+        instruments: The excluded instruments.
+        rows: The rows' weights and clusters.
+        effects: For each fixed effect to absorb, by name, each row's code from zero.
+    """
 
     outcome: np.ndarray
-    exogenous: Block
-    endogenous: Block
-    instruments: Block  # the excluded ones
+    exogenous: NamedColumns
+    endogenous: NamedColumns
+    instruments: NamedColumns
     rows: Rows
-    effects: dict[str, np.ndarray]  # each absorbed effect's codes, by name
+    effects: dict[str, np.ndarray]
 
     def within(self) -> tuple[Regression, bool]:
-        """The equation with its effects projected out, and whether that converged. An absorbed column becomes zero."""
+        """Return the equation without its effects, and whether removing them converged. Absorbed columns become 0."""
         if not self.effects:
             return self, True
-        from jaxmatch.inference.covariance.absorbed_effects import demean
-
         blocks = (self.exogenous, self.endogenous, self.instruments)
         before = np.hstack([self.outcome[:, None], *(block.matrix for block in blocks)])
         weights = self.rows.multipliers
-        after, converged = demean(before, list(self.effects.values()), weights)
+        after, converged = Effects.of(list(self.effects.values()), weights).demean(before)
         after[:, weights @ after**2 <= 1e-20 * (weights @ before**2)] = 0
         outcome, *parts = np.split(after, np.cumsum([1, *(len(block.names) for block in blocks[:2])]), axis=1)
-        exogenous, endogenous, instruments = (Block(p, block.names) for p, block in zip(parts, blocks, strict=True))
+        exogenous, endogenous, instruments = (
+            NamedColumns(p, block.names) for p, block in zip(parts, blocks, strict=True)
+        )
         return Regression(outcome[:, 0], exogenous, endogenous, instruments, self.rows, self.effects), converged
 
+    def check_identified(self) -> None:
+        """Refuse an equation, already within its effects, whose columns or instruments are collinear."""
+        root = np.sqrt(self.rows.multipliers)[:, None]
+        exogenous, endogenous, instruments = self.exogenous, self.endogenous, self.instruments
+        if len(instruments.names) < len(endogenous.names):
+            raise InputError(
+                f"There are {len(endogenous.names)} endogenous regressors ({listing(endogenous.names)}) but only "
+                f"{len(instruments.names)} instruments. Add instruments."
+            )
+        for block in (exogenous + endogenous, exogenous + instruments) if endogenous.names else (exogenous,):
+            found = dependent_columns(root * block.matrix)
+            error = NotIdentified if found and found[-1] >= len(exogenous.names) else InputError
+            if len(found) == 1 and self.effects:
+                raise error(
+                    f"{block.names[found[0]]} does not vary beyond the absorbed effects. Remove it, or absorb fewer."
+                )
+            if found:
+                beyond = " and the absorbed effects" if self.effects else ""
+                raise error(describe_collinear([block.names[i] for i in found], beyond))
+
     def count_effects(self) -> int:
+        """Return the number of effects that cost a degree of freedom."""
         if not self.effects:
             return 0
         from jaxmatch.inference.covariance.absorbed_effects import count_effects
@@ -65,39 +96,21 @@ class Regression:
         return count_effects([codes[self.rows.multipliers > 0] for codes in self.effects.values()])
 
 
-class NotIdentified(InputError):
-    """Endogenous regressors that the data cannot identify, which a model may explain in its own terms."""
+def fit_regression(original: Regression, cov: str, correction: str, dropped: dict[str, int]) -> Fit:
+    """Fit by weighted 2SLS, or by least squares if nothing is endogenous. The parameters are a dict by column.
 
-
-def check_identified(equation: Regression) -> None:
-    """Refuse an equation, already within its effects, whose columns or instruments are collinear."""
-    root = np.sqrt(equation.rows.multipliers)[:, None]
-    exogenous, endogenous, instruments = equation.exogenous, equation.endogenous, equation.instruments
-    if len(instruments.names) < len(endogenous.names):
-        raise InputError(
-            f"There are {len(endogenous.names)} endogenous regressors ({listing(endogenous.names)}) but only "
-            f"{len(instruments.names)} instruments. Add instruments."
-        )
-    for block in (exogenous + endogenous, exogenous + instruments) if endogenous.names else (exogenous,):
-        found = dependent_columns(root * block.matrix)
-        error = NotIdentified if found and found[-1] >= len(exogenous.names) else InputError
-        if len(found) == 1 and equation.effects:
-            raise error(
-                f"{block.names[found[0]]} does not vary beyond the absorbed effects. Remove it, or absorb fewer."
-            )
-        if found:
-            beyond = " and the absorbed effects" if equation.effects else ""
-            raise error(describe_collinear([block.names[i] for i in found], beyond))
-
-
-def two_stage(original: Regression, cov: str, correction: str, dropped: dict[str, int]) -> Fit:
-    """Fit by weighted 2SLS, or by least squares if nothing is endogenous. The parameters are a dict by column."""
+    Args:
+        original: The equation.
+        cov: `"unadjusted"` or `"robust"`. Clusters make it robust.
+        correction: The small-sample convention: `"none"`, `"clusters"` or `"full"`.
+        dropped: How many rows were left out, by reason, for the summary.
+    """
     equation, converged = original.within()
     rows, regressors = equation.rows, equation.exogenous + equation.endogenous
     names, count, effects = regressors.names, len(regressors.names), equation.count_effects()
     if count == 0:
         raise InputError("There is nothing to estimate. Put at least one regressor in the formula.")
-    check_identified(equation)
+    equation.check_identified()
     if rows.n_obs <= count + effects:
         raise NotIdentified(
             f"{rows.n_obs:,.0f} observations are too few for {count} coefficients and {effects} absorbed effects. "

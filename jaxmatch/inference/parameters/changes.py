@@ -5,28 +5,34 @@ from __future__ import annotations
 import copy
 from collections.abc import Iterator, Mapping
 from contextlib import suppress
+from itertools import compress
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from jaxmatch.errors import InputError, suggestion
+from jaxmatch.frames.alignment import relabelled
 from jaxmatch.inference.parameters.constraints import Fixed, Parameter
-from jaxmatch.inference.parameters.labelled import relabelled
-from jaxmatch.inference.parameters.layout import flatten, take_apart
+from jaxmatch.inference.parameters.layout import Layout, flatten, take_apart
 from jaxmatch.inference.parameters.space import Space
 from jaxmatch.inference.parameters.values import ParameterValues
 
 
-def with_changes(start: Any, values: Any = None, fixed: Any = None) -> Space:
+def changed_start(start: Any, values: Any = None, fixed: Any = None, *, inputs: Any = None) -> Any:
     """Return the parameters of `start` under the same constraints, with other starting values and some of them held.
 
     Args:
-        start: A pytree of starting values, or a `Space`.
+        start: A pytree of starting values, or a fit.
         values: An earlier fit, or a dict with any of the parameters.
         fixed: A dict of values to hold. A key names a whole parameter, or one entry by its label in a fit.
+        inputs: An earlier fit whose parameters a fit given as `start` reports beside its own. They are left out.
+
+    Returns:
+        Starting values for `jm.Likelihood`, `jm.Moments`, `jm.mle` or `jm.gmm`.
     """
-    space = Space.of(start)
+    is_bare = isinstance(start, ParameterValues) and getattr(start, "_space", None) is None
+    space = _space_of_unconstrained(start, inputs) if is_bare else Space.of(start)
     if values is None and fixed is None:
         return space
     if isinstance(values, ParameterValues):
@@ -41,6 +47,19 @@ def with_changes(start: Any, values: Any = None, fixed: Any = None) -> Space:
     if not changed.start.size:
         raise InputError("Every parameter is fixed, so there is nothing to estimate. Free at least one.")
     return changed
+
+
+def _space_of_unconstrained(fit: Any, inputs: Any) -> Space:
+    """Return a fit's values and labels, less the parameters of `inputs`. Only which were fixed is known."""
+    layout = fit._layout
+    leaves = [Fixed(*pair) for pair in zip(layout.split(fit._values), layout.split(fit._fixed), strict=True)]
+    labels = list(fit._labels)
+    if isinstance(inputs, ParameterValues) and layout.kind == "dict":
+        is_own = [key not in inputs._layout.keys for key in layout.keys]
+        leaves = list(compress(leaves, np.repeat(is_own, [len(part.shapes()) for part in layout.children])))
+        labels = list(compress(labels, np.repeat(is_own, [part.size for part in layout.children])))
+        layout = Layout("dict", tuple(compress(layout.keys, is_own)), tuple(compress(layout.children, is_own)))
+    return Space(layout, list(leaves), labels)
 
 
 def _by_position(option: str, space: Space, given: Any, prefix: str = "") -> Iterator[tuple[list[int], np.ndarray]]:

@@ -11,15 +11,13 @@ import numpy as np
 import pandas as pd
 
 from jaxmatch.errors import InputError, listing, suggestion
-from jaxmatch.frames.alignment import by_label
+from jaxmatch.frames.alignment import Labelled, by_label, relabelled
 from jaxmatch.frames.conversion import to_pandas
 from jaxmatch.inference.parameters.constraints import Fixed
 from jaxmatch.inference.parameters.layout import take_apart
 from jaxmatch.inference.parameters.values import ParameterValues
 from jaxmatch.numerics.axes import as_floats
 from jaxmatch.numerics.guarded import is_known
-
-Labelled = dict[str, Any]  # a Series, a DataFrame or a NumPy number for each parameter
 
 
 def check_params(params: Any, like: Mapping[str, Any], option: str = "params", partial: bool = False) -> None:
@@ -33,16 +31,20 @@ def check_params(params: Any, like: Mapping[str, Any], option: str = "params", p
             raise InputError(f"{option} must hold {name!r} with shape {like[name].shape}.")
 
 
-def aligned_params(params: Any, like: Labelled, option: str = "params", partial: bool = False) -> dict[str, Any]:
+def align_params(params: Any, like: Labelled, option: str = "params", partial: bool = False) -> dict[str, Any]:
     """Return a fit's parameters, or a dict of them, checked against the model's and in the model's order.
 
-    Arrays, which may be traced, are returned as they are. With `partial`, some of the parameters may be absent.
+    Args:
+        params: What the user gave. Series and DataFrames are ordered by label. Arrays, which may be traced, are not.
+        like: The model's parameters: a Series, a DataFrame or a NumPy number for each name.
+        option: The argument's name, for error messages.
+        partial: Whether some of the parameters may be absent.
     """
-    check_params(values_of(params), like, option, partial)
-    return aligned_where_known(params, like, option)
+    check_params(params_of(params), like, option, partial)
+    return align_known_params(params, like, option)
 
 
-def aligned_where_known(params: Any, like: Labelled, option: str = "params") -> Any:
+def align_known_params(params: Any, like: Labelled, option: str = "params") -> Any:
     """Check a fit's labels, or order a dict's Series and DataFrames, for the parameters that are in `like`.
 
     Any others are returned unchecked, since a model that is joined with another gets the parameters of both.
@@ -62,15 +64,14 @@ def _is_table_or_list(value: Any) -> bool:
     return hasattr(value, "to_numpy") or (isinstance(value, list) and is_known(value))
 
 
-def values_of(params: Any) -> Any:
+def params_of(params: Any) -> Any:
     """Return a fit's parameters as NumPy arrays, without any check. Anything else is returned as it is."""
     return params._layout.unflatten(params._values.copy()) if isinstance(params, ParameterValues) else params
 
 
-def require_fit(fit: Any) -> None:
-    """Refuse parameters where a fit is needed."""
-    if not isinstance(fit, ParameterValues):
-        raise InputError("Pass the fit itself, not fit.params, since the intervals need its covariance.")
+def labels_of(params: Any) -> list[str]:
+    """Return the label that a fit would give each number in a pytree, such as `beta[educ]` or `costs.fixed`."""
+    return take_apart(params)[2]
 
 
 @dataclass(frozen=True)
@@ -82,23 +83,29 @@ class ParameterLabels:
 
     @classmethod
     def of(cls, like: Labelled) -> ParameterLabels:
+        """Return the labels of a dict with a Series, a DataFrame or a NumPy number for each parameter."""
         return cls(tuple(take_apart(like)[2]), like)
 
     def aligned(self, params: Any) -> Any:
-        """As `aligned_where_known`. A fit must also have each of the model's parameters."""
+        """Return what `align_known_params` does, after checking that a fit has each of the model's parameters."""
         if isinstance(params, ParameterValues):
-            found = values_of(params)
+            found = params_of(params)
             check_params(
                 {k: found[k] for k in self.like if k in found} if isinstance(found, dict) else found, self.like
             )
-        return aligned_where_known(params, self.like)
+        return align_known_params(params, self.like)
 
 
-def check_labels(fit: Any, like: Labelled) -> None:
-    """Refuse a fit of another model with the same shapes, as when a category's levels are in another order."""
-    require_fit(fit)
-    check_params(values_of(fit), like)
-    _check_own_labels(fit, like)
+def check_fit(fit: Any, like: Labelled | None = None) -> None:
+    """Refuse anything but a fit. Given a model's labelled parameters, also refuse a fit of another model.
+
+    The shapes alone would not tell, as when a category's levels are in another order.
+    """
+    if not isinstance(fit, ParameterValues):
+        raise InputError("Pass the fit itself, not fit.params, since the intervals need its covariance.")
+    if like is not None:
+        check_params(params_of(fit), like)
+        _check_own_labels(fit, like)
 
 
 def _check_own_labels(fit: ParameterValues, like: Labelled) -> None:
@@ -118,12 +125,17 @@ def _check_own_labels(fit: ParameterValues, like: Labelled) -> None:
 def starting_values(
     default: Labelled, held: Mapping[str, Any], start: Any, fixed: Any, free: Any = ()
 ) -> dict[str, Fixed]:
-    """The defaults with the user's changes. `held` masks what the model normalises, and roots are lower triangular.
+    """Return a model's default starting values with a user's changes, each as a `jm.Fixed` with its held entries.
 
-    `start` is a fit or a dict, with any of the parameters. `fixed` and `free` name whole parameters, or single entries
-    by their labels in a fit.
+    Args:
+        default: A Series, a DataFrame or a NumPy number for each parameter. One whose name ends in `_root` is held at
+            its values above the diagonal.
+        held: For some parameters, the mask of the entries that the model normalises.
+        start: A fit, or a dict with any of the parameters.
+        fixed: Values to hold, by a parameter's name or an entry's label.
+        free: The names or labels of normalised entries that are to be estimated after all.
     """
-    start = aligned_params({} if start is None else start, default, "start", partial=True)
+    start = align_params({} if start is None else start, default, "start", partial=True)
     if isinstance(fixed, pd.Series) and fixed.index.is_unique:
         fixed = fixed.to_dict()
     if isinstance(fixed, pd.Series | pd.DataFrame) or not isinstance(fixed or {}, Mapping):
@@ -150,12 +162,6 @@ def starting_values(
         if value is not None:
             values[name][at] = _aligned(value, default[name], f"fixed[{label!r}]") if np.ndim(value) else value
     return {name: Fixed(relabelled(table, values[name]), masks[name]) for name, table in default.items()}
-
-
-def relabelled(like: Any, values: Any) -> Any:
-    """The values, with any labels that `like` has."""
-    is_labelled = isinstance(like, pd.Series | pd.DataFrame)
-    return type(like)(np.asarray(values), *like.axes) if is_labelled else np.asarray(values)
 
 
 def _aligned(given: Any, like: Any, option: str) -> np.ndarray:

@@ -23,6 +23,11 @@ class ParameterValues:
         return self._layout.build(iter(jax.device_put(self._layout.split(vector.copy()))))
 
     @property
+    def labels(self) -> tuple[str, ...]:
+        """The name of each number in `params`, in the order of the rows of `tidy()` and `cov`."""
+        return self._labels
+
+    @property
     def params(self) -> Any:
         """The estimates in natural units, as a pytree of JAX arrays."""
         return self._tree(self._values)

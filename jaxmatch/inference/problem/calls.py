@@ -17,35 +17,16 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxmatch.errors import InputError
 from jaxmatch.inference.parameters.layout import Layout
 from jaxmatch.inference.parameters.space import Transform
 from jaxmatch.numerics.control_flow import is_traced
+from jaxmatch.numerics.outputs import WarmStart, is_array, is_warm_start, split_flags
 from jaxmatch.numerics.platform import is_cpu
 from jaxmatch.numerics.programs import ByIdentity, Program, hashable
 from jaxmatch.parallel import resources
 
 # JAX 0.10's older code generator, with fewer of LLVM's passes, compiles in half the time. It is slower on large arrays.
 _QUICK_COMPILING = {"xla_cpu_use_fusion_emitters": False, "xla_backend_optimization_level": 1}
-
-
-def is_array(leaf: Any) -> bool:
-    return isinstance(leaf, jax.Array | np.ndarray | np.floating | float)
-
-
-@jax.tree_util.register_dataclass
-@dataclass(frozen=True)
-class WarmStart:
-    """An array from which an inner solver starts.
-
-    If the data holds one, and the function returns one among its flags, each evaluation starts from the last good one.
-    """
-
-    value: Any
-
-
-def is_warm_start(node: Any) -> bool:
-    return isinstance(node, WarmStart)
 
 
 @dataclass(frozen=True)
@@ -128,18 +109,6 @@ class Call:
         outputs, failures = lax.map(jax.checkpoint(lambda first: plain.on_rows(count, first, size)(x)), firsts)
         earlier = outputs[:-1].reshape(-1, *outputs.shape[2:])
         return jnp.concatenate([earlier, outputs[-1, len(earlier) - firsts[-1] :]]), failures.sum()
-
-
-def split_flags(result: Any) -> tuple[Array, list[Array]]:
-    """Separate what a user's function returns into its array and any flags that say inner solves converged."""
-    output, flags = result if isinstance(result, tuple) and len(result) == 2 else (result, [])
-    flags = [jnp.asarray(flag) for flag in jax.tree.leaves(flags, is_warm_start) if not is_warm_start(flag)]
-    if not isinstance(output, jax.Array | np.ndarray) or any(flag.dtype != bool for flag in flags):
-        raise InputError(
-            "The function must return one array with a row per observation, or that array and boolean flags such as "
-            "solution.converged. Join several columns with jnp.column_stack."
-        )
-    return jnp.asarray(output, dtype=float), flags
 
 
 @lru_cache(maxsize=128)

@@ -13,11 +13,11 @@ from jax import Array
 from jaxmatch.errors import InputError
 from jaxmatch.frames.pairing import Axes, check_pairing, labelled_axes
 from jaxmatch.inference.parameters.values import ParameterValues
-from jaxmatch.inference.problem.calls import split_flags
 from jaxmatch.inference.problem.data import as_arrays, naming_columns, with_pandas
 from jaxmatch.inference.problem.problems import Problem
 from jaxmatch.inference.problem.whole_numbers import with_floats
 from jaxmatch.numerics.guarded import logsumexp
+from jaxmatch.numerics.outputs import split_flags
 
 
 @jax.tree_util.register_pytree_node_class

@@ -16,8 +16,8 @@ from jaxmatch.frames import sampling
 from jaxmatch.frames.checks import as_truth
 from jaxmatch.frames.conversion import exact_numbers, to_pandas
 from jaxmatch.frames.value_labels import without_value_labels
-from jaxmatch.inference.problem import calls
 from jaxmatch.inference.problem.trace import Trace
+from jaxmatch.numerics.outputs import is_array, is_warm_start
 
 
 @jax.tree_util.register_pytree_node_class
@@ -133,9 +133,7 @@ def without_dropped(data: Any, kept: np.ndarray | None) -> Any:
 
 def columns_with_gaps(function: Any, data: Any, trace: Trace) -> sampling.Columns:
     """The arrays that the function reads and that hold NaN, by name."""
-    leaves = [
-        pair for pair in jax.tree.leaves_with_path((function, data), calls.is_warm_start) if calls.is_array(pair[1])
-    ]
+    leaves = [pair for pair in jax.tree.leaves_with_path((function, data), is_warm_start) if is_array(pair[1])]
     gaps = [isinstance(leaf, float) or jax.dtypes.issubdtype(leaf.dtype, np.floating) for _, leaf in leaves]
     gaps = [
         gap and np.size(leaf) > 0 and np.isnan(np.min(np.asarray(leaf)))

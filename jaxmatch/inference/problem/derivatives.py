@@ -11,7 +11,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxmatch.inference.problem.calls import Call, WarmStart
+from jaxmatch.inference.problem.calls import Call
+from jaxmatch.numerics.outputs import WarmStart
 from jaxmatch.parallel import resources
 
 Reduce = Callable[[Array, Any], Array]  # (the call's output, further arrays) -> the sums to differentiate

@@ -19,10 +19,13 @@ from jaxmatch.parallel.processes import whole
 
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
-class Instrumented:
-    """The moments. The data has `regressors` and `instruments`, and the parameters are a dict that starts with `beta`.
+class InstrumentedMoments:
+    """The moments `instruments * (outcome(params, data) - regressors @ beta)`, in which `jm.gmm` solves for `beta`.
 
-    `outcome(params, data)` does not read `beta`, and returns a value per row with its flags.
+    The data has the attributes `regressors` and `instruments`, and the parameters are a dict that starts with `beta`.
+
+    Attributes:
+        outcome: A function that does not read `beta`, and returns a value for each row together with its flags.
     """
 
     outcome: Callable[[Any, Any], tuple[Any, Any]] = field(metadata={"static": True})

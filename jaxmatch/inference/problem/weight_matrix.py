@@ -26,8 +26,8 @@ def by_moment(weight_matrix: Any, names: list[str], are_named: bool) -> Any:
     return weight_matrix
 
 
-def given_root(weight_matrix: Any, count: int) -> np.ndarray | None:
-    """R with `R'R = W`."""
+def given_root(weight_matrix: Any, count: int) -> Any:
+    """Return R with `R'R = W`, or None if no weight matrix is given."""
     if weight_matrix is None:
         return None
     if isinstance(weight_matrix, str):

@@ -16,11 +16,13 @@ from weakref import WeakKeyDictionary
 
 import jax
 import numpy as np
+import pandas as pd
 
 from jaxmatch.errors import as_errors, listing, warn
-from jaxmatch.inference.problem import calls
+from jaxmatch.inference.problem.data import as_arrays, naming_columns
 from jaxmatch.inference.problem.trace import Trace
 from jaxmatch.numerics.control_flow import is_traced
+from jaxmatch.numerics.outputs import is_array, is_warm_start
 from jaxmatch.numerics.programs import nested
 
 Result = TypeVar("Result")
@@ -80,12 +82,27 @@ def with_floats(function: Any, data: Any, run: Callable[[Any], Result]) -> tuple
     is_read = found[1].arrays_used() if isinstance(found[1], Trace) else [True] * len(arrays)
     read = set(map(id, compress(arrays, is_read)))
     for name in possible:
-        may_be_read = id(leaves[name]) in read or not calls.is_array(leaves[name])
+        may_be_read = id(leaves[name]) in read or not is_array(leaves[name])
         if may_be_read and (better := attempt(chosen | {name})):
             found, chosen = better, chosen | {name}
     with suppress(TypeError):
         _kept_whole[function] = set(possible) - chosen
     return found
+
+
+def call_on_columns(function: Any, table: pd.DataFrame, call: Callable[[Any], Result]) -> tuple[Any, Result]:
+    """Try a user's function on a table's columns, converted as `jm.mle` converts its data.
+
+    Args:
+        function: The user's function, for which the conversion is remembered.
+        table: Its numeric columns become a dict of arrays, with floats wherever the function accepts them.
+        call: `call(columns)` calls the function. Asking for a column that is not there gives a clear error.
+
+    Returns:
+        The dict of columns, and what `call` returned.
+    """
+    with naming_columns(table):
+        return with_floats(function, jax.device_put(as_arrays(table.rename(columns=str))), call)
 
 
 def warn_of_wrapping(function: Any, data: Any, trace: Trace) -> None:
@@ -103,7 +120,7 @@ def warn_of_wrapping(function: Any, data: Any, trace: Trace) -> None:
 
 def _arrays(function: Any, data: Any) -> list[Any]:
     """Return the arrays of a call, in the order in which its trace takes them."""
-    return list(filter(calls.is_array, jax.tree.leaves((function, data), calls.is_warm_start)))
+    return list(filter(is_array, jax.tree.leaves((function, data), is_warm_start)))
 
 
 def _sizes(jaxpr: Any, sizes: dict[Any, float]) -> dict[Any, float]:

@@ -31,6 +31,7 @@ from jaxmatch.inference.resampling.units import Units
 from jaxmatch.inference.resampling.vectorized import Vectorized, check_options
 from jaxmatch.inference.results.estimates import Estimates
 from jaxmatch.inference.results.fit import Fit, watching
+from jaxmatch.inference.results.linearization import Linearization
 from jaxmatch.limits import MOST_REPLICATES, check_size
 from jaxmatch.parallel import processes, resources
 from jaxmatch.parallel.partition import watching_local_data
@@ -71,11 +72,13 @@ class Bootstrap(Estimates):
         failed = f" {self.failed} failed: {describe_failures(self.failures)}." if self.failed else " None failed."
         return [f"Percentile intervals from {len(self._replicates.values):,} replicates.{failed}"]
 
-    def derive(self, fn: Callable[[Any], Any], *, names: Sequence[str] | None = None) -> Bootstrap:
+    def derive(self, fn: Any, *, names: Sequence[str] | None = None) -> Any:
         """`fn(params)` at the original estimates and at every replicate. It needs no derivative.
 
         If it has one, a replicate where that is NaN is left out, since a solver that did not converge has this effect.
         """
+        if isinstance(fn, Linearization):
+            return super().derive(fn, names=names)
         centre = as_estimates(fn(self.params))
         if names is not None and len(names) != len(centre._labels):
             raise InputError(f"names has {len(names)} labels, but the function returns {len(centre._labels)} numbers.")

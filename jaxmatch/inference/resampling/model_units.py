@@ -10,19 +10,27 @@ import pandas as pd
 
 from jaxmatch.errors import InputError, warn
 from jaxmatch.frames.checks import interaction_codes
-from jaxmatch.frames.rows import Rows
 from jaxmatch.frames.sampling import by_market
+from jaxmatch.inference.results.fit import Fit
 
 
 class Resampling(NamedTuple):
-    units: Any  # like the next, as for `jm.bootstrap`
+    """What `Model.bootstrap` draws. A model returns one from its method `resampling`.
+
+    Attributes:
+        units: The number of units, or a cluster label for each.
+        frequencies: How many observations each unit stands for.
+        options: A function from the drawn counts to the options of `fit` that apply them.
+    """
+
+    units: Any
     frequencies: np.ndarray
-    options: Callable[[np.ndarray], dict[str, Any]]  # of `fit`, given the drawn counts
+    options: Callable[[np.ndarray], dict[str, Any]]
 
     @classmethod
-    def of_rows(cls, rows: Rows, option: str = "weights") -> Resampling:
+    def of_rows(cls, fit: Fit, option: str = "weights") -> Resampling:
         """Draw the rows that a fit used, or their clusters. Sampling weights stay with their rows."""
-        if not rows.count:
+        if not (rows := fit._rows).count:
             raise InputError("This fit was saved with scores=False, so it does not know its rows. Fit the model again.")
         is_sampled = rows.weights is not None and rows.weight_kind == "sampling"
 

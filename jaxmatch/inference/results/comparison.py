@@ -49,6 +49,8 @@ def compare(
     rename: Mapping[str, str] | None = None,
     digits: int = 3,
     stars: bool = True,
+    facts: Sequence[Mapping[str, Any]] | None = None,
+    notes: str | Sequence[str] = (),
 ) -> Table:
     """A column per fit, with standard errors under the estimates.
 
@@ -58,21 +60,14 @@ def compare(
         rename: Text to show in place of some labels.
         digits: Decimal places.
         stars: Whether to mark p-values under 0.1, 0.05 and 0.01.
+        facts: For each fit, the rows to show under its column, such as `{"Controls": "yes"}`. The default has the
+            observations, the objective and the covariance.
+        notes: Sentences for the foot of the table.
     """
     named = _by_name(fits)
-    return tabulate(named, [fit._facts() for fit in named.values()], [], keep, rename, digits, stars)
-
-
-def tabulate(
-    named: Mapping[str, Estimates],
-    facts: Sequence[Mapping[str, str]],
-    notes: Sequence[str],
-    keep: str | Sequence[str] | None = None,
-    rename: Mapping[str, str] | None = None,
-    digits: int = 3,
-    stars: bool = True,
-) -> Table:
-    """`compare`, with a model's own facts under each column, and notes."""
+    facts = [fit._facts() for fit in named.values()] if facts is None else facts
+    if len(facts) != len(named):
+        raise InputError(f"facts needs a dict for each of the {len(named)} fits, not {len(facts)}.")
     check_size("digits", digits, MOST_DIGITS, 0)
     labels, rename = _chosen(named, keep), None if rename is None else dict(rename)
     _chosen(named, list(rename or ()))
@@ -92,12 +87,13 @@ def tabulate(
         for line in (0, 1)
     ]
     footer = [
-        [name, *(own.get(name, "") for own in facts)] for name in dict.fromkeys(key for own in facts for key in own)
+        [name, *(str(own.get(name, "")) for own in facts)]
+        for name in dict.fromkeys(key for own in facts for key in own)
     ]
     if not all(fit.converged for fit in named.values()):
         footer.append(["Converged", *("yes" if fit.converged else "NOT CONVERGED" for fit in named.values())])
     key = "Standard errors in parentheses." + (" * p < 0.1, ** p < 0.05, *** p < 0.01." if stars else "")
-    return Table(Grid(["", *map(str, named)], [body, footer]), [*notes, key])
+    return Table(Grid(["", *map(str, named)], [body, footer]), [*([notes] if isinstance(notes, str) else notes), key])
 
 
 def plot_coefficients(fits: Fits, *, keep: str | Sequence[str] | None = None, level: float = 0.95) -> Figure:

@@ -18,7 +18,7 @@ from jaxmatch.inference.parameters.layout import Layout
 from jaxmatch.inference.parameters.values import ParameterValues
 from jaxmatch.inference.problem import jumps
 from jaxmatch.inference.results.hypotheses import ChiSquaredTest
-from jaxmatch.inference.results.linearization import Linear, linearize
+from jaxmatch.inference.results.linearization import Linearization, linearize
 from jaxmatch.numerics.factors import generalized_inverse, square_root
 from jaxmatch.report.summary import Summary, summarize
 
@@ -130,19 +130,14 @@ class Estimates(ParameterValues):
     def _repr_html_(self) -> str:
         return self.summary()._repr_html_()
 
-    def derive(self, fn: Callable[[Any], Any], *, names: Sequence[str] | None = None) -> Estimates:
+    def derive(self, fn: Callable[[Any], Any] | Linearization, *, names: Sequence[str] | None = None) -> Estimates:
         """The delta method: `fn(params)` with its covariance.
 
         Args:
             fn: Any JAX function from `params` to a pytree of numbers. It may solve an equilibrium.
             names: A label for each number that `fn` returns, in place of labels from the pytree.
         """
-        return self._derived(linearize(fn, self._layout, self._values), names)
-
-    def _derived(self, linear: Linear, names: Sequence[str] | None = None) -> Estimates:
-        if names is not None and len(names) != len(linear.labels):
-            raise InputError(f"names has {len(names)} labels, but the function returns {len(linear.labels)} numbers.")
-        linear = linear if names is None else linear._replace(labels=[str(name) for name in names])
+        linear = linearize(fn, self).named(names)
         broken = self._broken(linear)
         if broken.any():
             warn(
@@ -152,7 +147,7 @@ class Estimates(ParameterValues):
             )
         return Estimates(**self._through(self._without_jumps(linear)))
 
-    def _without_jumps(self, linear: Linear) -> Linear:
+    def _without_jumps(self, linear: Linearization) -> Linearization:
         """The derivatives of outputs that jump within about a standard error become NaN, with a warning."""
         if linear.function is None or not (self._factor.size and np.isfinite(self._factor).all()):
             return linear
@@ -166,10 +161,10 @@ class Estimates(ParameterValues):
             )
         return linear._replace(jacobian=np.where(found[:, None], np.nan, linear.jacobian))
 
-    def _broken(self, linear: Linear) -> np.ndarray:
+    def _broken(self, linear: Linearization) -> np.ndarray:
         return ~np.isfinite(linear.jacobian[:, ~self._fixed]).all(axis=1) | ~np.isfinite(linear.values)
 
-    def _through(self, linear: Linear) -> dict[str, Any]:
+    def _through(self, linear: Linearization) -> dict[str, Any]:
         """The fields of a function of these estimates."""
         broken = self._broken(linear)
         jacobian = np.where(broken[:, None] | self._fixed, 0.0, linear.jacobian)
@@ -186,11 +181,9 @@ class Estimates(ParameterValues):
             "_ancestors": self._ancestors,
         }
 
-    def wald(self, fn: Callable[[Any], Any]) -> ChiSquaredTest:
+    def wald(self, fn: Callable[[Any], Any] | Linearization) -> ChiSquaredTest:
         """Test that every number in `fn(params)` is zero. A restriction that others imply is not counted."""
-        return self._wald(linearize(fn, self._layout, self._values))
-
-    def _wald(self, linear: Linear) -> ChiSquaredTest:
+        linear = linearize(fn, self)
         gap = Estimates(**self._through(self._without_jumps(linear)))
         values, jacobian = linear.values, np.where(self._fixed, 0.0, linear.jacobian)
         if not self.converged:

@@ -15,14 +15,14 @@ import pandas as pd
 from jaxmatch.errors import InputError, check_choice, warn
 from jaxmatch.frames import sampling
 from jaxmatch.frames.rows import Rows
-from jaxmatch.inference.covariance.variance import CORRECTIONS, Source, Variance
+from jaxmatch.inference.covariance.variance import CORRECTIONS, Source, Variance, given
 from jaxmatch.inference.parameters.layout import Layout
 from jaxmatch.inference.parameters.space import Space
 from jaxmatch.inference.results import saving
 from jaxmatch.inference.results.diagnostics import Diagnostics
 from jaxmatch.inference.results.estimates import Estimates, stack
 from jaxmatch.inference.results.hypotheses import ChiSquaredTest
-from jaxmatch.inference.results.linearization import Linear, linearize
+from jaxmatch.inference.results.linearization import Linearization, linearize
 from jaxmatch.numerics.watchers import Watchers
 
 _watchers: Watchers[Fit] = Watchers("fits")
@@ -33,8 +33,11 @@ def watching() -> AbstractContextManager[list[Fit]]:
     return _watchers.watching()
 
 
-def unwatched() -> AbstractContextManager[None]:
-    """Hide fits that are no step of an estimator, such as one for starting values."""
+def auxiliary_fits() -> AbstractContextManager[None]:
+    """Return a context for fits that are no step of an estimator, such as one for starting values.
+
+    `jm.bootstrap` then does not require them to converge or to use its weights.
+    """
     return _watchers.hidden()
 
 
@@ -179,11 +182,14 @@ class Fit(Estimates):
         vars(changed).update(changes)
         return changed
 
-    def _restated(self, fn: Callable[[Any], Any], names: Sequence[str]) -> Fit:
-        """The same fit with `fn(params)` as its parameters, for models that report other ones than they optimise."""
-        return self._mapped(linearize(fn, self._layout, self._values)._replace(labels=list(names)))
+    def reparameterize(self, fn: Callable[[Any], Any] | Linearization, *, names: Sequence[str] | None = None) -> Fit:
+        """Return this fit with `fn(params)` as its parameters. Unlike `derive`, it keeps the diagnostics and tests.
 
-    def _mapped(self, linear: Linear) -> Fit:
+        Args:
+            fn: A JAX function from `params` to the parameters to report.
+            names: A label for each number that `fn` returns, in place of labels from the pytree.
+        """
+        linear = linearize(fn, self).named(names)
         old = self._basis
         basis = replace(old, loading=linear.jacobian @ old.loading, inherited=old.inherited.mapped(linear.jacobian))
         return replace(self, **self._through(linear), _basis=basis, _space=None, sensitivity=None)
@@ -202,6 +208,17 @@ class Fit(Estimates):
             _space=None,
         )
 
+    def _with_added_variance(self, covariance: np.ndarray, name: str, sample: str) -> Fit:
+        """Return this fit with an independent error added, which comes from another sample and has no scores."""
+        added = given(covariance, name, [sample])
+        basis = replace(self._basis, inherited=self._basis.inherited + added)
+        return replace(self, _basis=basis, _variance=self._variance + added, _given_factor=None)
+
+    def _score_variance(self) -> np.ndarray:
+        """Return the robust variance of the summed scores, which for GMM are the moments."""
+        identity = np.eye(self._basis.loading.shape[1])
+        return Variance(((Source(self._basis.scores, self._rows, "robust"), identity),), len(identity)).matrix()
+
     def _announced(self) -> Fit:
         """Compute the covariance and give the diagnostics' warnings. Every estimator ends with this."""
         self._recorded()
@@ -210,12 +227,13 @@ class Fit(Estimates):
         return self
 
     def _recorded(self) -> Fit:
-        """Likewise without the warnings, for a model that amends a fit which it made `unwatched`."""
+        """Compute the covariance and tell a bootstrap of the fit, for a model that made it among `auxiliary_fits`."""
         _ = self._matrix
         _watchers.tell(self)
         return self
 
-    def _remarked(self, *remarks: str) -> Fit:
+    def with_remarks(self, *remarks: str) -> Fit:
+        """Return this fit with more sentences under its summary."""
         return replace(self, diagnostics=replace(self.diagnostics, remarks=(*self.diagnostics.remarks, *remarks)))
 
     def _remarks(self) -> list[str]:

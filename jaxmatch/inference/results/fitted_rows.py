@@ -10,7 +10,7 @@ from jaxmatch.frames.sampling import digests
 from jaxmatch.inference.results.estimates import Estimates
 
 
-def fit_order(fit: Estimates, index: pd.Index) -> np.ndarray | None:
+def fitted_order(fit: Estimates, index: pd.Index) -> np.ndarray | None:
     """Return the position of each of a table's rows in the table that was fitted, or None if that lacked any.
 
     Raises:
@@ -29,7 +29,7 @@ def fit_order(fit: Estimates, index: pd.Index) -> np.ndarray | None:
     return None
 
 
-def fit_weights(fit: Estimates, index: pd.Index, kept: np.ndarray) -> np.ndarray:
+def fitted_weights(fit: Estimates, index: pd.Index, kept: np.ndarray) -> np.ndarray:
     """Return a fit's weight for each row that a model keeps. The rows of another table count equally.
 
     Args:
@@ -42,7 +42,7 @@ def fit_weights(fit: Estimates, index: pd.Index, kept: np.ndarray) -> np.ndarray
         return equal
     if not rows.order:
         return rows.weights
-    order = fit_order(fit, index)
+    order = fitted_order(fit, index)
     weights = np.full(rows.count, np.nan)
     weights[rows.positions] = rows.weights
     if order is not None and not np.isnan(weights[order][kept]).any():

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -10,7 +10,8 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxmatch.errors import InputError, held_warnings
-from jaxmatch.inference.parameters.layout import Layout, take_apart
+from jaxmatch.inference.parameters.layout import Layout, flatten, take_apart
+from jaxmatch.inference.parameters.values import ParameterValues
 from jaxmatch.inference.problem import jumps
 from jaxmatch.inference.problem.declared_jumps import are_jumps_declared
 from jaxmatch.inference.problem.trace import lacks_forward_mode
@@ -36,7 +37,7 @@ class FlatFunction(NamedTuple):
     def at_each(self, points: np.ndarray) -> np.ndarray:
         return _joined(jax.lax.map(self.on_leaves, self.layout.split(points)), len(points))
 
-    def jumps(self, point: np.ndarray, linear: Linear, factor: np.ndarray, errors: np.ndarray) -> np.ndarray:
+    def jumps(self, point: np.ndarray, linear: Linearization, factor: np.ndarray, errors: np.ndarray) -> np.ndarray:
         """Return the mask of the outputs that jump within about a standard error. `factor` is the covariance's root."""
         none, lines = np.zeros(len(errors), bool), jumps.lines_to_test(factor)
         line, errors = lines[0], jumps.above_rounding(errors, linear.jacobian, point)
@@ -48,8 +49,11 @@ class FlatFunction(NamedTuple):
         return jumps.find_jumps(self.at_each, point, lines, errors)
 
 
-class Linear(NamedTuple):
-    """A pytree of outputs, flat, with its Jacobian in the flat parameters."""
+class Linearization(NamedTuple):
+    """A function of a fit's parameters to first order, which `derive`, `wald` and `reparameterize` take for it.
+
+    `linearize` makes one by automatic differentiation, and `Linearization.of` from a Jacobian that is known.
+    """
 
     layout: Layout
     labels: list[str]
@@ -57,23 +61,41 @@ class Linear(NamedTuple):
     jacobian: np.ndarray
     function: FlatFunction | None = None  # itself, if it is to be tested for jumps
 
-    def part(self, key: Any) -> Linear:
-        """One entry of a dict of outputs."""
+    @classmethod
+    def of(cls, values: Any, jacobian: np.ndarray, labels: Sequence[str] | None = None) -> Linearization:
+        """Return a pytree of values with their Jacobian, which has a column for each of the fit's `labels`."""
+        layout, _, own = take_apart(values)
+        return cls(layout, own if labels is None else list(labels), flatten(values), jacobian)
+
+    def named(self, names: Sequence[str] | None) -> Linearization:
+        """Return the same function with other labels for its outputs, if any are given."""
+        if names is not None and len(names) != len(self.labels):
+            raise InputError(f"names has {len(names)} labels, but the function returns {len(self.labels)} numbers.")
+        return self if names is None else self._replace(labels=[str(name) for name in names])
+
+    def part(self, key: Any) -> Linearization:
+        """Return one entry of a dict of outputs."""
         position = self.layout.keys.index(key)
         first = sum(child.size for child in self.layout.children[:position])
         rows = slice(first, first + self.layout.children[position].size)
-        return Linear(self.layout.children[position], self.labels[rows], self.values[rows], self.jacobian[rows])
+        return Linearization(self.layout.children[position], self.labels[rows], self.values[rows], self.jacobian[rows])
 
 
 def _joined(leaves: list[Any], rows: int) -> np.ndarray:
     return np.hstack([np.asarray(leaf, dtype=float).reshape(rows, leaf.size // rows) for leaf in leaves])
 
 
-def linearize(fn: Callable[[Any], Any], layout: Layout, point: np.ndarray) -> Linear:
-    """Differentiate in forward mode, or in reverse mode if the outputs are far fewer or the function needs it.
+def linearize(fn: Callable[[Any], Any] | Linearization, fit: ParameterValues) -> Linearization:
+    """Return `fn(fit.params)` with its Jacobian, so that one differentiation can serve several tests or tables.
 
-    Nothing here is compiled, so a kernel that `fn` calls is compiled once, and its data is not compiled in.
+    Forward mode is used, unless the outputs are far fewer or the function needs reverse mode. Nothing here is compiled,
+    so a kernel that `fn` calls is compiled once, and its data is not compiled in.
     """
+    layout, point = fit._layout, fit._values
+    if isinstance(fn, Linearization):
+        if fn.jacobian.shape != (wanted := (len(fn.values), len(point))):
+            raise InputError(f"The Jacobian has shape {fn.jacobian.shape}. For this fit it must have {wanted}.")
+        return fn
     seen = []
 
     def on_leaves(leaves: list[Any]) -> list[Any]:
@@ -100,4 +122,4 @@ def linearize(fn: Callable[[Any], Any], layout: Layout, point: np.ndarray) -> Li
             values, slopes = push(jax.device_put(layout.split(units)))
         blocks.append(_joined(slopes, len(units)))
     jacobian = np.vstack(blocks) if in_reverse else np.vstack(blocks).T
-    return Linear(shape, labels, _joined(values, 1)[0], jacobian, FlatFunction(on_leaves, layout, closed.jaxpr))
+    return Linearization(shape, labels, _joined(values, 1)[0], jacobian, FlatFunction(on_leaves, layout, closed.jaxpr))

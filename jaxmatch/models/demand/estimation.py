@@ -11,14 +11,19 @@ import pandas as pd
 
 from jaxmatch.errors import InputError, listing
 from jaxmatch.frames import sampling
-from jaxmatch.inference.estimators.method_of_moments import gmm
-from jaxmatch.inference.estimators.two_stage import Regression
-from jaxmatch.inference.parameters import labelled
-from jaxmatch.inference.parameters.changes import with_changes
-from jaxmatch.inference.parameters.constraints import Fixed
-from jaxmatch.inference.problem.problems import Moments
-from jaxmatch.inference.results.estimates import Estimates
-from jaxmatch.inference.results.fit import Fit
+from jaxmatch.frames.alignment import relabelled
+from jaxmatch.inference import (
+    Estimates,
+    Fit,
+    Fixed,
+    Moments,
+    Regression,
+    align_known_params,
+    align_params,
+    changed_start,
+    gmm,
+    params_of,
+)
 from jaxmatch.models.demand import parts, policy
 from jaxmatch.models.demand.moments import MOMENTS, DemandData, warm_moments
 from jaxmatch.models.demand.pricing import Demand
@@ -43,7 +48,7 @@ def _labelled(name: str, given: Any, rows: tuple[str, ...], columns: tuple[str, 
     ):
         raise InputError(f"{name} is labelled, so it needs {wanted}.")
     like = pd.DataFrame(0.0, *axes) if len(axes) == 2 else pd.Series(0.0, *axes)
-    return labelled.relabelled(like, labelled.aligned_params({name: given}, {name: like}, "start")[name]).astype(float)
+    return relabelled(like, align_params({name: given}, {name: like}, "start")[name]).astype(float)
 
 
 def _start_from(spec: Specification, start: Any) -> tuple[Any, Any]:
@@ -51,7 +56,7 @@ def _start_from(spec: Specification, start: Any) -> tuple[Any, Any]:
     if not isinstance(start, Mapping | Estimates):
         raise InputError('Each of `starts` must be a fit, or a dict such as {"sigma": ..., "pi": ...}.')
     like = {name: table for name, table in spec.names.like(start).items() if name != "beta"}
-    found = labelled.aligned_where_known(start, like) if isinstance(start, Estimates) else start
+    found = align_known_params(start, like) if isinstance(start, Estimates) else start
     return found.get("sigma"), found.get("pi")
 
 
@@ -75,7 +80,7 @@ def _tastes(spec: Specification, sigma: Any, pi: Any) -> dict[str, Fixed]:
 
 
 def _price_remarks(spec: Specification, owners: DataOwners, fit: Fit) -> list[str]:
-    params, weights = fit._layout.unflatten(fit._values), np.abs(spec.markets.weights)
+    params, weights = params_of(fit), np.abs(spec.markets.weights)
     designs = spec.linear, spec.nonlinear
     if not any(spec.prices in spec.columns_read(design) for design in designs):
         return []
@@ -154,7 +159,7 @@ def estimate(
     data = parts.divided(spec, owners, equation, weights)
     data = data or (spec.data if weights is None else spec.weighted_data(weights))
     start, two_stage_weights = first_step(spec, equation, data, tastes, weights)
-    space = with_changes(start, fixed=fixed)
+    space = changed_start(start, fixed=fixed)
     if isinstance(starts, list | tuple):
         starts = [{"beta": start["beta"]} | _tastes(spec, *_start_from(spec, other)) for other in starts]
     clusters = sampling.cluster_columns(cluster, spec.products, len(spec.products))
@@ -179,7 +184,7 @@ def estimate(
     effects = replace(equation, rows=fit._rows).count_effects()
     basis = replace(fit._basis, estimated=fit._basis.estimated + effects, absorbed=tuple(equation.effects.values()))
     return replace(
-        fit._remarked(*spec.remarks, *_price_remarks(spec, owners, fit)),
+        fit.with_remarks(*spec.remarks, *_price_remarks(spec, owners, fit)),
         absorbed=tuple(equation.effects),
         _title=f"{'Random-coefficients logit' if tastes else 'Logit'} demand by {fit._title}",
         _basis=basis,

@@ -14,19 +14,13 @@ from jax import Array
 
 from jaxmatch.frames.files import as_table
 from jaxmatch.frames.headers import with_other_spellings
-from jaxmatch.inference.fit_options import with_fit_options
-from jaxmatch.inference.model import Deferred, Model
-from jaxmatch.inference.parameters.changes import with_changes
-from jaxmatch.inference.parameters.labelled import values_of
-from jaxmatch.inference.problem.problems import Moments
-from jaxmatch.inference.resampling.model_units import Resampling
-from jaxmatch.inference.results.estimates import Estimates
-from jaxmatch.inference.results.fit import Fit
+from jaxmatch.inference import Estimates, Fit, Model, Moments, Resampling, changed_start, params_of, with_fit_options
 from jaxmatch.models.demand import policy
 from jaxmatch.models.demand.estimation import estimate, first_step, tastes_from
 from jaxmatch.models.demand.moments import MOMENTS, DemandData, Params, absorbed_utilities, warm_moments
 from jaxmatch.models.demand.pricing import Demand
 from jaxmatch.models.demand.specification import Specification, specify
+from jaxmatch.numerics.deferred import Deferred
 from jaxmatch.parallel.threads import threads_for
 
 
@@ -150,7 +144,7 @@ class RandomCoefficients(Model):
         """(rows, instruments): each product's unobserved quality times its instruments, for `jm.gmm`."""
         if data.labels is not None:
             params, data = data.labels.checked(params), replace(data, labels=None)
-        moments, (converged, _) = MOMENTS(values_of(params), data)
+        moments, (converged, _) = MOMENTS(params_of(params), data)
         return jnp.where(converged.all(), moments, jnp.nan)
 
     def problem(
@@ -162,7 +156,7 @@ class RandomCoefficients(Model):
         """
         spec = self._spec
         start, weight_matrix = first_step(spec, spec.equation, spec.data, tastes_from(spec, sigma, pi), None)
-        space = with_changes(start, fixed=fixed)
+        space = changed_start(start, fixed=fixed)
         return Moments(warm_moments, space, steps, weight_matrix=weight_matrix, center=True, smoothness="smooth")
 
     @with_fit_options("processes", without=("cov", "weights", "weight_kind"))
@@ -198,7 +192,8 @@ class RandomCoefficients(Model):
         options |= {"steps": steps, "center": center, "correction": correction}
         return estimate(self._spec, sigma, pi, fixed, market_weights, weight_matrix, **options)
 
-    def _resampling(self, fit: Fit, arguments: Mapping[str, Any]) -> Resampling:
+    def resampling(self, fit: Fit, arguments: Mapping[str, Any]) -> Resampling:
+        """Return what `bootstrap` draws: whole markets, or clusters of them."""
         market_of_row = self._spec.ragged.group
         return Resampling.of_markets(self.markets, arguments.get("market_weights"), market_of_row, fit._rows.clusters)
 

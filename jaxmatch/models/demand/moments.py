@@ -11,11 +11,11 @@ import jax.numpy as jnp
 from jax import Array
 from jaxtyping import Bool, Float, Int
 
-from jaxmatch.inference.problem.calls import WarmStart
-from jaxmatch.inference.problem.instrumented import Instrumented
+from jaxmatch.inference import InstrumentedMoments
 from jaxmatch.models.demand.inversion import solve_market
 from jaxmatch.models.demand.shares import Factored
-from jaxmatch.numerics.projection import Effects
+from jaxmatch.numerics.fixed_effects import Effects
+from jaxmatch.numerics.outputs import WarmStart
 from jaxmatch.numerics.solvers import Solution
 from jaxmatch.parallel.resources import map_in_batches
 from jaxmatch.parallel.shards import Shards
@@ -98,7 +98,7 @@ def absorbed_utilities(params: Params, data: DemandData) -> tuple[Float[Array, "
     return data.effects.remove(solved.value.ravel()[data.slots]), (solved.converged, WarmStart(solved.value))
 
 
-MOMENTS = Instrumented(absorbed_utilities)
+MOMENTS = InstrumentedMoments(absorbed_utilities)
 
 
 def warm_moments(params: Params, data: DemandData) -> tuple[Array, Any]:

@@ -10,7 +10,8 @@ import numpy as np
 import pandas as pd
 
 from jaxmatch.errors import InputError
-from jaxmatch.inference.parameters import labelled
+from jaxmatch.frames.alignment import Labelled
+from jaxmatch.inference import align_known_params, params_of
 
 
 @dataclass(frozen=True)
@@ -21,10 +22,10 @@ class Names:
     nonlinear: tuple[str, ...]
     demographics: tuple[str, ...]
 
-    def like(self, params: Any) -> labelled.Labelled:
+    def like(self, params: Any) -> Labelled:
         """Zeros with the parameters' labels. `sigma` is only a diagonal if it is so in `params`."""
-        values, tastes = labelled.values_of(params), list(self.nonlinear)
-        like: labelled.Labelled = {"beta": pd.Series(0.0, list(self.linear))}
+        values, tastes = params_of(params), list(self.nonlinear)
+        like: Labelled = {"beta": pd.Series(0.0, list(self.linear))}
         if tastes:
             is_diagonal = isinstance(values, Mapping) and len(_shape(values.get("sigma"))) == 1
             like["sigma"] = pd.Series(0.0, tastes) if is_diagonal else pd.DataFrame(0.0, tastes, tastes)
@@ -34,7 +35,7 @@ class Names:
 
     def checked(self, params: Any) -> dict[str, Any]:
         """Return the model's own parameters in its order. Others, such as a supply side's, are left out."""
-        values, like = labelled.values_of(params), self.like(params)
+        values, like = params_of(params), self.like(params)
         if not isinstance(values, Mapping):
             raise InputError("params must be a fit of this model, or a dict such as fit.params.")
         for name, table in like.items():
@@ -43,7 +44,7 @@ class Names:
         for name, formula in {"sigma": "nonlinear", "pi": "demographics"}.items():
             if name in values and name not in like and 0 not in _shape(values[name]):
                 raise InputError(f"params has {name!r}, but the model has no `{formula}` formula. Pass its own fit.")
-        found = labelled.aligned_where_known(params, like)
+        found = align_known_params(params, like)
         return {name: found[name] for name in like}
 
 

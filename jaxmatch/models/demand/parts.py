@@ -7,10 +7,10 @@ import numpy as np
 
 from jaxmatch.frames.checks import interaction_codes
 from jaxmatch.frames.rows import Rows
-from jaxmatch.inference.estimators.two_stage import Block, Regression
-from jaxmatch.inference.problem.calls import WarmStart
+from jaxmatch.inference import NamedColumns, Regression
 from jaxmatch.models.demand.moments import DemandData, Markets
 from jaxmatch.models.demand.specification import Specification
+from jaxmatch.numerics.outputs import WarmStart
 from jaxmatch.parallel.partition import DataOwners, largest, or_first
 from jaxmatch.parallel.shards import padded
 
@@ -29,7 +29,7 @@ def whole_equation(spec: Specification, owners: DataOwners) -> Regression:
         return own
     outcome = owners.concatenate(own.outcome)
     first, second, third = (
-        Block(owners.concatenate(x.matrix), x.names) for x in (own.exogenous, own.endogenous, own.instruments)
+        NamedColumns(owners.concatenate(x.matrix), x.names) for x in (own.exogenous, own.endogenous, own.instruments)
     )
     codes = [interaction_codes([owners.concatenate(spec.products[name]) for name in names]) for names in spec.absorbed]
     effects = dict(zip(map(":".join, spec.absorbed), codes, strict=True))

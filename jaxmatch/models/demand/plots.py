@@ -8,8 +8,7 @@ import numpy as np
 import pandas as pd
 
 from jaxmatch.frames.checks import numbers
-from jaxmatch.inference.parameters.labelled import require_fit
-from jaxmatch.inference.results.estimates import Estimates
+from jaxmatch.inference import Estimates, check_fit
 from jaxmatch.models.demand import policy
 from jaxmatch.models.demand.model import RandomCoefficients
 from jaxmatch.report import plots
@@ -20,7 +19,7 @@ if TYPE_CHECKING:
 
 def _products(model: RandomCoefficients, fit: Estimates, market: Any) -> tuple[np.ndarray, pd.Index]:
     """Check the fit, and return a market's rows with their labels: `product_ids` if the table has them."""
-    require_fit(fit)
+    check_fit(fit)
     model._spec.names.checked(fit)
     table = model._spec.products
     rows = np.flatnonzero(model._spec.ragged.group == policy.position(model._spec, market))

@@ -12,8 +12,7 @@ import pandas as pd
 from jax import Array
 
 from jaxmatch.errors import InputError, listing
-from jaxmatch.inference.parameters import labelled
-from jaxmatch.inference.results.estimates import Estimates
+from jaxmatch.inference import Estimates, align_known_params
 from jaxmatch.limits import MOST_DRAWS, MOST_ROWS, check_entries, check_size
 from jaxmatch.models.demand.parameters import Names
 from jaxmatch.models.demand.pricing import Demand
@@ -74,7 +73,7 @@ def simulate(
     widest = max(int(products), int(draws))
     check_size(f"markets times {'products' if widest == products else 'draws'}", int(markets) * widest, MOST_ROWS)
     check_entries({"markets": markets, "products": products, "rivals or draws": widest}, "Simulate fewer.")
-    given = dict(labelled.aligned_where_known({} if params is None else params, _NAMES.like(params)))
+    given = dict(align_known_params({} if params is None else params, _NAMES.like(params)))
     if isinstance(params, Estimates) and np.ndim(given.get("sigma", 0)) == 1:
         given["sigma"] = np.diag(given["sigma"])
     truth = {name: np.asarray(value, dtype=float) for name, value in (_TRUTH | given).items()}

@@ -27,16 +27,15 @@ from jaxmatch.frames.identifiers import locate
 from jaxmatch.frames.ragged import Ragged
 from jaxmatch.frames.rows import Rows
 from jaxmatch.frames.value_labels import without_value_labels
-from jaxmatch.inference.covariance.absorbed_effects import demean
-from jaxmatch.inference.estimators.two_stage import Block, Regression, check_identified
-from jaxmatch.inference.problem.calls import WarmStart
+from jaxmatch.inference import NamedColumns, Regression
 from jaxmatch.limits import MOST_DRAWS, check_entries, check_size
 from jaxmatch.models.demand.inversion import METHODS, leaves_nothing
 from jaxmatch.models.demand.moments import DemandData, Markets
 from jaxmatch.models.demand.parameters import Names
 from jaxmatch.numerics.draws import normal_draws
+from jaxmatch.numerics.fixed_effects import Effects
 from jaxmatch.numerics.iterations import reachable_tolerance
-from jaxmatch.numerics.projection import Effects
+from jaxmatch.numerics.outputs import WarmStart
 
 
 @dataclass(frozen=True, eq=False)
@@ -69,7 +68,7 @@ class Specification:
         effects = list(self.equation.effects.values())
         if not effects:
             return False
-        left = demean(values[:, None], effects, np.ones(len(values)))[0]
+        left = Effects.of(effects, np.ones(len(values))).demean(values[:, None])[0]
         return bool(np.linalg.norm(left) <= 1e-10 * np.linalg.norm(values))
 
     @cached_property
@@ -87,7 +86,7 @@ class Specification:
         equation, converged = replace(equation, rows=Rows(len(equation.outcome), weights)).within()
         if not converged:
             raise InputError("The effects could not be projected out. Put the smaller ones in the linear formula.")
-        check_identified(equation)
+        equation.check_identified()
         return (
             Effects.of(list(equation.effects.values()), equation.rows.multipliers),
             (equation.exogenous + equation.endogenous).matrix[:, self.order],
@@ -229,15 +228,15 @@ def _equation(
     terms, names = linear._terms(), np.array(linear.names, dtype=object)
     moves = np.array([bool(set(formulas.columns_used([terms[k]], products)) & set(endogenous)) for k in columns], bool)
     exogenous, instrumented = (
-        Block(linear.matrix[:, part], list(names[part])) for part in (columns[~moves], columns[moves])
+        NamedColumns(linear.matrix[:, part], list(names[part])) for part in (columns[~moves], columns[moves])
     )
     if instruments is None:
         found = _numbered(products, "demand_instruments")
-        excluded = Block(_matrix(products, found), found)
+        excluded = NamedColumns(_matrix(products, found), found)
     else:
         design = _design(instruments, products, constant=True)
         new = [k for k, name in enumerate(design.names) if k and name not in exogenous.names]
-        excluded = Block(design.matrix[:, new], [design.names[k] for k in new])
+        excluded = NamedColumns(design.matrix[:, new], [design.names[k] for k in new])
     complete_rows(products, [name for effect in effects for name in effect], "raise", _KEEP_ALL)
     codes = {":".join(effect): interaction_codes([products[name] for name in effect]) for effect in effects}
     equation = Regression(outcome, exogenous, instrumented, excluded, Rows(len(products)), codes)
@@ -245,7 +244,7 @@ def _equation(
 
 
 def _choices_made(equation: Regression, agents: pd.DataFrame | None, weights: np.ndarray, is_drawn: bool) -> list[str]:
-    remarks = [f"Instrumented: {listing(equation.endogenous.names, 10) or 'no linear term'}."]
+    remarks = [f"InstrumentedMoments: {listing(equation.endogenous.names, 10) or 'no linear term'}."]
     if is_drawn:
         remarks.append(f"Nodes were drawn for up to {weights.shape[1]:,} consumers a market.")
     if agents is not None and "weights" not in agents:

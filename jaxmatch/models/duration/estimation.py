@@ -10,10 +10,9 @@ import numpy as np
 import pandas as pd
 
 from jaxmatch.errors import InputError, listing
+from jaxmatch.frames.alignment import Labelled
 from jaxmatch.frames.formulas import Design
-from jaxmatch.inference.parameters.labelled import Labelled
-from jaxmatch.inference.results.fit import Fit
-from jaxmatch.inference.results.linearization import Linear
+from jaxmatch.inference import Fit, Linearization, params_of
 
 TITLES = {"burr": "Burr", "weibull": "Weibull", "loglogistic": "Log-logistic", "exponential": "Exponential"}
 
@@ -58,20 +57,20 @@ def with_zeros_remarked(fit: Fit) -> Fit:
     near = np.concatenate([mask.ravel() for mask in is_even.values()]) & (np.abs(fit._values) < 0.3 * errors)
     if not (near.any() and fit.converged):
         return fit
-    return fit._remarked(
-        f"At or near zero: {listing(np.array(fit._labels)[near])}. Only their squares matter, so z tests of them, "
+    return fit.with_remarks(
+        f"At or near zero: {listing(np.array(fit.labels)[near])}. Only their squares matter, so z tests of them, "
         "and errors derived for variances built from them, are not valid. Use jm.profile for an interval."
     )
 
 
 def with_positive_signs(fit: Fit) -> Fit:
     """The same fit with no negative gamma or diagonal entry of a root. The likelihood must be even in them."""
-    params, signs = fit._layout.unflatten(fit._values), []
+    params, signs = params_of(fit), []
     for name, value in params.items():
         deciding = np.diag(value) if name.endswith("_root") else value if name == "gamma" else 1.0
         signs.append(np.broadcast_to(np.where(deciding < 0, -1.0, 1.0), value.shape).ravel())
     flips = np.concatenate(signs)
     if np.all(flips == 1) or np.any(fit._values[fit._fixed & (flips < 0)]):
         return fit
-    linear = Linear(fit._layout, list(fit._labels), flips * fit._values + 0.0, np.diag(flips))
-    return replace(fit._mapped(linear), _space=fit._space, _given_factor=None)
+    linear = Linearization(fit._layout, list(fit.labels), flips * fit._values + 0.0, np.diag(flips))
+    return replace(fit.reparameterize(linear), _space=fit._space, _given_factor=None)

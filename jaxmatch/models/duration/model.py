@@ -14,16 +14,22 @@ from jax import Array
 
 from jaxmatch.errors import InputError, check_choice, warn
 from jaxmatch.frames import formulas, sampling
+from jaxmatch.frames.alignment import Labelled
 from jaxmatch.frames.files import as_table
-from jaxmatch.inference.estimators.fit_problem import fit_problem, smooth
-from jaxmatch.inference.estimators.prepared import Cells
-from jaxmatch.inference.fit_options import with_fit_options
-from jaxmatch.inference.model import Model
-from jaxmatch.inference.parameters import labelled
-from jaxmatch.inference.problem.problems import Likelihood
-from jaxmatch.inference.results.estimates import Estimates
-from jaxmatch.inference.results.fit import Fit
-from jaxmatch.inference.results.fitted_rows import fit_weights
+from jaxmatch.inference import (
+    Estimates,
+    Fit,
+    Likelihood,
+    Model,
+    ParameterLabels,
+    align_params,
+    check_fit,
+    fit_problem,
+    fitted_weights,
+    params_of,
+    starting_values,
+    with_fit_options,
+)
 from jaxmatch.limits import MOST_DRAWS, MOST_NODES, check_entries, check_size
 from jaxmatch.models.duration import estimation, likelihood
 from jaxmatch.models.duration.likelihood import FAMILIES, DurationData, Params
@@ -118,13 +124,13 @@ class CompetingRisks(Model):
     @property
     def data(self) -> DurationData:
         """The arrays that `loglik` takes. Their fields are private."""
-        return replace(self._data, labels=labelled.ParameterLabels.of(self._like()))
+        return replace(self._data, labels=ParameterLabels.of(self._like()))
 
     @staticmethod
     def loglik(params: Params | Estimates, data: DurationData) -> Array:
         """(rows,): each spell's log-likelihood, for `jm.mle`."""
         estimation.check_hazard(params, data.hazard, bool(data.nodes))
-        values = labelled.values_of(params) if data.labels is None else data.labels.aligned(params)
+        values = params_of(params) if data.labels is None else data.labels.aligned(params)
         return likelihood.loglik(values, replace(data, labels=None))
 
     @staticmethod
@@ -132,26 +138,26 @@ class CompetingRisks(Model):
         """`{"frailty": root @ root.T}`, for `fit.derive`."""
         return estimation.covariances(params.params if isinstance(params, Estimates) else params)
 
-    def _start(self, weights: np.ndarray) -> labelled.Labelled:
+    def _start(self, weights: np.ndarray) -> Labelled:
         rates = self._spells.events(weights) / (weights @ self._spells.time)
         names = "beta", *FAMILIES[self._data.hazard], *["frailty_root"] * bool(self._data.nodes)
         start = estimation.hazard_start(self._design, self.causes, rates)
         return {name: start[name] for name in names}
 
-    def _like(self) -> labelled.Labelled:
+    def _like(self) -> Labelled:
         """Values with the parameters' labels."""
         return self._start(np.ones(len(self._spells.time)))
 
     def _check_fit(self, fit: Estimates) -> None:
-        labelled.check_labels(fit, self._like())
+        check_fit(fit, self._like())
         estimation.check_hazard(fit, self._data.hazard, bool(self._data.nodes))
 
     def _weights(self, fit: Estimates) -> np.ndarray:
-        return fit_weights(fit, self._spells.table.index, self._spells.kept)
+        return fitted_weights(fit, self._spells.table.index, self._spells.kept)
 
     def problem(self, start: Params | Estimates | None = None, *, fixed: Mapping[str, Any] | None = None) -> Likelihood:
         """Return the likelihood, for `jm.estimate` with `model.data`. The arguments are those of `fit`."""
-        return smooth(self.loglik, labelled.starting_values(self._like(), {}, start, fixed))
+        return Likelihood(self.loglik, starting_values(self._like(), {}, start, fixed), smoothness="smooth")
 
     @with_fit_options("devices")
     def fit(
@@ -172,13 +178,13 @@ class CompetingRisks(Model):
         rows = sampling.rows_kept(spells.table, spells.kept, *sampled)
         if isinstance(options["starts"], list | tuple):
             like = self._like()
-            others = [labelled.aligned_params(other, like, "each of starts") for other in options["starts"]]
+            others = [align_params(other, like, "each of starts") for other in options["starts"]]
             options["starts"] = [{name: other[name] for name in like} for other in others]
-        first = labelled.starting_values(self._start(rows.multipliers), {}, start, fixed)
-        fit = fit_problem(smooth(likelihood.loglik, first), data, weights=Cells(rows), **options)
+        first = starting_values(self._start(rows.multipliers), {}, start, fixed)
+        fit = fit_problem(Likelihood(likelihood.loglik, first, smoothness="smooth"), data, weights=rows, **options)
         fit = estimation.with_zeros_remarked(estimation.with_positive_signs(fit))
         if spells.cause.min() >= 0:
-            fit = fit._remarked("No spell is censored.")
+            fit = fit.with_remarks("No spell is censored.")
         if data.nodes and fit.converged:
             fit = self._with_quadrature_checked(fit, rows.multipliers)
         hazard = {"hazard": data.hazard, "frailty": bool(data.nodes)}
@@ -189,16 +195,18 @@ class CompetingRisks(Model):
         nodes = self._data.nodes
         more = min(nodes + 2 + nodes // 3, MOST_NODES, int(MOST_DRAWS ** (1 / len(self.causes)) + 1e-9))
         if more <= nodes:
-            return fit._remarked("The quadrature was not checked, since a finer rule would be over the limit on nodes.")
+            return fit.with_remarks(
+                "The quadrature was not checked, since a finer rule would be over the limit on nodes."
+            )
         gap = abs(float(weights @ likelihood.loglik(fit.params, replace(self._data, nodes=more))) + fit.objective)
         if gap < 0.05:
             return fit
         remark = f"More quadrature nodes change the log-likelihood by {gap:.2g}. Raise nodes from {nodes}."
         warn(remark)
-        return fit._remarked(remark)
+        return fit.with_remarks(remark)
 
     def _incidence(self, given: Params | Estimates, times: Any, design: np.ndarray) -> Array:
-        params, times = labelled.aligned_params(given, self._like()), _as_times(times)
+        params, times = align_params(given, self._like()), _as_times(times)
         estimation.check_hazard(given, self._data.hazard, bool(self._data.nodes))
         check_entries({"rows": len(design), "times": len(times), "causes": len(self.causes)}, "Give fewer times.")
         logs = np.log(np.where(times > 0, times, times.max() or 1.0))

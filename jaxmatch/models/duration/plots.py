@@ -10,7 +10,7 @@ import pandas as pd
 
 from jaxmatch.errors import InputError
 from jaxmatch.frames.checks import complete_rows
-from jaxmatch.inference.results.estimates import Estimates
+from jaxmatch.inference import Estimates
 from jaxmatch.models.duration.model import CompetingRisks
 from jaxmatch.models.duration.nonparametric import steps
 from jaxmatch.report import plots

@@ -9,8 +9,7 @@ import numpy as np
 import pandas as pd
 
 from jaxmatch.errors import InputError, listing
-from jaxmatch.inference.parameters import labelled
-from jaxmatch.inference.results.estimates import Estimates
+from jaxmatch.inference import Estimates, align_known_params
 from jaxmatch.limits import MOST_ROWS, check_size
 
 SIMULATED_FORMULA = "age + distance + agency"
@@ -51,7 +50,7 @@ def simulate(
     causes, columns = [1, 2], ["Intercept", *SIMULATED_FORMULA.split(" + ")]
     like = {"beta": pd.DataFrame(0.0, columns, causes), "frailty_root": pd.DataFrame(0.0, causes, causes)}
     like |= dict.fromkeys(("shape", "gamma"), pd.Series(0.0, causes))
-    given = dict(labelled.aligned_where_known({} if params is None else params, like))
+    given = dict(align_known_params({} if params is None else params, like))
     if isinstance(params, Estimates):  # what its model leaves out must not come from the defaults
         given = _held_by(params) | given
     truth = {name: np.asarray(value, dtype=float) for name, value in (_TRUTH | given).items()}

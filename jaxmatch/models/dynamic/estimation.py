@@ -4,24 +4,18 @@ from __future__ import annotations
 
 from collections.abc import Mapping
 from dataclasses import replace
-from itertools import compress
 from typing import Any
 
 import numpy as np
 
 from jaxmatch.errors import InputError, held_warnings, listing
 from jaxmatch.frames import sampling
-from jaxmatch.inference.estimators.maximum_likelihood import mle
-from jaxmatch.inference.estimators.prepared import Cells
-from jaxmatch.inference.parameters.constraints import Fixed
-from jaxmatch.inference.parameters.layout import Layout
-from jaxmatch.inference.parameters.space import Space
-from jaxmatch.inference.problem.calls import WarmStart
-from jaxmatch.inference.results.estimates import Estimates
-from jaxmatch.inference.results.fit import Fit
+from jaxmatch.frames.rows import RowsInCells
+from jaxmatch.inference import Estimates, Fit, mle
 from jaxmatch.models.dynamic.bellman import check_problem
 from jaxmatch.models.dynamic.likelihood import CellData, Primitives, cell_loglik
 from jaxmatch.models.dynamic.panel import Panel
+from jaxmatch.numerics.outputs import WarmStart
 from jaxmatch.report.progress import Progress
 
 METHODS = {
@@ -30,24 +24,6 @@ METHODS = {
     "iterated_ccp": "iterated conditional choice probabilities",
 }
 _MOST_ROUNDS = 100
-
-
-def starting_space(start: Any, inputs: Estimates | None) -> Space:
-    """The parameters to estimate. A fit gives its values and labels, less the parameters of `inputs`.
-
-    A fit that was loaded or had inputs records which parameters were fixed, but no other constraints.
-    """
-    if not isinstance(start, Estimates) or getattr(start, "_space", None) is not None:
-        return Space.of(start)
-    layout = start._layout
-    leaves = [Fixed(*pair) for pair in zip(layout.split(start._values), layout.split(start._fixed), strict=True)]
-    labels = list(start._labels)
-    if isinstance(inputs, Estimates) and layout.kind == "dict":
-        is_own = [key not in inputs._layout.keys for key in layout.keys]
-        leaves = list(compress(leaves, np.repeat(is_own, [len(part.shapes()) for part in layout.children])))
-        labels = list(compress(labels, np.repeat(is_own, [part.size for part in layout.children])))
-        layout = Layout("dict", tuple(compress(layout.keys, is_own)), tuple(compress(layout.children, is_own)))
-    return Space(layout, list(leaves), labels)
 
 
 def _joined(params: Any, inputs: Estimates | None) -> Any:
@@ -89,7 +65,7 @@ def _first_stage(counts: np.ndarray, feasible: np.ndarray, given: Any) -> np.nda
     return policy / policy.sum(axis=-1, keepdims=True)
 
 
-def _iterate(space: Space, data: CellData, options: dict[str, Any]) -> Fit:
+def _iterate(space: Any, data: CellData, options: dict[str, Any]) -> Fit:
     """Aguirregabiria and Mira's (2002) nested pseudo-likelihood. The true likelihood judges its last point."""
     steps, rounds, change = 0, 0, np.inf
     with held_warnings(), Progress("Iterating choice probabilities", unit="round") as progress:
@@ -118,7 +94,7 @@ def _iterate(space: Space, data: CellData, options: dict[str, Any]) -> Fit:
 def estimate(
     panel: Panel,
     primitives: Primitives,
-    space: Space,
+    space: Any,
     method: str,
     probabilities: Any,
     cluster: Any,
@@ -135,7 +111,7 @@ def estimate(
     rows = sampling.rows_kept(table, panel.kept, weights, options.pop("weight_kind"), cluster, options["sample"])
     cell = np.ravel_multi_index(panel.cells, feasible.shape)
     data = CellData(primitives, panel.counts(feasible.shape) > 0)
-    options |= {"weights": Cells(rows, cell), "missing": "allow"}
+    options |= {"weights": RowsInCells(rows, cell), "missing": "allow"}
     remarks = []
     if method == "nfxp":
         warm = WarmStart(np.zeros(len(feasible))) if primitives.horizon is None else None
@@ -155,7 +131,7 @@ def estimate(
                     'is rough and the estimates biased. Give smoother probabilities, or use method="iterated_ccp".'
                 )
     fit = replace(
-        fit._remarked(*remarks),
+        fit.with_remarks(*remarks),
         method=method,
         _title=f"Dynamic discrete choice by {METHODS[method]}",
     )

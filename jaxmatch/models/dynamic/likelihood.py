@@ -12,10 +12,10 @@ from jax import Array
 from jaxtyping import Float, Int
 
 from jaxmatch.errors import InputError, listing, suggestion
-from jaxmatch.inference.problem.calls import WarmStart
 from jaxmatch.models.dynamic.bellman import DynamicSolution, Problem, as_problem, solve_problem
 from jaxmatch.models.dynamic.labels import Axes
 from jaxmatch.models.dynamic.transitions import SparseTransition
+from jaxmatch.numerics.outputs import WarmStart
 
 
 def depends_on_params(part: Any) -> bool:

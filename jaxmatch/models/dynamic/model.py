@@ -14,18 +14,20 @@ from jax import Array
 
 from jaxmatch.errors import InputError, check_choice, listing, suggestion
 from jaxmatch.frames.files import as_table
-from jaxmatch.inference.fit_options import with_fit_options
-from jaxmatch.inference.model import Model
-from jaxmatch.inference.parameters.changes import with_changes
-from jaxmatch.inference.parameters.labelled import require_fit
-from jaxmatch.inference.problem.problems import Likelihood
-from jaxmatch.inference.results.estimates import Estimates
-from jaxmatch.inference.results.fit import Fit
-from jaxmatch.inference.results.fitted_rows import fit_weights
+from jaxmatch.inference import (
+    Estimates,
+    Fit,
+    Likelihood,
+    Model,
+    changed_start,
+    check_fit,
+    fitted_weights,
+    with_fit_options,
+)
 from jaxmatch.limits import check_size
 from jaxmatch.models.dynamic import bellman, transitions
 from jaxmatch.models.dynamic.bellman import DynamicSolution
-from jaxmatch.models.dynamic.estimation import METHODS, estimate, feasible_choices, starting_space
+from jaxmatch.models.dynamic.estimation import METHODS, estimate, feasible_choices
 from jaxmatch.models.dynamic.likelihood import DynamicData, Primitives, depends_on_params, row_loglik
 from jaxmatch.models.dynamic.long_run import stationary_distribution
 from jaxmatch.models.dynamic.panel import Panel
@@ -131,7 +133,7 @@ class DynamicChoice(Model):
         """
         if start is None:
             raise InputError('Give the starting parameters, as in model.problem({"cost": 1.0}).')
-        return Likelihood(self.loglik, with_changes(starting_space(start, None), fixed=fixed))
+        return Likelihood(self.loglik, changed_start(start, fixed=fixed))
 
     @with_fit_options("device")
     def fit(
@@ -158,7 +160,7 @@ class DynamicChoice(Model):
                 one further observation in each state that is split as all the choices are.
         """
         check_choice("method", method, METHODS)
-        space = with_changes(starting_space(start, inputs), fixed=fixed)
+        space = changed_start(start, fixed=fixed, inputs=inputs)
         return estimate(self._panel, self._data.primitives, space, method, probabilities, inputs=inputs, **options)
 
     def _refit_options(self, fit: Fit, arguments: Mapping[str, Any]) -> dict[str, Any]:
@@ -202,9 +204,9 @@ class DynamicChoice(Model):
         """
         from scipy.special import expit
 
-        require_fit(fit)
+        check_fit(fit)
         feasible = feasible_choices(self._panel, self._data.primitives, fit.params)
-        counts = self._panel.counts(feasible.shape, fit_weights(fit, self._panel.table.index, self._panel.kept))
+        counts = self._panel.counts(feasible.shape, fitted_weights(fit, self._panel.table.index, self._panel.kept))
         open_choice = feasible & (feasible.sum(axis=-1, keepdims=True) > 1)
         logs = fit.derive(lambda p: jnp.where(open_choice, self.solve(p).log_choice_probability, 0.0)).tidy(level)
         predicted = np.exp(logs["estimate"].to_numpy()) * feasible.ravel()

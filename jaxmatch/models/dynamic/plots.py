@@ -9,8 +9,7 @@ import numpy as np
 from jaxmatch.errors import InputError, listing
 from jaxmatch.frames.identifiers import find_label
 from jaxmatch.frames.value_labels import label_codes
-from jaxmatch.inference.parameters.labelled import require_fit
-from jaxmatch.inference.results.estimates import Estimates
+from jaxmatch.inference import Estimates, check_fit
 from jaxmatch.models.dynamic.model import DynamicChoice
 from jaxmatch.report import plots
 
@@ -19,7 +18,7 @@ if TYPE_CHECKING:
 
 
 def _position(model: DynamicChoice, fit: Estimates, action: Any) -> tuple[int, Any]:
-    require_fit(fit)
+    check_fit(fit)
     panel = model._panel
     actions = panel.axis(1, model.data.primitives.at(fit.params).shape[1])
     value_labels = list(label_codes(panel.table[panel.columns[-1]]) or ())

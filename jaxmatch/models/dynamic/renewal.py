@@ -10,10 +10,7 @@ import pandas as pd
 from jax import Array
 
 from jaxmatch.frames import checks, sampling
-from jaxmatch.inference.estimators.fit_problem import fit_problem, smooth
-from jaxmatch.inference.estimators.prepared import Cells
-from jaxmatch.inference.parameters.constraints import Simplex
-from jaxmatch.inference.results.fit import Fit
+from jaxmatch.inference import Fit, Likelihood, Simplex, fit_problem
 from jaxmatch.models.dynamic.model import DynamicChoice
 from jaxmatch.models.dynamic.transitions import renewal_transition
 
@@ -44,6 +41,6 @@ def renewal_model(
     model = DynamicChoice(table, utility, transition, discount, **columns)
     if len(seen) == 1:
         return model, None
-    problem = smooth(_usage_loglik, {"increments": Simplex(counts / counts.sum())})
+    problem = Likelihood(_usage_loglik, {"increments": Simplex(counts / counts.sum())}, smoothness="smooth")
     rows = sampling.rows_kept(table, np.ones(len(table), bool), None, None, cluster, "main")
-    return model, fit_problem(problem, {"usage": codes}, weights=Cells(rows))
+    return model, fit_problem(problem, {"usage": codes}, weights=rows)

@@ -9,8 +9,7 @@ import numpy as np
 import pandas as pd
 
 from jaxmatch.errors import InputError, listing
-from jaxmatch.inference.parameters.labelled import values_of
-from jaxmatch.inference.results.estimates import Estimates
+from jaxmatch.inference import Estimates, params_of
 from jaxmatch.limits import MOST_ROWS, check_entries, check_size
 from jaxmatch.models.dynamic import bellman, transitions
 from jaxmatch.models.dynamic.transitions import SparseTransition
@@ -99,7 +98,7 @@ def simulate(
     month's rise in mileage, which has the probabilities `increments`. `params`, a fit or a dict, replaces any of those
     three.
     """
-    given = {} if params is None else dict(values_of(params))
+    given = {} if params is None else dict(params_of(params))
     unknown = set(given) - set(_BUSES)
     if unknown:
         raise InputError(f"params has {listing(unknown)}, but the parameters are {listing(_BUSES)}.")

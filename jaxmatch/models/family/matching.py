@@ -13,8 +13,7 @@ import pandas as pd
 
 from jaxmatch.errors import InputError, listing
 from jaxmatch.frames.formulas import dependent_columns
-from jaxmatch.inference.problem.data import as_arrays, naming_columns
-from jaxmatch.inference.problem.whole_numbers import with_floats
+from jaxmatch.inference import call_on_columns
 from jaxmatch.models.family import expectations, moments, paths, table4
 from jaxmatch.models.family.equilibrium import solve
 from jaxmatch.models.family.expectations import FamilyData, Params
@@ -38,7 +37,7 @@ def own_moments(data: FamilyData, features: Features, table: pd.DataFrame) -> tu
     """The arrays for a user's moments, and their names."""
     if not callable(features):
         raise InputError("moments must be a function of one family's tests and a dict of its columns.")
-    columns, names = jax.device_put(as_arrays(table.rename(columns=str))), list[str]()
+    names = list[str]()
 
     def named(tests: moments.Tests, own: Any) -> Any:
         found = features(tests, own)
@@ -48,8 +47,7 @@ def own_moments(data: FamilyData, features: Features, table: pd.DataFrame) -> tu
     def observed(traits: Any) -> np.ndarray:
         return np.asarray(moments.observed.__wrapped__(MomentData(data, traits, None, None, named), data.seen))  # type: ignore[attr-defined]
 
-    with naming_columns(table):
-        traits, values = with_floats(features, columns, observed)
+    traits, values = call_on_columns(features, table, observed)
     if values.ndim != 2:
         raise InputError(
             f"moments must return a vector or a dict of numbers for a family, not shape {values.shape[1:]}."

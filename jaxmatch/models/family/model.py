@@ -15,15 +15,23 @@ from jax import Array
 
 from jaxmatch.errors import ConvergenceWarning, InputError, check_choice, warn
 from jaxmatch.frames import formulas
+from jaxmatch.frames.alignment import Labelled
 from jaxmatch.frames.checks import numbers
 from jaxmatch.frames.files import as_table
 from jaxmatch.frames.identifiers import with_columns
-from jaxmatch.inference.fit_options import with_fit_options
-from jaxmatch.inference.model import Model
-from jaxmatch.inference.parameters import labelled
-from jaxmatch.inference.problem.problems import Likelihood, Moments
-from jaxmatch.inference.results.estimates import Estimates
-from jaxmatch.inference.results.fit import Fit
+from jaxmatch.inference import (
+    Estimates,
+    Fit,
+    Likelihood,
+    Model,
+    Moments,
+    ParameterLabels,
+    align_params,
+    check_fit,
+    params_of,
+    starting_values,
+    with_fit_options,
+)
 from jaxmatch.limits import MOST_DRAWS, check_size
 from jaxmatch.models.family import estimation, expectations, matching, moments, policy, table4, tables, welfare
 from jaxmatch.models.family.equilibrium import LAWS, PAIRS, Equilibrium, Primitives, check_levels, check_ranges, solved
@@ -38,7 +46,7 @@ _USUAL_POLICY = {"support": 0.17, "custody": 0.2}
 
 def _aligned(params: Any, data: FamilyData) -> tuple[Params, FamilyData]:
     """Return the parameters matched to the labels that the data carry, and the data without those."""
-    values = labelled.values_of(params) if data.labels is None else data.labels.aligned(params)
+    values = params_of(params) if data.labels is None else data.labels.aligned(params)
     return values, replace(data, labels=None)
 
 
@@ -135,7 +143,7 @@ class Families(Model):
         )
         self._data = FamilyData(*jax.device_put(arrays), quality_levels, marriage_levels)  # type: ignore[call-arg]
         paired = tuple(name for name, equal in zip(PAIRS, (equal_weights, equal_shocks), strict=True) if not equal)
-        labels = labelled.ParameterLabels.of(default_start(self._data, designs, paired))
+        labels = ParameterLabels.of(default_start(self._data, designs, paired))
         self._source = Source(families.copy(), kept, tests[taken], owner, columns, designs, labels, tuple(remarks))
 
     def __repr__(self) -> str:
@@ -176,11 +184,11 @@ class Families(Model):
         found = found if every else matching.without_repeats(found, table4.SUMS, weights)
         return MomentData(data, {}, jnp.stack(list(found.values()), axis=1), None, moments.paper_features), list(found)
 
-    def _default(self) -> labelled.Labelled:
+    def _default(self) -> Labelled:
         return self._source.labels.like
 
     def _checked(self, params: Any) -> dict[str, Any]:
-        params = labelled.aligned_params(params, self._default())
+        params = align_params(params, self._default())
         check_ranges(params)
         return {name: jnp.asarray(value, dtype=float) for name, value in params.items()}
 
@@ -201,7 +209,7 @@ class Families(Model):
         The arguments are those of `fit`, and `method` is `"moments"` or `"likelihood"`.
         """
         check_choice("method", method, ("moments", "likelihood"))
-        first = constrained(labelled.starting_values(self._default(), {}, start, fixed))
+        first = constrained(starting_values(self._default(), {}, start, fixed))
         if method == "likelihood":
             return Likelihood(self.loglik, first)
         with jax.ensure_compile_time_eval():
@@ -248,14 +256,14 @@ class Families(Model):
             check_size("draws", draws, MOST_DRAWS, 2)
             check_paths("draws", draws, 2 * len(self._data.support), self._data.spans.shape[1])
         rows = self._source.rows(*(options.pop(name) for name in ("weights", "weight_kind", "cluster", "sample")))
-        first = constrained(labelled.starting_values(self._default(), {}, start, fixed))
+        first = constrained(starting_values(self._default(), {}, start, fixed))
         if method == "likelihood":
             fit = estimation.by_likelihood(self._data, first, rows, options)
         else:
             data, names = self._moment_data(moments, rows.multipliers)
             options |= {"steps": steps, "weight_matrix": weight_matrix, "moment_names": names}
             fit = estimation.by_moments(data, first, rows, draws if method == "simulated" else None, options)
-        return fit._remarked(*self._source.remarks)
+        return fit.with_remarks(*self._source.remarks)
 
     _refit_tolerance: ClassVar[float] = 2.0  # small jumps blur the optimum
 
@@ -266,7 +274,7 @@ class Families(Model):
         self, fit: Estimates, smoothings: Sequence[float] = (0.1, 0.25, 0.5), **options: Any
     ) -> dict[str, Fit]:
         """Refits from an estimate under each smoothing, for `jm.compare`. Pass the options that `fit` was given."""
-        labelled.check_labels(fit, self._default())
+        check_fit(fit, self._default())
         return {f"smoothing {x:g}": self.with_smoothing(x).fit(fit, **options) for x in smoothings}
 
     def moment_table(self, fit: Any, moments: Features | None = None) -> pd.DataFrame:

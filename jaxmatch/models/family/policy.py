@@ -13,9 +13,7 @@ import pandas as pd
 
 from jaxmatch.errors import ConvergenceWarning, InputError, check_level, listing, warn
 from jaxmatch.frames.alignment import is_unlabelled
-from jaxmatch.inference.parameters.layout import take_apart
-from jaxmatch.inference.results.estimates import Estimates
-from jaxmatch.inference.results.linearization import Linear
+from jaxmatch.inference import Estimates, Linearization
 from jaxmatch.limits import check_size
 from jaxmatch.models.family import welfare
 from jaxmatch.models.family.equilibrium import check_ranges
@@ -76,8 +74,8 @@ class Society:
             np.abs(slopes * np.maximum(np.abs(fit._values), 1)).max(axis=0)
             <= 1e-3 * np.abs(slopes * np.nan_to_num(fit._errors)).max()
         )
-        linear = Linear(take_apart(values)[0], list(map(str, index)), values, slopes * ~idle)
-        return fit._derived(linear).tidy(level).drop(columns=["z", "p_value"]).set_axis(index)
+        linear = Linearization.of(values, slopes * ~idle, list(map(str, index)))
+        return fit.derive(linear).tidy(level).drop(columns=["z", "p_value"]).set_axis(index)
 
 
 def _policy(support: Any, custody: Any) -> np.ndarray:

@@ -8,8 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jaxmatch.inference.parameters.labelled import aligned_params, values_of
-from jaxmatch.inference.results.estimates import Estimates
+from jaxmatch.inference import Estimates, align_params, params_of
 from jaxmatch.limits import MOST_ROWS, check_size
 from jaxmatch.models.family.equilibrium import Primitives, check_levels
 from jaxmatch.models.family.model import Families
@@ -93,10 +92,10 @@ def simulate(
     plan = pd.DataFrame({"family": 1 + np.nonzero(taken)[0], "age": ages[taken], "score": 50, "divorced": 0})
 
     params = {} if params is None else params
-    given = _TRUTH | dict(values_of(params))
+    given = _TRUTH | dict(params_of(params))
     pairs = {"equal_weights": "consumption_weight", "equal_shocks": "marriage_shock_rate"}
     equal: dict[str, Any] = {option: np.ndim(given[name]) == 0 for option, name in pairs.items()}
     model = Families(table, plan, **SIMULATED_FORMULAS, smoothing=smoothing, law=law, **equal)
-    given |= aligned_params(params, model._default(), partial=True)
+    given |= align_params(params, model._default(), partial=True)
     truth = {name: np.asarray(value, dtype=float) for name, value in given.items()}
     return table, model.simulate(truth, seed=int(rng.integers(2**31))), truth

@@ -13,8 +13,7 @@ from jaxmatch.frames import formulas, sampling
 from jaxmatch.frames.checks import numbers
 from jaxmatch.frames.identifiers import by_identifier
 from jaxmatch.frames.rows import Rows
-from jaxmatch.inference.parameters.labelled import ParameterLabels
-from jaxmatch.inference.results.fitted_rows import fit_weights
+from jaxmatch.inference import ParameterLabels, fitted_weights
 
 
 @dataclass(frozen=True, eq=False)
@@ -52,6 +51,6 @@ class Source:
     def weights(self, fit: Any, given: Any = None) -> np.ndarray:
         """Return the weight of each family used: as given, or else the fit's. Within a mask, the fit's apply."""
         if given is None:
-            return fit_weights(fit, self.families.index, self.kept)
+            return fitted_weights(fit, self.families.index, self.kept)
         found = self.rows(given, "sampling").multipliers
         return found * self.weights(fit) if np.isin(found, (0, 1)).all() else found

@@ -8,9 +8,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from jaxmatch.frames.alignment import Labelled, relabelled
 from jaxmatch.frames.formulas import Design
-from jaxmatch.inference.parameters.constraints import Fixed, Interval, Positive
-from jaxmatch.inference.parameters.labelled import Labelled, relabelled
+from jaxmatch.inference import Fixed, Interval, Positive
 from jaxmatch.models.family.equilibrium import PAIRS, check_ranges
 from jaxmatch.models.family.expectations import FamilyData, Params
 

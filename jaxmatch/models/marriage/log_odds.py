@@ -12,15 +12,11 @@ import pandas as pd
 from jaxmatch.errors import InputError, listing
 from jaxmatch.frames.checks import interaction_codes
 from jaxmatch.frames.identifiers import find_labels
-from jaxmatch.inference.estimators.two_stage import Block, Regression, two_stage
-from jaxmatch.inference.parameters.layout import Layout
-from jaxmatch.inference.results.estimates import Estimates
-from jaxmatch.inference.results.fit import Fit
-from jaxmatch.inference.results.linearization import Linear
+from jaxmatch.inference import Estimates, Fit, Linearization, NamedColumns, Regression, fit_regression
 from jaxmatch.models.marriage.markets import KEYS
 from jaxmatch.models.marriage.regression import regression_sample
 from jaxmatch.models.marriage.specification import Specification
-from jaxmatch.models.marriage.tables import check_fit
+from jaxmatch.models.marriage.tables import check_specification
 
 _MOST_ENTRIES = 100_000_000  # in the matrix behind the log odds
 
@@ -66,7 +62,7 @@ def log_odds(
         jacobian = np.eye(len(names))
     else:
         source, jacobian = fit, _from_gains(spec, fit, group, men, women, cluster)
-    linear = Linear(Layout("array", shape=shape[by is None :]), names, jacobian @ source._values, jacobian)
+    linear = Linearization.of((jacobian @ source._values).reshape(shape[by is None :]), jacobian, names)
     return Estimates(**source._through(linear), _title="Local log odds")
 
 
@@ -74,7 +70,7 @@ def _from_gains(
     spec: Specification, fit: Fit, group: np.ndarray, men: np.ndarray, women: np.ndarray, cluster: Any
 ) -> np.ndarray:
     """The linear map from the parameters to the fitted gains' log odds, averaged over each group's markets."""
-    check_fit(spec, fit, solves=False)
+    check_specification(spec, fit, solves=False)
     if fit.absorbed or cluster is not None:
         raise InputError("With absorbed effects, or with cluster=, call log_odds without a fit to use the table.")
     design = np.vstack([spec.design.matrix, np.full(len(spec.design.names), np.nan)])
@@ -115,11 +111,11 @@ def _from_table(
     matrix = np.zeros((len(market), *shape))
     matrix[np.arange(len(market)), group[market], relationship] = above[0][:, :, None] & above[1][:, None, :]
     effects = {side: interaction_codes([market, relationship, own]) for side, own in (("man", man), ("woman", woman))}
-    none = Block(np.zeros((len(market), 0)), [])
-    steps = Block(matrix.reshape(len(market), -1), [f"({name})" for name in names])
+    none = NamedColumns(np.zeros((len(market), 0)), [])
+    steps = NamedColumns(matrix.reshape(len(market), -1), [f"({name})" for name in names])
     equation = Regression(np.log(markets.couples.flat[used.cells]), steps, none, none, used.rows, effects)
     try:
-        return two_stage(equation, "robust", "full", used.dropped)._announced()
+        return fit_regression(equation, "robust", "full", used.dropped)._announced()
     except InputError as error:
         raise InputError(
             "The table has too few markets or too many zero cells for log odds with standard errors. Pass a fit, "

@@ -16,13 +16,17 @@ from jaxmatch.errors import InputError, check_choice
 from jaxmatch.frames import sampling
 from jaxmatch.frames.files import as_table
 from jaxmatch.frames.sampling import by_market
-from jaxmatch.inference.fit_options import with_fit_options
-from jaxmatch.inference.model import Deferred, Model
-from jaxmatch.inference.parameters import labelled
-from jaxmatch.inference.problem.problems import Likelihood
-from jaxmatch.inference.resampling.model_units import Resampling
-from jaxmatch.inference.results.estimates import Estimates
-from jaxmatch.inference.results.fit import Fit
+from jaxmatch.inference import (
+    Estimates,
+    Fit,
+    Likelihood,
+    Model,
+    ParameterLabels,
+    Resampling,
+    align_known_params,
+    params_of,
+    with_fit_options,
+)
 from jaxmatch.models.marriage import restrictions, tables
 from jaxmatch.models.marriage.equilibrium import Equilibrium
 from jaxmatch.models.marriage.likelihood import MarriageData, Params, household_loglik
@@ -31,6 +35,7 @@ from jaxmatch.models.marriage.policy import Scenario, build_world, solve_world
 from jaxmatch.models.marriage.regression import regress
 from jaxmatch.models.marriage.specification import Specification, specify
 from jaxmatch.models.marriage.structural import data_owners, fit_equilibrium, likelihood_problem
+from jaxmatch.numerics.deferred import Deferred
 from jaxmatch.parallel.partition import DataOwners
 from jaxmatch.parallel.resources import DeviceOption
 
@@ -130,9 +135,7 @@ class Marriage(Model):
     def data(self) -> MarriageData:
         """The arrays that `loglik` takes. Their fields are private."""
         self._spec.require_all_gains()
-        return replace(
-            self._data.value, labels=(self._spec.exponents, labelled.ParameterLabels.of(self._spec.reported()))
-        )
+        return replace(self._data.value, labels=(self._spec.exponents, ParameterLabels.of(self._spec.reported())))
 
     @property
     def counts(self) -> np.ndarray:
@@ -152,7 +155,7 @@ class Marriage(Model):
                 if params.absorbed:  # type: ignore[union-attr]
                     raise InputError("A fit with absorbed effects gives no fitted gains, so it has no likelihood.")
             params = labels.aligned(params)
-        return household_loglik(labelled.values_of(params), replace(data, labels=None))[0]
+        return household_loglik(params_of(params), replace(data, labels=None))[0]
 
     def problem(self, start: Params | Estimates | None = None, *, fixed: Mapping[str, Any] | None = None) -> Likelihood:
         """Return the likelihood of `fit("ml")`, for `jm.estimate` with `model.data`. Its weights are `counts`.
@@ -249,7 +252,8 @@ class Marriage(Model):
             _specification={"exponents": spec.exponents},
         )
 
-    def _resampling(self, fit: Fit, arguments: Mapping[str, Any]) -> Resampling:
+    def resampling(self, fit: Fit, arguments: Mapping[str, Any]) -> Resampling:
+        """Return what `bootstrap` draws: whole markets, or clusters of them."""
         markets, cluster = self._spec.markets, arguments.get("cluster")
         ways = sampling.cluster_columns(cluster, markets.table, len(markets.table)).values()
         market_of_row = np.unravel_index(markets.cell, markets.shape)[0]
@@ -285,16 +289,16 @@ class Marriage(Model):
         """
         spec = self._spec
         if isinstance(params, Fit) and tables.is_marriage_fit(params):
-            tables.check_fit(spec, params)
+            tables.check_specification(spec, params)
             tables.default_baseline(params, baseline)
         elif baseline == "fitted" and spec.varying.all():
             raise InputError(
                 "The gains formula has no constant, so these parameters may omit absorbed effects, and nothing in them "
                 'tells. Add a constant to the formula, use baseline="observed", or pass the fit itself.'
             )
-        given = labelled.values_of(params)
+        given = params_of(params)
         is_reduced = isinstance(given, Mapping) and np.shape(given.get("gains", 0)) == (spec.varying.sum(),)
-        values = labelled.aligned_where_known(params, spec.reported(spec.varying if is_reduced else slice(None)))
+        values = align_known_params(params, spec.reported(spec.varying if is_reduced else slice(None)))
         world = build_world(spec, values, Scenario() if scenario is None else scenario, baseline)
         return solve_world(values, spec.data, world)
 

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from jaxmatch.inference.results.fit import Fit
+from jaxmatch.inference import Fit
 from jaxmatch.models.marriage.model import Marriage
 from jaxmatch.models.marriage.policy import Scenario
 from jaxmatch.models.marriage.tables import market_positions, predicted_couples

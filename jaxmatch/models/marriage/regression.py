@@ -12,15 +12,19 @@ import numpy as np
 import pandas as pd
 from jax import Array
 
-from jaxmatch.errors import InputError
+from jaxmatch.errors import InputError, NotIdentified
 from jaxmatch.frames import sampling
 from jaxmatch.frames.checks import complete_rows, groupings, interaction_codes
 from jaxmatch.frames.rows import Rows
-from jaxmatch.inference.estimators.restricted import restricted_two_stage
-from jaxmatch.inference.estimators.two_stage import Block, NotIdentified, Regression, two_stage
-from jaxmatch.inference.parameters.layout import take_apart
-from jaxmatch.inference.results.fit import Fit
-from jaxmatch.inference.results.linearization import Linear
+from jaxmatch.inference import (
+    Fit,
+    Linearization,
+    NamedColumns,
+    Regression,
+    fit_regression,
+    fit_restricted_regression,
+    labels_of,
+)
 from jaxmatch.models.marriage import restrictions
 from jaxmatch.models.marriage.likelihood import Params
 from jaxmatch.models.marriage.specification import Specification
@@ -73,9 +77,9 @@ def linear_equation(spec: Specification, at: np.ndarray, columns: Any, instrumen
     men, women = spec.logs_at(spec.markets.singles, at)
     with np.errstate(divide="ignore"):
         outcome = np.log(spec.markets.couples.flat[spec.cells[at]])
-    gains = Block(spec.design.matrix[at][:, columns], list(np.array(spec.design.names, dtype=object)[columns]))
+    gains = NamedColumns(spec.design.matrix[at][:, columns], list(np.array(spec.design.names, dtype=object)[columns]))
     if spec.exponents in restrictions.FIXED:
-        none = Block(np.zeros((len(outcome), 0)), [])
+        none = NamedColumns(np.zeros((len(outcome), 0)), [])
         return Regression(outcome - restrictions.FIXED[spec.exponents] * (men + women), gains, none, none, rows, {})
     singles = spec.by_exponent("alpha", men, at) + spec.by_exponent("beta", women, at)
     if spec.exponents == "constant_returns":
@@ -132,26 +136,33 @@ def regress(
     equation = linear_equation(spec, np.searchsorted(spec.cells, used.cells), columns, instrument, used.rows)
     equation = replace(equation, effects=absorbed)
     with explaining_identification(spec):
-        fit = two_stage(equation, cov, "full", used.dropped)
+        fit = fit_regression(equation, cov, "full", used.dropped)
     if not instrument:
         fit = replace(fit, first_stage=None)
 
-    layout, _, labels = take_apart(spec.reported(columns))
+    like = spec.reported(columns)
+    labels = labels_of(like)
     count = len(equation.exogenous.names)
     if spec.exponents == "peer_effects":
-        free = layout.unflatten(fit._values)
+        free = _by_name(like, fit._values)
         start = spec.labelled(
             free["gains"], restrictions.shares_of(free["alpha"], free["beta"], spec.exponents), columns
         )
-        fit = restricted_two_stage(equation, fit, _peer_coefficients, start)._restated(
-            restrictions.as_exponents, labels
+        fit = fit_restricted_regression(equation, fit, _peer_coefficients, start).reparameterize(
+            restrictions.as_exponents, names=labels
         )
     else:
         jacobian, offset = np.eye(len(fit._values)), np.zeros(len(labels))
         if spec.exponents == "constant_returns":  # beta is one less alpha
             jacobian, offset[len(fit._values) :] = np.vstack([jacobian, -jacobian[count:]]), 1.0
-        fit = fit._mapped(Linear(layout, labels, jacobian @ fit._values + offset, jacobian))
+        fit = fit.reparameterize(Linearization.of(_by_name(like, jacobian @ fit._values + offset), jacobian, labels))
     if np.any(fit._values[count:] <= 0):
         remark = "An exponent is not positive, so there is no equilibrium to compute counterfactuals from."
         fit = replace(fit, diagnostics=replace(fit.diagnostics, remarks=(remark,)))
     return fit._announced()
+
+
+def _by_name(like: dict[str, Any], values: np.ndarray) -> dict[str, np.ndarray]:
+    """Cut a vector into arrays with the names and shapes of the reported parameters."""
+    pieces = np.split(values, np.cumsum([np.size(x) for x in like.values()])[:-1])
+    return {name: piece.reshape(np.shape(x)) for (name, x), piece in zip(like.items(), pieces, strict=True)}

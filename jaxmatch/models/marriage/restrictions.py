@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxmatch.inference.parameters.constraints import Interval, Positive
+from jaxmatch.inference import Interval, Positive
 from jaxmatch.models.marriage.likelihood import Params
 
 FIXED = {"choo_siow": 0.5, "dagsvik_menzel": 1.0}

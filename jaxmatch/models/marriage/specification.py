@@ -14,8 +14,7 @@ import pandas as pd
 from jaxmatch.errors import InputError, check_choice, listing
 from jaxmatch.frames import formulas
 from jaxmatch.frames.checks import groupings, require_columns, widened
-from jaxmatch.inference.estimators.two_stage import Block
-from jaxmatch.inference.parameters.layout import take_apart
+from jaxmatch.inference import NamedColumns, labels_of
 from jaxmatch.limits import MOST_PARAMETERS, check_entries, check_size
 from jaxmatch.models.marriage import restrictions
 from jaxmatch.models.marriage.likelihood import MarriageData, by_kind
@@ -120,15 +119,15 @@ class Specification:
         return self.labelled(gains, dict.fromkeys(free, np.zeros(self.exponent_shape)), columns)
 
     def labels(self, columns: Any = slice(None)) -> list[str]:
-        return take_apart(self.reported(columns))[2]
+        return labels_of(self.reported(columns))
 
-    def by_exponent(self, name: str, values: np.ndarray, rows: np.ndarray) -> Block:
+    def by_exponent(self, name: str, values: np.ndarray, rows: np.ndarray) -> NamedColumns:
         """A column for each exponent, holding `values` in that exponent's cells. `rows` picks among `cells`."""
         relationship = np.unravel_index(self.cells[rows], self.markets.shape)[1]
-        names = take_apart(self.labelled(np.zeros(0), {name: np.zeros(self.exponent_shape)}, slice(0)))[2]
+        names = labels_of(self.labelled(np.zeros(0), {name: np.zeros(self.exponent_shape)}, slice(0)))
         matrix = np.zeros((len(values), len(names)))
         matrix[np.arange(len(values)), relationship * (len(names) // self.markets.shape[1]) + self.group[rows]] = values
-        return Block(matrix, names)
+        return NamedColumns(matrix, names)
 
     def logs_at(self, sides: tuple[np.ndarray, np.ndarray], rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The logs of a count of men and of women, for some of the cells."""

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Mapping
 from dataclasses import replace
+from itertools import compress
 from numbers import Real
 from typing import Any
 
@@ -16,16 +17,18 @@ from jaxmatch.frames import sampling
 from jaxmatch.frames.conversion import to_pandas
 from jaxmatch.frames.identifiers import find_labels
 from jaxmatch.frames.rows import Rows
-from jaxmatch.inference.estimators.fit_problem import fit_problem, smooth
-from jaxmatch.inference.estimators.two_stage import Block, Regression, check_identified
-from jaxmatch.inference.parameters import labelled
-from jaxmatch.inference.parameters.changes import with_changes
-from jaxmatch.inference.parameters.constraints import Fixed
-from jaxmatch.inference.parameters.layout import Layout
-from jaxmatch.inference.problem.problems import Likelihood
-from jaxmatch.inference.problem.sharding import OverShards
-from jaxmatch.inference.results.fit import Fit
-from jaxmatch.inference.results.linearization import Linear
+from jaxmatch.inference import (
+    Fit,
+    Fixed,
+    Likelihood,
+    Linearization,
+    NamedColumns,
+    Regression,
+    align_known_params,
+    changed_start,
+    fit_problem,
+    params_of,
+)
 from jaxmatch.models.marriage import parts, restrictions
 from jaxmatch.models.marriage.likelihood import (
     MarriageData,
@@ -38,6 +41,7 @@ from jaxmatch.models.marriage.regression import explaining_identification, linea
 from jaxmatch.models.marriage.specification import Specification
 from jaxmatch.numerics.factors import least_squares
 from jaxmatch.parallel.partition import DataOwners, check_same
+from jaxmatch.parallel.row_sharding import OverShards
 
 _FEW_TYPES = 300  # over all markets: up to here, moments are matched sooner with singles as parameters than by solving
 
@@ -58,10 +62,10 @@ def _check_identified(spec: Specification, owners: DataOwners) -> None:
     blocks = equation.exogenous, equation.endogenous
     matrix = owners.condensed((blocks[0] + blocks[1]).matrix)
     gains, singles = (
-        Block(x, own.names) for x, own in zip(np.hsplit(matrix, [len(blocks[0].names)]), blocks, strict=True)
+        NamedColumns(x, own.names) for x, own in zip(np.hsplit(matrix, [len(blocks[0].names)]), blocks, strict=True)
     )
     with explaining_identification(spec):
-        check_identified(Regression(matrix[:, 0], gains, singles, singles, Rows(len(matrix)), {}))
+        Regression(matrix[:, 0], gains, singles, singles, Rows(len(matrix)), {}).check_identified()
 
 
 def _sampled_share(spec: Specification, owners: DataOwners, sample_size: Any) -> np.ndarray:
@@ -99,7 +103,7 @@ def _sampled_share(spec: Specification, owners: DataOwners, sample_size: Any) ->
 def _start(spec: Specification, owners: DataOwners, given: Any) -> dict[str, Any]:
     """Whatever is not given comes from regressions on the cells with couples, with exponents kept moderate."""
     shapes = {key: np.shape(value) for key, value in spec.reported().items()}
-    given = labelled.aligned_where_known({} if given is None else given, spec.reported(), "start")
+    given = align_known_params({} if given is None else given, spec.reported(), "start")
     values = {key: np.asarray(x, dtype=float) for key, x in given.items()} if isinstance(given, Mapping) else None
     if values is None or any(shapes.get(key) != value.shape for key, value in values.items()):
         raise InputError(f"start must be a fit or a dict with some of these keys and shapes: {shapes}.")
@@ -132,10 +136,15 @@ def _poisson(spec: Specification, start: dict[str, Any], options: dict[str, Any]
     singles = np.hstack(spec.markets.singles)
     logs = Fixed(np.log(np.where(singles > 0, singles, 1.0)), where=singles == 0)
     fit = fit_problem(
-        smooth(poisson_loglik, start | {"log_singles": logs}), (spec.data, spec.counts.sum(axis=1)), **options
+        Likelihood(poisson_loglik, start | {"log_singles": logs}, smoothness="smooth"),
+        (spec.data, spec.counts.sum(axis=1)),
+        **options,
     )
-    whole = Linear(fit._layout, list(fit._labels), fit._values, np.eye(len(fit._values))).part("gains")
-    return fit._mapped(whole._replace(layout=Layout("dict", ("gains",), (whole.layout,))))
+    is_gain = np.char.startswith(fit.labels, "gains[")
+    gains = {"gains": params_of(fit)["gains"]}
+    return fit.reparameterize(
+        Linearization.of(gains, np.eye(len(is_gain))[is_gain], list(compress(fit.labels, is_gain)))
+    )
 
 
 def _with_rows_labelled(spec: Specification, fit: Fit) -> Fit:
@@ -149,7 +158,7 @@ def _with_rows_labelled(spec: Specification, fit: Fit) -> Fit:
 def likelihood_problem(spec: Specification, start: Any, fixed: Any) -> Likelihood:
     spec.require_all_gains()
     _check_identified(spec, DataOwners())
-    space = with_changes(_start(spec, DataOwners(), start), fixed=fixed)
+    space = changed_start(_start(spec, DataOwners(), start), fixed=fixed)
     return Likelihood(_restricted_loglik, space, weights=spec.counts[spec.counts > 0], smoothness="smooth")
 
 
@@ -190,9 +199,11 @@ def fit_equilibrium(
         owners.concatenate(counts[spec.counts > 0]),
     )
     options |= {"cov": cov, "cluster": cluster, "weights": weights, "weight_kind": "frequency"}
-    space = with_changes(first, fixed=fixed)
+    space = changed_start(first, fixed=fixed)
     if shares is not None:
-        fit = fit_problem(smooth(OverShards(loglik), space), shares, missing="allow", **options)
+        fit = fit_problem(
+            Likelihood(OverShards(loglik), space, smoothness="smooth"), shares, missing="allow", **options
+        )
     elif (
         by_moments
         and np.hstack(spec.markets.singles).size <= _FEW_TYPES
@@ -202,9 +213,9 @@ def fit_equilibrium(
     ):
         fit = _poisson(spec, first, options)
     else:
-        fit = fit_problem(smooth(loglik, space), spec.data, **options)
+        fit = fit_problem(Likelihood(loglik, space, smoothness="smooth"), spec.data, **options)
     if spec.exponents in ("constant_returns", "peer_effects"):
-        fit = fit._restated(restrictions.as_exponents, spec.labels())
+        fit = fit.reparameterize(restrictions.as_exponents, names=spec.labels())
     fit = fit if owners.are_several else _with_rows_labelled(spec, fit)
     dropped = {"rows with missing values": owners.total(int(np.sum(~spec.markets.complete)))}
     remarks = []
@@ -218,7 +229,7 @@ def fit_equilibrium(
         remarks.append(
             f"{absent:,} cells without a row are zero cells, with covariates from rows that share their labels."
         )
-    fit = replace(fit, diagnostics=replace(fit.diagnostics, dropped=dropped))._remarked(*remarks)
+    fit = replace(fit, diagnostics=replace(fit.diagnostics, dropped=dropped)).with_remarks(*remarks)
     if by_moments:  # that objective counts a couple twice, so it is no likelihood
         fit = replace(fit, loglik=None, _basis=replace(fit._basis, rules={}))
     return fit

@@ -15,9 +15,7 @@ from jax import Array
 
 from jaxmatch.errors import ConvergenceWarning, InputError, check_choice, listing, suggestion, warn
 from jaxmatch.frames.identifiers import find_labels
-from jaxmatch.inference.results.fit import Fit
-from jaxmatch.inference.results.fitted_rows import fit_order
-from jaxmatch.inference.results.linearization import linearize
+from jaxmatch.inference import Fit, fitted_order, linearize
 from jaxmatch.models.marriage import restrictions, statics
 from jaxmatch.models.marriage.likelihood import MarriageData, Params
 from jaxmatch.models.marriage.markets import KEYS
@@ -38,18 +36,18 @@ def check_exponents(exponents: str, fit: Fit) -> None:
         raise InputError(_OTHER_MODEL)
 
 
-def check_fit(spec: Specification, fit: Fit, solves: bool = True) -> None:
+def check_specification(spec: Specification, fit: Fit, solves: bool = True) -> None:
     """Refuse what is not a fit of this model, or gives no equilibrium, and warn if it did not converge."""
     if not isinstance(fit, Fit):
         raise InputError("Pass the fit itself, not fit.params: standard errors need its covariance.")
     labels = spec.labels(spec.varying if fit.absorbed else slice(None))
     check_exponents(spec.exponents, fit)
-    if list(fit._labels) != labels:
+    if list(fit.labels) != labels:
         raise InputError(_OTHER_MODEL)
     if not fit.converged:
         warn("These results rest on a fit that did not converge.", ConvergenceWarning)
     first = len(fit.params["gains"])
-    negative = [label for label, value in zip(fit._labels[first:], fit._values[first:], strict=True) if not value > 0]
+    negative = [label for label, value in zip(fit.labels[first:], fit._values[first:], strict=True) if not value > 0]
     if solves and negative:
         raise InputError(
             f"The estimate of {listing(negative)} is not positive, so the equilibrium need not exist. Restrict the "
@@ -92,10 +90,10 @@ def predicted_couples(spec: Specification, fit: Fit) -> np.ndarray:
 
     With absorbed effects those are the observed gains less the residuals, so a zero cell has no prediction.
     """
-    check_fit(spec, fit)
+    check_specification(spec, fit)
     residuals = np.zeros(spec.markets.shape)
     if fit.absorbed:
-        order = fit_order(fit, spec.markets.table.index)
+        order = fitted_order(fit, spec.markets.table.index)
         if fit.residuals is None or order is None or len(fit.residuals) != len(order):
             raise InputError("Predicting with absorbed effects needs the fit's residuals on this table. Fit it again.")
         residuals.flat[spec.markets.cell] = np.nan_to_num(fit.residuals[order])
@@ -122,14 +120,14 @@ def _nulls(name: str, relationships: tuple[str, ...], params: Params) -> dict[st
 
 
 def tests(spec: Specification, fit: Fit) -> pd.DataFrame:
-    check_fit(spec, fit, solves=False)
+    check_specification(spec, fit, solves=False)
     if spec.exponents in restrictions.FIXED:
         raise InputError(f'The exponents of {spec.exponents!r} are fixed. To test them, fit exponents="free".')
     relationships = tuple(map(str, spec.markets.labels[1]))
-    nulls = linearize(partial(_nulls, spec.exponents, relationships), fit._layout, fit._values)
+    nulls = linearize(partial(_nulls, spec.exponents, relationships), fit)
     results = {}
     for name in restrictions.hypotheses(spec.exponents, relationships):
-        test = fit._wald(nulls.part(name))
+        test = fit.wald(nulls.part(name))
         results[name] = {"statistic": test.statistic, "df": test.df, "p_value": test.p_value}
     return pd.DataFrame.from_dict(results, orient="index").rename_axis("hypothesis")
 
@@ -166,7 +164,7 @@ def _compare(by: str, params: Params, data: MarriageData, worlds: World, chosen:
 def effects(
     spec: Specification, fit: Fit, scenario: Scenario, by: str, market: Any, baseline: str | None, level: float
 ) -> pd.DataFrame:
-    check_fit(spec, fit)
+    check_specification(spec, fit)
     check_choice("by", by, ("total", "type", "pair"))
     chosen, start = market_positions(spec, market), default_baseline(fit, baseline)
     men, women = ([labels] if by != "total" else [] for labels in spec.markets.labels[2:])
@@ -176,9 +174,9 @@ def effects(
     worlds = jax.tree.map(
         lambda *parts: np.stack(parts), *(build_world(spec, fit.params, c, start) for c in (Scenario(), scenario))
     )
-    linear = linearize(lambda params: _compare(by, params, spec.data, worlds, chosen), fit._layout, fit._values)
+    linear = linearize(lambda params: _compare(by, params, spec.data, worlds, chosen), fit)
     _warn_unless(linear.part("converged").values > 0, spec)
-    table = fit._derived(linear.part("change"), names).tidy(level).rename(columns={"estimate": "change"})
+    table = fit.derive(linear.part("change"), names=names).tidy(level).rename(columns={"estimate": "change"})
     table = table.assign(**{name: linear.part(name).values for name in ("baseline", "counterfactual")})
     return table[["baseline", "counterfactual", "change", "std_error", "ci_low", "ci_high"]].rename_axis("outcome")
 
@@ -190,7 +188,7 @@ def _elasticities(params: Params, data: MarriageData, world: World, market: int)
 
 
 def elasticities(spec: Specification, fit: Fit, market: Any, baseline: str | None, level: float) -> pd.DataFrame:
-    check_fit(spec, fit)
+    check_specification(spec, fit)
     positions = market_positions(spec, market)
     if len(positions) > 1:
         raise InputError(f"Elasticities are for one market. Pass market= one of {listing(spec.markets.labels[0])}.")

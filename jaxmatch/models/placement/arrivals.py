@@ -20,8 +20,7 @@ from jaxmatch.frames.conversion import to_pandas
 from jaxmatch.frames.dates import as_dates, looks_like_dates
 from jaxmatch.frames.identifiers import as_labels, label_index, locate, with_columns
 from jaxmatch.frames.value_labels import label_codes, without_value_labels
-from jaxmatch.inference.estimators.maximum_likelihood import mle
-from jaxmatch.inference.results.fit import unwatched
+from jaxmatch.inference import auxiliary_fits, mle
 from jaxmatch.models.placement.specification import Specification
 
 _MOST_DAYS = 100_000
@@ -261,6 +260,6 @@ class Arrivals:
         rows = self.spec.covariates.iloc[np.r_[self.with_others, self.with_relatives]]
         design = formulas.from_terms(formulas.parse(" + ".join(["1", *(f"`{name}`" for name in own)])), rows).matrix
         has_relative = np.arange(len(rows)) >= len(self.with_others)
-        with unwatched():
+        with auxiliary_fits():
             beta = mle(_logit, np.zeros(design.shape[1]), (design, has_relative)).params
         return np.asarray(jax.nn.log_sigmoid(design @ beta))[~has_relative]

@@ -15,8 +15,7 @@ from jax import Array
 from jaxmatch.errors import InputError, listing
 from jaxmatch.frames.checks import complete_rows, has_column, numbers, refuse_rows
 from jaxmatch.frames.identifiers import as_labels, with_columns
-from jaxmatch.inference.parameters.labelled import check_labels
-from jaxmatch.inference.results.estimates import Estimates
+from jaxmatch.inference import Estimates, check_fit
 from jaxmatch.models.duration.likelihood import over_frailties
 from jaxmatch.models.duration.outcomes import moments
 from jaxmatch.models.placement import likelihood, payoffs
@@ -70,7 +69,7 @@ def _filled(like: pd.Series, value: Any) -> Any:
 
 
 def partial_effects(spec: Specification, fit: Estimates, base: Mapping[str, Any], level: float) -> pd.DataFrame:
-    check_labels(fit, spec.parameters[0])
+    check_fit(fit, spec.parameters[0])
     tables = spec.tables
     placed, log_horizon = spec.covariates.iloc[tables.placed], np.log(tables.horizon[tables.child[tables.placed]])
     if set(base) - set(placed) or placed.columns.empty:

@@ -14,12 +14,7 @@ import pandas as pd
 from jaxmatch.errors import InputError, held_warnings, listing, warn
 from jaxmatch.frames import sampling
 from jaxmatch.frames.identifiers import per_unit
-from jaxmatch.inference.estimators.fit_problem import fit_problem, smooth
-from jaxmatch.inference.estimators.prepared import Cells
-from jaxmatch.inference.parameters.constraints import Fixed
-from jaxmatch.inference.parameters.labelled import starting_values, values_of
-from jaxmatch.inference.problem.sharding import OverShards
-from jaxmatch.inference.results.fit import Fit, unwatched
+from jaxmatch.inference import Fit, Fixed, Likelihood, auxiliary_fits, fit_problem, params_of, starting_values
 from jaxmatch.limits import MOST_STARTS, check_size
 from jaxmatch.models.duration import likelihood as durations
 from jaxmatch.models.duration.estimation import with_zeros_remarked
@@ -28,6 +23,7 @@ from jaxmatch.models.placement.payoffs import Params
 from jaxmatch.models.placement.specification import Specification
 from jaxmatch.parallel import processes, resources
 from jaxmatch.parallel.partition import DataOwners
+from jaxmatch.parallel.row_sharding import OverShards
 from jaxmatch.parallel.shards import Shards
 
 _FEWEST_EFFECTIVE = 10
@@ -40,8 +36,8 @@ def _with_hazards_fitted(spec: Specification, owners: DataOwners, start: dict[st
     if all(leaf.where.all() for leaf in own.values()):
         return start
     data = durations.DurationData.of(spec.design.matrix[spec.tables.placed], *spec.tables.outcomes, "burr", 0)
-    with held_warnings(), unwatched(), nullcontext() if owners.are_several else resources.undivided():
-        found = fit_problem(smooth(durations.loglik, own), data, max_steps=15).params
+    with held_warnings(), auxiliary_fits(), nullcontext() if owners.are_several else resources.undivided():
+        found = fit_problem(Likelihood(durations.loglik, own, smoothness="smooth"), data, max_steps=15).params
     return start | {
         name: Fixed(0 * start[name]._labelled + np.asarray(found[name]), own[name].where) for name in ("beta", "shape")
     }
@@ -50,7 +46,7 @@ def _with_hazards_fitted(spec: Specification, owners: DataOwners, start: dict[st
 def first_values(spec: Specification, owners: DataOwners, start: Any, fixed: Any, free: Any) -> dict[str, Fixed]:
     """Return the starting values, with the entries that are held."""
     first = starting_values(*spec.parameters_for(owners), start, fixed, free)
-    return _with_hazards_fitted(spec, owners, first) if start is None or "beta" not in values_of(start) else first
+    return _with_hazards_fitted(spec, owners, first) if start is None or "beta" not in params_of(start) else first
 
 
 def _clusters(spec: Specification, cluster: Any) -> list[np.ndarray] | None:
@@ -118,7 +114,7 @@ def _with_checks(spec: Specification, owners: DataOwners, data: Any, fit: Fit) -
     if not owners.total(spec.leaves_children_out):
         remarks.append("No market leaves a child out, so phi_bar is identified only relative to emancipation's.")
     if not fit.converged:
-        return fit._remarked(*remarks)
+        return fit.with_remarks(*remarks)
     effective, alarms = processes.whole(_effective_in(*resources.put((fit.params, data)))), []
     effective = effective[owners.concatenate(spec.tables.sizes).max(axis=1) > 1]
     remarks.append(
@@ -136,7 +132,7 @@ def _with_checks(spec: Specification, owners: DataOwners, data: Any, fit: Fit) -
         alarms.append(f"Interpolated payoffs err by {error:.2g} times the smoothing. Raise nodes from {spec.nodes}.")
     for alarm in alarms:
         warn(alarm)
-    return with_zeros_remarked(fit._remarked(*remarks, *alarms))
+    return with_zeros_remarked(fit.with_remarks(*remarks, *alarms))
 
 
 def estimate(
@@ -176,9 +172,11 @@ def estimate(
     )
     data = by_draws[spec.draws]
     fit = fit_problem(
-        smooth(OverShards(likelihood.loglik) if isinstance(data, Shards) else likelihood.loglik, first),
+        Likelihood(
+            OverShards(likelihood.loglik) if isinstance(data, Shards) else likelihood.loglik, first, smoothness="smooth"
+        ),
         data,
-        weights=Cells(rows),
+        weights=rows,
         missing="allow",
         fewer_draws=by_draws.get(fewer),
         doubled_draws=by_draws.get(doubled),

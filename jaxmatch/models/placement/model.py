@@ -15,14 +15,7 @@ from jax import Array
 
 from jaxmatch.errors import InputError, check_choice, check_count, warn
 from jaxmatch.frames.files import as_tables
-from jaxmatch.inference.fit_options import with_fit_options
-from jaxmatch.inference.model import Deferred, Model
-from jaxmatch.inference.optimize.search import OptimizerOption
-from jaxmatch.inference.parameters.labelled import values_of
-from jaxmatch.inference.problem.problems import Likelihood
-from jaxmatch.inference.resampling.model_units import Resampling
-from jaxmatch.inference.results.estimates import Estimates
-from jaxmatch.inference.results.fit import Fit
+from jaxmatch.inference import Estimates, Fit, Likelihood, Model, Optimizer, Resampling, params_of, with_fit_options
 from jaxmatch.limits import MOST_DRAWS, check_size
 from jaxmatch.models.duration.estimation import covariances
 from jaxmatch.models.placement import effects, estimation, likelihood, matching, policy
@@ -32,6 +25,7 @@ from jaxmatch.models.placement.payoffs import Params
 from jaxmatch.models.placement.policy import Scenario
 from jaxmatch.models.placement.specification import NORMALIZATIONS, Specification, design_of
 from jaxmatch.models.placement.tables import REASONS, Columns, link
+from jaxmatch.numerics.deferred import Deferred
 from jaxmatch.parallel.partition import DataOwners
 
 
@@ -141,13 +135,13 @@ class Placement(Model):
     @staticmethod
     def loglik(params: Estimates | Params, data: PlacementData) -> Array:
         """(markets,): the simulated log-likelihood of each market's matching and outcomes, for `jm.mle`."""
-        params = values_of(params) if data.labels is None else data.labels.aligned(params)
+        params = params_of(params) if data.labels is None else data.labels.aligned(params)
         return likelihood.loglik(params, replace(data, labels=None))
 
     @staticmethod
     def covariances(params: Estimates | Params) -> dict[str, Array]:
         """The covariances of the frailties and tastes, from their roots in a fit. It also serves `fit.derive`."""
-        return covariances(values_of(params))
+        return covariances(params_of(params))
 
     def problem(
         self,
@@ -170,7 +164,7 @@ class Placement(Model):
         free: Sequence[str] = (),
         check_draws: bool = True,
         market_weights: Any = None,
-        optimizer: OptimizerOption = "secant",
+        optimizer: str | Optimizer | Sequence[str | Optimizer] = "secant",
         **options: Any,
     ) -> Fit:
         """Maximise the simulated likelihood. Options not described here are those of `jm.mle`.
@@ -193,8 +187,9 @@ class Placement(Model):
             self._spec, start, fixed, free, market_weights, check_draws, optimizer=optimizer, **options
         )
 
-    def _resampling(self, fit: Fit, arguments: Mapping[str, Any]) -> Resampling:
-        return Resampling.of_rows(fit._rows, "market_weights")
+    def resampling(self, fit: Fit, arguments: Mapping[str, Any]) -> Resampling:
+        """Return what `bootstrap` draws: whole markets, or clusters of them."""
+        return Resampling.of_rows(fit, "market_weights")
 
     def _refit_options(self, fit: Fit, arguments: Mapping[str, Any]) -> dict[str, Any]:
         return {"start": fit, "starts": 1, "check_draws": False}

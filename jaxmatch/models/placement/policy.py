@@ -12,7 +12,7 @@ import numpy as np
 import pandas as pd
 
 from jaxmatch.errors import InputError, check_choice, check_count, check_level, listing, warn
-from jaxmatch.inference.results.estimates import Estimates
+from jaxmatch.inference import Estimates
 from jaxmatch.limits import MOST_REPLICATES, check_entries, check_size
 from jaxmatch.models.placement.arrivals import Arrivals
 from jaxmatch.report.progress import Progress
@@ -67,7 +67,7 @@ def more_homes(kind: str, rises: Iterable[float] = (0.05, 0.15, 0.25)) -> list[S
 
 
 def _parameter_draws(fit: Estimates, count: int, seed: int) -> list[dict[str, np.ndarray]]:
-    moved = {label.partition("[")[0] for label, unknown in zip(fit._labels, fit._without_error, strict=True) if unknown}
+    moved = {label.partition("[")[0] for label, unknown in zip(fit.labels, fit._without_error, strict=True) if unknown}
     is_level = (
         moved == {"mu"} and not fit._unknown.any() and np.allclose(*np.sort(fit._flat[fit._without_error].T).T[[0, -1]])
     )

@@ -11,8 +11,7 @@ import pandas as pd
 from jaxmatch.errors import InputError, listing
 from jaxmatch.frames.checks import numbers, require_columns
 from jaxmatch.frames.files import as_table
-from jaxmatch.inference.parameters.labelled import aligned_where_known
-from jaxmatch.inference.results.estimates import Estimates
+from jaxmatch.inference import Estimates, align_known_params
 from jaxmatch.limits import MOST_ROWS, check_size
 from jaxmatch.models.duration.simulate import draw_times
 from jaxmatch.models.placement.payoffs import prospects
@@ -61,7 +60,7 @@ def _true_parameters(params: Estimates | Mapping[str, Any] | None) -> dict[str, 
         name: pd.DataFrame(x, *axes[name]) if name in axes else pd.Series(x, REASONS[: len(x)])
         for name, x in _TRUTH.items()
     }
-    given = {} if params is None else aligned_where_known(params, like)
+    given = {} if params is None else align_known_params(params, like)
     truth = {name: np.asarray(value, dtype=float) for name, value in (_TRUTH | dict(given)).items()}
     shapes = {name: value.shape for name, value in like.items()}
     if {name: value.shape for name, value in truth.items()} != shapes:

@@ -14,9 +14,10 @@ import pandas as pd
 
 from jaxmatch.errors import InputError, listing
 from jaxmatch.frames import formulas
+from jaxmatch.frames.alignment import Labelled
 from jaxmatch.frames.identifiers import with_columns
 from jaxmatch.frames.variables import as_number
-from jaxmatch.inference.parameters.labelled import Labelled, ParameterLabels, aligned_params
+from jaxmatch.inference import ParameterLabels, align_params
 from jaxmatch.limits import MOST_PARAMETERS, check_entries
 from jaxmatch.models.duration.estimation import hazard_start
 from jaxmatch.models.placement import arrays
@@ -131,7 +132,7 @@ class Specification:
         return ParameterLabels.of(self.parameters[0])
 
     def checked(self, params: Any) -> dict[str, Any]:
-        return aligned_params(params, self.parameters[0])
+        return align_params(params, self.parameters[0])
 
 
 def design_of(tables: Tables, formula: str) -> tuple[pd.DataFrame, formulas.Design]:

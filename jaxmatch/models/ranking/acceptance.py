@@ -13,8 +13,7 @@ from jaxmatch.errors import InputError
 from jaxmatch.frames import formulas
 from jaxmatch.frames.checks import complete_rows, numbers, refuse_rows
 from jaxmatch.frames.identifiers import with_columns
-from jaxmatch.inference.estimators.fit_problem import fit_problem, smooth
-from jaxmatch.inference.results.fit import Fit
+from jaxmatch.inference import Fit, Likelihood, fit_problem
 from jaxmatch.models.duration.estimation import hazard_start
 from jaxmatch.models.ranking import covariates
 from jaxmatch.models.ranking.lists import Lists
@@ -104,4 +103,8 @@ class AcceptanceStage:
         }
 
     def fit(self, **options: Any) -> dict[str, Fit]:
-        return {"acceptance": fit_problem(smooth(offers_loglik, self.start), self.offers, **options)}
+        return {
+            "acceptance": fit_problem(
+                Likelihood(offers_loglik, self.start, smoothness="smooth"), self.offers, **options
+            )
+        }

@@ -12,7 +12,7 @@ from jaxmatch.errors import InputError, check_count, check_level, listing
 from jaxmatch.frames.checks import complete_rows, numbers, refuse_rows
 from jaxmatch.frames.files import as_table
 from jaxmatch.frames.identifiers import locate
-from jaxmatch.inference.results.estimates import Estimates
+from jaxmatch.inference import Estimates
 from jaxmatch.limits import MOST_REPLICATES, check_size
 from jaxmatch.models.ranking.demand import Demand, drawn_params
 from jaxmatch.models.ranking.lists import Lists

@@ -15,7 +15,7 @@ from jax import Array
 from jaxmatch.errors import InputError, listing
 from jaxmatch.frames.checks import numbers
 from jaxmatch.frames.identifiers import with_columns
-from jaxmatch.inference.results.estimates import Estimates
+from jaxmatch.inference import Estimates, params_of
 from jaxmatch.models.ranking import choices, induction, likelihood
 from jaxmatch.models.ranking.acceptance import columns_read
 from jaxmatch.models.ranking.blocks import Shared, over_choosers
@@ -75,9 +75,9 @@ def _decentralized_matches(params: Params, data: RankingData, *draws: Array) -> 
 
 def drawn_params(fit: Estimates, count: int, seed: Sequence[int]) -> list[dict[str, Any]]:
     """From the estimates' distribution. One with a bound is normal on a scale that has none."""
-    if (unknown := np.array(fit._labels)[fit._without_error]).size:
+    if (unknown := np.array(fit.labels)[fit._without_error]).size:
         raise InputError(f"The fit has no errors for {listing(unknown)}. For no intervals, pass fit.params.")
-    centre, found = fit._layout.unflatten(fit._values), []
+    centre, found = params_of(fit), []
     for step in fit._moves(count, seed):
         move, own = fit._layout.unflatten(step), fit._layout.unflatten(fit._values + step)
         own |= {name: centre[name] * np.exp(move[name] / centre[name]) for name in {"scale", "type_share"} & set(own)}

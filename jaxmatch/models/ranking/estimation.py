@@ -13,19 +13,24 @@ from jax.flatten_util import ravel_pytree
 
 from jaxmatch.errors import InputError, listing
 from jaxmatch.frames import sampling
+from jaxmatch.frames.alignment import Labelled, relabelled
 from jaxmatch.frames.identifiers import per_unit
 from jaxmatch.frames.value_labels import without_value_labels
-from jaxmatch.inference.estimators.fit_problem import fit_problem, smooth
-from jaxmatch.inference.estimators.maximize import Maximizer, Maximum
-from jaxmatch.inference.estimators.method_of_moments import gmm
-from jaxmatch.inference.estimators.prepared import Cells
-from jaxmatch.inference.optimize.search import optimizers
-from jaxmatch.inference.optimize.trust_region import TrustRegion
-from jaxmatch.inference.parameters.constraints import Fixed, Positive, Simplex
-from jaxmatch.inference.parameters.labelled import Labelled, relabelled, starting_values
-from jaxmatch.inference.problem.problems import Moments
-from jaxmatch.inference.results.estimates import stack
-from jaxmatch.inference.results.fit import Fit
+from jaxmatch.inference import (
+    Fit,
+    Fixed,
+    Likelihood,
+    Maximizer,
+    Maximum,
+    Moments,
+    Positive,
+    Simplex,
+    TrustRegion,
+    fit_problem,
+    gmm,
+    stack,
+    starting_values,
+)
 from jaxmatch.limits import MOST_STARTS, check_size
 from jaxmatch.models.ranking import induction, likelihood
 from jaxmatch.models.ranking.lists import Lists
@@ -61,7 +66,7 @@ class Sample(NamedTuple):
             weights = without_value_labels(lists.per_chooser([weights])[weights]).to_numpy()
         choosers = pd.DataFrame(index=lists.choosers)
         rows = sampling.rows_kept(choosers, np.ones(len(choosers), dtype=bool), weights, weight_kind, cluster, name)
-        options = {"weights": Cells(rows), "missing": "allow", "correction": correction}
+        options = {"weights": rows, "missing": "allow", "correction": correction}
         return cls(next(iter(sampling.weight_column(weights, None, rows.used).values()), None), options)
 
 
@@ -108,7 +113,7 @@ def _guess(spec: Specification, default: Labelled, weights: Any, inputs: Any) ->
     """From one type of naive chooser, whose likelihood is concave or nearly so."""
     start = {"beta": np.zeros(len(default["beta"])), **({"price_slope": 0.0} if "scale" in default else {})}
     data = replace(spec.data, chances=None, strategic=None)
-    found = Maximizer(likelihood.loglik, start, data, weights, inputs).maximize(start, 0.1, 60).params
+    found = Maximizer(Likelihood(likelihood.loglik, start), data, weights, inputs).maximize(start, 0.1, 60).params
     slope = found.get("price_slope", 1.0)
     if not slope > 0:
         raise InputError(
@@ -179,7 +184,7 @@ class _Search:
             if "stopping" in point
             else (likelihood.loglik, self.spec.data)
         )
-        return Maximizer(problem[0], self.start, problem[1], self.weights, self.stages or None)
+        return Maximizer(Likelihood(problem[0], self.start), problem[1], self.weights, self.stages or None)
 
     def go(self, maximizer: Maximizer, point: dict[str, Any], tolerance: float, rounds: int) -> Maximum:
         if "stopping" not in point:
@@ -257,8 +262,7 @@ def estimate(
     is_ccp = uses_ccp(spec, method)
     starts = (3 if spec.options.types > 1 and start is None else 1) if starts is None else starts
     check_size("starts", starts, MOST_STARTS)
-    if (optimizer := search.pop("optimizer")) is not None:
-        optimizers(optimizer, search["max_steps"])  # refused now, not after minutes of EM
+    optimizer = search.pop("optimizer")
     executors.check_executor(search["executor"])
     start = None if start is None else spec.labels.aligned(start, "start")
     weights, options = sample
@@ -275,7 +279,7 @@ def estimate(
             remarks.append(f"Short searches from each start reached {listing((f'{x:,.1f}' for x in values), 12)}.")
         held = {name for name, leaf in first.items() if leaf.where.any()}
         may_reorder = "shift" in first and not held - {"cost", "scale"}
-        space = maximizer.space_at(_in_order(spec, found.params) if may_reorder else found.params)  # type: ignore[assignment]
+        space = maximizer.start_at(_in_order(spec, found.params) if may_reorder else found.params)
     if is_ccp:
         at, names = em_equations(first)
         fit = gmm(
@@ -294,7 +298,12 @@ def estimate(
     else:
         optimizer = optimizer or (TrustRegion() if is_plain else TrustRegion(tolerance=1e-4, max_steps=100))
         fit = fit_problem(
-            smooth(likelihood.loglik, space), spec.data, inputs=inputs, optimizer=optimizer, **options, **search
+            Likelihood(likelihood.loglik, space, smoothness="smooth"),
+            spec.data,
+            inputs=inputs,
+            optimizer=optimizer,
+            **options,
+            **search,
         )
     fit = replace(
         fit,
@@ -304,7 +313,7 @@ def estimate(
             dropped={"choosers with missing values": spec.lists.dropped},
         ),
     )
-    fit = fit._remarked(*remarks)
+    fit = fit.with_remarks(*remarks)
     return fit._followed_by(stack(stages)) if stages else fit
 
 

@@ -11,9 +11,8 @@ import jax
 import numpy as np
 
 from jaxmatch.errors import InputError
-from jaxmatch.inference.parameters.labelled import Labelled, aligned_where_known
-from jaxmatch.inference.parameters.layout import take_apart
-from jaxmatch.inference.results.estimates import Estimates
+from jaxmatch.frames.alignment import Labelled
+from jaxmatch.inference import Estimates, align_known_params, labels_of
 
 
 @dataclass(frozen=True)
@@ -26,7 +25,7 @@ class Labels:
 
     @classmethod
     def of(cls, own: Labelled, stages: dict[str, Labelled]) -> Labels:
-        return cls(tuple(take_apart(own | stages)[2]), own, stages)
+        return cls(tuple(labels_of(own | stages)), own, stages)
 
     def aligned(self, params: Any, option: str = "params") -> dict[str, Any]:
         """Return a fit's parameters once its labels are checked, or a dict with its Series in the model's order."""
@@ -35,17 +34,17 @@ class Labels:
             params = params.params
         if not isinstance(params, Mapping):
             raise InputError(f"{option} must be a fit, or a dict of parameters such as fit.params.")
-        return aligned_where_known(params, self.own, option) | {
-            name: aligned_where_known(params[name], like, f"{option}[{name!r}]")
+        return align_known_params(params, self.own, option) | {
+            name: align_known_params(params[name], like, f"{option}[{name!r}]")
             for name, like in self.stages.items()
             if name in params
         }
 
     def _check(self, fit: Estimates) -> None:
         """Entries that are only numbered, as when `jm.mle` starts from plain arrays, are taken in order."""
-        bare = take_apart(jax.tree.map(np.asarray, self.own | self.stages))[2]
+        bare = labels_of(jax.tree.map(np.asarray, self.own | self.stages))
         own, numbered = _by_parameter(self.labels), _by_parameter(bare)
-        for name, found in _by_parameter(fit._labels).items():
+        for name, found in _by_parameter(fit.labels).items():
             if name in own and found not in (own[name], numbered[name]):
                 theirs, ours = next(x for x in zip_longest(found, own[name], fillvalue="nothing") if x[0] != x[1])
                 raise InputError(f"The fit has {theirs} where this model has {ours}. Use the model that made it.")

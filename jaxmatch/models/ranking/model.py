@@ -15,13 +15,7 @@ from jax import Array
 
 from jaxmatch.errors import check_choice
 from jaxmatch.frames.files import as_table
-from jaxmatch.inference.fit_options import with_fit_options
-from jaxmatch.inference.model import Model
-from jaxmatch.inference.optimize.search import OptimizerOption
-from jaxmatch.inference.parameters.labelled import values_of
-from jaxmatch.inference.problem.problems import Likelihood, Moments
-from jaxmatch.inference.results.estimates import Estimates
-from jaxmatch.inference.results.fit import Fit
+from jaxmatch.inference import Estimates, Fit, Likelihood, Model, Moments, Optimizer, params_of, with_fit_options
 from jaxmatch.models.ranking import estimation, likelihood
 from jaxmatch.models.ranking.acceptance import Acceptance
 from jaxmatch.models.ranking.likelihood import RankingData
@@ -143,7 +137,7 @@ class RankedChoice(Model):
 
         Strategic choosers solve their problem exactly, unless `params` has the `"stopping"` of a fit by `"ccp"`.
         """
-        values = values_of(params) if data.labels is None else data.labels.aligned(params)
+        values = params_of(params) if data.labels is None else data.labels.aligned(params)
         return likelihood.loglik(values, replace(data, labels=None))
 
     def first_stages(
@@ -182,7 +176,7 @@ class RankedChoice(Model):
         *,
         method: str | None = None,
         fixed: Mapping[str, Any] | None = None,
-        optimizer: OptimizerOption | None = None,
+        optimizer: str | Optimizer | Sequence[str | Optimizer] | None = None,
         starts: int | None = None,
         **options: Any,
     ) -> Fit:

@@ -15,9 +15,7 @@ from jaxmatch.frames import formulas
 from jaxmatch.frames.checks import numbers
 from jaxmatch.frames.identifiers import with_columns
 from jaxmatch.frames.value_labels import without_value_labels
-from jaxmatch.inference.estimators.fit_problem import fit_problem, smooth
-from jaxmatch.inference.parameters.constraints import Interval
-from jaxmatch.inference.results.fit import Fit
+from jaxmatch.inference import Fit, Interval, Likelihood, fit_problem
 from jaxmatch.limits import check_size
 from jaxmatch.models.ranking import covariates
 from jaxmatch.models.ranking.choices import List
@@ -113,8 +111,14 @@ class PriceStage:
         fits, start = {}, dict(self.starts["prices"])
         if self.data.first is not None:
             fits["first_choice"] = fit_problem(
-                smooth(first_choice_loglik, self.starts["first_choice"]), self.data.first, **options
+                Likelihood(first_choice_loglik, self.starts["first_choice"], smoothness="smooth"),
+                self.data.first,
+                **options,
             )
         if "correlation" in start:
             start["correlation"] = Interval(0.0, -0.99, 0.99)
-        return fits | {"prices": fit_problem(smooth(prices_loglik, start), self.data, inputs=fits or None, **options)}
+        return fits | {
+            "prices": fit_problem(
+                Likelihood(prices_loglik, start, smoothness="smooth"), self.data, inputs=fits or None, **options
+            )
+        }

@@ -8,10 +8,7 @@ from typing import Any
 import jax
 from jax import Array
 
-from jaxmatch.inference.estimators.fit_problem import smooth
-from jaxmatch.inference.optimize.trust_region import TrustRegion
-from jaxmatch.inference.parameters.changes import with_changes
-from jaxmatch.inference.problem.problems import Likelihood, Moments
+from jaxmatch.inference import Likelihood, Moments, TrustRegion, changed_start
 from jaxmatch.models.ranking import estimation, likelihood
 from jaxmatch.models.ranking.likelihood import RankingData
 from jaxmatch.models.ranking.specification import Specification
@@ -33,9 +30,9 @@ def last_stage(spec: Specification, start: Any, fixed: Any, method: str | None) 
     )
     first = estimation.first_values(spec, start, fixed, is_ccp, None, stages)
     point = estimation.spread_starts(spec, first, 1, 0, "shift" in (start or ()))[0]
-    space = with_changes(estimation.constrained(first), point)
+    space = changed_start(estimation.constrained(first), point)
     known = {name: fit.params for name, fit in stages.items()}
     if not is_ccp:
-        return smooth(jax.tree_util.Partial(_loglik, known), space)
+        return Likelihood(jax.tree_util.Partial(_loglik, known), space, smoothness="smooth")
     moments = jax.tree_util.Partial(_moments, known, estimation.em_equations(first)[0])
     return Moments(moments, space, 1, optimizer=TrustRegion(tolerance=1e-4), smoothness="smooth")

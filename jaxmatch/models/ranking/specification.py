@@ -13,7 +13,8 @@ import pandas as pd
 
 from jaxmatch.errors import InputError, check_count, listing
 from jaxmatch.frames import formulas
-from jaxmatch.inference.parameters.labelled import Labelled, aligned_params
+from jaxmatch.frames.alignment import Labelled
+from jaxmatch.inference import align_params
 from jaxmatch.limits import check_size
 from jaxmatch.models.ranking import acceptance, covariates, prices
 from jaxmatch.models.ranking.acceptance import Acceptance, AcceptanceStage
@@ -168,8 +169,8 @@ class Specification:
         if set(stages) - set(params):
             raise InputError(f"params lacks {listing(set(stages) - set(params))}, which fit.params would have.")
         own = {name: value for name, value in params.items() if name not in stages}
-        found = aligned_params(own, self.start("stopping" in own and bool(self.options.strategic)))
-        found |= {name: aligned_params(params[name], like, f"params[{name!r}]") for name, like in stages.items()}
+        found = align_params(own, self.start("stopping" in own and bool(self.options.strategic)))
+        found |= {name: align_params(params[name], like, f"params[{name!r}]") for name, like in stages.items()}
         if is_known(found):
             check_values(found)
         return jax.tree.map(lambda x: jnp.asarray(x, dtype=float), found)

@@ -11,9 +11,7 @@ import pandas as pd
 
 from jaxmatch.errors import ConvergenceWarning, InputError, listing, warn
 from jaxmatch.frames.formulas import dependent_columns
-from jaxmatch.inference.results.comparison import tabulate
-from jaxmatch.inference.results.estimates import Estimates
-from jaxmatch.inference.results.fit import Fit
+from jaxmatch.inference import Estimates, Fit, compare
 from jaxmatch.models.sorting.tables import Counts
 from jaxmatch.report.tables import Table
 
@@ -65,7 +63,7 @@ def with_first_step_remarked(
         failure = f"step 1 did not converge for group {listing(counts.groups[failed])}. Check its counts and origins."
         warn(f"The fit did not converge: {failure}", ConvergenceWarning)
         fit = replace(fit, converged=False, diagnostics=replace(fit.diagnostics, failure=failure))
-    return fit._remarked(*remarks)
+    return fit.with_remarks(*remarks)
 
 
 def _facts(fit: Fit) -> dict[str, str]:
@@ -93,4 +91,4 @@ def side_by_side(fits: Mapping[str, Fit], percentages: Mapping[str, Estimates], 
         f"Percent of mean rent, per child, for {100 * rise:g}% more school quality. The F is conditional on the other "
         "proxies, and lambda is the first target's."
     ]
-    return tabulate(percentages, [_facts(fit) for fit in fits.values()], notes, digits=2)
+    return compare(percentages, digits=2, facts=[_facts(fit) for fit in fits.values()], notes=notes)

@@ -15,16 +15,20 @@ from jaxmatch.errors import ConvergenceWarning, InputError, check_choice, listin
 from jaxmatch.frames.checks import complete_rows, numbers, refuse_rows
 from jaxmatch.frames.files import as_table
 from jaxmatch.frames.identifiers import by_identifier
-from jaxmatch.inference.fit_options import with_fit_options
-from jaxmatch.inference.model import Deferred, Model
-from jaxmatch.inference.parameters.labelled import ParameterLabels, values_of
-from jaxmatch.inference.problem.problems import Moments
-from jaxmatch.inference.results.estimates import Estimates
-from jaxmatch.inference.results.fit import Fit
-from jaxmatch.inference.results.hypotheses import ChiSquaredTest
+from jaxmatch.inference import (
+    ChiSquaredTest,
+    Estimates,
+    Fit,
+    Model,
+    Moments,
+    ParameterLabels,
+    params_of,
+    with_fit_options,
+)
 from jaxmatch.models.sorting import checks, policy, proxy, system, tables, valuation, values
 from jaxmatch.models.sorting.census import Census
 from jaxmatch.models.sorting.proxy import Amenities, Roles
+from jaxmatch.numerics.deferred import Deferred
 from jaxmatch.report.tables import Table
 
 
@@ -248,7 +252,7 @@ class Sorting(Model):
     @staticmethod
     def moments(params: Estimates | system.Params, data: system.SystemData) -> Array:
         """(neighbourhoods, moments) of steps 2 and 3, for `jm.gmm`. Its errors then leave out step 1's shared part."""
-        aligned = values_of(params) if data.labels is None else data.labels.value.aligned(params)
+        aligned = params_of(params) if data.labels is None else data.labels.value.aligned(params)
         return system.moments(aligned, data._replace(labels=None))
 
     def moment_data(

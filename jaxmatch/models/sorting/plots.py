@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from jaxmatch.inference.results.estimates import Estimates
+from jaxmatch.inference import Estimates
 from jaxmatch.models.sorting.model import Sorting
 from jaxmatch.report import plots
 

@@ -10,9 +10,7 @@ import pandas as pd
 
 from jaxmatch.errors import InputError, listing
 from jaxmatch.frames.identifiers import as_labels, label_index, locate
-from jaxmatch.inference.parameters.layout import take_apart
-from jaxmatch.inference.results.estimates import Estimates
-from jaxmatch.inference.results.linearization import Linear
+from jaxmatch.inference import Estimates, Linearization
 from jaxmatch.limits import check_size
 
 _SCHOOLS = {"elementary": range(6), "middle": range(6, 9), "high": range(9, 13)}
@@ -22,11 +20,11 @@ _MOST_YEARS = 100
 def combinations(fit: Any, grades: pd.Index, rows: Mapping[str, np.ndarray]) -> Estimates:
     """Weighted sums over grades of willingness to pay."""
     labels = [f"willingness_to_pay[{grade}]" for grade in grades]
-    if not (isinstance(fit, Estimates) and [x for x in fit._labels if x.startswith("willingness_to_pay[")] == labels):
+    if not (isinstance(fit, Estimates) and [x for x in fit.labels if x.startswith("willingness_to_pay[")] == labels):
         raise InputError(f"Pass a fit of this model, with willingness to pay for the grades {listing(grades, 15)}.")
-    jacobian = np.array(list(rows.values())) @ (np.array(labels)[:, None] == np.array(fit._labels)[None])
+    jacobian = np.array(list(rows.values())) @ (np.array(labels)[:, None] == np.array(fit.labels)[None])
     values = jacobian @ fit._values
-    return fit._derived(Linear(take_apart(values)[0], list(rows), values, jacobian))
+    return fit.derive(Linearization.of(values, jacobian, list(rows)))
 
 
 def as_table(

@@ -11,21 +11,22 @@ import pandas as pd
 
 from jaxmatch.errors import IdentificationWarning, InputError, check_choice, listing, suggestion, warn
 from jaxmatch.frames import formulas, sampling
-from jaxmatch.frames.alignment import by_label
+from jaxmatch.frames.alignment import Labelled, by_label
 from jaxmatch.frames.checks import complete_rows, numbers
 from jaxmatch.frames.files import as_table
 from jaxmatch.frames.identifiers import as_labels
 from jaxmatch.frames.rows import Rows
-from jaxmatch.inference.covariance.variance import given
-from jaxmatch.inference.estimators import two_stage
-from jaxmatch.inference.estimators.fit_problem import fit_problem
-from jaxmatch.inference.estimators.prepared import Cells
-from jaxmatch.inference.estimators.two_stage import Block, Regression
-from jaxmatch.inference.parameters.changes import with_changes
-from jaxmatch.inference.parameters.labelled import Labelled
-from jaxmatch.inference.problem.problems import Moments
-from jaxmatch.inference.results.estimates import Estimates
-from jaxmatch.inference.results.fit import Fit, unwatched
+from jaxmatch.inference import (
+    Estimates,
+    Fit,
+    Moments,
+    NamedColumns,
+    Regression,
+    auxiliary_fits,
+    changed_start,
+    fit_problem,
+    fit_regression,
+)
 from jaxmatch.limits import MOST_PARAMETERS, check_size
 from jaxmatch.models.sorting import system
 from jaxmatch.models.sorting.system import Origins, SystemData
@@ -147,7 +148,7 @@ def moments_problem(
     root = np.linalg.inv(np.linalg.qr(np.sqrt(weights)[:, None] * exogenous, mode="r"))
     weight_matrix = np.kron(np.eye(len(roles.targets)), weights.sum() * root @ root.T)
     start = _start(data, roles, amenities.controls.names, None if children is None else children.columns)
-    return Moments(moments, with_changes(start, fixed=fixed), steps, weight_matrix=weight_matrix, smoothness="smooth")
+    return Moments(moments, changed_start(start, fixed=fixed), steps, weight_matrix=weight_matrix, smoothness="smooth")
 
 
 def estimate(
@@ -166,13 +167,13 @@ def estimate(
     columns = len(controls.names) + 2 + len(roles.instruments)
     check_size("The number of targets times controls and instruments", len(roles.targets) * columns, MOST_PARAMETERS)
     data: Any = arrays(utilities, roles, amenities, children)
-    own = Block(controls.matrix, controls.names) + Block(
+    own = NamedColumns(controls.matrix, controls.names) + NamedColumns(
         np.column_stack([amenities.quality, amenities.price]), amenities.names
     )
     proxies, instruments = (
-        Block(x, [f"group {group}" for group in groups]) for x, groups in zip(data[1:3], roles[1:], strict=True)
+        NamedColumns(x, [f"group {group}" for group in groups]) for x, groups in zip(data[1:3], roles[1:], strict=True)
     )
-    first = two_stage.two_stage(
+    first = fit_regression(
         Regression(data.targets[:, 0], own, proxies, instruments, rows, {}), "robust", correction, {}
     )
 
@@ -181,20 +182,14 @@ def estimate(
     if steps == 2 and len(names) >= min(rows.cluster_counts() or [rows.used]):
         raise InputError(f"{len(names)} moments are too many to weight with so few neighbourhoods. Use steps=1.")
     problem = moments_problem(system.moments, data, roles, amenities, children, int(steps), fixed)
-    with unwatched():
-        fit = fit_problem(problem, data, moment_names=names, weights=Cells(rows), correction=correction)
+    with auxiliary_fits():
+        fit = fit_problem(problem, data, moment_names=names, weights=rows, correction=correction)
 
     if origins is not None:
         missed = np.asarray(system.shared_variance(fit.params, data, origins, fit._basis.loading, rows.multipliers))
-        inherited = given(missed, "step 1's shared error", [f"{rows.sample}, shared"])
-        fit = replace(
-            fit,
-            _basis=replace(fit._basis, inherited=inherited),
-            _variance=fit._variance + inherited,
-            _given_factor=None,
-        )
+        fit = fit._with_added_variance(missed, "step 1's shared error", f"{rows.sample}, shared")
     if len(names) >= min(rows.cluster_counts() or [rows.used]) and fit.j_test is not None:
-        fit = replace(fit, j_test=None)._remarked(
+        fit = replace(fit, j_test=None).with_remarks(
             "There are too few neighbourhoods or clusters for a J test of so many moments."
         )
     errors = np.asarray(system.residuals(fit.params, data))
@@ -208,7 +203,7 @@ def estimate(
 
 def _with_price_checked(fit: Fit, roles: Roles) -> Fit:
     """The price coefficients divide by one minus the sum of the first target's proxy coefficients."""
-    chosen = np.isin(fit._labels, [f"proxy[{roles.targets[0]}, {proxy}]" for proxy in roles.proxies]) * 1.0
+    chosen = np.isin(fit.labels, [f"proxy[{roles.targets[0]}, {proxy}]" for proxy in roles.proxies]) * 1.0
     total, error = chosen @ fit._values, np.sqrt(max(chosen @ fit._matrix @ chosen, 0))
     if abs(1 - total) > max(2 * error, 0.05):
         return fit
@@ -218,7 +213,7 @@ def _with_price_checked(fit: Fit, roles: Roles) -> Fit:
         "that group."
     )
     warn(remark, IdentificationWarning)
-    return fit._remarked(remark)
+    return fit.with_remarks(remark)
 
 
 def proxy_iv(

@@ -11,8 +11,7 @@ import numpy as np
 import pandas as pd
 
 from jaxmatch.errors import InputError, check_choice, listing
-from jaxmatch.inference.parameters.labelled import aligned_where_known
-from jaxmatch.inference.results.estimates import Estimates
+from jaxmatch.inference import Estimates, align_known_params
 from jaxmatch.limits import MOST_ROWS, check_size
 from jaxmatch.models.sorting.choice import choice_shares, flow_utility
 from jaxmatch.numerics.solvers import Solution, fixed_point
@@ -123,7 +122,7 @@ def simulate(
     if households > _MOST_HOUSEHOLDS:
         raise InputError(f"households is {households:,}, and the limit is {_MOST_HOUSEHOLDS:,}. Use a smaller number.")
     like = {"willingness_to_pay": pd.Series(0.0, range(13)), "price": pd.Series(0.0, _GROUPS[6:19])}
-    given = dict(aligned_where_known({} if params is None else params, like))
+    given = dict(align_known_params({} if params is None else params, like))
     if isinstance(params, Estimates):  # whose other parameters have no true values here
         given = {name: x for name, x in given.items() if name not in ("proxy", "controls")}
     truth = {name: np.asarray(x, dtype=float) for name, x in (_TRUTH | given).items()}

@@ -118,8 +118,8 @@ def test_prices_stay_endogenous_beside_other_columns_and_the_summary_says_so(sim
     def remarks(linear="prices + rating", **options):
         return demand.RandomCoefficients(simulated[0], linear=linear, **options).fit().diagnostics.remarks
 
-    assert remarks(endogenous=["rating"]) == ("Instrumented: prices, rating.",)
-    assert remarks(endogenous=["rating"], exogenous_prices=True)[0] == "Instrumented: rating."
+    assert remarks(endogenous=["rating"]) == ("InstrumentedMoments: prices, rating.",)
+    assert remarks(endogenous=["rating"], exogenous_prices=True)[0] == "InstrumentedMoments: rating."
     with pytest.raises(jm.InputError, match="nothing would be instrumented"):
         remarks("costs + rating")
 

@@ -11,8 +11,8 @@ import jax
 import numpy as np
 
 from jaxmatch.errors import InputError
-from jaxmatch.inference.problem import calls
 from jaxmatch.numerics.draws import is_key, on_host
+from jaxmatch.numerics.outputs import is_array, split_flags
 from jaxmatch.parallel.partition import DataOwners, check_same, digest, largest, or_first
 from jaxmatch.parallel.shards import Shards, padded
 
@@ -24,13 +24,13 @@ class OverShards:
 
     function: Callable[..., Any]
 
-    def __call__(self, params: Any, shares: Shards, *inputs: Any) -> Any:
+    def __call__(self, params: Any, shards: Shards, *inputs: Any) -> Any:
         def on_part(common: Any, part: Any) -> Any:
             function, params, inputs = common
-            return calls.split_flags(function(params, part, *inputs))
+            return split_flags(function(params, part, *inputs))
 
-        output, flags = shares.map(on_part, (self.function, params, inputs))
-        return shares.rows(output), flags
+        output, flags = shards.map(on_part, (self.function, params, inputs))
+        return shards.rows(output), flags
 
 
 @jax.tree_util.register_dataclass
@@ -64,7 +64,7 @@ class RowSharding:
         others, arrays = ([x for x, own in zip(leaves, has_rows, strict=True) if own == kind] for kind in (False, True))
         if not arrays:
             raise not_by_row()
-        shared = digest(*filter(calls.is_array, others)) if self.owners.are_several else None
+        shared = digest(*filter(is_array, others)) if self.owners.are_several else None
         check_same("arrays besides their rows", shared, "Whatever has no entry for each row must be the same in all.")
         rows = self.owners.partition(np.full(self.count, self.entries), in_order=True)
         assert rows is not None
