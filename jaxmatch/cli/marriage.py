@@ -91,7 +91,7 @@ def command(
 
 def _report(run: Run, model: Marriage, fit: Fit, scale_men: float, scale_women: float = 1.0) -> None:
     from jaxmatch.models.marriage import Scenario, plot_counterfactual
-    from jaxmatch.models.marriage.tables import default_baseline
+    from jaxmatch.models.marriage.result_tables import default_baseline
 
     params = fit.params
     if "alpha" in params:

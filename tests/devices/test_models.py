@@ -11,7 +11,7 @@ import pytest
 
 import jaxmatch as jm
 from jaxmatch.models import demand, duration, dynamic, family, marriage, placement, ranking, sorting
-from jaxmatch.models.marriage.likelihood import individual_loglik
+from jaxmatch.models.marriage.kernels.likelihood import individual_loglik
 from jaxmatch.parallel import resources
 
 

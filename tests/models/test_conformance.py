@@ -15,6 +15,7 @@ from jax.flatten_util import ravel_pytree
 from numpy.testing import assert_allclose
 
 import jaxmatch as jm
+from benchmarks.sorting_monte_carlo import APART
 from jaxmatch.models import demand, duration, family, marriage, placement, sorting
 from tests.release import model_fits
 
@@ -85,11 +86,11 @@ CASES = {
     ),
     "ranking": Case(partial(TABLES, "ranking"), model_fits.ranked, (0, "x"), "beta[x]"),
     "sorting": Case(
-        partial(TABLES, "sorting"),
+        lambda: list(sorting.simulate(0, neighborhoods=150, households=15_000_000)[:4]),
         sorting.Sorting,
         (1, "rent"),
         "price[6]",
-        {"proxies": (2,), "instruments": (0, 4)},
+        APART,
         has_same_errors=False,
     ),
     "placement": Case(

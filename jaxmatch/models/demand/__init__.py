@@ -1,9 +1,9 @@
 """Random-coefficients logit demand (Berry, Levinsohn and Pakes 1995)."""
 
-from jaxmatch.models.demand.inversion import invert_shares
+from jaxmatch.models.demand.kernels.inversion import invert_shares
+from jaxmatch.models.demand.kernels.shares import market_shares
 from jaxmatch.models.demand.model import RandomCoefficients
 from jaxmatch.models.demand.plots import plot_elasticities, plot_merger
-from jaxmatch.models.demand.shares import market_shares
 from jaxmatch.models.demand.simulate import SIMULATED_FORMULAS, simulate
 
 __all__ = [

@@ -24,10 +24,10 @@ from jaxmatch.inference import (
     gmm,
     params_of,
 )
-from jaxmatch.models.demand import parts, policy
+from jaxmatch.models.demand import counterfactuals, sharding
+from jaxmatch.models.demand.data import Specification
+from jaxmatch.models.demand.kernels.pricing import Demand
 from jaxmatch.models.demand.moments import MOMENTS, DemandData, warm_moments
-from jaxmatch.models.demand.pricing import Demand
-from jaxmatch.models.demand.specification import Specification
 from jaxmatch.numerics.factors import generalized_inverse, least_squares
 from jaxmatch.parallel.partition import DataOwners
 from jaxmatch.parallel.threads import threads_for
@@ -88,7 +88,7 @@ def _price_remarks(spec: Specification, owners: DataOwners, fit: Fit) -> list[st
         is_keen = _price_coefficients(spec, params) >= 0
     else:
         try:
-            is_keen = np.asarray(policy.evaluate(spec, Demand.largest_slopes, params)) >= 0
+            is_keen = np.asarray(counterfactuals.evaluate(spec, Demand.largest_slopes, params)) >= 0
         except InputError:  # demand has no derivative in prices
             is_keen = np.full(weights.shape, np.nan)
     share = owners.total(np.sum(weights * is_keen)) / owners.total(weights.sum())
@@ -144,8 +144,8 @@ def estimate(
     starts: Any,
     **options: Any,
 ) -> Fit:
-    owners = parts.data_owners(spec)
-    tastes, equation = tastes_from(spec, sigma, pi), parts.whole_equation(spec, owners)
+    owners = sharding.data_owners(spec)
+    tastes, equation = tastes_from(spec, sigma, pi), sharding.whole_equation(spec, owners)
     free = sum(int(np.sum(~leaf.where)) for leaf in tastes.values())
     if fixed is None and len(equation.instruments.names) < len(equation.endogenous.names) + free:
         raise InputError(
@@ -156,7 +156,7 @@ def estimate(
     weights = None
     if market_weights is not None:
         weights = owners.concatenate(sampling.by_market(market_weights, spec.labels)[spec.ragged.group])
-    data = parts.divided(spec, owners, equation, weights)
+    data = sharding.divided(spec, owners, equation, weights)
     data = data or (spec.data if weights is None else spec.weighted_data(weights))
     start, two_stage_weights = first_step(spec, equation, data, tastes, weights)
     space = changed_start(start, fixed=fixed)

@@ -15,11 +15,11 @@ from jax import Array
 from jaxmatch.frames.files import as_table
 from jaxmatch.frames.headers import with_other_spellings
 from jaxmatch.inference import Estimates, Fit, Model, Moments, Resampling, changed_start, params_of, with_fit_options
-from jaxmatch.models.demand import policy
+from jaxmatch.models.demand import counterfactuals
+from jaxmatch.models.demand.data import Specification, specify
 from jaxmatch.models.demand.estimation import estimate, first_step, tastes_from
+from jaxmatch.models.demand.kernels.pricing import Demand
 from jaxmatch.models.demand.moments import MOMENTS, DemandData, Params, absorbed_utilities, warm_moments
-from jaxmatch.models.demand.pricing import Demand
-from jaxmatch.models.demand.specification import Specification, specify
 from jaxmatch.numerics.deferred import Deferred
 from jaxmatch.parallel.threads import threads_for
 
@@ -202,7 +202,7 @@ class RandomCoefficients(Model):
 
     def mean_utilities(self, params: Params | Estimates) -> Array:
         """(rows,): those at which predicted shares equal the observed."""
-        return policy.mean_utilities(self._spec, params)
+        return counterfactuals.mean_utilities(self._spec, params)
 
     def qualities(self, params: Params | Estimates) -> Array:
         """(rows,): the unobserved qualities, which are the mean utilities less the linear part and any effects."""
@@ -216,31 +216,40 @@ class RandomCoefficients(Model):
         For one `market` the matrix is square. Otherwise the markets' matrices share the rows of `products`, with zeros
         beyond each market's size.
         """
-        return policy.matrices(self._spec, Demand.elasticities, params, market, column)
+        return counterfactuals.matrices(self._spec, Demand.elasticities, params, market, column)
 
     def own_elasticities(self, params: Params | Estimates, *, column: str | None = None) -> Array:
         """(rows,): the diagonals of `elasticities`."""
-        return policy.by_row(self._spec, policy.evaluate(self._spec, policy.own_elasticities, params, column=column))
+        return counterfactuals.by_row(
+            self._spec, counterfactuals.evaluate(self._spec, counterfactuals.own_elasticities, params, column=column)
+        )
 
     def diversion_ratios(self, params: Params | Estimates, market: Any = None, *, column: str | None = None) -> Array:
         """Entry [j, k] is the part of j's lost sales that goes to k when j's price rises, laid out as `elasticities`.
 
         The diagonal holds the part that goes to the outside good.
         """
-        return policy.matrices(self._spec, Demand.diversion_ratios, params, market, column)
+        return counterfactuals.matrices(self._spec, Demand.diversion_ratios, params, market, column)
 
     def shares(self, params: Params | Estimates, prices: Any = None) -> Array:
         """(rows,): market shares at other prices, one per row."""
         spec = self._spec
-        return policy.by_row(spec, policy.evaluate(spec, policy.shares, params, policy.padded(spec, "prices", prices)))
+        return counterfactuals.by_row(
+            spec,
+            counterfactuals.evaluate(
+                spec, counterfactuals.shares, params, counterfactuals.padded(spec, "prices", prices)
+            ),
+        )
 
     def consumer_surplus(self, params: Params | Estimates, prices: Any = None) -> Array:
         """(markets,): expected surplus per potential consumer, in the units of prices, at the observed or other prices.
 
         Without an outside good only its changes have meaning.
         """
-        policy.require_linear_prices(self._spec)
-        return policy.evaluate(self._spec, policy.surplus, params, policy.padded(self._spec, "prices", prices))
+        counterfactuals.require_linear_prices(self._spec)
+        return counterfactuals.evaluate(
+            self._spec, counterfactuals.surplus, params, counterfactuals.padded(self._spec, "prices", prices)
+        )
 
     def costs(self, params: Params | Estimates, firms: Any = None) -> Array:
         """(rows,): the marginal costs at which the observed prices are a Bertrand equilibrium.
@@ -248,12 +257,16 @@ class RandomCoefficients(Model):
         `firms` is a column's name or a label per row, in place of the model's owners.
         """
         spec = self._spec
-        return policy.by_row(spec, policy.evaluate(spec, Demand.costs, params, policy.owners(spec, firms)))
+        return counterfactuals.by_row(
+            spec, counterfactuals.evaluate(spec, Demand.costs, params, counterfactuals.owners(spec, firms))
+        )
 
     def markups(self, params: Params | Estimates, firms: Any = None) -> Array:
         """(rows,): `(price - cost) / price`, with the `costs` above."""
         spec = self._spec
-        return policy.by_row(spec, policy.evaluate(spec, policy.markups, params, policy.owners(spec, firms)))
+        return counterfactuals.by_row(
+            spec, counterfactuals.evaluate(spec, counterfactuals.markups, params, counterfactuals.owners(spec, firms))
+        )
 
     def merger_prices(self, params: Params | Estimates, firms: Any, costs: Any = None) -> Array:
         """(rows,): Bertrand prices under new owners, reached from the observed prices.
@@ -264,6 +277,8 @@ class RandomCoefficients(Model):
             costs: Marginal costs, such as `0.95 * model.costs(fit)`. The default is `model.costs(params)`.
         """
         spec = self._spec
-        before = policy.owners(spec, None) if costs is None else None
-        arrays = policy.owners(spec, firms), before, policy.padded(spec, "costs", costs)
-        return policy.by_row(spec, policy.evaluate(spec, policy.merger_prices, params, *arrays))
+        before = counterfactuals.owners(spec, None) if costs is None else None
+        arrays = counterfactuals.owners(spec, firms), before, counterfactuals.padded(spec, "costs", costs)
+        return counterfactuals.by_row(
+            spec, counterfactuals.evaluate(spec, counterfactuals.merger_prices, params, *arrays)
+        )

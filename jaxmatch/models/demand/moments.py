@@ -12,8 +12,8 @@ from jax import Array
 from jaxtyping import Bool, Float, Int
 
 from jaxmatch.inference import InstrumentedMoments
-from jaxmatch.models.demand.inversion import solve_market
-from jaxmatch.models.demand.shares import Factored
+from jaxmatch.models.demand.kernels.inversion import solve_market
+from jaxmatch.models.demand.kernels.shares import Factored
 from jaxmatch.numerics.fixed_effects import Effects
 from jaxmatch.numerics.outputs import WarmStart
 from jaxmatch.numerics.solvers import Solution

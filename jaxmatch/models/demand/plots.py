@@ -9,7 +9,7 @@ import pandas as pd
 
 from jaxmatch.frames.checks import numbers
 from jaxmatch.inference import Estimates, check_fit
-from jaxmatch.models.demand import policy
+from jaxmatch.models.demand import counterfactuals
 from jaxmatch.models.demand.model import RandomCoefficients
 from jaxmatch.report import plots
 
@@ -22,7 +22,7 @@ def _products(model: RandomCoefficients, fit: Estimates, market: Any) -> tuple[n
     check_fit(fit)
     model._spec.names.checked(fit)
     table = model._spec.products
-    rows = np.flatnonzero(model._spec.ragged.group == policy.position(model._spec, market))
+    rows = np.flatnonzero(model._spec.ragged.group == counterfactuals.position(model._spec, market))
     return rows, pd.Index(table.get("product_ids", table.index.to_series()).iloc[rows])
 
 

@@ -14,8 +14,8 @@ from jax import Array
 from jaxmatch.errors import InputError, listing
 from jaxmatch.inference import Estimates, align_known_params
 from jaxmatch.limits import MOST_DRAWS, MOST_ROWS, check_entries, check_size
+from jaxmatch.models.demand.kernels.pricing import Demand
 from jaxmatch.models.demand.parameters import Names
-from jaxmatch.models.demand.pricing import Demand
 from jaxmatch.numerics.draws import normal_draws
 from jaxmatch.parallel.resources import map_in_batches
 

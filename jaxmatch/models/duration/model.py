@@ -31,9 +31,10 @@ from jaxmatch.inference import (
     with_fit_options,
 )
 from jaxmatch.limits import MOST_DRAWS, MOST_NODES, check_entries, check_size
-from jaxmatch.models.duration import estimation, likelihood
-from jaxmatch.models.duration.likelihood import FAMILIES, DurationData, Params
-from jaxmatch.models.duration.spells import Spells
+from jaxmatch.models.duration import estimation
+from jaxmatch.models.duration.data import Spells
+from jaxmatch.models.duration.kernels import likelihood
+from jaxmatch.models.duration.kernels.likelihood import FAMILIES, DurationData, Params
 from jaxmatch.numerics.axes import as_floats
 from jaxmatch.parallel.threads import threads_for
 

@@ -9,7 +9,7 @@ import pandas as pd
 
 from jaxmatch.frames import sampling
 from jaxmatch.frames.files import as_table
-from jaxmatch.models.duration.spells import Spells
+from jaxmatch.models.duration.data import Spells
 
 
 def aalen_johansen(

@@ -1,12 +1,12 @@
 """Dynamic discrete choice (Rust 1987; Hotz and Miller 1993)."""
 
-from jaxmatch.models.dynamic.bellman import DynamicSolution, solve
-from jaxmatch.models.dynamic.long_run import stationary_distribution
+from jaxmatch.models.dynamic.data import count_transitions
+from jaxmatch.models.dynamic.kernels.bellman import DynamicSolution, solve
+from jaxmatch.models.dynamic.kernels.long_run import stationary_distribution
+from jaxmatch.models.dynamic.kernels.transitions import SparseTransition, renewal_transition
 from jaxmatch.models.dynamic.model import DynamicChoice
-from jaxmatch.models.dynamic.panel import count_transitions
 from jaxmatch.models.dynamic.plots import plot_demand, plot_fit
 from jaxmatch.models.dynamic.simulate import simulate, simulate_panel
-from jaxmatch.models.dynamic.transitions import SparseTransition, renewal_transition
 
 __all__ = [
     "DynamicChoice",

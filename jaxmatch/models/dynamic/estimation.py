@@ -12,9 +12,9 @@ from jaxmatch.errors import InputError, held_warnings, listing
 from jaxmatch.frames import sampling
 from jaxmatch.frames.rows import RowsInCells
 from jaxmatch.inference import Estimates, Fit, mle
-from jaxmatch.models.dynamic.bellman import check_problem
+from jaxmatch.models.dynamic.data import Panel
+from jaxmatch.models.dynamic.kernels.bellman import check_problem
 from jaxmatch.models.dynamic.likelihood import CellData, Primitives, cell_loglik
-from jaxmatch.models.dynamic.panel import Panel
 from jaxmatch.numerics.outputs import WarmStart
 from jaxmatch.report.progress import Progress
 

@@ -13,7 +13,7 @@ from jaxmatch.errors import InputError, listing
 from jaxmatch.frames.alignment import is_unlabelled
 from jaxmatch.frames.conversion import to_pandas
 from jaxmatch.frames.identifiers import find_labels
-from jaxmatch.models.dynamic.transitions import SparseTransition
+from jaxmatch.models.dynamic.kernels.transitions import SparseTransition
 from jaxmatch.numerics.axes import as_floats, holds_table
 
 

@@ -12,9 +12,9 @@ from jax import Array
 from jaxtyping import Float, Int
 
 from jaxmatch.errors import InputError, listing, suggestion
-from jaxmatch.models.dynamic.bellman import DynamicSolution, Problem, as_problem, solve_problem
+from jaxmatch.models.dynamic.kernels.bellman import DynamicSolution, Problem, as_problem, solve_problem
+from jaxmatch.models.dynamic.kernels.transitions import SparseTransition
 from jaxmatch.models.dynamic.labels import Axes
-from jaxmatch.models.dynamic.transitions import SparseTransition
 from jaxmatch.numerics.outputs import WarmStart
 
 

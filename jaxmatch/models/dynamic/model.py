@@ -25,12 +25,12 @@ from jaxmatch.inference import (
     with_fit_options,
 )
 from jaxmatch.limits import check_size
-from jaxmatch.models.dynamic import bellman, transitions
-from jaxmatch.models.dynamic.bellman import DynamicSolution
+from jaxmatch.models.dynamic.data import Panel
 from jaxmatch.models.dynamic.estimation import METHODS, estimate, feasible_choices
+from jaxmatch.models.dynamic.kernels import bellman, transitions
+from jaxmatch.models.dynamic.kernels.bellman import DynamicSolution
+from jaxmatch.models.dynamic.kernels.long_run import stationary_distribution
 from jaxmatch.models.dynamic.likelihood import DynamicData, Primitives, depends_on_params, row_loglik
-from jaxmatch.models.dynamic.long_run import stationary_distribution
-from jaxmatch.models.dynamic.panel import Panel
 from jaxmatch.numerics.control_flow import is_traced
 
 

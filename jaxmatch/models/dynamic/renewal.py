@@ -11,8 +11,8 @@ from jax import Array
 
 from jaxmatch.frames import checks, sampling
 from jaxmatch.inference import Fit, Likelihood, Simplex, fit_problem
+from jaxmatch.models.dynamic.kernels.transitions import renewal_transition
 from jaxmatch.models.dynamic.model import DynamicChoice
-from jaxmatch.models.dynamic.transitions import renewal_transition
 
 
 def _usage_loglik(params: Any, data: Any) -> Array:

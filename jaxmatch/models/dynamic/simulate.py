@@ -11,8 +11,8 @@ import pandas as pd
 from jaxmatch.errors import InputError, listing
 from jaxmatch.inference import Estimates, params_of
 from jaxmatch.limits import MOST_ROWS, check_entries, check_size
-from jaxmatch.models.dynamic import bellman, transitions
-from jaxmatch.models.dynamic.transitions import SparseTransition
+from jaxmatch.models.dynamic.kernels import bellman, transitions
+from jaxmatch.models.dynamic.kernels.transitions import SparseTransition
 from jaxmatch.numerics.axes import matching_labels
 
 # Rust (1987), groups 1 to 4. The increments are the frequencies in those groups' data.

@@ -11,10 +11,10 @@ import numpy as np
 from jaxmatch.errors import IdentificationWarning, InputError, listing, warn
 from jaxmatch.frames.rows import Rows
 from jaxmatch.inference import Fit, Likelihood, Maximizer, Moments, gmm, mle, params_of
-from jaxmatch.models.family import expectations, moments
-from jaxmatch.models.family.expectations import FamilyData
-from jaxmatch.models.family.matching import check_exact, with_draws
-from jaxmatch.models.family.moments import MomentData
+from jaxmatch.models.family.kernels import expectations, moments
+from jaxmatch.models.family.kernels.expectations import FamilyData
+from jaxmatch.models.family.kernels.moments import MomentData
+from jaxmatch.models.family.moment_setup import check_exact, with_draws
 from jaxmatch.models.family.starts import START, moved, with_low_cost_start
 from jaxmatch.numerics.factors import generalized_inverse
 

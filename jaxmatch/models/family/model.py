@@ -33,12 +33,22 @@ from jaxmatch.inference import (
     with_fit_options,
 )
 from jaxmatch.limits import MOST_DRAWS, check_size
-from jaxmatch.models.family import estimation, expectations, matching, moments, policy, table4, tables, welfare
-from jaxmatch.models.family.equilibrium import LAWS, PAIRS, Equilibrium, Primitives, check_levels, check_ranges, solved
-from jaxmatch.models.family.expectations import PRIMITIVES, FamilyData, Params, Settings
-from jaxmatch.models.family.moments import Features, MomentData
+from jaxmatch.models.family import counterfactuals, estimation, moment_setup, paper_moments
+from jaxmatch.models.family import data as tables
+from jaxmatch.models.family.kernels import expectations, moments, welfare
+from jaxmatch.models.family.kernels.equilibrium import (
+    LAWS,
+    PAIRS,
+    Equilibrium,
+    Primitives,
+    check_levels,
+    check_ranges,
+    solved,
+)
+from jaxmatch.models.family.kernels.expectations import PRIMITIVES, FamilyData, Params, Settings
+from jaxmatch.models.family.kernels.moments import Features, MomentData
 from jaxmatch.models.family.paths import check_paths
-from jaxmatch.models.family.source import Source
+from jaxmatch.models.family.sample import Source
 from jaxmatch.models.family.starts import constrained, default_start
 
 _USUAL_POLICY = {"support": 0.17, "custody": 0.2}
@@ -179,9 +189,9 @@ class Families(Model):
     ) -> tuple[MomentData, list[str]]:
         data = self._data
         if features is not None:
-            return matching.own_moments(data, features, self._source.families[self._source.kept])
-        found = table4.loadings(np.asarray(data.incomes), np.asarray(data.spans), self._source.traits(), weights)
-        found = found if every else matching.without_repeats(found, table4.SUMS, weights)
+            return moment_setup.own_moments(data, features, self._source.families[self._source.kept])
+        found = paper_moments.loadings(np.asarray(data.incomes), np.asarray(data.spans), self._source.traits(), weights)
+        found = found if every else moment_setup.without_repeats(found, paper_moments.SUMS, weights)
         return MomentData(data, {}, jnp.stack(list(found.values()), axis=1), None, moments.paper_features), list(found)
 
     def _default(self) -> Labelled:
@@ -285,7 +295,7 @@ class Families(Model):
         """
         params, weights = self._checked(fit), self._source.weights(fit)
         data, names = self._moment_data(moments, weights, every=True)
-        return matching.moment_table(params, data, names, fit, weights)
+        return moment_setup.moment_table(params, data, names, fit, weights)
 
     def primitives(self, params: Estimates | Params) -> Primitives:
         """The primitives in a fit or a dict of parameters, with the model's own settings."""
@@ -300,7 +310,7 @@ class Families(Model):
     def simulate(self, params: Estimates | Params, seed: int = 0) -> pd.DataFrame:
         """The table of tests with simulated scores and divorces. Scores are uniform within their bands."""
         source, levels, rng = self._source, self._data.quality_levels, np.random.default_rng(seed)
-        seen = matching.draw_outcomes(rng, self._checked(params), self._data, 1)[:, 0]
+        seen = moment_setup.draw_outcomes(rng, self._checked(params), self._data, 1)[:, 0]
         seen = seen[source.owner, tables.places(source.owner, len(seen))]
         score = (seen // 2 + rng.uniform(1e-6, 1, len(seen))) * (100 / levels)
         score = score if 100 % levels else np.ceil(score).astype(int)
@@ -333,11 +343,11 @@ class Families(Model):
         )
         return dict(zip(welfare.OUTCOMES, found, strict=True))
 
-    def _society(self, fit: Any, weights: Any) -> policy.Society:
+    def _society(self, fit: Any, weights: Any) -> counterfactuals.Society:
         has_errors = isinstance(fit, Estimates)
         if has_errors and not fit.converged:
             warn("These policies rest on a fit that did not converge.", ConvergenceWarning)
-        return policy.Society(
+        return counterfactuals.Society(
             self._data, self._checked(fit), self._source.weights(fit, weights), fit if has_errors else None
         )
 
@@ -354,7 +364,7 @@ class Families(Model):
 
         `fit` is a fit, which gives intervals, or parameters. A fit's weights are the default, and apply within a mask.
         """
-        return policy.grid(self._society(fit, weights), supports, custodies, level)
+        return counterfactuals.grid(self._society(fit, weights), supports, custodies, level)
 
     def optimal_policy(
         self,
@@ -371,10 +381,10 @@ class Families(Model):
         `welfare_weights` are the father's, the mother's and the child's, or a dict such as `{"child": 1}`. A lever that
         is `at_bound` has no interval, and the other's takes it as known.
         """
-        return policy.optimum(self._society(fit, weights), welfare_weights, supports, custodies, level)
+        return counterfactuals.optimum(self._society(fit, weights), welfare_weights, supports, custodies, level)
 
     def implied_weights(
         self, fit: Any, support: float, custody: float, *, weights: Any = None, level: float = 0.95
-    ) -> policy.ImpliedWeights:
+    ) -> counterfactuals.ImpliedWeights:
         """The welfare weights of a planner who chose this policy, with the second-order check. Likewise."""
-        return policy.implied_weights(self._society(fit, weights), support, custody, level)
+        return counterfactuals.implied_weights(self._society(fit, weights), support, custody, level)

@@ -8,9 +8,9 @@ import numpy as np
 
 from jaxmatch.errors import InputError
 from jaxmatch.limits import MOST_DRAWS, check_entries, check_size
-from jaxmatch.models.family.chain import Events
-from jaxmatch.models.family.equilibrium import Equilibrium
-from jaxmatch.models.family.functions import by_family
+from jaxmatch.models.family.kernels.chain import Events
+from jaxmatch.models.family.kernels.equilibrium import Equilibrium
+from jaxmatch.models.family.solutions import by_family
 
 
 def draw(rng: np.random.Generator, events: Events, born: Any, spans: Any, family: np.ndarray) -> np.ndarray:

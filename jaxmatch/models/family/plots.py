@@ -9,9 +9,9 @@ import numpy as np
 import pandas as pd
 
 from jaxmatch.errors import InputError
-from jaxmatch.models.family.equilibrium import Equilibrium, Primitives
-from jaxmatch.models.family.functions import check_primitives, equilibrium, pair_of_incomes
-from jaxmatch.models.family.game import marriage_qualities
+from jaxmatch.models.family.kernels.equilibrium import Equilibrium, Primitives
+from jaxmatch.models.family.kernels.game import marriage_qualities
+from jaxmatch.models.family.solutions import check_primitives, equilibrium, pair_of_incomes
 from jaxmatch.report import plots
 
 if TYPE_CHECKING:

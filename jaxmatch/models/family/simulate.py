@@ -10,7 +10,7 @@ import pandas as pd
 
 from jaxmatch.inference import Estimates, align_params, params_of
 from jaxmatch.limits import MOST_ROWS, check_size
-from jaxmatch.models.family.equilibrium import Primitives, check_levels
+from jaxmatch.models.family.kernels.equilibrium import Primitives, check_levels
 from jaxmatch.models.family.model import Families
 
 # Table 2b of Brown and Flinn (2007): each trait's mean, standard deviation and range.

@@ -11,8 +11,8 @@ import pandas as pd
 from jaxmatch.frames.alignment import Labelled, relabelled
 from jaxmatch.frames.formulas import Design
 from jaxmatch.inference import Fixed, Interval, Positive
-from jaxmatch.models.family.equilibrium import PAIRS, check_ranges
-from jaxmatch.models.family.expectations import FamilyData, Params
+from jaxmatch.models.family.kernels.equilibrium import PAIRS, check_ranges
+from jaxmatch.models.family.kernels.expectations import FamilyData, Params
 
 START = {"consumption_weight": 0.8, "productivity": 0.3, "curvature": 0.6, "setback_rate": 0.07}
 START |= {"marriage_shock_rate": 0.25, "divorce_cost": 0.3}

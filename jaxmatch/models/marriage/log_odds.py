@@ -13,10 +13,10 @@ from jaxmatch.errors import InputError, listing
 from jaxmatch.frames.checks import interaction_codes
 from jaxmatch.frames.identifiers import find_labels
 from jaxmatch.inference import Estimates, Fit, Linearization, NamedColumns, Regression, fit_regression
-from jaxmatch.models.marriage.markets import KEYS
+from jaxmatch.models.marriage.data import KEYS
 from jaxmatch.models.marriage.regression import regression_sample
+from jaxmatch.models.marriage.result_tables import check_specification
 from jaxmatch.models.marriage.specification import Specification
-from jaxmatch.models.marriage.tables import check_specification
 
 _MOST_ENTRIES = 100_000_000  # in the matrix behind the log odds
 

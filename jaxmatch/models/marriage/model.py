@@ -27,11 +27,11 @@ from jaxmatch.inference import (
     params_of,
     with_fit_options,
 )
-from jaxmatch.models.marriage import restrictions, tables
-from jaxmatch.models.marriage.equilibrium import Equilibrium
-from jaxmatch.models.marriage.likelihood import MarriageData, Params, household_loglik
+from jaxmatch.models.marriage import restrictions, result_tables
+from jaxmatch.models.marriage.counterfactuals import Scenario, build_world, solve_world
+from jaxmatch.models.marriage.kernels.equilibrium import Equilibrium
+from jaxmatch.models.marriage.kernels.likelihood import MarriageData, Params, household_loglik
 from jaxmatch.models.marriage.log_odds import log_odds
-from jaxmatch.models.marriage.policy import Scenario, build_world, solve_world
 from jaxmatch.models.marriage.regression import regress
 from jaxmatch.models.marriage.specification import Specification, specify
 from jaxmatch.models.marriage.structural import data_owners, fit_equilibrium, likelihood_problem
@@ -150,8 +150,8 @@ class Marriage(Model):
         """
         if data.labels is not None:
             exponents, labels = data.labels
-            if tables.is_marriage_fit(params):
-                tables.check_exponents(exponents, params)  # type: ignore[arg-type]
+            if result_tables.is_marriage_fit(params):
+                result_tables.check_exponents(exponents, params)  # type: ignore[arg-type]
                 if params.absorbed:  # type: ignore[union-attr]
                     raise InputError("A fit with absorbed effects gives no fitted gains, so it has no likelihood.")
             params = labels.aligned(params)
@@ -267,14 +267,14 @@ class Marriage(Model):
 
         `"independence"` says that the odds of one relationship against another do not depend on the sex ratio.
         """
-        return tables.tests(self._spec, fit)
+        return result_tables.tests(self._spec, fit)
 
     def predict(self, fit: Fit) -> pd.DataFrame:
         """A row per cell, with its `observed` couples and those `predicted` in equilibrium at the observed supplies.
 
         After absorbing effects, zero cells have no fitted gains: they stay empty, and their prediction is NaN.
         """
-        return tables.predictions(self._spec, fit)
+        return result_tables.predictions(self._spec, fit)
 
     def counterfactual(
         self, params: Params | Estimates, scenario: Scenario | None = None, *, baseline: str
@@ -288,9 +288,9 @@ class Marriage(Model):
                 `"observed"` starts from the gains that reproduce the table at these exponents; zero cells stay zero.
         """
         spec = self._spec
-        if isinstance(params, Fit) and tables.is_marriage_fit(params):
-            tables.check_specification(spec, params)
-            tables.default_baseline(params, baseline)
+        if isinstance(params, Fit) and result_tables.is_marriage_fit(params):
+            result_tables.check_specification(spec, params)
+            result_tables.default_baseline(params, baseline)
         elif baseline == "fitted" and spec.varying.all():
             raise InputError(
                 "The gains formula has no constant, so these parameters may omit absorbed effects, and nothing in them "
@@ -324,13 +324,13 @@ class Marriage(Model):
                 effects or estimates exponents.
             level: Of the intervals.
         """
-        return tables.effects(self._spec, fit, scenario, by, market, baseline, level)
+        return result_tables.effects(self._spec, fit, scenario, by, market, baseline, level)
 
     def elasticities(
         self, fit: Fit, market: Any = None, *, baseline: str | None = None, level: float = 0.95
     ) -> pd.DataFrame:
         """In one market, the elasticity of each count of singles and couples in each supply, laid out as by `tidy`."""
-        return tables.elasticities(self._spec, fit, market, baseline, level)
+        return result_tables.elasticities(self._spec, fit, market, baseline, level)
 
     def log_odds(
         self,

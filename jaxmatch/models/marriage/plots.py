@@ -7,9 +7,9 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from jaxmatch.inference import Fit
+from jaxmatch.models.marriage.counterfactuals import Scenario
 from jaxmatch.models.marriage.model import Marriage
-from jaxmatch.models.marriage.policy import Scenario
-from jaxmatch.models.marriage.tables import market_positions, predicted_couples
+from jaxmatch.models.marriage.result_tables import market_positions, predicted_couples
 from jaxmatch.report.plots import heat_map, panels
 
 if TYPE_CHECKING:

@@ -26,7 +26,7 @@ from jaxmatch.inference import (
     labels_of,
 )
 from jaxmatch.models.marriage import restrictions
-from jaxmatch.models.marriage.likelihood import Params
+from jaxmatch.models.marriage.kernels.likelihood import Params
 from jaxmatch.models.marriage.specification import Specification
 
 

@@ -10,7 +10,7 @@ import numpy as np
 from jax import Array
 
 from jaxmatch.inference import Interval, Positive
-from jaxmatch.models.marriage.likelihood import Params
+from jaxmatch.models.marriage.kernels.likelihood import Params
 
 FIXED = {"choo_siow": 0.5, "dagsvik_menzel": 1.0}
 NAMES = ("free", *FIXED, "constant_returns", "peer_effects")

@@ -17,8 +17,8 @@ from jaxmatch.frames.checks import groupings, require_columns, widened
 from jaxmatch.inference import NamedColumns, labels_of
 from jaxmatch.limits import MOST_PARAMETERS, check_entries, check_size
 from jaxmatch.models.marriage import restrictions
-from jaxmatch.models.marriage.likelihood import MarriageData, by_kind
-from jaxmatch.models.marriage.markets import Markets, grouped_by, read_markets, with_joined_keys
+from jaxmatch.models.marriage.data import Markets, grouped_by, read_markets, with_joined_keys
+from jaxmatch.models.marriage.kernels.likelihood import MarriageData, by_kind
 
 
 @dataclass(frozen=True, eq=False)

@@ -29,8 +29,8 @@ from jaxmatch.inference import (
     fit_problem,
     params_of,
 )
-from jaxmatch.models.marriage import parts, restrictions
-from jaxmatch.models.marriage.likelihood import (
+from jaxmatch.models.marriage import restrictions, sharding
+from jaxmatch.models.marriage.kernels.likelihood import (
     MarriageData,
     Params,
     household_loglik,
@@ -193,7 +193,7 @@ def fit_equilibrium(
             raise InputError("For this method, cluster names one or two columns that are constant within a market.")
         cluster = np.column_stack([spec.markets.per_market(name).astype(object)[market] for name in names])
         cluster = owners.concatenate(cluster)
-    first, shares = _start(spec, owners, start), parts.divided(spec, owners)
+    first, shares = _start(spec, owners, start), sharding.divided(spec, owners)
     loglik, weights = (
         individual_loglik if by_moments else _restricted_loglik,
         owners.concatenate(counts[spec.counts > 0]),

@@ -7,8 +7,8 @@ from typing import Any
 
 import numpy as np
 
-from jaxmatch.models.placement.likelihood import Draws, Group, PlacementData, Side
-from jaxmatch.models.placement.tables import Tables
+from jaxmatch.models.placement.data import Tables
+from jaxmatch.models.placement.kernels.likelihood import Draws, Group, PlacementData, Side
 from jaxmatch.numerics.batching import places
 from jaxmatch.numerics.draws import normal_draws
 from jaxmatch.parallel.shards import padded

@@ -16,12 +16,12 @@ from jaxmatch.errors import InputError, listing
 from jaxmatch.frames.checks import complete_rows, has_column, numbers, refuse_rows
 from jaxmatch.frames.identifiers import as_labels, with_columns
 from jaxmatch.inference import Estimates, check_fit
-from jaxmatch.models.duration.likelihood import over_frailties
-from jaxmatch.models.duration.outcomes import moments
-from jaxmatch.models.placement import likelihood, payoffs
-from jaxmatch.models.placement.payoffs import Params
+from jaxmatch.models.duration.kernels.likelihood import over_frailties
+from jaxmatch.models.duration.kernels.outcomes import moments
+from jaxmatch.models.placement.data import CENSORED, REASONS
+from jaxmatch.models.placement.kernels import likelihood, payoffs
+from jaxmatch.models.placement.kernels.payoffs import Params
 from jaxmatch.models.placement.specification import Specification
-from jaxmatch.models.placement.tables import CENSORED, REASONS
 
 OUTCOMES = (*REASONS, "log_duration_if_disruption", "log_duration_if_exit", "log_duration")
 

@@ -16,10 +16,11 @@ from jaxmatch.frames import sampling
 from jaxmatch.frames.identifiers import per_unit
 from jaxmatch.inference import Fit, Fixed, Likelihood, auxiliary_fits, fit_problem, params_of, starting_values
 from jaxmatch.limits import MOST_STARTS, check_size
-from jaxmatch.models.duration import likelihood as durations
 from jaxmatch.models.duration.estimation import with_zeros_remarked
-from jaxmatch.models.placement import likelihood, parts, payoffs
-from jaxmatch.models.placement.payoffs import Params
+from jaxmatch.models.duration.kernels import likelihood as durations
+from jaxmatch.models.placement import sharding
+from jaxmatch.models.placement.kernels import likelihood, payoffs
+from jaxmatch.models.placement.kernels.payoffs import Params
 from jaxmatch.models.placement.specification import Specification
 from jaxmatch.parallel import processes, resources
 from jaxmatch.parallel.partition import DataOwners
@@ -154,7 +155,7 @@ def estimate(
             spec.tables.labels[spec.tables.market]
         )
     market_weights = per_unit("market_weights", market_weights, spec.tables.labels, spec.tables.markets_of_rows())
-    owners = parts.data_owners(spec)
+    owners = sharding.data_owners(spec)
     ways = sampling.cluster_columns(_clusters(spec, cluster), None, len(spec.tables.labels))
     weights = (
         None if market_weights is None else owners.concatenate(sampling.by_market(market_weights, spec.tables.labels))
@@ -167,7 +168,7 @@ def estimate(
     first = first_values(spec, owners, start, fixed, free)
     is_large = spec.draws >= 128 and spec.draws * owners.total(len(spec.covariates)) >= _WORTH_A_ROUGH_FIT
     fewer, doubled = spec.draws // 8, 2 * spec.draws
-    by_draws = parts.Division.of(spec, owners).with_each(
+    by_draws = sharding.Division.of(spec, owners).with_each(
         [spec.draws, *[fewer] * is_large, *[doubled] * bool(check_draws)]
     )
     data = by_draws[spec.draws]

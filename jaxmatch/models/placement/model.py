@@ -18,13 +18,15 @@ from jaxmatch.frames.files import as_tables
 from jaxmatch.inference import Estimates, Fit, Likelihood, Model, Optimizer, Resampling, params_of, with_fit_options
 from jaxmatch.limits import MOST_DRAWS, check_size
 from jaxmatch.models.duration.estimation import covariances
-from jaxmatch.models.placement import effects, estimation, likelihood, matching, policy
-from jaxmatch.models.placement.arrivals import Arrivals
-from jaxmatch.models.placement.likelihood import PlacementData
-from jaxmatch.models.placement.payoffs import Params
-from jaxmatch.models.placement.policy import Scenario
+from jaxmatch.models.placement import effects, estimation
+from jaxmatch.models.placement.counterfactuals import policy
+from jaxmatch.models.placement.counterfactuals.arrivals import Arrivals
+from jaxmatch.models.placement.counterfactuals.policy import Scenario
+from jaxmatch.models.placement.data import REASONS, Columns, link
+from jaxmatch.models.placement.kernels import likelihood, matching
+from jaxmatch.models.placement.kernels.likelihood import PlacementData
+from jaxmatch.models.placement.kernels.payoffs import Params
 from jaxmatch.models.placement.specification import NORMALIZATIONS, Specification, design_of
-from jaxmatch.models.placement.tables import REASONS, Columns, link
 from jaxmatch.numerics.deferred import Deferred
 from jaxmatch.parallel.partition import DataOwners
 

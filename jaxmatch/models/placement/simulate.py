@@ -14,8 +14,8 @@ from jaxmatch.frames.files import as_table
 from jaxmatch.inference import Estimates, align_known_params
 from jaxmatch.limits import MOST_ROWS, check_size
 from jaxmatch.models.duration.simulate import draw_times
-from jaxmatch.models.placement.payoffs import prospects
-from jaxmatch.models.placement.tables import REASONS
+from jaxmatch.models.placement.data import REASONS
+from jaxmatch.models.placement.kernels.payoffs import prospects
 
 SIMULATED_FORMULA = "age * home_type + distance + no_school"
 _HOME_TYPES, _CHILD_TYPES = ("relative", "county", "agency", "group"), ("under 8", "8 or over")

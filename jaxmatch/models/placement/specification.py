@@ -21,8 +21,8 @@ from jaxmatch.inference import ParameterLabels, align_params
 from jaxmatch.limits import MOST_PARAMETERS, check_entries
 from jaxmatch.models.duration.estimation import hazard_start
 from jaxmatch.models.placement import arrays
-from jaxmatch.models.placement.likelihood import PlacementData
-from jaxmatch.models.placement.tables import REASONS, Tables
+from jaxmatch.models.placement.data import REASONS, Tables
+from jaxmatch.models.placement.kernels.likelihood import PlacementData
 from jaxmatch.parallel import resources
 from jaxmatch.parallel.partition import DataOwners
 

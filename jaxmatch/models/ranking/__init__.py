@@ -1,13 +1,13 @@
 """Rank-ordered lists, naive and strategic, and day-care policy (De Groote and Rho 2024)."""
 
 from jaxmatch.models.ranking.acceptance import Acceptance
-from jaxmatch.models.ranking.city import City
-from jaxmatch.models.ranking.induction import strategic_log_probability
+from jaxmatch.models.ranking.counterfactuals.city import City
+from jaxmatch.models.ranking.counterfactuals.policy import Outcomes
+from jaxmatch.models.ranking.counterfactuals.scenarios import Scenario, progressive_prices
+from jaxmatch.models.ranking.kernels.induction import strategic_log_probability
 from jaxmatch.models.ranking.model import RankedChoice
 from jaxmatch.models.ranking.plots import plot_segregation
-from jaxmatch.models.ranking.policy import Outcomes
 from jaxmatch.models.ranking.prices import MissingPrices
-from jaxmatch.models.ranking.scenarios import Scenario, progressive_prices
 from jaxmatch.models.ranking.simulate import SIMULATED_FORMULA, SIMULATED_OPTIONS, simulate, simulate_lists
 
 __all__ = [

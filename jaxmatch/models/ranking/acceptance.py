@@ -16,8 +16,8 @@ from jaxmatch.frames.identifiers import with_columns
 from jaxmatch.inference import Fit, Likelihood, fit_problem
 from jaxmatch.models.duration.estimation import hazard_start
 from jaxmatch.models.ranking import covariates
-from jaxmatch.models.ranking.lists import Lists
-from jaxmatch.models.ranking.stages import Chances, Offers, offers_loglik
+from jaxmatch.models.ranking.data import Lists
+from jaxmatch.models.ranking.kernels.stages import Chances, Offers, offers_loglik
 
 
 @dataclass(frozen=True)

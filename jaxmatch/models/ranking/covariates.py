@@ -11,7 +11,7 @@ import pandas as pd
 
 from jaxmatch.errors import InputError
 from jaxmatch.frames import formulas
-from jaxmatch.models.ranking.lists import Lists
+from jaxmatch.models.ranking.data import Lists
 
 _GLANCE = 20_000  # rows, which usually show that the columns are independent
 

@@ -32,8 +32,8 @@ from jaxmatch.inference import (
     starting_values,
 )
 from jaxmatch.limits import MOST_STARTS, check_size
-from jaxmatch.models.ranking import induction, likelihood
-from jaxmatch.models.ranking.lists import Lists
+from jaxmatch.models.ranking.data import Lists
+from jaxmatch.models.ranking.kernels import induction, likelihood
 from jaxmatch.models.ranking.specification import Specification, check_values
 from jaxmatch.parallel import executors
 from jaxmatch.report.checkpoints import PathLike, checkpointing

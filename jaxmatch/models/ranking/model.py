@@ -16,14 +16,15 @@ from jax import Array
 from jaxmatch.errors import check_choice
 from jaxmatch.frames.files import as_table
 from jaxmatch.inference import Estimates, Fit, Likelihood, Model, Moments, Optimizer, params_of, with_fit_options
-from jaxmatch.models.ranking import estimation, likelihood
+from jaxmatch.models.ranking import estimation
 from jaxmatch.models.ranking.acceptance import Acceptance
-from jaxmatch.models.ranking.likelihood import RankingData
-from jaxmatch.models.ranking.lists import Columns
+from jaxmatch.models.ranking.data import Columns
+from jaxmatch.models.ranking.kernels import likelihood
+from jaxmatch.models.ranking.kernels.likelihood import RankingData
+from jaxmatch.models.ranking.kernels.stages import Params
 from jaxmatch.models.ranking.prices import MissingPrices
 from jaxmatch.models.ranking.problem import last_stage
 from jaxmatch.models.ranking.specification import Options, Specification
-from jaxmatch.models.ranking.stages import Params
 
 
 class RankedChoice(Model):

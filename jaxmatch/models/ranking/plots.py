@@ -6,7 +6,7 @@ from collections.abc import Sequence
 from typing import TYPE_CHECKING
 
 from jaxmatch.errors import InputError, listing
-from jaxmatch.models.ranking.policy import Outcomes
+from jaxmatch.models.ranking.counterfactuals.policy import Outcomes
 from jaxmatch.report import plots
 
 if TYPE_CHECKING:

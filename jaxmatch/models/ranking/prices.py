@@ -18,9 +18,9 @@ from jaxmatch.frames.value_labels import without_value_labels
 from jaxmatch.inference import Fit, Interval, Likelihood, fit_problem
 from jaxmatch.limits import check_size
 from jaxmatch.models.ranking import covariates
-from jaxmatch.models.ranking.choices import List
-from jaxmatch.models.ranking.lists import Lists
-from jaxmatch.models.ranking.stages import FirstChoices, Prices, first_choice_loglik, prices_loglik
+from jaxmatch.models.ranking.data import Lists
+from jaxmatch.models.ranking.kernels.choices import List
+from jaxmatch.models.ranking.kernels.stages import FirstChoices, Prices, first_choice_loglik, prices_loglik
 
 _MOST_CATEGORIES = 1_000
 

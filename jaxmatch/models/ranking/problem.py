@@ -9,8 +9,9 @@ import jax
 from jax import Array
 
 from jaxmatch.inference import Likelihood, Moments, TrustRegion, changed_start
-from jaxmatch.models.ranking import estimation, likelihood
-from jaxmatch.models.ranking.likelihood import RankingData
+from jaxmatch.models.ranking import estimation
+from jaxmatch.models.ranking.kernels import likelihood
+from jaxmatch.models.ranking.kernels.likelihood import RankingData
 from jaxmatch.models.ranking.specification import Specification
 
 

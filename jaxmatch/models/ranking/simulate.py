@@ -14,8 +14,8 @@ from jax import Array, lax
 
 from jaxmatch.errors import InputError
 from jaxmatch.limits import MOST_ROWS, check_size
-from jaxmatch.models.ranking import induction
 from jaxmatch.models.ranking.acceptance import Acceptance
+from jaxmatch.models.ranking.kernels import induction
 from jaxmatch.models.ranking.prices import MissingPrices
 from jaxmatch.numerics.axes import matching_labels
 

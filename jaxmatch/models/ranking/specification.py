@@ -19,9 +19,9 @@ from jaxmatch.limits import check_size
 from jaxmatch.models.ranking import acceptance, covariates, prices
 from jaxmatch.models.ranking.acceptance import Acceptance, AcceptanceStage
 from jaxmatch.models.ranking.covariates import Covariates
+from jaxmatch.models.ranking.data import Columns, Lists
+from jaxmatch.models.ranking.kernels.likelihood import RankingData
 from jaxmatch.models.ranking.labels import Labels
-from jaxmatch.models.ranking.likelihood import RankingData
-from jaxmatch.models.ranking.lists import Columns, Lists
 from jaxmatch.models.ranking.prices import MissingPrices, PriceStage
 from jaxmatch.numerics.guarded import is_known
 

@@ -10,7 +10,9 @@ import numpy as np
 import pandas as pd
 
 from jaxmatch.frames.checks import numbers
-from jaxmatch.models.sorting import noise, system, tables, valuation, values
+from jaxmatch.models.sorting import data as tables
+from jaxmatch.models.sorting import valuation
+from jaxmatch.models.sorting.kernels import noise, system, values
 
 
 @dataclass(frozen=True, eq=False)

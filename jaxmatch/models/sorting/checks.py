@@ -12,7 +12,7 @@ import pandas as pd
 from jaxmatch.errors import ConvergenceWarning, InputError, listing, warn
 from jaxmatch.frames.formulas import dependent_columns
 from jaxmatch.inference import Estimates, Fit, compare
-from jaxmatch.models.sorting.tables import Counts
+from jaxmatch.models.sorting.data import Counts
 from jaxmatch.report.tables import Table
 
 _FEWEST_MOVERS = 5

@@ -25,8 +25,10 @@ from jaxmatch.inference import (
     params_of,
     with_fit_options,
 )
-from jaxmatch.models.sorting import checks, policy, proxy, system, tables, valuation, values
+from jaxmatch.models.sorting import checks, counterfactuals, proxy, valuation
+from jaxmatch.models.sorting import data as tables
 from jaxmatch.models.sorting.census import Census
+from jaxmatch.models.sorting.kernels import system, values
 from jaxmatch.models.sorting.proxy import Amenities, Roles
 from jaxmatch.numerics.deferred import Deferred
 from jaxmatch.report.tables import Table
@@ -315,7 +317,7 @@ class Sorting(Model):
     def percent_of_rent(self, fit: Estimates, rise: float = 0.05) -> Estimates:
         """Table 4: willingness to pay by grade for a `rise` in mean quality, as a percentage of the mean rent."""
         rows = 100 * rise * self._mean("quality") / self._mean("price") * np.eye(len(self.grades))
-        return policy.combinations(
+        return counterfactuals.combinations(
             fit, self.grades, {f"grade {g}": row for g, row in zip(self.grades, rows, strict=True)}
         )
 
@@ -344,11 +346,11 @@ class Sorting(Model):
         changes = changes or {"5%": 0.05 * self._mean("quality"), "1 s.d.": self._amenity("quality").std(ddof=1)}
         rows = {
             (band, name, period): mean * change * count
-            for band, mean in policy.band_means(self.grades, bands).items()
+            for band, mean in counterfactuals.band_means(self.grades, bands).items()
             for name, change in changes.items()
             for period, count in {"payment": 1, "year": payments_per_year}.items()
         }
-        return policy.as_table(fit, self.grades, rows, ["grades", "change", "per"], level)
+        return counterfactuals.as_table(fit, self.grades, rows, ["grades", "change", "per"], level)
 
     def present_value(
         self,
@@ -370,9 +372,11 @@ class Sorting(Model):
             years: How long each grade lasts, in order. It is needed unless they are consecutive numbers.
             change: The rise in quality. The default is one standard deviation.
         """
-        lengths = policy.lengths(self._by_grade(), years)
+        lengths = counterfactuals.lengths(self._by_grade(), years)
         yearly = payments_per_year * (self._amenity("quality").std(ddof=1) if change is None else change)
-        spans = policy.discounted_spans(self.grades, lengths, first_grades, last_grades, wait, self._census.discount)
-        return policy.as_table(
+        spans = counterfactuals.discounted_spans(
+            self.grades, lengths, first_grades, last_grades, wait, self._census.discount
+        )
+        return counterfactuals.as_table(
             fit, self.grades, {key: yearly * row for key, row in spans.items()}, ["from", "until"], level
         )

@@ -28,8 +28,8 @@ from jaxmatch.inference import (
     fit_regression,
 )
 from jaxmatch.limits import MOST_PARAMETERS, check_size
-from jaxmatch.models.sorting import system
-from jaxmatch.models.sorting.system import Origins, SystemData
+from jaxmatch.models.sorting.kernels import system
+from jaxmatch.models.sorting.kernels.system import Origins, SystemData
 from jaxmatch.numerics.factors import least_squares
 
 

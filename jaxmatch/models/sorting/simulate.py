@@ -13,7 +13,7 @@ import pandas as pd
 from jaxmatch.errors import InputError, check_choice, listing
 from jaxmatch.inference import Estimates, align_known_params
 from jaxmatch.limits import MOST_ROWS, check_size
-from jaxmatch.models.sorting.choice import choice_shares, flow_utility
+from jaxmatch.models.sorting.kernels.choice import choice_shares, flow_utility
 from jaxmatch.numerics.solvers import Solution, fixed_point
 
 # Tables 2 and 3: parents by the oldest child's age, and then others by the head's.

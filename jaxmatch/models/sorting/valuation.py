@@ -8,9 +8,9 @@ import jax
 import numpy as np
 import pandas as pd
 
-from jaxmatch.models.sorting.choice import choice_shares
-from jaxmatch.models.sorting.noise import Estimated, Noise
-from jaxmatch.models.sorting.tables import Counts
+from jaxmatch.models.sorting.data import Counts
+from jaxmatch.models.sorting.kernels.choice import choice_shares
+from jaxmatch.models.sorting.kernels.noise import Estimated, Noise
 
 
 @dataclass(frozen=True, eq=False, repr=False)

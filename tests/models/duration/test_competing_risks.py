@@ -8,7 +8,7 @@ from scipy import integrate, stats
 
 import jaxmatch as jm
 from jaxmatch.models import duration
-from jaxmatch.models.duration.hazards import integrated_hazard
+from jaxmatch.models.duration.kernels.hazards import integrated_hazard
 
 FORMULA = duration.SIMULATED_FORMULA
 

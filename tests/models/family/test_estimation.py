@@ -9,7 +9,7 @@ from jax.flatten_util import ravel_pytree
 import jaxmatch as jm
 from benchmarks import family_baseline
 from jaxmatch.models import family
-from jaxmatch.models.family import moments
+from jaxmatch.models.family.kernels import moments
 
 pytestmark = [
     pytest.mark.slow,

@@ -9,7 +9,7 @@ from scipy import integrate, special, stats
 
 import jaxmatch as jm
 from jaxmatch.models import placement
-from jaxmatch.models.placement import matching, payoffs
+from jaxmatch.models.placement.kernels import matching, payoffs
 from jaxmatch.models.placement.simulate import draw_matching
 
 

@@ -11,7 +11,7 @@ from scipy import special, stats
 
 import jaxmatch as jm
 from jaxmatch.models import ranking
-from jaxmatch.models.ranking.stages import bivariate_normal
+from jaxmatch.models.ranking.kernels.stages import bivariate_normal
 
 
 def recursion(utility, acceptance, cost, scale):

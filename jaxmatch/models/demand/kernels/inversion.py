@@ -1,0 +1,224 @@
+"""From market shares to mean utilities (Berry, Levinsohn and Pakes 1995)."""
+
+from __future__ import annotations
+
+from functools import partial
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.typing import ArrayLike
+from jaxtyping import Bool, Float
+
+from jaxmatch.errors import InputError, check_choice, listing
+from jaxmatch.models.demand.kernels.shares import Factored, choices, factored_shares, in_full
+from jaxmatch.numerics import direct, implicit, iterations
+from jaxmatch.numerics.axes import matching_labels
+from jaxmatch.numerics.guarded import is_known, safe_log
+from jaxmatch.numerics.iterations import Outcome, VectorMap, choose, largest
+from jaxmatch.numerics.solvers import Solution
+
+METHODS = {"newton": 1_000, "accelerated": 10_000, "contraction": 1_000_000}  # with their default limits on steps
+
+
+@matching_labels(shares="J", deviations="JI", weights="I", available="J", start="J")
+def invert_shares(
+    shares: ArrayLike,
+    deviations: ArrayLike,
+    weights: ArrayLike,
+    *,
+    outside_good: bool = True,
+    available: ArrayLike | None = None,
+    start: ArrayLike | None = None,
+    method: str = "newton",
+    tolerance: float | None = None,
+    max_steps: int | None = None,
+) -> Solution:
+    """The mean utilities at which `market_shares` gives `shares`, differentiable to any order.
+
+    Values that can be seen are checked. Under `jit` or `vmap`, bad ones give `converged` false instead. Series and
+    DataFrames are matched to one another by their labels, and the result is in the order of `shares`.
+
+    Args:
+        shares: (J,), positive. With an outside good they sum to less than the weights.
+        deviations: (J, I), each consumer's utility less the mean.
+        weights: (I,), of the consumers. They need not sum to one, and padding has weight zero.
+        outside_good: Without one, only the shares' proportions matter, and the mean utilities average zero.
+        available: (J,), false for padding. Such a product is ignored, and its mean utility is `-inf`.
+        start: (J,). The default is the plain logit's solution.
+        method: `"newton"`, which falls back on the contraction as far as it must; `"accelerated"`, the contraction
+            with Anderson acceleration; or the plain `"contraction"`.
+        tolerance: On the largest error in a log share. The default is 1e-12 in 64 bits.
+        max_steps: The default is 1,000, 10,000 and 1,000,000 for the three methods.
+    """
+    check_choice("method", method, METHODS)
+    shares, deviations, weights = (jnp.asarray(x, dtype=float) for x in (shares, deviations, weights))
+    present = jnp.ones(shares.shape, dtype=bool) if available is None else jnp.asarray(available, dtype=bool)
+    first = None if start is None else jnp.asarray(start, dtype=float)
+    by_product = {shares.shape, present.shape, (shares if first is None else first).shape}
+    if deviations.ndim != 2 or by_product != {deviations.shape[:1]} or weights.shape != deviations.shape[1:]:
+        raise InputError(
+            "shares, deviations and weights must have shapes (J,), (J, I) and (I,), and any `available` or `start` "
+            f"(J,), but the first three have {shares.shape}, {deviations.shape} and {weights.shape}. "
+            "For several markets use jax.vmap."
+        )
+    if is_known(shares, weights, present):
+        _check_shares(np.asarray(shares), float(np.sum(np.asarray(weights))), np.asarray(present), outside_good)
+    limit = iterations.reachable_tolerance(1e-12, shares.dtype) if tolerance is None else tolerance
+    steps = METHODS[method] if max_steps is None else max_steps
+    solution = solve_market(shares, deviations, weights, present, first, outside_good, method, limit, steps)
+    return Solution(jnp.where(present, solution.value, -jnp.inf), solution.converged, solution.steps, solution.residual)
+
+
+def _check_shares(shares: np.ndarray, consumers: float, present: np.ndarray, outside_good: bool) -> None:
+    bad = np.flatnonzero(present & ~(shares > 0))
+    if bad.size:
+        raise InputError(
+            f"The shares at positions {listing(bad)} are zero, negative or missing, and no mean utility gives that. "
+            "Remove those products, or mark them with available=False."
+        )
+    total = shares[present].sum()
+    if outside_good and present.any() and leaves_nothing(total, min(consumers, 1.0)):
+        raise InputError(
+            f"The shares sum to {total:.6g} and the weights to {consumers:.6g}, which leaves nothing for the outside "
+            "good. Divide sales by the size of the potential market, or pass outside_good=False."
+        )
+
+
+def leaves_nothing(inside: Any, consumers: Any) -> Any:
+    """Whether the outside good's share is zero to rounding, or less."""
+    return inside >= consumers * (1 - 1e-13)
+
+
+class _State(NamedTuple):
+    """A market at some mean utilities."""
+
+    residual: Float[Array, " J"]
+    merit: Array  # a convex function whose gradient is the predicted less the observed shares
+    magnitude: Array  # of the terms in the merit
+    probabilities: Float[Array, "J I"]
+    predicted: Float[Array, " J"]
+
+
+class _Market(NamedTuple):
+    """The equations `log predicted = log observed`. Padding has the equation `x = 0`."""
+
+    shares: Float[Array, " J"]
+    deviations: Float[Array, "J I"] | Factored
+    weights: Float[Array, " I"]
+    present: Bool[Array, " J"]
+    outside_good: bool
+
+    def at(self, x: Array) -> _State:
+        probabilities, log_totals = choices(x, self.deviations, self.present, self.outside_good)
+        if isinstance(self.deviations, Factored):
+            predicted = factored_shares(self.outside_good, x, self.deviations, self.weights, self.present)
+        else:
+            predicted = probabilities @ self.weights
+        predicted = jnp.where(self.present, jnp.maximum(predicted, _tiny(x)), 1.0)
+        observed = jnp.where(self.present, self.shares, 0.0)
+        gap, level = jnp.log(predicted / jnp.where(self.present, self.shares, 1.0)), observed @ x
+        merit = self.weights @ log_totals - level
+        if not self.outside_good:  # the level is free, so the shares' own mean of x is driven to zero
+            gap, merit = gap + level, merit + level**2 / 2
+        magnitude = jnp.abs(self.weights) @ jnp.abs(log_totals) + observed @ jnp.abs(x)
+        return _State(jnp.where(self.present, gap, x), merit, magnitude, probabilities, predicted)
+
+    def inverse(self, state: _State, blend: ArrayLike) -> VectorMap:
+        """Solves `(diag(s) - (1 - blend) * (P W P' - s s')) d = b`, without `s s'` if there is an outside good.
+
+        At a blend of zero the matrix is the shares' Jacobian, and at one it is what the contraction takes that to be.
+        """
+        columns, signs, predicted = state.probabilities, self.weights, state.predicted
+        if not self.outside_good:
+            columns, signs = jnp.column_stack([columns, predicted * self.present]), jnp.append(signs, -1.0)
+        weighted = columns * ((1 - blend) * signs)[None]
+        if len(predicted) <= 2 * len(signs):
+            matrix = jnp.eye(len(predicted), dtype=predicted.dtype) * predicted[None] - weighted @ columns.T
+            return direct.cholesky_solver(matrix)
+        scaled = columns.T / predicted[None]  # with few consumers, Woodbury's identity gives a smaller system
+        inverse, _ = direct.lu_solvers(jnp.eye(len(signs), dtype=signs.dtype) - scaled @ weighted)
+        return lambda b: (b + weighted @ inverse(scaled @ b)) / predicted
+
+    def inverter(self, x: Array) -> tuple[VectorMap, VectorMap]:
+        state = self.at(x)
+        solve = self.inverse(state, 0.0)
+        return (lambda b: solve(state.predicted * b)), (lambda b: state.predicted * solve(b))
+
+
+def _tiny(like: Array) -> float:
+    return float(jnp.finfo(like.dtype).tiny) * 1e8
+
+
+def _newton(market: _Market, x0: Array, tolerance: ArrayLike, max_steps: ArrayLike) -> Outcome:
+    """Newton's steps, blended with the contraction's so that none is longer than `1 / caution`.
+
+    A step that does not help is refused, and the next is closer to the contraction's, which always does.
+    """
+    rounding = float(jnp.finfo(x0.dtype).eps)
+
+    def step(old: tuple[Array, _State, Array, Array]) -> tuple[Array, _State, Array, Array]:
+        x, here, caution, steps = old
+        size = largest(here.residual)
+        blend = jnp.minimum(caution * size + 10 * rounding, 1.0)
+        move = market.inverse(here, blend)(here.predicted * here.residual)
+        there = market.at(x - move)
+        gain, noise = here.merit - there.merit, 20 * rounding * here.magnitude
+        accept = (gain > noise) | ((gain >= -noise) & (largest(there.residual) <= size)) | (blend == 1)
+        caution = jnp.where(accept, jnp.maximum(caution / 2, 1e-3), jnp.maximum(4 * caution, 4 / largest(move)))
+        x, here = choose(accept, (x - move, there), (x, here))
+        return x, here, caution, steps + 1
+
+    def unfinished(state: tuple[Array, _State, Array, Array]) -> Array:
+        size = largest(state[1].residual)
+        return (size > tolerance) & jnp.isfinite(size) & (state[3] < max_steps)
+
+    x, last, _, steps = lax.while_loop(
+        unfinished, step, (x0, market.at(x0), jnp.full((), 0.01, x0.dtype), jnp.int32(0))
+    )
+    return Outcome(x, largest(last.residual), steps)
+
+
+def logit_utilities(shares: Array, weights: Array, present: Array, outside_good: bool) -> Array:
+    """The solution without deviations, and zero in the padding."""
+    observed = jnp.where(present, shares, 0.0)
+    logs = jnp.where(present, safe_log(observed), 0.0)
+    level = jnp.log(weights.sum() - observed.sum()) if outside_good else observed @ logs / observed.sum()
+    return jnp.where(present, logs - level, 0.0)
+
+
+@partial(jax.jit, static_argnames=("outside_good", "method"))
+def solve_market(
+    shares: Array,
+    deviations: Array | Factored,
+    weights: Array,
+    present: Array,
+    start: Array | None,
+    outside_good: bool,
+    method: str,
+    tolerance: Any,
+    max_steps: Any,
+) -> Solution:
+    """`invert_shares` without its checks, and with zero in the padding."""
+    total, consumers = jnp.sum(shares, where=present), weights.sum()
+    possible = ~(present.any() & leaves_nothing(*lax.stop_gradient((total, consumers)))) if outside_good else True
+    if not outside_good:
+        shares, weights = (x / jnp.where(size == 0, 1.0, size) for x, size in ((shares, total), (weights, consumers)))
+    market = _Market(shares, deviations, weights, present, outside_good)
+    frozen = _Market(*lax.stop_gradient((shares, in_full(deviations), weights)), present, outside_good)
+    if start is None:
+        start = logit_utilities(frozen.shares, frozen.weights, present, outside_good)
+    start = lax.stop_gradient(jnp.where(present, start, 0.0))
+    max_steps = jnp.where(possible, max_steps, 0)
+    if method == "newton":
+        end = _newton(frozen, start, tolerance, max_steps)
+    else:
+        loop = iterations.anderson if method == "accelerated" else iterations.iterate
+        end = loop(lambda x: -frozen.at(x).residual, start, lambda _, error: largest(error), tolerance, max_steps, 1.0)
+    converged = (end.residual <= tolerance) & possible
+    value = implicit.differentiable_root(lambda x: market.at(x).residual, end.value, converged, frozen.inverter)
+    if not outside_good:
+        value = jnp.where(present, value - value.sum() / jnp.maximum(present.sum(), 1), 0.0)
+    return Solution(value, converged, end.steps, end.residual)

@@ -1,0 +1,66 @@
+"""The markets in parts of one shape, for several devices or for batches. Every device has the whole linear equation."""
+
+from __future__ import annotations
+
+import jax
+import numpy as np
+
+from jaxmatch.frames.checks import interaction_codes
+from jaxmatch.frames.rows import Rows
+from jaxmatch.inference import NamedColumns, Regression
+from jaxmatch.models.demand.data import Specification
+from jaxmatch.models.demand.moments import DemandData, Markets
+from jaxmatch.numerics.outputs import WarmStart
+from jaxmatch.parallel.partition import DataOwners, largest, or_first
+from jaxmatch.parallel.shards import padded
+
+
+def data_owners(spec: Specification) -> DataOwners:
+    owners = DataOwners.of_markets(spec.labels, *jax.tree.leaves(spec.markets), spec.linear.matrix)
+    designs, nodes = [spec.linear, spec.nonlinear, spec.demographics], spec.markets.nodes.shape[2:]
+    owners.check_alike(designs, spec.equation.instruments.names, nodes, [spec.markets.has_own_nodes])
+    return owners
+
+
+def whole_equation(spec: Specification, owners: DataOwners) -> Regression:
+    """On the products of all processes, since absorbed effects and the linear coefficients tie them together."""
+    own = spec.equation
+    if not owners.are_several:
+        return own
+    outcome = owners.concatenate(own.outcome)
+    first, second, third = (
+        NamedColumns(owners.concatenate(x.matrix), x.names) for x in (own.exogenous, own.endogenous, own.instruments)
+    )
+    codes = [interaction_codes([owners.concatenate(spec.products[name]) for name in names]) for names in spec.absorbed]
+    effects = dict(zip(map(":".join, spec.absorbed), codes, strict=True))
+    return Regression(outcome, first, second, third, Rows(len(outcome)), effects)
+
+
+def divided(
+    spec: Specification, owners: DataOwners, equation: Regression, weights: np.ndarray | None
+) -> DemandData | None:
+    """None if the markets need no dividing. A part is filled up with copies of its last market."""
+    whole, ragged = spec.markets, spec.ragged
+    groups = owners.partition(np.full(len(spec.labels), whole.entries))
+    if groups is None:
+        return None
+    count, products, consumers = largest(
+        [(len(or_first(own)), ragged.shape[1], whole.weights.shape[1]) for own in groups]
+    )
+
+    def part(own: np.ndarray) -> Markets:
+        chosen = padded(or_first(own), count, value=None)
+        by_product = (padded(x[chosen], count, products) for x in (whole.shares, whole.present, whole.characteristics))
+        by_consumer = (padded(x[chosen], count, consumers) for x in (whole.nodes, whole.demographics, whole.weights))
+        return jax.tree.unflatten(jax.tree.structure(whole), [*by_product, *by_consumer])
+
+    rows = [np.flatnonzero(np.isin(ragged.group, own)) for own in groups]
+    places = [
+        np.searchsorted(own, ragged.group[at]) * products + ragged.place[at]
+        for own, at in zip(groups, rows, strict=True)
+    ]
+    shares = owners.sharded(list(map(part, groups)), rows, count * products, places)
+    slots = np.arange(shares.count) if shares.order is None else np.asarray(shares.order)
+    start = np.zeros(shares.parts.shares.shape)
+    start.flat[slots] = equation.outcome
+    return DemandData(shares, WarmStart(start), slots, *spec.linear_arrays(equation, weights))  # type: ignore[arg-type]

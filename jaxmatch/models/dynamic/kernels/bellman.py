@@ -1,0 +1,294 @@
+"""The Bellman equation with logit shocks (Rust 1987), over a finite or an infinite horizon."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import partial
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.typing import ArrayLike
+from jaxtyping import Float
+
+from jaxmatch.errors import InputError, check_choice, listing
+from jaxmatch.limits import check_entries, check_size
+from jaxmatch.models.dynamic.kernels import transitions
+from jaxmatch.models.dynamic.kernels.transitions import SparseTransition, as_transition, expectation
+from jaxmatch.numerics import implicit, iterations, krylov
+from jaxmatch.numerics.axes import matching_labels
+from jaxmatch.numerics.guarded import is_known, logsumexp, safe_log
+from jaxmatch.numerics.iterations import VectorMap, largest
+
+MOST_PERIODS = 1_000_000  # in a horizon or a simulated path
+_DEFAULT_STEPS = {"newton": 500, "iterate": 1_000_000}
+_LARGEST_DENSE = 500  # states, where the transition is not a matrix already
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class DynamicSolution:
+    """Optimal behaviour. Over a finite horizon, the three arrays have a leading axis of periods.
+
+    Attributes:
+        value: (S,), the expected value of each state before its shocks are seen, with shocks of mean zero.
+        choice_probability: (S, A).
+        log_choice_probability: (S, A), which is `-inf` for an action that is ruled out.
+        converged: Whether the inputs are valid and `residual` is within the tolerance. If not, derivatives are NaN.
+        steps: The number of steps taken.
+        residual: The largest error in the Bellman equation, relative to the size of its own state's terms.
+    """
+
+    value: Array
+    choice_probability: Array
+    log_choice_probability: Array
+    converged: Array
+    steps: Array
+    residual: Array
+
+
+@matching_labels(utility="tsa", transition="tass", terminal="s", start="s")
+def solve(
+    utility: ArrayLike,
+    transition: Any,
+    discount: ArrayLike,
+    *,
+    horizon: int | None = None,
+    terminal: ArrayLike | None = None,
+    start: ArrayLike | None = None,
+    method: str = "newton",
+    tolerance: float | None = None,
+    max_steps: int | None = None,
+) -> DynamicSolution:
+    """Solve `value = logsumexp(utility + discount * transition @ value)` over actions, differentiably to any order.
+
+    Values that can be seen are checked. Under `jit`, `vmap` or `grad`, bad ones give `converged` false instead.
+    Series, DataFrames and lists of DataFrames are matched to one another by their labels. Results are in the order of
+    `utility`, or in rising order where its labels are the numbers from 0.
+
+    Args:
+        utility: (S, A), with `-inf` for an action that is ruled out. With a horizon it may be (horizon, S, A).
+        transition: (A, S, S), where entry [a, s, t] is the probability of moving from s to t under action a; with a
+            horizon it may be (horizon, A, S, S). For large state spaces, a `SparseTransition`, a list of SciPy sparse
+            matrices by action, or a linear function from next period's values (S,) to their expectations (S, A).
+        discount: At least zero, and below one unless there is a horizon.
+        horizon: The number of periods. The default is infinitely many.
+        terminal: (S,), the value after the last period. The default is zero.
+        start: (S,), a guess of the value over an infinite horizon.
+        method: `"newton"`, which is policy iteration, or `"iterate"`, which is relative value iteration.
+        tolerance: On `residual`. The default is 1e-13 in 64 bits.
+        max_steps: The default is 500 and 1,000,000 for the two methods.
+    """
+    check_choice("method", method, _DEFAULT_STEPS)
+    problem = as_problem(utility, transition, discount, horizon, terminal)
+    if start is not None:
+        start = jnp.asarray(start, dtype=float)
+        if horizon is not None or start.shape != problem.utility.shape[:1]:
+            raise InputError("start is for an infinite horizon, and needs a value for each state.")
+    check_problem(problem, horizon)
+    return solve_problem(problem, horizon, None, start, method, tolerance, max_steps)
+
+
+class Problem(NamedTuple):
+    utility: Array
+    transition: Any
+    discount: Array
+    terminal: Array | None
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return self.utility.shape[-2:]
+
+    def is_valid(self) -> Array:
+        feasible = ~jnp.isneginf(self.utility)
+        sums, feasible = jnp.broadcast_arrays(transitions.totals(self.transition, self.shape), feasible)
+        sums, discount = lax.stop_gradient((sums, self.discount))
+        return ~transitions.bad_rows(sums, feasible).any() & (discount >= 0)
+
+
+def as_problem(utility: Any, transition: Any, discount: Any, horizon: int | None, terminal: Any) -> Problem:
+    """Arrays whose shapes agree."""
+    utility, discount = jnp.asarray(utility, dtype=float), jnp.asarray(discount, dtype=float)
+    transition = as_transition(transition)
+    if horizon is not None:
+        check_size("horizon", horizon, MOST_PERIODS)
+    periods = [()] if horizon is None else [(), (horizon,)]
+    if utility.ndim < 2 or utility.shape[:-2] not in periods or 0 in utility.shape:
+        raise InputError(f"utility has shape {utility.shape}. It must be (S, A), or (horizon, S, A) with a horizon.")
+    states, actions = utility.shape[-2:]
+    check_entries({"periods": horizon or 1, "states": states, "actions": actions}, "Shorten the horizon.")
+    if isinstance(transition, SparseTransition) and np.shape(transition.next_state)[:2] != (states, actions):
+        raise InputError(f"next_state has shape {np.shape(transition.next_state)}, not ({states}, {actions}, K).")
+    if not callable(transition) and transition.shape not in [(*lead, actions, states, states) for lead in periods]:
+        raise InputError(
+            f"transition has shape {transition.shape}, but a utility of {states} states and {actions} actions needs "
+            f"{(actions, states, states)}."
+        )
+    if discount.shape:
+        raise InputError(f"discount must be one number, not of shape {discount.shape}. For several, use jax.vmap.")
+    if terminal is not None:
+        terminal = jnp.asarray(terminal, dtype=float)
+        if horizon is None or terminal.shape != (states,):
+            raise InputError(f"terminal needs a horizon, and a value for each of the {states} states.")
+    return Problem(utility, transition, discount, terminal)
+
+
+def check_discount(discount: Any, horizon: int | None) -> None:
+    if not is_known(discount):
+        return
+    if not 0 <= float(discount) < np.inf:
+        raise InputError(f"The discount is {float(discount):g}. It must be a number, zero or more.")
+    if horizon is None and float(discount) >= 1:
+        raise InputError(
+            f"With a discount of {float(discount):g}, values over an infinite horizon are not finite. Use a discount "
+            "below one, such as 0.9999, or give a horizon."
+        )
+
+
+def check_problem(problem: Problem, horizon: int | None) -> None:
+    """Refuse any value that can be seen to be wrong."""
+    check_discount(problem.discount, horizon)
+    feasible = None
+    if is_known(problem.utility):
+        utility = np.asarray(problem.utility)
+        feasible = ~np.isneginf(utility)
+        bad = ~np.isfinite(utility.max(axis=-1))
+        if bad.any():
+            raise InputError(
+                f"In states {listing(np.unique(np.nonzero(bad)[-1]))} the utility is NaN or +inf, or every action is "
+                "ruled out. Each state needs an action of finite utility."
+            )
+    if problem.terminal is not None and is_known(problem.terminal) and not np.isfinite(problem.terminal).all():
+        raise InputError("terminal must be finite. To forbid a state, rule out the actions that lead to it.")
+    transitions.check_rows(problem.transition, problem.shape, feasible)
+
+
+def solve_problem(
+    problem: Problem,
+    horizon: int | None,
+    policy: Array | None = None,
+    start: Array | None = None,
+    method: str = "newton",
+    tolerance: float | None = None,
+    max_steps: int | None = None,
+) -> DynamicSolution:
+    """With a `policy` of choice probabilities, the value of following it, and the best reply to that value."""
+    limit = iterations.reachable_tolerance(1e-13, problem.utility.dtype) if tolerance is None else tolerance
+    steps = _DEFAULT_STEPS[method] if max_steps is None else max_steps
+    is_function = callable(problem.transition) and not isinstance(problem.transition, SparseTransition)
+    return (_solve if is_function else _compiled)(problem, policy, start, limit, steps, horizon, method)
+
+
+def _solve(problem: Problem, policy: Any, start: Any, tolerance: Any, steps: Any, horizon: Any, method: str) -> Any:
+    if horizon is not None:
+        return _finite(problem, policy, horizon)
+    return _infinite(problem, policy, start, tolerance, steps, method)
+
+
+_compiled = jax.jit(_solve, static_argnames=("horizon", "method"))
+
+
+def _aggregate(choice_values: Float[Array, "S A"], policy: Array | None) -> Float[Array, " S"]:
+    if policy is None:
+        return logsumexp(choice_values, axis=1)
+    return jnp.sum(policy * jnp.where(policy == 0, 0.0, choice_values - safe_log(policy)), axis=1)
+
+
+def _solution(value: Array, choice_values: Array, converged: Array, steps: Any, residual: Any) -> DynamicSolution:
+    logs = choice_values - logsumexp(choice_values, axis=-1, keepdims=True)
+    return DynamicSolution(value, jnp.exp(logs), logs, converged, steps, residual)
+
+
+def _finite(problem: Problem, policy: Array | None, horizon: int) -> DynamicSolution:
+    by_period = not callable(problem.transition) and problem.transition.ndim == 4
+
+    def period(later: Array, t: Array) -> tuple[Array, tuple[Array, Array]]:
+        utility = problem.utility[t] if problem.utility.ndim == 3 else problem.utility
+        transition = problem.transition[t] if by_period else problem.transition
+        choice_values = utility + problem.discount * expectation(transition, later, problem.shape)
+        value = _aggregate(choice_values, None if policy is None else policy[t])
+        return value, (value, choice_values)
+
+    last = jnp.zeros(problem.shape[0], problem.utility.dtype) if problem.terminal is None else problem.terminal
+    _, arrays = lax.scan(period, last, jnp.arange(horizon), reverse=True)
+    valid = problem.is_valid() & jnp.isfinite(arrays[0]).all()
+    value, choice_values = (implicit.void_derivatives_unless(valid, array) for array in arrays)
+    return _solution(value, choice_values, valid, jnp.int32(horizon), jnp.where(valid, 0.0, jnp.inf))
+
+
+def inverter(residual: VectorMap, states: int) -> implicit.Inverter:
+    """For a residual that is the identity less a law of motion, known only by its products."""
+    return implicit.dense(residual) if states <= _LARGEST_DENSE else implicit.matrix_free(residual, krylov.markov)
+
+
+def _iterative(residual: VectorMap, sizes: VectorMap, rough: bool) -> implicit.Inverter:
+    """An iterative solver's errors are relative to the largest entry, so states of vast values get larger units."""
+
+    def invert(w: Array) -> tuple[VectorMap, VectorMap]:
+        size = lax.stop_gradient(sizes(w))
+        unit = jnp.ldexp(1.0, jnp.maximum(jnp.frexp(size / size.min())[1] - 10, 0)).astype(w.dtype)
+        scaled = implicit.matrix_free(lambda y: residual(unit * y) / unit, partial(krylov.markov, rough=rough))
+        solve, transposed = scaled(w / unit)
+        return lambda b: unit * solve(b / unit), lambda b: transposed(unit * b) / unit
+
+    return invert
+
+
+def _infinite(problem: Problem, policy: Any, start: Any, tolerance: Any, max_steps: Any, method: str) -> Any:
+    """The unknown is `w = value - discount * max(value)`.
+
+    The value has a level of order `1 / (1 - discount)` that no choice depends on. Without it the equation is well
+    conditioned at any discount, and differences between states keep their digits. The level is the best state's,
+    since a ruinous one, as at a floor on consumption, would swamp a mean.
+    """
+    utility, transition, discount, _ = problem
+    states, ruled_out = problem.shape[0], jnp.isneginf(utility)
+    # Rows that miss one by rounding, or along a derivative, leak part of the level.
+    leak = jnp.where(ruled_out, 0.0, expectation(transition, jnp.ones(states), problem.shape) - 1) / (1 - discount)
+
+    def best(w: Array) -> Array:
+        return jnp.argmax(lax.stop_gradient(w))
+
+    def choice_values(w: Array) -> Array:
+        level = w[best(w)]
+        return utility + discount * (expectation(transition, w - level, problem.shape) + leak * level)
+
+    def residual(w: Array) -> Array:
+        return w - _aggregate(choice_values(w), policy)
+
+    def jacobian(w: Array) -> Array:
+        chosen = jax.nn.softmax(choice_values(w), axis=1) if policy is None else policy
+        moves = jnp.sum(chosen.T[:, :, None] * transition, axis=0)
+        level = jnp.sum(chosen * leak, axis=1) - moves.sum(axis=1)
+        return jnp.eye(states, dtype=w.dtype) - discount * moves.at[:, best(w)].add(level)
+
+    def sizes(w: Array) -> Array:
+        return lax.stop_gradient(1 + jnp.abs(w) + jnp.abs(w.max()) + jnp.abs(utility.max(axis=1)))
+
+    def measure(w: Array, error: Array) -> Array:
+        return largest(error / sizes(w))
+
+    def frozen(w: Array) -> Array:
+        return lax.stop_gradient(residual(w))
+
+    if callable(transition) and states > _LARGEST_DENSE:  # a step need not be exact to be good
+        invert, step = _iterative(residual, sizes, rough=False), _iterative(residual, sizes, rough=True)
+    else:
+        invert = step = implicit.dense(residual) if callable(transition) else implicit.factorized(jacobian)
+    valid = problem.is_valid() & (lax.stop_gradient(discount) < 1)
+    first = jnp.zeros(states, utility.dtype) if start is None else lax.stop_gradient(start - discount * start.max())
+    max_steps = jnp.where(valid, max_steps, 0)
+    if method == "iterate":
+        end = iterations.iterate(lambda w: -frozen(w), first, measure, tolerance, max_steps, 1.0)
+    else:
+        newton = partial(iterations.undamped_newton, frozen, lambda w, error: lax.stop_gradient(step(w)[0](error)))
+        end = newton(first, measure, tolerance, max_steps)
+    end = end._replace(residual=lax.stop_gradient(end.residual))
+    # One vastly good state would cost the others their digits. In 64 bits, rounding may reach 1e-6.
+    size, value = jnp.abs(end.value), jnp.abs(end.value + discount * end.value.max() / (1 - discount))
+    is_precise = jnp.all((size * jnp.finfo(size.dtype).eps ** (5 / 8) < 1) | (size < 1e3 * value))
+    converged = valid & (end.residual <= tolerance) & lax.stop_gradient(is_precise)
+    w = implicit.differentiable_root(residual, end.value, converged, invert)
+    return _solution(w + discount * w[best(w)] / (1 - discount), choice_values(w), converged, end.steps, end.residual)

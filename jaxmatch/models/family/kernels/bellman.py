@@ -1,0 +1,71 @@
+"""The Bellman equations of one stage of the parents' game, for a batch of families.
+
+Values have shape (parent, rows, columns, batch). Everything else has those four axes too, and the whole batch.
+"""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxmatch.models.family.kernels import grid
+from jaxmatch.models.family.kernels.decisions import Budget, decide, diagonal, invest
+from jaxmatch.models.family.kernels.grid import neighbour
+from jaxmatch.numerics import implicit
+
+
+class Divorce(NamedTuple):
+    value: Array
+    smoothing: Array
+    bilateral: Array
+
+
+class Stage(NamedTuple):
+    """`discount * V = flow + investment's payoff + sum over shocks of rate * (value on arrival - V)`."""
+
+    flow: Array
+    discount: Array
+    shocks: dict[tuple[int, int], Array]  # rates, by the axis and the step along it
+    budget: Budget | None = None  # investment raises the row
+    divorce: Divorce | None = None  # open to the parents after each shock
+
+
+def gains(values: Array) -> Array:
+    """What the next row adds. There is none after the last."""
+    return jnp.pad(jnp.diff(values, axis=1), [(0, 0), (0, 1), (0, 0), (0, 0)])
+
+
+def on_arrival(values: Array, divorce: Divorce) -> Array:
+    """The value of reaching each state while married."""
+    surplus = values - divorce.value
+    return divorce.value + decide(surplus, *divorce[1:]).stay[None] * surplus
+
+
+def equations(values: Array, stage: Stage) -> tuple[Array, Array, grid.Stencil]:
+    """The errors, the total rate that turns them into units of value, and the errors' derivatives."""
+    arrival, passed = values, diagonal(jnp.ones_like(values))
+    if stage.divorce is not None:
+        arrival = on_arrival(values, stage.divorce)
+        passed = decide(values - stage.divorce.value, *stage.divorce[1:]).slopes
+    total = jnp.broadcast_to(stage.discount + sum(stage.shocks.values()), values.shape)
+    errors = total * values - stage.flow - sum(rate * neighbour(arrival, *move) for move, rate in stage.shocks.items())
+    links = {move: -rate[None] * neighbour(passed, move[0] + 1, move[1]) for move, rate in stage.shocks.items()}
+    own = diagonal(total)
+    above = links.get((1, 1), jnp.zeros_like(own))
+    if stage.budget is not None:
+        _, rate, payoff, slopes = invest(gains(values), stage.budget)
+        errors, total, own, above = errors - payoff, total + rate[None], own + slopes, above - slopes
+    return errors, total, grid.Stencil(own, links[1, -1], above, links.get((2, -1)), links.get((2, 1)))
+
+
+def differentiable(stage: Stage, solution: Array, converged: Array) -> Array:
+    """A solution found earlier, with its derivatives in the stage."""
+
+    def invert(values: Array) -> tuple[implicit.VectorMap, implicit.VectorMap]:
+        return implicit.with_transpose(grid.solver(equations(values, stage)[2])[0])
+
+    return implicit.differentiable_root(
+        lambda values: equations(values, stage)[0], solution, converged[None, None, None], invert
+    )

@@ -1,0 +1,180 @@
+"""A family in equilibrium as a Markov chain, and its exact distribution by uniformisation (Jensen 1953).
+
+Families are the last axis of every array.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxmatch.models.family.kernels.grid import neighbour
+from jaxmatch.numerics import direct
+
+_CHUNKS, _CHUNK = 128, 32  # their product is the most terms in a sum, enough for 3,600 expected events
+
+
+class Events(NamedTuple):
+    married_rise: Array  # (T, M, families): the rate of a rise in quality
+    divorced_rise: Array  # (T, families)
+    stay: Array  # (phase, T, M, families): the chance of staying married on arriving there
+    leave: Array
+    setback_rate: Array
+    marriage_shock_rate: Array  # (2, families): up, then down
+    independence_rate: Array
+
+
+class State(NamedTuple):
+    """A mass on each of the chain's states."""
+
+    married: Array  # (phase, T, M, families)
+    divorced: Array  # (phase, T, 1, families)
+
+    def outcomes(self) -> Array:
+        """(T, 2, families): the mass by what a test shows, which is quality and whether the parents are divorced."""
+        return jnp.stack([self.married.sum(axis=(0, 2)), self.divorced.sum(axis=(0, 2))], axis=1)
+
+    def weighted(self, weights: Array) -> State:
+        """The masses times weights that are shaped like `outcomes`."""
+        return State(self.married * weights[None, :, :1], self.divorced * weights[None, :, 1:])
+
+
+def at_birth(events: Events, born: Array) -> State:
+    """From (T, M, families), after the first chance to divorce."""
+    born = jnp.stack([born, jnp.zeros_like(born)])
+    return State(born * events.stay, (born * events.leave).sum(axis=2, keepdims=True))
+
+
+class _Rates(NamedTuple):
+    """Of each event in each state. They broadcast against a `State`."""
+
+    rise: State
+    setback: Array
+    up: Array
+    down: Array
+    end: Array
+
+    @classmethod
+    def of(cls, events: Events) -> _Rates:
+        phase, row, column, _ = np.ogrid[:2, : events.stay.shape[1], : events.stay.shape[2], :1]
+        up, down = events.marriage_shock_rate[:, None, None, None]
+        return cls(
+            State(events.married_rise[None] * (phase == 0), events.divorced_rise[None, :, None] * (phase == 0)),
+            events.setback_rate[None, None, None] * ((phase == 0) & (row > 0)),
+            up * (column < column.max()),
+            down * (column > 0),
+            events.independence_rate[None, None, None] * (phase == 0),
+        )
+
+    def total(self) -> State:
+        shared = self.setback + self.end
+        return State(self.rise.married + shared + self.up + self.down, self.rise.divorced + shared)
+
+
+def _inflow(rates: _Rates, events: Events, state: State) -> State:
+    """Parents may divorce after every event but a rise in quality."""
+    shocked = State(*(neighbour(rates.setback * x, 1, 1) + neighbour(rates.end * x, 0, -1) for x in state))
+    risen = State(*(neighbour(rate * x, 1, -1) for rate, x in zip(rates.rise, state, strict=True)))
+    asked = shocked.married + neighbour(rates.up * state.married, 2, -1) + neighbour(rates.down * state.married, 2, 1)
+    parting = sum(jnp.split(asked * events.leave, asked.shape[2], axis=2))
+    return State(risen.married + asked * events.stay, risen.divorced + shocked.divorced + parting)
+
+
+def _count_down(step: Callable[[Array, State], State], start: State, count: Array, reversible: bool) -> State:
+    """Apply `step` for `count - 1` down to 0. A reversible loop has a fixed length, and skips the part not needed."""
+    if not reversible:
+        return lax.fori_loop(0, count, lambda i, state: step(count - 1 - i, state), start)
+
+    @jax.checkpoint
+    def chunk(state: State, first: Array) -> tuple[State, None]:
+        def run(state: State) -> State:
+            return lax.fori_loop(0, _CHUNK, lambda i, state: step(first + _CHUNK - 1 - i, state), state)
+
+        return lax.cond(first < count, run, lambda state: state, state), None
+
+    return lax.scan(chunk, start, _CHUNK * jnp.arange(_CHUNKS), reverse=True)[0]
+
+
+def advance(events: Events, state: State, span: Array, reversible: bool = False) -> State:
+    """The masses `span` years later. Only a `reversible` sum has reverse-mode derivatives.
+
+    With A the generator and any m above the largest rate times the span, that is the mean of
+    `(I + span * A / m)**n @ state` over n from a Poisson distribution with mean m.
+    """
+    rates = _Rates.of(events)
+    fastest = jnp.maximum(*(x.max(axis=(0, 1, 2)) for x in rates.total()))
+    mean = lax.stop_gradient(jnp.maximum(span * fastest, 1e-3))
+    rates = jax.tree.map(lambda rate: rate * (span / mean)[None, None, None], rates)
+    kept = jax.tree.map(lambda rate: 1 - rate, rates.total())
+    terms = mean + 7 * jnp.sqrt(mean) + max(events.stay.shape[1] + 2, 8)  # enough to cross every quality as well
+    is_valid = (terms <= _CHUNKS * _CHUNK) & (span >= 0)
+    log_mean = jnp.log(mean)
+
+    def horner(n: Array, later: State) -> State:
+        weight = jnp.exp(n * log_mean - mean - lax.lgamma(jnp.asarray(n + 1, mean.dtype)))[None, None, None]
+        parts = kept, later, _inflow(rates, events, later), state
+        return jax.tree.map(lambda kept, later, inflow, first: kept * later + inflow + weight * first, *parts)
+
+    count = jnp.where(is_valid, terms, 0).max().astype(int)
+    found = _count_down(horner, jax.tree.map(jnp.zeros_like, state), count, reversible)
+    return jax.tree.map(lambda x: x * jnp.where(is_valid, 1.0, jnp.nan)[None, None, None], found)
+
+
+def probability(events: Events, first: State, spans: Array, seen: Array, reversible: bool = False) -> Array:
+    """Of the outcomes `seen` (tests, families), each `2 * level + divorced`, from the masses at the first test.
+
+    `spans` (tests - 1, families) are the years between tests.
+    """
+    shape = first.married.shape[1], 2, seen.shape[-1]
+    masks = (seen[:, None] == jnp.arange(2 * shape[0])[None, :, None]).reshape(-1, *shape)
+
+    def step(state: State, test: tuple[Array, Array]) -> tuple[State, None]:
+        return advance(events, state, test[0], reversible).weighted(test[1]), None
+
+    return lax.scan(step, first.weighted(masks[0]), (spans, masks[1:]))[0].outcomes().sum(axis=(0, 1))
+
+
+def joint(events: Events, state: State, spans: Array, reversible: bool = False) -> Array:
+    """(T, 2) for each test, then families: the probability of every sequence of outcomes. Likewise."""
+    if not len(spans):
+        return state.outcomes()
+    levels = state.married.shape[1]
+
+    def after(mask: Array) -> Array:
+        return joint(events, advance(events, state.weighted(mask), spans[0], reversible), spans[1:], reversible)
+
+    found = jax.vmap(after)(jnp.eye(2 * levels).reshape(-1, levels, 2, 1))
+    return found.reshape(levels, 2, *found.shape[1:])
+
+
+def at_independence(events: Events, state: State) -> Array:
+    """(T, 2, families): the outcomes just after investment ends, from masses at birth."""
+    rates = _Rates.of(events)
+    total, (_, levels, columns, count) = rates.total(), state.married.shape
+
+    def packed(state: State) -> Array:
+        return jnp.concatenate([x[0] for x in state], axis=1).reshape(-1, count)
+
+    def unpacked(time: Array) -> State:
+        time = time.reshape(levels, columns + 1, count)
+        return State(*jnp.split(jnp.stack([time, jnp.zeros_like(time)]), [columns], axis=2))
+
+    def net_outflow(time: Array) -> Array:
+        return packed(total) * time - packed(_inflow(rates, events, unpacked(time)))
+
+    def solver(transposed: bool) -> Callable[..., Array]:
+        def one(matrix: Array, b: Array) -> Array:
+            return direct.lu_solvers(matrix)[transposed](b)
+
+        return lambda _, b: jax.vmap(one, -1, -1)(matrices, b)
+
+    # The expected time in each state before the end is such that what leaves it is what was born there or came.
+    units = jnp.eye(levels * (columns + 1))[:, :, None]
+    matrices = lax.stop_gradient(jax.vmap(net_outflow, out_axes=1)(jnp.broadcast_to(units, (*units.shape[:2], count))))
+    time = lax.custom_linear_solve(net_outflow, packed(state), solver(False), solver(True))
+    return State(*(x[1:] for x in _inflow(rates, events, unpacked(time)))).outcomes()

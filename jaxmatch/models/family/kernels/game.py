@@ -1,0 +1,147 @@
+"""The three stages of the game, solved in turn: divorced, married after investment is over, and married before.
+
+Families are the last axis of every array.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from statistics import NormalDist
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxmatch.models.family.kernels.bellman import Divorce, Stage, differentiable, gains, on_arrival
+from jaxmatch.models.family.kernels.chain import Events
+from jaxmatch.models.family.kernels.decisions import Budget, decide, invest
+from jaxmatch.models.family.kernels.search import Found, search
+from jaxmatch.numerics.batching import map_last_axis
+
+_SEARCHED_TOGETHER = 2048
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class Game:
+    """The first three arrays are (2, families), and the rest (families,)."""
+
+    incomes: Array
+    consumption_weight: Array
+    marriage_shock_rate: Array  # up, then down
+    productivity: Array
+    curvature: Array
+    setback_rate: Array
+    discount_rate: Array
+    independence_rate: Array
+    divorce_cost: Array
+    support: Array
+    custody: Array
+    smoothing: Array
+    bilateral: Array
+    quality_levels: int = field(metadata={"static": True})
+    marriage_levels: int = field(metadata={"static": True})
+
+
+class Selection(NamedTuple):
+    """Each family's equilibrium values, without derivatives."""
+
+    stages: tuple[Array, ...]
+    converged: Array
+    settled: Array
+
+
+class Play(NamedTuple):
+    """The shapes are those of `Equilibrium`, followed by families."""
+
+    married_value: Array
+    divorced_value: Array
+    married_investment: Array
+    divorced_investment: Array
+    events: Events
+
+
+def marriage_qualities(levels: int) -> np.ndarray:
+    """Evenly spaced quantiles of the normal distribution."""
+    return np.array([NormalDist().inv_cdf((level + 0.5) / levels) for level in range(levels)])
+
+
+def _play(game: Game, solve: Callable[[int, Stage, Array], Array]) -> Play:
+    """`solve(position, stage, start)` gives each stage's values."""
+    rows, columns, count = game.quality_levels, game.marriage_levels, game.incomes.shape[-1]
+    g = jax.tree.map(lambda x: x.reshape(-1, 1, 1, count), game)
+    row, column = np.arange(rows).reshape(1, -1, 1, 1), np.arange(columns).reshape(1, 1, -1, 1)
+    child, marriage = (1 - g.consumption_weight) * np.log(1.0 + row), marriage_qualities(columns).reshape(column.shape)
+    setback = {(1, -1): g.setback_rate * (row > 0)}
+    up, down = g.marriage_shock_rate[:1] * (column < columns - 1), g.marriage_shock_rate[1:] * (column > 0)
+    early = g.discount_rate + g.independence_rate
+
+    transfer = g.support * g.incomes[:1]
+    incomes = g.incomes + jnp.concatenate([-transfer, transfer])
+    flow = jnp.concatenate([g.custody, 1 - g.custody]) * child - g.divorce_cost
+    apart_over = (g.consumption_weight * jnp.log(incomes) + flow) / g.discount_rate
+    apart_budget = Budget(incomes, g.consumption_weight, g.productivity / 2, g.curvature)
+    apart = solve(0, Stage(flow + g.independence_rate * apart_over, early, setback, apart_budget), apart_over)
+
+    def by_quality(x: Array) -> Array:
+        """Once investment is over each quality is a problem of its own, whose rows are the marriage's levels."""
+        x = jnp.broadcast_to(x, (len(x), rows, x.shape[2], count))
+        return jnp.swapaxes(x, 1, 2).reshape(len(x), -1, 1, rows * count)
+
+    later, sooner = (Divorce(value, g.smoothing, g.bilateral) for value in (apart_over, apart))
+    flow = g.consumption_weight * jnp.log(g.incomes) + child + marriage
+    stage = jax.tree.map(by_quality, Stage(flow, g.discount_rate, {(1, -1): down, (1, 1): up}, None, later))
+    over = solve(1, stage, by_quality(jnp.broadcast_to(apart_over, flow.shape)))
+    over = jnp.swapaxes(over.reshape(2, columns, rows, count), 1, 2)
+
+    budget = Budget(g.incomes, g.consumption_weight, g.productivity * ((column + 0.5) / columns), g.curvature)
+    flow = child + marriage + g.independence_rate * on_arrival(over, later)
+    together = solve(2, Stage(flow, early, setback | {(2, -1): down, (2, 1): up}, budget, sooner), over)
+
+    married, divorced = invest(gains(together), budget), invest(gains(apart), apart_budget)
+    verdicts = [decide(x - rule.value, *rule[1:]) for x, rule in ((together, sooner), (over, later))]
+    stay, leave, _ = map(jnp.stack, zip(*verdicts, strict=True))
+    rates = game.setback_rate, game.marriage_shock_rate, game.independence_rate
+    return Play(
+        jnp.stack([together, over], axis=1),
+        jnp.stack([apart, apart_over], axis=1)[:, :, :, 0],
+        married.amounts,
+        divorced.amounts[:, :, 0],
+        Events(married.rate, divorced.rate[:, 0], stay, leave, *rates),
+    )
+
+
+def _select(game: Game) -> Selection:
+    count, found = game.incomes.shape[-1], list[Found]()
+
+    def solve(_: int, stage: Stage, start: Array) -> Array:
+        found.append(search(stage, start))
+        return found[-1].values
+
+    _play(game, solve)
+    values, *flags = zip(*found, strict=True)
+    converged, settled = (jnp.concatenate(masks).reshape(-1, count).all(axis=0) for masks in flags)
+    return Selection(tuple(x.reshape(-1, count) for x in values), converged, settled)
+
+
+@jax.jit
+def _selected(game: Game) -> Selection:
+    return map_last_axis(_select, game, _SEARCHED_TOGETHER)
+
+
+def select(game: Game) -> Selection:
+    """Find each family's equilibrium. It is slow to compile, so callers that keep it out of their own jit share it."""
+    return _selected(jax.lax.stop_gradient(game))
+
+
+def play(game: Game, selection: Selection) -> Play:
+    """What happens in the selected equilibria, with derivatives by the implicit function theorem."""
+
+    def solve(position: int, stage: Stage, start: Array) -> Array:
+        converged = jnp.tile(selection.converged, start.shape[-1] // len(selection.converged))
+        return differentiable(stage, selection.stages[position].reshape(start.shape), converged)
+
+    return _play(game, solve)

@@ -1,0 +1,221 @@
+"""Counterfactuals, as functions of the parameters."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pandas as pd
+from jax import Array
+
+from jaxmatch.errors import InputError, check_choice, listing, suggestion
+from jaxmatch.frames.alignment import by_label, is_unlabelled
+from jaxmatch.frames.checks import widened
+from jaxmatch.frames.conversion import to_pandas
+from jaxmatch.frames.identifiers import find_labels
+from jaxmatch.frames.value_labels import without_value_labels
+from jaxmatch.models.marriage.kernels.equilibrium import Equilibrium, log_couples
+from jaxmatch.models.marriage.kernels.likelihood import MarriageData, Params, exponents, fitted_gains, solve_markets
+from jaxmatch.models.marriage.specification import Specification
+from jaxmatch.numerics.axes import as_floats, holds_table
+from jaxmatch.numerics.factors import least_squares
+
+_LARGE = 10_000  # the fourth power of a smaller whole number fits in 64 bits
+
+
+@dataclass(frozen=True, kw_only=True)
+class Scenario:
+    """A change to supplies or gains. The default changes nothing.
+
+    Attributes:
+        scale_men: Multiplies the supplies of men: a number, a dict or Series by type, an array like (markets, I), or a
+            DataFrame with a row for each market and a column for each type.
+        scale_women: Likewise, with (markets, J).
+        add_gains: Added to gamma: a number, a dict or Series by relationship, or an array with the four axes
+            (markets, R, I, J), any of which may have length one. `-inf` rules a match out.
+        covariates: New values for columns of the gains formula, by name: a constant, a value for each row of the
+            table, or a function of the table. A Series is matched to the table by its index.
+    """
+
+    scale_men: Any = 1.0
+    scale_women: Any = 1.0
+    add_gains: Any = 0.0
+    covariates: Mapping[str, Any] = field(default_factory=dict)
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class World:
+    """A scenario and a baseline as arrays, each with a leading axis of markets."""
+
+    men: Any
+    women: Any
+    offset: Any  # gains that depend on no parameter
+    design: Any  # the gains per unit of each coefficient, in the rows of the model's design
+    singles: tuple[Any, Any] | None  # observed logs, if gains are inferred from the table
+
+    def arrays(self, params: Params, data: MarriageData) -> tuple[Array, ...]:
+        """gamma, alpha, beta, men and women."""
+        alpha, beta = exponents(params, data)
+        gamma = self.offset + fitted_gains(params["gains"], replace(data, design=self.design))
+        if self.singles is not None:  # equation 25, solved for the gains
+            gamma = log_couples(gamma, -alpha, -beta, *self.singles)
+        return gamma, alpha, beta, self.men, self.women
+
+
+@jax.jit
+def solve_world(params: Params, data: MarriageData, world: World) -> Equilibrium:
+    return solve_markets(*world.arrays(params, data))
+
+
+def _places(option: str, given: list[Any], labels: pd.Index) -> np.ndarray:
+    """The position among the model's labels of each label that an option names."""
+    found = find_labels(labels, given)
+    if (found < 0).any():
+        label = given[found.argmin()]
+        raise InputError(f"{option} names {label!r}, not one of {listing(labels, 20)}.{suggestion(label, labels)}")
+    if len(set(found)) < len(found):
+        raise InputError(f"{option} names {labels.tolist()[np.bincount(found).argmax()]!r} twice. Give it one value.")
+    return found
+
+
+def _from_frame(option: str, frame: pd.DataFrame, axes: tuple[pd.Index, pd.Index], default: float) -> np.ndarray:
+    """A DataFrame by market and type. Those left out keep the default, and an axis without labels is in order."""
+    values = as_floats(option, frame)
+    for axis, (given, labels) in enumerate(zip(frame.axes, axes, strict=True)):
+        if is_unlabelled(given) and (find_labels(labels, given) < 0).any():
+            continue
+        order = np.full(len(labels), -1)
+        order[_places(option, given.tolist(), labels)] = np.arange(len(given))
+        values = np.insert(values, values.shape[axis], default, axis).take(order, axis)
+    return values
+
+
+def _spread(option: str, value: Any, axes: tuple[pd.Index, pd.Index], default: float, shape: tuple[int, ...]) -> Any:
+    """An option as an array that broadcasts to a shape whose first two axes have the labels in `axes`."""
+    value, labels = to_pandas(value), axes[1]
+    if isinstance(value, pd.DataFrame) and len(shape) == 2:
+        value = _from_frame(option, value, axes, default)
+    elif isinstance(value, Mapping | pd.Series):
+        pairs = list(value.items())
+        entries = dict(zip(_places(option, [key for key, _ in pairs], labels), (x for _, x in pairs), strict=True))
+        if any(np.ndim(entry) for entry in entries.values()):
+            raise InputError(f"{option} must give one number for each label. For more, pass an array like {shape}.")
+        value = [entries.get(at, default) for at in range(len(labels))]
+        value = [[[[entry]] for entry in value]] if len(shape) == 4 else value
+    elif isinstance(value, list | tuple) and holds_table(value):
+        raise InputError(
+            f"{option} has labelled tables inside a list, which cannot be matched. Pass an array like {shape}."
+        )
+    is_traced = any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(value))
+    try:
+        array = jnp.asarray(value, dtype=float) if is_traced else np.asarray(value, dtype=float)
+    except (TypeError, ValueError):
+        raise InputError(f"{option} must be a number, a dict by label or an array, not {value!r}.") from None
+    fits = array.ndim <= len(shape) and all(
+        n in (1, full) for n, full in zip(array.shape[::-1], shape[::-1], strict=False)
+    )
+    if not fits or (len(shape) == 4 and array.ndim not in (0, 4)):
+        raise InputError(f"{option} has shape {array.shape}. Give a number, a dict by label, or an array like {shape}.")
+    if not is_traced and not np.all((array < np.inf) & ((array >= 0) | (len(shape) == 4))):
+        raise InputError(f"{option} must hold numbers{'' if len(shape) == 4 else ' that are not negative'}.")
+    return array.reshape((1,) * (len(shape) - array.ndim) + array.shape)
+
+
+def _estimated_columns(spec: Specification, params: Params, baseline: str) -> np.ndarray:
+    """The mask of the design's columns that the parameters cover. Absorbed effects stand in for the others."""
+    shapes = {key: np.shape(value) for key, value in params.items()} if isinstance(params, Mapping) else None
+    full, reduced = ({key: np.shape(v) for key, v in spec.reported(c).items()} for c in (slice(None), spec.varying))
+    if shapes not in (full, reduced):
+        raise InputError(f"These are not this model's parameters. Pass its fit, or a dict with shapes {full}.")
+    if shapes != full and baseline == "fitted":
+        raise InputError(
+            'These parameters omit absorbed effects, so they give no fitted gains. Use baseline="observed".'
+        )
+    return spec.varying | (shapes == full)
+
+
+def _computed(function: Any, table: pd.DataFrame) -> Any:
+    """A user's function of the table. Large whole numbers are given as floats, since their powers would wrap around."""
+    large = [
+        name
+        for name, column in table.items()
+        if column.dtype.kind == "i" and _LARGE < np.abs(column.astype(float)).max() < 2**53
+    ]
+    try:
+        return function(table.astype(dict.fromkeys(large, float)))
+    except (TypeError, IndexError):  # it does arithmetic on a labelled number, or indexes by a whole one
+        return function(table.apply(without_value_labels))
+
+
+def _with_covariates(table: pd.DataFrame, covariates: Mapping[str, Any]) -> pd.DataFrame:
+    """The table with new values in some columns. A function sees the changes that come before it."""
+    changed = table.copy()
+    for name, given in covariates.items():
+        option = f"covariates[{name!r}]"
+        try:
+            value = by_label(option, to_pandas(_computed(given, changed) if callable(given) else given), table.index)
+            changed[name] = value.set_axis(table.index) if isinstance(value, pd.Series | pd.DataFrame) else value
+        except InputError:
+            raise
+        except KeyError as error:
+            hint = suggestion(error.args[0], table.columns) if error.args else ""
+            raise InputError(f"{option} reads {error}, which the table lacks.{hint}") from error
+        except (AttributeError, TypeError, ValueError) as error:
+            raise InputError(
+                f"{option} must give a value for each of the table's {len(table):,} rows: {error}"
+            ) from error
+    return widened(changed)
+
+
+def _design_change(spec: Specification, covariates: Mapping[str, Any], columns: np.ndarray) -> np.ndarray:
+    covariates = to_pandas(covariates)
+    if not isinstance(covariates, Mapping | pd.DataFrame | None):
+        raise InputError('covariates must be a dict of new values by column, such as {"year": 2010}.')
+    if covariates is None or not len(covariates):
+        return np.zeros_like(spec.design.matrix)
+    unused = [name for name in covariates if name not in spec.covariates.columns]
+    if unused:
+        raise InputError(f"The gains formula does not use {listing(unused)}. It uses {listing(spec.covariates)}.")
+    changed = _with_covariates(spec.markets.table, covariates)
+    rows, unknown = replace(spec.markets, table=changed).rows_for(spec.cells, list(spec.covariates.columns))
+    if unknown:
+        raise InputError(f"The new {listing(unknown)} of cells without a row is unknown. Add them with zero couples.")
+    difference = spec.design.apply(rows) - spec.design.matrix
+    if not columns.all():  # a column that was left out must keep its relation to the others
+        relation = least_squares(spec.with_constants(columns), spec.design.matrix[:, ~columns])
+        implied = difference[:, columns] @ relation[len(relation) - columns.sum() :]
+        if not np.allclose(difference[:, ~columns], implied, atol=1e-8):
+            raise InputError("That covariate's coefficient was absorbed, so its change has no known effect.")
+    return difference
+
+
+def build_world(spec: Specification, params: Params, scenario: Scenario, baseline: str) -> World:
+    """Check a scenario against the model. Only the shapes of `params` are used."""
+    check_choice("baseline", baseline, ("fitted", "observed"))
+    if not isinstance(scenario, Scenario):
+        raise InputError("Describe the change with a marriage.Scenario, as in Scenario(scale_men=1.1).")
+    markets = spec.markets
+    columns = _estimated_columns(spec, params, baseline)
+    design = _design_change(spec, scenario.covariates, columns)
+    offset, singles = np.zeros(markets.shape), None
+    if baseline == "fitted":
+        spec.require_all_gains()
+        design = design + spec.design.matrix
+    else:
+        with np.errstate(divide="ignore"):
+            offset = np.log(markets.couples)
+        men, women = (np.log(np.where(side > 0, side, 1.0)) for side in markets.singles)
+        singles = men, women
+    men, women = markets.supplies
+    return World(
+        _spread("scale_men", scenario.scale_men, (markets.labels[0], markets.labels[2]), 1.0, men.shape) * men,
+        _spread("scale_women", scenario.scale_women, (markets.labels[0], markets.labels[3]), 1.0, women.shape) * women,
+        _spread("add_gains", scenario.add_gains, (markets.labels[0], markets.labels[1]), 0.0, markets.shape) + offset,
+        design[:, columns],
+        singles,
+    )

@@ -1,0 +1,202 @@
+"""What a marriage fit implies, as tables with standard errors."""
+
+from __future__ import annotations
+
+import itertools
+from collections.abc import Sequence
+from functools import partial
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pandas as pd
+from jax import Array
+
+from jaxmatch.errors import ConvergenceWarning, InputError, check_choice, listing, suggestion, warn
+from jaxmatch.frames.identifiers import find_labels
+from jaxmatch.inference import Fit, fitted_order, linearize
+from jaxmatch.models.marriage import restrictions
+from jaxmatch.models.marriage.counterfactuals import Scenario, World, build_world, solve_world
+from jaxmatch.models.marriage.data import KEYS
+from jaxmatch.models.marriage.kernels import statics
+from jaxmatch.models.marriage.kernels.likelihood import MarriageData, Params
+from jaxmatch.models.marriage.specification import Specification
+
+_OTHER_MODEL = "This fit has other parameters or exponents than this model. Use the model that made it."
+
+
+def is_marriage_fit(params: Any) -> bool:
+    """Whether this is the result of `Marriage.fit`, and not a dict or a fit that a user made with `jm.mle`."""
+    return isinstance(params, Fit) and "exponents" in params._specification
+
+
+def check_exponents(exponents: str, fit: Fit) -> None:
+    """Refuse a fit of another matching function, which may have the same labels."""
+    if fit._specification.get("exponents") != exponents:
+        raise InputError(_OTHER_MODEL)
+
+
+def check_specification(spec: Specification, fit: Fit, solves: bool = True) -> None:
+    """Refuse what is not a fit of this model, or gives no equilibrium, and warn if it did not converge."""
+    if not isinstance(fit, Fit):
+        raise InputError("Pass the fit itself, not fit.params: standard errors need its covariance.")
+    labels = spec.labels(spec.varying if fit.absorbed else slice(None))
+    check_exponents(spec.exponents, fit)
+    if list(fit.labels) != labels:
+        raise InputError(_OTHER_MODEL)
+    if not fit.converged:
+        warn("These results rest on a fit that did not converge.", ConvergenceWarning)
+    first = len(fit.params["gains"])
+    negative = [label for label, value in zip(fit.labels[first:], fit._values[first:], strict=True) if not value > 0]
+    if solves and negative:
+        raise InputError(
+            f"The estimate of {listing(negative)} is not positive, so the equilibrium need not exist. Restrict the "
+            'exponents, or use method="ml", which keeps them positive.'
+        )
+
+
+def default_baseline(fit: Fit, baseline: str | None) -> str:
+    if baseline == "fitted" and fit.absorbed:
+        raise InputError('A fit with absorbed effects gives no fitted gains. Use baseline="observed".')
+    return baseline or (
+        "observed" if fit.absorbed or (fit.method in ("ols", "iv") and "alpha" in fit._layout.keys) else "fitted"
+    )
+
+
+def market_positions(spec: Specification, market: Any) -> np.ndarray:
+    """The positions of one market, of a list of them, or of all for None."""
+    labels = spec.markets.labels[0]
+    wanted = (
+        list(labels)
+        if market is None
+        else list(dict.fromkeys(market))
+        if pd.api.types.is_list_like(market)
+        else [market]
+    )
+    found = find_labels(labels, wanted or [None])
+    if (found < 0).any():
+        label = (wanted or [None])[found.argmin()]
+        raise InputError(f"There is no market {label!r}.{suggestion(label, labels)} There are {listing(labels)}.")
+    return pd.unique(found)
+
+
+def _warn_unless(converged: np.ndarray, spec: Specification) -> None:
+    if not converged.all():
+        warn(f"The equilibrium did not converge in {listing(spec.markets.labels[0][~converged])}.", ConvergenceWarning)
+
+
+def predicted_couples(spec: Specification, fit: Fit) -> np.ndarray:
+    """(markets, R, I, J) at the fitted gains.
+
+    With absorbed effects those are the observed gains less the residuals, so a zero cell has no prediction.
+    """
+    check_specification(spec, fit)
+    residuals = np.zeros(spec.markets.shape)
+    if fit.absorbed:
+        order = fitted_order(fit, spec.markets.table.index)
+        if fit.residuals is None or order is None or len(fit.residuals) != len(order):
+            raise InputError("Predicting with absorbed effects needs the fit's residuals on this table. Fit it again.")
+        residuals.flat[spec.markets.cell] = np.nan_to_num(fit.residuals[order])
+    world = build_world(spec, fit.params, Scenario(add_gains=-residuals), "observed" if fit.absorbed else "fitted")
+    solved = solve_world(fit.params, spec.data, world)
+    _warn_unless(np.asarray(solved.converged), spec)
+    return np.where(bool(fit.absorbed) & (spec.markets.couples == 0), np.nan, solved.couples)
+
+
+def predictions(spec: Specification, fit: Fit) -> pd.DataFrame:
+    markets = spec.markets
+    at = zip(KEYS, markets.labels, np.unravel_index(spec.cells, markets.shape), strict=True)
+    keys = {markets.columns[key]: labels[codes] for key, labels, codes in at if key in markets.columns}
+    counts = {"observed": markets.couples, "predicted": predicted_couples(spec, fit)}
+    keys = {f"{name}_" if name in counts else name: values for name, values in keys.items()}
+    return pd.DataFrame(keys | {name: values.flat[spec.cells] for name, values in counts.items()})
+
+
+@partial(jax.jit, static_argnums=(0, 1))
+def _nulls(name: str, relationships: tuple[str, ...], params: Params) -> dict[str, Array]:
+    return {
+        key: null(params["alpha"], params["beta"]) for key, null in restrictions.hypotheses(name, relationships).items()
+    }
+
+
+def tests(spec: Specification, fit: Fit) -> pd.DataFrame:
+    check_specification(spec, fit, solves=False)
+    if spec.exponents in restrictions.FIXED:
+        raise InputError(f'The exponents of {spec.exponents!r} are fixed. To test them, fit exponents="free".')
+    relationships = tuple(map(str, spec.markets.labels[1]))
+    nulls = linearize(partial(_nulls, spec.exponents, relationships), fit)
+    results = {}
+    for name in restrictions.hypotheses(spec.exponents, relationships):
+        test = fit.wald(nulls.part(name))
+        results[name] = {"statistic": test.statistic, "df": test.df, "p_value": test.p_value}
+    return pd.DataFrame.from_dict(results, orient="index").rename_axis("hypothesis")
+
+
+def _names(kind: str, *axes: Sequence[Any]) -> list[str]:
+    return [f"{kind}[{', '.join(map(str, at))}]" if at else kind for at in itertools.product(*axes)]
+
+
+def _relationships(spec: Specification) -> list[pd.Index]:
+    return [spec.markets.labels[1]] if "relationship" in spec.markets.columns else []
+
+
+@partial(jax.jit, static_argnums=0)
+def _compare(by: str, params: Params, data: MarriageData, worlds: World, chosen: Array) -> dict[str, Array]:
+    """Outcomes in two stacked worlds, added up over the chosen markets."""
+
+    def outcomes(world: World) -> tuple[Array, Array]:
+        solved = solve_world(params, data, world)
+        couples = solved.couples[chosen].sum(0)
+        parts = [couples.ravel() if by == "pair" else couples.sum((1, 2))]
+        sides = (couples.sum((0, 2)), solved.single_men), (couples.sum((0, 1)), solved.single_women)
+        for matched, singles in sides if by != "pair" else ():
+            pair = jnp.stack([matched, matched + singles[chosen].sum(0)])
+            matched, everyone = pair if by == "type" else pair.sum(1, keepdims=True)
+            parts.append(100 * matched / jnp.where(everyone > 0, everyone, 1.0))
+        return jnp.concatenate(parts), solved.converged
+
+    (before, after), converged = jax.vmap(outcomes)(worlds)
+    # Observed gains give back the table whatever the parameters, and rounding should not suggest otherwise.
+    before = before if worlds.singles is None else jax.lax.stop_gradient(before)
+    return {"baseline": before, "counterfactual": after, "change": after - before, "converged": converged.all(0)}
+
+
+def effects(
+    spec: Specification, fit: Fit, scenario: Scenario, by: str, market: Any, baseline: str | None, level: float
+) -> pd.DataFrame:
+    check_specification(spec, fit)
+    check_choice("by", by, ("total", "type", "pair"))
+    chosen, start = market_positions(spec, market), default_baseline(fit, baseline)
+    men, women = ([labels] if by != "total" else [] for labels in spec.markets.labels[2:])
+    names = _names("couples", *_relationships(spec), *(men + women if by == "pair" else []))
+    if by != "pair":
+        names += _names("men matched (%)", *men) + _names("women matched (%)", *women)
+    worlds = jax.tree.map(
+        lambda *parts: np.stack(parts), *(build_world(spec, fit.params, c, start) for c in (Scenario(), scenario))
+    )
+    linear = linearize(lambda params: _compare(by, params, spec.data, worlds, chosen), fit)
+    _warn_unless(linear.part("converged").values > 0, spec)
+    table = fit.derive(linear.part("change"), names=names).tidy(level).rename(columns={"estimate": "change"})
+    table = table.assign(**{name: linear.part(name).values for name in ("baseline", "counterfactual")})
+    return table[["baseline", "counterfactual", "change", "std_error", "ci_low", "ci_high"]].rename_axis("outcome")
+
+
+@jax.jit
+def _elasticities(params: Params, data: MarriageData, world: World, market: int) -> Array:
+    found = statics.elasticities(*(array[market if len(array) > 1 else 0] for array in world.arrays(params, data)))
+    return jnp.concatenate([found.single_men.ravel(), found.single_women.ravel(), found.couples.ravel()])
+
+
+def elasticities(spec: Specification, fit: Fit, market: Any, baseline: str | None, level: float) -> pd.DataFrame:
+    check_specification(spec, fit)
+    positions = market_positions(spec, market)
+    if len(positions) > 1:
+        raise InputError(f"Elasticities are for one market. Pass market= one of {listing(spec.markets.labels[0])}.")
+    world = build_world(spec, fit.params, Scenario(), default_baseline(fit, baseline))
+    men, women = spec.markets.labels[2:]
+    counts = (
+        _names("single_men", men) + _names("single_women", women) + _names("couples", *_relationships(spec), men, women)
+    )
+    index = pd.MultiIndex.from_product([counts, _names("men", men) + _names("women", women)], names=["of", "in"])
+    return fit.derive(lambda params: _elasticities(params, spec.data, world, positions[0])).tidy(level).set_axis(index)

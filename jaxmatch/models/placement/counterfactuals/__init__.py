@@ -1,0 +1,1 @@
+"""Placements replayed through time, with the markets formed in other ways."""

@@ -1,0 +1,1 @@
+"""A city's enrolment, simulated under other priorities, quotas and mechanisms."""

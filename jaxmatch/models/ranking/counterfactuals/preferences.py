@@ -1,0 +1,185 @@
+"""What one model of lists says of each family and option, as NumPy arrays for a policy simulation."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxmatch.errors import InputError, listing
+from jaxmatch.frames.checks import numbers
+from jaxmatch.frames.identifiers import with_columns
+from jaxmatch.inference import Estimates, params_of
+from jaxmatch.models.ranking.acceptance import columns_read
+from jaxmatch.models.ranking.kernels import choices, induction, likelihood
+from jaxmatch.models.ranking.kernels.blocks import Shared, over_choosers
+from jaxmatch.models.ranking.kernels.likelihood import RankingData, for_each
+from jaxmatch.models.ranking.kernels.stages import Params
+from jaxmatch.models.ranking.specification import Specification
+
+_CHEAP_WORK = 500
+
+
+def _first_utility(params: Params, own: RankingData) -> Array:
+    return likelihood.utility(params, own)[:, :, 0] * params.get("scale", 1.0)
+
+
+def _first_chances(params: Params, own: RankingData) -> Array:
+    return likelihood.acceptance(params, own)[0]
+
+
+def _later_values(params: Params, own: RankingData, kind: Array, values: Array, chances: Array) -> Array:
+    """By the fit's logit of stopping. Without one, exactly in a small market, and else by its main regressor."""
+    (slots, options), cost = chances.shape[1:], likelihood.cost(params)
+    if "stopping" in params:
+        stopping = jnp.append(params["stopping"][kind], params["stopping"][np.size(params.get("type_share", 1)) :])
+    elif slots == 1 or induction.work(options, slots) <= _CHEAP_WORK:
+        return induction.later_along(values[0, 0], chances, cost, own.lists)[None, None]
+    else:
+        stopping = jnp.zeros(slots + 1 + own.stopping.size).at[slots - 1].set(1.0)
+    return choices.later_values(likelihood.predicted_stops({**params, "stopping": stopping}, own, values)[0], cost)
+
+
+def _decentralized(params: Params, own: RankingData, kind: Array, shocks: Array, luck: Array) -> tuple[Array, Array]:
+    """A list drawn slot by slot, and its first option to make an offer. Returns that option and its rank."""
+    values, chances = likelihood.utility(params, own)[kind[0], kind[1]][None, None], likelihood.acceptance(params, own)
+    slots, options = chances.shape[1:]
+    lists = own.lists._replace(listed_at=jnp.full(options, slots))
+    match, rank, goes_on = jnp.array(-1), jnp.array(0), jnp.array(True)
+    for slot in range(slots):
+        worth = values[0, 0, min(slot, values.shape[2] - 1)]
+        if "cost" in params:
+            later = _later_values(params, replace(own, lists=lists), kind[0], values, chances)
+            worth = jnp.where(kind[2], choices.strategic_values(values, chances, later)[0, 0, slot], worth)
+        best = jnp.argmax(jnp.append(0.0, jnp.where(lists.is_open[slot], worth, -jnp.inf)) + shocks[slot]) - 1
+        goes_on &= best >= 0
+        is_first = goes_on & (match < 0) & (luck[slot] < chances[min(slot, len(chances) - 1), slot, best])
+        match, rank = jnp.where(is_first, best, match), jnp.where(is_first, slot + 1, rank)
+        lists = lists._replace(
+            listed_at=jnp.where(jnp.arange(options) == best, slot, lists.listed_at),
+            chosen=lists.chosen.at[slot].set(best.astype(lists.chosen.dtype)),
+        )
+    return match, rank
+
+
+@jax.jit
+def _decentralized_matches(params: Params, data: RankingData, *draws: Array) -> tuple[Array, Array]:
+    return over_choosers(_decentralized, Shared(params), data, *draws, entries=draws[1][0].size)
+
+
+def drawn_params(fit: Estimates, count: int, seed: Sequence[int]) -> list[dict[str, Any]]:
+    """From the estimates' distribution. One with a bound is normal on a scale that has none."""
+    if (unknown := np.array(fit.labels)[fit._without_error]).size:
+        raise InputError(f"The fit has no errors for {listing(unknown)}. For no intervals, pass fit.params.")
+    centre, found = params_of(fit), []
+    for step in fit._moves(count, seed):
+        move, own = fit._layout.unflatten(step), fit._layout.unflatten(fit._values + step)
+        own |= {name: centre[name] * np.exp(move[name] / centre[name]) for name in {"scale", "type_share"} & set(own)}
+        if "type_share" in own:
+            own["type_share"] /= own["type_share"].sum()
+        if "prices" in own:
+            own["prices"]["cuts"] = np.sort(own["prices"]["cuts"])
+        if "correlation" in own.get("prices", ()):
+            rho, change = (x["prices"]["correlation"] for x in (centre, move))
+            own["prices"]["correlation"] = 0.99 * np.tanh(np.arctanh(rho / 0.99) + 0.99 * change / (0.99**2 - rho**2))
+        found.append(own)
+    return found
+
+
+@dataclass(frozen=True, eq=False)
+class Demand:
+    """Attributes are those of the first slot. T is the number of types and P of price categories."""
+
+    spec: Specification
+    params: dict[str, Any]
+    _found: dict[Any, np.ndarray] = field(default_factory=dict)
+
+    @property
+    def scale(self) -> float:
+        return float(self.params.get("scale", 1.0))
+
+    def _utility(self, params: Params, table: Any = None) -> np.ndarray:
+        data = self.spec.data if table is None else replace(self.spec.data, **self.spec.blocks(table))
+        return np.asarray(for_each(_first_utility, params, data))
+
+    @cached_property
+    def utility(self) -> np.ndarray:
+        """(N, T, P, J), in money if the model has a price."""
+        return self._utility(self.params)
+
+    def reads(self, columns: Sequence[str]) -> bool:
+        return any(own.reading(columns, self.spec.lists.table).any() for own in self.spec.utility.values())
+
+    def part(self, columns: tuple[str, ...]) -> np.ndarray:
+        """The part of utility from the terms that read any of the columns."""
+        if columns not in self._found:
+            reads = {name: own.reading(columns, self.spec.lists.table) for name, own in self.spec.utility.items()}
+            params = self.params | {
+                "beta": self.params["beta"] * reads["design"],
+                "price_slope": 1.0 * np.any(reads.get("price", 0)),
+            }
+            if "shift" in params:
+                params["shift"] = params["shift"] * reads["varying"][:, None]
+            self._found[columns] = self._utility(params)
+        return self._found[columns]
+
+    @cached_property
+    def price(self) -> np.ndarray:
+        zeros = {name: 0 * self.params[name] for name in ("beta", "shift") if name in self.params}
+        return -self._utility(self.params | zeros | {"price_slope": 1.0})
+
+    def slopes(self, columns: Sequence[str | None]) -> list[np.ndarray]:
+        """Of utility in the columns that the allocation feeds back into."""
+        table, read = self.spec.lists.table, [name for name in columns if name and self.reads([name])]
+
+        def change(values: dict[str, Any]) -> np.ndarray:
+            return self._utility(self.params, with_columns(table, values)) - self.utility
+
+        found = {name: change({name: numbers(table, name) + 0.125}) / 0.125 for name in read}
+        for multiple in (0.0, 2.0) if read else ():
+            ends = {name: multiple * numbers(table, name).max() for name in read}
+            expected = sum(found[x] * (ends[x] - self.spec.lists.grid(x))[:, None, None] for x in read)
+            if not np.allclose(change(ends), expected, atol=1e-6 * self.scale):
+                raise InputError(f"A simulation needs utility to be linear in {listing(read)}. Simplify the formula.")
+        return [found[name] if name in found else 0 * self.utility for name in columns]
+
+    @cached_property
+    def _prior(self) -> np.ndarray:
+        return np.exp(for_each(likelihood.log_prior, self.params, self.spec.data))
+
+    def draw_kinds(self, rng: np.random.Generator) -> np.ndarray:
+        """(N, 3): a type, a price category and whether strategic."""
+        sums = np.cumsum(self._prior.reshape(len(self._prior), -1), axis=1)
+        drawn = np.sum(sums <= rng.random((len(sums), 1)) * sums[:, -1:], axis=1)
+        return np.column_stack(np.unravel_index(drawn, self._prior.shape[1:]))
+
+    def _with_chances(self, timing: dict[str, float] | None = None) -> RankingData:
+        spec = self.spec
+        if spec.chances is None or (timing and spec.offers is None):
+            raise InputError(
+                "The scenario needs the chances of an offer. Give the model acceptance=ranking.Acceptance(...)."
+            )
+        if timing and spec.offers is not None:
+            unread = set(timing) - set(columns_read(spec.offers.given, spec.lists.table, spec.lists.names.rank))
+            if unread:
+                raise InputError(f"The chances of an offer do not depend on {listing(unread)}. Correct timing=.")
+            return replace(spec.data, chances=spec.offers.chances(with_columns(spec.lists.table, timing)))
+        return replace(spec.data, chances=spec.chances)
+
+    def chances(self, timing: dict[str, float] | None) -> np.ndarray:
+        """(N, ranks, J), with any columns of `timing` set to its values."""
+        if bool(timing) not in self._found:
+            self._found[bool(timing)] = np.asarray(for_each(_first_chances, self.params, self._with_chances(timing)))
+        return self._found[bool(timing)]
+
+    def decentralized(self, kinds: np.ndarray, rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
+        """Each family's first offer in its list, or -1, and the rank of that."""
+        shape = len(kinds), self.spec.lists.slots
+        draws = kinds, rng.gumbel(size=(*shape, self.utility.shape[-1] + 1)), rng.random(shape)
+        return jax.device_get(_decentralized_matches(self.params, self._with_chances(), *draws))

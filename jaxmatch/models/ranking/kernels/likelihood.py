@@ -1,0 +1,197 @@
+"""The mixture over types, missing prices and behaviours: section 5.3 of De Groote and Rho (2024).
+
+There are T latent types and P price categories. The last axis of a joint probability is naive, then strategic.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.flatten_util import ravel_pytree
+from jaxtyping import Float
+
+from jaxmatch.models.ranking.kernels import choices, induction
+from jaxmatch.models.ranking.kernels.blocks import Blocks, Shared, over_choosers
+from jaxmatch.models.ranking.kernels.choices import List, Prospects
+from jaxmatch.models.ranking.kernels.stages import Chances, Params, Prices
+from jaxmatch.numerics.scores import with_row_scores
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class RankingData:
+    """The arrays of a `RankedChoice` model. The functions here take one chooser's, unless they return rows."""
+
+    lists: List
+    design: Blocks
+    varying: Blocks | None
+    price: Blocks | None
+    prices: Prices | None
+    chances: Chances | None  # without which everyone is naive
+    strategic: Float[Array, "N K"] | None  # without which everyone with chances is strategic
+    stopping: Float[Array, "N K"]
+    outside: bool = field(metadata={"static": True})
+    labels: Any = field(default=None, metadata={"static": True})  # of the parameters, for `RankedChoice.loglik`
+
+    @property
+    def _cheap_scores(self) -> bool:
+        return not (self.varying is None and self.chances is None and self.prices is None)
+
+
+class Held(NamedTuple):
+    """What a round of EM takes as given."""
+
+    log_stop: Float[Array, "T P R-1 J"]
+    seen: Prospects
+    weights: Float[Array, "T P"]  # the posterior probability of being strategic and of each type
+    loglik: Array
+
+
+def utility(params: Params, own: RankingData) -> Float[Array, "T P info J"]:
+    """In units of the shocks' scale. With a `price_slope` in place of the scale, it is linear in the parameters."""
+    found = own.design @ params["beta"]
+    if own.price is not None:
+        found -= own.price @ jnp.reshape(params.get("price_slope", 1.0), 1)
+    shifts = (
+        [own.varying @ shift for shift in params["shift"].T] if own.varying is not None and "shift" in params else []
+    )
+    found = jnp.stack(jnp.broadcast_arrays(found, *(found + shift for shift in shifts))) / params.get("scale", 1.0)
+    categories = 1 if own.prices is None else len(params["prices"]["cuts"]) + 1
+    return jnp.broadcast_to(found, (len(found), categories, found.shape[2], len(own.lists.listed_at)))
+
+
+def cost(params: Params) -> Array:
+    return params["cost"] / params.get("scale", 1.0)
+
+
+def acceptance(params: Params, own: RankingData) -> Float[Array, "info R J"]:
+    assert own.chances is not None
+    found = own.chances.at(params)
+    return jnp.broadcast_to(found, (len(found), *own.lists.is_open.shape))
+
+
+def log_prior(params: Params, own: RankingData) -> Float[Array, "T P 2"]:
+    types = jax.nn.log_softmax(jnp.log(params["type_share"])) if "type_share" in params else jnp.zeros(1)
+    categories = jnp.zeros(1) if own.prices is None else own.prices.log_shares(params)
+    if own.strategic is None:
+        behaviours = jnp.array([[choices.IMPOSSIBLE, 0.0] if own.chances is not None else [0.0, choices.IMPOSSIBLE]])
+    else:
+        index = params["strategic"][: len(types)] + own.strategic @ params["strategic"][len(types) :]
+        behaviours = jax.nn.log_sigmoid(jnp.stack([-index, index], axis=1))
+    return types[:, None, None] + categories[None, :, None] + behaviours[:, None]
+
+
+def _going_on(params: Params, own: RankingData, prospects: Prospects) -> Array:
+    """The flexible logit's index. It has coefficients for each type, each slot after the second, and the regressors."""
+    types, _, slots, *_ = prospects.odds.shape
+    by_type, by_slot, (odds, loss), rest = jnp.split(params["stopping"], np.cumsum([types, slots - 1, 2]))
+    level = by_type[:, None, None] + jnp.pad(by_slot, (1, 0))[None, None] + own.stopping @ rest
+    return jnp.expand_dims(level, range(3, prospects.odds.ndim)) + odds * prospects.odds + loss * prospects.loss
+
+
+def predicted_stops(params: Params, own: RankingData, values: Array) -> tuple[Float[Array, "T P R-1 J"], Prospects]:
+    """The log probability of the outside option in the next slot, and the regressors of the choices seen."""
+    seen, foreseen = choices.prospects(values, acceptance(params, own), cost(params), own.lists)
+    has_others = own.lists.is_open[:-1].sum(axis=1) > 1
+    return jnp.where(has_others[None, None, :, None], -jax.nn.softplus(_going_on(params, own, foreseen)), 0.0), seen
+
+
+def log_joint(params: Params, own: RankingData, log_stop: Array | None = None) -> Float[Array, "T P 2"]:
+    """The strategic solve their problem exactly, unless the next slot's stops are given or `params` predicts them."""
+    values = utility(params, own)
+    naive = strategic = jnp.zeros(values.shape[:2])
+    if own.chances is None or own.strategic is not None:
+        naive = choices.log_probability(values, own.lists, own.outside)
+    if own.chances is not None:
+        chances = acceptance(params, own)
+        if "stopping" in params:
+            log_stop = predicted_stops(params, own, values)[0] if log_stop is None else log_stop
+            later = choices.later_values(log_stop, cost(params))
+        else:
+            later = jax.vmap(jax.vmap(lambda x: induction.later_along(x, chances, cost(params), own.lists)))(values)
+        strategic = choices.log_probability(choices.strategic_values(values, chances, later), own.lists, True)
+    return log_prior(params, own) + jnp.stack([naive, strategic], axis=2)
+
+
+def held(params: Params, own: RankingData) -> Held:
+    log_stop, seen = predicted_stops(params, own, utility(params, own))
+    joint = log_joint(params, own, log_stop)
+    total = jax.nn.logsumexp(joint)
+    return Held(log_stop, seen, jnp.exp(joint[:, :, 1] - total), total)
+
+
+def _row(params: Params, own: RankingData, given: Held | None) -> Array:
+    """The log-likelihood. In a round of EM it comes with that of the flexible logit, weighted by type."""
+    if given is None:
+        return jax.nn.logsumexp(log_joint(params, own))
+    lists = own.lists
+    logs = jax.nn.log_sigmoid(
+        jnp.where(lists.chosen[1:] < 0, -1.0, 1.0)[None, None] * _going_on(params, own, given.seen)
+    )
+    counts = (lists.active & lists.is_open.any(axis=1))[1:].astype(logs.dtype)
+    return jax.nn.logsumexp(log_joint(params, own, given.log_stop)) + jnp.sum(given.weights * (logs @ counts))
+
+
+def _entries(params: Params, data: RankingData) -> int:
+    """In the largest array for one chooser."""
+    slots, options = data.lists.chosen.shape[1], data.lists.listed_at.shape[1]
+    is_exact = data.chances is not None and "stopping" not in params
+    types = params["type_share"].shape[-1] if "type_share" in params else 1
+    types *= 1 if data.prices is None else params["prices"]["cuts"].shape[-1] + 1
+    return types * (induction.work(options, slots) if is_exact else options * (1 if data.chances is None else slots))
+
+
+def _rows(copies: Params, data: tuple[RankingData, Held | None]) -> Float[Array, " N"]:
+    return over_choosers(jax.checkpoint(_row), copies, *data, entries=_entries(copies, data[0]))
+
+
+_with_scores = with_row_scores(_rows)
+
+
+def _joined(params: Params, inputs: tuple[Params, ...]) -> Params:
+    return jax.tree.map(lambda x: jnp.asarray(x, dtype=float), {**params, **(inputs[0] if inputs else {})})
+
+
+@jax.jit
+def _plain(params: Params, data: RankingData) -> Float[Array, " N"]:
+    return over_choosers(lambda own: choices.log_probability(utility(params, own)[0, 0], own.lists, own.outside), data)
+
+
+def is_plain(params: Params, data: RankingData) -> bool:
+    """Whether there is no mixture."""
+    return data.chances is None and data.prices is None and "shift" not in params
+
+
+def loglik(params: Params, data: RankingData, *inputs: Params) -> Float[Array, " N"]:
+    params = _joined(params, inputs)
+    return _plain(params, data) if is_plain(params, data) else _with_scores(len(data.stopping), params, (data, None))
+
+
+def round_loglik(params: Params, data: tuple[RankingData, Held], *inputs: Params) -> Float[Array, " N"]:
+    return _with_scores(len(data[0].stopping), _joined(params, inputs), data)
+
+
+@jax.jit(static_argnums=0)
+def for_each(f: Any, params: Params, data: RankingData) -> Any:
+    """Any function of the parameters and one chooser's data, with a row for each chooser."""
+    return over_choosers(f, Shared(params), data, entries=_entries(params, data))
+
+
+@jax.jit
+def em_moments(params: Params, data: tuple[RankingData, Array], *inputs: Params) -> Float[Array, "N free"]:
+    """The scores of a round that starts at `params`, in the entries listed. They sum to zero where EM comes to rest."""
+    everything = _joined(params, inputs)
+
+    def one(own: RankingData) -> Array:
+        scores = jax.grad(lambda moving, given: _row({**everything, **moving}, own, given))(
+            params, held(everything, own)
+        )
+        return ravel_pytree(scores)[0]
+
+    found = over_choosers(one, data[0], entries=4 * _entries(everything, data[0]))
+    return found[:, data[1]]

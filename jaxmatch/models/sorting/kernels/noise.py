@@ -1,0 +1,89 @@
+"""The sampling error of step 1, split into what belongs to one neighbourhood and what a whole group shares.
+
+Clustering by neighbourhood sees the first part. The second moves a group's few shared numbers, so it lies in as many
+directions of the counts. Along those, the variance that clustering misses is that of the whole response, less that of
+the response with the shared numbers held.
+"""
+
+from __future__ import annotations
+
+from functools import partial
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxmatch.models.sorting.kernels.choice import choice_shares, flow_of
+from jaxmatch.models.sorting.kernels.values import Cells, Slopes, equations
+from jaxmatch.numerics import direct
+
+
+class Estimated(NamedTuple):
+    """What flow utilities are made from. Groups are the first axis."""
+
+    x: Array
+    stayers: Array
+    shared: Array
+    transition: Array
+
+    @jax.jit
+    def flow(self, discount: Array) -> Array:
+        log_sum, size = self.shared[:, 0], jnp.exp(self.shared[:, 1:2])
+        return flow_of(self.x - log_sum[:, None], 0 * log_sum, -log_sum, self.stayers / size, self.transition, discount)
+
+
+class Noise(NamedTuple):
+    """Responses to one standard deviation in each shared direction, which is the last axis. Groups are the first."""
+
+    stayers: Array  # (groups, J, K)
+    own_x: Array  # with the shared numbers held
+    x: Array
+    shared: Array  # (groups, K, K)
+    value_variance: Array  # (groups, J), from all directions
+
+
+def _of_group(method: str, x: Array, shared: Array, cells: Cells) -> Noise:
+    origin = None if cells.origin is None else cells.origin[None]
+    spread = jnp.sqrt(jnp.exp(shared[1]) * jnp.concatenate(choice_shares(x[None], -shared[:1], origin)))
+    slopes = Slopes.at(method, x, shared, cells)
+
+    def response(move: Array) -> tuple[Array, Array]:
+        """Of each x and each neighbourhood's terms, to its own count of one kind."""
+        own, terms = jax.jvp(
+            lambda counts: equations(method, x, shared, Cells(counts[0], counts[1], cells.origin)),
+            (cells[:2],),
+            (tuple(move),),
+        )[1]
+        return -own / slopes.own_in_x, terms - slopes.terms_in_x * (own / slopes.own_in_x)[:, None]
+
+    own_x, terms = jax.vmap(response)(jnp.eye(2)[:, :, None] * spread[None])
+    in_counts = -jax.vmap(partial(direct.solve, slopes.reduced))(terms.reshape(-1, len(shared)))
+    directions, moves = jnp.linalg.qr(in_counts)
+    directions = directions.reshape(2, len(x), -1)
+    along = (own_x[:, :, None] * directions).sum(axis=0)
+    whole = along + slopes.x_in_shared @ moves.T
+    variance = (own_x**2).sum(axis=0) + ((whole - moves.T[:1]) ** 2 - along**2).sum(axis=1)
+    return Noise(spread[0][:, None] * directions[0], along, whole, moves.T, variance)
+
+
+@partial(jax.jit, static_argnums=0)
+def noise(method: str, x: Array, shared: Array, cells: Cells) -> Noise:
+    return jax.lax.map(lambda group: _of_group(method, *group), (x, shared, cells))
+
+
+def responses(slopes: Estimated, estimated: Estimated, noise: Noise, sizes: Any) -> tuple[Array, Array]:
+    """For a statistic with these slopes: its whole response in each shared direction, and its own-cell response.
+
+    A group's chances of each successor are taken as shares in a sample of `sizes` households.
+    """
+    direct_part = jnp.einsum("cj,cjk->ck", slopes.stayers, noise.stayers)
+    own = direct_part + jnp.einsum("cj,cjk->ck", slopes.x, noise.own_x)
+    whole = (
+        direct_part
+        + jnp.einsum("cj,cjk->ck", slopes.x, noise.x)
+        + jnp.einsum("cs,csk->ck", slopes.shared, noise.shared)
+    )
+    chances = estimated.transition
+    centred = slopes.transition - (slopes.transition * chances).sum(axis=1, keepdims=True)
+    return jnp.concatenate([whole.ravel(), (centred * jnp.sqrt(chances / sizes[:, None])).ravel()]), own.ravel()

@@ -1,0 +1,101 @@
+"""Steps 2 and 3: the moments of equations 19 to 25 in Caetano (2016), and the error that they inherit from step 1."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxmatch.models.sorting.kernels.noise import Estimated, Noise, responses
+
+Params = Mapping[str, Any]
+
+
+@jax.tree_util.register_static
+@dataclass(frozen=True)
+class Static:
+    """Something that is no array, carried through `jit` as it is."""
+
+    value: Any
+
+
+class SystemData(NamedTuple):
+    """Neighbourhoods are the first axis, but for `children`."""
+
+    targets: Array  # flow utilities, like the next two
+    proxies: Array
+    instruments: Array
+    quality: Array
+    price: Array
+    controls: Array  # with the intercept
+    children: Array | None  # (targets, grades), if the parameters are by grade
+    labels: Static | None = None  # of the parameters, for `Sorting.moments` to check
+
+
+@jax.jit
+def residuals(params: Params, data: SystemData) -> Array:
+    """(neighbourhoods, targets). The proxies' price coefficient is the first target's, and their quality's is zero."""
+    price = params["price"]
+    quality = params["quality"] if data.children is None else -price * (data.children @ params["willingness_to_pay"])
+    fitted = jnp.outer(data.quality, quality) + jnp.outer(data.price, price - price[0] * params["proxy"].sum(axis=1))
+    return data.targets - fitted - data.proxies @ params["proxy"].T - data.controls @ params["controls"].T
+
+
+def exogenous(data: SystemData) -> Array:
+    return jnp.column_stack([data.controls, data.quality, data.price, data.instruments])
+
+
+def moments(params: Params, data: SystemData) -> Array:
+    """(neighbourhoods, targets * exogenous columns)."""
+    return (residuals(params, data)[:, :, None] * exogenous(data)[:, None]).reshape(len(data.price), -1)
+
+
+class Neighborhoods(NamedTuple):
+    """The arrays of a `Sorting` model that do not depend on the groups' roles."""
+
+    flow_utility: Array  # (neighbourhoods, groups), and zero for a group that has no successor
+    quality: Array
+    price: Array
+
+
+def moments_of_groups(roles: Any, controls: Array, children: Any, params: Params, data: Neighborhoods) -> Array:
+    """Return `moments`, where `roles` has the positions among the groups of the targets, proxies and instruments."""
+    targets, proxies, instruments = (data.flow_utility[:, role] for role in roles)
+    return moments(params, SystemData(targets, proxies, instruments, data.quality, data.price, controls, children))
+
+
+class Origins(NamedTuple):
+    """Where a system's flow utilities come from."""
+
+    estimated: Estimated
+    noise: Noise
+    discount: Array
+    sizes: Array  # (groups,): the households behind each group's shares of successors and of children by grade
+    roles: tuple[Array, Array, Array]  # the positions of the targets, proxies and instruments
+
+
+@jax.jit
+def shared_variance(params: Params, data: SystemData, origins: Origins, loading: Array, weights: Array) -> Array:
+    """What clustering misses in the variance of `loading @ summed moments`. It need not be positive semidefinite."""
+
+    def summed(estimated: Estimated, children: Array | None) -> Array:
+        flow = estimated.flow(origins.discount)
+        own = SystemData(*(flow[role].T for role in origins.roles), data.quality, data.price, data.controls, children)  # type: ignore[call-arg]
+        return (residuals(params, own).T @ (weights[:, None] * exogenous(own))).ravel()
+
+    _, pull = jax.vjp(summed, origins.estimated, data.children)
+
+    def one(row: Array) -> tuple[Array, Array]:
+        slopes, in_children = pull(row)
+        whole, own = responses(slopes, origins.estimated, origins.noise, origins.sizes)
+        if data.children is None:
+            return whole, own
+        part = data.children % 1  # the least variance that a count with this mean can have
+        return jnp.append(whole, in_children * jnp.sqrt(part * (1 - part) / origins.sizes[origins.roles[0], None])), own
+
+    whole, own = jax.lax.map(one, loading)
+    return whole @ whole.T - own @ own.T
