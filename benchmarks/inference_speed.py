@@ -5,6 +5,7 @@ from __future__ import annotations
 import subprocess
 import sys
 from functools import partial
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -37,24 +38,33 @@ def their_large() -> Timed:
     return Timed(lambda: Logit(data["y"], data["X"], check_rank=False).fit(disp=0).bse[0], float)
 
 
-def bootstrap(size: float) -> Timed:
+def bootstrap(rows: int, columns: int, size: float) -> Timed:
+    """A release that lacks `jm.estimate` runs a loop of `jm.mle`, on the same resamples."""
     import jaxmatch as jm
 
-    data, clusters = simulated_logit(20_000, 10), np.random.default_rng(1).integers(500, size=20_000)
+    data, start = simulated_logit(rows, columns), np.zeros(columns)
+    clusters = np.random.default_rng(1).integers(500, size=rows)
+    if hasattr(jm, "estimate"):
+        refit, options = partial(jm.estimate, jm.Likelihood(logit, start), data), {"vectorize": True}
+    else:
+        refit, options = lambda weights: jm.mle(logit, start, data, weights=weights), {}
     return Timed(
-        lambda: jm.bootstrap(
-            lambda x: jm.mle(logit, np.zeros(10), data, weights=x), clusters, replicates=int(200 * size)
-        )
+        partial(jm.bootstrap, refit, clusters, replicates=int(200 * size), **options), lambda x: x.std_errors[0]
     )
 
 
 def importing(modules: str, *_: float) -> Timed:
-    return Timed(partial(subprocess.run, [sys.executable, "-c", f"import {modules}"], check=True))
+    return Timed(
+        partial(subprocess.run, [sys.executable, "-c", f"import {modules}"], check=True, cwd=Path(__file__).parent)
+    )
 
 
 CASES = {
     "logit": Case("Your own logit, 100,000 rows and 50 parameters", large, "statsmodels", their_large),
-    "bootstrap": Case("200 bootstrap refits of a logit, 20,000 rows and 10 parameters", bootstrap, other_size=0.1),
+    "resample": Case("200 bootstrap refits of a logit, 2,000 rows and 5 parameters", partial(bootstrap, 2000, 5)),
+    "bootstrap": Case(
+        "200 bootstrap refits of a logit, 20,000 rows and 10 parameters", partial(bootstrap, 20_000, 10), other_size=0.1
+    ),
     "import": Case(
         "`import jaxmatch`, in a new process",
         partial(importing, "jaxmatch"),

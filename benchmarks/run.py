@@ -34,6 +34,8 @@ def case_named(name: str) -> Case:
 
 def serve(name: str, size: str) -> None:
     """Be a `Worker`: time the first call, and answer each request with a warm median."""
+    if folder := os.environ.get("JAXMATCH_BENCHMARK_CACHE"):
+        importlib.import_module("jaxmatch").cache_compilations(folder)
     timed = case_named(name).theirs() if size == "peer" else case_named(name).ours(float(size))
     began = time.perf_counter()
     result = timed.run()
@@ -111,12 +113,17 @@ def machine() -> str:
     return f"{hardware()}, {subprocess.check_output([sys.executable, '-c', code], text=True).strip()}"
 
 
-def main(wanted: list[str]) -> None:
+def names_starting(wanted: list[str]) -> list[str]:
+    """The cases whose names start in any of these ways, or all cases if none is given."""
     names = [f"{module}.{key}" for module in MODULES for key in importlib.import_module(f"{module}_speed").CASES]
     if unknown := [start for start in wanted if not any(name.startswith(start) for name in names)]:
         raise SystemExit(f"No case starts with {unknown[0]}. There are {', '.join(names)}.")
-    heading = f"Measured on {machine()}."
-    for name in (name for name in names if name.startswith(tuple(wanted or [""]))):
+    return [name for name in names if name.startswith(tuple(wanted or [""]))]
+
+
+def main(wanted: list[str]) -> None:
+    heading, names = f"Measured on {machine()}.", names_starting([])
+    for name in names_starting(wanted):
         print(row := measured(name), flush=True)
         before, table, after = re.split(f"{BEGIN}|{END}", PAGE.read_text())
         lines = [*(table.splitlines() if heading in table else ()), row]  # rows from other hardware are dropped

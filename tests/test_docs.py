@@ -1,10 +1,15 @@
 """Every Python example in the README and the manual runs, and every link between the pages leads somewhere."""
 
+import collections
+import doctest
 import re
 from pathlib import Path
 
+import jax
+import numpy as np
 import pytest
 
+import jaxmatch as jm
 from jaxmatch.models import family, placement, ranking
 
 ROOT = Path(__file__).parents[1]
@@ -86,3 +91,11 @@ def test_the_links_resolve(page):
         assert target.exists(), path
         headings = re.findall(r"^#+ (.*)", target.read_text() if anchor else "", flags=re.MULTILINE)
         assert not anchor or anchor in [re.sub(r"[^\w -]", "", text).lower().replace(" ", "-") for text in headings]
+
+
+@pytest.mark.parametrize("name", [name for name in jm.__all__ if ">>>" in (getattr(jm, name).__doc__ or "")])
+def test_the_example_in_a_docstring(name):
+    names = {"jm": jm, "jax": jax, "jnp": jax.numpy, "np": np, "collections": collections}
+    example = doctest.DocTestParser().get_doctest(getattr(jm, name).__doc__, names, name, None, 0)
+    failed, attempted = doctest.DocTestRunner().run(example)
+    assert attempted and not failed

@@ -1,8 +1,11 @@
+import shutil
 import signal
 import subprocess
 import sys
 import tempfile
+from pathlib import Path
 
+import jax.numpy as jnp
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
@@ -113,3 +116,52 @@ def test_a_checkpoint_from_other_work_is_refused_and_kept(models, data, start, t
     with pytest.raises(jm.InputError, match="cannot be written"):
         jm.mle(models.probit, start, data, checkpoint=tmp_path / "absent" / "c")
     assert np.isfinite(jm.load(tmp_path / "fit").loglik)
+
+
+def test_checkpoints_of_the_first_release_resume(tmp_path, interrupt):
+    """The search was stopped after eight steps, and the bootstrap had four replicates."""
+    for name in ("search", "bootstrap"):
+        shutil.copy(Path(__file__).parent / "saved" / f"v1-{name}.checkpoint", tmp_path / name)
+
+    def valley(x, _):
+        return -jnp.array([100 * (x[1] - x[0] ** 2) ** 2, (1 - x[0]) ** 2, (x[0] + x[1]) ** 2 / 50])
+
+    whole, taken = jm.mle(valley, np.array([-1.2, 1.0]), None), interrupt(-1)
+    assert_allclose(jm.mle(valley, np.array([-1.2, 1.0]), None, checkpoint=tmp_path / "search").tidy(), whole.tidy())
+    assert len(taken) == whole.diagnostics.steps - 8
+    y, calls = np.cos(np.arange(30.0)), []
+    resumed = jm.bootstrap(lambda w: calls.append(1) or w @ y / 30, 30, replicates=6, checkpoint=tmp_path / "bootstrap")
+    assert_allclose(resumed.draws, jm.bootstrap(lambda w: w @ y / 30, 30, replicates=6).draws)
+    assert len(calls) == 1 + 2
+
+
+def two_peaks(p, y):
+    return -((y - p**2) ** 2) / 2 - (p - 1) ** 2 / 10
+
+
+def test_other_starts_and_failed_replicates_are_run_again(tmp_path):
+    y = 4 + np.cos(np.arange(50))
+    assert jm.mle(two_peaks, -1.0, y, starts=[-3.0], checkpoint=tmp_path / "a").params < 0
+    assert jm.mle(two_peaks, -1.0, y, starts=[3.0], checkpoint=tmp_path / "a").params > 0
+
+    def bootstrap(steps):
+        def fit(w):
+            return jm.mle(two_peaks, 9.0, y, weights=w, max_steps=None if (w == 1).all() else steps)
+
+        return jm.bootstrap(fit, 50, replicates=3, checkpoint=tmp_path / "b")
+
+    with pytest.raises(jm.InputError, match="Only 0 of 3"):
+        bootstrap(1)
+    assert bootstrap(None).failed == 0
+
+
+def test_work_survives_a_checkpoint_that_can_no_longer_be_written(tmp_path):
+    (folder := tmp_path / "scratch").mkdir()
+
+    def total(weights):
+        if not (weights == 1).all():
+            shutil.rmtree(folder, ignore_errors=True)
+        return weights @ np.arange(20.0)
+
+    with pytest.warns(jm.JaxmatchWarning, match="checkpoint"):
+        assert len(jm.bootstrap(total, 20, replicates=5, checkpoint=folder / "c").draws) == 5

@@ -6,6 +6,7 @@ import warnings
 from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
 from contextlib import contextmanager
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 import pandas as pd
@@ -37,8 +38,10 @@ def everything(executor, before=lambda: None):
         before()
         return jm.mle(cauchy, 59.0, Y, weights=weights, max_steps=0 if weights[0] > 1 else None)
 
+    device = jax.devices()[0]  # which a worker must find among its own
+
     def experiment(seed):
-        return jm.mle(cauchy, 0.0, np.random.default_rng(seed).standard_cauchy(150))
+        return jm.mle(cauchy, 0.0, np.random.default_rng(seed).standard_cauchy(150), device=device)
 
     with pytest.warns(jm.ConvergenceWarning, match="of 24 replicates failed"):
         resampled = jm.bootstrap(estimate, len(Y), replicates=24, executor=executor)

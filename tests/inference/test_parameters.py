@@ -1,6 +1,8 @@
+from collections.abc import Callable
 from typing import NamedTuple
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 import pandas as pd
@@ -102,3 +104,23 @@ def test_any_pytree_keeps_its_shape_and_order():
 def test_bad_starting_values(make):
     with pytest.raises(jm.InputError):
         make()
+
+
+class Discounted(eqx.Module):
+    slope: jax.Array
+    level: float = 0
+    periods: int = 3
+    link: Callable = jnp.tanh
+
+
+def test_the_settings_of_an_equinox_module_are_not_estimated(tmp_path):
+    x = np.linspace(-1, 1, 50)
+
+    def loglik(model, x):
+        return -((2 * x + 1 - model.slope * x - model.level - model.link(0.9**model.periods)) ** 2) / 2
+
+    for found in (fit := jm.mle(loglik, Discounted(jnp.zeros(())), x), jm.estimate(jm.Likelihood(loglik, fit), x)):
+        assert found.labels == ("slope", "level") and found.params.periods == 3
+        np.testing.assert_allclose([found.params.slope, found.params.level], [2, 1 - np.tanh(0.729)])
+    fit.save(tmp_path / "fit")
+    assert jm.load(tmp_path / "fit").params.periods == 3

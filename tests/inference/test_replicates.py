@@ -1,3 +1,5 @@
+import tracemalloc
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -128,3 +130,24 @@ def test_monte_carlo_reports_bias_and_coverage():
         jm.monte_carlo(experiment, {"means": [1, 2]})
     with pytest.raises(jm.InputError, match="all failed: .*one cluster"):
         jm.monte_carlo(lambda seed: jm.mle(mean, 0.0, X, cluster=0 * GROUP), 0.0)
+
+
+def test_a_resample_may_repeat_the_estimate_of_discrete_data():
+    table = pd.DataFrame({"y": 1.0 * (np.arange(10) < 3)})
+    for seed in range(6):
+        boot = jm.bootstrap(
+            lambda w: jm.iv("y ~ 1", table, weights=w, weight_kind="frequency"), 10, replicates=8, seed=seed
+        )
+        assert_allclose(
+            boot.draws, jm.bootstrap(lambda w: w[:3].sum() / 10, 10, replicates=8, seed=seed).draws, 0, 1e-12
+        )
+
+
+def test_memory_is_linear_in_the_replicates():
+    tracemalloc.start()
+    try:
+        boot = jm.bootstrap(lambda w: w @ X, N, replicates=3000)
+        assert_allclose(boot.derive(lambda x: 2 * np.asarray(x)).std_errors, 2 * boot.draws.std().item())
+        assert tracemalloc.get_traced_memory()[1] < 8 * 3000**2 / 5
+    finally:
+        tracemalloc.stop()

@@ -150,3 +150,9 @@ def test_moments_with_an_indicator_in_the_carry_of_a_scan_get_no_errors():
     with pytest.warns(jm.ConvergenceWarning, match="jumps as the parameters move"):
         fit = jm.gmm(moments, 0.0, data)
     assert not fit.converged and np.isnan(fit.std_errors)
+
+
+def test_an_exact_fit_has_no_jumps():
+    x = np.c_[np.ones(100), np.cos(np.arange(100)), np.sin(np.arange(100) / 3)]
+    fit = jm.gmm(lambda b, x: x * (x @ np.array([3.0, 0.7, 50]) - x @ jnp.exp(b))[:, None], np.zeros(3), x)
+    assert fit.converged and np.all(fit.derive(jnp.exp).std_errors < 1e-6)

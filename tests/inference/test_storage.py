@@ -3,6 +3,7 @@ import zipfile
 from pathlib import Path
 from typing import NamedTuple
 
+import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 import pytest
@@ -205,3 +206,14 @@ def test_a_model_computes_from_a_released_fit_what_it_did(path):
     case = CASES[path.stem]
     found = case.use(case.build(*saved_tables(path.parent, case.source)), jm.load(path))
     assert_allclose(np.ravel(found), np.array(as_released(path)["from_model"], dtype=float), rtol=1e-7)
+
+
+def test_saving_again_keeps_the_mode_and_a_subclassed_constraint_is_saved(tmp_path):
+    class Rate(jm.Positive):
+        pass
+
+    fit, path = jm.mle(lambda r, y: jnp.log(r) - r * y, Rate(1.0), np.arange(1.0, 4)), tmp_path / "fit"
+    fit.save(path)
+    path.chmod(0o600)
+    fit.save(path)
+    assert path.stat().st_mode & 0o777 == 0o600 and float(jm.load(path).params) == pytest.approx(0.5)
