@@ -5,6 +5,7 @@ from __future__ import annotations
 from abc import abstractmethod
 from collections.abc import Callable, Mapping
 from concurrent.futures import Executor
+from dataclasses import fields
 from typing import TYPE_CHECKING, Any, ClassVar
 
 import equinox as eqx
@@ -47,8 +48,13 @@ class Model(eqx.Module):
         @property
         def data(self) -> Any: ...
 
-    else:
-        data: eqx.AbstractVar[Any]
+    def __check_init__(self) -> None:
+        if "data" not in vars(self) and not hasattr(type(self), "data"):
+            raise InputError(f"{type(self).__name__} has no `data`. Give it a field or a property of that name.")
+
+    def __hash__(self) -> int:
+        """Hash the static fields alone, so that `jax.jit(model.method)` works although the model holds arrays."""
+        return hash((type(self), *(getattr(self, x.name) for x in fields(self) if x.metadata.get("static"))))
 
     @abstractmethod
     def problem(self) -> Likelihood | Moments:

@@ -163,5 +163,5 @@ def test_work_survives_a_checkpoint_that_can_no_longer_be_written(tmp_path):
             shutil.rmtree(folder, ignore_errors=True)
         return weights @ np.arange(20.0)
 
-    with pytest.warns(jm.JaxmatchWarning, match="checkpoint"):
+    with pytest.warns(jm.JaxmatchWarning, match="could not be resumed"):
         assert len(jm.bootstrap(total, 20, replicates=5, checkpoint=folder / "c").draws) == 5

@@ -63,6 +63,19 @@ def test_replicates_that_fail_are_counted():
     assert list(boot.draws.index) == list(first.index[first > 0])
 
 
+@pytest.mark.parametrize("vectorize", [False, True])
+def test_every_step_of_a_chain_must_converge_and_use_the_weights(vectorize):
+    def fragile(weights):
+        first = jm.estimate(PROBLEM, jnp.where(weights[0] == 0, jnp.nan, Y), weights)
+        return first.params + jax.jit(rate)(weights).params
+
+    with pytest.warns(jm.ConvergenceWarning, match="replicates failed"):
+        failed = jm.bootstrap(fragile, 60, replicates=8, vectorize=vectorize).failed
+    assert failed == (jm.bootstrap(lambda w: w[0], 60, replicates=8).draws["value"] == 0).sum()
+    with pytest.warns(jm.JaxmatchWarning, match="ignores the weights"):
+        jm.bootstrap(lambda w: rate(w).params * rate(None).params, 60, replicates=5, vectorize=vectorize)
+
+
 def test_ctrl_c_between_batches_keeps_those_that_finished(monkeypatch, tmp_path):
     whole, run, batches = jm.bootstrap(rate, 60, replicates=200, vectorize=True), vectorized.run_batch, []
 
@@ -77,7 +90,7 @@ def test_ctrl_c_between_batches_keeps_those_that_finished(monkeypatch, tmp_path)
         jm.bootstrap(rate, 60, replicates=200, vectorize=True, checkpoint=tmp_path / "c")
     resumed = jm.bootstrap(rate, 60, replicates=200, vectorize=True, checkpoint=tmp_path / "c")
     assert_array_equal(resumed.draws, whole.draws)
-    assert sum(batches[4:]) == 1 + 200 - sum(batches[1:3])
+    assert sum(size for size in batches[4:] if size > 1) == 200 - sum(batches[1:3])
 
 
 def test_a_monte_carlo_study_equals_the_closed_form():
@@ -96,7 +109,6 @@ def test_a_monte_carlo_study_equals_the_closed_form():
         (lambda w: jm.mle(waiting, jm.Positive(1.0), Y, weights=w), {}, "must be pure JAX"),
         (lambda w: np.average(Y, weights=w), {}, "must be pure JAX"),
         (lambda w: rate(None), {}, "ignores the weights"),
-        (lambda w: rate(w).params * rate(None).params, {}, "ignores the weights"),
         (rate, {"executor": object()}, "takes no executor"),
         (rate, {"vectorize": False, "memory": 1}, "only with vectorize"),
     ],

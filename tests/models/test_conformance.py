@@ -153,6 +153,7 @@ def test_its_arrays_are_its_leaves(fitted):
     leaves = jax.tree.leaves(fitted.model)
     assert {id(leaf) for leaf in jax.tree.leaves(fitted.model.data)} <= set(map(id, leaves))
     assert any(np.size(leaf) > 1 for leaf in leaves)
+    assert hash(fitted.model.problem) == hash(fitted.model.problem)  # as jax.jit needs of a method
 
 
 def test_its_problem_works_under_jit_and_vmap_and_has_a_hessian(fitted):

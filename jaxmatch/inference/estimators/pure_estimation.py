@@ -27,7 +27,7 @@ from jaxmatch.inference.problem.problems import Likelihood, Moments, Problem
 from jaxmatch.inference.problem.trace import Trace, trace_function
 from jaxmatch.inference.problem.weight_matrix import given_root
 from jaxmatch.inference.problem.whole_numbers import with_floats
-from jaxmatch.inference.results.estimate import Estimate
+from jaxmatch.inference.results.estimate import Estimate, record
 from jaxmatch.numerics.control_flow import is_traced
 from jaxmatch.numerics.guarded import is_known
 from jaxmatch.numerics.implicit import with_derivatives_of
@@ -81,8 +81,9 @@ def estimate(
         objective = with_derivatives_of(_objective, found, objective)
         covariance = partial(with_derivatives_of, _covariance, found, covariance)
     space = problem._space
-    return Estimate(
-        objective, optimum.converged, optimum.steps, values, is_flat, covariance, space.layout, tuple(space.labels)
+    labels = tuple(space.labels)
+    return record(
+        Estimate(objective, optimum.converged, optimum.steps, values, is_flat, covariance, space.layout, labels)
     )
 
 

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from concurrent.futures import Executor
 from contextlib import suppress
 from dataclasses import dataclass, replace
@@ -26,9 +26,11 @@ from jaxmatch.inference.resampling.replicates import (
     describe_failures,
     one_at_a_time,
     replicate,
+    signature,
 )
 from jaxmatch.inference.resampling.units import Units
 from jaxmatch.inference.resampling.vectorized import Vectorized, check_options
+from jaxmatch.inference.results.estimate import with_steps
 from jaxmatch.inference.results.estimates import Estimates
 from jaxmatch.inference.results.fit import Fit, watching
 from jaxmatch.inference.results.linearization import Linearization
@@ -160,8 +162,9 @@ def bootstrap(
         drawn.check_enough()
     with watching() as steps, watching_local_data() as shares, processes.exchanges.watching() as exchanges:
         batches = Vectorized(estimate, drawn.frequencies, replicates) if vectorize else None
-        original = as_estimates((batches or estimate)(drawn.frequencies.copy()))
-    if not all(fit.converged for fit in (original, *steps)):
+        result, pure_steps = with_steps(batches or estimate, drawn.frequencies.copy())
+    original, own_weights = as_estimates(result), drawn.frequencies
+    if not all(fit.converged for fit in (original, *steps)) or not all(step.converged for step in pure_steps):
         raise InputError("The fit on the original sample did not converge, so there is nothing to bootstrap.")
     drawn.check_order([fit._rows.index for fit in steps])
     drawn = drawn.pooled(shares)
@@ -197,6 +200,11 @@ def bootstrap(
     found = replicate(runner, replicates, "Bootstrap", identity, checkpoint, bool(exchanges))
     if not np.ptp(found.values, axis=0).any():
         raise InputError("Every replicate gave the same numbers, so the function ignores the weights. Use them.")
+    if batches is not None:
+        _warn_of_unweighted_steps(batches.signatures(own_weights), lambda i: batches.signatures(weights(i)))
+    elif pure_steps:
+        unweighted = [float(signature(step)) for step in pure_steps]
+        _warn_of_unweighted_steps(unweighted, lambda i: map(signature, with_steps(attempt, estimate, weights(i))[1]))
     samples = list(dict.fromkeys(name for fit in (original, *steps) for name in fit._variance.samples))
     return _summarize(original, found, [sample] if sample else samples or ["main"])
 
@@ -234,6 +242,19 @@ def _check_weights_used(original: list[Estimates], again: list[Estimates], refit
         raise InputError(
             "A step gave the same estimates on every resample, so it ignores the weights and its uncertainty would be "
             "missed. Pass the weights to every step. For independent samples, resample all their rows with strata=."
+        )
+
+
+def _warn_of_unweighted_steps(original: list[float], of_resample: Callable[[int], Iterable[Any]]) -> None:
+    """Warn of a `jm.estimate` that no resample changes. It may only give starting values, so it is not refused."""
+    unchanged = set(original)
+    for number in range(_FURTHER_RESAMPLES):
+        with suppress(ReplicateFailed):
+            unchanged = unchanged and unchanged & set(map(float, of_resample(number)))
+    if unchanged:
+        warn(
+            "A call of jm.estimate gave the same estimates on every resample, so it ignores the weights and these "
+            "errors leave its uncertainty out. Pass it the weights, or move it out of the function."
         )
 
 

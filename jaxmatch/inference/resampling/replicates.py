@@ -17,7 +17,7 @@ from jaxmatch.errors import ConvergenceWarning, InputError, Misuse, held_warning
 from jaxmatch.inference.covariance.variance import Variance
 from jaxmatch.inference.parameters.layout import Layout, flatten, take_apart
 from jaxmatch.inference.problem.calls import compiled
-from jaxmatch.inference.results.estimate import Estimate
+from jaxmatch.inference.results.estimate import Estimate, with_steps
 from jaxmatch.inference.results.estimates import Estimates
 from jaxmatch.parallel import executors, processes
 from jaxmatch.report.checkpoints import PathLike, checkpointing
@@ -42,12 +42,12 @@ def attempt(run: Callable[..., Any], *arguments: Any) -> Any:
     """Run without jaxmatch's warnings. Non-convergence, or data that the estimator refuses, is a failure."""
     with held_warnings() as caught:
         try:
-            result = run(*arguments)
+            result, steps = with_steps(run, *arguments)
         except Misuse:
             raise
         except (InputError, np.linalg.LinAlgError) as error:
             raise ReplicateFailed(str(error).split(". ")[0]) from error
-    if ConvergenceWarning in caught or not getattr(result, "converged", True):
+    if ConvergenceWarning in caught or not all(np.all(getattr(x, "converged", True)) for x in (result, *steps)):
         raise ReplicateFailed("did not converge")
     return result
 
@@ -144,3 +144,8 @@ def described(
         _flat=np.arange(len(labels))[:, None] == np.flatnonzero(is_flat),
         _unknown=np.isnan(errors) & ~is_flat,
     )
+
+
+def signature(step: Estimate) -> Any:
+    """Return one number that changes whenever a step's estimates do."""
+    return step._values.ravel() @ np.cos(np.arange(step._values.size))

@@ -13,8 +13,8 @@ from jax import Array
 from jaxmatch.errors import InputError, Misuse
 from jaxmatch.inference.parameters.layout import take_apart
 from jaxmatch.inference.problem.trace import largest_intermediate
-from jaxmatch.inference.resampling.replicates import Runner, described, numbers_of
-from jaxmatch.inference.results.estimate import Estimate
+from jaxmatch.inference.resampling.replicates import Runner, described, numbers_of, signature
+from jaxmatch.inference.results.estimate import Estimate, with_steps
 from jaxmatch.inference.results.estimates import Estimates
 from jaxmatch.numerics.programs import Program
 from jaxmatch.parallel import resources
@@ -32,16 +32,10 @@ class Vectorized:
 
     def __init__(self, function: Callable[[Any], Any], example: np.ndarray, count: int) -> None:
         def numbers(argument: Array) -> tuple[Array, ...]:
-            result = function(argument)
-            self.is_estimate = isinstance(result, Estimate)
-            if isinstance(result, Estimate):
-                self._layout, self._labels = result._layout, result.labels
-                return numbers_of(result)
-            self._layout, leaves, labels = take_apart(result)
-            if not labels or any(isinstance(leaf, Estimates) for leaf in leaves):
-                raise Misuse(_NOT_PURE)
-            self._labels, values = tuple(labels), jnp.concatenate([jnp.ravel(leaf).astype(float) for leaf in leaves])
-            return values, jnp.zeros_like(values), jnp.zeros(len(values), bool), jnp.array(True)
+            result, steps = with_steps(function, argument)
+            values, errors, is_flat, converged = self._flattened(result)
+            converged = jnp.all(jnp.array([converged, *(step.converged for step in steps)]))
+            return values, errors, is_flat, converged, jnp.array([signature(step) for step in steps])
 
         try:
             with resources.undivided():
@@ -51,12 +45,27 @@ class Vectorized:
         self._program, self._constants = Program.of(closed), resources.put(list(closed.consts))
         self._size = batch_size(largest_intermediate(closed.jaxpr), example.size, count)
 
+    def _flattened(self, result: Any) -> tuple[Array, ...]:
+        self.is_estimate = isinstance(result, Estimate)
+        if isinstance(result, Estimate):
+            self._layout, self._labels = result._layout, result.labels
+            return numbers_of(result)
+        self._layout, leaves, labels = take_apart(result)
+        if not labels or any(isinstance(leaf, Estimates) for leaf in leaves):
+            raise Misuse(_NOT_PURE)
+        self._labels, values = tuple(labels), jnp.concatenate([jnp.ravel(leaf).astype(float) for leaf in leaves])
+        return values, jnp.zeros_like(values), jnp.zeros(len(values), bool), jnp.array(True)
+
+    def signatures(self, argument: np.ndarray) -> list[float]:
+        """Return a number for each step of `jm.estimate`, which changes whenever that step's estimates do."""
+        return np.asarray(self._start([argument])[-1])[0].tolist()
+
     def _start(self, arguments: Sequence[np.ndarray]) -> list[Array]:
         return run_batch(self._program, self._constants, np.stack(arguments), self._size)
 
     def __call__(self, argument: np.ndarray) -> Estimates:
         """Return the result for one argument, from the program that serves the batches."""
-        return described(self._layout, self._labels, *(np.asarray(x)[0] for x in self._start([argument])))
+        return described(self._layout, self._labels, *(np.asarray(x)[0] for x in self._start([argument])[:-1]))
 
     def runner(self, argument: Callable[[int], np.ndarray], outcome: Callable[..., Any]) -> Runner:
         """Return a runner for replicates with these arguments. The next batch's are made while the device works.
@@ -65,7 +74,7 @@ class Vectorized:
         """
 
         def collected(numbers: list[int], outputs: list[Array]) -> dict[int, Any]:
-            rows = zip(numbers, *map(np.asarray, outputs), strict=False)
+            rows = zip(numbers, *map(np.asarray, outputs[:-1]), strict=False)
             return {number: outcome(*own) if converged else "did not converge" for number, *own, converged in rows}
 
         def run(numbers: list[int]) -> Iterator[dict[int, Any]]:

@@ -1,3 +1,4 @@
+import jax
 import jax.numpy as jnp
 import numpy as np
 import pandas as pd
@@ -45,6 +46,22 @@ def test_rusts_bus_engines(public_data, method, groups, published, estimates, lo
     assert_allclose(fit.loglik, loglik, **DIGITS)
     assert_allclose(fit.tidy()["std_error"], hessian, **DIGITS)
     assert_allclose(fit.with_cov("opg").tidy()["std_error"], opg, **DIGITS)
+
+
+def test_the_derivative_of_rusts_replacement_cost_in_the_discount_factor(public_data):
+    table = public_data("rust_bus.csv").query("period > 0")
+    transition = motion({"increments": np.bincount(table["usage"].astype(int)) / len(table)})
+
+    def model(discount):
+        return dynamic.DynamicChoice(table, utility, transition, discount, action="decision")
+
+    def cost(discount):
+        return jm.estimate(model(discount).problem(START), model(discount).data).params["RC"]
+
+    for discount in (0.95, 0.9999):
+        up, down = (model(discount + step).fit(START).params["RC"] for step in (5e-5, -5e-5))
+        assert_allclose(jax.grad(cost)(discount), (up - down) / 1e-4, rtol=1e-4)
+        print(discount, jax.grad(cost)(discount), (up - down) / 1e-4)
 
 
 @pytest.fixture(scope="module")

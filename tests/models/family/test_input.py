@@ -49,7 +49,7 @@ def test_long_identifiers_cubes_files_and_arrow_tables(tmp_path):
 def test_own_moments_get_real_numbers_and_a_misspelt_column_is_named():
     model = family.Families(FAMILIES.assign(size=5_000_000), TESTS)
     data = model.moment_data(lambda tests, columns: {"cube": columns["size"] ** 3})
-    assert_allclose(family.moments.observed(data, data.families.seen), 1.25e20)
+    assert_allclose(family.kernels.moments.observed(data, data.families.seen), 1.25e20)
     with pytest.raises(jm.InputError, match="Did you mean 'size'"):
         model.moment_data(lambda tests, columns: {"cube": columns["sizes"] ** 3})
 
@@ -67,7 +67,7 @@ def test_weights_and_clusters_are_matched_to_the_families():
 
 
 def test_a_fit_serves_as_parameters_and_another_models_is_refused(monkeypatch):
-    monkeypatch.setattr(family.expectations, "loglik", lambda params, data: params)
+    monkeypatch.setattr(family.kernels.expectations, "loglik", lambda params, data: params)
     model, other = (family.Families(FAMILIES, TESTS, formula) for formula in ("x + z", "z + x"))
     fit = fit_at(model._default())
     assert_same_arrays(model.primitives(fit), model.primitives(fit.params))

@@ -98,7 +98,7 @@ def test_partial_effects_do_not_depend_on_how_a_column_is_stored(small):
 
 
 def test_a_fit_serves_as_parameters_and_another_models_is_refused(county, model, fit, monkeypatch):
-    monkeypatch.setattr(placement.likelihood, "loglik", lambda params, data: params)
+    monkeypatch.setattr(placement.kernels.likelihood, "loglik", lambda params, data: params)
     assert_same_arrays(model.covariances(fit), model.covariances(county[3]))
     beta = pd.DataFrame(county[3]["beta"], model.names, REASONS[:2])
     for params in (fit, county[3] | {"beta": beta[::-1]}):
@@ -122,9 +122,9 @@ def test_clusters_and_weights_are_matched_to_the_markets(county, model, monkeypa
 
     def rows(**options):
         def record(*_, weights, **__):
-            raise Stop(weights.rows)
+            raise Stop(weights)
 
-        monkeypatch.setattr(placement.estimation, "mle", record)
+        monkeypatch.setattr(placement.estimation, "fit_problem", record)
         with pytest.raises(Stop) as stopped:
             model.fit({"beta": county[3]["beta"]}, check_draws=False, **options)
         return stopped.value.args[0]
