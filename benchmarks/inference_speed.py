@@ -38,13 +38,13 @@ def their_large() -> Timed:
     return Timed(lambda: Logit(data["y"], data["X"], check_rank=False).fit(disp=0).bse[0], float)
 
 
-def bootstrap(rows: int, columns: int, size: float) -> Timed:
-    """A release that lacks `jm.estimate` runs a loop of `jm.mle`, on the same resamples."""
+def bootstrap(rows: int, columns: int, vectorize: bool, size: float) -> Timed:
+    """A release that lacks `jm.estimate` always runs a loop of `jm.mle`, on the same resamples."""
     import jaxmatch as jm
 
     data, start = simulated_logit(rows, columns), np.zeros(columns)
     clusters = np.random.default_rng(1).integers(500, size=rows)
-    if hasattr(jm, "estimate"):
+    if vectorize and hasattr(jm, "estimate"):
         refit, options = partial(jm.estimate, jm.Likelihood(logit, start), data), {"vectorize": True}
     else:
         refit, options = lambda weights: jm.mle(logit, start, data, weights=weights), {}
@@ -61,10 +61,13 @@ def importing(modules: str, *_: float) -> Timed:
 
 CASES = {
     "logit": Case("Your own logit, 100,000 rows and 50 parameters", large, "statsmodels", their_large),
-    "resample": Case("200 bootstrap refits of a logit, 2,000 rows and 5 parameters", partial(bootstrap, 2000, 5)),
     "bootstrap": Case(
-        "200 bootstrap refits of a logit, 20,000 rows and 10 parameters", partial(bootstrap, 20_000, 10), other_size=0.1
+        "200 bootstrap refits of a logit, 20,000 rows and 10 parameters",
+        partial(bootstrap, 20_000, 10, False),
+        other_size=0.1,
     ),
+    "vectorized": Case("The same with `vectorize=True`", partial(bootstrap, 20_000, 10, True), other_size=0.1),
+    "small": Case("With `vectorize=True`, on 2,000 rows and 5 parameters", partial(bootstrap, 2000, 5, True)),
     "import": Case(
         "`import jaxmatch`, in a new process",
         partial(importing, "jaxmatch"),

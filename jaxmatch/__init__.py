@@ -4,6 +4,7 @@ The public interface is the names in `__all__`, here, in `jaxmatch.mechanisms` a
 """
 
 import os as _os
+import typing as _typing
 
 import jax as _jax
 
@@ -30,7 +31,6 @@ from jaxmatch.inference import (
     Joint,
     Likelihood,
     Mixture,
-    Model,
     Moments,
     MonteCarlo,
     Optimizer,
@@ -57,6 +57,9 @@ from jaxmatch.parallel.compilation_cache import cache_compilations
 from jaxmatch.report.checkpoints import Interrupted
 from jaxmatch.report.summary import Summary
 from jaxmatch.report.tables import Table
+
+if _typing.TYPE_CHECKING:
+    from jaxmatch.inference import Model
 
 __version__ = "0.1.0"
 
@@ -113,3 +116,17 @@ __all__ = [
     "root",
     "stack",
 ]
+
+
+if not _typing.TYPE_CHECKING:
+
+    def __getattr__(name: str) -> _typing.Any:
+        """Import `Model` at its first use, since Equinox would add a twentieth to the time of every import."""
+        if name != "Model":
+            raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+        from jaxmatch.inference import Model
+
+        return Model
+
+    def __dir__() -> list[str]:
+        return sorted({*globals(), *__all__})

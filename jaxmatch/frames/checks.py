@@ -87,7 +87,7 @@ def complete_rows(
     columns = list(dict.fromkeys(columns))
     for column in columns:
         absent = np.asarray(pd.isna(table[column].array))
-        if missing == "raise":
+        if missing == "raise" and absent.any():
             refuse_rows(table, absent, f"Column {column!r} has no value", remedy)
         keep &= ~absent
     if not keep.any():

@@ -13,7 +13,7 @@ import pandas as pd
 
 from jaxmatch.errors import InputError, as_errors, listing, warn
 from jaxmatch.frames import variables
-from jaxmatch.frames.checks import complete_rows, numbers, refuse_rows
+from jaxmatch.frames.checks import complete_rows, numbers, refuse_rows, require_columns
 from jaxmatch.frames.factors import Columns, FittedFactor, width_of
 from jaxmatch.frames.files import as_table
 from jaxmatch.frames.terms import columns_used as columns_used
@@ -110,7 +110,6 @@ def from_terms(terms: Sequence[Any], table: pd.DataFrame) -> Design:
 
     columns = _columns(terms, table)
     fitted = {name: variables.FittedColumn.of(column) for name, column in columns.items()}
-    columns = {name: fitted[name].marked(column) for name, column in columns.items()}
     recipe = _Recipe(formulaic.SimpleFormula(terms, _ordering="none"), fitted)
     written = [[factor.expr for factor in term.factors] for term in terms]
     has_constant = ["1"] in written
@@ -119,6 +118,7 @@ def from_terms(terms: Sequence[Any], table: pd.DataFrame) -> Design:
         _check_size(terms, {}, {}, len(table))
         matrix, names = _stacked(columns, len(table), len(terms)), ["Intercept"] * has_constant + list(columns)
     else:
+        columns = {name: fitted[name].marked(column) for name, column in columns.items()}
         found = [FittedFactor.of(factor, columns, table.index) for factor in factors_of(terms)]
         values, is_category = {f.name: x for f, x in found}, {f.name: f.kind == "category" for f, _ in found}
         _check_size(
@@ -153,8 +153,11 @@ def outcome(term: Any, table: pd.DataFrame) -> np.ndarray:
 
 def _columns(terms: Sequence[Any], table: pd.DataFrame) -> Columns:
     names = columns_used(terms, table)
-    complete_rows(table, names, "raise")
-    return {name: variables.plain(table[name]) for name in names}
+    require_columns(table, names)
+    columns = {name: table[name] for name in names}
+    if table.empty or any(pd.isna(column.array).any() for column in columns.values()):
+        complete_rows(table, names, "raise")
+    return {name: variables.plain(column) for name, column in columns.items()}
 
 
 def _stacked(columns: Columns, rows: int, width: int) -> np.ndarray:

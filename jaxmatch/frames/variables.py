@@ -23,11 +23,14 @@ _MARKED = (
 _MONTH = "(?:jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]{0,6}"
 _YEAR = r"(?:19|20)\d\d"
 _PERIOD = rf"(?i){_YEAR}(?:[-/](?:0\d|1[0-2])|[- ]?[mqw]\d\d?)|(?:q\d[- /]?|\d\d?/){_YEAR}|{_MONTH}[- ](?:\d\d){{1,2}}"
+_PLAIN = frozenset(map(np.dtype, (np.float64, np.int64, bool)))
 _FEW_LEVELS = 20  # so many values such as 5% and 10% may well be the arms of an experiment
 
 
 def plain(column: pd.Series) -> pd.Series:
     """Return a column without missing values as 64-bit NumPy numbers, dates, text, or categories that all have rows."""
+    if isinstance(column.dtype, np.dtype) and column.dtype in _PLAIN:
+        return column
     column = column.sparse.to_dense() if isinstance(column.dtype, pd.SparseDtype) else column
     dtype = column.dtype
     if isinstance(dtype, pd.CategoricalDtype):

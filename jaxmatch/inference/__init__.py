@@ -4,6 +4,8 @@ The names that every user needs are also in `jaxmatch` itself. The built-in mode
 the names in `__all__`.
 """
 
+import typing as _typing
+
 from jaxmatch.frames.rows import Rows
 from jaxmatch.inference.estimators.fit_problem import fit_problem
 from jaxmatch.inference.estimators.maximize import Maximizer, Maximum
@@ -15,7 +17,6 @@ from jaxmatch.inference.estimators.regression import iv
 from jaxmatch.inference.estimators.restricted import fit_restricted_regression
 from jaxmatch.inference.estimators.two_stage import NamedColumns, Regression, fit_regression
 from jaxmatch.inference.fit_options import with_fit_options
-from jaxmatch.inference.model import Model
 from jaxmatch.inference.optimize.adam import Adam
 from jaxmatch.inference.optimize.em import EM
 from jaxmatch.inference.optimize.lbfgs import LBFGS
@@ -51,6 +52,9 @@ from jaxmatch.inference.results.likelihood_ratio import lr_test
 from jaxmatch.inference.results.linearization import Linearization, linearize
 from jaxmatch.inference.results.loading import load
 from jaxmatch.numerics.outputs import WarmStart
+
+if _typing.TYPE_CHECKING:
+    from jaxmatch.inference.model import Model
 
 __all__ = [
     "EM",
@@ -116,3 +120,17 @@ __all__ = [
     "starting_values",
     "with_fit_options",
 ]
+
+
+if not _typing.TYPE_CHECKING:
+
+    def __getattr__(name: str) -> _typing.Any:
+        """Import `Model` at its first use, since Equinox would add a twentieth to the time of every import."""
+        if name != "Model":
+            raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+        from jaxmatch.inference.model import Model
+
+        return Model
+
+    def __dir__() -> list[str]:
+        return sorted({*globals(), *__all__})

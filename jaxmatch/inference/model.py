@@ -6,9 +6,12 @@ from abc import abstractmethod
 from collections.abc import Callable, Mapping
 from concurrent.futures import Executor
 from dataclasses import fields
+from functools import update_wrapper
+from types import FunctionType, MethodType
 from typing import TYPE_CHECKING, Any, ClassVar
 
 import equinox as eqx
+import jax
 import numpy as np
 
 from jaxmatch.errors import InputError, Misuse
@@ -47,6 +50,16 @@ class Model(eqx.Module):
 
         @property
         def data(self) -> Any: ...
+
+    else:
+
+        def __getattribute__(self, name: str) -> Any:
+            """Equinox flattens a module whenever a method is looked up, which would make deferred arrays at once."""
+            is_method = not name.startswith("__") and isinstance(getattr(type(self), name, None), FunctionType)
+            if not (is_method and isinstance(vars(self).get("_data"), Deferred)):
+                return super().__getattribute__(name)
+            found = object.__getattribute__(self, name)
+            return update_wrapper(jax.tree_util.Partial(found), found) if isinstance(found, MethodType) else found
 
     def __check_init__(self) -> None:
         if "data" not in vars(self) and not hasattr(type(self), "data"):

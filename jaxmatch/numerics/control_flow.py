@@ -7,7 +7,8 @@ optimisers. In Python it compiles nothing, which saves about a second in a first
 from __future__ import annotations
 
 from collections.abc import Callable
-from functools import partial
+from contextlib import AbstractContextManager, nullcontext
+from functools import cache, partial
 from operator import itemgetter
 from typing import Any, TypeVar
 
@@ -19,14 +20,28 @@ from jax import lax
 State = TypeVar("State")
 
 
+@cache
+def _is_tracer(kind: Any) -> bool:
+    """This is asked hundreds of times in a step, and `isinstance` is slow for JAX's classes."""
+    return issubclass(kind, jax.core.Tracer)
+
+
 def is_traced(*arrays: Any) -> bool:
     """Return whether any of the arrays is a placeholder of `jit`, `vmap` or `grad`, with no value for Python to see."""
-    return any(isinstance(array, jax.core.Tracer) for array in arrays)
+    return any(map(_is_tracer, map(type, arrays)))
+
+
+def computing_now() -> AbstractContextManager[Any]:
+    """Return a context in which JAX computes values even inside a `jit`, for arrays that are kept for later calls.
+
+    Outside a `jit` it does nothing, since JAX would otherwise compile each constant of a kernel on its own.
+    """
+    return jax.ensure_compile_time_eval() if is_traced(jax.device_put(0.0)) else nullcontext()
 
 
 def array_module(*arrays: Any) -> Any:
     """Return `jax.numpy` if any of the arrays is traced, and otherwise `numpy`. By convention it is named `xp`."""
-    return jnp if is_traced(*arrays) else np
+    return jnp if any(map(_is_tracer, map(type, arrays))) else np
 
 
 def cond(condition: Any, if_true: Callable[[], State], if_false: Callable[[], State]) -> State:

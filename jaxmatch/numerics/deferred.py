@@ -8,6 +8,8 @@ from typing import Any
 
 import jax
 
+from jaxmatch.numerics.control_flow import computing_now
+
 
 @jax.tree_util.register_pytree_node_class
 class Deferred:
@@ -18,7 +20,7 @@ class Deferred:
 
     @cached_property
     def value(self) -> Any:
-        with jax.ensure_compile_time_eval():  # the first use may be inside a user's jit
+        with computing_now():  # the first use may be inside a user's jit
             return self._make()
 
     def tree_flatten(self) -> tuple[tuple[Any], None]:

@@ -63,8 +63,10 @@ def least_squares(regressors: np.ndarray, outcomes: np.ndarray) -> np.ndarray:
 
 def gram(columns: Any, weights: Any) -> Any:
     """Return `columns' diag(weights) columns`, without making a weighted copy of all the rows."""
-    total, size = np.zeros((columns.shape[1],) * 2), len(columns) if is_traced(columns, weights) else 65_536
-    for first in range(0, len(columns), size):
-        part = slice(first, first + size)
-        total = total + (columns[part].T * weights[None, part]) @ columns[part]
+    if is_traced(columns, weights):
+        return (columns.T * weights[None]) @ columns
+    total = np.zeros((columns.shape[1],) * 2)
+    for first in range(0, len(columns), 4096):
+        block, own = columns[first : first + 4096], weights[first : first + 4096]
+        total += (block.T if (own == 1).all() else block.T * own[None]) @ block
     return total

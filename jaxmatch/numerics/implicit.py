@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import inspect
 from collections.abc import Callable
 from functools import partial
 from typing import Any
@@ -74,6 +75,12 @@ _root.def_abstract_eval(lambda x, *_, rule: x)
 mlir.register_lowering(_root, lambda context, x, *_, rule: [x])
 ad.primitive_jvps[_root] = _root_jvp
 batching.primitive_batchers[_root] = _root_vmap
+
+
+def equations_of_root(operation: Any) -> list[Any]:
+    """Return the trace of the residual, in a list, if an operation of a trace is a root. Otherwise the list is empty."""
+    rule = inspect.unwrap(operation.params["rule"]) if operation.primitive is _root else None
+    return [rule.args[0]] if isinstance(rule, partial) and rule.func is _tangent else []
 
 
 def void_derivatives_unless(valid: Array, x: Array) -> Array:

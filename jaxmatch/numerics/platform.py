@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import os
 from typing import Any
 
 import jax
@@ -16,3 +17,13 @@ def default_device() -> Any:
 
 def is_cpu() -> bool:
     return bool(default_device().platform == "cpu")
+
+
+def quick_compiling(is_small: bool) -> dict[str, Any] | None:
+    """Return XLA's options for a program that is mostly small operations, which then compiles in half the time.
+
+    They choose JAX 0.10's older code generator. If all arrays are small, they also leave out some of LLVM's passes.
+    """
+    if not is_cpu() or jax.__version_info__ >= (0, 11) or "xla_backend_optimization" in os.environ.get("XLA_FLAGS", ""):
+        return None
+    return {"xla_cpu_use_fusion_emitters": False} | ({"xla_backend_optimization_level": 1} if is_small else {})

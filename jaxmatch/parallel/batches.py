@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from functools import partial
+from functools import cache, partial
 from typing import Any
 
 import jax
@@ -11,7 +11,7 @@ import numpy as np
 from jax import Array, lax
 from jax.sharding import PartitionSpec
 
-from jaxmatch.numerics.platform import is_cpu
+from jaxmatch.numerics.platform import is_cpu, quick_compiling
 from jaxmatch.numerics.programs import Program
 from jaxmatch.parallel import resources
 from jaxmatch.parallel.shards import padded
@@ -30,7 +30,6 @@ def batch_size(width: int, argument_size: int, count: int) -> int:
     return devices * max(1, min(most, -(-count // devices) if not is_cpu() else most))
 
 
-@jax.jit(static_argnums=(0, 1, 2))
 def _run(program: Program, mesh: Any, is_sequential: bool, constants: Any, arguments: Array, is_wanted: Array) -> Any:
     def on_device(constants: Any, arguments: Array, is_wanted: Array) -> Any:
         call = partial(program, constants)
@@ -46,10 +45,15 @@ def _run(program: Program, mesh: Any, is_sequential: bool, constants: Any, argum
     return on_device(constants, arguments, is_wanted)
 
 
+@cache
+def _compiled(is_sequential: bool) -> Any:
+    return jax.jit(_run, static_argnums=(0, 1, 2), compiler_options=quick_compiling(False) if is_sequential else None)
+
+
 def run_batch(program: Program, constants: Any, arguments: np.ndarray, size: int) -> list[Array]:
     """Start `program` on each row of `arguments`, and return its outputs without waiting for them.
 
     The batch is filled up to `size` rows, so that one compilation serves all. On a CPU `lax.map` is faster than `vmap`.
     """
     filled, is_wanted = padded(arguments, size, value=None), np.arange(size) < len(arguments)
-    return _run(program, resources.current().mesh, is_cpu(), constants, filled, is_wanted)
+    return _compiled(is_cpu())(program, resources.current().mesh, is_cpu(), constants, filled, is_wanted)

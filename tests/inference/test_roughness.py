@@ -156,3 +156,18 @@ def test_an_exact_fit_has_no_jumps():
     x = np.c_[np.ones(100), np.cos(np.arange(100)), np.sin(np.arange(100) / 3)]
     fit = jm.gmm(lambda b, x: x * (x @ np.array([3.0, 0.7, 50]) - x @ jnp.exp(b))[:, None], np.zeros(3), x)
     assert fit.converged and np.all(fit.derive(jnp.exp).std_errors < 1e-6)
+
+
+@pytest.mark.parametrize(
+    "function",
+    [
+        lambda b: jnp.arctan2(b - 0.1, -1.0),
+        lambda b: jm.root(lambda x, b: x - b - (b > 0.1), jnp.zeros(()), b).value,
+        lambda b: jax.vmap(lambda c: jm.fixed_point(lambda x, c: x / 2 + (c > 0.1), 0.0, c).value)(b + SHOCKS).sum(),
+        lambda b: b + (jnp.maximum(b, 0.1) == b),
+    ],
+    ids=["branch_cut", "inside_a_root", "inside_mapped_fixed_points", "equal_on_a_half_line"],
+)
+def test_a_jump_that_no_comparison_in_the_trace_shows(function, mean):
+    with pytest.warns(jm.ConvergenceWarning, match="jumps"):
+        assert np.isnan(mean.derive(function).std_errors)

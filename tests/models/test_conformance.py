@@ -1,5 +1,6 @@
 """What every `jm.Model` must do: a user's own, and each that is built in."""
 
+import inspect
 import warnings
 from collections.abc import Callable
 from functools import cache, partial
@@ -153,7 +154,7 @@ def test_its_arrays_are_its_leaves(fitted):
     leaves = jax.tree.leaves(fitted.model)
     assert {id(leaf) for leaf in jax.tree.leaves(fitted.model.data)} <= set(map(id, leaves))
     assert any(np.size(leaf) > 1 for leaf in leaves)
-    assert hash(fitted.model.problem) == hash(fitted.model.problem)  # as jax.jit needs of a method
+    assert jax.jit(fitted.model.problem).__doc__ == type(fitted.model).problem.__doc__ and hash(fitted.model)
 
 
 def test_its_problem_works_under_jit_and_vmap_and_has_a_hessian(fitted):
@@ -164,9 +165,9 @@ def test_its_problem_works_under_jit_and_vmap_and_has_a_hessian(fitted):
         return jnp.sum(jnp.sin(rows(problem, unravel(point + t * line), data)))
 
     both = jax.jit(jax.vmap(jax.value_and_grad(total), (0, None, None)))
-    (behind, _, ahead), slopes = both(jnp.array([-0.01, 0.0, 0.01]), problem, data)
-    assert_allclose(slopes[1], (ahead - behind) / 0.02, rtol=1e-3)
-    assert_allclose(jax.jit(jax.hessian(total))(0.0, problem, data), (slopes[2] - slopes[0]) / 0.02, rtol=1e-3)
+    (behind, _, ahead), slopes = both(jnp.array([-1e-3, 0.0, 1e-3]), problem, data)
+    assert_allclose(slopes[1], (ahead - behind) / 2e-3, rtol=1e-3)
+    assert_allclose(jax.jit(jax.hessian(total))(0.0, problem, data), (slopes[2] - slopes[0]) / 2e-3, rtol=1e-3)
 
 
 def test_estimate_agrees_with_fit_and_lowers_for_a_gpu(fitted):
@@ -219,6 +220,12 @@ def test_a_saved_fit_can_be_bootstrapped(fitted, tmp_path):
     again = fitted.model.bootstrap(loaded, replicates=3, seed=1, **fitted.case.options | fitted.case.fit_options)
     assert_allclose(again.draws, first.draws, rtol=1e-6, atol=1e-9)
     assert first.draws[fitted.case.label].nunique() == len(first.draws) >= 2
+
+
+def test_a_regression_does_not_make_the_arrays_of_the_likelihood():
+    model = CASES["marriage"].build(*TABLES("marriage"))
+    assert model.fit("ols").converged and "value" not in vars(model._data)
+    assert "method" in inspect.signature(model.fit).parameters and "self" not in inspect.signature(model.fit).parameters
 
 
 def test_the_bootstrap_of_a_model_draws_its_clusters_and_keeps_its_weights():

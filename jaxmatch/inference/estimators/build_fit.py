@@ -13,7 +13,7 @@ from jaxmatch.inference.estimators.prepared import PreparedProblem
 from jaxmatch.inference.optimize.drivers import SearchResult, minimize
 from jaxmatch.inference.optimize.trust_region import TrustRegion
 from jaxmatch.inference.problem import jumps, nonsmooth
-from jaxmatch.inference.problem.declared_jumps import are_jumps_declared
+from jaxmatch.inference.problem.declared_jumps import are_jumps_declared, is_continuous_formula
 from jaxmatch.inference.problem.evaluation import Evaluation
 from jaxmatch.inference.problem.objective import Objective
 from jaxmatch.inference.problem.quadratic import Quadratic
@@ -49,7 +49,7 @@ def _jumps(
 
     `slopes` are the sums' derivatives, in the coordinates and then in the inputs.
     """
-    if problem.trace.traits.smoothness != "unknown":
+    if problem.trace.traits.smoothness != "unknown" or is_continuous_formula(problem.trace.jaxpr, 1):
         return False
     point, held, size = model.point, objective.derivatives.inputs, len(model.point)
     flat = identified.flat / np.max(np.abs(identified.flat.T) / np.maximum(np.abs(point), 1.0), axis=1) / 10
@@ -59,17 +59,24 @@ def _jumps(
     centre = np.r_[point, held]
     unit = jumps.above_rounding(objective.sampling_error(point), slopes, centre)
 
-    def at(x: np.ndarray) -> np.ndarray:
-        return objective.probe(x[:size], inputs=x[size:]).vector
+    def at(x: np.ndarray) -> Evaluation:
+        return objective.probe(x[:size], inputs=x[size:])
 
     def may_jump(line: np.ndarray) -> bool:
+        def along(t: float) -> tuple[np.ndarray, Any]:
+            there = at(centre + t * line)
+            has_slope = there.jacobian.size and not line[size:].any()
+            return there.vector, there.jacobian @ line[:size] if has_slope else None
+
         has_hessian = model.residuals is None and not line[size:].any()
         curvature = -line[:size] @ model.matrix @ line[:size] if has_hessian else None
-        return jumps.may_jump(lambda t: at(centre + t * line), sums, np.nan_to_num(slopes) @ line, unit, curvature)
+        return jumps.may_jump(along, sums, np.nan_to_num(slopes) @ line, unit, curvature)
 
     if not any(may_jump(own[0]) for own in lines) or are_jumps_declared(problem.trace.jaxpr, 1):
         return False
-    return bool(jumps.find_jumps(lambda points: np.array(list(map(at, points))), centre, np.vstack(lines), unit).any())
+    return bool(
+        jumps.find_jumps(lambda points: np.array([at(x).vector for x in points]), centre, np.vstack(lines), unit).any()
+    )
 
 
 def build_fit(

@@ -154,8 +154,8 @@ def _fit_at_optimum(
     if not scores.flags.writeable:
         scores = scores @ directions
     else:
-        for first in range(0, len(scores), 65_536):
-            scores[first : first + 65_536, :rank] = scores[first : first + 65_536] @ directions
+        for first in range(0, len(scores), 4096):
+            scores[first : first + 4096, :rank] = (directions.T @ scores[first : first + 4096].T).T
     scores = scores[:, :rank]
     root, _ = generalized_inverse(gram(scores, weights))
     rules = {"hessian": np.eye(rank), "opg": root.T @ root if len(root) == rank else np.full((rank, rank), np.nan)}

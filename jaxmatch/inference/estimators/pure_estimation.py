@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from functools import partial
+from functools import cache, partial
 from typing import Any
 
 import jax
@@ -31,7 +31,7 @@ from jaxmatch.inference.results.estimate import Estimate, record
 from jaxmatch.numerics.control_flow import is_traced
 from jaxmatch.numerics.guarded import is_known
 from jaxmatch.numerics.implicit import with_derivatives_of
-from jaxmatch.numerics.platform import is_cpu
+from jaxmatch.numerics.platform import is_cpu, quick_compiling
 from jaxmatch.parallel import resources
 
 
@@ -74,7 +74,8 @@ def estimate(
         )
     chosen = optimizers(problem.optimizer if optimizer is None else optimizer, max_steps)
     task = _task(problem, with_pandas(data), problem.weights if weights is None else weights, cluster, cov, chosen)
-    optimum, values, covariance, is_flat = _search(lax.stop_gradient(task))
+    search = _search if is_traced(jax.device_put(0.0), *jax.tree.leaves(task)) else _search_alone(is_cpu())
+    optimum, values, covariance, is_flat = search(lax.stop_gradient(task))
     objective, found = optimum.objective, (task, optimum)
     if not is_known(task):
         values = with_derivatives_of(_values, found, values)
@@ -160,6 +161,12 @@ def _search(task: Task) -> tuple[Optimum, Array, Array, Array]:
         return optimum, values, jnp.where(has_no_error[:, None] | has_no_error[None], jnp.nan, covariance), is_flat
 
     return (sequential_vmap(search) if is_cpu() else search)(task)
+
+
+@cache
+def _search_alone(on_a_cpu: bool) -> Any:
+    """Only the outermost program can choose how it is compiled."""
+    return jax.jit(_search, compiler_options=quick_compiling(is_small=False) if on_a_cpu else None)
 
 
 @jax.jit

@@ -3,12 +3,12 @@
 from __future__ import annotations
 
 import math
+import sys
 from collections import namedtuple
 from collections.abc import Iterator
 from dataclasses import dataclass, field, fields
 from typing import Any
 
-import equinox as eqx
 import jax
 import numpy as np
 import pandas as pd
@@ -97,13 +97,17 @@ def take_apart(tree: Any) -> tuple[Layout, list[Any], list[str]]:
             paths = [f"{path or 'params'}[{key}]" for key in keys]
         else:
             paths = [f"{path}.{key}" if path else str(key) for key in keys]
-        settings = [_may_be_setting(item, key) if isinstance(item, eqx.Module) else in_setting for key in keys]
+        settings = [_may_be_setting(item, key) if _is_module(item) else in_setting for key in keys]
         return Layout(kind, tuple(keys), tuple(map(visit, parts, paths, settings)), node=node)
 
     return visit(tree, "", False), leaves, labels
 
 
-def _may_be_setting(module: eqx.Module, name: Any) -> bool:
+def _is_module(item: Any) -> bool:
+    return "equinox" in sys.modules and isinstance(item, sys.modules["equinox"].Module)
+
+
+def _may_be_setting(module: Any, name: Any) -> bool:
     """A field that is declared as a float or an array is a parameter, even if it starts at a whole number."""
     declared = next((str(own.type) for own in fields(module) if own.name == name), "")
     return not any(word in declared for word in ("float", "Array", "ndarray"))

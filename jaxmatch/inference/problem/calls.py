@@ -5,11 +5,10 @@ Every array is an argument and never a constant, so a refit on the same shapes c
 
 from __future__ import annotations
 
-import os
 import secrets
 from collections.abc import Callable
-from dataclasses import dataclass, field, replace
-from functools import lru_cache, partial
+from dataclasses import dataclass, field, fields, replace
+from functools import cached_property, lru_cache, partial
 from typing import Any
 
 import jax
@@ -21,12 +20,9 @@ from jaxmatch.inference.parameters.layout import Layout
 from jaxmatch.inference.parameters.space import Transform
 from jaxmatch.numerics.control_flow import is_traced
 from jaxmatch.numerics.outputs import WarmStart, is_array, is_warm_start, split_flags
-from jaxmatch.numerics.platform import is_cpu
+from jaxmatch.numerics.platform import quick_compiling
 from jaxmatch.numerics.programs import ByIdentity, Program, hashable
 from jaxmatch.parallel import resources
-
-# JAX 0.10's older code generator, with fewer of LLVM's passes, compiles in half the time. It is slower on large arrays.
-_QUICK_COMPILING = {"xla_cpu_use_fusion_emitters": False, "xla_backend_optimization_level": 1}
 
 
 @dataclass(frozen=True)
@@ -43,9 +39,16 @@ class Signature:
     is_small: bool = False
     is_reverse_only: bool = False  # whether it has a `jax.custom_vjp`, and so no forward derivative
 
+    @cached_property
+    def _hash(self) -> int:
+        return hash(tuple(getattr(self, own.name) for own in fields(self)))
+
+    def __hash__(self) -> int:
+        return self._hash
+
     def __getstate__(self) -> dict[str, Any]:
         """A trace cannot be sent to another process, so a random tag stands for it there."""
-        return vars(self) | {"program": secrets.token_hex()}
+        return {own.name: getattr(self, own.name) for own in fields(self)} | {"program": secrets.token_hex()}
 
 
 @jax.tree_util.register_dataclass
@@ -114,8 +117,7 @@ class Call:
 @lru_cache(maxsize=128)
 def compiled(signature: Signature, function: Callable[..., Any], *static: Any) -> Callable[..., Any]:
     """`function`, jitted with its first arguments bound. Each signature has its own, so that old ones can be freed."""
-    is_open = jax.__version_info__ < (0, 11) and "xla_backend_optimization_level" not in os.environ.get("XLA_FLAGS", "")
-    options = _QUICK_COMPILING if signature.is_small and is_cpu() and is_open else None
+    options = quick_compiling(is_small=True) if signature.is_small else None
     return jax.jit(partial(function, *static), compiler_options=options)
 
 

@@ -23,7 +23,7 @@ from jaxmatch.numerics.platform import is_cpu
 from jaxmatch.parallel import resources
 from jaxmatch.parallel.processes import whole
 
-_CACHE_ENTRIES = 2**18  # in a batch of rows that stays in a CPU's cache
+_CACHE_ENTRIES = 2**19  # in a batch of rows that stays in a CPU's cache
 
 
 class Batches(NamedTuple):
@@ -162,7 +162,7 @@ class Derivatives:
         """Yield for each run: each block's sums, what stays on the device, and the inner solutions."""
         xp, block, batch = array_module(x), self.block(order) * bool(order), self.batch
         plan = Plan(self.reduce, order, block, None if batch is None else (self.trace.shape[0], batch))
-        points = xp.stack([xp.append(x, column) for column in columns[:: block or 1] or [0]])
+        points = xp.array([xp.concatenate([x, xp.array([column], float)]) for column in columns[:: block or 1] or [0]])
 
         def one_block(rows: Any, inner: Any, numbers: Any) -> tuple[Any, Any]:
             arguments = numbers, inner, rows, self.weights, self.extra, cotangent
@@ -229,7 +229,7 @@ class Derivatives:
         wanted = min(self.allowed, _CACHE_ENTRIES) if self.reduce is None and is_cpu() else self.allowed
         fewest = min(256, max(1, self.allowed * count // self.trace.width))
         size = 2 ** int(np.log2(max(fewest, wanted * count // max(entries, 1))))
-        is_small = entries <= min(16 * wanted, 4 * self.allowed) and self.trace.width <= 16 * self.allowed
+        is_small = entries <= min(8 * wanted, 4 * self.allowed) and self.trace.width <= 16 * self.allowed
         if is_small or count < 2 * size or self.trace.is_divided:
             return self
         try:

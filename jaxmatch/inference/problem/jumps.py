@@ -37,22 +37,27 @@ def above_rounding(errors: np.ndarray, slopes: np.ndarray, point: np.ndarray) ->
 
 
 @np.errstate(all="ignore")
-def may_jump(along: Callable[[float], np.ndarray], value: Any, slope: Any, unit: Any, curvature: Any = None) -> bool:
+def may_jump(along: Callable[[float], Any], value: Any, slope: Any, unit: Any, curvature: Any = None) -> bool:
     """Return whether a function's differences along a line disagree with its derivatives, by a fiftieth of `unit`.
 
-    `along(t)` is the function at `t` times the line's length from the point. The other arguments are at the point.
+    `along(t)` is the function at `t` times the line's length from the point, with its slope there or else None. The
+    other arguments are at the point. What a smooth function leaves unexplained is of third and fourth order.
     """
 
-    def unexplained(t: float) -> np.ndarray:
-        ahead, behind = along(t) - value, along(-t) - value
-        odd = (ahead - behind) / 2 - t * slope
-        return np.stack([odd, 0 * odd if curvature is None else (ahead + behind - t**2 * curvature) / 2])
+    def unexplained(t: float) -> tuple[np.ndarray, Any, Any]:
+        (ahead, slope_ahead), (behind, slope_behind) = along(t), along(-t)
+        even = 0 * value if curvature is None else (ahead + behind - t**2 * curvature) / 2 - value
+        return np.stack([(ahead - behind) / 2 - t * slope, even]), slope_ahead, slope_behind
 
-    allowed, whole_line = unit / 50 + max(1e-9, 100 * rounding()) * np.abs(value), unexplained(1.0)
+    allowed = unit / 50 + max(1e-9, 100 * rounding()) * np.abs(value)
+    whole_line, ahead, behind = unexplained(1.0)
     if not np.any(np.abs(whole_line) > allowed):
         return False
-    # What is left of a smooth function is of third and fourth order, which half the line cancels.
-    return bool(np.any(np.abs(whole_line - np.array([[8], [16]]) * unexplained(0.5)) > 3 * allowed))
+    if ahead is not None:  # the slopes at the ends give those two orders, as in Simpson's rule
+        fourth = 0 * value if curvature is None else (ahead - behind - 2 * curvature) / 8
+        if np.all(np.abs(whole_line - np.stack([(ahead + behind - 2 * slope) / 6, fourth])) <= allowed):
+            return False
+    return bool(np.any(np.abs(whole_line - np.array([[8], [16]]) * unexplained(0.5)[0]) > 3 * allowed))
 
 
 @np.errstate(all="ignore")

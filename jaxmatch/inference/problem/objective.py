@@ -6,6 +6,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from functools import partial, reduce
+from operator import is_
 from typing import Any, ClassVar, NamedTuple, Self
 
 import jax
@@ -92,7 +93,7 @@ class Objective(ABC):
 
     def near(self, model: Quadratic) -> Self:
         """Return the same objective, with any inner solvers starting from their solutions at `model.point`."""
-        return self if model.memory is self.memory else replace(self, memory=model.memory)
+        return self if all(map(is_, model.memory, self.memory)) else replace(self, memory=model.memory)
 
     def __call__(self, point: Any) -> Array:
         """Return the value, or infinity where it is undefined or an inner solver failed."""

@@ -49,18 +49,19 @@ class Spectrum(NamedTuple):
         xp, pulls = array_module(self.values), self.slopes / radius
         shifted = self.values - xp.minimum(self.values.min(), 0.0)
 
-        def squared_length(damping: Any) -> Any:
-            return xp.sum((pulls / (shifted + damping)) ** 2)
+        def at(damping: Any, count: Any) -> tuple[Any, ...]:
+            direction = pulls / (shifted + damping)
+            return damping, count, direction, direction @ direction
 
-        def raise_damping(state: tuple[Any, Any]) -> tuple[Any, Any]:
+        def raise_damping(state: tuple[Any, ...]) -> tuple[Any, ...]:
             """Newton's method on one over the length rises to the root from below."""
-            damping, count = state
-            squared, slope = squared_length(damping), xp.sum((pulls / (shifted + damping)) ** 2 / (shifted + damping))
-            return damping + (xp.sqrt(squared) - 1) * squared / slope, count + 1
+            damping, count, direction, squared = state
+            slope = direction @ (direction / (shifted + damping))
+            return at(damping + (squared**0.5 - 1) * squared / slope, count + 1)
 
         first = xp.maximum(1e-30 * xp.maximum(abs(pulls).max(), 1e-250), (abs(pulls) - shifted).max())
-        damping, _ = while_loop(lambda s: (squared_length(s[0]) > 1 + 1e-9) & (s[1] < 50), raise_damping, (first, 0))
-        step = -radius * pulls / (shifted + damping) / xp.maximum(xp.sqrt(squared_length(damping)), 1.0)
+        *_, direction, squared = while_loop(lambda s: (s[3] > 1 + 1e-9) & (s[1] < 50), raise_damping, at(first, 0))
+        step = -radius * direction / xp.maximum(squared**0.5, 1.0)
         # With no slope along the negative curvature of a saddle, the rest of the radius goes that way.
         is_way_out = self.is_saddle & (xp.arange(len(step)) == self.values.argmin())
         longer = xp.sqrt(xp.maximum(radius**2 - step @ step, 0) + step**2)

@@ -13,7 +13,7 @@ from jaxmatch.errors import InputError, held_warnings
 from jaxmatch.inference.parameters.layout import Layout, flatten, take_apart
 from jaxmatch.inference.parameters.values import ParameterValues
 from jaxmatch.inference.problem import jumps
-from jaxmatch.inference.problem.declared_jumps import are_jumps_declared
+from jaxmatch.inference.problem.declared_jumps import are_jumps_declared, is_continuous_formula
 from jaxmatch.inference.problem.trace import lacks_forward_mode
 
 _BLOCK_ENTRIES = 2**22
@@ -39,10 +39,13 @@ class FlatFunction(NamedTuple):
 
     def jumps(self, point: np.ndarray, linear: Linearization, factor: np.ndarray, errors: np.ndarray) -> np.ndarray:
         """Return the mask of the outputs that jump within about a standard error. `factor` is the covariance's root."""
-        none, lines = np.zeros(len(errors), bool), jumps.lines_to_test(factor)
+        none = np.zeros(len(errors), bool)
+        if is_continuous_formula(self.jaxpr, len(self.jaxpr.outvars)):
+            return none
+        lines = jumps.lines_to_test(factor)
         line, errors = lines[0], jumps.above_rounding(errors, linear.jacobian, point)
         slope = np.where(line != 0, linear.jacobian, 0.0) @ line
-        if not jumps.may_jump(lambda t: self.at(point + t * line), linear.values, slope, errors):
+        if not jumps.may_jump(lambda t: (self.at(point + t * line), None), linear.values, slope, errors):
             return none
         if are_jumps_declared(self.jaxpr, len(self.jaxpr.outvars)):
             return none

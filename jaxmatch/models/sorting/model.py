@@ -30,6 +30,7 @@ from jaxmatch.models.sorting import data as tables
 from jaxmatch.models.sorting.census import Census
 from jaxmatch.models.sorting.kernels import system, values
 from jaxmatch.models.sorting.proxy import Amenities, Roles
+from jaxmatch.numerics.control_flow import computing_now
 from jaxmatch.numerics.deferred import Deferred
 from jaxmatch.report.tables import Table
 
@@ -188,7 +189,7 @@ class Sorting(Model):
         census, roles = self._census, self._roles(targets, proxies, instruments)
         amenities = Amenities.of(self._places(), census.quality, census.price, controls, None, "")
         children = None if census.children is None else checks.identifying(self._children(roles.targets))
-        with jax.ensure_compile_time_eval():
+        with computing_now():
             data = proxy.arrays(self.valuation().flow_utility, roles, amenities, children)
         places = tuple(self.groups.get_indexer(groups) for groups in roles)
         moments = jax.tree_util.Partial(system.moments_of_groups, places, data.controls, data.children)
