@@ -38,6 +38,7 @@ nav:
   - Core:
       - writing-a-model.md
       - inference.md
+      - estimate.md
       - optimizers.md
       - scaling.md
       - solvers.md
@@ -45,9 +46,13 @@ nav:
       - limits.md
       - saved-fits.md
   - performance.md
-  - architecture.md
+  - Contributing:
+      - architecture.md
+      - decisions.md
+      - checks.md
   - API reference:
       - reference/core.md
+      - reference/inference.md
       - reference/mechanisms.md
       - reference/marriage.md
       - reference/demand.md

@@ -78,7 +78,7 @@ batching.primitive_batchers[_root] = _root_vmap
 
 
 def equations_of_root(operation: Any) -> list[Any]:
-    """Return the trace of the residual, in a list, if an operation of a trace is a root. Otherwise the list is empty."""
+    """Return a list with the residual's trace if an operation is a root, and otherwise an empty list."""
     rule = inspect.unwrap(operation.params["rule"]) if operation.primitive is _root else None
     return [rule.args[0]] if isinstance(rule, partial) and rule.func is _tangent else []
 

@@ -118,6 +118,22 @@ def test_misuse(function, options, message):
         jm.bootstrap(function, 60, replicates=5, **{"vectorize": True} | options)
 
 
+@pytest.mark.parametrize("estimator", [jm.mle, jm.gmm])
+def test_starts_in_batches_end_where_they_do_one_at_a_time(estimator, tmp_path, monkeypatch):
+    def two_peaks(p, y):
+        errors = jnp.column_stack([y - p**2, (p - y) / 3])
+        return errors if estimator is jm.gmm else -(errors**2).sum(axis=1)
+
+    options = {"starts": list(np.linspace(-3, 3, 70)), "checkpoint": tmp_path / "c", "vectorize": True}
+    looped = estimator(two_peaks, -1.0, 4 + Y, starts=options["starts"])
+    assert len(set(np.round(looped.diagnostics.start_objectives, 5))) == 2
+    for _ in range(2):
+        fit = estimator(two_peaks, -1.0, 4 + Y, **options)
+        assert_allclose(fit.diagnostics.start_objectives, looped.diagnostics.start_objectives)
+        assert_allclose(fit.tidy(), looped.tidy(), atol=1e-7)
+        monkeypatch.setattr("jaxmatch.inference.optimize.batched_starts.run_batch", None)  # the file must now serve
+
+
 ON_THREE_DEVICES = """
 import jax
 jax.config.update("jax_num_cpu_devices", 3)

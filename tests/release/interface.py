@@ -27,7 +27,7 @@ OPERATORS = {"__call__", "__getitem__", "__iter__", "__len__", "__contains__", "
 def describe_package():
     models = [f"jaxmatch.models.{module.name}" for module in pkgutil.iter_modules(jaxmatch.models.__path__)]
     found = {}
-    for package in map(importlib.import_module, ["jaxmatch", "jaxmatch.mechanisms", *models]):
+    for package in map(importlib.import_module, ["jaxmatch", "jaxmatch.inference", "jaxmatch.mechanisms", *models]):
         for name in package.__all__:
             found |= describe(f"{package.__name__}.{name}", getattr(package, name))
     return found | describe_command("jaxmatch", typer.main.get_command(app))

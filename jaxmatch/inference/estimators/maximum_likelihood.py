@@ -53,6 +53,7 @@ def mle(
     device: DeviceOption = None,
     memory: float | None = None,
     executor: Executor | None = None,
+    vectorize: bool = False,
 ) -> Fit:
     """Maximise `sum(weights * loglik(params, data))`.
 
@@ -84,6 +85,8 @@ def mle(
             rows over them. Under `jax.distributed`, each process then gives the whole data or only its own rows.
         memory: The gigabytes on each device that batches should fit. The default is all that it has.
         executor: Any `concurrent.futures` executor, on which to search from several `starts` at once.
+        vectorize: Whether to search from several `starts` in compiled batches. That takes some seconds to compile, and
+            so pays with hundreds of starts.
     """
     check_choice("cov", cov, ("hessian", "opg", "robust"))
     check_choice("correction", correction, CORRECTIONS)
@@ -101,11 +104,11 @@ def mle(
         name = f"mle of {problem.space.labels} on {problem.rows.used} rows"
         with checkpointing(checkpoint, name, identity, Progress("Maximising")) as record:
             if fewer_draws is None:
-                found = search(objective, chosen, starts, seed, record, executor)
+                found = search(objective, chosen, starts, seed, record, executor, vectorize)
             else:
                 rough = likelihood_objective(problem.with_data(fewer_draws))
                 loose = replace(chosen[0], tolerance=max(chosen[0].tolerance, 0.03))
-                first = search(rough, [loose], starts, seed, record, executor)
+                first = search(rough, [loose], starts, seed, record, executor, vectorize)
                 objective = replace(objective, correction=first.correction)
                 found = minimize(objective, first.point, chosen, record, "all draws")
                 found = replace(found, steps=first.steps + found.steps, remarks=first.remarks)

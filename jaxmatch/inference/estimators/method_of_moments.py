@@ -62,6 +62,7 @@ def gmm(
     device: DeviceOption = None,
     memory: float | None = None,
     executor: Executor | None = None,
+    vectorize: bool = False,
 ) -> Fit:
     """Minimise `n g'Wg`, where g is the mean over rows of `moments(params, data)`.
 
@@ -121,7 +122,7 @@ def gmm(
         ]
         name = f"gmm of {problem.space.labels} on {problem.rows.used} rows in clusters {problem.rows.cluster_counts()}"
         with checkpointing(checkpoint, name, identity, Progress("Matching moments")) as record:
-            found = search(first, chosen, starts, seed, record, executor)
+            found = search(first, chosen, starts, seed, record, executor, vectorize)
             if not first.derivatives.batches_agree(found.point, lambda: first.evaluate(found.point, 1)):
                 # The rows depend on one another after all.
                 system = replace(system, may_batch=False)

@@ -11,6 +11,7 @@ import numpy as np
 
 from jaxmatch.errors import InputError, check_choice, listing
 from jaxmatch.inference.optimize.adam import Adam
+from jaxmatch.inference.optimize.batched_starts import from_each_in_batches
 from jaxmatch.inference.optimize.drivers import SearchResult, minimize
 from jaxmatch.inference.optimize.em import EM
 from jaxmatch.inference.optimize.lbfgs import LBFGS
@@ -81,13 +82,19 @@ def search(
     seed: int,
     record: Checkpoint,
     executor: Executor | None,
+    vectorize: bool = False,
 ) -> SearchResult:
-    """Descend from each start, and keep the lowest objective among those that converged."""
+    """Search from each start, and keep the lowest objective among those that converged."""
+    if vectorize and executor is not None:
+        raise InputError("vectorize=True runs the starts on the device, so it takes no executor. Choose one.")
     executors.check_executor(executor)
     points = _starting_points(objective, starts, seed)
     if len(points) == 1:
         return minimize(objective, points[0], chosen, record, "start 0")
-    results = _from_each(objective, points, chosen, record, executor)
+    if vectorize:
+        results = from_each_in_batches(objective, points, chosen, record)
+    else:
+        results = _from_each(objective, points, chosen, record, executor)
     values = np.array([result.resumed(objective).value(result.point) for result in results])
     if getattr(chosen[-1], "curvature", None) == "secant":  # chosen to spare the Hessian
         settled = [not result.exhausted for result in results]
