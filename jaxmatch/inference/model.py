@@ -59,7 +59,9 @@ class Model(eqx.Module):
             if not (is_method and isinstance(vars(self).get("_data"), Deferred)):
                 return super().__getattribute__(name)
             found = object.__getattribute__(self, name)
-            return update_wrapper(jax.tree_util.Partial(found), found) if isinstance(found, MethodType) else found
+            if not isinstance(found, MethodType):
+                return found
+            return update_wrapper(jax.tree_util.Partial(found), found, updated=())
 
     def __check_init__(self) -> None:
         if "data" not in vars(self) and not hasattr(type(self), "data"):

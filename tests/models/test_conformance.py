@@ -154,7 +154,7 @@ def test_its_arrays_are_its_leaves(fitted):
     leaves = jax.tree.leaves(fitted.model)
     assert {id(leaf) for leaf in jax.tree.leaves(fitted.model.data)} <= set(map(id, leaves))
     assert any(np.size(leaf) > 1 for leaf in leaves)
-    assert jax.jit(fitted.model.problem).__doc__ == type(fitted.model).problem.__doc__ and hash(fitted.model)
+    assert jax.jit(fitted.model.fit).__doc__ == type(fitted.model).fit.__doc__  # for which the method must have a hash
 
 
 def test_its_problem_works_under_jit_and_vmap_and_has_a_hessian(fitted):

@@ -9,7 +9,7 @@ SETUP = """
 import numpy as np, pandas as pd
 import jaxmatch as jm
 from jaxmatch.models import demand, duration, dynamic, marriage
-from jaxmatch.models.duration.outcomes import outcome_moments
+from jaxmatch.models.duration.kernels.outcomes import outcome_moments
 from jaxmatch.numerics import draws
 from jaxmatch.numerics import quadrature
 

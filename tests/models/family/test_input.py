@@ -84,7 +84,7 @@ def test_a_fit_serves_as_parameters_and_another_models_is_refused(monkeypatch):
 
 
 def test_the_equilibrium_matches_its_arguments_by_label(primitives, monkeypatch):
-    monkeypatch.setattr(family.functions, "solved", lambda game, shape: game)
+    monkeypatch.setattr(family.solutions, "solved", lambda game, shape: game)
     incomes, support = FAMILIES[["mother_income", "father_income"]] / 2500, FAMILIES["w"] / 20
     labelled = replace(primitives, consumption_weight=pd.Series({"mother": 0.6, "father": 0.7}))
     game = family.equilibrium(labelled, incomes, support=support[::-1])
