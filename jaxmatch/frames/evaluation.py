@@ -42,7 +42,7 @@ _WITH_COLUMN_COUNT = ("poly", "bs", "cc", "cr", "cs", "hashed")  # whose second 
 _DATA = (int, float, str, list, tuple, np.generic, np.ndarray, pd.Series, pd.Index, pd.Categorical)
 
 
-class Evaluation:
+class FactorEvaluation:
     """Evaluates an expression such as `I(age - age.mean())` on some columns.
 
     On the fitted rows, it writes into `memory` every summary of a column, here `age.mean()`, and the state of

@@ -10,7 +10,7 @@ import pandas as pd
 
 from jaxmatch.errors import InputError, held_warnings, listing, warn
 from jaxmatch.frames.checks import interaction_codes, refuse_rows
-from jaxmatch.frames.evaluation import Evaluation, Memory
+from jaxmatch.frames.evaluation import FactorEvaluation, Memory
 from jaxmatch.frames.expressions import resolve
 from jaxmatch.frames.variables import as_number, check_categories, in_days, is_date, plain
 
@@ -35,7 +35,7 @@ class FittedFactor:
         if factor.eval_method.value == "lookup":
             value, is_by_row, reads = columns[name], True, [name]
         else:
-            found = Evaluation(name, columns, len(index), memory, is_fitting=True)
+            found = FactorEvaluation(name, columns, len(index), memory, is_fitting=True)
             value, is_by_row, reads = _by_row(name, found.value, len(index)), found.is_by_row, resolve(name, columns)[1]
         record = cls(name, factor.eval_method.value == "lookup", reads, _kind(value), memory)
         if not (is_by_row or record._treats_rows_alone(value, columns, len(index))):
@@ -63,7 +63,7 @@ class FittedFactor:
         if self.is_column:
             return columns[self.name]
         own = {name: columns[name] for name in self.reads}
-        return _by_row(self.name, Evaluation(self.name, own, rows, self.memory, is_fitting=False).value, rows)
+        return _by_row(self.name, FactorEvaluation(self.name, own, rows, self.memory, is_fitting=False).value, rows)
 
     def _treats_rows_alone(self, value: Any, columns: Columns, rows: int) -> bool:
         """Test whether a few rows, evaluated apart from the rest, keep their values."""

@@ -31,7 +31,7 @@ class Rows:
     kept: np.ndarray | None = None
     sample: str = "main"
     stated_n_obs: float | None = None  # for a fit saved without its rows, whose arrays here are empty
-    stated_clusters: Sequence[int] = ()  # likewise
+    stated_clusters: Sequence[int] = ()  # the number of clusters in such a fit
     order: Sequence[str] = ()  # for a DataFrame, digests of its index as a set and as a sequence
     index: pd.Index | None = None  # the labels themselves, which are not saved
 

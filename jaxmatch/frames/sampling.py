@@ -154,7 +154,7 @@ def missing_rows(columns: Columns, index: pd.Index, missing: str | None) -> np.n
 
 
 def digests(index: pd.Index) -> tuple[str, str]:
-    """Of an index as a set, and as a sequence."""
+    """Return two checksums of an index: one that ignores its order, and one that does not."""
     hashes = pd.util.hash_pandas_object(index, index=False).to_numpy()
     return f"{hashes.sum():x}", f"{(hashes * np.arange(len(hashes), dtype=np.uint64)).sum():x}"
 

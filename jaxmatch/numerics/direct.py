@@ -84,7 +84,7 @@ def cholesky_solver(matrix: Array) -> Solver:
 
 
 def lu_solvers(matrix: Array) -> tuple[Solver, Solver]:
-    """Likewise for any matrix, and for its transpose."""
+    """Return functions that apply the inverse of a matrix, and of its transpose. They are not for differentiating."""
     factors = _lu(matrix)
     return partial(_with_lu, factors), partial(_with_transposed_lu, factors)
 

@@ -28,8 +28,8 @@ def dummies(effects: Sequence[np.ndarray]) -> Any:
 
 
 class _ConjugateGradients(NamedTuple):
-    fitted: Any  # (rows, columns), like the next
-    weighted_residuals: Any
+    fitted: Any  # (rows, columns)
+    weighted_residuals: Any  # (rows, columns)
     direction: Any  # (levels, columns)
     size: Any  # of each column's gradient
     steps: Any

@@ -16,7 +16,7 @@ from jaxmatch.numerics.watchers import Watchers
 exchanges: Watchers[None] = Watchers("exchanges")  # code that makes one must run in step in all processes
 
 
-class _Shared(InputError):
+class _ErrorInEveryProcess(InputError):
     """An error that every process knows of already."""
 
 
@@ -35,7 +35,7 @@ def exchange(value: Any) -> list[Any]:
     found = _gathered(value)
     for process, other in enumerate(found):
         if isinstance(other, InputError):
-            raise _Shared(f"In process {process}: {other}")
+            raise _ErrorInEveryProcess(f"In process {process}: {other}")
     return found
 
 
@@ -45,7 +45,7 @@ def sharing_errors() -> Iterator[None]:
     try:
         yield
     except InputError as error:
-        if not isinstance(error, _Shared):
+        if not isinstance(error, _ErrorInEveryProcess):
             _gathered(InputError(str(error)))
         raise
 

@@ -23,7 +23,7 @@ _CHUNK = 65_536  # rows at a time, so that no second copy of a million scores is
 
 
 @dataclass(frozen=True, eq=False)
-class Source:
+class ScoreSource:
     """One estimator's scores, and the rule for the variance of their sum."""
 
     scores: np.ndarray | None  # (rows used, m), before weighting
@@ -58,7 +58,7 @@ class Source:
         return (n - bool(clusters)) / (n - estimated) if n > estimated else np.nan
 
 
-Term = tuple[Source, np.ndarray]
+Term = tuple[ScoreSource, np.ndarray]
 
 
 @dataclass(frozen=True, eq=False)
@@ -72,7 +72,7 @@ class Variance:
         return Variance(tuple((source, jacobian @ loading) for source, loading in self.terms), len(jacobian))
 
     def __add__(self, other: Variance) -> Variance:
-        merged: dict[Source, np.ndarray] = {}
+        merged: dict[ScoreSource, np.ndarray] = {}
         for source, loading in self.terms + other.terms:
             merged[source] = merged.get(source, 0.0) + loading
         return Variance(tuple(merged.items()), self.size)
@@ -114,15 +114,15 @@ class Variance:
 def given(covariance: np.ndarray, name: str, samples: Sequence[str]) -> Variance:
     """A covariance that comes without scores, such as a bootstrap's. It combines with no fit on any of its samples."""
     size = len(covariance)
-    terms = [(Source(None, Rows(0, sample=samples[0]), name, covariance, "none"), np.eye(size))]
+    terms = [(ScoreSource(None, Rows(0, sample=samples[0]), name, covariance, "none"), np.eye(size))]
     terms += [
-        (Source(None, Rows(0, sample=other), "", np.zeros((0, 0)), "none"), np.zeros((size, 0)))
+        (ScoreSource(None, Rows(0, sample=other), "", np.zeros((0, 0)), "none"), np.zeros((size, 0)))
         for other in samples[1:]
     ]
     return Variance(tuple(terms), size)
 
 
-def _lead(terms: Sequence[Term]) -> Source:
+def _lead(terms: Sequence[Term]) -> ScoreSource:
     """The source whose clusters apply to a sample: the latest that has clusters, or the latest."""
     return next((source for source, _ in terms if source.rows.clusters), terms[0][0])
 

@@ -18,7 +18,7 @@ from jaxmatch.inference.problem.evaluation import Evaluation
 from jaxmatch.inference.problem.objective import Objective
 from jaxmatch.inference.problem.quadratic import Quadratic
 from jaxmatch.inference.results.diagnostics import Diagnostics
-from jaxmatch.inference.results.fit import Basis, Fit
+from jaxmatch.inference.results.fit import CovarianceInputs, Fit
 
 
 def _failure(problem: PreparedProblem, found: SearchResult, model: Quadratic, indefinite: bool, failures: int) -> str:
@@ -87,7 +87,7 @@ def build_fit(
     identified: Identification,
     evaluation: Evaluation,
     *,
-    basis: Basis,
+    basis: CovarianceInputs,
     input_slopes: np.ndarray,
     sums_in_inputs: np.ndarray,
     cov: str,

@@ -17,7 +17,7 @@ from jaxmatch.inference.optimize.drivers import minimize
 from jaxmatch.inference.problem.derivatives import summed
 from jaxmatch.inference.problem.evaluation import Evaluation
 from jaxmatch.inference.problem.moments_objective import MomentsObjective, moment_errors, unit_free_root
-from jaxmatch.inference.problem.objective import Memory
+from jaxmatch.inference.problem.objective import CarriedState
 from jaxmatch.numerics.factors import inverse_root
 
 
@@ -46,7 +46,7 @@ class _Step(NamedTuple):
 
     point: Array
     root: Array  # of the efficient weight matrix at the point
-    memory: Memory
+    memory: CarriedState
 
 
 def solve(task: Task) -> Optimum:

@@ -21,7 +21,7 @@ from jaxmatch.inference.optimize.trust_region import TrustRegion
 from jaxmatch.inference.parameters.space import Space
 from jaxmatch.inference.problem.composition import Joint, Mixture
 from jaxmatch.inference.problem.likelihood_objective import LikelihoodObjective
-from jaxmatch.inference.results.fit import Basis, Fit
+from jaxmatch.inference.results.fit import CovarianceInputs, Fit
 from jaxmatch.numerics.factors import generalized_inverse, gram
 from jaxmatch.parallel import resources
 from jaxmatch.parallel.resources import DeviceOption
@@ -79,7 +79,7 @@ def mle(
         starts: How many starts to try, the others being drawn around `start`; or a list of further starting values.
         seed: For drawn starts.
         fewer_draws: For a simulated likelihood, `data` with fewer draws. The search starts there, from each start.
-        doubled_draws: Likewise with twice the draws. The diagnostics report the shift.
+        doubled_draws: `data` with twice the draws. The diagnostics report how far a refit on it moves the estimates.
         checkpoint: A file in which progress is kept. If it exists, the fit resumes from it.
         device: Where to run: a name such as `"gpu"`, or one of `jax.devices()`. A list of those, or a mesh, spreads the
             rows over them. Under `jax.distributed`, each process then gives the whole data or only its own rows.
@@ -176,7 +176,7 @@ def _fit_at_optimum(
         model,
         identified,
         evaluation,
-        basis=Basis(scores, directions, rules, Variance((), len(raw)), len(raw) - identified.flat.shape[1]),
+        basis=CovarianceInputs(scores, directions, rules, Variance((), len(raw)), len(raw) - identified.flat.shape[1]),
         input_slopes=slopes,
         sums_in_inputs=sums_in_inputs,
         cov=cov,

@@ -23,7 +23,7 @@ from jaxmatch.inference.parameters.space import Space
 from jaxmatch.inference.problem.derivatives import summed
 from jaxmatch.inference.problem.moments_objective import MomentsObjective, unit_free_root
 from jaxmatch.inference.problem.weight_matrix import by_moment, given_root
-from jaxmatch.inference.results.fit import Basis, Fit
+from jaxmatch.inference.results.fit import CovarianceInputs, Fit
 from jaxmatch.inference.results.hypotheses import ChiSquaredTest
 from jaxmatch.limits import MOST_REPEATS, check_size
 from jaxmatch.numerics.factors import generalized_inverse
@@ -221,7 +221,9 @@ def _fit_at_optimum(
         model,
         identified,
         evaluation,
-        basis=Basis(scores, loading, {}, Variance((), len(raw)), len(raw) - identified.flat.shape[1], system.extra),
+        basis=CovarianceInputs(
+            scores, loading, {}, Variance((), len(raw)), len(raw) - identified.flat.shape[1], system.extra
+        ),
         input_slopes=input_slopes,
         sums_in_inputs=input_slopes,
         cov="robust",

@@ -13,7 +13,7 @@ from jax import Array
 
 from jaxmatch.errors import InputError, listing
 from jaxmatch.frames.checks import interaction_codes
-from jaxmatch.inference.covariance.variance import Source, Variance
+from jaxmatch.inference.covariance.variance import ScoreSource, Variance
 from jaxmatch.inference.estimators.prepared import PreparedProblem
 from jaxmatch.inference.parameters.space import Space
 from jaxmatch.inference.problem.derivatives import summed
@@ -106,7 +106,7 @@ class MomentSystem:
         evaluation, inputs = objective.evaluate(raw, 1), self.problem.inputs
         scores = evaluation.output - self.center * evaluation.vector / self.total_weight
         size, scores = len(evaluation.vector), scores if self.distances is None else scores * (self.distances == 0)
-        variance = Variance(((Source(scores, self.problem.rows, "robust", extra=self.extra), np.eye(size)),), size)
+        variance = Variance(((ScoreSource(scores, self.problem.rows, "robust", extra=self.extra), np.eye(size)),), size)
         slopes = np.zeros((size, 0))
         if inputs is not None:
             slopes = objective.derivatives.evaluate(raw, 1, inner=evaluation.inner, in_inputs=True).jacobian

@@ -52,7 +52,7 @@ class PreparedProblem:
         )
 
     def derivatives(self, reduce: Reduce | None = None) -> Derivatives:
-        """Of a log-likelihood, or of `reduce(moments, weights)`."""
+        """Return the evaluator of a log-likelihood, or of `reduce(moments, weights)`."""
         weights = resources.put(self.multipliers)
         extra = None if reduce is None else weights
         return Derivatives(self.trace, len(self.space.start), input_values(self.inputs), weights, reduce, extra)

@@ -18,7 +18,7 @@ from jaxmatch.frames.value_labels import without_value_labels
 from jaxmatch.inference.covariance.identification import carry_flat, without_rounding
 from jaxmatch.inference.estimators import estimate_likelihood, estimate_moments
 from jaxmatch.inference.estimators.preparation import check_data_labels, check_enough_moments, check_shape
-from jaxmatch.inference.estimators.task import Optimum, Settings, Task
+from jaxmatch.inference.estimators.task import Optimum, StaticOptions, Task
 from jaxmatch.inference.optimize.optimizer import Optimizer
 from jaxmatch.inference.optimize.search import OptimizerOption, optimizers
 from jaxmatch.inference.problem.composition import Mixture
@@ -109,7 +109,7 @@ def _task(
     offered = ("robust",) if isinstance(problem, Moments) else ("hessian", "opg", "robust")[not has_hessian :]
     check_choice("cov", cov := offered[0] if cov is None else cov, offered)
     sizes = trace.shape, trace.width, trace.first_width, trace.traits, resources.largest_array()
-    settings, root = Settings(*sizes, chosen, cov if clusters is None else "robust"), None
+    settings, root = StaticOptions(*sizes, chosen, cov if clusters is None else "robust"), None
     if isinstance(problem, Moments):
         check_enough_moments(trace.shape[1], len(space.start))
         settings = settings._replace(center=problem.center)

@@ -23,18 +23,18 @@ from jaxmatch.inference.problem.traits import Traits
 from jaxmatch.numerics.implicit import dense, differentiable_root
 
 
-class Settings(NamedTuple):
-    """The choices that are compiled in."""
+class StaticOptions(NamedTuple):
+    """The choices that are compiled in. The first four are the fields of the same names in `Trace`."""
 
-    shape: tuple[int, ...]  # like the next three, as in `Trace`
+    shape: tuple[int, ...]
     width: int
     first_width: int
     traits: Traits
     allowed: int  # entries in one array
     optimizers: tuple[Optimizer, ...]
     cov: str
-    steps: int = 1  # of GMM, like the next
-    center: bool = False
+    steps: int = 1  # of GMM
+    center: bool = False  # whether GMM centres the moments
 
 
 @jax.tree_util.register_dataclass
@@ -48,7 +48,7 @@ class Task:
     weights: Array
     clusters: Array | None
     first_root: Any  # of the first weight matrix of GMM, if it is given
-    settings: Settings = field(metadata={"static": True})
+    settings: StaticOptions = field(metadata={"static": True})
 
     def trace(self, call: Call) -> Trace:
         own = self.settings

@@ -15,7 +15,7 @@ from jaxmatch.frames.rows import Rows
 from jaxmatch.inference.covariance.variance import Variance
 from jaxmatch.inference.parameters.layout import Layout
 from jaxmatch.inference.results.diagnostics import Diagnostics
-from jaxmatch.inference.results.fit import Basis, Fit
+from jaxmatch.inference.results.fit import CovarianceInputs, Fit
 from jaxmatch.inference.results.hypotheses import ChiSquaredTest
 from jaxmatch.numerics.factors import generalized_inverse, least_squares
 from jaxmatch.numerics.fixed_effects import Effects
@@ -138,7 +138,7 @@ def fit_regression(original: Regression, cov: str, correction: str, dropped: dic
     squares = float(weights @ residuals**2)
     rules = {"unadjusted": squares / rows.n_obs * np.eye(count)}
     scores = projected @ loading * residuals[:, None]
-    basis = Basis(
+    basis = CovarianceInputs(
         scores, loading, rules, Variance((), count), count + effects, absorbed=tuple(equation.effects.values())
     )
 
@@ -195,7 +195,7 @@ def _joint_test(
     outcome: np.ndarray,
     errors: np.ndarray,
     rows: Rows,
-    basis: Basis,
+    basis: CovarianceInputs,
     cov: str,
     correction: str,
 ) -> float:
@@ -210,7 +210,7 @@ def _joint_test(
     return float(np.sum((root @ (instruments.T @ (weights * outcome))) ** 2))
 
 
-def _first_stage(equation: Regression, basis: Basis, cov: str, correction: str) -> pd.DataFrame:
+def _first_stage(equation: Regression, basis: CovarianceInputs, cov: str, correction: str) -> pd.DataFrame:
     """Partial R-squared, the excluded instruments' F, and Sanderson and Windmeijer's (2016) conditional F."""
     from scipy.special import chdtrc
 
@@ -236,7 +236,7 @@ def _first_stage(equation: Regression, basis: Basis, cov: str, correction: str) 
 
 
 def _overidentification(
-    equation: Regression, basis: Basis, projected: np.ndarray, residuals: np.ndarray, cov: str
+    equation: Regression, basis: CovarianceInputs, projected: np.ndarray, residuals: np.ndarray, cov: str
 ) -> ChiSquaredTest | None:
     """The score test of the surplus instruments: Sargan's if unadjusted, and otherwise Hansen's two-step J."""
     surplus = len(equation.instruments.names) - len(equation.endogenous.names)

@@ -17,7 +17,7 @@ from jax import Array, lax
 
 from jaxmatch.errors import Misuse
 from jaxmatch.inference.optimize.optimizer import Optimizer
-from jaxmatch.inference.problem.objective import Memory, Objective
+from jaxmatch.inference.problem.objective import CarriedState, Objective
 from jaxmatch.inference.problem.quadratic import Quadratic
 from jaxmatch.numerics.control_flow import is_traced
 from jaxmatch.report.checkpoints import Checkpoint
@@ -105,7 +105,7 @@ class SearchResult:
     tolerance: Any  # the remaining step that counts as converged
     exhausted: Any  # whether the last optimiser used all its steps
     model: Quadratic | None  # the default one at the point, if the search has it
-    memory: Memory
+    memory: CarriedState
     correction: Any
     start_objectives: tuple[float, ...] = ()
     remarks: tuple[str, ...] = ()

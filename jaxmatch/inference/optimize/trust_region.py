@@ -29,8 +29,8 @@ class TrustRegionState(NamedTuple):
     radius: Any
     nearest: Any  # the shortest remaining step so far
     idle: Any  # the steps since that was reached
-    correction: Any  # of the secant method, like the next
-    uncorrected: Quadratic | None
+    correction: Any  # what the secant method adds to the curvature
+    uncorrected: Quadratic | None  # the secant method's model without that
 
 
 @dataclass(frozen=True, kw_only=True)

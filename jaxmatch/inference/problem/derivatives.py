@@ -148,7 +148,7 @@ def _one(
 
 @jax.jit(static_argnums=0)
 def outer_product(size: int | None, blocks: list[Array], rows: Any, weights: Array) -> Array:
-    """Of the scores in several blocks."""
+    """Return the weighted outer product of scores that were computed in several blocks."""
     scores = jnp.concatenate(blocks, axis=-2)
     if size is None:
         return (scores * weights.ravel()[None]) @ scores.T
@@ -159,7 +159,7 @@ def outer_product(size: int | None, blocks: list[Array], rows: Any, weights: Arr
 
 @jax.jit
 def products(output: Array, rows: Any) -> Array:
-    """Of the output's columns, unweighted."""
+    """Return the unweighted cross products of the output's columns."""
     if rows is not None:
         is_new = rows[:, :1] + jnp.arange(output.shape[1])[None] >= rows[:, 1:]
         output = jnp.where(is_new[:, :, None], output, 0.0).reshape(-1, output.shape[-1])

@@ -87,7 +87,7 @@ class Evaluation:
 
     @cached_property
     def products(self) -> np.ndarray:
-        """Of the output's columns, unweighted."""
+        """Return the unweighted cross products of the output's columns."""
         return sum((whole(derivatives.products(x.output, x.rows)) for x in self.batches()), np.zeros(()))
 
 

@@ -41,7 +41,7 @@ def _instrumented(outcome: Array, extra: tuple[Array, Array]) -> Array:
 
 @jax.jit
 def _moments(outcome: Array, beta: Array, regressors: Array, instruments: Array, weights: Array) -> tuple[Array, Array]:
-    """And their weighted sums of squares."""
+    """Return each row's moments, and their weighted sums of squares."""
     found = instruments * (outcome - regressors @ beta)[:, None]
     return found, weights @ found**2
 

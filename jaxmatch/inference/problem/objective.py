@@ -49,7 +49,7 @@ def _loss_at(call: Call, raw: Array, loss: Loss) -> Array:
     return loss(call, raw)
 
 
-class Memory(NamedTuple):
+class CarriedState(NamedTuple):
     """What one evaluation leaves for the next. An optimiser carries it in its state, inside a `Quadratic`."""
 
     inner: InnerSolutions | None
@@ -67,16 +67,16 @@ class Objective(ABC):
     derivatives: Derivatives
     space: Space
     weights: Any  # of the rows of a likelihood, or the root of the weight matrix of moments
-    memory: Memory
+    memory: CarriedState
     correction: Any = None  # what the secant method has learnt, for a later search to start with
     _latest: LatestEvaluation = field(default_factory=LatestEvaluation)
 
     _curvatures: ClassVar[tuple[str, ...]]  # the first is the default
 
     @staticmethod
-    def _first_memory(derivatives: Derivatives) -> Memory:
+    def _first_memory(derivatives: Derivatives) -> CarriedState:
         has_jumps = derivatives.trace.traits.smoothness == "small_jumps"
-        return Memory(derivatives.first_inner_solutions(), np.zeros(derivatives.free) if has_jumps else None)
+        return CarriedState(derivatives.first_inner_solutions(), np.zeros(derivatives.free) if has_jumps else None)
 
     @property
     def has_jumps(self) -> bool:
@@ -185,9 +185,9 @@ class Objective(ABC):
             added += unit * xp.maximum(nonsmooth.least_curvature(raw, largest, self.space.logarithmic) - own, 0.0)
         return added
 
-    def _memory_after(self, evaluation: Evaluation, *curvatures: Any) -> Memory:
+    def _memory_after(self, evaluation: Evaluation, *curvatures: Any) -> CarriedState:
         largest = self.memory.largest_curvature
-        return Memory(
+        return CarriedState(
             evaluation.inner, reduce(nonsmooth.larger_curvature, curvatures, largest) if self.has_jumps else None
         )
 

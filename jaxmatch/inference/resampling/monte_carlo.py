@@ -41,7 +41,7 @@ class MonteCarlo:
     Attributes:
         truth: The true value of each parameter studied.
         estimates: A row per replicate, indexed by the seed that it was given.
-        std_errors: Likewise.
+        std_errors: Each replicate's standard errors, in a table of the same shape.
         failures: How many replicates failed, by reason.
     """
 

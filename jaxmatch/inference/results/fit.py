@@ -15,7 +15,7 @@ import pandas as pd
 from jaxmatch.errors import InputError, check_choice, warn
 from jaxmatch.frames import sampling
 from jaxmatch.frames.rows import Rows
-from jaxmatch.inference.covariance.variance import CORRECTIONS, Source, Variance, given
+from jaxmatch.inference.covariance.variance import CORRECTIONS, ScoreSource, Variance, given
 from jaxmatch.inference.parameters.layout import Layout
 from jaxmatch.inference.parameters.space import Space
 from jaxmatch.inference.results import saving
@@ -42,7 +42,7 @@ def auxiliary_fits() -> AbstractContextManager[None]:
 
 
 @dataclass(frozen=True, eq=False)
-class Basis:
+class CovarianceInputs:
     """What a fit keeps so that its covariance can be chosen again."""
 
     scores: np.ndarray | None
@@ -61,9 +61,13 @@ class Basis:
         if cov == "robust" or rows.clusters or sampled or self.inherited.terms:
             if self.scores is None:
                 raise InputError("This fit was saved with scores=False, so its covariance cannot be changed. Refit it.")
-            source = Source(self.scores, rows, "robust", None, correction, self.estimated, self.extra, self.absorbed)
+            source = ScoreSource(
+                self.scores, rows, "robust", None, correction, self.estimated, self.extra, self.absorbed
+            )
             return Variance(((source, self.loading),), len(self.loading)) + self.inherited
-        source = Source(self.scores, rows, cov, self.rules[cov], correction, self.estimated, self.extra, self.absorbed)
+        source = ScoreSource(
+            self.scores, rows, cov, self.rules[cov], correction, self.estimated, self.extra, self.absorbed
+        )
         return Variance(((source, self.loading),), len(self.loading))
 
 
@@ -104,7 +108,7 @@ class Fit(Estimates):
     moments: pd.DataFrame | None = None
     sensitivity: pd.DataFrame | None = None
     _rows: Rows
-    _basis: Basis
+    _basis: CovarianceInputs
     _space: Space | None = None  # the constraints, where `params` are the parameters that were optimised
     _specification: Mapping[str, Any] = field(default_factory=dict)  # choices of a model that its labels do not show
     _arguments: FitArguments = field(default_factory=FitArguments)  # which are not saved
@@ -217,7 +221,7 @@ class Fit(Estimates):
     def _score_variance(self) -> np.ndarray:
         """Return the robust variance of the summed scores, which for GMM are the moments."""
         identity = np.eye(self._basis.loading.shape[1])
-        return Variance(((Source(self._basis.scores, self._rows, "robust"), identity),), len(identity)).matrix()
+        return Variance(((ScoreSource(self._basis.scores, self._rows, "robust"), identity),), len(identity)).matrix()
 
     def _announced(self) -> Fit:
         """Compute the covariance and give the diagnostics' warnings. Every estimator ends with this."""

@@ -11,12 +11,12 @@ import numpy as np
 import pandas as pd
 
 from jaxmatch.frames.rows import Rows
-from jaxmatch.inference.covariance.variance import Source, Variance
+from jaxmatch.inference.covariance.variance import ScoreSource, Variance
 from jaxmatch.inference.parameters.constraints import Parameter
 from jaxmatch.inference.parameters.layout import Layout
 from jaxmatch.inference.parameters.space import Space
 from jaxmatch.inference.results.diagnostics import Diagnostics
-from jaxmatch.inference.results.fit import Basis, Fit
+from jaxmatch.inference.results.fit import CovarianceInputs, Fit
 from jaxmatch.inference.results.hypotheses import ChiSquaredTest
 from jaxmatch.inference.results.saving import ARRAYS, CONSTRAINTS, PLAIN, TABLES
 from jaxmatch.report import archive
@@ -29,7 +29,7 @@ def load(path: str | os.PathLike[str]) -> Fit:
     """
     with archive.reading(path, "fit") as saved:
         layout, labels = Layout.from_json(saved["layout"]), saved["labels"]
-        sources = [Source(**source | {"rows": _rows_in(source["rows"])}) for source in saved["sources"]]
+        sources = [ScoreSource(**source | {"rows": _rows_in(source["rows"])}) for source in saved["sources"]]
 
         def variance(terms: list[dict[str, Any]]) -> Variance:
             return Variance(tuple((sources[term["source"]], term["loading"]) for term in terms), len(labels))
@@ -51,7 +51,9 @@ def load(path: str | os.PathLike[str]) -> Fit:
             _space=saved["start"] and Space(layout, [_leaf_in(leaf) for leaf in saved["start"]], labels),
             _rows=_rows_in(saved["rows"]),
             _variance=variance(saved["variance"]),
-            _basis=Basis(**basis | {"inherited": variance(basis["inherited"]), "absorbed": tuple(basis["absorbed"])}),
+            _basis=CovarianceInputs(
+                **basis | {"inherited": variance(basis["inherited"]), "absorbed": tuple(basis["absorbed"])}
+            ),
         )
         if not (layout.size == len(labels) == len(fit._values) and saved["covariance"].shape == (len(labels),) * 2):
             raise ValueError("its parts differ in size")

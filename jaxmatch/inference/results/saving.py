@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from jaxmatch.frames.rows import Rows
-from jaxmatch.inference.covariance.variance import Source, Variance, given
+from jaxmatch.inference.covariance.variance import ScoreSource, Variance, given
 from jaxmatch.inference.parameters.constraints import Covariance, Fixed, Interval, Parameter, Positive, Simplex
 from jaxmatch.inference.results.diagnostics import Diagnostics
 from jaxmatch.report import archive
@@ -91,7 +91,7 @@ def _without_rows(fit: Any) -> Any:
     return replace(fit, residuals=None, _rows=rows, _basis=basis, _variance=variance)
 
 
-def _source_out(source: Source) -> dict[str, Any]:
+def _source_out(source: ScoreSource) -> dict[str, Any]:
     return _record(source, _SOURCE) | {"rows": _rows_out(source.rows)}
 
 

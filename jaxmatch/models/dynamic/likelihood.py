@@ -12,7 +12,7 @@ from jax import Array
 from jaxtyping import Float, Int
 
 from jaxmatch.errors import InputError, listing, suggestion
-from jaxmatch.models.dynamic.kernels.bellman import DynamicSolution, Problem, as_problem, solve_problem
+from jaxmatch.models.dynamic.kernels.bellman import BellmanProblem, DynamicSolution, as_problem, solve_problem
 from jaxmatch.models.dynamic.kernels.transitions import SparseTransition
 from jaxmatch.models.dynamic.labels import Axes
 from jaxmatch.numerics.outputs import WarmStart
@@ -47,7 +47,7 @@ class Primitives:
     horizon: int | None = field(metadata={"static": True})
     axes: Axes = field(default=Axes(), metadata={"static": True})
 
-    def at(self, params: Any) -> Problem:
+    def at(self, params: Any) -> BellmanProblem:
         parts = self.utility, self.transition, self.discount, self.terminal
         utility, transition, discount, terminal = (_evaluated(part, params) for part in parts)
         utility = self.axes.ordered("utility", utility, "states", "actions")

@@ -35,7 +35,7 @@ class _Point(NamedTuple):
 
 
 @dataclass(frozen=True, eq=False)
-class Society:
+class Population:
     """Families at some parameters, with the fit that gave those if there is one."""
 
     data: FamilyData
@@ -85,7 +85,7 @@ def _policy(support: Any, custody: Any) -> np.ndarray:
     return np.array([support, custody], dtype=float)
 
 
-def grid(society: Society, supports: Sequence[float], custodies: Sequence[float], level: float) -> pd.DataFrame:
+def grid(society: Population, supports: Sequence[float], custodies: Sequence[float], level: float) -> pd.DataFrame:
     levels = [np.unique(np.asarray(x, dtype=float)) for x in (supports, custodies)]
     check_size("supports times custodies", len(levels[0]) * len(levels[1]), _MOST_POLICIES, 0)
     policies = [_policy(*pair) for pair in product(*levels)]
@@ -134,7 +134,7 @@ class ImpliedWeights:
         return f"{self.weights}\nUnder these weights the policy {shape}.{sign}"
 
 
-def implied_weights(society: Society, support: float, custody: float, level: float) -> ImpliedWeights:
+def implied_weights(society: Population, support: float, custody: float, level: float) -> ImpliedWeights:
     policy = _policy(support, custody)
     conditions = np.vstack([society.at(policy).in_policy[:3].T, np.ones(3)])
     sizes = np.abs(conditions).max(axis=1, keepdims=True)
@@ -163,7 +163,7 @@ def _welfare_weights(given: Any) -> np.ndarray:
     return weights / weights.sum()
 
 
-def optimum(society: Society, welfare_weights: Any, supports: Any, custodies: Any, level: float) -> pd.DataFrame:
+def optimum(society: Population, welfare_weights: Any, supports: Any, custodies: Any, level: float) -> pd.DataFrame:
     """Climb from each peak of a coarse grid, since welfare is far from concave."""
     from scipy.ndimage import maximum_filter
     from scipy.optimize import minimize

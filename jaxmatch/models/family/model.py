@@ -48,7 +48,7 @@ from jaxmatch.models.family.kernels.equilibrium import (
 from jaxmatch.models.family.kernels.expectations import PRIMITIVES, FamilyData, Params, Settings
 from jaxmatch.models.family.kernels.moments import Features, MomentData
 from jaxmatch.models.family.paths import check_paths
-from jaxmatch.models.family.sample import Source
+from jaxmatch.models.family.sample import FamilyTables
 from jaxmatch.models.family.starts import constrained, default_start
 
 _USUAL_POLICY = {"support": 0.17, "custody": 0.2}
@@ -85,7 +85,7 @@ class Families(Model):
     """
 
     _data: FamilyData = eqx.field(repr=False)
-    _source: Source = eqx.field(static=True, repr=False)
+    _source: FamilyTables = eqx.field(static=True, repr=False)
 
     def __init__(
         self,
@@ -154,7 +154,9 @@ class Families(Model):
         self._data = FamilyData(*jax.device_put(arrays), quality_levels, marriage_levels)  # type: ignore[call-arg]
         paired = tuple(name for name, equal in zip(PAIRS, (equal_weights, equal_shocks), strict=True) if not equal)
         labels = ParameterLabels.of(default_start(self._data, designs, paired))
-        self._source = Source(families.copy(), kept, tests[taken], owner, columns, designs, labels, tuple(remarks))
+        self._source = FamilyTables(
+            families.copy(), kept, tests[taken], owner, columns, designs, labels, tuple(remarks)
+        )
 
     def __repr__(self) -> str:
         return f"Families({len(self._data.support):,} families, {len(self._source.tests):,} tests)"
@@ -343,11 +345,11 @@ class Families(Model):
         )
         return dict(zip(welfare.OUTCOMES, found, strict=True))
 
-    def _society(self, fit: Any, weights: Any) -> counterfactuals.Society:
+    def _society(self, fit: Any, weights: Any) -> counterfactuals.Population:
         has_errors = isinstance(fit, Estimates)
         if has_errors and not fit.converged:
             warn("These policies rest on a fit that did not converge.", ConvergenceWarning)
-        return counterfactuals.Society(
+        return counterfactuals.Population(
             self._data, self._checked(fit), self._source.weights(fit, weights), fit if has_errors else None
         )
 

@@ -17,7 +17,7 @@ from jaxmatch.inference import ParameterLabels, fitted_weights
 
 
 @dataclass(frozen=True, eq=False)
-class Source:
+class FamilyTables:
     """The tables as given, with the mask of the families that are used, and the position of each test's family."""
 
     families: pd.DataFrame

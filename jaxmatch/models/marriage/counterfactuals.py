@@ -49,7 +49,7 @@ class Scenario:
 
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
-class World:
+class ScenarioArrays:
     """A scenario and a baseline as arrays, each with a leading axis of markets."""
 
     men: Any
@@ -68,7 +68,7 @@ class World:
 
 
 @jax.jit
-def solve_world(params: Params, data: MarriageData, world: World) -> Equilibrium:
+def solve_world(params: Params, data: MarriageData, world: ScenarioArrays) -> Equilibrium:
     return solve_markets(*world.arrays(params, data))
 
 
@@ -194,7 +194,7 @@ def _design_change(spec: Specification, covariates: Mapping[str, Any], columns: 
     return difference
 
 
-def build_world(spec: Specification, params: Params, scenario: Scenario, baseline: str) -> World:
+def build_world(spec: Specification, params: Params, scenario: Scenario, baseline: str) -> ScenarioArrays:
     """Check a scenario against the model. Only the shapes of `params` are used."""
     check_choice("baseline", baseline, ("fitted", "observed"))
     if not isinstance(scenario, Scenario):
@@ -212,7 +212,7 @@ def build_world(spec: Specification, params: Params, scenario: Scenario, baselin
         men, women = (np.log(np.where(side > 0, side, 1.0)) for side in markets.singles)
         singles = men, women
     men, women = markets.supplies
-    return World(
+    return ScenarioArrays(
         _spread("scale_men", scenario.scale_men, (markets.labels[0], markets.labels[2]), 1.0, men.shape) * men,
         _spread("scale_women", scenario.scale_women, (markets.labels[0], markets.labels[3]), 1.0, women.shape) * women,
         _spread("add_gains", scenario.add_gains, (markets.labels[0], markets.labels[1]), 0.0, markets.shape) + offset,

@@ -17,7 +17,7 @@ from jaxmatch.errors import ConvergenceWarning, InputError, check_choice, listin
 from jaxmatch.frames.identifiers import find_labels
 from jaxmatch.inference import Fit, fitted_order, linearize
 from jaxmatch.models.marriage import restrictions
-from jaxmatch.models.marriage.counterfactuals import Scenario, World, build_world, solve_world
+from jaxmatch.models.marriage.counterfactuals import Scenario, ScenarioArrays, build_world, solve_world
 from jaxmatch.models.marriage.data import KEYS
 from jaxmatch.models.marriage.kernels import statics
 from jaxmatch.models.marriage.kernels.likelihood import MarriageData, Params
@@ -142,10 +142,10 @@ def _relationships(spec: Specification) -> list[pd.Index]:
 
 
 @partial(jax.jit, static_argnums=0)
-def _compare(by: str, params: Params, data: MarriageData, worlds: World, chosen: Array) -> dict[str, Array]:
+def _compare(by: str, params: Params, data: MarriageData, worlds: ScenarioArrays, chosen: Array) -> dict[str, Array]:
     """Outcomes in two stacked worlds, added up over the chosen markets."""
 
-    def outcomes(world: World) -> tuple[Array, Array]:
+    def outcomes(world: ScenarioArrays) -> tuple[Array, Array]:
         solved = solve_world(params, data, world)
         couples = solved.couples[chosen].sum(0)
         parts = [couples.ravel() if by == "pair" else couples.sum((1, 2))]
@@ -183,7 +183,7 @@ def effects(
 
 
 @jax.jit
-def _elasticities(params: Params, data: MarriageData, world: World, market: int) -> Array:
+def _elasticities(params: Params, data: MarriageData, world: ScenarioArrays, market: int) -> Array:
     found = statics.elasticities(*(array[market if len(array) > 1 else 0] for array in world.arrays(params, data)))
     return jnp.concatenate([found.single_men.ravel(), found.single_women.ravel(), found.couples.ravel()])
 

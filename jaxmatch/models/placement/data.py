@@ -53,7 +53,7 @@ class Tables:
 
     @cached_property
     def horizon(self) -> np.ndarray:
-        """Of each row of `children`."""
+        """Return the horizon of each row of `children`."""
         return numbers(self.children, self.names.horizon)
 
     @cached_property

@@ -168,7 +168,7 @@ def estimate(
     first = first_values(spec, owners, start, fixed, free)
     is_large = spec.draws >= 128 and spec.draws * owners.total(len(spec.covariates)) >= _WORTH_A_ROUGH_FIT
     fewer, doubled = spec.draws // 8, 2 * spec.draws
-    by_draws = sharding.Division.of(spec, owners).with_each(
+    by_draws = sharding.MarketPartition.of(spec, owners).with_each(
         [spec.draws, *[fewer] * is_large, *[doubled] * bool(check_draws)]
     )
     data = by_draws[spec.draws]

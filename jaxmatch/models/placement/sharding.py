@@ -76,13 +76,13 @@ def _filled(data: PlacementData, counts: Any) -> PlacementData:
 
 
 @dataclass(frozen=True, eq=False)
-class Division:
+class MarketPartition:
     spec: Specification
     owners: DataOwners
     groups: list[np.ndarray] | None  # the markets of each part, or None if they need no dividing
 
     @classmethod
-    def of(cls, spec: Specification, owners: DataOwners) -> Division:
+    def of(cls, spec: Specification, owners: DataOwners) -> MarketPartition:
         pairs = np.bincount(spec.tables.market)
         return cls(spec, owners, owners.partition(pairs * arrays.ENTRIES_OF_A_PAIR))
 

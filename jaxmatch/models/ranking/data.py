@@ -14,7 +14,7 @@ from jaxmatch.errors import InputError, listing
 from jaxmatch.frames.checks import complete_rows, numbers, refuse_rows, require_columns, warn_of_lookalikes
 from jaxmatch.frames.variables import as_number
 from jaxmatch.limits import check_entries
-from jaxmatch.models.ranking.kernels.blocks import Blocks, Shared
+from jaxmatch.models.ranking.kernels.blocks import Blocks, CommonColumns
 from jaxmatch.models.ranking.kernels.choices import List
 
 _GLANCE = 4096  # rows, which usually show that a column varies
@@ -200,7 +200,7 @@ class Lists:
                 for v, change in enumerate(changes, 1):
                     for k in set(change) & set(own):
                         block[:, v, :, :, own.index(k)] = change[k][at]
-            arrays.append(block if by_chooser else Shared(block[0]))
+            arrays.append(block if by_chooser else CommonColumns(block[0]))
         return Blocks(tuple(arrays), tuple(map(tuple, kinds.values())))
 
 

@@ -174,7 +174,7 @@ class _Search:
     stages: dict[str, Fit]
     weights: Any
 
-    def renewed(self, params: Any) -> tuple[likelihood.RankingData, likelihood.Held]:
+    def renewed(self, params: Any) -> tuple[likelihood.RankingData, likelihood.EStep]:
         everything = params | {name: fit.params for name, fit in self.stages.items()}
         return self.spec.data, likelihood.for_each(likelihood.held, everything, self.spec.data)
 

@@ -30,7 +30,7 @@ _MOST_TYPES = 100
 
 @dataclass(frozen=True, kw_only=True)
 class Options:
-    """As `RankedChoice` documents them."""
+    """The options of a `RankedChoice`, whose docstring describes each."""
 
     formula: str
     outside: bool | str

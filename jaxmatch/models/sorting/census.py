@@ -29,7 +29,7 @@ class Census:
 
     @cached_property
     def first_step(self) -> tuple[noise.Estimated, noise.Noise, valuation.Valuation]:
-        cells = jax.device_put(values.Cells(self.counts.stayers, self.counts.movers, self.counts.origin))  # type: ignore[arg-type]
+        cells = jax.device_put(values.GroupCounts(self.counts.stayers, self.counts.movers, self.counts.origin))  # type: ignore[arg-type]
         x, shared, converged = values.solve(self.method, cells)
         estimated = noise.Estimated(x, cells.stayers, shared, jax.device_put(self.transition))
         errors = noise.noise(self.method, x, shared, cells)

@@ -33,7 +33,7 @@ def time_nodes(index: Float[Array, " R"], shape: Float[Array, " R"], count: int)
 
 
 def log_densities(index: Float[Array, "R ..."], shape: Array, gamma: Array) -> Float[Array, "R ..."]:
-    """Of the log time at which each risk ends the spell."""
+    """Return the log density of the log time at which each risk ends the spell."""
     shape, gamma = (jnp.expand_dims(x, tuple(range(1, index.ndim))) for x in (shape, gamma))
     integrated = integrated_hazard(jnp.exp(index), gamma)
     return jnp.log(shape) + index - gamma**2 * integrated - integrated.sum(axis=0, keepdims=True)

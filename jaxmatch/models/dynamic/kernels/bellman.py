@@ -91,7 +91,7 @@ def solve(
     return solve_problem(problem, horizon, None, start, method, tolerance, max_steps)
 
 
-class Problem(NamedTuple):
+class BellmanProblem(NamedTuple):
     utility: Array
     transition: Any
     discount: Array
@@ -108,7 +108,7 @@ class Problem(NamedTuple):
         return ~transitions.bad_rows(sums, feasible).any() & (discount >= 0)
 
 
-def as_problem(utility: Any, transition: Any, discount: Any, horizon: int | None, terminal: Any) -> Problem:
+def as_problem(utility: Any, transition: Any, discount: Any, horizon: int | None, terminal: Any) -> BellmanProblem:
     """Arrays whose shapes agree."""
     utility, discount = jnp.asarray(utility, dtype=float), jnp.asarray(discount, dtype=float)
     transition = as_transition(transition)
@@ -132,7 +132,7 @@ def as_problem(utility: Any, transition: Any, discount: Any, horizon: int | None
         terminal = jnp.asarray(terminal, dtype=float)
         if horizon is None or terminal.shape != (states,):
             raise InputError(f"terminal needs a horizon, and a value for each of the {states} states.")
-    return Problem(utility, transition, discount, terminal)
+    return BellmanProblem(utility, transition, discount, terminal)
 
 
 def check_discount(discount: Any, horizon: int | None) -> None:
@@ -147,7 +147,7 @@ def check_discount(discount: Any, horizon: int | None) -> None:
         )
 
 
-def check_problem(problem: Problem, horizon: int | None) -> None:
+def check_problem(problem: BellmanProblem, horizon: int | None) -> None:
     """Refuse any value that can be seen to be wrong."""
     check_discount(problem.discount, horizon)
     feasible = None
@@ -166,7 +166,7 @@ def check_problem(problem: Problem, horizon: int | None) -> None:
 
 
 def solve_problem(
-    problem: Problem,
+    problem: BellmanProblem,
     horizon: int | None,
     policy: Array | None = None,
     start: Array | None = None,
@@ -181,7 +181,9 @@ def solve_problem(
     return (_solve if is_function else _compiled)(problem, policy, start, limit, steps, horizon, method)
 
 
-def _solve(problem: Problem, policy: Any, start: Any, tolerance: Any, steps: Any, horizon: Any, method: str) -> Any:
+def _solve(
+    problem: BellmanProblem, policy: Any, start: Any, tolerance: Any, steps: Any, horizon: Any, method: str
+) -> Any:
     if horizon is not None:
         return _finite(problem, policy, horizon)
     return _infinite(problem, policy, start, tolerance, steps, method)
@@ -201,7 +203,7 @@ def _solution(value: Array, choice_values: Array, converged: Array, steps: Any, 
     return DynamicSolution(value, jnp.exp(logs), logs, converged, steps, residual)
 
 
-def _finite(problem: Problem, policy: Array | None, horizon: int) -> DynamicSolution:
+def _finite(problem: BellmanProblem, policy: Array | None, horizon: int) -> DynamicSolution:
     by_period = not callable(problem.transition) and problem.transition.ndim == 4
 
     def period(later: Array, t: Array) -> tuple[Array, tuple[Array, Array]]:
@@ -236,7 +238,7 @@ def _iterative(residual: VectorMap, sizes: VectorMap, rough: bool) -> implicit.I
     return invert
 
 
-def _infinite(problem: Problem, policy: Any, start: Any, tolerance: Any, max_steps: Any, method: str) -> Any:
+def _infinite(problem: BellmanProblem, policy: Any, start: Any, tolerance: Any, max_steps: Any, method: str) -> Any:
     """The unknown is `w = value - discount * max(value)`.
 
     The value has a level of order `1 / (1 - discount)` that no choice depends on. Without it the equation is well

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxmatch.models.family.kernels import grid
-from jaxmatch.models.family.kernels.decisions import Budget, decide, diagonal, invest
+from jaxmatch.models.family.kernels.decisions import InvestmentGame, decide, diagonal, invest
 from jaxmatch.models.family.kernels.grid import neighbour
 from jaxmatch.numerics import implicit
 
@@ -22,13 +22,13 @@ class Divorce(NamedTuple):
     bilateral: Array
 
 
-class Stage(NamedTuple):
+class GameStage(NamedTuple):
     """`discount * V = flow + investment's payoff + sum over shocks of rate * (value on arrival - V)`."""
 
     flow: Array
     discount: Array
     shocks: dict[tuple[int, int], Array]  # rates, by the axis and the step along it
-    budget: Budget | None = None  # investment raises the row
+    budget: InvestmentGame | None = None  # investment raises the row
     divorce: Divorce | None = None  # open to the parents after each shock
 
 
@@ -43,7 +43,7 @@ def on_arrival(values: Array, divorce: Divorce) -> Array:
     return divorce.value + decide(surplus, *divorce[1:]).stay[None] * surplus
 
 
-def equations(values: Array, stage: Stage) -> tuple[Array, Array, grid.Stencil]:
+def equations(values: Array, stage: GameStage) -> tuple[Array, Array, grid.Stencil]:
     """The errors, the total rate that turns them into units of value, and the errors' derivatives."""
     arrival, passed = values, diagonal(jnp.ones_like(values))
     if stage.divorce is not None:
@@ -60,7 +60,7 @@ def equations(values: Array, stage: Stage) -> tuple[Array, Array, grid.Stencil]:
     return errors, total, grid.Stencil(own, links[1, -1], above, links.get((2, -1)), links.get((2, 1)))
 
 
-def differentiable(stage: Stage, solution: Array, converged: Array) -> Array:
+def differentiable(stage: GameStage, solution: Array, converged: Array) -> Array:
     """A solution found earlier, with its derivatives in the stage."""
 
     def invert(values: Array) -> tuple[implicit.VectorMap, implicit.VectorMap]:

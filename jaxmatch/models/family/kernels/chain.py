@@ -51,7 +51,7 @@ def at_birth(events: Events, born: Array) -> State:
 
 
 class _Rates(NamedTuple):
-    """Of each event in each state. They broadcast against a `State`."""
+    """The rate of each event in each state. The rates broadcast against a `State`."""
 
     rise: State
     setback: Array
@@ -126,7 +126,9 @@ def advance(events: Events, state: State, span: Array, reversible: bool = False)
 
 
 def probability(events: Events, first: State, spans: Array, seen: Array, reversible: bool = False) -> Array:
-    """Of the outcomes `seen` (tests, families), each `2 * level + divorced`, from the masses at the first test.
+    """Return the probability of the outcomes `seen`, from the masses at the first test.
+
+    `seen` has shape (tests, families), and each entry is `2 * level + divorced`.
 
     `spans` (tests - 1, families) are the years between tests.
     """

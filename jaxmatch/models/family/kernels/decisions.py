@@ -17,7 +17,7 @@ from jaxmatch.numerics import implicit
 _HALLEY_STEPS = 5  # enough for full precision at a curvature up to 0.999
 
 
-class Budget(NamedTuple):
+class InvestmentGame(NamedTuple):
     """The investment game. `efficiency` is `productivity * Phi(theta)`. All broadcast against the gains."""
 
     incomes: Array
@@ -34,7 +34,7 @@ class Investment(NamedTuple):
 
 
 def _log(x: Array) -> Array:
-    """Of a positive number. XLA takes 64-bit logs one at a time on a CPU, but vectorises this series."""
+    """Return the log of a positive number. On a CPU, XLA vectorises this series but not its own 64-bit log."""
     if x.dtype != jnp.float64:
         return jnp.log(x)
     exponent = (lax.bitcast_convert_type(lax.stop_gradient(x) * 2**0.5, jnp.int64) >> 52) - 1023
@@ -68,7 +68,7 @@ def _other(x: Array) -> Array:
     return jnp.where(jnp.arange(2).reshape(2, *[1] * (x.ndim - 1)) == 0, x[1:], x[:1])
 
 
-def eagerness(gains: Array, budget: Budget) -> Array:
+def eagerness(gains: Array, budget: InvestmentGame) -> Array:
     """Positive for a parent who pays, and nearly linear in the gains.
 
     Each parent pays nothing from some total upwards. They pay if that total exceeds the other's best reply to it.
@@ -78,7 +78,7 @@ def eagerness(gains: Array, budget: Budget) -> Array:
     return _other(limit) * total + _other(budget.incomes) * (limit - _other(limit))
 
 
-def invest(gains: Array, budget: Budget) -> Investment:
+def invest(gains: Array, budget: InvestmentGame) -> Investment:
     """The Nash equilibrium, given what one more step of quality is worth to each parent.
 
     With I the total, a parent who pays keeps `price * I**(1 - curvature)`, where the price is
@@ -115,13 +115,13 @@ def diagonal(x: Array) -> Array:
     return jnp.where(jnp.eye(2, dtype=bool).reshape(2, 2, *[1] * (x.ndim - 1)), x[:, None], 0.0)
 
 
-class Verdict(NamedTuple):
+class DivorceDecision(NamedTuple):
     stay: Array
     leave: Array  # one minus `stay`, without its rounding
     slopes: Array  # of each parent's `stay * surplus` in each surplus
 
 
-def decide(surplus: Array, smoothing: Array, bilateral: Array) -> Verdict:
+def decide(surplus: Array, smoothing: Array, bilateral: Array) -> DivorceDecision:
     """The chance of staying married, given each parent's value of marriage less that of divorce."""
     is_hard = smoothing == 0
     scale = jnp.where(is_hard, 1.0, smoothing)
@@ -132,4 +132,6 @@ def decide(surplus: Array, smoothing: Array, bilateral: Array) -> Verdict:
     stay = content[0] * content[1] + jnp.where(bilateral, one_of_two, 0.0)[0]
     leave = discontent[0] * discontent[1] + jnp.where(bilateral, 0.0, one_of_two)[0]
     moves = jnp.where(bilateral, leave[None] * content, stay[None] * discontent) / scale
-    return Verdict(stay, leave, surplus[:, None] * moves[None] + diagonal(jnp.broadcast_to(stay, surplus.shape)))
+    return DivorceDecision(
+        stay, leave, surplus[:, None] * moves[None] + diagonal(jnp.broadcast_to(stay, surplus.shape))
+    )

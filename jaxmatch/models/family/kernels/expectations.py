@@ -19,7 +19,7 @@ from jax.scipy.special import ndtr
 
 from jaxmatch.models.family.kernels import chain
 from jaxmatch.models.family.kernels.equilibrium import PAIRS, is_allowed
-from jaxmatch.models.family.kernels.game import Game, Play, Selection, marriage_qualities, play, select
+from jaxmatch.models.family.kernels.game import Game, Selection, Strategies, marriage_qualities, play, select
 from jaxmatch.numerics import scores
 
 Params = Mapping[str, Any]
@@ -54,7 +54,7 @@ class FamilyData:
     _smoothness = "small_jumps"  # each family may switch between its equilibria
 
 
-Outcome = Callable[[Play, Array, Any], Array]  # of a batch's play, distribution at birth and own arrays
+Outcome = Callable[[Strategies, Array, Any], Array]  # of a batch's play, distribution at birth and own arrays
 
 
 def _rounded_normal(levels: np.ndarray, mean: Array, spread: Array) -> Array:
@@ -151,7 +151,7 @@ def at_first_test(events: chain.Events, start: Array, spans: Array) -> chain.Sta
     return chain.advance(events, chain.at_birth(events, start), spans[0])
 
 
-def _likelihood(found: Play, start: Array, given: tuple[Array, Array]) -> Array:
+def _likelihood(found: Strategies, start: Array, given: tuple[Array, Array]) -> Array:
     spans, seen = given
     return chain.probability(found.events, at_first_test(found.events, start, spans), spans[1:], seen)
 

@@ -15,10 +15,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxmatch.models.family.kernels.bellman import Divorce, Stage, differentiable, gains, on_arrival
+from jaxmatch.models.family.kernels.bellman import Divorce, GameStage, differentiable, gains, on_arrival
 from jaxmatch.models.family.kernels.chain import Events
-from jaxmatch.models.family.kernels.decisions import Budget, decide, invest
-from jaxmatch.models.family.kernels.search import Found, search
+from jaxmatch.models.family.kernels.decisions import InvestmentGame, decide, invest
+from jaxmatch.models.family.kernels.search import StageEquilibrium, search
 from jaxmatch.numerics.batching import map_last_axis
 
 _SEARCHED_TOGETHER = 2048
@@ -54,7 +54,7 @@ class Selection(NamedTuple):
     settled: Array
 
 
-class Play(NamedTuple):
+class Strategies(NamedTuple):
     """The shapes are those of `Equilibrium`, followed by families."""
 
     married_value: Array
@@ -69,7 +69,7 @@ def marriage_qualities(levels: int) -> np.ndarray:
     return np.array([NormalDist().inv_cdf((level + 0.5) / levels) for level in range(levels)])
 
 
-def _play(game: Game, solve: Callable[[int, Stage, Array], Array]) -> Play:
+def _play(game: Game, solve: Callable[[int, GameStage, Array], Array]) -> Strategies:
     """`solve(position, stage, start)` gives each stage's values."""
     rows, columns, count = game.quality_levels, game.marriage_levels, game.incomes.shape[-1]
     g = jax.tree.map(lambda x: x.reshape(-1, 1, 1, count), game)
@@ -83,8 +83,8 @@ def _play(game: Game, solve: Callable[[int, Stage, Array], Array]) -> Play:
     incomes = g.incomes + jnp.concatenate([-transfer, transfer])
     flow = jnp.concatenate([g.custody, 1 - g.custody]) * child - g.divorce_cost
     apart_over = (g.consumption_weight * jnp.log(incomes) + flow) / g.discount_rate
-    apart_budget = Budget(incomes, g.consumption_weight, g.productivity / 2, g.curvature)
-    apart = solve(0, Stage(flow + g.independence_rate * apart_over, early, setback, apart_budget), apart_over)
+    apart_budget = InvestmentGame(incomes, g.consumption_weight, g.productivity / 2, g.curvature)
+    apart = solve(0, GameStage(flow + g.independence_rate * apart_over, early, setback, apart_budget), apart_over)
 
     def by_quality(x: Array) -> Array:
         """Once investment is over each quality is a problem of its own, whose rows are the marriage's levels."""
@@ -93,19 +93,19 @@ def _play(game: Game, solve: Callable[[int, Stage, Array], Array]) -> Play:
 
     later, sooner = (Divorce(value, g.smoothing, g.bilateral) for value in (apart_over, apart))
     flow = g.consumption_weight * jnp.log(g.incomes) + child + marriage
-    stage = jax.tree.map(by_quality, Stage(flow, g.discount_rate, {(1, -1): down, (1, 1): up}, None, later))
+    stage = jax.tree.map(by_quality, GameStage(flow, g.discount_rate, {(1, -1): down, (1, 1): up}, None, later))
     over = solve(1, stage, by_quality(jnp.broadcast_to(apart_over, flow.shape)))
     over = jnp.swapaxes(over.reshape(2, columns, rows, count), 1, 2)
 
-    budget = Budget(g.incomes, g.consumption_weight, g.productivity * ((column + 0.5) / columns), g.curvature)
+    budget = InvestmentGame(g.incomes, g.consumption_weight, g.productivity * ((column + 0.5) / columns), g.curvature)
     flow = child + marriage + g.independence_rate * on_arrival(over, later)
-    together = solve(2, Stage(flow, early, setback | {(2, -1): down, (2, 1): up}, budget, sooner), over)
+    together = solve(2, GameStage(flow, early, setback | {(2, -1): down, (2, 1): up}, budget, sooner), over)
 
     married, divorced = invest(gains(together), budget), invest(gains(apart), apart_budget)
     verdicts = [decide(x - rule.value, *rule[1:]) for x, rule in ((together, sooner), (over, later))]
     stay, leave, _ = map(jnp.stack, zip(*verdicts, strict=True))
     rates = game.setback_rate, game.marriage_shock_rate, game.independence_rate
-    return Play(
+    return Strategies(
         jnp.stack([together, over], axis=1),
         jnp.stack([apart, apart_over], axis=1)[:, :, :, 0],
         married.amounts,
@@ -115,9 +115,9 @@ def _play(game: Game, solve: Callable[[int, Stage, Array], Array]) -> Play:
 
 
 def _select(game: Game) -> Selection:
-    count, found = game.incomes.shape[-1], list[Found]()
+    count, found = game.incomes.shape[-1], list[StageEquilibrium]()
 
-    def solve(_: int, stage: Stage, start: Array) -> Array:
+    def solve(_: int, stage: GameStage, start: Array) -> Array:
         found.append(search(stage, start))
         return found[-1].values
 
@@ -137,10 +137,10 @@ def select(game: Game) -> Selection:
     return _selected(jax.lax.stop_gradient(game))
 
 
-def play(game: Game, selection: Selection) -> Play:
+def play(game: Game, selection: Selection) -> Strategies:
     """What happens in the selected equilibria, with derivatives by the implicit function theorem."""
 
-    def solve(position: int, stage: Stage, start: Array) -> Array:
+    def solve(position: int, stage: GameStage, start: Array) -> Array:
         converged = jnp.tile(selection.converged, start.shape[-1] // len(selection.converged))
         return differentiable(stage, selection.stages[position].reshape(start.shape), converged)
 

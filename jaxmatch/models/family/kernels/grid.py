@@ -29,7 +29,7 @@ def neighbour(x: Array, axis: int, step: int) -> Array:
 
 
 def _inverse(block: Array) -> tuple[Array, Array]:
-    """Of (n, n, batch) matrices, by Gauss-Jordan without pivoting; and the signs of their determinants."""
+    """Invert (n, n, batch) matrices by Gauss-Jordan without pivoting. Also return their determinants' signs."""
     if len(block) == 2:
         (a, b), (c, d) = block
         determinant = a * d - b * c

@@ -17,7 +17,7 @@ from jax import Array
 
 from jaxmatch.models.family.kernels import chain
 from jaxmatch.models.family.kernels.expectations import FamilyData, Params, at_first_test, expect
-from jaxmatch.models.family.kernels.game import Play
+from jaxmatch.models.family.kernels.game import Strategies
 
 # The features behind Table 4. A change is from the first test to the second, by the parents' state at each.
 FEATURES = (
@@ -96,7 +96,7 @@ def observed(data: MomentData, seen: Array) -> Array:
     return jax.vmap(one)(data.families.spans, seen, data.traits)
 
 
-def _paper_expectations(found: Play, start: Array, spans: Array) -> Array:
+def _paper_expectations(found: Strategies, start: Array, spans: Array) -> Array:
     """The mean of `paper_features`, from two passes between the tests where a joint distribution would take twenty."""
     events, first = found.events, at_first_test(found.events, start, spans)
     score = _score(np.arange(len(start))[:, None], len(start))
@@ -129,7 +129,7 @@ class _Enumerated:
 
     features: Features
 
-    def __call__(self, found: Play, start: Array, given: Any) -> Array:
+    def __call__(self, found: Strategies, start: Array, given: Any) -> Array:
         (spans, traits), levels = given, len(start)
         chances = chain.joint(found.events, at_first_test(found.events, start, spans), spans[1:])
         sequences: Any = np.indices((2 * levels,) * len(spans)).reshape(len(spans), -1).T
@@ -141,14 +141,14 @@ class _Enumerated:
         return (jnp.where(is_possible[:, None], values, 0.0) * chances.reshape(len(sequences), 1, -1)).sum(axis=0)
 
 
-def chances_of_draws(found: Play, start: Array, given: Any) -> Array:
+def chances_of_draws(found: Strategies, start: Array, given: Any) -> Array:
     """(draws, families)."""
     spans, seen = given[:2]
     first = at_first_test(found.events, start, spans)
     return jax.vmap(lambda one: chain.probability(found.events, first, spans[1:], one))(seen)
 
 
-def _reweighted(found: Play, start: Array, given: Any) -> Array:
+def _reweighted(found: Strategies, start: Array, given: Any) -> Array:
     return (chances_of_draws(found, start, given)[:, None] * given[2]).sum(axis=0)
 
 

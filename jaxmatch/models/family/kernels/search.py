@@ -14,7 +14,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxmatch.models.family.kernels import grid
-from jaxmatch.models.family.kernels.bellman import Stage, equations, gains
+from jaxmatch.models.family.kernels.bellman import GameStage, equations, gains
 from jaxmatch.models.family.kernels.decisions import diagonal, eagerness
 from jaxmatch.numerics.iterations import reachable_tolerance
 from jaxmatch.numerics.platform import is_cpu
@@ -28,7 +28,7 @@ _NEAR = 1e-3  # the error from which Newton's method is tried
 _WIDE, _NARROW = 1600, 100
 
 
-class Found(NamedTuple):
+class StageEquilibrium(NamedTuple):
     values: Array
     converged: Array
     settled: Array  # whether it is the limit of damped iteration
@@ -42,7 +42,7 @@ def _where(chosen: Array, new: Array, old: Array) -> Array:
     return jnp.where(chosen[None, None, None], new, old)
 
 
-def _damped(stage: Stage, start: Array, active: Array, near: Array) -> tuple[Array, Array]:
+def _damped(stage: GameStage, start: Array, active: Array, near: Array) -> tuple[Array, Array]:
     """A round of value iteration. A family stops once its error is `near`, and the mask says which did."""
 
     def step(_: Array, values: Array) -> Array:
@@ -65,7 +65,7 @@ class _Attempt(NamedTuple):
     drag: Array  # towards a step of value iteration, while the error is large
 
 
-def _newton(stage: Stage, start: Array, active: Array, attempt: _Attempt) -> tuple[Array, Array]:
+def _newton(stage: GameStage, start: Array, active: Array, attempt: _Attempt) -> tuple[Array, Array]:
     """Smale's (1976) global Newton method, and a mask of the families that it solved.
 
     Plain steps leap between the father paying and the mother paying, and miss the narrow region where both do. So a
@@ -109,7 +109,7 @@ def _in_batches(f: Callable[..., Any], given: Any, chosen: Array, cells: int) ->
     return lax.fori_loop(0, -(-chosen.sum() // size), visit, (given[1], jnp.zeros_like(chosen)))
 
 
-def _round(stage: Stage, found: Found, waiting: Array, number: Array) -> Found:
+def _round(stage: GameStage, found: StageEquilibrium, waiting: Array, number: Array) -> StageEquilibrium:
     """More damped steps, and then Newton's method for the families that are near a limit or will have none."""
     is_monotone = stage.budget is None  # then there is one equilibrium, and Newton's method needs no help
     retries = number - (0 if is_monotone else _DAMPED_ROUNDS)
@@ -131,20 +131,22 @@ def _round(stage: Stage, found: Found, waiting: Array, number: Array) -> Found:
     values, solved = _in_batches(newton, (stage, start), near | (waiting & is_free), cells)
     settled = solved & (is_monotone | (~is_free & (_size(values - orbit) < 100 * _NEAR)))
     solved = settled | (solved & is_free)
-    return Found(_where(solved, values, orbit), found.converged | solved, found.settled | settled)
+    return StageEquilibrium(_where(solved, values, orbit), found.converged | solved, found.settled | settled)
 
 
-def search(stage: Stage, start: Array) -> Found:
+def search(stage: GameStage, start: Array) -> StageEquilibrium:
     """The result has no derivatives. It is the last damped iterate for a family that did not converge."""
     stage, start = lax.stop_gradient((stage, start))
     is_smooth = jnp.array(True) if stage.divorce is None else stage.divorce.smoothing[0, 0, 0] > 0
     rounds = jnp.where(is_smooth, _ROUNDS, _ROUNDS_UNDER_HARD_RULE)
 
-    def waiting(found: Found, number: Array) -> Array:
+    def waiting(found: StageEquilibrium, number: Array) -> Array:
         return ~found.converged & (number < rounds) & jnp.isfinite(_size(found.values))
 
-    def play(state: tuple[Found, Array]) -> tuple[Found, Array]:
+    def play(state: tuple[StageEquilibrium, Array]) -> tuple[StageEquilibrium, Array]:
         return _round(stage, state[0], waiting(*state), state[1]), state[1] + 1
 
     none = jnp.zeros(start.shape[-1], bool)
-    return lax.while_loop(lambda state: waiting(*state).any(), play, (Found(start, none, none), jnp.array(0)))[0]
+    return lax.while_loop(
+        lambda state: waiting(*state).any(), play, (StageEquilibrium(start, none, none), jnp.array(0))
+    )[0]

@@ -12,14 +12,14 @@ from jax import Array
 
 from jaxmatch.models.family.kernels import chain
 from jaxmatch.models.family.kernels.expectations import FamilyData, Params, expect_in, game_at
-from jaxmatch.models.family.kernels.game import Play, Selection, select
+from jaxmatch.models.family.kernels.game import Selection, Strategies, select
 
 AGENTS = ("father", "mother", "child")
 OUTCOMES = (*AGENTS, "quality", "divorced")
 LEVERS = ("support", "custody")
 
 
-def _at_birth(found: Play, start: Array, discount_rate: Array) -> Array:
+def _at_birth(found: Strategies, start: Array, discount_rate: Array) -> Array:
     apart = found.divorced_value[:, 0, :, None]
     parents = (start[None] * (apart + found.events.stay[:1] * (found.married_value[:, 0] - apart))).sum(axis=(1, 2))
     final = chain.at_independence(found.events, chain.at_birth(found.events, start))

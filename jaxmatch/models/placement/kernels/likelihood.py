@@ -180,14 +180,14 @@ def _matching(
     return totals - _log_totals(logs, data)
 
 
-class _Shared(NamedTuple):
+class _MarketTerms(NamedTuple):
     """All that the draws need of the parameters. Each entry along a leading axis belongs to one market."""
 
     sampler: _ImportanceSampler | None
     posteriors: Posterior
 
     @classmethod
-    def of(cls, copies: Params, data: PlacementData) -> _Shared:
+    def of(cls, copies: Params, data: PlacementData) -> _MarketTerms:
         log_k = jnp.sum(data.design[:, :, None] * copies["beta"][data.market], axis=1)
         sampler = _importance_sampler(copies, log_k, data) if len(data.log_horizon) else None
         at, market = data.placed, data.market[data.placed]
@@ -204,7 +204,7 @@ class _Shared(NamedTuple):
             sampler = sampler._replace(
                 tastes=tuple(_Taste(paired, side.market) for side in (data.children, data.homes))
             )
-        return _Shared(sampler, jax.tree.map(lambda _: placed, self.posteriors))
+        return _MarketTerms(sampler, jax.tree.map(lambda _: placed, self.posteriors))
 
     def weighted(self, draws: Draws, data: PlacementData) -> tuple[Float[Array, "markets S"], Array]:
         """The log of each draw's weighted likelihood, and the placements' (2, S) frailties."""
@@ -213,14 +213,17 @@ class _Shared(NamedTuple):
         return totals if self.sampler is None else totals + _matching(self.sampler, draws, frailties, data), frailties
 
 
-def _log_means(shared: _Shared, data: PlacementData) -> tuple[Float[Array, " markets"], _Shared]:
-    """With their slopes. Both are summed batch by batch, relative to each market's likeliest draw so far."""
+def _log_means(shared: _MarketTerms, data: PlacementData) -> tuple[Float[Array, " markets"], _MarketTerms]:
+    """Return the log of each market's mean likelihood over draws, and its derivatives in `shared`.
+
+    Both are summed batch by batch, relative to each market's likeliest draw so far.
+    """
     markets = shared.markets(data)
 
-    def scaled(factor: Array, slopes: _Shared) -> _Shared:
+    def scaled(factor: Array, slopes: _MarketTerms) -> _MarketTerms:
         return jax.tree.map(lambda x, own: x * jnp.expand_dims(factor[own], range(1, x.ndim)), slopes, markets)
 
-    def add(state: tuple[Array, Array, _Shared], batch: Array) -> tuple[Array, Array, _Shared]:
+    def add(state: tuple[Array, Array, _MarketTerms], batch: Array) -> tuple[Array, Array, _MarketTerms]:
         draws = jax.tree.map(lambda x: lax.dynamic_index_in_dim(x, batch, keepdims=False), data.draws)
         logs, pull = jax.vjp(lambda shared: shared.weighted(draws, data)[0], shared)
         peak = lax.stop_gradient(jnp.maximum(state[0], logs.max(axis=1)))
@@ -243,11 +246,11 @@ def _log_means(shared: _Shared, data: PlacementData) -> tuple[Float[Array, " mar
 
 
 def _by_market(copies: Params, data: PlacementData) -> Float[Array, " markets"]:
-    def summed(products: _Shared, data: PlacementData) -> Array:
+    def summed(products: _MarketTerms, data: PlacementData) -> Array:
         parts = zip(jax.tree.leaves(products), jax.tree.leaves(products.markets(data)), strict=True)
         return sum((segment_sum(x.sum(range(1, x.ndim)), own, data.markets) for x, own in parts), jnp.zeros(()))
 
-    return with_own_slopes(_log_means, summed, _Shared.of(copies, data), data)
+    return with_own_slopes(_log_means, summed, _MarketTerms.of(copies, data), data)
 
 
 _with_scores = with_row_scores(_by_market)
@@ -260,6 +263,6 @@ def loglik(params: Params, data: PlacementData) -> Float[Array, " markets"]:
 @jax.jit
 def draws_at(params: Params, data: PlacementData) -> tuple[Array, Array]:
     """The log of each draw's weighted likelihood, (markets, S), and the placements' frailties, (placements, 2, S)."""
-    shared = _Shared.of({name: jnp.broadcast_to(x, (data.markets, *x.shape)) for name, x in params.items()}, data)
+    shared = _MarketTerms.of({name: jnp.broadcast_to(x, (data.markets, *x.shape)) for name, x in params.items()}, data)
     found = lax.map(lambda draws: shared.weighted(draws, data), data.draws)
     return jax.tree.map(lambda x: jnp.moveaxis(x, 0, -2).reshape(*x.shape[1:-1], -1), found)

@@ -54,19 +54,19 @@ def _bent(u: Any) -> Any:
     return u * lax.rsqrt(_BEND**2 + u**2)
 
 
-class _Basis(NamedTuple):
+class _Interpolation(NamedTuple):
     nodes: np.ndarray  # in standard deviations
     to_coefficients: np.ndarray
     means: np.ndarray  # (2, powers): of each power, and of u times it, under the standard normal
 
 
 @cache
-def _basis(count: int) -> _Basis:
+def _basis(count: int) -> _Interpolation:
     bent = _REACH * np.cos(np.pi * (np.arange(count) + 0.5) / count)
     u, weights = standard_normal(40)
     powers = (u / np.hypot(_BEND, u)) ** np.arange(count)
     means = np.stack([weights @ powers, (weights * u[:, 0]) @ powers])
-    return _Basis(_BEND * bent / np.sqrt(1 - bent**2), np.linalg.inv(np.vander(bent, increasing=True)), means)
+    return _Interpolation(_BEND * bent / np.sqrt(1 - bent**2), np.linalg.inv(np.vander(bent, increasing=True)), means)
 
 
 def _horner(coefficients: Any, x: Array) -> Any:

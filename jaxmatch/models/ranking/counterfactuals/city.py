@@ -14,7 +14,7 @@ from jaxmatch.frames.files import as_table
 from jaxmatch.frames.identifiers import locate
 from jaxmatch.inference import Estimates
 from jaxmatch.limits import MOST_REPLICATES, check_size
-from jaxmatch.models.ranking.counterfactuals.periods import Children, Town
+from jaxmatch.models.ranking.counterfactuals.periods import Applicants, Children
 from jaxmatch.models.ranking.counterfactuals.policy import Outcomes, Settings, Simulation
 from jaxmatch.models.ranking.counterfactuals.preferences import Demand, drawn_params
 from jaxmatch.models.ranking.counterfactuals.scenarios import Scenario
@@ -103,7 +103,7 @@ class City:
             earlier = _children(table, group, days, leaves, arrives)
             children = Children(*map(np.concatenate, zip(children, earlier, strict=True)))
         limits = np.column_stack([_whole(nurseries, name, 0) for name in seats]) * np.ones(len(days))
-        self._town = Town(children, seated, limits, Lists.flag(income_based, nurseries))
+        self._town = Applicants(children, seated, limits, Lists.flag(income_based, nurseries))
         heading = f"column {group}" if group in ("all", "others") else group  # which the table has already
         costs = daily_cost, daily_subsidy, compliance
         self._settings = Settings(

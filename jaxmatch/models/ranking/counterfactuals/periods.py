@@ -17,7 +17,7 @@ class Children(NamedTuple):
     leaves: np.ndarray  # the first period in which they are gone
 
 
-class Town(NamedTuple):
+class Applicants(NamedTuple):
     """The families who apply, and then the other children who hold seats."""
 
     children: Children
@@ -26,7 +26,7 @@ class Town(NamedTuple):
     income_based: np.ndarray
 
 
-class Wishes(NamedTuple):
+class DrawnPreferences(NamedTuple):
     """One draw of the families under one scenario. Arrays are (N, J)."""
 
     utility: np.ndarray  # with nobody enrolled anywhere, and -inf where a nursery is not available
@@ -52,7 +52,7 @@ def _dense(values: np.ndarray) -> np.ndarray:
     return np.unique(values, return_inverse=True)[1].reshape(values.shape)
 
 
-def play(town: Town, wishes: Wishes, scenario: Scenario) -> Allocation:
+def play(town: Applicants, wishes: DrawnPreferences, scenario: Scenario) -> Allocation:
     children, (count, places) = town.children, wishes.utility.shape
     match, (rank, envy, worth) = np.r_[np.full(count, -1), town.seated], np.zeros((3, count))
     capacity = np.rint(town.capacity * (1 + scenario.more_capacity * town.income_based)[:, None])

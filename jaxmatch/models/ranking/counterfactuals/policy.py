@@ -13,7 +13,7 @@ import pandas as pd
 from jaxmatch import mechanisms
 from jaxmatch.errors import InputError, listing
 from jaxmatch.frames.alignment import by_label
-from jaxmatch.models.ranking.counterfactuals.periods import Allocation, Town, Wishes, at_match, play
+from jaxmatch.models.ranking.counterfactuals.periods import Allocation, Applicants, DrawnPreferences, at_match, play
 from jaxmatch.models.ranking.counterfactuals.preferences import Demand
 from jaxmatch.models.ranking.counterfactuals.scenarios import Scenario
 from jaxmatch.report.progress import Progress
@@ -84,7 +84,7 @@ class _Draw(NamedTuple):
 @dataclass(frozen=True, eq=False)
 class Simulation:
     demands: list[Demand]
-    town: Town
+    town: Applicants
     settings: Settings
     _grids: dict[str, np.ndarray] = field(default_factory=dict)
 
@@ -157,7 +157,7 @@ class Simulation:
         )
         return play(
             self.town,
-            Wishes(utility, draw.shocks, slopes, self._priority(scenario.priority), breaker, draw.lottery),
+            DrawnPreferences(utility, draw.shocks, slopes, self._priority(scenario.priority), breaker, draw.lottery),
             scenario,
         )
 

@@ -18,7 +18,7 @@ from jaxmatch.frames.identifiers import with_columns
 from jaxmatch.inference import Estimates, params_of
 from jaxmatch.models.ranking.acceptance import columns_read
 from jaxmatch.models.ranking.kernels import choices, induction, likelihood
-from jaxmatch.models.ranking.kernels.blocks import Shared, over_choosers
+from jaxmatch.models.ranking.kernels.blocks import CommonColumns, over_choosers
 from jaxmatch.models.ranking.kernels.likelihood import RankingData, for_each
 from jaxmatch.models.ranking.kernels.stages import Params
 from jaxmatch.models.ranking.specification import Specification
@@ -70,7 +70,7 @@ def _decentralized(params: Params, own: RankingData, kind: Array, shocks: Array,
 
 @jax.jit
 def _decentralized_matches(params: Params, data: RankingData, *draws: Array) -> tuple[Array, Array]:
-    return over_choosers(_decentralized, Shared(params), data, *draws, entries=draws[1][0].size)
+    return over_choosers(_decentralized, CommonColumns(params), data, *draws, entries=draws[1][0].size)
 
 
 def drawn_params(fit: Estimates, count: int, seed: Sequence[int]) -> list[dict[str, Any]]:
@@ -135,7 +135,7 @@ class Demand:
         return -self._utility(self.params | zeros | {"price_slope": 1.0})
 
     def slopes(self, columns: Sequence[str | None]) -> list[np.ndarray]:
-        """Of utility in the columns that the allocation feeds back into."""
+        """Return the derivatives of utility in the columns that the allocation feeds back into."""
         table, read = self.spec.lists.table, [name for name in columns if name and self.reads([name])]
 
         def change(values: dict[str, Any]) -> np.ndarray:

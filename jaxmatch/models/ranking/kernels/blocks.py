@@ -14,7 +14,7 @@ from jax import Array
 from jaxmatch.parallel.resources import map_in_batches
 
 
-class Shared(NamedTuple):
+class CommonColumns(NamedTuple):
     """What is the same for all choosers, and so has no axis for them."""
 
     value: Any
@@ -36,10 +36,12 @@ class Blocks:
 
 def over_choosers(f: Callable[..., Any], *trees: Any, entries: int = 0) -> Any:
     """`f` on each chooser's part of the trees, in batches if its largest array has many `entries`."""
-    leaves, structure = jax.tree.flatten(trees, lambda node: isinstance(node, Shared))
+    leaves, structure = jax.tree.flatten(trees, lambda node: isinstance(node, CommonColumns))
 
     def one(own: list[Array]) -> Any:
         rest = iter(own)
-        return f(*jax.tree.unflatten(structure, [x.value if isinstance(x, Shared) else next(rest) for x in leaves]))
+        return f(
+            *jax.tree.unflatten(structure, [x.value if isinstance(x, CommonColumns) else next(rest) for x in leaves])
+        )
 
-    return map_in_batches(one, [leaf for leaf in leaves if not isinstance(leaf, Shared)], entries)
+    return map_in_batches(one, [leaf for leaf in leaves if not isinstance(leaf, CommonColumns)], entries)

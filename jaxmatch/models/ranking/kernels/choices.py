@@ -43,7 +43,7 @@ def _where_active(logs: Float[Array, "*types R"], own: List) -> Float[Array, "*t
 
 
 def log_probability(values: Float[Array, "*types info J"], own: List, outside: bool) -> Float[Array, "*types"]:
-    """Of a list whose every slot is a logit among the options still open."""
+    """Return the log probability of a list whose every slot is a logit among the options still open."""
     floor, is_inside = (
         0.0 if outside else IMPOSSIBLE,
         jnp.broadcast_to(own.chosen >= 0, (*values.shape[:-2], len(own.chosen))),
@@ -74,7 +74,7 @@ def later_values(log_stop: Float[Array, "*types R-1 J"], cost: Array) -> Float[A
     return -cost - jnp.pad(log_stop, [(0, 0)] * (log_stop.ndim - 2) + [(0, 1), (0, 0)])
 
 
-class Prospects(NamedTuple):
+class StoppingRegressors(NamedTuple):
     """Regressors for whether a list goes on, in slots 2 to R."""
 
     odds: Array  # rough log odds of going on, as if each later slot lacked only the option just listed
@@ -83,7 +83,7 @@ class Prospects(NamedTuple):
 
 def prospects(
     utility: Float[Array, "*types info J"], acceptance: Float[Array, "info R J"], cost: Array, own: List
-) -> tuple[Prospects, Prospects]:
+) -> tuple[StoppingRegressors, StoppingRegressors]:
     """As seen in each slot, (*types, R - 1); and as foreseen a slot earlier for each option, (*types, R - 1, J)."""
     info, is_open = max(utility.shape[-2], len(acceptance), len(own.available)), own.is_open
     shape = (*utility.shape[:-2], info, len(own.listed_at))
@@ -96,17 +96,19 @@ def prospects(
         later = jax.nn.softplus(whole) + jnp.log(jnp.maximum(1 - jax.nn.sigmoid(whole) * shares, _LEAST_LEFT)) - cost
         levels.insert(0, (whole, shares, jnp.sum(shares * refusal, axis=-1, keepdims=True)))
 
-    def at(slot: int, r: int) -> Prospects:
+    def at(slot: int, r: int) -> StoppingRegressors:
         """A slot's, without the options listed before slot r, and if that is the one before, each option in turn."""
         loss: Array | float = 0.0
         for level in levels[slot - 1 :][::-1]:
             odds, now, refusal = (x[..., min(r, info - 1), :] for x in level)
             left = jnp.where(jnp.broadcast_to(is_open[r], now.shape), now, 0.0).sum(axis=-1, keepdims=True)
             left = jnp.maximum(left if r == slot else left - now, _LEAST_LEFT)
-            found = Prospects(odds + jnp.log(left), jnp.broadcast_to(refusal * loss, left.shape))
+            found = StoppingRegressors(odds + jnp.log(left), jnp.broadcast_to(refusal * loss, left.shape))
             loss = jnp.log(jax.nn.sigmoid(-odds) + jax.nn.sigmoid(odds) * left * jnp.exp(found.loss))
         return found
 
     seen, foreseen = ([at(slot, slot - ahead) for slot in range(1, len(own.chosen))] for ahead in (0, 1))
-    stacked = (Prospects(*(jnp.stack(x, axis=-2) for x in zip(*found, strict=True))) for found in (seen, foreseen))
-    return Prospects(*(x[..., 0] for x in next(stacked))), next(stacked)
+    stacked = (
+        StoppingRegressors(*(jnp.stack(x, axis=-2) for x in zip(*found, strict=True))) for found in (seen, foreseen)
+    )
+    return StoppingRegressors(*(x[..., 0] for x in next(stacked))), next(stacked)

@@ -16,8 +16,8 @@ from jax.flatten_util import ravel_pytree
 from jaxtyping import Float
 
 from jaxmatch.models.ranking.kernels import choices, induction
-from jaxmatch.models.ranking.kernels.blocks import Blocks, Shared, over_choosers
-from jaxmatch.models.ranking.kernels.choices import List, Prospects
+from jaxmatch.models.ranking.kernels.blocks import Blocks, CommonColumns, over_choosers
+from jaxmatch.models.ranking.kernels.choices import List, StoppingRegressors
 from jaxmatch.models.ranking.kernels.stages import Chances, Params, Prices
 from jaxmatch.numerics.scores import with_row_scores
 
@@ -43,11 +43,11 @@ class RankingData:
         return not (self.varying is None and self.chances is None and self.prices is None)
 
 
-class Held(NamedTuple):
+class EStep(NamedTuple):
     """What a round of EM takes as given."""
 
     log_stop: Float[Array, "T P R-1 J"]
-    seen: Prospects
+    seen: StoppingRegressors
     weights: Float[Array, "T P"]  # the posterior probability of being strategic and of each type
     loglik: Array
 
@@ -86,7 +86,7 @@ def log_prior(params: Params, own: RankingData) -> Float[Array, "T P 2"]:
     return types[:, None, None] + categories[None, :, None] + behaviours[:, None]
 
 
-def _going_on(params: Params, own: RankingData, prospects: Prospects) -> Array:
+def _going_on(params: Params, own: RankingData, prospects: StoppingRegressors) -> Array:
     """The flexible logit's index. It has coefficients for each type, each slot after the second, and the regressors."""
     types, _, slots, *_ = prospects.odds.shape
     by_type, by_slot, (odds, loss), rest = jnp.split(params["stopping"], np.cumsum([types, slots - 1, 2]))
@@ -94,7 +94,9 @@ def _going_on(params: Params, own: RankingData, prospects: Prospects) -> Array:
     return jnp.expand_dims(level, range(3, prospects.odds.ndim)) + odds * prospects.odds + loss * prospects.loss
 
 
-def predicted_stops(params: Params, own: RankingData, values: Array) -> tuple[Float[Array, "T P R-1 J"], Prospects]:
+def predicted_stops(
+    params: Params, own: RankingData, values: Array
+) -> tuple[Float[Array, "T P R-1 J"], StoppingRegressors]:
     """The log probability of the outside option in the next slot, and the regressors of the choices seen."""
     seen, foreseen = choices.prospects(values, acceptance(params, own), cost(params), own.lists)
     has_others = own.lists.is_open[:-1].sum(axis=1) > 1
@@ -118,14 +120,14 @@ def log_joint(params: Params, own: RankingData, log_stop: Array | None = None) -
     return log_prior(params, own) + jnp.stack([naive, strategic], axis=2)
 
 
-def held(params: Params, own: RankingData) -> Held:
+def held(params: Params, own: RankingData) -> EStep:
     log_stop, seen = predicted_stops(params, own, utility(params, own))
     joint = log_joint(params, own, log_stop)
     total = jax.nn.logsumexp(joint)
-    return Held(log_stop, seen, jnp.exp(joint[:, :, 1] - total), total)
+    return EStep(log_stop, seen, jnp.exp(joint[:, :, 1] - total), total)
 
 
-def _row(params: Params, own: RankingData, given: Held | None) -> Array:
+def _row(params: Params, own: RankingData, given: EStep | None) -> Array:
     """The log-likelihood. In a round of EM it comes with that of the flexible logit, weighted by type."""
     if given is None:
         return jax.nn.logsumexp(log_joint(params, own))
@@ -146,7 +148,7 @@ def _entries(params: Params, data: RankingData) -> int:
     return types * (induction.work(options, slots) if is_exact else options * (1 if data.chances is None else slots))
 
 
-def _rows(copies: Params, data: tuple[RankingData, Held | None]) -> Float[Array, " N"]:
+def _rows(copies: Params, data: tuple[RankingData, EStep | None]) -> Float[Array, " N"]:
     return over_choosers(jax.checkpoint(_row), copies, *data, entries=_entries(copies, data[0]))
 
 
@@ -172,14 +174,14 @@ def loglik(params: Params, data: RankingData, *inputs: Params) -> Float[Array, "
     return _plain(params, data) if is_plain(params, data) else _with_scores(len(data.stopping), params, (data, None))
 
 
-def round_loglik(params: Params, data: tuple[RankingData, Held], *inputs: Params) -> Float[Array, " N"]:
+def round_loglik(params: Params, data: tuple[RankingData, EStep], *inputs: Params) -> Float[Array, " N"]:
     return _with_scores(len(data[0].stopping), _joined(params, inputs), data)
 
 
 @jax.jit(static_argnums=0)
 def for_each(f: Any, params: Params, data: RankingData) -> Any:
     """Any function of the parameters and one chooser's data, with a row for each chooser."""
-    return over_choosers(f, Shared(params), data, entries=_entries(params, data))
+    return over_choosers(f, CommonColumns(params), data, entries=_entries(params, data))
 
 
 @jax.jit

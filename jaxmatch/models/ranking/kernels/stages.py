@@ -40,7 +40,7 @@ def offers_loglik(params: Params, offers: Offers) -> Float[Array, " N"]:
 
 
 class Chances(NamedTuple):
-    """Of an offer, at each rank. Without a horizon, the design's one column holds the probabilities themselves."""
+    """The chance of an offer at each rank. Without a horizon, the design's one column holds those chances."""
 
     design: Blocks
     log_horizon: Blocks | None

@@ -15,7 +15,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxmatch.models.sorting.kernels.choice import choice_shares, flow_of
-from jaxmatch.models.sorting.kernels.values import Cells, Slopes, equations
+from jaxmatch.models.sorting.kernels.values import GroupCounts, Slopes, equations
 from jaxmatch.numerics import direct
 
 
@@ -43,15 +43,15 @@ class Noise(NamedTuple):
     value_variance: Array  # (groups, J), from all directions
 
 
-def _of_group(method: str, x: Array, shared: Array, cells: Cells) -> Noise:
+def _of_group(method: str, x: Array, shared: Array, cells: GroupCounts) -> Noise:
     origin = None if cells.origin is None else cells.origin[None]
     spread = jnp.sqrt(jnp.exp(shared[1]) * jnp.concatenate(choice_shares(x[None], -shared[:1], origin)))
     slopes = Slopes.at(method, x, shared, cells)
 
     def response(move: Array) -> tuple[Array, Array]:
-        """Of each x and each neighbourhood's terms, to its own count of one kind."""
+        """Return how each x and each neighbourhood's terms respond to its own count of one kind."""
         own, terms = jax.jvp(
-            lambda counts: equations(method, x, shared, Cells(counts[0], counts[1], cells.origin)),
+            lambda counts: equations(method, x, shared, GroupCounts(counts[0], counts[1], cells.origin)),
             (cells[:2],),
             (tuple(move),),
         )[1]
@@ -68,7 +68,7 @@ def _of_group(method: str, x: Array, shared: Array, cells: Cells) -> Noise:
 
 
 @partial(jax.jit, static_argnums=0)
-def noise(method: str, x: Array, shared: Array, cells: Cells) -> Noise:
+def noise(method: str, x: Array, shared: Array, cells: GroupCounts) -> Noise:
     return jax.lax.map(lambda group: _of_group(method, *group), (x, shared, cells))
 
 

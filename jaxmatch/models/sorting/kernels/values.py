@@ -29,7 +29,7 @@ METHODS = ("ml", "inversion")
 _MOST_STEPS, _LARGEST_LOG_ODDS = 500, 36.0  # beyond those odds, the chance of leaving is lost in rounding
 
 
-class Cells(NamedTuple):
+class GroupCounts(NamedTuple):
     """One group's, by neighbourhood."""
 
     stayers: Array
@@ -53,7 +53,7 @@ class Values:
     converged: Array
 
 
-def equations(method: str, x: Array, shared: Array, cells: Cells) -> tuple[Array, Array]:
+def equations(method: str, x: Array, shared: Array, cells: GroupCounts) -> tuple[Array, Array]:
     """Each neighbourhood's own equation, and its (J, K) terms in the group's. All are in households.
 
     `shared` has the logs of the sum of the odds, of the households, and of the movers per unit of odds. The likelihood
@@ -81,7 +81,7 @@ def equations(method: str, x: Array, shared: Array, cells: Cells) -> tuple[Array
 
 
 class Slopes(NamedTuple):
-    """Of `equations`, with each x eliminated by its own equation."""
+    """The derivatives of `equations`, with each x eliminated by its own equation."""
 
     own_in_x: Array  # (J,)
     terms_in_x: Array  # (J, K)
@@ -89,7 +89,7 @@ class Slopes(NamedTuple):
     reduced: Array  # (K, K): of the group's equations in the shared numbers
 
     @classmethod
-    def at(cls, method: str, x: Array, shared: Array, cells: Cells) -> Slopes:
+    def at(cls, method: str, x: Array, shared: Array, cells: GroupCounts) -> Slopes:
         own_in_x, terms_in_x = jax.jvp(lambda x: equations(method, x, shared, cells), (x,), (jnp.ones_like(x),))[1]
         own, terms = jax.jacfwd(lambda shared: equations(method, x, shared, cells))(shared)
         x_in_shared = -own / own_in_x[:, None]
@@ -102,12 +102,12 @@ class Slopes(NamedTuple):
 
 
 def _positive_root(a: Any, b: Array, c: Array) -> Array:
-    """Of `a * q**2 + b * q = c`, without cancellation."""
+    """Return the positive root of `a * q**2 + b * q = c`, without cancellation."""
     root = jnp.sqrt(b * b + 4 * a * c)
     return jnp.where(b >= 0, 2 * c / (b + root), (root - b) / (2 * a))
 
 
-def _by_one_number(method: str, cells: Cells, tolerance: float) -> tuple[Array, Array]:
+def _by_one_number(method: str, cells: GroupCounts, tolerance: float) -> tuple[Array, Array]:
     """Given the movers per unit of odds, each neighbourhood's equation is a quadratic. Newton's method finds those."""
     stayers, movers, origin = cells
     total = stayers + movers
@@ -136,7 +136,7 @@ def _by_one_number(method: str, cells: Cells, tolerance: float) -> tuple[Array, 
     return jnp.log(odds_at(log_pull)), log_pull[None]
 
 
-def _by_ascent(cells: Cells, start: Array, tolerance: float) -> tuple[Array, Array]:
+def _by_ascent(cells: GroupCounts, start: Array, tolerance: float) -> tuple[Array, Array]:
     """The likelihood with known origins need not be concave, so a step is the best of Newton's and safer ones."""
     stayers, movers, origin = cells
     assert origin is not None
@@ -177,7 +177,7 @@ def _by_ascent(cells: Cells, start: Array, tolerance: float) -> tuple[Array, Arr
     return x, jnp.log(moved / jnp.stack([jnp.exp(x).sum(), origin @ jax.nn.sigmoid(-x)]))
 
 
-def _solve_group(method: str, cells: Cells) -> tuple[Array, Array, Array]:
+def _solve_group(method: str, cells: GroupCounts) -> tuple[Array, Array, Array]:
     held, count = lax.stop_gradient(cells), len(cells.stayers)
     tolerance = reachable_tolerance(1e-12, cells.stayers.dtype)
     if method == "ml" and held.origin is not None:
@@ -200,7 +200,7 @@ def _solve_group(method: str, cells: Cells) -> tuple[Array, Array, Array]:
 
 
 @partial(jax.jit, static_argnums=0)
-def solve(method: str, cells: Cells) -> tuple[Array, Array, Array]:
+def solve(method: str, cells: GroupCounts) -> tuple[Array, Array, Array]:
     """For every group: the log odds, the shared numbers of `equations`, and whether it converged."""
     if cells.origin is not None:
         cells = cells._replace(origin=cells.origin / cells.origin.sum(axis=1, keepdims=True))
@@ -210,7 +210,7 @@ def solve(method: str, cells: Cells) -> tuple[Array, Array, Array]:
 
 
 @partial(jax.jit, static_argnums=0)
-def _values(method: str, cells: Cells) -> Values:
+def _values(method: str, cells: GroupCounts) -> Values:
     x, shared, converged = solve(method, cells)
     return Values(x - shared[:, :1], -shared[:, 0], converged)
 
@@ -230,7 +230,7 @@ def fit_values(stayers: ArrayLike, movers: ArrayLike, origin: ArrayLike | None =
     """
     check_choice("method", method, METHODS)
     given: list[Any] = [x if x is None or not is_known(x) else np.asarray(x, float) for x in (stayers, movers, origin)]
-    cells = jax.device_put(Cells(*given))
+    cells = jax.device_put(GroupCounts(*given))
     if cells.stayers.ndim != 2 or len({x.shape for x in jax.tree.leaves(cells)}) > 1:
         raise InputError("stayers, movers and any origin must each have shape (groups, neighbourhoods).")
     if is_known(cells):
