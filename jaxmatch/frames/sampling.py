@@ -76,9 +76,14 @@ def weight_column(weights: Any, data: Any, count: int) -> Columns:
         return {}
     name = f"weights ({weights!r})" if isinstance(weights, str) else "weights"
     given = named_column("weights", data, weights) if isinstance(weights, str) else weights
-    values = per_row(name, without_value_labels(given), count, data)
+    return {name: as_weights(per_row(name, without_value_labels(given), count, data), name)}
+
+
+def as_weights(values: Any, name: str = "weights") -> np.ndarray:
+    """Return weights as floats, with NaN for a missing one."""
+    values = np.asarray(without_value_labels(to_pandas(values)))
     try:
-        return {name: np.where(pd.isna(values), np.nan, values).astype(float)}
+        return np.where(pd.isna(values), np.nan, values).astype(float)
     except (TypeError, ValueError):
         raise InputError(f"The {name} must be numbers.") from None
 

@@ -40,8 +40,12 @@ class Model(eqx.Module):
         >>> class Waiting(jm.Model):
         ...     data: jax.Array
         ...
+        ...     @staticmethod
+        ...     def loglik(params, times):  # defined once, so that a refit compiles nothing
+        ...         return jnp.log(params["rate"]) - params["rate"] * times
+        ...
         ...     def problem(self):
-        ...         return jm.Likelihood(lambda p, y: jnp.log(p["rate"]) - p["rate"] * y, {"rate": jm.Positive(1.0)})
+        ...         return jm.Likelihood(self.loglik, {"rate": jm.Positive(1.0)})
         >>> round(float(Waiting(jnp.array([1.0, 2.0, 3.0])).fit().params["rate"]), 6)
         0.5
     """
@@ -129,6 +133,10 @@ class Model(eqx.Module):
         """
         if not isinstance(fit, Fit):
             raise InputError("Pass the fit itself, as in model.bootstrap(model.fit()).")
+        if fit._rows.stated_clusters:
+            raise InputError("This fit was saved with scores=False, so it does not know its clusters. Fit again.")
+        if "vectorize" in options:
+            raise InputError("A model's refits cannot be vectorized. Give jm.bootstrap a function of jm.estimate.")
         arguments = {name: x for name, x in fit._arguments.items() if name not in ("checkpoint", "executor")} | options
         plan = self.resampling(fit, arguments)
         arguments |= self._refit_options(fit, arguments)

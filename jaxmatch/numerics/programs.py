@@ -134,6 +134,8 @@ class Program:
         same = same or next((old for old in alike if old._module is not None and old._module == new._module), None)
         if same is None:
             alike[:] = [new, *alike][:_MOST_ALIKE]
+            if _has_fresh_rule(new.jaxpr):
+                _ = new._module  # JAX traces a rule at its first use, by when a global that it reads may have changed
         return same or new
 
     def __call__(self, constants: Sequence[Any], *arguments: Any) -> list[Array]:
@@ -164,6 +166,12 @@ class Program:
                 text = self.lowered(in_reverse)
                 return None if "callback" in text else text
         return None
+
+
+def _has_fresh_rule(jaxpr: Any) -> bool:
+    """Return whether a trace has a derivative rule outside any jitted function, which JAX would not trace anew."""
+    fresh = [equation for equation in jaxpr.eqns if equation.primitive.name not in ("jit", "pjit")]
+    return any(x.primitive.name.startswith("custom_") or any(map(_has_fresh_rule, nested(x))) for x in fresh)
 
 
 def nested(equation: Any) -> list[Any]:

@@ -3,10 +3,11 @@
 from __future__ import annotations
 
 import pickle
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from typing import Any
 
+import jax
 import numpy as np
 
 from jaxmatch.errors import InputError
@@ -18,6 +19,16 @@ exchanges: Watchers[None] = Watchers("exchanges")  # code that makes one must ru
 
 class _ErrorInEveryProcess(InputError):
     """An error that every process knows of already."""
+
+
+def is_alone() -> bool:
+    """Return whether this is the job's only process."""
+    return jax.process_count() == 1
+
+
+def before_this_one(counts: Sequence[int]) -> int:
+    """Return the total of the earlier processes' counts, given a count for every process."""
+    return sum(counts[: jax.process_index()])
 
 
 def _gathered(value: Any) -> list[Any]:

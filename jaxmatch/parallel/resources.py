@@ -175,7 +175,7 @@ def using(device: DeviceOption, memory: float | None = None, reach: Reach = "pro
 
 
 def as_job(memory: float | None) -> AbstractContextManager[None]:
-    """In the bytes that the job's sender was given."""
+    """Return a context for a job of an executor, with the memory budget of the process that sent it."""
     return _in_force(replace(current(), memory=memory, is_job=True))
 
 

@@ -35,7 +35,7 @@ class OverShards:
 
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
-class _Rejoined:
+class _FunctionOfRows:
     """A function and its data, without the arrays that have rows."""
 
     others: list[Any]
@@ -72,12 +72,14 @@ class RowSharding:
         generators = tuple(jax.random.key_impl(x) if is_key(x) else None for x in arrays)
         arrays = list(map(on_host, arrays))
         parts = [[padded(array[or_first(own)], size, value=None) for array in arrays] for own in rows]
-        return OverShards(_Rejoined(others, structure, has_rows, generators)), self.owners.sharded(parts, rows, size)
+        return OverShards(_FunctionOfRows(others, structure, has_rows, generators)), self.owners.sharded(
+            parts, rows, size
+        )
 
 
 @contextmanager
-def blaming_rows() -> Iterator[None]:
-    """The user's function may refuse a part of the rows in any way."""
+def explaining_row_errors() -> Iterator[None]:
+    """Turn any error that a user's function raises on a part of the rows into one that gives the remedy."""
     try:
         yield
     except InputError:

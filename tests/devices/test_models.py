@@ -12,6 +12,7 @@ import pytest
 import jaxmatch as jm
 from jaxmatch.models import demand, duration, dynamic, family, marriage, placement, ranking, sorting
 from jaxmatch.models.marriage.kernels.likelihood import individual_loglik
+from jaxmatch.numerics import platform
 from jaxmatch.parallel import resources
 
 
@@ -122,7 +123,8 @@ def test_the_objective_and_its_derivatives_lower_for_cuda_without_callbacks(buil
     params = jax.tree.map(lambda x: np.asarray(x, float), fit().params if params is None else params)
 
     data = data() if callable(data) else data
-    monkeypatch.setattr(resources, "_default_device", Accelerator)  # so that kernels take the branches for one
+    for module in (platform, resources):  # so that kernels take the branches for a GPU
+        monkeypatch.setattr(module, "default_device", Accelerator)
     jax.clear_caches()
     request.addfinalizer(jax.clear_caches)
 

@@ -77,8 +77,8 @@ def test_two_processes_with_their_own_markets():
 @pytest.mark.slow
 @pytest.mark.parametrize(("case", "memory"), [("marriages", 2e-4), ("products", 2e-3), ("placements", 0.03)])
 def test_markets_in_batches(case, memory, monkeypatch):
-    parts, shares = [], DataOwners.shares
-    monkeypatch.setattr(DataOwners, "shares", lambda self, *given: parts.append(len(given[0])) or shares(self, *given))
+    parts, shard = [], DataOwners.sharded
+    monkeypatch.setattr(DataOwners, "sharded", lambda self, *given: parts.append(len(given[0])) or shard(self, *given))
     check(spread.run([case], memory=memory), [case])
     assert min(parts) > 1
 

@@ -51,6 +51,17 @@ def test_a_changed_derivative_rule_is_seen():
         assert_allclose(jm.gmm(problem, problem.start, X).std_errors, X.std() / 200**0.5 / slope[0])
 
 
+def test_a_derivative_rule_that_reads_a_changed_global():
+    slope, scaled = [1.0], jax.custom_jvp(lambda x: x)
+    scaled.defjvp(lambda x, t: (scaled(x[0]), slope[0] * t[0]))
+
+    def loglik(mean, y):
+        return -((y - scaled(mean)) ** 2) / 2
+
+    for slope[0] in (1.0, 1.5):
+        assert_allclose(jm.mle(loglik, X.mean(), X).std_errors, 1 / 200**0.5 / slope[0])
+
+
 WITH_THE_CACHE = """
 import sys, jax, numpy as np, jaxmatch as jm
 events = []

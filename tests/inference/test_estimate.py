@@ -5,6 +5,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
+import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 
@@ -207,3 +208,37 @@ def test_it_lowers_for_a_gpu_without_calling_the_host(models, data, start, norma
 def test_bad_arguments(normal, data, call, message):
     with pytest.raises(jm.InputError, match=message):
         call(normal, data)
+
+
+def centre(mean, table):
+    return -((table["y"] - mean) ** 2) / 2
+
+
+def test_a_problems_own_weights_and_options():
+    table = pd.DataFrame({"y": np.cos(np.arange(20.0)), "w": 1.0 + np.arange(20)})
+    expected = np.average(table["y"], weights=table["w"])
+    for weights in ("w", table["w"][::-1], table["w"].tolist()):
+        problem = jm.Likelihood(centre, 0.0, weights=weights)
+        assert_allclose([jm.estimate(problem, table).params, jm.mle(problem, 0.0, table).params], expected)
+    assert jm.mle(problem, 0.0, table, weight_kind="sampling").n_obs == 20
+    with pytest.warns(jm.JaxmatchWarning, match="its own option `steps`"):
+        jm.gmm(jm.Moments(lambda m, t: (t["y"] - m)[:, None], 0.0, steps=1), 0.0, table)
+    assert not jm.estimate(problem, table, np.zeros(20)).converged
+    assert not jax.jit(lambda g: jm.estimate(problem, table, cluster=g))(np.r_[np.nan, np.arange(19) // 2]).converged
+
+
+class Damped(Newton):
+    def __init__(self, share):
+        self.share = share
+
+    def step(self, objective, state):
+        model = objective.quadratic(state.point)
+        return NewtonState(state.point + self.share * model.newton, model.remaining < self.tolerance)
+
+
+def test_an_optimizers_own_settings_are_not_served_from_another_ones_program():
+    problem, optimizer = jm.Likelihood(centre, 0.0), Damped(1.0)
+    assert jm.estimate(problem, {"y": np.ones(1)}, optimizer=optimizer).steps == 2
+    optimizer.share = 0.5
+    assert_allclose(jm.estimate(problem, {"y": np.ones(1)}, optimizer=optimizer, max_steps=3).params, 7 / 8)
+    assert jm.estimate(problem, {"y": np.ones(1)}, optimizer=optimizer).steps == 25  # 2**-24 is under the tolerance

@@ -171,3 +171,14 @@ def test_an_exact_fit_has_no_jumps():
 def test_a_jump_that_no_comparison_in_the_trace_shows(function, mean):
     with pytest.warns(jm.ConvergenceWarning, match="jumps"):
         assert np.isnan(mean.derive(function).std_errors)
+
+
+def test_a_median_among_smooth_moments_is_found_in_small_samples():
+    def moments(b, data):
+        error = data["y"] - b[0] - b[1] * data["x"]
+        return jnp.column_stack([error, error * data["x"], (error < 0) - 0.5])
+
+    for seed in range(8):
+        x, error = np.random.default_rng(seed).normal(size=(2, 50))
+        with pytest.warns(jm.ConvergenceWarning):
+            assert not jm.gmm(moments, np.array([1.0, 0.5]), {"x": x, "y": 1 + x / 2 + error}).converged

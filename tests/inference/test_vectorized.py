@@ -2,6 +2,7 @@
 
 import subprocess
 import sys
+from functools import partial
 
 import jax
 import jax.numpy as jnp
@@ -76,13 +77,37 @@ def test_every_step_of_a_chain_must_converge_and_use_the_weights(vectorize):
         jm.bootstrap(lambda w: rate(w).params * rate(None).params, 60, replicates=5, vectorize=vectorize)
 
 
+@pytest.mark.parametrize("vectorize", [False, True])
+def test_a_steps_weights_clusters_and_identification_are_checked(vectorize):
+    def run(function, **options):
+        return jm.bootstrap(function, 60, replicates=8, vectorize=vectorize, **options)
+
+    weighted = jm.Likelihood(waiting, jm.Positive(1.0), weights=1 + np.arange(60) % 3)
+    with pytest.warns(jm.JaxmatchWarning, match="replace the problem's own"):
+        run(partial(jm.estimate, weighted, Y))
+    boot = run(partial(jm.estimate, weighted, Y), frequencies=weighted.weights)
+    assert_allclose(boot.params, 1 / np.average(Y, weights=weighted.weights))
+    with pytest.warns(jm.JaxmatchWarning, match="not resampled whole"):
+        run(partial(jm.estimate, PROBLEM, Y, cluster=np.arange(60) // 4))
+    rare = jm.Likelihood(lambda b, y: -((y - b[0] - b[1] * (np.arange(60) == 0)) ** 2), np.zeros(2))
+    with pytest.warns(jm.ConvergenceWarning, match="not identified"):
+        failed = run(lambda w: jm.estimate(rare, Y, w).params).failed
+    assert failed == (run(lambda w: w[0]).draws["value"] == 0).sum()
+
+
+def test_a_study_that_ignores_its_seed_is_pointed_out():
+    with pytest.warns(jm.JaxmatchWarning, match="same numbers"):
+        jm.monte_carlo(lambda seed: rate(None), 1.0, replicates=3, vectorize=True)
+
+
 def test_ctrl_c_between_batches_keeps_those_that_finished(monkeypatch, tmp_path):
     whole, run, batches = jm.bootstrap(rate, 60, replicates=200, vectorize=True), vectorized.run_batch, []
 
     def counted(*given):
-        batches.append(len(given[2]))
-        if len(batches) == 4:
-            raise KeyboardInterrupt
+        if len(given[2]) > 1:  # a batch of one is the original sample, or a check
+            batches.append(len(given[2]))
+            if len(batches) == 3:
+                raise KeyboardInterrupt
         return run(*given)
 
     monkeypatch.setattr(vectorized, "run_batch", counted)
@@ -90,7 +115,7 @@ def test_ctrl_c_between_batches_keeps_those_that_finished(monkeypatch, tmp_path)
         jm.bootstrap(rate, 60, replicates=200, vectorize=True, checkpoint=tmp_path / "c")
     resumed = jm.bootstrap(rate, 60, replicates=200, vectorize=True, checkpoint=tmp_path / "c")
     assert_array_equal(resumed.draws, whole.draws)
-    assert sum(size for size in batches[4:] if size > 1) == 200 - sum(batches[1:3])
+    assert sum(batches[3:]) == 200 - sum(batches[:2])
 
 
 def test_a_monte_carlo_study_equals_the_closed_form():

@@ -182,6 +182,16 @@ def test_estimate_agrees_with_fit_and_lowers_for_a_gpu(fitted):
         assert_allclose(np.sqrt(np.diag(result.cov)), errors, rtol=10 * fitted.case.tolerance)
 
 
+@pytest.mark.parametrize("name", ["duration", "dynamic", "ranking"])
+@pytest.mark.slow
+def test_estimate_agrees_with_fit_under_uneven_weights(name):
+    fitted = _fitted(name)
+    weights = 1 + np.arange(round(fitted.fit.n_obs)) % 3
+    result, table = jm.estimate(fitted.problem, fitted.model.data, weights), fitted.refit(weights=weights).tidy()
+    assert_allclose(np.concatenate([np.ravel(x) for x in result.params.values()]), table["estimate"], atol=1e-6)
+    assert_allclose(np.sqrt(np.diag(result.cov)), table["std_error"].fillna(0), rtol=1e-5)
+
+
 def test_counting_everything_twice_leaves_the_estimates(fitted):
     name = fitted.case.weights
     count = len(fitted.model.markets) if name == "market_weights" else round(fitted.fit.n_obs)
@@ -220,6 +230,15 @@ def test_a_saved_fit_can_be_bootstrapped(fitted, tmp_path):
     again = fitted.model.bootstrap(loaded, replicates=3, seed=1, **fitted.case.options | fitted.case.fit_options)
     assert_allclose(again.draws, first.draws, rtol=1e-6, atol=1e-9)
     assert first.draws[fitted.case.label].nunique() == len(first.draws) >= 2
+
+
+@pytest.mark.parametrize("method", ["ols", pytest.param("ml", marks=pytest.mark.slow)])
+def test_a_loaded_marriage_fit_is_bootstrapped_by_its_clusters(method, tmp_path):
+    model = CASES["marriage"].build(*TABLES("marriage"))
+    (fit := model.fit(method, cluster="state")).save(tmp_path / "fit")
+    first = model.bootstrap(fit, replicates=3)
+    assert_allclose(model.bootstrap(jm.load(tmp_path / "fit"), replicates=3, method=method).draws, first.draws)
+    assert not np.allclose(model.bootstrap(model.fit(method), replicates=3).draws, first.draws)
 
 
 def test_a_regression_does_not_make_the_arrays_of_the_likelihood():

@@ -40,7 +40,7 @@ class ScoreSource:
         return self.kind == "robust"
 
     @cached_property
-    def is_silent(self) -> bool:
+    def adds_no_variance(self) -> bool:
         """Whether the rows add no variance, as in minimum distance."""
         return self.assumed is None and self.scores is not None and not (self.scores[:99].any() or self.scores.any())
 
@@ -87,7 +87,7 @@ class Variance:
         return [terms[0][0].rows.sample for terms in self._samples()]
 
     def _samples(self) -> list[list[Term]]:
-        terms = [term for term in self.terms if not term[0].is_silent] or self.terms
+        terms = [term for term in self.terms if not term[0].adds_no_variance] or self.terms
         names = dict.fromkeys(source.rows.sample for source, _ in terms)
         return [[term for term in terms if term[0].rows.sample == name] for name in names]
 

@@ -13,8 +13,8 @@ from jaxmatch.inference.estimators.prepared import PreparedProblem
 from jaxmatch.inference.optimize.drivers import SearchResult, minimize
 from jaxmatch.inference.optimize.trust_region import TrustRegion
 from jaxmatch.inference.problem import jumps, nonsmooth
-from jaxmatch.inference.problem.declared_jumps import are_jumps_declared, is_continuous_formula
 from jaxmatch.inference.problem.evaluation import Evaluation
+from jaxmatch.inference.problem.jump_risk import lines_to_screen
 from jaxmatch.inference.problem.objective import Objective
 from jaxmatch.inference.problem.quadratic import Quadratic
 from jaxmatch.inference.results.diagnostics import Diagnostics
@@ -49,7 +49,7 @@ def _jumps(
 
     `slopes` are the sums' derivatives, in the coordinates and then in the inputs.
     """
-    if problem.trace.traits.smoothness != "unknown" or is_continuous_formula(problem.trace.jaxpr, 1):
+    if problem.trace.traits.smoothness != "unknown" or (count := lines_to_screen(problem.trace.jaxpr, 1)) == 0:
         return False
     point, held, size = model.point, objective.derivatives.inputs, len(model.point)
     flat = identified.flat / np.max(np.abs(identified.flat.T) / np.maximum(np.abs(point), 1.0), axis=1) / 10
@@ -72,7 +72,7 @@ def _jumps(
         curvature = -line[:size] @ model.matrix @ line[:size] if has_hessian else None
         return jumps.may_jump(along, sums, np.nan_to_num(slopes) @ line, unit, curvature)
 
-    if not any(may_jump(own[0]) for own in lines) or are_jumps_declared(problem.trace.jaxpr, 1):
+    if not lines or (count and not any(may_jump(line) for own in lines for line in own[:count])):
         return False
     return bool(
         jumps.find_jumps(lambda points: np.array([at(x).vector for x in points]), centre, np.vstack(lines), unit).any()
@@ -170,7 +170,11 @@ def with_draws_shift(fit: Fit, doubled: Objective, point: np.ndarray, curvature:
     """Refit on twice the draws, from the estimate, and note how far each parameter moves."""
     again = minimize(doubled, point, [TrustRegion(curvature=curvature, tolerance=1e-3, max_steps=100)])
     doubled = again.resumed(doubled)
-    model = doubled.quadratic(again.point, curvature) if curvature else doubled.verdict(again.point, again.tolerance)
+    model = (
+        doubled.quadratic(again.point, curvature)
+        if curvature
+        else doubled.model_for_convergence(again.point, again.tolerance)
+    )
     if not (model.is_finite and model.remaining <= (0.05 if curvature else again.tolerance)):
         return fit.with_remarks("The refit on doubled draws did not converge, so the shift is unknown.")
     moves = zip(fit._labels, doubled.space.natural(again.point)[0] - fit._values, fit._errors, strict=True)

@@ -23,7 +23,7 @@ def solve(task: Task) -> Optimum:
     objective = objective.scaled_to(objective.probe(start))
     found = minimize(objective, start, task.settings.optimizers)
     objective = found.resumed(objective)
-    model = objective.verdict(found.point, found.tolerance, found.model)
+    model = objective.model_for_convergence(found.point, found.tolerance, found.model)
     identified = identify_likelihood(objective, model, lambda: objective.evaluate(found.point, 1).scores, task.weights)
     covariance = _covariance(task, objective, found.point, identified.basis, identified.basis @ identified.basis.T)
     converged = is_optimum(model, found.tolerance, identified)

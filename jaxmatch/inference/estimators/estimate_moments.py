@@ -57,7 +57,7 @@ def solve(task: Task) -> Optimum:
         objective = replace(first, weights=before.root, memory=before.memory)
         found = minimize(objective, before.point, task.settings.optimizers)
         objective = found.resumed(objective)
-        model = objective.verdict(found.point, found.tolerance, found.model)
+        model = objective.model_for_convergence(found.point, found.tolerance, found.model)
         after = _Step(found.point, inverse_root(_variance(task, objective.probe(found.point))), found.memory)
         return after, (found.point, before.root, found.steps, found.tolerance, model)
 

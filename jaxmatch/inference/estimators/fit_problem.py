@@ -22,7 +22,7 @@ def fit_problem(problem: Likelihood | Moments, data: Any, **options: Any) -> Fit
     options["optimizer"] = options.get("optimizer") or problem.optimizer
     cov = options.pop("cov", None)
     if isinstance(problem, Likelihood):
-        return mle(problem, problem._space, data, cov or "hessian", **options)
+        return mle(problem._with_default_options(), problem._space, data, cov or "hessian", **options)
     check_choice("cov", cov or "robust", ("robust",))
     own = {"steps": problem.steps, "weight_matrix": problem.weight_matrix, "center": problem.center}
-    return gmm(problem, problem._space, data, **own | options)
+    return gmm(problem._with_default_options(), problem._space, data, **own | options)

@@ -21,6 +21,7 @@ from jaxmatch.inference.optimize.trust_region import TrustRegion
 from jaxmatch.inference.parameters.space import Space
 from jaxmatch.inference.problem.composition import Joint, Mixture
 from jaxmatch.inference.problem.likelihood_objective import LikelihoodObjective
+from jaxmatch.inference.problem.problems import Problem
 from jaxmatch.inference.results.fit import CovarianceInputs, Fit
 from jaxmatch.numerics.factors import generalized_inverse, gram
 from jaxmatch.parallel import resources
@@ -90,6 +91,8 @@ def mle(
     """
     check_choice("cov", cov, ("hessian", "opg", "robust"))
     check_choice("correction", correction, CORRECTIONS)
+    if isinstance(loglik, Problem):
+        loglik._warn_of_unused("jm.mle", optimizer=optimizer)
     chosen = optimizers(optimizer, max_steps)
     options = {"weights": weights, "weight_kind": weight_kind, "cluster": cluster, "missing": missing, "sample": sample}
     problem = prepare(loglik, Space.of(start), data, axes=1, inputs=inputs, **options)
@@ -107,7 +110,7 @@ def mle(
                 found = search(objective, chosen, starts, seed, record, executor, vectorize)
             else:
                 rough = likelihood_objective(problem.with_data(fewer_draws))
-                loose = replace(chosen[0], tolerance=max(chosen[0].tolerance, 0.03))
+                loose = chosen[0]._with(tolerance=max(chosen[0].tolerance, 0.03))
                 first = search(rough, [loose], starts, seed, record, executor, vectorize)
                 objective = replace(objective, correction=first.correction)
                 found = minimize(objective, first.point, chosen, record, "all draws")
@@ -145,7 +148,7 @@ def _fit_at_optimum(
     problem: PreparedProblem, objective: LikelihoodObjective, found: SearchResult, cov: str, correction: str
 ) -> Fit:
     raw, weights = found.point, problem.multipliers
-    is_rough, model = objective.has_jumps, objective.verdict(raw, found.tolerance, found.model)
+    is_rough, model = objective.has_jumps, objective.model_for_convergence(raw, found.tolerance, found.model)
     evaluation = objective.evaluate(raw, 1 if is_rough else 2)
     objective.forget()
     scores, value = evaluation.scores, float(objective.total(evaluation.vector))

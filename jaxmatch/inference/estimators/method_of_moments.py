@@ -22,6 +22,7 @@ from jaxmatch.inference.optimize.search import OptimizerOption, optimizers, sear
 from jaxmatch.inference.parameters.space import Space
 from jaxmatch.inference.problem.derivatives import summed
 from jaxmatch.inference.problem.moments_objective import MomentsObjective, unit_free_root
+from jaxmatch.inference.problem.problems import Problem
 from jaxmatch.inference.problem.weight_matrix import by_moment, given_root
 from jaxmatch.inference.results.fit import CovarianceInputs, Fit
 from jaxmatch.inference.results.hypotheses import ChiSquaredTest
@@ -93,6 +94,8 @@ def gmm(
     check_choice("correction", correction, CORRECTIONS)
     if simulation_ratio is not None and not simulation_ratio > 0:
         raise InputError(f"simulation_ratio must be positive, not {simulation_ratio!r}.")
+    if isinstance(moments, Problem):
+        moments._warn_of_unused("jm.gmm", optimizer=optimizer, steps=steps, weight_matrix=weight_matrix, center=center)
     chosen = optimizers(optimizer, max_steps)
     options = {"weights": weights, "weight_kind": weight_kind, "cluster": cluster, "missing": missing, "sample": sample}
     problem = prepare(moments, Space.of(start), data, axes=2, inputs=inputs, **options)
@@ -167,7 +170,7 @@ def _reweight(
     """Take the steps after the first. Returns the last objective, its optimum, and whether iteration settled."""
     rounds = {"iterated": _MOST_ITERATIONS, "continuous": 3}.get(steps, steps)  # type: ignore[arg-type]
     for step in range(2, int(rounds) + 1):
-        model = found.resumed(objective).verdict(found.point, found.tolerance, found.model)
+        model = found.resumed(objective).model_for_convergence(found.point, found.tolerance, found.model)
         if not (model.is_finite and model.remaining <= max(found.tolerance, 0.1)):
             return objective, found, True  # weights from a failed step mean nothing, and the failure is reported
         objective = found.resumed(objective)
@@ -194,7 +197,7 @@ def _fit_at_optimum(
 ) -> Fit:
     problem, raw = system.problem, found.point
     last = found.resumed(last)
-    model = last.verdict(raw, found.tolerance, found.model)
+    model = last.model_for_convergence(raw, found.tolerance, found.model)
     plain = last if last.derivatives.reduce is summed else system.objective(np.eye(len(names)))
     evaluation = plain.evaluate(raw, 1)
     scores, input_slopes, variance = system.linearized(plain, raw)

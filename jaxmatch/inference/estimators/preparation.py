@@ -27,7 +27,7 @@ from jaxmatch.inference.problem.whole_numbers import warn_of_wrapping, with_floa
 from jaxmatch.inference.results.estimates import Estimates, stack
 from jaxmatch.limits import MOST_PARAMETERS, check_size
 from jaxmatch.parallel import partition, resources
-from jaxmatch.parallel.row_sharding import RowSharding, blaming_rows
+from jaxmatch.parallel.row_sharding import RowSharding, explaining_row_errors
 
 
 def _with_bounds_known(fit: Estimates) -> Estimates:
@@ -62,7 +62,7 @@ def prepare(
     traits = Traits()
     if isinstance(function, Problem):
         if weights is None and function.weights is not None:
-            weights, weight_kind = np.asarray(function.weights), "frequency"
+            weights, weight_kind = function._own_weights, weight_kind or "frequency"
         traits, function = function._traits, function.function
     data = with_pandas(data)
     arrays = as_arrays(data, function)
@@ -137,7 +137,7 @@ def _finished(problem: PreparedProblem, owners: partition.DataOwners, must_sprea
         return problem
     whole = problem.trace
     spread = RowSharding(owners, whole.shape[0], whole.width / whole.shape[0])
-    with blaming_rows():
+    with explaining_row_errors():
         problem = replace(problem, spread=spread, unspread=whole).with_function(problem.function)
     problem.check_spread(nearby(problem.space.start))
     return problem

@@ -24,7 +24,7 @@ from jaxmatch.inference.problem.trace import Trace, trace_function
 from jaxmatch.inference.problem.whole_numbers import with_floats
 from jaxmatch.inference.results.estimates import Estimates
 from jaxmatch.parallel import processes, resources
-from jaxmatch.parallel.row_sharding import RowSharding, blaming_rows, not_by_row
+from jaxmatch.parallel.row_sharding import RowSharding, explaining_row_errors, not_by_row
 from jaxmatch.parallel.threads import threads_for
 
 
@@ -83,7 +83,7 @@ class PreparedProblem:
         if self.spread is None or self.unspread is None:
             return
         count, point = self.spread.count, np.r_[raw, input_values(self.inputs)]
-        with blaming_rows(), resources.undivided():
+        with explaining_row_errors(), resources.undivided():
             expected = rows_together(self.unspread, point, resources.largest_array())
         found, (counts, own) = (
             processes.whole(calls.output_at(self.trace.call, point)),

@@ -12,7 +12,7 @@ import pandas as pd
 from jax import Array, lax
 from jax.custom_batching import sequential_vmap
 
-from jaxmatch.errors import InputError, check_choice
+from jaxmatch.errors import InputError, check_choice, warn
 from jaxmatch.frames import sampling
 from jaxmatch.frames.value_labels import without_value_labels
 from jaxmatch.inference.covariance.identification import carry_flat, without_rounding
@@ -27,8 +27,9 @@ from jaxmatch.inference.problem.problems import Likelihood, Moments, Problem
 from jaxmatch.inference.problem.trace import Trace, trace_function
 from jaxmatch.inference.problem.weight_matrix import given_root
 from jaxmatch.inference.problem.whole_numbers import with_floats
-from jaxmatch.inference.results.estimate import Estimate, record
-from jaxmatch.numerics.control_flow import is_traced
+from jaxmatch.inference.results.estimate import Estimate
+from jaxmatch.inference.results.steps import Step, record
+from jaxmatch.numerics.control_flow import array_module, is_traced
 from jaxmatch.numerics.guarded import is_known
 from jaxmatch.numerics.implicit import with_derivatives_of
 from jaxmatch.numerics.platform import is_cpu, quick_compiling
@@ -54,7 +55,7 @@ def estimate(
     Args:
         problem: A `jm.Likelihood`, a `jm.Moments`, or a model's `problem()`.
         data: Any pytree of arrays, or a table, which the function sees as a dict of its numeric columns.
-        weights: How many observations each row stands for. The default is the problem's own weights, or one each.
+        weights: How many observations each row stands for. They replace any weights that the problem has.
         cov: For a likelihood, `"hessian"` (the default), `"opg"` or `"robust"`. Moments always get the sandwich.
         cluster: A whole number for each row, which names its cluster. The errors are then cluster-robust.
         optimizer: In place of the problem's own: a name, a `jm.Optimizer`, or a list of these to run in turn.
@@ -72,9 +73,12 @@ def estimate(
         raise InputError(
             "The first argument must be a problem, such as jm.Likelihood(loglik, start) or model.problem()."
         )
-    chosen = optimizers(problem.optimizer if optimizer is None else optimizer, max_steps)
-    task = _task(problem, with_pandas(data), problem.weights if weights is None else weights, cluster, cov, chosen)
-    search = _search if is_traced(jax.device_put(0.0), *jax.tree.leaves(task)) else _search_alone(is_cpu())
+    named = optimizers(problem.optimizer if optimizer is None else optimizer, max_steps)
+    chosen = tuple(own._with() for own in named)  # copies, since they become keys of compiled programs
+    if weights is not None and problem._warning_of_weights:
+        warn(problem._warning_of_weights)
+    task = _task(problem, with_pandas(data), problem._own_weights if weights is None else weights, cluster, cov, chosen)
+    search = _search if is_traced(jax.device_put(0.0), *jax.tree.leaves(task)) else _outermost_search(is_cpu())
     optimum, values, covariance, is_flat = search(lax.stop_gradient(task))
     objective, found = optimum.objective, (task, optimum)
     if not is_known(task):
@@ -83,9 +87,16 @@ def estimate(
         covariance = partial(with_derivatives_of, _covariance, found, covariance)
     space = problem._space
     labels = tuple(space.labels)
-    return record(
-        Estimate(objective, optimum.converged, optimum.steps, values, is_flat, covariance, space.layout, labels)
+    result = Estimate(objective, optimum.converged, optimum.steps, values, is_flat, covariance, space.layout, labels)
+    is_replaced = weights is not None and problem.weights is not None
+    record(
+        Step(
+            result,
+            is_replaced and (task.weights == 1).all() & array_module(problem.weights).any(problem.weights != 1),
+            task.clusters,
+        )
     )
+    return result
 
 
 def _task(
@@ -103,7 +114,10 @@ def _task(
     check_data_labels(function, data, space, count := trace.shape[0])
     components = traced(function.log_joint, arrays).call if isinstance(function, Mixture) else None
     weights = np.ones(count) if weights is None else _by_row("weights", weights, data, count).astype(float)
-    clusters = None if cluster is None else _cluster_codes(_by_row("cluster", cluster, data, count))
+    cluster = None if cluster is None else _by_row("cluster", cluster, data, count)
+    if is_traced(cluster):  # a missing code cannot be refused, so it makes the search fail
+        weights = jnp.where(jnp.isnan(cluster), jnp.nan, weights)
+    clusters = None if cluster is None else _cluster_codes(cluster)
 
     has_hessian = isinstance(problem, Likelihood) and trace.traits.smoothness != "small_jumps"
     offered = ("robust",) if isinstance(problem, Moments) else ("hessian", "opg", "robust")[not has_hessian :]
@@ -149,7 +163,7 @@ def _search(task: Task) -> tuple[Optimum, Array, Array, Array]:
 
     def search(task: Task) -> tuple[Optimum, Array, Array, Array]:
         optimum = _method(task).solve(task)
-        optimum = optimum._replace(converged=optimum.converged & jnp.all(task.weights >= 0))
+        optimum = optimum._replace(converged=optimum.converged & jnp.all(task.weights >= 0) & task.weights.any())
         values, jacobian = task.space.natural(optimum.points[-1])
         found = optimum.identified
         is_flat = (carry_flat(jacobian, without_rounding(found.flat, found.scale)) != 0).any(axis=1)
@@ -164,7 +178,7 @@ def _search(task: Task) -> tuple[Optimum, Array, Array, Array]:
 
 
 @cache
-def _search_alone(on_a_cpu: bool) -> Any:
+def _outermost_search(on_a_cpu: bool) -> Any:
     """Only the outermost program can choose how it is compiled."""
     return jax.jit(_search, compiler_options=quick_compiling(is_small=False) if on_a_cpu else None)
 

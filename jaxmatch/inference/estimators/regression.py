@@ -70,8 +70,8 @@ def iv(
     equation = Regression(
         left,
         NamedColumns(common.matrix[:, first:], common.names[first:]),
-        _beyond(exogenous, len(common.names), endogenous, table),
-        _beyond(exogenous, len(common.names), instruments, table),
+        _added_columns(exogenous, len(common.names), endogenous, table),
+        _added_columns(exogenous, len(common.names), instruments, table),
         rows,
         {":".join(effect): interaction_codes([table[name] for name in effect]) for effect in effects},
     )
@@ -121,7 +121,7 @@ def _split(formula: str) -> tuple[list[Any], list[Any], list[Any], list[Any]]:
     )
 
 
-def _beyond(exogenous: list[Any], width: int, terms: list[Any], table: pd.DataFrame) -> NamedColumns:
+def _added_columns(exogenous: list[Any], width: int, terms: list[Any], table: pd.DataFrame) -> NamedColumns:
     """The columns that `terms` add to the exogenous ones."""
     if not terms:
         return NamedColumns(np.zeros((len(table), 0)), ())

@@ -2,15 +2,17 @@
 
 from __future__ import annotations
 
+import copy
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, Self
 
 from jaxmatch.errors import InputError, check_count
 from jaxmatch.inference.problem import nonsmooth
 from jaxmatch.inference.problem.objective import Objective
 from jaxmatch.inference.problem.quadratic import Quadratic
 from jaxmatch.numerics.guarded import rounding
+from jaxmatch.numerics.programs import hashable
 
 
 def acceptable_step() -> float:
@@ -18,14 +20,14 @@ def acceptable_step() -> float:
     return max(1e-4, 100 * rounding() ** 0.5)
 
 
-@dataclass(frozen=True, kw_only=True)
+@dataclass(frozen=True, kw_only=True, eq=False)
 class Optimizer(ABC):
     """The base of every optimiser: two pure functions, `init` and `step`, on an explicit state.
 
     The state is a named tuple of arrays. It has `point`, the unconstrained coordinates, and `done`, which ends the
     search. It may have `steps` if one call takes several, and `value` for the progress bar. `jm.mle` and `jm.gmm` call
     the two functions from Python, and `jm.estimate` calls them inside `jax.lax.while_loop`. Whatever the optimiser, the
-    estimator then judges convergence for itself.
+    estimator then judges convergence for itself. Keep any settings of your own as attributes, and not as globals.
 
     Attributes:
         max_steps: A limit on steps.
@@ -52,6 +54,23 @@ class Optimizer(ABC):
         check_count("max_steps", self.max_steps, 0)
         if not self.tolerance > 0:
             raise InputError(f"tolerance must be positive, not {self.tolerance!r}.")
+
+    def _key(self) -> tuple[Any, ...]:
+        """Return every attribute, so that a subclass with other settings never gets this one's compiled search."""
+        return type(self), tuple((name, hashable(value)) for name, value in sorted(vars(self).items()))
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Optimizer) and self._key() == other._key()
+
+    def __hash__(self) -> int:
+        return hash(self._key())
+
+    def _with(self, **changes: Any) -> Self:
+        """Return a copy with other options. Unlike `dataclasses.replace`, this allows a subclass any constructor."""
+        changed = copy.copy(self)
+        vars(changed).update(changes)
+        Optimizer.__post_init__(changed)
+        return changed
 
     @abstractmethod
     def init(self, objective: Objective, point: Any) -> Any:

@@ -47,7 +47,7 @@ def optimizers(option: OptimizerOption, max_steps: int | None) -> tuple[Optimize
         if not isinstance(item, Optimizer):
             check_choice("optimizer", item, _NAMED)
         chosen += (item,) if isinstance(item, Optimizer) else _NAMED[str(item)]
-    return chosen if max_steps is None else tuple(replace(item, max_steps=max_steps) for item in chosen)
+    return chosen if max_steps is None else tuple(item._with(max_steps=max_steps) for item in chosen)
 
 
 def _from_each(
@@ -99,7 +99,10 @@ def search(
     if getattr(chosen[-1], "curvature", None) == "secant":  # chosen to spare the Hessian
         settled = [not result.exhausted for result in results]
     else:
-        models = (result.resumed(objective).verdict(result.point, result.tolerance, result.model) for result in results)
+        models = (
+            result.resumed(objective).model_for_convergence(result.point, result.tolerance, result.model)
+            for result in results
+        )
         settled = [
             m.is_finite and m.remaining <= result.tolerance and not m.is_saddle
             for m, result in zip(models, results, strict=True)

@@ -23,11 +23,11 @@ def lines_to_test(root: np.ndarray) -> np.ndarray:
     """Return up to three moves, as rows, each of about a standard error in every parameter.
 
     `root @ root.T` is the covariance. Correlated parameters move together. The signs and sizes are irregular, so that
-    the parameters' effects are unlikely to cancel.
+    the parameters' effects are unlikely to cancel, and each line has another pattern of signs.
     """
     errors, count = np.linalg.norm(root, axis=1), len(root)
     left, _, right = np.linalg.svd(root / np.where(errors > 0, errors, 1.0)[:, None], full_matrices=False)
-    waves = np.cos(1 + np.array([[2.4], [0.9], [1.7]]) * np.arange(count))[: root.shape[1]]
+    waves = np.cos(1 + np.array([[2.4], [5.2], [1.7]]) * np.arange(count))[: root.shape[1]]
     return (np.sign(waves) + 0.3 * waves) @ left @ right @ root.T
 
 

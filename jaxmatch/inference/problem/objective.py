@@ -149,7 +149,7 @@ class Objective(ABC):
         value = self.value(trial, curvature)
         return value, cond(value <= ceiling, there, lambda: here)
 
-    def verdict(self, raw: Any, tolerance: Any, known: Quadratic | None = None) -> Quadratic:
+    def model_for_convergence(self, raw: Any, tolerance: Any, known: Quadratic | None = None) -> Quadratic:
         """Return the model by which to judge a point. Gauss-Newton misjudges an optimum at which a slope vanishes."""
         model = self.quadratic(raw) if known is None else known
         if "exact" not in self.curvatures[1:]:

@@ -8,14 +8,18 @@ from typing import Any, ClassVar, Self
 
 import jax
 import numpy as np
+import pandas as pd
 
-from jaxmatch.errors import InputError, listing
+from jaxmatch.errors import InputError, listing, warn
+from jaxmatch.frames.sampling import as_weights
 from jaxmatch.inference.parameters.space import Space
 from jaxmatch.inference.problem.traits import Traits
 from jaxmatch.inference.problem.weight_matrix import by_moment
 from jaxmatch.limits import MOST_REPEATS, check_size
 from jaxmatch.numerics.control_flow import is_traced
 from jaxmatch.numerics.programs import ByIdentity, hashable
+
+_DEFAULTS = {"optimizer": "trust_region", "steps": 2, "weight_matrix": None, "center": False}
 
 
 class Problem:
@@ -27,13 +31,16 @@ class Problem:
 
     _axes: ClassVar[int]  # of what the function returns
     _array_fields: ClassVar[tuple[str, ...]] = ("function", "_space", "weights")
-    _static_fields: ClassVar[tuple[str, ...]] = ("_traits", "optimizer")
+    _static_fields: ClassVar[tuple[str, ...]] = ("_traits", "optimizer", "_weights_index", "_warning_of_weights")
 
     def __init__(self, function: Callable[..., Any], start: Any, weights: Any, optimizer: Any, traits: Traits) -> None:
         if not callable(function):
             raise InputError(f"The first argument must be a function of params and data, not {function!r}.")
         self.function, self._space, self._traits = function, Space.of(start), traits
-        self.weights = weights if weights is None or is_traced(weights) else np.asarray(weights, dtype=float)
+        self._weights_index = ByIdentity(weights.index) if isinstance(weights, pd.Series) else None
+        is_array = not (weights is None or isinstance(weights, str) or is_traced(weights))
+        self.weights = as_weights(weights) if is_array else weights
+        self._warning_of_weights = ""  # for `jm.estimate` to give if it gets weights that the function cannot apply
         self.optimizer = tuple(optimizer) if isinstance(optimizer, list) else optimizer
 
     def __init_subclass__(cls) -> None:
@@ -64,6 +71,22 @@ class Problem:
         return self._traits.cheap_scores
 
     @property
+    def _own_weights(self) -> Any:
+        """The weights with any index that they came with, by which they are matched to a table's rows."""
+        is_labelled = self._weights_index is not None and not is_traced(self.weights)
+        return pd.Series(self.weights, self._weights_index.value) if is_labelled else self.weights  # type: ignore[union-attr]
+
+    def _warn_of_unused(self, estimator: str, **given: Any) -> None:
+        """Warn if `jm.mle` or `jm.gmm` is left at a default although this problem has another value."""
+        for name, value in given.items():
+            default, own = _DEFAULTS[name], getattr(self, name, _DEFAULTS[name])
+            if _is_same(value, default) and not _is_same(own, default):
+                warn(
+                    f"{estimator} uses its own option `{name}`, and not the problem's. Pass it to {estimator} too, or "
+                    "use jaxmatch.inference.fit_problem."
+                )
+
+    @property
     def start(self) -> Any:
         """The starting values in natural units, as a pytree without constraints."""
         return self._space.transform.tree(self._space.start)
@@ -74,10 +97,17 @@ class Problem:
     def __repr__(self) -> str:
         return f"{type(self).__name__}({listing(self._space.labels, 12)})"
 
+    def _with_default_options(self) -> Self:
+        return self._with(**{name: default for name, default in _DEFAULTS.items() if name in vars(self)})
+
     def _with(self, **changes: Any) -> Self:
         changed = copy.copy(self)
         vars(changed).update(changes)
         return changed
+
+
+def _is_same(value: Any, default: Any) -> bool:
+    return type(value) is type(default) and value == default
 
 
 def _is_static(leaf: Any) -> bool:
@@ -92,8 +122,8 @@ class Likelihood(Problem):
             that and Boolean flags, such as `solution.converged`.
         start: A pytree of starting values. A leaf may be constrained by `Positive`, `Interval`, `Simplex`, `Covariance`
             or `Fixed`. An earlier fit starts from its estimates.
-        weights: How many observations each row stands for, unless the estimator is given other weights.
-        optimizer: The optimiser to use unless the estimator is given another, in any form that `jm.mle` takes.
+        weights: How many observations each row stands for, as values or a column's name. An estimator's replace them.
+        optimizer: The optimiser for `jm.estimate` and a model's `fit`, in any form that `jm.mle` takes.
         smoothness: `"unknown"` has `jm.mle` test for jumps near the estimate, and `"smooth"` skips that test.
             `"small_jumps"` is for a function with many, such as a simulated one: the search then uses first
             derivatives only, and stops within a fraction of a standard error.
@@ -132,8 +162,8 @@ class Moments(Problem):
         weight_matrix: The first step's W: an (m, m) matrix, its diagonal, or `"identity"`. The default is the identity
             if that step is the only one, and otherwise one over each moment's mean square at `start`.
         center: Whether to subtract the moments' means in estimating their variance.
-        weights: How many observations each row stands for, unless the estimator is given other weights.
-        optimizer: The optimiser to use unless the estimator is given another, in any form that `jm.gmm` takes.
+        weights: How many observations each row stands for, as values or a column's name. An estimator's replace them.
+        optimizer: The optimiser for `jm.estimate` and a model's `fit`, in any form that `jm.gmm` takes.
         smoothness: `"unknown"`, `"smooth"` or `"small_jumps"`, as for `jm.Likelihood`.
 
     Example:

@@ -153,7 +153,7 @@ class Quadratic(NamedTuple):
             return Spectrum.of(values, vectors / scale[:, None], vectors.T @ (self.gradient / scale), 1e-13)
 
         def from_jacobian(residuals: Residuals) -> Spectrum:
-            """This keeps twice as many digits as the matrix would."""
+            """Factor the residuals' Jacobian, which keeps twice as many digits as its cross product would."""
             left, singular, right = xp.linalg.svd(residuals.jacobian / scale[None], full_matrices=False)
             return Spectrum.of(singular**2, right.T / scale[:, None], singular * (left.T @ residuals.values), 1e-26)
 

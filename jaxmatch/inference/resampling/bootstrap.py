@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Sequence
 from concurrent.futures import Executor
 from contextlib import suppress
 from dataclasses import dataclass, replace
@@ -26,14 +26,13 @@ from jaxmatch.inference.resampling.replicates import (
     describe_failures,
     one_at_a_time,
     replicate,
-    signature,
 )
 from jaxmatch.inference.resampling.units import Units
 from jaxmatch.inference.resampling.vectorized import Vectorized, check_options
-from jaxmatch.inference.results.estimate import with_steps
 from jaxmatch.inference.results.estimates import Estimates
 from jaxmatch.inference.results.fit import Fit, watching
 from jaxmatch.inference.results.linearization import Linearization
+from jaxmatch.inference.results.steps import StepChecks, with_steps
 from jaxmatch.limits import MOST_REPLICATES, check_size
 from jaxmatch.parallel import processes, resources
 from jaxmatch.parallel.partition import watching_local_data
@@ -158,18 +157,24 @@ def bootstrap(
     check_count("seed", seed, 0)
     check_options(vectorize, executor, device, memory)
     drawn = Units.of(units, frequencies, strata)
-    if jax.process_count() == 1:  # otherwise these may be only a share
+    if processes.is_alone():  # otherwise these may be only a share
         drawn.check_enough()
     with watching() as steps, watching_local_data() as shares, processes.exchanges.watching() as exchanges:
         batches = Vectorized(estimate, drawn.frequencies, replicates) if vectorize else None
         result, pure_steps = with_steps(batches or estimate, drawn.frequencies.copy())
-    original, own_weights = as_estimates(result), drawn.frequencies
-    if not all(fit.converged for fit in (original, *steps)) or not all(step.converged for step in pure_steps):
+    original = as_estimates(result)
+    checks = StepChecks.of(pure_steps) if batches is None else batches.checks(drawn.frequencies)
+    if not (all(fit.converged for fit in (original, *steps)) and checks.converged):
         raise InputError("The fit on the original sample did not converge, so there is nothing to bootstrap.")
     drawn.check_order([fit._rows.index for fit in steps])
     drawn = drawn.pooled(shares)
     drawn.check_enough()
-    _warn_of_missed_variance(steps, drawn.codes)
+    _warn_of_missed_variance(steps, batches.clusters if batches else [x.clusters for x in pure_steps], drawn.codes)
+    if checks.loses_weights:
+        warn(
+            "The bootstrap's weights replace the problem's own, so these are estimates for unweighted data. Pass "
+            "frequencies=problem.weights, or for a built-in model use model.bootstrap."
+        )
 
     def weights(*number: int) -> np.ndarray:
         return drawn.draw(np.random.default_rng([seed, *number]))[slice(*drawn.own)].copy()
@@ -179,10 +184,12 @@ def bootstrap(
             return [as_estimates(attempt(estimate, weights(*number))), *made]
 
     def run(number: int) -> np.ndarray:
-        fits = refit(number)
+        fits, own = with_steps(refit, number)
         if fits[0]._labels != original._labels:
             raise ReplicateFailed("other parameters than the original fit")
-        if not _unidentified(fits) <= _unidentified([original, *steps]):
+        if StepChecks.of(own).unidentified > checks.unidentified or _unidentified(fits) - _unidentified(
+            [original, *steps]
+        ):
             raise ReplicateFailed("not identified")
         if not np.isfinite(fits[0]._values).all():
             raise ReplicateFailed("not finite")
@@ -190,8 +197,8 @@ def bootstrap(
             _check_weights_used([original, *steps], fits, partial(refit, number))
         return fits[0]._values
 
-    def outcome(values: np.ndarray, errors: np.ndarray, is_flat: np.ndarray) -> Any:
-        if is_flat.any() and np.any(is_flat & ~original._flat.any(axis=1)):
+    def outcome(values: np.ndarray, errors: np.ndarray, is_flat: np.ndarray, own: StepChecks) -> Any:
+        if own.unidentified > checks.unidentified or (is_flat.any() and np.any(is_flat & ~original._flat.any(axis=1))):
             return "not identified"
         return values.tolist() if np.isfinite(values).all() else "not finite"
 
@@ -200,16 +207,17 @@ def bootstrap(
     found = replicate(runner, replicates, "Bootstrap", identity, checkpoint, bool(exchanges))
     if not np.ptp(found.values, axis=0).any():
         raise InputError("Every replicate gave the same numbers, so the function ignores the weights. Use them.")
-    if batches is not None:
-        _warn_of_unweighted_steps(batches.signatures(own_weights), lambda i: batches.signatures(weights(i)))
-    elif pure_steps:
-        unweighted = [float(signature(step)) for step in pure_steps]
-        _warn_of_unweighted_steps(unweighted, lambda i: map(signature, with_steps(attempt, estimate, weights(i))[1]))
+
+    def checks_of(number: int) -> StepChecks:
+        own = weights(number)
+        return StepChecks.of(with_steps(attempt, estimate, own)[1]) if batches is None else batches.checks(own)
+
+    _warn_of_unweighted_steps(checks, checks_of)
     samples = list(dict.fromkeys(name for fit in (original, *steps) for name in fit._variance.samples))
     return _summarize(original, found, [sample] if sample else samples or ["main"])
 
 
-def _warn_of_missed_variance(steps: Sequence[Fit], codes: np.ndarray) -> None:
+def _warn_of_missed_variance(steps: Sequence[Fit], pure_clusters: Sequence[Any], codes: np.ndarray) -> None:
     if any(fit._basis.extra for fit in steps):
         warn("The noise that simulation_ratio stands for is not resampled, so these errors leave it out.")
     ways = [
@@ -218,6 +226,7 @@ def _warn_of_missed_variance(steps: Sequence[Fit], codes: np.ndarray) -> None:
         if fit._rows.count == len(codes)
         for way in fit._rows.clusters
     ]
+    ways += [(way, codes) for way in pure_clusters if isinstance(way, np.ndarray) and len(way) == len(codes)]
     if any(interaction_codes(pair).max() + 1 > len(pd.unique(pair[0])) for pair in ways):
         warn("A fit is clustered, but its clusters are not resampled whole. Pass the cluster labels as `units`.")
 
@@ -245,12 +254,12 @@ def _check_weights_used(original: list[Estimates], again: list[Estimates], refit
         )
 
 
-def _warn_of_unweighted_steps(original: list[float], of_resample: Callable[[int], Iterable[Any]]) -> None:
+def _warn_of_unweighted_steps(original: StepChecks, of_resample: Callable[[int], StepChecks]) -> None:
     """Warn of a `jm.estimate` that no resample changes. It may only give starting values, so it is not refused."""
-    unchanged = set(original)
+    unchanged = set(original.checksums)
     for number in range(_FURTHER_RESAMPLES):
         with suppress(ReplicateFailed):
-            unchanged = unchanged and unchanged & set(map(float, of_resample(number)))
+            unchanged = unchanged and unchanged & set(of_resample(number).checksums)
     if unchanged:
         warn(
             "A call of jm.estimate gave the same estimates on every resample, so it ignores the weights and these "

@@ -47,6 +47,8 @@ class Resampling(NamedTuple):
         """Draw markets, or clusters that hold several. `clusters` has a label for each row, for each way."""
         ways = []
         for labels in clusters:
+            if len(labels) != len(market_of_row):
+                raise InputError("The fit's rows are not this model's. Use jm.bootstrap, with the clusters as `units`.")
             codes, pairs = pd.factorize(labels)[0], interaction_codes([market_of_row, labels]).max() + 1
             if pairs == len(np.unique(market_of_row)):  # each market lies in one cluster
                 ways.append(-1 - np.arange(len(markets)))

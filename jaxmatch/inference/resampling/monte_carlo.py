@@ -13,7 +13,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jaxmatch.errors import InputError, check_count, check_level, listing, suggestion
+from jaxmatch.errors import InputError, check_count, check_level, listing, suggestion, warn
 from jaxmatch.inference.parameters.layout import Layout, flatten, take_apart
 from jaxmatch.inference.resampling.replicates import (
     ReplicateFailed,
@@ -140,9 +140,11 @@ def monte_carlo(
         runner = one_at_a_time(lambda i: known if i == number else studied(fitted(i)), executor)
     else:
         runner = batches.runner(
-            lambda i: np.array(seeds[i]), lambda values, errors, _: np.r_[values[at], errors[at]].tolist()
+            lambda i: np.array(seeds[i]), lambda values, errors, *_: np.r_[values[at], errors[at]].tolist()
         )
     found = replicate(runner, replicates, "Monte Carlo", np.r_[true_values, seed, known], checkpoint, bool(exchanges))
+    if not np.ptp(found.values, axis=0).any():
+        warn("Every replicate gave the same numbers. Simulate from the seed that the experiment is given.")
     labels = [first._labels[i] for i in at]
     index = pd.Index(np.array(seeds)[found.numbers], name="seed")
     estimates, errors = (pd.DataFrame(half, index=index, columns=labels) for half in np.hsplit(found.values, 2))

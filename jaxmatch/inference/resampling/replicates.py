@@ -17,8 +17,9 @@ from jaxmatch.errors import ConvergenceWarning, InputError, Misuse, held_warning
 from jaxmatch.inference.covariance.variance import Variance
 from jaxmatch.inference.parameters.layout import Layout, flatten, take_apart
 from jaxmatch.inference.problem.calls import compiled
-from jaxmatch.inference.results.estimate import Estimate, with_steps
+from jaxmatch.inference.results.estimate import Estimate
 from jaxmatch.inference.results.estimates import Estimates
+from jaxmatch.inference.results.steps import StepChecks, with_steps
 from jaxmatch.parallel import executors, processes
 from jaxmatch.report.checkpoints import PathLike, checkpointing
 from jaxmatch.report.progress import Progress, without_progress
@@ -47,7 +48,7 @@ def attempt(run: Callable[..., Any], *arguments: Any) -> Any:
             raise
         except (InputError, np.linalg.LinAlgError) as error:
             raise ReplicateFailed(str(error).split(". ")[0]) from error
-    if ConvergenceWarning in caught or not all(np.all(getattr(x, "converged", True)) for x in (result, *steps)):
+    if ConvergenceWarning in caught or not getattr(result, "converged", True) or not StepChecks.of(steps).converged:
         raise ReplicateFailed("did not converge")
     return result
 
@@ -144,8 +145,3 @@ def described(
         _flat=np.arange(len(labels))[:, None] == np.flatnonzero(is_flat),
         _unknown=np.isnan(errors) & ~is_flat,
     )
-
-
-def signature(step: Estimate) -> Any:
-    """Return one number that changes whenever a step's estimates do."""
-    return step._values.ravel() @ np.cos(np.arange(step._values.size))

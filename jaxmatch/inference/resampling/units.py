@@ -7,7 +7,6 @@ from dataclasses import dataclass, replace
 from numbers import Integral
 from typing import Any
 
-import jax
 import numpy as np
 import pandas as pd
 
@@ -84,7 +83,7 @@ class Units:
                 )
             return self
         units = sum(counts) if self.labels is None else np.concatenate(labels)
-        first = sum(counts[: jax.process_index()])
+        first = processes.before_this_one(counts)
         everyones = Units.of(units, np.concatenate(frequencies), np.concatenate(strata))
         return replace(everyones, own=(first, first + len(self.codes)))
 
@@ -97,7 +96,7 @@ class Units:
         return copies if self.labels is None else self.frequencies * copies[self.codes]
 
     def identity(self) -> list[float]:
-        """For a checkpoint."""
+        """Return numbers that tell these units from others, so that a checkpoint of other units is refused."""
         digests = [order @ np.cos(np.arange(len(order))) for order in (self.codes, np.concatenate(self.groups))]
         return [len(self.codes), self.codes.max() + 1, len(self.groups), *digests]
 

@@ -13,9 +13,10 @@ from jax import Array
 from jaxmatch.errors import InputError, Misuse
 from jaxmatch.inference.parameters.layout import take_apart
 from jaxmatch.inference.problem.trace import largest_intermediate
-from jaxmatch.inference.resampling.replicates import Runner, described, numbers_of, signature
-from jaxmatch.inference.results.estimate import Estimate, with_steps
+from jaxmatch.inference.resampling.replicates import Runner, described, numbers_of
+from jaxmatch.inference.results.estimate import Estimate
 from jaxmatch.inference.results.estimates import Estimates
+from jaxmatch.inference.results.steps import StepChecks, with_steps
 from jaxmatch.numerics.programs import Program
 from jaxmatch.parallel import resources
 from jaxmatch.parallel.batches import batch_size, run_batch
@@ -33,9 +34,8 @@ class Vectorized:
     def __init__(self, function: Callable[[Any], Any], example: np.ndarray, count: int) -> None:
         def numbers(argument: Array) -> tuple[Array, ...]:
             result, steps = with_steps(function, argument)
-            values, errors, is_flat, converged = self._flattened(result)
-            converged = jnp.all(jnp.array([converged, *(step.converged for step in steps)]))
-            return values, errors, is_flat, converged, jnp.array([signature(step) for step in steps])
+            self.clusters = [step.clusters for step in steps]
+            return *self._flattened(result), *map(jnp.asarray, StepChecks.of(steps))
 
         try:
             with resources.undivided():
@@ -56,26 +56,30 @@ class Vectorized:
         self._labels, values = tuple(labels), jnp.concatenate([jnp.ravel(leaf).astype(float) for leaf in leaves])
         return values, jnp.zeros_like(values), jnp.zeros(len(values), bool), jnp.array(True)
 
-    def signatures(self, argument: np.ndarray) -> list[float]:
-        """Return a number for each step of `jm.estimate`, which changes whenever that step's estimates do."""
-        return np.asarray(self._start([argument])[-1])[0].tolist()
+    def checks(self, argument: np.ndarray) -> StepChecks:
+        """Return the checks on the calls of `jm.estimate` for one argument."""
+        return StepChecks(*(np.asarray(x)[0] for x in self._start([argument])[4:]))
 
     def _start(self, arguments: Sequence[np.ndarray]) -> list[Array]:
         return run_batch(self._program, self._constants, np.stack(arguments), self._size)
 
     def __call__(self, argument: np.ndarray) -> Estimates:
         """Return the result for one argument, from the program that serves the batches."""
-        return described(self._layout, self._labels, *(np.asarray(x)[0] for x in self._start([argument])[:-1]))
+        values, errors, is_flat, converged, steps_converged, *_ = (np.asarray(x)[0] for x in self._start([argument]))
+        return described(self._layout, self._labels, values, errors, is_flat, converged and steps_converged)
 
     def runner(self, argument: Callable[[int], np.ndarray], outcome: Callable[..., Any]) -> Runner:
         """Return a runner for replicates with these arguments. The next batch's are made while the device works.
 
-        `outcome(values, errors, is_flat)` gives a converged replicate's numbers, or the reason why it failed.
+        `outcome(values, errors, is_flat, checks)` gives a converged replicate's numbers, or the reason why it failed.
         """
 
+        def judged(values: Any, errors: Any, is_flat: Any, converged: Any, *of_steps: Any) -> Any:
+            checks = StepChecks(*of_steps)
+            return outcome(values, errors, is_flat, checks) if converged and checks.converged else "did not converge"
+
         def collected(numbers: list[int], outputs: list[Array]) -> dict[int, Any]:
-            rows = zip(numbers, *map(np.asarray, outputs[:-1]), strict=False)
-            return {number: outcome(*own) if converged else "did not converge" for number, *own, converged in rows}
+            return dict(zip(numbers, map(judged, *map(np.asarray, outputs)), strict=False))
 
         def run(numbers: list[int]) -> Iterator[dict[int, Any]]:
             running = None

@@ -9,10 +9,8 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 from jax import Array
-from jax.extend.core import get_opaque_trace_state
 
 from jaxmatch.inference.parameters.layout import Layout
-from jaxmatch.numerics.watchers import Watchers
 
 
 @jax.tree_util.register_pytree_node_class
@@ -66,22 +64,3 @@ class Estimate:
 
     def __repr__(self) -> str:
         return f"Estimate(params={self.params}, std_errors={self.std_errors}, converged={self.converged})"
-
-
-_watchers: Watchers[tuple[Any, Estimate]] = Watchers("estimates")
-
-
-def record(result: Estimate) -> Estimate:
-    """Tell any bootstrap or Monte Carlo study that is running of a result, and return it."""
-    _watchers.tell((get_opaque_trace_state(), result))
-    return result
-
-
-def with_steps(function: Callable[..., Any], *arguments: Any) -> tuple[Any, list[Estimate]]:
-    """Call a function. Also return each result of `jm.estimate` that it made, but for those in an inner `jit` or loop.
-
-    A replicate that returns plain numbers has failed if any of those steps did not converge.
-    """
-    with _watchers.watching() as seen:
-        found = function(*arguments)
-    return found, [result for state, result in seen if state == get_opaque_trace_state()]

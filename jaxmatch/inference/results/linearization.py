@@ -13,7 +13,7 @@ from jaxmatch.errors import InputError, held_warnings
 from jaxmatch.inference.parameters.layout import Layout, flatten, take_apart
 from jaxmatch.inference.parameters.values import ParameterValues
 from jaxmatch.inference.problem import jumps
-from jaxmatch.inference.problem.declared_jumps import are_jumps_declared, is_continuous_formula
+from jaxmatch.inference.problem.jump_risk import lines_to_screen
 from jaxmatch.inference.problem.trace import lacks_forward_mode
 
 _BLOCK_ENTRIES = 2**22
@@ -39,15 +39,16 @@ class FlatFunction(NamedTuple):
 
     def jumps(self, point: np.ndarray, linear: Linearization, factor: np.ndarray, errors: np.ndarray) -> np.ndarray:
         """Return the mask of the outputs that jump within about a standard error. `factor` is the covariance's root."""
-        none = np.zeros(len(errors), bool)
-        if is_continuous_formula(self.jaxpr, len(self.jaxpr.outvars)):
+        none, count = np.zeros(len(errors), bool), lines_to_screen(self.jaxpr, len(self.jaxpr.outvars))
+        if count == 0:
             return none
-        lines = jumps.lines_to_test(factor)
-        line, errors = lines[0], jumps.above_rounding(errors, linear.jacobian, point)
-        slope = np.where(line != 0, linear.jacobian, 0.0) @ line
-        if not jumps.may_jump(lambda t: (self.at(point + t * line), None), linear.values, slope, errors):
-            return none
-        if are_jumps_declared(self.jaxpr, len(self.jaxpr.outvars)):
+        lines, errors = jumps.lines_to_test(factor), jumps.above_rounding(errors, linear.jacobian, point)
+
+        def may_jump(line: np.ndarray) -> bool:
+            slope = np.where(line != 0, linear.jacobian, 0.0) @ line
+            return jumps.may_jump(lambda t: (self.at(point + t * line), None), linear.values, slope, errors)
+
+        if count and not any(map(may_jump, lines[:count])):
             return none
         return jumps.find_jumps(self.at_each, point, lines, errors)
 

@@ -36,6 +36,7 @@ from jaxmatch.numerics.draws import normal_draws
 from jaxmatch.numerics.fixed_effects import Effects
 from jaxmatch.numerics.iterations import reachable_tolerance
 from jaxmatch.numerics.outputs import WarmStart
+from jaxmatch.parallel import processes
 
 
 @dataclass(frozen=True, eq=False)
@@ -325,6 +326,6 @@ def specify(
     spec = Specification(
         products, labels, ragged, markets, first, second, third, effects, equation, order, prices, firm, (*remarks,)
     )
-    if jax.process_count() == 1:  # one process's markets need not identify the model, so there the fit checks
+    if processes.is_alone():  # one process's markets need not identify the model, so there the fit checks
         _ = spec.data  # refuses too few or collinear instruments
     return spec

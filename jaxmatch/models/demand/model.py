@@ -152,12 +152,15 @@ class RandomCoefficients(Model):
     ) -> Moments:
         """Return the moments, for `jm.estimate` with `model.data`. The arguments are those of `fit`.
 
-        `beta` is searched over like the other parameters. Weights do not reach any absorbed effects.
+        `beta` is searched over like the other parameters. Weights given to `jm.estimate` reach neither the first
+        weight matrix nor any absorbed effects.
         """
         spec = self._spec
         start, weight_matrix = first_step(spec, spec.equation, spec.data, tastes_from(spec, sigma, pi), None)
         space = changed_start(start, fixed=fixed)
-        return Moments(warm_moments, space, steps, weight_matrix=weight_matrix, center=True, smoothness="smooth")
+        problem = Moments(warm_moments, space, steps, weight_matrix=weight_matrix, center=True, smoothness="smooth")
+        warning = "These weights do not reach the absorbed effects. Use fit(market_weights=...), or model.bootstrap."
+        return problem._with(_warning_of_weights=warning if spec.equation.effects else "")
 
     @with_fit_options("processes", without=("cov", "weights", "weight_kind"))
     def fit(

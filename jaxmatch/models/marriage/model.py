@@ -13,7 +13,6 @@ import pandas as pd
 from jax import Array
 
 from jaxmatch.errors import InputError, check_choice
-from jaxmatch.frames import sampling
 from jaxmatch.frames.files import as_table
 from jaxmatch.frames.sampling import by_market
 from jaxmatch.inference import (
@@ -254,10 +253,12 @@ class Marriage(Model):
 
     def resampling(self, fit: Fit, arguments: Mapping[str, Any]) -> Resampling:
         """Return what `bootstrap` draws: whole markets, or clusters of them."""
-        markets, cluster = self._spec.markets, arguments.get("cluster")
-        ways = sampling.cluster_columns(cluster, markets.table, len(markets.table)).values()
-        market_of_row = np.unravel_index(markets.cell, markets.shape)[0]
-        return Resampling.of_markets(self.markets, arguments.get("market_weights"), market_of_row, list(ways))
+        spec, rows = self._spec, fit._rows
+        if fit.method in ("ols", "iv"):
+            market_of_row = np.unravel_index(spec.markets.cell, spec.markets.shape)[0][rows.positions]
+        else:
+            market_of_row = np.nonzero(spec.counts)[0]
+        return Resampling.of_markets(self.markets, arguments.get("market_weights"), market_of_row, rows.clusters)
 
     def _refit_options(self, fit: Fit, arguments: Mapping[str, Any]) -> dict[str, Any]:
         return {"method": fit.method} | ({"start": fit} if fit.method in ("ml", "moments") else {})

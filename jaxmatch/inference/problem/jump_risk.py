@@ -1,8 +1,8 @@
-"""The two cases in which a function need not be tested for jumps by numbers, as `jumps.py` does.
+"""How hard `jumps.py` should look for jumps in a function. Only its test by numbers ever reports one.
 
-One is a plain formula of continuous operations. The other is a function whose jumps the user has declared harmless, by
-`jax.lax.stop_gradient` or by a derivative rule. Loops and unknown operations are never taken to be continuous, so a
-change in JAX's traces can only cause a needless test.
+Two kinds of function need no test: a plain formula of continuous operations, and one whose jumps the user has declared
+harmless, by `jax.lax.stop_gradient` or by a derivative rule. Loops and unknown operations are never taken to be
+continuous, so a change in JAX's traces can only cause a needless test.
 """
 
 from __future__ import annotations
@@ -16,7 +16,7 @@ import jax.numpy as jnp
 from jaxmatch.numerics.implicit import equations_of_root
 from jaxmatch.numerics.programs import nested
 
-_CONSTANT, _SMOOTH, _UNKNOWN, _JUMPY = range(4)
+_CONSTANT, _SMOOTH, _UNKNOWN, _SUSPECT, _JUMPY = range(5)  # a suspect is a loop that may compare or round
 _CONTINUOUS = frozenset(
     """abs add add_any atan broadcast_in_dim concatenate convert_element_type copy cos cumsum digamma div dot_general
     dynamic_slice erf erfc exp expm1 gather integer_pow lgamma log log1p logistic max min mul neg pad pow reduce_max
@@ -27,16 +27,16 @@ _STEPS = {"sign", "floor", "ceil", "round", "rem"}
 _GUARDS = {"eq", "ne", "is_finite"}  # these usually change only at isolated points
 
 
-def is_continuous_formula(jaxpr: Any, outputs: int) -> bool:
-    """Return whether the first outputs follow from the first input by continuous operations alone."""
-    return max(_follow(jaxpr, [_SMOOTH] + [_CONSTANT] * (len(jaxpr.invars) - 1), True)[:outputs]) <= _SMOOTH
+def lines_to_screen(jaxpr: Any, outputs: int) -> int | None:
+    """Return along how many lines to screen the first outputs for jumps in the first input.
 
-
-def are_jumps_declared(jaxpr: Any, outputs: int) -> bool:
-    """Return whether the first outputs compare or round the first input, but only behind a declaration."""
+    Zero means that they have none. None means that they plainly compare or round, and go straight to the fine test.
+    """
     inputs = [_SMOOTH] + [_CONSTANT] * (len(jaxpr.invars) - 1)
-    with_declarations, without = (_JUMPY in _follow(jaxpr, inputs, obey)[:outputs] for obey in (True, False))
-    return without and not with_declarations
+    level = max(_follow(jaxpr, inputs, True)[:outputs])
+    if level <= _SMOOTH or (level == _UNKNOWN and max(_follow(jaxpr, inputs, False)[:outputs]) >= _SUSPECT):
+        return 0
+    return {_UNKNOWN: 1, _SUSPECT: 3, _JUMPY: None}[level]
 
 
 _followed: WeakKeyDictionary[Any, dict[Any, list[int]]] = WeakKeyDictionary()  # so that a jitted kernel is read once
@@ -66,8 +66,8 @@ def _through(equation: Any, given: list[int], obey: bool) -> list[int]:
     if obey and name.startswith("custom_"):
         return [worst] * count
     if inner := inner or equations_of_root(equation):
-        is_jumpy = any(_JUMPY in _follow(own, [worst] * len(own.invars), obey, worst) for own in inner)
-        return [_JUMPY if is_jumpy else max(worst, _UNKNOWN)] * count
+        is_jumpy = any(x >= _SUSPECT for own in inner for x in _follow(own, [worst] * len(own.invars), obey, worst))
+        return [max(worst, _SUSPECT if is_jumpy else _UNKNOWN)] * count
     if name in _GUARDS:
         return [max(worst, _UNKNOWN)]
     is_real = [jnp.issubdtype(variable.aval.dtype, jnp.inexact) for variable in equation.outvars]
