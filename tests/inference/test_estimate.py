@@ -242,3 +242,11 @@ def test_an_optimizers_own_settings_are_not_served_from_another_ones_program():
     optimizer.share = 0.5
     assert_allclose(jm.estimate(problem, {"y": np.ones(1)}, optimizer=optimizer, max_steps=3).params, 7 / 8)
     assert jm.estimate(problem, {"y": np.ones(1)}, optimizer=optimizer).steps == 25  # 2**-24 is under the tolerance
+
+
+def test_a_subclass_of_a_built_in_optimizer_is_compared_by_all_its_attributes():
+    class Own(jm.TrustRegion):
+        def __init__(self, share):
+            self.share = share
+
+    assert len({Own(1.0), Own(1.0), Own(0.5), jm.TrustRegion(), jm.TrustRegion()}) == 3

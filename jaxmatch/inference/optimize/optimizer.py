@@ -55,6 +55,10 @@ class Optimizer(ABC):
         if not self.tolerance > 0:
             raise InputError(f"tolerance must be positive, not {self.tolerance!r}.")
 
+    def __init_subclass__(cls) -> None:
+        for name in ("__eq__", "__hash__"):  # or `dataclass` would write its own, which see only declared fields
+            setattr(cls, name, vars(cls).get(name, getattr(Optimizer, name)))
+
     def _key(self) -> tuple[Any, ...]:
         """Return every attribute, so that a subclass with other settings never gets this one's compiled search."""
         return type(self), tuple((name, hashable(value)) for name, value in sorted(vars(self).items()))
