@@ -1,5 +1,8 @@
 site_name: jaxmatch
 use_directory_urls: false
+exclude_docs: |
+  *.py
+  __pycache__
 theme:
   name: readthedocs
   highlightjs: false
@@ -15,6 +18,8 @@ plugins:
           options:
             docstring_options:
               warn_missing_types: false
+            extensions:
+              - docs/fit_signatures.py
             filters: public
             members_order: source
             merge_init_into_class: true

@@ -92,14 +92,14 @@ class Model(eqx.Module):
     ) -> Fit:
         """Estimate the parameters, check the result, and return it with its standard errors.
 
+        Options not described here, such as `cluster`, `weights` and `starts`, are those of `jm.mle`.
+
         Args:
             start: An earlier fit, or a dict with starting values for any of the parameters.
             fixed: Values to hold, by a parameter's name or an entry's label, such as `{"beta[age]": 0}`.
             cov: For a likelihood, `"hessian"` (the default), `"opg"` or `"robust"`. Moments always get the sandwich.
             optimizer: In place of the problem's own: a name, a `jm.Optimizer`, or a list of these to run in turn.
             missing: What to do about NaN in the data: `"raise"`, `"drop"` the rows, or `"allow"`.
-            options: `cluster`, `weights`, `weight_kind`, `sample`, `correction`, `max_steps`, `starts`, `seed`,
-                `checkpoint`, `executor`, `device` and `memory`, as for `jm.mle`.
 
         Returns:
             A `jm.Fit`.

@@ -204,7 +204,8 @@ class Marriage(Model):
             fixed: For those methods, values to hold, by a parameter's name or an entry's label.
             device: For those methods, as for `jm.mle`. Several devices share out the markets.
             memory: For those methods, the gigabytes on each device that batches should fit.
-            options: `sample`, and for those methods `optimizer`, `max_steps` and `checkpoint`, as for `jm.mle`.
+            sample: The name of the sample, as for `jm.mle`.
+            optimizer: For `"ml"` and `"moments"`, as for `jm.mle`. So are `max_steps` and `checkpoint`.
 
         Returns:
             A fit whose `params` has `"gains"`, and unless the exponents are fixed `"alpha"` and `"beta"`, each of shape
