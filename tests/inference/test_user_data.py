@@ -210,7 +210,8 @@ def test_a_studys_truth_is_matched_or_refused(table):
     def experiment(seed):
         return jm.mle(lambda p, d: slope(p["b"][0], d) - p["b"][1] ** 2, {"b": pd.Series(0.0, ["x", "z"])}, table)
 
-    assert_allclose(jm.monte_carlo(experiment, experiment(0), replicates=2).tidy()["bias"], 0)
+    with pytest.warns(jm.JaxmatchWarning, match="same numbers"):
+        assert_allclose(jm.monte_carlo(experiment, experiment(0), replicates=2).tidy()["bias"], 0)
     with pytest.raises(jm.InputError, match=r"truth has b\[w\] where the fit has b\[z\]"):
         jm.monte_carlo(experiment, {"b": pd.Series(0.0, ["z", "w"])}, replicates=2)
 
