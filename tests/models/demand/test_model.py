@@ -61,7 +61,7 @@ def test_other_optimisers_and_starts(model, fit, optimizer):
 
 @pytest.mark.slow
 def test_the_hessian_through_every_market_matches_finite_differences(ragged, monkeypatch):
-    monkeypatch.setattr(resources, "_CACHE_ENTRIES", 400)  # several batches, the last filled up
+    monkeypatch.setattr(resources, "CACHE_ENTRIES", 400)  # several batches, the last filled up
     model, truth = build(*ragged[:2], absorb="product_ids + firm_ids"), ragged[2]
 
     def objective(theta):
