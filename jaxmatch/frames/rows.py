@@ -34,6 +34,9 @@ class Rows:
     stated_clusters: Sequence[int] = ()  # the number of clusters in such a fit
     order: Sequence[str] = ()  # for a DataFrame, digests of its index as a set and as a sequence
     index: pd.Index | None = None  # the labels themselves, which are not saved
+    lags: int | None = None  # for a Newey-West covariance, how many periods apart rows may be correlated
+    periods: np.ndarray | None = None  # then, the period of each row used, as a whole number
+    units: np.ndarray | None = None  # and in a panel, a code for the unit of each row used
 
     @property
     def used(self) -> int:

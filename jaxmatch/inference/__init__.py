@@ -42,6 +42,7 @@ from jaxmatch.inference.resampling.bootstrap import Bootstrap, bootstrap
 from jaxmatch.inference.resampling.model_units import Resampling
 from jaxmatch.inference.resampling.monte_carlo import MonteCarlo, monte_carlo
 from jaxmatch.inference.results.comparison import compare, plot_coefficients
+from jaxmatch.inference.results.confidence_set import ConfidenceSet
 from jaxmatch.inference.results.diagnostics import Diagnostics
 from jaxmatch.inference.results.estimate import Estimate
 from jaxmatch.inference.results.estimates import Estimates, stack
@@ -63,6 +64,7 @@ __all__ = [
     "Adam",
     "Bootstrap",
     "ChiSquaredTest",
+    "ConfidenceSet",
     "Covariance",
     "Diagnostics",
     "Estimate",

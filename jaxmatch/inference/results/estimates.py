@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import os
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
@@ -17,6 +18,7 @@ from jaxmatch.inference.covariance.variance import Variance
 from jaxmatch.inference.parameters.layout import Layout
 from jaxmatch.inference.parameters.values import ParameterValues
 from jaxmatch.inference.problem import jumps
+from jaxmatch.inference.results import saving
 from jaxmatch.inference.results.hypotheses import ChiSquaredTest
 from jaxmatch.inference.results.linearization import Linearization, linearize
 from jaxmatch.numerics.factors import generalized_inverse, square_root
@@ -39,6 +41,7 @@ class Estimates(ParameterValues):
     _title: str = "Derived estimates"
     _ancestors: tuple[np.ndarray, ...] = ()  # the estimates of the earlier steps, for the bootstrap to check
     _given_factor: np.ndarray | None = None  # see `_factor`; with it, many derived values need no square matrix
+    _df: float = np.inf  # if finite, tests and intervals use t and F with so many degrees of freedom
 
     @cached_property
     def _matrix(self) -> np.ndarray:
@@ -129,6 +132,17 @@ class Estimates(ParameterValues):
 
     def _repr_html_(self) -> str:
         return self.summary()._repr_html_()
+
+    def save(self, path: str | os.PathLike[str], *, scores: bool = True) -> None:
+        """Write the estimates to a file that `jm.load` reads. An existing file is replaced whole or not at all.
+
+        Args:
+            path: The file. The customary suffix is `.jmfit`.
+            scores: Whether to keep what is stored per row: scores, weights, cluster labels and residuals. Without them
+                the file is small and holds no microdata, but the loaded fit cannot change its covariance or be
+                combined with another on its sample.
+        """
+        saving.save(self, path, scores)
 
     def derive(self, fn: Callable[[Any], Any] | Linearization, *, names: Sequence[str] | None = None) -> Estimates:
         """The delta method: `fn(params)` with its covariance.

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import copy
-import os
 from collections.abc import Callable, Mapping, Sequence
 from contextlib import AbstractContextManager
 from dataclasses import dataclass, field, replace
@@ -18,7 +17,6 @@ from jaxmatch.frames.rows import Rows
 from jaxmatch.inference.covariance.variance import CORRECTIONS, ScoreSource, Variance, given
 from jaxmatch.inference.parameters.layout import Layout
 from jaxmatch.inference.parameters.space import Space
-from jaxmatch.inference.results import saving
 from jaxmatch.inference.results.diagnostics import Diagnostics
 from jaxmatch.inference.results.estimates import Estimates, stack
 from jaxmatch.inference.results.hypotheses import ChiSquaredTest
@@ -94,6 +92,7 @@ class Fit(Estimates):
         first_stage: Of an IV regression, the strength of the instruments for each regressor; otherwise None.
         moments: Of a GMM fit, the mean of each moment at the estimate, with its standard error; otherwise None.
         sensitivity: Of a GMM fit, each estimate's derivative in each moment's mean; otherwise None.
+        weight_matrix: Of a GMM fit, the W of its last step in `n g'Wg`; otherwise None.
     """
 
     method: str
@@ -107,6 +106,7 @@ class Fit(Estimates):
     first_stage: pd.DataFrame | None = None
     moments: pd.DataFrame | None = None
     sensitivity: pd.DataFrame | None = None
+    weight_matrix: pd.DataFrame | None = None
     _rows: Rows
     _basis: CovarianceInputs
     _space: Space | None = None  # the constraints, where `params` are the parameters that were optimised
@@ -168,17 +168,6 @@ class Fit(Estimates):
                     "cluster has an index that is not the fitted table's. Reindex it, or pass .to_numpy()."
                 )
         return None
-
-    def save(self, path: str | os.PathLike[str], *, scores: bool = True) -> None:
-        """Write the fit to a file that `jm.load` reads. An existing file is replaced whole or not at all.
-
-        Args:
-            path: The file. The customary suffix is `.jmfit`.
-            scores: Whether to keep what is stored per row: scores, weights, cluster labels and residuals. Without them
-                the file is small and holds no microdata, but the loaded fit cannot change its covariance or be
-                combined with another on its sample.
-        """
-        saving.save(self, path, scores)
 
     def _with(self, **changes: Any) -> Fit:
         """Return a copy that keeps the computed covariance, for changes that do not affect it."""
