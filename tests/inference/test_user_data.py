@@ -225,3 +225,10 @@ def test_a_columns_maximum_and_a_table_of_booleans_are_real_numbers(table):
 
     expected = (1 * table.a + table.b).mean() + float(data["top"]) ** 2 / 1e19
     assert_allclose(jm.mle(loglik, 0.0, data).params, expected)
+
+
+def test_a_path_as_data_and_a_column_as_an_attribute_name_the_remedy():
+    with pytest.raises(jm.InputError, match="read_table"):
+        jm.mle(lambda mean, data: -((data["y"] - mean) ** 2), 0.0, "survey.dta")
+    with pytest.raises(jm.InputError, match=r'\["y"\] in place of .y'):
+        jm.mle(lambda mean, data: -((data.y - mean) ** 2), 0.0, pd.DataFrame({"y": [1.0, 2.0]}))

@@ -84,11 +84,13 @@ def _scale(diagonal: Any, unit: Any) -> Any:
 
 
 @np.errstate(all="ignore")
-def with_one_sided_flats(found: Identification, point: Any, rise: Callable[[Any], Any]) -> Identification:
+def with_one_sided_flats(found: Identification, point: Any, slopes: Any, rise: Callable[[Any], Any]) -> Identification:
     """Test for directions that are flat on one side only, as where a covariate predicts an outcome perfectly.
 
     Their mark is a standard error far above the estimate. Over one standard error the objective should rise by a half,
-    and `rise(point)` says what it does.
+    and `rise(point)` says what it does. Two directions in which the search may have been running off are tried first:
+    Newton's, and that of scaling all coordinates up. `slopes` has them as rows, each times the curvature. Each suspect
+    parameter's own direction follows.
     """
     xp = array_module(point)
     places, signs = xp.arange(len(point)), xp.array([1.0, -1.0]) + 0 * point[0]
@@ -98,9 +100,12 @@ def with_one_sided_flats(found: Identification, point: Any, rise: Callable[[Any]
         return xp.where(tried | (errors == 0), 0.0, errors / xp.maximum(abs(point), 1e-300 + 1e-12 * errors))
 
     def test_next(state: tuple[Any, ...]) -> tuple[Any, ...]:
-        basis, flat, tried, misses = state
-        which = suspicion(basis, tried).argmax()
-        within = basis[which] / xp.linalg.norm(basis[which])
+        basis, flat, tried, misses, probes = state
+        which, running_off = suspicion(basis, tried).argmax(), slopes[xp.minimum(probes, 1)] @ basis
+        is_first = (probes < 2) & (running_off != 0).any()
+        within = xp.where(is_first, running_off, basis[which])
+        within = within / abs(within).max()
+        within = within / xp.linalg.norm(within)
         direction = without_rounding((basis @ within)[:, None], found.scale)[:, 0]
         is_flat = scan(lambda seen, sign: (seen | (rise(point + sign * direction) < 1e-3), None), np.False_, signs)[0]
         # A reflection turns the basis so that one column is the direction, and that column moves to the flat ones.
@@ -108,12 +113,12 @@ def with_one_sided_flats(found: Identification, point: Any, rise: Callable[[Any]
         mirror = within + xp.sign(within) * column
         turned = (basis - 2 * xp.outer(basis @ mirror, mirror) / (mirror @ mirror)) * ~column[None]
         basis, flat = select(is_flat, (turned, flat + xp.outer(direction, column)), (basis, flat))
-        return basis, flat, tried | (places == which), misses + ~is_flat
+        return basis, flat, tried | ((places == which) & ~is_first), misses + ~is_flat, probes + 1
 
     def is_suspect(state: tuple[Any, ...]) -> Any:
         return (suspicion(state[0], state[2]).max() >= 50) & (state[3] < _MOST_PROBES)
 
-    basis, flat, *_ = while_loop(is_suspect, test_next, (found.basis, found.flat, places < 0, 0))
+    basis, flat, *_ = while_loop(is_suspect, test_next, (found.basis, found.flat, places < 0, 0, 0))
     return found._replace(basis=basis, flat=flat)
 
 
@@ -149,8 +154,9 @@ def identify_likelihood(
     def identify() -> Identification:
         matrix = objective.outer_product(point, scores()) if objective.has_jumps else model.matrix
         found = from_hessian(matrix, scores, weights, objective.space.near_bound(point), objective.unit)
+        slopes = array_module(point).stack([model.gradient, matrix @ point])
         return with_one_sided_flats(
-            found, point, lambda x: abs(objective.total(objective.probe(x).vector) - model.value)
+            found, point, slopes, lambda x: abs(objective.total(objective.probe(x).vector) - model.value)
         )
 
     return cond(model.is_finite, identify, lambda: Identification.unknown(len(point)))
@@ -159,4 +165,19 @@ def identify_likelihood(
 def identify_moments(objective: MomentsObjective, point: Any, sums: Any, slopes: Any, whiten: Any) -> Identification:
     """Return what moments identify at a point. `whiten` times their `sums` has the identity as its variance."""
     found = from_jacobian(whiten @ slopes, objective.space.near_bound(point))
-    return with_one_sided_flats(found, point, lambda x: ((whiten @ (objective.probe(x).vector - sums)) ** 2).sum() / 2)
+    running_off = array_module(point).stack([sums, slopes @ point]) @ whiten.T @ (whiten @ slopes)
+    return with_one_sided_flats(
+        found, point, running_off, lambda x: ((whiten @ (objective.probe(x).vector - sums)) ** 2).sum() / 2
+    )
+
+
+def is_separated(model: Quadratic, found: Identification) -> Any:
+    """Return whether a likelihood gives every row a probability of one, and does not fall along some direction.
+
+    That is complete separation: the maximum is at infinity, so the point is no estimate. A sum of squares that fits
+    exactly has a value of zero too, but not the faint curvature of a tail.
+    """
+    bend = model.point @ model.matrix @ model.point
+    is_tail = ((bend > 4 * model.value) & (bend < 1e-2 * model.unit)) | ~model.matrix.any()
+    is_certain = (model.value >= 0) & (model.magnitude < 1e-6 * model.unit)
+    return (model.residuals is None) & found.flat.any() & is_certain & is_tail

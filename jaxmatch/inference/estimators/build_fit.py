@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxmatch.inference.covariance.identification import Identification, carry_flat
+from jaxmatch.inference.covariance.identification import Identification, carry_flat, is_separated
 from jaxmatch.inference.covariance.variance import Variance
 from jaxmatch.inference.estimators.prepared import PreparedProblem
 from jaxmatch.inference.optimize.drivers import SearchResult, minimize
@@ -17,7 +17,7 @@ from jaxmatch.inference.problem.evaluation import Evaluation
 from jaxmatch.inference.problem.jump_risk import lines_to_screen
 from jaxmatch.inference.problem.objective import Objective
 from jaxmatch.inference.problem.quadratic import Quadratic
-from jaxmatch.inference.results.diagnostics import Diagnostics
+from jaxmatch.inference.results.diagnostics import CAUSES_OF_FLATNESS, Diagnostics
 from jaxmatch.inference.results.fit import CovarianceInputs, Fit
 
 
@@ -109,7 +109,8 @@ def build_fit(
     indefinite = identified.indefinite or (model.is_finite and model.is_saddle and not identified.at_bound.any())
     slopes = np.hstack([evaluation.jacobian, sums_in_inputs])
     jumpy = model.is_finite and not failures and _jumps(problem, searched, model, identified, evaluation.vector, slopes)
-    if indefinite or jumpy or not model.is_finite:
+    separated = is_separated(model, identified)
+    if indefinite or jumpy or separated or not model.is_finite:
         unknown = ~space.fixed
     if inputs is not None:
         input_slopes = np.where(inputs._fixed, 0.0, input_slopes)
@@ -122,7 +123,12 @@ def build_fit(
     failure = _failure(problem, found, model, indefinite, failures)
     if jumpy:
         failure = f"the function jumps as the parameters{' or inputs' * bool(inputs)} move. {jumps.REMEDY}."
-    remarks = found.remarks
+    if separated:
+        failure = (
+            "the model predicts every outcome perfectly (complete separation), so the likelihood has no maximum. "
+            "Remove the regressors that give the outcome away, or use more data."
+        )
+    remarks = found.remarks + (CAUSES_OF_FLATNESS,) * bool(own_flat.any() and not failure)
     if searched.has_jumps and not failure and model.remaining > nonsmooth.NEAR:
         remarks += (
             f"Small jumps blur the optimum. The slopes point {model.remaining:.1f} standard errors further, but steps "

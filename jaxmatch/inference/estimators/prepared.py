@@ -20,6 +20,7 @@ from jaxmatch.inference.problem.data import as_arrays, naming_columns, without_d
 from jaxmatch.inference.problem.derivatives import Reduce
 from jaxmatch.inference.problem.evaluation import Derivatives, Evaluation
 from jaxmatch.inference.problem.independence import rows_together, same_rows
+from jaxmatch.inference.problem.index_check import warn_of_bad_index
 from jaxmatch.inference.problem.trace import Trace, trace_function
 from jaxmatch.inference.problem.whole_numbers import with_floats
 from jaxmatch.inference.results.estimates import Estimates
@@ -94,6 +95,10 @@ class PreparedProblem:
             raise not_by_row()
 
     def check_start(self, name: str, evaluation: Evaluation) -> None:
+        """Warn of an index that is out of range at the starting values, and refuse a value that is not finite."""
+        warn_of_bad_index(
+            self.function, self.unspread or self.trace, np.r_[self.space.start, input_values(self.inputs)]
+        )
         if np.isfinite(evaluation.squares).all():
             return
         bad = ~np.isfinite(evaluation.output).reshape(self.trace.shape[0], -1).all(axis=1)

@@ -23,6 +23,7 @@ from jaxmatch.inference.optimize.optimizer import Optimizer
 from jaxmatch.inference.optimize.search import OptimizerOption, optimizers
 from jaxmatch.inference.problem.composition import Mixture
 from jaxmatch.inference.problem.data import as_arrays, naming_columns, with_pandas
+from jaxmatch.inference.problem.index_check import warn_of_bad_index
 from jaxmatch.inference.problem.problems import Likelihood, Moments, Problem
 from jaxmatch.inference.problem.trace import Trace, trace_function
 from jaxmatch.inference.problem.weight_matrix import given_root
@@ -49,8 +50,9 @@ def estimate(
     """Maximise a likelihood or match moments, wholly on the device.
 
     It works under `jax.jit`, `jax.vmap`, `jax.grad` and `jax.jacfwd`. Derivatives come from the first-order conditions,
-    and are NaN if the search did not converge. It cannot raise or warn on values, so check `converged`. Unlike `jm.mle`
-    and `jm.gmm`, which run the same optimiser, it does not look for missing values or for jumps in the function.
+    and are NaN if the search did not converge. It cannot raise on values, so check `converged`. Unlike `jm.mle` and
+    `jm.gmm`, which run the same optimiser, it does not look for missing values or for jumps in the function, and does
+    not search a hard likelihood a second time.
 
     Args:
         problem: A `jm.Likelihood`, a `jm.Moments`, or a model's `problem()`.
@@ -112,6 +114,8 @@ def _task(
         arrays, trace = with_floats(function, as_arrays(data, function), partial(traced, function))
     check_shape(trace, problem._axes)
     check_data_labels(function, data, space, count := trace.shape[0])
+    if not is_traced(jax.device_put(0.0), *jax.tree.leaves((trace.call, space))):
+        warn_of_bad_index(function, trace, space.start)
     components = traced(function.log_joint, arrays).call if isinstance(function, Mixture) else None
     weights = np.ones(count) if weights is None else _by_row("weights", weights, data, count).astype(float)
     cluster = None if cluster is None else _by_row("cluster", cluster, data, count)

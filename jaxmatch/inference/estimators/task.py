@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxmatch.inference.covariance.identification import Identification
+from jaxmatch.inference.covariance.identification import Identification, is_separated
 from jaxmatch.inference.optimize.optimizer import Optimizer
 from jaxmatch.inference.parameters.space import Space
 from jaxmatch.inference.problem.calls import Call
@@ -75,9 +75,9 @@ class Optimum(NamedTuple):
 
 
 def is_optimum(model: Quadratic, tolerance: Any, identified: Identification) -> Array:
-    """Return whether a search has converged: its last point is finite, stationary, and no saddle."""
+    """Return whether a search has converged: its last point is finite, stationary, and no saddle or asymptote."""
     is_saddle = identified.indefinite | (model.is_saddle & ~identified.at_bound.any())
-    return model.is_finite & (model.remaining <= tolerance) & ~is_saddle
+    return model.is_finite & (model.remaining <= tolerance) & ~is_saddle & ~is_separated(model, identified)
 
 
 def differentiable_minimum(f: Callable[[Array], Array], point: Array, optimum: Optimum) -> Array:

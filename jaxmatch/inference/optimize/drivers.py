@@ -107,8 +107,13 @@ class SearchResult:
     model: Quadratic | None  # the default one at the point, if the search has it
     memory: CarriedState
     correction: Any
+    met_saddle: Any = False  # whether the last optimiser saw negative curvature
     start_objectives: tuple[float, ...] = ()
     remarks: tuple[str, ...] = ()
+
+    def is_at_minimum(self, model: Quadratic) -> bool:
+        """Return whether the quadratic model at the last point shows that the search has converged."""
+        return bool(model.is_finite and model.remaining <= self.tolerance and not model.is_saddle)
 
     def resumed(self, objective: AnyObjective) -> AnyObjective:
         """Return an objective of the same function, with the inner solutions and curvature that the search found."""
@@ -134,4 +139,5 @@ def minimize(
             objective = replace(objective, correction=state.correction)
     exhausted = steps >= optimizer.max_steps
     tolerance, model = optimizer._converged_within(objective, exhausted), optimizer._final_model(state)
-    return SearchResult(point, names, total, tolerance, exhausted, model, objective.memory, objective.correction)
+    learnt = objective.memory, objective.correction, getattr(state, "met_saddle", False)
+    return SearchResult(point, names, total, tolerance, exhausted, model, *learnt)

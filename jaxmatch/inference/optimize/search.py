@@ -14,6 +14,7 @@ from jaxmatch.inference.optimize.adam import Adam
 from jaxmatch.inference.optimize.batched_starts import from_each_in_batches
 from jaxmatch.inference.optimize.drivers import SearchResult, minimize
 from jaxmatch.inference.optimize.em import EM
+from jaxmatch.inference.optimize.further_searches import with_further_searches
 from jaxmatch.inference.optimize.lbfgs import LBFGS
 from jaxmatch.inference.optimize.lbfgsb import LBFGSB
 from jaxmatch.inference.optimize.optimizer import Optimizer
@@ -90,7 +91,8 @@ def search(
     executors.check_executor(executor)
     points = _starting_points(objective, starts, seed)
     if len(points) == 1:
-        return minimize(objective, points[0], chosen, record, "start 0")
+        first = minimize(objective, points[0], chosen, record, "start 0")
+        return with_further_searches(objective, points[0], chosen, first, record)
     if vectorize:
         results = from_each_in_batches(objective, points, chosen, record)
     else:
@@ -103,10 +105,7 @@ def search(
             result.resumed(objective).model_for_convergence(result.point, result.tolerance, result.model)
             for result in results
         )
-        settled = [
-            m.is_finite and m.remaining <= result.tolerance and not m.is_saddle
-            for m, result in zip(models, results, strict=True)
-        ]
+        settled = list(map(SearchResult.is_at_minimum, results, models))
     remarks = []
     if any(settled):
         lowest = values[settled].min()

@@ -1,4 +1,4 @@
-"""The parts that both trust regions share: the first radius, the proposed step, and the verdict on it."""
+"""The parts that the trust regions share: the radius, the proposed step, and the verdict on it."""
 
 from __future__ import annotations
 
@@ -9,6 +9,8 @@ import numpy as np
 from jaxmatch.inference.problem.quadratic import Quadratic, Spectrum
 from jaxmatch.numerics.control_flow import array_module, cond
 
+LONGEST_LOG_STEP = 5.0  # in a coordinate that is a log or log odds
+
 
 def first_radius(here: Quadratic) -> Any:
     """Return the length of Newton's step, unless that promises far more than the objective has to give."""
@@ -17,6 +19,13 @@ def first_radius(here: Quadratic) -> Any:
     radius = xp.where((slope > 0) & (here.magnitude > 0), xp.minimum(newton, 100 * here.magnitude / slope), newton)
     way_out = 0.1 * xp.sqrt(xp.where(here.magnitude == 0, 1.0, here.magnitude))
     return xp.where(here.is_saddle, xp.maximum(radius, way_out), radius)[()]
+
+
+def next_radius(radius: Any, length: Any, ratio: Any) -> Any:
+    """Return the radius after a step of some length, whose gain was `ratio` times the predicted one."""
+    xp = array_module(ratio)
+    shrunk = length * xp.where(xp.isfinite(ratio), 0.25, 0.1)
+    return xp.where(ratio < 0.25, shrunk, xp.maximum(radius, 3 * length * (ratio > 0.75)))[()]
 
 
 def propose(here: Quadratic, radius: Any, longest: Any) -> tuple[Any, Any, Any]:

@@ -16,7 +16,6 @@ from jaxmatch.inference.problem.objective import Objective
 from jaxmatch.inference.problem.quadratic import Quadratic
 from jaxmatch.numerics.control_flow import array_module, cond, select
 
-_LONGEST_LOG_STEP = 5.0
 _PATIENCE = 20  # steps of Gauss-Newton
 
 
@@ -31,6 +30,7 @@ class TrustRegionState(NamedTuple):
     idle: Any  # the steps since that was reached
     correction: Any  # what the secant method adds to the curvature
     uncorrected: Quadratic | None  # the secant method's model without that
+    met_saddle: Any = np.False_  # whether the curvature has been negative at any point so far
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -79,14 +79,14 @@ class TrustRegion(Optimizer):
     def step(self, objective: Objective, state: TrustRegionState) -> TrustRegionState:
         """Try the best step within the region, keep it if it gains, and adjust the region."""
         xp, here = array_module(state.point), state.model
-        longest = xp.where(objective.space.logarithmic, _LONGEST_LOG_STEP, np.inf)
+        longest = xp.where(objective.space.logarithmic, trial_steps.LONGEST_LOG_STEP, np.inf)
         step, length, gain = trial_steps.propose(here, state.radius, longest)
         can_move = (gain > 0) & (here.point + step != here.point).any() & (length >= 1e-14 * xp.sqrt(here.magnitude))
         attempt = partial(self._attempt, objective.near(here), state, here.point + step, length, gain)
         return cond(can_move, attempt, lambda: state._replace(done=np.True_))
 
     def _attempt(self, objective: Objective, state: Any, trial: Any, length: Any, gain: Any) -> TrustRegionState:
-        xp, here, trial = array_module(trial), state.model, objective.concentrated(trial)
+        here, trial = state.model, objective.concentrated(trial)
         if state.uncorrected is None:
             is_slow = (state.steps >= _PATIENCE) & (self.curvature is None)
             ceiling = trial_steps.highest_acceptable(here, gain)
@@ -94,9 +94,7 @@ class TrustRegion(Optimizer):
         else:
             value = (there := objective.quadratic(trial, "secant")).value
         ratio = trial_steps.gain_ratio(here, there, value, gain)
-        shrunk = length * xp.where(xp.isfinite(ratio), 0.25, 0.1)
-        radius = xp.where(ratio < 0.25, shrunk, xp.maximum(state.radius, 3 * length * (ratio > 0.75)))[()]
-        state = state._replace(steps=state.steps + 1, radius=radius)
+        state = state._replace(steps=state.steps + 1, radius=trial_steps.next_radius(state.radius, length, ratio))
         if state.uncorrected is None:
             return self._arrived(state, select(ratio > 1e-4, there, here))
         correction = secant.updated_correction(state.correction, state.uncorrected, there)
@@ -109,4 +107,5 @@ class TrustRegion(Optimizer):
         nearest, idle = select(is_nearer, (model.remaining, 0), (state.nearest, state.idle + ~model.is_saddle))
         is_settled = (model.remaining <= self.tolerance) | ((model.remaining <= acceptable_step()) & (idle >= 4))
         done = ~model.is_finite | (is_settled & ~model.is_saddle)
+        state = state._replace(met_saddle=state.met_saddle | model.is_saddle)
         return state._replace(point=model.point, value=model.value, done=done, model=model, nearest=nearest, idle=idle)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import os
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass
@@ -104,8 +105,14 @@ def _numeric(leaf: Any) -> Any:
 @contextmanager
 def naming_columns(data: Any) -> Iterator[None]:
     """Turn the KeyError of a user's function into an error that says which columns there are."""
+    if isinstance(data, str | os.PathLike):
+        raise InputError(f"data is the text or path {str(data)!r}. Read the file first, with jm.read_table.")
     try:
         yield
+    except AttributeError as error:
+        if not (isinstance(error.obj, dict) and error.name in error.obj):
+            raise
+        raise InputError(f'The function gets a dict, so write ["{error.name}"] in place of .{error.name}.') from error
     except KeyError as error:
         key, tables = error.args[0] if error.args else None, list(_tables(data))
         for table in (table for table in tables if isinstance(table, pd.DataFrame) and key in table.columns):

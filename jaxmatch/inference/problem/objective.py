@@ -195,21 +195,25 @@ class Objective(ABC):
         """Return the mask of coordinates whose derivatives are only rounding error.
 
         A constant that is added to every option's utility is one. Scaling would blow its error up into a signal, so a
-        coordinate with a tiny slope is moved far each way. `slopes` and `moved(point)` are relative to the sums' size.
+        coordinate with a tiny slope is moved each way. If nothing changes, it may still be in tiny units, so it is
+        moved far enough for a true slope to show. `slopes` and `moved(point)` are relative to the sums' size.
         """
         if self.has_jumps:
             return nonsmooth.is_too_flat(raw, information, self.memory.largest_curvature, self.space.logarithmic)
-        xp = array_module(raw)
+        xp, visible = array_module(raw), rounding() ** 0.375
         reach = xp.maximum(abs(raw), 1.0)
 
         def test_next(state: tuple[Any, Any]) -> tuple[Any, Any]:
-            moves_left, inert = state
-            which = xp.arange(len(raw)) == moves_left.argmax()
-            is_still = moved(raw + which * reach * (2 * moves_left - 3)) < max(1e-9, 100 * rounding())
-            return xp.where(which, (moves_left - 1) * is_still, moves_left), inert & (is_still | ~which)
+            tests_left, inert = state
+            which, test = xp.arange(len(raw)) == tests_left.argmax(), tests_left.max()
+            far = xp.where((slopes > 0) & ~self.space.logarithmic, visible / slopes, 0.0)
+            change = moved(raw + xp.where(which, xp.where(test > 1, reach * (2 * test - 5), far), 0.0))
+            is_predicted = abs(change / visible - 1) < min(100 * visible, 1e-2)
+            is_still = xp.where(test > 1, change < max(1e-9, 100 * rounding()), ~is_predicted)
+            return xp.where(which, (tests_left - 1) * is_still, tests_left), inert & (is_still | ~which)
 
         suspect = slopes * reach < max(1e-10, 10 * rounding())
-        return while_loop(lambda state: state[0].any(), test_next, (2 * suspect, suspect))[1]
+        return while_loop(lambda state: state[0].any(), test_next, (3 * suspect, suspect))[1]
 
 
 def usable_scale(scale: Any, raw: Any, magnitude: Any) -> Any:

@@ -127,10 +127,13 @@ class Quadratic(NamedTuple):
             lambda: -xp.linalg.solve(scaled, self.gradient / self.scale) / self.scale,
             lambda: eigen.vectors @ eigen.newton,
         )
-        is_lost_in_rounding = (abs(newton) <= 1e-14 * abs(self.point)).all()
+        remaining, is_lost_in_rounding = self.measure(newton), (abs(newton) <= 1e-14 * abs(self.point)).all()
+        if self.residuals is None:  # where the errors are tiny, rounding the point itself moves it by so many of them
+            blur = 1e-15 * xp.sqrt(self.point**2 @ abs(self.matrix.diagonal()) / self.unit)
+            is_lost_in_rounding |= is_convex & (remaining <= xp.minimum(blur, 0.1))
         return self._replace(
             newton=newton,
-            remaining=xp.where(is_finite, xp.where(is_lost_in_rounding, 0.0, self.measure(newton)), np.nan)[()],
+            remaining=xp.where(is_finite, xp.where(is_lost_in_rounding, 0.0, remaining), np.nan)[()],
             is_finite=is_finite,
             is_saddle=eigen.is_saddle,
             is_clearly_convex=is_convex,

@@ -7,6 +7,11 @@ from dataclasses import dataclass, field
 from jaxmatch.errors import ConvergenceWarning, IdentificationWarning, JaxmatchWarning, listing
 
 _LARGE_SHIFT = 0.25  # standard errors
+CAUSES_OF_FLATNESS = (
+    "If a regressor predicts some outcomes perfectly (separation), its coefficient is infinite, and the value shown is "
+    "only where the search stopped. If the model should be identified, the search may have stopped where two terms "
+    "coincide or one has vanished: try other starting values, or starts=20."
+)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -45,7 +50,7 @@ class Diagnostics:
     dropped: dict[str, int] = field(default_factory=dict)
     remarks: tuple[str, ...] = ()
 
-    def _warnings(self) -> list[tuple[str, type[Warning]]]:
+    def _warnings(self, flat_advice: str = f" {CAUSES_OF_FLATNESS}") -> list[tuple[str, type[Warning]]]:
         found: list[tuple[str, type[Warning]]] = []
         if self.failure:
             return [(f"The fit did not converge: {self.failure}", ConvergenceWarning)]
@@ -54,7 +59,7 @@ class Diagnostics:
             more = f"; and {len(self.flat) - 5} more directions" if len(self.flat) > 5 else ""
             message = (
                 f"Not identified: the objective is flat along {directions}{more}. Those parameters have no standard "
-                "errors. Fix one in each direction with jm.Fixed, or remove it."
+                f"errors. Fix one in each direction with jm.Fixed, or remove it.{flat_advice}"
             )
             found.append((message, IdentificationWarning))
         if self.at_bound:
@@ -79,11 +84,12 @@ class Diagnostics:
             best = min(self.start_objectives)
             reached = sum(value - best <= 1e-6 + 1e-10 * abs(best) for value in self.start_objectives)
             lines.append(f"{reached} of {len(self.start_objectives)} starts reached the best objective.")
-        warnings = [message for message, _ in self._warnings()]
+        warnings = [message for message, _ in self._warnings("")]  # the advice is among the remarks
         if self.draws_shift and not any(message.startswith("Doubling") for message in warnings):
             lines.append(self._shift())
         lines += [f"Dropped {count:,} {reason}." for reason, count in self.dropped.items() if count]
-        return [*lines, *self.remarks, *warnings]
+        advice = [remark for remark in self.remarks if remark == CAUSES_OF_FLATNESS]
+        return [*lines, *(remark for remark in self.remarks if remark not in advice), *warnings, *advice]
 
     def __str__(self) -> str:
         return "\n".join(self._lines())

@@ -1,0 +1,35 @@
+"""The warning that a user's function takes an index past the end of an array, as with categories coded from 1."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from typing import Any
+
+import jax
+import numpy as np
+from jax import Array
+
+from jaxmatch.errors import warn
+from jaxmatch.inference.problem.calls import Call, run_compiled
+from jaxmatch.inference.problem.trace import Trace
+from jaxmatch.inference.problem.whole_numbers import is_built_in
+from jaxmatch.numerics.indices import has_indices, worst_index
+
+
+def _worst_index(call: Call, x: Array) -> Array:
+    return worst_index(jax.make_jaxpr(call)(x), x)
+
+
+def warn_of_bad_index(function: Any, trace: Trace, x: np.ndarray) -> None:
+    """Warn of an index that is out of range at a point. It is no error, since the function may mask such rows."""
+    if is_built_in(function) or not has_indices(trace.jaxpr):
+        return
+    call = replace(trace.call, signature=replace(trace.call.signature, is_small=True))
+    index, length = np.asarray(run_compiled(call, _worst_index, (), x))
+    if index >= length:
+        warn(
+            f"The function uses the index {index} on an axis of length {length}, whose last index is {length - 1}. JAX "
+            "raises no error for that, so the results are probably wrong. Python counts from 0: subtract 1 from codes "
+            "that start at 1, or recode them with pd.factorize. If those rows are masked on purpose, keep the index in "
+            "range with jnp.clip."
+        )
