@@ -35,7 +35,9 @@ def real(value: Any) -> Any:
 
 
 def _whole(value: Any) -> Any:
-    return value.astype(np.int64) if hasattr(value, "astype") and kind_of(value) == "b" else value
+    """Return Booleans and narrow whole numbers, such as the 32-bit `date.dt.year`, as 64-bit integers."""
+    is_narrow = hasattr(value, "astype") and kind_of(value) in "bi" and value.dtype.itemsize < 8
+    return value.astype(np.int64) if is_narrow else value
 
 
 def binary(apply: Callable[[Any, Any], Any], left: Any, right: Any) -> Any:

@@ -13,6 +13,10 @@ import pandas as pd
 from jaxmatch.errors import InputError, check_choice, listing, suggestion, warn
 from jaxmatch.frames.value_labels import without_value_labels
 
+# Excel writes TRUE and FALSE to a text file in its own language.
+_TRUTH = dict.fromkeys(("true", "wahr", "vrai", "verdadero", "verdadeiro", "vero", "waar"), True)
+_TRUTH |= dict.fromkeys(("false", "falsch", "faux", "falso", "onwaar"), False)
+
 
 def name_rows(index: Any, bad: Any) -> str:
     """`"row 3"` or `"rows 3, 8 and 20 more"`, from a table's index and a mask. A named index gives the word."""
@@ -37,6 +41,8 @@ def require_columns(table: pd.DataFrame, columns: Iterable[str], remedy: str = "
                 "column, and give its name."
             )
         if column not in table.columns:
+            if column is not None and column in table.index.names:
+                remedy = "That name is in the table's index, and table.reset_index() makes it a column."
             raise InputError(
                 f"The table has no column {column!r}.{suggestion(column, table.columns)} "
                 f"Its columns are {listing(table.columns, 20)}. {remedy}".strip()
@@ -97,10 +103,9 @@ def complete_rows(
 
 def as_truth(column: pd.Series) -> pd.Series | None:
     """Return a column of the words TRUE and FALSE, in any case, as Booleans. Return None for any other column."""
-    words = {"true": True, "false": False}
-    if column.empty or str(column.iloc[0]).strip().lower() not in words:
+    if column.empty or str(column.iloc[0]).strip().lower() not in _TRUTH:
         return None
-    truth = column.astype(str).str.strip().str.lower().map(words)
+    truth = column.astype(str).str.strip().str.lower().map(_TRUTH)
     return None if truth.hasnans else truth.astype(bool)
 
 

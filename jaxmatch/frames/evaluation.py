@@ -4,8 +4,10 @@ from __future__ import annotations
 
 import ast
 import builtins
+import copy
 import operator
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -40,6 +42,28 @@ _COMPARISONS: dict[type, Callable[..., Any]] = {
 }
 _WITH_COLUMN_COUNT = ("poly", "bs", "cc", "cr", "cs", "hashed")  # whose second argument is a number of columns
 _DATA = (int, float, str, list, tuple, np.generic, np.ndarray, pd.Series, pd.Index, pd.Categorical)
+_OTHER_NAMES = {"ln": "log", "factor": "C", "as.factor": "C", "ifelse": "np.where", "cond": "np.where"}  # R's, Stata's
+_OTHER_NAMES |= {"pmin": "np.minimum", "pmax": "np.maximum", "asinh": "np.arcsinh"}
+
+
+class _WithRealArithmetic(ast.NodeTransformer):
+    """Turns `a + b` into `_Add(a, b)`, in code that is left to Python, such as a comprehension."""
+
+    def visit_BinOp(self, node: ast.BinOp) -> ast.expr:
+        self.generic_visit(node)
+        if type(node.op) not in _ARITHMETIC:
+            return node
+        return ast.Call(ast.Name(f"_{type(node.op).__name__}", ast.Load()), [node.left, node.right], [])
+
+    def visit_Lambda(self, node: ast.Lambda) -> ast.expr:
+        return node  # it may run once for each row, and `arithmetic.call` checks its result
+
+
+def _remedy(error: Exception) -> str:
+    name = (error.name or "").strip("`") if isinstance(error, NameError) else ""
+    if name in _OTHER_NAMES or isinstance(vars(np).get(name), np.ufunc):
+        return f"Write {_OTHER_NAMES.get(name, f'np.{name}')}() in place of {name}()."
+    return "Correct that term, or make it a column of the table."
 
 
 class FactorEvaluation:
@@ -65,8 +89,7 @@ class FactorEvaluation:
             raise
         except Exception as error:  # the code is the user's, and may raise anything
             raise InputError(
-                f"The formula cannot be evaluated at {code[:200]}: {type(error).__name__}: {error}. Correct that term, "
-                "or make it a column of the table."
+                f"The formula cannot be evaluated at {code[:200]}: {type(error).__name__}: {error}. {_remedy(error)}"
             ) from None
 
     def _visit(self, node: ast.expr) -> Any:
@@ -119,7 +142,9 @@ class FactorEvaluation:
             case ast.Call(_, items, named) if all(x.arg for x in named) and ast.Starred not in map(type, items):
                 return self._call(node)
         self.is_by_row = False
-        return eval(compile(ast.Expression(node), "<formula>", "eval"), dict(self._names))
+        tree = ast.fix_missing_locations(ast.Expression(_WithRealArithmetic().visit(copy.deepcopy(node))))
+        operators = {f"_{op.__name__}": partial(arithmetic.binary, apply) for op, apply in _ARITHMETIC.items()}
+        return eval(compile(tree, "<formula>", "eval"), self._names | operators)
 
     def _chain(self, node: ast.expr) -> Any:
         """Evaluate `a + b + c` from the left in a loop, since a long sum is too deep for recursion."""

@@ -13,7 +13,7 @@ from typing import Any, NamedTuple
 
 import pandas as pd
 
-from jaxmatch.errors import InputError
+from jaxmatch.errors import InputError, listing
 from jaxmatch.frames.checks import require_columns
 from jaxmatch.frames.expressions import resolve, standard_spelling
 from jaxmatch.limits import MOST_TERMS
@@ -68,7 +68,10 @@ def _parse(formula: str) -> tuple[Any, ...]:
         tokens = list(tokenize(formula))
         parsed = formulaic.Formula(" ".join(map(_quoted, tokens)), _ordering="none", _parser=_parser(doubts))
     except (formulaic.errors.FormulaicError, SyntaxError) as error:
-        raise InputError(f"The formula {formula!r} cannot be read: {_unquoted(str(error)).splitlines()[0]}") from None
+        reason = _unquoted(str(error)).splitlines()[0]
+        if re.search("numerical scaling|Numeric literals", reason):
+            reason = "a number stands among its terms. Write arithmetic inside I(), as in I(income / 1000)."
+        raise InputError(f"The formula {formula!r} cannot be read: {reason}") from None
     except (RecursionError, MemoryError):
         raise InputError(
             f"The formula {formula[:60]!r}... nests too many operations for Python. Make that a column of the table."
@@ -134,6 +137,13 @@ def _product(doubts: list[Doubt], operator: Any, left: Any, right: Any) -> Any:
                 f"To keep the present meaning without this warning, write {a} + {a}:{b}."
             )
             doubts.append(Doubt(frozenset([*first, b]), message))
+        if first and not second:  # as in (a + b)/2
+            number = next(iter(right), "")
+            message = (
+                f"In a formula, /{number} divides nothing: it adds the product of {listing(first)} and {number}. For "
+                f"arithmetic write I(({' + '.join(first)}) / {number}), or a term such as I({first[0]} / {number})."
+            )
+            doubts.append(Doubt(frozenset(first), message))
     else:
         _check_terms(len(left) * len(right), 10 * MOST_TERMS)
         for x in (x for x in first if x in second):

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import re
+from collections import Counter
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -23,6 +25,7 @@ _MARKED = (
 _MONTH = "(?:jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]{0,6}"
 _YEAR = r"(?:19|20)\d\d"
 _PERIOD = rf"(?i){_YEAR}(?:[-/](?:0\d|1[0-2])|[- ]?[mqw]\d\d?)|(?:q\d[- /]?|\d\d?/){_YEAR}|{_MONTH}[- ](?:\d\d){{1,2}}"
+_QUANTITY = re.compile(r"(?:\[\d+\] |\d+\. )?-?(?!0\d)\d[\d.,]*(?P<unit>\D*)")  # Stata's numlabel adds the prefix
 _PLAIN = frozenset(map(np.dtype, (np.float64, np.int64, bool)))
 _FEW_LEVELS = 20  # so many values such as 5% and 10% may well be the arms of an experiment
 
@@ -97,8 +100,8 @@ def check_categories(column: pd.Series) -> None:
     name = column.name
     remedy = f"Make the column numeric, or write C({name}) if it holds categories."
     if isinstance(column.dtype, pd.CategoricalDtype):  # pandas reads a partly labelled Stata variable as one of these
-        numbers = sum(isinstance(x, int | float | np.number) for x in column.cat.categories)
-        if column.cat.ordered and numbers > max(10, len(column.cat.categories) / 2):
+        if column.cat.ordered and _count_quantities(column.cat.categories) > max(10, len(column.cat.categories) / 2):
+            remedy = f"Write I({name} + 0) for its codes, or C({name}) for dummies." if label_codes(column) else remedy
             warn(f"Column {name!r} is a pandas Categorical of numbers, so each value gets a dummy. {remedy}")
         return
     codes, distinct = pd.factorize(column)
@@ -118,6 +121,13 @@ def check_categories(column: pd.Series) -> None:
     if is_plain[codes].mean() > 0.5 or len(text) > _FEW_LEVELS:
         refuse_rows(column.to_frame(), odd, problem, remedy)
     warn(f"{problem} so each value gets a dummy. {remedy}")
+
+
+def _count_quantities(levels: pd.Index) -> int:
+    """Return how many levels are numbers, or are written as numbers in the most common unit, as `18 years` is."""
+    found = (_QUANTITY.fullmatch(level) for level in levels if isinstance(level, str))
+    units = Counter(match["unit"] for match in found if match)
+    return sum(isinstance(x, int | float | np.number) for x in levels) + max(units.values(), default=0)
 
 
 def _warn_of_many_quantities(name: Any, distinct: pd.Series, remedy: str) -> None:

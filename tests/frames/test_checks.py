@@ -17,3 +17,8 @@ def test_labels_that_differ_only_in_their_typing_warn(other):
     warn_of_lookalikes(pd.Series(["New York"] * 3 + ["Newark"], name="city"))
     with pytest.warns(jm.JaxmatchWarning, match="correct row 3"):
         warn_of_lookalikes(pd.Series(["New York"] * 3 + [other], name="city"))
+
+
+def test_a_column_that_is_in_the_index_is_pointed_out():
+    with pytest.raises(jm.InputError, match="no column 'firm'.*reset_index"):
+        jm.design("firm", pd.DataFrame({"firm": [1, 2], "y": [1, 2]}).set_index("firm"))

@@ -243,3 +243,53 @@ def test_a_huge_result_of_pythons_own_arithmetic_is_a_number(term):
 def test_a_column_named_after_one_of_pythons_operators(name):
     made = jm.design(f"0 + {name} + I({name}**2)", pd.DataFrame({name: [1.0, 2, 3]}))
     assert made.matrix.T.tolist() == [[1, 2, 3], [1, 4, 9]]
+
+
+@pytest.mark.parametrize(
+    ("term", "expected"),
+    [
+        ("I(end.dt.year**3)", np.array([2020.0, 2020, 2020, 2021]) ** 3),
+        ("I(grade.cat.codes * 100)", (LEVEL - 1) * 100),
+        ("I(pop.astype('int32') * pop.astype('int32'))", POP**2),
+        ("I(sum(x**3 for x in [pop, gdp]))", POP**3 + GDP**3),
+        ("I(a + b if True else a)", A + B),
+    ],
+)
+def test_narrow_results_and_python_constructs_do_not_wrap_around(table, term, expected):
+    assert_allclose(column(term, table), expected, rtol=1e-15)
+
+
+def test_dividing_terms_by_a_number(table):
+    with pytest.warns(jm.JaxmatchWarning, match=r"divides nothing.*I\(\(pop \+ gdp\) / 2\)"):
+        assert jm.design("0 + (pop + gdp)/2", table).names == ("pop", "gdp", "pop:gdp")
+    assert_allclose(column("I((pop + gdp) / 2)", table), (POP + GDP) / 2)
+    for formula in ("pop/1000", "2*pop"):
+        with pytest.raises(jm.InputError, match=r"Write arithmetic inside I\(\)"):
+            jm.design(formula, table)
+
+
+@pytest.mark.parametrize(("name", "ours"), [("ln", "log"), ("sqrt", "np.sqrt"), ("as.factor", "C")])
+def test_a_function_from_r_or_stata_is_translated_in_the_error(table, name, ours):
+    with pytest.raises(jm.InputError, match=rf"Write {ours}\(\) in place of {name}\(\)"):
+        jm.design(f"{name}(pop)", table)
+
+
+@pytest.mark.parametrize("label", ["{} years", "[{0}] {0}", "{0}. {0} years"])
+def test_a_quantity_with_a_label_for_every_value_warns(label):
+    ages = np.arange(18, 40)
+    people = pd.DataFrame({"age": labelled_categorical(ages, {age: label.format(age) for age in ages})})
+    for rows in (people, people.assign(age=pd.Categorical(ages.astype(str), ordered=True))):
+        with pytest.warns(jm.JaxmatchWarning, match="'age' .* each value gets a dummy"):
+            assert len(jm.design("age", rows).names) == len(ages)
+    assert_allclose(column("I(age + 0)", people), ages)
+
+
+def test_numbered_names_are_categories():
+    labels = {code: f"{code}. Town {letter}" for code, letter in enumerate("abcdefghijklmnop", 1)}
+    assert len(jm.design("town", pd.DataFrame({"town": labelled_categorical(list(labels), labels)})).names) == 16
+
+
+@pytest.mark.parametrize(("yes", "no"), [("WAHR", "FALSCH"), ("VRAI", "FAUX"), ("VERDADERO", "FALSO")])
+def test_true_and_false_in_other_languages_are_an_outcome(yes, no):
+    fit = jm.iv("won ~ 1", pd.DataFrame({"won": [yes, no, yes, yes]}))
+    assert_allclose(fit.tidy()["estimate"], [0.75])
