@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jaxmatch.errors import InputError, listing
+from jaxmatch.errors import InputError, listing, warn
 
 Labelled = dict[str, Any]  # a Series, a DataFrame or a NumPy number for each parameter
 
@@ -63,6 +63,7 @@ def _order(option: str, given: pd.Index, wanted: pd.Index, of: str) -> np.ndarra
         )
     order = given.get_indexer(wanted) if given.nlevels == wanted.nlevels else np.full(len(wanted), -1)
     if (order >= 0).all():
+        _check_numbering(option, given, wanted, of)
         return order
     if is_unlabelled(given):
         return None
@@ -70,6 +71,22 @@ def _order(option: str, given: pd.Index, wanted: pd.Index, of: str) -> np.ndarra
         f"{option} is matched to the {of} by its index, which lacks {listing(map(repr, wanted[order < 0].tolist()))}. "
         f"It has {listing(map(repr, given[:7].tolist()), 3)}. {remedy}"
     )
+
+
+def _check_numbering(option: str, given: pd.Index, wanted: pd.Index, of: str) -> None:
+    """Refuse, or warn of, whole numbers that may be found among another index's only because both count rows."""
+    if given.name == wanted.name or given.dtype.kind not in "iu":
+        return
+    if "line" in (given.name, wanted.name) and len(given) != len(wanted):
+        raise InputError(
+            f"{option} cannot be matched to the {of}: one is indexed by the lines of a file, as jm.read_table does, "
+            "and the other is not. Take both from one table, or pass an array with one value for each."
+        )
+    if wanted.name is not None and is_unlabelled(given) and not wanted.equals(given[: len(wanted)]):
+        warn(
+            f"{option} has pandas' default index 0, 1, 2, ..., which was taken for the {wanted.name!r} of the {of}. "
+            f"If that is right, name its index {wanted.name!r}. If it is in their order, pass .to_numpy()."
+        )
 
 
 def relabelled(like: Any, values: Any) -> Any:
