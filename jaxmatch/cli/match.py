@@ -33,9 +33,10 @@ def _institutions(lists: pd.DataFrame, places: pd.DataFrame, name: str) -> tuple
 
     One file may hold as numbers what the other holds as text, or with value labels.
     """
-    names, where = pd.Index(places[name].astype(str)), locate(places[name], lists[name])
+    names, where = pd.Index(_labels(places[name]).astype(str)), locate(places[name], lists[name])
     if (where < 0).any():
-        where = positions_among(lists.astype({name: str}), name, names, "that of preferences", "capacities")
+        as_text = _labels(lists[name]).astype(str).to_frame()
+        where = positions_among(as_text, name, names, "that of preferences", "capacities")
     return names, where
 
 

@@ -29,3 +29,12 @@ def test_reading_options_and_the_home_folder(tmp_path, monkeypatch, capsys):
         main(["match", "~/lists.csv", "~/places.csv", "--out=~/results", *options, "--na-values", "rnak=9"])
     assert (tmp_path / "results" / "assignment.csv").read_text() == "family,institution,choice\n'-a,NA,1\nb,,0\n"
     assert "No file has the column 'rnak'" in capsys.readouterr().err
+
+
+def test_institutions_that_stata_stores_as_floats_are_printed_whole(tmp_path, capsys):
+    lists = pd.DataFrame({"family": [1.0, 2.0], "institution": [7.0, 8.0], "rank": 1.0, "priority": 1.0})
+    lists.to_stata(tmp_path / "lists.dta", write_index=False)
+    lists[["institution"]].assign(capacity=1.0).to_stata(tmp_path / "places.dta", write_index=False)
+    with pytest.raises(SystemExit, match="0"):
+        main(["match", str(tmp_path / "lists.dta"), str(tmp_path / "places.dta")])
+    assert capsys.readouterr().out.endswith("family,institution,choice\n1,7,1\n2,8,1\n")

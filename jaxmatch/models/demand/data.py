@@ -118,11 +118,6 @@ def _refuse_unread(table: pd.DataFrame, problems: dict[str, str], read: list[str
             raise InputError(f"Column {name!r} would be ignored: {problem}. Rename or drop it.")
 
 
-def _matrix(table: pd.DataFrame, columns: list[str]) -> np.ndarray:
-    complete_rows(table, columns, "raise", _KEEP_ALL)
-    return np.array([numbers(table, column) for column in columns]).reshape(len(columns), len(table)).T
-
-
 _NOT_IN_PRODUCTS = {
     "nesting_ids": "there is no nested logit here",
     "ownership0": "owners are given by one column, without partial ownership",
@@ -133,13 +128,19 @@ _NOT_IN_AGENTS = {
     "node0": "nodes are read from 'nodes0' and so on",
 }
 _KEEP_ALL = "Fill it in, or remove those rows: a product left out becomes part of the outside good."
+_KEEP_AGENTS = "Fill it in, or remove those agents and rescale the weights of the others."
 
 
-def _design(formula: str | None, table: pd.DataFrame, constant: bool = False) -> Design:
+def _matrix(table: pd.DataFrame, columns: list[str], remedy: str = _KEEP_ALL) -> np.ndarray:
+    complete_rows(table, columns, "raise", remedy)
+    return np.array([numbers(table, column) for column in columns]).reshape(len(columns), len(table)).T
+
+
+def _design(formula: str | None, table: pd.DataFrame, constant: bool = False, remedy: str = _KEEP_ALL) -> Design:
     terms = formulas.parse(formula or "0", as_written=True)
     if constant and "1" not in terms:  # absorbed effects span a constant, so categories are coded against a base level
         terms = formulas.parse("1") + terms
-    complete_rows(table, formulas.columns_used(terms, table), "raise", _KEEP_ALL)
+    complete_rows(table, formulas.columns_used(terms, table), "raise", remedy)
     return formulas.from_terms(terms, table)
 
 
@@ -181,11 +182,12 @@ def _consumers(
             f"write {market!r} alike in both tables: as numbers, or as text."
         )
     agents, ragged = agents[codes >= 0], Ragged.of(codes[codes >= 0], markets)
-    design = formulas.independent(_design(demographics, agents))
+    design = formulas.independent(_design(demographics, agents, remedy=_KEEP_AGENTS))
     _refuse_unread(agents, _NOT_IN_AGENTS, formulas.columns_used(design._terms(), agents))
     columns = _numbered(agents, "nodes")[:count]
-    nodes = _matrix(agents, columns)[ragged.rows] if columns else normal_draws(*ragged.shape, count, seed)
-    weights = _matrix(agents, ["weights"])[:, 0] if has_column(agents, "weights") else 1 / ragged.sizes[ragged.group]
+    nodes = _matrix(agents, columns, _KEEP_AGENTS)[ragged.rows] if columns else normal_draws(*ragged.shape, count, seed)
+    is_weighted = has_column(agents, "weights")
+    weights = _matrix(agents, ["weights"], _KEEP_AGENTS)[:, 0] if is_weighted else 1 / ragged.sizes[ragged.group]
     return nodes, design.matrix[ragged.rows], ragged.pad(weights), design
 
 

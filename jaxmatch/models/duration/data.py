@@ -35,6 +35,8 @@ class Spells:
         refuse_rows(used, times <= 0, f"Column {time!r} is not positive", "Count a part of a period as a half.")
         truth = None if isinstance(censored, str | None) else as_truth(used[event])
         events = pd.Categorical(used[event] if truth is None or label_codes(used[event]) else truth)
+        if isinstance(censored, int) and find_label(events.categories, censored) < 0 and str(censored) in events:
+            censored = str(censored)  # the levels of a factor from R are text, even if they spell numbers
         codes, is_known = label_codes(events), find_label(events.categories, censored) >= 0
         if codes or events.categories.dtype.kind in "biuf":  # a code that no row has is no cause
             events = events.remove_unused_categories()

@@ -34,6 +34,11 @@ def codes(table: pd.DataFrame, column: str, labels: Labels, option: str | None) 
         refuse_rows(table, found < 0, f"Column {column!r} has a value that is not among {option}", "Add it there.")
         return found
     given = without_value_labels(table[column])
+    if given.dtype.kind in "mM":  # which pandas would turn into a count of its smallest unit of time
+        raise InputError(
+            f"Column {column!r} holds dates or spans of time. Give whole numbers that rise by 1 in each period, such "
+            "as 12 * date.dt.year + date.dt.month for months."
+        )
     truth = as_truth(given)
     values = pd.to_numeric(given if truth is None else truth, errors="coerce").to_numpy(dtype=float, na_value=np.nan)
     bad = ~((values >= 0) & (values < 2**53) & (values == np.round(values)))

@@ -159,3 +159,10 @@ def test_the_command_names_censoring_by_a_stata_code_or_label(spells, fit, tmp_p
     options = ["--formula", FORMULA, "--hazard", "weibull", "--censored", censored]
     result = CliRunner().invoke(app, ["duration", str(tmp_path / "spells.dta"), *options])
     assert result.exit_code == 0 and f"{fit.loglik:,.3f}" in result.output and "shape[adopted]" in result.output
+
+
+def test_events_that_are_a_factor_of_numbers():
+    spells = pd.DataFrame({"time": [1.0, 2, 3, 4, 5], "event": [0, 1, 2, 0, 1]})
+    factor = duration.CompetingRisks(spells.assign(event=pd.Categorical(spells["event"].astype(str))))
+    assert factor.causes.tolist() == ["1", "2"]
+    np.testing.assert_array_equal(factor.data.ended, duration.CompetingRisks(spells).data.ended)

@@ -154,3 +154,12 @@ def test_a_plot_takes_an_actions_label_and_keeps_odd_text(panel, fit, close_figu
     axes = dynamic.plot_fit(model, fit, "keep").axes[0]
     assert axes.get_xlabel() == r"\$s\$" and len(axes.get_legend().get_texts()) == 3
     assert_allclose(axes.lines[0].get_ydata(), model.solve(fit).choice_probability[:, 0])
+
+
+def test_dates_are_not_taken_for_counts_of_periods():
+    months = pd.date_range("2020-11", periods=3, freq="MS")
+    panel = pd.DataFrame({"unit": 1, "period": months, "state": [0, 1, 1], "action": 0})
+    with pytest.raises(jm.InputError, match="'period' holds dates.*12 . date.dt.year"):
+        dynamic.count_transitions(panel)
+    counted = dynamic.count_transitions(panel.assign(period=12 * months.year + months.month))
+    assert counted.tolist() == [[[0, 1], [0, 1]]]
