@@ -6,34 +6,57 @@ import re
 import warnings
 from collections import defaultdict
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 from zipfile import ZipFile
 
 from jaxmatch.errors import InputError, check_choice, listing, warn
 from jaxmatch.frames.reading import layout
 from jaxmatch.frames.reading.archives import check_unpacked_size
-from jaxmatch.frames.reading.cells import Cells
+from jaxmatch.frames.reading.cells import Cells, Row
 from jaxmatch.frames.reading.options import ReadOptions
 from jaxmatch.limits import check_entries
 
 _MERGED = re.compile(rb"""<(?:\w+:)?mergeCell\s+ref=["']([A-Z]+\d+:[A-Z]+\d+)["']""")
 _ERRORS = frozenset(("#NULL!", "#DIV/0!", "#VALUE!", "#REF!", "#NAME?", "#NUM!", "#N/A"))
+# An empty result is a real one only in a cell of the type "str", as for =IF(A1, "", 1).
+_UNCOMPUTED = re.compile(
+    rb'<c r="([A-Z]+\d+)"(?:[^>]*><f[^>]*>[^<]*</f>|(?![^>]*t="str")[^>]*><f[^>]*>[^<]*</f><v(?: ?/|></v)>)</c>'
+)
+_CONTROL = re.compile("_x(00[01][0-9A-F])_")  # as Excel stores a carriage return and the like
+
+
+class Range(NamedTuple):
+    """A block of merged cells. Its columns and rows are counted from 1."""
+
+    left: int
+    top: int
+    right: int
+    bottom: int
 
 
 def read_excel(file: Path, path: Path, options: ReadOptions) -> Cells:
     """Return the cells of a sheet of the workbook in `file`, which messages call `path`."""
     with ZipFile(file) as archive:  # zipfile reads no more of a part than the size that is declared here
         check_unpacked_size(path, sum(part.file_size for part in archive.infolist()))
-    values = {
-        line: row for line, row in _sheet_values(file, path, options.sheet).items() if line >= (options.header or 1)
-    }
+    values, merged = _sheet_values(file, path, options.sheet)
+    values = {line: row for line, row in values.items() if line >= (options.header or 1)}
     width = max(map(len, values.values()), default=0)
     check_entries({"rows": len(values), "columns": width}, f"Delete the cells of {path} that lie far from the table.")
     padded = ((line, [*map(_as_text, row), *[""] * (width - len(row))]) for line, row in values.items())
     rows = list(layout.filled_rows(padded))
     doubts: dict[str, None] = {}
     declared = [marker for markers in options.na_values.values() for marker in markers]
+    if (gap := _gap_before_notes(rows)) is not None:
+        table, aside = [(line, x[:gap]) for line, x in rows if any(x[:gap])], [x for x in rows if any(x[1][gap:])]
+        names = layout.find_header(table[: layout.HEAD_ROWS], path, {}, options.header, declared).cells
+        if all(cells[:gap] != names for _, cells in aside):  # otherwise they are columns with names of their own
+            rows, (line, cells) = table, aside[0]
+            doubts[
+                f"In {path}, the cells to the right of the table were left out, such as "
+                f"{next(filter(None, cells[gap:]))!r} in row {line}. If they are data, give their columns names."
+            ] = None
     header = layout.find_header(rows[: layout.HEAD_ROWS], path, doubts, options.header, declared)
+    header = _with_lower_rows(header, rows[: layout.HEAD_ROWS], merged)
     body = [row for row in rows if row[0] > header.last_line]
     stored, long = defaultdict(set), defaultdict(list)
     for line, cells in body:
@@ -50,14 +73,45 @@ def read_excel(file: Path, path: Path, options: ReadOptions) -> Cells:
     return Cells(header.names, lambda: layout.body_batches(iter(body), header, path, doubts), None, doubts, stored)
 
 
+def _gap_before_notes(rows: list[Row]) -> int | None:
+    """Return the position of a blank column that has a table on its left, and cells in only a few rows on its right."""
+    is_filled = [any(column) for column in zip(*(cells for _, cells in rows), strict=True)]
+    for gap in range(1, len(is_filled) - 1):
+        if is_filled[gap - 1] and not is_filled[gap]:
+            left, right = sum(any(x[:gap]) for _, x in rows), sum(any(x[gap:]) for _, x in rows)
+            if 0 < right < left / 2:
+                return gap
+    return None
+
+
+def _with_lower_rows(header: layout.Header, rows: list[Row], merged: list[Range]) -> layout.Header:
+    """Return a header whose cells are merged downwards, with names such as `income 2019` made from all its rows."""
+    top = header.last_line
+    tall = [x for x in merged if x.top == top and x.left <= len(header.names) and header.names[x.left - 1]]
+    tall = [x for x in tall if any(cells[x.left - 1] for line, cells in rows if line > x.bottom)]  # and not a side note
+    bottom = max((x.bottom for x in tall), default=top)
+    lower = [cells for line, cells in rows if top < line <= bottom]
+    if not lower or dict(rows)[top] != header.cells:
+        return header
+    upper = list(header.cells)
+    for x in (x for x in merged if x.top == top and x.right <= len(upper)):
+        upper[x.left - 1 : x.right] = [upper[x.left - 1]] * (x.right - x.left + 1)
+    names = [" ".join(dict.fromkeys(filter(None, parts))) for parts in zip(upper, *lower, strict=True)]
+    while not names[-1]:
+        names.pop()
+    return layout.Header(names, header.cells, bottom)
+
+
 def _as_text(value: Any) -> str:
+    if isinstance(value, str) and "_x00" in value:
+        return _CONTROL.sub(lambda found: chr(int(found[1], 16)), value)
     if isinstance(value, float) and value.is_integer() and abs(value) < 1e21:
         return str(int(value))
     return "" if value is None or value in _ERRORS else str(value)
 
 
-def _sheet_values(file: Path, path: Path, name: str | None) -> dict[int, list[Any]]:
-    """Return the rows that hold anything, by their number. Cells that are merged down a column share their value."""
+def _sheet_values(file: Path, path: Path, name: str | None) -> tuple[dict[int, list[Any]], list[Range]]:
+    """Return the filled rows by their number, and the merged ranges. Cells merged down a column share their value."""
     import openpyxl
 
     with file.open("rb") as stream, warnings.catch_warnings():
@@ -80,14 +134,20 @@ def _sheet_values(file: Path, path: Path, name: str | None) -> dict[int, list[An
                 )
                 name, rows = other, found
                 break
-        merged = _merged_ranges(sheets[name])
+        ranges, uncomputed = _scan(sheets[name])
+    if uncomputed:
+        warn(
+            f"In {path}, formulas such as that in cell {uncomputed} have no saved result, and were read as missing. "
+            "Open the workbook in a spreadsheet program, and save it again."
+        )
+    merged = [Range(*openpyxl.utils.range_boundaries(text)) for text in ranges]
     last_line = max(rows, default=0)
-    for column, top, _, bottom in map(openpyxl.utils.range_boundaries, merged):
+    for column, top, _, bottom in merged:
         if column <= len(rows.get(top, ())):
             for line in (line for line in range(top + 1, min(bottom, last_line) + 1) if line in rows):
                 rows[line] += [None] * (column - len(rows[line]))
                 rows[line][column - 1] = rows[top][column - 1]
-    return rows
+    return rows, merged
 
 
 def _filled_values(sheet: Any) -> dict[int, list[Any]]:
@@ -107,11 +167,16 @@ def _is_notes(rows: dict[int, list[Any]]) -> bool:
     return all(row.count(None) == len(row) - 1 and isinstance(row[-1], str) for row in rows.values())
 
 
-def _merged_ranges(sheet: Any) -> set[str]:
-    """Return ranges such as `A2:A9`. openpyxl lists them only after loading every cell as an object."""
-    found, end = set(), b""
+def _scan(sheet: Any) -> tuple[set[str], str]:
+    """Return the merged ranges, such as `A2:A9`, and the first cell whose formula has no result, if there is one.
+
+    openpyxl tells these only after loading every cell as an object.
+    """
+    found, uncomputed, end = set(), "", b""
     with sheet._get_source() as source:
         while piece := source.read(2**20):
             found.update(_MERGED.findall(end + piece))
-            end = piece[-100:]
-    return {text.decode() for text in found}
+            if not uncomputed and b"</f>" in piece and (formula := _UNCOMPUTED.search(end + piece)):
+                uncomputed = formula[1].decode()
+            end = piece[-1000:]
+    return {text.decode() for text in found}, uncomputed

@@ -20,7 +20,22 @@ from jaxmatch.frames.reading.excel import read_excel
 from jaxmatch.frames.reading.options import ReadOptions
 from jaxmatch.frames.reading.typed import tidied
 
-_NOT_READ = (".xls", ".ods", ".rds", ".rda", ".rdata", ".sas7bdat", ".tar", ".tgz", ".7z", ".zip", ".gz", ".bz2", ".xz")
+_NOT_READ: tuple[str, ...] = (
+    ".xls",
+    ".ods",
+    ".rds",
+    ".rda",
+    ".rdata",
+    ".sas7bdat",
+    ".tar",
+    ".tgz",
+    ".7z",
+    ".zip",
+    ".gz",
+    ".bz2",
+    ".xz",
+)
+_NOT_READ += (".xlsb", ".numbers", ".feather", ".arrow", ".fst", ".por", ".xpt", ".zst", ".rar")
 _DAMAGED = (ValueError, KeyError, SyntaxError, EOFError, NotImplementedError)
 _DAMAGED_CONTAINER = (BadZipFile, csv.Error, struct.error, zlib.error, lzma.LZMAError)
 

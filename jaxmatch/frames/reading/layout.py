@@ -89,6 +89,12 @@ def find_header(
                 f"The header of {path} has one field fewer than its rows, so each row's first field was read as its "
                 "name, as R writes it. If another column lacks a name, add it to the header."
             ] = None
+    above = _cells_at(names, _numeric_columns(body))
+    if line is None and all(map(is_number, above)) and any(re.search(r"[.,]\d", name) for name in above):
+        doubts[
+            f"Line {last_line} of {path} was read as the column names, but holds numbers such as {above[0]}. If it is "
+            f"data, add a line of names above it. If not, {_HEADER_REMEDY}"
+        ] = None
     if len(body) > 2 and len(names) > 1 and body[0][1] != cells and _holds_units(body, declared_missing):
         last_line = body[0][0]
         doubts[

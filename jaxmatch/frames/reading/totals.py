@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
-from collections.abc import Collection, Iterator, Mapping
+import re
+from collections.abc import Callable, Collection, Iterator, Mapping
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -25,11 +27,22 @@ _AVERAGE = f"(?i:(?:average|avg\\.?|mean|mittelwert|moyenne){_FOOTNOTE} ?:?)"
 _STARTS_LIKE_TOTAL = rf"(?i:{_WORD}(?:[^\pL].*)?|all(?: .*)?|overall|ensemble|{_AVERAGE})"
 _IS_INITIAL = np.array([byte > 127 or chr(byte).lower() in "aegimostz" for byte in range(256)])  # of those labels
 _ENDS_LIKE_TOTAL = f"(?i: {_WORD}:?)$"
+_STATISTICS: dict[str, Callable[[np.ndarray], Any]] = {
+    _AVERAGE: np.mean,
+    "median": np.median,
+    "min(?:imum)?": np.min,
+    "max(?:imum)?": np.max,
+    r"s\.?d|std|(?:std?|standard)\.? ?dev(?:iation)?": partial(np.std, ddof=1),
+    "var(?:iance)?": partial(np.var, ddof=1),
+    "n|count|obs(?:ervations)?": len,
+}
+_MOST_LABELS_TO_ADD = 10_000  # longer columns of formatted numbers are not worth parsing twice
+_SMALLEST_SUM = 20  # in a sparse column of small counts, one may equal the rest by chance
+
+Columns = Mapping[str, PlainNumbers | TextColumn]
 
 
-def total_rows(
-    columns: Mapping[str, PlainNumbers | TextColumn], index: pd.Index, kept: Collection[str], path: Path
-) -> np.ndarray:
+def total_rows(columns: Columns, index: pd.Index, kept: Collection[str], path: Path) -> np.ndarray:
     """Return the mask of the rows to leave out, and warn of them and of any that stay in doubt.
 
     A firm may be called Total. So a row is left out only if it has such a label and its numbers add up other rows, or
@@ -46,13 +59,19 @@ def total_rows(
             others = column.labels.filter(~found & ~matches(column.labels, ""))
             if rows.sum() == 1 and rows[-1] and len(others) > 2 and look_like_numbers(others).all():
                 is_stray |= rows
-    is_total = is_stray
+    is_statistic, heading = _closing_statistics(columns, kept, is_candidate)
+    is_total, is_candidate, holder = is_stray | is_statistic, is_candidate | is_statistic, holder or heading
     if is_candidate.any():
         is_total = is_total | _add_up(columns, is_candidate, is_named)
-        if is_average.sum() == 1 and _holds_means(columns, is_candidate, int(is_average.argmax())):
+        if is_average.sum() == 1 and _holds(np.mean, columns, is_candidate, int(is_average.argmax())):
             is_total = is_total | is_average
-    elif _ends_in_unlabelled_sums(columns, len(index)):
+    if not is_candidate.any() and _ends_in_unlabelled_sums(columns, len(index)):
         warn(f"In {path}, line {index[-1]} holds the sums of the lines above it. If it is a row of totals, remove it.")
+    elif not (is_total | is_named).any() and (summed := _sum_at_an_end(columns, kept)):
+        warn(
+            f"In {path}, column {summed[0]!r} has in line {index[summed[1]]} the sum of all its other lines. That line "
+            "was read as data. If it is a total, such as a whole country's, remove it."
+        )
     remedy = f"pass text={holder!r} to jm.read_table, or --text in a command"
     if is_total.any():
         warn(f"In {path}, the totals in {name_rows(index, is_total)} were left out. To keep such rows, {remedy}.")
@@ -85,9 +104,7 @@ def _readings(column: PlainNumbers | TextColumn) -> Iterator[np.ndarray]:
             yield column.spread(values).astype(float)
 
 
-def _add_up(
-    columns: Mapping[str, PlainNumbers | TextColumn], is_candidate: np.ndarray, is_named: np.ndarray
-) -> np.ndarray:
+def _add_up(columns: Columns, is_candidate: np.ndarray, is_named: np.ndarray) -> np.ndarray:
     """Return the mask of the candidates that are the sum of the rows just above, just below, or in the whole table.
 
     Years and averages do not add up, so a third of the numbers suffice in a row that is named a total. Under a
@@ -115,8 +132,8 @@ def _add_up(
     return found
 
 
-def _holds_means(columns: Mapping[str, PlainNumbers | TextColumn], is_candidate: np.ndarray, row: int) -> bool:
-    """Return whether a row at the top or bottom of the table holds, in most columns, the rounded mean of the data."""
+def _holds(statistic: Callable[[np.ndarray], Any], columns: Columns, is_candidate: np.ndarray, row: int) -> bool:
+    """Return whether a row at the top or bottom of the table holds, in most columns, a statistic of the data."""
     if not (is_candidate[:row].all() or is_candidate[row:].all()):
         return False
     filled = agreeing = 0
@@ -124,16 +141,64 @@ def _holds_means(columns: Mapping[str, PlainNumbers | TextColumn], is_candidate:
         pairs = [(x[row], x[~is_candidate & np.isfinite(x)]) for x in _readings(column) if np.isfinite(x[row])]
         pairs = [(value, data) for value, data in pairs if len(data) > 2 and np.ptp(data) > 0]
         filled += bool(pairs)
-        agreeing += any(
-            abs(value - data.mean()) <= (0.5 * 10.0**-digits if value == round(value, digits) else 1e-6 * abs(value))
-            and abs(value - data.mean()) <= 0.05 * data.std()
-            for value, data in pairs
-            for digits in range(7)
-        )
+        agreeing += any(_is_rounding_of(value, statistic(data), data.std()) for value, data in pairs)
     return 2 * agreeing > filled
 
 
-def _ends_in_unlabelled_sums(columns: Mapping[str, PlainNumbers | TextColumn], length: int) -> bool:
+def _is_rounding_of(value: float, exact: float, spread: float) -> bool:
+    slack = max(0.5 * 10.0**-digits if value == round(value, digits) else 1e-6 * abs(value) for digits in range(7))
+    return bool(abs(value - exact) <= min(slack, 0.05 * spread))
+
+
+def _closing_statistics(columns: Columns, kept: Collection[str], is_candidate: np.ndarray) -> tuple[np.ndarray, str]:
+    """Return the mask of the last rows if they are statistics such as `Median` and `Max`, and the column that says so.
+
+    Most of them must hold what their labels say. One row alone is not enough if it may be a name, like Max or SD.
+    """
+    found = np.zeros(len(is_candidate), bool)
+    for name, column in columns.items():
+        if not isinstance(column, TextColumn) or name in kept:
+            continue
+        statistics = {}
+        for row in range(len(found) - 1, max(len(found) - 15, 0), -1):
+            label = column.labels[column.codes[row]].as_py().rstrip(":. ")
+            named = [f for pattern, f in _STATISTICS.items() if re.fullmatch(pattern, label, re.IGNORECASE)]
+            if named and np.count_nonzero(column.codes == column.codes[row]) == 1:  # one that repeats is a category
+                statistics[row] = named[0]
+            elif not is_candidate[row]:
+                break
+        if not statistics:
+            continue
+        is_summary = is_candidate.copy()
+        is_summary[list(statistics)] = True
+        held = [f for row, f in statistics.items() if _holds(f, columns, is_summary, row)]
+        if 2 * len(held) > len(statistics) and (len(held) > 1 or held[0] in (np.mean, np.median)):
+            found[list(statistics)] = True
+            return found, name
+    return found, ""
+
+
+def _sum_at_an_end(columns: Columns, kept: Collection[str]) -> tuple[str, int] | None:
+    """Return a column of amounts whose first or last value is the sum of the others, and that position.
+
+    Such a row may have any label, as `United States` does. Numbers of both signs would add up too often by chance.
+    """
+    for column in (columns[name] for name in kept):
+        if isinstance(column, TextColumn) and _may_be_totals(column.labels.take(column.codes[[0, -1]])).any():
+            return None  # the user has asked to keep that row
+    for name, column in columns.items():
+        if isinstance(column, TextColumn) and len(column.labels) > _MOST_LABELS_TO_ADD:
+            continue
+        for values in _readings(column):
+            for row, ordered in ((-1, values), (0, values[::-1])):
+                is_small_count = ordered[-1] < _SMALLEST_SUM and float(ordered[-1]).is_integer()
+                may_be_sum = not is_small_count and not (ordered[:1000] > ordered[-1]).any()
+                if may_be_sum and _last_is_sum(ordered) and not (values < 0).any():
+                    return name, row
+    return None
+
+
+def _ends_in_unlabelled_sums(columns: Columns, length: int) -> bool:
     """Return whether the last of several rows has a blank cell, and otherwise only the sums of its columns."""
     if length < 6:
         return False

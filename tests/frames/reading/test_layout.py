@@ -192,3 +192,89 @@ def test_other_rows_that_summarise_the_table_are_left_out(read, last):
 def test_average_as_a_rating_is_data(read):
     assert len(read("g,y,x\npoor,1,2\ngood,3,4\nbest,6,9\naverage,2,3\n")) == 4
     assert len(read("g,y,x\npoor,1,2\naverage,3,5\ngood,3,4\nbest,5,9\n")) == 4
+
+
+@pytest.mark.parametrize(
+    "last",
+    [
+        "Mean,3,20\nStd. Dev.,2.16,8.16\nMin,1,10\nMax,6,30",
+        ",,\nMedian,2.5,20",
+        "Total,12,80\nAverage,3,20\nN,4,4",
+        "Minimum,1,10\nMaximum:,6,30",
+    ],
+)
+def test_statistics_below_the_table_are_left_out(read, last):
+    with pytest.warns(jm.JaxmatchWarning, match="were left out.*text='g'"):
+        assert read(f"g,y,x\na,1,10\nb,2,20\nc,6,30\nd,3,20\n{last}\n")["y"].tolist() == [1, 2, 6, 3]
+
+
+@pytest.mark.parametrize(
+    "last",
+    ["Max,6,30", "N,5,7", "SD,4,9\nMax,6,30", "median,4,12", "SD,2.16,8.16", "min,2,20\nmax,2,20\nmin,1,10\nmax,6,30"],
+)
+def test_names_that_resemble_statistics_are_data(read, last):
+    content = f"g,y,x\na,1,10\nb,2,20\nc,6,30\nd,3,20\n{last}\n"
+    assert len(read(content)) == content.count("\n") - 1
+
+
+@pytest.mark.parametrize("position", [0, 6])
+def test_a_total_under_any_name_warns(read, position):
+    rows = [f"s{i},0.{i},{100 * i}" for i in range(1, 7)]
+    rows.insert(position, "United States,0.43,2100")
+    with pytest.warns(jm.JaxmatchWarning, match=f"'pop' has in line {position + 2} the sum"):
+        assert read("\n".join(["state,rate,pop", *rows]))["pop"].sum() == 4200
+    assert len(read("\n".join(["state,rate,pop", *rows]).replace("United States", "Total"), text="state")) == 7
+    assert len(read("id,change,visits\n" + "a,30,1\nb,-30,1\n" * 2 + "c,30,1\nd,30,5\n")) == 6
+
+
+def test_a_first_line_of_data_warns(read):
+    content = "NY,2.5,3\nCA,3.5,4\nTX,1.5,9\n"
+    with pytest.warns(jm.JaxmatchWarning, match="Line 1 .* column names, but holds numbers"):
+        read(content)
+    assert read(content, header=1).columns.tolist() == ["NY", "2.5", "3"]
+    assert read("state,2019,2020\nCA,3.5,4\nTX,1.5,9\n").columns.tolist() == ["state", "2019", "2020"]
+
+
+@pytest.fixture
+def sheet(tmp_path):
+    """Reads rows of cells as a workbook."""
+
+    def read_rows(rows, merged=(), **options):
+        book = openpyxl.Workbook()
+        for row in rows:
+            book.active.append(row)
+        for cells in merged:
+            book.active.merge_cells(cells)
+        book.save(tmp_path / "t.xlsx")
+        return jm.read_table(tmp_path / "t.xlsx", **options)
+
+    return read_rows
+
+
+def test_a_header_merged_over_two_rows(sheet):
+    rows = [["town", "rent", None, "age"], [None, 2019, 2020], ["a", 1.5, 2.5, 30], ["b", 3.5, 4.5, 40]]
+    expected = {"town": ["a", "b"], "rent 2019": [1.5, 3.5], "rent 2020": [2.5, 4.5], "age": [30, 40]}
+    assert sheet(rows, ["A1:A2", "B1:C1", "D1:D2"]).to_dict("list") == expected
+    assert sheet(rows, ["A1:A2", "B1:C1", "D1:D2"], header=2).columns.tolist() == ["town", "2019", "2020", "age"]
+    beside_a_note = sheet([["y", "x", "Simulated"], [1, 2], [3, 4], [5, 6], [7, 8]], ["C1:C3"])
+    assert beside_a_note["y"].tolist() == [1, 3, 5, 7]
+
+
+@pytest.mark.parametrize("aside", [["check this"], ["mean", 4]])
+def test_cells_beside_the_table_are_left_out(sheet, aside):
+    with pytest.warns(jm.JaxmatchWarning, match=f"right of the table .*'{aside[0]}' in row 2"):
+        found = sheet([["y", "x"], [1, 2, None, *aside], [2, 4], [3, 6]])
+    assert found.to_dict("list") == {"y": [1, 2, 3], "x": [2, 4, 6]}
+
+
+def test_a_sparse_column_with_a_name_is_kept_beyond_a_blank_one(sheet):
+    assert sheet([["y", "x", None, "z"], [1, 2, None, 7], *[[2, 4]] * 5])["z"].dropna().tolist() == [7]
+
+
+def test_a_formula_without_a_result_warns(sheet):
+    with pytest.warns(jm.JaxmatchWarning, match="cell B3 have no saved result"):
+        assert sheet([["y", "x"], [1, 2], [2, "=A3*2"], [3, 6]])["x"].isna().tolist() == [False, True, False]
+
+
+def test_a_carriage_return_in_a_cell_makes_no_new_label(sheet):
+    assert sheet([["g", "x"], ["North_x000D_\n", 1], ["North", 2]])["g"].tolist() == ["North", "North"]
