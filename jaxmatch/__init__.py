@@ -56,6 +56,7 @@ from jaxmatch.numerics.guarded import logsumexp
 from jaxmatch.numerics.solvers import Solution, fixed_point, root
 from jaxmatch.parallel.compilation_cache import cache_compilations
 from jaxmatch.report.checkpoints import Interrupted
+from jaxmatch.report.latex import Latex
 from jaxmatch.report.summary import Summary
 from jaxmatch.report.tables import Table
 
@@ -86,6 +87,7 @@ __all__ = [
     "Interval",
     "JaxmatchWarning",
     "Joint",
+    "Latex",
     "Likelihood",
     "Mixture",
     "Model",

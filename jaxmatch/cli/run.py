@@ -17,10 +17,11 @@ import pandas as pd
 import typer
 from typer import Option
 
-from jaxmatch.errors import InputError, check_choice, listing, suggestion, warn
+from jaxmatch.errors import InputError, check_choice, held_warnings, listing, suggestion, warn
 from jaxmatch.frames.files import read_with
 from jaxmatch.frames.reading.options import ReadOptions
 from jaxmatch.inference import Fit, compare, plot_coefficients
+from jaxmatch.report.convergence import NOT_CONVERGED, is_unconverged
 from jaxmatch.report.grids import frame_as_text
 from jaxmatch.report.tables import Table
 from jaxmatch.report.writing import replacing
@@ -123,7 +124,7 @@ class Run:
     def report(self, fit: Fit, shown: bool = True) -> bool:
         """Show and keep a fit. Returns whether it converged."""
         self.fit = fit
-        if shown:
+        if shown or not fit.converged:
             print(fit.summary(), flush=True)
         if self.out is not None:
             fit.save(self._path("fit.jmfit"))
@@ -132,17 +133,21 @@ class Run:
             compare({"estimate": fit}).save(self._path("estimates.tex"))
             estimated = [label for label, fixed in zip(fit._labels, fit._fixed, strict=True) if not fixed]
             if 0 < len(estimated) <= 60:
-                self.figure("estimates", lambda: plot_coefficients(fit, keep=estimated))
+                with held_warnings():  # a fit that did not converge has warned already, and its figure is marked
+                    self.figure("estimates", lambda: plot_coefficients(fit, keep=estimated))
         return fit.converged
 
     def table(self, name: str, table: pd.DataFrame | Table, title: str | None = None) -> None:
         """Keep a table, and show it if it has a title."""
+        is_marked = is_unconverged(table)
         if title is not None:
+            title = f"{NOT_CONVERGED}: {title}" if is_marked else title
             print(f"\n{title}\n{table if isinstance(table, Table) else frame_as_text(table)}", flush=True)
         if self.out is not None and isinstance(table, Table):
             for suffix in ("txt", "tex"):
                 table.save(self._path(f"{name}.{suffix}"))
         elif self.out is not None and isinstance(table, pd.DataFrame):
+            table = table.assign(converged=False) if is_marked and "converged" not in table else table
             _write(self._path(f"{name}.csv"), as_csv(table))
 
     def figure(self, name: str, draw: Callable[[], Figure]) -> None:

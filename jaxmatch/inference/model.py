@@ -25,13 +25,15 @@ from jaxmatch.inference.resampling.model_units import Resampling
 from jaxmatch.inference.results.fit import Fit
 from jaxmatch.numerics.deferred import Deferred
 from jaxmatch.report.checkpoints import PathLike
+from jaxmatch.report.convergence import mark_methods
 
 
 class Model(eqx.Module):
     """The base of every model. A subclass gives `data` and `problem()`, and inherits `fit` and `bootstrap`.
 
     It is an Equinox module, so declare each attribute in the class's body. Its arrays are then its pytree leaves, and
-    the model can be an argument under `jax.jit`.
+    the model can be an argument under `jax.jit`. If a public method is given a fit that did not converge, it gives a
+    `jm.ConvergenceWarning` and marks the tables that it returns.
 
     Attributes:
         data: What the problem's function takes, as a field or a property.
@@ -66,6 +68,11 @@ class Model(eqx.Module):
             if not isinstance(found, MethodType):
                 return found
             return update_wrapper(jax.tree_util.Partial(found), found, updated=())
+
+    def __init_subclass__(cls, **options: Any) -> None:
+        """The methods that make or examine a fit take any fit. The others mark the results of one that failed."""
+        super().__init_subclass__(**options)
+        mark_methods(cls, exempt=("fit", "problem", "bootstrap", "resampling", "loglik", "moments"))
 
     def __check_init__(self) -> None:
         if "data" not in vars(self) and not hasattr(type(self), "data"):

@@ -9,19 +9,10 @@ from html import escape
 import numpy as np
 import pandas as pd
 
-_LATEX = {char: "\\" + char for char in "&%$#_{}"} | {
-    "\\": r"\textbackslash{}",
-    "~": r"\textasciitilde{}",
-    "^": r"\textasciicircum{}",
-    "<": r"\textless{}",
-    ">": r"\textgreater{}",
-    "|": r"\textbar{}",
-    "[": "{[}",  # a row that starts with [ or * would be read as an option of the line break before it
-    "]": "{]}",
-    "*": "{*}",
-}
-_NUMBER = re.compile(r"(-?)(\d[\d,.]*(?:e[-+]\d+)?)(\**)")
-_CONTROL = re.compile("[\\x00-\\x1f\\x7f-\\x9f\\ud800-\\udfff\\ufffe\\uffff]")
+from jaxmatch.report.characters import CONTROL, printable
+from jaxmatch.report.latex import Latex, escape_latex, plain
+
+_NUMBER = re.compile(r"(\(?)(-?)(\d[\d,.]*)(?:e([-+]\d+))?(\)?)(\**)")
 
 
 @dataclass(frozen=True)
@@ -43,23 +34,22 @@ def number(value: float, digits: int) -> str:
     return f"{value:.{digits}f}" if value == 0 or 10.0**-digits <= abs(value) < 1e10 else f"{value:.2e}"
 
 
-def printable(text: str) -> str:
-    r"""Return text on one line, with tabs and line ends as spaces and other control characters spelt out, as `\x1b`."""
-    return _CONTROL.sub(lambda found: " " if found[0] in "\t\r\n" else ascii(found[0])[1:-1], text)
+def one_line(text: str) -> str:
+    return printable(plain(text))
 
 
 def escape_html(text: str) -> str:
-    return escape(printable(text))
+    return escape(one_line(text))
 
 
 def escape_excel(text: str) -> str:
     """Write control characters, which XML cannot hold, in the form `_x000B_` that Excel turns back into them."""
-    text = re.sub("_(?=x[0-9A-Fa-f]{4}_)", "_x005F_", text)
-    return _CONTROL.sub(lambda found: found[0] if found[0] in "\t\n" else f"_x{ord(found[0]):04X}_", text)
+    text = re.sub("_(?=x[0-9A-Fa-f]{4}_)", "_x005F_", plain(text))
+    return CONTROL.sub(lambda found: found[0] if found[0] in "\t\n" else f"_x{ord(found[0]):04X}_", text)
 
 
 def as_text(grid: Grid) -> str:
-    grid = Grid([*map(printable, grid.header)], [[[*map(printable, row)] for row in rows] for rows in grid.sections])
+    grid = Grid([*map(one_line, grid.header)], [[[*map(one_line, row)] for row in rows] for rows in grid.sections])
     widths = [max(map(len, column)) for column in zip(grid.header, *grid.rows, strict=True)]
 
     def line(row: list[str]) -> str:
@@ -88,7 +78,7 @@ def frame_as_text(frame: pd.DataFrame) -> str:
 
 
 def escape_markdown(text: str) -> str:
-    return re.sub(r"([\\`*_\[\]|$~])", r"\\\1", escape(printable(text), quote=False))
+    return re.sub(r"([\\`*_\[\]|$~])", r"\\\1", escape(one_line(text), quote=False))
 
 
 def as_markdown(grid: Grid) -> str:
@@ -96,36 +86,40 @@ def as_markdown(grid: Grid) -> str:
     return "\n".join([header, "|:--|" + "--:|" * (len(grid.header) - 1), *rows])
 
 
-def as_html(grid: Grid) -> str:
+def as_html(grid: Grid, caption: str | None = None) -> str:
     def line(row: list[str], tag: str) -> str:
         cells = "".join(f'<{tag} style="text-align:right">{escape_html(cell)}</{tag}>' for cell in row[1:])
         return f'<tr><th style="text-align:left">{escape_html(row[0])}</th>{cells}</tr>'
 
     bodies = ["<tbody>\n" + "\n".join(line(row, "td") for row in section) + "\n</tbody>" for section in grid.sections]
-    return "\n".join(["<table>", f"<thead>{line(grid.header, 'th')}</thead>", *bodies, "</table>"])
+    title = [] if caption is None else [f"<caption>{escape_html(caption)}</caption>"]
+    return "\n".join(["<table>", *title, f"<thead>{line(grid.header, 'th')}</thead>", *bodies, "</table>"])
 
 
-def escape_latex(text: str) -> str:
-    return "".join(_LATEX.get(char, char) for char in printable(text))
+def _latex_cell(cell: str) -> str:
+    """Give a number a true minus sign, a power of ten in place of `e-07`, and raised stars."""
+    match = None if isinstance(cell, Latex) else _NUMBER.fullmatch(cell)
+    if not match:
+        return escape_latex(cell)
+    opening, sign, digits, power, closing, stars = match.groups()
+    digits += rf"${{}}\times10^{{{int(power)}}}$" if power else ""
+    return opening + ("$-$" if sign else "") + digits + closing + (f"$^{{{stars}}}$" if stars else "")
 
 
 def as_latex(grid: Grid, notes: list[str]) -> str:
-    """A `tabular` with the rules of the booktabs package."""
+    """A `tabular` with the rules of the booktabs package, and notes that wrap at its width.
 
-    def value(cell: str) -> str:
-        match = _NUMBER.fullmatch(cell)
-        if not match:
-            return escape_latex(cell)
-        sign, digits, stars = match.groups()
-        return ("$-$" if sign else "") + digits + (f"$^{{{stars}}}$" if stars else "")
+    The `tabular` is measured in a box, so that a document needs no further package for the notes.
+    """
 
     def line(row: list[str]) -> str:
-        return " & ".join([escape_latex(row[0]), *map(value, row[1:])]) + r" \\"
+        ending = r" \\" if row[0] or row is grid.header else r" \\[0.4ex]"  # a gap after each row of standard errors
+        return " & ".join([escape_latex(row[0]), *map(_latex_cell, row[1:])]) + ending
 
-    width = len(grid.header)
     blocks = "\n\\midrule\n".join(
         "\n".join(map(line, section)) for section in [[grid.header], *grid.sections] if section
     )
-    footer = [rf"\multicolumn{{{width}}}{{l}}{{\footnotesize {escape_latex(note)}}} \\" for note in notes]
-    opening = rf"\begin{{tabular}}{{l{'c' * (width - 1)}}}"
-    return "\n".join([opening, r"\toprule", blocks, r"\bottomrule", *footer, r"\end{tabular}"])
+    opening = rf"\begin{{tabular}}{{l{'c' * (len(grid.header) - 1)}}}"
+    tabular = [opening, r"\toprule", blocks, r"\bottomrule", r"\end{tabular}}%"]
+    below = [r"\usebox0\par\smallskip", r"\footnotesize\raggedright", *(escape_latex(x) + r"\par" for x in notes)]
+    return "\n".join([r"{\sbox0{%", *tabular, r"\begin{minipage}{\wd0}", *below, r"\end{minipage}}"])

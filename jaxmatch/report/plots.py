@@ -1,26 +1,171 @@
-"""Kinds of figure that several parts draw. matplotlib is imported on first use."""
+"""The convention that every plot follows, and kinds of figure that several draw. matplotlib is imported on first use.
+
+Every public plot function returns the matplotlib figure, and takes these keywords, each None by default:
+
+- `ax`: the axes to draw on, in place of a new figure. A plot of several panels takes a sequence or an array with one
+  for each panel, row by row, all in one figure. Other axes of that figure are left alone.
+- `title`: one text for the whole plot, or a sequence with a title for each panel.
+- `xlabel` and `ylabel`: one text for all panels, or a sequence with one for each. An empty text removes a label.
+- `rename`, if the plot draws names that come from the data or the fit: a dict from such names to the text to show.
+
+Text is drawn as it is written, unless it is a `jm.Latex`. A plot of a fit that did not converge, or of a table made
+from one, says so in every panel.
+
+To follow the convention, decorate the function with `marks_unconverged`, pass `rename` to `Names` and the other
+keywords to `Canvas`, draw on `canvas.panels`, and return `canvas.finish()`.
+"""
 
 from __future__ import annotations
 
 import re
-from collections.abc import Mapping
-from typing import TYPE_CHECKING, Any
+from collections.abc import Iterable, Mapping, Sequence
+from typing import TYPE_CHECKING, Any, TypeAlias
 
 import numpy as np
 import pandas as pd
 
-from jaxmatch.report.grids import printable
+from jaxmatch.errors import InputError
+from jaxmatch.report.characters import printable
+from jaxmatch.report.convergence import NOT_CONVERGED, is_marking
+from jaxmatch.report.latex import Latex, as_label
+from jaxmatch.report.names import as_renaming, check_renaming
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
+Panels: TypeAlias = "Axes | Sequence[Axes] | np.ndarray | None"
+Text: TypeAlias = "str | Sequence[str | None] | None"
+Renaming: TypeAlias = "Mapping[Any, str] | None"
+
 _UNLABELLED = re.compile(r"|_nolegend_|_(child|container)\d+")  # matplotlib's names for what was given no label
 
 
+def _can_draw(source: str) -> bool:
+    """matplotlib knows much of LaTeX's mathematics, and none of its commands for text."""
+    from matplotlib.mathtext import MathTextParser
+
+    if source.count("$") % 2 or re.search(r"[\\{}~]", "".join(source.split("$")[::2])):
+        return False
+    try:
+        MathTextParser("path").parse(source)
+    except ValueError:
+        return False
+    return True
+
+
 def literal(label: object) -> str:
-    """Return a label that matplotlib draws as it is written, and does not read as mathematics."""
+    """Return a label that matplotlib draws as it is written. Only a `Latex` is read as mathematics."""
+    if isinstance(label, Latex):
+        return str(label) if _can_draw(label) else literal(label.plain)
     return "\n".join(map(printable, str(label).split("\n"))).replace("$", r"\$")
+
+
+class Names:
+    """The user's `rename`, checked against the names that a plot can draw."""
+
+    def __init__(self, rename: Renaming, *known: Iterable[Any]) -> None:
+        self._rename = as_renaming(rename)
+        check_renaming(self._rename, dict.fromkeys(str(name) for names in known for name in names), whole=True)
+
+    def __call__(self, name: Any, default: str | None = None) -> str:
+        """Return the text for a name, which `literal` has yet to escape."""
+        return self._rename.get(str(name), as_label(name) if default is None else default)
+
+    def index(self, names: pd.Index, title: Any) -> pd.Index:
+        """Return the texts for an axis, under its title."""
+        return pd.Index([self(name) for name in names], name=title, dtype=object)
+
+
+def _given_panels(ax: Any, count: int) -> list[Axes]:
+    from matplotlib.axes import Axes
+
+    panels = list(np.ravel(np.array(list(ax.values()) if isinstance(ax, Mapping) else ax, dtype=object)))
+    if not all(isinstance(axes, Axes) for axes in panels):
+        raise InputError(
+            "ax must be matplotlib axes, or a sequence of them, such as the second result of plt.subplots."
+        )
+    if len(set(panels)) != count or len(panels) != count:
+        raise InputError(
+            f"This plot has {count} panel{'s' * (count > 1)}, but ax has {len(set(panels))}. Pass different axes for "
+            f"each, as from plt.subplots(1, {count})."
+        )
+    if len({axes.figure.figure for axes in panels}) > 1:
+        raise InputError("The axes in ax belong to several figures. Pass axes of one figure.")
+    return panels
+
+
+def _check_text(option: str, text: Any, count: int) -> None:
+    is_list = isinstance(text, Sequence | np.ndarray | pd.Index)
+    if not (text is None or isinstance(text, str) or (is_list and len(text) == count)):
+        raise InputError(f"{option} must be one text, or a list of {count} with a text for each panel.")
+
+
+class Canvas:
+    """The panels of one plot, in a new figure or on the user's axes, and the labels that the user chose.
+
+    Attributes:
+        panels: The axes, row by row.
+        columns: How many panels a row of a new figure has.
+        is_new: Whether the figure was made for this plot.
+    """
+
+    def __init__(
+        self,
+        ax: Panels,
+        title: Text,
+        xlabel: Text,
+        ylabel: Text,
+        *,
+        count: int = 1,
+        columns: int | None = None,
+        size: tuple[float, float] = (4.8, 4.0),
+    ) -> None:
+        """`size` is the width and the height of one panel, in inches."""
+        self._texts = {"title": title, "xlabel": xlabel, "ylabel": ylabel}
+        for option, text in self._texts.items():
+            _check_text(option, text, count)
+        self.is_new, self.columns = ax is None, min(columns or count, count)
+        self.panels = self._new_panels(count, *size) if ax is None else _given_panels(ax, count)
+
+    def _new_panels(self, count: int, width: float, height: float) -> list[Axes]:
+        import matplotlib.pyplot as plt
+
+        rows = -(-count // self.columns)
+        figure = plt.figure(figsize=(width * self.columns, height * rows), layout="constrained")
+        grid = figure.add_gridspec(rows, self.columns)
+        return [figure.add_subplot(grid[k]) for k in range(count)]
+
+    def rows(self) -> list[list[Axes]]:
+        return [self.panels[first : first + self.columns] for first in range(0, len(self.panels), self.columns)]
+
+    def finish(self) -> Figure:
+        """Put the user's labels in place of the defaults, mark a failed fit, and return the figure."""
+        for option, text in self._texts.items():
+            if option == "title" and isinstance(text, str) and len(self.panels) > 1:
+                self.panels[0].figure.suptitle(literal(text))
+                continue
+            labels = [
+                axes.title if option == "title" else getattr(axes, f"{option[0]}axis").label for axes in self.panels
+            ]
+            if isinstance(text, str):  # where only the outer panels are labelled, it stays so
+                labels = [label for label in labels if label.get_text()] or labels
+            for label, own in zip(
+                labels, [text] * len(labels) if text is None or isinstance(text, str) else text, strict=True
+            ):
+                if own is not None:
+                    label.set_text(literal(own))
+        if is_marking():
+            for axes in self.panels:
+                _stamp(axes)
+        return self.panels[0].figure.figure
+
+
+def _stamp(axes: Axes) -> None:
+    """The mark is inside the axes, so that it stays when the figure is cropped or given another title."""
+    box = {"facecolor": "white", "edgecolor": "firebrick", "alpha": 0.8}
+    style: dict[str, Any] = {"color": "firebrick", "weight": "bold", "ha": "center", "va": "center", "zorder": 10}
+    axes.text(0.5, 0.5, NOT_CONVERGED, transform=axes.transAxes, rotation=15, bbox=box, in_layout=False, **style)
 
 
 def legend(axes: Axes, **options: Any) -> None:
@@ -30,12 +175,6 @@ def legend(axes: Axes, **options: Any) -> None:
     box = axes.legend(labelled, ["label"] * len(labelled), **options)
     for text, artist in zip(box.get_texts(), labelled, strict=True):
         text.set_text(artist.get_label())
-
-
-def panels(rows: int, columns: int, width: float = 4.8, height: float = 4.0) -> tuple[Figure, Any]:
-    import matplotlib.pyplot as plt
-
-    return plt.subplots(rows, columns, figsize=(width * columns, height * rows), squeeze=False, layout="constrained")
 
 
 def label_axis(axis: Any, labels: pd.Index, most: int = 20) -> None:
@@ -84,6 +223,12 @@ def heat_map(
     axes.set_title(literal(title), fontsize="medium")
 
 
+def footnote(axes: Axes, text: str) -> None:
+    """A line under the label of the horizontal axis."""
+    place: dict[str, Any] = {"xycoords": axes.xaxis.label, "xytext": (0, -4), "textcoords": "offset points"}
+    axes.annotate(literal(text), (0.5, 0), ha="center", va="top", fontsize="small", **place)
+
+
 def shade(line: Any, low: Any, high: Any, label: str | None = None) -> None:
     """Pointwise intervals around a curve that has been drawn."""
     line.axes.fill_between(line.get_xdata(), low, high, color=line.get_color(), alpha=0.2, linewidth=0, label=label)
@@ -100,28 +245,25 @@ def dots(axes: Axes, table: pd.DataFrame, heights: np.ndarray, title: str = "") 
     axes.hlines(heights, table["ci_low"], table["ci_high"], color=line.get_color())
 
 
-def intervals(tables: Mapping[str, pd.DataFrame], names: list[Any], level: float) -> Figure:
-    """Estimates with their intervals: a row for each name, and a colour for each table that `tidy` made."""
-    figure, grid = panels(1, 1, 6.4, 1.2 + 0.12 * len(names) * (1 + len(tables)))
-    axes = grid[0, 0]
+def size_for_intervals(names: int, tables: int) -> tuple[float, float]:
+    return 6.4, 1.2 + 0.12 * names * (1 + tables)
+
+
+def intervals(axes: Axes, tables: Mapping[str, pd.DataFrame], names: Sequence[str], level: float) -> None:
+    """Estimates with their intervals, in a colour for each table. Each is as `tidy` makes it, with a row per name."""
     for position, (title, table) in enumerate(tables.items()):
-        shown = table[~table.index.duplicated()].reindex(names)
-        heights = np.arange(len(names)) + 0.7 * ((position + 0.5) / len(tables) - 0.5)
-        dots(axes, shown, heights, title)
+        dots(axes, table, np.arange(len(names)) + 0.7 * ((position + 0.5) / len(tables) - 0.5), title)
     axes.axvline(0, color="0.6", linewidth=0.8, zorder=0)
     axes.set_yticks(range(len(names)), map(literal, names))
     axes.set(ylim=(len(names) - 0.5, -0.5), xlabel=f"estimate and {level:.0%} interval")
     if len(tables) > 1:
         legend(axes)
-    return figure
 
 
 def profile_curve(
-    curve: pd.DataFrame, name: str, interval: tuple[float, float], critical: float, level: float
-) -> Figure:
+    axes: Axes, curve: pd.DataFrame, name: str, interval: tuple[float, float], critical: float, level: float
+) -> None:
     """A likelihood-ratio statistic against a parameter's value."""
-    figure, grid = panels(1, 1, 6.0, 4.0)
-    axes = grid[0, 0]
     shown = curve[curve["statistic"] < 4 * critical]
     if not np.isfinite(interval).all():  # the search for a missing end went far beyond what is worth drawing
         middle, spread = shown["value"].median(), np.subtract(*shown["value"].quantile([0.75, 0.25]))
@@ -133,4 +275,3 @@ def profile_curve(
     )
     axes.set(xlabel=literal(name), ylabel="likelihood-ratio statistic")
     axes.legend()
-    return figure

@@ -8,7 +8,8 @@ from collections.abc import Mapping, Sequence
 import numpy as np
 import pandas as pd
 
-from jaxmatch.report.grids import Grid, as_html, as_text, escape_html, number, printable
+from jaxmatch.report.characters import printable
+from jaxmatch.report.grids import Grid, as_html, as_text, escape_html, number
 
 
 class Summary(str):

@@ -24,7 +24,8 @@ from jaxmatch.inference.results.likelihood_ratio import check_true_likelihood
 from jaxmatch.limits import MOST_REPEATS, check_size
 from jaxmatch.parallel import resources
 from jaxmatch.parallel.resources import DeviceOption
-from jaxmatch.report.plots import profile_curve
+from jaxmatch.report import plots
+from jaxmatch.report.names import as_renaming, shown_names
 from jaxmatch.report.progress import Progress
 
 if TYPE_CHECKING:
@@ -55,10 +56,37 @@ class Profile:
         interval = f"[{self.ci_low:.6g}, {self.ci_high:.6g}]"
         return f"{self.parameter} = {self.estimate:.6g}, {self.level:.0%} profile interval {interval}"
 
-    def plot(self) -> Figure:
-        """The statistic against the parameter, with the critical value and the interval."""
+    def plot(
+        self,
+        *,
+        exact_labels: bool = False,
+        rename: plots.Renaming = None,
+        ax: plots.Panels = None,
+        title: plots.Text = None,
+        xlabel: plots.Text = None,
+        ylabel: plots.Text = None,
+    ) -> Figure:
+        """Draw the likelihood-ratio statistic against the parameter, with the critical value and the interval.
+
+        Args:
+            exact_labels: Whether to show the parameter's label as it is, and not in a readable form.
+            rename: The text to show for the parameter's label, in a dict as for `jm.compare`. Other keys are ignored.
+            ax: The matplotlib axes to draw on. The default is a new figure.
+            title: The title.
+            xlabel: The label of the horizontal axis.
+            ylabel: The label of the vertical axis.
+
+        Returns:
+            The matplotlib figure.
+
+        Example:
+            `jm.profile(loglik, fit, data, "sigma").plot(xlabel="Spread of wages")`
+        """
         critical = NormalDist().inv_cdf((1 + self.level) / 2) ** 2
-        return profile_curve(self.curve, self.parameter, (self.ci_low, self.ci_high), critical, self.level)
+        name = shown_names([self.parameter], as_renaming(rename), exact_labels)[self.parameter]
+        canvas = plots.Canvas(ax, title, xlabel, ylabel, size=(6.0, 4.0))
+        plots.profile_curve(canvas.panels[0], self.curve, name, (self.ci_low, self.ci_high), critical, self.level)
+        return canvas.finish()
 
 
 class _Curve:

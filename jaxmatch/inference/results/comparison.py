@@ -5,11 +5,15 @@ from __future__ import annotations
 from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
-from jaxmatch.errors import InputError, listing, suggestion
+from jaxmatch.inference.results.comparison_facts import fact_rows
+from jaxmatch.inference.results.comparison_rows import all_labels, by_heading, parameter_rows
 from jaxmatch.inference.results.estimates import Estimates
 from jaxmatch.limits import MOST_DIGITS, check_size
 from jaxmatch.report import plots
+from jaxmatch.report.convergence import NOT_CONVERGED, marks_unconverged
 from jaxmatch.report.grids import Grid, number
+from jaxmatch.report.latex import Latex, as_label, joined
+from jaxmatch.report.names import as_renaming, check_renaming
 from jaxmatch.report.tables import Table
 
 if TYPE_CHECKING:
@@ -18,28 +22,18 @@ if TYPE_CHECKING:
 Fits = Estimates | Sequence[Estimates] | Mapping[str, Estimates]
 
 _STARS = (0.1, 0.05, 0.01)
+_KEY_TO_STARS = Latex(
+    r" $^{*}\,p<0.1$, $^{**}\,p<0.05$, $^{***}\,p<0.01$.", plain=" * p < 0.1, ** p < 0.05, *** p < 0.01."
+)
 
 
-def _by_name(fits: Any) -> dict[str, Estimates]:
-    fits = [fits] if isinstance(fits, Estimates) else fits
-    named = {f"({i})": fit for i, fit in enumerate(fits, 1)} if isinstance(fits, list | tuple) else fits
-    if not (isinstance(named, Mapping) and named and all(isinstance(fit, Estimates) for fit in named.values())):
-        raise InputError('Pass a fit, a list of fits, or a dict of them such as {"OLS": fit1, "IV": fit2}.')
-    return {str(name): fit for name, fit in named.items()}
-
-
-def _chosen(fits: Mapping[str, Estimates], keep: str | Sequence[str] | None) -> list[str]:
-    """The labels to show. An entry of `keep` is a label, or the name of a whole array or branch."""
-    labels = list(dict.fromkeys(label for fit in fits.values() for label in fit._labels))
-    if keep is None:
-        return labels
-    chosen = []
-    for name in [keep] if isinstance(keep, str) else keep:
-        matches = [label for label in labels if label == name or label.startswith((f"{name}[", f"{name}."))]
-        if not matches:
-            raise InputError(f"No fit has a parameter {name!r}.{suggestion(name, labels)} There are {listing(labels)}.")
-        chosen += matches
-    return list(dict.fromkeys(chosen))
+def _cells(fit: Estimates, digits: int, stars: bool) -> list[tuple[str, str]]:
+    """Return each parameter's estimate with its stars, and its standard error."""
+    cells = []
+    for row, remark in zip(fit.tidy().itertuples(), fit._remarks(), strict=True):
+        marks = "*" * sum(row.p_value < limit for limit in _STARS) if stars and fit.converged else ""
+        cells.append((number(row.estimate, digits) + marks, f"({remark or number(row.std_error, digits)})"))
+    return cells
 
 
 def compare(
@@ -49,55 +43,107 @@ def compare(
     rename: Mapping[str, str] | None = None,
     digits: int = 3,
     stars: bool = True,
+    rows: Mapping[str, Any] | None = None,
     facts: Sequence[Mapping[str, Any]] | None = None,
+    caption: str | None = None,
+    label: str | None = None,
     notes: str | Sequence[str] = (),
+    show_zeros: bool = False,
+    exact_labels: bool = False,
 ) -> Table:
-    """A column per fit, with standard errors under the estimates.
+    """Make a table with a column for each fit, and standard errors under the estimates.
+
+    Under the estimates come a row for each absorbed effect, the observations, the objective, the first-stage F, the J
+    test and the covariance, as far as the fits have them. Text is escaped, unless it is a `jm.Latex`.
 
     Args:
         fits: A list of fits, or a dict by column heading. Derived estimates and bootstraps count too.
-        keep: The parameters to show, in order: labels, or names of whole arrays. The default is all.
-        rename: Text to show in place of some labels.
-        digits: Decimal places.
-        stars: Whether to mark p-values under 0.1, 0.05 and 0.01.
-        facts: For each fit, the rows to show under its column, such as `{"Controls": "yes"}`. The default has the
-            observations, the objective and the covariance.
+        keep: The parameters to show, in order: labels from `fit.labels`, or names of whole arrays. The default is all.
+        rename: The text to show for a label, for an array's name, or for a row under the estimates. Parameters of
+            different fits that get the same text share a row.
+        digits: Decimal places of the estimates and their standard errors.
+        stars: Whether to mark the p-values of `fit.tidy()` that are under 0.1, 0.05 and 0.01.
+        rows: Rows to add under the estimates, such as `{"Controls": [False, True]}`. Each has a list with a value for
+            every fit, or a dict by column heading. `None` in place of the list removes one of the usual rows.
+        facts: For each fit, a dict of the rows to show in place of all the usual ones.
+        caption: The table's title. With it, the LaTeX is a whole `table` environment.
+        label: The key by which a LaTeX document refers to the table, such as `"tab:wages"`. It needs a caption.
         notes: Sentences for the foot of the table.
+        show_zeros: Whether to show entries that are fixed at zero, such as those above a Cholesky factor's diagonal.
+        exact_labels: Whether to show `beta[sex[T.M], death]` as it is, and not as `beta: sex = M, death`.
+
+    Returns:
+        A `jm.Table`, which prints as text and can be saved as LaTeX, Markdown, HTML or Excel.
+
+    Example:
+        >>> y = np.array([1.0, 2.0, 3.0, 6.0])
+        >>> fit = jm.mle(lambda params, y: -((y - params["mu"]) ** 2) / 2, {"mu": 0.0}, y)
+        >>> table = jm.compare({"Normal": fit}, rename={"mu": "Mean"}, rows={"Trimmed": [False]})
+        >>> table.to_markdown().splitlines()[3:5]
+        ['|  | (0.500) |', '| Trimmed | no |']
     """
-    named = _by_name(fits)
-    facts = [fit._facts() for fit in named.values()] if facts is None else facts
-    if len(facts) != len(named):
-        raise InputError(f"facts needs a dict for each of the {len(named)} fits, not {len(facts)}.")
+    named, rename = by_heading(fits), as_renaming(rename)
     check_size("digits", digits, MOST_DIGITS, 0)
-    labels, rename = _chosen(named, keep), None if rename is None else dict(rename)
-    _chosen(named, list(rename or ()))
-    cells = []
-    for fit in named.values():
-        column = {}
-        for row, remark in zip(fit.tidy().itertuples(), fit._remarks(), strict=True):
-            marks = "*" * sum(row.p_value < limit for limit in _STARS) if stars and fit.converged else ""
-            column[row.Index] = number(row.estimate, digits) + marks, f"({remark or number(row.std_error, digits)})"
-        cells.append(column)
+    below = fact_rows(named, facts, rows, digits, exact_labels)
+    check_renaming(rename, [*all_labels(named), *below])
+    cells = {heading: _cells(fit, digits, stars) for heading, fit in named.items()}
     body = [
-        [
-            (rename or {}).get(label, label) if line == 0 else "",
-            *(column.get(label, ("", ""))[line] for column in cells),
-        ]
-        for label in labels
-        for line in (0, 1)
+        [first, *(cells[heading][positions[heading]][line] if heading in positions else "" for heading in named)]
+        for name, positions in parameter_rows(named, keep, rename, show_zeros, exact_labels)
+        for line, first in enumerate([name, ""])
     ]
-    footer = [
-        [name, *(str(own.get(name, "")) for own in facts)]
-        for name in dict.fromkeys(key for own in facts for key in own)
-    ]
+    footer = [[rename.get(name, name), *values] for name, values in below.items()]
     if not all(fit.converged for fit in named.values()):
-        footer.append(["Converged", *("yes" if fit.converged else "NOT CONVERGED" for fit in named.values())])
-    key = "Standard errors in parentheses." + (" * p < 0.1, ** p < 0.05, *** p < 0.01." if stars else "")
-    return Table(Grid(["", *map(str, named)], [body, footer]), [*([notes] if isinstance(notes, str) else notes), key])
+        footer.append(["Converged", *("yes" if fit.converged else NOT_CONVERGED for fit in named.values())])
+    key = joined("Standard errors in parentheses.", _KEY_TO_STARS if stars else "")
+    notes = [*map(as_label, [notes] if isinstance(notes, str) else notes), key]
+    return Table(Grid(["", *named], [body, footer]), notes, None if caption is None else as_label(caption), label)
 
 
-def plot_coefficients(fits: Fits, *, keep: str | Sequence[str] | None = None, level: float = 0.95) -> Figure:
-    """Estimates and their intervals, for one fit or several. `fits` and `keep` are as for `compare`."""
-    named = _by_name(fits)
-    tables = {name + ("" if fit.converged else " (not converged)"): fit.tidy(level) for name, fit in named.items()}
-    return plots.intervals(tables, _chosen(named, keep), level)
+@marks_unconverged
+def plot_coefficients(
+    fits: Fits,
+    *,
+    keep: str | Sequence[str] | None = None,
+    level: float = 0.95,
+    rename: Mapping[str, str] | None = None,
+    show_zeros: bool = False,
+    exact_labels: bool = False,
+    ax: plots.Panels = None,
+    title: plots.Text = None,
+    xlabel: plots.Text = None,
+    ylabel: plots.Text = None,
+) -> Figure:
+    """Draw estimates with their intervals, in a colour for each fit. The rows are those of `jm.compare`.
+
+    Args:
+        fits: A fit, a list of fits, or a dict of them by their names in the legend.
+        keep: The parameters to show, in order: labels from `fit.labels`, or names of whole arrays. The default is all.
+        level: The confidence level of the intervals.
+        rename: The text to show for a label or an array's name. Parameters of different fits that get the same text
+            share a row.
+        show_zeros: Whether to show the entries that are fixed at zero.
+        exact_labels: Whether to show `beta[sex[T.M], death]` as it is, and not as `beta: sex = M, death`.
+        ax: The matplotlib axes to draw on. The default is a new figure.
+        title: The title.
+        xlabel: The label of the horizontal axis.
+        ylabel: The label of the vertical axis.
+
+    Returns:
+        The matplotlib figure.
+
+    Example:
+        >>> y = np.array([1.0, 2.0, 3.0, 6.0])
+        >>> fit = jm.mle(lambda params, y: -((y - params["mu"]) ** 2) / 2, {"mu": 0.0}, y)
+        >>> jm.plot_coefficients(fit, rename={"mu": "Mean"}, title="Waiting times").axes[0].get_title()
+        'Waiting times'
+    """
+    named, rename = by_heading(fits), as_renaming(rename)
+    check_renaming(rename, [*all_labels(named), *fact_rows(named, None, None, 0, exact_labels)])  # a table's will do
+    rows, tables = parameter_rows(named, keep, rename, show_zeros, exact_labels), {}
+    for heading, fit in named.items():
+        table = fit.tidy(level).reset_index(drop=True).reindex([row.positions.get(heading, -1) for row in rows])
+        tables[joined(heading, "" if fit.converged else " (not converged)")] = table
+    canvas = plots.Canvas(ax, title, xlabel, ylabel, size=plots.size_for_intervals(len(rows), len(tables)))
+    plots.intervals(canvas.panels[0], tables, [row.name for row in rows], level)
+    return canvas.finish()

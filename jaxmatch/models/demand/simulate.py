@@ -18,6 +18,7 @@ from jaxmatch.models.demand.kernels.pricing import Demand
 from jaxmatch.models.demand.parameters import Names
 from jaxmatch.numerics.draws import normal_draws
 from jaxmatch.parallel.resources import map_in_batches
+from jaxmatch.report.convergence import marks_unconverged
 
 SIMULATED_FORMULAS: Mapping[str, str] = {
     "linear": "1 + prices + size + rating",
@@ -52,6 +53,7 @@ def _instruments(traits: np.ndarray, shifter: np.ndarray, income: np.ndarray) ->
     return [*found, np.broadcast_to(income[:, None], shifter.shape)]
 
 
+@marks_unconverged
 def simulate(
     seed: int = 0,
     *,

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Hashable
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
@@ -14,19 +14,47 @@ from jaxmatch.inference import Estimates
 from jaxmatch.models.duration.model import CompetingRisks
 from jaxmatch.models.duration.nonparametric import steps
 from jaxmatch.report import plots
+from jaxmatch.report.convergence import marks_unconverged
+from jaxmatch.report.latex import joined
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 
+@marks_unconverged
 def plot_incidence(
-    model: CompetingRisks, fit: Estimates, *, by: str | None = None, until: float | None = None, level: float = 0.95
+    model: CompetingRisks,
+    fit: Estimates,
+    *,
+    by: str | None = None,
+    until: float | None = None,
+    level: float = 0.95,
+    rename: plots.Renaming = None,
+    ax: plots.Panels = None,
+    title: plots.Text = None,
+    xlabel: plots.Text = None,
+    ylabel: plots.Text = None,
 ) -> Figure:
-    """Survival and each cause's cumulative incidence, averaged over the spells, with bands and Aalen-Johansen steps.
+    """Draw survival and each cause's cumulative incidence, averaged over the spells, beside Aalen-Johansen steps.
 
     Args:
+        model: The model that was fitted.
+        fit: Its fit.
         by: A column for whose values to draw separate curves.
         until: The last time. The default is the 99th percentile of the durations.
+        level: The confidence level of the intervals.
+        rename: The text to show for some causes, or for values of `by`. Where a cause and a value of `by` are written
+            alike, the key means the cause.
+        ax: Matplotlib axes to draw on: one for survival, and then one for each cause. The default is a new figure.
+        title: A title for the figure, or a list with one for each panel.
+        xlabel: A label for the horizontal axes, or a list with one for each panel.
+        ylabel: A label for the vertical axes, or a list with one for each panel.
+
+    Returns:
+        The matplotlib figure.
+
+    Example:
+        `duration.plot_incidence(model, fit, rename={1: "adoption"}, xlabel="days")`
     """
     model._check_fit(fit)
     if not isinstance(by, Hashable):
@@ -38,17 +66,26 @@ def plot_incidence(
     if len(groups) > 10:
         raise InputError(f"Column {by!r} has {len(groups):,} values, too many to draw. Group them into ten or fewer.")
     times = (np.quantile(spells.time, 0.99) if until is None else until) * np.linspace(0, 1, 31) ** 2
-    figure, grid = plots.panels(1, 1 + len(model.causes), 4.2, 3.6)
+    names, causes = plots.Names(rename, model.causes, [] if by is None else groups), set(map(str, model.causes))
+    canvas = plots.Canvas(ax, title, xlabel, ylabel, count=1 + len(model.causes), size=(4.2, 3.6))
     for code, group in enumerate(groups):
         own, colour = weights * (codes == code), f"C{code}"
         fitted, seen = model._predict(fit, times, model._design.matrix, own, level), steps(spells, own).loc[: times[-1]]
-        for axes, outcome in zip(grid[0], seen, strict=True):
-            curve, name = fitted.loc[outcome], "fitted" if by is None else plots.literal(f"{by} {group}")
+        usual = "fitted" if by is None else f"{by} {group}"
+        name = plots.literal(usual if str(group) in causes else names(group, usual))
+        for axes, outcome in zip(canvas.panels, seen, strict=True):
+            curve = fitted.loc[outcome]
             axes.plot(times, curve["estimate"], color=colour, label=f"{name}, with {level:.0%} band")
             axes.fill_between(times, curve["ci_low"], curve["ci_high"], color=colour, alpha=0.2, linewidth=0)
-            style = {"color": "0.2" if by is None else colour, "linewidth": 0.8, "linestyle": "--", "where": "post"}
+            style: dict[str, Any] = {
+                "color": "0.2" if by is None else colour,
+                "linewidth": 0.8,
+                "linestyle": "--",
+                "where": "post",
+            }
             is_survival = outcome == spells.survival
             axes.step([0, *seen.index], [is_survival, *seen[outcome]], **style, label="Aalen-Johansen" * (not code))
-            axes.set(xlabel="time", title=plots.literal("survival" if is_survival else f"incidence of {outcome}"))
-    plots.legend(grid[0, 0], fontsize="small")
-    return figure
+            heading = "survival" if is_survival else joined("incidence of ", names(outcome))
+            axes.set(xlabel="time", title=plots.literal(heading))
+    plots.legend(canvas.panels[0], fontsize="small")
+    return canvas.finish()

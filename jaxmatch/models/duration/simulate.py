@@ -11,6 +11,7 @@ import pandas as pd
 from jaxmatch.errors import InputError, listing
 from jaxmatch.inference import Estimates, align_known_params
 from jaxmatch.limits import MOST_ROWS, check_size
+from jaxmatch.report.convergence import marks_unconverged
 
 SIMULATED_FORMULA = "age + distance + agency"
 
@@ -38,6 +39,7 @@ def _held_by(fit: Estimates) -> dict[str, np.ndarray]:
     return {"shape": np.ones(2), "gamma": np.full(2, gamma), "frailty_root": np.zeros((2, 2))}
 
 
+@marks_unconverged
 def simulate(
     seed: int = 0, *, rows: int = 2358, params: Mapping[str, Any] | Estimates | None = None
 ) -> tuple[pd.DataFrame, dict[str, np.ndarray]]:

@@ -5,6 +5,7 @@ from __future__ import annotations
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
+import pandas as pd
 
 from jaxmatch.errors import InputError, listing
 from jaxmatch.frames.identifiers import find_label
@@ -12,12 +13,14 @@ from jaxmatch.frames.value_labels import label_codes
 from jaxmatch.inference import Estimates, check_fit
 from jaxmatch.models.dynamic.model import DynamicChoice
 from jaxmatch.report import plots
+from jaxmatch.report.convergence import marks_unconverged
+from jaxmatch.report.latex import joined
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 
-def _position(model: DynamicChoice, fit: Estimates, action: Any) -> tuple[int, Any]:
+def _position(model: DynamicChoice, fit: Estimates, action: Any) -> tuple[int, pd.Index]:
     check_fit(fit)
     panel = model._panel
     actions = panel.axis(1, model.data.primitives.at(fit.params).shape[1])
@@ -26,42 +29,109 @@ def _position(model: DynamicChoice, fit: Estimates, action: Any) -> tuple[int, A
     at = len(actions) - 1 if action is None else next((k for x in named if (k := find_label(actions, x)) >= 0), -1)
     if at < 0:
         raise InputError(f"There is no action {action!r}. Choose from {listing(actions)}.")
-    return at, actions[at]
+    return at, actions
 
 
+@marks_unconverged
 def plot_fit(
-    model: DynamicChoice, fit: Estimates, action: Any = None, *, period: int = 0, level: float = 0.95
+    model: DynamicChoice,
+    fit: Estimates,
+    action: Any = None,
+    *,
+    period: int = 0,
+    level: float = 0.95,
+    rename: plots.Renaming = None,
+    ax: plots.Panels = None,
+    title: plots.Text = None,
+    xlabel: plots.Text = None,
+    ylabel: plots.Text = None,
 ) -> Figure:
-    """The probability of an action (by default the last) in each state, with its band and the observed frequencies.
+    """Draw the probability of an action in each state, with its band and the observed frequencies.
 
-    `period` picks one for a model with a horizon.
+    Args:
+        model: The model that was fitted.
+        fit: Its fit.
+        action: The action's label. The default is the last.
+        period: The period to draw, counted from 0, for a model with a horizon.
+        level: The confidence level of the intervals.
+        rename: The text to show for some actions, or for states whose labels are text.
+        ax: The matplotlib axes to draw on. The default is a new figure.
+        title: The title.
+        xlabel: The label of the horizontal axis.
+        ylabel: The label of the vertical axis.
+
+    Returns:
+        The matplotlib figure.
+
+    Example:
+        `dynamic.plot_fit(model, fit, rename={1: "replacement"}, xlabel="mileage")`
     """
-    label = _position(model, fit, action)[1]
-    table = model.predict(fit, level=level).xs(label, level=-1)
+    at, actions = _position(model, fit, action)
+    table = model.predict(fit, level=level).xs(actions[at], level=-1)
     if table.index.nlevels == 2:
         if period not in table.index.levels[0]:
             raise InputError(f"period={period!r} is beyond the horizon. Periods are numbered from 0.")
         table = table.xs(period)
-    figure, grid = plots.panels(1, 1, 6.4, 4.0)
-    axes, states = grid[0, 0], [x if isinstance(x, int | float) else plots.literal(x) for x in table.index]
+    names = plots.Names(rename, actions, [x for x in table.index if not isinstance(x, int | float)])
+    states = [x if isinstance(x, int | float) else plots.literal(names(x)) for x in table.index]
+    if len(set(states)) < len(states):
+        raise InputError("rename gives two states one name, which would draw them at one place. Give each its own.")
+    canvas = plots.Canvas(ax, title, xlabel, ylabel, size=(6.4, 4.0))
+    (axes,) = canvas.panels
     plots.band(axes, states, table["predicted"], table["ci_low"], table["ci_high"], level)
     sizes = 4 + 60 * table["visits"] / max(table["visits"].max(), 1)
     axes.scatter(states, table["observed"], sizes, color="0.3", alpha=0.6, label="observed, sized by visits")
-    axes.set(xlabel=plots.literal(table.index.name), ylabel=plots.literal(f"probability of action {label}"))
+    axes.set_xlabel(plots.literal(table.index.name))
+    axes.set_ylabel(plots.literal(joined("probability of ", names(actions[at], f"action {actions[at]}"))))
     plots.legend(axes)
-    return figure
+    return canvas.finish()
 
 
+@marks_unconverged
 def plot_demand(
-    model: DynamicChoice, fit: Estimates, cost: str, action: Any = None, *, multiples: Any = None, level: float = 0.95
+    model: DynamicChoice,
+    fit: Estimates,
+    cost: str,
+    action: Any = None,
+    *,
+    multiples: Any = None,
+    level: float = 0.95,
+    rename: plots.Renaming = None,
+    ax: plots.Panels = None,
+    title: plots.Text = None,
+    xlabel: plots.Text = None,
+    ylabel: plots.Text = None,
 ) -> Figure:
-    """Long-run demand for an action (by default the last) against multiples of the parameter `cost`, with its band."""
-    at, label = _position(model, fit, action)
+    """Draw the long-run demand for an action against multiples of its cost, with a band.
+
+    Args:
+        model: The model that was fitted.
+        fit: Its fit.
+        cost: The name of the parameter to multiply.
+        action: The action's label. The default is the last.
+        multiples: The multiples of its estimate. The default runs from 0.3 to 2.
+        level: The confidence level of the intervals.
+        rename: The text to show for `cost`, or for some actions.
+        ax: The matplotlib axes to draw on. The default is a new figure.
+        title: The title.
+        xlabel: The label of the horizontal axis.
+        ylabel: The label of the vertical axis.
+
+    Returns:
+        The matplotlib figure.
+
+    Example:
+        `dynamic.plot_demand(model, fit, "RC", rename={"RC": "replacement cost"})`
+    """
+    at, actions = _position(model, fit, action)
     multiples = np.linspace(0.3, 2, 35) if multiples is None else np.sort(np.ravel(multiples))
     curve = fit.derive(lambda params: model.demand_curve(params, cost, multiples)[:, at]).tidy(level)
-    figure, grid = plots.panels(1, 1, 6.4, 4.0)
-    plots.band(grid[0, 0], multiples, curve["estimate"], curve["ci_low"], curve["ci_high"], level)
-    labels = f"{cost}, as a multiple of its estimate", f"long-run share of periods with action {label}"
-    grid[0, 0].set(xlabel=plots.literal(labels[0]), ylabel=plots.literal(labels[1]))
-    plots.legend(grid[0, 0])
-    return figure
+    names = plots.Names(rename, actions, [cost], fit.labels)
+    canvas = plots.Canvas(ax, title, xlabel, ylabel, size=(6.4, 4.0))
+    (axes,) = canvas.panels
+    plots.band(axes, multiples, curve["estimate"], curve["ci_low"], curve["ci_high"], level)
+    chosen = names(actions[at], f"action {actions[at]}")
+    axes.set_xlabel(plots.literal(joined(names(cost), ", as a multiple of its estimate")))
+    axes.set_ylabel(plots.literal(joined("long-run share of periods with ", chosen)))
+    plots.legend(axes)
+    return canvas.finish()

@@ -14,6 +14,7 @@ from jaxmatch.limits import MOST_ROWS, check_entries, check_size
 from jaxmatch.models.dynamic.kernels import bellman, transitions
 from jaxmatch.models.dynamic.kernels.transitions import SparseTransition
 from jaxmatch.numerics.axes import matching_labels
+from jaxmatch.report.convergence import marks_unconverged
 
 # Rust (1987), groups 1 to 4. The increments are the frequencies in those groups' data.
 _BUSES = {"RC": 9.7558, "theta": 2.6275, "increments": (0.3487, 0.6397, 0.0116)}
@@ -83,6 +84,7 @@ def simulate_panel(
     return pd.DataFrame({"unit": unit, "period": period, "state": states, "action": actions})
 
 
+@marks_unconverged
 def simulate(
     seed: int = 0,
     *,

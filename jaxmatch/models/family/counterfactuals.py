@@ -19,6 +19,7 @@ from jaxmatch.models.family.kernels import welfare
 from jaxmatch.models.family.kernels.equilibrium import check_ranges
 from jaxmatch.models.family.kernels.expectations import FamilyData
 from jaxmatch.models.family.kernels.welfare import AGENTS, LEVERS, OUTCOMES
+from jaxmatch.report.convergence import heading
 from jaxmatch.report.progress import Progress
 
 # Second derivatives are differences of exact slopes this far apart. Exact ones would miss the many small kinks at which
@@ -131,7 +132,7 @@ class ImpliedWeights:
     def __repr__(self) -> str:
         shape = "is a local maximum" if self.is_maximum else "is NOT a maximum"
         sign = "" if self.weights["estimate"].min() >= 0 else " A weight is negative."
-        return f"{self.weights}\nUnder these weights the policy {shape}.{sign}"
+        return f"{heading(self)}{self.weights}\nUnder these weights the policy {shape}.{sign}"
 
 
 def implied_weights(society: Population, support: float, custody: float, level: float) -> ImpliedWeights:

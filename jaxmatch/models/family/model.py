@@ -13,7 +13,7 @@ import numpy as np
 import pandas as pd
 from jax import Array
 
-from jaxmatch.errors import ConvergenceWarning, InputError, check_choice, warn
+from jaxmatch.errors import InputError, check_choice, warn
 from jaxmatch.frames import formulas
 from jaxmatch.frames.alignment import Labelled
 from jaxmatch.frames.checks import numbers
@@ -347,8 +347,6 @@ class Families(Model):
 
     def _society(self, fit: Any, weights: Any) -> counterfactuals.Population:
         has_errors = isinstance(fit, Estimates)
-        if has_errors and not fit.converged:
-            warn("These policies rest on a fit that did not converge.", ConvergenceWarning)
         return counterfactuals.Population(
             self._data, self._checked(fit), self._source.weights(fit, weights), fit if has_errors else None
         )

@@ -13,6 +13,8 @@ from jaxmatch.models.family.kernels.equilibrium import Equilibrium, Primitives
 from jaxmatch.models.family.kernels.game import marriage_qualities
 from jaxmatch.models.family.solutions import check_primitives, equilibrium, pair_of_incomes
 from jaxmatch.report import plots
+from jaxmatch.report.convergence import marks_unconverged
+from jaxmatch.report.latex import joined
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -37,16 +39,16 @@ def _check_levels(option: str, levels: Any, most: int) -> None:
         raise InputError(f"{option} counts levels from 1 to {most}, and cannot be {levels!r}.")
 
 
-def _rows_by_parent(titles: Sequence[str], label: str) -> tuple[Figure, Any]:
-    figure, grid = plots.panels(2, len(titles), 3.6, 2.8)
-    for row, parent in zip(grid, _PARENTS, strict=True):
+def _label_by_parent(canvas: plots.Canvas, titles: Sequence[str], label: str) -> None:
+    for row, parent in zip(canvas.rows(), _PARENTS, strict=True):
         row[0].set_ylabel("investment (money a year)")
         for axes, title in zip(row, titles, strict=True):
-            axes.sharey(row[0]) if axes is not row[0] else None
+            if canvas.is_new and axes is not row[0]:
+                axes.sharey(row[0])
             axes.set(title=f"{parent}, {title}", xlabel=label)
-    return figure, grid
 
 
+@marks_unconverged
 def plot_investment(
     primitives: Primitives,
     incomes: Any = _MEDIAN_INCOMES,
@@ -58,27 +60,52 @@ def plot_investment(
     custody: float = 0.2,
     smoothing: float = 0.25,
     law: str = "unilateral",
+    ax: plots.Panels = None,
+    title: plots.Text = None,
+    xlabel: plots.Text = None,
+    ylabel: plots.Text = None,
 ) -> Figure:
-    """Each parent's investment against the child's quality, married and divorced, at each rate of support.
+    """Draw each parent's investment against the child's quality, married and divorced, at each rate of support.
 
-    The married are at `marriage_level`, counted from 1, which by default is the second highest. Amounts are multiplied
-    by `income_unit`. The other options are those of `equilibrium`.
+    Args:
+        primitives: Preferences and technology, such as `model.primitives(fit)`.
+        incomes: The father's and the mother's. The default is the paper's medians.
+        supports: The shares of his income that a divorced father pays, with a column of panels for each.
+        marriage_level: The quality of the marriage, counted from 1. The default is the second highest.
+        income_unit: The model's unit of income, by which the amounts are multiplied.
+        divorce_cost: The cost of divorce, as in `equilibrium`.
+        custody: The father's share of the child's time after a divorce.
+        smoothing: The smoothing of the divorce rule, as in `equilibrium`.
+        law: `"unilateral"` or `"bilateral"` divorce.
+        ax: Matplotlib axes to draw on: the mother's for each of `supports`, and then the father's. The default is a new
+            figure.
+        title: A title for the figure, or a list with one for each panel.
+        xlabel: A label for the horizontal axes, or a list with one for each panel.
+        ylabel: A label for the vertical axes, or a list with one for each panel.
+
+    Returns:
+        The matplotlib figure.
+
+    Example:
+        `family.plot_investment(model.primitives(fit), ylabel="dollars a year")`
     """
     check_primitives(primitives)
     level = max(primitives.marriage_levels - 1, 1) if marriage_level is None else marriage_level
     _check_levels("marriage_level", level, primitives.marriage_levels)
     options = {"divorce_cost": divorce_cost, "custody": custody, "smoothing": smoothing, "law": law}
     solved = [_solved(primitives, incomes, support=support, **options) for support in supports]
-    figure, grid = _rows_by_parent([f"support {support:g}" for support in supports], "child's quality (level)")
+    canvas = plots.Canvas(ax, title, xlabel, ylabel, count=2 * len(supports), columns=len(supports), size=(3.6, 2.8))
+    _label_by_parent(canvas, [f"support {support:g}" for support in supports], "child's quality (level)")
     quality = np.arange(1, primitives.quality_levels)
-    for row, parent in zip(grid, _PARENTS.values(), strict=True):
+    for row, parent in zip(canvas.rows(), _PARENTS.values(), strict=True):
         for axes, eq in zip(row, solved, strict=True):
             axes.plot(quality, income_unit * eq.married_investment[parent, :-1, level - 1], "o-", label="married")
             axes.plot(quality, income_unit * eq.divorced_investment[parent, :-1], "s--", label="divorced")
-    plots.legend(grid[0, 0])
-    return figure
+    plots.legend(canvas.panels[0])
+    return canvas.finish()
 
 
+@marks_unconverged
 def plot_investment_by_marriage(
     primitives: Primitives,
     incomes: Any = _MEDIAN_INCOMES,
@@ -90,23 +117,76 @@ def plot_investment_by_marriage(
     custody: float = 0.2,
     smoothing: float = 0.25,
     law: str = "unilateral",
+    ax: plots.Panels = None,
+    title: plots.Text = None,
+    xlabel: plots.Text = None,
+    ylabel: plots.Text = None,
 ) -> Figure:
-    """Each married parent's investment against the marriage's quality, at each of the child's `qualities`. Likewise."""
+    """Draw each married parent's investment against the marriage's quality, at several qualities of the child.
+
+    Args:
+        primitives: Preferences and technology, such as `model.primitives(fit)`.
+        incomes: The father's and the mother's. The default is the paper's medians.
+        qualities: The child's levels, counted from 1, with a column of panels for each.
+        income_unit: The model's unit of income, by which the amounts are multiplied.
+        divorce_cost: The cost of divorce, as in `equilibrium`.
+        support: The share of his income that a divorced father pays.
+        custody: The father's share of the child's time after a divorce.
+        smoothing: The smoothing of the divorce rule, as in `equilibrium`.
+        law: `"unilateral"` or `"bilateral"` divorce.
+        ax: Matplotlib axes to draw on: the mother's for each of `qualities`, and then the father's. The default is a
+            new figure.
+        title: A title for the figure, or a list with one for each panel.
+        xlabel: A label for the horizontal axes, or a list with one for each panel.
+        ylabel: A label for the vertical axes, or a list with one for each panel.
+
+    Returns:
+        The matplotlib figure.
+
+    Example:
+        `family.plot_investment_by_marriage(model.primitives(fit), qualities=[2, 8])`
+    """
     check_primitives(primitives)
     _check_levels("qualities", qualities, primitives.quality_levels)
     eq = _solved(
         primitives, incomes, divorce_cost=divorce_cost, support=support, custody=custody, smoothing=smoothing, law=law
     )
-    figure, grid = _rows_by_parent([f"child's quality {k}" for k in qualities], "marriage's quality (utility per year)")
-    for row, parent in zip(grid, _PARENTS.values(), strict=True):
+    canvas = plots.Canvas(ax, title, xlabel, ylabel, count=2 * len(qualities), columns=len(qualities), size=(3.6, 2.8))
+    _label_by_parent(canvas, [f"child's quality {k}" for k in qualities], "marriage's quality (utility per year)")
+    for row, parent in zip(canvas.rows(), _PARENTS.values(), strict=True):
         for axes, quality in zip(row, qualities, strict=True):
             amounts = income_unit * eq.married_investment[parent, int(quality) - 1]
             axes.plot(marriage_qualities(primitives.marriage_levels), amounts, "o-")
-    return figure
+    return canvas.finish()
 
 
-def plot_policy_grid(table: pd.DataFrame) -> Figure:
-    """From the table of `policy_grid`: each outcome's change against support, with a curve and a band by custody."""
+@marks_unconverged
+def plot_policy_grid(
+    table: pd.DataFrame,
+    *,
+    rename: plots.Renaming = None,
+    ax: plots.Panels = None,
+    title: plots.Text = None,
+    xlabel: plots.Text = None,
+    ylabel: plots.Text = None,
+) -> Figure:
+    """Draw each outcome's change against support, with a curve and a band for each share of custody.
+
+    Args:
+        table: What `model.policy_grid` returned.
+        rename: The text to show for some outcomes.
+        ax: Matplotlib axes to draw on: one for each outcome in the table, of which there are five unless you select
+            some. The default is a new figure.
+        title: A title for the figure, or a list with one for each panel.
+        xlabel: A label for the horizontal axes, or a list with one for each panel.
+        ylabel: A label for the vertical axes, or a list with one for each panel.
+
+    Returns:
+        The matplotlib figure.
+
+    Example:
+        `family.plot_policy_grid(model.policy_grid(fit), rename={"divorced": "the divorce rate"})`
+    """
     if (
         not isinstance(table, pd.DataFrame)
         or list(table.index.names) != ["outcome", "support", "custody"]
@@ -114,16 +194,22 @@ def plot_policy_grid(table: pd.DataFrame) -> Figure:
     ):
         raise InputError("Pass the table that model.policy_grid returns.")
     outcomes = table.index.unique("outcome")
-    figure, grid = plots.panels(1 + (len(outcomes) > 2), 3, 4.0, 3.2)
-    for axes, outcome in zip(grid.flat, outcomes, strict=False):
+    names = plots.Names(rename, _UNITS)
+    canvas = plots.Canvas(ax, title, xlabel, ylabel, count=len(outcomes), columns=3, size=(4.0, 3.2))
+    for axes, outcome in zip(canvas.panels, outcomes, strict=True):
         for custody, curve in table.xs(outcome).sort_index().groupby("custody"):
             supports = curve.index.get_level_values("support")
             (line,) = axes.plot(supports, curve["change"], ".-", label=f"{custody:g}")
             if "change_low" in curve:
                 plots.shade(line, curve["change_low"], curve["change_high"])
-        axes.set(xlabel="support (share of father's income)", ylabel=f"change in {_UNITS[outcome].format(outcome)}")
-    for axes in grid.flat[len(outcomes) :]:
-        axes.axis("off")
+        change = joined("change in ", names(outcome, _UNITS[outcome].format(outcome)))
+        axes.set(xlabel="support (share of father's income)", ylabel=plots.literal(change))
     bands = f",\nwith {table.attrs['level']:.0%} bands" if "change_low" in table and "level" in table.attrs else ""
-    grid.flat[-1].legend(*grid[0, 0].get_legend_handles_labels(), title=f"father's custody{bands}", loc="center")
-    return figure
+    first, heading = canvas.panels[0], f"father's custody{bands}"
+    if canvas.is_new and len(outcomes) % canvas.columns:  # the last row has room for the legend
+        spare = first.figure.add_subplot(len(canvas.rows()), canvas.columns, len(canvas.rows()) * canvas.columns)
+        spare.axis("off")
+        spare.legend(*first.get_legend_handles_labels(), title=heading, loc="center")
+    else:
+        plots.legend(first, title=heading, fontsize="small", title_fontsize="small")
+    return canvas.finish()

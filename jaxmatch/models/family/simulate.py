@@ -12,6 +12,7 @@ from jaxmatch.inference import Estimates, align_params, params_of
 from jaxmatch.limits import MOST_ROWS, check_size
 from jaxmatch.models.family.kernels.equilibrium import Primitives, check_levels
 from jaxmatch.models.family.model import Families
+from jaxmatch.report.convergence import marks_unconverged
 
 # Table 2b of Brown and Flinn (2007): each trait's mean, standard deviation and range.
 _TRAITS: dict[str, tuple[float, ...]] = {
@@ -65,6 +66,7 @@ def _families(rng: np.random.Generator, count: int) -> pd.DataFrame:
     return table.assign(support=np.clip(rng.normal(0.17, 0.05, count), 0, 0.3).round(3), custody=0.2)
 
 
+@marks_unconverged
 def simulate(
     seed: int = 0,
     *,

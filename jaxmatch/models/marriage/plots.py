@@ -10,45 +10,82 @@ from jaxmatch.inference import Fit
 from jaxmatch.models.marriage.counterfactuals import Scenario
 from jaxmatch.models.marriage.model import Marriage
 from jaxmatch.models.marriage.result_tables import market_positions, predicted_couples
-from jaxmatch.report.plots import heat_map, panels
+from jaxmatch.report import plots
+from jaxmatch.report.convergence import marks_unconverged
+from jaxmatch.report.latex import joined
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 
-def _axes(model: Marriage) -> dict[str, Any]:
+def _names(model: Marriage, rename: plots.Renaming) -> plots.Names:
+    return plots.Names(rename, model.men_types, model.women_types, model.relationships)
+
+
+def _axes(model: Marriage, names: plots.Names) -> dict[str, Any]:
     columns = model._spec.markets.columns
-    return {"rows": model.men_types.rename(columns["man"]), "columns": model.women_types.rename(columns["woman"])}
+    return {
+        "rows": names.index(model.men_types, columns["man"]),
+        "columns": names.index(model.women_types, columns["woman"]),
+    }
 
 
-def _title(model: Marriage, relationship: Any, text: str) -> str:
-    return f"{relationship}: {text}" if "relationship" in model._spec.markets.columns else text
+def _title(model: Marriage, relationship: str, text: str) -> str:
+    return joined(relationship, f": {text}") if "relationship" in model._spec.markets.columns else text
 
 
 def _percent(change: np.ndarray, base: np.ndarray) -> np.ndarray:
     return 100 * change / np.where(base > 0, base, np.nan)
 
 
-def plot_fit(model: Marriage, fit: Fit, *, market: Any = None) -> Figure:
-    """Observed couples, predicted couples and their gap, by pair of types, summed over one market, a list or all."""
+@marks_unconverged
+def plot_fit(
+    model: Marriage,
+    fit: Fit,
+    *,
+    market: Any = None,
+    rename: plots.Renaming = None,
+    ax: plots.Panels = None,
+    title: plots.Text = None,
+    xlabel: plots.Text = None,
+    ylabel: plots.Text = None,
+) -> Figure:
+    """Draw heat maps of observed couples, predicted couples and their gap, by pair of types.
+
+    Args:
+        model: The model that was fitted.
+        fit: Its fit.
+        market: A market, or a list of them to add up. The default is all.
+        rename: The text to show for some types or relationships.
+        ax: Matplotlib axes to draw on: three for each relationship. The default is a new figure.
+        title: A title for the figure, or a list with one for each panel.
+        xlabel: A label for the horizontal axes, or a list with one for each panel.
+        ylabel: A label for the vertical axes, or a list with one for each panel.
+
+    Returns:
+        The matplotlib figure.
+
+    Example:
+        `marriage.plot_fit(model, fit, xlabel="wife", ylabel="husband")`
+    """
     chosen = market_positions(model._spec, market)
     observed, predicted = (
         np.nansum(x[chosen], axis=0) for x in (model._spec.markets.couples, predicted_couples(model._spec, fit))
     )
-    figure, grid = panels(len(observed), 3)
-    for row, name, seen, expected in zip(grid, model.relationships, observed, predicted, strict=True):
+    names = _names(model, rename)
+    canvas, types = plots.Canvas(ax, title, xlabel, ylabel, count=3 * len(observed), columns=3), _axes(model, names)
+    for row, name, seen, expected in zip(
+        canvas.rows(), map(names, model.relationships), observed, predicted, strict=True
+    ):
         limits = (seen[seen > 0].min(), max(seen.max(), expected.max())) if seen.any() else (1.0, 10.0)
-        heat_map(row[0], seen, _title(model, name, "observed couples"), log_limits=limits, **_axes(model))
-        heat_map(row[1], expected, _title(model, name, "predicted couples"), log_limits=limits, **_axes(model))
-        heat_map(
-            row[2],
-            _percent(seen - expected, expected),
-            _title(model, name, "observed over predicted (%)"),
-            **_axes(model),
-        )
-    return figure
+        gap = _percent(seen - expected, expected)
+        plots.heat_map(row[0], seen, _title(model, name, "observed couples"), log_limits=limits, **types)
+        plots.heat_map(row[1], expected, _title(model, name, "predicted couples"), log_limits=limits, **types)
+        plots.heat_map(row[2], gap, _title(model, name, "observed over predicted (%)"), **types)
+    return canvas.finish()
 
 
+@marks_unconverged
 def plot_counterfactual(
     model: Marriage,
     fit: Fit,
@@ -57,17 +94,40 @@ def plot_counterfactual(
     market: Any = None,
     baseline: str | None = None,
     level: float = 0.95,
+    rename: plots.Renaming = None,
+    ax: plots.Panels = None,
+    title: plots.Text = None,
+    xlabel: plots.Text = None,
+    ylabel: plots.Text = None,
 ) -> Figure:
-    """The percent change in couples by pair of types. A cross marks a change whose interval includes zero.
+    """Draw the percent change in couples by pair of types. A cross marks a change whose interval includes zero.
 
-    The options are those of `Marriage.effects`.
+    Args:
+        model: The model that was fitted.
+        fit: Its fit.
+        scenario: The change.
+        market: A market, or a list of them to add up. The default is all.
+        baseline: The gains to start from, as for `Marriage.effects`.
+        level: The confidence level of the intervals.
+        rename: The text to show for some types or relationships.
+        ax: Matplotlib axes to draw on: one for each relationship. The default is a new figure.
+        title: A title for the figure, or a list with one for each panel.
+        xlabel: A label for the horizontal axes, or a list with one for each panel.
+        ylabel: A label for the vertical axes, or a list with one for each panel.
+
+    Returns:
+        The matplotlib figure.
+
+    Example:
+        `marriage.plot_counterfactual(model, fit, marriage.Scenario(scale_men=1.1), title="10% more men")`
     """
     table = model.effects(fit, scenario, by="pair", market=market, baseline=baseline, level=level)
     shape = model._spec.markets.shape[1:]
     change = _percent(table["change"].to_numpy(), table["baseline"].to_numpy()).reshape(shape)
     unsure = ((table["ci_low"] < 0) & (table["ci_high"] > 0)).to_numpy().reshape(shape)
-    figure, grid = panels(1, shape[0])
-    for axes, name, values, marks in zip(grid[0], model.relationships, change, unsure, strict=True):
-        heat_map(axes, values, _title(model, name, "change in couples (%)"), marks=marks, **_axes(model))
-    figure.supxlabel(f"x: the {level:.0%} interval includes zero", fontsize="small")
-    return figure
+    names = _names(model, rename)
+    canvas, types = plots.Canvas(ax, title, xlabel, ylabel, count=shape[0]), _axes(model, names)
+    for axes, name, values, marks in zip(canvas.panels, model.relationships, change, unsure, strict=True):
+        plots.heat_map(axes, values, _title(model, names(name), "change in couples (%)"), marks=marks, **types)
+        plots.footnote(axes, f"x: the {level:.0%} interval includes zero")
+    return canvas.finish()

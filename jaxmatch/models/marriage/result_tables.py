@@ -38,15 +38,13 @@ def check_exponents(exponents: str, fit: Fit) -> None:
 
 
 def check_specification(spec: Specification, fit: Fit, solves: bool = True) -> None:
-    """Refuse what is not a fit of this model, or gives no equilibrium, and warn if it did not converge."""
+    """Refuse what is not a fit of this model, or gives no equilibrium."""
     if not isinstance(fit, Fit):
         raise InputError("Pass the fit itself, not fit.params: standard errors need its covariance.")
     labels = spec.labels(spec.varying if fit.absorbed else slice(None))
     check_exponents(spec.exponents, fit)
     if list(fit.labels) != labels:
         raise InputError(_OTHER_MODEL)
-    if not fit.converged:
-        warn("These results rest on a fit that did not converge.", ConvergenceWarning)
     first = len(fit.params["gains"])
     negative = [label for label, value in zip(fit.labels[first:], fit._values[first:], strict=True) if not value > 0]
     if solves and negative:

@@ -11,8 +11,10 @@ import pandas as pd
 
 from jaxmatch.errors import InputError, listing
 from jaxmatch.report import plots
+from jaxmatch.report.convergence import marks_unconverged
 
 if TYPE_CHECKING:
+    from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
 _AXES = {
@@ -22,43 +24,92 @@ _AXES = {
 }
 
 
-def _panels(table: pd.DataFrame, outcomes: Sequence[str] | None, height: float) -> tuple[Figure, dict[str, object]]:
+def _outcomes(table: pd.DataFrame, outcomes: Sequence[str] | None) -> list[str]:
     known = list(table.index.unique("outcome"))
-    names = known if outcomes is None else [outcomes] if isinstance(outcomes, str) else list(outcomes)
-    if not names or set(names) - set(known):
+    chosen = known if outcomes is None else [outcomes] if isinstance(outcomes, str) else list(outcomes)
+    if not chosen or set(chosen) - set(known):
         raise InputError(f"outcomes must be some of {listing(known, 20)}.")
-    figure, grid = plots.panels(-(-len(names) // 3), min(len(names), 3), 4.0, height)
-    for axes in grid.ravel()[len(names) :]:
-        axes.remove()
-    for name, axes in zip(names, grid.ravel(), strict=False):
-        axes.set_title(plots.literal(name).replace("_", " "), fontsize="medium")
-    return figure, dict(zip(names, grid.ravel(), strict=False))
+    return list(dict.fromkeys(chosen))
 
 
-def plot_partial_effects(effects: pd.DataFrame, outcomes: Sequence[str] | None = None) -> Figure:
-    """The table from `Placement.partial_effects`, with a panel for each outcome."""
+def _set_title(axes: Axes, outcome: str, names: plots.Names) -> None:
+    axes.set_title(plots.literal(names(outcome, outcome.replace("_", " "))), fontsize="medium")
+
+
+@marks_unconverged
+def plot_partial_effects(
+    effects: pd.DataFrame,
+    outcomes: Sequence[str] | None = None,
+    *,
+    rename: plots.Renaming = None,
+    ax: plots.Panels = None,
+    title: plots.Text = None,
+    xlabel: plots.Text = None,
+    ylabel: plots.Text = None,
+) -> Figure:
+    """Draw partial effects with their intervals, in a panel for each outcome.
+
+    Args:
+        effects: What `Placement.partial_effects` returned.
+        outcomes: The outcomes to draw. The default is all six.
+        rename: The text to show for some changes or outcomes, by their labels in the table.
+        ax: Matplotlib axes to draw on: one for each outcome. The default is a new figure.
+        title: A title for the figure, or a list with one for each panel.
+        xlabel: A label for the horizontal axes, or a list with one for each panel.
+        ylabel: A label for the vertical axes, or a list with one for each panel.
+
+    Returns:
+        The matplotlib figure.
+
+    Example:
+        `placement.plot_partial_effects(model.partial_effects(fit), ["exit"], rename={"age": "A year older"})`
+    """
     if not isinstance(effects, pd.DataFrame) or list(effects.index.names) != ["change", "outcome"]:
         raise InputError("Pass the table as model.partial_effects returned it.")
     changes = effects.index.unique("change")
-    figure, panels = _panels(effects, outcomes, 1.2 + 0.3 * len(changes))
-    for position, (name, axes) in enumerate(zip(panels, figure.axes, strict=True)):
-        plots.dots(axes, effects.xs(name, level="outcome"), np.arange(len(changes)))
+    chosen, names = _outcomes(effects, outcomes), plots.Names(rename, changes, effects.index.unique("outcome"))
+    canvas = plots.Canvas(ax, title, xlabel, ylabel, count=len(chosen), columns=3, size=(4.0, 1.2 + 0.3 * len(changes)))
+    for position, (name, axes) in enumerate(zip(chosen, canvas.panels, strict=True)):
+        _set_title(axes, name, names)
+        plots.dots(axes, effects.xs(name, level="outcome").reindex(changes), np.arange(len(changes)))
         axes.axvline(0, color="0.6", linewidth=0.8, zorder=0)
-        axes.set_yticks(range(len(changes)), [plots.literal(change) * (position % 3 == 0) for change in changes])
-        axes.invert_yaxis()
+        is_labelled = position % 3 == 0 or not canvas.is_new
+        axes.set_yticks(range(len(changes)), [plots.literal(names(change)) * is_labelled for change in changes])
+        axes.yaxis.set_inverted(True)
         axes.set_xlabel(f"change in {'mean' if 'log' in name else 'probability'}, with interval")
-    return figure
+    return canvas.finish()
 
 
+@marks_unconverged
 def plot_counterfactuals(
-    table: pd.DataFrame, outcomes: Sequence[str] | None = None, *, changes: bool = False
+    table: pd.DataFrame,
+    outcomes: Sequence[str] | None = None,
+    *,
+    changes: bool = False,
+    rename: plots.Renaming = None,
+    ax: plots.Panels = None,
+    title: plots.Text = None,
+    xlabel: plots.Text = None,
+    ylabel: plots.Text = None,
 ) -> Figure:
-    """The table from `Placement.counterfactuals` for one family of scenarios, as curves with their bands.
+    """Draw the outcomes of one family of scenarios as curves with their bands, in a panel for each outcome.
 
     Args:
-        table: For `thicker_markets` or `more_homes`, or any scenarios that differ in those ways.
-        outcomes: Those to draw. The default leaves out the totals.
+        table: What `Placement.counterfactuals` returned for `thicker_markets` or `more_homes`, or for any scenarios
+            that differ in those ways.
+        outcomes: The outcomes to draw. The default leaves out the totals.
         changes: Whether to draw differences from the baseline, whose intervals are usually much narrower.
+        rename: The text to show for some outcomes, or for curves such as `"regions pooled"`.
+        ax: Matplotlib axes to draw on: one for each outcome. The default is a new figure.
+        title: A title for the figure, or a list with one for each panel.
+        xlabel: A label for the horizontal axes, or a list with one for each panel.
+        ylabel: A label for the vertical axes, or a list with one for each panel.
+
+    Returns:
+        The matplotlib figure.
+
+    Example:
+        `placement.plot_counterfactuals(table, ["disruption", "distance"], changes=True)`
     """
     if "scenarios" not in getattr(table, "attrs", ()):
         raise InputError("Pass the table as model.counterfactuals returned it.")
@@ -73,11 +124,17 @@ def plot_counterfactuals(
             f"{margin} margin": (scenarios["margin"] == margin) | (x == 0) for margin in scenarios["margin"][x > 0]
         }
     centre, low, high = ("change", "change_low", "change_high") if changes else ("estimate", "ci_low", "ci_high")
-    figure, panels = _panels(table, list(table.index.unique("outcome")[:-3]) if outcomes is None else outcomes, 2.8)
-    for name, axes in zip(panels, figure.axes, strict=True):
+    known = table.index.unique("outcome")
+    chosen, names = (
+        _outcomes(table, list(known[:-3]) if outcomes is None else outcomes),
+        plots.Names(rename, known, lines),
+    )
+    canvas = plots.Canvas(ax, title, xlabel, ylabel, count=len(chosen), columns=3, size=(4.0, 2.8))
+    for name, axes in zip(chosen, canvas.panels, strict=True):
+        _set_title(axes, name, names)
         values = table.xs(name, level="outcome")
-        for k, (label, members) in enumerate(lines.items()):
-            own = x[members.astype(bool)].sort_values()
+        for k, (line, members) in enumerate(lines.items()):
+            label, own = plots.literal(names(line)), x[members.astype(bool)].sort_values()
             for benchmark in own.index[own == math.inf]:
                 axes.axhline(values[centre][benchmark], color=f"C{k}", linestyle=":", label=f"{label}, all at once")
             own = own[own < math.inf]
@@ -85,9 +142,8 @@ def plot_counterfactuals(
             if low in values:
                 axes.fill_between(own, values[low][own.index], values[high][own.index], color=f"C{k}", alpha=0.15, lw=0)
         axes.set_xlabel(_AXES[varying[0]])
-    plots.legend(figure.axes[0], fontsize="small")
-    figure.supylabel(
-        ("change from the baseline" if changes else "average over placements")
-        + (f", with {table.attrs['level']:.0%} intervals" if low in table else "")
-    )
-    return figure
+    plots.legend(canvas.panels[0], fontsize="small")
+    bands = f",\nwith {table.attrs['level']:.0%} intervals" if low in table else ""
+    for row in canvas.rows():
+        row[0].set_ylabel(("change from the baseline" if changes else "average over placements") + bands)
+    return canvas.finish()

@@ -16,6 +16,7 @@ from jaxmatch.limits import MOST_ROWS, check_size
 from jaxmatch.models.duration.simulate import draw_times
 from jaxmatch.models.placement.data import REASONS
 from jaxmatch.models.placement.kernels.payoffs import prospects
+from jaxmatch.report.convergence import marks_unconverged
 
 SIMULATED_FORMULA = "age * home_type + distance + no_school"
 _HOME_TYPES, _CHILD_TYPES = ("relative", "county", "agency", "group"), ("under 8", "8 or over")
@@ -148,6 +149,7 @@ def _day(rng: np.random.Generator, children: pd.DataFrame, homes: pd.DataFrame, 
     return pairs[["market", "child", "home", "distance"]].join(pd.DataFrame(outcomes)[placed])
 
 
+@marks_unconverged
 def simulate(
     seed: int = 0,
     *,

@@ -8,24 +8,52 @@ from typing import TYPE_CHECKING
 from jaxmatch.errors import InputError, listing
 from jaxmatch.models.ranking.counterfactuals.policy import Outcomes
 from jaxmatch.report import plots
+from jaxmatch.report.convergence import marks_unconverged
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 
-def plot_segregation(outcomes: Outcomes, scenarios: Sequence[str] | None = None) -> Figure:
-    """A curve for each scenario of `City.simulate`, or for those named. The diagonal is full integration."""
+@marks_unconverged
+def plot_segregation(
+    outcomes: Outcomes,
+    scenarios: Sequence[str] | None = None,
+    *,
+    rename: plots.Renaming = None,
+    ax: plots.Panels = None,
+    title: plots.Text = None,
+    xlabel: plots.Text = None,
+    ylabel: plots.Text = None,
+) -> Figure:
+    """Draw a segregation curve for each scenario. The diagonal is full integration.
+
+    Args:
+        outcomes: What `City.simulate` returned.
+        scenarios: The names of the scenarios to draw. The default is all.
+        rename: The text to show for some scenarios.
+        ax: The matplotlib axes to draw on. The default is a new figure.
+        title: The title.
+        xlabel: The label of the horizontal axis.
+        ylabel: The label of the vertical axis.
+
+    Returns:
+        The matplotlib figure.
+
+    Example:
+        `ranking.plot_segregation(outcomes, rename={"kda": "Deferred acceptance"})`
+    """
     if not isinstance(outcomes, Outcomes):
         raise InputError("Pass the outcomes that City.simulate returns.")
     curves = outcomes.curves
     names = list(curves) if scenarios is None else [scenarios] if isinstance(scenarios, str) else list(scenarios)
     if set(names) - set(curves):
         raise InputError(f"scenarios must be some of {listing(curves, 20)}.")
-    figure, grid = plots.panels(1, 1, 5.2, 5.0)
-    axes = grid[0, 0]
+    shown = plots.Names(rename, curves)
+    canvas = plots.Canvas(ax, title, xlabel, ylabel, size=(5.2, 5.0))
+    (axes,) = canvas.panels
     axes.plot([0, 1], [0, 1], color="0.6", linewidth=0.8)
     for k, name in enumerate(names):
-        label = f"{plots.literal(name)} (Gini {outcomes.table[name]['gini', 'all']:.2f})"
+        label = f"{plots.literal(shown(name))} (Gini {outcomes.table[name]['gini', 'all']:.2f})"
         (line,) = axes.plot(curves.index, curves[name], ("-", "--", "-.", ":")[k % 4], label=label)
         if outcomes.curves_low is not None and outcomes.curves_high is not None:
             plots.shade(line, outcomes.curves_low[name], outcomes.curves_high[name])
@@ -34,4 +62,4 @@ def plot_segregation(outcomes: Outcomes, scenarios: Sequence[str] | None = None)
     plots.legend(
         axes, fontsize="small", title=None if outcomes.ci_low is None else f"shaded: {outcomes.level:.0%} intervals"
     )
-    return figure
+    return canvas.finish()

@@ -5,6 +5,7 @@ from __future__ import annotations
 import re
 from collections.abc import Mapping
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -86,9 +87,12 @@ def _facts(fit: Fit) -> dict[str, str]:
     }
 
 
-def side_by_side(fits: Mapping[str, Fit], percentages: Mapping[str, Estimates], rise: float) -> Table:
-    notes = [
+def side_by_side(
+    fits: Mapping[str, Fit], percentages: Mapping[str, Estimates], rise: float, notes: Any = (), **options: Any
+) -> Table:
+    units = (
         f"Percent of mean rent, per child, for {100 * rise:g}% more school quality. The F is conditional on the other "
         "proxies, and lambda is the first target's."
-    ]
-    return compare(percentages, digits=2, facts=[_facts(fit) for fit in fits.values()], notes=notes)
+    )
+    usual: dict[str, Any] = {"digits": 2, "facts": [_facts(fit) for fit in fits.values()]}
+    return compare(percentages, notes=[units, *([notes] if isinstance(notes, str) else notes)], **usual | options)

@@ -322,11 +322,24 @@ class Sorting(Model):
             fit, self.grades, {f"grade {g}": row for g, row in zip(self.grades, rows, strict=True)}
         )
 
-    def compare(self, fits: Mapping[str, Fit], rise: float = 0.05) -> Table:
-        """`percent_of_rent` for several fits side by side, with their groups, J tests and first stages."""
+    def compare(self, fits: Mapping[str, Fit], rise: float = 0.05, **options: Any) -> Table:
+        """Set `percent_of_rent` for several fits side by side, with their groups, J tests and first stages.
+
+        Args:
+            fits: Fits of this model, by column heading.
+            rise: The rise in school quality, as a share of its mean.
+            options: Any of `jm.compare`, such as `caption`, `rows` and `rename`.
+
+        Returns:
+            A `jm.Table`.
+
+        Example:
+            `model.compare({"I": first, "II": second}, caption="Willingness to pay").save("table4.tex")`
+        """
         if not (isinstance(fits, Mapping) and fits):
             raise InputError('Pass fits as a dict by heading, such as {"I": fit1, "II": fit2}.')
-        return checks.side_by_side(fits, {name: self.percent_of_rent(fit, rise) for name, fit in fits.items()}, rise)
+        percentages = {name: self.percent_of_rent(fit, rise) for name, fit in fits.items()}
+        return checks.side_by_side(fits, percentages, rise, **options)
 
     def money(
         self,

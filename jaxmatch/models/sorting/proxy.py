@@ -31,6 +31,7 @@ from jaxmatch.limits import MOST_PARAMETERS, check_size
 from jaxmatch.models.sorting.kernels import system
 from jaxmatch.models.sorting.kernels.system import Origins, SystemData
 from jaxmatch.numerics.factors import least_squares
+from jaxmatch.report.convergence import marks_unconverged
 
 
 class Roles(NamedTuple):
@@ -257,6 +258,7 @@ def proxy_iv(
     return estimate(utilities, roles, amenities, None, None, steps, correction)._recorded()
 
 
+@marks_unconverged
 def willingness_to_pay(params: Estimates | system.Params) -> Any:
     """Return each target's `-theta / phi`, from a fit by `proxy_iv` or its parameters.
 

@@ -15,6 +15,7 @@ from jaxmatch.inference import Estimates, align_known_params
 from jaxmatch.limits import MOST_ROWS, check_size
 from jaxmatch.models.sorting.kernels.choice import choice_shares, flow_utility
 from jaxmatch.numerics.solvers import Solution, fixed_point
+from jaxmatch.report.convergence import marks_unconverged
 
 # Tables 2 and 3: parents by the oldest child's age, and then others by the head's.
 _GROUPS = np.r_[0:20, 31:51]
@@ -97,6 +98,7 @@ def _solve(flow: Any, transition: Any, is_stationary: Any) -> Solution:
     )
 
 
+@marks_unconverged
 def simulate(
     seed: int = 0,
     *,

@@ -11,6 +11,7 @@ import pandas as pd
 from jaxmatch.models.sorting.data import Counts
 from jaxmatch.models.sorting.kernels.choice import choice_shares
 from jaxmatch.models.sorting.kernels.noise import Estimated, Noise
+from jaxmatch.report.convergence import marked
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -56,6 +57,7 @@ def tabulate(counts: Counts, estimated: Estimated, noise: Noise, converged: np.n
     }
     arrays = value, np.sqrt(np.maximum(noise.value_variance, 0)), np.asarray(estimated.flow(np.float64(discount)))
     values, errors, flow = (pd.DataFrame(np.asarray(x).T, counts.places, counts.groups) for x in arrays)
-    return Valuation(
+    found = Valuation(
         values, errors, flow.loc[:, np.asarray(estimated.transition).any(axis=1)], pd.DataFrame(groups, counts.groups)
     )
+    return found if converged.all() else marked(found)

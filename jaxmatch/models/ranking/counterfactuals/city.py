@@ -21,6 +21,7 @@ from jaxmatch.models.ranking.counterfactuals.scenarios import Scenario
 from jaxmatch.models.ranking.data import Lists
 from jaxmatch.models.ranking.model import RankedChoice
 from jaxmatch.models.ranking.simulate import WEEKDAYS
+from jaxmatch.report.convergence import marks_unconverged
 
 
 class City:
@@ -113,6 +114,7 @@ class City:
     def __repr__(self) -> str:
         return f"City({len(self._settings.is_reported):,} families, {len(self._town.capacity):,} nurseries)"
 
+    @marks_unconverged
     def simulate(
         self,
         params: Any,

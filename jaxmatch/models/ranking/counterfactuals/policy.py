@@ -16,6 +16,7 @@ from jaxmatch.frames.alignment import by_label
 from jaxmatch.models.ranking.counterfactuals.periods import Allocation, Applicants, DrawnPreferences, at_match, play
 from jaxmatch.models.ranking.counterfactuals.preferences import Demand
 from jaxmatch.models.ranking.counterfactuals.scenarios import Scenario
+from jaxmatch.report.convergence import heading
 from jaxmatch.report.progress import Progress
 
 _GRID = np.linspace(0, 1, 101)
@@ -50,10 +51,10 @@ class Outcomes:
     level: float = 0.95
 
     def __repr__(self) -> str:
-        return self.table.to_string(float_format="{:,.3f}".format)
+        return heading(self) + self.table.to_string(float_format="{:,.3f}".format)
 
     def _repr_html_(self) -> str:
-        return str(self.table.to_html(float_format="{:,.3f}".format))
+        return heading(self, "<br>") + str(self.table.to_html(float_format="{:,.3f}".format))
 
 
 class Settings(NamedTuple):
