@@ -5,7 +5,6 @@ from __future__ import annotations
 import io
 import os
 import re
-import textwrap
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -37,11 +36,9 @@ class Table:
         return [] if self._caption is None else [self._caption]
 
     def to_text(self) -> str:
-        """Aligned plain text, with the notes wrapped."""
-        table = grids.as_text(self._grid)
-        width = max(table.index("\n"), 80)
-        notes = [textwrap.fill(grids.one_line(note), width, break_on_hyphens=False) for note in self._notes]
-        return "\n".join([*map(grids.one_line, self._title), table, *notes])
+        """Aligned plain text."""
+        above, below = (map(grids.one_line, texts) for texts in (self._title, self._notes))
+        return "\n".join([*above, grids.as_text(self._grid), *below])
 
     def to_markdown(self) -> str:
         """A pipe table."""

@@ -23,7 +23,7 @@ Fits = Estimates | Sequence[Estimates] | Mapping[str, Estimates]
 
 _STARS = (0.1, 0.05, 0.01)
 _KEY_TO_STARS = Latex(
-    r" $^{*}\,p<0.1$, $^{**}\,p<0.05$, $^{***}\,p<0.01$.", plain=" * p < 0.1, ** p < 0.05, *** p < 0.01."
+    r"\par $^{*}\,p<0.1$, $^{**}\,p<0.05$, $^{***}\,p<0.01$.", plain=" * p < 0.1, ** p < 0.05, *** p < 0.01."
 )
 
 
