@@ -8,6 +8,7 @@ import typing as _typing
 
 from jaxmatch.frames.rows import Rows
 from jaxmatch.inference.estimators.fit_problem import fit_problem
+from jaxmatch.inference.estimators.linear_equation import NamedColumns, Regression
 from jaxmatch.inference.estimators.maximize import Maximizer, Maximum
 from jaxmatch.inference.estimators.maximum_likelihood import mle
 from jaxmatch.inference.estimators.method_of_moments import gmm
@@ -15,7 +16,7 @@ from jaxmatch.inference.estimators.profile_likelihood import Profile, profile
 from jaxmatch.inference.estimators.pure_estimation import estimate
 from jaxmatch.inference.estimators.regression import iv
 from jaxmatch.inference.estimators.restricted import fit_restricted_regression
-from jaxmatch.inference.estimators.two_stage import NamedColumns, Regression, fit_regression
+from jaxmatch.inference.estimators.two_stage import fit_regression
 from jaxmatch.inference.fit_options import with_fit_options
 from jaxmatch.inference.optimize.adam import Adam
 from jaxmatch.inference.optimize.em import EM

@@ -1,10 +1,16 @@
-"""Fixed effects, removed by weighted projection without forming their dummies: in NumPy, or under `jit`."""
+"""Fixed effects, removed by weighted projection without forming their dummies: in NumPy, or under `jit`.
+
+The effect with the most levels is a group mean once the others are known. Conjugate gradients find the others, from the
+normal equations that remain (the Schur complement). In NumPy a step reads only the table of weights by pair of levels,
+which may be far smaller than the data. Under `jit`, where that table's size is unknown, a step reads the rows.
+"""
 
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
+from itertools import combinations
 from typing import Any, NamedTuple
 
 import jax
@@ -17,81 +23,156 @@ from jaxmatch.numerics.control_flow import array_module, is_traced, while_loop
 from jaxmatch.numerics.iterations import reachable_tolerance
 
 _MOST_STEPS = 100_000
+_BLOCK = 1_000_000  # numbers that are demeaned at a time, so that no temporary array is as large as the data
 
 
-def dummies(effects: Sequence[np.ndarray]) -> Any:
-    """Return the sparse matrix with a column for each level of each effect."""
+def cross_table(pairs: Sequence[tuple[np.ndarray, np.ndarray]], weights: np.ndarray, shape: tuple[int, int]) -> Any:
+    """Return the total weight of each pair of codes, over some pairs of columns. It is sparse if it is large."""
     from scipy import sparse
 
-    rows = np.arange(len(effects[0]))
-    return sparse.hstack([sparse.csr_array((np.ones(len(rows)), (rows, codes))) for codes in effects], format="csr")
+    if shape[0] * shape[1] <= 2 * len(weights):
+        return sum(np.bincount(a * shape[1] + b, weights, shape[0] * shape[1]) for a, b in pairs).reshape(shape)
+    first, *others = (sparse.csr_array((weights, pair), shape=shape) for pair in pairs)
+    return sum(others, first)
+
+
+def _sums(columns: Array, codes: Array, levels: int) -> Array:
+    return jax.ops.segment_sum(jnp.tile(columns, (len(codes), 1)), codes.ravel(), levels)
 
 
 class _ConjugateGradients(NamedTuple):
-    fitted: Any  # (rows, columns)
-    weighted_residuals: Any  # (rows, columns)
-    direction: Any  # (levels, columns)
-    size: Any  # of each column's gradient
+    solution: Any  # (levels, columns), as are the next two
+    residual: Any
+    direction: Any
+    size: Any  # of each column's residual
     steps: Any
 
 
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
 class Effects:
-    """Groups of rows in one or more ways, with the levels of all ways numbered together."""
+    """Groups of rows in one or more ways. The levels of all ways are numbered together, the largest way's first."""
 
     codes: Any  # (ways, rows)
     weights: Any
-    mass: Any  # the total weight of each level
+    mass: Any  # the total weight of each level, or 1 if it has none
+    largest: int = field(metadata={"static": True})  # the number of levels of the first way
 
     @classmethod
     def of(cls, effects: Sequence[np.ndarray], weights: np.ndarray) -> Effects:
-        firsts = np.cumsum([0, *(codes.max() + 1 for codes in effects)])
-        codes = np.array(effects, dtype=int).reshape(len(effects), len(weights)) + firsts[:-1, None]
-        mass = np.bincount(codes.ravel(), np.tile(weights, len(effects)), firsts[-1])
-        return cls(codes, weights, np.where(mass > 0, mass, 1.0))
+        masses = [np.bincount(codes, weights) for codes in effects]
+        codes, first = np.empty((len(effects), len(weights)), dtype=int), 0
+        order = sorted(range(len(effects)), key=lambda way: -len(masses[way]))
+        for row, way in zip(codes, order, strict=True):
+            np.add(effects[way], first, out=row, dtype=int)
+            first += len(masses[way])
+        mass = np.concatenate([np.zeros(0), *(masses[way] for way in order)])
+        return cls(codes, weights, np.where(mass > 0, mass, 1.0), max(map(len, masses), default=0))
 
     @cached_property
     def _dummies(self) -> Any:
-        return dummies([codes - (self.codes[way - 1].max() + 1 if way else 0) for way, codes in enumerate(self.codes)])
+        from scipy import sparse
+
+        ways, rows = self.codes.shape
+        kind = np.int32 if max(self.codes.size, len(self.mass)) < 2**31 else np.int64
+        indices, starts = self.codes.T.astype(kind, order="C").ravel(), np.arange(0, ways * rows + 1, ways, dtype=kind)
+        return sparse.csr_array((np.ones(ways * rows), indices, starts), shape=(rows, len(self.mass)))
+
+    @cached_property
+    def _cross_tables(self) -> tuple[Any, Any]:
+        """The weight that the other ways' levels share with those of the first, and with one another, if any."""
+        others, count = list(self.codes[1:] - self.largest), len(self.mass) - self.largest
+        with_first = cross_table([(self.codes[0], codes) for codes in others], self.weights, (self.largest, count))
+        if len(others) == 1:
+            return with_first, None
+        among = cross_table(list(combinations(others, 2)), self.weights, (count, count))
+        return with_first, among + among.T
 
     def _by_level(self, columns: Any) -> Any:
         if isinstance(columns, np.ndarray):
             return self._dummies.T @ columns
-        return jax.ops.segment_sum(jnp.tile(columns, (len(self.codes), 1)), self.codes.ravel(), len(self.mass))
+        return _sums(columns, self.codes, len(self.mass))
 
     def _by_row(self, levels: Any) -> Any:
         return self._dummies @ levels if isinstance(levels, np.ndarray) else levels[self.codes].sum(axis=0)
 
-    def _fitted(self, weighted: Any) -> tuple[Any, Any]:
-        """Return the effects' fit to some columns, given those times the weights, and whether each converged."""
-        xp, mass = array_module(weighted), self.mass[:, None]
-        if len(self.codes) == 1:
-            return self._by_row(self._by_level(weighted) / mass), np.ones(weighted.shape[1], bool)
-        # The system is singular, so the sums' rounding error, which no levels can match, must not be chased.
-        target = reachable_tolerance(1e-13, weighted.dtype) ** 2 * (self._by_level(abs(weighted)) ** 2 / mass).sum(0)
+    def _first_means(self, others: Any) -> Any:
+        """Return the mean of the other ways' effects in each level of the first way."""
+        if isinstance(others, np.ndarray):
+            sums = self._cross_tables[0] @ others
+        else:
+            by_row = others[self.codes[1:] - self.largest].sum(axis=0)
+            sums = _sums(self.weights[:, None] * by_row, self.codes[:1], self.largest)
+        return sums / self.mass[: self.largest, None]
 
-        def gradient(weighted_residuals: Any) -> tuple[Any, Any]:
-            sums = self._by_level(weighted_residuals)
-            return sums / mass, (sums**2 / mass).sum(axis=0)
+    def _other_sums(self, first: Any, others: Any) -> Any:
+        """Return the weighted sum of all effects in each level of the other ways."""
+        if isinstance(first, np.ndarray):
+            with_first, among = self._cross_tables
+            sums = with_first.T @ first + self.mass[self.largest :, None] * others
+            return sums if among is None else sums + among @ others
+        by_row = self._by_row(jnp.concatenate([first, others]))
+        return _sums(self.weights[:, None] * by_row, self.codes[1:] - self.largest, len(others))
+
+    def solve(self, sums: Any, target: Any) -> tuple[Any, Any]:
+        """Return the effects of each level that best fit some columns, and whether each column converged.
+
+        Args:
+            sums: (levels, columns) weighted sums of the columns.
+            target: For each column, the squared norm of the effects' fit to the residuals that counts as zero. The
+                equations are singular, so it must exceed the sums' rounding error, which no effects can match.
+        """
+        xp, mass = array_module(sums), self.mass[self.largest :, None]
+        means, rest = sums[: self.largest] / self.mass[: self.largest, None], sums[self.largest :]
+        if len(self.codes) == 1:
+            return means, np.ones(sums.shape[1], bool)
 
         def step(old: _ConjugateGradients) -> _ConjugateGradients:
-            is_active, move = old.size > target, self._by_row(old.direction)
-            move = move * (is_active * old.size / xp.where(is_active, self.weights @ move**2, 1.0))[None]
-            residuals = old.weighted_residuals - self.weights[:, None] * move
-            downhill, size = gradient(residuals)
+            change = self._other_sums(-self._first_means(old.direction), old.direction)
+            is_active, curvature = old.size > target, (old.direction * change).sum(axis=0)
+            length = (is_active * old.size / xp.where(is_active, curvature, 1.0))[None]
+            residual = old.residual - length * change
+            downhill = residual / mass
+            size = (residual * downhill).sum(axis=0)
             direction = downhill + (is_active * size / xp.where(is_active, old.size, 1.0))[None] * old.direction
-            return _ConjugateGradients(old.fitted + move, residuals, direction, size, old.steps + 1)
+            return _ConjugateGradients(old.solution + length * old.direction, residual, direction, size, old.steps + 1)
 
-        first = _ConjugateGradients(xp.zeros_like(weighted), weighted, *gradient(weighted), 0)
+        zeros = xp.zeros_like(rest)
+        residual = rest - self._other_sums(means, zeros)
+        first = _ConjugateGradients(zeros, residual, residual / mass, (residual**2 / mass).sum(axis=0), 0)
         last = while_loop(lambda state: (state.size > target).any() & (state.steps < _MOST_STEPS), step, first)
-        return last.fitted, last.size <= target
+        return xp.concatenate([means - self._first_means(last.solution), last.solution]), last.size <= target
 
-    def demean(self, columns: np.ndarray) -> tuple[np.ndarray, bool]:
-        """Return the weighted residuals of each column on the effects, and whether conjugate gradients found them."""
-        centred = columns - np.average(columns, axis=0, weights=self.weights)
-        fitted, converged = self._fitted(self.weights[:, None] * centred)
-        return centred - fitted, bool(converged.all())
+    def _fitted(self, weighted: Any) -> tuple[Any, Any]:
+        """Return the effects' fit to some columns, given those times the weights, and whether each converged."""
+        if len(self.codes) == 1:
+            levels, converged = self.solve(self._by_level(weighted), 0.0)
+            return self._by_row(levels), converged
+        scale = (self._by_level(abs(weighted)) ** 2 / self.mass[:, None]).sum(axis=0)
+        tolerance = reachable_tolerance(1e-13, weighted.dtype)
+        # Long sums may be rounded by more than the tolerance. A second pass, on the rows' residuals, corrects that.
+        rounding = min(len(weighted) * float(jnp.finfo(weighted.dtype).eps), 1e-3)
+        levels, converged = self.solve(self._by_level(weighted), max(tolerance, rounding) ** 2 * scale)
+        fitted = self._by_row(levels)
+        if rounding > tolerance:
+            residuals = weighted - self.weights[:, None] * fitted
+            levels, converged = self.solve(self._by_level(residuals), tolerance**2 * scale)
+            fitted += self._by_row(levels)
+        return fitted, converged
+
+    def demean(self, columns: np.ndarray, out: np.ndarray | None = None) -> tuple[np.ndarray, bool]:
+        """Return the weighted residuals of each column on the effects, and whether conjugate gradients found them.
+
+        The residuals are written to `out` if it is given, and it may be `columns` itself.
+        """
+        out = np.empty(columns.shape, order="F") if out is None else out
+        width, total, converged = max(1, _BLOCK // len(columns)), self.weights.sum(), True
+        for part in (slice(first, first + width) for first in range(0, columns.shape[1], width)):
+            centred = np.subtract(columns[:, part], self.weights @ columns[:, part] / total, out=out[:, part])
+            fitted, found = self._fitted(np.multiply(self.weights[:, None], centred, order="C"))
+            centred -= fitted
+            converged &= bool(found.all())
+        return out, converged
 
     def remove(self, values: Float[Array, " rows"]) -> Float[Array, " rows"]:
         """Return what `demean` does for one column, as a differentiable JAX function. Failure gives NaN."""

@@ -9,8 +9,9 @@ from typing import Any
 import numpy as np
 from jax import Array
 
+from jaxmatch.inference.estimators.linear_equation import Regression
 from jaxmatch.inference.estimators.method_of_moments import gmm
-from jaxmatch.inference.estimators.two_stage import Regression, on_all_rows, r_squared
+from jaxmatch.inference.estimators.two_stage import on_all_rows, r_squared
 from jaxmatch.inference.results.fit import Fit
 
 
