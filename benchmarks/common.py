@@ -5,6 +5,7 @@ from __future__ import annotations
 import os
 import platform
 import resource
+import shutil
 import statistics
 import subprocess
 import sys
@@ -53,12 +54,28 @@ def hardware() -> str:
 
 def peer_python(name: str, *requirements: str) -> Path:
     """The interpreter of an environment that holds one peer, made on first use."""
-    folder = ROOT / f".venv-{name.split()[0]}"
+    folder = peer_folder(name)
     if not (folder / "installed").exists():
         subprocess.run([sys.executable, "-m", "venv", folder], check=True)
         subprocess.run([folder / "bin" / "pip", "install", "--quiet", *requirements], check=True)
         (folder / "installed").touch()
     return folder / "bin" / "python"
+
+
+def peer_folder(name: str) -> Path:
+    return ROOT / f".venv-{name.split()[0]}"
+
+
+def install_from_conda_forge(name: str, *packages: str) -> bool:
+    """Make the environment of a peer that is not a Python package. Return False if that needs a missing micromamba."""
+    folder = peer_folder(name)
+    if not (folder / "installed").exists():
+        if shutil.which("micromamba") is None:
+            return False
+        options = "--quiet", "--yes", "--override-channels", "--channel", "conda-forge"
+        subprocess.run(["micromamba", "create", *options, "--prefix", folder, *packages], check=True)
+        (folder / "installed").touch()
+    return True
 
 
 class Timed(NamedTuple):
@@ -80,6 +97,7 @@ class Case:
     requirements: tuple[str, ...] = ()  # for a peer that needs an environment of its own
     other_size: float | None = 10  # or a tenth, where the case is as large as is practical
     tolerance: float = 1e-5  # between the contenders' checks
+    conda_forge: tuple[str, ...] = ()  # for a peer that `theirs` starts from `peer_folder`, such as a package of R
 
 
 def converged(fit: Any) -> Any:

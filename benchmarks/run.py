@@ -18,9 +18,18 @@ import sys
 import time
 from typing import Any
 
-from common import ONE_THREAD, ROOT, Case, hardware, median_seconds, peak_gigabytes, peer_python
+from common import (
+    ONE_THREAD,
+    ROOT,
+    Case,
+    hardware,
+    install_from_conda_forge,
+    median_seconds,
+    peak_gigabytes,
+    peer_python,
+)
 
-MODULES = "marriage", "demand", "dynamic", "placement", "ranking", "family", "sorting", "inference"
+MODULES = "marriage", "demand", "dynamic", "placement", "ranking", "family", "sorting", "inference", "regression"
 PAGE, BEGIN, END = ROOT / "docs" / "performance.md", "<!-- begin: benchmarks/run.py -->", "<!-- end -->"
 HEADER = """| Work | Cold | Warm | Peer | Its time | Ratio, warm | Cold | Peak GB | Ten times the size: time, GB |
 |---|--:|--:|---|--:|--:|--:|--:|--:|"""
@@ -124,6 +133,10 @@ def names_starting(wanted: list[str]) -> list[str]:
 def main(wanted: list[str]) -> None:
     heading, names = f"Measured on {machine()}.", names_starting([])
     for name in names_starting(wanted):
+        case = case_named(name)
+        if case.conda_forge and not install_from_conda_forge(case.peer, *case.conda_forge):
+            print(f"{name} is left out, since installing {case.peer} needs micromamba.", flush=True)
+            continue
         print(row := measured(name), flush=True)
         before, table, after = re.split(f"{BEGIN}|{END}", PAGE.read_text())
         lines = [*(table.splitlines() if heading in table else ()), row]  # rows from other hardware are dropped

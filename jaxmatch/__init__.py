@@ -29,6 +29,7 @@ from jaxmatch.inference import (
     Fit,
     Fixed,
     Interval,
+    InvertedTest,
     Joint,
     Likelihood,
     Mixture,
@@ -51,6 +52,7 @@ from jaxmatch.inference import (
     plot_coefficients,
     profile,
     stack,
+    wild_bootstrap,
 )
 from jaxmatch.numerics.guarded import logsumexp
 from jaxmatch.numerics.solvers import Solution, fixed_point, root
@@ -84,6 +86,7 @@ __all__ = [
     "InputError",
     "Interrupted",
     "Interval",
+    "InvertedTest",
     "JaxmatchWarning",
     "Joint",
     "Likelihood",
@@ -117,6 +120,7 @@ __all__ = [
     "read_table",
     "root",
     "stack",
+    "wild_bootstrap",
 ]
 
 

@@ -42,6 +42,7 @@ from jaxmatch.inference.problem.whole_numbers import call_on_columns
 from jaxmatch.inference.resampling.bootstrap import Bootstrap, bootstrap
 from jaxmatch.inference.resampling.model_units import Resampling
 from jaxmatch.inference.resampling.monte_carlo import MonteCarlo, monte_carlo
+from jaxmatch.inference.resampling.wild_bootstrap import wild_bootstrap
 from jaxmatch.inference.results.comparison import compare, plot_coefficients
 from jaxmatch.inference.results.confidence_set import ConfidenceSet
 from jaxmatch.inference.results.diagnostics import Diagnostics
@@ -50,6 +51,7 @@ from jaxmatch.inference.results.estimates import Estimates, stack
 from jaxmatch.inference.results.fit import Fit, auxiliary_fits
 from jaxmatch.inference.results.fitted_rows import fitted_order, fitted_weights
 from jaxmatch.inference.results.hypotheses import ChiSquaredTest
+from jaxmatch.inference.results.inverted_test import InvertedTest
 from jaxmatch.inference.results.likelihood_ratio import lr_test
 from jaxmatch.inference.results.linearization import Linearization, linearize
 from jaxmatch.inference.results.loading import load
@@ -74,6 +76,7 @@ __all__ = [
     "Fixed",
     "InstrumentedMoments",
     "Interval",
+    "InvertedTest",
     "Joint",
     "Likelihood",
     "Linearization",
@@ -121,6 +124,7 @@ __all__ = [
     "profile",
     "stack",
     "starting_values",
+    "wild_bootstrap",
     "with_fit_options",
 ]
 

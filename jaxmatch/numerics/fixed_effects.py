@@ -23,6 +23,7 @@ from jaxmatch.numerics.control_flow import array_module, is_traced, while_loop
 from jaxmatch.numerics.iterations import reachable_tolerance
 
 _MOST_STEPS = 100_000
+_STALLED = 1e8  # times its target that a squared residual may remain, where rounding allows no further step
 _BLOCK = 1_000_000  # numbers that are demeaned at a time, so that no temporary array is as large as the data
 
 
@@ -41,10 +42,13 @@ def _sums(columns: Array, codes: Array, levels: int) -> Array:
 
 
 class _ConjugateGradients(NamedTuple):
-    solution: Any  # (levels, columns), as are the next two
+    solution: Any  # (levels, columns), as are the next three
     residual: Any
     direction: Any
+    best: Any  # the solution with the least residual so far
     size: Any  # of each column's residual
+    least: Any
+    is_stalled: Any
     steps: Any
 
 
@@ -119,29 +123,37 @@ class Effects:
 
         Args:
             sums: (levels, columns) weighted sums of the columns.
-            target: For each column, the squared norm of the effects' fit to the residuals that counts as zero. The
-                equations are singular, so it must exceed the sums' rounding error, which no effects can match.
+            target: For each column, the squared norm of the effects' fit to the residuals that counts as zero.
         """
         xp, mass = array_module(sums), self.mass[self.largest :, None]
         means, rest = sums[: self.largest] / self.mass[: self.largest, None], sums[self.largest :]
         if len(self.codes) == 1:
             return means, np.ones(sums.shape[1], bool)
 
+        def is_active(state: _ConjugateGradients) -> Any:
+            return (state.least > target) & ~state.is_stalled
+
         def step(old: _ConjugateGradients) -> _ConjugateGradients:
             change = self._other_sums(-self._first_means(old.direction), old.direction)
-            is_active, curvature = old.size > target, (old.direction * change).sum(axis=0)
-            length = (is_active * old.size / xp.where(is_active, curvature, 1.0))[None]
-            residual = old.residual - length * change
+            curvature = (old.direction * change).sum(axis=0)
+            # A direction that changes no row's fit arises once only the sums' rounding error is left to chase.
+            is_flat = curvature <= 10 * float(jnp.finfo(sums.dtype).eps) * (mass * old.direction**2).sum(axis=0)
+            moves = is_active(old) & ~is_flat
+            length = (moves * old.size / xp.where(moves, curvature, 1.0))[None]
+            solution, residual = old.solution + length * old.direction, old.residual - length * change
             downhill = residual / mass
             size = (residual * downhill).sum(axis=0)
-            direction = downhill + (is_active * size / xp.where(is_active, old.size, 1.0))[None] * old.direction
-            return _ConjugateGradients(old.solution + length * old.direction, residual, direction, size, old.steps + 1)
+            direction = downhill + (moves * size / xp.where(moves, old.size, 1.0))[None] * old.direction
+            best, least = xp.where((size < old.least)[None], solution, old.best), xp.minimum(size, old.least)
+            return _ConjugateGradients(solution, residual, direction, best, size, least, ~moves, old.steps + 1)
 
         zeros = xp.zeros_like(rest)
         residual = rest - self._other_sums(means, zeros)
-        first = _ConjugateGradients(zeros, residual, residual / mass, (residual**2 / mass).sum(axis=0), 0)
-        last = while_loop(lambda state: (state.size > target).any() & (state.steps < _MOST_STEPS), step, first)
-        return xp.concatenate([means - self._first_means(last.solution), last.solution]), last.size <= target
+        size = (residual**2 / mass).sum(axis=0)
+        first = _ConjugateGradients(zeros, residual, residual / mass, zeros, size, size, size < 0, 0)
+        last = while_loop(lambda state: is_active(state).any() & (state.steps < _MOST_STEPS), step, first)
+        converged = last.least <= xp.where(last.is_stalled, _STALLED * target, target)
+        return xp.concatenate([means - self._first_means(last.best), last.best]), converged
 
     def _fitted(self, weighted: Any) -> tuple[Any, Any]:
         """Return the effects' fit to some columns, given those times the weights, and whether each converged."""
@@ -149,7 +161,7 @@ class Effects:
             levels, converged = self.solve(self._by_level(weighted), 0.0)
             return self._by_row(levels), converged
         scale = (self._by_level(abs(weighted)) ** 2 / self.mass[:, None]).sum(axis=0)
-        tolerance = reachable_tolerance(1e-13, weighted.dtype)
+        tolerance = reachable_tolerance(5e-14, weighted.dtype)
         # Long sums may be rounded by more than the tolerance. A second pass, on the rows' residuals, corrects that.
         rounding = min(len(weighted) * float(jnp.finfo(weighted.dtype).eps), 1e-3)
         levels, converged = self.solve(self._by_level(weighted), max(tolerance, rounding) ** 2 * scale)
@@ -173,6 +185,38 @@ class Effects:
             centred -= fitted
             converged &= bool(found.all())
         return out, converged
+
+    def products_of_fits(self, left: np.ndarray, right: np.ndarray, groups: np.ndarray) -> tuple[np.ndarray, bool]:
+        """Return the inner products of columns' fits on the effects, where each column is set to zero outside a group.
+
+        Args:
+            left: (rows, columns).
+            right: (rows, other columns).
+            groups: Each row's code from zero.
+
+        Returns:
+            An array of shape (groups, columns, other columns, groups), and whether every fit converged.
+        """
+        from scipy import sparse
+
+        levels, count, converged = len(self.mass), int(groups.max()) + 1, True
+
+        def sums(column: np.ndarray) -> Any:
+            return cross_table([(codes, groups) for codes in self.codes], self.weights * column, (levels, count))
+
+        tolerance = max(1e-12, len(groups) * float(np.finfo(float).eps))
+        products, lefts = np.zeros((count, left.shape[1], right.shape[1], count)), [sums(x).T for x in left.T]
+        width = max(1, _BLOCK // levels)
+        for j, column in enumerate(right.T):
+            table, target = sums(column), tolerance**2 * np.bincount(groups, self.weights * column**2)
+            table = table.tocsc() if sparse.issparse(table) else table
+            for part in (slice(first, first + width) for first in range(0, count, width) if column.any()):
+                block = table[:, part].toarray("C") if sparse.issparse(table) else table[:, part]
+                solution, found = self.solve(block, target[part])
+                converged &= bool(found.all())
+                for i, own in enumerate(lefts):
+                    products[:, i, j, part] = own @ solution
+        return products, converged
 
     def remove(self, values: Float[Array, " rows"]) -> Float[Array, " rows"]:
         """Return what `demean` does for one column, as a differentiable JAX function. Failure gives NaN."""

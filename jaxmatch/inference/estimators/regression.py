@@ -65,15 +65,19 @@ def iv(
     if drop_singletons and len(alone := _singleton_rows(parsed, table, rows)):
         dropped[alone], counts["rows that are singletons in the absorbed effects"] = True, len(alone)
         rows = sampling.describe_rows(table, dropped, weighting, weight_kind, clusters, sample)
-    fit = fit_regression(parsed.equation(table, rows), cov, correction, counts)
+    fit = fit_regression(parsed.equation(_used(table, rows), rows), cov, correction, counts)
     specification = {"formula": formula, "absorb": [list(effect) for effect in parsed.effects]}
     return fit._with(_specification=specification)._announced()
+
+
+def _used(table: pd.DataFrame, rows: Rows) -> pd.DataFrame:
+    return table if rows.kept is None else table.iloc[rows.kept]
 
 
 def _singleton_rows(parsed: RegressionFormula, table: pd.DataFrame, rows: Rows) -> np.ndarray:
     """Return the singletons' positions in the table. A row of frequency 2 is two observations, so it is never one."""
     copies = rows.multipliers if rows.weight_kind == "frequency" else 1.0 * (rows.multipliers > 0)
-    codes = parsed.effect_codes(table if rows.kept is None else table.iloc[rows.kept])
+    codes = parsed.effect_codes(_used(table, rows))
     alone = singletons(list(codes.values()), copies)
     if not copies[~alone].any():
         raise InputError(

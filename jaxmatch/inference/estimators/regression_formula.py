@@ -12,7 +12,7 @@ import pandas as pd
 
 from jaxmatch.errors import InputError, listing
 from jaxmatch.frames import formulas
-from jaxmatch.frames.checks import groupings, interaction_codes
+from jaxmatch.frames.checks import complete_rows, groupings, interaction_codes
 from jaxmatch.frames.rows import Rows
 from jaxmatch.inference.estimators.linear_equation import NamedColumns, Regression
 
@@ -41,8 +41,8 @@ class RegressionFormula(NamedTuple):
         return {":".join(effect): interaction_codes([table[name] for name in effect]) for effect in self.effects}
 
     def equation(self, table: pd.DataFrame, rows: Rows) -> Regression:
-        """Evaluate the formula on those rows of the table that are used."""
-        table = table if rows.kept is None else table.iloc[rows.kept]
+        """Evaluate the formula on a table that has only the rows used."""
+        complete_rows(table, [name for effect in self.effects for name in effect], "raise", "Fill it in.")
         outcome, exogenous = formulas.outcome(self.outcome[0], table), self.exogenous
         if self.effects and "1" not in exogenous:  # they span a constant, so categories are coded against a base level
             exogenous = formulas.parse("1") + exogenous

@@ -1,0 +1,111 @@
+"""Two-stage least squares with two absorbed effects, against pyfixest and R's fixest, and the tests that follow it.
+
+Every contender starts from a table in memory and ends with standard errors and a first stage.
+"""
+
+from __future__ import annotations
+
+import os
+import subprocess
+import tempfile
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from common import Case, Timed, peer_folder
+
+ROWS = 1_000_000
+FORMULA, THEIR_FORMULA = "y ~ x1 + x2 + [w ~ z1 + z2]", "y ~ x1 + x2 | worker + firm | w ~ z1 + z2"
+PYFIXEST = {"peer": "pyfixest 0.60", "requirements": ("pyfixest==0.60.0",)}
+FIXEST = {"peer": "fixest 0.14 in R", "conda_forge": ("r-fixest=0.14",), "other_size": None}
+
+# Reads the table, and then answers each line of input with the standard error of a new fit.
+R_SERVER = f"""
+given <- commandArgs(trailingOnly = TRUE)
+names <- strsplit(given[2], ",")[[1]]
+table <- as.data.frame(matrix(readBin(given[1], "double", {ROWS} * length(names)), {ROWS}, dimnames = list(NULL, names)))
+table$worker <- as.integer(table$worker)
+table$firm <- as.integer(table$firm)
+fixest::setFixest_nthreads(as.integer(given[4]))
+covariance <- if (given[3] == "True") ~worker else "hetero"
+requests <- file("stdin", "r")
+cat("ready\\n")
+while (length(readLines(requests, 1))) {{
+  fit <- fixest::feols({THEIR_FORMULA}, table, vcov = covariance, notes = FALSE)
+  cat(sprintf("%.17g\\n", fixest::se(fit)[["fit_w"]]))
+  flush(stdout())
+}}
+"""
+
+
+def simulated(rows: int, moving: float = 1.0) -> Any:
+    """There are 50 rows for each worker and 2,000 for each firm. A share `moving` is away from the worker's own firm."""
+    import pandas as pd
+
+    rng, workers, firms = np.random.default_rng(0), rows // 50, max(2, rows // 2000)
+    table = pd.DataFrame(rng.normal(size=(rows, 4)), columns=["x1", "x2", "z1", "z2"])
+    worker = rng.integers(workers, size=rows)
+    firm = np.where(rng.random(rows) < moving, rng.integers(firms, size=rows), worker % firms)
+    effects, error = rng.normal(size=workers)[worker] + rng.normal(size=firms)[firm], rng.normal(size=rows)
+    w = table["z1"] + table["z2"] + effects + error + rng.normal(size=rows)
+    return table.assign(worker=worker, firm=firm, w=w, y=w + table["x1"] - table["x2"] + effects + error)
+
+
+def ours(is_clustered: bool, moving: float, size: float) -> Timed:
+    import jaxmatch as jm
+
+    table, cluster = simulated(int(ROWS * size), moving), "worker" if is_clustered else None
+    return Timed(lambda: jm.iv(FORMULA, table, "worker + firm", cluster=cluster).std_errors["w"], float)
+
+
+def pyfixest(is_clustered: bool, moving: float) -> Timed:
+    from pyfixest import feols
+
+    def error(table: Any) -> float:
+        return feols(THEIR_FORMULA, table, vcov={"CRV1": "worker"} if is_clustered else "hetero").se()["w"]
+
+    error(simulated(5000))  # so that whatever it compiles is not timed
+    return Timed(partial(error, simulated(ROWS, moving)), float)
+
+
+def fixest(is_clustered: bool, moving: float) -> Timed:
+    table, threads = simulated(ROWS, moving), os.environ.get("OMP_NUM_THREADS", str(os.cpu_count()))
+    with tempfile.TemporaryDirectory() as folder:
+        script, numbers = Path(folder, "server.R"), Path(folder, "table")
+        script.write_text(R_SERVER)
+        table.to_numpy(float).T.tofile(numbers)
+        program = peer_folder("fixest") / "bin" / "Rscript"
+        command = [program, script, numbers, ",".join(table), str(is_clustered), threads]
+        server = subprocess.Popen(command, stdin=subprocess.PIPE, stdout=subprocess.PIPE, text=True)
+        server.stdout.readline()
+
+    def error() -> float:
+        print(file=server.stdin, flush=True)
+        return float(server.stdout.readline())
+
+    return Timed(error, float)
+
+
+def wild_bootstrap(size: float) -> Timed:
+    import jaxmatch as jm
+
+    table = simulated(int(100_000 * size))
+    fit = jm.iv(FORMULA, table, "worker + firm", cluster=table["firm"] % 50)
+    return Timed(partial(jm.wild_bootstrap, fit, table, "w", 1.0))
+
+
+def cases(key: str, title: str, is_clustered: bool, moving: float = 1.0) -> dict[str, Case]:
+    own, design = partial(ours, is_clustered, moving), (is_clustered, moving)
+    return {
+        f"{key}_pyfixest": Case(title, own, theirs=partial(pyfixest, *design), other_size=0.1, **PYFIXEST),
+        f"{key}_fixest": Case(f"{title}, against R", own, theirs=partial(fixest, *design), **FIXEST),
+    }
+
+
+CASES = {
+    **cases("robust", "2SLS with two absorbed effects, 1,000,000 rows", False),
+    **cases("clustered", "That 2SLS with 20,000 clusters", True),
+    **cases("movers", "That 2SLS where only 1% of rows link the effects", False, 0.01),
+    "wild": Case("Its wild bootstrap and confidence set: 100,000 rows, 50 clusters, 9,999 samples", wild_bootstrap),
+}
