@@ -43,6 +43,11 @@ class Rows:
         return self.count if self.kept is None else len(self.kept)
 
     @property
+    def are_dependent(self) -> bool:
+        """Whether the rows are clustered, or correlated over time."""
+        return bool(self.clusters) or self.lags is not None
+
+    @property
     def positions(self) -> np.ndarray:
         return np.arange(self.count) if self.kept is None else self.kept
 

@@ -6,6 +6,7 @@ the names in `__all__`.
 
 import typing as _typing
 
+from jaxmatch.frames.periods import NeweyWest
 from jaxmatch.frames.rows import Rows
 from jaxmatch.inference.estimators.fit_problem import fit_problem
 from jaxmatch.inference.estimators.maximize import Maximizer, Maximum
@@ -48,7 +49,7 @@ from jaxmatch.inference.results.estimate import Estimate
 from jaxmatch.inference.results.estimates import Estimates, stack
 from jaxmatch.inference.results.fit import Fit, auxiliary_fits
 from jaxmatch.inference.results.fitted_rows import fitted_order, fitted_weights
-from jaxmatch.inference.results.hypotheses import ChiSquaredTest
+from jaxmatch.inference.results.hypotheses import ChiSquaredTest, FTest
 from jaxmatch.inference.results.likelihood_ratio import lr_test
 from jaxmatch.inference.results.linearization import Linearization, linearize
 from jaxmatch.inference.results.loading import load
@@ -69,6 +70,7 @@ __all__ = [
     "Diagnostics",
     "Estimate",
     "Estimates",
+    "FTest",
     "Fit",
     "Fixed",
     "InstrumentedMoments",
@@ -83,6 +85,7 @@ __all__ = [
     "Moments",
     "MonteCarlo",
     "NamedColumns",
+    "NeweyWest",
     "Optimizer",
     "ParameterLabels",
     "Positive",

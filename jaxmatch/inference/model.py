@@ -15,6 +15,7 @@ import jax
 import numpy as np
 
 from jaxmatch.errors import InputError, Misuse
+from jaxmatch.frames.periods import NeweyWest
 from jaxmatch.inference.estimators.fit_problem import fit_problem
 from jaxmatch.inference.fit_options import with_fit_options
 from jaxmatch.inference.optimize.search import OptimizerOption
@@ -85,7 +86,7 @@ class Model(eqx.Module):
         start: Any = None,
         *,
         fixed: Mapping[str, Any] | None = None,
-        cov: str | None = None,
+        cov: str | NeweyWest | None = None,
         optimizer: OptimizerOption | None = None,
         missing: str = "raise",
         **options: Any,
@@ -98,6 +99,7 @@ class Model(eqx.Module):
             start: An earlier fit, or a dict with starting values for any of the parameters.
             fixed: Values to hold, by a parameter's name or an entry's label, such as `{"beta[age]": 0}`.
             cov: For a likelihood, `"hessian"` (the default), `"opg"` or `"robust"`. Moments always get the sandwich.
+                A `jm.NeweyWest` allows for rows that are correlated over time.
             optimizer: In place of the problem's own: a name, a `jm.Optimizer`, or a list of these to run in turn.
             missing: What to do about NaN in the data: `"raise"`, `"drop"` the rows, or `"allow"`.
 

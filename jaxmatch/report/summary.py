@@ -24,7 +24,13 @@ class Summary(str):
 
 
 def summarize(
-    title: str, facts: Mapping[str, str], tidy: pd.DataFrame, remarks: Sequence[str], notes: Sequence[str], level: float
+    title: str,
+    facts: Mapping[str, str],
+    tidy: pd.DataFrame,
+    remarks: Sequence[str],
+    notes: Sequence[str],
+    level: float,
+    statistic: str = "z",
 ) -> Summary:
     """Lay out a title, facts about the fit, a row per parameter, and notes."""
     tail = 100 * (1 - level) / 2
@@ -38,7 +44,7 @@ def summarize(
             tests = ["", ""] if np.isnan(z) else [f"{z:.2f}", f"{p_value:.3f}"]
             body.append([str(name), *(number(x, digits) for x in (estimate, error)), *tests])
             body[-1] += [number(low, digits), number(high, digits)]
-    grid = Grid(["", "estimate", "std. error", "z", "p", f"{tail:g}%", f"{100 - tail:g}%"], [body])
+    grid = Grid(["", "estimate", "std. error", statistic, "p", f"{tail:g}%", f"{100 - tail:g}%"], [body])
     lines = [printable(f"{name}: {value}") for name, value in facts.items()]
     wrapped = [textwrap.fill(printable(note), 120, subsequent_indent="  ") for note in notes]
     summary = Summary("\n".join([title, *lines, as_text(grid), *wrapped]))

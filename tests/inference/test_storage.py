@@ -198,7 +198,8 @@ def test_a_released_fit_of_each_model_reports_what_it_did(path, tmp_path):
         for column in ("estimate", "std_error"):
             assert_allclose(table[column], np.array(expected[column], dtype=float), rtol=1e-12)
         assert [fit.converged, fit.objective, fit.n_obs] == [expected[k] for k in ("converged", "objective", "n_obs")]
-        assert str(fit.summary()).splitlines() == expected["summary"]
+        remedy = ' Use fit.with_cov(distribution="t").'  # for few clusters, which the first release did not have
+        assert str(fit.summary()).replace(remedy, "").splitlines() == expected["summary"]
 
 
 @pytest.mark.parametrize("path", [path for path in MODEL_FITS if CASES[path.stem].use], ids=release_and_name)

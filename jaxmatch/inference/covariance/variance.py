@@ -3,6 +3,9 @@
 An estimate's error is `sum over terms of loading @ (weighted sum of a source's scores)`. The delta method multiplies
 the loadings. A fit that takes an earlier fit as input adds that fit's terms, which is the stacking of their estimating
 equations (Newey and McFadden 1994, section 6).
+
+A variance is computed as a square-root factor. Forming the matrix would square its condition number, and a function of
+collinear estimates, such as a cubic in calendar years, would then have no correct digit.
 """
 
 from __future__ import annotations
@@ -12,14 +15,13 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
-import pandas as pd
 
 from jaxmatch.errors import InputError, warn
-from jaxmatch.frames.checks import interaction_codes
 from jaxmatch.frames.rows import Rows
+from jaxmatch.inference.covariance import dependence
+from jaxmatch.numerics.factors import square_root
 
 CORRECTIONS = ("none", "clusters", "full")
-_CHUNK = 65_536  # rows at a time, so that no second copy of a million scores is made
 
 
 @dataclass(frozen=True, eq=False)
@@ -67,9 +69,11 @@ class Variance:
 
     terms: tuple[Term, ...]
     size: int
+    summed: frozenset[str] | None = None  # see `settled`
 
     def mapped(self, jacobian: np.ndarray) -> Variance:
-        return Variance(tuple((source, jacobian @ loading) for source, loading in self.terms), len(jacobian))
+        terms = tuple((source, jacobian @ loading) for source, loading in self.terms)
+        return Variance(terms, len(jacobian), self.summed)
 
     def __add__(self, other: Variance) -> Variance:
         merged: dict[ScoreSource, np.ndarray] = {}
@@ -91,24 +95,64 @@ class Variance:
         names = dict.fromkeys(source.rows.sample for source, _ in terms)
         return [[term for term in terms if term[0].rows.sample == name] for name in names]
 
+    @cached_property
+    def _factored(self) -> tuple[np.ndarray, frozenset[str]]:
+        noise = [(source.extra, [(source, loading)]) for source, loading in self.terms if source.extra]
+        factors, summed = [np.zeros((self.size, 0))], set(self.summed or ())
+        for share, terms in [(1.0, terms) for terms in self._samples()] + noise:
+            sample = terms[0][0].rows.sample
+            factor, is_summed = _factor(terms, sample in summed)
+            factors.append(np.sqrt(share) * factor)
+            summed |= {sample} if is_summed else set()
+        return np.hstack(factors), frozenset(summed)
+
+    def factor(self) -> np.ndarray:
+        """Return F with `F @ F.T` the covariance. Estimators that share a sample get a joint sandwich."""
+        return self._factored[0]
+
     def matrix(self) -> np.ndarray:
-        """The covariance. Estimators that share a sample get a joint sandwich, whatever rule each had alone."""
-        total = np.zeros((self.size, self.size))
-        for terms in self._samples():
-            total += _covariance(terms)
-        for source, loading in self.terms:
-            if source.extra:
-                total += source.extra * _covariance([(source, loading)])
-        return (total + total.T) / 2
+        return self.factor() @ self.factor().T
+
+    def settled(self) -> Variance:
+        """Return a variance that records the samples whose two ways of clustering are summed, as its maps then do."""
+        if self.summed is not None or not any(len(source.rows.clusters) == 2 for source, _ in self.terms):
+            return self
+        return replace(self, summed=self._factored[1])
+
+    def warn_if_summed(self, subject: str) -> str:
+        """Warn if a two-way variance gave way to the sum of the one-way variances. Return the warning, or nothing."""
+        if not self.settled().summed:
+            return ""
+        message = (
+            f"The two-way clustered variance of {subject} is not positive definite, so the sum of the two one-way "
+            "variances is used, which errs on the large side. Clusters may be too few: consider clustering one way."
+        )
+        warn(message)
+        return message
+
+    def degrees_of_freedom(self) -> float:
+        """Return the fewest that any source of scores leaves for a t distribution."""
+        sources = [source for terms in self._samples() for source, _ in terms if source.rows.count]
+        return min((degrees_left(s.rows, s.estimated) for s in sources if not s.adds_no_variance), default=np.inf)
 
     def describe(self) -> str:
         texts = []
         for terms in self._samples():
             source = _lead(terms)
-            counts = " and ".join(f"{count:,}" for count in source.rows.cluster_counts())
-            text = f"clustered ({counts} clusters)" if counts else source.kind if len(terms) == 1 else "robust"
+            rows, text = source.rows, source.kind if len(terms) == 1 else "robust"
+            if counts := " and ".join(f"{count:,}" for count in rows.cluster_counts()):
+                is_summed = rows.sample in (self.settled().summed or ())
+                text = f"clustered ({counts} clusters{', one-way variances summed' * is_summed})"
+            elif rows.lags is not None:
+                lags = max(own.rows.lags or 0 for own, _ in terms)
+                text = f"Newey-West ({lags} lag{'s' * (lags != 1)}{' within units' * (rows.units is not None)})"
             texts.append(text + (f", across {len(terms)} fits" if len(terms) > 1 else ""))
         return "; ".join(filter(None, texts))
+
+
+def degrees_left(rows: Rows, estimated: int) -> float:
+    """Return G - 1 for G clusters, with the smaller G of two ways, and otherwise n - k."""
+    return min(rows.cluster_counts()) - 1 if rows.clusters else rows.n_obs - estimated
 
 
 def given(covariance: np.ndarray, name: str, samples: Sequence[str]) -> Variance:
@@ -123,120 +167,34 @@ def given(covariance: np.ndarray, name: str, samples: Sequence[str]) -> Variance
 
 
 def _lead(terms: Sequence[Term]) -> ScoreSource:
-    """The source whose clusters apply to a sample: the latest that has clusters, or the latest."""
-    return next((source for source, _ in terms if source.rows.clusters), terms[0][0])
+    """The source whose dependence applies to a sample: the latest with clusters, or else with lags, or the latest."""
+    return max((source for source, _ in terms), key=lambda s: (bool(s.rows.clusters), s.rows.are_dependent))
 
 
-def _covariance(terms: Sequence[Term]) -> np.ndarray:
+def _factor(terms: Sequence[Term], must_sum: bool) -> tuple[np.ndarray, bool]:
+    """Return the factor of one sample's terms, and whether its two ways of clustering were summed."""
     lead = _lead(terms)
     if len(terms) == 1 and lead.assumed is not None:
-        loading = terms[0][1]
-        return lead.degrees_factor() * loading @ lead.assumed @ loading.T
+        return np.sqrt(lead.degrees_factor()) * terms[0][1] @ square_root(lead.assumed), False
     if any(source.scores is None for source, _ in terms):
         raise InputError(
-            "Combining fits on one sample needs each row's scores, which a bootstrap, or a fit saved with "
-            'scores=False, does not have. Use the original fits, or mark an independent one with sample="name".'
+            "Combining fits on one sample needs each row's scores, which a bootstrap, published estimates and a fit "
+            'saved with scores=False do not have. Use the original fits, or mark an independent one with sample="name".'
         )
-    # Each step keeps its own small-sample factor.
-    labels = [_labels(source.rows, lead.rows) if lead.rows.clusters else () for source, _ in terms]
-    terms = [(s, loading * np.sqrt(s.degrees_factor(ways))) for (s, loading), ways in zip(terms, labels, strict=True)]
-    return _clustered(terms, labels) if lead.rows.clusters else _by_row(terms)
-
-
-def _by_row(terms: Sequence[Term]) -> np.ndarray:
-    rows = [source.rows for source, _ in terms]
-    if len({r.count for r in rows}) > 1:
-        raise _misaligned(rows)
-    _refuse_reordered(rows)
-    positions = [r.positions for r in rows]
-    # A row of frequency w stands for w independent copies, and every step must count the same copies.
-    copies = np.zeros((len(rows), rows[0].count))
-    for i, r in enumerate(rows):
-        copies[i, positions[i]] = r.multipliers if r.weight_kind == "frequency" else r.multipliers > 0
-    most = copies.max(0)
-    if not np.all((copies == 0) | np.isclose(copies, most, atol=0)):
-        raise InputError("Fits on one sample have different frequency weights. Pass the same weights to every step.")
-    total = np.zeros((len(terms[0][1]),) * 2)
-    for first in range(0, rows[0].count, _CHUNK):
-        block = np.zeros((min(_CHUNK, rows[0].count - first), len(total)))
-        for (source, loading), r, where in zip(terms, rows, positions, strict=True):
-            part = slice(*np.searchsorted(where, [first, first + _CHUNK]))
-            weights = r.multipliers[part] ** (0.5 if r.weight_kind == "frequency" else 1.0)
-            block[where[part] - first] += weights[:, None] * (source.scores[part] @ loading.T)  # type: ignore[index]
-        total += block.T @ block
-    return total
-
-
-def _clustered(terms: Sequence[Term], labels: Sequence[tuple[np.ndarray, ...]]) -> np.ndarray:
-    """One-way, or two-way by inclusion and exclusion (Cameron, Gelbach and Miller 2011)."""
-    from scipy import sparse
-
-    ways = [np.concatenate(parts) for parts in zip(*labels, strict=True)]
-    weights = np.concatenate([source.rows.multipliers for source, _ in terms])
-    ends = np.cumsum([0, *(source.rows.used for source, _ in terms)])
-
-    def one_way(codes: np.ndarray) -> np.ndarray:
-        adder = sparse.csc_array((weights, (codes, np.arange(len(codes)))))
-        groups, sums = len(np.unique(codes[weights > 0])), np.zeros((adder.shape[0], len(terms[0][1])))
-        for (source, loading), a, b in zip(terms, ends, ends[1:], strict=False):
-            factor = 1.0 if source.correction == "none" else np.sqrt(groups / (groups - 1))
-            sums += factor * (adder[:, a:b] @ source.scores) @ loading.T
-        return sums.T @ sums
-
-    total = np.sum([one_way(interaction_codes([way])) for way in ways], axis=0)
-    return total if len(ways) == 1 else _positive_part(total - one_way(interaction_codes(ways)))
-
-
-def _labels(rows: Rows, lead: Rows) -> tuple[np.ndarray, ...]:
-    """A step's own cluster labels, or those of the clustered step on the same rows."""
-    if rows is lead:
-        return rows.clusters
-    own, theirs = rows.positions, lead.positions
-    if not rows.clusters:
-        if rows.count != lead.count or not np.isin(own, theirs).all():
-            raise _misaligned([rows, lead])
-        _refuse_reordered([rows, lead])
-        return tuple(way[np.searchsorted(theirs, own)] for way in lead.clusters)
-    pairs = list(zip(rows.clusters, lead.clusters, strict=False))
-    agree = len(rows.clusters) == len(lead.clusters) and all(pd.Index(a).isin(b).any() for a, b in pairs)
-    if agree and not _reordered([rows, lead]) and rows.count == lead.count and np.array_equal(own, theirs):
-        agree = all(np.array_equal(a, b) for a, b in pairs)
-    if not agree:
-        raise InputError(
-            "Fits on one sample are clustered differently. Give every step the same cluster labels, or mark "
-            'independent data with sample="name".'
-        )
-    return rows.clusters
-
-
-def _reordered(rows: Sequence[Rows]) -> bool:
-    return len({tuple(r.order) for r in rows if r.order}) > 1
-
-
-def _refuse_reordered(rows: Sequence[Rows]) -> None:
-    if _reordered(rows):
-        raise InputError(
-            "Fits on one sample are paired row by row, but their tables' indexes differ, or are in different orders. "
-            'Give the tables one index and refit, or mark independent data with sample="name".'
-        )
-
-
-def _misaligned(rows: Sequence[Rows]) -> InputError:
-    return InputError(
-        f"Fits on one sample must have the same rows, but these use {' and '.join(f'{r.used:,}' for r in rows)}. Keep "
-        "every row in each step, with a contribution of zero where it has none; or give each step cluster labels "
-        'that name the units they share; or mark independent data with sample="name".'
+    # The factor is made for the scores, which most estimators keep well conditioned, unless the estimates are fewer.
+    loading = np.hstack([own for _, own in terms])
+    moves = loading.any(axis=1)
+    is_narrowed = moves.sum() < loading.shape[1]
+    inner, outer = (
+        (loading[moves], np.eye(len(loading))[:, moves]) if is_narrowed else (np.eye(len(loading.T)), loading)
     )
-
-
-def _positive_part(matrix: np.ndarray) -> np.ndarray:
-    """Set negative eigenvalues to zero, on a scale free of units."""
-    scale = np.sqrt(np.abs(np.diag(matrix)))
-    scale = np.where(scale > 0, scale, 1.0)
-    if not np.isfinite(matrix).all():
-        return matrix
-    values, vectors = np.linalg.eigh(matrix / np.outer(scale, scale))
-    if values.size == 0 or values[0] > -1e-10:
-        return matrix
-    warn("The two-way clustered covariance has negative eigenvalues, which were set to zero. Clusters may be too few.")
-    return (vectors * np.maximum(values, 0)) @ vectors.T * np.outer(scale, scale)
+    parts = np.hsplit(inner, np.cumsum([own.shape[1] for _, own in terms])[:-1])
+    labels = [dependence.cluster_labels(s.rows, lead.rows) if lead.rows.clusters else () for s, _ in terms]
+    steps = [  # each keeps its own small-sample factor
+        dependence.Scores(np.asarray(s.scores), s.rows, part * np.sqrt(s.degrees_factor(ways)), s.correction != "none")
+        for (s, _), part, ways in zip(terms, parts, labels, strict=True)
+    ]
+    if lead.rows.clusters:
+        factor, is_summed = dependence.clustered(steps, labels, must_sum)
+        return outer @ factor, is_summed
+    return outer @ (dependence.independent if lead.rows.lags is None else dependence.serial)(steps), False

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from typing import Any
 
-from jaxmatch.errors import check_choice
 from jaxmatch.inference.estimators.maximum_likelihood import mle
 from jaxmatch.inference.estimators.method_of_moments import gmm
 from jaxmatch.inference.problem.problems import Likelihood, Moments
@@ -23,6 +22,5 @@ def fit_problem(problem: Likelihood | Moments, data: Any, **options: Any) -> Fit
     cov = options.pop("cov", None)
     if isinstance(problem, Likelihood):
         return mle(problem._with_default_options(), problem._space, data, cov or "hessian", **options)
-    check_choice("cov", cov or "robust", ("robust",))
     own = {"steps": problem.steps, "weight_matrix": problem.weight_matrix, "center": problem.center}
-    return gmm(problem._with_default_options(), problem._space, data, **own | options)
+    return gmm(problem._with_default_options(), problem._space, data, cov=cov or "robust", **own | options)

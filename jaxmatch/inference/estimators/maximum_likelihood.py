@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 
 from jaxmatch.errors import check_choice
+from jaxmatch.frames.periods import NeweyWest
 from jaxmatch.inference.covariance.identification import identify_likelihood
 from jaxmatch.inference.covariance.variance import CORRECTIONS, Variance
 from jaxmatch.inference.estimators.build_fit import build_fit, with_draws_shift
@@ -35,7 +36,7 @@ def mle(
     loglik: Callable[..., Any],
     start: Any,
     data: Any,
-    cov: str = "hessian",
+    cov: str | NeweyWest = "hessian",
     cluster: Any = None,
     weights: Any = None,
     *,
@@ -65,7 +66,8 @@ def mle(
             `Covariance` or `Fixed`, and a pandas Series names its entries. An earlier fit starts from its estimates.
         data: Any pytree of arrays, or a pandas, polars or Arrow table, which `loglik` sees as a dict of its numeric
             columns. Whole numbers and Booleans arrive as floats, unless `loglik` uses them as indices or masks.
-        cov: `"hessian"`, `"opg"` or `"robust"`. Clusters, sampling weights and inputs each make it robust.
+        cov: `"hessian"`, `"opg"`, `"robust"` or a `jm.NeweyWest`. Clusters, sampling weights and inputs each make it
+            robust.
         cluster: A label per row or a column's name, or a list of two for two-way clusters.
         weights: A value per row, or a column's name.
         weight_kind: `"frequency"` (the default: 2 is the row twice) or `"sampling"` (only relative weights matter).
@@ -89,13 +91,14 @@ def mle(
         vectorize: Whether to search from several `starts` in compiled batches. That takes some seconds to compile, and
             so pays with hundreds of starts.
     """
-    check_choice("cov", cov, ("hessian", "opg", "robust"))
+    if not isinstance(cov, NeweyWest):
+        check_choice("cov", cov, ("hessian", "opg", "robust"))
     check_choice("correction", correction, CORRECTIONS)
     if isinstance(loglik, Problem):
         loglik._warn_of_unused("jm.mle", optimizer=optimizer)
     chosen = optimizers(optimizer, max_steps)
     options = {"weights": weights, "weight_kind": weight_kind, "cluster": cluster, "missing": missing, "sample": sample}
-    problem = prepare(loglik, Space.of(start), data, axes=1, inputs=inputs, **options)
+    problem = prepare(loglik, Space.of(start), data, axes=1, inputs=inputs, cov=cov, **options)
     with problem.threads():
         objective = likelihood_objective(problem)
         raw = problem.space.start
@@ -122,7 +125,7 @@ def mle(
                 objective.forget()
                 found = minimize(objective, found.point, chosen, record, "whole rows")
             problem.check_spread(found.point)
-            fit = _fit_at_optimum(problem, objective, found, cov, correction)
+            fit = _fit_at_optimum(problem, objective, found, cov if isinstance(cov, str) else "robust", correction)
             if doubled_draws is not None and fit.converged:
                 doubled = replace(likelihood_objective(problem.with_data(doubled_draws)), correction=found.correction)
                 is_secant = getattr(chosen[0], "curvature", None) == "secant"

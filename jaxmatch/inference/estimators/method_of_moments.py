@@ -11,6 +11,7 @@ import numpy as np
 import pandas as pd
 
 from jaxmatch.errors import InputError, check_choice, warn
+from jaxmatch.frames.periods import NeweyWest
 from jaxmatch.inference.covariance.identification import Identification, identify_moments
 from jaxmatch.inference.covariance.variance import CORRECTIONS, Variance
 from jaxmatch.inference.estimators.build_fit import build_fit, with_draws_shift
@@ -27,7 +28,7 @@ from jaxmatch.inference.problem.weight_matrix import by_moment, given_root
 from jaxmatch.inference.results.fit import CovarianceInputs, Fit
 from jaxmatch.inference.results.hypotheses import ChiSquaredTest
 from jaxmatch.limits import MOST_REPEATS, check_size
-from jaxmatch.numerics.factors import generalized_inverse
+from jaxmatch.numerics.factors import Factored
 from jaxmatch.parallel import resources
 from jaxmatch.parallel.resources import DeviceOption
 from jaxmatch.report.checkpoints import Checkpoint, PathLike, checkpointing
@@ -44,6 +45,7 @@ def gmm(
     steps: int | str = 2,
     cluster: Any = None,
     *,
+    cov: str | NeweyWest = "robust",
     weight_matrix: Any = None,
     center: bool = False,
     simulation_ratio: float | None = None,
@@ -75,22 +77,26 @@ def gmm(
         data: As for `mle`.
         steps: 1, 2 or more; `"iterated"`, until the weights settle; or `"continuous"`, for continuous updating.
         cluster: Enters the efficient weights as well as the covariance.
+        cov: `"robust"`, or a `jm.NeweyWest` for rows that are correlated over time, which enters the weights too.
         weight_matrix: The first step's W: an (m, m) matrix, its diagonal, or `"identity"`. The default is the identity
             if that step is the only one, and otherwise one over each moment's mean square at `start`, so that the
             moments' units do not matter.
         center: Whether to subtract the moments' means in estimating their variance.
         simulation_ratio: For moments that subtract one simulated mean from every row, the simulated observations per
             real one. The moments' variance is multiplied by `1 + 1 / simulation_ratio`. Leave it out if each row has
-            its own draws, since the rows then show that noise already.
+            its own draws, since the rows then show that noise already. In minimum distance, every input that a
+            distance depends on is taken as a target that is simulated.
         moment_names: A label for each moment.
 
     Returns:
-        A fit with `j_test`, `moments` and `sensitivity`.
+        A fit with `j_test`, `moments`, `sensitivity` and `weight_matrix`.
     """
     if isinstance(steps, str):
         check_choice("steps", steps, ("iterated", "continuous"))
     else:
         check_size("steps", steps, MOST_REPEATS)
+    if not isinstance(cov, NeweyWest):
+        check_choice("cov", cov, ("robust",))
     check_choice("correction", correction, CORRECTIONS)
     if simulation_ratio is not None and not simulation_ratio > 0:
         raise InputError(f"simulation_ratio must be positive, not {simulation_ratio!r}.")
@@ -98,7 +104,7 @@ def gmm(
         moments._warn_of_unused("jm.gmm", optimizer=optimizer, steps=steps, weight_matrix=weight_matrix, center=center)
     chosen = optimizers(optimizer, max_steps)
     options = {"weights": weights, "weight_kind": weight_kind, "cluster": cluster, "missing": missing, "sample": sample}
-    problem = prepare(moments, Space.of(start), data, axes=2, inputs=inputs, **options)
+    problem = prepare(moments, Space.of(start), data, axes=2, inputs=inputs, cov=cov, **options)
     raw, count = problem.space.start, problem.trace.shape[1]
     names = [f"moment {i}" for i in range(count)] if moment_names is None else [str(name) for name in moment_names]
     if len(names) != count:
@@ -115,7 +121,8 @@ def gmm(
         system = system.with_distances(at_start.output, names)
         is_exact = count == len(raw)  # then the weights do not matter, and the best conditioned are used
         weight_matrix = by_moment(weight_matrix, names, are_named=moment_names is not None)
-        given = given_root(weight_matrix if weight_matrix is not None or steps != 1 else "identity", len(names))
+        weight_matrix = "identity" if weight_matrix is None and steps == 1 else weight_matrix
+        given = weight_matrix.root if isinstance(weight_matrix, Factored) else given_root(weight_matrix, count)
         given = None if given is None else given / np.sqrt(system.total_weight)
         root = unit_free_root(system.spread(at_start), system.total_weight) if given is None or is_exact else given
         first = replace(first, weights=root, errors=system.spread)
@@ -132,11 +139,11 @@ def gmm(
                 first = system.objective(first.weights)
                 found = minimize(first, found.point, chosen, record, "whole rows")
             found = replace(found, start_objectives=tuple(2 * value for value in found.start_objectives))
-            last, found, settled = (
-                (first, found, True) if is_exact else _reweight(system, first, found, steps, chosen, record)
+            last, found, settled, weighted_by = (
+                (first, found, True, None) if is_exact else _reweight(system, first, found, steps, chosen, record)
             )
             problem.check_spread(found.point)
-            fit = _fit_at_optimum(system, last, found, names, correction, efficient=last is not first)
+            fit = _fit_at_optimum(system, last, found, names, correction, weighted_by)
             failure = "" if settled else f"the weights had not settled in {_MOST_ITERATIONS} iterations. Use steps=2."
             if is_exact and not (fit.diagnostics.at_bound or fit.diagnostics.flat) and _is_unsolved(fit):
                 failure = "the moments are as many as the parameters, but no solution is near. Start elsewhere."
@@ -166,15 +173,20 @@ def _reweight(
     steps: int | str,
     chosen: Sequence[Optimizer],
     record: Checkpoint,
-) -> tuple[MomentsObjective, SearchResult, bool]:
-    """Take the steps after the first. Returns the last objective, its optimum, and whether iteration settled."""
+) -> tuple[MomentsObjective, SearchResult, bool, Variance | None]:
+    """Take the steps after the first.
+
+    Returns the last objective, its optimum, whether iteration settled, and the variance that the last weights invert.
+    """
+    variance = None
     rounds = {"iterated": _MOST_ITERATIONS, "continuous": 3}.get(steps, steps)  # type: ignore[arg-type]
     for step in range(2, int(rounds) + 1):
         model = found.resumed(objective).model_for_convergence(found.point, found.tolerance, found.model)
         if not (model.is_finite and model.remaining <= max(found.tolerance, 0.1)):
-            return objective, found, True  # weights from a failed step mean nothing, and the failure is reported
+            return objective, found, True, variance  # weights from a failed step mean nothing, and it is reported
         objective = found.resumed(objective)
-        objective = replace(objective, weights=system.efficient_root(objective, found.point))
+        root, variance = system.efficient_root(objective, found.point)
+        objective = replace(objective, weights=root)
         if steps == "continuous" and step == 3:
             objective = system.continuous_objective(objective.weights)
         again = minimize(objective, found.point, chosen, record, f"step {step}")
@@ -183,8 +195,8 @@ def _reweight(
             again, steps=found.steps + again.steps, start_objectives=found.start_objectives, remarks=found.remarks
         )
         if steps == "iterated" and moved <= 1e-7:
-            return objective, found, True
-    return objective, found, steps != "iterated"
+            return objective, found, True, variance
+    return objective, found, steps != "iterated", variance
 
 
 def _fit_at_optimum(
@@ -193,30 +205,35 @@ def _fit_at_optimum(
     found: SearchResult,
     names: list[str],
     correction: str,
-    efficient: bool,
+    weighted_by: Variance | None,
 ) -> Fit:
     problem, raw = system.problem, found.point
     last = found.resumed(last)
     model = last.model_for_convergence(raw, found.tolerance, found.model)
     plain = last if last.derivatives.reduce is summed else system.objective(np.eye(len(names)))
     evaluation = plain.evaluate(raw, 1)
-    scores, input_slopes, variance = system.linearized(plain, raw)
+    scores, input_slopes, variance, root, simulation = system.linearized(plain, raw)
+    weighting, efficient, remarks = last.weights if last is plain else root, weighted_by is not None, []
     identified = Identification.unknown(len(raw)).without_padding()
     loading, j_test = np.zeros((len(raw), len(names))), None
     if model.is_finite:
         slopes, spread, _ = plain.slopes(raw, evaluation)
-        root, _ = generalized_inverse(variance)
         whiten = root if len(root) == len(names) else np.diag(1 / spread)
         identified = identify_moments(plain, raw, evaluation.vector, slopes, whiten).without_padding()
         moving = slopes @ identified.basis
-        weighting = last.weights if last is plain else root
-        if len(names) == moving.shape[1]:
-            weighting = whiten
-        loading = -identified.basis @ _pseudo_solve(weighting @ moving, weighting)
-        j_test = _j_test(root, moving, evaluation.vector, 2 * float(model.value) if efficient else None)
-        if efficient and len(root) < len(names):
-            warn(f"Only {len(root)} of the {len(names)} moments are independent, given the rows or clusters.")
-    means, errors = (x / system.total_weight for x in (evaluation.vector, np.sqrt(np.maximum(np.diag(variance), 0))))
+        solving = whiten if len(names) == moving.shape[1] else weighting
+        loading = -identified.basis @ _pseudo_solve(solving @ moving, solving)
+        tested = weighting if efficient else root  # J has the degrees of freedom of the weights that it is made with
+        j_test = _j_test(tested, moving, evaluation.vector, 2 * float(model.value) if efficient else None)
+        if len(names) > len(raw):
+            remarks.append((weighted_by or variance).warn_if_summed("the moments"))
+            if len(tested) < len(names) and (efficient or len(problem.rows.clusters) == 2):
+                warn(f"Only {len(tested)} of the {len(names)} moments are independent, given the rows or clusters.")
+            if len(tested) < len(names) and j_test is not None:
+                remarks.append(f"The J test counts {len(tested)} independent moments of {len(names)}.")
+    means, errors = (x / system.total_weight for x in (evaluation.vector, np.linalg.norm(variance.factor(), axis=1)))
+    extra = 0.0 if simulation is not None and scores.any() else system.extra  # `simulation` has the rows' noise too
+    weight_matrix = system.total_weight**2 / problem.rows.n_obs * weighting.T @ weighting
     fit = build_fit(
         problem,
         plain,
@@ -224,9 +241,7 @@ def _fit_at_optimum(
         model,
         identified,
         evaluation,
-        basis=CovarianceInputs(
-            scores, loading, {}, Variance((), len(raw)), len(raw) - identified.flat.shape[1], system.extra
-        ),
+        basis=CovarianceInputs(scores, loading, {}, Variance((), len(raw)), len(raw) - identified.flat.shape[1], extra),
         input_slopes=input_slopes,
         sums_in_inputs=input_slopes,
         cov="robust",
@@ -235,7 +250,10 @@ def _fit_at_optimum(
         objective=2 * float(last.total(last.evaluate(raw, 1).vector)),
         j_test=j_test,
         moments=pd.DataFrame({"mean": means, "std_error": errors}, index=names),
-    )
+        weight_matrix=pd.DataFrame(weight_matrix, index=names, columns=names),
+    ).with_remarks(*filter(None, remarks))
+    if simulation is not None:
+        fit = fit._with_added(simulation.mapped(fit._basis.loading))
     sensitivity = np.where(fit._without_error[:, None], np.nan, fit._basis.loading * system.total_weight)
     return replace(fit, sensitivity=pd.DataFrame(sensitivity, index=list(fit._labels), columns=names))
 

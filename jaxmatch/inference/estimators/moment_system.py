@@ -2,9 +2,11 @@
 
 from __future__ import annotations
 
+import zlib
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -13,7 +15,8 @@ from jax import Array
 
 from jaxmatch.errors import InputError, listing
 from jaxmatch.frames.checks import interaction_codes
-from jaxmatch.inference.covariance.variance import ScoreSource, Variance
+from jaxmatch.frames.periods import Windows
+from jaxmatch.inference.covariance.variance import ScoreSource, Variance, given
 from jaxmatch.inference.estimators.prepared import PreparedProblem
 from jaxmatch.inference.parameters.space import Space
 from jaxmatch.inference.problem.derivatives import summed
@@ -21,22 +24,35 @@ from jaxmatch.inference.problem.evaluation import Derivatives, Evaluation
 from jaxmatch.inference.problem.independence import nearby
 from jaxmatch.inference.problem.instrumented import InstrumentedMoments, InstrumentedSums
 from jaxmatch.inference.problem.moments_objective import MomentsObjective, moment_errors
-from jaxmatch.numerics.factors import generalized_inverse
+from jaxmatch.numerics.factors import DOUBTFUL, inverse_factor
 from jaxmatch.parallel import resources
 
 
-def _self_weighted(moments: Array, extra: tuple[Array, ...]) -> Array:
+def _self_weighted(moments: Array, extra: tuple[Any, ...]) -> Array:
     """Summed moments whitened by their own variance, so that its squared length is the objective.
 
-    `basis` spans the moments that are not redundant, and `codes` numbers each row's cluster.
+    `basis` spans the moments that are not redundant, `codes` numbers each row's cluster, and `windows` groups
+    the rows in time.
     """
-    weights, multipliers, codes, basis, centering, inflation = extra
+    weights, multipliers, codes, windows, basis, centering, inflation = extra
     moments = moments @ basis.T
     total = weights @ moments
     units = multipliers[:, None] * (moments - (centering * total)[None])
     if codes is not None:
         units = jax.ops.segment_sum(units, codes, num_segments=len(codes))
+    if windows is not None:
+        units = windows.sums(jnp.pad(jnp.cumsum(units[windows.order], axis=0), [(1, 0), (0, 0)]))
     return jax.scipy.linalg.solve_triangular(jnp.linalg.cholesky(inflation * units.T @ units), total, lower=True)
+
+
+class LinearizedMoments(NamedTuple):
+    """The summed moments' sampling error at one point."""
+
+    scores: np.ndarray
+    input_slopes: np.ndarray  # the sums' derivative in the inputs
+    variance: Variance  # with what the inputs and simulation add, and without small-sample factors
+    root: np.ndarray  # of the efficient weight matrix, with a row for each independent moment
+    simulation: Variance | None  # in minimum distance, the noise of the simulated targets
 
 
 @dataclass(frozen=True, eq=False)
@@ -59,14 +75,14 @@ class MomentSystem:
         if not same.any():
             return self
         spread, inputs = np.zeros(len(same)), self.problem.inputs
-        if inputs is not None and not self.extra:
+        if inputs is not None:
             slopes = self.sums.evaluate(raw, 1, in_inputs=True).jacobian
             spread = np.linalg.norm(np.where(inputs._fixed, 0.0, slopes) @ inputs._factor, axis=1)
         if not np.all(spread[same] > 0):
             raise InputError(
                 f"{listing(np.array(names)[same & ~(spread > 0)])}: the same in every row, so the rows say nothing of "
                 "its variance. Return each observation's own moment, not a mean. For minimum distance, estimate the "
-                "targets first and pass that fit as `inputs`, without simulation_ratio."
+                "targets first, or give them to jm.published, and pass the result as `inputs`."
             )
         return replace(self, distances=spread * same)
 
@@ -95,29 +111,56 @@ class MomentSystem:
     def continuous_objective(self, basis: np.ndarray) -> MomentsObjective:
         rows = self.problem.rows
         weights = rows.multipliers
-        multipliers = np.sqrt(weights) if rows.weight_kind == "frequency" and not rows.clusters else weights
+        multipliers = np.sqrt(weights) if rows.weight_kind == "frequency" and not rows.are_dependent else weights
         codes = interaction_codes(rows.clusters) if rows.clusters else None
-        extra = resources.put((weights, multipliers, codes, basis, self.center / self.total_weight, 1 + self.extra))
+        windows = None if rows.periods is None else Windows.of(rows.periods, rows.units, rows.lags or 0)
+        centering = self.center / self.total_weight
+        extra = resources.put((weights, multipliers, codes, windows, basis, centering, 1 + self.extra))
         derivatives = replace(self.problem.derivatives(_self_weighted), trace=self.sums.whole_trace(), extra=extra)
         return MomentsObjective.of(derivatives, self.problem.space, np.eye(len(basis)), lambda _: np.ones(len(basis)))
 
-    def linearized(self, objective: MomentsObjective, raw: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """The scores, the sums' derivative in the inputs, and the sums' variance with what the inputs add."""
-        evaluation, inputs = objective.evaluate(raw, 1), self.problem.inputs
+    def linearized(self, objective: MomentsObjective, raw: np.ndarray) -> LinearizedMoments:
+        evaluation, inputs, rows = objective.evaluate(raw, 1), self.problem.inputs, self.problem.rows
         scores = evaluation.output - self.center * evaluation.vector / self.total_weight
         size, scores = len(evaluation.vector), scores if self.distances is None else scores * (self.distances == 0)
-        variance = Variance(((ScoreSource(scores, self.problem.rows, "robust", extra=self.extra), np.eye(size)),), size)
-        slopes = np.zeros((size, 0))
+        source = ScoreSource(scores, rows, "robust", extra=self.extra if self.distances is None else 0.0)
+        variance = own = Variance(((source, np.eye(size)),), size)
+        slopes, simulation = np.zeros((size, 0)), None
         if inputs is not None:
             slopes = objective.derivatives.evaluate(raw, 1, inner=evaluation.inner, in_inputs=True).jacobian
-            variance += inputs._variance.mapped(np.where(np.isfinite(slopes) & ~inputs._fixed, slopes, 0.0))
-        return scores, slopes, variance.uncorrected().matrix()
+            usable = np.where(np.isfinite(slopes) & ~inputs._fixed, slopes, 0.0)
+            variance += inputs._variance.mapped(usable)
+            if self.extra and self.distances is not None:
+                # The simulated sample repeats, independently, the error of the rows and of the targets.
+                observed = own + inputs._variance.mapped(usable * (self.distances > 0)[:, None])
+                simulation = self._simulated(observed)
+                variance += self._simulated(observed.uncorrected())
+        variance = variance.uncorrected()
+        return LinearizedMoments(scores, slopes, variance, self._root(variance, scores, evaluation.vector), simulation)
 
-    def efficient_root(self, objective: MomentsObjective, raw: np.ndarray) -> np.ndarray:
-        root, _ = generalized_inverse(self.linearized(objective, raw)[2])
+    def _simulated(self, observed: Variance) -> Variance:
+        factor = np.sqrt(self.extra) * observed.factor()
+        sample = f"simulation {zlib.crc32(factor.tobytes()):x}"  # which no other fit shares
+        return given(np.eye(factor.shape[1]), "simulation noise", [sample]).mapped(factor)
+
+    def _root(self, variance: Variance, scores: np.ndarray, sums: np.ndarray) -> np.ndarray:
+        """Whiten the moments, leaving out combinations that are zero by construction.
+
+        Shares that add up leave only a solver's error, which is tiny and much the same in every row. A combination of
+        collinear instruments is as tiny, but has a mean near zero, and is kept.
+        """
+        root, weights = inverse_factor(variance.factor()), self.problem.rows.multipliers
+        doubtful = np.linalg.norm(root * np.linalg.norm(variance.factor(), axis=1), axis=1) > 1 / DOUBTFUL
+        squares = weights @ (scores @ root[doubtful].T) ** 2
+        is_offset = (squares > 0) & ((root[doubtful] @ sums) ** 2 > self.total_weight * squares / 4)
+        return np.delete(root, np.flatnonzero(doubtful)[is_offset], axis=0)
+
+    def efficient_root(self, objective: MomentsObjective, raw: np.ndarray) -> tuple[np.ndarray, Variance]:
+        """Return the root of the efficient weight matrix, and the variance that it inverts."""
+        _, _, variance, root, _ = self.linearized(objective, raw)
         if len(root) < len(raw):
             raise InputError(
                 f"The variance of the moments has rank {len(root)}, too low to weight them for {len(raw)} parameters. "
                 "Remove moments that repeat others, use more clusters, or pass steps=1."
             )
-        return root
+        return root, variance

@@ -14,6 +14,7 @@ import pandas as pd
 from jaxmatch.errors import InputError, check_choice, warn
 from jaxmatch.frames import sampling
 from jaxmatch.frames.pairing import check_pairing, labelled_axes
+from jaxmatch.frames.periods import NeweyWest, with_periods
 from jaxmatch.frames.rows import Rows, RowsInCells
 from jaxmatch.inference.estimators.prepared import PreparedProblem, input_values
 from jaxmatch.inference.parameters.space import Space
@@ -48,6 +49,7 @@ def prepare(
     cluster: Any,
     missing: str,
     sample: str,
+    cov: str | NeweyWest | None = None,
 ) -> PreparedProblem:
     """Trace the function once and check everything around it. It returns one axis (a likelihood) or two (moments)."""
     check_choice("missing", missing, ("raise", "drop", "allow"))
@@ -81,6 +83,7 @@ def prepare(
     if isinstance(weights, Rows | RowsInCells):
         rows, cells = (weights, None) if isinstance(weights, Rows) else (weights.rows, weights.cell_of_row)
         sampling.check_clusters(rows, len(space.start))
+        rows = rows if rows.lags is not None else with_periods(rows, cov, data)
         example = np.zeros(trace.shape[0], dtype=int)
         example[slice(None) if cells is None else cells] = rows.positions
         problem = PreparedProblem(function, arrays, space, earlier, trace, rows, pd.Index(example), cells)
@@ -92,12 +95,14 @@ def prepare(
     dropped = sampling.missing_rows(gaps | weighting | clusters, index, missing)
     kept = ~dropped if dropped.any() else None
     if must_spread and (owners := partition.DataOwners.of_rows(trace.arrays_read(), count)).are_several:
+        if isinstance(cov, NeweyWest):
+            raise InputError("jm.NeweyWest needs all the rows in each process. Give each the whole data.")
         weighting, clusters = (
             {name: owners.concatenate(x) for name, x in own.items()} for own in (weighting, clusters)
         )
         dropped, index = owners.concatenate(dropped), pd.Index(owners.concatenate(index))
         data = pd.DataFrame(index=index) if isinstance(data, pd.DataFrame) else None
-    rows = sampling.describe_rows(data, dropped, weighting, weight_kind, clusters, sample)
+    rows = with_periods(sampling.describe_rows(data, dropped, weighting, weight_kind, clusters, sample), cov, data)
     sampling.check_clusters(rows, len(space.start))
     if kept is not None:
         arrays = without_dropped(arrays, kept)
@@ -131,7 +136,10 @@ def check_data_labels(function: Callable[..., Any], data: Any, space: Space, row
 def _finished(problem: PreparedProblem, owners: partition.DataOwners, must_spread: bool) -> PreparedProblem:
     if resources.current().has_several_processes:
         rows = problem.rows
-        same = partition.digest(rows.multipliers, rows.positions, *(pd.factorize(way)[0] for way in rows.clusters))
+        ways = [pd.factorize(way)[0] for way in rows.clusters] + [
+            x for x in (rows.periods, rows.units) if x is not None
+        ]
+        same = partition.digest(rows.multipliers, rows.positions, *ways)
         partition.check_same("weights or clusters for the same data", same, "Give each the same, from the same seed.")
     if not must_spread:
         return problem

@@ -38,9 +38,7 @@ def fit_restricted_regression(original: Regression, free: Fit, coefficients: Cal
         start,
         data,
         steps=1,
-        cluster=list(rows.clusters) or None,
-        weights=rows.multipliers,
-        weight_kind=rows.weight_kind,
+        weights=rows,
     )
     residuals = equation.outcome - regressors @ np.asarray(coefficients(fit.params))
     squares = float(rows.multipliers @ residuals**2)
@@ -54,6 +52,7 @@ def fit_restricted_regression(original: Regression, free: Fit, coefficients: Cal
         residuals=on_all_rows(residuals, rows),
         first_stage=free.first_stage,
         moments=None,
+        weight_matrix=None,
         diagnostics=replace(fit.diagnostics, dropped=free.diagnostics.dropped),
         _rows=rows,
         _basis=basis,

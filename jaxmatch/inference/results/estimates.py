@@ -2,12 +2,13 @@
 
 from __future__ import annotations
 
+import copy
 import os
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from statistics import NormalDist
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 import pandas as pd
@@ -19,9 +20,9 @@ from jaxmatch.inference.parameters.layout import Layout
 from jaxmatch.inference.parameters.values import ParameterValues
 from jaxmatch.inference.problem import jumps
 from jaxmatch.inference.results import saving
-from jaxmatch.inference.results.hypotheses import ChiSquaredTest
+from jaxmatch.inference.results.hypotheses import ChiSquaredTest, FTest, wald_statistic
 from jaxmatch.inference.results.linearization import Linearization, linearize
-from jaxmatch.numerics.factors import generalized_inverse, square_root
+from jaxmatch.numerics.factors import singular_directions, square_root
 from jaxmatch.report.summary import Summary, summarize
 
 
@@ -42,16 +43,44 @@ class Estimates(ParameterValues):
     _ancestors: tuple[np.ndarray, ...] = ()  # the estimates of the earlier steps, for the bootstrap to check
     _given_factor: np.ndarray | None = None  # see `_factor`; with it, many derived values need no square matrix
     _df: float = np.inf  # if finite, tests and intervals use t and F with so many degrees of freedom
+    _given_slopes: np.ndarray | None = None  # see `_slopes`
+
+    def _with(self, **changes: Any) -> Self:
+        """Return a copy that keeps the computed covariance, for changes that do not affect it."""
+        changed = copy.copy(self)
+        vars(changed).update(changes)
+        return changed
 
     @cached_property
     def _matrix(self) -> np.ndarray:
-        """The covariance, finite even in directions that are not identified."""
-        return self._variance.matrix() if self._given_factor is None else self._given_factor @ self._given_factor.T
+        """The covariance, finite even in directions that are not identified. It is for display, not for computing."""
+        matrix = self._factor @ self._factor.T
+        np.fill_diagonal(matrix, np.sum(self._factor**2, axis=1))  # the very numbers of `_errors`
+        return matrix
 
     @cached_property
     def _factor(self) -> np.ndarray:
         """F with `F @ F.T` the covariance."""
-        return square_root(self._matrix) if self._given_factor is None else self._given_factor
+        if self._given_factor is not None:
+            return self._given_factor
+        return square_root(self._matrix) if self._was_saved_otherwise else self._variance.factor()
+
+    @cached_property
+    def _was_saved_otherwise(self) -> bool:
+        """Whether a file gave `_matrix`, from a release that repaired a two-way covariance by another rule."""
+        if "_matrix" not in vars(self) or not self._variance.settled().summed:
+            return False
+        return not np.allclose(np.diag(self._matrix), np.sum(self._variance.factor() ** 2, axis=1), 1e-6, 0)
+
+    @property
+    def _settled_variance(self) -> Variance:
+        return replace(self._variance, summed=frozenset()) if self._was_saved_otherwise else self._variance.settled()
+
+    def _slopes(self, jacobian: np.ndarray) -> np.ndarray:
+        """Return some functions' derivatives in the estimates that were fitted, each times its standard error."""
+        if self._given_slopes is None:
+            return jacobian * np.linalg.norm(self._factor, axis=1)
+        return jacobian @ self._given_slopes
 
     @property
     def _without_error(self) -> np.ndarray:
@@ -74,19 +103,30 @@ class Estimates(ParameterValues):
         matrix = np.where(unknown[:, None] | unknown[None, :], np.nan, self._matrix)
         return pd.DataFrame(matrix, index=list(self._labels), columns=list(self._labels))
 
+    def _critical_value(self, level: float) -> float:
+        """Return how many standard errors an interval reaches on each side."""
+        from scipy.special import stdtrit
+
+        share = (1 + level) / 2
+        return NormalDist().inv_cdf(share) if self._df == np.inf else float(stdtrit(self._df, share))
+
     def _interval(self, level: float) -> tuple[np.ndarray, np.ndarray]:
-        reach = NormalDist().inv_cdf((1 + level) / 2) * self._errors
+        reach = self._critical_value(level) * self._errors
         return self._values - reach, self._values + reach
 
     def tidy(self, level: float = 0.95) -> pd.DataFrame:
-        """A row per parameter: estimate, std_error, z, p_value, ci_low, ci_high. A fixed one has only its estimate."""
-        from scipy.special import ndtr
+        """A row per parameter: estimate, std_error, z, p_value, ci_low, ci_high. A fixed one has only its estimate.
+
+        After `with_cov(distribution="t")`, the column `z` is the t statistic.
+        """
+        from scipy.special import ndtr, stdtr
 
         check_level(level)
         errors = np.where(self._fixed, np.nan, self._errors)
         z = self._values / np.where(errors > 0, errors, np.nan)
         low, high = np.where(self._fixed, np.nan, self._interval(level))
-        columns = {"std_error": errors, "z": z, "p_value": 2 * ndtr(-np.abs(z)), "ci_low": low, "ci_high": high}
+        tail = ndtr(-np.abs(z)) if self._df == np.inf else stdtr(self._df, -np.abs(z))
+        columns = {"std_error": errors, "z": z, "p_value": 2 * tail, "ci_low": low, "ci_high": high}
         return pd.DataFrame({"estimate": self._values, **columns}, index=pd.Index(self._labels, name="parameter"))
 
     def _as_probabilities(self, level: float) -> pd.DataFrame:
@@ -104,7 +144,11 @@ class Estimates(ParameterValues):
         """(count, values): draws of the estimates' error, for results that have no derivative."""
         if not self.converged:
             warn("These counterfactuals rest on a fit that did not converge.", ConvergenceWarning)
-        return np.random.default_rng(seed).normal(size=(count, self._factor.shape[1])) @ self._factor.T
+        factor, rng = self._factor, np.random.default_rng(seed)
+        if self._given_factor is None and singular_directions(factor, 1e-13)[1].min(initial=1.0) > 1e-4:
+            factor = square_root(self._matrix)  # principal axes, so that a seed's draws depend on the covariance alone
+        moves = rng.normal(size=(count, factor.shape[1])) @ factor.T
+        return moves if self._df == np.inf else moves / np.sqrt(rng.chisquare(self._df, (count, 1)) / self._df)
 
     def _remarks(self) -> list[str]:
         """For each value, why it has no standard error."""
@@ -112,7 +156,8 @@ class Estimates(ParameterValues):
         return np.select([self._fixed, flat, self._unknown], ["fixed", "not identified", "undefined"], "").tolist()
 
     def _facts(self) -> dict[str, str]:
-        return {"Covariance": self._variance.describe()}
+        facts = {"Covariance": self._settled_variance.describe()}
+        return facts if self._df == np.inf else facts | {"Distribution": f"t({self._df:.10g})"}
 
     def _notes(self) -> list[str]:
         return []
@@ -125,7 +170,7 @@ class Estimates(ParameterValues):
         if hidden.sum() > 6:
             tidy, remarks = tidy[~hidden], remarks[~hidden]
             notes = [f"{hidden.sum():,} entries fixed at zero are not shown.", *notes]
-        return summarize(title, self._facts(), tidy, remarks.tolist(), notes, level)
+        return summarize(title, self._facts(), tidy, remarks.tolist(), notes, level, "z" if self._df == np.inf else "t")
 
     def __repr__(self) -> str:
         return str(self.summary())
@@ -187,7 +232,9 @@ class Estimates(ParameterValues):
             "_layout": linear.layout,
             "_labels": tuple(linear.labels),
             "_values": linear.values,
-            "_variance": self._variance.mapped(jacobian),
+            "_variance": self._settled_variance.mapped(jacobian),
+            "_given_slopes": self._slopes(jacobian),
+            "_df": self._df,
             "_given_factor": jacobian @ self._factor,
             "_fixed": ~jacobian.any(axis=1) & ~broken,
             "_flat": carry_flat(jacobian, self._flat),
@@ -195,35 +242,35 @@ class Estimates(ParameterValues):
             "_ancestors": self._ancestors,
         }
 
-    def wald(self, fn: Callable[[Any], Any] | Linearization) -> ChiSquaredTest:
-        """Test that every number in `fn(params)` is zero. A restriction that others imply is not counted."""
+    def wald(self, fn: Callable[[Any], Any] | Linearization) -> ChiSquaredTest | FTest:
+        """Test that every number in `fn(params)` is zero. A restriction that others imply is not counted.
+
+        The test is chi-squared, or an F test after `with_cov(distribution="t")`.
+        """
         linear = linearize(fn, self)
         gap = Estimates(**self._through(self._without_jumps(linear)))
-        values, jacobian = linear.values, np.where(self._fixed, 0.0, linear.jacobian)
+        values, sizes = linear.values, np.abs(np.where(self._fixed, 0.0, linear.jacobian))
         if not self.converged:
             warn("This Wald test rests on a fit that did not converge.", ConvergenceWarning)
-        if gap._without_error.any() or not np.isfinite(gap._matrix).all():
+        if gap._without_error.any() or not np.isfinite(gap._factor).all():
             warn("The restrictions have no standard errors, so they cannot be tested.", IdentificationWarning)
-            return ChiSquaredTest("Wald test", np.nan, len(values))
-        # Variance that cancels to rounding, as for alpha + beta where that sum is imposed, is none.
-        gross = np.abs(jacobian) @ np.linalg.norm(self._factor, axis=1)
-        varies = gap._errors > 1e-8 * gross
-        root, null = generalized_inverse(gap._matrix * np.outer(varies, varies))
-        magnitude = np.abs(values) + np.abs(jacobian) @ np.abs(self._values)
-        if len(root) == 0 or np.any(np.abs(null @ values) > 1e-6 * np.abs(null) @ magnitude):
-            raise InputError(
-                f"Only {len(root)} of the {len(values)} restrictions have sampling variance, so they cannot all be "
-                "tested. Remove those on fixed parameters, those the model imposes, and any beyond the number of "
-                "clusters."
-            )
-        return ChiSquaredTest("Wald test", float(np.sum((root @ values) ** 2)), len(root))
+            statistic, df = np.nan, len(values)
+        else:
+            assert gap._given_slopes is not None
+            gross = sizes @ np.linalg.norm(self._factor if self._given_slopes is None else self._given_slopes, axis=1)
+            magnitude = np.abs(values) + sizes @ np.abs(self._values)
+            statistic, df = wald_statistic(values, gap._factor, gap._given_slopes, gross, magnitude)
+        if self._df == np.inf:
+            return ChiSquaredTest("Wald test", statistic, df)
+        return FTest("Wald test", statistic / df, df, self._df)
 
 
 def stack(fits: Mapping[str, Estimates]) -> Estimates:
     """Several fits as one, with the covariance between them, so that `derive` and `wald` work across fits.
 
     `params` is a dict of each fit's. Fits with the same `sample` share rows or cluster labels and get a joint robust
-    covariance. Fits on different samples are independent and keep their own.
+    covariance. Fits on different samples are independent and keep their own. If any fit uses a t distribution, the
+    result does, with the fewest degrees of freedom among the fits.
     """
     if not (isinstance(fits, Mapping) and fits and all(isinstance(fit, Estimates) for fit in fits.values())):
         raise InputError('Pass fits as a dict by name, such as {"first": fit1, "second": fit2}.')
@@ -233,6 +280,7 @@ def stack(fits: Mapping[str, Estimates]) -> Estimates:
     variance = Variance((), len(identity))
     for part, placement in zip(parts, placements, strict=True):
         variance += part._variance.mapped(placement)
+    df = min(part._df for part in parts)
     stacked = Estimates(
         converged=all(part.converged for part in parts),
         _layout=Layout("dict", tuple(fits), tuple(part._layout for part in parts)),
@@ -243,7 +291,9 @@ def stack(fits: Mapping[str, Estimates]) -> Estimates:
         _flat=np.hstack([placement @ part._flat for part, placement in zip(parts, placements, strict=True)]),
         _unknown=np.concatenate([part._unknown for part in parts]),
         _title="Stacked estimates",
+        _df=df if df == np.inf else min(df, variance.degrees_of_freedom()),
         _ancestors=tuple(values for part in parts for values in (part._values, *part._ancestors)),
     )
-    _ = stacked._matrix  # fits that cannot be combined are refused now, not at first use
+    variance.factor()  # fits that cannot be combined are refused now, not at first use
+    variance.warn_if_summed("the stacked estimates")
     return stacked

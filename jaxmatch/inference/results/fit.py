@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import copy
 from collections.abc import Callable, Mapping, Sequence
 from contextlib import AbstractContextManager
 from dataclasses import dataclass, field, replace
@@ -13,8 +12,9 @@ import pandas as pd
 
 from jaxmatch.errors import InputError, check_choice, warn
 from jaxmatch.frames import sampling
+from jaxmatch.frames.periods import NeweyWest, with_periods
 from jaxmatch.frames.rows import Rows
-from jaxmatch.inference.covariance.variance import CORRECTIONS, ScoreSource, Variance, given
+from jaxmatch.inference.covariance.variance import CORRECTIONS, ScoreSource, Variance, degrees_left, given
 from jaxmatch.inference.parameters.layout import Layout
 from jaxmatch.inference.parameters.space import Space
 from jaxmatch.inference.results.diagnostics import Diagnostics
@@ -51,14 +51,18 @@ class CovarianceInputs:
     extra: float = 0.0
     absorbed: tuple[np.ndarray, ...] = ()  # each effect's codes
 
-    def variance(self, rows: Rows, cov: str, correction: str) -> Variance:
-        """Clusters, sampling weights in a likelihood, and inputs all call for the sandwich, whatever `cov` says."""
+    def variance(self, rows: Rows, cov: str | NeweyWest, correction: str) -> Variance:
+        """Dependent rows, sampling weights in a likelihood, and inputs call for the sandwich, whatever `cov` says."""
+        if isinstance(cov, NeweyWest):
+            if rows.lags is None:
+                raise InputError("This estimator does not take jm.NeweyWest. Fit it, and then use fit.with_cov.")
+            cov = "robust"
         check_choice("cov", cov, (*self.rules, "robust"))
         check_choice("correction", correction, CORRECTIONS)
         sampled = rows.weight_kind == "sampling" and cov != "unadjusted"
-        if cov == "robust" or rows.clusters or sampled or self.inherited.terms:
+        if cov == "robust" or rows.are_dependent or sampled or self.inherited.terms:
             if self.scores is None:
-                raise InputError("This fit was saved with scores=False, so its covariance cannot be changed. Refit it.")
+                raise _no_scores()
             source = ScoreSource(
                 self.scores, rows, "robust", None, correction, self.estimated, self.extra, self.absorbed
             )
@@ -67,6 +71,14 @@ class CovarianceInputs:
             self.scores, rows, cov, self.rules[cov], correction, self.estimated, self.extra, self.absorbed
         )
         return Variance(((source, self.loading),), len(self.loading))
+
+
+def _no_scores() -> InputError:
+    return InputError("This fit was saved with scores=False, so its covariance cannot be changed. Refit it.")
+
+
+def _independent(rows: Rows) -> Rows:
+    return replace(rows, clusters=(), lags=None, periods=None, units=None)
 
 
 class FitArguments(dict[str, Any]):
@@ -118,62 +130,105 @@ class Fit(Estimates):
         """The number of observations: rows, or the sum of frequency weights."""
         return self._rows.n_obs
 
-    def with_cov(self, cov: str | None = None, *, cluster: Any = None, correction: str | None = None) -> Fit:
+    def with_cov(
+        self,
+        cov: str | NeweyWest | None = None,
+        *,
+        cluster: Any = None,
+        correction: str | None = None,
+        distribution: str | None = None,
+    ) -> Fit:
         """The same estimates with another covariance. Nothing is refitted, and tests made by the fit stay as they are.
 
-        With neither `cov` nor `cluster`, the fit keeps both. `cov` alone removes any clusters.
+        With neither `cov` nor `cluster`, the fit keeps both. Either one replaces any clusters or lags that it had.
 
         Args:
-            cov: Any that the estimator offers.
+            cov: Any name that the estimator offers, or a `jm.NeweyWest`.
             cluster: A label for each row given to the estimator, or a pair of such arrays for two-way clusters. A
                 Series is matched to the fitted table by its index.
             correction: The small-sample convention, if it is to change.
+            distribution: For intervals and tests, if it is to change: `"normal"`, which every fit starts with, or
+                `"t"`. The t distribution has G - 1 degrees of freedom for G clusters, with the smaller G of two ways,
+                and otherwise n - k. `wald` is then an F test.
+
+        Returns:
+            A new fit.
+
+        Example:
+            >>> table = pd.DataFrame({"y": np.sin(np.arange(60.0)), "state": np.arange(60) % 6})
+            >>> fit = jm.iv("y ~ 1", table).with_cov(cluster=table["state"], distribution="t")
+            >>> fit.wald(lambda p: p["Intercept"]).df_denominator
+            5
         """
-        rows, own = self._rows, self._variance.terms[0][0]
+        is_default = distribution is None
+        distribution = ("normal" if self._df == np.inf else "t") if distribution is None else distribution
+        check_choice("distribution", distribution, ("normal", "t"))
+        changed = self
+        if is_default or not (cov is None and cluster is None and correction is None):
+            changed = self._with_variance(cov, cluster, correction)
+        return changed._with(_df=changed._degrees_of_freedom() if distribution == "t" else np.inf)
+
+    def _with_variance(self, cov: str | NeweyWest | None, cluster: Any, correction: str | None) -> Fit:
+        rows, basis, own = self._rows, self._basis, self._variance.terms[0][0]
         if cov is None and cluster is None:
-            kind = own.kind if own.kind in self._basis.rules else "robust"
-            changed = replace(self, _variance=self._basis.variance(rows, kind, correction or own.correction))
-            return replace(changed, _given_factor=None)
-        cov = cov or "robust"
+            variance = basis.variance(
+                rows, own.kind if own.kind in basis.rules else "robust", correction or own.correction
+            )
+        else:
+            if basis.scores is None and (cluster is not None or isinstance(cov, NeweyWest)):
+                raise _no_scores()
+            rows, cov = self._rows_under(cov, cluster), cov or "robust"
+            earlier = {
+                source: replace(source, rows=_independent(source.rows))
+                for source, _ in basis.inherited.terms
+                if source.rows.sample == rows.sample and source.rows.count == rows.count
+            }
+            inherited = Variance(tuple((earlier.get(s, s), m) for s, m in basis.inherited.terms), len(self._values))
+            basis = replace(basis, inherited=inherited)
+            variance = basis.variance(rows, cov, correction or own.correction)
+            if cov != "robust" and variance.terms[0][0].is_sandwich and not rows.are_dependent:
+                raise InputError(f'cov={cov!r} is not valid with sampling weights or earlier steps. Use cov="robust".')
+        variance.factor()  # steps that cannot be combined are refused now, not at first use
+        variance.warn_if_summed("the estimates")
+        return replace(self, _rows=rows, _basis=basis, _variance=variance, _given_factor=None)
+
+    def _rows_under(self, cov: str | NeweyWest | None, cluster: Any) -> Rows:
+        """Return the fitted rows with new clusters or periods, or with neither."""
         if isinstance(cluster, str):
             raise InputError(f"A fit holds no table to find {cluster!r} in. Pass the values, as table[{cluster!r}].")
-        columns = sampling.cluster_columns(cluster, self._labelled_rows(cluster), rows.count)
+        rows = _independent(self._rows)
+        columns = sampling.cluster_columns(cluster, self._labelled_rows("cluster", cluster), rows.count)
         columns = {name: labels[rows.positions] for name, labels in columns.items()}
         sampling.missing_rows(columns, pd.Index(rows.positions), "raise")
         rows = replace(rows, clusters=tuple(columns.values()))
         sampling.check_clusters(rows, int(np.sum(~self._fixed)))
-        earlier = {
-            source: replace(source, rows=replace(source.rows, clusters=()))
-            for source, _ in self._basis.inherited.terms
-            if source.rows.sample == rows.sample and source.rows.count == rows.count
-        }
-        inherited = Variance(tuple((earlier.get(s, s), m) for s, m in self._basis.inherited.terms), len(self._values))
-        basis = replace(self._basis, inherited=inherited)
-        variance = basis.variance(rows, cov, correction or own.correction)
-        if cov != "robust" and variance.terms[0][0].is_sandwich and not rows.clusters:
-            raise InputError(f'cov={cov!r} is not valid with sampling weights or earlier steps. Use cov="robust".')
-        changed = replace(self, _rows=rows, _basis=basis, _variance=variance, _given_factor=None)
-        _ = changed._matrix
-        return changed
+        if isinstance(cov, NeweyWest):
+            return with_periods(rows, cov, self._labelled_rows("time or unit", [cov.time, cov.unit]))
+        return rows
 
-    def _labelled_rows(self, cluster: Any) -> pd.Series | pd.DataFrame | None:
+    def _degrees_of_freedom(self) -> float:
+        df = self._variance.degrees_of_freedom()
+        if self._basis.scores is None:
+            df = min(df, degrees_left(self._rows, self._basis.estimated))
+        if not 0 < df < np.inf:
+            raise InputError(
+                "A t distribution needs more observations than parameters, and this fit has no such sample. Keep "
+                'distribution="normal".'
+            )
+        return df
+
+    def _labelled_rows(self, option: str, given: Any) -> pd.Series | pd.DataFrame | None:
         """Return something with the fitted rows' index, to match Series to. A loaded fit can only check their index."""
         rows = self._rows
         if rows.index is not None and len(rows.index) == rows.count:
             return pd.DataFrame(index=rows.index) if rows.order else pd.Series(0, rows.index)
-        for way in cluster if isinstance(cluster, list | tuple) and len(cluster) <= 2 else [cluster]:
+        for way in given if isinstance(given, list | tuple) and len(given) <= 2 else [given]:
             is_labelled = isinstance(way, pd.Series | pd.DataFrame) and len(way) == rows.count
             if is_labelled and rows.order and sampling.digests(way.index) != tuple(rows.order):
                 raise InputError(
-                    "cluster has an index that is not the fitted table's. Reindex it, or pass .to_numpy()."
+                    f"{option} has an index that is not the fitted table's. Reindex it, or pass .to_numpy()."
                 )
         return None
-
-    def _with(self, **changes: Any) -> Fit:
-        """Return a copy that keeps the computed covariance, for changes that do not affect it."""
-        changed = copy.copy(self)
-        vars(changed).update(changes)
-        return changed
 
     def reparameterize(self, fn: Callable[[Any], Any] | Linearization, *, names: Sequence[str] | None = None) -> Fit:
         """Return this fit with `fn(params)` as its parameters. Unlike `derive`, it keeps the diagnostics and tests.
@@ -199,11 +254,15 @@ class Fit(Estimates):
             _labels=self._labels + inputs._labels,
             _basis=replace(self._basis, loading=own @ self._basis.loading, inherited=inherited),
             _space=None,
+            _given_factor=None,
+            _given_slopes=None,
         )
 
     def _with_added_variance(self, covariance: np.ndarray, name: str, sample: str) -> Fit:
         """Return this fit with an independent error added, which comes from another sample and has no scores."""
-        added = given(covariance, name, [sample])
+        return self._with_added(given(covariance, name, [sample]))
+
+    def _with_added(self, added: Variance) -> Fit:
         basis = replace(self._basis, inherited=self._basis.inherited + added)
         return replace(self, _basis=basis, _variance=self._variance + added, _given_factor=None)
 
@@ -222,6 +281,7 @@ class Fit(Estimates):
     def _recorded(self) -> Fit:
         """Compute the covariance and tell a bootstrap of the fit, for a model that made it among `auxiliary_fits`."""
         _ = self._matrix
+        self._variance.warn_if_summed("the estimates")
         _watchers.tell(self)
         return self
 
@@ -252,11 +312,19 @@ class Fit(Estimates):
         fewest = min((count for rows in steps for count in rows.cluster_counts()), default=0)
         if self.j_test is not None and 0 < fewest < max(20, 5 * self.j_test.df):
             notes.append(f"With only {fewest} clusters, the J test is unreliable.")
-        if 0 < fewest < 20:
-            notes.append(f"With only {fewest} clusters, these normal intervals are likely to be too narrow.")
+        if 0 < fewest < 20 and self._df == np.inf:
+            notes.append(
+                f"With only {fewest} clusters, these normal intervals are likely to be too narrow. Use "
+                'fit.with_cov(distribution="t").'
+            )
         if self.first_stage is not None:
             weakest = self.first_stage["conditional_f"].fillna(-np.inf).idxmin()
             statistic = self.first_stage["conditional_f"][weakest]
-            caution = " The instruments are weak." if not statistic >= 10 else ""
-            notes.append(f"Lowest conditional first-stage F: {statistic:,.1f}, for {weakest}.{caution}")
+            if np.isnan(statistic):
+                notes.append(
+                    f"There is no first-stage F for {weakest}: the instruments outnumber the clusters or rows."
+                )
+            else:
+                caution = " The instruments are weak." if statistic < 10 else ""
+                notes.append(f"Lowest conditional first-stage F: {statistic:,.1f}, for {weakest}.{caution}")
         return notes + self.diagnostics._lines()

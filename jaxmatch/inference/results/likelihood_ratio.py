@@ -15,9 +15,10 @@ def check_true_likelihood(fit: Fit, purpose: str) -> None:
         raise InputError(f"{purpose} needs a maximum-likelihood fit. Use fit.wald for other estimators.")
     if not fit.converged:
         raise InputError(f"{purpose} needs a fit that converged.")
-    if fit._rows.clusters or fit._rows.weight_kind == "sampling" or fit._basis.inherited.terms:
+    if fit._rows.are_dependent or fit._rows.weight_kind == "sampling" or fit._basis.inherited.terms:
         raise InputError(
-            f"{purpose} is not valid with clusters, sampling weights or earlier steps. Use fit.wald or jm.bootstrap."
+            f"{purpose} is not valid with clusters, sampling weights or earlier steps, or under jm.NeweyWest. Use "
+            f"fit.wald{' or jm.bootstrap' * (fit._rows.lags is None)}."
         )
 
 

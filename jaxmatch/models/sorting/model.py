@@ -19,6 +19,7 @@ from jaxmatch.inference import (
     ChiSquaredTest,
     Estimates,
     Fit,
+    FTest,
     Model,
     Moments,
     ParameterLabels,
@@ -271,7 +272,7 @@ class Sorting(Model):
 
     def test_exclusions(
         self, placebos: Any, proxies: Any, instruments: Any, *, targets: Any = None, **options: Any
-    ) -> dict[str, ChiSquaredTest]:
+    ) -> dict[str, ChiSquaredTest | FTest]:
         """Assumption 2, on groups that are like the proxies but are added to the targets. `options` are for `fit`.
 
         Returns:
@@ -287,7 +288,9 @@ class Sorting(Model):
             "price": fit.wald(lambda params: params["price"][len(own) :] - params["price"][0]),
         }
 
-    def test_children(self, proxies: Any, instruments: Any, *, targets: Any = None, **options: Any) -> ChiSquaredTest:
+    def test_children(
+        self, proxies: Any, instruments: Any, *, targets: Any = None, **options: Any
+    ) -> ChiSquaredTest | FTest:
         """Assumption 3: that each group's willingness to pay is the sum over its children of an amount by grade.
 
         It needs more targets than grades, as when families with one child are groups of their own.
