@@ -24,7 +24,8 @@ FIXEST = {"peer": "fixest 0.14 in R", "conda_forge": ("r-fixest=0.14",), "other_
 R_SERVER = f"""
 given <- commandArgs(trailingOnly = TRUE)
 names <- strsplit(given[2], ",")[[1]]
-table <- as.data.frame(matrix(readBin(given[1], "double", {ROWS} * length(names)), {ROWS}, dimnames = list(NULL, names)))
+numbers <- readBin(given[1], "double", {ROWS} * length(names))
+table <- as.data.frame(matrix(numbers, {ROWS}, dimnames = list(NULL, names)))
 table$worker <- as.integer(table$worker)
 table$firm <- as.integer(table$firm)
 fixest::setFixest_nthreads(as.integer(given[4]))
@@ -40,7 +41,7 @@ while (length(readLines(requests, 1))) {{
 
 
 def simulated(rows: int, moving: float = 1.0) -> Any:
-    """There are 50 rows for each worker and 2,000 for each firm. A share `moving` is away from the worker's own firm."""
+    """A worker has 50 rows and a firm 2,000. A share `moving` of the rows is away from the worker's own firm."""
     import pandas as pd
 
     rng, workers, firms = np.random.default_rng(0), rows // 50, max(2, rows // 2000)

@@ -8,6 +8,7 @@ import typing as _typing
 
 from jaxmatch.frames.periods import NeweyWest
 from jaxmatch.frames.rows import Rows
+from jaxmatch.inference.estimators.anderson_rubin import anderson_rubin
 from jaxmatch.inference.estimators.fit_problem import fit_problem
 from jaxmatch.inference.estimators.linear_equation import NamedColumns, Regression
 from jaxmatch.inference.estimators.maximize import Maximizer, Maximum
@@ -102,6 +103,7 @@ __all__ = [
     "WarmStart",
     "align_known_params",
     "align_params",
+    "anderson_rubin",
     "auxiliary_fits",
     "bootstrap",
     "call_on_columns",

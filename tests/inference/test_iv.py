@@ -6,6 +6,7 @@ from linearmodels import IV2SLS, IVGMM
 from numpy.testing import assert_allclose
 
 import jaxmatch as jm
+from tests.inference.regression_tables import simulated
 
 FORMULA = "y ~ 1 + x + [w + v ~ z1 + z2 + z3]"
 
@@ -171,3 +172,91 @@ def test_fits_on_reordered_rows_are_never_paired_by_position(table):
         both()
     cov = both(cluster="g").cov
     assert_allclose(cov.loc["a.x", "b.x"], cov.loc["a.x", "a.x"])
+
+
+def sparse_table():
+    a, b = (np.random.default_rng(seed).integers(levels, size=240) for seed, levels in [(1, 110), (2, 70)])
+    return simulated().assign(a=a, b=b)
+
+
+@pytest.mark.parametrize(("cluster", "error"), [(None, 0.17692797942414035), ("a", 0.17672791004907115)])
+def test_dropping_singletons_matches_pyfixest(cluster, error):
+    """The figures are from pyfixest 0.60.0."""
+    fit = jm.iv("y ~ x + [w ~ z1 + z2]", sparse_table(), "a + b", cluster=cluster, drop_singletons=True)
+    assert_allclose(numbers(fit, "w"), [0.5075076147315396, error], rtol=1e-7)
+    assert fit.n_obs == 196 and np.isnan(fit.residuals).sum() == 44
+    assert "Dropped 44 rows that are singletons" in fit.summary()
+
+
+def test_singletons_are_counted_in_copies_under_frequency_weights():
+    table, options = sparse_table(), {"absorb": "a + b", "cluster": "a", "drop_singletons": True}
+    weighted = jm.iv("y ~ x", table, weights="copies", weight_kind="frequency", **options)
+    repeated = jm.iv("y ~ x", table.loc[table.index.repeat(table.copies)], **options)
+    assert_allclose(numbers(weighted), numbers(repeated), rtol=1e-9)
+    assert weighted.n_obs == repeated.n_obs < table.copies.sum()
+    sampled, positive = (jm.iv("y ~ x", t, weights="copies", **options) for t in (table, table[table.copies > 0]))
+    assert_allclose(numbers(sampled), numbers(positive), rtol=1e-9)
+    assert sampled.n_obs == positive.n_obs
+
+
+def test_singletons_are_removed_until_none_is_left(table):
+    chain = table.assign(a=np.arange(600) // 2, b=np.arange(1, 601) // 2)
+    with pytest.raises(jm.InputError, match="Every observation is a singleton in a or b"):
+        jm.iv("y ~ x", chain, "a + b", drop_singletons=True)
+    assert jm.iv("y ~ x", table, drop_singletons=True).n_obs == 600
+
+
+def test_newey_west_matches_linearmodels_in_every_test(table):
+    fit, kernel = jm.iv(FORMULA, table, cov=jm.NeweyWest(4), correction="none"), {"kernel": "bartlett", "bandwidth": 4}
+    peer, names = IV2SLS.from_formula(FORMULA, table).fit(cov_type="kernel", **kernel), list(fit.params)
+    assert_allclose(fit.cov, peer.cov.loc[names, names], rtol=1e-8)
+    assert_allclose(
+        3 * fit.first_stage.f_statistic, peer.first_stage.diagnostics.loc[["w", "v"], "f.stat"].astype(float)
+    )
+    efficient = IVGMM.from_formula(FORMULA, table, weight_type="kernel", **kernel).fit()
+    assert_allclose(fit.j_test.statistic, efficient.j_stat.stat)
+    shuffled = table.assign(time=np.arange(600)).sort_values("u")
+    assert_allclose(
+        jm.iv(FORMULA, shuffled, cov=jm.NeweyWest(4, "time"), correction="none").first_stage, fit.first_stage
+    )
+
+
+@pytest.mark.parametrize("cluster", [None, "g"])
+def test_the_t_distribution_matches_statsmodels(table, cluster):
+    options = {"cov_type": "cluster", "cov_kwds": {"groups": table.g}} if cluster else {"cov_type": "HC1"}
+    peer = smf.ols("x ~ u + z1 + z2 + C(k)", table).fit(use_t=True, **options)
+    fit = jm.iv("x ~ u + z1 + z2", table, "k", cluster=cluster, distribution="t")
+    assert_allclose(fit.tidy().p_value, peer.pvalues[["u", "z1", "z2"]])
+    stage = jm.iv("y ~ u + [x ~ z1 + z2]", table, "k", cluster=cluster, distribution="t").first_stage
+    assert_allclose(stage.p_value["x"], peer.f_test("z1 = 0, z2 = 0").pvalue)
+
+
+def test_two_way_clusters_on_the_automobile_data_have_a_first_stage():
+    cars = pd.read_csv(pytest.importorskip("pyblp").data.BLP_PRODUCTS_LOCATION)
+    cars["y"] = np.log(cars.shares) - np.log(1 - cars.groupby("market_ids").shares.transform("sum"))
+    formula = f"y ~ hpwt + air + mpd + space + [prices ~ {' + '.join(f'demand_instruments{i}' for i in range(8))}]"
+    with pytest.warns(jm.JaxmatchWarning, match="sum of the two one-way variances"):
+        fit = jm.iv(formula, cars, cluster=["firm_ids", "market_ids"])
+    one_way = [
+        jm.iv(formula, cars, cluster=way).first_stage.f_statistic["prices"] for way in ("firm_ids", "market_ids")
+    ]
+    assert 0 < fit.first_stage.f_statistic["prices"] < min(one_way)
+    assert fit.j_test.df == 7 and "nan" not in str(fit.summary()) and "variance of the first stage" in fit.summary()
+
+
+@pytest.mark.parametrize("options", [{"cluster": np.arange(600) % 3}, {"weights": 1.0 * (np.arange(600) < 4)}])
+def test_an_f_that_cannot_be_computed_gives_no_verdict(table, options):
+    fit = jm.iv("y ~ [w ~ z1 + z2 + z3]", table, **options)
+    assert np.isnan(fit.first_stage.f_statistic["w"]) and "weak" not in fit.summary()
+
+
+def test_a_polynomial_of_degree_ten_keeps_its_digits():
+    """The design is like NIST's Filip. The same regression on orthogonal polynomials is well conditioned."""
+    x = np.linspace(-9, -3, 10_000)
+    table = pd.DataFrame({f"x{i}": x**i for i in range(1, 11)}).assign(y=np.sin(2 * x) + np.cos(997 * x) / 100)
+    fit = jm.iv("y ~ " + " + ".join(table.columns[:10]), table)
+    assert_allclose(
+        fit.params["x10"],
+        np.polynomial.Legendre.fit(x, table.y, 10).convert(kind=np.polynomial.Polynomial).coef[10],
+        rtol=1e-6,
+    )

@@ -2,18 +2,19 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 
 import numpy as np
 import pandas as pd
 
+from jaxmatch.frames.periods import NeweyWest
 from jaxmatch.inference.covariance.absorbed_effects import count_nested
-from jaxmatch.inference.covariance.variance import Variance
+from jaxmatch.inference.covariance.variance import Variance, degrees_left
 from jaxmatch.inference.estimators.linear_equation import FactoredEquation, with_weight
 from jaxmatch.inference.results.fit import CovarianceInputs
 from jaxmatch.inference.results.hypotheses import ChiSquaredTest
-from jaxmatch.numerics.factors import generalized_inverse, least_squares
+from jaxmatch.numerics.factors import inverse_factor, least_squares
 
 
 @dataclass(frozen=True, eq=False)
@@ -22,8 +23,29 @@ class InstrumentTests:
 
     factored: FactoredEquation
     effects: int  # the degrees of freedom that the absorbed effects cost
-    cov: str
+    cov: str | NeweyWest
     correction: str
+    distribution: str
+    remarks: list[str] = field(default_factory=list)  # the warnings that the tests have given
+
+    @cached_property
+    def df(self) -> float:
+        """The denominator's degrees of freedom in an F test, or infinity for a chi-squared test."""
+        estimated = self.factored.excluded.stop + self.effects
+        return degrees_left(self.factored.equation.rows, estimated) if self.distribution == "t" else np.inf
+
+    @cached_property
+    def is_saturated(self) -> bool:
+        """Whether the instruments and effects are as many as the observations, so that they fit anything."""
+        return self.factored.equation.rows.n_obs <= self.factored.excluded.stop + self.effects
+
+    def p_value(self, statistic: float, restrictions: int) -> float:
+        """Return the p-value of a Wald statistic."""
+        from scipy.special import chdtrc, fdtrc
+
+        if self.df == np.inf:
+            return float(chdtrc(restrictions, statistic))
+        return float(fdtrc(restrictions, self.df, statistic / restrictions))
 
     @cached_property
     def _instruments(self) -> np.ndarray:
@@ -57,14 +79,21 @@ class InstrumentTests:
         """Return the Wald statistic of the excluded instruments, in a combination's regression on all instruments."""
         factored = self.factored
         sums, error = factored.triangle[factored.excluded] @ combination, factored.unexplained(combination)
+        if self.is_saturated:
+            return np.nan
         if np.linalg.norm(factored.triangle[factored.excluded.stop :] @ combination) <= 1e-14 * np.linalg.norm(sums):
             return np.inf
-        return _quadratic_form(sums, self.variance(error[:, None]))
+        return self._quadratic_form(sums, self.variance(error[:, None]), "the first stage")
+
+    def _quadratic_form(self, sums: np.ndarray, variance: Variance, subject: str) -> float:
+        """Return `sums' inv(variance) sums`, or NaN if the variance is singular."""
+        root = inverse_factor(variance.factor())
+        if not any(subject in remark for remark in self.remarks) and (remark := variance.warn_if_summed(subject)):
+            self.remarks.append(remark)
+        return float(np.sum((root @ sums) ** 2)) if len(root) == len(sums) else np.nan
 
     def first_stage(self) -> pd.DataFrame:
         """Return partial R-squared, the instruments' F, and Sanderson and Windmeijer's (2016) conditional F."""
-        from scipy.special import chdtrc
-
         factored, table = self.factored, []
         explained, positions = factored.triangle[factored.excluded], np.r_[factored.endogenous]
         excluded, count = len(explained), len(positions)
@@ -75,7 +104,7 @@ class InstrumentTests:
                 combination[others] = -least_squares(explained[:, others], explained[:, [own]])[:, 0]
                 net = self._wald(combination)
             share = np.sum(explained[:, own] ** 2) / np.sum(factored.triangle[factored.excluded.start :, own] ** 2)
-            table.append([share, plain / excluded, chdtrc(excluded, plain), net / (excluded - count + 1)])
+            table.append([share, plain / excluded, self.p_value(plain, excluded), net / (excluded - count + 1)])
         columns = ["partial_r_squared", "f_statistic", "p_value", "conditional_f"]
         return pd.DataFrame(table, index=list(factored.equation.endogenous.names), columns=columns)
 
@@ -86,11 +115,6 @@ class InstrumentTests:
         if len(used) == used.shape[1]:
             return None
         surplus = np.linalg.qr(used, mode="complete")[0][:, used.shape[1] :]
-        statistic = _quadratic_form(surplus.T @ explained @ residual, self.variance(residual[:, None], surplus, "none"))
+        variance = self.variance(residual[:, None], surplus, "none")
+        statistic = self._quadratic_form(surplus.T @ explained @ residual, variance, "the J test")
         return ChiSquaredTest("J test of overidentification", statistic, surplus.shape[1])
-
-
-def _quadratic_form(sums: np.ndarray, variance: Variance) -> float:
-    """Return `sums' inv(variance) sums`, or NaN if the variance is singular."""
-    root, _ = generalized_inverse(variance.matrix())
-    return float(np.sum((root @ sums) ** 2)) if len(root) == len(sums) else np.nan

@@ -7,10 +7,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jaxmatch.errors import InputError
+from jaxmatch.errors import InputError, check_choice
 from jaxmatch.frames import sampling
 from jaxmatch.frames.checks import complete_rows
 from jaxmatch.frames.files import as_table
+from jaxmatch.frames.periods import NeweyWest, with_periods
 from jaxmatch.frames.rows import Rows
 from jaxmatch.inference.covariance.absorbed_effects import singletons
 from jaxmatch.inference.estimators.regression_formula import RegressionFormula
@@ -23,7 +24,7 @@ def iv(
     table: Any,
     absorb: Any = None,
     weights: Any = None,
-    cov: str = "robust",
+    cov: str | NeweyWest = "robust",
     cluster: Any = None,
     *,
     weight_kind: str = "sampling",
@@ -31,6 +32,7 @@ def iv(
     missing: str = "raise",
     sample: str = "main",
     drop_singletons: bool = False,
+    distribution: str = "normal",
 ) -> Fit:
     """Two-stage least squares, or least squares if nothing is instrumented.
 
@@ -40,7 +42,7 @@ def iv(
         table: A pandas, polars or Arrow table, or the path of a file.
         absorb: Effects to project out, as in `"state + industry:year"` or `["state", "industry:year"]`.
         weights: A column's name, or a value per row.
-        cov: `"robust"` or `"unadjusted"`. Giving `cluster` makes it cluster-robust.
+        cov: `"robust"`, `"unadjusted"` or a `jm.NeweyWest`. Giving `cluster` makes it cluster-robust.
         cluster: A column's name or a label per row, or a list of two for two-way clusters.
         weight_kind: `"sampling"`, where only relative weights matter, or `"frequency"`, where 2 is the row twice.
         correction: The small-sample convention: `"full"`, `"clusters"` or `"none"`.
@@ -48,13 +50,24 @@ def iv(
         sample: Fits with the same name share their rows when combined; others are independent.
         drop_singletons: Whether to leave out and count the observations that are alone in a level of an absorbed
             effect, repeatedly until none is. The estimates stay the same, but fewer observations and clusters count.
+        distribution: For p-values and intervals: `"normal"`, or `"t"` with G - 1 degrees of freedom for G clusters and
+            otherwise n - k. With `"t"`, Wald tests and the first stage's p-values use the F distribution.
 
     Returns:
         A fit whose `params` is a dict by column name, with `first_stage`, `j_test`, `r_squared` and `residuals`.
+
+    Example:
+        >>> import pandas as pd
+        >>> z, error = np.random.default_rng(0).normal(size=(2, 5000))
+        >>> table = pd.DataFrame({"z": z, "price": z + error, "sales": -2 * (z + error) + error})
+        >>> round(float(jm.iv("sales ~ [price ~ z]", table).params["price"]), 1)
+        -2.0
     """
+    check_choice("distribution", distribution, ("normal", "t"))
     if not isinstance(drop_singletons, bool | np.bool_):
         raise InputError(f"drop_singletons must be True or False, not {drop_singletons!r}.")
-    table = as_table(table, formula, absorb, weights, cluster)
+    times = [cov.time, cov.unit] if isinstance(cov, NeweyWest) else []
+    table = as_table(table, formula, absorb, weights, cluster, *times)
     parsed = RegressionFormula.parse(formula, absorb)
     complete = complete_rows(table, parsed.columns_used(table), missing)
     weighting = sampling.weight_column(weights, table, len(table))
@@ -65,7 +78,8 @@ def iv(
     if drop_singletons and len(alone := _singleton_rows(parsed, table, rows)):
         dropped[alone], counts["rows that are singletons in the absorbed effects"] = True, len(alone)
         rows = sampling.describe_rows(table, dropped, weighting, weight_kind, clusters, sample)
-    fit = fit_regression(parsed.equation(_used(table, rows), rows), cov, correction, counts)
+    equation = parsed.equation(_used(table, rows), with_periods(rows, cov, table))
+    fit = fit_regression(equation, cov, correction, counts, distribution=distribution)
     specification = {"formula": formula, "absorb": [list(effect) for effect in parsed.effects]}
     return fit._with(_specification=specification)._announced()
 

@@ -7,8 +7,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxmatch.errors import InputError, NotIdentified, listing
+from jaxmatch.errors import InputError, NotIdentified, check_choice, listing
 from jaxmatch.frames import sampling
+from jaxmatch.frames.periods import NeweyWest
 from jaxmatch.frames.rows import Rows
 from jaxmatch.inference.covariance.variance import Variance
 from jaxmatch.inference.estimators.instrument_tests import InstrumentTests
@@ -57,15 +58,24 @@ def factorize(equation: Regression) -> FactoredEquation:
     return factored
 
 
-def fit_regression(original: Regression, cov: str, correction: str, dropped: dict[str, int]) -> Fit:
+def fit_regression(
+    original: Regression,
+    cov: str | NeweyWest,
+    correction: str,
+    dropped: dict[str, int],
+    *,
+    distribution: str = "normal",
+) -> Fit:
     """Fit by weighted 2SLS, or by least squares if nothing is endogenous. The parameters are a dict by column.
 
     Args:
         original: The equation.
-        cov: `"unadjusted"` or `"robust"`. Clusters make it robust.
+        cov: `"unadjusted"` or `"robust"`. Clusters or lags in the equation's rows make it robust.
         correction: The small-sample convention: `"none"`, `"clusters"` or `"full"`.
         dropped: How many rows were left out, by reason, for the summary.
+        distribution: `"normal"` or `"t"`, for p-values and intervals.
     """
+    check_choice("distribution", distribution, ("normal", "t"))
     factored, rows = factorize(original), original.rows
     names = [*original.exogenous.names, *original.endogenous.names]
     count, effects, n_obs = len(names), original.count_effects(), rows.n_obs
@@ -86,18 +96,23 @@ def fit_regression(original: Regression, cov: str, correction: str, dropped: dic
     basis = CovarianceInputs(scores, solution.loading, rules, Variance((), count), count + effects, absorbed=absorbed)
     variance = basis.variance(rows, cov, correction)
 
-    tests = InstrumentTests(factored, effects, cov, correction) if original.endogenous.names else None
+    is_iv, first_stage, j_test, remarks = bool(original.endogenous.names), None, None, list[str]()
+    if is_iv:
+        tests = InstrumentTests(factored, effects, cov, correction, distribution)
+        first_stage, j_test, remarks = tests.first_stage(), tests.overidentification(solution.residual), tests.remarks
     failure = "the effects could not be projected out. Put the smaller ones in the formula." * (not factored.converged)
-    return Fit(
-        method="iv" if tests else "ols",
+    fit = Fit(
+        method="iv" if is_iv else "ols",
         converged=factored.converged,
         objective=squares,
-        diagnostics=Diagnostics(failure=failure, condition_number=solution.condition, dropped=dropped),
+        diagnostics=Diagnostics(
+            failure=failure, condition_number=solution.condition, dropped=dropped, remarks=tuple(remarks)
+        ),
         absorbed=tuple(original.effects),
         r_squared=r_squared(original, squares),
         residuals=on_all_rows(residuals, rows),
-        first_stage=tests.first_stage() if tests else None,
-        j_test=tests.overidentification(solution.residual) if tests else None,
+        first_stage=first_stage,
+        j_test=j_test,
         _layout=Layout("dict", tuple(names), (Layout("array"),) * count),
         _labels=tuple(names),
         _values=solution.estimates,
@@ -105,10 +120,11 @@ def fit_regression(original: Regression, cov: str, correction: str, dropped: dic
         _fixed=np.zeros(count, dtype=bool),
         _flat=np.zeros((count, 0)),
         _unknown=np.zeros(count, dtype=bool),
-        _title="Two-stage least squares" if tests else "Least squares",
+        _title="Two-stage least squares" if is_iv else "Least squares",
         _rows=rows,
         _basis=basis,
     )
+    return fit.with_cov(distribution="t") if distribution == "t" else fit
 
 
 def on_all_rows(values: np.ndarray, rows: Rows) -> np.ndarray:

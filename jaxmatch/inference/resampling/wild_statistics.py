@@ -24,7 +24,7 @@ _BLOCK = 500_000  # numbers in the cluster sums of the replicates that are compu
 
 @dataclass(frozen=True, eq=False)
 class WildStatistics:
-    """What each replicate's t statistic needs, for any value of the tested coefficient. Replicates are the last axis."""
+    """What each replicate's t statistic needs, whatever value is tested. Replicates are the last axis."""
 
     unit: float  # the change in the coefficient that `shift=1` stands for
     explained: np.ndarray  # Q'Y
