@@ -1,16 +1,17 @@
 """Fixed effects, removed by weighted projection without forming their dummies: in NumPy, or under `jit`.
 
-The effect with the most levels is a group mean once the others are known. Conjugate gradients find the others, from the
-normal equations that remain (the Schur complement). In NumPy a step reads only the table of weights by pair of levels,
-which may be far smaller than the data. Under `jit`, where that table's size is unknown, a step reads the rows.
+Conjugate gradients solve the effects' normal equations. In NumPy a step reads only the table of weights by pair of
+levels, which may be far smaller than the data, and the effect with the most levels is eliminated first, since it is a
+group mean once the others are known. Under `jit`, where that table's size is unknown, a step reads the rows.
 """
 
 from __future__ import annotations
 
-from collections.abc import Sequence
-from dataclasses import dataclass, field
-from functools import cached_property
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from functools import cached_property, reduce
 from itertools import combinations
+from operator import add
 from typing import Any, NamedTuple
 
 import jax
@@ -32,13 +33,10 @@ def cross_table(pairs: Sequence[tuple[np.ndarray, np.ndarray]], weights: np.ndar
     from scipy import sparse
 
     if shape[0] * shape[1] <= 2 * len(weights):
-        return sum(np.bincount(a * shape[1] + b, weights, shape[0] * shape[1]) for a, b in pairs).reshape(shape)
-    first, *others = (sparse.csr_array((weights, pair), shape=shape) for pair in pairs)
-    return sum(others, first)
-
-
-def _sums(columns: Array, codes: Array, levels: int) -> Array:
-    return jax.ops.segment_sum(jnp.tile(columns, (len(codes), 1)), codes.ravel(), levels)
+        tables = (np.bincount(a * shape[1] + b, weights, shape[0] * shape[1]).reshape(shape) for a, b in pairs)
+    else:
+        tables = (sparse.csr_array((weights, pair), shape=shape) for pair in pairs)
+    return reduce(add, tables)
 
 
 class _ConjugateGradients(NamedTuple):
@@ -52,6 +50,36 @@ class _ConjugateGradients(NamedTuple):
     steps: Any
 
 
+def _conjugate_gradients(times: Callable[[Any], Any], sums: Any, mass: Any, target: Any) -> tuple[Any, Any]:
+    """Solve the singular normal equations `times(effects) = sums`, and return whether each column converged.
+
+    `target` is the sum of squared residuals, each divided by its level's mass, that counts as zero.
+    """
+    xp = array_module(sums)
+
+    def is_active(state: _ConjugateGradients) -> Any:
+        return (state.least > target) & ~state.is_stalled
+
+    def step(old: _ConjugateGradients) -> _ConjugateGradients:
+        change = times(old.direction)
+        curvature = (old.direction * change).sum(axis=0)
+        # A direction that changes no row's fit arises once only the sums' rounding error is left to chase.
+        is_flat = curvature <= 10 * float(jnp.finfo(sums.dtype).eps) * (mass * old.direction**2).sum(axis=0)
+        moves = is_active(old) & ~is_flat
+        length = (moves * old.size / xp.where(moves, curvature, 1.0))[None]
+        solution, residual = old.solution + length * old.direction, old.residual - length * change
+        downhill = residual / mass
+        size = (residual * downhill).sum(axis=0)
+        direction = downhill + (moves * size / xp.where(moves, old.size, 1.0))[None] * old.direction
+        best, least = xp.where((size < old.least)[None], solution, old.best), xp.minimum(size, old.least)
+        return _ConjugateGradients(solution, residual, direction, best, size, least, ~moves, old.steps + 1)
+
+    zeros, size = xp.zeros_like(sums), (sums**2 / mass).sum(axis=0)
+    first = _ConjugateGradients(zeros, sums, sums / mass, zeros, size, size, size < 0, 0)
+    last = while_loop(lambda state: is_active(state).any() & (state.steps < _MOST_STEPS), step, first)
+    return last.best, last.least <= xp.where(last.is_stalled, _STALLED * target, target)
+
+
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
 class Effects:
@@ -60,7 +88,6 @@ class Effects:
     codes: Any  # (ways, rows)
     weights: Any
     mass: Any  # the total weight of each level, or 1 if it has none
-    largest: int = field(metadata={"static": True})  # the number of levels of the first way
 
     @classmethod
     def of(cls, effects: Sequence[np.ndarray], weights: np.ndarray) -> Effects:
@@ -71,7 +98,7 @@ class Effects:
             np.add(effects[way], first, out=row, dtype=int)
             first += len(masses[way])
         mass = np.concatenate([np.zeros(0), *(masses[way] for way in order)])
-        return cls(codes, weights, np.where(mass > 0, mass, 1.0), max(map(len, masses), default=0))
+        return cls(codes, weights, np.where(mass > 0, mass, 1.0))
 
     @cached_property
     def _dummies(self) -> Any:
@@ -85,8 +112,9 @@ class Effects:
     @cached_property
     def _cross_tables(self) -> tuple[Any, Any]:
         """The weight that the other ways' levels share with those of the first, and with one another, if any."""
-        others, count = list(self.codes[1:] - self.largest), len(self.mass) - self.largest
-        with_first = cross_table([(self.codes[0], codes) for codes in others], self.weights, (self.largest, count))
+        largest = int(self.codes[0].max()) + 1
+        others, count = list(self.codes[1:] - largest), len(self.mass) - largest
+        with_first = cross_table([(self.codes[0], codes) for codes in others], self.weights, (largest, count))
         if len(others) == 1:
             return with_first, None
         among = cross_table(list(combinations(others, 2)), self.weights, (count, count))
@@ -95,80 +123,45 @@ class Effects:
     def _by_level(self, columns: Any) -> Any:
         if isinstance(columns, np.ndarray):
             return self._dummies.T @ columns
-        return _sums(columns, self.codes, len(self.mass))
+        return jax.ops.segment_sum(jnp.tile(columns, (len(self.codes), 1)), self.codes.ravel(), len(self.mass))
 
     def _by_row(self, levels: Any) -> Any:
         return self._dummies @ levels if isinstance(levels, np.ndarray) else levels[self.codes].sum(axis=0)
 
-    def _first_means(self, others: Any) -> Any:
-        """Return the mean of the other ways' effects in each level of the first way."""
-        if isinstance(others, np.ndarray):
-            sums = self._cross_tables[0] @ others
-        else:
-            by_row = others[self.codes[1:] - self.largest].sum(axis=0)
-            sums = _sums(self.weights[:, None] * by_row, self.codes[:1], self.largest)
-        return sums / self.mass[: self.largest, None]
-
-    def _other_sums(self, first: Any, others: Any) -> Any:
-        """Return the weighted sum of all effects in each level of the other ways."""
-        if isinstance(first, np.ndarray):
-            with_first, among = self._cross_tables
-            sums = with_first.T @ first + self.mass[self.largest :, None] * others
-            return sums if among is None else sums + among @ others
-        by_row = self._by_row(jnp.concatenate([first, others]))
-        return _sums(self.weights[:, None] * by_row, self.codes[1:] - self.largest, len(others))
-
-    def solve(self, sums: Any, target: Any) -> tuple[Any, Any]:
-        """Return the effects of each level that best fit some columns, and whether each column converged.
-
-        Args:
-            sums: (levels, columns) weighted sums of the columns.
-            target: For each column, the squared norm of the effects' fit to the residuals that counts as zero.
-        """
-        xp, mass = array_module(sums), self.mass[self.largest :, None]
-        means, rest = sums[: self.largest] / self.mass[: self.largest, None], sums[self.largest :]
+    def _solve(self, sums: Any, target: Any) -> tuple[Any, Any]:
+        """Return the effects that best fit some columns, given their weighted sums by level, and a flag for each."""
+        mass = self.mass[:, None]
         if len(self.codes) == 1:
-            return means, np.ones(sums.shape[1], bool)
+            return sums / mass, np.ones(sums.shape[1], bool)
+        if not isinstance(sums, np.ndarray):
+            weights = self.weights[:, None]
+            return _conjugate_gradients(lambda x: self._by_level(weights * self._by_row(x)), sums, mass, target)
+        with_first, among = self._cross_tables
+        (first_mass, mass), (first_sums, sums) = (np.vsplit(x, [with_first.shape[0]]) for x in (mass, sums))
+        with_others = with_first.T
 
-        def is_active(state: _ConjugateGradients) -> Any:
-            return (state.least > target) & ~state.is_stalled
+        def times(others: np.ndarray) -> np.ndarray:
+            product = mass * others - with_others @ (with_first @ others / first_mass)
+            return product if among is None else product + among @ others
 
-        def step(old: _ConjugateGradients) -> _ConjugateGradients:
-            change = self._other_sums(-self._first_means(old.direction), old.direction)
-            curvature = (old.direction * change).sum(axis=0)
-            # A direction that changes no row's fit arises once only the sums' rounding error is left to chase.
-            is_flat = curvature <= 10 * float(jnp.finfo(sums.dtype).eps) * (mass * old.direction**2).sum(axis=0)
-            moves = is_active(old) & ~is_flat
-            length = (moves * old.size / xp.where(moves, curvature, 1.0))[None]
-            solution, residual = old.solution + length * old.direction, old.residual - length * change
-            downhill = residual / mass
-            size = (residual * downhill).sum(axis=0)
-            direction = downhill + (moves * size / xp.where(moves, old.size, 1.0))[None] * old.direction
-            best, least = xp.where((size < old.least)[None], solution, old.best), xp.minimum(size, old.least)
-            return _ConjugateGradients(solution, residual, direction, best, size, least, ~moves, old.steps + 1)
-
-        zeros = xp.zeros_like(rest)
-        residual = rest - self._other_sums(means, zeros)
-        size = (residual**2 / mass).sum(axis=0)
-        first = _ConjugateGradients(zeros, residual, residual / mass, zeros, size, size, size < 0, 0)
-        last = while_loop(lambda state: is_active(state).any() & (state.steps < _MOST_STEPS), step, first)
-        converged = last.least <= xp.where(last.is_stalled, _STALLED * target, target)
-        return xp.concatenate([means - self._first_means(last.best), last.best]), converged
+        others, converged = _conjugate_gradients(times, sums - with_others @ (first_sums / first_mass), mass, target)
+        return np.vstack([(first_sums - with_first @ others) / first_mass, others]), converged
 
     def _fitted(self, weighted: Any) -> tuple[Any, Any]:
         """Return the effects' fit to some columns, given those times the weights, and whether each converged."""
         if len(self.codes) == 1:
-            levels, converged = self.solve(self._by_level(weighted), 0.0)
+            levels, converged = self._solve(self._by_level(weighted), 0.0)
             return self._by_row(levels), converged
         scale = (self._by_level(abs(weighted)) ** 2 / self.mass[:, None]).sum(axis=0)
         tolerance = reachable_tolerance(5e-14, weighted.dtype)
         # Long sums may be rounded by more than the tolerance. A second pass, on the rows' residuals, corrects that.
-        rounding = min(len(weighted) * float(jnp.finfo(weighted.dtype).eps), 1e-3)
-        levels, converged = self.solve(self._by_level(weighted), max(tolerance, rounding) ** 2 * scale)
+        # Under `jit` it would double the program, for a gain in the eleventh digit of a million rows.
+        rounding = 0.0 if is_traced(weighted) else len(weighted) * float(np.finfo(float).eps)
+        levels, converged = self._solve(self._by_level(weighted), max(tolerance, rounding) ** 2 * scale)
         fitted = self._by_row(levels)
         if rounding > tolerance:
             residuals = weighted - self.weights[:, None] * fitted
-            levels, converged = self.solve(self._by_level(residuals), tolerance**2 * scale)
+            levels, converged = self._solve(self._by_level(residuals), tolerance**2 * scale)
             fitted += self._by_row(levels)
         return fitted, converged
 
@@ -212,7 +205,7 @@ class Effects:
             table = table.tocsc() if sparse.issparse(table) else table
             for part in (slice(first, first + width) for first in range(0, count, width) if column.any()):
                 block = table[:, part].toarray("C") if sparse.issparse(table) else table[:, part]
-                solution, found = self.solve(block, target[part])
+                solution, found = self._solve(block, target[part])
                 converged &= bool(found.all())
                 for i, own in enumerate(lefts):
                     products[:, i, j, part] = own @ solution

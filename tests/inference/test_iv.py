@@ -260,3 +260,11 @@ def test_a_polynomial_of_degree_ten_keeps_its_digits():
         np.polynomial.Legendre.fit(x, table.y, 10).convert(kind=np.polynomial.Polynomial).coef[10],
         rtol=1e-6,
     )
+
+
+def test_a_regressor_that_weakly_linked_effects_absorb_is_refused():
+    rng, worker = np.random.default_rng(0), np.arange(20_000) // 10
+    firm = np.where(rng.random(len(worker)) < 0.03, rng.integers(200, size=len(worker)), worker // 10)
+    table = pd.DataFrame({"worker": worker, "firm": firm, "x": np.sin(worker) + np.cos(firm), "y": np.sin(firm**2)})
+    with pytest.raises(jm.InputError, match="x does not vary beyond the absorbed effects"):
+        jm.iv("y ~ x", table, "worker + firm", rng.lognormal(0, 4, len(table)))

@@ -28,24 +28,27 @@ def dummies(effects):
     return np.hstack([np.eye(codes.max() + 1)[codes] for codes in effects])
 
 
+@pytest.mark.parametrize("is_compiled", [False, pytest.param(True, marks=pytest.mark.slow)])
 @pytest.mark.parametrize("design", DESIGNS)
-def test_numpy_and_jit_remove_what_dummies_do(design):
+def test_numpy_and_jit_remove_what_dummies_do(design, is_compiled):
     effects, rng = DESIGNS[design], np.random.default_rng(0)
     weights, columns = rng.uniform(0.1, 5, len(ROWS)) * (ROWS % 17 > 0), rng.normal(size=(len(ROWS), 2))
     root, absorbed = np.sqrt(weights)[:, None], Effects.of(effects, weights)
     expected = root * columns - root * dummies(effects) @ np.linalg.lstsq(root * dummies(effects), root * columns)[0]
     found, converged = absorbed.demean(columns)
     assert converged
+    if is_compiled:
+        found = np.column_stack([absorbed.remove(column) for column in columns.T])
     assert_allclose(root * found, expected, atol=1e-10)
-    assert_allclose(root[:, 0] * absorbed.remove(columns[:, 0]), expected[:, 0], atol=1e-10)
     assert count_effects(effects) == np.linalg.matrix_rank(dummies(effects))
 
 
+@pytest.mark.slow
 def test_the_gradient_is_the_transposed_projection():
     weights, values, cotangent = np.random.default_rng(0).uniform(0.1, 5, (3, len(ROWS)))
     absorbed = Effects.of(DESIGNS["three"], weights)
     expected = weights * absorbed.demean((cotangent / weights)[:, None])[0][:, 0]
-    assert_allclose(jax.grad(lambda x: absorbed.remove(x) @ cotangent)(values), expected, atol=1e-10)
+    assert_allclose(jax.jit(jax.grad(lambda x, own: own.remove(x) @ cotangent))(values, absorbed), expected, atol=1e-10)
 
 
 def test_long_sums_of_equal_numbers_do_not_derail_the_iteration():

@@ -120,7 +120,7 @@ class AndersonRubin:
         from scipy.linalg import eigvals
 
         terms = critical * self._variances - np.einsum("ia,jb->abij", self.sums, self.sums)
-        sizes = np.sqrt([np.linalg.norm(terms[i, i]) or 1.0 for i in (0, 1)])
+        sizes = np.sqrt([float(np.linalg.norm(terms[i, i])) or 1.0 for i in (0, 1)])
         terms = terms / np.outer(sizes, sizes)[:, :, None, None]
         one, zero = np.eye(len(self.sums)), np.zeros_like(terms[0, 0])
         roots = eigvals(

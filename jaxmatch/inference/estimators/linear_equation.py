@@ -105,7 +105,12 @@ class FactoredEquation:
         effects = Effects.of(list(equation.effects.values()), weights)
         before = np.einsum("i,ij,ij->j", weights, columns, columns)
         _, converged = effects.demean(columns, out=columns)
-        columns[:, np.einsum("i,ij,ij->j", weights, columns, columns) <= 1e-20 * before] = 0
+        after = np.einsum("i,ij,ij->j", weights, columns, columns)
+        # If the effects are weakly linked, so small a remainder may be only the iteration's own error.
+        if (again := (after > 1e-20 * before) & (after < 1e-12 * before)).any():
+            columns[:, again] = effects.demean(columns[:, again])[0]
+            after[again] = weights @ columns[:, again] ** 2
+        columns[:, after <= 1e-20 * before] = 0
         return cls(equation, columns, effects, converged)
 
     @property

@@ -152,6 +152,6 @@ class _ClusterSums:
             if self.through_effects is not None:
                 sums[..., :columns] -= np.tensordot(block, self.through_effects, (1, 3))
             sums = sums.reshape(len(block), clusters, width)
-            reduced = np.linalg.qr(sums, mode="r") if clusters > width else sums
+            reduced = np.asarray(np.linalg.qr(sums, mode="r")) if clusters > width else sums
             factors[:, :, first : first + step] = np.moveaxis(reduced, 0, -1)
         return factors.reshape(rank, instruments, -1, len(draws))
