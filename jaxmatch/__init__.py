@@ -52,6 +52,7 @@ from jaxmatch.inference import (
     monte_carlo,
     plot_coefficients,
     profile,
+    published,
     stack,
 )
 from jaxmatch.numerics.guarded import logsumexp
@@ -118,6 +119,7 @@ __all__ = [
     "monte_carlo",
     "plot_coefficients",
     "profile",
+    "published",
     "read_table",
     "root",
     "stack",

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
@@ -57,7 +58,7 @@ def with_periods(rows: Rows, cov: Any, table: Any) -> Rows:
             "cluster, or only `cov=jm.NeweyWest(lags, time, unit)`."
         )
     named = {"time": cov.time, "unit": cov.unit}
-    given = {name: _column(name, values, table, rows.count) for name, values in named.items() if values is not None}
+    given = {name: row_values(name, values, table, rows.count) for name, values in named.items() if values is not None}
     used = rows.positions
     sampling.missing_rows({n: x[used] for n, x in given.items()}, sampling.row_index(table, rows.count)[used], None)
     units = pd.factorize(given["unit"])[0] if "unit" in given else None
@@ -70,7 +71,19 @@ def with_periods(rows: Rows, cov: Any, table: Any) -> Rows:
     return rows
 
 
-def _column(option: str, values: Any, table: Any, count: int) -> np.ndarray:
+def looked_up(cov: Any, values_of: Callable[[str, Any], Any]) -> Any:
+    """Return `cov` with `values_of(option, given)` as its time and unit, for a model whose rows have no order."""
+    if not isinstance(cov, NeweyWest):
+        return cov
+    if cov.time is None:
+        raise InputError('These rows have no order in time. Name a column, as in jm.NeweyWest(2, time="year").')
+    return replace(
+        cov, time=values_of("time", cov.time), unit=None if cov.unit is None else values_of("unit", cov.unit)
+    )
+
+
+def row_values(option: str, values: Any, table: Any, count: int) -> np.ndarray:
+    """Return a value for each row, given as values or as the name of a column or of a level of the index."""
     if isinstance(values, str):
         index = sampling.row_index(table, count)
         is_level = values in index.names and not (isinstance(table, pd.DataFrame) and values in table)

@@ -53,6 +53,7 @@ from jaxmatch.inference.results.hypotheses import ChiSquaredTest, FTest
 from jaxmatch.inference.results.likelihood_ratio import lr_test
 from jaxmatch.inference.results.linearization import Linearization, linearize
 from jaxmatch.inference.results.loading import load
+from jaxmatch.inference.results.published import published
 from jaxmatch.numerics.outputs import WarmStart
 
 if _typing.TYPE_CHECKING:
@@ -121,6 +122,7 @@ __all__ = [
     "params_of",
     "plot_coefficients",
     "profile",
+    "published",
     "stack",
     "starting_values",
     "with_fit_options",

@@ -46,6 +46,11 @@ class ScoreSource:
         """Whether the rows add no variance, as in minimum distance."""
         return self.assumed is None and self.scores is not None and not (self.scores[:99].any() or self.scores.any())
 
+    @property
+    def is_formed(self) -> bool:
+        """Whether all that is known is a formed covariance, as of a fit that the first release saved without scores."""
+        return self.scores is None and self.assumed is not None and bool(np.triu(self.assumed, 1).any())
+
     def degrees_factor(self, clusters: Sequence[np.ndarray] = ()) -> float:
         """The small-sample factor for estimated parameters."""
         if self.correction != "full":
@@ -166,6 +171,11 @@ def given(covariance: np.ndarray, name: str, samples: Sequence[str]) -> Variance
     return Variance(tuple(terms), size)
 
 
+def given_factor(factor: np.ndarray, name: str, samples: Sequence[str]) -> Variance:
+    """As `given`, for the covariance `factor @ factor.T`. It loses no digits."""
+    return given(np.eye(factor.shape[1]), name, samples).mapped(factor)
+
+
 def _lead(terms: Sequence[Term]) -> ScoreSource:
     """The source whose dependence applies to a sample: the latest with clusters, or else with lags, or the latest."""
     return max((source for source, _ in terms), key=lambda s: (bool(s.rows.clusters), s.rows.are_dependent))
@@ -184,10 +194,9 @@ def _factor(terms: Sequence[Term], must_sum: bool) -> tuple[np.ndarray, bool]:
     # The factor is made for the scores, which most estimators keep well conditioned, unless the estimates are fewer.
     loading = np.hstack([own for _, own in terms])
     moves = loading.any(axis=1)
-    is_narrowed = moves.sum() < loading.shape[1]
-    inner, outer = (
-        (loading[moves], np.eye(len(loading))[:, moves]) if is_narrowed else (np.eye(len(loading.T)), loading)
-    )
+    inner, outer = np.eye(len(loading.T)), loading
+    if np.count_nonzero(moves) < len(inner):
+        inner, outer = loading[moves], 1.0 * (np.arange(len(loading))[:, None] == np.flatnonzero(moves))
     parts = np.hsplit(inner, np.cumsum([own.shape[1] for _, own in terms])[:-1])
     labels = [dependence.cluster_labels(s.rows, lead.rows) if lead.rows.clusters else () for s, _ in terms]
     steps = [  # each keeps its own small-sample factor

@@ -254,6 +254,8 @@ def _fit_at_optimum(
     ).with_remarks(*filter(None, remarks))
     if simulation is not None:
         fit = fit._with_added(simulation.mapped(fit._basis.loading))
+        if problem.inputs is not None and len(problem.inputs._variance.samples) > 1:
+            fit = fit.with_remarks("simulation_ratio takes every input that enters a distance as a simulated target.")
     sensitivity = np.where(fit._without_error[:, None], np.nan, fit._basis.loading * system.total_weight)
     return replace(fit, sensitivity=pd.DataFrame(sensitivity, index=list(fit._labels), columns=names))
 

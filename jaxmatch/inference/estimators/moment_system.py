@@ -16,7 +16,7 @@ from jax import Array
 from jaxmatch.errors import InputError, listing
 from jaxmatch.frames.checks import interaction_codes
 from jaxmatch.frames.periods import Windows
-from jaxmatch.inference.covariance.variance import ScoreSource, Variance, given
+from jaxmatch.inference.covariance.variance import ScoreSource, Variance, given_factor
 from jaxmatch.inference.estimators.prepared import PreparedProblem
 from jaxmatch.inference.parameters.space import Space
 from jaxmatch.inference.problem.derivatives import summed
@@ -141,7 +141,7 @@ class MomentSystem:
     def _simulated(self, observed: Variance) -> Variance:
         factor = np.sqrt(self.extra) * observed.factor()
         sample = f"simulation {zlib.crc32(factor.tobytes()):x}"  # which no other fit shares
-        return given(np.eye(factor.shape[1]), "simulation noise", [sample]).mapped(factor)
+        return given_factor(factor, "simulation noise", [sample])
 
     def _root(self, variance: Variance, scores: np.ndarray, sums: np.ndarray) -> np.ndarray:
         """Whiten the moments, leaving out combinations that are zero by construction.

@@ -204,7 +204,19 @@ class Estimates(ParameterValues):
                 "so there is no standard error. An equilibrium that did not converge has this effect.",
                 ConvergenceWarning,
             )
-        return Estimates(**self._through(self._without_jumps(linear)))
+        return self._derived(linear)
+
+    def _derived(self, linear: Linearization) -> Estimates:
+        derived = Estimates(**self._through(self._without_jumps(linear)))
+        self._warn_of_lost_digits(derived._errors < 1e-6 * np.linalg.norm(derived._given_slopes, axis=1))  # type: ignore[arg-type]
+        return derived
+
+    def _warn_of_lost_digits(self, cancels: Any) -> None:
+        if np.any(cancels) and self._variance.terms and self._variance.terms[0][0].is_formed:
+            warn(
+                "The variances of the estimates almost cancel here, and the saved covariance has too few digits to say "
+                "what is left. Unless the model imposes that, the result is unreliable: fit the model again."
+            )
 
     def _without_jumps(self, linear: Linearization) -> Linearization:
         """The derivatives of outputs that jump within about a standard error become NaN, with a warning."""
@@ -248,7 +260,7 @@ class Estimates(ParameterValues):
         The test is chi-squared, or an F test after `with_cov(distribution="t")`.
         """
         linear = linearize(fn, self)
-        gap = Estimates(**self._through(self._without_jumps(linear)))
+        gap = self._derived(linear)
         values, sizes = linear.values, np.abs(np.where(self._fixed, 0.0, linear.jacobian))
         if not self.converged:
             warn("This Wald test rests on a fit that did not converge.", ConvergenceWarning)
@@ -260,6 +272,7 @@ class Estimates(ParameterValues):
             gross = sizes @ np.linalg.norm(self._factor if self._given_slopes is None else self._given_slopes, axis=1)
             magnitude = np.abs(values) + sizes @ np.abs(self._values)
             statistic, df = wald_statistic(values, gap._factor, gap._given_slopes, gross, magnitude)
+            self._warn_of_lost_digits(df < len(values))
         if self._df == np.inf:
             return ChiSquaredTest("Wald test", statistic, df)
         return FTest("Wald test", statistic / df, df, self._df)

@@ -12,6 +12,7 @@ import pandas as pd
 from jaxmatch.errors import InputError, listing
 from jaxmatch.frames import sampling
 from jaxmatch.frames.alignment import relabelled
+from jaxmatch.frames.periods import looked_up, row_values
 from jaxmatch.inference import (
     Estimates,
     Fit,
@@ -28,7 +29,7 @@ from jaxmatch.models.demand import counterfactuals, sharding
 from jaxmatch.models.demand.data import Specification
 from jaxmatch.models.demand.kernels.pricing import Demand
 from jaxmatch.models.demand.moments import MOMENTS, DemandData, warm_moments
-from jaxmatch.numerics.factors import generalized_inverse, least_squares
+from jaxmatch.numerics.factors import Factored, factor_of_rows, inverse_factor, least_squares
 from jaxmatch.parallel.partition import DataOwners
 from jaxmatch.parallel.threads import threads_for
 
@@ -122,13 +123,15 @@ def tastes_from(spec: Specification, sigma: Any, pi: Any) -> dict[str, Fixed]:
 def first_step(
     spec: Specification, equation: Regression, data: DemandData, tastes: dict[str, Fixed], weights: np.ndarray | None
 ) -> tuple[dict[str, Any], np.ndarray]:
-    """Return the starting values, with `beta` from the plain logit, and the weight matrix of 2SLS."""
+    """Return the starting values, with `beta` from the plain logit, and the root of 2SLS's weight matrix."""
     regressors, instruments, count = np.asarray(data.regressors), np.asarray(data.instruments), len(equation.outcome)
-    adder = instruments.T * (np.full(count, 1 / count) if weights is None else weights / weights.sum())
-    with threads_for(count * len(adder) ** 2):
-        root, _ = generalized_inverse(adder @ instruments)
-        beta = least_squares(root @ adder @ regressors, root @ adder @ equation.outcome[:, None])[:, 0]
-    return {"beta": pd.Series(beta, spec.linear_names)} | tastes, root.T @ root
+    scale = np.sqrt(np.full(count, 1 / count) if weights is None else weights / weights.sum())[:, None]
+    weighted = scale * instruments
+    with threads_for(count * instruments.shape[1] ** 2):
+        root = inverse_factor(factor_of_rows(lambda: [weighted]))
+        slopes, sums = (root @ (weighted.T @ (scale * x)) for x in (regressors, equation.outcome[:, None]))
+        beta = least_squares(slopes, sums)[:, 0]
+    return {"beta": pd.Series(beta, spec.linear_names)} | tastes, root
 
 
 def estimate(
@@ -139,6 +142,7 @@ def estimate(
     market_weights: Any,
     weight_matrix: Any,
     *,
+    cov: Any,
     cluster: Any,
     correction: str,
     starts: Any,
@@ -158,7 +162,7 @@ def estimate(
         weights = owners.concatenate(sampling.by_market(market_weights, spec.labels)[spec.ragged.group])
     data = sharding.divided(spec, owners, equation, weights)
     data = data or (spec.data if weights is None else spec.weighted_data(weights))
-    start, two_stage_weights = first_step(spec, equation, data, tastes, weights)
+    start, two_stage_root = first_step(spec, equation, data, tastes, weights)
     space = changed_start(start, fixed=fixed)
     if isinstance(starts, list | tuple):
         starts = [{"beta": start["beta"]} | _tastes(spec, *_start_from(spec, other)) for other in starts]
@@ -169,9 +173,10 @@ def estimate(
         space,
         data,
         cluster=list(map(owners.concatenate, clusters.values())) or None,
+        cov=looked_up(cov, lambda name, x: owners.concatenate(row_values(name, x, spec.products, len(spec.products)))),
         weights=weights,
         weight_kind="frequency",
-        weight_matrix=two_stage_weights if weight_matrix is None else weight_matrix,
+        weight_matrix=Factored(two_stage_root) if weight_matrix is None else weight_matrix,
         moment_names=(equation.instruments + equation.exogenous).names,
         correction=correction,
         missing="allow",

@@ -14,7 +14,17 @@ from jax import Array
 
 from jaxmatch.frames.files import as_table
 from jaxmatch.frames.headers import with_other_spellings
-from jaxmatch.inference import Estimates, Fit, Model, Moments, Resampling, changed_start, params_of, with_fit_options
+from jaxmatch.inference import (
+    Estimates,
+    Fit,
+    Model,
+    Moments,
+    NeweyWest,
+    Resampling,
+    changed_start,
+    params_of,
+    with_fit_options,
+)
 from jaxmatch.models.demand import counterfactuals
 from jaxmatch.models.demand.data import Specification, specify
 from jaxmatch.models.demand.estimation import estimate, first_step, tastes_from
@@ -156,13 +166,13 @@ class RandomCoefficients(Model):
         weight matrix nor any absorbed effects.
         """
         spec = self._spec
-        start, weight_matrix = first_step(spec, spec.equation, spec.data, tastes_from(spec, sigma, pi), None)
+        start, root = first_step(spec, spec.equation, spec.data, tastes_from(spec, sigma, pi), None)
         space = changed_start(start, fixed=fixed)
-        problem = Moments(warm_moments, space, steps, weight_matrix=weight_matrix, center=True, smoothness="smooth")
+        problem = Moments(warm_moments, space, steps, weight_matrix=root.T @ root, center=True, smoothness="smooth")
         warning = "These weights do not reach the absorbed effects. Use fit(market_weights=...), or model.bootstrap."
         return problem._with(_warning_of_weights=warning if spec.equation.effects else "")
 
-    @with_fit_options("processes", without=("cov", "weights", "weight_kind"))
+    @with_fit_options("processes", without=("weights", "weight_kind"))
     def fit(
         self,
         sigma: Any = None,
@@ -170,6 +180,7 @@ class RandomCoefficients(Model):
         steps: int | str = 2,
         *,
         fixed: Mapping[str, Any] | None = None,
+        cov: str | NeweyWest = "robust",
         weight_matrix: Any = None,
         center: bool = True,
         correction: str = "none",
@@ -184,6 +195,7 @@ class RandomCoefficients(Model):
             pi: Starting values, with a row per nonlinear column and a column per demographic. A zero is held fixed.
             fixed: Values to hold, by a parameter's name or an entry's label, such as `{"beta[prices]": -2}`.
             cluster: Columns of `products`, or labels. They enter the second step's weights and the errors.
+            cov: `"robust"`, or a `jm.NeweyWest` whose `time`, and any `unit`, are columns of `products`.
             weight_matrix: The first step's. The default is that of two-stage least squares. As in PyBLP, the excluded
                 instruments come before the exogenous linear columns. A DataFrame is aligned by its labels.
             market_weights: How many times each of `markets` counts, as `jm.bootstrap` supplies.
@@ -192,7 +204,7 @@ class RandomCoefficients(Model):
         Returns:
             A fit whose `params` has `"beta"`, and `"sigma"` and `"pi"` if the model does. `objective` is `n g'Wg`.
         """
-        options |= {"steps": steps, "center": center, "correction": correction}
+        options |= {"steps": steps, "cov": cov, "center": center, "correction": correction}
         return estimate(self._spec, sigma, pi, fixed, market_weights, weight_matrix, **options)
 
     def resampling(self, fit: Fit, arguments: Mapping[str, Any]) -> Resampling:

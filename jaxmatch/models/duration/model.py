@@ -16,6 +16,7 @@ from jaxmatch.errors import InputError, check_choice, warn
 from jaxmatch.frames import formulas, sampling
 from jaxmatch.frames.alignment import Labelled
 from jaxmatch.frames.files import as_table
+from jaxmatch.frames.periods import with_periods
 from jaxmatch.inference import (
     Estimates,
     Fit,
@@ -176,7 +177,7 @@ class CompetingRisks(Model):
         """
         spells, data = self._spells, self._data
         sampled = (options.pop(name) for name in ("weights", "weight_kind", "cluster", "sample"))
-        rows = sampling.rows_kept(spells.table, spells.kept, *sampled)
+        rows = with_periods(sampling.rows_kept(spells.table, spells.kept, *sampled), options["cov"], spells.table)
         if isinstance(options["starts"], list | tuple):
             like = self._like()
             others = [align_params(other, like, "each of starts") for other in options["starts"]]

@@ -10,6 +10,7 @@ import numpy as np
 
 from jaxmatch.errors import InputError, held_warnings, listing
 from jaxmatch.frames import sampling
+from jaxmatch.frames.periods import with_periods
 from jaxmatch.frames.rows import RowsInCells
 from jaxmatch.inference import Estimates, Fit, mle
 from jaxmatch.models.dynamic.data import Panel
@@ -109,6 +110,7 @@ def estimate(
     params = space.layout.build(iter(space.transform.leaves(space.start)))
     feasible = feasible_choices(panel, primitives, _joined(params, inputs))
     rows = sampling.rows_kept(table, panel.kept, weights, options.pop("weight_kind"), cluster, options["sample"])
+    rows = with_periods(rows, options["cov"], table)
     cell = np.ravel_multi_index(panel.cells, feasible.shape)
     data = CellData(primitives, panel.counts(feasible.shape) > 0)
     options |= {"weights": RowsInCells(rows, cell), "missing": "allow"}

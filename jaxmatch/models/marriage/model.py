@@ -236,6 +236,10 @@ class Marriage(Model):
         copies = by_market(market_weights, self.markets)
 
         cov = cov or ("hessian" if method == "ml" else "robust")
+        if not isinstance(cov, str):
+            raise InputError(
+                "The rows are cells of a table, so `cov` must be a name. For markets over time, use `cluster`."
+            )
         options |= {"market_weights": copies, "cov": cov}
         if is_regression:
             common = {name: options[name] for name in ("market_weights", "cov", "cluster", "sample")}

@@ -158,7 +158,7 @@ def regress(
         fit = fit.reparameterize(Linearization.of(_by_name(like, jacobian @ fit._values + offset), jacobian, labels))
     if np.any(fit._values[count:] <= 0):
         remark = "An exponent is not positive, so there is no equilibrium to compute counterfactuals from."
-        fit = replace(fit, diagnostics=replace(fit.diagnostics, remarks=(remark,)))
+        fit = fit.with_remarks(remark)
     return fit._announced()
 
 

@@ -14,6 +14,7 @@ import pandas as pd
 from jaxmatch.errors import InputError, held_warnings, listing, warn
 from jaxmatch.frames import sampling
 from jaxmatch.frames.identifiers import per_unit
+from jaxmatch.frames.periods import looked_up, row_values, with_periods
 from jaxmatch.inference import Fit, Fixed, Likelihood, auxiliary_fits, fit_problem, params_of, starting_values
 from jaxmatch.limits import MOST_STARTS, check_size
 from jaxmatch.models.duration.estimation import with_zeros_remarked
@@ -50,22 +51,24 @@ def first_values(spec: Specification, owners: DataOwners, start: Any, fixed: Any
     return _with_hazards_fitted(spec, owners, first) if start is None or "beta" not in params_of(start) else first
 
 
-def _clusters(spec: Specification, cluster: Any) -> list[np.ndarray] | None:
-    """A label per market, from columns of the tables or as given."""
+def _per_market(spec: Specification, option: str, given: Any) -> Any:
+    """A label per market, from a column of the tables or as given."""
     tables = spec.tables
+    if not isinstance(given, str):
+        return per_unit(option, given, tables.labels, tables.markets_of_rows())
+    by_market = tables.joined([given])[given].groupby(tables.market)
+    split = by_market.nunique().to_numpy() > 1
+    if split.any():
+        remedy = "Cluster whole markets." if option == "cluster" else f"Give each market one {option}."
+        raise InputError(f"Column {given!r} varies within markets {listing(tables.labels[split])}. {remedy}")
+    return by_market.first().to_numpy()
+
+
+def _clusters(spec: Specification, cluster: Any) -> list[np.ndarray] | None:
     ways = [cluster] if isinstance(cluster, str) else cluster
-    if not (isinstance(ways, list | tuple) and len(ways) <= 2 and all(isinstance(way, str) for way in ways)):
-        return per_unit("cluster", cluster, tables.labels, tables.markets_of_rows())
-    found = []
-    for way in ways:
-        by_market = tables.joined([way])[way].groupby(tables.market)
-        split = by_market.nunique().to_numpy() > 1
-        if split.any():
-            raise InputError(
-                f"Column {way!r} varies within markets {listing(tables.labels[split])}. Cluster whole markets."
-            )
-        found.append(by_market.first().to_numpy())
-    return found
+    if isinstance(ways, list | tuple) and len(ways) <= 2 and all(isinstance(way, str) for way in ways):
+        return [_per_market(spec, "cluster", way) for way in ways]
+    return _per_market(spec, "cluster", cluster)
 
 
 def _effective(params: Params, data: likelihood.PlacementData) -> Any:
@@ -165,6 +168,11 @@ def estimate(
     )
     clusters, everyone = list(map(owners.concatenate, ways.values())) or None, np.ones(len(markets), dtype=bool)
     rows = sampling.rows_kept(markets, everyone, weights, "frequency", clusters, options["sample"])
+
+    def values_of(option: str, given: Any) -> np.ndarray:
+        return owners.concatenate(row_values(option, _per_market(spec, option, given), None, len(spec.tables.labels)))
+
+    rows = with_periods(rows, looked_up(options["cov"], values_of), None)
     first = first_values(spec, owners, start, fixed, free)
     is_large = spec.draws >= 128 and spec.draws * owners.total(len(spec.covariates)) >= _WORTH_A_ROUGH_FIT
     fewer, doubled = spec.draws // 8, 2 * spec.draws

@@ -204,7 +204,7 @@ def estimate(
 def _with_price_checked(fit: Fit, roles: Roles) -> Fit:
     """The price coefficients divide by one minus the sum of the first target's proxy coefficients."""
     chosen = np.isin(fit.labels, [f"proxy[{roles.targets[0]}, {proxy}]" for proxy in roles.proxies]) * 1.0
-    total, error = chosen @ fit._values, np.sqrt(max(chosen @ fit._matrix @ chosen, 0))
+    total, error = chosen @ fit._values, np.linalg.norm(chosen @ fit._factor)
     if abs(1 - total) > max(2 * error, 0.05):
         return fit
     remark = (
