@@ -54,6 +54,7 @@ from jaxmatch.inference import (
     monte_carlo,
     plot_coefficients,
     profile,
+    published,
     stack,
     wild_bootstrap,
 )
@@ -123,6 +124,7 @@ __all__ = [
     "monte_carlo",
     "plot_coefficients",
     "profile",
+    "published",
     "read_table",
     "root",
     "stack",

@@ -57,6 +57,7 @@ from jaxmatch.inference.results.inverted_test import InvertedTest
 from jaxmatch.inference.results.likelihood_ratio import lr_test
 from jaxmatch.inference.results.linearization import Linearization, linearize
 from jaxmatch.inference.results.loading import load
+from jaxmatch.inference.results.published import published
 from jaxmatch.numerics.outputs import WarmStart
 
 if _typing.TYPE_CHECKING:
@@ -127,6 +128,7 @@ __all__ = [
     "params_of",
     "plot_coefficients",
     "profile",
+    "published",
     "stack",
     "starting_values",
     "wild_bootstrap",
