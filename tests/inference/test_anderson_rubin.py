@@ -144,9 +144,9 @@ def test_a_first_stage_without_error_is_allowed():
 def test_follows_a_covariance_that_was_changed_or_saved(tmp_path):
     expected = repr(jm.anderson_rubin(jm.iv(ONE, TABLE, cluster="g", distribution="t"), TABLE))
     changed = jm.iv(ONE, TABLE, cov="unadjusted").with_cov(cluster=TABLE.g, distribution="t")
-    changed.save(tmp_path / "fit.jmfit")
     assert repr(jm.anderson_rubin(changed, TABLE)) == expected and "F(3, 39)" in expected
-    assert repr(jm.anderson_rubin(jm.load(tmp_path / "fit.jmfit"), TABLE)) == expected
+    changed.with_cov(distribution="normal").save(tmp_path / "fit.jmfit")
+    assert repr(jm.anderson_rubin(jm.load(tmp_path / "fit.jmfit").with_cov(distribution="t"), TABLE)) == expected
 
 
 def test_two_way_clusters():

@@ -119,10 +119,10 @@ def _problem(tests: InstrumentTests, targets: np.ndarray) -> AndersonRubin:
         )
     variance.warn_if_summed("the Anderson-Rubin test")
     fewest = min(rows.cluster_counts(), default=0)
-    if 0 < fewest < 10 * len(sums) and len(sums) > 1:
+    if 0 < fewest < 10 * len(sums):
         warn(
-            f"With only {fewest} clusters for {len(sums)} instruments, the Anderson-Rubin test rejects too often. Use "
-            "fewer instruments, or jm.wild_bootstrap."
+            f"With only {fewest} clusters for {len(sums)} instrument{'s' * (len(sums) > 1)}, the Anderson-Rubin test "
+            "rejects too often. Use jm.wild_bootstrap."
         )
     return AndersonRubin(sums, factor, not variance.terms[0][0].is_sandwich)
 
