@@ -141,6 +141,16 @@ def test_a_first_stage_without_error_is_allowed():
     assert fit.first_stage.f_statistic["w"] > 1e20
 
 
+@pytest.mark.parametrize("cov", ["unadjusted", pytest.param("robust", marks=pytest.mark.slow)])
+def test_two_regressors_may_add_up_to_an_instrument(cov):
+    """As schooling and experience add up to age. The first stages' errors are then collinear."""
+    table = TABLE.assign(v=TABLE.z3 - TABLE.w)
+    both = jm.anderson_rubin(jm.iv(TWO, table, cov=cov), table, "v", 0.1)
+    (ends,) = both.confidence_set.intervals
+    tests = [jm.anderson_rubin(jm.iv(TWO, table, cov=cov), table, "v", end, level=None) for end in ends]
+    assert_allclose([test.p_value for test in tests], 0.05)
+
+
 def test_follows_a_covariance_that_was_changed_or_saved(tmp_path):
     expected = repr(jm.anderson_rubin(jm.iv(ONE, TABLE, cluster="g", distribution="t"), TABLE))
     changed = jm.iv(ONE, TABLE, cov="unadjusted").with_cov(cluster=TABLE.g, distribution="t")

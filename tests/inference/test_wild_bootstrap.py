@@ -44,8 +44,8 @@ def symmetric(statistics):
 
 @pytest.mark.parametrize(
     ("effects", "weights"),
-    [([], None), (["site"], "weight"), (["year"], None), (["site", "year", "kind"], "weight")],
-    ids=["plain", "nested", "crossed", "three"],
+    [([], None), (["site"], "weight"), (["year"], None), (["site", "year", "kind"], "weight"), (["a", "kind"], None)],
+    ids=["plain", "nested", "crossed", "three", "sparse"],
 )
 @pytest.mark.parametrize(
     ("endogenous", "instruments", "name"),
@@ -53,7 +53,7 @@ def symmetric(statistics):
     ids=["least-squares", "one-instrument", "exogenous", "two-endogenous"],
 )
 def test_p_values_and_sets_equal_those_of_refits(endogenous, instruments, name, effects, weights):
-    table = simulated(120, 6)
+    table = simulated(120, 6).assign(a=np.arange(120) // 3)
     formula = "y ~ x + noise" + f" + [{' + '.join(endogenous)} ~ {' + '.join(instruments)}]" * bool(endogenous)
     fit = jm.iv(formula, table, effects or None, weights, cluster="g")
     design = table, ["x", "noise"], endogenous, instruments, effects, weights, name

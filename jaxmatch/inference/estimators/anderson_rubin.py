@@ -46,7 +46,7 @@ def anderson_rubin(
         >>> z, error = np.random.default_rng(0).normal(size=(2, 200))
         >>> table = pd.DataFrame({"z": z, "w": 0.05 * z + error, "y": error + np.sin(np.arange(200))})
         >>> jm.anderson_rubin(jm.iv("y ~ [w ~ z]", table), table).confidence_set
-        95% Anderson-Rubin set for w: (-inf, inf)
+        95% Anderson-Rubin set for w: (-inf, 0.338658] and [1.53806, inf)
     """
     check_regression(fit, "jm.anderson_rubin")
     endogenous = [] if fit.first_stage is None else list(fit.first_stage.index)
