@@ -179,37 +179,49 @@ class Effects:
             converged &= bool(found.all())
         return out, converged
 
-    def products_of_fits(self, left: np.ndarray, right: np.ndarray, groups: np.ndarray) -> tuple[np.ndarray, bool]:
-        """Return the inner products of columns' fits on the effects, where each column is set to zero outside a group.
+    def crossing_levels(self, groups: np.ndarray) -> np.ndarray:
+        """Return the levels that have weight in more than one group."""
+        codes, groups = self.codes[:, self.weights > 0], groups[self.weights > 0]
+        group_of, is_crossing = np.zeros(len(self.mass), groups.dtype), np.zeros(len(self.mass), bool)
+        for way in codes:
+            group_of[way] = groups
+            is_crossing[way[group_of[way] != groups]] = True
+        return np.flatnonzero(is_crossing)
+
+    def products_of_fits(
+        self, column: np.ndarray, others: np.ndarray, groups: np.ndarray, crossing: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray, bool]:
+        """Return the inner products of the effects' fits to pieces of columns. A piece is zero outside one group.
 
         Args:
-            left: (rows, columns).
-            right: (rows, other columns).
+            column: A column that is already demeaned. Its pieces then sum to zero in any level within one group.
+            others: (rows, columns).
             groups: Each row's code from zero.
+            crossing: The result of `crossing_levels`, whose number bounds the rank of the products.
 
         Returns:
-            An array of shape (groups, columns, other columns, groups), and whether every fit converged.
+            Factors of shapes (groups, rank) and (rank, columns, groups), and whether every fit converged.
         """
         from scipy import sparse
 
         levels, count, converged = len(self.mass), int(groups.max()) + 1, True
-
-        def sums(column: np.ndarray) -> Any:
-            return cross_table([(codes, groups) for codes in self.codes], self.weights * column, (levels, count))
-
+        own, *theirs = (
+            cross_table([(codes, groups) for codes in self.codes], self.weights * x, (levels, count))
+            for x in (column, *others.T)
+        )
+        if len(crossing) < count:
+            basis = np.linalg.qr((own[crossing].toarray() if sparse.issparse(own) else own[crossing]).T)[0]
+        else:
+            basis = np.eye(count)
         tolerance = max(1e-12, len(groups) * float(np.finfo(float).eps))
-        products, lefts = np.zeros((count, left.shape[1], right.shape[1], count)), [sums(x).T for x in left.T]
-        width = max(1, _BLOCK // levels)
-        for j, column in enumerate(right.T):
-            table, target = sums(column), tolerance**2 * np.bincount(groups, self.weights * column**2)
-            table = table.tocsc() if sparse.issparse(table) else table
-            for part in (slice(first, first + width) for first in range(0, count, width) if column.any()):
-                block = table[:, part].toarray("C") if sparse.issparse(table) else table[:, part]
-                solution, found = self._solve(block, target[part])
-                converged &= bool(found.all())
-                for i, own in enumerate(lefts):
-                    products[:, i, j, part] = own @ solution
-        return products, converged
+        target = tolerance**2 * np.bincount(groups, self.weights * column**2) @ basis**2
+        products, width = np.empty((basis.shape[1], len(theirs), count)), max(1, _BLOCK // levels)
+        for part in (slice(first, first + width) for first in range(0, len(products), width)):
+            solution, found = self._solve(own @ basis[:, part], target[part])
+            converged &= bool(found.all())
+            for j, sums in enumerate(theirs):
+                products[part, j] = solution.T @ sums
+        return basis, products, converged
 
     def remove(self, values: Float[Array, " rows"]) -> Float[Array, " rows"]:
         """Return what `demean` does for one column, as a differentiable JAX function. Failure gives NaN."""

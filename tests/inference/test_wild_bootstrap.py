@@ -44,8 +44,14 @@ def symmetric(statistics):
 
 @pytest.mark.parametrize(
     ("effects", "weights"),
-    [([], None), (["site"], "weight"), (["year"], None), (["site", "year", "kind"], "weight"), (["a", "kind"], None)],
-    ids=["plain", "nested", "crossed", "three", "sparse"],
+    [
+        pytest.param([], None, id="plain"),
+        pytest.param(["site"], "weight", id="nested"),
+        pytest.param(["year"], None, id="crossed"),
+        pytest.param(["site", "kind"], "weight", id="fewer-crossing-levels-than-clusters"),
+        pytest.param(["site", "year", "kind"], "weight", id="three"),
+        pytest.param(["a", "kind"], None, id="sparse"),
+    ],
 )
 @pytest.mark.parametrize(
     ("endogenous", "instruments", "name"),

@@ -62,7 +62,7 @@ def _components(first: np.ndarray, first_levels: int, second: np.ndarray, levels
     return int(levels)
 
 
-def is_nested(codes: np.ndarray, labels: np.ndarray) -> bool:
+def _is_nested(codes: np.ndarray, labels: np.ndarray) -> bool:
     """Return whether each level of an effect lies within one cluster."""
     labels = labels if labels.dtype.kind in "biuf" else pd.factorize(labels)[0]
     of_level = np.empty(codes.max() + 1, dtype=labels.dtype)
@@ -72,7 +72,7 @@ def is_nested(codes: np.ndarray, labels: np.ndarray) -> bool:
 
 def count_nested(effects: Sequence[np.ndarray], clusters: Sequence[np.ndarray]) -> int:
     """The degrees of freedom that clustering gives back, since effects nested in a cluster count as one constant."""
-    nested = [codes for codes in effects if any(is_nested(codes, labels) for labels in clusters)]
+    nested = [codes for codes in effects if any(_is_nested(codes, labels) for labels in clusters)]
     return count_effects(nested) - 1 if nested else 0
 
 

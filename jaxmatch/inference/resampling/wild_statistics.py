@@ -14,8 +14,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from jaxmatch.inference.covariance.absorbed_effects import is_nested
-from jaxmatch.inference.estimators.linear_equation import FactoredEquation, with_weight
+from jaxmatch.inference.estimators.linear_equation import FactoredEquation
 from jaxmatch.limits import check_entries
 from jaxmatch.numerics.factors import least_squares
 
@@ -102,7 +101,7 @@ class _ClusterSums:
     own: np.ndarray  # (clusters, instruments, columns)
     instruments_by_control: np.ndarray  # (clusters, instruments, controls)
     columns_by_control: np.ndarray  # (clusters, columns, controls)
-    through_effects: np.ndarray | None  # (clusters, instruments, columns, clusters), unless every effect is nested
+    through_effects: list[tuple[np.ndarray, np.ndarray]]  # `Effects.products_of_fits` for each instrument, or nothing
     converged: bool
 
     @classmethod
@@ -123,13 +122,16 @@ class _ClusterSums:
             adders = (sparse.csc_array((weights * x, clusters, starts), (count, rows.used)) for x in left.T)
             return np.stack([adder @ right for adder in adders], axis=1)
 
-        labels, *effects = with_weight([clusters, *factored.equation.effects.values()], rows)
-        through, converged = None, True
-        # A cluster's multiplier leaves a residual orthogonal to an effect within that cluster, but not to any other.
-        if factored.effects is not None and not all(is_nested(codes, labels) for codes in effects):
-            sizes = {"pairs of clusters": count**2, "sums": instruments.shape[1] * columns.shape[1]}
-            check_entries(sizes, "With so many clusters, the fit's own standard errors need no bootstrap.")
-            through, converged = factored.effects.products_of_fits(instruments, columns, clusters)
+        effects, through, converged = factored.effects, [], True
+        # A cluster's multiplier leaves a residual orthogonal to a level within that cluster, but not to any other.
+        if effects is not None and len(crossing := effects.crossing_levels(clusters)):
+            sums_each = min(count, len(crossing)) * instruments.shape[1] * (columns.shape[1] + 1)
+            remedy = "With so many clusters, the fit's own standard errors need no bootstrap."
+            check_entries({"clusters": count, "sums over absorbed effects": sums_each}, remedy)
+            for instrument in instruments.T:
+                left, right, found = effects.products_of_fits(instrument, columns, clusters, crossing)
+                through.append((left, right))
+                converged &= found
         own = sums(instruments, np.ascontiguousarray(columns))
         return cls(own, sums(instruments, controls), sums(columns, controls), through, converged)
 
@@ -149,8 +151,9 @@ class _ClusterSums:
             sums[..., :columns], sums[..., columns:] = block[:, :, None, None] * self.own, self.own[..., : columns // 2]
             on_controls = np.tensordot(block, self.columns_by_control, 1)
             sums[..., :columns] -= np.tensordot(on_controls, self.instruments_by_control, (2, 2)).transpose(0, 2, 3, 1)
-            if self.through_effects is not None:
-                sums[..., :columns] -= np.tensordot(block, self.through_effects, (1, 3))
+            for i, (left, right) in enumerate(self.through_effects):
+                moved = np.tensordot(np.tensordot(block, right, (1, 2)), left, (1, 1))
+                sums[:, :, i, :columns] -= moved.transpose(0, 2, 1)
             sums = sums.reshape(len(block), clusters, width)
             reduced = np.asarray(np.linalg.qr(sums, mode="r")) if clusters > width else sums
             factors[:, :, first : first + step] = np.moveaxis(reduced, 0, -1)
