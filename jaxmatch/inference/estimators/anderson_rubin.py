@@ -15,6 +15,7 @@ from jaxmatch.inference.results.fit import Fit
 from jaxmatch.inference.results.inverted_test import InvertedTest
 from jaxmatch.limits import check_entries
 from jaxmatch.numerics.factors import inverse_factor
+from jaxmatch.parallel.threads import threads_for
 
 
 def anderson_rubin(
@@ -49,9 +50,13 @@ def anderson_rubin(
         95% Anderson-Rubin set for w: (-inf, 0.338658] and [1.53806, inf)
     """
     check_regression(fit, "jm.anderson_rubin")
-    endogenous = [] if fit.first_stage is None else list(fit.first_stage.index)
-    name = _tested(fit, endogenous, name)
+    name = _tested(fit, name)
     check_hypothesis(fit, name, value, level)
+    with threads_for(fit._rows.used * len(fit._labels) ** 2):
+        return _test(fit, table, name, float(value), level)
+
+
+def _test(fit: Fit, table: Any, name: str, value: float, level: float | None) -> InvertedTest:
     factored, solution = fitted_equation(fit, table)
     source, distribution = fit._variance.terms[0][0], "normal" if fit._df == np.inf else "t"
     tests = InstrumentTests(factored, factored.equation.count_effects(), source.kind, source.correction, distribution)
@@ -77,12 +82,12 @@ def anderson_rubin(
                 f"The Anderson-Rubin test rejects every value of {name}, so the instruments contradict one another. "
                 "That is evidence against the model, as in the J test. Check that each instrument is valid."
             )
-    statistic = problem.statistic((float(value) - estimate) / unit)
+    statistic = problem.statistic((value - estimate) / unit)
     chi_squared = f"chi2({restrictions})" + f" / {restrictions}" * (restrictions > 1)
     return InvertedTest(
         name=name,
         method=method,
-        value=float(value),
+        value=value,
         statistic=statistic / restrictions,
         reference=chi_squared if tests.df == np.inf else f"F({restrictions}, {tests.df:.10g})",
         p_value=tests.p_value(statistic, restrictions),
@@ -91,7 +96,8 @@ def anderson_rubin(
     )
 
 
-def _tested(fit: Fit, endogenous: list[str], name: str | None) -> str:
+def _tested(fit: Fit, name: str | None) -> str:
+    endogenous = [] if fit.first_stage is None else list(fit.first_stage.index)
     if not endogenous:
         raise InputError('This fit has no instruments to test with. Name them in brackets, as in "y ~ x + [w ~ z]".')
     if name is None and len(endogenous) > 1:

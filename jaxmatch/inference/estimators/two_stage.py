@@ -18,6 +18,7 @@ from jaxmatch.inference.parameters.layout import Layout
 from jaxmatch.inference.results.diagnostics import Diagnostics
 from jaxmatch.inference.results.fit import CovarianceInputs, Fit
 from jaxmatch.numerics.factors import least_squares
+from jaxmatch.parallel.threads import threads_for
 
 
 class TwoStageSolution(NamedTuple):
@@ -76,6 +77,16 @@ def fit_regression(
         distribution: `"normal"` or `"t"`, for p-values and intervals.
     """
     check_choice("distribution", distribution, ("normal", "t"))
+    width = sum(len(block.names) for block in (original.exogenous, original.endogenous, original.instruments))
+    with threads_for(original.rows.used * width**2):
+        fit = _fit(original, cov, correction, dropped, distribution)
+        _ = fit._matrix
+    return fit.with_cov(distribution="t") if distribution == "t" else fit
+
+
+def _fit(
+    original: Regression, cov: str | NeweyWest, correction: str, dropped: dict[str, int], distribution: str
+) -> Fit:
     factored, rows = factorize(original), original.rows
     names = [*original.exogenous.names, *original.endogenous.names]
     count, effects, n_obs = len(names), original.count_effects(), rows.n_obs
@@ -101,7 +112,7 @@ def fit_regression(
         tests = InstrumentTests(factored, effects, cov, correction, distribution)
         first_stage, j_test, remarks = tests.first_stage(), tests.overidentification(solution.residual), tests.remarks
     failure = "the effects could not be projected out. Put the smaller ones in the formula." * (not factored.converged)
-    fit = Fit(
+    return Fit(
         method="iv" if is_iv else "ols",
         converged=factored.converged,
         objective=squares,
@@ -124,7 +135,6 @@ def fit_regression(
         _rows=rows,
         _basis=basis,
     )
-    return fit.with_cov(distribution="t") if distribution == "t" else fit
 
 
 def on_all_rows(values: np.ndarray, rows: Rows) -> np.ndarray:

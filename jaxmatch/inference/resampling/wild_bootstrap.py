@@ -16,6 +16,7 @@ from jaxmatch.inference.results.confidence_set import ConfidenceSet
 from jaxmatch.inference.results.fit import Fit
 from jaxmatch.inference.results.inverted_test import InvertedTest, accepted_intervals
 from jaxmatch.limits import MOST_REPLICATES, check_entries, check_size
+from jaxmatch.parallel.threads import threads_for
 
 _MULTIPLIERS = {
     "rademacher": np.array([1.0, -1.0]),
@@ -77,6 +78,21 @@ def wild_bootstrap(
     check_count("seed", seed, 0)
     if not isinstance(equal_tailed, bool | np.bool_):
         raise InputError(f"equal_tailed must be True or False, not {equal_tailed!r}.")
+    with threads_for(fit._rows.used * len(fit._labels) ** 2):
+        return _test(fit, table, name, float(value), level, int(replicates), multipliers, equal_tailed, seed)
+
+
+def _test(
+    fit: Fit,
+    table: Any,
+    name: str,
+    value: float,
+    level: float | None,
+    replicates: int,
+    multipliers: str,
+    equal_tailed: bool,
+    seed: int,
+) -> InvertedTest:
     clusters = _cluster_codes(fit._rows)
     factored, solution = fitted_equation(fit, table)
     which = fit._labels.index(name)
@@ -87,7 +103,7 @@ def wild_bootstrap(
             f"The clustered standard error of {name} is zero, so there is no t statistic to bootstrap. The fit is "
             "exact, or the regressors fit each cluster's mean exactly. Cluster on a finer unit, or remove regressors."
         )
-    draws, reference = _draws(int(clusters.max()) + 1, multipliers, int(replicates), seed)
+    draws, reference = _draws(int(clusters.max()) + 1, multipliers, replicates, seed)
     statistics = WildStatistics.of(factored, solution.residual, factored.regressors[which], clusters, draws)
     if not statistics.converged:
         warn("The absorbed effects could not be projected out of the bootstrap samples.", ConvergenceWarning)
@@ -110,10 +126,10 @@ def wild_bootstrap(
     return InvertedTest(
         name=name,
         method=_METHOD,
-        value=float(value),
-        statistic=(estimate - float(value)) / error,
+        value=value,
+        statistic=(estimate - value) / error,
         reference=reference,
-        p_value=p_value((float(value) - estimate) / error),
+        p_value=p_value((value - estimate) / error),
         confidence_set=found,
         converged=fit.converged and statistics.converged,
     )
