@@ -83,6 +83,21 @@ def test_gmm_keeps_every_collinear_instrument(years, cluster):
     assert_allclose(raw.std_errors, centred.std_errors, rtol=1e-5)
 
 
+def polynomial(b, data):
+    return data["powers"] * (data["y"] - data["powers"] @ b)[:, None]
+
+
+def test_gmm_solves_a_quadratic_in_calendar_years_and_says_that_it_cannot_a_cubic(years):
+    def fitted(degree, origin):
+        data = {"y": years["y"].to_numpy(), "powers": np.vander(years["year"] - origin, degree + 1)}
+        fit = jm.gmm(polynomial, np.zeros(degree + 1), data, max_steps=30)
+        return fit.derive(lambda b: jnp.polyval(b, 2018.0 - origin)).tidy().iloc[0, :2]
+
+    assert_allclose(fitted(2, 0), fitted(2, 2010), rtol=1e-2)  # the Jacobian keeps about three digits
+    with pytest.warns(jm.ConvergenceWarning, match="so collinear.*Centre"):
+        fitted(3, 0)
+
+
 def test_shares_that_add_up_but_for_a_solvers_error_count_once():
     chosen = np.eye(3)[np.random.default_rng(0).choice(3, 400, p=[0.25, 0.5, 0.25])]
 

@@ -196,3 +196,12 @@ def test_two_way_j_keeps_its_moments_however_they_are_combined(models, data, sta
         assert fit.j_test.df == 2 and "variance of the moments is not positive definite" in fit.summary()
         found.append([fit.j_test.statistic, *fit.params["beta"], *fit.std_errors["beta"]])
     assert_allclose(*found, rtol=1e-6)
+
+
+def test_a_fit_saved_under_another_two_way_rule_keeps_its_errors(panel, tmp_path):
+    with pytest.warns(jm.JaxmatchWarning):
+        fit = jm.iv("y ~ x + C(firm)", panel, cluster=["firm", "t"])
+    fit._with(_matrix=fit._matrix / 4).save(tmp_path / "fit")
+    loaded = jm.load(tmp_path / "fit")
+    assert_allclose([loaded.std_errors["x"], loaded.derive(lambda p: p["x"]).std_errors], fit.std_errors["x"] / 2)
+    assert "summed" not in loaded.summary()

@@ -14,7 +14,9 @@ from jaxmatch.errors import InputError, check_choice, warn
 from jaxmatch.frames.periods import NeweyWest
 from jaxmatch.inference.covariance.identification import Identification, identify_moments
 from jaxmatch.inference.covariance.variance import CORRECTIONS, Variance
+from jaxmatch.inference.estimators import collinear_moments
 from jaxmatch.inference.estimators.build_fit import build_fit, with_draws_shift
+from jaxmatch.inference.estimators.collinear_moments import WhitenedObjective
 from jaxmatch.inference.estimators.moment_system import MomentSystem
 from jaxmatch.inference.estimators.preparation import check_enough_moments, prepare
 from jaxmatch.inference.optimize.drivers import SearchResult, minimize
@@ -142,13 +144,17 @@ def gmm(
             last, found, settled, weighted_by = (
                 (first, found, True, None) if is_exact else _reweight(system, first, found, steps, chosen, record)
             )
+            fit, whiten = _fit_at_optimum(system, last, found, names, correction, weighted_by)
+            if whiten is not None:
+                last = WhitenedObjective.like(found.resumed(last), whiten, whiten if is_exact else last.weights)
+                found = _continued(found, minimize(last, found.point, chosen, record, "collinear moments"))
+                better, _ = _fit_at_optimum(system, last, found, names, correction, weighted_by)
+                fit = better if better.converged else fit
             problem.check_spread(found.point)
-            fit = _fit_at_optimum(system, last, found, names, correction, weighted_by)
             failure = "" if settled else f"the weights had not settled in {_MOST_ITERATIONS} iterations. Use steps=2."
             if is_exact and not (fit.diagnostics.at_bound or fit.diagnostics.flat) and _is_unsolved(fit):
                 failure = "the moments are as many as the parameters, but no solution is near. Start elsewhere."
-            if failure and fit.converged:
-                fit = replace(fit, converged=False, diagnostics=replace(fit.diagnostics, failure=failure))
+            fit = _failed(fit, failure)
             if doubled_draws is not None and fit.converged:
                 trace = replace(system.sums, trace=problem.with_data(doubled_draws).trace).whole_trace()
                 derivatives = replace(last.derivatives, trace=trace, batch=None)
@@ -164,6 +170,12 @@ def _is_unsolved(fit: Fit) -> bool:
     assert fit.moments is not None
     means, errors = fit.moments.to_numpy().T
     return bool(np.any((np.abs(means) > 0.1 * errors) & (errors > 0)) and fit.objective > 1e-6)
+
+
+def _continued(found: SearchResult, again: SearchResult) -> SearchResult:
+    return replace(
+        again, steps=found.steps + again.steps, start_objectives=found.start_objectives, remarks=found.remarks
+    )
 
 
 def _reweight(
@@ -191,9 +203,7 @@ def _reweight(
             objective = system.continuous_objective(objective.weights)
         again = minimize(objective, found.point, chosen, record, f"step {step}")
         moved = model.measure(again.point - found.point)
-        found = replace(
-            again, steps=found.steps + again.steps, start_objectives=found.start_objectives, remarks=found.remarks
-        )
+        found = _continued(found, again)
         if steps == "iterated" and moved <= 1e-7:
             return objective, found, True, variance
     return objective, found, steps != "iterated", variance
@@ -206,7 +216,8 @@ def _fit_at_optimum(
     names: list[str],
     correction: str,
     weighted_by: Variance | None,
-) -> Fit:
+) -> tuple[Fit, np.ndarray | None]:
+    """Return the fit. If collinear moments stopped the search too soon, also return the matrix that whitens them."""
     problem, raw = system.problem, found.point
     last = found.resumed(last)
     model = last.model_for_convergence(raw, found.tolerance, found.model)
@@ -215,7 +226,7 @@ def _fit_at_optimum(
     scores, input_slopes, variance, root, simulation = system.linearized(plain, raw)
     weighting, efficient, remarks = last.weights if last is plain else root, weighted_by is not None, []
     identified = Identification.unknown(len(raw)).without_padding()
-    loading, j_test = np.zeros((len(raw), len(names))), None
+    loading, j_test, failure = np.zeros((len(raw), len(names))), None, ""
     if model.is_finite:
         slopes, spread, _ = plain.slopes(raw, evaluation)
         whiten = root if len(root) == len(names) else np.diag(1 / spread)
@@ -223,6 +234,9 @@ def _fit_at_optimum(
         moving = slopes @ identified.basis
         solving = whiten if len(names) == moving.shape[1] else weighting
         loading = -identified.basis @ _pseudo_solve(solving @ moving, solving)
+        if not plain.has_jumps:  # continuous updating searches on moments that are whitened already
+            step = loading @ evaluation.vector * (last is plain)
+            failure = collinear_moments.failure(root, spread, slopes, identified.basis, step, found.tolerance)
         tested = weighting if efficient else root  # J has the degrees of freedom of the weights that it is made with
         j_test = _j_test(tested, moving, evaluation.vector, 2 * float(model.value) if efficient else None)
         if len(names) > len(raw):
@@ -257,7 +271,16 @@ def _fit_at_optimum(
         if problem.inputs is not None and len(problem.inputs._variance.samples) > 1:
             fit = fit.with_remarks("simulation_ratio takes every input that enters a distance as a simulated target.")
     sensitivity = np.where(fit._without_error[:, None], np.nan, fit._basis.loading * system.total_weight)
-    return replace(fit, sensitivity=pd.DataFrame(sensitivity, index=list(fit._labels), columns=names))
+    fit = replace(fit, sensitivity=pd.DataFrame(sensitivity, index=list(fit._labels), columns=names))
+    may_go_on = failure and fit.converged and last is plain and len(root) == len(names)
+    return _failed(fit, failure), root if may_go_on else None
+
+
+def _failed(fit: Fit, failure: str) -> Fit:
+    """Mark a fit as not converged, if there is a reason and it has none yet."""
+    if not (failure and fit.converged):
+        return fit
+    return replace(fit, converged=False, diagnostics=replace(fit.diagnostics, failure=failure))
 
 
 def _pseudo_solve(matrix: np.ndarray, rhs: np.ndarray) -> np.ndarray:

@@ -54,7 +54,7 @@ def published(values: Any, *, cov: Any = None, std_errors: Any = None, sample: s
         _labels=tuple(labels),
         _values=numbers,
         _variance=given_factor(factor, name, [str(sample)]),
-        _fixed=~factor.any(axis=1),
+        _fixed=np.count_nonzero(factor, axis=1) == 0,
         _flat=np.zeros((len(labels), 0)),
         _unknown=np.zeros(len(labels), dtype=bool),
         _title="Published estimates",

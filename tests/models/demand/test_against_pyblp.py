@@ -9,6 +9,7 @@ import pytest
 from numpy.testing import assert_allclose
 from scipy import optimize
 
+import jaxmatch as jm
 from jaxmatch.models import demand
 
 pyblp.options.verbose = False
@@ -100,6 +101,19 @@ def assert_same_implications(products, model, params, peer, merged):
 def test_elasticities_markups_and_a_merger(cereal):
     products, model, _, fit, peer = cereal
     assert_same_implications(products, model, fit.params, peer, products["firm_ids"].replace(2, 1))
+
+
+def test_the_automobiles_logit_under_two_way_clusters_and_newey_west():
+    products = pd.read_csv(pyblp.data.BLP_PRODUCTS_LOCATION)
+    model = demand.RandomCoefficients(products, linear="1 + prices + hpwt + air + mpd + space")
+    for steps in (1, 2):
+        with pytest.warns(jm.JaxmatchWarning, match="two-way clustered variance"):
+            fit = model.fit(steps=steps, cluster=["firm_ids", "market_ids"])
+        assert fit.j_test.df == 7 and "not positive definite" in fit.summary()
+    serial, clustered = model.fit(cov=jm.NeweyWest(0, "market_ids")), model.fit(cluster="market_ids")
+    assert_allclose(serial.tidy(), clustered.tidy(), rtol=1e-6)
+    with pytest.raises(jm.InputError, match="no order in time"):
+        model.fit(cov=jm.NeweyWest(2))
 
 
 @pytest.mark.slow

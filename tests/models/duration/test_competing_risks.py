@@ -196,6 +196,12 @@ def test_weights_count_as_copies_and_labels_are_free(spells):
     assert held.params["shape"][0] == 1 and jm.lr_test(held, copied).df == 1
 
 
+def test_newey_west_without_lags_clusters_by_period(spells):
+    table = spells[0].head(300).assign(month=np.arange(300) % 30)
+    model = duration.CompetingRisks(table, FORMULA, hazard="weibull")
+    assert_allclose(model.fit(cov=jm.NeweyWest(0, "month")).cov, model.fit(cluster="month", correction="none").cov)
+
+
 @pytest.mark.parametrize(
     ("change", "options", "message"),
     [

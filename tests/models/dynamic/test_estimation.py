@@ -115,6 +115,9 @@ def test_the_pure_likelihood_gives_the_same_fit_with_weights_clusters_and_droppe
     expected = jm.mle(model.loglik, START, model.data, weights=kept["w"], cluster=kept["unit"])
     assert fit.diagnostics.dropped == {"rows with missing values": 1} and fit.n_obs == expected.n_obs
     assert_allclose(fit.tidy(), expected.tidy(), rtol=1e-6)
+    serial = build(gaps, missing="drop").fit(START, weights="w", cov=jm.NeweyWest(3, unit="unit"))
+    time = table.groupby("unit").cumcount().drop(5).to_numpy()
+    assert_allclose(serial.cov, expected.with_cov(jm.NeweyWest(3, time, kept["unit"].to_numpy())).cov, rtol=1e-6)
 
 
 @pytest.mark.slow

@@ -136,6 +136,8 @@ def test_clusters_and_weights_are_matched_to_the_markets(county, model, monkeypa
     found = rows(cluster=day[::-1].to_frame(), market_weights="day")
     assert_allclose([found.clusters[0], found.weights], [day, day])
     assert found.order == digests(model.markets)
+    for given in ("day", day[::-1], county[0]["day"]):
+        assert_allclose(rows(cov=jm.NeweyWest(0, given)).periods, day)
     with pytest.raises(jm.InputError, match="cluster varies within market"):
         rows(cluster=county[0]["age"])
 
