@@ -37,6 +37,7 @@ class Rows:
     lags: int | None = None  # for a Newey-West covariance, how many periods apart rows may be correlated
     periods: np.ndarray | None = None  # then, the period of each row used, as a whole number
     units: np.ndarray | None = None  # and in a panel, a code for the unit of each row used
+    _sums_ways: bool = False  # whether GMM's weights summed two one-way variances, so that its errors do too
 
     @property
     def used(self) -> int:

@@ -122,6 +122,8 @@ class Model(eqx.Module):
     ) -> Bootstrap:
         """Resample the model's own units, such as spells or markets, and fit again. A clustered fit resamples clusters.
 
+        A fit with `jm.NeweyWest` within units resamples those units.
+
         Args:
             fit: A fit of this model. The refits use the options that it was given.
             replicates: How many resamples to fit.

@@ -150,6 +150,11 @@ def test_a_chain_has_the_errors_of_its_stacked_moments(panel):
         jm.profile(squares, serial, panel, "value")
 
 
+def test_a_models_bootstrap_draws_a_panels_units_whole(panel):
+    fit = jm.iv("y ~ x", panel).with_cov(jm.NeweyWest(2, unit=panel["firm"]))
+    assert_allclose(jm.inference.Resampling.of_rows(fit).units, panel["firm"])
+
+
 def test_bad_times_are_refused_or_warned_of(panel):
     fit, t = jm.iv("y ~ x", panel), panel["t"]
     refused = {"whole numbers": t / 4, "no value in row": t.where(t > 0), "one period": 0 * t, "no table": "t"}
@@ -196,6 +201,8 @@ def test_two_way_j_keeps_its_moments_however_they_are_combined(models, data, sta
         assert fit.j_test.df == 2 and "variance of the moments is not positive definite" in fit.summary()
         found.append([fit.j_test.statistic, *fit.params["beta"], *fit.std_errors["beta"]])
     assert_allclose(*found, rtol=1e-6)
+    if steps == 2:  # the errors use the variance that the weights did
+        assert_allclose(fit.cov, sum(fit.with_cov(cluster=way).cov for way in ways))
 
 
 def test_a_fit_saved_under_another_two_way_rule_keeps_its_errors(panel, tmp_path):

@@ -106,7 +106,7 @@ class Variance:
         factors, summed = [np.zeros((self.size, 0))], set(self.summed or ())
         for share, terms in [(1.0, terms) for terms in self._samples()] + noise:
             sample = terms[0][0].rows.sample
-            factor, is_summed = _factor(terms, sample in summed)
+            factor, is_summed = _factor(terms, sample in summed or any(s.rows._sums_ways for s, _ in terms))
             factors.append(np.sqrt(share) * factor)
             summed |= {sample} if is_summed else set()
         return np.hstack(factors), frozenset(summed)
@@ -126,7 +126,7 @@ class Variance:
 
     def warn_if_summed(self, subject: str) -> str:
         """Warn if a two-way variance gave way to the sum of the one-way variances. Return the warning, or nothing."""
-        if not self.settled().summed:
+        if not self.settled().summed or any(source.rows._sums_ways for source, _ in self.terms):  # GMM has warned
             return ""
         message = (
             f"The two-way clustered variance of {subject} is not positive definite, so the sum of the two one-way "

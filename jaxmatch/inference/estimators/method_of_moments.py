@@ -248,6 +248,8 @@ def _fit_at_optimum(
     means, errors = (x / system.total_weight for x in (evaluation.vector, np.linalg.norm(variance.factor(), axis=1)))
     extra = 0.0 if simulation is not None and scores.any() else system.extra  # `simulation` has the rows' noise too
     weight_matrix = system.total_weight**2 / problem.rows.n_obs * weighting.T @ weighting
+    if weighted_by is not None and problem.rows.sample in (weighted_by.settled().summed or ()):
+        problem = replace(problem, rows=replace(problem.rows, _sums_ways=True))
     fit = build_fit(
         problem,
         plain,

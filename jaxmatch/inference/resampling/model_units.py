@@ -38,7 +38,8 @@ class Resampling(NamedTuple):
             weights = np.bincount(rows.positions, counts * (rows.multipliers if is_sampled else 1), rows.count)
             return {option: weights} | ({"weight_kind": rows.weight_kind} if option == "weights" else {})
 
-        return cls(_one_way(rows.clusters, rows.used), np.ones(rows.used) if is_sampled else rows.multipliers, options)
+        ways = rows.clusters if rows.units is None else (rows.units,)  # a panel's units are drawn whole
+        return cls(_one_way(ways, rows.used), np.ones(rows.used) if is_sampled else rows.multipliers, options)
 
     @classmethod
     def of_markets(

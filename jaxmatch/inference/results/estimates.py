@@ -68,7 +68,8 @@ class Estimates(ParameterValues):
     @cached_property
     def _was_saved_otherwise(self) -> bool:
         """Whether a file gave `_matrix`, from a release that repaired a two-way covariance by another rule."""
-        if "_matrix" not in vars(self) or not self._variance.settled().summed:
+        is_two_way = any(len(source.rows.clusters) == 2 for source, _ in self._variance.terms)
+        if "_matrix" not in vars(self) or self._given_factor is not None or not is_two_way:
             return False
         return not np.allclose(np.diag(self._matrix), np.sum(self._variance.factor() ** 2, axis=1), 1e-6, 0)
 

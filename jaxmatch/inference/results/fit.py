@@ -78,7 +78,7 @@ def _no_scores() -> InputError:
 
 
 def _independent(rows: Rows) -> Rows:
-    return replace(rows, clusters=(), lags=None, periods=None, units=None)
+    return replace(rows, clusters=(), lags=None, periods=None, units=None, _sums_ways=False)
 
 
 class FitArguments(dict[str, Any]):
@@ -140,7 +140,7 @@ class Fit(Estimates):
     ) -> Fit:
         """The same estimates with another covariance. Nothing is refitted, and tests made by the fit stay as they are.
 
-        With neither `cov` nor `cluster`, the fit keeps both. Either one replaces any clusters or lags that it had.
+        With neither `cov` nor `cluster`, the fit keeps its own. Either one replaces any clusters or lags that it had.
 
         Args:
             cov: Any name that the estimator offers, or a `jm.NeweyWest`.
