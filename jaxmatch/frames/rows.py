@@ -37,10 +37,16 @@ class Rows:
     lags: int | None = None  # for a Newey-West covariance, how many periods apart rows may be correlated
     periods: np.ndarray | None = None  # then, the period of each row used, as a whole number
     units: np.ndarray | None = None  # and in a panel, a code for the unit of each row used
+    _sums_ways: bool = False  # whether GMM's weights summed two one-way variances, so that its errors do too
 
     @property
     def used(self) -> int:
         return self.count if self.kept is None else len(self.kept)
+
+    @property
+    def are_dependent(self) -> bool:
+        """Whether the rows are clustered, or correlated over time."""
+        return bool(self.clusters) or self.lags is not None
 
     @property
     def positions(self) -> np.ndarray:

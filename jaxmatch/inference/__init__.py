@@ -6,8 +6,11 @@ the names in `__all__`.
 
 import typing as _typing
 
+from jaxmatch.frames.periods import NeweyWest
 from jaxmatch.frames.rows import Rows
+from jaxmatch.inference.estimators.anderson_rubin import anderson_rubin
 from jaxmatch.inference.estimators.fit_problem import fit_problem
+from jaxmatch.inference.estimators.linear_equation import NamedColumns, Regression
 from jaxmatch.inference.estimators.maximize import Maximizer, Maximum
 from jaxmatch.inference.estimators.maximum_likelihood import mle
 from jaxmatch.inference.estimators.method_of_moments import gmm
@@ -15,7 +18,7 @@ from jaxmatch.inference.estimators.profile_likelihood import Profile, profile
 from jaxmatch.inference.estimators.pure_estimation import estimate
 from jaxmatch.inference.estimators.regression import iv
 from jaxmatch.inference.estimators.restricted import fit_restricted_regression
-from jaxmatch.inference.estimators.two_stage import NamedColumns, Regression, fit_regression
+from jaxmatch.inference.estimators.two_stage import fit_regression
 from jaxmatch.inference.fit_options import with_fit_options
 from jaxmatch.inference.optimize.adam import Adam
 from jaxmatch.inference.optimize.em import EM
@@ -41,6 +44,7 @@ from jaxmatch.inference.problem.whole_numbers import call_on_columns
 from jaxmatch.inference.resampling.bootstrap import Bootstrap, bootstrap
 from jaxmatch.inference.resampling.model_units import Resampling
 from jaxmatch.inference.resampling.monte_carlo import MonteCarlo, monte_carlo
+from jaxmatch.inference.resampling.wild_bootstrap import wild_bootstrap
 from jaxmatch.inference.results.comparison import compare, plot_coefficients
 from jaxmatch.inference.results.confidence_set import ConfidenceSet
 from jaxmatch.inference.results.diagnostics import Diagnostics
@@ -48,10 +52,12 @@ from jaxmatch.inference.results.estimate import Estimate
 from jaxmatch.inference.results.estimates import Estimates, stack
 from jaxmatch.inference.results.fit import Fit, auxiliary_fits
 from jaxmatch.inference.results.fitted_rows import fitted_order, fitted_weights
-from jaxmatch.inference.results.hypotheses import ChiSquaredTest
+from jaxmatch.inference.results.hypotheses import ChiSquaredTest, FTest
+from jaxmatch.inference.results.inverted_test import InvertedTest
 from jaxmatch.inference.results.likelihood_ratio import lr_test
 from jaxmatch.inference.results.linearization import Linearization, linearize
 from jaxmatch.inference.results.loading import load
+from jaxmatch.inference.results.published import published
 from jaxmatch.numerics.outputs import WarmStart
 
 if _typing.TYPE_CHECKING:
@@ -69,10 +75,12 @@ __all__ = [
     "Diagnostics",
     "Estimate",
     "Estimates",
+    "FTest",
     "Fit",
     "Fixed",
     "InstrumentedMoments",
     "Interval",
+    "InvertedTest",
     "Joint",
     "Likelihood",
     "Linearization",
@@ -83,6 +91,7 @@ __all__ = [
     "Moments",
     "MonteCarlo",
     "NamedColumns",
+    "NeweyWest",
     "Optimizer",
     "ParameterLabels",
     "Positive",
@@ -95,6 +104,7 @@ __all__ = [
     "WarmStart",
     "align_known_params",
     "align_params",
+    "anderson_rubin",
     "auxiliary_fits",
     "bootstrap",
     "call_on_columns",
@@ -118,8 +128,10 @@ __all__ = [
     "params_of",
     "plot_coefficients",
     "profile",
+    "published",
     "stack",
     "starting_values",
+    "wild_bootstrap",
     "with_fit_options",
 ]
 

@@ -9,8 +9,9 @@ from typing import Any
 import numpy as np
 from jax import Array
 
+from jaxmatch.inference.estimators.linear_equation import Regression
 from jaxmatch.inference.estimators.method_of_moments import gmm
-from jaxmatch.inference.estimators.two_stage import Regression, on_all_rows, r_squared
+from jaxmatch.inference.estimators.two_stage import on_all_rows, r_squared
 from jaxmatch.inference.results.fit import Fit
 
 
@@ -38,9 +39,7 @@ def fit_restricted_regression(original: Regression, free: Fit, coefficients: Cal
         start,
         data,
         steps=1,
-        cluster=list(rows.clusters) or None,
-        weights=rows.multipliers,
-        weight_kind=rows.weight_kind,
+        weights=rows,
     )
     residuals = equation.outcome - regressors @ np.asarray(coefficients(fit.params))
     squares = float(rows.multipliers @ residuals**2)
@@ -54,6 +53,7 @@ def fit_restricted_regression(original: Regression, free: Fit, coefficients: Cal
         residuals=on_all_rows(residuals, rows),
         first_stage=free.first_stage,
         moments=None,
+        weight_matrix=None,
         diagnostics=replace(fit.diagnostics, dropped=free.diagnostics.dropped),
         _rows=rows,
         _basis=basis,
