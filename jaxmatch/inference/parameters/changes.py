@@ -13,10 +13,12 @@ import pandas as pd
 
 from jaxmatch.errors import InputError, suggestion
 from jaxmatch.frames.alignment import relabelled
-from jaxmatch.inference.parameters.constraints import Fixed, Parameter
+from jaxmatch.inference.parameters.constraints import Covariance, Fixed, Parameter
+from jaxmatch.inference.parameters.held import holding
 from jaxmatch.inference.parameters.layout import Layout, flatten, take_apart
 from jaxmatch.inference.parameters.space import Space
 from jaxmatch.inference.parameters.values import ParameterValues
+from jaxmatch.numerics.factors import is_positive_definite
 
 
 def changed_start(start: Any, values: Any = None, fixed: Any = None, *, inputs: Any = None) -> Any:
@@ -37,12 +39,12 @@ def changed_start(start: Any, values: Any = None, fixed: Any = None, *, inputs: 
         return space
     if isinstance(values, ParameterValues):
         values = dict(zip(values._labels, values._values, strict=True))
-    numbers, held = space.natural(space.start)[0].copy(), space.fixed.copy()
+    numbers, is_new = space.natural(space.start)[0].copy(), np.zeros_like(space.fixed)
     for at, value in _by_position("start", space, {} if values is None else values):
         numbers[at] = np.where(space.fixed[at], numbers[at], value)
     for at, value in _by_position("fixed", space, {} if fixed is None else fixed):
-        numbers[at], held[at] = value, True
-    leaves = map(_changed, space.leaves, space.layout.split(numbers), space.layout.split(held))
+        numbers[at], is_new[at] = value, True
+    leaves = map(_changed, space.leaves, space.layout.split(numbers), space.layout.split(is_new))
     changed = Space(space.layout, list(leaves), space.labels)
     if not changed.start.size:
         raise InputError("Every parameter is fixed, so there is nothing to estimate. Free at least one.")
@@ -94,17 +96,28 @@ def _by_position(option: str, space: Space, given: Any, prefix: str = "") -> Ite
         yield at, numbers
 
 
-def _changed(leaf: Any, values: np.ndarray, held: np.ndarray) -> Parameter:
+def _changed(leaf: Any, values: np.ndarray, newly_held: np.ndarray) -> Parameter:
+    held = newly_held | leaf._fixed()
+    if isinstance(leaf, Covariance) and held.any():
+        values = _completed(np.where(newly_held.T & ~newly_held, values.T, values), held | held.T)
     labelled = relabelled(leaf._labelled, values)
-    if held.all() or not leaf._constrained:
-        return Fixed(labelled, held) if held.any() else Parameter(labelled)
     if held.any():
-        raise InputError(
-            f"Only some entries of {leaf!r} are fixed. Hold all of a constrained parameter, or none of it."
-        )
+        return holding(leaf, labelled, held)
+    if not leaf._constrained:
+        return Parameter(labelled)
     changed = copy.copy(leaf)
     changed.value, changed._labelled = values, labelled
     with np.errstate(all="ignore"), suppress(np.linalg.LinAlgError):
         if np.allclose(leaf._constrain(changed._unconstrain(values), values.shape, *leaf._constants()), values):
             return changed
     raise InputError(f"start gives {values.tolist()} for {leaf!r}, which breaks that constraint. Move it inside.")
+
+
+def _completed(covariance: np.ndarray, held: np.ndarray) -> np.ndarray:
+    """Return a covariance's starting values, with free entries moved if the held ones leave it indefinite."""
+    on_diagonal = np.eye(len(held), dtype=bool)
+    for _ in range(40):
+        if is_positive_definite(covariance):
+            break
+        covariance = covariance * np.select([held, on_diagonal], [1.0, 2.0], 0.5)
+    return covariance

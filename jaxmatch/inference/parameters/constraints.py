@@ -17,7 +17,7 @@ from jaxmatch.limits import MOST_PARAMETERS, check_size
 from jaxmatch.numerics.control_flow import array_module, is_traced
 from jaxmatch.numerics.guarded import is_known
 
-_NEAR = 1e-5  # how close to a bound a parameter must be, on the constraint's own scale, to count as on it
+NEAR = 1e-5  # how close to a bound a parameter must be, on the constraint's own scale, to count as on it
 
 
 def unbounded(value: Any, low: Any, high: Any) -> Any:
@@ -28,6 +28,12 @@ def unbounded(value: Any, low: Any, high: Any) -> Any:
     return xp.where(has_low | has_high, above - below, value)
 
 
+def spread_flags(flags: Any, places: np.ndarray) -> Any:
+    """Return a mask shaped like `places`, with the flags in order at its true entries."""
+    padded = array_module(flags).concatenate([np.zeros(1, bool), flags])
+    return padded[places.cumsum().reshape(places.shape) * places]
+
+
 class Parameter:
     """A leaf of starting values, and the map from unconstrained coordinates to it. This base is unconstrained.
 
@@ -36,6 +42,7 @@ class Parameter:
     """
 
     _constrained: ClassVar[bool] = False
+    _order: tuple[int, ...] = ()  # of a matrix's variables, if the coordinates take them in another
 
     def __init__(self, value: Any) -> None:
         self._labelled = value  # a Series or DataFrame names the entries
@@ -47,7 +54,8 @@ class Parameter:
             raise InputError(f"A starting value must be a number or an array of numbers, not {value!r}.") from None
 
     def __repr__(self) -> str:
-        return f"{type(self).__name__}({self.value if is_traced(self.value) else self.value.tolist()})"
+        kind = type(self).__name__.removeprefix("Held")  # as the user wrote it
+        return f"{kind}({self.value if is_traced(self.value) else self.value.tolist()})"
 
     def _matched(self, option: str, values: Any) -> Any:
         """Return a Series or DataFrame of bounds or flags in the order of the value's own labels."""
@@ -58,15 +66,15 @@ class Parameter:
     def _take_apart(self) -> tuple[dict[str, Any], Any]:
         """Return the arrays, which `jit` may trace, and a hashable record of what decides the coordinates' number."""
         arrays: dict[str, Any] = {name: vars(self)[name] for name in ("value", "low", "high") if name in vars(self)}
-        return arrays, vars(self).get("_record") or (type(self), self.value.shape, self._fixed().tobytes())
+        record = vars(self).get("_record") or (type(self), self.value.shape, self._fixed().tobytes(), self._order)
+        return arrays, record
 
     @staticmethod
     def _put_together(arrays: dict[str, Any], record: Any) -> Parameter:
-        kind, shape, fixed = record
+        kind, shape, fixed, order = record
         leaf = object.__new__(kind)
-        vars(leaf).update(
-            arrays, _record=record, _labelled=arrays["value"], where=np.frombuffer(fixed, bool).reshape(shape)
-        )
+        where = np.frombuffer(fixed, bool).reshape(shape)
+        vars(leaf).update(arrays, _record=record, _labelled=arrays["value"], where=where, _order=order)
         return leaf
 
     def _constants(self) -> tuple[np.ndarray, ...]:
@@ -75,8 +83,13 @@ class Parameter:
     def _fixed(self) -> np.ndarray:
         return np.zeros(self.value.shape, dtype=bool)
 
+    def _free(self, entries: Any) -> Any:
+        """Return the entries that are not held, of an array shaped like the value."""
+        fixed = self._fixed()
+        return entries.ravel()[np.flatnonzero(~fixed)] if fixed.any() else entries.ravel()
+
     def _unconstrain(self, value: np.ndarray) -> np.ndarray:
-        return value.ravel()
+        return self._free(value)
 
     @staticmethod
     def _constrain(raw: Array, shape: tuple[int, ...], *constants: Array) -> Array:
@@ -114,11 +127,15 @@ class Interval(Parameter):
     def _constants(self) -> tuple[np.ndarray, ...]:
         return self.low, self.high
 
+    def _bounds(self) -> tuple[np.ndarray, np.ndarray]:
+        """Return the bounds of each coordinate's entry."""
+        return self._free(self.low), self._free(self.high)
+
     def _unconstrain(self, value: np.ndarray) -> np.ndarray:
-        return unbounded(value, self.low, self.high).ravel()
+        return unbounded(self._free(value), *self._bounds())
 
     def _is_logarithmic(self, count: int) -> np.ndarray:
-        return ((self.low > -np.inf) | (self.high < np.inf)).ravel()
+        return self._free((self.low > -np.inf) | (self.high < np.inf))
 
     @staticmethod
     def _constrain(raw: Array, shape: tuple[int, ...], *constants: Array) -> Array:
@@ -130,12 +147,12 @@ class Interval(Parameter):
         return jnp.select([has_low & has_high, has_low, has_high], [between, low + distance, high - distance], raw)
 
     def _near_bound(self, raw: np.ndarray) -> np.ndarray:
-        start = self._unconstrain(self.value)
-        at_low = (self.low > -np.inf).ravel() & (raw < start.clip(max=0) + np.log(_NEAR))
-        return at_low | ((self.high < np.inf).ravel() & (raw > start.clip(min=0) - np.log(_NEAR)))
+        start, (low, high) = self._unconstrain(self.value), self._bounds()
+        at_low = (low > -np.inf) & (raw < start.clip(max=0) + np.log(NEAR))
+        return at_low | ((high < np.inf) & (raw > start.clip(min=0) - np.log(NEAR)))
 
     def _pinned_by(self, coordinates: np.ndarray, value: np.ndarray) -> np.ndarray:
-        return coordinates.reshape(self.value.shape)
+        return spread_flags(coordinates, ~self._fixed())
 
 
 class Positive(Interval):
@@ -174,11 +191,11 @@ class Simplex(Parameter):
         return jnp.exp(left + jnp.concatenate([jax.nn.log_sigmoid(raw), zero], axis=-1))
 
     def _near_bound(self, raw: np.ndarray) -> np.ndarray:
-        return abs(raw) > -np.log(_NEAR)
+        return abs(raw) > -np.log(NEAR)
 
     def _pinned_by(self, coordinates: np.ndarray, value: np.ndarray) -> np.ndarray:
         affected = coordinates.reshape(*value.shape[:-1], value.shape[-1] - 1).any(-1, keepdims=True)
-        return affected & ((value < _NEAR) | (value > 1 - _NEAR))
+        return affected & ((value < NEAR) | (value > 1 - NEAR))
 
 
 class Covariance(Parameter):
@@ -214,7 +231,7 @@ class Covariance(Parameter):
     def _near_bound(self, raw: np.ndarray) -> np.ndarray:
         row, column = np.tril_indices(len(self.value))
         return (row == column) & (
-            2 * raw < array_module(self.value).log(self.value.diagonal().clip(max=1.0)[row] * _NEAR)
+            2 * raw < array_module(self.value).log(self.value.diagonal().clip(max=1.0)[row] * NEAR)
         )
 
     def _pinned_by(self, coordinates: np.ndarray, value: np.ndarray) -> np.ndarray:
@@ -223,24 +240,39 @@ class Covariance(Parameter):
 
 
 class Fixed(Parameter):
-    """A value or array that is not estimated. With `where`, only those entries are held, and the rest are free."""
+    """A value or array that is not estimated. With `where`, only those entries are held, and the rest are free.
+
+    Args:
+        value: Numbers, or a `Positive`, `Interval`, `Simplex` or `Covariance`, whose constraint the free entries keep.
+            The free shares of a `Simplex` divide what the held ones leave. Holding a covariance holds its mirror image.
+        where: True for each entry to hold.
+
+    Example:
+        >>> start = jm.Fixed(jm.Simplex([0.2, 0.4, 0.4]), where=[True, False, False])
+        >>> fit = jm.mle(lambda shares, _: jnp.log(shares), start, None, weights=np.array([50, 10, 30]))
+        >>> fit.params.round(6).tolist()
+        [0.2, 0.2, 0.6]
+    """
+
+    _constraint: Parameter | None = None
 
     def __init__(self, value: Any, where: Any = True) -> None:
-        super().__init__(value)
+        inner = value if isinstance(value, Parameter) else None
+        super().__init__(value if inner is None else inner._labelled)
         where = self._matched("where", where)
         try:
             self.where = np.broadcast_to(np.asarray(where, dtype=bool), self.value.shape)
         except ValueError:
             raise InputError(f"`where` must be true or false for each entry of {self!r}.") from None
+        if inner is not None:
+            self.where = self.where | inner._fixed()
+            self._constraint = inner._constraint if isinstance(inner, Fixed) else inner
 
     def _constants(self) -> tuple[np.ndarray, ...]:
         return self.value.ravel(), np.flatnonzero(~self.where)
 
     def _fixed(self) -> np.ndarray:
         return self.where
-
-    def _unconstrain(self, value: np.ndarray) -> np.ndarray:
-        return value.ravel()[np.flatnonzero(~self.where)]
 
     @staticmethod
     def _constrain(raw: Array, shape: tuple[int, ...], *constants: Array) -> Array:

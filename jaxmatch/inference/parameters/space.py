@@ -14,6 +14,7 @@ from jax import Array
 
 from jaxmatch.errors import InputError, listing
 from jaxmatch.inference.parameters.constraints import Interval, Parameter
+from jaxmatch.inference.parameters.held import as_parameter
 from jaxmatch.inference.parameters.layout import Layout, take_apart
 from jaxmatch.inference.parameters.values import ParameterValues
 from jaxmatch.limits import MOST_PARAMETERS, check_size
@@ -119,7 +120,7 @@ class Space:
         sizes = [np.size(leaf.value if isinstance(leaf, Parameter) else leaf) for leaf in _leaves(start)]
         check_size("The number of starting values", sum(sizes), MOST_PARAMETERS, 0)
         layout, leaves, labels = take_apart(start)
-        space = cls(layout, [leaf if isinstance(leaf, Parameter) else Parameter(leaf) for leaf in leaves], labels)
+        space = cls(layout, list(map(as_parameter, leaves)), labels)
         if space.start.size == 0:
             raise InputError("start has no free parameter. Give at least one value that is not jm.Fixed.")
         if is_traced(values := _joined([leaf.value.ravel() for leaf in space.leaves])):
@@ -174,8 +175,8 @@ class Space:
         """For each coordinate, the bounds of its parameter if that is an `Interval`, and otherwise infinities."""
         low, high = [], []
         for leaf, count in zip(self.leaves, np.diff(self._ends), strict=True):
-            low.append(leaf.low.ravel() if isinstance(leaf, Interval) else np.full(count, -np.inf))
-            high.append(leaf.high.ravel() if isinstance(leaf, Interval) else np.full(count, np.inf))
+            low.append(leaf._bounds()[0] if isinstance(leaf, Interval) else np.full(count, -np.inf))
+            high.append(leaf._bounds()[1] if isinstance(leaf, Interval) else np.full(count, np.inf))
         return _joined(low), _joined(high)
 
     def in_box(self, raw: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -183,8 +184,9 @@ class Space:
         value, jacobian = self.natural(raw)
         box, slope = [], []
         for leaf, (a, b), first in zip(self.leaves, pairwise(self._ends), self._natural_ends, strict=False):
-            box.append(value[first : first + b - a] if isinstance(leaf, Interval) else raw[a:b])
-            slope.append(jacobian[first:, a:b].diagonal() if isinstance(leaf, Interval) else np.ones(b - a))
+            free = first + np.flatnonzero(~leaf._fixed())
+            box.append(value[free] if isinstance(leaf, Interval) else raw[a:b])
+            slope.append(jacobian[free, np.arange(a, b)] if isinstance(leaf, Interval) else np.ones(b - a))
         return _joined(box), _joined(slope)
 
     def coordinate_of(self, position: int) -> int | None:
