@@ -42,6 +42,7 @@ from jaxmatch.inference import (
     bootstrap,
     compare,
     estimate,
+    fieller,
     gmm,
     iv,
     load,
@@ -51,6 +52,7 @@ from jaxmatch.inference import (
     plot_coefficients,
     profile,
     stack,
+    stock_wright,
 )
 from jaxmatch.numerics.guarded import logsumexp
 from jaxmatch.numerics.solvers import Solution, fixed_point, root
@@ -104,6 +106,7 @@ __all__ = [
     "compare",
     "design",
     "estimate",
+    "fieller",
     "fixed_point",
     "gmm",
     "iv",
@@ -117,6 +120,7 @@ __all__ = [
     "read_table",
     "root",
     "stack",
+    "stock_wright",
 ]
 
 

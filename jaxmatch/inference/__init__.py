@@ -15,8 +15,10 @@ from jaxmatch.inference.estimators.profile_likelihood import Profile, profile
 from jaxmatch.inference.estimators.pure_estimation import estimate
 from jaxmatch.inference.estimators.regression import iv
 from jaxmatch.inference.estimators.restricted import fit_restricted_regression
+from jaxmatch.inference.estimators.stock_wright import stock_wright
 from jaxmatch.inference.estimators.two_stage import NamedColumns, Regression, fit_regression
 from jaxmatch.inference.fit_options import with_fit_options
+from jaxmatch.inference.loading import load
 from jaxmatch.inference.optimize.adam import Adam
 from jaxmatch.inference.optimize.em import EM
 from jaxmatch.inference.optimize.lbfgs import LBFGS
@@ -46,12 +48,12 @@ from jaxmatch.inference.results.confidence_set import ConfidenceSet
 from jaxmatch.inference.results.diagnostics import Diagnostics
 from jaxmatch.inference.results.estimate import Estimate
 from jaxmatch.inference.results.estimates import Estimates, stack
+from jaxmatch.inference.results.fieller import fieller
 from jaxmatch.inference.results.fit import Fit, auxiliary_fits
 from jaxmatch.inference.results.fitted_rows import fitted_order, fitted_weights
 from jaxmatch.inference.results.hypotheses import ChiSquaredTest
 from jaxmatch.inference.results.likelihood_ratio import lr_test
 from jaxmatch.inference.results.linearization import Linearization, linearize
-from jaxmatch.inference.results.loading import load
 from jaxmatch.numerics.outputs import WarmStart
 
 if _typing.TYPE_CHECKING:
@@ -102,6 +104,7 @@ __all__ = [
     "check_fit",
     "compare",
     "estimate",
+    "fieller",
     "fit_problem",
     "fit_regression",
     "fit_restricted_regression",
@@ -120,6 +123,7 @@ __all__ = [
     "profile",
     "stack",
     "starting_values",
+    "stock_wright",
     "with_fit_options",
 ]
 

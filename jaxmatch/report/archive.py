@@ -17,7 +17,7 @@ from jaxmatch.errors import InputError
 from jaxmatch.limits import MOST_BINARY_BYTES, MOST_UNPACKED_BYTES
 from jaxmatch.report.writing import replacing
 
-VERSION = 1
+VERSIONS = {"fit": 2, "checkpoint": 1}  # the version that is written, and the newest that is read
 _MANIFEST = "manifest.json"
 
 
@@ -35,7 +35,8 @@ def write(path: str | os.PathLike[str], kind: str, content: Any) -> None:
         item = item.item() if isinstance(item, np.generic) else item
         return {"$float": repr(item)} if isinstance(item, float) and not math.isfinite(item) else item
 
-    manifest = json.dumps({"format": f"jaxmatch {kind}", "version": VERSION, "content": encode(content)}, indent=1)
+    header = {"format": f"jaxmatch {kind}", "version": VERSIONS[kind]}
+    manifest = json.dumps(header | {"content": encode(content)}, indent=1)
     with replacing(path) as stream, zipfile.ZipFile(stream, "w") as archive:
         archive.writestr(_MANIFEST, manifest)
         for name, array in arrays.values():
@@ -57,10 +58,10 @@ def reading(path: str | os.PathLike[str], kind: str) -> Iterator[Any]:
             manifest = json.loads(archive.read(_MANIFEST))
             if manifest["format"] != f"jaxmatch {kind}":
                 raise InputError(f"{path} is a {manifest['format']}, not a jaxmatch {kind}. Check the path.")
-            if manifest["version"] > VERSION:
+            if manifest["version"] > VERSIONS[kind]:
                 raise InputError(
                     f"{path} has format version {manifest['version']}, and this jaxmatch reads up to version "
-                    f"{VERSION}. Upgrade jaxmatch to open it."
+                    f"{VERSIONS[kind]}. Upgrade jaxmatch to open it."
                 )
             content = _decode(manifest["content"], archive, {})
         yield content

@@ -138,8 +138,8 @@ def test_bad_files_get_clear_errors(fits, tmp_path):
         with pytest.raises(jm.InputError, match="truncated or damaged"):
             jm.load(path)
     path.write_bytes(whole)
-    rewritten(path, lambda manifest, _: manifest.update(version=2))
-    with pytest.raises(jm.InputError, match="version 2.*Upgrade jaxmatch"):
+    rewritten(path, lambda manifest, _: manifest.update(version=3))
+    with pytest.raises(jm.InputError, match="version 3.*Upgrade jaxmatch"):
         jm.load(path)
     with pytest.raises(jm.InputError, match="cannot be opened"):
         jm.load(tmp_path / "absent")

@@ -72,6 +72,13 @@ class Layout:
 _SEQUENCES = {"list": list, "tuple": tuple}
 
 
+def child_path(path: str, kind: str, key: Any) -> str:
+    """Return the path of one part of a node of this kind, such as `costs.fixed` or `costs[0]`."""
+    if kind in _SEQUENCES:
+        return f"{path or 'params'}[{key}]"
+    return f"{path}.{key}" if path else str(key)
+
+
 def take_apart(tree: Any) -> tuple[Layout, list[Any], list[str]]:
     """A tree's layout, its leaves, and a label for every number in it, such as `beta[educ]` or `costs.fixed`."""
     leaves: list[Any] = []
@@ -93,10 +100,7 @@ def take_apart(tree: Any) -> tuple[Layout, list[Any], list[str]]:
         else:
             pairs, node = jax.tree_util.tree_flatten_with_path(item, is_leaf=lambda part: part is not item)
             kind, keys, parts = "record", [_key_name(key) for (key,), _ in pairs], [part for _, part in pairs]  # type: ignore[assignment]
-        if kind in _SEQUENCES:
-            paths = [f"{path or 'params'}[{key}]" for key in keys]
-        else:
-            paths = [f"{path}.{key}" if path else str(key) for key in keys]
+        paths = [child_path(path, kind, key) for key in keys]
         settings = [_may_be_setting(item, key) if _is_module(item) else in_setting for key in keys]
         return Layout(kind, tuple(keys), tuple(map(visit, parts, paths, settings)), node=node)
 

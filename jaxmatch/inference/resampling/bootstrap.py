@@ -29,9 +29,10 @@ from jaxmatch.inference.resampling.replicates import (
 )
 from jaxmatch.inference.resampling.units import Units
 from jaxmatch.inference.resampling.vectorized import Vectorized, check_options
+from jaxmatch.inference.results.derived_labels import are_compatible, given_labels, inherited_labels, named_arrays
 from jaxmatch.inference.results.estimates import Estimates
 from jaxmatch.inference.results.fit import Fit, watching
-from jaxmatch.inference.results.linearization import Linearization
+from jaxmatch.inference.results.linearization import Linearization, linearize
 from jaxmatch.inference.results.steps import StepChecks, with_steps
 from jaxmatch.limits import MOST_REPLICATES, check_size
 from jaxmatch.parallel import processes, resources
@@ -73,7 +74,7 @@ class Bootstrap(Estimates):
         failed = f" {self.failed} failed: {describe_failures(self.failures)}." if self.failed else " None failed."
         return [f"Percentile intervals from {len(self._replicates.values):,} replicates.{failed}"]
 
-    def derive(self, fn: Any, *, names: Sequence[str] | None = None) -> Any:
+    def derive(self, fn: Any, *, names: Any = None) -> Any:
         """`fn(params)` at the original estimates and at every replicate. It needs no derivative.
 
         If it has one, a replicate where that is NaN is left out, since a solver that did not converge has this effect.
@@ -81,9 +82,8 @@ class Bootstrap(Estimates):
         if isinstance(fn, Linearization):
             return super().derive(fn, names=names)
         centre = as_estimates(fn(self.params))
-        if names is not None and len(names) != len(centre._labels):
-            raise InputError(f"names has {len(names)} labels, but the function returns {len(centre._labels)} numbers.")
-        centre = replace(centre, converged=self.converged, _labels=tuple(map(str, names or centre._labels)))
+        labels = given_labels(centre._layout, self._labels_of(fn, centre), names)
+        centre = replace(centre, converged=self.converged, _labels=tuple(labels))
         if self._flat.any():  # only a derivative can tell which functions are identified
             centre = replace(centre, _flat=super().derive(fn)._flat)
         old = self._replicates
@@ -113,6 +113,15 @@ class Bootstrap(Estimates):
             failures["not finite"] = failures.get("not finite", 0) + int(np.sum(~good))
             warn(f"The function is not finite at {np.sum(~good)} replicates, which are left out.", ConvergenceWarning)
         return _summarize(centre, Replicates(values[good], old.numbers[good], failures), self._variance.samples)
+
+    def _labels_of(self, fn: Any, centre: Estimates) -> Sequence[str]:
+        """Return the labels that a fit's `derive` would give, even if the function has no derivative."""
+        if not (named_arrays(self) and any(centre._layout.shapes())):
+            return centre._labels
+        jacobian = None
+        with suppress(Exception):  # a function outside JAX may refuse a derivative in any way
+            jacobian = linearize(fn, self).jacobian
+        return inherited_labels(self, centre._layout, centre._labels, lambda x: flatten(fn(self._tree(x))), jacobian)
 
 
 def _as_floats(leaf: Any) -> Any:
@@ -185,7 +194,7 @@ def bootstrap(
 
     def run(number: int) -> np.ndarray:
         fits, own = with_steps(refit, number)
-        if fits[0]._labels != original._labels:
+        if not _has_parameters_of(original, fits[0]):
             raise ReplicateFailed("other parameters than the original fit")
         if StepChecks.of(own).unidentified > checks.unidentified or _unidentified(fits) - _unidentified(
             [original, *steps]
@@ -229,6 +238,15 @@ def _warn_of_missed_variance(steps: Sequence[Fit], pure_clusters: Sequence[Any],
     ways += [(way, codes) for way in pure_clusters if isinstance(way, np.ndarray) and len(way) == len(codes)]
     if any(interaction_codes(pair).max() + 1 > len(pd.unique(pair[0])) for pair in ways):
         warn("A fit is clustered, but its clusters are not resampled whole. Pass the cluster labels as `units`.")
+
+
+def _has_parameters_of(original: Estimates, other: Estimates) -> bool:
+    """A derived array may lose its names in a replicate, as where all its derivatives happen to be zero."""
+    return other._labels == original._labels or (
+        not isinstance(original, Fit)
+        and other._layout == original._layout
+        and are_compatible(original._layout, original._labels, other._labels)
+    )
 
 
 def _unidentified(fits: Sequence[Estimates]) -> set[str]:

@@ -15,6 +15,7 @@ from jaxmatch.inference.parameters.values import ParameterValues
 from jaxmatch.inference.problem import jumps
 from jaxmatch.inference.problem.jump_risk import lines_to_screen
 from jaxmatch.inference.problem.trace import lacks_forward_mode
+from jaxmatch.inference.results.derived_labels import given_labels, inherited_labels
 
 _BLOCK_ENTRIES = 2**22
 
@@ -71,11 +72,14 @@ class Linearization(NamedTuple):
         layout, _, own = take_apart(values)
         return cls(layout, own if labels is None else list(labels), flatten(values), jacobian)
 
-    def named(self, names: Sequence[str] | None) -> Linearization:
-        """Return the same function with other labels for its outputs, if any are given."""
-        if names is not None and len(names) != len(self.labels):
-            raise InputError(f"names has {len(names)} labels, but the function returns {len(self.labels)} numbers.")
-        return self if names is None else self._replace(labels=[str(name) for name in names])
+    def named(self, names: Any) -> Linearization:
+        """Return the same function with other labels for its outputs, if any are given.
+
+        Args:
+            names: A label for each number; a labelled Series or DataFrame; or a dict of these for some of the arrays
+                that the function returns.
+        """
+        return self._replace(labels=given_labels(self.layout, self.labels, names))
 
     def part(self, key: Any) -> Linearization:
         """Return one entry of a dict of outputs."""
@@ -94,6 +98,8 @@ def linearize(fn: Callable[[Any], Any] | Linearization, fit: ParameterValues) ->
 
     Forward mode is used, unless the outputs are far fewer or the function needs reverse mode. Nothing here is compiled,
     so a kernel that `fn` calls is compiled once, and its data is not compiled in.
+
+    An array whose entries each depend on a different single entry of a labelled parameter takes those entries' names.
     """
     layout, point = fit._layout, fit._values
     if isinstance(fn, Linearization):
@@ -126,4 +132,6 @@ def linearize(fn: Callable[[Any], Any] | Linearization, fit: ParameterValues) ->
             values, slopes = push(jax.device_put(layout.split(units)))
         blocks.append(_joined(slopes, len(units)))
     jacobian = np.vstack(blocks) if in_reverse else np.vstack(blocks).T
-    return Linearization(shape, labels, _joined(values, 1)[0], jacobian, FlatFunction(on_leaves, layout, closed.jaxpr))
+    function = FlatFunction(on_leaves, layout, closed.jaxpr)
+    labels = inherited_labels(fit, shape, labels, function.at, jacobian)
+    return Linearization(shape, labels, _joined(values, 1)[0], jacobian, function)

@@ -1,8 +1,9 @@
-"""Writing a fit to a file, in the format that docs/saved-fits.md describes."""
+"""Writing a fit or other estimates to a file, in the format that docs/saved-fits.md describes."""
 
 from __future__ import annotations
 
 import os
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -10,18 +11,20 @@ import numpy as np
 import pandas as pd
 
 from jaxmatch.frames.rows import Rows
-from jaxmatch.inference.covariance.variance import ScoreSource, Variance, given
+from jaxmatch.inference.covariance.variance import ScoreSource, Term, Variance, given
 from jaxmatch.inference.parameters.constraints import Covariance, Fixed, Interval, Parameter, Positive, Simplex
+from jaxmatch.inference.parameters.held import HeldCovariance, HeldInterval, HeldSimplex
 from jaxmatch.inference.results.diagnostics import Diagnostics
 from jaxmatch.report import archive
 
-PLAIN = ("method", "converged", "objective", "loglik", "r_squared", "residuals")
-ARRAYS = ("values", "fixed", "flat", "unknown")
-TABLES = ("first_stage", "moments", "sensitivity")
+PLAIN = ("method", "objective", "loglik", "r_squared", "residuals")
+COMMON = ("title", "values", "fixed", "flat", "unknown")
+TABLES = ("first_stage", "moments", "sensitivity", "weight_matrix")
 # The keys of each saved record are listed here, so that renaming a field in the code cannot change the format.
 _BASIS = ("scores", "loading", "rules", "estimated", "extra", "absorbed")
 _SOURCE = ("scores", "kind", "assumed", "correction", "estimated", "extra", "absorbed")
 _ROWS = ("count", "weights", "weight_kind", "kept", "sample", "stated_n_obs", "stated_clusters", "order")
+_SERIAL = ("lags", "periods", "units")
 _DIAGNOSTICS = (
     "optimizer",
     "steps",
@@ -42,6 +45,9 @@ CONSTRAINTS: dict[str, tuple[type[Parameter], tuple[str, ...]]] = {
     "simplex": (Simplex, ()),
     "covariance": (Covariance, ()),
     "fixed": (Fixed, ("where",)),
+    "fixed interval": (HeldInterval, ("low", "high", "where")),
+    "fixed simplex": (HeldSimplex, ("where",)),
+    "fixed covariance": (HeldCovariance, ("where",)),
 }
 
 
@@ -49,46 +55,79 @@ def _record(item: Any, keys: tuple[str, ...]) -> dict[str, Any]:
     return {key: getattr(item, key) for key in keys}
 
 
-def save(fit: Any, path: str | os.PathLike[str], scores: bool) -> None:
-    covariance = fit._matrix
-    fit = fit if scores else _without_rows(fit)
-    sources = list(dict.fromkeys(source for source, _ in fit._variance.terms + fit._basis.inherited.terms))
+def save(estimates: Any, path: str | os.PathLike[str], scores: bool) -> None:
+    """Write a `Fit`, a `Bootstrap` or other `Estimates`. Each is known by its fields, since all import this module."""
+    is_fit, replicates = hasattr(estimates, "_basis"), getattr(estimates, "_replicates", None)
+    factor, given_factor = estimates._factor, estimates._given_factor
+    # Derived values may be too many for a square matrix, and their factor determines it.
+    covariance = estimates._matrix if is_fit or given_factor is None else None
+    if not scores:
+        factor = _narrow(factor)
+        given_factor = None if given_factor is None else factor
+        estimates = _without_rows(estimates, factor)
+    inherited = estimates._basis.inherited.terms if is_fit else ()
+    sources = list(dict.fromkeys(source for source, _ in estimates._variance.terms + inherited))
 
-    def terms(variance: Variance) -> list[dict[str, Any]]:
-        return [{"source": sources.index(source), "loading": loading} for source, loading in variance.terms]
+    def terms(own: Sequence[Term]) -> list[dict[str, Any]]:
+        return [{"source": sources.index(source), "loading": loading} for source, loading in own]
 
-    basis = fit._basis
-    content = _record(fit, PLAIN) | {name: getattr(fit, f"_{name}") for name in ARRAYS}
-    content |= {name: _table_out(getattr(fit, name)) for name in TABLES}
-    content |= {
-        "title": fit._title,
-        "specification": dict(fit._specification),
-        "labels": fit._labels,
-        "layout": fit._layout.to_json(),
+    content = {name: getattr(estimates, f"_{name}") for name in COMMON} | {
+        "kind": "fit" if is_fit else "estimates" if replicates is None else "bootstrap",
+        "converged": estimates.converged,
+        "labels": estimates._labels,
+        "layout": estimates._layout.to_json(),
         "covariance": covariance,
-        "covariance_factor": fit._given_factor,
+        "covariance_factor": given_factor,
+        "factor": factor,
+        "df": estimates._df,
+        "ancestors": estimates._ancestors,
+        "sources": [_source_out(source) for source in sources],
+        "variance": terms(estimates._variance.terms),
+    }
+    if is_fit:
+        content |= _fit_out(estimates) | {"basis": _record(estimates._basis, _BASIS) | {"inherited": terms(inherited)}}
+    if replicates is not None:
+        failures = list(replicates.failures.items())
+        content["replicates"] = _record(replicates, ("values", "numbers")) | {"failures": failures}
+    archive.write(path, "fit", content)
+
+
+def _fit_out(fit: Any) -> dict[str, Any]:
+    return {
+        **_record(fit, PLAIN),
+        **{name: _table_out(getattr(fit, name)) for name in TABLES},
+        "specification": dict(fit._specification),
         "absorbed": fit.absorbed,
-        "ancestors": fit._ancestors,
         "j_test": fit.j_test and _record(fit.j_test, ("name", "statistic", "df")),
         "diagnostics": _diagnostics_out(fit.diagnostics),
         "start": fit._space and [_leaf_out(leaf) for leaf in fit._space.leaves],
         "rows": _rows_out(fit._rows),
-        "sources": [_source_out(source) for source in sources],
-        "variance": terms(fit._variance),
-        "basis": _record(basis, _BASIS) | {"inherited": terms(basis.inherited)},
     }
-    archive.write(path, "fit", content)
 
 
-def _without_rows(fit: Any) -> Any:
-    """Empty arrays record that there were weights, clusters or earlier steps."""
-    old, size, nothing = fit._rows, len(fit._values), np.zeros(0)
+def _narrow(factor: np.ndarray) -> np.ndarray:
+    """Return a factor of the same covariance with no more columns than rows, so that none stands for an observation."""
+    if factor.shape[1] <= len(factor) or not np.isfinite(factor).all():
+        return factor
+    return np.asarray(np.linalg.qr(factor.T, mode="r")).T
+
+
+def _without_rows(estimates: Any, factor: np.ndarray) -> Any:
+    """The factor stands in for the scores. Empty arrays record that there were weights, clusters or earlier steps."""
+    origin = estimates._variance.describe(), estimates._variance.samples
+    if np.isfinite(factor).all():
+        variance = given(np.eye(factor.shape[1]), *origin).mapped(factor)
+    else:
+        variance = given(estimates._matrix, *origin)
+    if not hasattr(estimates, "_basis"):
+        return replace(estimates, _variance=variance)
+    old, size, nothing = estimates._rows, len(estimates._values), np.zeros(0)
     weights, clusters = None if old.weights is None else nothing, (nothing,) * len(old.clusters)
-    rows = Rows(0, weights, old.weight_kind, clusters, None, old.sample, old.n_obs, old.cluster_counts())
-    inherited = given(np.zeros((size, size)), "", [old.sample]) if fit._basis.inherited.terms else Variance((), size)
-    basis = replace(fit._basis, scores=None, inherited=inherited, absorbed=())
-    variance = given(fit._matrix, fit._variance.describe(), fit._variance.samples)
-    return replace(fit, residuals=None, _rows=rows, _basis=basis, _variance=variance)
+    rows = Rows(0, weights, old.weight_kind, clusters, None, old.sample, old.n_obs, old.cluster_counts(), lags=old.lags)
+    has_inputs = estimates._basis.inherited.terms
+    inherited = given(np.zeros((size, size)), "", [old.sample]) if has_inputs else Variance((), size)
+    basis = replace(estimates._basis, scores=None, inherited=inherited, absorbed=())
+    return replace(estimates, residuals=None, _rows=rows, _basis=basis, _variance=variance)
 
 
 def _source_out(source: ScoreSource) -> dict[str, Any]:
@@ -124,4 +163,4 @@ def _rows_out(rows: Rows) -> dict[str, Any]:
         if levels.dtype == object:
             levels = [x if isinstance(x, str | int | float | np.number | np.bool_) else str(x) for x in levels]
         clusters.append({"codes": codes, "levels": levels})
-    return _record(rows, _ROWS) | {"clusters": clusters}
+    return _record(rows, _ROWS + _SERIAL) | {"clusters": clusters}

@@ -1,0 +1,69 @@
+"""How often 95% confidence sets cover the truth as identification weakens, on simulated data.
+
+    python benchmarks/weak_identification_coverage.py [samples for each row]
+
+The model is `y = a + b x + u`, with 500 rows, errors whose correlation with those of x is 0.9, and a variance of u that
+rises with the first instrument. The strength is the concentration parameter per instrument, which is about the
+expected first-stage F less one. With one instrument, b is a ratio of two reduced-form slopes, for Fieller's set. With
+four, b is estimated by two-step GMM, for Stock and Wright's set with `a` concentrated out.
+"""
+
+import sys
+import time
+import warnings
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+import jaxmatch as jm
+
+ROWS, TRUTH, STRENGTHS = 500, 1.0, (0.25, 4.0, 100.0)
+
+
+def simulate(rng: np.random.Generator, strength: float, instruments: int) -> dict[str, np.ndarray]:
+    z, (common, own) = rng.normal(size=(ROWS, instruments)), rng.normal(size=(2, ROWS))
+    x = np.sqrt(strength / ROWS) * z.sum(axis=1) + 0.9 * common + np.sqrt(0.19) * own
+    return {"y": 0.5 + TRUTH * x + common * np.sqrt((3 + z[:, 0] ** 2) / 4), "x": x, "z": np.c_[np.ones(ROWS), z]}
+
+
+def reduced_forms(params: Any, data: Any) -> Array:
+    return jnp.hstack([data["z"] * (data[name] - data["z"] @ params[name])[:, None] for name in ("y", "x")])
+
+
+def structural(params: Any, data: Any) -> Array:
+    return data["z"] * (data["y"] - params["a"] - params["b"] * data["x"])[:, None]
+
+
+def by_fieller(data: Any) -> tuple[Any, jm.ConfidenceSet]:
+    fit = jm.gmm(reduced_forms, {"y": np.zeros(2), "x": np.zeros(2)}, data)
+    delta = fit.derive(lambda p: p["y"][1] / p["x"][1]).tidy().iloc[0]
+    return delta, jm.fieller(fit, lambda p: (p["y"][1], p["x"][1]))
+
+
+def by_stock_wright(data: Any) -> tuple[Any, jm.ConfidenceSet]:
+    fit = jm.gmm(structural, {"a": 0.0, "b": 0.0}, data)
+    return fit.tidy().loc["b"], jm.stock_wright(structural, fit, data, "b")
+
+
+def main(samples: int) -> None:
+    print("| Set | Instruments | Strength | Delta method covers | Set covers | Unbounded | Empty | Warned |")
+    print("|---|--:|--:|--:|--:|--:|--:|--:|")
+    for name, method, instruments in (("Fieller", by_fieller, 1), ("Stock-Wright", by_stock_wright, 4)):
+        for number, strength in enumerate(STRENGTHS):
+            rng, outcomes = np.random.default_rng([instruments, number]), []
+            for _ in range(samples):
+                with warnings.catch_warnings(record=True) as caught:
+                    warnings.simplefilter("always", jm.JaxmatchWarning)
+                    delta, found = method(simulate(rng, strength, instruments))
+                covers = delta["ci_low"] <= TRUTH <= delta["ci_high"]
+                outcomes.append((covers, TRUTH in found, not found.is_bounded, not found.intervals, bool(caught)))
+            shares = " | ".join(f"{share:.1%}" for share in np.mean(outcomes, axis=0))
+            print(f"| {name} | {instruments} | {strength:g} | {shares} |", flush=True)
+    error = np.sqrt(0.95 * 0.05 / samples)
+    print(f"\n{samples} samples a row, so 95% has a standard error of {error:.1%}. {time.process_time():.0f} CPU s.")
+
+
+if __name__ == "__main__":
+    main(int(sys.argv[1]) if len(sys.argv) > 1 else 200)
