@@ -54,8 +54,9 @@ def load(path: str | os.PathLike[str], *, like: Any = None) -> Any:
         layout = layout if like is None else with_classes_of(like, layout, labels)
         sources = [ScoreSource(**source | {"rows": _rows_in(source["rows"])}) for source in saved["sources"]]
 
-        def variance(terms: list[dict[str, Any]]) -> Variance:
-            return Variance(tuple((sources[term["source"]], term["loading"]) for term in terms), len(labels))
+        def variance(terms: list[dict[str, Any]], summed: list[str] | None = None) -> Variance:
+            pairs = tuple((sources[term["source"]], term["loading"]) for term in terms)
+            return Variance(pairs, len(labels), None if summed is None else frozenset(summed))
 
         fields: dict[str, Any] = {
             **{f"_{name}": saved[name] for name in COMMON},
@@ -63,9 +64,10 @@ def load(path: str | os.PathLike[str], *, like: Any = None) -> Any:
             "_labels": labels,
             "_layout": layout,
             "_given_factor": saved["covariance_factor"],
+            "_given_slopes": saved.get("slopes"),
             "_df": saved.get("df", np.inf),
             "_ancestors": tuple(saved["ancestors"]),
-            "_variance": variance(saved["variance"]),
+            "_variance": variance(saved["variance"], saved.get("summed")),
         }
         kind = _KINDS[saved.get("kind", "fit")]
         if kind is Fit:

@@ -59,6 +59,17 @@ def test_loaded_derived_estimates_keep_their_covariance_with_the_fit(fit, tmp_pa
         jm.stack({"a": fit, "b": reloaded(derived, tmp_path, scores=False)})
 
 
+def test_a_function_of_a_fit_whose_two_ways_were_summed_stays_summed(tmp_path):
+    scores = np.c_[np.arange(36) // 6 % 2 == np.arange(36) % 2, np.arange(36) // 6] + Y[:36] / 10
+    with pytest.warns(jm.JaxmatchWarning, match="sum of the two one-way"):
+        summed = jm.mle(means, {"beta": BETA}, scores, cluster=(np.arange(36) // 6, np.arange(36) % 6))
+    derived = summed.derive(lambda p: p["beta"][1])
+    for keeps_scores in (True, False):
+        loaded = reloaded(derived, tmp_path, keeps_scores)
+        assert loaded.summary() == derived.summary() and "summed" in loaded.summary()
+        assert_allclose(loaded._variance.matrix(), derived.cov)
+
+
 def test_many_derived_values_need_no_square_matrix(fit, tmp_path):
     many = fit.derive(Linearization.of(np.arange(2000.0), np.ones((2000, 2))))
     assert_allclose(reloaded(many, tmp_path, scores=False).std_errors, many.std_errors)
@@ -107,7 +118,8 @@ def test_every_field_has_a_place_in_the_file(fit, tmp_path):
     saved, source = manifest["content"], fit._variance.terms[0][0]
     assert manifest["version"] == 2
     for record, keys, others in [
-        (fit, saved, {"given_factor", "space", "arguments"}),
+        (fit, saved, {"given_factor", "given_slopes", "space", "arguments"}),
+        (fit._variance, saved, {"terms", "size"}),
         (fit._rows, saved["rows"], {"index"}),
         (fit._basis, saved["basis"], set()),
         (fit.diagnostics, saved["diagnostics"], set()),

@@ -141,14 +141,20 @@ def test_the_s_set_agrees_with_brute_force(strength, direct, pieces):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("cluster", [None, GROUP])
+@pytest.mark.parametrize(
+    ("ours", "options"),
+    [
+        ({}, {}),
+        ({"cluster": GROUP}, {"weight_type": "clustered", "clusters": GROUP}),
+        ({"cov": jm.NeweyWest(3)}, {"weight_type": "kernel", "kernel": "bartlett", "bandwidth": 3}),
+    ],
+)
 @pytest.mark.parametrize("center", [False, True])
-def test_at_each_end_linearmodels_continuously_updated_j_is_critical(cluster, center):
+def test_at_each_end_linearmodels_continuously_updated_j_is_critical(ours, options, center):
     from linearmodels.iv import IVGMMCUE
 
     data = sample(0.3, 3)
-    fit = jm.gmm(with_constant, {"a": 0.0, "b": 0.0}, data, cluster=cluster, center=center)
-    options = {} if cluster is None else {"weight_type": "clustered", "clusters": cluster}
+    fit = jm.gmm(with_constant, {"a": 0.0, "b": 0.0}, data, center=center, **ours)
     for projection, df in [(False, 3), (True, 4)]:
         (ends,) = jm.stock_wright(with_constant, fit, data, "b", projection=projection).intervals
         for end in ends:
@@ -247,8 +253,7 @@ def test_stock_wright_refuses_or_warns(tmp_path):
     clustered = fit.with_cov(cluster=GROUP)
     clustered.save(tmp_path / "fit", scores=False)
     for other, own, cause in [
-        (replace(fit, _rows=replace(fit._rows, lags=2, periods=np.arange(N))), data, "Newey-West"),
-        (fit.with_cov(cluster=(GROUP, np.arange(N) // 8)), data, "two-way clusters"),
+        (replace(fit, _rows=replace(fit._rows, clusters=(GROUP, GROUP // 2))), data, "two-way clusters"),
         (fit.with_cov(cluster=np.arange(N) % 3), data, "With 3 clusters"),
         (fit._with_added_variance(np.eye(1), "", "other"), data, "earlier estimates"),
         (fit.derive(lambda p: p), data, "needs a fit by jm.gmm"),

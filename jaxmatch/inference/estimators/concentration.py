@@ -88,7 +88,9 @@ class ConcentratedMoments:
         old = self._found.get(at)
         if old is not None and (old.value <= self._critical or not self._others.any()):
             return
-        new = self._minimum(np.where(self._others, start, at))
+        new = self._minimum(np.where(self._others, start, at), 1e-4)
+        if self._critical / 2 < new.value < min(2 * self._critical, np.inf if old is None else 1.05 * old.value):
+            new = self._minimum(new.point, 1e-9)  # only near the critical value do further digits matter
         if old is None or new.value < old.value * (1 - 1e-9):
             self._found[at] = new
 
@@ -106,7 +108,7 @@ class ConcentratedMoments:
         return len(generalized_inverse(whitened.T @ whitened)[0]) == len(self._root)
 
     @np.errstate(all="ignore")
-    def _minimum(self, start: np.ndarray) -> _Minimum:
+    def _minimum(self, start: np.ndarray, tolerance: float) -> _Minimum:
         """SciPy's least squares runs in steps from the start, each scaled to about a standard error."""
         from scipy.optimize import least_squares
 
@@ -120,8 +122,8 @@ class ConcentratedMoments:
             lambda x: self._vector(start + steps @ x),
             np.zeros(steps.shape[1]),
             lambda x: self._objective.evaluate(start + steps @ x, 1).jacobian[:, self._others] @ steps[self._others],
-            ftol=1e-9,
-            xtol=1e-12,
+            ftol=tolerance,
+            xtol=tolerance / 100,
             gtol=1e-7,
             max_nfev=200,
         )

@@ -51,7 +51,7 @@ def stock_wright(
 
     Args:
         moments: The function that was fitted, since a fit does not hold it.
-        fit: Its fit by `jm.gmm`, which supplies the constraints, weights and clusters.
+        fit: Its fit by `jm.gmm`, which supplies the constraints, weights, and clusters or Newey-West lags.
         data: The data that was fitted.
         name: The parameter's label in `fit.tidy()`. It may not be an entry of a `Simplex` or `Covariance`.
         level: The confidence level.
@@ -120,23 +120,24 @@ def stock_wright(
 
 
 def _check_fit(fit: Any) -> None:
-    """Refuse a fit whose moments' variance is more than a sum over its own rows or clusters."""
+    """Refuse a fit for which the continuously updated objective cannot compute the moments' variance."""
     if not isinstance(fit, Fit) or fit.method != "gmm" or fit.moments is None:
         raise InputError("A Stock-Wright set needs a fit by jm.gmm. Write the model's moments, and fit those.")
     rows = fit._rows
-    if rows.lags is not None or len(rows.clusters) > 1:
-        kind = "two-way clusters" if rows.lags is None else "a Newey-West covariance"
+    if len(rows.clusters) > 1:
         raise InputError(
-            f"A Stock-Wright set cannot allow for {kind}. Refit with one-way clusters that hold the dependent rows "
-            "together, such as units or long blocks of periods."
+            "A Stock-Wright set cannot allow for two-way clusters, whose variance need not be positive at every value "
+            "that it tests. Cluster one way, as with fit.with_cov(cluster=...)."
         )
     if fit._basis.inherited.terms:
         raise InputError(
             "A Stock-Wright set cannot allow for the error of earlier estimates. Estimate all the steps in one fit, "
             "with their moments side by side."
         )
-    if fit._basis.scores is None and (rows.weights is not None or rows.clusters):
-        raise InputError("This fit was saved with scores=False, so its weights and clusters are gone. Refit it.")
+    if fit._basis.scores is None and (rows.weights is not None or rows.clusters or rows.lags is not None):
+        raise InputError(
+            "This fit was saved with scores=False, so its weights, clusters or periods are gone. Refit it."
+        )
 
 
 def _coordinate(fit: Fit, name: str) -> tuple[Space, int]:
@@ -198,7 +199,7 @@ def _fitted_system(
     system.with_distances(output, [f"moment {i}" for i in range(output.shape[1])])
     was_centered = _check_moments(fit, output[in_fit], rows.multipliers[in_fit])
     system = replace(system, center=was_centered if center is None else center)
-    root = system.efficient_root(plain, raw)
+    root, _ = system.efficient_root(plain, raw)
     units = min(rows.cluster_counts(), default=rows.n_obs)
     if units <= len(root) + system.center:
         raise InputError(
@@ -225,7 +226,9 @@ def _rows_as_fitted(fitted: Rows, given: Rows) -> tuple[Rows, np.ndarray]:
         raise InputError(f"The fit used {used:,.0f} rows, but the data has {given.used:,}. Pass the same data.")
     at = np.maximum(in_fit.cumsum() - 1, 0)
     clusters = tuple(way[at] for way in fitted.clusters)
-    return replace(fitted, kept=given.kept, weights=fitted.multipliers[at] * in_fit, clusters=clusters), in_fit
+    periods, units = (None if own is None else own[at] for own in (fitted.periods, fitted.units))
+    weights = fitted.multipliers[at] * in_fit
+    return replace(fitted, kept=given.kept, weights=weights, clusters=clusters, periods=periods, units=units), in_fit
 
 
 def _check_moments(fit: Fit, output: np.ndarray, weights: np.ndarray) -> bool:
@@ -245,7 +248,9 @@ def _check_moments(fit: Fit, output: np.ndarray, weights: np.ndarray) -> bool:
         plain, centered = (abs(variance - errors**2) > 1e-10 * variance for variance in variances)
     else:
         plain, centered = (np.any(abs(own - scores) > slack, axis=0) for own in (output, output - means))
-        if plain.any() and centered.any() and (fit._rows.clusters or fit._rows.weights is not None):
-            raise InputError("The rows are not in the order of the fit's clusters and weights. Pass the fitted data.")
+        if plain.any() and centered.any() and (fit._rows.are_dependent or fit._rows.weights is not None):
+            raise InputError(
+                "The rows are not in the order of the fit's clusters, periods or weights. Pass the fitted data."
+            )
         plain, centered = (abs(weights @ scores / total - mean) > slack for mean in (means, 0.0))
     return bool(fit._specification.get("center", plain.any() and not centered.any()))

@@ -39,8 +39,6 @@ def fieller(fit: Estimates, fn: Callable[[Any], Any], level: float = 0.95, *, na
         >>> jm.fieller(fit, lambda mean: (1.0, mean))
         95% Fieller set for ratio: (-inf, -2.08341] and [0.675684, inf)
     """
-    from scipy.special import ndtri, stdtrit
-
     check_fit(fit)
     check_level(level)
     linear = linearize(lambda params: _two_parts(fn(params)), fit)
@@ -62,7 +60,7 @@ def fieller(fit: Estimates, fn: Callable[[Any], Any], level: float = 0.95, *, na
             "denominator has no standard error. Look for parameters that are not identified, on a bound or fixed.",
             IdentificationWarning,
         )
-    critical = float(stdtrit(fit._df, (1 + level) / 2) if np.isfinite(fit._df) else ndtri((1 + level) / 2))
+    critical = fit._critical_value(level)
     sets = {}
     for i, label in enumerate(labels):
         intervals = ((-np.inf, np.inf),) if is_unknown[i] else _not_rejected(values[:, i], critical * factors[:, i])

@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 
 from jaxmatch.frames.rows import Rows
-from jaxmatch.inference.covariance.variance import ScoreSource, Term, Variance, given
+from jaxmatch.inference.covariance.variance import ScoreSource, Term, Variance, given, given_factor
 from jaxmatch.inference.parameters.constraints import Covariance, Fixed, Interval, Parameter, Positive, Simplex
 from jaxmatch.inference.parameters.held import HeldCovariance, HeldInterval, HeldSimplex
 from jaxmatch.inference.results.diagnostics import Diagnostics
@@ -58,12 +58,12 @@ def _record(item: Any, keys: tuple[str, ...]) -> dict[str, Any]:
 def save(estimates: Any, path: str | os.PathLike[str], scores: bool) -> None:
     """Write a `Fit`, a `Bootstrap` or other `Estimates`. Each is known by its fields, since all import this module."""
     is_fit, replicates = hasattr(estimates, "_basis"), getattr(estimates, "_replicates", None)
-    factor, given_factor = estimates._factor, estimates._given_factor
+    factor, own_factor = estimates._factor, estimates._given_factor
     # Derived values may be too many for a square matrix, and their factor determines it.
-    covariance = estimates._matrix if is_fit or given_factor is None else None
+    covariance = estimates._matrix if is_fit or own_factor is None else None
     if not scores:
         factor = _narrow(factor)
-        given_factor = None if given_factor is None else factor
+        own_factor = None if own_factor is None else factor
         estimates = _without_rows(estimates, factor)
     inherited = estimates._basis.inherited.terms if is_fit else ()
     sources = list(dict.fromkeys(source for source, _ in estimates._variance.terms + inherited))
@@ -77,12 +77,14 @@ def save(estimates: Any, path: str | os.PathLike[str], scores: bool) -> None:
         "labels": estimates._labels,
         "layout": estimates._layout.to_json(),
         "covariance": covariance,
-        "covariance_factor": given_factor,
+        "covariance_factor": own_factor,
         "factor": factor,
+        "slopes": estimates._given_slopes,
         "df": estimates._df,
         "ancestors": estimates._ancestors,
         "sources": [_source_out(source) for source in sources],
         "variance": terms(estimates._variance.terms),
+        "summed": None if estimates._variance.summed is None else sorted(estimates._variance.summed),
     }
     if is_fit:
         content |= _fit_out(estimates) | {"basis": _record(estimates._basis, _BASIS) | {"inherited": terms(inherited)}}
@@ -114,11 +116,9 @@ def _narrow(factor: np.ndarray) -> np.ndarray:
 
 def _without_rows(estimates: Any, factor: np.ndarray) -> Any:
     """The factor stands in for the scores. Empty arrays record that there were weights, clusters or earlier steps."""
-    origin = estimates._variance.describe(), estimates._variance.samples
-    if np.isfinite(factor).all():
-        variance = given(np.eye(factor.shape[1]), *origin).mapped(factor)
-    else:
-        variance = given(estimates._matrix, *origin)
+    variance = estimates._settled_variance
+    if any(source.rows.count or source.scores is not None for source, _ in variance.terms):
+        variance = given_factor(factor, variance.describe(), variance.samples)
     if not hasattr(estimates, "_basis"):
         return replace(estimates, _variance=variance)
     old, size, nothing = estimates._rows, len(estimates._values), np.zeros(0)
