@@ -6,6 +6,9 @@ The model is `y = a + b x + u`, with 500 rows, errors whose correlation with tho
 rises with the first instrument. The strength is the concentration parameter per instrument, which is about the
 expected first-stage F less one. With one instrument, b is a ratio of two reduced-form slopes, for Fieller's set. With
 four, b is estimated by two-step GMM, for Stock and Wright's set with `a` concentrated out.
+
+Whether an S set covers depends only on the test at the truth, so most samples search a tiny grid there. The first 25
+also get the whole search, which must agree, and from which the share of unbounded sets is taken.
 """
 
 import sys
@@ -19,7 +22,7 @@ from jax import Array
 
 import jaxmatch as jm
 
-ROWS, TRUTH, STRENGTHS = 500, 1.0, (0.25, 4.0, 100.0)
+ROWS, TRUTH, STRENGTHS, WHOLE_SEARCHES = 500, 1.0, (0.25, 4.0, 100.0), 25
 
 
 def simulate(rng: np.random.Generator, strength: float, instruments: int) -> dict[str, np.ndarray]:
@@ -36,34 +39,42 @@ def structural(params: Any, data: Any) -> Array:
     return data["z"] * (data["y"] - params["a"] - params["b"] * data["x"])[:, None]
 
 
-def by_fieller(data: Any) -> tuple[Any, jm.ConfidenceSet]:
+def by_fieller(data: Any, _: int) -> tuple[Any, bool, float]:
+    """Return the delta method's row, whether the set covers, and whether it is unbounded."""
     fit = jm.gmm(reduced_forms, {"y": np.zeros(2), "x": np.zeros(2)}, data)
-    delta = fit.derive(lambda p: p["y"][1] / p["x"][1]).tidy().iloc[0]
-    return delta, jm.fieller(fit, lambda p: (p["y"][1], p["x"][1]))
+    found = jm.fieller(fit, lambda p: (p["y"][1], p["x"][1]))
+    return fit.derive(lambda p: p["y"][1] / p["x"][1]).tidy().iloc[0], TRUTH in found, not found.is_bounded
 
 
-def by_stock_wright(data: Any) -> tuple[Any, jm.ConfidenceSet]:
+def by_stock_wright(data: Any, sample: int) -> tuple[Any, bool, float]:
     fit = jm.gmm(structural, {"a": 0.0, "b": 0.0}, data)
-    return fit.tidy().loc["b"], jm.stock_wright(structural, fit, data, "b")
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", ".*Pass a wider grid")
+        covers = TRUTH in jm.stock_wright(structural, fit, data, "b", grid=[TRUTH, TRUTH + 1e-9])
+    if sample >= WHOLE_SEARCHES:
+        return fit.tidy().loc["b"], covers, np.nan
+    whole = jm.stock_wright(structural, fit, data, "b")
+    assert (TRUTH in whole) == covers
+    return fit.tidy().loc["b"], covers, not whole.is_bounded
 
 
 def main(samples: int) -> None:
-    print("| Set | Instruments | Strength | Delta method covers | Set covers | Unbounded | Empty | Warned |")
-    print("|---|--:|--:|--:|--:|--:|--:|--:|")
+    print("| Set | Instruments | Strength | Delta method covers | Set covers | Set is unbounded |")
+    print("|---|--:|--:|--:|--:|--:|")
     for name, method, instruments in (("Fieller", by_fieller, 1), ("Stock-Wright", by_stock_wright, 4)):
         for number, strength in enumerate(STRENGTHS):
             rng, outcomes = np.random.default_rng([instruments, number]), []
-            for _ in range(samples):
-                with warnings.catch_warnings(record=True) as caught:
-                    warnings.simplefilter("always", jm.JaxmatchWarning)
-                    delta, found = method(simulate(rng, strength, instruments))
-                covers = delta["ci_low"] <= TRUTH <= delta["ci_high"]
-                outcomes.append((covers, TRUTH in found, not found.is_bounded, not found.intervals, bool(caught)))
-            shares = " | ".join(f"{share:.1%}" for share in np.mean(outcomes, axis=0))
-            print(f"| {name} | {instruments} | {strength:g} | {shares} |", flush=True)
+            for sample in range(samples):
+                delta, covers, is_unbounded = method(simulate(rng, strength, instruments), sample)
+                outcomes.append((delta["ci_low"] <= TRUTH <= delta["ci_high"], covers, is_unbounded))
+            by_delta, by_set, unbounded = np.nanmean(outcomes, axis=0)
+            print(
+                f"| {name} | {instruments} | {strength:g} | {by_delta:.1%} | {by_set:.1%} | {unbounded:.0%} |",
+                flush=True,
+            )
     error = np.sqrt(0.95 * 0.05 / samples)
     print(f"\n{samples} samples a row, so 95% has a standard error of {error:.1%}. {time.process_time():.0f} CPU s.")
 
 
 if __name__ == "__main__":
-    main(int(sys.argv[1]) if len(sys.argv) > 1 else 200)
+    main(int(sys.argv[1]) if len(sys.argv) > 1 else 400)
