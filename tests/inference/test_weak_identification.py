@@ -195,6 +195,7 @@ def test_a_nonlinear_model_with_constraints_agrees_with_brute_force():
 
     assert low == 0.8 and least(low) < stats.chi2.ppf(0.95, 3)
     assert_allclose(least(high), stats.chi2.ppf(0.95, 3), rtol=1e-6)
+    assert_allclose(jm.stock_wright(curved, fit, data, "b", grid=[0.8, 1, 5]).intervals, [[low, high]], rtol=1e-6)
     with pytest.raises(jm.InputError, match="outside the bounds"):
         jm.stock_wright(curved, fit, data, "b", grid=[0, 1])
 

@@ -106,8 +106,10 @@ def stock_wright(
     if not (computed := search.computed()):
         raise InputError(f"The moments or their variance cannot be computed at any value of {name}. Pass another grid.")
     searched = f"{natural(computed[0]):.3g} to {natural(computed[-1]):.3g}"
-    ends = zip((-np.inf, np.inf), (points[0], points[-1]), strict=True)
-    if any(np.isin(end, intervals) and (grid is not None or last not in computed) for end, last in ends):
+    is_cut_short = ~np.isin(points[[0, -1]], computed) | (
+        grid is not None and ~np.isin(bounds, np.asarray(grid, float))
+    )
+    if np.any(is_cut_short & np.isin([-np.inf, np.inf], intervals)):
         cause = "Pass a wider grid" if grid is not None else "The statistic cannot be computed further out"
         warn(f"The set for {name} reaches an end of the range searched, {searched}, and is taken to go on. {cause}.")
     skipped = [at for at in search.vectors.keys() - computed if computed[0] < at < computed[-1]]

@@ -50,8 +50,10 @@ def inherited_labels(
             continue
         offers = set()
         for source, names in sources:
+            if output.size > source.size:
+                continue
             slopes = None if jacobian is None else np.nan_to_num(jacobian[output.at, source.at]) != 0
-            if output.size > source.size or not (slopes is None or _may_be_one_to_one(slopes)):
+            if slopes is not None and not _may_be_one_to_one(slopes):
                 continue
             entries = _sole_entries(source.size, probes(source.at.start, source.at.stop)[:, output.at], slopes)
             if entries is not None and len({names[i] for i in entries}) == output.size:
