@@ -250,7 +250,7 @@ class Fixed(Parameter):
     Example:
         >>> start = jm.Fixed(jm.Simplex([0.2, 0.4, 0.4]), where=[True, False, False])
         >>> fit = jm.mle(lambda shares, _: jnp.log(shares), start, None, weights=np.array([50, 10, 30]))
-        >>> fit.params.round(6).tolist()
+        >>> np.round(fit.params.tolist(), 6).tolist()
         [0.2, 0.2, 0.6]
     """
 
