@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import os
 import re
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -121,7 +120,8 @@ def _leaf_in(saved: dict[str, Any]) -> Parameter:
 def _rows_in(saved: dict[str, Any]) -> Rows:
     ways = [(way["levels"], way["codes"]) for way in saved["clusters"]]
     clusters = tuple(np.asarray(levels, dtype=getattr(levels, "dtype", object))[codes] for levels, codes in ways)
-    return replace(Rows(**saved), clusters=clusters)
+    plain = {key: value for key, value in saved.items() if key not in ("clusters", "sums_ways")}
+    return Rows(**plain, clusters=clusters, _sums_ways=saved.get("sums_ways", False))
 
 
 def _specification_from(title: str) -> dict[str, Any]:

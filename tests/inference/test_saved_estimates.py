@@ -92,12 +92,13 @@ def test_a_bootstrap_keeps_its_draws_and_failures(scores, tmp_path):
 
 @pytest.mark.parametrize("scores", [True, False])
 def test_degrees_of_freedom_lags_and_the_weight_matrix_are_saved(fit, scores, tmp_path):
-    rows = replace(fit._rows, lags=3, periods=np.arange(41) % 7, units=np.arange(41) // 7)
+    rows = replace(fit._rows, lags=3, periods=np.arange(41) % 7, units=np.arange(41) // 7, _sums_ways=True)
     weights = pd.DataFrame([[2.0, 0.5], [0.5, 1.0]], ["m", "n"], ["m", "n"])
     loaded = reloaded(replace(fit, _df=20.0, weight_matrix=weights, _rows=rows), tmp_path, scores)
     assert (loaded._df, loaded._rows.lags) == (20, 3)
     assert_frame_equal(loaded.weight_matrix, weights)
     if scores:
+        assert loaded._rows._sums_ways
         assert_array_equal([loaded._rows.periods, loaded._rows.units], [rows.periods, rows.units])
     else:
         assert longest_axis(tmp_path / "saved") == 2

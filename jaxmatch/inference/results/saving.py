@@ -163,4 +163,4 @@ def _rows_out(rows: Rows) -> dict[str, Any]:
         if levels.dtype == object:
             levels = [x if isinstance(x, str | int | float | np.number | np.bool_) else str(x) for x in levels]
         clusters.append({"codes": codes, "levels": levels})
-    return _record(rows, _ROWS + _SERIAL) | {"clusters": clusters}
+    return _record(rows, _ROWS + _SERIAL) | {"clusters": clusters, "sums_ways": rows._sums_ways}
