@@ -46,6 +46,7 @@ from jaxmatch.inference import (
     bootstrap,
     compare,
     estimate,
+    fieller,
     gmm,
     iv,
     load,
@@ -56,6 +57,7 @@ from jaxmatch.inference import (
     profile,
     published,
     stack,
+    stock_wright,
     wild_bootstrap,
 )
 from jaxmatch.numerics.guarded import logsumexp
@@ -116,6 +118,7 @@ __all__ = [
     "compare",
     "design",
     "estimate",
+    "fieller",
     "fixed_point",
     "gmm",
     "iv",
@@ -130,6 +133,7 @@ __all__ = [
     "read_table",
     "root",
     "stack",
+    "stock_wright",
     "wild_bootstrap",
 ]
 
