@@ -6,7 +6,7 @@ a combination of collinear moments then looks tiny, and the search stops too soo
 
 from __future__ import annotations
 
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, fields, replace
 from typing import Any
 
 import numpy as np
@@ -26,7 +26,7 @@ class WhitenedObjective(MomentsObjective):
     @classmethod
     def like(cls, objective: MomentsObjective, whiten: np.ndarray, weights: np.ndarray) -> WhitenedObjective:
         own = {field.name: getattr(objective, field.name) for field in fields(objective)}
-        return cls(**own | {"weights": weights, "whiten": whiten})
+        return replace(cls(**own, whiten=whiten), weights=weights)
 
     def quadratic(self, point: Any, curvature: str | None = None, *, prefer_exact: Any = False) -> Quadratic:
         model = super().quadratic(point, curvature, prefer_exact=prefer_exact)
