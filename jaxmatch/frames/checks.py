@@ -14,8 +14,8 @@ from jaxmatch.errors import InputError, check_choice, listing, suggestion, warn
 from jaxmatch.frames.value_labels import without_value_labels
 
 # Excel writes TRUE and FALSE to a text file in its own language.
-_TRUTH = dict.fromkeys(("true", "wahr", "vrai", "verdadero", "verdadeiro", "vero", "waar"), True)
-_TRUTH |= dict.fromkeys(("false", "falsch", "faux", "falso", "onwaar"), False)
+_TRUTH = dict.fromkeys(("true", "t", "wahr", "vrai", "verdadero", "verdadeiro", "vero", "waar"), True)
+_TRUTH |= dict.fromkeys(("false", "f", "falsch", "faux", "falso", "onwaar"), False)
 
 
 def name_rows(index: Any, bad: Any) -> str:

@@ -116,6 +116,13 @@ def test_typed_formats_keep_their_numbers_and_lose_their_padding(tmp_path):
         assert found["x"].tolist() == [1.5, 1.234, 2] and found["kind"].dropna().tolist() == ["a", "a"]
 
 
+def test_identifiers_that_look_like_powers_of_ten_are_reported(tmp_path):
+    (path := tmp_path / "firms.csv").write_text("firm,sales\n1E5,1E5\n10E4,2E3\n123,5\n")
+    with pytest.warns(jm.JaxmatchWarning, match="'firm' has '10E4'"):
+        assert jm.read_table(path)["sales"].tolist() == [1e5, 2e3, 5]
+    assert jm.read_table(path, text="firm")["firm"].tolist() == ["1E5", "10E4", "123"]
+
+
 def test_codes_that_would_merge_as_numbers_are_reported_and_can_stay_text(tmp_path):
     (path := tmp_path / "codes.csv").write_text("Tract,rent\n1.1,2.50\n1.10,3.25\n1.2,4.00\n")
     with pytest.warns(jm.JaxmatchWarning, match="both 1.1 and 1.10.*text='Tract'"):

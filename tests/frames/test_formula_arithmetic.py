@@ -289,7 +289,7 @@ def test_numbered_names_are_categories():
     assert len(jm.design("town", pd.DataFrame({"town": labelled_categorical(list(labels), labels)})).names) == 16
 
 
-@pytest.mark.parametrize(("yes", "no"), [("WAHR", "FALSCH"), ("VRAI", "FAUX"), ("VERDADERO", "FALSO")])
+@pytest.mark.parametrize(("yes", "no"), [("T", "F"), ("WAHR", "FALSCH"), ("VRAI", "FAUX"), ("VERDADERO", "FALSO")])
 def test_true_and_false_in_other_languages_are_an_outcome(yes, no):
     fit = jm.iv("won ~ 1", pd.DataFrame({"won": [yes, no, yes, yes]}))
     assert_allclose(fit.tidy()["estimate"], [0.75])

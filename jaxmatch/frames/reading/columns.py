@@ -286,6 +286,11 @@ class _ColumnReader:
     def _warn_of_merged_codes(self) -> None:
         """Numbers are seldom written both as 1.1 and as 1.10, but codes with two parts are."""
         labels = self._values.labels
+        if (is_lettered := matches(labels, r"\d{2,}E\d+")).any() and matches(labels, r"\d+(?:E\d+)?").all():
+            self._warn(
+                f"has {self._example(self._values, is_lettered)}, read as a power of ten. If these are identifiers, "
+                f"{self._text_remedy}."
+            )
         padded = pc.utf8_slice_codeunits(labels.filter(contains(labels, "[.,][1-9]0$")), 0, -1)
         if short := min(padded.filter(pc.is_in(padded, labels)).to_pylist(), default=None):
             self._warn(

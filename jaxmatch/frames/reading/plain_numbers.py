@@ -54,7 +54,7 @@ class PlainNumbers:
         mark = "," if b"," in raw else "." if b"." in raw else ""
         if mark and (mark != (self._decimal or self.mark or mark) or (mark == "," and b"." in raw)):
             return None
-        if b"E" in raw and b"E+1" in raw:  # perhaps identifiers that a spreadsheet has shortened
+        if b"E" in raw and (b"E+1" in raw or not mark):  # perhaps identifiers, shortened or with a letter
             return None
         self._is_whole &= not (mark or b"e" in raw or b"E" in raw)
         pointed = cells
