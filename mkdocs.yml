@@ -43,6 +43,10 @@ nav:
   - Core:
       - writing-a-model.md
       - inference.md
+      - regression.md
+      - gmm.md
+      - weak-identification.md
+      - tables.md
       - estimate.md
       - optimizers.md
       - scaling.md

@@ -53,9 +53,8 @@ def load(path: str | os.PathLike[str], *, like: Any = None) -> Any:
         layout = layout if like is None else with_classes_of(like, layout, labels)
         sources = [ScoreSource(**source | {"rows": _rows_in(source["rows"])}) for source in saved["sources"]]
 
-        def variance(terms: list[dict[str, Any]], summed: list[str] | None = None) -> Variance:
-            pairs = tuple((sources[term["source"]], term["loading"]) for term in terms)
-            return Variance(pairs, len(labels), None if summed is None else frozenset(summed))
+        def variance(terms: list[dict[str, Any]]) -> Variance:
+            return Variance(tuple((sources[term["source"]], term["loading"]) for term in terms), len(labels))
 
         fields: dict[str, Any] = {
             **{f"_{name}": saved[name] for name in COMMON},
@@ -66,7 +65,7 @@ def load(path: str | os.PathLike[str], *, like: Any = None) -> Any:
             "_given_slopes": saved.get("slopes"),
             "_df": saved.get("df", np.inf),
             "_ancestors": tuple(saved["ancestors"]),
-            "_variance": variance(saved["variance"], saved.get("summed")),
+            "_variance": variance(saved["variance"]),
         }
         kind = _KINDS[saved.get("kind", "fit")]
         if kind is Fit:

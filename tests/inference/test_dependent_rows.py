@@ -171,19 +171,38 @@ def test_bad_times_are_refused_or_warned_of(panel):
         fit.with_cov(jm.NeweyWest(24, t))
 
 
-def test_an_indefinite_two_way_covariance_is_the_sum_of_the_one_way_ones(panel):
+def test_an_indefinite_two_way_covariance_loses_its_negative_eigenvalues(panel):
     formula = "y ~ x + C(firm)"  # the dummies' scores cancel within firms, which makes the difference negative
-    theirs = [
-        smf.ols(formula, panel).fit(cov_type="cluster", cov_kwds={"groups": panel[way].to_numpy()}).cov_params()
-        for way in ("firm", "t")
-    ]
+    groups = panel[["firm", "t"]].to_numpy()
+    theirs = smf.ols(formula, panel).fit(cov_type="cluster", cov_kwds={"groups": groups}).cov_params()
+    scale = np.sqrt(np.abs(np.outer(np.diag(theirs), np.diag(theirs))))
+    values, vectors = np.linalg.eigh(theirs / scale)
     with pytest.warns(jm.JaxmatchWarning) as caught:
         fit = jm.iv(formula, panel, cluster=["firm", "t"])
-    assert any("sum of the two one-way variances" in str(warning.message) for warning in caught)
-    assert_allclose(fit.cov.loc[theirs[0].index, theirs[0].columns], sum(theirs))
-    slope = fit.derive(lambda p: p["x"])
-    assert "one-way variances summed" in fit.summary() and "one-way variances summed" in slope.summary()
-    assert_allclose(slope.std_errors, fit.std_errors["x"])
+    assert any("negative eigenvalues" in str(warning.message) for warning in caught)
+    assert_allclose(fit.cov.loc[theirs.index, theirs.columns], vectors * values.clip(0) @ vectors.T * scale)
+    assert_allclose(fit.derive(lambda p: p["x"]).std_errors, fit.std_errors["x"])
+
+
+@pytest.mark.filterwarnings("ignore::jaxmatch.JaxmatchWarning")
+def test_the_repair_of_a_cubic_in_years_does_not_depend_on_their_origin(panel):
+    def error_of_change(origin):
+        fit = jm.iv("y ~ s + I(s**2) + I(s**3) + C(firm)", panel.assign(s=panel["t"] + origin), cluster=["firm", "t"])
+        powers = zip(["s", "I(s ** 2)", "I(s ** 3)"], (1, 2, 3), strict=True)
+        changes = {name: (origin + 20.0) ** k - (origin + 5.0) ** k for name, k in powers}
+        return fit.derive(lambda p: sum(p[name] * change for name, change in changes.items())).std_errors
+
+    assert_allclose(error_of_change(2000), error_of_change(1000), rtol=1e-5)
+
+
+def test_a_bootstrap_that_breaks_up_a_series_or_its_units_warns(panel):
+    def fit(weights, **options):
+        return jm.iv("y ~ x", panel, weights=weights, weight_kind="frequency").with_cov(jm.NeweyWest(2, **options))
+
+    with pytest.warns(jm.JaxmatchWarning, match="correlation over time"):
+        jm.bootstrap(fit, len(panel), replicates=3)
+    with pytest.warns(jm.JaxmatchWarning, match="not resampled whole"):
+        jm.bootstrap(lambda weights: fit(weights, time=panel["t"], unit=panel["firm"]), len(panel), replicates=3)
 
 
 def test_nested_clusters_are_the_coarser_ones(panel):
@@ -203,12 +222,3 @@ def test_two_way_j_keeps_its_moments_however_they_are_combined(models, data, sta
     assert_allclose(*found, rtol=1e-6)
     if steps == 2:  # the errors use the variance that the weights did
         assert_allclose(fit.cov, sum(fit.with_cov(cluster=way).cov for way in ways))
-
-
-def test_a_fit_saved_under_another_two_way_rule_keeps_its_errors(panel, tmp_path):
-    with pytest.warns(jm.JaxmatchWarning):
-        fit = jm.iv("y ~ x + C(firm)", panel, cluster=["firm", "t"])
-    fit._with(_matrix=fit._matrix / 4).save(tmp_path / "fit")
-    loaded = jm.load(tmp_path / "fit")
-    assert_allclose([loaded.std_errors["x"], loaded.derive(lambda p: p["x"]).std_errors], fit.std_errors["x"] / 2)
-    assert "summed" not in loaded.summary()

@@ -59,9 +59,9 @@ def test_loaded_derived_estimates_keep_their_covariance_with_the_fit(fit, tmp_pa
         jm.stack({"a": fit, "b": reloaded(derived, tmp_path, scores=False)})
 
 
-def test_a_function_of_a_fit_whose_two_ways_were_summed_stays_summed(tmp_path):
+def test_a_function_of_a_fit_whose_two_way_variance_was_repaired_keeps_its_errors(tmp_path):
     scores = np.c_[np.arange(36) // 6 % 2 == np.arange(36) % 2, np.arange(36) // 6] + Y[:36] / 10
-    with pytest.warns(jm.JaxmatchWarning, match="sum of the two one-way"):
+    with pytest.warns(jm.JaxmatchWarning, match="negative eigenvalues"):
         summed = jm.mle(means, {"beta": BETA}, scores, cluster=(np.arange(36) // 6, np.arange(36) % 6))
     derived = summed.derive(lambda p: p["beta"][1])
     for keeps_scores in (True, False):
@@ -120,7 +120,7 @@ def test_every_field_has_a_place_in_the_file(fit, tmp_path):
     assert manifest["version"] == 2
     for record, keys, others in [
         (fit, saved, {"given_factor", "given_slopes", "space", "arguments"}),
-        (fit._variance, saved, {"terms", "size"}),
+        (fit._variance, saved, {"terms", "size", "must_invert"}),
         (fit._rows, saved["rows"], {"index"}),
         (fit._basis, saved["basis"], set()),
         (fit.diagnostics, saved["diagnostics"], set()),

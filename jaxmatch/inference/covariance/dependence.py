@@ -86,28 +86,45 @@ def serial(steps: Sequence[Scores]) -> np.ndarray:
     return factor_of_rows(lambda: (windows.sums(running, slice(first, first + _CHUNK)) for first in starts))
 
 
-def clustered(
-    steps: Sequence[Scores], labels: Sequence[tuple[np.ndarray, ...]], must_sum: bool
-) -> tuple[np.ndarray, bool]:
-    """Clusters of one kind or two. Also return whether the result is the sum of two one-way variances.
+def one_way_sum(steps: Sequence[Scores], labels: Sequence[tuple[np.ndarray, ...]]) -> np.ndarray:
+    """Return the factor of the clustered variance, or for two ways of clustering, of the sum of both variances."""
+    return np.hstack([_one_way(steps, codes) for codes in _codes(labels)])
 
-    The two-way variance is the first plus the second, less that of their intersections (Cameron, Gelbach and Miller
-    2011). If that is negative in any direction, the last term is left out. Unlike a repair of the eigenvalues, this
-    does not depend on the parametrisation, and leaves no direction without variance.
+
+def two_way(
+    steps: Sequence[Scores], labels: Sequence[tuple[np.ndarray, ...]], added: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """Return P and N, such that the two-way variance is `P @ P.T - N @ N.T`. N has no column unless that is indefinite.
+
+    It is the sum of the one-way variances, whose factor is `added`, less the variance of their intersections (Cameron,
+    Gelbach and Miller 2011).
     """
-    ways = [interaction_codes([np.concatenate(parts)]) for parts in zip(*labels, strict=True)]
-    added = np.hstack([_one_way(steps, codes) for codes in ways])
-    if len(ways) == 1 or must_sum or not np.isfinite(added).all():
-        return added, len(ways) == 2 and must_sum
-    every = np.hstack([added, _one_way(steps, interaction_codes(ways))])
+    every = np.hstack([added, _one_way(steps, interaction_codes(_codes(labels)))])
     _, singular, right = singular_directions(every, 1e-13)
     signs = np.where(np.arange(every.shape[1]) < added.shape[1], 1.0, -1.0)
     values, vectors = np.linalg.eigh(right * signs @ right.T)  # the variance, where the three terms' sum is one
-    rounding = 1e-14 / singular.min(initial=1.0)
-    if np.any(values < -max(rounding, 1e-10)):
-        return added, True
-    kept = values > rounding
-    return every @ (right.T @ vectors[:, kept] * np.sqrt(values[kept])), False
+    rounding, parts = 1e-14 / singular.min(initial=1.0), every @ (right.T @ vectors * np.sqrt(np.abs(values)))
+    return parts[:, values > rounding], parts[:, values < -max(rounding, 1e-10)]
+
+
+def without_negative_part(positive: np.ndarray, negative: np.ndarray) -> np.ndarray:
+    """Return a factor of `P @ P.T - N @ N.T` with its negative eigenvalues set to zero, on a scale free of units.
+
+    Among nearly collinear estimates, as in a polynomial in calendar years, that would distort their combinations far
+    more than the negative part does. The result is then P, which does not depend on the parametrisation.
+    """
+    both = np.hstack([positive, negative])
+    if singular_directions(both, 1e-13)[1].min(initial=1.0) < 1e-4:
+        return positive
+    matrix = positive @ positive.T - negative @ negative.T
+    scale = np.sqrt(np.where(matrix.diagonal() == 0, 1.0, np.abs(matrix.diagonal())))
+    values, vectors = np.linalg.eigh(matrix / np.outer(scale, scale))
+    is_kept = values > 1e-14 * values.max()
+    return scale[:, None] * vectors[:, is_kept] * np.sqrt(values[is_kept])
+
+
+def _codes(labels: Sequence[tuple[np.ndarray, ...]]) -> list[np.ndarray]:
+    return [interaction_codes([np.concatenate(parts)]) for parts in zip(*labels, strict=True)]
 
 
 def _one_way(steps: Sequence[Scores], codes: np.ndarray) -> np.ndarray:

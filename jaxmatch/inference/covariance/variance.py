@@ -74,11 +74,11 @@ class Variance:
 
     terms: tuple[Term, ...]
     size: int
-    summed: frozenset[str] | None = None  # see `settled`
+    must_invert: bool = False  # as for a test or a weight matrix, so that no direction may be left without variance
 
     def mapped(self, jacobian: np.ndarray) -> Variance:
         terms = tuple((source, jacobian @ loading) for source, loading in self.terms)
-        return Variance(terms, len(jacobian), self.summed)
+        return Variance(terms, len(jacobian))
 
     def __add__(self, other: Variance) -> Variance:
         merged: dict[ScoreSource, np.ndarray] = {}
@@ -101,15 +101,19 @@ class Variance:
         return [[term for term in terms if term[0].rows.sample == name] for name in names]
 
     @cached_property
-    def _factored(self) -> tuple[np.ndarray, frozenset[str]]:
+    def _factored(self) -> tuple[np.ndarray, bool]:
         noise = [(source.extra, [(source, loading)]) for source, loading in self.terms if source.extra]
-        factors, summed = [np.zeros((self.size, 0))], set(self.summed or ())
+        factors, was_indefinite = [np.zeros((self.size, 0))], False
         for share, terms in [(1.0, terms) for terms in self._samples()] + noise:
-            sample = terms[0][0].rows.sample
-            factor, is_summed = _factor(terms, sample in summed or any(s.rows._sums_ways for s, _ in terms))
+            factor, is_indefinite = _factor(terms, self.must_invert)
             factors.append(np.sqrt(share) * factor)
-            summed |= {sample} if is_summed else set()
-        return np.hstack(factors), frozenset(summed)
+            was_indefinite |= is_indefinite
+        return np.hstack(factors), was_indefinite
+
+    @property
+    def was_indefinite(self) -> bool:
+        """Whether a two-way clustered variance was negative in some direction, and had to be repaired."""
+        return any(len(source.rows.clusters) == 2 for source, _ in self.terms) and self._factored[1]
 
     def factor(self) -> np.ndarray:
         """Return F with `F @ F.T` the covariance. Estimators that share a sample get a joint sandwich."""
@@ -118,21 +122,17 @@ class Variance:
     def matrix(self) -> np.ndarray:
         return self.factor() @ self.factor().T
 
-    def settled(self) -> Variance:
-        """Return a variance that records the samples whose two ways of clustering are summed, as its maps then do."""
-        if self.summed is not None or not any(len(source.rows.clusters) == 2 for source, _ in self.terms):
-            return self
-        return replace(self, summed=self._factored[1])
-
-    def warn_if_summed(self, subject: str) -> str:
-        """Warn if a two-way variance gave way to the sum of the one-way variances. Return the warning, or nothing."""
-        if not self.settled().summed or any(source.rows._sums_ways for source, _ in self.terms):  # GMM has warned
+    def warn_if_indefinite(self, subject: str = "the estimates") -> str:
+        """Warn if a two-way clustered variance had to be repaired. Return the warning, or nothing."""
+        if not self.was_indefinite:
             return ""
-        message = (
-            f"The two-way clustered variance of {subject} is not positive definite, so the sum of the two one-way "
-            "variances is used, which errs on the large side. Clusters may be too few: consider clustering one way."
-        )
-        warn(message)
+        message = "The two-way clustered covariance has negative eigenvalues, which were set to zero."
+        if self.must_invert:
+            message = (
+                f"The two-way clustered variance of {subject} is not positive definite, so the sum of the two one-way "
+                "variances is used, which errs on the large side."
+            )
+        warn(message := f"{message} Clusters may be too few: consider clustering one way.")
         return message
 
     def degrees_of_freedom(self) -> float:
@@ -146,7 +146,7 @@ class Variance:
             source = _lead(terms)
             rows, text = source.rows, source.kind if len(terms) == 1 else "robust"
             if counts := " and ".join(f"{count:,}" for count in rows.cluster_counts()):
-                is_summed = rows.sample in (self.settled().summed or ())
+                is_summed = any(own.rows._sums_ways for own, _ in terms)
                 text = f"clustered ({counts} clusters{', one-way variances summed' * is_summed})"
             elif rows.lags is not None:
                 lags = max(own.rows.lags or 0 for own, _ in terms)
@@ -181,8 +181,8 @@ def _lead(terms: Sequence[Term]) -> ScoreSource:
     return max((source for source, _ in terms), key=lambda s: (bool(s.rows.clusters), s.rows.are_dependent))
 
 
-def _factor(terms: Sequence[Term], must_sum: bool) -> tuple[np.ndarray, bool]:
-    """Return the factor of one sample's terms, and whether its two ways of clustering were summed."""
+def _factor(terms: Sequence[Term], must_invert: bool) -> tuple[np.ndarray, bool]:
+    """Return the factor of one sample's terms, and whether their two-way clustered variance was indefinite."""
     lead = _lead(terms)
     if len(terms) == 1 and lead.assumed is not None:
         return np.sqrt(lead.degrees_factor()) * terms[0][1] @ square_root(lead.assumed), False
@@ -203,7 +203,12 @@ def _factor(terms: Sequence[Term], must_sum: bool) -> tuple[np.ndarray, bool]:
         dependence.Scores(np.asarray(s.scores), s.rows, part * np.sqrt(s.degrees_factor(ways)), s.correction != "none")
         for (s, _), part, ways in zip(terms, parts, labels, strict=True)
     ]
-    if lead.rows.clusters:
-        factor, is_summed = dependence.clustered(steps, labels, must_sum)
-        return outer @ factor, is_summed
-    return outer @ (dependence.independent if lead.rows.lags is None else dependence.serial)(steps), False
+    if not lead.rows.clusters:
+        return outer @ (dependence.independent if lead.rows.lags is None else dependence.serial)(steps), False
+    added = dependence.one_way_sum(steps, labels)
+    if len(lead.rows.clusters) == 1 or any(s.rows._sums_ways for s, _ in terms) or not np.isfinite(added).all():
+        return outer @ added, False
+    positive, negative = (outer @ part for part in dependence.two_way(steps, labels, added))
+    if not negative.any():
+        return positive, False
+    return outer @ added if must_invert else dependence.without_negative_part(positive, negative), True

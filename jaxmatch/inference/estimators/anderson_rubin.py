@@ -123,7 +123,7 @@ def _problem(tests: InstrumentTests, targets: np.ndarray) -> AndersonRubin:
             "together. They may outnumber the clusters, or one may vary in a single cluster or row. Use fewer "
             "instruments, or cluster on a finer unit."
         )
-    variance.warn_if_summed("the Anderson-Rubin test")
+    variance.warn_if_indefinite("the Anderson-Rubin test")
     fewest = min(rows.cluster_counts(), default=0)
     if 0 < fewest < 10 * len(sums):
         warn(

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 import numpy as np
@@ -73,7 +73,7 @@ class InstrumentTests:
         reduced, size = self.factored.triangle @ errors, scores.shape[1]
         rules = {"unadjusted": np.kron(reduced.T @ reduced / rows.n_obs, np.eye(instruments.shape[1]))}
         basis = CovarianceInputs(scores, np.eye(size), rules, Variance((), size), self._estimated)
-        return basis.variance(rows, self.cov, correction or self.correction)
+        return replace(basis.variance(rows, self.cov, correction or self.correction), must_invert=True)
 
     def _wald(self, combination: np.ndarray) -> float:
         """Return the Wald statistic of the excluded instruments, in a combination's regression on all instruments."""
@@ -88,7 +88,7 @@ class InstrumentTests:
     def _quadratic_form(self, sums: np.ndarray, variance: Variance, subject: str) -> float:
         """Return `sums' inv(variance) sums`, or NaN if the variance is singular."""
         root = inverse_factor(variance.factor())
-        if not any(subject in remark for remark in self.remarks) and (remark := variance.warn_if_summed(subject)):
+        if not any(subject in remark for remark in self.remarks) and (remark := variance.warn_if_indefinite(subject)):
             self.remarks.append(remark)
         return float(np.sum((root @ sums) ** 2)) if len(root) == len(sums) else np.nan
 

@@ -77,7 +77,8 @@ def mle(
         correction: The small-sample convention: `"none"`, `"clusters"` or `"full"`.
         missing: What to do about NaN in data that `loglik` reads: `"raise"`, `"drop"` the rows, or `"allow"`.
         optimizer: `"trust_region"`, `"bhhh"`, `"secant"`, `"lbfgs"`, `"lbfgsb"`, `"adam"` or `"em"`; an optimiser with
-            options, such as `jm.TrustRegion(tolerance=1e-5)`; or a list of these to run in turn.
+            options, such as `jm.TrustRegion(tolerance=1e-5)`; or a list of these to run in turn. If the default has
+            a hard time with a likelihood that is not concave, other routes are tried, and the best optimum is kept.
         max_steps: Replaces each optimiser's own limit.
         starts: How many starts to try, the others being drawn around `start`; or a list of further starting values.
         seed: For drawn starts.

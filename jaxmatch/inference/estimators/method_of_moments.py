@@ -163,7 +163,7 @@ def gmm(
                 )
         kind = {1: "one-step", 2: "two-step", "iterated": "iterated", "continuous": "continuously updated"}
         title = f"GMM, {'exactly identified' if is_exact else kind.get(steps, f'{steps} steps')}"
-        return replace(fit, _title=title)._announced()
+        return replace(fit, _title=title, _specification={"center": True} if center else {})._announced()
 
 
 def _is_unsolved(fit: Fit) -> bool:
@@ -240,7 +240,7 @@ def _fit_at_optimum(
         tested = weighting if efficient else root  # J has the degrees of freedom of the weights that it is made with
         j_test = _j_test(tested, moving, evaluation.vector, 2 * float(model.value) if efficient else None)
         if len(names) > len(raw):
-            remarks.append((weighted_by or variance).warn_if_summed("the moments"))
+            remarks.append((weighted_by or variance).warn_if_indefinite("the moments"))
             if len(tested) < len(names) and (efficient or len(problem.rows.clusters) == 2):
                 warn(f"Only {len(tested)} of the {len(names)} moments are independent, given the rows or clusters.")
             if len(tested) < len(names) and j_test is not None:
@@ -248,7 +248,7 @@ def _fit_at_optimum(
     means, errors = (x / system.total_weight for x in (evaluation.vector, np.linalg.norm(variance.factor(), axis=1)))
     extra = 0.0 if simulation is not None and scores.any() else system.extra  # `simulation` has the rows' noise too
     weight_matrix = system.total_weight**2 / problem.rows.n_obs * weighting.T @ weighting
-    if weighted_by is not None and problem.rows.sample in (weighted_by.settled().summed or ()):
+    if weighted_by is not None and weighted_by.was_indefinite:
         problem = replace(problem, rows=replace(problem.rows, _sums_ways=True))
     fit = build_fit(
         problem,

@@ -135,7 +135,7 @@ class MomentSystem:
                 observed = own + inputs._variance.mapped(usable * (self.distances > 0)[:, None])
                 simulation = self._simulated(observed)
                 variance += self._simulated(observed.uncorrected())
-        variance = variance.uncorrected()
+        variance = replace(variance.uncorrected(), must_invert=True)
         return LinearizedMoments(scores, slopes, variance, self._root(variance, scores, evaluation.vector), simulation)
 
     def _simulated(self, observed: Variance) -> Variance:

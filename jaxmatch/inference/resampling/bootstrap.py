@@ -178,7 +178,8 @@ def bootstrap(
     drawn.check_order([fit._rows.index for fit in steps])
     drawn = drawn.pooled(shares)
     drawn.check_enough()
-    _warn_of_missed_variance(steps, batches.clusters if batches else [x.clusters for x in pure_steps], drawn.codes)
+    fits = [*steps, original] if isinstance(original, Fit) else steps  # which `with_cov` may have changed
+    _warn_of_missed_variance(fits, batches.clusters if batches else [x.clusters for x in pure_steps], drawn.codes)
     if checks.loses_weights:
         warn(
             "The bootstrap's weights replace the problem's own, so these are estimates for unweighted data. Pass "
@@ -227,13 +228,19 @@ def bootstrap(
 
 
 def _warn_of_missed_variance(steps: Sequence[Fit], pure_clusters: Sequence[Any], codes: np.ndarray) -> None:
-    if any(fit._basis.extra for fit in steps):
+    if any(fit._basis.extra or any(x.kind == "simulation noise" for x, _ in fit._variance.terms) for fit in steps):
         warn("The noise that simulation_ratio stands for is not resampled, so these errors leave it out.")
+    if any(fit._rows.lags is not None and fit._rows.units is None for fit in steps):
+        warn(
+            "A fit allows for correlation over time, but the bootstrap draws its units independently. Unless those "
+            "are long blocks of periods, these errors miss that correlation."
+        )
     ways = [
         (way, codes[fit._rows.positions])
         for fit in steps
         if fit._rows.count == len(codes)
-        for way in fit._rows.clusters
+        for way in (*fit._rows.clusters, fit._rows.units)
+        if way is not None
     ]
     ways += [(way, codes) for way in pure_clusters if isinstance(way, np.ndarray) and len(way) == len(codes)]
     if any(interaction_codes(pair).max() + 1 > len(pd.unique(pair[0])) for pair in ways):

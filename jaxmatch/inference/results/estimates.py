@@ -5,7 +5,7 @@ from __future__ import annotations
 import copy
 import os
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
 from statistics import NormalDist
 from typing import Any, Self
@@ -23,6 +23,7 @@ from jaxmatch.inference.results import saving
 from jaxmatch.inference.results.hypotheses import ChiSquaredTest, FTest, wald_statistic
 from jaxmatch.inference.results.linearization import Linearization, linearize
 from jaxmatch.numerics.factors import singular_directions, square_root
+from jaxmatch.report.convergence import is_marking, marked
 from jaxmatch.report.summary import Summary, summarize
 
 
@@ -61,21 +62,7 @@ class Estimates(ParameterValues):
     @cached_property
     def _factor(self) -> np.ndarray:
         """F with `F @ F.T` the covariance."""
-        if self._given_factor is not None:
-            return self._given_factor
-        return square_root(self._matrix) if self._was_saved_otherwise else self._variance.factor()
-
-    @cached_property
-    def _was_saved_otherwise(self) -> bool:
-        """Whether a file gave `_matrix`, from a release that repaired a two-way covariance by another rule."""
-        is_two_way = any(len(source.rows.clusters) == 2 for source, _ in self._variance.terms)
-        if "_matrix" not in vars(self) or self._given_factor is not None or not is_two_way:
-            return False
-        return not np.allclose(np.diag(self._matrix), np.sum(self._variance.factor() ** 2, axis=1), 1e-6, 0)
-
-    @property
-    def _settled_variance(self) -> Variance:
-        return replace(self._variance, summed=frozenset()) if self._was_saved_otherwise else self._variance.settled()
+        return self._variance.factor() if self._given_factor is None else self._given_factor
 
     def _slopes(self, jacobian: np.ndarray) -> np.ndarray:
         """Return some functions' derivatives in the estimates that were fitted, each times its standard error."""
@@ -102,7 +89,11 @@ class Estimates(ParameterValues):
         """The covariance of the estimates, labelled."""
         unknown = self._without_error
         matrix = np.where(unknown[:, None] | unknown[None, :], np.nan, self._matrix)
-        return pd.DataFrame(matrix, index=list(self._labels), columns=list(self._labels))
+        return self._marked(pd.DataFrame(matrix, index=list(self._labels), columns=list(self._labels)))
+
+    def _marked(self, table: pd.DataFrame) -> pd.DataFrame:
+        """Return a table of these estimates, with `attrs["converged"] = False` if a fit behind it did not converge."""
+        return table if self.converged else marked(table)
 
     def _critical_value(self, level: float) -> float:
         """Return how many standard errors an interval reaches on each side."""
@@ -128,7 +119,8 @@ class Estimates(ParameterValues):
         low, high = np.where(self._fixed, np.nan, self._interval(level))
         tail = ndtr(-np.abs(z)) if self._df == np.inf else stdtr(self._df, -np.abs(z))
         columns = {"std_error": errors, "z": z, "p_value": 2 * tail, "ci_low": low, "ci_high": high}
-        return pd.DataFrame({"estimate": self._values, **columns}, index=pd.Index(self._labels, name="parameter"))
+        index = pd.Index(self._labels, name="parameter")
+        return self._marked(pd.DataFrame({"estimate": self._values, **columns}, index=index))
 
     def _as_probabilities(self, level: float) -> pd.DataFrame:
         """`tidy` without tests, and with intervals that are normal in the log odds."""
@@ -143,7 +135,7 @@ class Estimates(ParameterValues):
 
     def _moves(self, count: int, seed: Sequence[int]) -> np.ndarray:
         """(count, values): draws of the estimates' error, for results that have no derivative."""
-        if not self.converged:
+        if not (self.converged or is_marking()):
             warn("These counterfactuals rest on a fit that did not converge.", ConvergenceWarning)
         factor, rng = self._factor, np.random.default_rng(seed)
         if self._given_factor is None and singular_directions(factor, 1e-13)[1].min(initial=1.0) > 1e-4:
@@ -157,7 +149,7 @@ class Estimates(ParameterValues):
         return np.select([self._fixed, flat, self._unknown], ["fixed", "not identified", "undefined"], "").tolist()
 
     def _facts(self) -> dict[str, str]:
-        facts = {"Covariance": self._settled_variance.describe()}
+        facts = {"Covariance": self._variance.describe()}
         return facts if self._df == np.inf else facts | {"Distribution": f"t({self._df:.10g})"}
 
     def _notes(self) -> list[str]:
@@ -190,12 +182,13 @@ class Estimates(ParameterValues):
         """
         saving.save(self, path, scores)
 
-    def derive(self, fn: Callable[[Any], Any] | Linearization, *, names: Sequence[str] | None = None) -> Estimates:
+    def derive(self, fn: Callable[[Any], Any] | Linearization, *, names: Any = None) -> Estimates:
         """The delta method: `fn(params)` with its covariance.
 
         Args:
             fn: Any JAX function from `params` to a pytree of numbers. It may solve an equilibrium.
-            names: A label for each number that `fn` returns, in place of labels from the pytree.
+            names: A label for each number that `fn` returns, in place of labels from the pytree. A Series or DataFrame
+                gives its own labels, and a dict gives each output array's.
         """
         linear = linearize(fn, self).named(names)
         broken = self._broken(linear)
@@ -245,7 +238,7 @@ class Estimates(ParameterValues):
             "_layout": linear.layout,
             "_labels": tuple(linear.labels),
             "_values": linear.values,
-            "_variance": self._settled_variance.mapped(jacobian),
+            "_variance": self._variance.mapped(jacobian),
             "_given_slopes": self._slopes(jacobian),
             "_df": self._df,
             "_given_factor": jacobian @ self._factor,
@@ -263,7 +256,7 @@ class Estimates(ParameterValues):
         linear = linearize(fn, self)
         gap = self._derived(linear)
         values, sizes = linear.values, np.abs(np.where(self._fixed, 0.0, linear.jacobian))
-        if not self.converged:
+        if not (self.converged or is_marking()):
             warn("This Wald test rests on a fit that did not converge.", ConvergenceWarning)
         if gap._without_error.any() or not np.isfinite(gap._factor).all():
             warn("The restrictions have no standard errors, so they cannot be tested.", IdentificationWarning)
@@ -309,5 +302,5 @@ def stack(fits: Mapping[str, Estimates]) -> Estimates:
         _ancestors=tuple(values for part in parts for values in (part._values, *part._ancestors)),
     )
     variance.factor()  # fits that cannot be combined are refused now, not at first use
-    variance.warn_if_summed("the stacked estimates")
+    variance.warn_if_indefinite()
     return stacked

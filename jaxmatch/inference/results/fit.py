@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Mapping
 from contextlib import AbstractContextManager
 from dataclasses import dataclass, field, replace
 from typing import Any
@@ -189,7 +189,7 @@ class Fit(Estimates):
             if cov != "robust" and variance.terms[0][0].is_sandwich and not rows.are_dependent:
                 raise InputError(f'cov={cov!r} is not valid with sampling weights or earlier steps. Use cov="robust".')
         variance.factor()  # steps that cannot be combined are refused now, not at first use
-        variance.warn_if_summed("the estimates")
+        variance.warn_if_indefinite()
         return replace(self, _rows=rows, _basis=basis, _variance=variance, _given_factor=None)
 
     def _rows_under(self, cov: str | NeweyWest | None, cluster: Any) -> Rows:
@@ -230,12 +230,13 @@ class Fit(Estimates):
                 )
         return None
 
-    def reparameterize(self, fn: Callable[[Any], Any] | Linearization, *, names: Sequence[str] | None = None) -> Fit:
+    def reparameterize(self, fn: Callable[[Any], Any] | Linearization, *, names: Any = None) -> Fit:
         """Return this fit with `fn(params)` as its parameters. Unlike `derive`, it keeps the diagnostics and tests.
 
         Args:
             fn: A JAX function from `params` to the parameters to report.
-            names: A label for each number that `fn` returns, in place of labels from the pytree.
+            names: A label for each number that `fn` returns, in place of labels from the pytree. A Series or DataFrame
+                gives its own labels, and a dict gives each output array's.
         """
         linear = linearize(fn, self).named(names)
         old = self._basis
@@ -269,7 +270,9 @@ class Fit(Estimates):
     def _score_variance(self) -> np.ndarray:
         """Return the robust variance of the summed scores, which for GMM are the moments."""
         identity = np.eye(self._basis.loading.shape[1])
-        return Variance(((ScoreSource(self._basis.scores, self._rows, "robust"), identity),), len(identity)).matrix()
+        return Variance(
+            ((ScoreSource(self._basis.scores, self._rows, "robust"), identity),), len(identity), must_invert=True
+        ).matrix()
 
     def _announced(self) -> Fit:
         """Compute the covariance and give the diagnostics' warnings. Every estimator ends with this."""
@@ -281,7 +284,7 @@ class Fit(Estimates):
     def _recorded(self) -> Fit:
         """Compute the covariance and tell a bootstrap of the fit, for a model that made it among `auxiliary_fits`."""
         _ = self._matrix
-        self._variance.warn_if_summed("the estimates")
+        self._variance.warn_if_indefinite()
         _watchers.tell(self)
         return self
 
@@ -325,6 +328,9 @@ class Fit(Estimates):
                     f"There is no first-stage F for {weakest}: the instruments outnumber the clusters or rows."
                 )
             else:
-                caution = " The instruments are weak." if statistic < 10 else ""
+                # An F from summed one-way variances errs on the small side, so a low one gives no verdict.
+                is_exact = not any("variance of the first stage" in remark for remark in self.diagnostics.remarks)
+                remedy = " Use jm.anderson_rubin(fit, table)." if "formula" in self._specification else ""
+                caution = f" The instruments are weak.{remedy}" if statistic < 10 and is_exact else ""
                 notes.append(f"Lowest conditional first-stage F: {statistic:,.1f}, for {weakest}.{caution}")
         return notes + self.diagnostics._lines()

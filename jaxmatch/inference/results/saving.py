@@ -84,7 +84,6 @@ def save(estimates: Any, path: str | os.PathLike[str], scores: bool) -> None:
         "ancestors": estimates._ancestors,
         "sources": [_source_out(source) for source in sources],
         "variance": terms(estimates._variance.terms),
-        "summed": None if estimates._variance.summed is None else sorted(estimates._variance.summed),
     }
     if is_fit:
         content |= _fit_out(estimates) | {"basis": _record(estimates._basis, _BASIS) | {"inherited": terms(inherited)}}
@@ -116,7 +115,7 @@ def _narrow(factor: np.ndarray) -> np.ndarray:
 
 def _without_rows(estimates: Any, factor: np.ndarray) -> Any:
     """The factor stands in for the scores. Empty arrays record that there were weights, clusters or earlier steps."""
-    variance = estimates._settled_variance
+    variance = estimates._variance
     if any(source.rows.count or source.scores is not None for source, _ in variance.terms):
         variance = given_factor(factor, variance.describe(), variance.samples)
     if not hasattr(estimates, "_basis"):
