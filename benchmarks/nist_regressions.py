@@ -16,8 +16,8 @@ import numpy as np
 from common import DATA, ROOT
 from scipy.optimize import least_squares
 
-sys.path.append(str(ROOT))
-from tests.inference import nist
+sys.path.append(str(ROOT / "tests" / "inference"))
+import nist
 
 TIGHT = {"xtol": 1e-15, "ftol": 1e-15, "gtol": 1e-15, "max_nfev": 10_000}
 

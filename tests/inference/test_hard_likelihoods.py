@@ -40,6 +40,14 @@ def test_complete_separation_is_never_called_converged(loglik, origin):
         assert not fit.converged and np.isnan(fit.std_errors).all()
 
 
+@pytest.mark.parametrize("origin", [0, 200])
+def test_the_scores_of_a_separated_logit_give_a_warning(origin):
+    for seed in range(8):
+        X = binary(seed, 5)["X"] + origin * np.eye(1, 5, 1)
+        with pytest.warns((jm.ConvergenceWarning, jm.IdentificationWarning)):
+            jm.gmm(logit_scores, np.zeros(5), {"X": X, "y": 1.0 * (X[:, 1] > origin)})
+
+
 @pytest.mark.slow
 def test_estimate_fails_on_complete_separation():
     for seed in range(8):

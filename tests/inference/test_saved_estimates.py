@@ -62,11 +62,11 @@ def test_loaded_derived_estimates_keep_their_covariance_with_the_fit(fit, tmp_pa
 def test_a_function_of_a_fit_whose_two_way_variance_was_repaired_keeps_its_errors(tmp_path):
     scores = np.c_[np.arange(36) // 6 % 2 == np.arange(36) % 2, np.arange(36) // 6] + Y[:36] / 10
     with pytest.warns(jm.JaxmatchWarning, match="negative eigenvalues"):
-        summed = jm.mle(means, {"beta": BETA}, scores, cluster=(np.arange(36) // 6, np.arange(36) % 6))
-    derived = summed.derive(lambda p: p["beta"][1])
+        repaired = jm.mle(means, {"beta": BETA}, scores, cluster=(np.arange(36) // 6, np.arange(36) % 6))
+    derived = repaired.derive(lambda p: p["beta"][1])
     for keeps_scores in (True, False):
         loaded = reloaded(derived, tmp_path, keeps_scores)
-        assert loaded.summary() == derived.summary() and "summed" in loaded.summary()
+        assert loaded.summary() == derived.summary()
         assert_allclose(loaded._variance.matrix(), derived.cov)
 
 

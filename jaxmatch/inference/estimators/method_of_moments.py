@@ -152,7 +152,8 @@ def gmm(
                 fit = better if better.converged else fit
             problem.check_spread(found.point)
             failure = "" if settled else f"the weights had not settled in {_MOST_ITERATIONS} iterations. Use steps=2."
-            if is_exact and not (fit.diagnostics.at_bound or fit.diagnostics.flat) and _is_unsolved(fit):
+            is_interior = is_exact and not (fit.diagnostics.at_bound or fit.diagnostics.flat)
+            if is_interior and _is_unsolved(fit, lambda: last.evaluate(found.point, 1).jacobian, at_start.jacobian):
                 failure = "the moments are as many as the parameters, but no solution is near. Start elsewhere."
             fit = _failed(fit, failure)
             if doubled_draws is not None and fit.converged:
@@ -166,10 +167,17 @@ def gmm(
         return replace(fit, _title=title, _specification={"center": True} if center else {})._announced()
 
 
-def _is_unsolved(fit: Fit) -> bool:
+def _is_unsolved(fit: Fit, slopes: Callable[[], np.ndarray], first_slopes: np.ndarray) -> bool:
+    """Return whether a moment is still far from zero, in its own standard error.
+
+    Where the model fits exactly, the moments and their errors are both rounding. Where an outcome is separated they are
+    as tiny, but the slopes have vanished with them.
+    """
     assert fit.moments is not None
     means, errors = fit.moments.to_numpy().T
-    return bool(np.any((np.abs(means) > 0.1 * errors) & (errors > 0)) and fit.objective > 1e-6)
+    if not np.any((np.abs(means) > 0.1 * errors) & (errors > 0)):
+        return False
+    return fit.objective > 1e-6 or bool(np.linalg.norm(slopes()) < 1e-6 * np.linalg.norm(first_slopes))
 
 
 def _continued(found: SearchResult, again: SearchResult) -> SearchResult:
