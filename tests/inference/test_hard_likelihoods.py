@@ -112,6 +112,15 @@ def test_groups_and_parameters_counted_from_one_are_reported():
             jm.gmm(lambda p, d, moments=moments: moments(p, d)[:, None], np.zeros(1), data)
 
 
+def test_a_derived_value_or_test_that_counts_from_one_is_reported():
+    fit, weights = jm.mle(logit, np.zeros(3), binary(0)), np.array([0.5, 0.5])
+    assert_allclose(fit.derive(lambda p: p[np.array([1, 2])] @ weights).params, fit.params[1:].mean())
+    with pytest.warns(jm.JaxmatchWarning, match="index 3 on an axis of length 3"):
+        fit.derive(lambda p: p[np.array([2, 3])] @ weights)
+    with pytest.warns(jm.JaxmatchWarning, match="index 3 on an axis of length 3"):
+        fit.wald(lambda p: p[3])
+
+
 def test_padding_that_is_declared_or_negative_is_not_reported():
     def loglik(mean, data):
         shifts = jnp.arange(3.0)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import jax
@@ -25,7 +26,22 @@ def warn_of_bad_index(function: Any, trace: Trace, x: np.ndarray) -> None:
     if is_built_in(function) or not has_indices(trace.jaxpr):
         return
     call = replace(trace.call, signature=replace(trace.call.signature, is_small=True))
-    index, length = np.asarray(run_compiled(call, _worst_index, (), x))
+    _warn_if_past_the_end(*np.asarray(run_compiled(call, _worst_index, (), x)))
+
+
+def warn_of_bad_constant_index(function: Any, closed: Any, x: np.ndarray) -> None:
+    """Check a traced function of the parameters alone, unless finding its indices would mean evaluating it."""
+    from jax.interpreters.partial_eval import dce_jaxpr
+
+    if is_built_in(function) or not has_indices(closed.jaxpr):
+        return
+    search = jax.make_jaxpr(partial(worst_index, closed))(x)
+    needed, (reads_parameters,) = dce_jaxpr(search.jaxpr, [True])
+    if not reads_parameters:
+        _warn_if_past_the_end(*np.asarray(jax.core.eval_jaxpr(needed, search.consts)[0]))
+
+
+def _warn_if_past_the_end(index: int, length: int) -> None:
     if index >= length:
         warn(
             f"The function uses the index {index} on an axis of length {length}, whose last index is {length - 1}. JAX "

@@ -13,6 +13,7 @@ from jaxmatch.errors import InputError, held_warnings
 from jaxmatch.inference.parameters.layout import Layout, flatten, take_apart
 from jaxmatch.inference.parameters.values import ParameterValues
 from jaxmatch.inference.problem import jumps
+from jaxmatch.inference.problem.index_check import warn_of_bad_constant_index
 from jaxmatch.inference.problem.jump_risk import lines_to_screen
 from jaxmatch.inference.problem.trace import lacks_forward_mode
 from jaxmatch.inference.results.derived_labels import given_labels, inherited_labels
@@ -118,6 +119,7 @@ def linearize(fn: Callable[[Any], Any] | Linearization, fit: ParameterValues) ->
     shape, labels = seen[0]
     if not labels:
         raise InputError("The function returns no numbers. Return a number, an array or a dict of them.")
+    warn_of_bad_constant_index(fn, closed, point)
     in_reverse = 8 * len(labels) < len(point) or lacks_forward_mode(closed)
     size, width = len(labels if in_reverse else point), max(1, _BLOCK_ENTRIES // max(len(labels), len(point)))
     if in_reverse:
