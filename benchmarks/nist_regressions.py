@@ -33,10 +33,10 @@ def scipy(regression: nist.Regression, start: np.ndarray, is_tuned: bool) -> Any
 
 METHODS: dict[str, Callable[..., Any]] = {
     "`jm.mle` of a normal likelihood, whose spread starts at 1": ours,
-    "The same, with its first search alone": partial(ours, max_steps=499),
+    "That fit with its first search alone": partial(ours, max_steps=499),
     "`jm.mle` of minus half the squared residuals": partial(ours, sigma=None),
     "SciPy's `least_squares`, with its defaults": partial(scipy, is_tuned=False),
-    "The same, with exact derivatives and tolerances of 1e-15": partial(scipy, is_tuned=True),
+    "`least_squares` with exact derivatives and tolerances of 1e-15": partial(scipy, is_tuned=True),
 }
 
 if __name__ == "__main__":

@@ -41,6 +41,10 @@ class IdentificationWarning(JaxmatchWarning):
     """Some parameters are not identified, or sit at a bound, and have no standard error."""
 
 
+class SeparationWarning(ConvergenceWarning, IdentificationWarning):
+    """The model predicts every outcome perfectly, so that the estimates are infinite and the search cannot converge."""
+
+
 _held: ContextVar[tuple[list[type[Warning]], list[Any]] | None] = ContextVar("held_warnings", default=None)
 
 

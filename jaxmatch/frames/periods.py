@@ -107,7 +107,20 @@ def _whole_periods(time: np.ndarray) -> np.ndarray:
             "time must be whole numbers, pandas periods or dates. Number the periods so that neighbours differ by "
             "one, as in 4 * year + quarter, or convert text with pd.to_datetime."
         )
+    _warn_of_calendar_codes(numbers)
     return numbers.astype(np.int64)[codes]
+
+
+def _warn_of_calendar_codes(numbers: np.ndarray) -> None:
+    """Warn of codes such as 19904, 199012 or 19901231, in which the end of one year is far from the next's start."""
+    for base, first, last in ((10, 1, 4), (100, 1, 53), (10_000, 101, 1231)):
+        years, parts = np.divmod(numbers, base)
+        if np.all((years >= 1700) & (years <= 2200) & (parts >= first) & (parts <= last)) and np.ptp(years):
+            warn(
+                f"time has values such as {numbers[0]:.0f}, which look like a year followed by a quarter, month or "
+                "day. They are taken as plain numbers, so the lags do not reach across years. Give dates, or number "
+                "the periods so that neighbours differ by one, as in 12 * year + month."
+            )
 
 
 def _periods_of_dates(dates: pd.DatetimeIndex) -> np.ndarray:

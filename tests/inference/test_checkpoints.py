@@ -98,7 +98,7 @@ def test_a_bootstrap_resumes_and_extends(models, data, start, interrupt):
         jm.bootstrap(estimate, 500, replicates=8)
     resumed = jm.bootstrap(estimate, 500, replicates=12, checkpoint=stop.value.checkpoint)
     assert_array_equal(resumed.draws, whole.draws)
-    assert len(calls) == 12 + 3  # the original sample twice, and the replicate that was cut short
+    assert len(calls) == 12 + 4  # the original sample twice, the replicate that was cut short, and one as a check
     with pytest.raises(jm.InputError, match="other data"):
         jm.bootstrap(estimate, 500, seed=1, checkpoint=stop.value.checkpoint)
 
@@ -132,7 +132,7 @@ def test_checkpoints_of_the_first_release_resume(tmp_path, interrupt):
     y, calls = np.cos(np.arange(30.0)), []
     resumed = jm.bootstrap(lambda w: calls.append(1) or w @ y / 30, 30, replicates=6, checkpoint=tmp_path / "bootstrap")
     assert_allclose(resumed.draws, jm.bootstrap(lambda w: w @ y / 30, 30, replicates=6).draws)
-    assert len(calls) == 1 + 2
+    assert len(calls) == 1 + 1 + 2  # the original sample, a saved replicate as a check, and the new ones
 
 
 def two_peaks(p, y):
@@ -165,3 +165,17 @@ def test_work_survives_a_checkpoint_that_can_no_longer_be_written(tmp_path):
 
     with pytest.warns(jm.JaxmatchWarning, match="could not be resumed"):
         assert len(jm.bootstrap(total, 20, replicates=5, checkpoint=folder / "c").draws) == 5
+
+
+def test_a_bootstrap_that_changed_only_in_its_replicates_refuses_the_old_checkpoint(tmp_path):
+    y, z = np.random.default_rng(0).normal(size=(2, 50))
+
+    def forgetful(weights):
+        return np.average(y, weights=weights) + np.average(z, weights=np.ones(50))
+
+    def corrected(weights):
+        return np.average(y, weights=weights) + np.average(z, weights=weights)
+
+    jm.bootstrap(forgetful, 50, replicates=20, checkpoint=tmp_path / "bootstrap")
+    with pytest.raises(jm.InputError, match="from another function"):
+        jm.bootstrap(corrected, 50, replicates=20, checkpoint=tmp_path / "bootstrap")

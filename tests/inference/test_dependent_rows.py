@@ -1,5 +1,6 @@
 """Few clusters, two-way clusters and time series."""
 
+import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 import pytest
@@ -222,3 +223,16 @@ def test_two_way_j_keeps_its_moments_however_they_are_combined(models, data, sta
     assert_allclose(*found, rtol=1e-6)
     if steps == 2:  # the errors use the variance that the weights did
         assert_allclose(fit.cov, sum(fit.with_cov(cluster=way).cov for way in ways))
+
+
+def test_a_later_step_keeps_the_t_distribution_of_its_input(panel):
+    first = jm.iv("y ~ 1", panel, cluster="firm", distribution="t")
+    second = jm.gmm(lambda mean, _, target: jnp.array([[target["Intercept"] - mean]]), 0.0, None, inputs=first)
+    assert_allclose(second.tidy(), first.tidy(), rtol=1e-6)
+
+
+@pytest.mark.parametrize(("base", "per_year"), [(10, 4), (100, 12)])
+def test_periods_written_as_a_year_and_its_part_are_reported(panel, base, per_year):
+    codes = base * (1990 + panel["t"] // per_year) + panel["t"] % per_year + 1
+    with pytest.warns(jm.JaxmatchWarning, match="look like a year"):
+        jm.iv("y ~ x", panel, cov=jm.NeweyWest(2, codes, "firm"))

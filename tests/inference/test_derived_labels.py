@@ -45,7 +45,9 @@ def bare():
     [
         (lambda p: p["beta"], NAMES),
         (lambda p: {"odds": jnp.exp(p["beta"])}, tuple(f"odds[{name}]" for name in NAMES)),
-        (lambda p: p["beta"][::-1] / p["scale"], NAMES[::-1]),
+        (lambda p: p["beta"][:0:-1] / p["scale"], NAMES[:0:-1]),
+        (lambda p: -p["beta"][:2] / p["beta"][2], NAMES[:2]),
+        (lambda p: 1 - p["beta"][::-1], NUMBERED),
         (
             lambda p: [p["beta"][1:] * p["gamma"][0], p["scale"]],
             ("params[0][age]", f"params[0][{NAMES[2]}]", "params[1]"),
@@ -71,7 +73,7 @@ def test_an_entry_is_named_after_the_one_entry_that_it_depends_on(fit, fn, expec
 def test_names_pass_through_files_stacks_and_further_derivations(fit, bare, tmp_path):
     bare.save(tmp_path / "fit")
     assert jm.load(tmp_path / "fit").derive(jnp.exp).labels == bare.derive(jnp.exp).labels == NAMES
-    twice = fit.derive(lambda p: {"odds": jnp.exp(p["beta"][::-1])}).derive(lambda q: jnp.log(q["odds"][1:]))
+    twice = fit.derive(lambda p: {"odds": jnp.exp(p["beta"][1::-1])}).derive(lambda q: jnp.log(q["odds"]))
     assert_allclose(twice.tidy().loc[["educ", "age"], "estimate"], Y.mean(axis=0)[:2])
     both = jm.stack({"one": fit, "two": bare, "three": fit.derive(lambda p: p["plain"])})
     assert both.derive(lambda p: p["one"]["beta"] - p["two"]).labels == NAMES
@@ -82,7 +84,7 @@ def test_names_pass_through_files_stacks_and_further_derivations(fit, bare, tmp_
 def test_a_bootstrap_names_functions_with_or_without_a_derivative():
     boot = jm.bootstrap(lambda w: {"beta": pd.Series(w @ Y[:, :3] / 40, NAMES)}, 40, replicates=5)
     for xp in (jnp, np):
-        derived = boot.derive(lambda p, xp=xp: xp.exp(p["beta"])[::-1])
+        derived = boot.derive(lambda p, xp=xp: xp.exp(p["beta"])[1::-1])
         assert_allclose(derived.draws["educ"], np.exp(boot.draws["beta[educ]"]))
         assert boot.derive(lambda p, xp=xp: xp.sort(p["beta"])).labels == NUMBERED
     assert boot.derive(lambda p: pd.Series(np.asarray(p["beta"]), ["x", "y", "z"])).labels == ("x", "y", "z")

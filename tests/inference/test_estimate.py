@@ -250,3 +250,14 @@ def test_a_subclass_of_a_built_in_optimizer_is_compared_by_all_its_attributes():
             self.share = share
 
     assert len({Own(1.0), Own(1.0), Own(0.5), jm.TrustRegion(), jm.TrustRegion()}) == 3
+
+
+@pytest.mark.slow
+def test_a_whole_estimate_has_forward_derivatives():
+    y, problem = np.arange(5.0), jm.Likelihood(lambda mean, y: -((y - mean) ** 2) / 2, 0.0)
+
+    def scaled(factor):
+        return jm.estimate(problem, factor * y, cov="robust")
+
+    for slopes in (jax.jvp(scaled, (1.0,), (1.0,))[1], jax.jvp(jax.jit(scaled), (1.0,), (1.0,))[1]):
+        assert_allclose([slopes.params, slopes.std_errors], [y.mean(), y.std() / np.sqrt(5)])

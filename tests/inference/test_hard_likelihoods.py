@@ -55,6 +55,24 @@ def test_estimate_fails_on_complete_separation():
         assert not jm.estimate(jm.Likelihood(logit, np.zeros(3)), {"X": X, "y": 1.0 * (X[:, 1] > 0)}).converged
 
 
+def test_separation_is_found_in_formulas_that_overflow_on_the_flat_side():
+    def plain_logit(beta, data):
+        return data["y"] * (data["X"] @ beta) - jnp.log(1 + jnp.exp(data["X"] @ beta))
+
+    def ordered(params, x):
+        below = jax.nn.sigmoid(params["cut"] + params["gap"] * jnp.arange(2)[None] - params["slope"] * x[:, None])
+        return jnp.log(jnp.diff(below, axis=1, prepend=0.0, append=1.0)[jnp.arange(200), 1 * (x > -0.5) + (x > 0.5)])
+
+    for seed in range(4):
+        data = binary(seed)
+        with pytest.warns(jm.ConvergenceWarning):
+            jm.mle(ordered, {"cut": 0.0, "gap": jm.Positive(1.0), "slope": 0.0}, data["X"][:, 1])
+        data["X"][:, 2] = data["X"][:, 2] > 1
+        with pytest.warns(jm.IdentificationWarning, match="separation"):
+            fit = jm.mle(plain_logit, np.zeros(3), data | {"y": np.maximum(data["y"], data["X"][:, 2])})
+        assert np.isnan(fit.std_errors).tolist() == [False, False, True]
+
+
 def test_separation_with_ties_leaves_the_other_coefficient_as_fitted_on_the_tied_rows():
     for seed in range(8):
         data = binary(seed)
@@ -119,6 +137,24 @@ def test_a_derived_value_or_test_that_counts_from_one_is_reported():
         fit.derive(lambda p: p[np.array([2, 3])] @ weights)
     with pytest.warns(jm.JaxmatchWarning, match="index 3 on an axis of length 3"):
         fit.wald(lambda p: p[3])
+
+
+def test_a_code_for_missing_values_is_reported_as_an_index():
+    with pytest.warns(jm.JaxmatchWarning, match="index -9 on an axis of length 3"):
+        jm.mle(lambda p, group: -((p - jnp.arange(3.0)[group]) ** 2), 0.0, np.array([0, 1, -1, -9]))
+
+
+@pytest.mark.parametrize(
+    "zero",
+    [
+        lambda i: jnp.zeros((2, 2)).at[jnp.tril_indices(2)].set(0.0).sum(),
+        lambda i: jnp.zeros(2).at[i].get(mode="clip").sum() + jnp.take(jnp.zeros(2), i, mode="clip").sum(),
+        lambda i: jnp.repeat(jnp.zeros(4), i, total_repeat_length=2).sum() * jnp.unique(i, size=2).sum(),
+        lambda i: 0.0 * jnp.nonzero(i, size=2)[0].sum() * jnp.histogram(1.0 * i, 2, (0, 1))[0].sum(),
+    ],
+)
+def test_the_functions_of_jax_that_step_out_of_range_on_purpose_are_not_reported(zero):
+    assert_allclose(jm.mle(lambda p, i: -((p - i - zero(i)) ** 2), 0.0, np.arange(4)).params, 1.5)
 
 
 def test_padding_that_is_declared_or_negative_is_not_reported():

@@ -182,3 +182,18 @@ def test_a_median_among_smooth_moments_is_found_in_small_samples():
         x, error = np.random.default_rng(seed).normal(size=(2, 50))
         with pytest.warns(jm.ConvergenceWarning):
             assert not jm.gmm(moments, np.array([1.0, 0.5]), {"x": x, "y": 1 + x / 2 + error}).converged
+
+
+def test_comparisons_inside_a_function_of_jax_do_not_hide_a_jump():
+    rng = np.random.default_rng(1)
+    data = {"X": rng.normal(size=(1000, 2)), "Z": rng.normal(size=(1000, 2)), "x": rng.normal(size=1000)}
+    is_first = (data["X"] + 0.5 * data["Z"]).argmax(axis=1) == 0
+    data["y"] = np.sign(0.5 * data["x"] + 2 * is_first - 1 + rng.normal(size=1000))
+
+    def loglik(params, data):
+        utility = data["X"] + params[0] * data["Z"]
+        index = params[0] * data["x"] + params[1] * (2 * (utility[:, 0] == utility.max(axis=1)) - 1)
+        return jax.scipy.special.log_ndtr(data["y"] * index)
+
+    with pytest.warns(jm.ConvergenceWarning, match="jumps"):
+        jm.mle(loglik, np.array([0.4, 0.8]), data)

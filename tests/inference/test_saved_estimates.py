@@ -67,7 +67,7 @@ def test_a_function_of_a_fit_whose_two_way_variance_was_repaired_keeps_its_error
     for keeps_scores in (True, False):
         loaded = reloaded(derived, tmp_path, keeps_scores)
         assert loaded.summary() == derived.summary()
-        assert_allclose(loaded._variance.matrix(), derived.cov)
+        assert_allclose(loaded.derive(lambda x: x).cov, derived.cov)
 
 
 def test_many_derived_values_need_no_square_matrix(fit, tmp_path):

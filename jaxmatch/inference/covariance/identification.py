@@ -84,16 +84,21 @@ def _scale(diagonal: Any, unit: Any) -> Any:
 
 
 @np.errstate(all="ignore")
-def with_one_sided_flats(found: Identification, point: Any, slopes: Any, rise: Callable[[Any], Any]) -> Identification:
+def with_one_sided_flats(
+    found: Identification, point: Any, slopes: Any, rise: Callable[[Any], Any], noise: Any
+) -> Identification:
     """Test for directions that are flat on one side only, as where a covariate predicts an outcome perfectly.
 
     Their mark is a standard error far above the estimate. Over one standard error the objective should rise by a half,
     and `rise(point)` says what it does. Two directions in which the search may have been running off are tried first:
     Newton's, and that of scaling all coordinates up. `slopes` has them as rows, each times the curvature. Each suspect
     parameter's own direction follows.
+
+    A formula may overflow on the flat side. So a direction also counts if the objective meets a wall, by rising more
+    than `noise` within a thousandth of a standard error.
     """
     xp = array_module(point)
-    places, signs = xp.arange(len(point)), xp.array([1.0, -1.0]) + 0 * point[0]
+    places = xp.arange(len(point))
 
     def suspicion(basis: Any, tried: Any) -> Any:
         errors = xp.linalg.norm(basis, axis=1)
@@ -107,7 +112,13 @@ def with_one_sided_flats(found: Identification, point: Any, slopes: Any, rise: C
         within = within / abs(within).max()
         within = within / xp.linalg.norm(within)
         direction = without_rounding((basis @ within)[:, None], found.scale)[:, 0]
-        is_flat = scan(lambda seen, sign: (seen | (rise(point + sign * direction) < 1e-3), None), np.False_, signs)[0]
+        short = xp.minimum(0.9 * abs(point[which]) / xp.maximum(abs(direction[which]), 1e-300), 1e-3)
+
+        def probe(is_flat: Any, length: Any) -> tuple[Any, None]:
+            change = rise(point + length * direction)
+            return is_flat | xp.where(abs(length) == 1, change < 1e-3, change > 1e-3 + noise), None
+
+        is_flat = scan(probe, np.False_, xp.array([1.0, -1.0, short, -short]))[0]
         # A reflection turns the basis so that one column is the direction, and that column moves to the flat ones.
         column = places == abs(within).argmax()
         mirror = within + xp.sign(within) * column
@@ -155,9 +166,11 @@ def identify_likelihood(
         matrix = objective.outer_product(point, scores()) if objective.has_jumps else model.matrix
         found = from_hessian(matrix, scores, weights, objective.space.near_bound(point), objective.unit)
         slopes = array_module(point).stack([model.gradient, matrix @ point])
-        return with_one_sided_flats(
-            found, point, slopes, lambda x: abs(objective.total(objective.probe(x).vector) - model.value)
-        )
+
+        def rise(other: Any) -> Any:
+            return abs(objective.total(objective.probe(other).vector) - model.value)
+
+        return with_one_sided_flats(found, point, slopes, rise, np.inf if objective.has_jumps else model.noise)
 
     return cond(model.is_finite, identify, lambda: Identification.unknown(len(point)))
 
@@ -166,9 +179,11 @@ def identify_moments(objective: MomentsObjective, point: Any, sums: Any, slopes:
     """Return what moments identify at a point. `whiten` times their `sums` has the identity as its variance."""
     found = from_jacobian(whiten @ slopes, objective.space.near_bound(point))
     running_off = array_module(point).stack([sums, slopes @ point]) @ whiten.T @ (whiten @ slopes)
-    return with_one_sided_flats(
-        found, point, running_off, lambda x: ((whiten @ (objective.probe(x).vector - sums)) ** 2).sum() / 2
-    )
+
+    def rise(other: Any) -> Any:
+        return ((whiten @ (objective.probe(other).vector - sums)) ** 2).sum() / 2
+
+    return with_one_sided_flats(found, point, running_off, rise, np.inf)
 
 
 def is_separated(model: Quadratic, found: Identification) -> Any:
@@ -178,6 +193,6 @@ def is_separated(model: Quadratic, found: Identification) -> Any:
     exactly has a value of zero too, but not the faint curvature of a tail.
     """
     bend = model.point @ model.matrix @ model.point
-    is_tail = ((bend > 4 * model.value) & (bend < 1e-2 * model.unit)) | ~model.matrix.any()
-    is_certain = (model.value >= 0) & (model.magnitude < 1e-6 * model.unit)
+    is_tail = ((bend > 4 * model.magnitude) & (bend < 1e-2 * model.unit)) | ~found.basis.any()
+    is_certain = model.magnitude < 1e-6 * model.unit
     return (model.residuals is None) & found.flat.any() & is_certain & is_tail

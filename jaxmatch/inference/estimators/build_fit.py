@@ -17,7 +17,7 @@ from jaxmatch.inference.problem.evaluation import Evaluation
 from jaxmatch.inference.problem.jump_risk import lines_to_screen
 from jaxmatch.inference.problem.objective import Objective
 from jaxmatch.inference.problem.quadratic import Quadratic
-from jaxmatch.inference.results.diagnostics import CAUSES_OF_FLATNESS, Diagnostics
+from jaxmatch.inference.results.diagnostics import CAUSES_OF_FLATNESS, SEPARATED, Diagnostics
 from jaxmatch.inference.results.fit import CovarianceInputs, Fit
 
 
@@ -124,10 +124,7 @@ def build_fit(
     if jumpy:
         failure = f"the function jumps as the parameters{' or inputs' * bool(inputs)} move. {jumps.REMEDY}."
     if separated:
-        failure = (
-            "the model predicts every outcome perfectly (complete separation), so the likelihood has no maximum. "
-            "Remove the regressors that give the outcome away, or use more data."
-        )
+        failure = SEPARATED
     remarks = found.remarks + (CAUSES_OF_FLATNESS,) * bool(own_flat.any() and not failure)
     if searched.has_jumps and not failure and model.remaining > nonsmooth.NEAR:
         remarks += (
@@ -149,13 +146,15 @@ def build_fit(
         remarks=remarks,
         dropped={"rows with missing values": problem.rows.count - problem.rows.used},
     )
+    variance = basis.variance(problem.rows, cov, correction)
     return Fit(
         converged=not failure,
         diagnostics=diagnostics,
         _layout=space.layout,
         _labels=tuple(space.labels),
         _values=values,
-        _variance=basis.variance(problem.rows, cov, correction),
+        _variance=variance,
+        _df=np.inf if inputs is None or inputs._df == np.inf else min(inputs._df, variance.degrees_of_freedom()),
         _fixed=space.fixed,
         _flat=flat,
         _unknown=unknown,

@@ -96,9 +96,7 @@ class PreparedProblem:
 
     def check_start(self, name: str, evaluation: Evaluation) -> None:
         """Warn of an index that is out of range at the starting values, and refuse a value that is not finite."""
-        warn_of_bad_index(
-            self.function, self.unspread or self.trace, np.r_[self.space.start, input_values(self.inputs)]
-        )
+        warn_of_bad_index(self.unspread or self.trace, np.r_[self.space.start, input_values(self.inputs)])
         if np.isfinite(evaluation.squares).all():
             return
         bad = ~np.isfinite(evaluation.output).reshape(self.trace.shape[0], -1).all(axis=1)

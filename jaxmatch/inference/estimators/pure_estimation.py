@@ -11,6 +11,7 @@ import numpy as np
 import pandas as pd
 from jax import Array, lax
 from jax.custom_batching import sequential_vmap
+from jax.interpreters.ad import JVPTracer
 
 from jaxmatch.errors import InputError, check_choice, warn
 from jaxmatch.frames import sampling
@@ -28,7 +29,7 @@ from jaxmatch.inference.problem.problems import Likelihood, Moments, Problem
 from jaxmatch.inference.problem.trace import Trace, trace_function
 from jaxmatch.inference.problem.weight_matrix import given_root
 from jaxmatch.inference.problem.whole_numbers import with_floats
-from jaxmatch.inference.results.estimate import Estimate
+from jaxmatch.inference.results.estimate import Estimate, errors_from
 from jaxmatch.inference.results.steps import Step, record
 from jaxmatch.numerics.control_flow import array_module, is_traced
 from jaxmatch.numerics.guarded import is_known
@@ -87,9 +88,13 @@ def estimate(
         values = with_derivatives_of(_values, found, values)
         objective = with_derivatives_of(_objective, found, objective)
         covariance = partial(with_derivatives_of, _covariance, found, covariance)
+        if any(isinstance(leaf, JVPTracer) for leaf in jax.tree.leaves(task)):
+            covariance = covariance()  # `jax.jvp` ends its trace before it reads the result, so this cannot wait
     space = problem._space
     labels = tuple(space.labels)
-    result = Estimate(objective, optimum.converged, optimum.steps, values, is_flat, covariance, space.layout, labels)
+    errors = None if callable(covariance) else errors_from(covariance)
+    arrays = objective, optimum.converged, optimum.steps, values, is_flat, covariance
+    result = Estimate(*arrays, space.layout, labels, errors)
     is_replaced = weights is not None and problem.weights is not None
     record(
         Step(
@@ -115,7 +120,7 @@ def _task(
     check_shape(trace, problem._axes)
     check_data_labels(function, data, space, count := trace.shape[0])
     if not is_traced(jax.device_put(0.0), *jax.tree.leaves((trace.call, space))):
-        warn_of_bad_index(function, trace, space.start)
+        warn_of_bad_index(trace, space.start)
     components = traced(function.log_joint, arrays).call if isinstance(function, Mixture) else None
     weights = np.ones(count) if weights is None else _by_row("weights", weights, data, count).astype(float)
     cluster = None if cluster is None else _by_row("cluster", cluster, data, count)

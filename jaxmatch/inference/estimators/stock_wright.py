@@ -47,7 +47,7 @@ def stock_wright(
 
     The statistic is `S = n g' inv(V) g`, where g is the moments' mean and V their variance at the same parameters. At
     each value of the parameter, S is minimised over the other parameters. The set holds the values at which S is below
-    the chi-squared critical value. The degrees of freedom are the number of moments less that of the other parameters.
+    the chi-squared critical value. With m moments and k other parameters, there are m - k degrees of freedom.
 
     Args:
         moments: The function that was fitted, since a fit does not hold it.

@@ -30,6 +30,8 @@ def with_further_searches(
     """
     if not (isinstance(objective, LikelihoodObjective) and list(chosen) == [TrustRegion()]):
         return first
+    if objective.components is not None or objective.space.near_bound(first.point).any():
+        return first  # a mixture's higher optima may be spikes, and running to a bound takes many steps in any case
     if not (first.met_saddle or first.exhausted) or (_is_strict_minimum(first) and first.steps <= _LONG_SEARCH):
         return first
 

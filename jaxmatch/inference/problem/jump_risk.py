@@ -7,10 +7,12 @@ continuous, so a change in JAX's traces can only cause a needless test.
 
 from __future__ import annotations
 
+import os
 from collections.abc import Sequence
 from typing import Any
 from weakref import WeakKeyDictionary
 
+import jax
 import jax.numpy as jnp
 
 from jaxmatch.numerics.implicit import equations_of_root
@@ -25,6 +27,7 @@ _CONTINUOUS = frozenset(
 )
 _STEPS = {"sign", "floor", "ceil", "round", "rem"}
 _GUARDS = {"eq", "ne", "is_finite"}  # these usually change only at isolated points
+_JAX = os.path.dirname(jax.__file__) + os.sep  # whose own functions, such as log_ndtr, compare but do not jump
 
 
 def lines_to_screen(jaxpr: Any, outputs: int) -> int | None:
@@ -63,7 +66,7 @@ def _through(equation: Any, given: list[int], obey: bool) -> list[int]:
     name, inner, count, worst = equation.primitive.name, nested(equation), len(equation.outvars), max(given)
     if name in ("jit", "pjit"):
         return _follow(inner[0], given, obey)
-    if obey and name.startswith("custom_"):
+    if name.startswith("custom_") and (obey or (inner and _JAX in str(inner[0].debug_info.func_src_info))):
         return [worst] * count
     if inner := inner or equations_of_root(equation):
         is_jumpy = any(x >= _SUSPECT for own in inner for x in _follow(own, [worst] * len(own.invars), obey, worst))

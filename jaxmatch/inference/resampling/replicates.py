@@ -48,7 +48,8 @@ def attempt(run: Callable[..., Any], *arguments: Any) -> Any:
             raise
         except (InputError, np.linalg.LinAlgError) as error:
             raise ReplicateFailed(str(error).split(". ")[0]) from error
-    if ConvergenceWarning in caught or not getattr(result, "converged", True) or not StepChecks.of(steps).converged:
+    has_warned = any(issubclass(kind, ConvergenceWarning) for kind in caught)
+    if has_warned or not getattr(result, "converged", True) or not StepChecks.of(steps).converged:
         raise ReplicateFailed("did not converge")
     return result
 
@@ -87,6 +88,7 @@ def replicate(
             record = stack.enter_context(checkpointing(checkpoint, title, identity, progress))
         results: list[Any] = list(record.stages.get("replicates", {}).get("results", []))
         results = processes.exchange(results)[0] if in_step else results
+        _check_saved(runner, results, checkpoint)
         wanted = [i for i in range(count) if i >= len(results) or not isinstance(results[i], list)]
         progress.advance(count - len(wanted))
         for finished in runner(wanted):
@@ -107,6 +109,22 @@ def replicate(
             ConvergenceWarning,
         )
     return Replicates(np.array([results[i] for i in numbers], dtype=float), numbers, failures)
+
+
+def _check_saved(runner: Runner, results: list[Any], checkpoint: PathLike | None) -> None:
+    """Run one saved replicate again, since a function may have changed and still give the same original estimates."""
+    done = [number for number, result in enumerate(results) if isinstance(result, list)]
+    if not done:
+        return
+    saved = np.array([results[number] for number in done], dtype=float)
+    (again,) = (finished[done[0]] for finished in runner(done[:1]))
+    with np.errstate(invalid="ignore"):  # a search on other hardware may end a little elsewhere
+        slack = 1e-3 * np.nan_to_num(np.ptp(saved, axis=0), posinf=0.0) + 1e-9
+    if np.shape(again) != saved[0].shape or not np.allclose(again, saved[0], 1e-6, slack, equal_nan=True):
+        raise InputError(
+            f"The checkpoint {checkpoint} is from another function, or from one whose random numbers are not seeded: "
+            f"replicate {done[0]} now gives other numbers. Use the same function, or give another path to start afresh."
+        )
 
 
 def describe_failures(failures: dict[str, int]) -> str:

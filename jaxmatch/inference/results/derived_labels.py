@@ -30,7 +30,9 @@ def inherited_labels(
     """Return a function's labels, with each numbered array named after the parameters that its entries stand for.
 
     An array takes names from one of the fit's arrays if each of its entries depends on exactly one entry there, and no
-    two on the same. If two of the fit's arrays would give it different names, it stays numbered.
+    two on the same. An entry on which all depend, as in `beta[:2] / beta[2]`, does not count. The array stays
+    numbered if two of the fit's arrays would give it different names. So does a whole vector in another order, since
+    `1 - shares[::-1]` and `beta[::-1]` depend on the same entries, but only the second has moved its names.
 
     Args:
         fit: The parameters.
@@ -42,8 +44,8 @@ def inherited_labels(
     sources, found = named_arrays(fit), list(labels)
 
     @cache
-    def probes(first: int, end: int) -> np.ndarray:
-        return _probed(function, fit._values, slice(first, end), len(labels))
+    def probes(first: int, end: int, spared: tuple[int, ...]) -> np.ndarray:
+        return _probed(function, fit._values, slice(first, end), spared, len(labels))
 
     for output in array_places(layout) if sources else ():
         if not output.size or output.names(labels):
@@ -53,12 +55,16 @@ def inherited_labels(
             if output.size > source.size:
                 continue
             slopes = None if jacobian is None else np.nan_to_num(jacobian[output.at, source.at]) != 0
-            if slopes is not None and not _may_be_one_to_one(slopes):
-                continue
-            entries = _sole_entries(source.size, probes(source.at.start, source.at.stop)[:, output.at], slopes)
+            common = () if slopes is None or len(slopes) == 1 else tuple(np.flatnonzero(slopes.all(axis=0)))
+            if slopes is not None:
+                slopes[:, list(common)] = False
+                if not _may_be_one_to_one(slopes):
+                    continue
+            entries = _sole_entries(source.size, probes(source.at.start, source.at.stop, common)[:, output.at], slopes)
             if entries is not None and len({names[i] for i in entries}) == output.size:
-                offers.add(tuple(names[i] for i in entries))
-        if len(offers) == 1:
+                is_reordered = output.shape == (source.size,) == source.shape and np.any(np.diff(entries) < 0)
+                offers.add(() if is_reordered else tuple(names[i] for i in entries))
+        if len(offers) == 1 and () not in offers:
             found[output.at] = output.labels(offers.pop())
     return found
 
@@ -67,8 +73,10 @@ def _may_be_one_to_one(slopes: np.ndarray) -> bool:
     return bool(slopes.any() and slopes.sum(axis=0).max() == slopes.sum(axis=1).max() == 1)
 
 
-def _probed(function: Callable[[np.ndarray], np.ndarray], point: np.ndarray, source: slice, outputs: int) -> np.ndarray:
-    """Set parts of one array to NaN. Return, for each trial, the mask of the outputs that become NaN.
+def _probed(
+    function: Callable[[np.ndarray], np.ndarray], point: np.ndarray, source: slice, spared: Sequence[int], outputs: int
+) -> np.ndarray:
+    """Set parts of one array to NaN, except the `spared` entries. Return for each trial the outputs that become NaN.
 
     Derivatives at one point are not enough. That of `beta ** 2` is zero for an entry fixed at zero, and those of
     `sort(beta)` would name each rank after whichever entry happens to hold it. There are two trials for each binary
@@ -76,7 +84,7 @@ def _probed(function: Callable[[np.ndarray], np.ndarray], point: np.ndarray, sou
     """
     size = source.stop - source.start
     digits = (np.arange(size)[None] >> np.arange(max(1, (size - 1).bit_length()))[:, None]) % 2 == 1
-    changed = np.vstack([digits, ~digits])
+    changed = np.vstack([digits, ~digits]) & ~np.isin(np.arange(size), spared)[None]
     reached = np.zeros((len(changed), outputs), bool)
     for mask, row in zip(changed, reached, strict=True):
         trial = point.copy()

@@ -4,9 +4,13 @@ from __future__ import annotations
 
 from dataclasses import dataclass, field
 
-from jaxmatch.errors import ConvergenceWarning, IdentificationWarning, JaxmatchWarning, listing
+from jaxmatch.errors import ConvergenceWarning, IdentificationWarning, JaxmatchWarning, SeparationWarning, listing
 
 _LARGE_SHIFT = 0.25  # standard errors
+SEPARATED = (
+    "the model predicts every outcome perfectly (complete separation), so the likelihood has no maximum. Remove the "
+    "regressors that give the outcome away, or use jm.profile for a one-sided interval."
+)
 CAUSES_OF_FLATNESS = (
     "If a regressor predicts some outcomes perfectly (separation), its coefficient is infinite, and the value shown is "
     "only where the search stopped. If the model should be identified, the search may have stopped where two terms "
@@ -53,7 +57,8 @@ class Diagnostics:
     def _warnings(self, flat_advice: str = f" {CAUSES_OF_FLATNESS}") -> list[tuple[str, type[Warning]]]:
         found: list[tuple[str, type[Warning]]] = []
         if self.failure:
-            return [(f"The fit did not converge: {self.failure}", ConvergenceWarning)]
+            kind = SeparationWarning if self.failure == SEPARATED else ConvergenceWarning
+            return [(f"The fit did not converge: {self.failure}", kind)]
         if self.flat:
             directions = "; ".join(_direction(weights) for weights in self.flat[:5])
             more = f"; and {len(self.flat) - 5} more directions" if len(self.flat) > 5 else ""

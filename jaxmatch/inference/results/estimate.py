@@ -33,14 +33,17 @@ class Estimate:
     _covariance: Array | Callable[[], Array]  # a function, so that its derivative is computed only if it is used
     _layout: Layout
     labels: tuple[str, ...]
+    _given_errors: Any  # a leaf of its own, since in a derivative it is not the covariance's root
 
     def tree_flatten(self) -> tuple[Any, Any]:
-        arrays = self.objective, self.converged, self.steps, self._values, self._is_flat, self.cov
+        cov = self.cov
+        errors = errors_from(cov) if callable(self._covariance) else self._given_errors
+        arrays = self.objective, self.converged, self.steps, self._values, self._is_flat, cov, errors
         return arrays, (self._layout, self.labels)
 
     @classmethod
     def tree_unflatten(cls, static: Any, arrays: Any) -> Estimate:
-        return cls(*arrays, *static)
+        return cls(*arrays[:-1], *static, arrays[-1])
 
     @property
     def params(self) -> Any:
@@ -59,8 +62,14 @@ class Estimate:
 
     @property
     def _errors(self) -> Array:
-        variances = jnp.diagonal(self.cov, axis1=-2, axis2=-1)
-        return jnp.where(variances > 0, jnp.sqrt(jnp.where(variances > 0, variances, 1.0)), jnp.maximum(variances, 0))
+        return errors_from(self.cov) if callable(self._covariance) else self._given_errors
 
     def __repr__(self) -> str:
         return f"Estimate(params={self.params}, std_errors={self.std_errors}, converged={self.converged})"
+
+
+@jax.jit
+def errors_from(covariance: Array) -> Array:
+    """Return the square roots of the diagonal, with a derivative of zero where a variance is zero."""
+    variances = jnp.diagonal(covariance, axis1=-2, axis2=-1)
+    return jnp.where(variances > 0, jnp.sqrt(jnp.where(variances > 0, variances, 1.0)), jnp.maximum(variances, 0))

@@ -5,6 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from jaxmatch.errors import InputError
+from jaxmatch.inference.results.diagnostics import SEPARATED
 from jaxmatch.inference.results.fit import Fit
 from jaxmatch.inference.results.hypotheses import ChiSquaredTest
 
@@ -13,7 +14,7 @@ def check_true_likelihood(fit: Fit, purpose: str) -> None:
     """Refuse a fit for which twice a log-likelihood difference is not chi-squared."""
     if not isinstance(fit, Fit) or fit.loglik is None:
         raise InputError(f"{purpose} needs a maximum-likelihood fit. Use fit.wald for other estimators.")
-    if not fit.converged:
+    if not fit.converged and fit.diagnostics.failure != SEPARATED:  # whose log-likelihood is at its supremum, zero
         raise InputError(f"{purpose} needs a fit that converged.")
     if fit._rows.are_dependent or fit._rows.weight_kind == "sampling" or fit._basis.inherited.terms:
         raise InputError(

@@ -119,7 +119,7 @@ def linearize(fn: Callable[[Any], Any] | Linearization, fit: ParameterValues) ->
     shape, labels = seen[0]
     if not labels:
         raise InputError("The function returns no numbers. Return a number, an array or a dict of them.")
-    warn_of_bad_constant_index(fn, closed, point)
+    warn_of_bad_constant_index(closed, point)
     in_reverse = 8 * len(labels) < len(point) or lacks_forward_mode(closed)
     size, width = len(labels if in_reverse else point), max(1, _BLOCK_ENTRIES // max(len(labels), len(point)))
     if in_reverse:
