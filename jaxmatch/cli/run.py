@@ -20,7 +20,7 @@ from typer import Option
 from jaxmatch.errors import InputError, check_choice, held_warnings, listing, suggestion, warn
 from jaxmatch.frames.files import read_with
 from jaxmatch.frames.reading.options import ReadOptions
-from jaxmatch.inference import Fit, compare, plot_coefficients
+from jaxmatch.inference import Fit, compare, labels_of, params_of, plot_coefficients
 from jaxmatch.report.convergence import NOT_CONVERGED, is_unconverged
 from jaxmatch.report.grids import frame_as_text
 from jaxmatch.report.tables import Table
@@ -131,7 +131,7 @@ class Run:
             _write(self._path("summary.txt"), f"{fit.summary()}\n")
             self.table("estimates", fit.tidy().assign(converged=fit.converged))
             compare({"estimate": fit}).save(self._path("estimates.tex"))
-            estimated = [label for label, fixed in zip(fit._labels, fit._fixed, strict=True) if not fixed]
+            estimated = [label for label, fixed in zip(fit.labels, fit.is_fixed, strict=True) if not fixed]
             if 0 < len(estimated) <= 60:
                 with held_warnings():  # a fit that did not converge has warned already, and its figure is marked
                     self.figure("estimates", lambda: plot_coefficients(fit, keep=estimated))
@@ -253,11 +253,10 @@ def demonstrate(command: Callable[..., None], example: Example) -> None:
     print(f"These data are simulated: {example.description}\n", flush=True)
     command(run := Run(), *example.tables.values(), **example.options)
     if run.fit is not None and example.truth:
-        sizes = [child.size for child in run.fit._layout.children]
         true = [
-            np.ravel(example.truth.get(name, np.full(size, np.nan)))
-            for name, size in zip(run.fit._layout.keys, sizes, strict=True)
+            np.ravel(example.truth.get(name, np.full(len(labels_of(value)), np.nan)))
+            for name, value in params_of(run.fit).items()
         ]
         shown = run.fit.tidy()[["estimate", "std_error"]]
         shown.insert(0, "true", np.concatenate(true))
-        run.table("truth", shown[~run.fit._fixed].dropna(subset="true"), "The estimates beside the true values")
+        run.table("truth", shown[~run.fit.is_fixed].dropna(subset="true"), "The estimates beside the true values")

@@ -38,6 +38,8 @@ class Model(eqx.Module):
 
     Attributes:
         data: What the problem's function takes, as a field or a property.
+        refit_tolerance: `bootstrap` first repeats the fit, and requires the same estimates to within so many standard
+            errors. A subclass whose optimum is less sharp may raise it.
 
     Example:
         >>> class Waiting(jm.Model):
@@ -63,7 +65,7 @@ class Model(eqx.Module):
         def __getattribute__(self, name: str) -> Any:
             """Equinox flattens a module whenever a method is looked up, which would make deferred arrays at once."""
             is_method = not name.startswith("__") and isinstance(getattr(type(self), name, None), FunctionType)
-            if not (is_method and isinstance(vars(self).get("_data"), Deferred)):
+            if not (is_method and any(isinstance(x, Deferred) for x in vars(self).values())):
                 return super().__getattribute__(name)
             found = object.__getattribute__(self, name)
             if not isinstance(found, MethodType):
@@ -73,7 +75,7 @@ class Model(eqx.Module):
     def __init_subclass__(cls, **options: Any) -> None:
         """The methods that make or examine a fit take any fit. The others mark the results of one that failed."""
         super().__init_subclass__(**options)
-        mark_methods(cls, exempt=("fit", "problem", "bootstrap", "resampling", "loglik", "moments"))
+        mark_methods(cls, exempt=("fit", "problem", "bootstrap", "resampling", "refit_options", "loglik", "moments"))
 
     def __check_init__(self) -> None:
         if "data" not in vars(self) and not hasattr(type(self), "data"):
@@ -96,6 +98,8 @@ class Model(eqx.Module):
         cov: str | NeweyWest | None = None,
         optimizer: OptimizerOption | None = None,
         missing: str = "raise",
+        steps: int | str | None = None,
+        vectorize: bool = False,
         **options: Any,
     ) -> Fit:
         """Estimate the parameters, check the result, and return it with its standard errors.
@@ -109,11 +113,20 @@ class Model(eqx.Module):
                 A `jm.NeweyWest` allows for rows that are correlated over time.
             optimizer: In place of the problem's own: a name, a `jm.Optimizer`, or a list of these to run in turn.
             missing: What to do about NaN in the data: `"raise"`, `"drop"` the rows, or `"allow"`.
+            steps: For moments, the number of GMM steps in place of the problem's own, in any form that `jm.gmm` takes.
+            vectorize: Whether to search from several `starts` in compiled batches.
 
         Returns:
             A `jm.Fit`.
         """
         problem = self.problem()
+        if steps is not None:
+            if isinstance(problem, Likelihood):
+                raise InputError(
+                    "steps counts GMM steps, but this model has a likelihood. To limit the search, use max_steps."
+                )
+            options["steps"] = steps
+        options["vectorize"] = vectorize
         problem = problem._with(_space=changed_start(problem._space, start, fixed))
         return fit_problem(problem, self.data, cov=cov, optimizer=optimizer, missing=missing, **options)
 
@@ -149,13 +162,18 @@ class Model(eqx.Module):
         if "vectorize" in options:
             raise InputError("A model's refits cannot be vectorized. Give jm.bootstrap a function of jm.estimate.")
         arguments = {name: x for name, x in fit._arguments.items() if name not in ("checkpoint", "executor")} | options
+        if arguments.get("inputs") is not None:
+            raise InputError(
+                "This fit was made with inputs=, and model.bootstrap cannot estimate those earlier steps again. Use "
+                "jm.bootstrap, with a function that runs every step on the weights that it is given."
+            )
         plan = self.resampling(fit, arguments)
-        arguments |= self._refit_options(fit, arguments)
+        arguments |= self.refit_options(fit, arguments)
 
         def refit(counts: np.ndarray) -> Fit:
             again = self.fit(**arguments | plan.options(counts))
             if np.array_equal(counts, plan.frequencies):
-                _check_reproduced(fit, again, self._refit_tolerance)
+                _check_reproduced(fit, again, self.refit_tolerance)
             return again
 
         shared: dict[str, Any] = {
@@ -166,19 +184,27 @@ class Model(eqx.Module):
         }
         return bootstrap(refit, plan.units, frequencies=plan.frequencies, **shared)
 
-    _refit_tolerance: ClassVar[float] = 0.05  # standard errors within which a refit must repeat a fit
+    refit_tolerance: ClassVar[float] = 0.05
 
     def resampling(self, fit: Fit, arguments: Mapping[str, Any]) -> Resampling:
         """Return what `bootstrap` draws, given the `arguments` of `fit`. The default is the rows of the fit."""
         return Resampling.of_rows(fit)
 
-    def _refit_options(self, fit: Fit, arguments: Mapping[str, Any]) -> dict[str, Any]:
-        """Return the options that speed a refit up. GMM keeps its start, on which its first weights may depend."""
+    def refit_options(self, fit: Fit, arguments: Mapping[str, Any]) -> dict[str, Any]:
+        """Return the options of `fit` that `bootstrap` changes for its refits, given the original `arguments`.
+
+        The default is one search from the fit's estimates. GMM keeps its start, on which its first weights may depend.
+        """
         return {} if fit.method == "gmm" else {"start": fit, "starts": 1}
 
-    def _defer_data(self, make: Callable[[], Any]) -> None:
-        """Set the field `_data` without Equinox's check of it, which would make the arrays at once."""
-        object.__setattr__(self, "_data", Deferred(make))
+    def defer_field(self, name: str, make: Callable[[], Any]) -> None:
+        """In `__init__`, set a field to large arrays that are made only when they are first needed.
+
+        Args:
+            name: A field that the class declares. Read the arrays from the field's attribute `value`.
+            make: A function of no arguments that returns the arrays, as any pytree.
+        """
+        object.__setattr__(self, name, Deferred(make))  # Equinox's own check of a field would make the arrays at once
 
 
 def _check_reproduced(fit: Fit, again: Fit, tolerance: float) -> None:

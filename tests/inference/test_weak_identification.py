@@ -256,7 +256,7 @@ def test_stock_wright_refuses_or_warns(tmp_path):
     for other, own, cause in [
         (replace(fit, _rows=replace(fit._rows, clusters=(GROUP, GROUP // 2))), data, "two-way clusters"),
         (fit.with_cov(cluster=np.arange(N) % 3), data, "With 3 clusters"),
-        (fit._with_added_variance(np.eye(1), "", "other"), data, "earlier estimates"),
+        (fit.with_added_variance(np.eye(1), "", "other"), data, "earlier estimates"),
         (fit.derive(lambda p: p), data, "needs a fit by jm.gmm"),
         (jm.load(tmp_path / "fit"), data, "scores=False"),
         (fit, data | {"y": data["y"] + 1}, "do not give the fit's moments"),

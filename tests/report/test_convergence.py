@@ -68,7 +68,7 @@ def test_every_public_function_that_takes_a_fit_is_wrapped(package):
         if inspect.isfunction(function) and {"fit", "fits", "params"} & set(inspect.signature(function).parameters)
     }
     bare = {name.rpartition(".")[2] for name, function in takers.items() if function.__code__ is not WRAPPER}
-    assert takers and bare <= {"loglik", "moments", "resampling"}
+    assert takers and bare <= {"loglik", "moments", "resampling", "refit_options"}
 
 
 @pytest.fixture(scope="module")

@@ -139,7 +139,7 @@ def mle(
             fit = fit.with_remarks(
                 'These errors take the parts of a row as independent. If they are not, use cov="robust".'
             )
-        return fit._announced()
+        return fit.finalize()
 
 
 def likelihood_objective(problem: PreparedProblem) -> LikelihoodObjective:

@@ -164,7 +164,7 @@ def gmm(
                 )
         kind = {1: "one-step", 2: "two-step", "iterated": "iterated", "continuous": "continuously updated"}
         title = f"GMM, {'exactly identified' if is_exact else kind.get(steps, f'{steps} steps')}"
-        return replace(fit, _title=title, _specification={"center": True} if center else {})._announced()
+        return replace(fit, _title=title, _specification={"center": True} if center else {}).finalize()
 
 
 def _is_unsolved(fit: Fit, slopes: Callable[[], np.ndarray], first_slopes: np.ndarray) -> bool:

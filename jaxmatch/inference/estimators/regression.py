@@ -81,7 +81,7 @@ def iv(
     equation = parsed.equation(_used(table, rows), with_periods(rows, cov, table))
     fit = fit_regression(equation, cov, correction, counts, distribution=distribution)
     specification = {"formula": formula, "absorb": [list(effect) for effect in parsed.effects]}
-    return fit._with(_specification=specification)._announced()
+    return fit._with(_specification=specification).finalize()
 
 
 def _used(table: pd.DataFrame, rows: Rows) -> pd.DataFrame:

@@ -57,6 +57,16 @@ class Parameter:
         kind = type(self).__name__.removeprefix("Held")  # as the user wrote it
         return f"{kind}({self.value if is_traced(self.value) else self.value.tolist()})"
 
+    @property
+    def labelled(self) -> Any:
+        """The starting value as it was given, so that a Series or DataFrame still names its entries."""
+        return self._labelled
+
+    @property
+    def is_fixed(self) -> np.ndarray:
+        """For each entry, whether it is held at its starting value."""
+        return self._fixed().copy()
+
     def _matched(self, option: str, values: Any) -> Any:
         """Return a Series or DataFrame of bounds or flags in the order of the value's own labels."""
         if not (isinstance(self._labelled, pd.Series | pd.DataFrame) and isinstance(values, pd.Series | pd.DataFrame)):

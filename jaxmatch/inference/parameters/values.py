@@ -8,6 +8,7 @@ from typing import Any
 import jax
 import numpy as np
 
+from jaxmatch.errors import InputError
 from jaxmatch.inference.parameters.layout import Layout
 
 
@@ -31,3 +32,14 @@ class ParameterValues:
     def params(self) -> Any:
         """The estimates in natural units, as a pytree of JAX arrays."""
         return self._tree(self._values)
+
+    @property
+    def vector(self) -> np.ndarray:
+        """A copy of the estimates as one vector, in the order of `labels`."""
+        return self._values.copy()
+
+    def unflatten(self, vector: Any) -> Any:
+        """Return a vector in the order of `labels` as a pytree shaped like `params`. Any leading axes are kept."""
+        if np.shape(vector)[-1:] != (len(self._labels),):
+            raise InputError(f"The vector has shape {np.shape(vector)}, but there are {len(self._labels)} parameters.")
+        return self._layout.unflatten(vector if isinstance(vector, jax.Array) else np.asarray(vector))

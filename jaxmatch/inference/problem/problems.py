@@ -63,11 +63,13 @@ class Problem:
         return problem
 
     @property
-    def _smoothness(self) -> str:
+    def smoothness(self) -> str:
+        """What the problem declares about jumps: `"unknown"`, `"smooth"` or `"small_jumps"`."""
         return self._traits.smoothness
 
     @property
-    def _cheap_scores(self) -> bool:
+    def cheap_scores(self) -> bool:
+        """Whether the function gives every row's score in one pass."""
         return self._traits.cheap_scores
 
     @property
@@ -96,6 +98,10 @@ class Problem:
 
     def __repr__(self) -> str:
         return f"{type(self).__name__}({listing(self._space.labels, 12)})"
+
+    def with_weights_warning(self, message: str) -> Self:
+        """Return this problem with a warning for `jm.estimate` to give if it gets weights, which some step ignores."""
+        return self._with(_warning_of_weights=message)
 
     def _with_default_options(self) -> Self:
         return self._with(**{name: default for name, default in _DEFAULTS.items() if name in vars(self)})

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 from typing import Any
 
 import jax
+import numpy as np
 
 from jaxmatch.errors import check_choice
 
@@ -16,7 +17,7 @@ SMOOTHNESS = ("unknown", "smooth", "small_jumps")
 class Traits:
     """The fields of the same names in `jm.Likelihood` and `jm.Moments`.
 
-    A model's data may declare them too, in attributes `_smoothness` and `_cheap_scores`. They then hold for any
+    A model's data may declare them too, in attributes `smoothness` and `cheap_scores`. They then hold for any
     function of that data, such as a user's own that calls the model's `loglik`.
     """
 
@@ -30,6 +31,12 @@ class Traits:
         """Add what the nodes of a pytree declare. Smoothness is not inherited, since other code may add jumps."""
         nodes: list[Any] = []
         jax.tree.leaves(tree, lambda node: bool(nodes.append(node)))  # type: ignore[func-returns-value]
-        has_jumps = any(getattr(node, "_smoothness", None) == "small_jumps" for node in nodes)
-        is_cheap = self.cheap_scores or any(getattr(node, "_cheap_scores", False) for node in nodes)
+        has_jumps = any(_declares(node, "smoothness", "small_jumps") for node in nodes)
+        is_cheap = self.cheap_scores or any(_declares(node, "cheap_scores", True) for node in nodes)
         return Traits("small_jumps" if has_jumps else self.smoothness, is_cheap)
+
+
+def _declares(node: Any, name: str, value: str | bool) -> bool:
+    """Return whether an attribute has this value. An array of the same name is data, and declares nothing."""
+    found = getattr(node, name, None)
+    return isinstance(found, str | bool | np.bool_) and bool(found == value)

@@ -91,6 +91,35 @@ class Estimates(ParameterValues):
         matrix = np.where(unknown[:, None] | unknown[None, :], np.nan, self._matrix)
         return self._marked(pd.DataFrame(matrix, index=list(self._labels), columns=list(self._labels)))
 
+    @property
+    def cov_factor(self) -> np.ndarray:
+        """A matrix F such that `F @ F.T` is the covariance. Its rows for `lacks_std_error` mean nothing."""
+        return self._factor.copy()
+
+    @property
+    def is_fixed(self) -> np.ndarray:
+        """For each of `labels`, whether the value was held and not estimated."""
+        return self._fixed.copy()
+
+    @property
+    def lacks_std_error(self) -> np.ndarray:
+        """For each of `labels`, whether it has no standard error, as when it is not identified or is on a bound."""
+        return self._without_error
+
+    @property
+    def unidentified_directions(self) -> np.ndarray:
+        """A row for each of `labels`, and a column for each direction along which the data say nothing."""
+        return self._flat.copy()
+
+    @property
+    def title(self) -> str:
+        """The heading of the summary."""
+        return self._title
+
+    def with_description(self, title: str) -> Self:
+        """Return these estimates with another heading for their summary."""
+        return self._with(_title=title)
+
     def _marked(self, table: pd.DataFrame) -> pd.DataFrame:
         """Return a table of these estimates, with `attrs["converged"] = False` if a fit behind it did not converge."""
         return table if self.converged else marked(table)
@@ -122,19 +151,15 @@ class Estimates(ParameterValues):
         index = pd.Index(self._labels, name="parameter")
         return self._marked(pd.DataFrame({"estimate": self._values, **columns}, index=index))
 
-    def _as_probabilities(self, level: float) -> pd.DataFrame:
-        """`tidy` without tests, and with intervals that are normal in the log odds."""
-        from scipy.special import expit, logit
+    def draw_errors(self, count: int, seed: int | Sequence[int] = 0) -> np.ndarray:
+        """Draw the estimates' sampling error, to simulate intervals for results that have no derivative.
 
-        table = self.tidy(level).drop(columns=["z", "p_value"])
-        share = np.clip(self._values, 0.0, 1.0)
-        reach = (table["ci_high"] - table["estimate"]).where(~self._fixed, 0.0) / np.maximum(
-            share * (1 - share), 1e-200
-        )
-        return table.assign(ci_low=expit(logit(share) - reach), ci_high=expit(logit(share) + reach))
+        The draws are normal with the estimates' covariance, or t after `with_cov(distribution="t")`. They take no
+        account of bounds, and they mean nothing for the estimates in `lacks_std_error`.
 
-    def _moves(self, count: int, seed: Sequence[int]) -> np.ndarray:
-        """(count, values): draws of the estimates' error, for results that have no derivative."""
+        Returns:
+            An array with a row for each draw and a column for each of `labels`. Add it to `vector`.
+        """
         if not (self.converged or is_marking()):
             warn("These counterfactuals rest on a fit that did not converge.", ConvergenceWarning)
         factor, rng = self._factor, np.random.default_rng(seed)

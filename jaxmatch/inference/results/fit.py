@@ -5,15 +5,17 @@ from __future__ import annotations
 from collections.abc import Callable, Mapping
 from contextlib import AbstractContextManager
 from dataclasses import dataclass, field, replace
-from typing import Any
+from types import MappingProxyType
+from typing import Any, Self
 
 import numpy as np
 import pandas as pd
 
-from jaxmatch.errors import InputError, check_choice, warn
+from jaxmatch.errors import InputError, check_choice, suggestion, warn
 from jaxmatch.frames import sampling
 from jaxmatch.frames.periods import NeweyWest, with_periods
 from jaxmatch.frames.rows import Rows
+from jaxmatch.inference.covariance.absorbed_effects import count_effects
 from jaxmatch.inference.covariance.variance import CORRECTIONS, ScoreSource, Variance, degrees_left, given
 from jaxmatch.inference.parameters.layout import Layout
 from jaxmatch.inference.parameters.space import Space
@@ -130,6 +132,26 @@ class Fit(Estimates):
         """The number of observations: rows, or the sum of frequency weights."""
         return self._rows.n_obs
 
+    @property
+    def rows(self) -> Rows:
+        """The rows that were fitted, with their positions in the table, their weights and their clusters."""
+        return self._rows
+
+    @property
+    def specification(self) -> Mapping[str, Any]:
+        """The choices of the model that the labels do not show, such as a family of hazards. They are saved."""
+        return MappingProxyType(self._specification)
+
+    @property
+    def records_constraints(self) -> bool:
+        """Whether the fit knows its parameters' constraints, which it must to be the `start` of `jm.mle`."""
+        return self._space is not None
+
+    @property
+    def score_loadings(self) -> np.ndarray:
+        """The bread of the sandwich: each estimate's derivative in the summed scores, which for GMM are the moments."""
+        return self._basis.loading.copy()
+
     def with_cov(
         self,
         cov: str | NeweyWest | None = None,
@@ -243,8 +265,77 @@ class Fit(Estimates):
         basis = replace(old, loading=linear.jacobian @ old.loading, inherited=old.inherited.mapped(linear.jacobian))
         return replace(self, **self._through(linear), _basis=basis, _space=None, sensitivity=None)
 
-    def _followed_by(self, inputs: Estimates) -> Fit:
-        """The same fit with the parameters of its inputs after its own. Both are dicts."""
+    def with_description(
+        self, title: str, *, method: str | None = None, specification: Mapping[str, Any] | None = None
+    ) -> Self:
+        """Return this fit under a model's own name.
+
+        Args:
+            title: The heading of the summary.
+            method: The model's name for the estimator, if it is to change.
+            specification: Text, numbers or flags by name, in place of the fit's `specification`.
+        """
+        own = self._specification if specification is None else dict(specification)
+        return self._with(_title=title, method=method or self.method, _specification=own)
+
+    def with_row_labels(self, index: pd.Index, *, check_order: bool = True) -> Fit:
+        """Return this fit with labels for its rows, to which `with_cov` matches a Series of clusters.
+
+        Args:
+            index: A label for each row given to the estimator.
+            check_order: Whether to keep a digest of the labels, by which a saved fit refuses rows in another order.
+        """
+        order = sampling.digests(index) if check_order else ()
+        return replace(self, _rows=replace(self._rows, index=index, order=order))
+
+    def with_absorbed_effects(self, effects: Mapping[str, np.ndarray]) -> Fit:
+        """Return this fit with its degrees of freedom reduced by fixed effects that the model removed from the data.
+
+        Args:
+            effects: For each effect's name, an integer code for every row that was fitted.
+        """
+        if self.absorbed:
+            raise InputError("This fit already counts absorbed effects. Give all the effects in one call.")
+        rows, own, codes = self._rows, self._variance.terms[0][0], tuple(effects.values())
+        counted = slice(None) if rows.weights is None else rows.weights > 0
+        count = count_effects([way[counted] for way in codes]) if codes else 0
+        basis = replace(self._basis, estimated=self._basis.estimated + count, absorbed=codes)
+        variance = basis.variance(rows, own.kind if own.kind in basis.rules else "robust", own.correction)
+        return replace(self, absorbed=tuple(effects), _basis=basis, _variance=variance, _given_factor=None)
+
+    def with_unidentified(self, label: str) -> Fit:
+        """Return this fit with one parameter marked as not identified, so that it has no standard error."""
+        if label not in self._labels:
+            raise InputError(f"There is no parameter {label!r}.{suggestion(label, self._labels)}")
+        diagnostics = replace(self.diagnostics, flat=(*self.diagnostics.flat, {label: 1.0}))
+        directions = np.column_stack([self._flat, np.array(self._labels) == label])
+        return replace(self, diagnostics=diagnostics, _flat=directions)
+
+    def with_flipped_signs(self, where: np.ndarray) -> Fit:
+        """Return this fit with some estimates negated. Unlike `reparameterize`, it can still be a `start`.
+
+        Args:
+            where: For each of `labels`, whether to negate it. Neither the objective nor a constraint may notice the
+                change, as when an unconstrained parameter enters only through its square.
+        """
+        if np.shape(where) != self._values.shape or np.asarray(where).dtype != bool:
+            raise InputError(f"`where` must be true or false for each of the {len(self._values)} parameters.")
+        signs = np.where(where, -1.0, 1.0)
+        linear = Linearization(self._layout, list(self._labels), signs * self._values + 0.0, np.diag(signs))
+        return replace(self.reparameterize(linear), _space=self._space, _given_factor=None)
+
+    def without_likelihood(self) -> Fit:
+        """Return a robust fit of `jm.mle` whose objective is no likelihood, so that no later use takes it for one.
+
+        The result has no `loglik`, and `with_cov` offers only the sandwich.
+        """
+        return replace(self, loglik=None, _basis=replace(self._basis, rules={}))
+
+    def with_input_params(self, inputs: Estimates) -> Fit:
+        """Return this fit with the parameters of its `inputs` after its own, and the covariance between them.
+
+        The parameters of both must be dicts, with no name in common.
+        """
         both, parts = stack({"own": self, "inputs": inputs}), (self._layout, inputs._layout)
         own, earlier = np.hsplit(np.eye(len(both._values)), [len(self._values)])
         inherited = self._basis.inherited.mapped(own) + inputs._variance.mapped(earlier)
@@ -259,33 +350,43 @@ class Fit(Estimates):
             _given_slopes=None,
         )
 
-    def _with_added_variance(self, covariance: np.ndarray, name: str, sample: str) -> Fit:
-        """Return this fit with an independent error added, which comes from another sample and has no scores."""
+    def with_added_variance(self, covariance: np.ndarray, name: str, sample: str) -> Fit:
+        """Return this fit with an independent error added, which comes from another sample and has no scores.
+
+        Args:
+            covariance: The error's covariance, with a row and a column for each of `labels`.
+            name: What the summary calls the error.
+            sample: The name of the sample that the error comes from.
+        """
         return self._with_added(given(covariance, name, [sample]))
 
     def _with_added(self, added: Variance) -> Fit:
         basis = replace(self._basis, inherited=self._basis.inherited + added)
         return replace(self, _basis=basis, _variance=self._variance + added, _given_factor=None)
 
-    def _score_variance(self) -> np.ndarray:
+    def score_variance(self) -> np.ndarray:
         """Return the robust variance of the summed scores, which for GMM are the moments."""
+        if self._basis.scores is None:
+            raise InputError("This fit was saved with scores=False, so their variance is not known. Refit it.")
         identity = np.eye(self._basis.loading.shape[1])
         return Variance(
             ((ScoreSource(self._basis.scores, self._rows, "robust"), identity),), len(identity), must_invert=True
         ).matrix()
 
-    def _announced(self) -> Fit:
-        """Compute the covariance and give the diagnostics' warnings. Every estimator ends with this."""
-        self._recorded()
-        for message, category in self.diagnostics._warnings():
-            warn(message, category)
-        return self
+    def finalize(self, *, quiet: bool = False) -> Fit:
+        """Compute the covariance, tell any running bootstrap of this fit, give its warnings, and return it.
 
-    def _recorded(self) -> Fit:
-        """Compute the covariance and tell a bootstrap of the fit, for a model that made it among `auxiliary_fits`."""
+        `jm.mle`, `jm.gmm` and `jm.iv` end with this. A model calls it on a fit from `fit_regression`, or on one that it
+        made among `auxiliary_fits`.
+
+        Args:
+            quiet: Whether to leave out the diagnostics' warnings, because they have been given already.
+        """
         _ = self._matrix
         self._variance.warn_if_indefinite()
         _watchers.tell(self)
+        for message, category in () if quiet else self.diagnostics._warnings():
+            warn(message, category)
         return self
 
     def with_remarks(self, *remarks: str) -> Fit:

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -184,14 +183,6 @@ def estimate(
         **options,
     )
     if not owners.are_several:  # the moments' rows are the products', whose labels `with_cov` matches a Series to
-        index = spec.products.index
-        fit = replace(fit, _rows=replace(fit._rows, index=index, order=sampling.digests(index)))
-    effects = replace(equation, rows=fit._rows).count_effects()
-    basis = replace(fit._basis, estimated=fit._basis.estimated + effects, absorbed=tuple(equation.effects.values()))
-    return replace(
-        fit.with_remarks(*spec.remarks, *_price_remarks(spec, owners, fit)),
-        absorbed=tuple(equation.effects),
-        _title=f"{'Random-coefficients logit' if tastes else 'Logit'} demand by {fit._title}",
-        _basis=basis,
-        _variance=basis.variance(fit._rows, "robust", correction),
-    )
+        fit = fit.with_row_labels(spec.products.index)
+    fit = fit.with_remarks(*spec.remarks, *_price_remarks(spec, owners, fit)).with_absorbed_effects(equation.effects)
+    return fit.with_description(f"{'Random-coefficients logit' if tastes else 'Logit'} demand by {fit.title}")

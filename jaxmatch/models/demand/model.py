@@ -116,7 +116,7 @@ class RandomCoefficients(Model):
                 prices=prices,
                 firm=firm,
             )
-        self._defer_data(partial(getattr, self._spec, "data"))
+        self.defer_field("_data", partial(getattr, self._spec, "data"))
 
     def __repr__(self) -> str:
         return (
@@ -170,7 +170,7 @@ class RandomCoefficients(Model):
         space = changed_start(start, fixed=fixed)
         problem = Moments(warm_moments, space, steps, weight_matrix=root.T @ root, center=True, smoothness="smooth")
         warning = "These weights do not reach the absorbed effects. Use fit(market_weights=...), or model.bootstrap."
-        return problem._with(_warning_of_weights=warning if spec.equation.effects else "")
+        return problem.with_weights_warning(warning) if spec.equation.effects else problem
 
     @with_fit_options("processes", without=("weights", "weight_kind"))
     def fit(
@@ -210,9 +210,10 @@ class RandomCoefficients(Model):
     def resampling(self, fit: Fit, arguments: Mapping[str, Any]) -> Resampling:
         """Return what `bootstrap` draws: whole markets, or clusters of them."""
         market_of_row = self._spec.ragged.group
-        return Resampling.of_markets(self.markets, arguments.get("market_weights"), market_of_row, fit._rows.clusters)
+        return Resampling.of_markets(self.markets, arguments.get("market_weights"), market_of_row, fit.rows.clusters)
 
-    def _refit_options(self, fit: Fit, arguments: Mapping[str, Any]) -> dict[str, Any]:
+    def refit_options(self, fit: Fit, arguments: Mapping[str, Any]) -> dict[str, Any]:
+        """Start each refit from the fit's random coefficients, with one search."""
         return {"sigma": fit, "pi": None, "starts": 1}
 
     def mean_utilities(self, params: Params | Estimates) -> Array:

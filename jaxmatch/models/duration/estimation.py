@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -12,17 +11,17 @@ import pandas as pd
 from jaxmatch.errors import InputError, listing
 from jaxmatch.frames.alignment import Labelled
 from jaxmatch.frames.formulas import Design
-from jaxmatch.inference import Fit, Linearization, params_of
+from jaxmatch.inference import Estimates, Fit, params_of
 
 TITLES = {"burr": "Burr", "weibull": "Weibull", "loglogistic": "Log-logistic", "exponential": "Exponential"}
 
 
 def check_hazard(params: Any, hazard: str, has_frailty: bool) -> None:
     """Refuse a fit of another family. The labels cannot tell, since the Weibull and the log-logistic have the same."""
-    fitted, own = getattr(params, "_specification", {}), {"hazard": hazard, "frailty": has_frailty}
+    fitted, own = params.specification if isinstance(params, Fit) else {}, {"hazard": hazard, "frailty": has_frailty}
     if "hazard" in fitted and fitted != own:
         raise InputError(
-            f"The fit is of {params._title}, but this model's hazard is {hazard!r}: {title(hazard, has_frailty)}."
+            f"The fit is of {params.title}, but this model's hazard is {hazard!r}: {title(hazard, has_frailty)}."
         )
 
 
@@ -49,12 +48,12 @@ def covariances(params: Mapping[str, Any]) -> dict[str, Any]:
 
 def with_zeros_remarked(fit: Fit) -> Fit:
     """A gamma or a root's diagonal near zero is at the edge of the model, though the optimiser meets no bound."""
-    errors = np.linalg.norm(fit._basis.loading, axis=1)  # by the Hessian, since the scores vanish there
+    errors = np.linalg.norm(fit.score_loadings, axis=1)  # by the Hessian, since the scores vanish there
     is_even = {
-        key: np.eye(shape[0], dtype=bool) if key.endswith("_root") else np.full(shape, key == "gamma")
-        for key, shape in zip(fit._layout.keys, fit._layout.shapes(), strict=True)
+        key: np.eye(len(value), dtype=bool) if key.endswith("_root") else np.full(value.shape, key == "gamma")
+        for key, value in params_of(fit).items()
     }
-    near = np.concatenate([mask.ravel() for mask in is_even.values()]) & (np.abs(fit._values) < 0.3 * errors)
+    near = np.concatenate([mask.ravel() for mask in is_even.values()]) & (np.abs(fit.vector) < 0.3 * errors)
     if not (near.any() and fit.converged):
         return fit
     return fit.with_remarks(
@@ -70,7 +69,17 @@ def with_positive_signs(fit: Fit) -> Fit:
         deciding = np.diag(value) if name.endswith("_root") else value if name == "gamma" else 1.0
         signs.append(np.broadcast_to(np.where(deciding < 0, -1.0, 1.0), value.shape).ravel())
     flips = np.concatenate(signs)
-    if np.all(flips == 1) or np.any(fit._values[fit._fixed & (flips < 0)]):
+    if np.all(flips == 1) or np.any(fit.vector[fit.is_fixed & (flips < 0)]):
         return fit
-    linear = Linearization(fit._layout, list(fit.labels), flips * fit._values + 0.0, np.diag(flips))
-    return replace(fit.reparameterize(linear), _space=fit._space, _given_factor=None)
+    return fit.with_flipped_signs(flips < 0)
+
+
+def probability_table(estimates: Estimates, level: float) -> pd.DataFrame:
+    """Return `tidy` without tests, and with intervals that are normal in the log odds."""
+    from scipy.special import expit, logit
+
+    table = estimates.tidy(level).drop(columns=["z", "p_value"])
+    share = np.clip(estimates.vector, 0.0, 1.0)
+    reach = (table["ci_high"] - table["estimate"]).where(~estimates.is_fixed, 0.0)
+    reach = reach / np.maximum(share * (1 - share), 1e-200)
+    return table.assign(ci_low=expit(logit(share) - reach), ci_high=expit(logit(share) + reach))

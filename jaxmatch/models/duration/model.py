@@ -190,7 +190,7 @@ class CompetingRisks(Model):
         if data.nodes and fit.converged:
             fit = self._with_quadrature_checked(fit, rows.multipliers)
         hazard = {"hazard": data.hazard, "frailty": bool(data.nodes)}
-        return fit._with(_title=estimation.title(data.hazard, bool(data.nodes)), _specification=hazard)
+        return fit.with_description(estimation.title(data.hazard, bool(data.nodes)), specification=hazard)
 
     def _with_quadrature_checked(self, fit: Fit, weights: np.ndarray) -> Fit:
         """Warn if a finer rule, within the limits on nodes, gives another log-likelihood."""
@@ -250,4 +250,4 @@ class CompetingRisks(Model):
         index = pd.MultiIndex.from_product(
             [[self._spells.survival, *self.causes], np.ravel(times)], names=["outcome", "time"]
         )
-        return fit.derive(averages)._as_probabilities(level).set_axis(index)
+        return estimation.probability_table(fit.derive(averages), level).set_axis(index)

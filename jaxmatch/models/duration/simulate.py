@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from jaxmatch.errors import InputError, listing
-from jaxmatch.inference import Estimates, align_known_params
+from jaxmatch.inference import Estimates, Fit, align_known_params
 from jaxmatch.limits import MOST_ROWS, check_size
 from jaxmatch.report.convergence import marks_unconverged
 
@@ -35,7 +35,7 @@ def draw_times(rng: np.random.Generator, log_k: np.ndarray, shape: np.ndarray, g
 
 def _held_by(fit: Estimates) -> dict[str, np.ndarray]:
     """The values at which a fit's model holds the parameters that it does not estimate."""
-    gamma = float(getattr(fit, "_specification", {}).get("hazard") == "loglogistic")
+    gamma = float(isinstance(fit, Fit) and fit.specification.get("hazard") == "loglogistic")
     return {"shape": np.ones(2), "gamma": np.full(2, gamma), "frailty_root": np.zeros((2, 2))}
 
 

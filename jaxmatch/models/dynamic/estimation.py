@@ -74,7 +74,7 @@ def _iterate(space: Any, data: CellData, options: dict[str, Any]) -> Fit:
             fit = mle(cell_loglik, space, data, **options)
             options["starts"] = 1
             steps, rounds = steps + fit.diagnostics.steps, rounds + 1
-            space = space.starting_at(fit._values)
+            space = space.starting_at(fit.vector)
             if not fit.converged:
                 break
             policy = data.primitives.solve(_joined(fit.params, options["inputs"]), data.policy).choice_probability
@@ -89,7 +89,7 @@ def _iterate(space: Any, data: CellData, options: dict[str, Any]) -> Fit:
     optimizer = f"{fit.diagnostics.optimizer} in {rounds} rounds"
     return replace(
         last, diagnostics=replace(last.diagnostics, steps=steps, optimizer=optimizer, failure=failure)
-    )._announced()
+    ).finalize()
 
 
 def estimate(
@@ -132,9 +132,5 @@ def estimate(
                     f"{thin:,} of {counts[..., 0].size:,} states have an action seen under 5 times, so the first stage "
                     'is rough and the estimates biased. Give smoother probabilities, or use method="iterated_ccp".'
                 )
-    fit = replace(
-        fit.with_remarks(*remarks),
-        method=method,
-        _title=f"Dynamic discrete choice by {METHODS[method]}",
-    )
-    return fit if inputs is None else fit._followed_by(inputs)
+    fit = fit.with_remarks(*remarks).with_description(f"Dynamic discrete choice by {METHODS[method]}", method=method)
+    return fit if inputs is None else fit.with_input_params(inputs)

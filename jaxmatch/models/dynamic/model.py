@@ -163,8 +163,9 @@ class DynamicChoice(Model):
         space = changed_start(start, fixed=fixed, inputs=inputs)
         return estimate(self._panel, self._data.primitives, space, method, probabilities, inputs=inputs, **options)
 
-    def _refit_options(self, fit: Fit, arguments: Mapping[str, Any]) -> dict[str, Any]:
-        return {"start": fit if fit._space is not None else arguments.get("start", fit), "starts": 1}
+    def refit_options(self, fit: Fit, arguments: Mapping[str, Any]) -> dict[str, Any]:
+        """Start each refit from the fit's estimates if it records their constraints, with one search."""
+        return {"start": fit if fit.records_constraints else arguments.get("start", fit), "starts": 1}
 
     def solve(self, params: Any) -> DynamicSolution:
         """Values and choice probabilities, at a fit or at any `params`."""

@@ -13,7 +13,7 @@ import pandas as pd
 
 from jaxmatch.errors import ConvergenceWarning, InputError, check_level, listing, warn
 from jaxmatch.frames.alignment import is_unlabelled
-from jaxmatch.inference import Estimates, Linearization
+from jaxmatch.inference import Estimates, Linearization, params_of
 from jaxmatch.limits import check_size
 from jaxmatch.models.family.kernels import welfare
 from jaxmatch.models.family.kernels.equilibrium import check_ranges
@@ -52,7 +52,7 @@ class Population:
         if not np.isfinite(values).all():
             where = "their own policies" if policy is None else f"support {given[0]:.3g} and custody {given[1]:.3g}"
             raise InputError(f"No equilibrium was found for some families at {where}. Raise smoothing.")
-        order = self.params if self.fit is None else self.fit._layout.keys
+        order = self.params if self.fit is None else params_of(self.fit)
         return _Point(values, np.hstack([in_params[name].reshape(len(values), -1) for name in order]), in_policy)
 
     def bends(self, policy: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -71,9 +71,9 @@ class Population:
         if self.fit is None:
             return pd.DataFrame({"estimate": values}, index)
         fit = self.fit
-        idle = fit._without_error & (
-            np.abs(slopes * np.maximum(np.abs(fit._values), 1)).max(axis=0)
-            <= 1e-3 * np.abs(slopes * np.nan_to_num(fit._errors)).max()
+        idle = fit.lacks_std_error & (
+            np.abs(slopes * np.maximum(np.abs(fit.vector), 1)).max(axis=0)
+            <= 1e-3 * np.abs(slopes * np.nan_to_num(fit.tidy()["std_error"].to_numpy())).max()
         )
         linear = Linearization.of(values, slopes * ~idle, list(map(str, index)))
         return fit.derive(linear).tidy(level).drop(columns=["z", "p_value"]).set_axis(index)

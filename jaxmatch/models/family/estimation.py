@@ -27,11 +27,11 @@ _CRITICAL = 3.84 / 2  # at 5%, in log-likelihood
 def _with_cost_checked(fit: Fit, search: Maximizer) -> Fit:
     """Refit with a prohibitive cost. If that does about as well, the data give the cost no upper bound."""
     is_cost = np.array(fit.labels) == "divorce_cost"
-    if fit._fixed[is_cost].all() or not fit.converged:
+    if fit.is_fixed[is_cost].all() or not fit.converged:
         return fit
     remark = "The divorce cost is only bounded below: the fit is about as good if no high-cost couple ever divorces."
-    if fit._flat[is_cost].any():
-        return fit.with_remarks(remark) if fit._values[is_cost] > START["divorce_cost"] else fit
+    if fit.unidentified_directions[is_cost].any():
+        return fit.with_remarks(remark) if fit.vector[is_cost] > START["divorce_cost"] else fit
     here = search.value_and_distance(params_of(fit))[0]
     prohibitive = params_of(fit) | {"divorce_cost": _PROHIBITIVE_COST}
     for _ in range(4):
@@ -43,10 +43,7 @@ def _with_cost_checked(fit: Fit, search: Maximizer) -> Fit:
                 f"{remark} It has no standard error. To find that bound, refit with fixed= at lower values.",
                 IdentificationWarning,
             )
-            diagnostics = replace(fit.diagnostics, flat=(*fit.diagnostics.flat, {"divorce_cost": 1.0}))
-            return replace(fit, diagnostics=diagnostics, _flat=np.column_stack([fit._flat, is_cost])).with_remarks(
-                remark
-            )
+            return fit.with_unidentified("divorce_cost").with_remarks(remark)
         prohibitive = search.maximize(prohibitive, _ROUGHLY, 3).params
     return fit
 
@@ -55,7 +52,7 @@ def by_likelihood(data: FamilyData, start: dict[str, Any], rows: Rows, options: 
     options = options | {"starts": with_low_cost_start(start, options["starts"])}
     fit = mle(expectations.loglik, start, data, cov="opg", weights=rows, **options)
     fit = _with_cost_checked(fit, Maximizer(Likelihood(expectations.loglik, start), data, rows))
-    return replace(fit, _title="Child investment and divorce, by maximum likelihood")
+    return fit.with_description("Child investment and divorce, by maximum likelihood")
 
 
 def _residuals(rest: MomentData, params: Any, families: FamilyData) -> Any:
@@ -101,11 +98,11 @@ def by_moments(data: MomentData, start: dict[str, Any], rows: Rows, draws: int |
     options["starts"] = with_low_cost_start(start, options["starts"])
     fit = gmm(moments.residuals, start, data, weights=rows, missing="allow", **options)
     if fit.converged:
-        root = generalized_inverse(fit._score_variance() / rows.multipliers.sum())[0]
+        root = generalized_inverse(fit.score_variance() / rows.multipliers.sum())[0]
         efficient = Moments(moments.residuals, start, weight_matrix=root.T @ root)
         fit = _with_cost_checked(fit, Maximizer(efficient, data, rows))
     if data.features is moments.paper_features and (unused := np.count_nonzero(data.families.spans[:, 2:])):
         remarks.append(f"These moments use each child's first two tests, and leave out {unused:,} later ones.")
-    return replace(
-        fit.with_remarks(*remarks), _title=f"Child investment and divorce, by {'simulated ' * bool(draws)}moments"
+    return fit.with_remarks(*remarks).with_description(
+        f"Child investment and divorce, by {'simulated ' * bool(draws)}moments"
     )

@@ -277,9 +277,10 @@ class Families(Model):
             fit = estimation.by_moments(data, first, rows, draws if method == "simulated" else None, options)
         return fit.with_remarks(*self._source.remarks)
 
-    _refit_tolerance: ClassVar[float] = 2.0  # small jumps blur the optimum
+    refit_tolerance: ClassVar[float] = 2.0  # small jumps blur the optimum
 
-    def _refit_options(self, fit: Fit, arguments: Mapping[str, Any]) -> dict[str, Any]:
+    def refit_options(self, fit: Fit, arguments: Mapping[str, Any]) -> dict[str, Any]:
+        """Start each refit from the fit's estimates, with one search."""
         return {"start": fit, "starts": 1}
 
     def smoothing_sensitivity(

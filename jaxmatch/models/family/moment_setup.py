@@ -13,7 +13,7 @@ import pandas as pd
 
 from jaxmatch.errors import InputError, listing
 from jaxmatch.frames.formulas import dependent_columns
-from jaxmatch.inference import call_on_columns
+from jaxmatch.inference import Fit, call_on_columns
 from jaxmatch.models.family import paper_moments, paths
 from jaxmatch.models.family.kernels import expectations, moments
 from jaxmatch.models.family.kernels.equilibrium import solve
@@ -112,7 +112,7 @@ def moment_table(params: Params, data: MomentData, names: list[str], fit: Any, w
     seen, fitted = (
         np.asarray(moments.loaded(x, data.loadings)) for x in (moments.observed(data, data.families.seen), means)
     )
-    is_sampled = getattr(getattr(fit, "_rows", None), "weight_kind", None) == "sampling"
+    is_sampled = isinstance(fit, Fit) and fit.rows.weight_kind == "sampling"
     error = np.sqrt(weights ** (1 + is_sampled) @ (seen - fitted) ** 2)
     table = pd.DataFrame(
         {"data": weights @ seen, "model": weights @ fitted, "std_error": error}, pd.Index(names, name="moment")

@@ -38,10 +38,16 @@ def default_start(data: FamilyData, designs: Mapping[str, Design], paired: Seque
 
 
 def constrained(start: Mapping[str, Fixed]) -> dict[str, Any]:
+    """Return the starting values with their bounds. In a partly held pair, a rate that starts at zero has none."""
     check_ranges({name: leaf.value for name, leaf in start.items()})
     found: dict[str, Any] = dict(start)
-    for name in (name for name in (*START, "quality_spread") if not start[name].where.any()):
-        found[name] = Interval(start[name]._labelled, 0, 1) if name in _SHARES else Positive(start[name]._labelled)
+    for name in (*START, "quality_spread"):
+        leaf = start[name]
+        if not leaf.where.any():
+            found[name] = Interval(leaf.labelled, 0, 1) if name in _SHARES else Positive(leaf.labelled)
+        elif not leaf.where.all():
+            low = np.where(leaf.value > 0, 0.0, -np.inf)  # a rate may be zero, where no `Interval` from zero can start
+            found[name] = Fixed(Interval(leaf.labelled, low, 1 if name in _SHARES else np.inf), leaf.where)
     return found
 
 
@@ -55,4 +61,4 @@ def with_low_cost_start(start: Mapping[str, Any], starts: Any) -> Any:
 
 def moved(start: Mapping[str, Any], params: Params) -> dict[str, Any]:
     """The same constraints, at other values."""
-    return constrained({name: Fixed(relabelled(x._labelled, params[name]), x._fixed()) for name, x in start.items()})
+    return constrained({name: Fixed(relabelled(x.labelled, params[name]), x.is_fixed) for name, x in start.items()})

@@ -49,7 +49,7 @@ def log_odds(
         (np.zeros(markets.shape[0], int), [None]) if by is None else pd.factorize(markets.per_market(by), sort=True)
     )
     shape = len(groups), markets.shape[1], len(men) - 1, len(women) - 1
-    if np.prod(shape) * (len(markets.cell) if fit is None else len(fit._values)) > _MOST_ENTRIES:
+    if np.prod(shape) * (len(markets.cell) if fit is None else len(fit.labels)) > _MOST_ENTRIES:
         raise InputError(f"{np.prod(shape):,} log odds are too many. List fewer types in men_order and women_order.")
     steps = [
         [f"{side} {labels[a]} to {labels[b]}" for a, b in itertools.pairwise(order)]
@@ -62,8 +62,8 @@ def log_odds(
         jacobian = np.eye(len(names))
     else:
         source, jacobian = fit, _from_gains(spec, fit, group, men, women, cluster)
-    linear = Linearization.of((jacobian @ source._values).reshape(shape[by is None :]), jacobian, names)
-    return Estimates(**source._through(linear), _title="Local log odds")
+    linear = Linearization.of((jacobian @ source.vector).reshape(shape[by is None :]), jacobian, names)
+    return source.derive(linear).with_description("Local log odds")
 
 
 def _from_gains(
@@ -83,7 +83,7 @@ def _from_gains(
             raise InputError("Some adjacent types share no market. Leave them out with men_order and women_order.")
         means.append(np.sum(members, axis=0, where=known) / known.sum(axis=0))
     slopes = np.stack(means).reshape(-1, design.shape[1])
-    return np.pad(slopes, ((0, 0), (0, len(fit._values) - design.shape[1])))
+    return np.pad(slopes, ((0, 0), (0, len(fit.labels) - design.shape[1])))
 
 
 def _from_table(
@@ -115,7 +115,7 @@ def _from_table(
     steps = NamedColumns(matrix.reshape(len(market), -1), [f"({name})" for name in names])
     equation = Regression(np.log(markets.couples.flat[used.cells]), steps, none, none, used.rows, effects)
     try:
-        return fit_regression(equation, "robust", "full", used.dropped)._announced()
+        return fit_regression(equation, "robust", "full", used.dropped).finalize()
     except InputError as error:
         raise InputError(
             "The table has too few markets or too many zero cells for log odds with standard errors. Pass a fit, "

@@ -96,7 +96,7 @@ class Marriage(Model):
         self._spec = specify(
             as_table(table, gains, exponents_by, columns), gains, exponents, exponents_by, columns, absent, missing
         )
-        self._defer_data(partial(getattr, self._spec, "data"))
+        self.defer_field("_data", partial(getattr, self._spec, "data"))
 
     def __repr__(self) -> str:
         markets, relationships, men, women = self._spec.markets.shape
@@ -249,23 +249,21 @@ class Marriage(Model):
                 spec, owners, method == "moments", sample_size=sample_size, start=start, fixed=fixed, **options
             )
         fit = fit if correction is None else fit.with_cov(correction=correction)
-        return replace(
-            fit,
-            method=method,
-            _title=f"{spec.title} by {_METHODS[method]}",
-            _specification={"exponents": spec.exponents},
+        return fit.with_description(
+            f"{spec.title} by {_METHODS[method]}", method=method, specification={"exponents": spec.exponents}
         )
 
     def resampling(self, fit: Fit, arguments: Mapping[str, Any]) -> Resampling:
         """Return what `bootstrap` draws: whole markets, or clusters of them."""
-        spec, rows = self._spec, fit._rows
+        spec, rows = self._spec, fit.rows
         if fit.method in ("ols", "iv"):
             market_of_row = np.unravel_index(spec.markets.cell, spec.markets.shape)[0][rows.positions]
         else:
             market_of_row = np.nonzero(spec.counts)[0]
         return Resampling.of_markets(self.markets, arguments.get("market_weights"), market_of_row, rows.clusters)
 
-    def _refit_options(self, fit: Fit, arguments: Mapping[str, Any]) -> dict[str, Any]:
+    def refit_options(self, fit: Fit, arguments: Mapping[str, Any]) -> dict[str, Any]:
+        """Refit by the fit's method, and start any search from its estimates."""
         return {"method": fit.method} | ({"start": fit} if fit.method in ("ml", "moments") else {})
 
     def tests(self, fit: Fit) -> pd.DataFrame:

@@ -144,7 +144,7 @@ def regress(
     labels = labels_of(like)
     count = len(equation.exogenous.names)
     if spec.exponents == "peer_effects":
-        free = _by_name(like, fit._values)
+        free = _by_name(like, fit.vector)
         start = spec.labelled(
             free["gains"], restrictions.shares_of(free["alpha"], free["beta"], spec.exponents), columns
         )
@@ -152,14 +152,14 @@ def regress(
             restrictions.as_exponents, names=labels
         )
     else:
-        jacobian, offset = np.eye(len(fit._values)), np.zeros(len(labels))
+        jacobian, offset = np.eye(len(fit.labels)), np.zeros(len(labels))
         if spec.exponents == "constant_returns":  # beta is one less alpha
-            jacobian, offset[len(fit._values) :] = np.vstack([jacobian, -jacobian[count:]]), 1.0
-        fit = fit.reparameterize(Linearization.of(_by_name(like, jacobian @ fit._values + offset), jacobian, labels))
-    if np.any(fit._values[count:] <= 0):
+            jacobian, offset[len(fit.labels) :] = np.vstack([jacobian, -jacobian[count:]]), 1.0
+        fit = fit.reparameterize(Linearization.of(_by_name(like, jacobian @ fit.vector + offset), jacobian, labels))
+    if np.any(fit.vector[count:] <= 0):
         remark = "An exponent is not positive, so there is no equilibrium to compute counterfactuals from."
         fit = fit.with_remarks(remark)
-    return fit._announced()
+    return fit.finalize()
 
 
 def _by_name(like: dict[str, Any], values: np.ndarray) -> dict[str, np.ndarray]:

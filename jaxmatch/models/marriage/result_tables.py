@@ -15,7 +15,7 @@ from jax import Array
 
 from jaxmatch.errors import ConvergenceWarning, InputError, check_choice, listing, suggestion, warn
 from jaxmatch.frames.identifiers import find_labels
-from jaxmatch.inference import Fit, fitted_order, linearize
+from jaxmatch.inference import Fit, fitted_order, linearize, params_of
 from jaxmatch.models.marriage import restrictions
 from jaxmatch.models.marriage.counterfactuals import Scenario, ScenarioArrays, build_world, solve_world
 from jaxmatch.models.marriage.data import KEYS
@@ -28,12 +28,12 @@ _OTHER_MODEL = "This fit has other parameters or exponents than this model. Use 
 
 def is_marriage_fit(params: Any) -> bool:
     """Whether this is the result of `Marriage.fit`, and not a dict or a fit that a user made with `jm.mle`."""
-    return isinstance(params, Fit) and "exponents" in params._specification
+    return isinstance(params, Fit) and "exponents" in params.specification
 
 
 def check_exponents(exponents: str, fit: Fit) -> None:
     """Refuse a fit of another matching function, which may have the same labels."""
-    if fit._specification.get("exponents") != exponents:
+    if fit.specification.get("exponents") != exponents:
         raise InputError(_OTHER_MODEL)
 
 
@@ -46,7 +46,7 @@ def check_specification(spec: Specification, fit: Fit, solves: bool = True) -> N
     if list(fit.labels) != labels:
         raise InputError(_OTHER_MODEL)
     first = len(fit.params["gains"])
-    negative = [label for label, value in zip(fit.labels[first:], fit._values[first:], strict=True) if not value > 0]
+    negative = [label for label, value in zip(fit.labels[first:], fit.vector[first:], strict=True) if not value > 0]
     if solves and negative:
         raise InputError(
             f"The estimate of {listing(negative)} is not positive, so the equilibrium need not exist. Restrict the "
@@ -58,7 +58,7 @@ def default_baseline(fit: Fit, baseline: str | None) -> str:
     if baseline == "fitted" and fit.absorbed:
         raise InputError('A fit with absorbed effects gives no fitted gains. Use baseline="observed".')
     return baseline or (
-        "observed" if fit.absorbed or (fit.method in ("ols", "iv") and "alpha" in fit._layout.keys) else "fitted"
+        "observed" if fit.absorbed or (fit.method in ("ols", "iv") and "alpha" in params_of(fit)) else "fitted"
     )
 
 

@@ -13,7 +13,6 @@ import pandas as pd
 from jax import Array
 
 from jaxmatch.errors import InputError, listing
-from jaxmatch.frames import sampling
 from jaxmatch.frames.conversion import to_pandas
 from jaxmatch.frames.identifiers import find_labels
 from jaxmatch.frames.rows import Rows
@@ -151,8 +150,8 @@ def _with_rows_labelled(spec: Specification, fit: Fit) -> Fit:
     """The fit's rows are kinds of household, so `with_cov` must not pair a column of the table with them."""
     market, kind = np.nonzero(spec.counts)
     index = pd.MultiIndex.from_arrays([market, kind], names=["market", "kind of household"])
-    order = sampling.digests(index) if len(index) == len(spec.markets.table) else ()  # then its length cannot tell
-    return replace(fit, _rows=replace(fit._rows, index=index, order=order))
+    is_as_long = len(index) == len(spec.markets.table)  # then a column's length cannot tell
+    return fit.with_row_labels(index, check_order=is_as_long)
 
 
 def likelihood_problem(spec: Specification, start: Any, fixed: Any) -> Likelihood:
@@ -231,5 +230,5 @@ def fit_equilibrium(
         )
     fit = replace(fit, diagnostics=replace(fit.diagnostics, dropped=dropped)).with_remarks(*remarks)
     if by_moments:  # that objective counts a couple twice, so it is no likelihood
-        fit = replace(fit, loglik=None, _basis=replace(fit._basis, rules={}))
+        fit = fit.without_likelihood()
     return fit

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from contextlib import nullcontext
-from dataclasses import replace
 from numbers import Integral
 from typing import Any
 
@@ -41,7 +40,7 @@ def _with_hazards_fitted(spec: Specification, owners: DataOwners, start: dict[st
     with held_warnings(), auxiliary_fits(), nullcontext() if owners.are_several else resources.undivided():
         found = fit_problem(Likelihood(durations.loglik, own, smoothness="smooth"), data, max_steps=15).params
     return start | {
-        name: Fixed(0 * start[name]._labelled + np.asarray(found[name]), own[name].where) for name in ("beta", "shape")
+        name: Fixed(0 * start[name].labelled + np.asarray(found[name]), own[name].where) for name in ("beta", "shape")
     }
 
 
@@ -192,4 +191,4 @@ def estimate(
         **options,
     )
     fit = _with_checks(spec, owners, data if isinstance(data, Shards) else spec.data, fit)
-    return replace(fit, _title="Placement by simulated maximum likelihood, with a row per market")
+    return fit.with_description("Placement by simulated maximum likelihood, with a row per market")

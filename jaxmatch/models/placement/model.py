@@ -104,7 +104,7 @@ class Placement(Model):
         spec = Specification(tables, covariates, design, normalization, smoothing, draws, seed, nodes, largest_exact)
         spec.check_sizes(draws)
         self._spec = spec
-        self._defer_data(partial(getattr, spec, "data"))
+        self.defer_field("_data", partial(getattr, spec, "data"))
         if normalization == "unit_variance" and not (home_type and spec.leaves_children_out):
             raise InputError(
                 'normalization="unit_variance" needs types of home, and markets with more children than homes. Use '
@@ -193,7 +193,8 @@ class Placement(Model):
         """Return what `bootstrap` draws: whole markets, or clusters of them."""
         return Resampling.of_rows(fit, "market_weights")
 
-    def _refit_options(self, fit: Fit, arguments: Mapping[str, Any]) -> dict[str, Any]:
+    def refit_options(self, fit: Fit, arguments: Mapping[str, Any]) -> dict[str, Any]:
+        """Start each refit from the fit's estimates, with one search and no check of the draws."""
         return {"start": fit, "starts": 1, "check_draws": False}
 
     def effective_draws(self, params: Estimates | Params) -> pd.Series:

@@ -73,7 +73,7 @@ class Sample(NamedTuple):
 def first_stages(spec: Specification, options: dict[str, Any]) -> dict[str, Fit]:
     titles = {"acceptance": "Weibull acceptance", "first_choice": "Logit of first choices", "prices": "Ordered probit"}
     fits = {name: fit for stage in (spec.offers, spec.prices) if stage for name, fit in stage.fit(**options).items()}
-    return {name: replace(fit, _title=f"{titles[name]}, with a row per chooser") for name, fit in fits.items()}
+    return {name: fit.with_description(f"{titles[name]}, with a row per chooser") for name, fit in fits.items()}
 
 
 def _exact_work(spec: Specification) -> int:
@@ -103,10 +103,21 @@ def constrained(first: dict[str, Fixed]) -> dict[str, Any]:
     found: dict[str, Any] = dict(first)
     for name, kind in {"scale": Positive, "type_share": Simplex}.items():
         if name in first and not first[name].where.all():
-            if first[name].where.any():
-                raise InputError("Hold all of type_share, or none of it.")
-            found[name] = kind(first[name]._labelled)
+            inside = kind(first[name].labelled)
+            found[name] = Fixed(inside, first[name].where) if first[name].where.any() else inside
     return found
+
+
+def _partly_held_shares(shares: Fixed, is_ccp: bool) -> Fixed:
+    """Return the types' shares with the free ones scaled to what the held ones leave. A single free one is held too."""
+    is_held, left = shares.where, 1 - shares.value[shares.where].sum()
+    if not (left > 0 and shares.value.min() > 0):
+        raise InputError("Every type_share must be positive, and the held ones must sum to less than one.")
+    can_move = np.count_nonzero(~is_held) > 1
+    if is_ccp and can_move:  # `em_equations` sets each share's score to zero, which is wrong if another is held
+        raise InputError('With method="ccp", hold all of type_share or none of it. To hold a part, use method="exact".')
+    values = np.where(is_held, shares.value, shares.value * left / shares.value[~is_held].sum())
+    return Fixed(relabelled(shares.labelled, values), is_held if can_move else True)
 
 
 def _guess(spec: Specification, default: Labelled, weights: Any, inputs: Any) -> Labelled:
@@ -245,6 +256,8 @@ def first_values(
     if (not is_plain or "scale" in default) and "beta" not in (start or ()):
         default = _guess(spec, default, weights, inputs)
     first = starting_values(default, {}, start, fixed)
+    if "type_share" in first and first["type_share"].where.any() and not first["type_share"].where.all():
+        first["type_share"] = _partly_held_shares(first["type_share"], is_ccp)
     check_values({name: leaf.value for name, leaf in first.items()})
     return first
 
@@ -306,15 +319,14 @@ def estimate(
             **search,
         )
     fit = replace(
-        fit,
-        _title=_title(spec, is_ccp),
+        fit.with_description(_title(spec, is_ccp)),
         diagnostics=replace(
             fit.diagnostics,
             dropped={"choosers with missing values": spec.lists.dropped},
         ),
     )
     fit = fit.with_remarks(*remarks)
-    return fit._followed_by(stack(stages)) if stages else fit
+    return fit.with_input_params(stack(stages)) if stages else fit
 
 
 def _remarks(spec: Specification) -> list[str]:

@@ -207,7 +207,8 @@ class RankedChoice(Model):
             self._spec, start, fixed, method, starts, seed, sample, optimizer=optimizer, **options
         )
 
-    def _refit_options(self, fit: Fit, arguments: Mapping[str, Any]) -> dict[str, Any]:
+    def refit_options(self, fit: Fit, arguments: Mapping[str, Any]) -> dict[str, Any]:
+        """Start each refit from the fit's estimates, with one search."""
         return {"start": fit, "starts": 1}
 
     def shares(self, params: Estimates | Params) -> dict[str, Array]:

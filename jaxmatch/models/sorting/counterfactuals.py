@@ -23,7 +23,7 @@ def combinations(fit: Any, grades: pd.Index, rows: Mapping[str, np.ndarray]) -> 
     if not (isinstance(fit, Estimates) and [x for x in fit.labels if x.startswith("willingness_to_pay[")] == labels):
         raise InputError(f"Pass a fit of this model, with willingness to pay for the grades {listing(grades, 15)}.")
     jacobian = np.array(list(rows.values())) @ (np.array(labels)[:, None] == np.array(fit.labels)[None])
-    values = jacobian @ fit._values
+    values = jacobian @ fit.vector
     return fit.derive(Linearization.of(values, jacobian, list(rows)))
 
 

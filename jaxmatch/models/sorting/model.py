@@ -111,7 +111,7 @@ class Sorting(Model):
         self._census = Census(
             counts, neighborhoods, transition, by_grade, neighborhood, quality, price, method, discount
         )
-        self._defer_data(self._census.arrays)
+        self.defer_field("_data", self._census.arrays)
 
     def __repr__(self) -> str:
         counts = self._census.counts
@@ -239,9 +239,12 @@ class Sorting(Model):
         fit = proxy.estimate(
             first.flow_utility, roles, amenities, children, origins, steps, options["correction"], fixed
         )
-        return checks.with_first_step_remarked(fit, census.counts, first.groups, census.transition, places)._recorded()
+        return checks.with_first_step_remarked(fit, census.counts, first.groups, census.transition, places).finalize(
+            quiet=True
+        )
 
-    def _refit_options(self, fit: Fit, arguments: Mapping[str, Any]) -> dict[str, Any]:
+    def refit_options(self, fit: Fit, arguments: Mapping[str, Any]) -> dict[str, Any]:
+        """Change no option, and warn of the error that the bootstrap leaves out."""
         warn("The bootstrap draws neighbourhoods, so it leaves out the part of step 1's error that they share.")
         return {}
 

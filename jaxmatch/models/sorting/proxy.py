@@ -187,8 +187,8 @@ def estimate(
         fit = fit_problem(problem, data, moment_names=names, weights=rows, correction=correction)
 
     if origins is not None:
-        missed = np.asarray(system.shared_variance(fit.params, data, origins, fit._basis.loading, rows.multipliers))
-        fit = fit._with_added_variance(missed, "step 1's shared error", f"{rows.sample}, shared")
+        missed = np.asarray(system.shared_variance(fit.params, data, origins, fit.score_loadings, rows.multipliers))
+        fit = fit.with_added_variance(missed, "step 1's shared error", f"{rows.sample}, shared")
     if len(names) >= min(rows.cluster_counts() or [rows.used]) and fit.j_test is not None:
         fit = replace(fit, j_test=None).with_remarks(
             "There are too few neighbourhoods or clusters for a J test of so many moments."
@@ -197,15 +197,14 @@ def estimate(
     centred = data.targets - np.average(data.targets, axis=0, weights=rows.multipliers)
     explained = 1 - np.sum(rows.multipliers @ errors**2) / np.sum(rows.multipliers @ centred**2)
     title = "Proxy IV" if roles.proxies else "Least squares by group"
-    return _with_price_checked(
-        replace(fit, method="proxy_iv", first_stage=first.first_stage, r_squared=float(explained), _title=title), roles
-    )
+    fit = replace(fit, first_stage=first.first_stage, r_squared=float(explained))
+    return _with_price_checked(fit.with_description(title, method="proxy_iv"), roles)
 
 
 def _with_price_checked(fit: Fit, roles: Roles) -> Fit:
     """The price coefficients divide by one minus the sum of the first target's proxy coefficients."""
     chosen = np.isin(fit.labels, [f"proxy[{roles.targets[0]}, {proxy}]" for proxy in roles.proxies]) * 1.0
-    total, error = chosen @ fit._values, np.linalg.norm(chosen @ fit._factor)
+    total, error = chosen @ fit.vector, np.linalg.norm(chosen @ fit.cov_factor)
     if abs(1 - total) > max(2 * error, 0.05):
         return fit
     remark = (
@@ -255,7 +254,7 @@ def proxy_iv(
     complete_rows(table, groups, "raise", "Fill it in, or remove that neighbourhood.")
     utilities = pd.DataFrame({group: numbers(table, group) for group in groups})
     amenities = Amenities.of(table, quality, price, controls, cluster, sample)
-    return estimate(utilities, roles, amenities, None, None, steps, correction)._recorded()
+    return estimate(utilities, roles, amenities, None, None, steps, correction).finalize(quiet=True)
 
 
 @marks_unconverged

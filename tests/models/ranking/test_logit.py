@@ -154,3 +154,20 @@ def test_a_mixture_takes_an_optimiser_and_resumes_from_a_checkpoint(table, tmp_p
     assert_allclose(model.fit(optimizer="bhhh", **options).tidy(), fit.tidy())
     with pytest.raises(jm.InputError, match="from other data"):
         model.fit(seed=1, **options)
+
+
+def test_the_free_shares_of_types_divide_what_a_held_one_leaves(table):
+    model = ranking.RankedChoice(table, "x + fee", types=3, varying="x")
+    problem = model.problem({"beta": [1.0, -2.0]}, fixed={"type_share[type 1]": 0.2})
+    assert_allclose(problem.start["type_share"], [0.2, 0.4, 0.4])
+    with pytest.raises(jm.InputError, match="sum to less than one"):
+        model.problem({"beta": [1.0, -2.0]}, fixed={"type_share[type 1]": 1.0})
+
+
+def test_only_the_exact_method_holds_a_part_of_the_shares():
+    shares = jm.Fixed([0.2, 0.3, 0.3], [True, False, False])
+    with pytest.raises(jm.InputError, match='method="exact"'):
+        ranking.estimation._partly_held_shares(shares, is_ccp=True)
+    pair = ranking.estimation._partly_held_shares(jm.Fixed([0.2, 0.5], [True, False]), is_ccp=True)
+    assert pair.is_fixed.all()
+    assert_allclose(pair.value, [0.2, 0.8])

@@ -38,7 +38,7 @@ class DurationData:
     labels: Any = field(default=None, metadata={"static": True})  # of the parameters, in the data that users get
 
     @property
-    def _cheap_scores(self) -> bool:
+    def cheap_scores(self) -> bool:
         return bool(self.nodes)
 
     @classmethod

@@ -51,7 +51,7 @@ class FamilyData:
     marriage_levels: int = field(metadata={"static": True})
     labels: Any = field(default=None, metadata={"static": True})  # of the parameters, for `Families.loglik` to check
 
-    _smoothness = "small_jumps"  # each family may switch between its equilibria
+    smoothness = "small_jumps"  # each family may switch between its equilibria
 
 
 Outcome = Callable[[Strategies, Array, Any], Array]  # of a batch's play, distribution at birth and own arrays

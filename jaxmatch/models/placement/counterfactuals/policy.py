@@ -67,13 +67,12 @@ def more_homes(kind: str, rises: Iterable[float] = (0.05, 0.15, 0.25)) -> list[S
 
 
 def _parameter_draws(fit: Estimates, count: int, seed: int) -> list[dict[str, np.ndarray]]:
-    moved = {label.partition("[")[0] for label, unknown in zip(fit.labels, fit._without_error, strict=True) if unknown}
-    is_level = (
-        moved == {"mu"} and not fit._unknown.any() and np.allclose(*np.sort(fit._flat[fit._without_error].T).T[[0, -1]])
-    )
+    moved = {label.partition("[")[0] for label, unknown in zip(fit.labels, fit.lacks_std_error, strict=True) if unknown}
+    flat = fit.unidentified_directions[fit.lacks_std_error]
+    is_level = moved == {"mu"} and flat.any(axis=1).all() and np.allclose(*np.sort(flat.T).T[[0, -1]])
     if moved and not is_level:  # a constant in every mu changes no assignment
         raise InputError(f"The fit has no errors for {listing(sorted(moved))}. For no intervals, pass fit.params.")
-    draws = [fit._layout.unflatten(values) for values in fit._values + fit._moves(count, [seed, 2])]
+    draws = [fit.unflatten(values) for values in fit.vector + fit.draw_errors(count, [seed, 2])]
     if min(draw["shape"].min() for draw in draws) <= 0:
         raise InputError("The hazards' shapes are too uncertain to draw from. For no intervals, pass fit.params.")
     return draws

@@ -77,7 +77,7 @@ class PlacementData:
     used: Any = None  # a mask of the batches of draws that count in the likelihood, if not all
     labels: Any = field(default=None, metadata={"static": True})  # of the parameters, for `Placement.loglik` to check
 
-    _cheap_scores = True
+    cheap_scores = True
 
 
 def _placement_residuals(logs: Array, data: PlacementData) -> Float[Array, " contested"]:

@@ -75,14 +75,16 @@ def _decentralized_matches(params: Params, data: RankingData, *draws: Array) -> 
 
 def drawn_params(fit: Estimates, count: int, seed: Sequence[int]) -> list[dict[str, Any]]:
     """From the estimates' distribution. One with a bound is normal on a scale that has none."""
-    if (unknown := np.array(fit.labels)[fit._without_error]).size:
+    if (unknown := np.array(fit.labels)[fit.lacks_std_error]).size:
         raise InputError(f"The fit has no errors for {listing(unknown)}. For no intervals, pass fit.params.")
     centre, found = params_of(fit), []
-    for step in fit._moves(count, seed):
-        move, own = fit._layout.unflatten(step), fit._layout.unflatten(fit._values + step)
+    for step in fit.draw_errors(count, seed):
+        move, own = fit.unflatten(step), fit.unflatten(fit.vector + step)
         own |= {name: centre[name] * np.exp(move[name] / centre[name]) for name in {"scale", "type_share"} & set(own)}
         if "type_share" in own:
-            own["type_share"] /= own["type_share"].sum()
+            shares, is_held = own["type_share"], fit.unflatten(fit.is_fixed)["type_share"]
+            scaled = ~is_held | is_held.all()  # the free shares divide what the held ones leave
+            shares[scaled] = shares[scaled] / shares[scaled].sum() * (1 - shares[~scaled].sum())
         if "prices" in own:
             own["prices"]["cuts"] = np.sort(own["prices"]["cuts"])
         if "correlation" in own.get("prices", ()):

@@ -39,7 +39,7 @@ class RankingData:
     labels: Any = field(default=None, metadata={"static": True})  # of the parameters, for `RankedChoice.loglik`
 
     @property
-    def _cheap_scores(self) -> bool:
+    def cheap_scores(self) -> bool:
         return not (self.varying is None and self.chances is None and self.prices is None)
 
 
