@@ -7,6 +7,7 @@ from scipy import special
 
 import jaxmatch as jm
 from jaxmatch.models import ranking
+from jaxmatch.models.ranking.counterfactuals.preferences import drawn_params
 
 
 @pytest.fixture(scope="module")
@@ -171,3 +172,21 @@ def test_only_the_exact_method_holds_a_part_of_the_shares():
     pair = ranking.estimation._partly_held_shares(jm.Fixed([0.2, 0.5], [True, False]), is_ccp=True)
     assert pair.is_fixed.all()
     assert_allclose(pair.value, [0.2, 0.8])
+
+
+@pytest.mark.slow
+def test_a_held_share_stays_put_in_the_fit_and_in_its_draws():
+    rng = np.random.default_rng(0)
+    table = pd.DataFrame({"chooser": np.repeat(np.arange(1500), 6), "option": np.tile(np.arange(6), 1500)})
+    table["x"] = rng.normal(size=len(table))
+    slope = rng.choice([-2.0, 0.5, 3.0], 1500, p=[0.2, 0.5, 0.3])[table["chooser"]]
+    table["rank"] = (slope * table["x"] + rng.gumbel(size=len(table))).groupby(table["chooser"]).rank(ascending=False)
+    model = ranking.RankedChoice(table, "x", types=3, varying="0 + x", outside=False)
+    fit = model.fit({"beta": [-1.5], "shift": [[2.0, 4.0]]}, fixed={"type_share[type 1]": 0.2})
+    assert fit.converged
+    shares, errors = fit.params["type_share"], fit.std_errors["type_share"]
+    assert shares[0] == 0.2 and errors[0] == 0
+    assert abs(shares[1] - 0.5) < 3 * errors[1] < 0.1
+    for draw in drawn_params(fit, 3, [0]):
+        assert draw["type_share"][0] == 0.2
+        assert_allclose(draw["type_share"].sum(), 1)
