@@ -69,4 +69,5 @@ def main(arguments: list[str] | None = None) -> None:
             print(f"Error: {error}", file=sys.stderr)
             raise SystemExit(2) from None
         except SystemExit as ending:
-            raise SystemExit(ending.code or (3 if ConvergenceWarning in seen else 0)) from None
+            has_failed = any(issubclass(category, ConvergenceWarning) for category in seen)
+            raise SystemExit(ending.code or (3 if has_failed else 0)) from None

@@ -268,3 +268,11 @@ def test_a_regressor_that_weakly_linked_effects_absorb_is_refused():
     table = pd.DataFrame({"worker": worker, "firm": firm, "x": np.sin(worker) + np.cos(firm), "y": np.sin(firm**2)})
     with pytest.raises(jm.InputError, match="x does not vary beyond the absorbed effects"):
         jm.iv("y ~ x", table, "worker + firm", rng.lognormal(0, 4, len(table)))
+
+
+def test_tests_from_before_a_change_of_covariance_are_labelled(table):
+    fit = jm.iv("y ~ [w ~ z1 + z2]", table)
+    clustered = fit.with_cov(cluster=np.arange(600) % 30)
+    assert "covariance that was fitted, robust" in clustered.summary()
+    assert "Covariance of F and J" in jm.compare([fit, clustered]).to_text()
+    assert clustered.with_cov("robust").summary() == fit.summary() and "F and J" not in jm.compare([fit]).to_text()

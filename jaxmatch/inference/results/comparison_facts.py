@@ -44,6 +44,12 @@ def _effects(fits: Sequence[Estimates], exact_labels: bool) -> Facts:
     }
 
 
+def _statistics(fit: Estimates) -> dict[str, str]:
+    """The one row of minimum distance is no observation, so it is not counted."""
+    is_distance = isinstance(fit, Fit) and fit.method == "gmm" and fit.n_obs == 1
+    return {name: text for name, text in fit._facts().items() if not (is_distance and name == "Observations")}
+
+
 def _tests(fit: Estimates) -> dict[str, str]:
     def shown(value: float, digits: int) -> str:
         return "undefined" if np.isnan(value) else f"{value:,.{digits}f}"
@@ -56,6 +62,8 @@ def _tests(fit: Estimates) -> dict[str, str]:
     if isinstance(fit, Fit) and fit.j_test is not None:
         tests["J statistic (df)"] = f"{shown(fit.j_test.statistic, 2)} ({fit.j_test.df})"
         tests["J p-value"] = shown(fit.j_test.p_value, 3)
+    if isinstance(fit, Fit) and fit._earlier_covariance:
+        tests["Covariance of F and J"] = fit._earlier_covariance
     return tests
 
 
@@ -91,10 +99,10 @@ def fact_rows(
         raise InputError('rows must be a dict with a list for each row, such as {"Controls": ["no", "yes"]}.')
     if facts is None:
         effects = _effects(list(fits.values()), exact_labels)
-        statistics = _as_rows([fit._facts() for fit in fits.values()])
+        statistics = _as_rows([_statistics(fit) for fit in fits.values()])
         statistics.pop("Absorbed", None)
         statistics |= _as_rows([_tests(fit) for fit in fits.values()])
-        first, last = ("Observations",), ("J statistic (df)", "J p-value", "Covariance")
+        first, last = ("Observations",), ("J statistic (df)", "J p-value", "Covariance of F and J", "Covariance")
         order = sorted(statistics, key=lambda name: last.index(name) + 1 if name in last else -(name in first))
         statistics = {name: statistics[name] for name in order}
     elif isinstance(facts, Mapping) or len(facts) != len(fits) or not all(isinstance(x, Mapping) for x in facts):

@@ -25,6 +25,7 @@ from jaxmatch.inference.results.hypotheses import ChiSquaredTest
 from jaxmatch.inference.results.linearization import Linearization, linearize
 from jaxmatch.numerics.watchers import Watchers
 
+_TESTED_UNDER = "covariance of the tests"  # a key of the specification
 _watchers: Watchers[Fit] = Watchers("fits")
 
 
@@ -160,8 +161,9 @@ class Fit(Estimates):
         correction: str | None = None,
         distribution: str | None = None,
     ) -> Fit:
-        """The same estimates with another covariance. Nothing is refitted, and tests made by the fit stay as they are.
+        """The same estimates with another covariance. Nothing is refitted.
 
+        The J test and the first stage are not computed again, and the summary says which covariance they use.
         With neither `cov` nor `cluster`, the fit keeps its own. Either one replaces any clusters or lags that it had.
 
         Args:
@@ -212,7 +214,16 @@ class Fit(Estimates):
                 raise InputError(f'cov={cov!r} is not valid with sampling weights or earlier steps. Use cov="robust".')
         variance.factor()  # steps that cannot be combined are refused now, not at first use
         variance.warn_if_indefinite()
-        return replace(self, _rows=rows, _basis=basis, _variance=variance, _given_factor=None)
+        changed = replace(self, _rows=rows, _basis=basis, _variance=variance, _given_factor=None)
+        if self.j_test is None and self.first_stage is None:
+            return changed
+        return changed._with(_specification={_TESTED_UNDER: self._variance.describe(), **self._specification})
+
+    @property
+    def _earlier_covariance(self) -> str:
+        """The covariance of the J test and the first stage if `with_cov` has replaced it, and otherwise nothing."""
+        tested_under = self._specification.get(_TESTED_UNDER, "")
+        return tested_under if tested_under and tested_under != self._variance.describe() else ""
 
     def _rows_under(self, cov: str | NeweyWest | None, cluster: Any) -> Rows:
         """Return the fitted rows with new clusters or periods, or with neither."""
@@ -434,4 +445,8 @@ class Fit(Estimates):
                 remedy = " Use jm.anderson_rubin(fit, table)." if "formula" in self._specification else ""
                 caution = f" The instruments are weak.{remedy}" if statistic < 10 and is_exact else ""
                 notes.append(f"Lowest conditional first-stage F: {statistic:,.1f}, for {weakest}.{caution}")
+        if self._earlier_covariance:
+            notes.append(
+                f"The tests above use the covariance that was fitted, {self._earlier_covariance}. Refit to change it."
+            )
         return notes + self.diagnostics._lines()
