@@ -43,7 +43,7 @@ class Estimate:
 
     @classmethod
     def tree_unflatten(cls, static: Any, arrays: Any) -> Estimate:
-        return cls(*arrays[:-1], *static, arrays[-1])
+        return cls(*(*arrays[:-1], *static, arrays[-1]))
 
     @property
     def params(self) -> Any:
