@@ -10,10 +10,11 @@ import numpy as np
 from jaxmatch.inference.problem.likelihood_objective import LikelihoodObjective
 from jaxmatch.inference.problem.moments_objective import MomentsObjective
 from jaxmatch.inference.problem.quadratic import SADDLE, Quadratic
-from jaxmatch.numerics.control_flow import array_module, cond, scan, select, while_loop
+from jaxmatch.numerics.control_flow import array_module, cond, select, while_loop
 from jaxmatch.numerics.factors import gram
 
 _MOST_PROBES = 20
+_SUSPECT, _VERY_SUSPECT = 50, 1e4  # ratios of a standard error to its estimate
 
 
 class Identification(NamedTuple):
@@ -90,12 +91,11 @@ def with_one_sided_flats(
     """Test for directions that are flat on one side only, as where a covariate predicts an outcome perfectly.
 
     Their mark is a standard error far above the estimate. Over one standard error the objective should rise by a half,
-    and `rise(point)` says what it does. Two directions in which the search may have been running off are tried first:
-    Newton's, and that of scaling all coordinates up. `slopes` has them as rows, each times the curvature. Each suspect
-    parameter's own direction follows.
+    and `rise(point)` says what it does. Each suspect parameter's own direction is tried.
 
-    A formula may overflow on the flat side. So a direction also counts if the objective meets a wall, by rising more
-    than `noise` within a thousandth of a standard error.
+    Where an error is vast, two directions in which the search may have been running off come first: Newton's, and that
+    of scaling all coordinates up. `slopes` has them as rows, each times the curvature. A formula may overflow on the
+    flat side, so a direction then also counts if the objective rises by more than `noise` within a tiny step.
     """
     xp = array_module(point)
     places = xp.arange(len(point))
@@ -107,18 +107,19 @@ def with_one_sided_flats(
     def test_next(state: tuple[Any, ...]) -> tuple[Any, ...]:
         basis, flat, tried, misses, probes = state
         which, running_off = suspicion(basis, tried).argmax(), slopes[xp.minimum(probes, 1)] @ basis
-        is_first = (probes < 2) & (running_off != 0).any()
+        is_extreme = suspicion(basis, tried).max() >= _VERY_SUSPECT
+        is_first = is_extreme & (probes < 2) & (running_off != 0).any()
         within = xp.where(is_first, running_off, basis[which])
         within = within / abs(within).max()
         within = within / xp.linalg.norm(within)
         direction = without_rounding((basis @ within)[:, None], found.scale)[:, 0]
         short = xp.minimum(0.9 * abs(point[which]) / xp.maximum(abs(direction[which]), 1e-300), 1e-3)
 
-        def probe(is_flat: Any, length: Any) -> tuple[Any, None]:
-            change = rise(point + length * direction)
-            return is_flat | xp.where(abs(length) == 1, change < 1e-3, change > 1e-3 + noise), None
+        def probe(seen: tuple[Any, Any]) -> tuple[Any, Any]:
+            change = rise(point + xp.array([1.0, -1.0, short, -short])[seen[1]] * direction)
+            return xp.where(seen[1] < 2, change < 1e-3, change > 1e-3 + noise), seen[1] + 1
 
-        is_flat = scan(probe, np.False_, xp.array([1.0, -1.0, short, -short]))[0]
+        is_flat = while_loop(lambda seen: ~seen[0] & (seen[1] < 2 + 2 * is_extreme), probe, (np.False_, 0))[0]
         # A reflection turns the basis so that one column is the direction, and that column moves to the flat ones.
         column = places == abs(within).argmax()
         mirror = within + xp.sign(within) * column
@@ -127,7 +128,7 @@ def with_one_sided_flats(
         return basis, flat, tried | ((places == which) & ~is_first), misses + ~is_flat, probes + 1
 
     def is_suspect(state: tuple[Any, ...]) -> Any:
-        return (suspicion(state[0], state[2]).max() >= 50) & (state[3] < _MOST_PROBES)
+        return (suspicion(state[0], state[2]).max() >= _SUSPECT) & (state[3] < _MOST_PROBES)
 
     basis, flat, *_ = while_loop(is_suspect, test_next, (found.basis, found.flat, places < 0, 0, 0))
     return found._replace(basis=basis, flat=flat)
@@ -193,6 +194,6 @@ def is_separated(model: Quadratic, found: Identification) -> Any:
     exactly has a value of zero too, but not the faint curvature of a tail.
     """
     bend = model.point @ model.matrix @ model.point
-    is_tail = ((bend > 4 * model.magnitude) & (bend < 1e-2 * model.unit)) | ~found.basis.any()
+    is_tail = ((bend > 4 * model.magnitude) & (bend < model.unit)) | ~found.basis.any()
     is_certain = model.magnitude < 1e-6 * model.unit
     return (model.residuals is None) & found.flat.any() & is_certain & is_tail

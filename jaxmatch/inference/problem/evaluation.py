@@ -133,7 +133,13 @@ class Derivatives:
 
     def block(self, order: int) -> int:
         """Columns at a time, in blocks of equal size so that one compilation serves all."""
-        width = self.trace.width if order == 2 else self.trace.first_width
+        return self._blocks[order == 2]
+
+    @cached_property
+    def _blocks(self) -> tuple[int, int]:
+        return self._block_for(self.trace.first_width), self._block_for(self.trace.width)
+
+    def _block_for(self, width: int) -> int:
         width = width * (self.batch or self.trace.shape[0]) // self.trace.shape[0]
         columns = max(self.free, 1)
         blocks = -(-columns // max(1, self.allowed // max(width, 1)))

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field, fields, replace
 from typing import Any
 
 import jax
@@ -61,7 +61,12 @@ class InstrumentedSums(Derivatives):
         regressors, instruments = resources.put((data.regressors, data.instruments))
         outcome = replace(outcome, reduce=_instrumented, weights=None, extra=(instruments, plain.weights))
         cross = (np.asarray(data.instruments, float).T * weights) @ np.asarray(data.regressors, float)
-        return cls(**vars(plain), outcome=outcome, regressors=regressors, cross=cross)
+        return cls(
+            **{own.name: getattr(plain, own.name) for own in fields(plain)},
+            outcome=outcome,
+            regressors=regressors,
+            cross=cross,
+        )
 
     def is_one_pass(self, order: int) -> bool:
         return self.outcome.is_one_pass(order)

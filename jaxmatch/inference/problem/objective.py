@@ -213,6 +213,8 @@ class Objective(ABC):
             return xp.where(which, (tests_left - 1) * is_still, tests_left), inert & (is_still | ~which)
 
         suspect = slopes * reach < max(1e-10, 10 * rounding())
+        if not (is_traced(suspect) or suspect.any()):
+            return suspect
         return while_loop(lambda state: state[0].any(), test_next, (3 * suspect, suspect))[1]
 
 

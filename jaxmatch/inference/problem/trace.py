@@ -67,23 +67,36 @@ def trace_call(call: Call, x: Any, traits: Traits, is_divided: bool = False, is_
     then close over traced arrays, but cannot be run on a part of its rows.
     """
     closed = jax.make_jaxpr(lambda x, call: call.with_warm_starts(x))(x, call)
-    shape, moving, width = closed.out_avals[0].shape, {closed.jaxpr.invars[0]}, 1
-    for equation in closed.jaxpr.eqns:
-        if any(not hasattr(variable, "val") and variable in moving for variable in equation.invars):
-            moving.update(equation.outvars)
-            width = max(width, _width(equation))
+    program = Program.of(closed, with_constants=not is_pure)
+    jaxpr = program.jaxpr  # on a refit it is the earlier, equal trace, of which every reading is remembered
+    shape, width = closed.out_avals[0].shape, _moving_width(jaxpr)
     first_width = width
     if traits.cheap_scores and len(shape) == 1:  # one reverse pass gives them all, and keeps many arrays at once
         first_width, width = shape[0], 16 * width
-    is_reverse_only = lacks_forward_mode(closed)
+    is_reverse_only = lacks_forward_mode(program)
     if is_pure:
-        signature = Signature(jax.tree.structure(None), (), None, program=Program.of(closed), runs_from_trace=True)
+        signature = Signature(jax.tree.structure(None), (), None, program=program, runs_from_trace=True)
         call = replace(call, constants=tuple(closed.consts))
     else:
         is_small = first_width == width <= 2**16
-        signature = replace(call.signature, program=Program.of(closed, with_constants=True), is_small=is_small)
+        signature = replace(call.signature, program=program, is_small=is_small)
     call = replace(call, signature=replace(signature, is_reverse_only=is_reverse_only))
-    return Trace(call, shape, width, first_width, closed.jaxpr, traits, is_divided)
+    return Trace(call, shape, width, first_width, jaxpr, traits, is_divided)
+
+
+_moving_widths: WeakKeyDictionary[Any, int] = WeakKeyDictionary()
+
+
+def _moving_width(jaxpr: Any) -> int:
+    """Return the number of entries in the largest array that depends on a trace's first argument."""
+    if jaxpr not in _moving_widths:
+        moving, width = {jaxpr.invars[0]}, 1
+        for equation in jaxpr.eqns:
+            if any(not hasattr(variable, "val") and variable in moving for variable in equation.invars):
+                moving.update(equation.outvars)
+                width = max(width, _width(equation))
+        _moving_widths[jaxpr] = width
+    return _moving_widths[jaxpr]
 
 
 def lacks_forward_mode(closed: Any) -> bool:
