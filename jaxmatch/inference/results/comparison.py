@@ -79,8 +79,8 @@ def compare(
         >>> y = np.array([1.0, 2.0, 3.0, 6.0])
         >>> fit = jm.mle(lambda params, y: -((y - params["mu"]) ** 2) / 2, {"mu": 0.0}, y)
         >>> table = jm.compare({"Normal": fit}, rename={"mu": "Mean"}, rows={"Trimmed": [False]})
-        >>> table.to_markdown().splitlines()[3:5]
-        ['|  | (0.500) |', '| Trimmed | no |']
+        >>> print(*table.to_markdown().splitlines()[3:5])
+        |  | (0.500) | | Trimmed | no |
     """
     named, rename = by_heading(fits), as_renaming(rename)
     check_size("digits", digits, MOST_DIGITS, 0)
