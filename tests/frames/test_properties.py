@@ -42,6 +42,7 @@ def written(rows, style):
 @pytest.mark.filterwarnings("ignore:.*read as cp1252", "ignore:.*count as different labels", "ignore:.*as one number")
 @settings(max_examples=500)
 @given(ROWS, STYLES)
+@pytest.mark.slow
 def test_tables_survive_any_style(tmp_path_factory, rows, style):
     assume((style["delimiter"], style["marks"][1]) != (",", "."))  # between commas, a lone 1.000 is by rule a decimal
     (path := tmp_path_factory.getbasetemp() / "styled.csv").write_bytes(written(rows, style))

@@ -34,6 +34,7 @@ print(len(taken), fit.diagnostics.steps, *fit.params.tolist())
 """
 
 
+@pytest.mark.slow
 def test_a_killed_fit_resumes_to_the_same_estimates(tmp_path):
     def run(name, mode):
         return subprocess.run([sys.executable, "-c", SCRIPT, tmp_path / name, mode], capture_output=True, text=True)

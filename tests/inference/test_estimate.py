@@ -89,6 +89,7 @@ def test_derivatives_in_a_fixed_parameter_through_an_inner_root(data):
     assert_allclose(jax.jacrev(level)(2.0), [y.mean(), y.std() / 500**0.5], rtol=1e-6)
 
 
+@pytest.mark.slow
 def test_second_derivatives_in_a_closed_over_number_and_in_weights():
     y = np.array([1.0, 2.0, 6.0])
 
@@ -165,6 +166,7 @@ def test_both_drivers_run_every_optimizer(models, data, start, optimizer):
     assert_allclose(result.params["beta"], fit.params["beta"], atol=1e-4)
 
 
+@pytest.mark.slow
 def test_em_and_small_jumps_on_the_device(data):
     y = np.r_[data["level"] - 4, data["level"] + 4]
     mixture = jm.Mixture(lambda means, y: -((y[:, None] - means[None]) ** 2) / 2)

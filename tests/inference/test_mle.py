@@ -219,6 +219,7 @@ def test_many_rows_need_no_square_matrix():
     assert_allclose(errors.iloc[7], np.sqrt(row @ fit.cov @ row))
 
 
+@pytest.mark.slow
 def test_32_bit_floats_warn_and_still_work():
     code = (
         "import numpy as np, jaxmatch as jm\n"

@@ -38,5 +38,6 @@ class Traits:
 
 def _declares(node: Any, name: str, value: str | bool) -> bool:
     """Return whether an attribute has this value. An array of the same name is data, and declares nothing."""
-    found = getattr(node, name, None)
+    is_defined = hasattr(type(node), name) or name in getattr(node, "__dict__", ())  # `__getattr__` might raise
+    found = getattr(node, name) if is_defined else None
     return isinstance(found, str | bool | np.bool_) and bool(found == value)

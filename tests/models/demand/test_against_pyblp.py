@@ -68,6 +68,7 @@ def test_nevo_gives_the_figures_of_the_tutorial(cereal):
     assert_same_fit(fit, peer)
 
 
+@pytest.mark.slow
 def test_two_steps(cereal):
     _, model, problem, first, peer = cereal
     assert_same_fit(model.fit(SIGMA, PI), solve(problem, first, BFGS, W=peer.updated_W))
@@ -98,6 +99,7 @@ def assert_same_implications(products, model, params, peer, merged):
     )
 
 
+@pytest.mark.slow
 def test_elasticities_markups_and_a_merger(cereal):
     products, model, _, fit, peer = cereal
     assert_same_implications(products, model, fit.params, peer, products["firm_ids"].replace(2, 1))

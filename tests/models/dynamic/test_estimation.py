@@ -48,6 +48,7 @@ def test_rusts_bus_engines(public_data, method, groups, published, estimates, lo
     assert_allclose(fit.with_cov("opg").tidy()["std_error"], opg, **DIGITS)
 
 
+@pytest.mark.slow
 def test_the_derivative_of_rusts_replacement_cost_in_the_discount_factor(public_data):
     table = public_data("rust_bus.csv").query("period > 0")
     transition = motion({"increments": np.bincount(table["usage"].astype(int)) / len(table)})

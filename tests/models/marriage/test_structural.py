@@ -50,6 +50,7 @@ def test_every_estimator_recovers_every_matching_function(population, exponents,
         assert_allclose(fit.tidy()["estimate"], truth, atol=1e-7)
 
 
+@pytest.mark.slow
 def test_exponents_may_vary_by_type(population):
     alpha, beta = np.random.default_rng(1).uniform(0.4, 0.8, (2, 2, 3, 1))
     table = population(alpha, beta)

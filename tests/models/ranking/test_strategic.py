@@ -36,6 +36,7 @@ def test_both_estimators_recover_a_small_market_where_a_naive_fit_is_biased():
     assert np.abs((naive["estimate"] - truth[:3]) / naive["std_error"]).max() > 5
 
 
+@pytest.mark.slow
 def test_a_decentralized_market_without_a_logit_of_stopping_has_the_exact_lists():
     constants = dict.fromkeys(("disadvantaged", "period", "capacity", "income_based", "monday", "days_of_care"), 0)
     table = small_market(0).assign(leaves=1, **constants)
