@@ -66,6 +66,17 @@ def square_root(matrix: np.ndarray) -> np.ndarray:
     return scale[:, None] * vectors[:, kept] * np.sqrt(values[kept])
 
 
+def signed_roots(matrix: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Return P and N with `P @ P.T - N @ N.T` equal to a symmetric matrix. For a covariance, N has no column."""
+    if not np.isfinite(matrix).all():
+        return np.full((len(matrix), 1), np.nan), matrix[:, :0]
+    scale = np.sqrt(np.where(matrix.diagonal() == 0, 1.0, np.abs(matrix.diagonal()))) * matrix.any(axis=1)
+    divisor = np.where(scale > 0, scale, 1.0)
+    values, vectors = np.linalg.eigh(matrix / np.outer(divisor, divisor))
+    roots, largest = scale[:, None] * vectors * np.sqrt(np.abs(values)), np.abs(values).max(initial=0)
+    return roots[:, values > 1e-15 * largest], roots[:, values < -1e-12 * largest]
+
+
 def is_well_conditioned(matrix: np.ndarray) -> bool:
     """Return whether a formed covariance has ten good digits in every direction, whatever its units."""
     return bool(is_positive_definite(matrix - 1e-6 * np.diag(np.diag(matrix))))

@@ -150,3 +150,12 @@ def test_a_covariance_without_its_factor_warns_where_its_digits_run_out(years):
     assert_allclose(formed.derive(slopes).std_errors, slopes(fit.std_errors))
     with pytest.warns(jm.JaxmatchWarning, match="too few digits"):
         formed.derive(trend(0, 2018))
+
+
+def test_an_added_variance_may_be_negative_in_some_directions(models, data, start, tmp_path):
+    fit = jm.mle(models.probit, start, data)
+    correction = fit.cov.to_numpy() * np.array([[-0.5, 1, 0], [1, 2, 0], [0, 0, 0]])
+    corrected = fit.with_added_variance(correction, "a correction", "other")
+    corrected.save(tmp_path / "fit")
+    for found in (corrected, jm.load(tmp_path / "fit").derive(lambda p: p)):
+        assert_allclose(found.cov, fit.cov + correction, rtol=1e-10)

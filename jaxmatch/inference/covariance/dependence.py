@@ -15,7 +15,7 @@ from jaxmatch.errors import InputError
 from jaxmatch.frames.checks import interaction_codes
 from jaxmatch.frames.periods import Windows
 from jaxmatch.frames.rows import Rows
-from jaxmatch.numerics.factors import factor_of_rows, is_well_conditioned, singular_directions
+from jaxmatch.numerics.factors import factor_of_rows, is_well_conditioned, signed_roots, singular_directions
 
 _CHUNK = 16_384  # rows at a time, so that no second copy of a million scores is made
 _INDEPENDENT = 'mark independent data with sample="name".'
@@ -99,10 +99,15 @@ def two_way(
     It is the sum of the one-way variances, whose factor is `added`, less the variance of their intersections (Cameron,
     Gelbach and Miller 2011).
     """
-    every = np.hstack([added, _one_way(steps, interaction_codes(_codes(labels)))])
+    return difference(added, _one_way(steps, interaction_codes(_codes(labels))))
+
+
+def difference(added: np.ndarray, subtracted: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Return factors of the positive and the negative part of one variance less another, given their factors."""
+    every = np.hstack([added, subtracted])
     _, singular, right = singular_directions(every, 1e-13)
     signs = np.where(np.arange(every.shape[1]) < added.shape[1], 1.0, -1.0)
-    values, vectors = np.linalg.eigh(right * signs @ right.T)  # the variance, where the three terms' sum is one
+    values, vectors = np.linalg.eigh(right * signs @ right.T)  # the variance, where the sum of both is one
     rounding, parts = 1e-14 / singular.min(initial=1.0), every @ (right.T @ vectors * np.sqrt(np.abs(values)))
     return parts[:, values > rounding], parts[:, values < -max(rounding, 1e-10)]
 
@@ -116,11 +121,7 @@ def without_negative_part(positive: np.ndarray, negative: np.ndarray) -> np.ndar
     both = np.hstack([positive, negative])
     if singular_directions(both, 1e-13)[1].min(initial=1.0) < 1e-4:
         return positive
-    matrix = positive @ positive.T - negative @ negative.T
-    scale = np.sqrt(np.where(matrix.diagonal() == 0, 1.0, np.abs(matrix.diagonal())))
-    values, vectors = np.linalg.eigh(matrix / np.outer(scale, scale))
-    is_kept = values > 1e-14 * values.max()
-    return scale[:, None] * vectors[:, is_kept] * np.sqrt(values[is_kept])
+    return signed_roots(positive @ positive.T - negative @ negative.T)[0]
 
 
 def _codes(labels: Sequence[tuple[np.ndarray, ...]]) -> list[np.ndarray]:

@@ -19,7 +19,7 @@ import numpy as np
 from jaxmatch.errors import InputError, warn
 from jaxmatch.frames.rows import Rows
 from jaxmatch.inference.covariance import dependence
-from jaxmatch.numerics.factors import square_root
+from jaxmatch.numerics.factors import signed_roots
 
 CORRECTIONS = ("none", "clusters", "full")
 
@@ -103,12 +103,22 @@ class Variance:
     @cached_property
     def _factored(self) -> tuple[np.ndarray, bool]:
         noise = [(source.extra, [(source, loading)]) for source, loading in self.terms if source.extra]
-        factors, was_indefinite = [np.zeros((self.size, 0))], False
+        added, subtracted, was_indefinite = [np.zeros((self.size, 0))], [np.zeros((self.size, 0))], False
         for share, terms in [(1.0, terms) for terms in self._samples()] + noise:
-            factor, is_indefinite = _factor(terms, self.must_invert)
-            factors.append(np.sqrt(share) * factor)
-            was_indefinite |= is_indefinite
-        return np.hstack(factors), was_indefinite
+            (source, loading), *others = terms
+            if source.assumed is not None and not others:  # which may be a correction, and negative in places
+                roots = signed_roots(source.assumed)
+                positive, negative = (np.sqrt(share * source.degrees_factor()) * loading @ root for root in roots)
+                added, subtracted = [*added, positive], [*subtracted, negative]
+            else:
+                factor, is_indefinite = _factor(terms, self.must_invert)
+                added.append(np.sqrt(share) * factor)
+                was_indefinite |= is_indefinite
+        factor, negative = np.hstack(added), np.hstack(subtracted)
+        if negative.any() and np.isfinite(factor).all():
+            factor, negative = dependence.difference(factor, negative)
+            factor = dependence.without_negative_part(factor, negative) if negative.any() else factor
+        return factor, was_indefinite
 
     @property
     def was_indefinite(self) -> bool:
@@ -184,8 +194,6 @@ def _lead(terms: Sequence[Term]) -> ScoreSource:
 def _factor(terms: Sequence[Term], must_invert: bool) -> tuple[np.ndarray, bool]:
     """Return the factor of one sample's terms, and whether their two-way clustered variance was indefinite."""
     lead = _lead(terms)
-    if len(terms) == 1 and lead.assumed is not None:
-        return np.sqrt(lead.degrees_factor()) * terms[0][1] @ square_root(lead.assumed), False
     if any(source.scores is None for source, _ in terms):
         raise InputError(
             "Combining fits on one sample needs each row's scores, which a bootstrap, published estimates and a fit "

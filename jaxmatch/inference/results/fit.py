@@ -365,7 +365,8 @@ class Fit(Estimates):
         """Return this fit with an independent error added, which comes from another sample and has no scores.
 
         Args:
-            covariance: The error's covariance, with a row and a column for each of `labels`.
+            covariance: The error's covariance, with a row and a column for each of `labels`. It may be a
+                correction that is negative in some directions, as long as the total is not.
             name: What the summary calls the error.
             sample: The name of the sample that the error comes from.
         """
