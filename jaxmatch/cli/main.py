@@ -11,12 +11,12 @@ from typing import Annotated, Any
 import typer
 
 from jaxmatch import __version__
-from jaxmatch.cli import demand, duration, dynamic, family, marriage, match, placement, ranking, run, sorting
+from jaxmatch.cli import choice, demand, duration, dynamic, family, marriage, match, placement, ranking, run, sorting
 from jaxmatch.errors import ConvergenceWarning, InputError, JaxmatchWarning, check_choice
 from jaxmatch.parallel.compilation_cache import cache_compilations
 
 app = typer.Typer(add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False, rich_markup_mode=None)
-_MODULES = marriage, demand, dynamic, duration, placement, ranking, family, sorting, match
+_MODULES = marriage, choice, demand, dynamic, duration, placement, ranking, family, sorting, match
 _COMMANDS = {module.__name__.rpartition(".")[2]: module for module in _MODULES}
 for _name, _module in _COMMANDS.items():
     run.register(app, _name, _module.command, _module.example)

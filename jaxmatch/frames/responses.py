@@ -64,21 +64,23 @@ class Response:
         return self.rest * library.stack(products, axis=-1) if products else self.rest
 
 
-def response(design: formulas.Design, table: pd.DataFrame, column: str) -> Response:
-    """The design, which was made from `table`, as a function of `column`."""
+def response(design: formulas.Design, table: pd.DataFrame, column: str, other: pd.DataFrame | None = None) -> Response:
+    """Return the design as a function of `column`, on the `table` that it was made from, or on an `other` table."""
     from formulaic.parser.types import Factor, Term
 
     terms = list(design._spec.formula)
     reads = {f.expr: formulas.columns_used([Term([f])], table) for term in terms for f in term.factors}
     moving = {expr: f"_moving_{i}" for i, expr in enumerate(reads) if column in reads[expr]}
+    matrix = design.matrix if other is None else design.apply(other)
     if not moving:
-        return Response(design.matrix, {}, column, ((),) * len(design.names))
+        return Response(matrix, {}, column, ((),) * len(design.names))
     held = [
         Term([Factor(moving[f.expr], eval_method="lookup") if f.expr in moving else f for f in term.factors])
         for term in terms
     ]
     with held_warnings():  # which the design gave when it was made
-        rest = formulas.from_terms(held, table.assign(**dict.fromkeys(moving.values(), 1.0)))
+        rest = formulas.from_terms(held, table.assign(**(ones := dict.fromkeys(moving.values(), 1.0))))
+    constant, table = (rest.matrix, table) if other is None else (rest.apply(other.assign(**ones)), other)
     factors = tuple(tuple(f.expr for f in term.factors if f.expr in moving) for term in design._terms())
     summaries = tuple(
         (factor.name, place, float(value))
@@ -88,11 +90,11 @@ def response(design: formulas.Design, table: pd.DataFrame, column: str) -> Respo
     )
     try:
         others = {name: numbers(table, name) for expr in moving for name in reads[expr] if name != column}
-        found, values = Response(rest.matrix, others, column, factors, summaries), numbers(table, column)
+        found, values = Response(constant, others, column, factors, summaries), numbers(table, column)
         jax.eval_shape(lambda part, x: part(x), found, values)
         for rows in (slice(None), slice(1), slice(-1, None)):  # a factor must not look across rows
             part = jax.tree.map(lambda leaf, rows=rows: leaf[rows], found)
-            np.testing.assert_allclose(part(values[rows], np), design.matrix[rows], rtol=1e-10)
+            np.testing.assert_allclose(part(values[rows], np), matrix[rows], rtol=1e-10)
     except (AssertionError, AttributeError, NameError, TypeError, ValueError):
         raise InputError(
             f"The formula cannot be differentiated in {column!r}, which it reads in {', '.join(moving)}. Use only "

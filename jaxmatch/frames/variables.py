@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from jaxmatch.errors import InputError, warn
-from jaxmatch.frames.checks import as_truth, refuse_rows, widened
+from jaxmatch.frames.checks import as_truth, complete_rows, refuse_rows, widened
 from jaxmatch.frames.conversion import exact_numbers
 from jaxmatch.frames.dates import KNOWN_ORDER, as_dates, looks_like_dates, proved_order
 from jaxmatch.frames.dates import is_date as is_spelt_as_date
@@ -27,6 +27,7 @@ _YEAR = r"(?:19|20)\d\d"
 _PERIOD = rf"(?i){_YEAR}(?:[-/](?:0\d|1[0-2])|[- ]?[mqw]\d\d?)|(?:q\d[- /]?|\d\d?/){_YEAR}|{_MONTH}[- ](?:\d\d){{1,2}}"
 _QUANTITY = re.compile(r"(?:\[\d+\] |\d+\. )?-?(?!0\d)\d[\d.,]*(?P<unit>\D*)")  # Stata's numlabel adds the prefix
 _PLAIN = frozenset(map(np.dtype, (np.float64, np.int64, bool)))
+_ANSWERS = {"yes": True, "y": True, "no": False, "n": False}
 _FEW_LEVELS = 20  # so many values such as 5% and 10% may well be the arms of an experiment
 
 
@@ -72,6 +73,25 @@ def as_number(value: Any) -> Any:
     if (truth := as_truth(column)) is not None:
         return truth
     return as_dates(column) if looks_like_dates(column) else value
+
+
+def flags(table: pd.DataFrame, column: str) -> np.ndarray:
+    """Return a column of 1 and 0, true and false, or yes and no as Booleans. Anything else is an error."""
+    complete_rows(table, [column], "raise", "Fill it in.")
+    values = table[column]
+    if values.dtype.kind not in "biuf":
+        codes, labels = pd.factorize(values)
+        answers = [_ANSWERS.get(str(label).strip().lower()) for label in labels]
+        if None not in answers:
+            return np.array(answers, dtype=bool)[codes]
+        values = as_number(values)
+    is_true = (values == 1).to_numpy(dtype=bool)
+    is_neither = ~is_true & (values != 0).to_numpy(dtype=bool)
+    if is_neither.any() and values.dtype.kind not in "biuf":  # name the stray words, and not every row
+        is_stray = ~values.astype(str).str.strip().str.lower().isin([*_ANSWERS, "0", "1", "true", "false"]).to_numpy()
+        is_neither = is_stray if is_stray.any() else is_neither
+    refuse_rows(table, is_neither, f"Column {column!r} is neither true nor false", "Use 1 and 0.")
+    return is_true
 
 
 def is_date(column: pd.Series) -> bool:

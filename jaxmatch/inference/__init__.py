@@ -42,6 +42,7 @@ from jaxmatch.inference.parameters.labelled import (
 from jaxmatch.inference.problem.composition import Joint, Mixture
 from jaxmatch.inference.problem.instrumented import InstrumentedMoments
 from jaxmatch.inference.problem.problems import Likelihood, Moments
+from jaxmatch.inference.problem.simulation import Draws
 from jaxmatch.inference.problem.whole_numbers import call_on_columns
 from jaxmatch.inference.resampling.bootstrap import Bootstrap, bootstrap
 from jaxmatch.inference.resampling.model_units import Resampling
@@ -75,6 +76,7 @@ __all__ = [
     "ConfidenceSet",
     "Covariance",
     "Diagnostics",
+    "Draws",
     "Estimate",
     "Estimates",
     "FTest",

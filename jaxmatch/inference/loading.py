@@ -106,7 +106,7 @@ def _fit_in(saved: dict[str, Any], layout: Layout, inherited: Variance) -> dict[
 
 def _diagnostics_in(saved: dict[str, Any]) -> Diagnostics:
     parts: dict[str, Any] = saved | {name: tuple(saved[name]) for name in ("at_bound", "start_objectives", "remarks")}
-    parts |= {name: dict(saved[name]) for name in ("draws_shift", "dropped")}
+    parts |= {name: dict(saved.get(name, ())) for name in ("draws_shift", "simulation_noise", "dropped")}
     parts["flat"] = tuple(map(dict, saved["flat"]))
     return Diagnostics(**parts)
 

@@ -9,7 +9,16 @@ import numpy as np
 
 from jaxmatch.limits import MOST_DRAWS, check_entries, check_size
 
+SOBOL_BITS = 30
 _AT_ONCE = 2**22
+
+
+def sobol_digits(count: int, dimensions: int, seed: int) -> np.ndarray:
+    """Return (count, dimensions) scrambled Sobol points, as whole numbers below `2**SOBOL_BITS`."""
+    from scipy.stats import qmc
+
+    points = qmc.Sobol(dimensions, bits=SOBOL_BITS, seed=seed).random_base2(int(count - 1).bit_length())
+    return (points[:count] * 2**SOBOL_BITS).astype(np.uint32)
 
 
 def normal_draws(units: int | np.ndarray, draws: int, dimensions: int, seed: int) -> np.ndarray:

@@ -37,15 +37,16 @@ def summarize(
     tail = 100 * (1 - level) / 2
     body = []
     for (name, *values), remark in zip(tidy.itertuples(), remarks, strict=True):
-        estimate, error, z, p_value, low, high = values
+        estimate, error, z, p_value, low, high, *noise = values
         digits = 4 if not error > 0 else int(np.clip(1 - np.floor(np.log10(error)), 4, 8))
         if remark:
-            body.append([str(name), number(estimate, digits), remark, "", "", "", ""])
+            body.append([str(name), number(estimate, digits), remark, *[""] * (len(values) - 2)])
         else:
             tests = ["", ""] if np.isnan(z) else [f"{z:.2f}", f"{p_value:.3f}"]
-            body.append([str(name), *(number(x, digits) for x in (estimate, error)), *tests])
+            body.append([str(name), *(number(x, digits) for x in (estimate, error, *noise)), *tests])
             body[-1] += [number(low, digits), number(high, digits)]
-    grid = Grid(["", "estimate", "std. error", statistic, "p", f"{tail:g}%", f"{100 - tail:g}%"], [body])
+    errors = ["std. error", *["sim. noise"] * ("simulation_noise" in tidy)]
+    grid = Grid(["", "estimate", *errors, statistic, "p", f"{tail:g}%", f"{100 - tail:g}%"], [body])
     lines = [printable(f"{name}: {value}") for name, value in facts.items()]
     wrapped = [textwrap.fill(printable(note), 120, subsequent_indent="  ") for note in notes]
     summary = Summary("\n".join([title, *lines, as_text(grid), *wrapped]))

@@ -51,6 +51,7 @@ def mle(
     seed: int = 0,
     fewer_draws: Any = None,
     doubled_draws: Any = None,
+    fresh_draws: Any = None,
     checkpoint: PathLike | None = None,
     device: DeviceOption = None,
     memory: float | None = None,
@@ -84,6 +85,8 @@ def mle(
         seed: For drawn starts.
         fewer_draws: For a simulated likelihood, `data` with fewer draws. The search starts there, from each start.
         doubled_draws: `data` with twice the draws. The diagnostics report how far a refit on it moves the estimates.
+        fresh_draws: `data` with as many draws again, which must be independent between rows. The summary then shows
+            each estimate's simulation noise: its standard deviation over sets of draws, with the data held fixed.
         checkpoint: A file in which progress is kept. If it exists, the fit resumes from it.
         device: Where to run: a name such as `"gpu"`, or one of `jax.devices()`. A list of those, or a mesh, spreads the
             rows over them. Under `jax.distributed`, each process then gives the whole data or only its own rows.
@@ -126,7 +129,9 @@ def mle(
                 objective.forget()
                 found = minimize(objective, found.point, chosen, record, "whole rows")
             problem.check_spread(found.point)
-            fit = _fit_at_optimum(problem, objective, found, cov if isinstance(cov, str) else "robust", correction)
+            fresh = None if fresh_draws is None else problem.with_data(fresh_draws)
+            kind = cov if isinstance(cov, str) else "robust"
+            fit = _fit_at_optimum(problem, objective, found, kind, correction, fresh)
             if doubled_draws is not None and fit.converged:
                 doubled = replace(likelihood_objective(problem.with_data(doubled_draws)), correction=found.correction)
                 is_secant = getattr(chosen[0], "curvature", None) == "secant"
@@ -149,7 +154,12 @@ def likelihood_objective(problem: PreparedProblem) -> LikelihoodObjective:
 
 
 def _fit_at_optimum(
-    problem: PreparedProblem, objective: LikelihoodObjective, found: SearchResult, cov: str, correction: str
+    problem: PreparedProblem,
+    objective: LikelihoodObjective,
+    found: SearchResult,
+    cov: str,
+    correction: str,
+    fresh: PreparedProblem | None,
 ) -> Fit:
     raw, weights = found.point, problem.multipliers
     is_rough, model = objective.has_jumps, objective.model_for_convergence(raw, found.tolerance, found.model)
@@ -171,12 +181,13 @@ def _fit_at_optimum(
     rules = {"hessian": np.eye(rank), "opg": root.T @ root if len(root) == rank else np.full((rank, rank), np.nan)}
     if is_rough:
         rules, cov = {"opg": rules["opg"]}, "opg" if cov == "hessian" else cov
+    changes = None if fresh is None else likelihood_objective(fresh).evaluate(raw, 1).scores @ directions - scores
     scores = scores if problem.cells is None else scores[problem.cells]
     slopes, sums_in_inputs = np.zeros((rank, 0)), np.zeros((1, 0))
     if problem.inputs is not None:
         in_inputs = objective.derivatives.evaluate(raw, 2, inner=evaluation.inner, in_inputs=True)
         slopes, sums_in_inputs = directions.T @ in_inputs.hessian, in_inputs.jacobian
-    return build_fit(
+    fit = build_fit(
         problem,
         objective,
         found,
@@ -193,3 +204,15 @@ def _fit_at_optimum(
         loglik=-value,
         _title="Maximum likelihood",
     )
+    return fit if changes is None or not fit.converged else _with_simulation_noise(fit, weights[:, None] * changes)
+
+
+def _with_simulation_noise(fit: Fit, changes: np.ndarray) -> Fit:
+    """Add the noise, given the change in each row's weighted score between two independent sets of draws.
+
+    Each change has twice the variance of one set's error, and the rows' errors are independent.
+    """
+    noise = np.sqrt(np.sum((changes @ fit._basis.loading.T) ** 2, axis=0) / 2)
+    found = zip(fit._labels, noise.tolist(), fit._errors, strict=True)
+    noise_by_label = {label: size for label, size, error in found if error > 0}
+    return replace(fit, diagnostics=replace(fit.diagnostics, simulation_noise=noise_by_label))

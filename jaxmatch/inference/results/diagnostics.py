@@ -35,6 +35,7 @@ class Diagnostics:
         inner_failures: How many of the flags returned with the objective are false at the estimate.
         start_objectives: With several starts, the objective reached from each.
         draws_shift: With `doubled_draws`, how far each parameter moved, in standard errors.
+        simulation_noise: With `fresh_draws`, each estimate's standard deviation over sets of draws, in its own units.
         dropped: Counts of rows left out, by reason.
         remarks: Other causes for caution.
     """
@@ -51,6 +52,7 @@ class Diagnostics:
     inner_failures: int = 0
     start_objectives: tuple[float, ...] = ()
     draws_shift: dict[str, float] = field(default_factory=dict)
+    simulation_noise: dict[str, float] = field(default_factory=dict)
     dropped: dict[str, int] = field(default_factory=dict)
     remarks: tuple[str, ...] = ()
 

@@ -26,6 +26,7 @@ from jaxmatch.inference.results.linearization import Linearization, linearize
 from jaxmatch.numerics.watchers import Watchers
 
 _TESTED_UNDER = "covariance of the tests"  # a key of the specification
+_LARGE_NOISE = 0.5  # standard errors, at which a 95% interval covers only 92% of the time
 _watchers: Watchers[Fit] = Watchers("fits")
 
 
@@ -274,7 +275,8 @@ class Fit(Estimates):
         linear = linearize(fn, self).named(names)
         old = self._basis
         basis = replace(old, loading=linear.jacobian @ old.loading, inherited=old.inherited.mapped(linear.jacobian))
-        return replace(self, **self._through(linear), _basis=basis, _space=None, sensitivity=None)
+        checks = replace(self.diagnostics, simulation_noise={})  # which is in the old parameters' units
+        return replace(self, **self._through(linear), _basis=basis, _space=None, sensitivity=None, diagnostics=checks)
 
     def with_description(
         self, title: str, *, method: str | None = None, specification: Mapping[str, Any] | None = None
@@ -333,7 +335,9 @@ class Fit(Estimates):
             raise InputError(f"`where` must be true or false for each of the {len(self._values)} parameters.")
         signs = np.where(where, -1.0, 1.0)
         linear = Linearization(self._layout, list(self._labels), signs * self._values + 0.0, np.diag(signs))
-        return replace(self.reparameterize(linear), _space=self._space, _given_factor=None)
+        return replace(
+            self.reparameterize(linear), _space=self._space, _given_factor=None, diagnostics=self.diagnostics
+        )
 
     def without_likelihood(self) -> Fit:
         """Return a robust fit of `jm.mle` whose objective is no likelihood, so that no later use takes it for one.
@@ -399,11 +403,30 @@ class Fit(Estimates):
         _watchers.tell(self)
         for message, category in () if quiet else self.diagnostics._warnings():
             warn(message, category)
+        for message in () if quiet else self._noise_warnings():
+            warn(message)
         return self
 
     def with_remarks(self, *remarks: str) -> Fit:
         """Return this fit with more sentences under its summary."""
         return replace(self, diagnostics=replace(self.diagnostics, remarks=(*self.diagnostics.remarks, *remarks)))
+
+    def tidy(self, level: float = 0.95) -> pd.DataFrame:
+        """A row per parameter: estimate, std_error, z, p_value, ci_low, ci_high. A fixed one has only its estimate.
+
+        After `with_cov(distribution="t")`, the column `z` is the t statistic. A fit with `fresh_draws` has a last
+        column `simulation_noise`.
+        """
+        table = super().tidy(level)
+        if self.diagnostics.simulation_noise:
+            table["simulation_noise"] = table.index.map(self.diagnostics.simulation_noise)
+        return table
+
+    def _noise_warnings(self) -> list[str]:
+        noise, errors = self.diagnostics.simulation_noise, dict(zip(self._labels, self._errors, strict=True))
+        ratio, label = max(((noise[x] / errors[x], x) for x in noise if errors[x] > 0), default=(0.0, ""))
+        message = f"The simulation noise of {label} is {ratio:.2f} standard errors, which its interval leaves out."
+        return [f"{message} Use more draws."] * int(ratio > _LARGE_NOISE)
 
     def _remarks(self) -> list[str]:
         pairs = zip(self._labels, super()._remarks(), strict=True)
@@ -450,4 +473,4 @@ class Fit(Estimates):
             notes.append(
                 f"The tests above use the covariance that was fitted, {self._earlier_covariance}. Refit to change it."
             )
-        return notes + self.diagnostics._lines()
+        return notes + self.diagnostics._lines() + self._noise_warnings()

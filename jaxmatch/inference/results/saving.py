@@ -141,7 +141,7 @@ def _table_out(table: pd.DataFrame | None) -> dict[str, Any] | None:
 
 # Labels are stored as values, never as keys, so that no label can be mistaken for part of the format.
 def _diagnostics_out(diagnostics: Diagnostics) -> dict[str, Any]:
-    pairs = {name: list(getattr(diagnostics, name).items()) for name in ("draws_shift", "dropped")}
+    pairs = {name: list(getattr(diagnostics, name).items()) for name in ("draws_shift", "simulation_noise", "dropped")}
     return (
         _record(diagnostics, _DIAGNOSTICS)
         | pairs

@@ -10,12 +10,12 @@ import numpy as np
 import pandas as pd
 
 from jaxmatch.errors import InputError
-from jaxmatch.frames import formulas
+from jaxmatch.frames import covariates, formulas
 from jaxmatch.frames.checks import complete_rows, numbers, refuse_rows
 from jaxmatch.frames.identifiers import with_columns
+from jaxmatch.frames.variables import flags
 from jaxmatch.inference import Fit, Likelihood, fit_problem
 from jaxmatch.models.duration.estimation import hazard_start
-from jaxmatch.models.ranking import covariates
 from jaxmatch.models.ranking.data import Lists
 from jaxmatch.models.ranking.kernels.stages import Chances, Offers, offers_loglik
 
@@ -73,7 +73,7 @@ class AcceptanceStage:
             lists.table.iloc[lists.listed_rows[is_made]], {lists.names.rank: np.nonzero(is_made)[1] + 1}
         )
         complete_rows(made, [given.time], "raise", "Every option listed needs one.")
-        time, offered = numbers(made, given.time), lists.flag(given.event, made)
+        time, offered = numbers(made, given.time), flags(made, given.event)
         refuse_rows(made, time <= 0, f"Column {given.time!r} is not positive", "Count a part of a period as a half.")
         if not offered.any():
             raise InputError(f"Column {given.event!r} shows no offer, so their hazard cannot be estimated. Check it.")

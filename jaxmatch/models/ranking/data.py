@@ -11,13 +11,13 @@ import numpy as np
 import pandas as pd
 
 from jaxmatch.errors import InputError, listing
+from jaxmatch.frames import covariates, formulas
 from jaxmatch.frames.checks import complete_rows, numbers, refuse_rows, require_columns, warn_of_lookalikes
-from jaxmatch.frames.variables import as_number
+from jaxmatch.frames.groups import first_rows, one_row_each, sorted_codes, varies_within
+from jaxmatch.frames.variables import flags
 from jaxmatch.limits import check_entries
 from jaxmatch.models.ranking.kernels.blocks import Blocks, CommonColumns
 from jaxmatch.models.ranking.kernels.choices import List
-
-_GLANCE = 4096  # rows, which usually show that a column varies
 
 
 class Columns(NamedTuple):
@@ -27,31 +27,11 @@ class Columns(NamedTuple):
     slot: str | None
 
 
-def _firsts(codes: np.ndarray, count: int, slot: np.ndarray | None) -> np.ndarray:
-    """Each group's first row, among those of its earliest slot."""
-    found = np.zeros(count, int)
-    order = np.arange(len(codes)) if slot is None else np.argsort(slot, kind="stable")
-    found[codes[order[::-1]]] = order[::-1]
-    return found
-
-
 def _taken(matrix: np.ndarray, rows: np.ndarray) -> np.ndarray:
     """`matrix[rows]`, with no copy if the table is whole and in order."""
     if np.array_equal(rows.ravel(), np.arange(len(matrix))):
         return matrix.reshape(*rows.shape, matrix.shape[1])
     return np.take(np.ascontiguousarray(matrix), rows, axis=0)
-
-
-def _differs(values: np.ndarray, first: np.ndarray, codes: np.ndarray) -> bool:
-    return any(np.any(values[part] != values[first][codes[part]]) for part in (slice(_GLANCE), slice(None)))
-
-
-def _codes(column: pd.Series) -> tuple[np.ndarray, pd.Index]:
-    try:
-        codes, labels = pd.factorize(column, sort=True)
-    except TypeError:
-        raise InputError(f"Column {column.name!r} mixes numbers and text. Make its labels of one kind.") from None
-    return codes, pd.Index(labels, name=column.name)
 
 
 @dataclass(frozen=True, eq=False)
@@ -78,7 +58,7 @@ class Lists:
             lacking = table[names.chooser][~is_complete].unique()
             table, dropped = table[~table[names.chooser].isin(lacking)], len(lacking)
             complete_rows(table, [names.chooser], "raise")
-        (chooser, choosers), (option, options) = _codes(table[names.chooser]), _codes(table[names.option])
+        (chooser, choosers), (option, options) = sorted_codes(table[names.chooser]), sorted_codes(table[names.option])
         if options.dtype.kind not in "iuf":
             warn_of_lookalikes(table[names.option])
         slot = None if names.slot is None else _slots(table, names.slot)
@@ -103,7 +83,7 @@ class Lists:
             )
         arrays = List._make([rows >= 0, listed_at, chosen, chosen >= 0])
         found = cls(table, names, choosers, options, chooser, option, slot, rows, arrays, dropped)
-        stops = found.flag(outside, found.per_chooser([outside])) if isinstance(outside, str) else outside
+        stops = flags(found.per_chooser([outside]), outside) if isinstance(outside, str) else outside
         found.arrays.active[...] |= (np.arange(count) == lengths[:, None]) & np.reshape(stops, (-1, 1))
         return found
 
@@ -113,7 +93,7 @@ class Lists:
 
     @cached_property
     def first_of_chooser(self) -> np.ndarray:
-        return _firsts(self.chooser, len(self.choosers), self.slot)
+        return first_rows(self.chooser, len(self.choosers), self.slot)
 
     @property
     def chooser_at_first_slot(self) -> np.ndarray:
@@ -124,7 +104,7 @@ class Lists:
 
     @cached_property
     def first_of_option(self) -> np.ndarray:
-        return _firsts(self.option, len(self.options), self.slot)
+        return first_rows(self.option, len(self.options), self.slot)
 
     @cached_property
     def filled(self) -> np.ndarray:
@@ -142,24 +122,17 @@ class Lists:
         slots = np.minimum(np.arange(self.slots), self.rows.shape[1] - 1)
         return self.filled[np.arange(len(self.choosers))[:, None], slots, self.arrays.chosen]
 
-    @staticmethod
-    def flag(column: str, table: pd.DataFrame) -> np.ndarray:
-        complete_rows(table, [column], "raise", "Fill it in.")
-        values = as_number(table[column])
-        refuse_rows(table, ~values.isin([0, 1]), f"Column {column!r} is neither true nor false", "Use 1 and 0.")
-        return values.to_numpy(dtype=bool)
-
     def _constant(self, columns: Iterable[str], first: np.ndarray, codes: np.ndarray, what: str) -> pd.DataFrame:
-        columns = list(dict.fromkeys(columns))
-        require_columns(self.table, columns)
         is_first_slot = True if self.slot is None else self.slot == self.slot[first][codes]
-        for column in columns:
-            values = pd.factorize(self.table[column])[0]
-            differs = (values != values[first][codes]) & is_first_slot
-            refuse_rows(
-                self.table, differs, f"Column {column!r} varies within {what}", "It must have one value for each."
-            )
-        return self.table[columns].iloc[first]
+        return one_row_each(self.table, columns, first, codes, what, is_first_slot)
+
+    def identified(self, formula: str, table: pd.DataFrame, outside: bool) -> covariates.Covariates:
+        """Return a formula's columns. Without an outside option, only differences between options are identified."""
+        if outside:
+            design = formulas.independent(formulas.from_terms(formulas.parse(formula), table))
+            return covariates.Covariates(design, list(range(len(design.names))))
+        remedy = ", or give the model an outside option"
+        return covariates.in_differences(formula, table, self.first_of_chooser, self.chooser, "a chooser", remedy)
 
     def per_chooser(self, columns: Iterable[str]) -> pd.DataFrame:
         """A row for each chooser, as of the first slot."""
@@ -174,7 +147,7 @@ class Lists:
         return numbers(self.table, column)[self.filled[:, 0]]
 
     def varies_by_option(self, values: np.ndarray) -> bool:
-        return _differs(values, self.first_of_chooser, self.chooser)
+        return varies_within(values, self.first_of_chooser, self.chooser)
 
     def blocks(self, variants: Iterable[np.ndarray]) -> Blocks:
         """From a (rows, K) matrix for each variant, of which the result may be a view."""
@@ -185,7 +158,7 @@ class Lists:
         for k in range(base.shape[1]):
             values = [base[:, k], *(change[k] for change in changes if k in change)]
             by_slot = self.slot is not None and any(np.any(x[self.filled] != x[self.filled[:, :1]]) for x in values)
-            by_chooser = by_slot or any(_differs(x, self.first_of_option, self.option) for x in values)
+            by_chooser = by_slot or any(varies_within(x, self.first_of_option, self.option) for x in values)
             by_option = by_slot or not by_chooser or any(map(self.varies_by_option, values))
             kinds.setdefault((by_chooser, len(values) > 1, by_slot, by_option), []).append(k)
         arrays = []
@@ -236,7 +209,8 @@ def _places(table: pd.DataFrame, names: Columns, chooser: np.ndarray, option: np
     at = np.flatnonzero(table[names.rank].notna())
     ranked = table[[names.rank]].iloc[at]
     rank, chooser, option = numbers(ranked, names.rank), chooser[at], option[at]
-    refuse_rows(ranked, rank < 1, f"Column {names.rank!r} is below 1", "Rank 1 is best. Leave it empty if not listed.")
+    remedy = "Rank 1 is best. Leave it empty if not listed. For single choices marked 0 and 1, use choice.Logit."
+    refuse_rows(ranked, rank < 1, f"Column {names.rank!r} is below 1", remedy)
     order = np.lexsort((option, rank, chooser))
     ranked, rank, chooser, option = ranked.iloc[order], rank[order], chooser[order], option[order]
     is_same = np.r_[False, (np.diff(chooser) == 0) & (np.diff(rank) == 0)][: len(at)]

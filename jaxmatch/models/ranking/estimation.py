@@ -14,8 +14,7 @@ from jax.flatten_util import ravel_pytree
 from jaxmatch.errors import InputError, listing
 from jaxmatch.frames import sampling
 from jaxmatch.frames.alignment import Labelled, relabelled
-from jaxmatch.frames.identifiers import per_unit
-from jaxmatch.frames.value_labels import without_value_labels
+from jaxmatch.frames.groups import weights_and_clusters
 from jaxmatch.inference import (
     Fit,
     Fixed,
@@ -55,15 +54,8 @@ class Sample(NamedTuple):
         cls, lists: Lists, weights: Any, weight_kind: str | None, cluster: Any, name: str, correction: str
     ) -> Sample:
         """Weights and clusters are names of columns, Series to match by label, or arrays in the choosers' order."""
-        weights, cluster = (
-            per_unit(option, x, lists.choosers, [(lists.table, lists.chooser_at_first_slot)])
-            for option, x in {"weights": weights, "cluster": cluster}.items()
-        )
-        names = [cluster] if isinstance(cluster, str) else cluster
-        if isinstance(names, list | tuple) and len(names) <= 2 and all(isinstance(x, str) for x in names):
-            cluster = [column.to_numpy() for _, column in lists.per_chooser(names).items()]
-        if isinstance(weights, str):
-            weights = without_value_labels(lists.per_chooser([weights])[weights]).to_numpy()
+        tables = [(lists.table, lists.chooser_at_first_slot)]
+        weights, cluster = weights_and_clusters(weights, cluster, lists.choosers, tables, lists.per_chooser)
         choosers = pd.DataFrame(index=lists.choosers)
         rows = sampling.rows_kept(choosers, np.ones(len(choosers), dtype=bool), weights, weight_kind, cluster, name)
         options = {"weights": rows, "missing": "allow", "correction": correction}

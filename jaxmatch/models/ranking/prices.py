@@ -11,13 +11,13 @@ import numpy as np
 import pandas as pd
 
 from jaxmatch.errors import InputError, listing
-from jaxmatch.frames import formulas
+from jaxmatch.frames import covariates, formulas
 from jaxmatch.frames.checks import numbers
 from jaxmatch.frames.identifiers import with_columns
 from jaxmatch.frames.value_labels import without_value_labels
+from jaxmatch.frames.variables import flags
 from jaxmatch.inference import Fit, Interval, Likelihood, fit_problem
 from jaxmatch.limits import check_size
-from jaxmatch.models.ranking import covariates
 from jaxmatch.models.ranking.data import Lists
 from jaxmatch.models.ranking.kernels.choices import List
 from jaxmatch.models.ranking.kernels.stages import FirstChoices, Prices, first_choice_loglik, prices_loglik
@@ -94,10 +94,10 @@ class PriceStage:
             names, selection = [*seen.names, *filter(None, [given.unreported])], seen.matrix
             start |= {"selection": pd.Series(0.0, names), "correlation": np.float64(0)}
         if given.first_choice is not None and given.unreported is not None:
-            own, arrays = covariates.identified(given.first_choice, lists.table, lists, False), lists.arrays
+            own, arrays = lists.identified(given.first_choice, lists.table, False), lists.arrays
             chosen = arrays.chosen[:, :1]
             one_slot = List._make([arrays.available[:, :1], np.minimum(arrays.listed_at, 1), chosen, chosen >= 0])
-            unreported = lists.flag(given.unreported, lists.table)[lists.filled[:, 0]].astype(float)
+            unreported = flags(lists.table, given.unreported)[lists.filled[:, 0]].astype(float)
             first = FirstChoices._make([lists.blocks([own.matrix]), one_slot, unreported])
             starts["first_choice"] = {"beta": pd.Series(0.0, own.names)}
         return cls(given, Prices._make([design.matrix, selection, first, category]), starts | {"prices": start})

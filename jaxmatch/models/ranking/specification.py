@@ -12,13 +12,13 @@ import numpy as np
 import pandas as pd
 
 from jaxmatch.errors import InputError, check_count, listing
-from jaxmatch.frames import formulas
+from jaxmatch.frames import covariates, formulas
 from jaxmatch.frames.alignment import Labelled
+from jaxmatch.frames.covariates import Covariates
 from jaxmatch.inference import align_params
 from jaxmatch.limits import check_size
-from jaxmatch.models.ranking import acceptance, covariates, prices
+from jaxmatch.models.ranking import acceptance, prices
 from jaxmatch.models.ranking.acceptance import Acceptance, AcceptanceStage
-from jaxmatch.models.ranking.covariates import Covariates
 from jaxmatch.models.ranking.data import Columns, Lists
 from jaxmatch.models.ranking.kernels.likelihood import RankingData
 from jaxmatch.models.ranking.labels import Labels
@@ -92,9 +92,7 @@ class Specification:
         stage = None if options.missing_prices is None else PriceStage.of(options.missing_prices, lists)
         table = lists.table if stage is None else stage.variants(lists.table)[len(stage.given.values) // 2]
         given = {"design": options.formula, "varying": (options.varying or options.formula) * (options.types > 1)}
-        utility = {
-            k: covariates.identified(x, table, lists, options.outside is not False) for k, x in given.items() if x
-        }
+        utility = {k: lists.identified(x, table, options.outside is not False) for k, x in given.items() if x}
         if options.price is not None:
             utility["price"] = _price(options.price, table, utility["design"], None if options.outside else lists)
         traits = {}

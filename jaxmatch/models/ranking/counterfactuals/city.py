@@ -12,6 +12,7 @@ from jaxmatch.errors import InputError, check_count, check_level, listing
 from jaxmatch.frames.checks import complete_rows, numbers, refuse_rows
 from jaxmatch.frames.files import as_table
 from jaxmatch.frames.identifiers import locate
+from jaxmatch.frames.variables import flags
 from jaxmatch.inference import Estimates
 from jaxmatch.limits import MOST_REPLICATES, check_size
 from jaxmatch.models.ranking.counterfactuals.periods import Applicants, Children
@@ -104,7 +105,7 @@ class City:
             earlier = _children(table, group, days, leaves, arrives)
             children = Children(*map(np.concatenate, zip(children, earlier, strict=True)))
         limits = np.column_stack([_whole(nurseries, name, 0) for name in seats]) * np.ones(len(days))
-        self._town = Applicants(children, seated, limits, Lists.flag(income_based, nurseries))
+        self._town = Applicants(children, seated, limits, flags(nurseries, income_based))
         heading = f"column {group}" if group in ("all", "others") else group  # which the table has already
         costs = daily_cost, daily_subsidy, compliance
         self._settings = Settings(
@@ -174,7 +175,7 @@ def _whole(table: pd.DataFrame, column: str, least: float = -np.inf) -> np.ndarr
 
 def _children(table: pd.DataFrame, group: str, days: list[str], leaves: str, period: np.ndarray) -> Children:
     needs = np.column_stack([_whole(table, day, 0) for day in days])
-    return Children(Lists.flag(group, table), needs, period, _whole(table, leaves))
+    return Children(flags(table, group), needs, period, _whole(table, leaves))
 
 
 def _nurseries(lists: list[Lists], columns: list[str]) -> pd.DataFrame:

@@ -14,6 +14,7 @@ from jax import Array, lax
 from jaxtyping import Bool, Float, Int
 
 from jaxmatch.numerics.guarded import IMPOSSIBLE
+from jaxmatch.numerics.logit import log_total
 
 _LEAST_LEFT = 1e-12
 
@@ -29,13 +30,6 @@ class List(NamedTuple):
     @property
     def is_open(self) -> Bool[Array, "R J"]:
         return self.available & (self.listed_at[None] >= jnp.arange(len(self.chosen))[:, None])
-
-
-def log_total(values: Array, where: Array, floor: float) -> Array:
-    """The log-sum-exp of the values along the last axis `where` they count, and of `floor`."""
-    values = jnp.where(jnp.broadcast_to(where, jnp.broadcast_shapes(where.shape, values.shape)), values, IMPOSSIBLE)
-    peak = lax.stop_gradient(jnp.maximum(values.max(axis=-1), floor))
-    return jnp.log(jnp.exp(values - peak[..., None]).sum(axis=-1) + jnp.exp(floor - peak)) + peak
 
 
 def _where_active(logs: Float[Array, "*types R"], own: List) -> Float[Array, "*types"]:

@@ -18,6 +18,7 @@ from jaxmatch.models.ranking.kernels import choices
 from jaxmatch.models.ranking.kernels.choices import IMPOSSIBLE, List
 from jaxmatch.numerics.axes import matching_labels
 from jaxmatch.numerics.guarded import is_known
+from jaxmatch.numerics.logit import log_total
 
 _MOST_WORK = 20_000_000
 
@@ -68,11 +69,11 @@ def solve(
     last = jnp.where(available, acceptance[len(larger)] * (utility + cost) - cost, IMPOSSIBLE)
     runs = jnp.where(np.arange(options)[None] >= np.arange(options + 1)[:, None], last[None], IMPOSSIBLE)
     runs = lax.cumlogsumexp(jnp.pad(runs, [(0, 0), (1, 0)], constant_values=IMPOSSIBLE), 1).ravel()
-    found = [choices.log_total(runs[gaps], jnp.ones((), bool), 0.0) - cost]
+    found = [log_total(runs[gaps], jnp.ones((), bool), 0.0) - cost]
     for size in range(len(larger) - 1, 0, -1):
         later = found[0][larger[size]]
         values = later + acceptance[size][None] * (utility[None] - later)
-        found.insert(0, choices.log_total(values, available[None] & (larger[size] >= 0), 0.0) - cost)
+        found.insert(0, log_total(values, available[None] & (larger[size] >= 0), 0.0) - cost)
     return found
 
 

@@ -1,4 +1,4 @@
-"""Formulas on the long table, and which of their columns a list can identify."""
+"""Formulas on a long table of options, and which of their columns a choice can identify."""
 
 from __future__ import annotations
 
@@ -11,12 +11,13 @@ import pandas as pd
 
 from jaxmatch.errors import InputError
 from jaxmatch.frames import formulas
-from jaxmatch.models.ranking.data import Lists
+from jaxmatch.frames.groups import varies_within
 
 _GLANCE = 20_000  # rows, which usually show that the columns are independent
 
 
 def read(formula: str | None, table: pd.DataFrame) -> list[str]:
+    """Return the columns of the table that a formula reads."""
     return [] if formula is None else formulas.columns_used(formulas.parse(formula), table)
 
 
@@ -43,10 +44,13 @@ class Covariates:
         """The matrix for each table, or for the one that it was made from."""
         return iter([self.matrix]) if tables is None else (self._of(self.design.apply(table)) for table in tables)
 
+    def read_by(self, k: int, table: pd.DataFrame) -> list[str]:
+        """The table's columns that one of the matrix's reads."""
+        return formulas.columns_used([self.design._terms()[self.kept[k]]], table)
+
     def reading(self, columns: Any, table: pd.DataFrame) -> np.ndarray:
         """Which of the matrix's columns read any of the table's."""
-        terms = self.design._terms()
-        return np.array([bool(set(formulas.columns_used([terms[k]], table)) & set(columns)) for k in self.kept], bool)
+        return np.array([bool(set(self.read_by(k, table)) & set(columns)) for k in range(len(self.kept))], bool)
 
 
 def without_intercept(formula: str, table: pd.DataFrame) -> Covariates:
@@ -56,32 +60,39 @@ def without_intercept(formula: str, table: pd.DataFrame) -> Covariates:
     return Covariates(design, list(range(1, len(design.names))))
 
 
-def identified(formula: str, table: pd.DataFrame, lists: Lists, outside: bool) -> Covariates:
-    """Without an outside option, only differences between a chooser's options matter.
+def in_differences(
+    formula: str, table: pd.DataFrame, first: np.ndarray, codes: np.ndarray, group: str, remedy: str = ""
+) -> Covariates:
+    """Return the columns of a formula that are identified when only differences within a group of rows matter.
 
-    The intercept then goes, as do a chooser's traits that also enter interactions, and the first of a term's columns if
-    together they are such a trait.
+    The intercept is dropped. So is a trait of the group that also enters an interaction, and so is the first of a
+    term's columns if together they add up to such a trait, as those of `income:C(option)` do.
+
+    Args:
+        formula: The terms.
+        table: A row for each group and option.
+        first: Each group's first row.
+        codes: Each row's group.
+        group: What errors call one group, such as "a chooser".
+        remedy: Another way to identify a column that never varies, as a clause that starts with a comma.
     """
     design = formulas.from_terms(formulas.parse(formula), table)
     matrix, terms, kept = design.matrix, design._terms(), list(range(len(design.names)))
-    if outside:
-        return Covariates(formulas.independent(design), kept)
-    first = lists.first_of_chooser[lists.chooser]
-    for k in [k for k in kept if not lists.varies_by_option(matrix[:, k])]:
+    for k in [k for k in kept if not varies_within(matrix[:, k], first, codes)]:
         if terms[k].degree and not any(set(terms[k].factors) < set(term.factors) for term in terms):
             raise InputError(
-                f"{design.names[k]} is the same for all of a chooser's options, so no list depends on it. Interact it "
-                "with something that differs between them, or give the model an outside option."
+                f"{design.names[k]} is the same for all of {group}'s options, so no choice depends on it. Interact it "
+                f"with something that differs between them{remedy}."
             )
         kept.remove(k)
 
     def dependent(part: slice) -> list[int]:
-        return [kept[i] for i in formulas.dependent_columns((matrix[part] - matrix[first[part]])[:, kept])]
+        return [kept[i] for i in formulas.dependent_columns((matrix[part] - matrix[first[codes[part]]])[:, kept])]
 
     while dependent(slice(_GLANCE)) and (found := dependent(slice(None))):
         names = [design.names[k] for k in found]
         if len({str(terms[k]) for k in found}) > 1:
-            raise InputError(formulas.describe_collinear(names, " and something common to a chooser's options"))
+            raise InputError(formulas.describe_collinear(names, f" and something common to {group}'s options"))
         kept.remove(found[0])
     if not kept:
         raise InputError(f"The formula {formula!r} has nothing that differs between options. Add their attributes.")

@@ -1,0 +1,139 @@
+"""`jaxmatch choice`."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable
+from pathlib import Path
+from typing import Annotated, Any
+
+import pandas as pd
+from typer import Argument, Option
+
+from jaxmatch.cli import options as shared
+from jaxmatch.cli.options import FILE, Cluster, Fixed, MaxSteps, Missing, Seed
+from jaxmatch.cli.run import Example, Run
+from jaxmatch.errors import InputError
+from jaxmatch.frames.files import as_table
+
+_MOST_SHOWN = 30  # options in a table of shares or elasticities
+
+
+def _pairs(option: str, form: str, texts: Iterable[str] | None) -> dict[str, str]:
+    found = {}
+    for name, _, value in (text.rpartition("=") for text in texts or ()):
+        if not (name and value) or name.strip() in found:
+            raise InputError(f"Write {option} as {form}, once for each name.")
+        found[name.strip()] = value.strip()
+    return found
+
+
+def _labels(typed: str, known: Any) -> list[Any]:
+    """Return the options in a list such as `bus,train`, as the table writes them."""
+    by_text = {str(label): label for label in pd.Series(known).dropna().unique().tolist()}
+    return [by_text.get(text, shared.number_or_name(text)) for text in map(str.strip, typed.split(","))]
+
+
+def _long(table: pd.DataFrame, columns: dict[str, Any], options: str | None) -> pd.DataFrame:
+    """Return a wide table in long form. Its rows keep their line numbers, for errors."""
+    from jaxmatch.models import choice
+
+    if set(columns) - {"chosen"}:
+        raise InputError("A wide file has no column of options, and its rows are the situations. Name only chosen.")
+    chosen = columns.pop("chosen", "chosen")
+    long = choice.from_wide(table, chosen, None if options is None else _labels(options, table.get(chosen, [])))
+    return long.set_axis(table.index.repeat(len(long) // len(table)))
+
+
+def command(
+    run: Run,
+    choices: Annotated[Path, Argument(help=f"A row per situation and option, or per situation with --wide: {FILE}")],
+    *,
+    formula: Annotated[str, shared.formula("The attributes in utility.")],
+    wide: Annotated[bool, Option("--wide", help="The file has columns such as price1, price2 or cost.bus.")] = False,
+    options: Annotated[str | None, Option(metavar="A,B", help="With --wide, the options, if not those chosen.")] = None,
+    person: Annotated[str | None, Option(metavar="COLUMN", help="Column of people, if some choose repeatedly.")] = None,
+    available: Annotated[str | None, Option(metavar="COLUMN", help="Column that marks the available options.")] = None,
+    nest: Annotated[
+        list[str] | None, Option(metavar="NAME=A,B", help="A nest and its options. Repeat it for several.")
+    ] = None,
+    shared_nesting: Annotated[bool, Option("--shared-nesting", help="Give all nests one parameter.")] = False,
+    random: Annotated[
+        list[str] | None,
+        Option(
+            metavar="COLUMN=KIND",
+            help="A random coefficient: normal, lognormal, uniform or triangular. Repeat it for several.",
+        ),
+    ] = None,
+    correlated: Annotated[bool, Option("--correlated", help="Let the random coefficients be correlated.")] = False,
+    classes: Annotated[int | None, Option(min=1, help="The number of latent classes.")] = None,
+    membership: Annotated[str, shared.formula("People's traits, on which their latent class depends.")] = "1",
+    price: Annotated[
+        str | None, Option(metavar="COLUMN", help="The price, to estimate in willingness-to-pay space.")
+    ] = None,
+    probit: Annotated[str | None, Option(metavar="METHOD", help="Fit a probit, by ghk or by kernel.")] = None,
+    smoothing: Annotated[float, Option(help="The smoothing of the probit's logit kernel.")] = 0.1,
+    elasticities: Annotated[
+        str | None, Option(metavar="COLUMN", help="An attribute in which to report the shares' elasticities.")
+    ] = None,
+    draws: Annotated[
+        int, Option(min=1, help="Simulation draws for each person, or each situation of a probit.")
+    ] = 1000,
+    seed: Seed = 0,
+    fixed: Fixed = None,
+    cluster: Cluster = None,
+    missing: Missing = "raise",
+    max_steps: MaxSteps = None,
+) -> None:
+    """Estimate a conditional, nested, mixed or latent-class logit, or a probit.
+
+    The columns are situation, option, chosen and the attributes. With --wide, chosen holds the chosen option's label.
+    Roles for --column: situation, option, chosen.
+
+    \b
+    Example:
+      jaxmatch choice trips.csv --formula "price + time" --person id --random time=normal --out results
+    """
+    from jaxmatch.models import choice
+
+    columns, table = run.columns("situation", "option", "chosen"), run.read(choices)
+    if options is not None and not wide:
+        raise InputError("--options lists the options of a wide file. Add --wide, or leave it out.")
+    table = _long(as_table(table, columns), columns, options) if wide else table
+    table = as_table(table, "option", columns, formula, cluster)
+    common = {"person": person, "available": available, "draws": draws, "seed": seed, "missing": missing} | columns
+    known = table.get(columns.get("option", "option"), [])
+    logit: dict[str, Any] = {
+        "nests": {name: _labels(typed, known) for name, typed in _pairs("--nest", "NAME=A,B", nest).items()},
+        "random": _pairs("--random", "COLUMN=KIND", random),
+        "correlated": correlated,
+        "classes": classes,
+        "price": price,
+        "shared_nesting": shared_nesting,
+    }
+    if probit is not None and (any(logit.values()) or membership != "1"):
+        raise InputError("A probit has no nests, classes, random coefficients or --price. Leave out those or --probit.")
+    model: choice.Logit | choice.Probit
+    if probit is None:
+        model = choice.Logit(table, formula, membership=membership, **logit, **common)
+    else:
+        model = choice.Probit(table, formula, method=probit, smoothing=smoothing, **common)
+    fit = model.fit(fixed=shared.settings("--fixed", fixed), cluster=cluster, max_steps=max_steps)
+    if not run.report(fit):
+        return
+    is_shown = len(model.options) <= _MOST_SHOWN
+    run.table("shares", model.predict(fit), "Predicted shares" if is_shown else None)
+    if elasticities is not None:
+        matrix = pd.DataFrame(model.elasticities(fit, elasticities), model.options, model.options)
+        title = f"Elasticity of each row's share in each column's {elasticities}"
+        run.table("elasticities", matrix, title if is_shown else None)
+    if isinstance(model, choice.Logit) and (random or (classes or 1) > 1):
+        run.table("tastes", pd.DataFrame(model.posterior_tastes(fit), model.people, model.names))
+        run.figure("tastes", lambda: choice.plot_tastes(model, fit))
+
+
+def example(seed: int) -> Example:
+    from jaxmatch.models import choice
+
+    table, truth = choice.simulate(seed)
+    options = {"formula": choice.SIMULATED_FORMULA, "person": "person", "random": ["price=lognormal", "time=normal"]}
+    return Example("500 people who each make 5 choices among 4 ways to travel.", {"choices": table}, options, truth)

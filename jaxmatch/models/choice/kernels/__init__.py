@@ -1,0 +1,1 @@
+"""Choice probabilities, as pure functions of arrays."""

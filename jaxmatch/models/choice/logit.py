@@ -1,0 +1,284 @@
+"""The conditional logit, and its extensions to nests, random coefficients and latent classes."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from typing import Any
+
+import equinox as eqx
+import jax
+import numpy as np
+import pandas as pd
+from jax import Array
+
+from jaxmatch.errors import InputError, listing, warn
+from jaxmatch.frames import covariates, formulas
+from jaxmatch.frames.alignment import Labelled
+from jaxmatch.frames.ragged import Ragged
+from jaxmatch.inference import Draws, Estimates, Fit, Mixture, params_of
+from jaxmatch.limits import MOST_DRAWS, check_entries, check_size
+from jaxmatch.models.choice import starts
+from jaxmatch.models.choice.data import Columns, Situations
+from jaxmatch.models.choice.kernels import logit
+from jaxmatch.models.choice.kernels.logit import ChoiceSets, LogitData
+from jaxmatch.models.choice.kernels.tastes import BOUNDED, SIGNS, Params, Tastes
+from jaxmatch.models.choice.model import ChoiceModel, position_in, read_table
+from jaxmatch.models.choice.specification import Nests, distributions_of
+
+_MOST_CLASSES = 100
+
+
+class Logit(ChoiceModel):
+    """In each situation a person picks the option with the highest utility, `x @ beta + error`.
+
+    Without nests the errors are independent and extreme value, so that
+
+        P(option j) = exp(x[j] @ beta) / sum(exp(x @ beta))
+
+    With `random` or `classes`, `beta` differs among people and is the same in all of one person's situations. The
+    source is Train (2009), chapters 3, 4, 6, 11 and 14.
+
+    A fit's `params` has `"beta"`, in the order of `names`, with a column for each latent class. Where the model has
+    them, it also has `"nesting"`, in the order of `nests`; `"sd"` or `"covariance"`, for the random coefficients in
+    the order of `names`; and `"membership"`, the log odds of each class against the first.
+
+    Args:
+        table: A DataFrame or a path, with a row for each situation and option. Choice sets may differ in size.
+        formula: The attributes in utility. The intercept is dropped, and `C(option)` gives a constant for each option
+            but the first. A formula is Python code.
+        situation: The column that says which choice a row belongs to. It may count from one for each person.
+        option: The column of the options' labels.
+        chosen: The column that marks the chosen option, by 1 and 0, true and false, or yes and no.
+        person: A column of people, if some make several choices.
+        nests: Options whose errors are correlated, such as `{"public": ["bus", "train"]}`. Within a nest, utilities
+            are divided by its nesting parameter. Options in no nest stand alone.
+        random: A distribution for some of the coefficients, such as `{"time": "normal"}`. For `"lognormal"`, `beta`
+            and `sd` describe the log of the coefficient's size. Its sign is the conditional logit's, unless you write
+            `"positive_lognormal"` or `"negative_lognormal"`. `"uniform"` and `"triangular"` reach from `beta - sd` to
+            `beta + sd`.
+        correlated: Whether normal and lognormal coefficients are correlated.
+        classes: The number of latent classes, each with its own coefficients.
+        draws: How many scrambled Sobol points simulate each person's random coefficients.
+        seed: For the draws.
+        available: A column that marks the options that could be chosen, if the table has rows for others too.
+        price: The price's name, to estimate in willingness-to-pay space. Utility is then `b * (price - w @ x)`, where
+            `b` is the price's entry of `beta`, and `w` are the other entries, in units of money.
+        membership: A formula of people's traits, on which the probability of each latent class depends.
+        shared_nesting: Whether all nests have one nesting parameter.
+        missing: `"raise"`, or `"drop"` to leave out every situation that lacks a value.
+    """
+
+    _nests: Nests | None = eqx.field(static=True, repr=False)
+    _membership: formulas.Design | None = eqx.field(static=True, repr=False)
+    _traits_used: tuple[str, ...] = eqx.field(static=True, repr=False)
+    _classes: int = eqx.field(static=True, repr=False)
+    _correlated: bool = eqx.field(static=True, repr=False)
+
+    def __init__(
+        self,
+        table: Any,
+        formula: str,
+        situation: str = "situation",
+        option: str = "option",
+        chosen: str = "chosen",
+        person: str | None = None,
+        nests: Mapping[Any, Sequence[Any]] | None = None,
+        random: Mapping[str, str] | None = None,
+        correlated: bool = False,
+        classes: int | None = None,
+        draws: int = 1000,
+        seed: int = 0,
+        *,
+        available: str | None = None,
+        price: str | None = None,
+        membership: str = "1",
+        shared_nesting: bool = False,
+        missing: str = "raise",
+    ) -> None:
+        check_size("classes", classes := 1 if classes is None else classes, _MOST_CLASSES)
+        check_size("draws", draws, MOST_DRAWS)
+        if classes > 1 and random:
+            raise InputError("Tastes can follow latent classes or random coefficients, but not both. Leave one out.")
+        if (membership != "1" and classes == 1) or (shared_nesting and not nests):
+            raise InputError("membership needs two or more classes, and shared_nesting needs nests. Add those too.")
+        names = Columns(situation, option, chosen, person, available)
+        given, columns, self._used = read_table(table, names, [formula, membership], missing)
+        self._situations, self._covariates, self._seed = given, columns, seed
+        self._classes, self._correlated = classes, bool(correlated)
+        self._nests = nested = Nests.of(nests, shared_nesting, given) if nests else None
+        self._traits_used = traits = tuple(covariates.read(membership, given.table))
+        self._membership = formulas.design(membership, given.one_row_each(traits, True)) if classes > 1 else None
+
+        sets = ChoiceSets(given.differences(columns.matrix), given.present)
+        price_at = None if price is None else position_in(columns.names, price, "price")
+        tastes = _signed(Tastes(tuple(distributions_of(random, columns.names, correlated)), price_at), sets)
+        if nested is not None:
+            sets = sets._replace(nest=nested.codes(given), is_chosen=given.is_chosen)
+        if tastes.random or classes > 1:
+            sets = _by_person(sets, given)
+        people = len(given.people)
+        self._data = jax.device_put(
+            LogitData(
+                sets,
+                None if self._membership is None else self._membership.matrix,
+                Draws(people, draws, len(tastes.random), seed, distribution="uniform") if tastes.random else None,
+                tastes,
+                0 if nested is None else len(nested.names),
+            )
+        )
+
+    @staticmethod
+    def loglik(params: Params | Estimates, data: LogitData) -> Array:
+        """Return each situation's log-likelihood, or each person's if tastes vary, for `jm.mle` with `model.data`."""
+        values = params_of(params) if data.labels is None else data.labels.aligned(params)
+        return logit.loglik(values, replace(data, labels=None))
+
+    @property
+    def _tastes(self) -> Tastes:
+        return self._data.tastes
+
+    @property
+    def _tastes_vary(self) -> bool:
+        return bool(self._tastes.random) or self._classes > 1
+
+    def _like(self) -> Labelled:
+        like: Labelled = {"beta": pd.Series(0.0, self.names)}
+        if self._nests is not None:
+            like["nesting"] = pd.Series(0.0, ["shared"] if self._nests.is_shared else self._nests.names)
+        if random := [self.names[k] for k in self._tastes.random]:
+            like |= (
+                {"covariance": pd.DataFrame(0.0, random, random)}
+                if self._correlated
+                else {"sd": pd.Series(0.0, random)}
+            )
+        if self._membership is not None:
+            classes = range(1, self._classes + 1)
+            like["beta"] = pd.DataFrame(0.0, self.names, classes)
+            like["membership"] = pd.DataFrame(0.0, list(self._membership.names), classes[1:])
+        return like
+
+    def _default_problem(self) -> tuple[Any, dict[str, Any]]:
+        like, tastes, sets = self._like(), self._tastes, self._data.sets
+        if list(like) == ["beta"] and tastes.price is None and len(sets.x) < 4 * starts.ENOUGH:
+            return self.loglik, like
+        rough = starts.in_money(*starts.rough_logit(sets.x, sets.present), tastes.price)
+        held = np.False_ if self._nests is None or self._nests.is_shared else self._nests.is_idle
+        return Mixture(logit.log_joint) if self._classes > 1 else self.loglik, starts.logit_start(
+            like, tastes, *rough, held
+        )
+
+    def _description(self) -> tuple[str, dict[str, str], list[str]]:
+        tastes, nests, remarks = self._tastes, self._nests, []
+        kinds = ["latent-class"] * (self._classes > 1) + ["mixed"] * bool(tastes.random) + ["nested"] * bool(nests)
+        title = f"{' '.join(kinds) or 'conditional'} logit".capitalize()
+        random = {self.names[k]: str(tastes.distributions[k]) for k in tastes.random}
+        if self._tastes_vary and self._situations.names.person is not None:
+            remarks.append(f"The observations are people, who make {len(self.situations):,} choices in all.")
+        if random:
+            remarks.append(f"Each observation has {self._data.draws.shape[2]:,} scrambled Sobol draws.")
+        for name, distribution in random.items():
+            if distribution in SIGNS:
+                remarks.append(
+                    f"The coefficient of {name} is {'-' * (SIGNS[distribution] < 0)}exp(a normal with mean beta)."
+                )
+            elif distribution in BOUNDED:
+                remarks.append(f"The coefficient of {name} is {distribution}, from beta - sd to beta + sd.")
+        price = "" if tastes.price is None else self.names[tastes.price]
+        if price:
+            title += ", in willingness-to-pay space"
+            remarks.append(f"The coefficients, except that of {price}, are willingness to pay in the units of {price}.")
+        if nests is not None and nests.is_idle.any() and not nests.is_shared:
+            idle = listing(name for name, is_idle in zip(nests.names, nests.is_idle, strict=True) if is_idle)
+            remarks.append(f"The nesting parameter of {idle} is held at one, since no situation has two such options.")
+        described = ", ".join(f"{name} = {distribution}" for name, distribution in random.items())
+        return title, {"errors": "logit", "random": described, "nests": str(nests or ""), "price": price}, remarks
+
+    def _checked(self, fit: Fit) -> Fit:
+        table = fit.tidy()["estimate"]
+        above = table[table.index.str.startswith("nesting[") & (table > 1)]
+        if above.empty or not fit.converged:
+            return fit
+        remark = (
+            f"Outside (0, 1]: {listing(f'{label} is {value:.3g}' for label, value in above.items())}. The model then "
+            "agrees with utility maximisation only for some values of the attributes. Consider other nests."
+        )
+        warn(remark)
+        return fit.with_remarks(remark)
+
+    def _by_situation(self, x: Any, given: Situations) -> LogitData:
+        """Return the arrays for prediction, in which each situation has draws of its own."""
+        sets, draws, traits = ChoiceSets(x, given.present, self._nests and self._nests.codes(given)), None, None
+        if self._membership is not None:
+            traits = self._membership.apply(given.one_row_each(self._traits_used, by_person=False))
+        if self._data.draws is not None:
+            _, dimensions, count = self._data.draws.shape
+            draws = Draws(len(given.labels), count, dimensions, self._seed, distribution="uniform")
+        return replace(self._data, sets=sets, traits=traits, draws=draws)
+
+    def _probabilities(self, params: Params, x: Array, given: Situations) -> Array:
+        return logit.probabilities(params, self._by_situation(x, given))
+
+    def _shares_after(self, params: Any, column: str, table: Any, weights: str | None, relative: bool) -> Any:
+        if column in self._traits_used:
+            warn(f"Class membership also depends on {column}. It is held fixed here; `shares` of a new table moves it.")
+        return super()._shares_after(params, column, table, weights, relative)
+
+    def surplus_change(
+        self, params: Params | Estimates, table: Any, price: str | None = None, *, before: Any = None
+    ) -> Array:
+        """Return each situation's gain in consumer surplus: the change in the log-sum over minus the price's coefficient.
+
+        Where tastes vary, it is the mean of that ratio over the population. Utility must be linear in the price.
+
+        Args:
+            params: A fit, or its parameters.
+            table: The same situations after the change. Options may be added or removed.
+            price: The price's name among `names`. A model in willingness-to-pay space knows it already.
+            before: The situations before the change. The default is those that were fitted.
+
+        Returns:
+            An amount of money for each situation, in the order of their sorted labels.
+        """
+        values, at = self._params(params), self._price(price, needs_inverse=True)
+        (old, old_x), (new, new_x) = self._given(before), self._given(table)
+        if not old.labels.equals(new.labels):
+            raise InputError("The two tables must have the same situations, each with some option available.")
+        earlier = self._by_situation(old_x[old.rows], old)
+        later = replace(self._by_situation(new_x[new.rows], new), traits=earlier.traits)  # people keep their tastes
+        change = logit.surplus(values, later, at) - logit.surplus(values, earlier, at)
+        is_bounded = self._tastes.distributions[at] in BOUNDED
+        return change + 0 * self._tastes.mean_inverse(values, at) if is_bounded else change  # NaN if there is no mean
+
+    def posterior_tastes(self, params: Params | Estimates) -> Array:
+        """Return the mean of each person's coefficients given their choices, with axes `people` and `names`."""
+        if not self._tastes_vary:
+            raise InputError("Everyone has the same tastes in this model. Give it random coefficients or classes.")
+        return logit.posterior_tastes(self._params(params), self._data)
+
+    def class_probabilities(self, params: Params | Estimates) -> Array:
+        """Return each person's probability of being in each latent class, given their choices."""
+        if self._classes == 1:
+            raise InputError("This model has no latent classes. Give it some, as in classes=2.")
+        return jax.nn.softmax(logit.log_joint(self._params(params), self._data))
+
+
+def _signed(tastes: Tastes, sets: ChoiceSets) -> Tastes:
+    """Give each plain `"lognormal"` the sign of its coefficient in the conditional logit."""
+    if "lognormal" not in tastes.distributions:
+        return tastes
+    beta = starts.in_money(*starts.rough_logit(sets.x, sets.present, None), tastes.price)[0]
+    signed = np.where(beta < 0, "negative_lognormal", "positive_lognormal").tolist()
+    pairs = zip(tastes.distributions, signed, strict=True)
+    return replace(tastes, distributions=tuple(sign if name == "lognormal" else name for name, sign in pairs))
+
+
+def _by_person(sets: ChoiceSets, given: Situations) -> ChoiceSets:
+    """Return the arrays with a first axis of people, and a second of as many situations as anyone has."""
+    panel = Ragged.of(given.person, len(given.people))
+    sizes = dict(zip(("people", "situations", "options", "columns"), (*panel.shape, *sets.x.shape[1:]), strict=True))
+    check_entries(sizes, "Leave out some situations of the people who have most.")
+    found = jax.tree.map(lambda array: array[panel.rows], sets)
+    if panel.present.all():
+        return found
+    return found._replace(x=panel.pad(np.asarray(sets.x)), is_chosen=panel.pad(given.is_chosen))

@@ -1,0 +1,339 @@
+"""What the logit and the probit share: reading the table, fitting, and predictions from choice probabilities."""
+
+from __future__ import annotations
+
+from abc import abstractmethod
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pandas as pd
+from jax import Array
+
+from jaxmatch.errors import InputError, listing, suggestion, warn
+from jaxmatch.frames import covariates
+from jaxmatch.frames.alignment import Labelled
+from jaxmatch.frames.checks import numbers, refuse_rows
+from jaxmatch.frames.files import as_table
+from jaxmatch.frames.identifiers import label_index, locate
+from jaxmatch.frames.responses import response
+from jaxmatch.inference import (
+    Estimates,
+    Fit,
+    Likelihood,
+    Model,
+    NeweyWest,
+    ParameterLabels,
+    align_params,
+    changed_start,
+    check_fit,
+    fit_problem,
+    with_fit_options,
+)
+from jaxmatch.limits import check_entries
+from jaxmatch.models.choice.data import Columns, Situations
+from jaxmatch.models.choice.kernels.tastes import Params, Tastes
+from jaxmatch.parallel.threads import threads_for
+
+_ROUGH_DRAWS = 128  # with which a simulated fit starts, if it has several times as many
+_CLASS_STARTS = 10
+
+
+class ChoiceModel(Model):
+    """The base of `Logit` and `Probit`.
+
+    A method that takes `params` takes a fit, as in `model.shares(fit)`, and checks that it is a fit of this model.
+    Given a dict of parameters it is a pure JAX function of them, so `fit.derive(model.shares)` adds standard errors.
+    """
+
+    _data: Any = eqx.field(repr=False)
+    _situations: Situations = eqx.field(static=True, repr=False)
+    _covariates: covariates.Covariates = eqx.field(static=True, repr=False)
+    _used: tuple[str, ...] = eqx.field(static=True, repr=False)  # the columns that the formulas read
+    _seed: int = eqx.field(static=True, repr=False)
+
+    def __repr__(self) -> str:
+        return f"{type(self).__name__}({len(self.situations):,} situations, options {listing(self.options)})"
+
+    @property
+    def names(self) -> list[str]:
+        """The formula's columns that are identified, in the order of `beta`."""
+        return self._covariates.names
+
+    @property
+    def options(self) -> pd.Index:
+        """The options' labels, sorted."""
+        return self._situations.options
+
+    @property
+    def situations(self) -> pd.Index:
+        """The situations' labels, sorted."""
+        return self._situations.labels
+
+    @property
+    def people(self) -> pd.Index:
+        """The people's labels, sorted. Without a column of people, each situation is a person."""
+        return self._situations.people
+
+    @property
+    def table(self) -> pd.DataFrame:
+        """The table without any situations that were dropped for missing values."""
+        return self._situations.listed.copy()
+
+    @property
+    def data(self) -> Any:
+        """The arrays that `loglik` takes. Their fields are private."""
+        return replace(self._data, labels=ParameterLabels.of(self._like()))
+
+    @abstractmethod
+    def _like(self) -> Labelled:
+        """Return values with the parameters' labels."""
+
+    @abstractmethod
+    def _default_problem(self) -> tuple[Any, dict[str, Any]]:
+        """Return the log-likelihood function, and starting values under their constraints."""
+
+    @abstractmethod
+    def _description(self) -> tuple[str, dict[str, str], list[str]]:
+        """Return a fit's title, the choices that its labels do not show, and remarks for its summary."""
+
+    @abstractmethod
+    def _probabilities(self, params: Params, x: Array, given: Situations) -> Array:
+        """Return the probability of the option in each place, from attributes with shape (situations, J, K)."""
+
+    @property
+    def _tastes(self) -> Tastes:
+        return Tastes((None,) * len(self.names))
+
+    @property
+    def _tastes_vary(self) -> bool:
+        """Whether the rows of the likelihood are people, and not situations."""
+        return False
+
+    def _checked(self, fit: Fit) -> Fit:
+        """Return a new fit with any warnings that are the model's own."""
+        return fit
+
+    def _problem(self, function: Any, start: Any) -> Likelihood:
+        is_simulated = self._data.draws is not None
+        optimizer = "secant" if is_simulated else "trust_region"
+        return Likelihood(function, start, optimizer=optimizer, smoothness="smooth", cheap_scores=is_simulated)
+
+    def problem(self, start: Any = None, *, fixed: Mapping[str, Any] | None = None) -> Likelihood:
+        """Return the likelihood, for `jm.estimate` with `model.data`. The arguments are those of `fit`."""
+        function, default = self._default_problem()
+        return self._problem(function, changed_start(default, start, fixed))
+
+    @with_fit_options("devices")
+    def fit(
+        self,
+        start: Any = None,
+        *,
+        fixed: Mapping[str, Any] | None = None,
+        cov: str | NeweyWest | None = None,
+        optimizer: Any = None,
+        starts: Any = None,
+        **options: Any,
+    ) -> Fit:
+        """Maximise the likelihood, or the simulated likelihood. Options not described here are those of `jm.mle`.
+
+        The observations are people if tastes vary among them, and otherwise situations. `weights` and `cluster` name
+        columns that have one value for each observation.
+
+        Args:
+            start: Starting values for any of the parameters, or an earlier fit. The default is a conditional logit.
+            fixed: Values to hold, by a parameter's name or an entry's label, such as `{"sd[time]": 0}`.
+            cov: `"hessian"`, `"opg"` or `"robust"`. By default, errors come from the Hessian, and are clustered by
+                person if the observations are situations and the model has a column of people.
+            optimizer: The default is `"secant"` for a simulated likelihood, and otherwise `"trust_region"`.
+            starts: How many starts to try, or a list of further ones. The default is ten for latent classes, whose
+                likelihood has several peaks, and otherwise one.
+
+        Returns:
+            A `jm.Fit`. If it was simulated, its summary has the simulation noise beside each standard error.
+        """
+        given, data = self._situations, self._data
+        if cov is None and options["cluster"] is None and not self._tastes_vary:
+            options["cluster"] = given.names.person
+        rows = given.sampled(self._tastes_vary, *map(options.pop, ("weights", "weight_kind", "cluster", "sample")))
+        if isinstance(starts, list | tuple):
+            others = [align_params(other, self._like(), "each of starts") for other in starts]
+            starts = [{name: other[name] for name in self._like()} for other in others]
+        elif starts is None:
+            starts = _CLASS_STARTS if "membership" in self._like() else 1
+        if data.draws is not None and data.draws.shape[2] > 1:
+            options["fresh_draws"] = replace(data, draws=data.draws.fresh())
+            if data.draws.shape[2] >= 3 * _ROUGH_DRAWS and not isinstance(start, Estimates):
+                options["fewer_draws"] = replace(data, draws=data.draws.first(_ROUGH_DRAWS))
+        problem = self.problem(start, fixed=fixed)
+        options |= {"cov": cov, "optimizer": optimizer, "starts": starts, "missing": "allow"}
+        fit = self._checked(fit_problem(problem, data, weights=rows, **options))
+        title, specification, remarks = self._description()
+        remarks += [f"Dropped {given.dropped:,} situations with missing values."] * bool(given.dropped)
+        return fit.with_remarks(*remarks).with_description(title, specification=specification)
+
+    def _params(self, params: Params | Estimates) -> Params:
+        """Return parameters in the model's order, after checking that a fit's mean what this model's do."""
+        found, own = align_params(params, self._like()), self._description()[1]
+        for name, theirs in getattr(params, "specification", {}).items():
+            if own.get(name, theirs) != theirs:
+                raise InputError(f"The fit has {name} {theirs!r}, but this model {own[name]!r}. Use the fit's model.")
+        return {name: jnp.asarray(found[name], dtype=float) for name in self._like()}
+
+    def _given(self, table: Any) -> tuple[Situations, np.ndarray]:
+        """Return the situations of a table, or else those that were fitted, and their rows' attributes."""
+        if table is None:
+            return self._situations, self._covariates.matrix
+        names = self._situations.names._replace(chosen=None)
+        table = as_table(table, *names, *self._used)
+        given = Situations.of(table, names if names.person in table else names._replace(person=None), (), "raise")
+        return given, next(self._covariates.on([given.table]))
+
+    def _options_in(self, given: Situations) -> tuple[np.ndarray, pd.Index]:
+        """Return each row's option, among the model's options followed by any new ones, and those labels."""
+        at = locate(self.options, given.options)
+        labels = label_index([*self.options, *given.options[at < 0]], self.options.name)
+        at[at < 0] = np.arange(len(self.options), len(labels))
+        return at[given.option], labels
+
+    def _shares(self, params: Params, matrix: Any, given: Situations, weights: np.ndarray) -> Array:
+        option, labels = self._options_in(given)
+        weighted = weights[:, None] * self._probabilities(params, matrix[given.rows], given)
+        return jnp.zeros(len(labels)).at[option[given.rows]].add(weighted)
+
+    def _weights(self, params: Any, given: Situations, column: str | None) -> np.ndarray:
+        """Return the situations' weights, which sum to one."""
+        if column is None:
+            if isinstance(params, Fit) and params.rows.weights is not None and given is self._situations:
+                warn("The fit is weighted, but this mean counts every situation once. Name its column in weights=.")
+            return np.full(len(given.labels), 1 / len(given.labels))
+        own = given.one_row_each([column], by_person=False)
+        weights = numbers(own, column)
+        refuse_rows(own, (weights < 0) | (not weights.any()), f"The weight {column!r} is not positive", "Correct it.")
+        return weights / weights.sum()
+
+    def probabilities(self, params: Params | Estimates, table: Any = None) -> Array:
+        """Return the probability that each row's option is chosen. It is zero for an option that is not available.
+
+        Args:
+            params: A fit, or its parameters.
+            table: Other situations, with the columns of the fitted table. They need no choices. The default is
+                `model.table`.
+        """
+        given, matrix = self._given(table)
+        found = self._probabilities(self._params(params), matrix[given.rows], given)
+        return jnp.zeros(len(given.listed)).at[np.flatnonzero(given.is_available)[given.rows]].add(found)
+
+    def shares(self, params: Params | Estimates, table: Any = None, *, weights: str | None = None) -> Array:
+        """Return each option's mean probability, in the order of `options`. Any new options follow, sorted.
+
+        Args:
+            params: A fit, or its parameters.
+            table: Other situations, as for `probabilities`.
+            weights: A column of weights for the situations. By default each counts once.
+        """
+        given, matrix = self._given(table)
+        return self._shares(self._params(params), matrix, given, self._weights(params, given, weights))
+
+    def predict(
+        self, fit: Estimates, table: Any = None, *, weights: str | None = None, level: float = 0.95
+    ) -> pd.DataFrame:
+        """Return a table of `shares` by option, with standard errors and intervals."""
+        check_fit(fit)
+        self._params(fit)
+        given, matrix = self._given(table)
+        own = self._weights(fit, given, weights)
+        shares = fit.derive(lambda params: self._shares(self._params(params), matrix, given, own))
+        return shares.tidy(level).drop(columns=["z", "p_value"]).set_axis(self._options_in(given)[1])
+
+    def _shares_after(self, params: Any, column: str, table: Any, weights: str | None, relative: bool) -> Any:
+        """Return the shares as a function of the parameters, and of a change in one column for each option."""
+        given, fitted = self._given(table)[0], self._situations.table
+        if column not in self._used:
+            raise InputError(f"The formula does not read a column {column!r}.{suggestion(column, self._used)}")
+        design = response(self._covariates.design, fitted, column, None if table is None else given.table)
+        values, own = numbers(given.table, column), self._weights(params, given, weights)
+        option, labels = self._options_in(given)
+        check_entries({"rows": len(values), "columns": len(self.names), "options": len(labels)}, "Use fewer rows.")
+
+        def shares(params: Params, change: Array) -> Array:
+            matrix = design(values + change[option] * (values if relative else 1.0))
+            return self._shares(self._params(params), matrix[:, np.array(self._covariates.kept)], given, own)
+
+        return shares, jnp.zeros(len(labels))
+
+    def marginal_effects(
+        self, params: Params | Estimates, column: str, table: Any = None, *, weights: str | None = None
+    ) -> Array:
+        """Return the derivatives of `shares` in a column. Entry [i, j] is that of option i's share in option j's value.
+
+        For a trait of the person, such as income, which changes for all options at once, sum each row. The other
+        arguments are those of `shares`.
+        """
+        shares, unchanged = self._shares_after(params, column, table, weights, relative=False)
+        return jax.jacfwd(shares, 1)(self._params(params), unchanged)
+
+    def elasticities(
+        self, params: Params | Estimates, column: str, table: Any = None, *, weights: str | None = None
+    ) -> Array:
+        """Return elasticities of `shares`. Entry [i, j] is option i's response to a 1% rise in option j's column.
+
+        The column rises by that proportion in every situation. The arguments are those of `marginal_effects`.
+        """
+        shares, unchanged = self._shares_after(params, column, table, weights, relative=True)
+        return jax.jacfwd(lambda change: jnp.log(shares(self._params(params), change)))(unchanged)
+
+    def _price(self, price: str | None, needs_inverse: bool) -> int:
+        """Return the position of the coefficient that turns utility into money."""
+        tastes = self._tastes
+        if tastes.price is not None and price not in (None, self.names[tastes.price]):
+            raise InputError(f"This model is estimated in units of {self.names[tastes.price]}. Leave out the price.")
+        if tastes.price is None and price is None:
+            raise InputError(f"Name the price, which is one of {listing(self.names, 20)}.")
+        at = position_in(self.names, price, "price") if tastes.price is None else tastes.price
+        if tastes.distributions[at] == "normal" and (needs_inverse or tastes.price is None):
+            raise InputError(
+                f"The coefficient of {self.names[at]} is normal, so it can be near zero, and amounts of money have no "
+                'mean. Make it "lognormal", or the same for everyone.'
+            )
+        terms = self._covariates.reading(self._covariates.read_by(at, self._situations.table), self._situations.table)
+        if others := [name for k, name in enumerate(self.names) if terms[k] and k != at]:
+            warn(f"Money is measured by the coefficient of {self.names[at]} alone, which ignores {listing(others)}.")
+        return at
+
+    def willingness_to_pay(self, params: Params | Estimates, price: str | None = None) -> Array:
+        """Return what people would pay for one more unit of each other column: `-beta / beta[price]`.
+
+        With random coefficients it is the mean of that ratio over people. With latent classes it has a column for each.
+
+        Args:
+            params: A fit, or its parameters.
+            price: The price's name among `names`. A model in willingness-to-pay space knows it already.
+        """
+        at = self._price(price, needs_inverse=False)
+        return jnp.delete(self._tastes.mean_willingness_to_pay(self._params(params), at), at, axis=0)
+
+
+def read_table(
+    table: Any, names: Columns, formulas: Sequence[str], missing: str
+) -> tuple[Situations, covariates.Covariates, tuple[str, ...]]:
+    """Return a table's situations, the identified columns of the first formula, and the columns that any reads."""
+    table = as_table(table, *names, *formulas)
+    used = tuple(dict.fromkeys(name for formula in formulas for name in covariates.read(formula, table)))
+    given = Situations.of(table, names, used, missing)
+    with threads_for(len(table) * len(used) ** 2):
+        found = covariates.in_differences(formulas[0], given.table, given.rows[:, 0], given.situation, "a situation")
+    return given, found, used
+
+
+def position_in(names: list[str], name: Any, option: str) -> int:
+    """Return the position of one of the formula's columns."""
+    if not isinstance(name, str) or name not in names:
+        raise InputError(
+            f"{option} has {name!r}, but the formula's columns are {listing(names, 20)}.{suggestion(name, names)}"
+        )
+    return names.index(name)

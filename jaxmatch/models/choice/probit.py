@@ -1,0 +1,128 @@
+"""The multinomial probit."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from numbers import Real
+from typing import Any
+
+import jax
+import numpy as np
+import pandas as pd
+from jax import Array
+
+from jaxmatch.errors import InputError, check_choice, listing
+from jaxmatch.frames.alignment import Labelled
+from jaxmatch.frames.identifiers import find_label
+from jaxmatch.inference import Draws, Estimates, params_of
+from jaxmatch.limits import MOST_DRAWS, check_size
+from jaxmatch.models.choice import starts
+from jaxmatch.models.choice.data import Columns, Situations
+from jaxmatch.models.choice.kernels import probit
+from jaxmatch.models.choice.kernels.probit import ProbitData, ProbitSets
+from jaxmatch.models.choice.kernels.tastes import Params
+from jaxmatch.models.choice.model import ChoiceModel, read_table
+
+_MOST_OPTIONS = 50  # whose errors' covariance has 1,225 entries
+
+
+class Probit(ChoiceModel):
+    """In each situation a person picks the option with the highest `x @ beta + error`. The errors are jointly normal.
+
+    Only differences in utility are identified, and only up to scale. A fit's `params` therefore has `"beta"`, in the
+    order of `names`, and `"covariance"`, that of the other options' errors less the base option's, whose first
+    variance is held at one. The source is Train (2009), chapter 5.
+
+    Args:
+        table: A DataFrame or a path, with a row for each situation and option. Choice sets may differ in size.
+        formula: The attributes in utility, as for `Logit`. A formula is Python code.
+        situation: The column that says which choice a row belongs to.
+        option: The column of the options' labels.
+        chosen: The column that marks the chosen option, by 1 and 0, true and false, or yes and no.
+        person: A column of people, by which standard errors are clustered.
+        method: `"ghk"`, whose probabilities are unbiased, or `"kernel"`, the logit-smoothed simulator.
+        smoothing: For the kernel, in standard deviations of the first difference of errors. Less smoothing has less
+            bias, and needs more draws.
+        base: The option whose error is subtracted from the others'. The default is the first.
+        draws: How many scrambled Sobol points simulate each situation.
+        seed: For the draws.
+        available: A column that marks the options that could be chosen, if the table has rows for others too.
+        missing: `"raise"`, or `"drop"` to leave out every situation that lacks a value.
+    """
+
+    def __init__(
+        self,
+        table: Any,
+        formula: str,
+        situation: str = "situation",
+        option: str = "option",
+        chosen: str = "chosen",
+        person: str | None = None,
+        *,
+        method: str = "ghk",
+        smoothing: float = 0.1,
+        base: Any = None,
+        draws: int = 1000,
+        seed: int = 0,
+        available: str | None = None,
+        missing: str = "raise",
+    ) -> None:
+        check_choice("method", method, ("ghk", "kernel"))
+        check_size("draws", draws, MOST_DRAWS)
+        if not (isinstance(smoothing, Real) and 0 < smoothing < np.inf):
+            raise InputError(f"smoothing must be a positive number, not {smoothing!r}.")
+        names = Columns(situation, option, chosen, person, available)
+        given, self._covariates, self._used = read_table(table, names, [formula], missing)
+        self._situations, self._seed = given, seed
+        check_size("The number of a probit's options", len(given.options), _MOST_OPTIONS)
+        if (at := 0 if base is None else find_label(given.options, base)) < 0:
+            raise InputError(f"base is {base!r}, but the options are {listing(map(repr, given.options.tolist()), 20)}.")
+        x, kernel = given.differences(self._covariates.matrix), float(smoothing) if method == "kernel" else None
+        sets = ProbitSets(x, given.present, given.option[given.rows], given.chosen)
+        count = 1 if method == "ghk" and len(given.options) == 2 else draws  # a binary probit needs no simulation
+        self._data = jax.device_put(
+            ProbitData(sets, _draws(given, len(given.options), kernel, count, seed), at, kernel)
+        )
+
+    @staticmethod
+    def loglik(params: Params | Estimates, data: ProbitData) -> Array:
+        """Return each situation's simulated log-likelihood, for `jm.mle` with `model.data`."""
+        values = params_of(params) if data.labels is None else data.labels.aligned(params)
+        return probit.loglik(values, replace(data, labels=None))
+
+    def _like(self) -> Labelled:
+        others = self.options.delete(self._data.base)
+        return {"beta": pd.Series(0.0, self.names), "covariance": pd.DataFrame(0.0, others, others)}
+
+    def _default_problem(self) -> tuple[Any, dict[str, Any]]:
+        beta = starts.rough_logit(self._data.sets.x, self._data.sets.present)[0]
+        return self.loglik, starts.probit_start(self._like(), beta)
+
+    def _description(self) -> tuple[str, dict[str, str], list[str]]:
+        data, base = self._data, self.options[self._data.base]
+        remarks = [
+            f"The covariance is that of each option's error less the error of {base}. Holding its first variance sets "
+            "the scale of utility."
+        ]
+        if data.draws.shape[2] > 1:
+            method = "GHK" if data.smoothing is None else f"the logit kernel, with smoothing {data.smoothing:g}"
+            remarks.append(f"Each situation has {data.draws.shape[2]:,} scrambled Sobol draws for {method}.")
+        return "Multinomial probit", {"errors": "probit", "base": str(base)}, remarks
+
+    def _probabilities(self, params: Params, x: Array, given: Situations) -> Array:
+        (option, labels), data = self._options_in(given), self._data
+        if len(labels) > len(self.options):
+            new = listing(labels[len(self.options) :])
+            raise InputError(f"The probit has no variance for the new options {new}. Remove them, or use a logit.")
+        if given.rows.shape[1] == 1:
+            return jax.numpy.ones(given.rows.shape)
+        draws = _draws(given, len(self.options), data.smoothing, data.draws.shape[2], self._seed)
+        sets = ProbitSets(x, given.present, option[given.rows], given.chosen)
+        return probit.probabilities(params, replace(data, sets=sets, draws=draws))
+
+
+def _draws(given: Situations, options: int, smoothing: float | None, count: int, seed: int) -> Draws:
+    """The kernel draws each difference of errors. GHK draws all but the last of one situation's differences."""
+    if smoothing is not None:
+        return Draws(len(given.labels), count, options - 1, seed)
+    return Draws(len(given.labels), count, max(1, given.rows.shape[1] - 2), seed, distribution="uniform")

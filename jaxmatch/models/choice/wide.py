@@ -1,0 +1,137 @@
+"""From a table with a row per choice to one with a row per option."""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Iterable, Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from jaxmatch.errors import InputError, listing, suggestion, warn
+from jaxmatch.frames.checks import complete_rows, refuse_rows, require_columns
+from jaxmatch.frames.files import as_table
+from jaxmatch.frames.identifiers import find_labels, label_index
+from jaxmatch.frames.value_labels import ValueLabel
+
+Stems = dict[str, dict[int, Any]]  # for each attribute, the column of each option that has one
+
+
+def from_wide(
+    table: Any,
+    chosen: str | None = "chosen",
+    options: Sequence[Any] | None = None,
+    *,
+    varying: Iterable[str] | None = None,
+) -> pd.DataFrame:
+    """Turn a table with a row per choice, and columns such as `price1` or `cost.bus`, into one with a row per option.
+
+    An attribute's column is named after the attribute and the option, in either order, with a full stop, an
+    underscore or a space between them. An option that comes last needs no separator. Other columns are repeated.
+
+    Args:
+        table: A DataFrame or a path.
+        chosen: The column with the chosen option's label, or None for a table to predict on. If there is no such
+            column, it is an attribute that marks the choice, as in `chosen1` and `chosen2`.
+        options: The options' labels. The default is those that are chosen, and any that every attribute has a column for.
+        varying: The attributes' names. The default is every name that has columns for two or more options.
+
+    Returns:
+        A table with the columns `situation`, `option` and `chosen`, the attributes, and the other columns. Situations
+        are labelled by the column `situation` if there is one, and otherwise by the table's index. An attribute is
+        missing for an option that had no column for it.
+    """
+    table = as_table(table, chosen)
+    require_columns(table, table.columns)
+    is_labelled = chosen in table.columns
+    if options is not None:
+        labels = label_index([options] if isinstance(options, str) else options)
+    elif is_labelled:
+        labels = _chosen_labels(table[chosen])
+    elif chosen is None:
+        raise InputError("A table without choices does not say what its options are. List them in options=.")
+    else:
+        labels = label_index(_endings(table.columns, chosen))
+        require_columns(table, [chosen] * (len(labels) < 2), "Name the column of choices.")
+    others = [name for name in table.columns if name != chosen]
+    stems = _stems(others, labels, varying)
+    if options is None and (unchosen := _unchosen(others, stems)):
+        warn(f"Nobody chose {listing(unchosen)}, but the columns suggest it is an option, so it is kept. Set options=.")
+        labels = label_index([*labels, *unchosen])
+        stems = _stems(others, labels, varying)
+    if labels.has_duplicates or not stems:
+        raise InputError(
+            f"The options {listing(labels)} must be distinct, and be named by columns such as price_{labels[0]}. The "
+            f"table's columns are {listing(table.columns, 20)}."
+        )
+    row, option = np.divmod(np.arange(len(table) * len(labels)), len(labels))
+    situations = table.get("situation", table.index if table.index.is_unique else pd.RangeIndex(len(table)))
+    long = {"situation": pd.Series(situations.to_numpy()[row]), "option": pd.Series(labels[option])}
+    if is_labelled:
+        complete_rows(table, [chosen], "raise", "Fill it in, or remove those rows.")  # type: ignore[list-item]
+        codes, distinct = pd.factorize(table[chosen])
+        choice = find_labels(labels, distinct)[codes]
+        refuse_rows(table, choice < 0, f"Column {chosen!r} is none of {listing(labels, 20)}", "Add it to options=.")
+        long["chosen"] = pd.Series(choice[row] == option, dtype=int)
+    used = {name for own in stems.values() for name in own.values()} | {"situation"}
+    for name in (name for name in others if name not in used):
+        if name in long or name in stems:
+            raise InputError(f"The long table gets a column {name!r} of its own. Rename the wide table's {name!r}.")
+        long[name] = table[name].iloc[row].reset_index(drop=True)
+    for stem, own in stems.items():
+        if (name := "chosen" if stem == chosen else stem) in long:
+            raise InputError(f"The long table gets a column {name!r} of its own. Rename {listing(own.values())}.")
+        stacked = pd.concat([table[x].set_axis(np.flatnonzero(option == at)) for at, x in own.items()])
+        long[name] = stacked.reindex(pd.RangeIndex(len(row)))
+    return pd.DataFrame(long)
+
+
+def _chosen_labels(column: pd.Series) -> pd.Index:
+    labels = [int(x) if isinstance(x, float) and x.is_integer() else x for x in column.dropna().unique().tolist()]
+    if not labels:
+        raise InputError(f"Column {column.name!r} has no values. For a table without choices, pass chosen=None.")
+    return label_index(sorted(labels, key=lambda label: (isinstance(label, str), label)))
+
+
+def _spellings(label: Any) -> list[str]:
+    """Return the ways in which a column's name may hold an option. A labelled number has its text and its code."""
+    return [str(label), *([f"{label.code:g}"] if isinstance(label, ValueLabel) else [])]
+
+
+def _stems(columns: list[Any], labels: pd.Index, varying: Iterable[str] | None) -> Stems:
+    """Read each column's name as an attribute and an option. Of several readings, that with most options wins."""
+    readings: Stems = {}
+    for at, label in enumerate(labels):
+        text = "|".join(map(re.escape, _spellings(label)))
+        for column in columns:
+            if found := re.fullmatch(rf"(.+?)[._ ]?(?:{text})|(?:{text})[._ ](.+)", str(column), re.IGNORECASE):
+                if (other := readings.setdefault(found[1] or found[2], {}).setdefault(at, column)) != column:
+                    raise InputError(f"The columns {other!r} and {column!r} mean the same thing. Rename one.")
+    wanted = None if varying is None else [varying] if isinstance(varying, str) else list(varying)
+    for name in (name for name in wanted or () if name not in readings):
+        raise InputError(f"varying has {name!r}, but no column joins it to an option.{suggestion(name, readings)}")
+    stems: Stems = {}
+    for stem in sorted(wanted or readings, key=lambda stem: -len(readings[stem])):
+        taken = {column for own in stems.values() for column in own.values()}
+        own = {at: column for at, column in readings[stem].items() if column not in taken}
+        if len(own) > (wanted is None):
+            stems[stem] = own
+    return dict(sorted(stems.items(), key=lambda item: min(map(columns.index, item[1].values()))))
+
+
+def _endings(columns: Iterable[Any], stem: str) -> list[Any]:
+    """Return what stands beside a stem in the names of columns, as whole numbers where it is digits."""
+    text = re.escape(stem)
+    found = (re.fullmatch(rf"{text}(?:[._ ](.+)|(\d+))|(.+)[._ ]{text}", str(column)) for column in columns)
+    return [int(x) if x.isdecimal() else x for x in (match[1] or match[2] or match[3] for match in found if match)]
+
+
+def _unchosen(columns: list[Any], stems: Stems) -> list[Any]:
+    """Return the options that nobody chose but every attribute has. Warn of any that only some attributes have."""
+    used = {name for own in stems.values() for name in own.values()}
+    endings = [_endings((name for name in columns if name not in used), stem) for stem in stems]
+    found = list(dict.fromkeys(ending for own in endings for ending in own))
+    if doubtful := [x for x in found if not all(x in own for own in endings)]:
+        warn(f"Some columns suggest the options {listing(doubtful)}, which are left out. If they are, set options=.")
+    return [x for x in found if x not in doubtful]
