@@ -39,6 +39,20 @@ def map_within_limit(f: Callable[[Any], Any], items: Any, entries: int, limit: i
     return jax.tree.map(lambda leaf: leaf.reshape(batches * size, *leaf.shape[2:])[:count], results)
 
 
+def map_slices(f: Callable[[Any], Any], rows: Any, size: int) -> Any:
+    """Return `vmap(f)(rows)`, `size` rows at a time and with no copy of them. The last batch overlaps the one before.
+
+    A reverse pass computes each batch again, so that it keeps only one's intermediate arrays.
+    """
+    count, f = len(jax.tree.leaves(rows)[0]), jax.checkpoint(f, prevent_cse=False)
+    if size >= count or size == 1:
+        return jax.vmap(f)(rows) if size >= count else lax.map(f, rows)
+    firsts = np.minimum(np.arange(0, count, size), count - size)
+    found = lax.map(lambda at: jax.vmap(f)(jax.tree.map(lambda x: lax.dynamic_slice_in_dim(x, at, size), rows)), firsts)
+    repeated = len(firsts) * size - count
+    return jax.tree.map(lambda x: jnp.concatenate([x[:-1].reshape(-1, *x.shape[2:]), x[-1, repeated:]]), found)
+
+
 def map_last_axis(f: Callable[[Any], Any], items: Any, size: int) -> Any:
     """`f(items)`, at most `size` at a time, for a function whose arrays all have the items on their last axis."""
     count = jax.tree.leaves(items)[0].shape[-1]

@@ -2,10 +2,12 @@
 
 from __future__ import annotations
 
+import math
 import os
 from typing import Any
 
 import jax
+import numpy as np
 
 CACHE_ENTRIES = 2**16  # small enough that a batch and its derivatives stay in a CPU's cache
 
@@ -17,6 +19,12 @@ def default_device() -> Any:
 
 def is_cpu() -> bool:
     return bool(default_device().platform == "cpu")
+
+
+def empty_for_device(shape: tuple[int, ...]) -> np.ndarray:
+    """Return an array to fill. It starts on a multiple of 64 bytes, so JAX on a CPU takes it without a copy."""
+    buffer = np.empty(math.prod(shape) + 8)
+    return buffer[-buffer.ctypes.data % 64 // 8 :][: math.prod(shape)].reshape(shape)
 
 
 def quick_compiling(is_small: bool) -> dict[str, Any] | None:

@@ -12,7 +12,7 @@ from jax import Array
 from jax.custom_derivatives import SymbolicZero
 from jax.flatten_util import ravel_pytree
 
-from jaxmatch.numerics.batching import map_last_axis
+from jaxmatch.numerics.batching import map_last_axis, map_slices
 
 
 def _refuse_moving_data(tangents: Any) -> None:
@@ -43,6 +43,36 @@ def with_row_scores(f: Callable[[Any, Any], Array]) -> Callable[[int, Any, Any],
     values.defjvp(rule, symbolic_zeros=True)
 
     return jax.jit(values, static_argnums=0)
+
+
+def map_with_scores(f: Callable[[Any, Any], Array], shared: Any, rows: Any, size: int) -> Array:
+    """Return the number `f(shared, row)` for each row of some arrays, computing `size` rows at a time.
+
+    Each row is differentiated in reverse while it is in the cache, so one pass gives every row's score. The result
+    has derivatives in everything, to any order. The problem should declare `cheap_scores`.
+    """
+    closed = jax.make_jaxpr(f)(shared, jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape[1:], x.dtype), rows))
+    common = [*closed.consts, *jax.tree.leaves(shared)]  # what `f` closes over may be traced too
+    jaxpr, constants, count = closed.jaxpr, len(closed.consts), len(common)
+
+    def call(*leaves: Any) -> Array:
+        return jax.core.eval_jaxpr(jaxpr, leaves[:constants], *leaves[constants:])[0]
+
+    def each(g: Callable[..., Any], leaves: Any) -> Any:
+        return map_slices(lambda row: g(*leaves[:count], *row), leaves[count:], size)
+
+    def rule(leaves: Any, moves: Any) -> tuple[Array, Array]:
+        moving = [i for i, x in enumerate(moves) if not isinstance(x, SymbolicZero) and x.dtype != jax.dtypes.float0]
+        found, scores = each(jax.value_and_grad(call, tuple(moving)), leaves)
+        changes = (
+            jnp.tensordot(score, moves[i], moves[i].ndim) if i < count else jax.vmap(jnp.vdot)(score, moves[i])
+            for i, score in zip(moving, scores, strict=True)
+        )
+        return found, sum(changes, jnp.zeros_like(found)).astype(found.dtype)
+
+    values = jax.custom_jvp(lambda *leaves: each(call, leaves))
+    values.defjvp(rule, symbolic_zeros=True)
+    return values(*common, *jax.tree.leaves(rows))
 
 
 def with_local_jacobian(f: Callable[[Any, Any], Array], point: Any, given: Any) -> Array:

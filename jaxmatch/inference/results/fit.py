@@ -26,7 +26,7 @@ from jaxmatch.inference.results.linearization import Linearization, linearize
 from jaxmatch.numerics.watchers import Watchers
 
 _TESTED_UNDER = "covariance of the tests"  # a key of the specification
-_LARGE_NOISE = 0.5  # standard errors, at which a 95% interval covers only 92% of the time
+_NOTED_NOISE, _WARNED_NOISE = 0.5, 1.0  # standard errors, at which a 95% interval covers 92% and 83% of the time
 _watchers: Watchers[Fit] = Watchers("fits")
 
 
@@ -403,7 +403,7 @@ class Fit(Estimates):
         _watchers.tell(self)
         for message, category in () if quiet else self.diagnostics._warnings():
             warn(message, category)
-        for message in () if quiet else self._noise_warnings():
+        for message in () if quiet else self._noise_above(_WARNED_NOISE):
             warn(message)
         return self
 
@@ -422,11 +422,12 @@ class Fit(Estimates):
             table["simulation_noise"] = table.index.map(self.diagnostics.simulation_noise)
         return table
 
-    def _noise_warnings(self) -> list[str]:
+    def _noise_above(self, limit: float) -> list[str]:
+        """Return a sentence about the largest simulation noise, if that is over so many standard errors."""
         noise, errors = self.diagnostics.simulation_noise, dict(zip(self._labels, self._errors, strict=True))
         ratio, label = max(((noise[x] / errors[x], x) for x in noise if errors[x] > 0), default=(0.0, ""))
         message = f"The simulation noise of {label} is {ratio:.2f} standard errors, which its interval leaves out."
-        return [f"{message} Use more draws."] * int(ratio > _LARGE_NOISE)
+        return [f"{message} Use more draws."] * int(ratio > limit)
 
     def _remarks(self) -> list[str]:
         pairs = zip(self._labels, super()._remarks(), strict=True)
@@ -473,4 +474,4 @@ class Fit(Estimates):
             notes.append(
                 f"The tests above use the covariance that was fitted, {self._earlier_covariance}. Refit to change it."
             )
-        return notes + self.diagnostics._lines() + self._noise_warnings()
+        return notes + self.diagnostics._lines() + self._noise_above(_NOTED_NOISE)

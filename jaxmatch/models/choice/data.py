@@ -17,6 +17,7 @@ from jaxmatch.frames.ragged import Ragged
 from jaxmatch.frames.variables import flags
 from jaxmatch.inference import Rows
 from jaxmatch.limits import check_entries
+from jaxmatch.numerics.platform import empty_for_device
 
 _AT_ONCE = 2**15  # entries, so that a block of the table stays in the cache while it is rearranged
 
@@ -86,7 +87,7 @@ class Situations:
         """Return a (rows, K) matrix as (situations, J, K), less each situation's chosen row."""
         (count, places), width = self.rows.shape, matrix.shape[1]
         check_entries({"situations": count, "options": places, "columns": width}, "Use fewer columns or options.")
-        found, step = np.empty((count, places, width)), max(1, _AT_ONCE // (places * width))
+        found, step = empty_for_device((count, places, width)), max(1, _AT_ONCE // (places * width))
         is_in_order = self.rows.size == len(matrix) and np.array_equal(self.rows.ravel(), np.arange(len(matrix)))
         for first in range(0, count, step):
             own, rows = found[first : first + step], self.rows[first : first + step]

@@ -122,7 +122,7 @@ class Logit(ChoiceModel):
             LogitData(
                 sets,
                 None if self._membership is None else self._membership.matrix,
-                Draws(people, draws, len(tastes.random), seed, distribution="uniform") if tastes.random else None,
+                Draws(people, draws, len(tastes.random), seed) if tastes.random else None,
                 tastes,
                 0 if nested is None else len(nested.names),
             )
@@ -160,8 +160,6 @@ class Logit(ChoiceModel):
 
     def _default_problem(self) -> tuple[Any, dict[str, Any]]:
         like, tastes, sets = self._like(), self._tastes, self._data.sets
-        if list(like) == ["beta"] and tastes.price is None and len(sets.x) < 4 * starts.ENOUGH:
-            return self.loglik, like
         rough = starts.in_money(*starts.rough_logit(sets.x, sets.present), tastes.price)
         held = np.False_ if self._nests is None or self._nests.is_shared else self._nests.is_idle
         return Mixture(logit.log_joint) if self._classes > 1 else self.loglik, starts.logit_start(
@@ -213,7 +211,7 @@ class Logit(ChoiceModel):
             traits = self._membership.apply(given.one_row_each(self._traits_used, by_person=False))
         if self._data.draws is not None:
             _, dimensions, count = self._data.draws.shape
-            draws = Draws(len(given.labels), count, dimensions, self._seed, distribution="uniform")
+            draws = Draws(len(given.labels), count, dimensions, self._seed)
         return replace(self._data, sets=sets, traits=traits, draws=draws)
 
     def _probabilities(self, params: Params, x: Array, given: Situations) -> Array:
@@ -267,7 +265,7 @@ def _signed(tastes: Tastes, sets: ChoiceSets) -> Tastes:
     """Give each plain `"lognormal"` the sign of its coefficient in the conditional logit."""
     if "lognormal" not in tastes.distributions:
         return tastes
-    beta = starts.in_money(*starts.rough_logit(sets.x, sets.present, None), tastes.price)[0]
+    beta = starts.in_money(*starts.rough_logit(sets.x, sets.present, is_whole=True), tastes.price)[0]
     signed = np.where(beta < 0, "negative_lognormal", "positive_lognormal").tolist()
     pairs = zip(tastes.distributions, signed, strict=True)
     return replace(tastes, distributions=tuple(sign if name == "lognormal" else name for name, sign in pairs))
@@ -278,7 +276,6 @@ def _by_person(sets: ChoiceSets, given: Situations) -> ChoiceSets:
     panel = Ragged.of(given.person, len(given.people))
     sizes = dict(zip(("people", "situations", "options", "columns"), (*panel.shape, *sets.x.shape[1:]), strict=True))
     check_entries(sizes, "Leave out some situations of the people who have most.")
-    found = jax.tree.map(lambda array: array[panel.rows], sets)
-    if panel.present.all():
-        return found
-    return found._replace(x=panel.pad(np.asarray(sets.x)), is_chosen=panel.pad(given.is_chosen))
+    padded = jax.tree.map(panel.pad, sets)
+    padded.present[:, :, 0] = True  # a situation that only pads the panel has one option, which is then certain
+    return padded

@@ -37,9 +37,9 @@ from jaxmatch.inference import (
 from jaxmatch.limits import check_entries
 from jaxmatch.models.choice.data import Columns, Situations
 from jaxmatch.models.choice.kernels.tastes import Params, Tastes
+from jaxmatch.models.choice.starts import MANY_SITUATIONS, after_few_draws
 from jaxmatch.parallel.threads import threads_for
 
-_ROUGH_DRAWS = 128  # with which a simulated fit starts, if it has several times as many
 _CLASS_STARTS = 10
 
 
@@ -118,15 +118,17 @@ class ChoiceModel(Model):
         """Return a new fit with any warnings that are the model's own."""
         return fit
 
-    def _problem(self, function: Any, start: Any) -> Likelihood:
-        is_simulated = self._data.draws is not None
-        optimizer = "secant" if is_simulated else "trust_region"
-        return Likelihood(function, start, optimizer=optimizer, smoothness="smooth", cheap_scores=is_simulated)
-
     def problem(self, start: Any = None, *, fixed: Mapping[str, Any] | None = None) -> Likelihood:
         """Return the likelihood, for `jm.estimate` with `model.data`. The arguments are those of `fit`."""
-        function, default = self._default_problem()
-        return self._problem(function, changed_start(default, start, fixed))
+        (function, default), has_classes = self._default_problem(), "membership" in self._like()
+        is_costly = self._data.draws is not None or (len(self.situations) >= MANY_SITUATIONS and not has_classes)
+        return Likelihood(
+            function,
+            changed_start(default, start, fixed),
+            optimizer="secant" if is_costly else "trust_region",
+            smoothness="smooth",
+            cheap_scores=not has_classes,
+        )
 
     @with_fit_options("devices")
     def fit(
@@ -149,7 +151,8 @@ class ChoiceModel(Model):
             fixed: Values to hold, by a parameter's name or an entry's label, such as `{"sd[time]": 0}`.
             cov: `"hessian"`, `"opg"` or `"robust"`. By default, errors come from the Hessian, and are clustered by
                 person if the observations are situations and the model has a column of people.
-            optimizer: The default is `"secant"` for a simulated likelihood, and otherwise `"trust_region"`.
+            optimizer: The default is `"secant"` for a simulated likelihood or a large sample, and otherwise
+                `"trust_region"`.
             starts: How many starts to try, or a list of further ones. The default is ten for latent classes, whose
                 likelihood has several peaks, and otherwise one.
 
@@ -167,9 +170,9 @@ class ChoiceModel(Model):
             starts = _CLASS_STARTS if "membership" in self._like() else 1
         if data.draws is not None and data.draws.shape[2] > 1:
             options["fresh_draws"] = replace(data, draws=data.draws.fresh())
-            if data.draws.shape[2] >= 3 * _ROUGH_DRAWS and not isinstance(start, Estimates):
-                options["fewer_draws"] = replace(data, draws=data.draws.first(_ROUGH_DRAWS))
         problem = self.problem(start, fixed=fixed)
+        if data.draws is not None and start is None and options["max_steps"] != 0:
+            problem = self.problem(after_few_draws(problem, data, rows), fixed=fixed)
         options |= {"cov": cov, "optimizer": optimizer, "starts": starts, "missing": "allow"}
         fit = self._checked(fit_problem(problem, data, weights=rows, **options))
         title, specification, remarks = self._description()

@@ -119,8 +119,7 @@ def plot_tastes(
     means, params, tastes = np.asarray(model.posterior_tastes(fit)), model._params(fit), model._tastes
     population = params["beta"]
     if tastes.random:
-        uniform = Draws(1, 2**14, len(tastes.random), distribution="uniform").values()[0]
-        population = tastes.drawn(with_root(params), uniform)
+        population = tastes.drawn(with_root(params), Draws(1, 2**14, len(tastes.random)).values()[0])
     shown, names = tastes.random or list(range(len(model.names))), plots.Names(rename, model.names)
     canvas = plots.Canvas(ax, title, xlabel, ylabel, count=len(shown), columns=3, size=(4.0, 3.2))
     for axes, k in zip(canvas.panels, shown, strict=True):

@@ -1,35 +1,57 @@
-"""Starting values, from a rough fit of the conditional logit."""
+"""Starting values, from a rough conditional logit and from a search on few draws."""
 
 from __future__ import annotations
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from jaxmatch.inference import Covariance, Fixed, Likelihood, Maximizer, Positive
+from jaxmatch.inference import Covariance, Fixed, Likelihood, Maximizer, Positive, Rows
 from jaxmatch.models.choice.kernels import logit
 from jaxmatch.models.choice.kernels.tastes import Tastes
 
-ENOUGH = 2000  # situations, for starting values
+MANY_SITUATIONS = 8000  # from which it pays to search a subsample first, and to spare the Hessian
+_ENOUGH = 2000  # situations in that subsample
+_ROUGH_DRAWS = 192  # with which a simulated fit starts, if it has at least twice as many
 
 
-def rough_logit(differences: Any, present: Any, most: int | None = ENOUGH) -> tuple[np.ndarray, np.ndarray]:
-    """Return the conditional logit's coefficients, and the typical size of each column's differences.
+def rough_logit(differences: Any, present: Any, *, is_whole: bool = False) -> tuple[np.ndarray, np.ndarray]:
+    """Return rough coefficients of the conditional logit, and the standard deviation of each column within situations.
+
+    In a small sample they are one step of Newton's method from zero, which compiles nothing.
 
     Args:
         differences: Attributes less the chosen option's, with options and columns on the last two axes.
         present: Which options are there.
-        most: About how many situations to use, or None for all.
+        is_whole: Whether to search for the maximum on all situations.
     """
     x = np.asarray(differences).reshape(-1, *differences.shape[-2:])
-    step = 1 if most is None else max(1, len(x) // most)
-    sets = logit.ChoiceSets(x[::step].copy(), np.asarray(present).reshape(x.shape[:2])[::step].copy())
-    sizes = np.sqrt(np.einsum("sjk,sjk->k", sets.x, sets.x) / sets.present.size)
-    start = {"beta": np.zeros(x.shape[2])}
-    data = logit.LogitData(sets, None, None, Tastes((None,) * x.shape[2]))
-    found = Maximizer(Likelihood(logit.loglik, start, smoothness="smooth"), data).maximize(start, 0.3, 30)
-    return np.asarray(found.params["beta"]), np.where(sizes > 0, sizes, 1.0)
+    is_large = len(x) >= MANY_SITUATIONS
+    step = len(x) // _ENOUGH if is_large and not is_whole else 1
+    x, present = x[::step].copy(), np.asarray(present).reshape(x.shape[:2])[::step].copy()
+    shares = present / present.sum(axis=1, keepdims=True)
+    means, scaled = np.einsum("sj,sjk->sk", shares, x), (x * np.sqrt(shares)[:, :, None]).reshape(-1, x.shape[2])
+    variance = (scaled.T @ scaled - means.T @ means) / len(x)
+    sizes = np.sqrt(np.where(variance.diagonal() > 0, variance.diagonal(), 1.0))
+    start = {"beta": -np.linalg.lstsq(variance / np.outer(sizes, sizes), means.mean(axis=0) / sizes)[0] / sizes}
+    if is_large or is_whole:
+        data = logit.LogitData(logit.ChoiceSets(x, present), None, None, Tastes((None,) * x.shape[2]))
+        problem = Likelihood(logit.loglik, start, smoothness="smooth", cheap_scores=True)
+        start = Maximizer(problem, data).maximize(start, 0.3, 30).params
+    return np.asarray(start["beta"]), sizes
+
+
+def after_few_draws(problem: Likelihood, data: Any, rows: Rows) -> dict[str, Any]:
+    """Return the parameters near the maximum of a simulated likelihood on its first draws, if it has many more."""
+    start = problem.start
+    if data.draws is None or data.draws.shape[2] < 2 * _ROUGH_DRAWS:
+        return start
+    rough = Maximizer(problem, replace(data, draws=data.draws.first(_ROUGH_DRAWS)), rows)
+    found = rough.maximize(start, 0.5, 50).params
+    # Few draws can push a spread to zero, where its log would have no slope to bring it back.
+    return found | {name: 0.98 * found[name] + 0.02 * start[name] for name in {"sd", "covariance"} & set(found)}
 
 
 def in_money(beta: np.ndarray, sizes: np.ndarray, price: int | None) -> tuple[np.ndarray, np.ndarray]:

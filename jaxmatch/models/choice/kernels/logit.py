@@ -6,6 +6,7 @@ draws or classes. R is one if everyone has the same tastes.
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from functools import partial
@@ -18,7 +19,9 @@ from jaxtyping import Bool, Float, Int
 
 from jaxmatch.models.choice.kernels.tastes import Params, Tastes, with_root
 from jaxmatch.numerics.guarded import logsumexp
-from jaxmatch.numerics.logit import log_total
+from jaxmatch.numerics.logit import log_total, summed_log_totals
+from jaxmatch.numerics.scores import map_with_scores
+from jaxmatch.parallel.resources import batch_entries
 
 
 class ChoiceSets(NamedTuple):
@@ -27,7 +30,7 @@ class ChoiceSets(NamedTuple):
     x: Float[Array, "*situations J K"]  # in a likelihood, less the chosen option's attributes
     present: Bool[Array, "*situations J"]
     nest: Int[Array, "*situations J"] | None = None  # options in no nest have the code after the last nest's
-    is_chosen: Bool[Array, "*situations J"] | None = None  # nowhere true in a situation that only pads a panel
+    is_chosen: Bool[Array, "*situations J"] | None = None  # needed only with nests
 
 
 @jax.tree_util.register_dataclass
@@ -37,7 +40,7 @@ class LogitData:
 
     sets: ChoiceSets
     traits: Float[Array, "rows M"] | None  # on which class membership depends
-    draws: Any  # a `jm.Draws` of uniforms, or None
+    draws: Any  # a `jm.Draws` of normals, or None
     tastes: Tastes = field(metadata={"static": True})
     nests: int = field(default=0, metadata={"static": True})
     labels: Any = field(default=None, metadata={"static": True})
@@ -65,14 +68,15 @@ def _log_chosen(params: Params, coefficients: Array, sets: ChoiceSets, data: Log
     logs, log_sum = log_probabilities(params, data.tastes.in_utility(coefficients), sets, data.nests)
     if sets.is_chosen is None:
         return -log_sum  # since the chosen option's utility is zero
-    if sets.nest is None:
-        return jnp.where(sets.is_chosen.any(axis=-1, keepdims=True), -log_sum, 0.0)
     return jnp.where(sets.is_chosen[..., None], logs, 0.0).sum(axis=-2)
 
 
-def _log_sequence(data: LogitData, params: Params, sets: ChoiceSets, uniform: Array) -> Array:
+def _log_sequence(data: LogitData, params: Params, sets: ChoiceSets, normal: Array) -> Array:
     """Return the log probability of all of one person's choices, under each draw of their tastes."""
-    return _log_chosen(params, data.tastes.drawn(params, uniform), sets, data).sum(axis=0)
+    coefficients = data.tastes.drawn(params, normal)
+    if sets.nest is None:
+        return -summed_log_totals(sets.x, data.tastes.in_utility(coefficients), sets.present)
+    return _log_chosen(params, coefficients, sets, data).sum(axis=0)
 
 
 def log_class_shares(params: Params, traits: Array) -> Float[Array, "rows classes"]:
@@ -94,7 +98,8 @@ def loglik(params: Params, data: LogitData) -> Float[Array, " rows"]:
         return data.draws.log_mean(partial(_log_sequence, data), with_root(params), data.sets)
     if data.traits is not None:
         return logsumexp(log_joint(params, data), axis=1)
-    return _log_chosen(params, params["beta"][:, None], data.sets, data)[:, 0]
+    size = max(1, batch_entries() // math.prod(data.sets.x.shape[1:]))
+    return map_with_scores(lambda p, own: _log_chosen(p, p["beta"][:, None], own, data)[0], params, data.sets, size)
 
 
 @jax.jit
@@ -103,8 +108,8 @@ def posterior_tastes(params: Params, data: LogitData) -> Float[Array, "people K"
     if data.draws is None:
         return jax.nn.softmax(log_joint(params, data)) @ params["beta"].T
 
-    def weighted(params: Params, row: tuple[ChoiceSets, Array], uniform: Array) -> Array:
-        return data.tastes.drawn(params, uniform) * jnp.exp(_log_sequence(data, params, row[0], uniform) - row[1])[None]
+    def weighted(params: Params, row: tuple[ChoiceSets, Array], normal: Array) -> Array:
+        return data.tastes.drawn(params, normal) * jnp.exp(_log_sequence(data, params, row[0], normal) - row[1])[None]
 
     return data.draws.mean(weighted, with_root(params), (data.sets, loglik(params, data)))
 
@@ -114,7 +119,7 @@ def _mean_over_tastes(f: Callable[[Params, Array, ChoiceSets], Array], params: P
     tastes = data.tastes
     if data.draws is not None:
         return data.draws.mean(
-            lambda p, sets, uniform: f(p, tastes.in_utility(tastes.drawn(p, uniform)), sets),
+            lambda p, sets, normal: f(p, tastes.in_utility(tastes.drawn(p, normal)), sets),
             with_root(params),
             data.sets,
         )

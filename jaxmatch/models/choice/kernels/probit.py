@@ -2,8 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, field
-from functools import partial
+from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
 
 import jax
@@ -77,37 +76,64 @@ def _normal_cdf(bound: Array) -> tuple[Array, Array]:
     return probability, jnp.log(probability * ratio) - (bound**2 - near**2) / 2
 
 
-def log_ghk(
-    bounds: Float[Array, " M"], covariance: Float[Array, "M M"], counts: Bool[Array, " M"], uniform: Array
-) -> Float[Array, " R"]:
-    """Return, for each of (M - 1, R) uniform draws, the log of GHK's estimate that normal errors are below bounds.
+@jax.custom_jvp
+def _quantile(probability: Array) -> Array:
+    """Return the normal quantile. Its derivative is far cheaper by formula than through `ndtri`'s polynomials."""
+    return ndtri(probability)
 
-    Each step finds the next column of the Cholesky root, the chance that this error is below its bound given the
-    earlier ones, and a draw from below that bound. Errors that do not count are left out.
+
+@_quantile.defjvp
+def _(primals: Any, tangents: Any) -> tuple[Array, Array]:
+    found = _quantile(*primals)
+    return found, tangents[0] * (2 * np.pi) ** 0.5 * jnp.exp(found**2 / 2)
+
+
+class _Bounds(NamedTuple):
+    """An option is chosen if `z[m] < limits[m] - (slopes @ z)[m]` for independent normals z, at each m that counts."""
+
+    limits: Float[Array, " M"]
+    slopes: Float[Array, "M M"]  # only those below the diagonal matter
+    counts: Bool[Array, " M"]
+
+
+def _bounds(params: Params, own: ProbitSets) -> _Bounds:
+    """Difference one situation's utilities and errors against the chosen option, and factorise their covariance."""
+    places = jnp.arange(len(own.present))
+    is_other = (own.chosen + places[1:, None]) % len(places) == places[None]
+    counts, against = (is_other & own.present[None]).any(axis=1), is_other - 1.0 * (places == own.chosen)[None]
+    gaps = against @ params["root"][own.option]
+
+    def eliminate(left: Array, unit: Array) -> tuple[Array, Array]:  # LAPACK's Cholesky is slow on many tiny matrices
+        column = left @ unit / jnp.sqrt(unit @ left @ unit)
+        return left - jnp.outer(column, column), column
+
+    identity = jnp.eye(len(counts))
+    root = lax.scan(eliminate, jnp.where(jnp.outer(counts, counts), gaps @ gaps.T, identity), identity)[1].T
+    scales = jnp.sum(root * identity, axis=1)
+    return _Bounds(-against @ own.x @ params["beta"] / scales, root / scales[:, None], counts)
+
+
+def _log_ghk(_: Any, own: _Bounds, uniform: Float[Array, "M-1 R"]) -> Float[Array, " R"]:
+    """Return the log of GHK's estimate for each draw.
+
+    Each step multiplies by the chance that one normal is below its bound given the earlier ones, and then draws it
+    from below that bound.
     """
-    covariance = jnp.where(counts[:, None] & counts[None], covariance, jnp.eye(len(bounds)))
-    slack, logs = jnp.broadcast_to(bounds[:, None], (len(bounds), uniform.shape[1])), jnp.zeros(uniform.shape[1])
 
-    def step(state: tuple[Array, Array, Array], m: Any) -> tuple[tuple[Array, Array, Array], None]:
-        left, slack, logs = state
-        column = left[m] / jnp.sqrt(left[m, m])
-        chance, log_chance = _normal_cdf(slack[m] / column[m])
-        error = ndtri(uniform[jnp.minimum(m, len(uniform) - 1)] * chance)
-        logs += jnp.where(counts[m], log_chance, 0.0)
-        return (left - jnp.outer(column, column), slack - jnp.outer(column, error), logs), None
+    def step(state: tuple[Array, Array], given: tuple[Array, ...]) -> tuple[tuple[Array, Array], None]:
+        (bounds, logs), (m, slopes, counts, draws) = state, given
+        chance, log_chance = _normal_cdf(bounds[m])
+        return (bounds - jnp.outer(slopes, _quantile(draws * chance)), logs + jnp.where(counts, log_chance, 0.0)), None
 
-    state = lax.scan(step, (covariance, slack, logs), jnp.arange(len(bounds) - 1))[0]
-    return step(state, len(bounds) - 1)[0][2]
+    steps, count = len(own.limits) - 1, uniform.shape[1]
+    first = jnp.broadcast_to(own.limits[:, None], (steps + 1, count)), jnp.zeros(count)
+    bounds, logs = lax.scan(step, first, (jnp.arange(steps), own.slopes.T[:-1], own.counts[:-1], uniform[:steps]))[0]
+    return logs + jnp.where(own.counts[-1], _normal_cdf(bounds[-1])[1], 0.0)
 
 
-def _log_chosen(smoothing: float | None, params: Params, own: ProbitSets, draws: Array) -> Array:
-    """Return one situation's log probability under each draw. `root` has a row for every option."""
-    utility, root = own.x @ params["beta"], params["root"][own.option]
-    if smoothing is not None:
-        return _log_kernel(utility[:, None] + root @ draws, own.present, smoothing)[own.chosen]
-    others = (own.chosen + jnp.arange(1, len(utility))) % len(utility)
-    gaps = root[others] - root[own.chosen][None]
-    return log_ghk(utility[own.chosen] - utility[others], gaps @ gaps.T, own.present[others], draws)
+def _log_smoothed(smoothing: float, params: Params, own: ProbitSets, normal: Array) -> Float[Array, "J R"]:
+    """Return the log of the kernel's estimate for each option and draw."""
+    return _log_kernel((own.x @ params["beta"])[:, None] + params["root"][own.option] @ normal, own.present, smoothing)
 
 
 def _with_root(params: Params, base: int) -> Params:
@@ -118,17 +144,26 @@ def _with_root(params: Params, base: int) -> Params:
 @jax.jit
 def loglik(params: Params, data: ProbitData) -> Float[Array, " situations"]:
     """Return each situation's simulated log-likelihood."""
-    return data.draws.log_mean(partial(_log_chosen, data.smoothing), _with_root(params, data.base), data.sets)
+    params, smoothing = _with_root(params, data.base), data.smoothing
+    if smoothing is None:
+        return data.draws.log_mean(_log_ghk, None, jax.vmap(_bounds, (None, 0))(params, data.sets))
+    return data.draws.log_mean(lambda p, own, z: _log_smoothed(smoothing, p, own, z)[own.chosen], params, data.sets)
 
 
 @jax.jit
 def probabilities(params: Params, data: ProbitData) -> Float[Array, "situations J"]:
     """Return the probability of each option. GHK simulates each apart, so they are rescaled to sum to one."""
+    sets, smoothing = data.sets, data.smoothing
 
-    def each_place(params: Params, own: ProbitSets, draws: Array) -> Array:
-        places = jnp.where(own.present, jnp.arange(len(own.present)), 0)
-        logs = jax.vmap(lambda place: _log_chosen(data.smoothing, params, own._replace(chosen=place), draws))(places)
-        return jnp.where(own.present[:, None], jnp.exp(logs), 0.0)
+    def of_place(place: Array) -> Array:
+        chosen = jnp.where(sets.present[:, place], place, 0)
+        return loglik(params, replace(data, sets=sets._replace(chosen=chosen)))
 
-    found = data.draws.mean(each_place, _with_root(params, data.base), data.sets)
+    if smoothing is None:
+        found = jnp.exp(lax.map(of_place, jnp.arange(sets.present.shape[1])).T)
+    else:
+        found = data.draws.mean(
+            lambda *own: jnp.exp(_log_smoothed(smoothing, *own)), _with_root(params, data.base), sets
+        )
+    found = jnp.where(sets.present, found, 0.0)
     return found / found.sum(axis=1, keepdims=True)

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.scipy.special import ndtri
+from jax.scipy.special import erf
 from jaxtyping import Float
 
 Params = dict[str, Array]
@@ -32,13 +32,14 @@ class Tastes:
         """For each coefficient, its sign if it is lognormal, and otherwise zero."""
         return np.array([SIGNS.get(name or "", 0.0) for name in self.distributions])
 
-    def drawn(self, params: Params, uniform: Float[Array, "random R"]) -> Float[Array, "K R"]:
-        """Return the coefficients for each draw. `params` is as `with_root` returns it."""
-        names, standard = np.array([self.distributions[k] for k in self.random])[:, None], ndtri(uniform)
+    def drawn(self, params: Params, normal: Float[Array, "random R"]) -> Float[Array, "K R"]:
+        """Return the coefficients for each standard normal draw. `params` is as `with_root` returns it."""
+        names, standard = np.array([self.distributions[k] for k in self.random])[:, None], normal
+        even = erf(normal / 2**0.5)  # between -1 and 1
         if "uniform" in names:
-            standard = jnp.where(names == "uniform", 2 * uniform - 1, standard)
+            standard = jnp.where(names == "uniform", even, standard)
         if "triangular" in names:
-            triangular = jnp.sign(uniform - 0.5) * (1 - jnp.sqrt(1 - abs(2 * uniform - 1)))
+            triangular = jnp.sign(even) * (1 - jnp.sqrt(1 - abs(even)))
             standard = jnp.where(names == "triangular", triangular, standard)
         deviations = params["root"] @ standard if "root" in params else params["sd"][:, None] * standard
         if len(self.random) < len(self.distributions):
