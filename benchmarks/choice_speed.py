@@ -26,6 +26,8 @@ def electricity() -> pd.DataFrame:
 
 
 def mixed(_: float) -> Timed:
+    import scipy.stats  # noqa: F401  (the peers import it before their clocks start, too)
+
     from jaxmatch.models import choice
 
     options = {"person": "id", "random": dict.fromkeys(ATTRIBUTES, "normal"), "draws": DRAWS}

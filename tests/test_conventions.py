@@ -10,7 +10,7 @@ import pytest
 
 import jaxmatch as jm
 
-NAMES = ["marriage", "demand", "dynamic", "duration", "placement", "ranking", "family", "sorting"]
+NAMES = ["marriage", "choice", "demand", "dynamic", "duration", "placement", "ranking", "family", "sorting"]
 DEFAULTS = {"seed": 0, "level": 0.95, "missing": "raise", "cluster": None, "sample": "main", "fixed": None}
 DEFAULTS |= {"checkpoint": None, "weight_kind": None, "market_weights": None}
 DEFAULTS |= {"device": None, "executor": None}
@@ -43,7 +43,13 @@ def test_shared_options_share_their_defaults_and_nothing_is_undocumented(package
 def test_every_model_has_the_same_rooms(package):
     assert next(iter(inspect.signature(package.simulate).parameters)) == "seed"
     assert any(name.startswith("plot_") for name in package.__all__)
-    (model,) = (item for item in vars(package).values() if inspect.isclass(item) and hasattr(item, "fit"))
+    models = [item for item in vars(package).values() if inspect.isclass(item) and hasattr(item, "fit")]
+    assert len(models) == (2 if package.__name__.endswith("choice") else 1)
+    for model in models:
+        check_options_of_fit(package, model)
+
+
+def check_options_of_fit(package, model):
     assert issubclass(model, eqx.Module) and (hasattr(model, "loglik") or hasattr(model, "moments"))
     options = set(inspect.signature(model.fit).parameters)
     assert {"cluster", "sample", "correction", "device", "memory"} <= options and ("executor" in options) == (

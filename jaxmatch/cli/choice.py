@@ -75,9 +75,7 @@ def command(
     elasticities: Annotated[
         str | None, Option(metavar="COLUMN", help="An attribute in which to report the shares' elasticities.")
     ] = None,
-    draws: Annotated[
-        int, Option(min=1, help="Simulation draws for each person, or each situation of a probit.")
-    ] = 1000,
+    draws: Annotated[int, Option(min=1, help="Draws for each person, or each situation of a probit.")] = 1000,
     seed: Seed = 0,
     fixed: Fixed = None,
     cluster: Cluster = None,
@@ -100,7 +98,13 @@ def command(
         raise InputError("--options lists the options of a wide file. Add --wide, or leave it out.")
     table = _long(as_table(table, columns), columns, options) if wide else table
     table = as_table(table, "option", columns, formula, cluster)
-    common = {"person": person, "available": available, "draws": draws, "seed": seed, "missing": missing} | columns
+    common: dict[str, Any] = {
+        "person": person,
+        "available": available,
+        "draws": draws,
+        "seed": seed,
+        "missing": missing,
+    } | columns
     known = table.get(columns.get("option", "option"), [])
     logit: dict[str, Any] = {
         "nests": {name: _labels(typed, known) for name, typed in _pairs("--nest", "NAME=A,B", nest).items()},

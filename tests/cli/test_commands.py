@@ -65,7 +65,7 @@ def test_help_has_an_example(run):
     assert status == 0 and "jaxmatch marriage census.csv" in out
 
 
-COMMANDS = ["marriage", "demand", "dynamic", "duration", "placement", "ranking", "family", "sorting", "match"]
+COMMANDS = ["marriage", "choice", "demand", "dynamic", "duration", "placement", "ranking", "family", "sorting", "match"]
 
 
 @pytest.mark.parametrize("name", COMMANDS)

@@ -17,7 +17,7 @@ from numpy.testing import assert_allclose
 
 import jaxmatch as jm
 from benchmarks.sorting_monte_carlo import APART
-from jaxmatch.models import demand, duration, family, marriage, placement, sorting
+from jaxmatch.models import choice, demand, duration, family, marriage, placement, sorting
 from tests.release import model_fits
 
 TABLES = partial(model_fits.saved_tables, Path(__file__).parents[1] / "inference" / "saved" / "0.1.0")
@@ -55,6 +55,11 @@ class Case(NamedTuple):
     has_same_errors: bool = True  # they differ if `fit` adds an earlier step's
 
 
+def choices(kind, label, model=choice.Logit, **options):
+    build = partial(model, formula=choice.SIMULATED_FORMULA, **choice.SIMULATED_OPTIONS[kind], **options)
+    return Case(lambda: [choice.simulate(0, kind, people=120)[0]], build, (0, "time"), label)
+
+
 HELD_IN_FAMILY = {"consumption_weight": 0.8, "productivity": 0.3, "curvature": 0.6, "setback_rate": 0.07}
 HELD_IN_FAMILY |= {"marriage_shock_rate": 0.25, "divorce_cost": 0.3, "marriage": 0.5}
 CASES = {
@@ -62,6 +67,10 @@ CASES = {
     "duration": Case(
         partial(TABLES, "duration"), partial(duration.CompetingRisks, hazard="weibull"), (0, "time"), "shape[1]"
     ),
+    "nested logit": choices("nested", "nesting[public]"),
+    "mixed logit": choices("mixed", "sd[time]", draws=16),
+    "latent-class logit": choices("classes", "beta[time, 1]")._replace(fit_options={"starts": 1}),
+    "probit": choices("probit", "beta[time]", choice.Probit, draws=4),
     "dynamic": Case(
         partial(TABLES, "dynamic"),
         model_fits.engine_replacement,

@@ -74,6 +74,11 @@ class Maximizer:
     def _params(self, raw: np.ndarray) -> Any:
         return self._space.layout.unflatten(self._space.natural(raw)[0])
 
+    @property
+    def start(self) -> Any:
+        """The problem's starting values, as a point."""
+        return self._params(self._space.start)
+
     def start_at(self, params: Any) -> Any:
         """Return starting values at a point, under the problem's constraints, for a fit that goes on from there."""
         return self._space.starting_at(self._space.natural(self._coordinates(params))[0])

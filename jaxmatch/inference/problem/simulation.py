@@ -16,7 +16,7 @@ from jaxmatch.inference.problem.trace import largest_intermediate
 from jaxmatch.limits import MOST_DRAWS, MOST_ROWS, check_entries, check_size
 from jaxmatch.numerics.batching import map_slices
 from jaxmatch.numerics.draws import SOBOL_BITS, sobol_digits
-from jaxmatch.numerics.guarded import logsumexp, rounding
+from jaxmatch.numerics.guarded import is_known, logsumexp, rounding
 from jaxmatch.numerics.scores import map_with_scores
 from jaxmatch.parallel import resources
 
@@ -96,7 +96,7 @@ class Draws:
     @property
     def shape(self) -> tuple[int, int, int]:
         """The numbers of units, dimensions and draws."""
-        return len(self._arrays.shifts), *self._arrays.points.shape[1:]
+        return *self._arrays.shifts.shape, self._arrays.points.shape[2]
 
     def values(self) -> Array:
         """Return all the draws at once, with shape (units, dimensions, draws)."""
@@ -106,9 +106,12 @@ class Draws:
     def first(self, draws: int) -> Draws:
         """Return each unit's first draws, as for the option `fewer_draws` of `jm.mle`."""
         check_size("draws", draws, self.shape[2])
-        points, shifts, kept = self._arrays
-        points, kept = jax.tree.map(lambda x: x[:, :, :draws], (points, kept))
-        return self.tree_unflatten(self._distribution, (points, shifts, kept))
+
+        def cut(array: Any) -> Any:  # in NumPy where it can be, which compiles nothing
+            return jax.device_put((np.asarray(array) if is_known(array) else array)[:, :, :draws])
+
+        points, kept = jax.tree.map(cut, (self._arrays.points, self._arrays.kept))
+        return self.tree_unflatten(self._distribution, (points, self._arrays.shifts, kept))
 
     def fresh(self) -> Draws:
         """Return as many draws again, with new shifts, as for the option `fresh_draws` of `jm.mle`."""

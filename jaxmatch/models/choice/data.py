@@ -148,9 +148,7 @@ def _places(
     """Return the row in each place, and which places are filled. The table's own order makes no difference."""
     key, order = situation * (option.max() + 1) + option, np.arange(len(table))
     if not np.all(key[1:] > key[:-1]):
-        remedy = (
-            "Keep one row for each. If situations are numbered within people, name the column of people in person=."
-        )
+        remedy = "Keep one row for each. If situations are numbered within people, name their column in person=."
         refuse_rows(table, pd.Index(key).duplicated(keep=False), "A situation has an option twice", remedy)
         order = np.argsort(key)
     places = int(np.bincount(situation).max())

@@ -225,9 +225,10 @@ class Logit(ChoiceModel):
     def surplus_change(
         self, params: Params | Estimates, table: Any, price: str | None = None, *, before: Any = None
     ) -> Array:
-        """Return each situation's gain in consumer surplus: the change in the log-sum over minus the price's coefficient.
+        """Return each situation's gain in consumer surplus, in money.
 
-        Where tastes vary, it is the mean of that ratio over the population. Utility must be linear in the price.
+        The gain is the change in the log-sum, divided by minus the price's coefficient. Where tastes vary, it is the
+        mean of that ratio over the population. Utility must be linear in the price.
 
         Args:
             params: A fit, or its parameters.

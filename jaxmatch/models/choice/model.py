@@ -171,8 +171,8 @@ class ChoiceModel(Model):
         if data.draws is not None and data.draws.shape[2] > 1:
             options["fresh_draws"] = replace(data, draws=data.draws.fresh())
         problem = self.problem(start, fixed=fixed)
-        if data.draws is not None and start is None and options["max_steps"] != 0:
-            problem = self.problem(after_few_draws(problem, data, rows), fixed=fixed)
+        if start is None and options["max_steps"] != 0 and (nearer := after_few_draws(problem, data, rows)):
+            problem = self.problem(nearer, fixed=fixed)
         options |= {"cov": cov, "optimizer": optimizer, "starts": starts, "missing": "allow"}
         fit = self._checked(fit_problem(problem, data, weights=rows, **options))
         title, specification, remarks = self._description()

@@ -125,7 +125,7 @@ def plot_tastes(
     for axes, k in zip(canvas.panels, shown, strict=True):
         values = np.asarray(population[k])
         edges = np.histogram_bin_edges(np.r_[np.quantile(values, [0.005, 0.995]), means[:, k]], 40)
-        axes.hist(means[:, k], edges, density=True, alpha=0.5, label="people's posterior means")
+        axes.hist(means[:, k], list(edges), density=True, alpha=0.5, label="people's posterior means")
         if tastes.random:
             axes.stairs(
                 np.histogram(values, edges)[0] / (len(values) * np.diff(edges)), edges, color="0.2", label="population"

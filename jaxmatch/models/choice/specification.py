@@ -26,9 +26,7 @@ class Nests:
     options: pd.Index
     nest: np.ndarray  # of each of those options
     is_shared: bool
-    is_idle: (
-        np.ndarray
-    )  # for each nest, whether no situation has two of its options, so that its parameter does nothing
+    is_idle: np.ndarray  # for each nest, whether no situation has two of its options
 
     @classmethod
     def of(cls, nests: Any, is_shared: bool, given: Situations) -> Nests:

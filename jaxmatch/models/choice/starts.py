@@ -43,13 +43,12 @@ def rough_logit(differences: Any, present: Any, *, is_whole: bool = False) -> tu
     return np.asarray(start["beta"]), sizes
 
 
-def after_few_draws(problem: Likelihood, data: Any, rows: Rows) -> dict[str, Any]:
+def after_few_draws(problem: Likelihood, data: Any, rows: Rows) -> dict[str, Any] | None:
     """Return the parameters near the maximum of a simulated likelihood on its first draws, if it has many more."""
-    start = problem.start
     if data.draws is None or data.draws.shape[2] < 2 * _ROUGH_DRAWS:
-        return start
+        return None
     rough = Maximizer(problem, replace(data, draws=data.draws.first(_ROUGH_DRAWS)), rows)
-    found = rough.maximize(start, 0.5, 50).params
+    found = rough.maximize(start := rough.start, 0.5, 50).params
     # Few draws can push a spread to zero, where its log would have no slope to bring it back.
     return found | {name: 0.98 * found[name] + 0.02 * start[name] for name in {"sd", "covariance"} & set(found)}
 

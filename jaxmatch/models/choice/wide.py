@@ -34,7 +34,7 @@ def from_wide(
         table: A DataFrame or a path.
         chosen: The column with the chosen option's label, or None for a table to predict on. If there is no such
             column, it is an attribute that marks the choice, as in `chosen1` and `chosen2`.
-        options: The options' labels. The default is those that are chosen, and any that every attribute has a column for.
+        options: The options' labels. The default is those that are chosen, and any that every attribute has.
         varying: The attributes' names. The default is every name that has columns for two or more options.
 
     Returns:
@@ -105,9 +105,9 @@ def _stems(columns: list[Any], labels: pd.Index, varying: Iterable[str] | None) 
     for at, label in enumerate(labels):
         text = "|".join(map(re.escape, _spellings(label)))
         for column in columns:
-            if found := re.fullmatch(rf"(.+?)[._ ]?(?:{text})|(?:{text})[._ ](.+)", str(column), re.IGNORECASE):
-                if (other := readings.setdefault(found[1] or found[2], {}).setdefault(at, column)) != column:
-                    raise InputError(f"The columns {other!r} and {column!r} mean the same thing. Rename one.")
+            found = re.fullmatch(rf"(.+?)[._ ]?(?:{text})|(?:{text})[._ ](.+)", str(column), re.IGNORECASE)
+            if found and (other := readings.setdefault(found[1] or found[2], {}).setdefault(at, column)) != column:
+                raise InputError(f"The columns {other!r} and {column!r} mean the same thing. Rename one.")
     wanted = None if varying is None else [varying] if isinstance(varying, str) else list(varying)
     for name in (name for name in wanted or () if name not in readings):
         raise InputError(f"varying has {name!r}, but no column joins it to an option.{suggestion(name, readings)}")

@@ -15,7 +15,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 from jax import Array
-from jaxtyping import Bool, Float, Int
+from jaxtyping import Float
 
 from jaxmatch.models.choice.kernels.tastes import Params, Tastes, with_root
 from jaxmatch.numerics.guarded import logsumexp
@@ -27,10 +27,10 @@ from jaxmatch.parallel.resources import batch_entries
 class ChoiceSets(NamedTuple):
     """The options of some situations. Where tastes vary, the first two axes are people and their situations."""
 
-    x: Float[Array, "*situations J K"]  # in a likelihood, less the chosen option's attributes
-    present: Bool[Array, "*situations J"]
-    nest: Int[Array, "*situations J"] | None = None  # options in no nest have the code after the last nest's
-    is_chosen: Bool[Array, "*situations J"] | None = None  # needed only with nests
+    x: Any  # (*situations, J, K) attributes; in a likelihood, less the chosen option's
+    present: Any  # (*situations, J), like the next two
+    nest: Any = None  # options in no nest have the code after the last nest's
+    is_chosen: Any = None  # needed only with nests
 
 
 @jax.tree_util.register_dataclass
@@ -39,7 +39,7 @@ class LogitData:
     """The arrays of a logit. Each has a first axis of situations, or of people if tastes vary."""
 
     sets: ChoiceSets
-    traits: Float[Array, "rows M"] | None  # on which class membership depends
+    traits: Any  # (rows, columns) on which class membership depends, or None
     draws: Any  # a `jm.Draws` of normals, or None
     tastes: Tastes = field(metadata={"static": True})
     nests: int = field(default=0, metadata={"static": True})
@@ -87,7 +87,6 @@ def log_class_shares(params: Params, traits: Array) -> Float[Array, "rows classe
 @jax.jit
 def log_joint(params: Params, data: LogitData) -> Float[Array, "people classes"]:
     """Return the log probability of being in each class and making the person's choices."""
-    assert data.traits is not None
     return log_class_shares(params, data.traits) + _log_chosen(params, params["beta"], data.sets, data).sum(axis=1)
 
 

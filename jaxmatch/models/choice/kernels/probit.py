@@ -11,7 +11,7 @@ import numpy as np
 from jax import Array, lax
 from jax.scipy.special import ndtri
 from jax.typing import ArrayLike
-from jaxtyping import Bool, Float, Int
+from jaxtyping import Bool, Float
 
 from jaxmatch.errors import InputError
 from jaxmatch.models.choice.kernels.tastes import Params
@@ -22,10 +22,10 @@ from jaxmatch.numerics.logit import log_total
 class ProbitSets(NamedTuple):
     """The options of some situations, in J places."""
 
-    x: Float[Array, "*situations J K"]
-    present: Bool[Array, "*situations J"]
-    option: Int[Array, "*situations J"]
-    chosen: Int[Array, "*situations"]  # the place whose probability is wanted
+    x: Any  # (situations, J, K) attributes
+    present: Any  # (situations, J), like the next
+    option: Any
+    chosen: Any  # (situations,): the place whose probability is wanted
 
 
 @jax.tree_util.register_dataclass

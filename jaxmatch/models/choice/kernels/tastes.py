@@ -43,7 +43,7 @@ class Tastes:
             standard = jnp.where(names == "triangular", triangular, standard)
         deviations = params["root"] @ standard if "root" in params else params["sd"][:, None] * standard
         if len(self.random) < len(self.distributions):
-            deviations = np.eye(len(self.distributions))[:, self.random] @ deviations
+            deviations = jnp.dot(np.eye(len(self.distributions))[:, self.random], deviations)
         values, signs = params["beta"][:, None] + deviations, self.signs[:, None]
         return jnp.where(signs != 0, signs * jnp.exp(values * abs(signs)), values) if signs.any() else values
 
