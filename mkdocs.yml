@@ -32,6 +32,7 @@ nav:
   - commands.md
   - Models:
       - marriage.md
+      - choice.md
       - demand.md
       - dynamic.md
       - duration.md
@@ -64,6 +65,7 @@ nav:
       - reference/inference.md
       - reference/mechanisms.md
       - reference/marriage.md
+      - reference/choice.md
       - reference/demand.md
       - reference/dynamic.md
       - reference/duration.md

@@ -3,7 +3,8 @@
 python benchmarks/choice_monte_carlo.py [--replicates 1000] [KIND ...]
 
 The samples are simulated by NumPy from drawn utilities. Each hundred are then fitted by one `jax.vmap` of
-`jm.estimate`, from the default starting values of the first sample. Every sample has its own simulation draws.
+`jm.estimate`, from the default starting values of the first sample. Latent classes start from the truth, which
+decides their numbering. Every sample has its own simulation draws.
 """
 
 from __future__ import annotations
@@ -43,7 +44,7 @@ def study(name: str, replicates: int, people: int = 500) -> pd.DataFrame:
         return build(table, choice.SIMULATED_FORMULA, seed=seed, **choice.SIMULATED_OPTIONS[kind])
 
     model, truth = sample(0), choice.simulate(0, kind)[1]
-    problem = model.problem()
+    problem = model.problem(truth if kind == "classes" else None)
     labels = list(jax.eval_shape(jm.estimate, problem, model.data).labels)
     ends = np.cumsum([x.size for x in truth.values()])[:-1]
 

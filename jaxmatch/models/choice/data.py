@@ -54,7 +54,6 @@ class Situations:
     @classmethod
     def of(cls, table: pd.DataFrame, names: Columns, used: Sequence[str], missing: str) -> Situations:
         keys = [name for name in (names.person, names.situation) if name is not None]
-        require_columns(table, [*keys, names.option], "If the table has a row per situation, use choice.from_wide.")
         complete_rows(table, [*keys, names.option], "raise", "Fill it in.")
         is_available = np.ones(len(table), bool) if names.available is None else flags(table, names.available)
         used = [*used, *[names.chosen] * (names.chosen is not None)]  # type: ignore[list-item]

@@ -17,7 +17,7 @@ from jax import Array
 from jaxmatch.errors import InputError, listing, suggestion, warn
 from jaxmatch.frames import covariates
 from jaxmatch.frames.alignment import Labelled
-from jaxmatch.frames.checks import numbers, refuse_rows
+from jaxmatch.frames.checks import numbers, refuse_rows, require_columns
 from jaxmatch.frames.files import as_table
 from jaxmatch.frames.identifiers import label_index, locate
 from jaxmatch.frames.responses import response
@@ -326,6 +326,7 @@ def read_table(
 ) -> tuple[Situations, covariates.Covariates, tuple[str, ...]]:
     """Return a table's situations, the identified columns of the first formula, and the columns that any reads."""
     table = as_table(table, *names, *formulas)
+    require_columns(table, [names.option], "Name it in option=. If there is a row per situation, use choice.from_wide.")
     used = tuple(dict.fromkeys(name for formula in formulas for name in covariates.read(formula, table)))
     given = Situations.of(table, names, used, missing)
     with threads_for(len(table) * len(used) ** 2):
