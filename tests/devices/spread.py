@@ -14,7 +14,7 @@ import numpy as np
 import pandas as pd
 
 import jaxmatch as jm
-from jaxmatch.models import demand, duration, family, marriage, placement, ranking
+from jaxmatch.models import choice, demand, duration, family, marriage, placement, ranking
 
 
 def share(table, column, process):
@@ -120,7 +120,10 @@ def share_in_order(count, process):
 def people(process, **options):
     spells = duration.CompetingRisks(duration.simulate(0, rows=301)[0], "age", hazard="weibull")
     lists = ranking.RankedChoice(ranking.simulate(0, families=101, nurseries=6)[0], "travel", outside=True, slots=5)
-    return [spells.fit(**options), lists.fit(**options)]
+    trips = choice.Logit(
+        choice.simulate(0, people=61)[0], "price + time", person="person", random={"time": "normal"}, draws=61
+    )
+    return [spells.fit(**options), lists.fit(**options), trips.fit(**options)]
 
 
 def families(process, **options):

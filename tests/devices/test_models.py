@@ -10,7 +10,7 @@ import numpy as np
 import pytest
 
 import jaxmatch as jm
-from jaxmatch.models import demand, duration, dynamic, family, marriage, placement, ranking, sorting
+from jaxmatch.models import choice, demand, duration, dynamic, family, marriage, placement, ranking, sorting
 from jaxmatch.models.marriage.kernels.likelihood import individual_loglik
 from jaxmatch.numerics import platform
 from jaxmatch.parallel import resources
@@ -44,6 +44,12 @@ def of_demand():
     *tables, truth = simulated(demand, markets=40, products=10)
     model = demand.RandomCoefficients(*tables, **demand.SIMULATED_FORMULAS)
     return Case(lambda **x: model.fit([0, 0.5, 0.5], [[0.2], [0], [0]], **x), model.moments, truth, model.data)
+
+
+def of_choice():
+    table, truth = simulated(choice, people=100)
+    model = choice.Logit(table, choice.SIMULATED_FORMULA, draws=32, **choice.SIMULATED_OPTIONS["mixed"])
+    return Case(model.fit, model.loglik, truth, model.data)
 
 
 def engines(params):
@@ -102,7 +108,7 @@ def of_sorting():
 
 
 MODELS = [of_marriage, of_demand, of_dynamic, of_duration, of_placement, of_ranking, of_family, of_sorting]
-MODELS += [of_marriage_moments, pytest.param(of_family_moments, marks=pytest.mark.study)]
+MODELS += [of_choice, of_marriage_moments, pytest.param(of_family_moments, marks=pytest.mark.study)]
 FITS = {}  # in 64 bits, kept from one test for the next
 pytestmark = [
     pytest.mark.slow,

@@ -65,6 +65,7 @@ def from_wide(
             f"The options {listing(labels)} must be distinct, and be named by columns such as price_{labels[0]}. The "
             f"table's columns are {listing(table.columns, 20)}."
         )
+    _check_columns_of_options(labels, stems)
     row, option = np.divmod(np.arange(len(table) * len(labels)), len(labels))
     situations = table.get("situation", table.index if table.index.is_unique else pd.RangeIndex(len(table)))
     long = {"situation": pd.Series(situations.to_numpy()[row]), "option": pd.Series(labels[option])}
@@ -118,6 +119,18 @@ def _stems(columns: list[Any], labels: pd.Index, varying: Iterable[str] | None) 
         if len(own) > (wanted is None):
             stems[stem] = own
     return dict(sorted(stems.items(), key=lambda item: min(map(columns.index, item[1].values()))))
+
+
+def _check_columns_of_options(labels: pd.Index, stems: Stems) -> None:
+    """A mistyped choice would look like a further option, with no columns or with another option's."""
+    for own in stems.values():
+        if twins := [labels[at] for at, column in own.items() if list(own.values()).count(column) > 1]:
+            raise InputError(f"The options {listing(map(repr, twins))} share their columns. Spell each one way.")
+    if bare := [label for at, label in enumerate(labels) if not any(at in own for own in stems.values())]:
+        warn(
+            f"No column is named after the option {listing(map(repr, bare))}, so its attributes are missing. If that "
+            "is an outside option, fill them with zeros. Otherwise correct its spelling."
+        )
 
 
 def _endings(columns: Iterable[Any], stem: str) -> list[Any]:

@@ -135,6 +135,13 @@ def test_an_option_that_nobody_chose_is_kept():
         choice.from_wide(wide(), "mode", ["bus", "car"])
 
 
+def test_a_mistyped_choice_is_no_new_option():
+    with pytest.raises(jm.InputError, match="'BUS', 'bus' share their columns"):
+        choice.from_wide(changed("mode", 0, "BUS", wide()), "mode")
+    with pytest.warns(jm.JaxmatchWarning, match="No column is named after the option 'buss'"):
+        choice.from_wide(changed("mode", 0, "buss", wide()), "mode")
+
+
 def test_the_command_reads_long_and_wide_files(tmp_path, capsys):
     def run(table, *words):
         table.to_csv(tmp_path / "trips.csv", index=False)
