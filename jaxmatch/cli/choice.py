@@ -77,6 +77,8 @@ def command(
     ] = None,
     draws: Annotated[int, Option(min=1, help="Draws for each person, or each situation of a probit.")] = 1000,
     seed: Seed = 0,
+    starts: Annotated[int | None, Option(min=1, help="Starting points to try: 10 for classes, or else 1.")] = None,
+    weights: Annotated[str | None, Option(metavar="COLUMN", help="Column of sampling weights.")] = None,
     fixed: Fixed = None,
     cluster: Cluster = None,
     missing: Missing = "raise",
@@ -97,7 +99,7 @@ def command(
     if options is not None and not wide:
         raise InputError("--options lists the options of a wide file. Add --wide, or leave it out.")
     table = _long(as_table(table, columns), columns, options) if wide else table
-    table = as_table(table, "option", columns, formula, cluster)
+    table = as_table(table, "option", columns, formula, cluster, weights, elasticities)
     common: dict[str, Any] = {
         "person": person,
         "available": available,
@@ -121,13 +123,14 @@ def command(
         model = choice.Logit(table, formula, membership=membership, **logit, **common)
     else:
         model = choice.Probit(table, formula, method=probit, smoothing=smoothing, **common)
-    fit = model.fit(fixed=shared.settings("--fixed", fixed), cluster=cluster, max_steps=max_steps)
+    sampled: dict[str, Any] = {"cluster": cluster, "weights": weights, "weight_kind": weights and "sampling"}
+    fit = model.fit(fixed=shared.settings("--fixed", fixed), starts=starts, seed=seed, max_steps=max_steps, **sampled)
     if not run.report(fit):
         return
     is_shown = len(model.options) <= _MOST_SHOWN
-    run.table("shares", model.predict(fit), "Predicted shares" if is_shown else None)
+    run.table("shares", model.predict(fit, weights=weights), "Predicted shares" if is_shown else None)
     if elasticities is not None:
-        matrix = pd.DataFrame(model.elasticities(fit, elasticities), model.options, model.options)
+        matrix = pd.DataFrame(model.elasticities(fit, elasticities, weights=weights), model.options, model.options)
         title = f"Elasticity of each row's share in each column's {elasticities}"
         run.table("elasticities", matrix, title if is_shown else None)
     if isinstance(model, choice.Logit) and (random or (classes or 1) > 1):

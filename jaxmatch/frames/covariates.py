@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import re
+import zlib
 from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any
@@ -31,6 +33,12 @@ class Covariates:
     @property
     def names(self) -> list[str]:
         return [self.design.names[k] for k in self.kept]
+
+    @property
+    def coding(self) -> str:
+        """A checksum of the means and other numbers that the formula took from its table, to six digits."""
+        numbers = re.findall(r"-?\d+\.\d*(?:e[-+]?\d+)?", repr([x.memory for x in self.design._spec.factors]))
+        return f"{zlib.crc32(repr([f'{float(x):.5e}' for x in numbers]).encode()):x}"
 
     def _of(self, matrix: np.ndarray) -> np.ndarray:
         is_run = self.kept == list(range(matrix.shape[1] - len(self.kept), matrix.shape[1]))

@@ -59,7 +59,7 @@ from jaxmatch.inference.results.fitted_rows import fitted_order, fitted_weights
 from jaxmatch.inference.results.hypotheses import ChiSquaredTest, FTest
 from jaxmatch.inference.results.inverted_test import InvertedTest
 from jaxmatch.inference.results.likelihood_ratio import lr_test
-from jaxmatch.inference.results.linearization import Linearization, linearize
+from jaxmatch.inference.results.linearization import Linearization, fit_behind, linearize
 from jaxmatch.inference.results.published import published
 from jaxmatch.numerics.outputs import WarmStart
 
@@ -117,6 +117,7 @@ __all__ = [
     "compare",
     "estimate",
     "fieller",
+    "fit_behind",
     "fit_problem",
     "fit_regression",
     "fit_restricted_regression",

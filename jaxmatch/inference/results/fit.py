@@ -26,6 +26,7 @@ from jaxmatch.inference.results.linearization import Linearization, linearize
 from jaxmatch.numerics.watchers import Watchers
 
 _TESTED_UNDER = "covariance of the tests"  # a key of the specification
+_SHOWN = "shown: "  # starts each key of the specification that is among the facts
 _NOTED_NOISE, _WARNED_NOISE = 0.5, 1.0  # standard errors, at which a 95% interval covers 92% and 83% of the time
 _watchers: Watchers[Fit] = Watchers("fits")
 
@@ -279,7 +280,12 @@ class Fit(Estimates):
         return replace(self, **self._through(linear), _basis=basis, _space=None, sensitivity=None, diagnostics=checks)
 
     def with_description(
-        self, title: str, *, method: str | None = None, specification: Mapping[str, Any] | None = None
+        self,
+        title: str,
+        *,
+        method: str | None = None,
+        specification: Mapping[str, Any] | None = None,
+        facts: Mapping[str, str] | None = None,
     ) -> Self:
         """Return this fit under a model's own name.
 
@@ -287,8 +293,10 @@ class Fit(Estimates):
             title: The heading of the summary.
             method: The model's name for the estimator, if it is to change.
             specification: Text, numbers or flags by name, in place of the fit's `specification`.
+            facts: Text by name, to show above the summary and under the estimates in `jm.compare`.
         """
-        own = self._specification if specification is None else dict(specification)
+        own = dict(self._specification if specification is None else specification)
+        own |= {_SHOWN + name: text for name, text in (facts or {}).items()}
         return self._with(_title=title, method=method or self.method, _specification=own)
 
     def with_row_labels(self, index: pd.Index, *, check_order: bool = True) -> Fit:
@@ -444,6 +452,7 @@ class Fit(Estimates):
             facts["R-squared"] = f"{self.r_squared:.4f}"
         else:
             facts["Objective"] = f"{self.objective:.6g}"
+        facts |= {key.removeprefix(_SHOWN): x for key, x in self._specification.items() if key.startswith(_SHOWN)}
         return facts | super()._facts()
 
     def _notes(self) -> list[str]:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
+from contextvars import ContextVar
 from typing import Any, NamedTuple
 
 import jax
@@ -19,6 +20,16 @@ from jaxmatch.inference.problem.trace import lacks_forward_mode
 from jaxmatch.inference.results.derived_labels import given_labels, inherited_labels
 
 _BLOCK_ENTRIES = 2**22
+_in_use: ContextVar[tuple[Any, Any]] = ContextVar("in_use", default=(None, None))  # parameters, and their fit
+
+
+def fit_behind(params: Any) -> Any:
+    """Return the fit whose `derive`, `wald` or `reparameterize` passed in these very parameters, or else `params`.
+
+    A model's method can then check that fit's labels, although it is given only a dict of arrays.
+    """
+    passed, fit = _in_use.get()
+    return fit if params is passed and fit is not None else params
 
 
 class FlatFunction(NamedTuple):
@@ -110,7 +121,11 @@ def linearize(fn: Callable[[Any], Any] | Linearization, fit: ParameterValues) ->
     seen = []
 
     def on_leaves(leaves: list[Any]) -> list[Any]:
-        shape, outputs, labels = take_apart(fn(layout.build(iter(leaves))))
+        token = _in_use.set((params := layout.build(iter(leaves)), fit))
+        try:
+            shape, outputs, labels = take_apart(fn(params))
+        finally:
+            _in_use.reset(token)
         seen.append((shape, labels))
         return [jnp.asarray(output, dtype=float) for output in outputs]
 

@@ -11,7 +11,7 @@ import pandas as pd
 
 from jaxmatch.errors import InputError, listing
 from jaxmatch.frames import sampling
-from jaxmatch.frames.checks import complete_rows, refuse_rows, require_columns, warn_of_lookalikes
+from jaxmatch.frames.checks import complete_rows, interaction_codes, refuse_rows, require_columns, warn_of_lookalikes
 from jaxmatch.frames.groups import first_rows, one_row_each, sorted_codes, weights_and_clusters
 from jaxmatch.frames.ragged import Ragged
 from jaxmatch.frames.variables import flags
@@ -60,7 +60,7 @@ class Situations:
         _refuse_unavailable_choices(table, names, is_available)
         is_complete, dropped = complete_rows(_where(table, is_available), used, missing), 0
         if not is_complete.all():  # a choice is among all its options, so the situation goes whole
-            codes = table.groupby(keys, observed=True).ngroup().to_numpy()
+            codes = interaction_codes([table[key] for key in keys])
             lacking = np.unique(codes[is_available][~is_complete])
             is_kept, dropped = ~np.isin(codes, lacking), len(lacking)
             table, is_available = table[is_kept], is_available[is_kept]
@@ -75,8 +75,8 @@ class Situations:
         chosen = np.zeros(len(labels), int)
         if names.chosen is not None:
             chosen = _chosen_places(table, names.chosen, situation, rows, present)
-        codes = situation, option, person, rows, present, chosen
-        return cls(table, listed, is_available, names, labels, options, people, *codes, dropped)
+        positions = situation, option, person, rows, present, chosen
+        return cls(table, listed, is_available, names, labels, options, people, *positions, dropped)
 
     @property
     def is_chosen(self) -> np.ndarray:
@@ -97,6 +97,7 @@ class Situations:
 
     def one_row_each(self, columns: Sequence[str], by_person: bool) -> pd.DataFrame:
         """Return columns that describe situations, or people, with a row for each."""
+        complete_rows(self.table, columns, "raise", "Fill it in, or remove those situations from the table.")
         if by_person and self.names.person is not None:
             codes = self.person[self.situation]
             return one_row_each(self.table, columns, first_rows(codes, len(self.people)), codes, "a person")

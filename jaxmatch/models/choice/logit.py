@@ -15,6 +15,7 @@ from jax import Array
 from jaxmatch.errors import InputError, listing, warn
 from jaxmatch.frames import covariates, formulas
 from jaxmatch.frames.alignment import Labelled
+from jaxmatch.frames.identifiers import locate
 from jaxmatch.frames.ragged import Ragged
 from jaxmatch.inference import Draws, Estimates, Fit, Mixture, params_of
 from jaxmatch.limits import MOST_DRAWS, check_entries, check_size
@@ -23,7 +24,7 @@ from jaxmatch.models.choice.data import Columns, Situations
 from jaxmatch.models.choice.kernels import logit
 from jaxmatch.models.choice.kernels.logit import ChoiceSets, LogitData
 from jaxmatch.models.choice.kernels.tastes import BOUNDED, SIGNS, Params, Tastes
-from jaxmatch.models.choice.model import ChoiceModel, position_in, read_table
+from jaxmatch.models.choice.model import ChoiceModel, Description, position_in, read_table
 from jaxmatch.models.choice.specification import Nests, distributions_of
 
 _MOST_CLASSES = 100
@@ -166,7 +167,7 @@ class Logit(ChoiceModel):
             like, tastes, *rough, held
         )
 
-    def _description(self) -> tuple[str, dict[str, str], list[str]]:
+    def _description(self) -> Description:
         tastes, nests, remarks = self._tastes, self._nests, []
         kinds = ["latent-class"] * (self._classes > 1) + ["mixed"] * bool(tastes.random) + ["nested"] * bool(nests)
         title = f"{' '.join(kinds) or 'conditional'} logit".capitalize()
@@ -190,7 +191,10 @@ class Logit(ChoiceModel):
             idle = listing(name for name, is_idle in zip(nests.names, nests.is_idle, strict=True) if is_idle)
             remarks.append(f"The nesting parameter of {idle} is held at one, since no situation has two such options.")
         described = ", ".join(f"{name} = {distribution}" for name, distribution in random.items())
-        return title, {"errors": "logit", "random": described, "nests": str(nests or ""), "price": price}, remarks
+        specification = {"errors": "logit", "random": described, "nests": str(nests or ""), "price": price}
+        logged = ", ".join(name for name, distribution in random.items() if distribution in SIGNS)
+        facts = {"Lognormal, with beta in logs": logged, "Willingness to pay in": price}
+        return Description(title, specification, {name: text for name, text in facts.items() if text}, remarks)
 
     def _checked(self, fit: Fit) -> Fit:
         table = fit.tidy()["estimate"]
@@ -207,6 +211,11 @@ class Logit(ChoiceModel):
     def _by_situation(self, x: Any, given: Situations) -> LogitData:
         """Return the arrays for prediction, in which each situation has draws of its own."""
         sets, draws, traits = ChoiceSets(x, given.present, self._nests and self._nests.codes(given)), None, None
+        if self._nests is not None and len(new := given.options[locate(self._nests.listed, given.options) < 0]):
+            warn(
+                f"The new options {listing(map(repr, new))} are in no nest. To nest one, give it rows in the fitted "
+                "table too, and mark them in available=."
+            )
         if self._membership is not None:
             traits = self._membership.apply(given.one_row_each(self._traits_used, by_person=False))
         if self._data.draws is not None:

@@ -5,7 +5,7 @@ from __future__ import annotations
 from abc import abstractmethod
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
@@ -17,7 +17,7 @@ from jax import Array
 from jaxmatch.errors import InputError, listing, suggestion, warn
 from jaxmatch.frames import covariates
 from jaxmatch.frames.alignment import Labelled
-from jaxmatch.frames.checks import numbers, refuse_rows, require_columns
+from jaxmatch.frames.checks import numbers, plain_label, refuse_rows, require_columns
 from jaxmatch.frames.files import as_table
 from jaxmatch.frames.identifiers import label_index, locate
 from jaxmatch.frames.responses import response
@@ -31,16 +31,24 @@ from jaxmatch.inference import (
     align_params,
     changed_start,
     check_fit,
+    fit_behind,
     fit_problem,
     with_fit_options,
 )
-from jaxmatch.limits import check_entries
+from jaxmatch.limits import MOST_STARTS, check_entries, check_size
 from jaxmatch.models.choice.data import Columns, Situations
 from jaxmatch.models.choice.kernels.tastes import Params, Tastes
-from jaxmatch.models.choice.starts import MANY_SITUATIONS, after_few_draws
+from jaxmatch.models.choice.starts import MANY_SITUATIONS, after_few_draws, away_from_zero, other_classes, values_of
 from jaxmatch.parallel.threads import threads_for
 
 _CLASS_STARTS = 10
+
+
+class Description(NamedTuple):
+    title: str
+    specification: dict[str, str]  # the choices that a fit's labels do not show
+    facts: dict[str, str]  # for the summary's heading, and the foot of a comparison table
+    remarks: list[str]
 
 
 class ChoiceModel(Model):
@@ -89,6 +97,11 @@ class ChoiceModel(Model):
         """The arrays that `loglik` takes. Their fields are private."""
         return replace(self._data, labels=ParameterLabels.of(self._like()))
 
+    @staticmethod
+    @abstractmethod
+    def loglik(params: Params | Estimates, data: Any) -> Array:
+        """Return each observation's log-likelihood, for `jm.mle` with `model.data`."""
+
     @abstractmethod
     def _like(self) -> Labelled:
         """Return values with the parameters' labels."""
@@ -98,8 +111,8 @@ class ChoiceModel(Model):
         """Return the log-likelihood function, and starting values under their constraints."""
 
     @abstractmethod
-    def _description(self) -> tuple[str, dict[str, str], list[str]]:
-        """Return a fit's title, the choices that its labels do not show, and remarks for its summary."""
+    def _description(self) -> Description:
+        """Return what a fit says about this model."""
 
     @abstractmethod
     def _probabilities(self, params: Params, x: Array, given: Situations) -> Array:
@@ -120,8 +133,15 @@ class ChoiceModel(Model):
 
     def problem(self, start: Any = None, *, fixed: Mapping[str, Any] | None = None) -> Likelihood:
         """Return the likelihood, for `jm.estimate` with `model.data`. The arguments are those of `fit`."""
-        (function, default), has_classes = self._default_problem(), "membership" in self._like()
+        return self._problem(*self._default_problem(), start, fixed)
+
+    def _problem(
+        self, function: Any, default: dict[str, Any], start: Any, fixed: Any, moves: bool = True
+    ) -> Likelihood:
+        has_classes = "membership" in default
         is_costly = self._data.draws is not None or (len(self.situations) >= MANY_SITUATIONS and not has_classes)
+        if start is not None and moves:
+            start = away_from_zero(self._completed(start, default), values_of(default))
         return Likelihood(
             function,
             changed_start(default, start, fixed),
@@ -129,6 +149,16 @@ class ChoiceModel(Model):
             smoothness="smooth",
             cheap_scores=not has_classes,
         )
+
+    def _completed(self, start: Any, default: dict[str, Any]) -> dict[str, np.ndarray]:
+        """Return starting values for all the parameters, from a fit or a dict that may have only some."""
+        shapes = {name: value.shape for name, value in values_of(default).items()}
+        is_plain = isinstance(start, dict) and all(
+            isinstance(x, np.ndarray) and x.dtype == float for x in start.values()
+        )
+        is_whole = is_plain and {name: x.shape for name, x in start.items()} == shapes
+        given = start if is_whole else Likelihood(self.loglik, changed_start(default, start)).start
+        return {name: np.asarray(given[name]) for name in default}
 
     @with_fit_options("devices")
     def fit(
@@ -144,10 +174,12 @@ class ChoiceModel(Model):
         """Maximise the likelihood, or the simulated likelihood. Options not described here are those of `jm.mle`.
 
         The observations are people if tastes vary among them, and otherwise situations. `weights` and `cluster` name
-        columns that have one value for each observation.
+        columns that have one value for each observation. An array of them is in the order of `people` or of
+        `situations`, which are sorted.
 
         Args:
             start: Starting values for any of the parameters, or an earlier fit. The default is a conditional logit.
+                A spread that starts near zero is first moved away from it.
             fixed: Values to hold, by a parameter's name or an entry's label, such as `{"sd[time]": 0}`.
             cov: `"hessian"`, `"opg"` or `"robust"`. By default, errors come from the Hessian, and are clustered by
                 person if the observations are situations and the model has a column of people.
@@ -163,29 +195,44 @@ class ChoiceModel(Model):
         if cov is None and options["cluster"] is None and not self._tastes_vary:
             options["cluster"] = given.names.person
         rows = given.sampled(self._tastes_vary, *map(options.pop, ("weights", "weight_kind", "cluster", "sample")))
+        function, default = self._default_problem()
+        problem = self._problem(function, default, start, fixed, moves=options["max_steps"] != 0)
+        if start is None and options["max_steps"] != 0 and (nearer := after_few_draws(problem, data, rows)):
+            problem = self._problem(function, default, nearer, fixed)
         if isinstance(starts, list | tuple):
-            others = [align_params(other, self._like(), "each of starts") for other in starts]
-            starts = [{name: other[name] for name in self._like()} for other in others]
-        elif starts is None:
-            starts = _CLASS_STARTS if "membership" in self._like() else 1
+            starts = [self._completed(other, default) for other in starts]
+        elif "membership" in default:
+            check_size("starts", count := _CLASS_STARTS if starts is None else starts, MOST_STARTS)
+            starts = other_classes(values_of(default), count - 1, options["seed"]) or 1
         if data.draws is not None and data.draws.shape[2] > 1:
             options["fresh_draws"] = replace(data, draws=data.draws.fresh())
-        problem = self.problem(start, fixed=fixed)
-        if start is None and options["max_steps"] != 0 and (nearer := after_few_draws(problem, data, rows)):
-            problem = self.problem(nearer, fixed=fixed)
-        options |= {"cov": cov, "optimizer": optimizer, "starts": starts, "missing": "allow"}
+        options |= {"cov": cov, "optimizer": optimizer, "starts": 1 if starts is None else starts, "missing": "allow"}
         fit = self._checked(fit_problem(problem, data, weights=rows, **options))
-        title, specification, remarks = self._description()
+        title, specification, facts, remarks = self._description()
         remarks += [f"Dropped {given.dropped:,} situations with missing values."] * bool(given.dropped)
-        return fit.with_remarks(*remarks).with_description(title, specification=specification)
+        if fit.converged and (bounded := fit.diagnostics.at_bound):
+            remarks.append(
+                f"Predictions that depend on {listing(bounded)} have no standard errors. To get them, leave that out "
+                "of the model, or hold it with fixed=."
+            )
+        specification["coding"] = self._covariates.coding
+        return fit.with_remarks(*remarks).with_description(title, specification=specification, facts=facts)
 
     def _params(self, params: Params | Estimates) -> Params:
-        """Return parameters in the model's order, after checking that a fit's mean what this model's do."""
-        found, own = align_params(params, self._like()), self._description()[1]
-        for name, theirs in getattr(params, "specification", {}).items():
-            if own.get(name, theirs) != theirs:
-                raise InputError(f"The fit has {name} {theirs!r}, but this model {own[name]!r}. Use the fit's model.")
-        return {name: jnp.asarray(found[name], dtype=float) for name in self._like()}
+        """Return parameters in the model's order, after checking that those of a fit mean what this model's do."""
+        fit, like, own = fit_behind(params), self._like(), self._description().specification
+        theirs = getattr(fit, "specification", {})
+        for name in (name for name in own if theirs.get(name, own[name]) != own[name]):
+            raise InputError(f"The fit has {name} {theirs[name]!r}, but this model {own[name]!r}. Use the fit's model.")
+        found = align_params(params, like)
+        if fit is not params:
+            check_fit(fit, like)
+        if theirs.get("coding", self._covariates.coding) != self._covariates.coding:
+            warn(
+                "The fit's formula took other means or scales from its table than this model's did. To predict "
+                "on other data, pass them as `table` to the model that was fitted."
+            )
+        return {name: jnp.asarray(found[name], dtype=float) for name in like}
 
     def _given(self, table: Any) -> tuple[Situations, np.ndarray]:
         """Return the situations of a table, or else those that were fitted, and their rows' attributes."""
@@ -194,6 +241,9 @@ class ChoiceModel(Model):
         names = self._situations.names._replace(chosen=None)
         table = as_table(table, *names, *self._used)
         given = Situations.of(table, names if names.person in table else names._replace(person=None), (), "raise")
+        new, known = given.options[locate(self.options, given.options) < 0], {plain_label(str(x)) for x in self.options}
+        if alike := [label for label in new if plain_label(str(label)) in known]:
+            warn(f"The options {listing(map(repr, alike))} count as new, since the model writes them another way.")
         return given, next(self._covariates.on([given.table]))
 
     def _options_in(self, given: Situations) -> tuple[np.ndarray, pd.Index]:
@@ -303,6 +353,8 @@ class ChoiceModel(Model):
                 f"The coefficient of {self.names[at]} is normal, so it can be near zero, and amounts of money have no "
                 'mean. Make it "lognormal", or the same for everyone.'
             )
+        if self.names[at] not in self._used:
+            warn(f"Amounts of money are in units of {self.names[at]}, which is not the price column itself.")
         terms = self._covariates.reading(self._covariates.read_by(at, self._situations.table), self._situations.table)
         if others := [name for k, name in enumerate(self.names) if terms[k] and k != at]:
             warn(f"Money is measured by the coefficient of {self.names[at]} alone, which ignores {listing(others)}.")

@@ -21,7 +21,7 @@ from jaxmatch.models.choice.data import Columns, Situations
 from jaxmatch.models.choice.kernels import probit
 from jaxmatch.models.choice.kernels.probit import ProbitData, ProbitSets
 from jaxmatch.models.choice.kernels.tastes import Params
-from jaxmatch.models.choice.model import ChoiceModel, read_table
+from jaxmatch.models.choice.model import ChoiceModel, Description, read_table
 
 _MOST_OPTIONS = 50  # whose errors' covariance has 1,225 entries
 
@@ -98,7 +98,7 @@ class Probit(ChoiceModel):
         beta = starts.rough_logit(self._data.sets.x, self._data.sets.present)[0]
         return self.loglik, starts.probit_start(self._like(), beta)
 
-    def _description(self) -> tuple[str, dict[str, str], list[str]]:
+    def _description(self) -> Description:
         data, base = self._data, self.options[self._data.base]
         remarks = [
             f"The covariance is that of each option's error less the error of {base}. Holding its first variance sets "
@@ -107,7 +107,7 @@ class Probit(ChoiceModel):
         if data.draws.shape[2] > 1:
             method = "GHK" if data.smoothing is None else f"the logit kernel, with smoothing {data.smoothing:g}"
             remarks.append(f"Each situation has {data.draws.shape[2]:,} scrambled Sobol draws for {method}.")
-        return "Multinomial probit", {"errors": "probit", "base": str(base)}, remarks
+        return Description("Multinomial probit", {"errors": "probit", "base": str(base)}, {}, remarks)
 
     def _probabilities(self, params: Params, x: Array, given: Situations) -> Array:
         (option, labels), data = self._options_in(given), self._data

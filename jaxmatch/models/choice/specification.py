@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -23,7 +23,8 @@ class Nests:
     """A partition of some options."""
 
     names: list[Any]
-    options: pd.Index
+    listed: pd.Index  # every option in the table
+    options: pd.Index  # those in a nest
     nest: np.ndarray  # of each of those options
     is_shared: bool
     is_idle: np.ndarray  # for each nest, whether no situation has two of its options
@@ -44,7 +45,9 @@ class Nests:
                 if nest_of.setdefault(at, code) != code:
                     other = list(nests)[nest_of[at]]
                     raise InputError(f"The option {option!r} is in two nests, {other!r} and {name!r}. Keep it in one.")
-        found = cls(list(nests), known[list(nest_of)], np.array(list(nest_of.values()), int), is_shared, np.zeros(0))
+        found = cls(
+            list(nests), known, known[list(nest_of)], np.array(list(nest_of.values()), int), is_shared, np.zeros(0)
+        )
         codes = found.codes(given)
         sizes = np.array([np.count_nonzero((codes == code) & given.present, axis=1) for code in range(len(nests))])
         is_used = sizes.max(axis=1) > 1
@@ -55,7 +58,7 @@ class Nests:
                 "All of each situation's options are in one nest, so the nesting parameter only rescales utility. "
                 "Leave some options out of that nest."
             )
-        return cls(found.names, found.options, found.nest, is_shared, ~is_used)
+        return replace(found, is_idle=~is_used)
 
     def codes(self, given: Situations) -> np.ndarray:
         """Return the nest of the option in each place. Options in no nest get the code after the last nest's."""

@@ -14,6 +14,7 @@ from jaxmatch.models.choice.kernels.tastes import Tastes
 
 MANY_SITUATIONS = 8000  # from which it pays to search a subsample first, and to spare the Hessian
 _ENOUGH = 2000  # situations in that subsample
+_NEAR_ZERO = 0.05  # of the default starting value
 _ROUGH_DRAWS = 192  # with which a simulated fit starts, if it has at least twice as many
 
 
@@ -48,9 +49,34 @@ def after_few_draws(problem: Likelihood, data: Any, rows: Rows) -> dict[str, Any
     if data.draws is None or data.draws.shape[2] < 2 * _ROUGH_DRAWS:
         return None
     rough = Maximizer(problem, replace(data, draws=data.draws.first(_ROUGH_DRAWS)), rows)
-    found = rough.maximize(start := rough.start, 0.5, 50).params
-    # Few draws can push a spread to zero, where its log would have no slope to bring it back.
-    return found | {name: 0.98 * found[name] + 0.02 * start[name] for name in {"sd", "covariance"} & set(found)}
+    return rough.maximize(rough.start, 0.5, 50).params
+
+
+def away_from_zero(start: dict[str, Any], default: dict[str, Any]) -> dict[str, Any]:
+    """Move any spread or nesting parameter that starts near zero towards its default.
+
+    They are searched in logs, so near zero there is no slope by which they could come back.
+    """
+    found = dict(start)
+    for name in {"sd", "nesting"} & set(start):
+        found[name] = np.where(start[name] < _NEAR_ZERO * default[name], default[name] / 2, start[name])
+    if "covariance" in start:
+        sizes = np.sqrt(np.diag(default["covariance"]))
+        if np.linalg.eigvalsh(start["covariance"] / np.outer(sizes, sizes))[0] < _NEAR_ZERO**2:
+            found["covariance"] = 0.75 * start["covariance"] + 0.25 * default["covariance"]
+    return found
+
+
+def other_classes(start: dict[str, Any], count: int, seed: int) -> list[dict[str, Any]]:
+    """Return further starts for latent classes, in which each class's coefficients are near the mean of all."""
+    centre = np.mean(start["beta"], axis=1, keepdims=True)
+    noise = np.random.default_rng(seed).normal(size=(count, *start["beta"].shape))
+    return [start | {"beta": centre * (1 + 0.5 * own)} for own in noise]
+
+
+def values_of(start: dict[str, Any]) -> dict[str, np.ndarray]:
+    """Return starting values as plain arrays, without their constraints and labels."""
+    return {name: np.asarray(getattr(x, "value", x), dtype=float) for name, x in start.items()}
 
 
 def in_money(beta: np.ndarray, sizes: np.ndarray, price: int | None) -> tuple[np.ndarray, np.ndarray]:

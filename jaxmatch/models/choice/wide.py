@@ -12,8 +12,8 @@ import pandas as pd
 from jaxmatch.errors import InputError, listing, suggestion, warn
 from jaxmatch.frames.checks import complete_rows, refuse_rows, require_columns
 from jaxmatch.frames.files import as_table
-from jaxmatch.frames.identifiers import find_labels, label_index
-from jaxmatch.frames.value_labels import ValueLabel
+from jaxmatch.frames.identifiers import as_labels, find_labels, label_index
+from jaxmatch.frames.value_labels import ValueLabel, label_codes
 
 Stems = dict[str, dict[int, Any]]  # for each attribute, the column of each option that has one
 
@@ -46,7 +46,9 @@ def from_wide(
     require_columns(table, table.columns)
     is_labelled = chosen in table.columns
     if options is not None:
-        labels = label_index([options] if isinstance(options, str) else options)
+        wanted = [options] if isinstance(options, str) else list(options)
+        known = label_codes(table[chosen]) if is_labelled else None
+        labels = label_index(as_labels([ValueLabel(*pair) for pair in known.items()], wanted) if known else wanted)
     elif is_labelled:
         labels = _chosen_labels(table[chosen])
     elif chosen is None:
@@ -95,20 +97,22 @@ def _chosen_labels(column: pd.Series) -> pd.Index:
     return label_index(sorted(labels, key=lambda label: (isinstance(label, str), label)))
 
 
-def _spellings(label: Any) -> list[str]:
-    """Return the ways in which a column's name may hold an option. A labelled number has its text and its code."""
-    return [str(label), *([f"{label.code:g}"] if isinstance(label, ValueLabel) else [])]
+def _spellings(label: Any, count: int) -> list[str]:
+    """Return how a column's name may hold one of so many options: by its text or code, and 1 of 12 also as 01."""
+    texts = [str(label), *([f"{label.code:g}"] if isinstance(label, ValueLabel) else [])]
+    return [*texts, *(text.zfill(len(str(count))) for text in texts if text.isdecimal())]
 
 
 def _stems(columns: list[Any], labels: pd.Index, varying: Iterable[str] | None) -> Stems:
     """Read each column's name as an attribute and an option. Of several readings, that with most options wins."""
     readings: Stems = {}
     for at, label in enumerate(labels):
-        text = "|".join(map(re.escape, _spellings(label)))
+        text = "|".join(map(re.escape, _spellings(label, len(labels))))
         for column in columns:
-            found = re.fullmatch(rf"(.+?)[._ ]?(?:{text})|(?:{text})[._ ](.+)", str(column), re.IGNORECASE)
-            if found and (other := readings.setdefault(found[1] or found[2], {}).setdefault(at, column)) != column:
-                raise InputError(f"The columns {other!r} and {column!r} mean the same thing. Rename one.")
+            for pattern in (rf"(.+?)[._ ]?(?:{text})", rf"(?:{text})[._ ](.+)"):
+                found = re.fullmatch(pattern, str(column), re.IGNORECASE)
+                if found and (other := readings.setdefault(found[1], {}).setdefault(at, column)) != column:
+                    raise InputError(f"The columns {other!r} and {column!r} mean the same thing. Rename one.")
     wanted = None if varying is None else [varying] if isinstance(varying, str) else list(varying)
     for name in (name for name in wanted or () if name not in readings):
         raise InputError(f"varying has {name!r}, but no column joins it to an option.{suggestion(name, readings)}")
@@ -118,7 +122,16 @@ def _stems(columns: list[Any], labels: pd.Index, varying: Iterable[str] | None) 
         own = {at: column for at, column in readings[stem].items() if column not in taken}
         if len(own) > (wanted is None):
             stems[stem] = own
+    _refuse_rival_readings({} if wanted else readings, stems)
     return dict(sorted(stems.items(), key=lambda item: min(map(columns.index, item[1].values()))))
+
+
+def _refuse_rival_readings(readings: Stems, stems: Stems) -> None:
+    """With the options 1 and 2, `1_x1` may be option 1's `x1` or its `1_x`."""
+    for stem, own in stems.items():
+        for rival, other in readings.items():
+            if rival not in stems and len(other) >= len(own) and set(other.values()) & set(own.values()):
+                raise InputError(f"The columns may name the attribute {stem!r} or {rival!r}. List them in varying=.")
 
 
 def _check_columns_of_options(labels: pd.Index, stems: Stems) -> None:
@@ -133,17 +146,24 @@ def _check_columns_of_options(labels: pd.Index, stems: Stems) -> None:
         )
 
 
-def _endings(columns: Iterable[Any], stem: str) -> list[Any]:
-    """Return what stands beside a stem in the names of columns, as whole numbers where it is digits."""
-    text = re.escape(stem)
-    found = (re.fullmatch(rf"{text}(?:[._ ](.+)|(\d+))|(.+)[._ ]{text}", str(column)) for column in columns)
+def _endings(columns: Iterable[Any], stem: str, is_joined: bool = False) -> list[Any]:
+    """Return what stands beside a stem in the names of columns, as whole numbers where it is digits.
+
+    Letters need a separator, unless the stem `is_joined` to its other options without one.
+    """
+    text, joined = re.escape(stem), ".+" if is_joined else r"\d+"
+    found = (re.fullmatch(rf"{text}(?:[._ ](.+)|({joined}))|(.+)[._ ]{text}", str(column)) for column in columns)
     return [int(x) if x.isdecimal() else x for x in (match[1] or match[2] or match[3] for match in found if match)]
 
 
 def _unchosen(columns: list[Any], stems: Stems) -> list[Any]:
     """Return the options that nobody chose but every attribute has. Warn of any that only some attributes have."""
     used = {name for own in stems.values() for name in own.values()}
-    endings = [_endings((name for name in columns if name not in used), stem) for stem in stems]
+    left = [name for name in columns if name not in used]
+    endings = [
+        _endings(left, stem, any(re.match(rf"{re.escape(stem)}[^\W\d_]", str(name)) for name in own.values()))
+        for stem, own in stems.items()
+    ]
     found = list(dict.fromkeys(ending for own in endings for ending in own))
     if doubtful := [x for x in found if not all(x in own for own in endings)]:
         warn(f"Some columns suggest the options {listing(doubtful)}, which are left out. If they are, set options=.")

@@ -61,7 +61,10 @@ def test_unavailable_rows_are_as_if_absent():
 
 
 def test_a_missing_value_drops_its_whole_situation():
-    model = choice.Logit(changed("time", 5, np.nan), FORMULA, missing="drop")
+    table = changed("time", 5, np.nan).set_index(["situation", "option"], drop=False)
+    model = choice.Logit(table, FORMULA, missing="drop")
+    with pytest.raises(jm.InputError, match="'income' has no value in row 9"):
+        choice.Logit(changed("income", 9, np.nan), FORMULA).fit(weights="income")
     assert_allclose(model.loglik(PARAMS, model.data), np.delete(rows(TABLE), 1))
     assert "Dropped 1 situations" in model.fit().summary() and len(model.table) == len(TABLE) - 4
 
@@ -133,6 +136,19 @@ def test_an_option_that_nobody_chose_is_kept():
     assert long["option"].nunique() == 4
     with pytest.raises(jm.InputError, match="'mode' is none of bus, car"):
         choice.from_wide(wide(), "mode", ["bus", "car"])
+
+
+def test_names_that_are_hard_to_read():
+    with pytest.warns(jm.JaxmatchWarning, match="Nobody chose bus"):
+        assert len(choice.from_wide(wide("{attribute}{option}").query("mode != 'bus'"), "mode")["option"].unique()) == 4
+    padded = pd.DataFrame({f"price{j:02}": [j] for j in range(1, 13)} | {"chosen": 3})
+    assert choice.from_wide(padded, options=range(1, 13))["price"].tolist() == list(range(1, 13))
+    square = pd.DataFrame({"chosen": [1, 2], "1_x1": 11, "2_x1": 21, "1_x2": 12, "2_x2": 22})
+    with pytest.raises(jm.InputError, match="varying="):
+        choice.from_wide(square)
+    assert choice.from_wide(square, varying=["x1", "x2"])["x1"].tolist() == [11, 21] * 2
+    coded = pd.DataFrame({"chosen": labelled_categorical([2, 2], {1: "bus", 2: "car"}), "cost1": 1, "cost2": 2})
+    assert choice.from_wide(coded, options=["car", "bus"])["cost"].tolist() == [2, 1] * 2
 
 
 def test_a_mistyped_choice_is_no_new_option():

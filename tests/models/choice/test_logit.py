@@ -162,8 +162,13 @@ def test_responses_are_differences_of_shares_on_any_table():
     found = model.elasticities(params, "price", other, weights="weight")
     shares = model.shares(params, other, weights="weight")
     assert_allclose(found, slopes(lambda h: other["price"] * (1 + h)) / shares[:, None], atol=1e-7)
-    with pytest.warns(jm.JaxmatchWarning, match="ignores price:income"):
+    with pytest.warns(jm.JaxmatchWarning) as given:
         model.willingness_to_pay(params, "log(price)")
+    assert "units of log(price)" in str(given[0].message) and "ignores price:income" in str(given[1].message)
+    with pytest.warns(jm.JaxmatchWarning) as given:
+        plain = choice.Logit(table, FORMULA, nests={"public": ["bus", "train"]})
+        plain.shares(params | {"beta": BETA}, table.replace({"option": {"bus": "Bus"}}))
+    assert "'Bus' count as new" in str(given[0].message) and "'Bus' are in no nest" in str(given[1].message)
 
 
 def test_constants_reproduce_the_shares_and_a_new_option_takes_some():
@@ -198,6 +203,19 @@ def test_willingness_to_pay_space_without_mixing_is_the_delta_method():
     assert_allclose(fit.tidy().iloc[1:, :2], derived.tidy().iloc[:, :2], rtol=1e-6)
     with pytest.raises(jm.InputError, match="The fit has price"):
         plain.shares(fit)
+    with pytest.raises(jm.InputError, match="The fit has price"):
+        fit.derive(lambda params: plain.willingness_to_pay(params, "price"))
+    with pytest.raises(jm.InputError, match="Use the model that made it"):
+        plain.fit().derive(choice.Logit(table, "time + price + comfort").shares)
+    assert "Willingness to pay in" in str(jm.compare({"money": fit, "utility": plain.fit()}))
+
+
+def test_a_fit_whose_formula_was_scaled_on_another_table_warns():
+    table, formula = choice.simulate(0, "logit", people=60)[0], "scale(price) + time + comfort"
+    fit = choice.Logit(table, formula).fit()
+    choice.Logit(table.iloc[::-1], formula).shares(fit)
+    with pytest.warns(jm.JaxmatchWarning, match="other means or scales"):
+        choice.Logit(table.assign(price=2 * table["price"]), formula).shares(fit)
 
 
 def test_a_nesting_parameter_above_one_warns_and_that_of_a_lone_option_is_held():
@@ -214,6 +232,26 @@ def test_the_truth_is_recovered(kind):
     table, truth = choice.simulate(0, kind, people=400)
     fit = choice.Logit(table, FORMULA, draws=64, **choice.SIMULATED_OPTIONS[kind]).fit()
     assert fit.converged and all(np.all(abs(fit.params[x] - truth[x]) < 4 * fit.std_errors[x]) for x in truth)
+
+
+@pytest.mark.slow
+def test_a_spread_leaves_zero_and_can_be_held_there():
+    table = choice.simulate(0, people=400)[0]
+    model = choice.Logit(table, FORMULA, draws=64, **choice.SIMULATED_OPTIONS["mixed"])
+    fit, held = model.fit(), model.fit(fixed={"sd": 0})
+    for start in ({"sd": [0.0, 1e-20]}, held):
+        assert model.fit(start).loglik == pytest.approx(fit.loglik, abs=1e-6)
+    assert held.loglik == pytest.approx(choice.Logit(table, FORMULA).fit().loglik) and jm.lr_test(held, fit).df == 2
+    assert np.all(model.predict(held)["std_error"] > 0) and "Lognormal, with beta in logs: price" in fit.summary()
+
+
+@pytest.mark.slow
+def test_most_starts_of_latent_classes_reach_the_peak():
+    table = choice.simulate(0, "classes", people=150, situations=4)[0]
+    model = choice.Logit(table, FORMULA, price="price", **choice.SIMULATED_OPTIONS["classes"])
+    fit = model.fit()
+    assert np.sum(np.isclose(fit.diagnostics.start_objectives, fit.objective)) > 5
+    assert len(model.fit(starts=[{"beta": fit.params["beta"]}]).diagnostics.start_objectives) == 2
 
 
 @pytest.mark.slow
