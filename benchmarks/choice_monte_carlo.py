@@ -53,7 +53,7 @@ def study(name: str, replicates: int, people: int = 500) -> pd.DataFrame:
         return jax.numpy.concatenate([vector, model.willingness_to_pay(params, "price").ravel()])
 
     def fitted(data: Any) -> tuple[jax.Array, jax.Array, jax.Array]:
-        result = jm.estimate(problem, data)
+        result = jm.estimate(problem, data, cov="robust" if name == "kernel" else "hessian")  # as `fit` does
         vector = jax.numpy.concatenate([result.params[key].ravel() for key in truth])
         slopes = jax.jacfwd(reported)(vector)
         return reported(vector), jax.numpy.sqrt(jax.numpy.diag(slopes @ result.cov @ slopes.T)), result.converged

@@ -434,7 +434,7 @@ class Fit(Estimates):
         """Return a sentence about the largest simulation noise, if that is over so many standard errors."""
         noise, errors = self.diagnostics.simulation_noise, dict(zip(self._labels, self._errors, strict=True))
         ratio, label = max(((noise[x] / errors[x], x) for x in noise if errors[x] > 0), default=(0.0, ""))
-        message = f"The simulation noise of {label} is {ratio:.2f} standard errors, which its interval leaves out."
+        message = f"The simulation noise of {label} is {ratio:.2f} standard errors."
         return [f"{message} Use more draws."] * int(ratio > limit)
 
     def _remarks(self) -> list[str]:

@@ -127,6 +127,10 @@ class ChoiceModel(Model):
         """Whether the rows of the likelihood are people, and not situations."""
         return False
 
+    @property
+    def _default_cov(self) -> str:
+        return "hessian"
+
     def _checked(self, fit: Fit) -> Fit:
         """Return a new fit with any warnings that are the model's own."""
         return fit
@@ -181,8 +185,9 @@ class ChoiceModel(Model):
             start: Starting values for any of the parameters, or an earlier fit. The default is a conditional logit.
                 A spread that starts near zero is first moved away from it.
             fixed: Values to hold, by a parameter's name or an entry's label, such as `{"sd[time]": 0}`.
-            cov: `"hessian"`, `"opg"` or `"robust"`. By default, errors come from the Hessian, and are clustered by
-                person if the observations are situations and the model has a column of people.
+            cov: `"hessian"`, `"opg"` or `"robust"`. By default, errors come from the Hessian, or for the probit's
+                kernel from the sandwich. They are clustered by person if the observations are situations and the model
+                has a column of people.
             optimizer: The default is `"secant"` for a simulated likelihood or a large sample, and otherwise
                 `"trust_region"`.
             starts: How many starts to try, or a list of further ones. The default is ten for latent classes, whose
@@ -206,7 +211,12 @@ class ChoiceModel(Model):
             starts = other_classes(values_of(default), count - 1, options["seed"]) or 1
         if data.draws is not None and data.draws.shape[2] > 1:
             options["fresh_draws"] = replace(data, draws=data.draws.fresh())
-        options |= {"cov": cov, "optimizer": optimizer, "starts": 1 if starts is None else starts, "missing": "allow"}
+        options |= {
+            "cov": cov or self._default_cov,
+            "optimizer": optimizer,
+            "starts": 1 if starts is None else starts,
+            "missing": "allow",
+        }
         fit = self._checked(fit_problem(problem, data, weights=rows, **options))
         title, specification, facts, remarks = self._description()
         remarks += [f"Dropped {given.dropped:,} situations with missing values."] * bool(given.dropped)

@@ -90,6 +90,11 @@ class Probit(ChoiceModel):
         values = params_of(params) if data.labels is None else data.labels.aligned(params)
         return probit.loglik(values, replace(data, labels=None))
 
+    @property
+    def _default_cov(self) -> str:
+        """The kernel's scores are noisy, since few draws lie where it bends. Only the sandwich allows for that."""
+        return "hessian" if self._data.smoothing is None else "robust"
+
     def _like(self) -> Labelled:
         others = self.options.delete(self._data.base)
         return {"beta": pd.Series(0.0, self.names), "covariance": pd.DataFrame(0.0, others, others)}

@@ -83,6 +83,14 @@ def test_ghks_derivatives_are_its_differences():
     assert_allclose(model.marginal_effects(TRUTH, "price")[:, 2], expected, atol=1e-8)
 
 
+@pytest.mark.slow
+def test_the_kernel_finds_the_truth_with_robust_errors():
+    table, truth = choice.simulate(0, "probit", people=200)
+    fit = choice.Probit(table, FORMULA, method="kernel", draws=256).fit()
+    assert "Covariance: robust" in fit.summary()
+    assert all(np.all(abs(fit.params[name] - x) <= 4 * fit.std_errors[name]) for name, x in truth.items())
+
+
 def test_a_probit_cannot_predict_for_a_new_option():
     with pytest.raises(jm.InputError, match="no variance for the new options boat"):
         choice.Probit(TABLE, FORMULA).shares(TRUTH, TABLE.replace({"option": {"car": "boat"}}))
