@@ -8,6 +8,7 @@ from __future__ import annotations
 import os
 import tempfile
 from functools import partial
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -62,7 +63,8 @@ def jaxlogit() -> Timed:
 
 
 def biogeme() -> Timed:
-    os.chdir(tempfile.mkdtemp())  # it writes files where it runs
+    os.chdir(tempfile.mkdtemp())
+    Path("biogeme.toml").touch()  # for its default settings, which it would otherwise write there
     from biogeme import expressions as terms
     from biogeme.biogeme import BIOGEME
     from biogeme.database import Database

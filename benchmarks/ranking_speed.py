@@ -122,7 +122,7 @@ def policy(size: float) -> Timed:
 
 CASES = {
     "logit": Case(
-        "Conditional logit, 25,000 choosers by 45 options by 10 attributes",
+        "A ranking of one choice, 25,000 choosers by 45 options by 10 attributes",
         logit,
         "xlogit",
         their_logit,

@@ -97,7 +97,7 @@ def loglik(params: Params, data: LogitData) -> Float[Array, " rows"]:
         return data.draws.log_mean(partial(_log_sequence, data), with_root(params), data.sets)
     if data.traits is not None:
         return logsumexp(log_joint(params, data), axis=1)
-    size = max(1, batch_entries() // math.prod(data.sets.x.shape[1:]))
+    size = max(1, batch_entries() // (4 * math.prod(data.sets.x.shape[1:])))  # with room for a Hessian in the cache
     return map_with_scores(lambda p, own: _log_chosen(p, p["beta"][:, None], own, data)[0], params, data.sets, size)
 
 
