@@ -5,7 +5,7 @@ from functools import cache
 from pathlib import Path
 
 import jaxmatch as jm
-from jaxmatch.models import placement, ranking
+from jaxmatch.models import choice, placement, ranking
 from tests.release.model_fits import CASES, saved_tables
 
 FOLDER = Path(__file__).parents[1] / "inference" / "saved" / "0.1.0"
@@ -13,11 +13,16 @@ FOLDER = Path(__file__).parents[1] / "inference" / "saved" / "0.1.0"
 
 @cache
 def model_of(name):
+    if name == "choice":
+        table = choice.simulate(0, people=100)[0]
+        return choice.Logit(table, choice.SIMULATED_FORMULA, draws=16, **choice.SIMULATED_OPTIONS["mixed"])
     return CASES[name].build(*saved_tables(FOLDER, CASES[name].source))
 
 
 def fit_of(name, converged):
-    return replace(jm.load(FOLDER / f"{name}.jmfit"), converged=converged)
+    """No release has saved a choice model, so that one is fitted."""
+    fit = model_of(name).fit() if name == "choice" else jm.load(FOLDER / f"{name}.jmfit")
+    return replace(fit, converged=converged)
 
 
 def placement_scenarios(model, fit):

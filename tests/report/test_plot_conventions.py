@@ -14,7 +14,7 @@ from matplotlib.text import Text
 
 import jaxmatch as jm
 import jaxmatch.models
-from jaxmatch.models import demand, duration, dynamic, family, marriage, placement, ranking, sorting
+from jaxmatch.models import choice, demand, duration, dynamic, family, marriage, placement, ranking, sorting
 from tests.report.saved_models import city_outcomes, fit_of, model_of, placement_scenarios
 
 pytestmark = pytest.mark.usefixtures("close_figures")
@@ -43,6 +43,8 @@ def first_product(model):
 CASES = {
     jm.plot_coefficients: Case("dynamic", lambda _, fit: [fit], 1, lambda _: "RC", False),
     jm.Profile.plot: Case(None, lambda *_: [PROFILE], 1, lambda _: PROFILE.parameter, False),
+    choice.plot_response: Case("choice", lambda m, fit: (m, fit, "price", "car"), 1, lambda _: "bus"),
+    choice.plot_tastes: Case("choice", both, 2, lambda _: "time"),
     demand.plot_elasticities: Case("demand", lambda m, fit: (m, fit, m.markets[0]), 2, first_product),
     demand.plot_merger: Case("demand", lambda m, fit: (m, fit, np.zeros(75), m.markets[0]), 1, first_product),
     duration.plot_incidence: Case("duration", both, 3, lambda m: m.causes[0]),

@@ -73,7 +73,7 @@ def _normal_cdf(bound: Array) -> tuple[Array, Array]:
     near = jnp.maximum(bound, -30.0 if rounding() < 1e-15 else -10.0)
     probability = lax.erfc(-near / 2**0.5) / 2
     ratio = jnp.where(bound < near, near / jnp.minimum(bound, -1.0), 1.0)
-    return probability, jnp.log(probability * ratio) - (bound**2 - near**2) / 2
+    return probability, jnp.log(probability * ratio) - (bound - near) * (bound + near) / 2
 
 
 @jax.custom_jvp
