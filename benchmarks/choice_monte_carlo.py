@@ -86,7 +86,7 @@ def simulators() -> pd.DataFrame:
     table, truth = choice.simulate(0, "probit", people=5)
     utility = (table[choice.SIMULATED_FORMULA.split(" + ")] @ truth["beta"]).to_numpy().reshape(-1, 4)
     exact = np.concatenate([exact_probabilities(own, truth["covariance"]) for own in utility])
-    methods = {"GHK": {}} | {f"kernel, {x}": {"method": "kernel", "smoothing": x} for x in (0.4, 0.2, 0.1, 0.05, 0.025)}
+    methods = {"GHK": {}} | {f"kernel, {x}": {"method": "kernel", "smoothing": x} for x in (0.3, 0.2, 0.1, 0.05)}
     found = {}
     for name, options in methods.items():
         for draws in (1000, 2**19):

@@ -71,7 +71,7 @@ def command(
         str | None, Option(metavar="COLUMN", help="The price, to estimate in willingness-to-pay space.")
     ] = None,
     probit: Annotated[str | None, Option(metavar="METHOD", help="Fit a probit, by ghk or by kernel.")] = None,
-    smoothing: Annotated[float, Option(help="The smoothing of the probit's logit kernel.")] = 0.1,
+    smoothing: Annotated[float, Option(help="The smoothing of the probit's logit kernel.")] = 0.2,
     elasticities: Annotated[
         str | None, Option(metavar="COLUMN", help="An attribute in which to report the shares' elasticities.")
     ] = None,

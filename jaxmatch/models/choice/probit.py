@@ -14,7 +14,7 @@ from jax import Array
 from jaxmatch.errors import InputError, check_choice, listing
 from jaxmatch.frames.alignment import Labelled
 from jaxmatch.frames.identifiers import find_label
-from jaxmatch.inference import Draws, Estimates, params_of
+from jaxmatch.inference import Draws, Estimates, Fit, params_of
 from jaxmatch.limits import MOST_DRAWS, check_size
 from jaxmatch.models.choice import starts
 from jaxmatch.models.choice.data import Columns, Situations
@@ -23,6 +23,7 @@ from jaxmatch.models.choice.kernels.probit import ProbitData, ProbitSets
 from jaxmatch.models.choice.kernels.tastes import Params
 from jaxmatch.models.choice.model import ChoiceModel, Description, read_table
 
+_MOST_SMOOTHING = 0.55  # at which the kernel's own error has all of the variance
 _MOST_OPTIONS = 50  # whose errors' covariance has 1,225 entries
 
 
@@ -42,7 +43,7 @@ class Probit(ChoiceModel):
         person: A column of people, by which standard errors are clustered.
         method: `"ghk"`, whose probabilities are unbiased, or `"kernel"`, the logit-smoothed simulator.
         smoothing: For the kernel, in standard deviations of the first difference of errors. Less smoothing has less
-            bias, and needs more draws.
+            bias, and needs more draws. The variance that smoothing adds is taken out of the drawn errors.
         base: The option whose error is subtracted from the others'. The default is the first.
         draws: How many scrambled Sobol points simulate each situation.
         seed: For the draws.
@@ -60,7 +61,7 @@ class Probit(ChoiceModel):
         person: str | None = None,
         *,
         method: str = "ghk",
-        smoothing: float = 0.1,
+        smoothing: float = 0.2,
         base: Any = None,
         draws: int = 1000,
         seed: int = 0,
@@ -69,8 +70,8 @@ class Probit(ChoiceModel):
     ) -> None:
         check_choice("method", method, ("ghk", "kernel"))
         check_size("draws", draws, MOST_DRAWS)
-        if not (isinstance(smoothing, Real) and 0 < smoothing < np.inf):
-            raise InputError(f"smoothing must be a positive number, not {smoothing!r}.")
+        if not (isinstance(smoothing, Real) and 0 < smoothing <= _MOST_SMOOTHING):
+            raise InputError(f"smoothing must be above zero and at most {_MOST_SMOOTHING}, not {smoothing!r}.")
         names = Columns(situation, option, chosen, person, available)
         given, self._covariates, self._used = read_table(table, names, [formula], missing)
         self._situations, self._seed = given, seed
@@ -94,6 +95,11 @@ class Probit(ChoiceModel):
     def _default_cov(self) -> str:
         """The kernel's scores are noisy, since few draws lie where it bends. Only the sandwich allows for that."""
         return "hessian" if self._data.smoothing is None else "robust"
+
+    def _checked(self, fit: Fit) -> Fit:
+        if fit.converged or self._data.smoothing is None:
+            return fit
+        return fit.with_remarks('The kernel cannot reach a nearly singular covariance. Lower smoothing, or use "ghk".')
 
     def _like(self) -> Labelled:
         others = self.options.delete(self._data.base)

@@ -38,13 +38,15 @@ def test_ghk_agrees_with_scipy_from_any_base(exact):
     assert_allclose(choice.Probit(TABLE, FORMULA, base="car", draws=4096).probabilities(params), exact, atol=1e-4)
 
 
-def test_the_kernels_bias_falls_with_the_square_of_the_smoothing(exact):
+def test_the_kernels_bias_falls_faster_than_the_square_of_the_smoothing(exact):
     errors = []
-    for smoothing in (0.2, 0.1, 0.05):
-        model = choice.Probit(TABLE, FORMULA, method="kernel", smoothing=smoothing, draws=2**16)
+    for smoothing in (0.3, 0.15, 0.075):
+        model = choice.Probit(TABLE, FORMULA, method="kernel", smoothing=smoothing, draws=2**17)
         errors.append(np.abs((found := model.probabilities(TRUTH)) - exact).max())
     assert_allclose(np.exp(model.loglik(TRUTH, model.data)), found[TABLE["chosen"].to_numpy() == 1])
-    assert errors[2] < 2e-3 and 3 < errors[0] / errors[1] < 5 and 3 < errors[1] / errors[2] < 5
+    assert errors[2] < 5e-4 and errors[0] > 4 * errors[1] > 4 * errors[2]
+    with pytest.raises(jm.InputError, match=r"at most 0\.55"):
+        choice.Probit(TABLE, FORMULA, method="kernel", smoothing=1)
 
 
 def test_the_kernel_for_any_shocks():

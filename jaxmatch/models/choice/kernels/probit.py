@@ -136,15 +136,20 @@ def _log_smoothed(smoothing: float, params: Params, own: ProbitSets, normal: Arr
     return _log_kernel((own.x @ params["beta"])[:, None] + params["root"][own.option] @ normal, own.present, smoothing)
 
 
-def _with_root(params: Params, base: int) -> Params:
-    """Return the coefficients, and a root of the errors' covariance in which the base option's error is zero."""
-    return {"beta": params["beta"], "root": jnp.insert(jnp.linalg.cholesky(params["covariance"]), base, 0.0, axis=0)}
+def _with_root(params: Params, data: ProbitData) -> Params:
+    """Return the coefficients, and a root of the drawn errors' covariance in which the base option's error is zero.
+
+    The kernel acts like a further logit error for each option, so that error's variance is taken out of the draws.
+    """
+    added = ((data.smoothing or 0.0) * np.pi) ** 2 / 6 * (1 + np.eye(len(params["covariance"])))
+    root = jnp.linalg.cholesky(params["covariance"] - added)
+    return {"beta": params["beta"], "root": jnp.insert(root, data.base, 0.0, axis=0)}
 
 
 @jax.jit
 def loglik(params: Params, data: ProbitData) -> Float[Array, " situations"]:
     """Return each situation's simulated log-likelihood."""
-    params, smoothing = _with_root(params, data.base), data.smoothing
+    params, smoothing = _with_root(params, data), data.smoothing
     if smoothing is None:
         return data.draws.log_mean(_log_ghk, None, jax.vmap(_bounds, (None, 0))(params, data.sets))
     return data.draws.log_mean(lambda p, own, z: _log_smoothed(smoothing, p, own, z)[own.chosen], params, data.sets)
@@ -162,8 +167,6 @@ def probabilities(params: Params, data: ProbitData) -> Float[Array, "situations 
     if smoothing is None:
         found = jnp.exp(lax.map(of_place, jnp.arange(sets.present.shape[1])).T)
     else:
-        found = data.draws.mean(
-            lambda *own: jnp.exp(_log_smoothed(smoothing, *own)), _with_root(params, data.base), sets
-        )
+        found = data.draws.mean(lambda *own: jnp.exp(_log_smoothed(smoothing, *own)), _with_root(params, data), sets)
     found = jnp.where(sets.present, found, 0.0)
     return found / found.sum(axis=1, keepdims=True)
