@@ -7,7 +7,6 @@ from numbers import Real
 from typing import Any
 
 import jax
-import numpy as np
 import pandas as pd
 from jax import Array
 
