@@ -53,11 +53,11 @@ class Covariates:
         return iter([self.matrix]) if tables is None else (self._of(self.design.apply(table)) for table in tables)
 
     def read_by(self, k: int, table: pd.DataFrame) -> list[str]:
-        """The table's columns that one of the matrix's reads."""
+        """Return the names of the table's columns from which column k of the matrix is computed."""
         return formulas.columns_used([self.design._terms()[self.kept[k]]], table)
 
     def reading(self, columns: Any, table: pd.DataFrame) -> np.ndarray:
-        """Which of the matrix's columns read any of the table's."""
+        """Return a mask of the matrix's columns that are computed from any of the named columns of the table."""
         return np.array([bool(set(self.read_by(k, table)) & set(columns)) for k in range(len(self.kept))], bool)
 
 

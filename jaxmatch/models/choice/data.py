@@ -9,15 +9,17 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from jaxmatch.errors import InputError, listing
-from jaxmatch.frames import sampling
+from jaxmatch.errors import InputError, listing, suggestion
+from jaxmatch.frames import covariates, sampling
 from jaxmatch.frames.checks import complete_rows, interaction_codes, refuse_rows, require_columns, warn_of_lookalikes
+from jaxmatch.frames.files import as_table
 from jaxmatch.frames.groups import first_rows, one_row_each, sorted_codes, weights_and_clusters
 from jaxmatch.frames.ragged import Ragged
 from jaxmatch.frames.variables import flags
 from jaxmatch.inference import Rows
 from jaxmatch.limits import check_entries
 from jaxmatch.numerics.platform import empty_for_device
+from jaxmatch.parallel.threads import threads_for
 
 _AT_ONCE = 2**15  # entries, so that a block of the table stays in the cache while it is rearranged
 
@@ -113,6 +115,28 @@ class Situations:
         return sampling.rows_kept(
             pd.DataFrame(index=units), np.ones(len(units), bool), weights, weight_kind, cluster, sample
         )
+
+
+def read_choices(
+    table: Any, names: Columns, formulas: Sequence[str], missing: str
+) -> tuple[Situations, covariates.Covariates, tuple[str, ...]]:
+    """Return a table's situations, the identified columns of the first formula, and the columns that any reads."""
+    table = as_table(table, *names, *formulas)
+    require_columns(table, [names.option], "Name it in option=. If there is a row per situation, use choice.from_wide.")
+    used = tuple(dict.fromkeys(name for formula in formulas for name in covariates.read(formula, table)))
+    given = Situations.of(table, names, used, missing)
+    with threads_for(len(table) * len(used) ** 2):
+        found = covariates.in_differences(formulas[0], given.table, given.rows[:, 0], given.situation, "a situation")
+    return given, found, used
+
+
+def position_in(names: list[str], name: Any, option: str) -> int:
+    """Return the position of one of the formula's columns."""
+    if not isinstance(name, str) or name not in names:
+        raise InputError(
+            f"{option} has {name!r}, but the formula's columns are {listing(names, 20)}.{suggestion(name, names)}"
+        )
+    return names.index(name)
 
 
 def _where(table: pd.DataFrame, mask: np.ndarray) -> pd.DataFrame:

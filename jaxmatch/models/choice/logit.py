@@ -20,11 +20,11 @@ from jaxmatch.frames.ragged import Ragged
 from jaxmatch.inference import Draws, Estimates, Fit, Mixture, params_of
 from jaxmatch.limits import MOST_DRAWS, check_entries, check_size
 from jaxmatch.models.choice import starts
-from jaxmatch.models.choice.data import Columns, Situations
+from jaxmatch.models.choice.data import Columns, Situations, position_in, read_choices
 from jaxmatch.models.choice.kernels import logit
 from jaxmatch.models.choice.kernels.logit import ChoiceSets, LogitData
 from jaxmatch.models.choice.kernels.tastes import BOUNDED, SIGNS, Params, Tastes
-from jaxmatch.models.choice.model import ChoiceModel, Description, position_in, read_table
+from jaxmatch.models.choice.model import ChoiceModel, Description
 from jaxmatch.models.choice.specification import Nests, distributions_of
 
 _MOST_CLASSES = 100
@@ -104,7 +104,7 @@ class Logit(ChoiceModel):
         if (membership != "1" and classes == 1) or (shared_nesting and not nests):
             raise InputError("membership needs two or more classes, and shared_nesting needs nests. Add those too.")
         names = Columns(situation, option, chosen, person, available)
-        given, columns, self._used = read_table(table, names, [formula, membership], missing)
+        given, columns, self._used = read_choices(table, names, [formula, membership], missing)
         self._situations, self._covariates, self._seed = given, columns, seed
         self._classes, self._correlated = classes, bool(correlated)
         self._nests = nested = Nests.of(nests, shared_nesting, given) if nests else None

@@ -1,9 +1,9 @@
-"""What the logit and the probit share: reading the table, fitting, and predictions from choice probabilities."""
+"""What the logit and the probit share: fitting, and predictions from choice probabilities."""
 
 from __future__ import annotations
 
 from abc import abstractmethod
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any, NamedTuple
 
@@ -17,7 +17,7 @@ from jax import Array
 from jaxmatch.errors import InputError, listing, suggestion, warn
 from jaxmatch.frames import covariates
 from jaxmatch.frames.alignment import Labelled
-from jaxmatch.frames.checks import numbers, plain_label, refuse_rows, require_columns
+from jaxmatch.frames.checks import numbers, plain_label, refuse_rows
 from jaxmatch.frames.files import as_table
 from jaxmatch.frames.identifiers import label_index, locate
 from jaxmatch.frames.responses import response
@@ -36,10 +36,9 @@ from jaxmatch.inference import (
     with_fit_options,
 )
 from jaxmatch.limits import MOST_STARTS, check_entries, check_size
-from jaxmatch.models.choice.data import Columns, Situations
+from jaxmatch.models.choice.data import Situations, position_in
 from jaxmatch.models.choice.kernels.tastes import Params, Tastes
 from jaxmatch.models.choice.starts import MANY_SITUATIONS, after_few_draws, away_from_zero, other_classes, values_of
-from jaxmatch.parallel.threads import threads_for
 
 _CLASS_STARTS = 10
 
@@ -307,7 +306,6 @@ class ChoiceModel(Model):
     ) -> pd.DataFrame:
         """Return a table of `shares` by option, with standard errors and intervals."""
         check_fit(fit)
-        self._params(fit)
         given, matrix = self._given(table)
         own = self._weights(fit, given, weights)
         shares = fit.derive(lambda params: self._shares(self._params(params), matrix, given, own))
@@ -381,25 +379,3 @@ class ChoiceModel(Model):
         """
         at = self._price(price, needs_inverse=False)
         return jnp.delete(self._tastes.mean_willingness_to_pay(self._params(params), at), at, axis=0)
-
-
-def read_table(
-    table: Any, names: Columns, formulas: Sequence[str], missing: str
-) -> tuple[Situations, covariates.Covariates, tuple[str, ...]]:
-    """Return a table's situations, the identified columns of the first formula, and the columns that any reads."""
-    table = as_table(table, *names, *formulas)
-    require_columns(table, [names.option], "Name it in option=. If there is a row per situation, use choice.from_wide.")
-    used = tuple(dict.fromkeys(name for formula in formulas for name in covariates.read(formula, table)))
-    given = Situations.of(table, names, used, missing)
-    with threads_for(len(table) * len(used) ** 2):
-        found = covariates.in_differences(formulas[0], given.table, given.rows[:, 0], given.situation, "a situation")
-    return given, found, used
-
-
-def position_in(names: list[str], name: Any, option: str) -> int:
-    """Return the position of one of the formula's columns."""
-    if not isinstance(name, str) or name not in names:
-        raise InputError(
-            f"{option} has {name!r}, but the formula's columns are {listing(names, 20)}.{suggestion(name, names)}"
-        )
-    return names.index(name)

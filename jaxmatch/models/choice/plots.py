@@ -63,7 +63,6 @@ def plot_response(
         `choice.plot_response(model, fit, "price", "car")`
     """
     check_fit(fit)
-    model._params(fit)
     if (at := find_label(model.options, option)) < 0:
         raise InputError(f"option is {option!r}, but the options are {listing(map(repr, model.options.tolist()), 20)}.")
     shares, count = model._shares_after(fit, column, None, weights, relative=True)[0], len(model.options)

@@ -16,11 +16,11 @@ from jaxmatch.frames.identifiers import find_label
 from jaxmatch.inference import Draws, Estimates, Fit, params_of
 from jaxmatch.limits import MOST_DRAWS, check_size
 from jaxmatch.models.choice import starts
-from jaxmatch.models.choice.data import Columns, Situations
+from jaxmatch.models.choice.data import Columns, Situations, read_choices
 from jaxmatch.models.choice.kernels import probit
 from jaxmatch.models.choice.kernels.probit import ProbitData, ProbitSets
 from jaxmatch.models.choice.kernels.tastes import Params
-from jaxmatch.models.choice.model import ChoiceModel, Description, read_table
+from jaxmatch.models.choice.model import ChoiceModel, Description
 
 _MOST_SMOOTHING = 0.55  # at which the kernel's own error has all of the variance
 _MOST_OPTIONS = 50  # whose errors' covariance has 1,225 entries
@@ -72,7 +72,7 @@ class Probit(ChoiceModel):
         if not (isinstance(smoothing, Real) and 0 < smoothing <= _MOST_SMOOTHING):
             raise InputError(f"smoothing must be above zero and at most {_MOST_SMOOTHING}, not {smoothing!r}.")
         names = Columns(situation, option, chosen, person, available)
-        given, self._covariates, self._used = read_table(table, names, [formula], missing)
+        given, self._covariates, self._used = read_choices(table, names, [formula], missing)
         self._situations, self._seed = given, seed
         check_size("The number of a probit's options", len(given.options), _MOST_OPTIONS)
         if (at := 0 if base is None else find_label(given.options, base)) < 0:

@@ -11,9 +11,8 @@ import pandas as pd
 
 from jaxmatch.errors import InputError, check_choice, listing, suggestion
 from jaxmatch.frames.identifiers import find_labels, label_index, locate
-from jaxmatch.models.choice.data import Situations
+from jaxmatch.models.choice.data import Situations, position_in
 from jaxmatch.models.choice.kernels.tastes import BOUNDED, SIGNS
-from jaxmatch.models.choice.model import position_in
 
 DISTRIBUTIONS = ("normal", "lognormal", *SIGNS, *BOUNDED)
 

@@ -80,7 +80,7 @@ def values_of(start: dict[str, Any]) -> dict[str, np.ndarray]:
 
 
 def in_money(beta: np.ndarray, sizes: np.ndarray, price: int | None) -> tuple[np.ndarray, np.ndarray]:
-    """Return what `rough_logit` does, in willingness-to-pay space if there is a price."""
+    """Convert coefficients and their columns' standard deviations to willingness-to-pay space, if there is a price."""
     if price is None:
         return beta, sizes
     slope, is_price = (
