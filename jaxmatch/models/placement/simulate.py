@@ -24,7 +24,19 @@ _AGES = (0, 0.05, 0.25, 0.5, 0.75, 0.95, 1), (0, 0.2037, 2.916, 8.485, 14.54, 17
 _LARGEST_DRAWN = 18
 _MOST_REGIONS, _MOST_DAYS = 100_000, 100_000
 
-# Tables 2, 5 and 6. The rows of beta follow the formula's columns, and mu is relative to emancipation's.
+# The paper gives only the margins of its covariates. How they go together is chosen so that the placements reproduce
+# its Table 1, and is no finding. Every fifth office serves mostly teenagers, and has most of the group homes.
+_AGE_RANKS = {"relative": (4.5, 1.9), "teen office": (16.0, 3.0), "other office": (1.0, 2.6)}  # Beta distributions
+_GROUP_SHARES = {"teen office": 0.9, "other office": 0.02}  # of the homes that are not relatives'
+_COUNTY_SHARE = 0.08567 / (0.08567 + 0.4258)  # of the rest
+_MILES = {"school": 3.0, "relative": 8.0, "other home": 38.0}  # typical distances from the office
+_SKEW = 1.5  # offices' arrivals rise with this power of their number
+_LONG_QUEUE = 100.0  # every tenth office has so many times the others' spare children
+
+# Tables 2, 5 and 6. The rows of beta follow the formula's columns. Table 5 has the horizon in years, and these tables
+# have it in days, which moves each mu. Only differences in mu matter, so emancipation's is subtracted.
+_PHI_BAR = np.array([0.3093, -0.1179, 0.009985])
+_MU = np.array([-2.908, 2.449, -2.057]) - _PHI_BAR * np.log(365.25)
 _TRUTH: dict[str, Any] = {
     "beta": np.transpose(
         [
@@ -35,9 +47,9 @@ _TRUTH: dict[str, Any] = {
     "shape": [1.091, 0.9665],
     "gamma": [0.9527, 0.2222],
     "frailty_root": np.linalg.cholesky([[0.873, 0.1573], [0.1573, 0.02955]]),
-    "mu": np.array([-2.908, 2.449, -2.057]) + 2.057,
+    "mu": _MU - _MU[2],
     "phi": [-0.3549, -0.5265, 0.0],
-    "phi_bar": [0.3093, -0.1179, 0.009985],
+    "phi_bar": _PHI_BAR,
     "child_taste_root": np.pad(np.linalg.cholesky([[0.0002013, -0.001219], [-0.001219, 0.01181]]), (1, 0)),
     "home_taste_root": np.diag([0.0, 0.0001188**0.5]),
 }
@@ -111,19 +123,25 @@ class _County:
             {side: labels, "region": region, **columns, f"{place}_x": where[:, 0], f"{place}_y": where[:, 1]}
         )
 
-    def children(self, region: np.ndarray) -> pd.DataFrame:
-        age, no_school = np.interp(self.rng.random(len(region)), *_AGES), self.rng.random(len(region)) < 0.2472
+    @staticmethod
+    def _by_office(region: np.ndarray, values: Mapping[str, Any]) -> np.ndarray:
+        return np.array([values["other office"], values["teen office"]])[1 * (region % 5 == 1)]
+
+    def children(self, region: np.ndarray, have_relatives: bool = False) -> pd.DataFrame:
+        ranks = _AGE_RANKS["relative"] if have_relatives else self._by_office(region, _AGE_RANKS).T
+        age = np.interp(self.rng.beta(ranks[0], ranks[1], len(region)), *_AGES)
+        no_school = self.rng.random(len(region)) < 0.2472
         kind = pd.Categorical.from_codes((age >= 8).astype(int), _CHILD_TYPES)
-        where = self.offices[region] + 7 * self.rng.normal(size=(len(region), 2))
+        where = self.offices[region] + _MILES["school"] * self.rng.normal(size=(len(region), 2))
         traits = {"age": age, "child_type": kind, "horizon": (18 - age) * 365.25, "no_school": no_school.astype(int)}
         return self._rows("child", region, "school", where, **traits)
 
     def homes(self, region: np.ndarray, are_relatives: bool) -> pd.DataFrame:
-        shares = [1, 0, 0, 0] if are_relatives else np.array([0, 0.08567, 0.4258, 0.1158]) / 0.62727
-        kind = pd.Categorical.from_codes(self.rng.choice(4, len(region), p=shares), _HOME_TYPES)
-        reach = self.rng.exponential(15 if are_relatives else 25, len(region)) * np.exp(
-            7j * self.rng.normal(size=len(region))
-        )
+        first, second, turn = self.rng.random((3, len(region)))
+        codes = np.where(first < self._by_office(region, _GROUP_SHARES), 3, np.where(second < _COUNTY_SHARE, 1, 2))
+        kind = pd.Categorical.from_codes(codes * (not are_relatives), _HOME_TYPES)
+        miles = self.rng.gamma(1.5, _MILES["relative" if are_relatives else "other home"] / 1.5, len(region))
+        reach = miles * np.exp(2j * np.pi * turn)
         return self._rows("home", region, "home", self.offices[region] + np.c_[reach.real, reach.imag], home_type=kind)
 
 
@@ -190,16 +208,18 @@ def simulate(
     rng = np.random.default_rng(seed)
     county, every, tables = _County(rng, regions), np.arange(regions), []
     waiting, markets = county.children(every[:0]), 0
-    busy = np.where(np.arange(days) % 7 < 5, 1.0, 0.02)[:, None] * np.linspace(0.05, 1.95, regions + 2)[None, 1:-1]
+    busy = np.where(np.arange(days) % 7 < 5, 1.0, 0.02)[:, None] * np.linspace(0, 1, regions + 2)[None, 1:-1] ** _SKEW
+    queues = np.where(every % 10 == 3, _LONG_QUEUE, 1.0)
+    spare = spare_children * queues / np.average(queues, weights=busy[0])
     for day, rate in enumerate(busy / busy.mean()):
         offered, alone = rng.poisson(homes_per_day * rate), np.repeat(every, rng.poisson(relatives_per_day * rate))
-        wanted = np.maximum(offered + np.rint(spare_children + 1.3 * rng.normal(size=regions)).astype(int), 1)
+        wanted = np.maximum(offered + np.rint(spare + 0.4 * rng.normal(size=regions)).astype(int), 1)
         new = np.maximum(wanted - np.bincount(waiting["region"], minlength=regions), 0) * (offered > 0)
         waiting = pd.concat([waiting, county.children(np.repeat(every, new))], ignore_index=True)
         labels = markets + np.cumsum(offered > 0) - 1
         singles = labels[-1] + 1 + np.arange(len(alone))
         sides = [
-            (waiting[offered[waiting["region"]] > 0], county.children(alone)),
+            (waiting[offered[waiting["region"]] > 0], county.children(alone, True)),
             (county.homes(np.repeat(every, offered), False), county.homes(alone, True)),
         ]
         children, homes = (
