@@ -48,6 +48,7 @@ from jaxmatch.inference.resampling.bootstrap import Bootstrap, bootstrap
 from jaxmatch.inference.resampling.model_units import Resampling
 from jaxmatch.inference.resampling.monte_carlo import MonteCarlo, monte_carlo
 from jaxmatch.inference.resampling.wild_bootstrap import wild_bootstrap
+from jaxmatch.inference.results.boundary_test import BoundaryTest, boundary_score_test
 from jaxmatch.inference.results.comparison import compare, plot_coefficients
 from jaxmatch.inference.results.confidence_set import ConfidenceSet
 from jaxmatch.inference.results.diagnostics import Diagnostics
@@ -72,6 +73,7 @@ __all__ = [
     "LBFGSB",
     "Adam",
     "Bootstrap",
+    "BoundaryTest",
     "ChiSquaredTest",
     "ConfidenceSet",
     "Covariance",
@@ -111,6 +113,7 @@ __all__ = [
     "anderson_rubin",
     "auxiliary_fits",
     "bootstrap",
+    "boundary_score_test",
     "call_on_columns",
     "changed_start",
     "check_fit",

@@ -73,6 +73,24 @@ def test_the_reported_noise_is_the_spread_over_sets_of_draws(tmp_path):
     assert "simulation_noise" not in fits[0].reparameterize(lambda p: p | {"sd": 10 * p["sd"]}).tidy()
 
 
+@pytest.mark.parametrize(("cov", "times"), [("hessian", 1), ("robust", 0)])
+def test_noise_from_several_sets_of_draws_is_added_to_the_errors(cov, times):
+    def shifted(mean, data):
+        return -((data["y"] + data["error"] - mean) ** 2) / 2
+
+    rng = np.random.default_rng(0)
+    y, errors = rng.normal(size=400), 0.5 * rng.normal(size=(4, 400))
+    own, *fresh = ({"y": y, "error": error} for error in errors)
+    plain, fit = jm.mle(shifted, 0.0, own, cov), jm.mle(shifted, 0.0, own, cov, fresh_draws=iter(fresh), add_noise=True)
+    noise = errors.var(axis=0, ddof=1).sum() / 400**2  # a sandwich holds it already
+    assert_allclose(fit.std_errors**2, plain.std_errors**2 + times * noise)
+    assert_allclose(fit.tidy()["simulation_noise"] ** 2, noise)
+    both = jm.mle(lambda mean, sets: jnp.logaddexp(*(shifted(mean, x) for x in sets)), 0.0, (own, fresh[0]))
+    assert_allclose([*fit.diagnostics.draws_shift.values()], (both.params - fit.params) / fit.std_errors, rtol=0.15)
+    with pytest.raises(jm.InputError, match="needs fresh_draws"):
+        jm.mle(shifted, 0.0, own, add_noise=True)
+
+
 def test_noise_as_large_as_the_error_warns():
     def shifted(mean, data):
         return -((data["y"] + 3 * data["draws"].values().mean(axis=(1, 2)) - mean) ** 2) / 2

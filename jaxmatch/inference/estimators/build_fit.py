@@ -22,6 +22,8 @@ from jaxmatch.inference.results.fit import CovarianceInputs, Fit
 
 
 def _failure(problem: PreparedProblem, found: SearchResult, model: Quadratic, indefinite: bool, failures: int) -> str:
+    if found.failure:
+        return found.failure
     if failures:
         return f"{failures:,} inner solves failed at the last point. Allow them more steps, or start elsewhere."
     if not model.is_finite:

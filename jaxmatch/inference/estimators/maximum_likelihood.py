@@ -2,20 +2,22 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from concurrent.futures import Executor
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
 
-from jaxmatch.errors import check_choice
+from jaxmatch.errors import InputError, check_choice
 from jaxmatch.frames.periods import NeweyWest
 from jaxmatch.inference.covariance.identification import identify_likelihood
 from jaxmatch.inference.covariance.variance import CORRECTIONS, Variance
 from jaxmatch.inference.estimators.build_fit import build_fit, with_draws_shift
 from jaxmatch.inference.estimators.preparation import prepare
 from jaxmatch.inference.estimators.prepared import PreparedProblem
+from jaxmatch.inference.estimators.simulation_noise import Noise
 from jaxmatch.inference.optimize.drivers import SearchResult, minimize
 from jaxmatch.inference.optimize.search import OptimizerOption, optimizers, search
 from jaxmatch.inference.optimize.trust_region import TrustRegion
@@ -52,6 +54,7 @@ def mle(
     fewer_draws: Any = None,
     doubled_draws: Any = None,
     fresh_draws: Any = None,
+    add_noise: bool = False,
     checkpoint: PathLike | None = None,
     device: DeviceOption = None,
     memory: float | None = None,
@@ -87,6 +90,9 @@ def mle(
         doubled_draws: `data` with twice the draws. The diagnostics report how far a refit on it moves the estimates.
         fresh_draws: `data` with as many draws again, which must be independent between rows. The summary then shows
             each estimate's simulation noise: its standard deviation over sets of draws, with the data held fixed.
+            An iterator gives several such sets, one at a time.
+        add_noise: Whether the standard errors include that noise. The diagnostics then also have the shift on doubling
+            the draws, from one Newton step.
         checkpoint: A file in which progress is kept. If it exists, the fit resumes from it.
         device: Where to run: a name such as `"gpu"`, or one of `jax.devices()`. A list of those, or a mesh, spreads the
             rows over them. Under `jax.distributed`, each process then gives the whole data or only its own rows.
@@ -98,6 +104,8 @@ def mle(
     if not isinstance(cov, NeweyWest):
         check_choice("cov", cov, ("hessian", "opg", "robust"))
     check_choice("correction", correction, CORRECTIONS)
+    if add_noise and fresh_draws is None:
+        raise InputError("add_noise=True needs fresh_draws, from which the noise is measured.")
     if isinstance(loglik, Problem):
         loglik._warn_of_unused("jm.mle", optimizer=optimizer)
     chosen = optimizers(optimizer, max_steps)
@@ -129,9 +137,11 @@ def mle(
                 objective.forget()
                 found = minimize(objective, found.point, chosen, record, "whole rows")
             problem.check_spread(found.point)
-            fresh = None if fresh_draws is None else problem.with_data(fresh_draws)
+            found = replace(found, failure=chosen[-1].failure_at(objective, found.point))
+            sets = fresh_draws if isinstance(fresh_draws, Iterator) else [fresh_draws]
+            fresh = None if fresh_draws is None else map(problem.with_data, sets)
             kind = cov if isinstance(cov, str) else "robust"
-            fit = _fit_at_optimum(problem, objective, found, kind, correction, fresh)
+            fit = _fit_at_optimum(problem, objective, found, kind, correction, fresh, add_noise)
             if doubled_draws is not None and fit.converged:
                 doubled = replace(likelihood_objective(problem.with_data(doubled_draws)), correction=found.correction)
                 is_secant = getattr(chosen[0], "curvature", None) == "secant"
@@ -153,18 +163,25 @@ def likelihood_objective(problem: PreparedProblem) -> LikelihoodObjective:
     return LikelihoodObjective.of(derivatives, problem.space, components)
 
 
+def _rows_at(raw: np.ndarray, directions: np.ndarray, problem: PreparedProblem) -> tuple[np.ndarray, np.ndarray]:
+    evaluation = likelihood_objective(problem).evaluate(raw, 1)
+    return evaluation.output, evaluation.scores @ directions
+
+
 def _fit_at_optimum(
     problem: PreparedProblem,
     objective: LikelihoodObjective,
     found: SearchResult,
     cov: str,
     correction: str,
-    fresh: PreparedProblem | None,
+    fresh: Iterator[PreparedProblem] | None,
+    add_noise: bool,
 ) -> Fit:
     raw, weights = found.point, problem.multipliers
     is_rough, model = objective.has_jumps, objective.model_for_convergence(raw, found.tolerance, found.model)
     evaluation = objective.evaluate(raw, 1 if is_rough else 2)
     objective.forget()
+    output = None if fresh is None else evaluation.output
     scores, value = evaluation.scores, float(objective.total(evaluation.vector))
     identified = identify_likelihood(objective, model, lambda: scores, weights).without_padding()
 
@@ -181,7 +198,10 @@ def _fit_at_optimum(
     rules = {"hessian": np.eye(rank), "opg": root.T @ root if len(root) == rank else np.full((rank, rank), np.nan)}
     if is_rough:
         rules, cov = {"opg": rules["opg"]}, "opg" if cov == "hessian" else cov
-    changes = None if fresh is None else likelihood_objective(fresh).evaluate(raw, 1).scores @ directions - scores
+    noise = None
+    if fresh is not None and model.is_finite:
+        noise = Noise.of((output, scores), map(partial(_rows_at, raw, directions), fresh), weights)
+        rules = noise.added_to(rules) if add_noise else rules
     scores = scores if problem.cells is None else scores[problem.cells]
     slopes, sums_in_inputs = np.zeros((rank, 0)), np.zeros((1, 0))
     if problem.inputs is not None:
@@ -204,15 +224,4 @@ def _fit_at_optimum(
         loglik=-value,
         _title="Maximum likelihood",
     )
-    return fit if changes is None or not fit.converged else _with_simulation_noise(fit, weights[:, None] * changes)
-
-
-def _with_simulation_noise(fit: Fit, changes: np.ndarray) -> Fit:
-    """Add the noise, given the change in each row's weighted score between two independent sets of draws.
-
-    Each change has twice the variance of one set's error, and the rows' errors are independent.
-    """
-    noise = np.sqrt(np.sum((changes @ fit._basis.loading.T) ** 2, axis=0) / 2)
-    found = zip(fit._labels, noise.tolist(), fit._errors, strict=True)
-    noise_by_label = {label: size for label, size, error in found if error > 0}
-    return replace(fit, diagnostics=replace(fit.diagnostics, simulation_noise=noise_by_label))
+    return fit if noise is None or not fit.converged else noise.reported(fit, add_noise)

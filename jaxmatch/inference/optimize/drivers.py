@@ -110,6 +110,7 @@ class SearchResult:
     met_saddle: Any = False  # whether the last optimiser saw negative curvature
     start_objectives: tuple[float, ...] = ()
     remarks: tuple[str, ...] = ()
+    failure: str = ""  # what the last optimiser knows against the point
 
     def is_at_minimum(self, model: Quadratic) -> bool:
         """Return whether the quadratic model at the last point shows that the search has converged."""

@@ -91,6 +91,13 @@ class Optimizer(ABC):
     def step(self, objective: Objective, state: Any) -> Any:
         """Return the next state, which must have the same shapes and types."""
 
+    def failure_at(self, objective: Objective, point: Any) -> str:
+        """Return why the last point of `jm.mle`'s search is no optimum, if this optimiser knows of a reason.
+
+        The text follows "The fit did not converge: ". By default it is empty, and the estimator alone judges.
+        """
+        return ""
+
     def _name(self, objective: Objective) -> str:
         return type(self).__name__
 

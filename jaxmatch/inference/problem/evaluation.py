@@ -16,6 +16,7 @@ import numpy as np
 from jaxmatch.inference.problem import derivatives
 from jaxmatch.inference.problem.calls import run_compiled
 from jaxmatch.inference.problem.derivatives import InnerSolutions, Plan, Reduce
+from jaxmatch.inference.problem.differences import differenced_hessian
 from jaxmatch.inference.problem.independence import nearby, rows_together, same_rows
 from jaxmatch.inference.problem.trace import Trace, trace_call
 from jaxmatch.numerics.control_flow import array_module, is_traced, scan
@@ -184,6 +185,8 @@ class Derivatives:
         self, raw: Any, order: int, cotangent: Any = None, *, inner: Any = None, in_inputs: bool = False
     ) -> Evaluation:
         """Differentiate `order` times, in the free coordinates or else in the inputs. Solvers start from `inner`."""
+        if order == 2 and self.has_differenced_hessian and not in_inputs:
+            return self._with_differenced_hessian(raw, self.evaluate(raw, 1, inner=inner))
         x, block = self._joined(raw), self.block(order) if order else 0
         inner = self.first_inner_solutions() if inner is None else inner
         columns = range(self.free, len(x)) if in_inputs else range(self.free if order else 0)
@@ -222,6 +225,16 @@ class Derivatives:
         else:
             outer = rest[:, 2:].ravel()[:width]
         return Evaluation(vector, failures, jacobian, hessian, rest[0, :1], again, rest[0, 1], outer, inner)
+
+    @property
+    def has_differenced_hessian(self) -> bool:
+        return self.trace.traits.costly_hessian and self.reduce is None and self.free > 0
+
+    def _with_differenced_hessian(self, raw: Any, first: Evaluation) -> Evaluation:
+        def gradient_at(point: Any) -> Any:
+            return self.evaluate(point, 1, inner=first.inner).jacobian[0]
+
+        return replace(first, hessian=differenced_hessian(gradient_at, raw, first.jacobian[0], first.outer))
 
     def concentrated(self, raw: np.ndarray, root: np.ndarray, inner: Any) -> np.ndarray:
         """The point with any coordinates that enter linearly set to minimise the length of `root @ vector`."""

@@ -69,6 +69,8 @@ class LikelihoodObjective(Objective):
 
     def _order_for_value(self, curvature: str) -> int:
         trace, derivatives = self.derivatives.trace, self.derivatives
+        if derivatives.has_differenced_hessian:
+            return 1
         if curvature == "exact" and derivatives.is_one_pass(2):
             return 2
         return int(derivatives.is_one_pass(1) and (curvature != "exact" or trace.first_width < trace.width))

@@ -73,6 +73,11 @@ class Problem:
         return self._traits.cheap_scores
 
     @property
+    def costly_hessian(self) -> bool:
+        """Whether the Hessian comes from differences of the gradient."""
+        return self._traits.costly_hessian
+
+    @property
     def _own_weights(self) -> Any:
         """The weights with any index that they came with, by which they are matched to a table's rows."""
         is_labelled = self._weights_index is not None and not is_traced(self.weights)
@@ -135,6 +140,8 @@ class Likelihood(Problem):
             derivatives only, and stops within a fraction of a standard error.
         cheap_scores: Whether the function has a derivative rule that gives every row's score in one pass, so that
             memory need be planned only for the Hessian.
+        costly_hessian: Whether the Hessian is slow to compile. It then comes from differences of the exact gradient,
+            one for each parameter, and has about six correct digits. That suits `optimizer="secant"`.
 
     Example:
         >>> problem = jm.Likelihood(lambda rate, y: jnp.log(rate) - rate * y, jm.Positive(1.0))
@@ -153,8 +160,9 @@ class Likelihood(Problem):
         optimizer: Any = "trust_region",
         smoothness: str = "unknown",
         cheap_scores: bool = False,
+        costly_hessian: bool = False,
     ) -> None:
-        super().__init__(loglik, start, weights, optimizer, Traits(smoothness, cheap_scores))
+        super().__init__(loglik, start, weights, optimizer, Traits(smoothness, cheap_scores, costly_hessian))
 
 
 class Moments(Problem):

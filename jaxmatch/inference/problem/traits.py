@@ -17,12 +17,13 @@ SMOOTHNESS = ("unknown", "smooth", "small_jumps")
 class Traits:
     """The fields of the same names in `jm.Likelihood` and `jm.Moments`.
 
-    A model's data may declare them too, in attributes `smoothness` and `cheap_scores`. They then hold for any
-    function of that data, such as a user's own that calls the model's `loglik`.
+    A model's data may declare them too, in attributes of those names. They then hold for any function of that data,
+    such as a user's own that calls the model's `loglik`.
     """
 
     smoothness: str = "unknown"
     cheap_scores: bool = False
+    costly_hessian: bool = False
 
     def __post_init__(self) -> None:
         check_choice("smoothness", self.smoothness, SMOOTHNESS)
@@ -33,7 +34,8 @@ class Traits:
         jax.tree.leaves(tree, lambda node: bool(nodes.append(node)))  # type: ignore[func-returns-value]
         has_jumps = any(_declares(node, "smoothness", "small_jumps") for node in nodes)
         is_cheap = self.cheap_scores or any(_declares(node, "cheap_scores", True) for node in nodes)
-        return Traits("small_jumps" if has_jumps else self.smoothness, is_cheap)
+        is_costly = self.costly_hessian or any(_declares(node, "costly_hessian", True) for node in nodes)
+        return Traits("small_jumps" if has_jumps else self.smoothness, is_cheap, is_costly)
 
 
 def _declares(node: Any, name: str, value: str | bool) -> bool:

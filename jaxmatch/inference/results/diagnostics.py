@@ -34,7 +34,7 @@ class Diagnostics:
         flat: Directions in which the objective does not change, each as a weight by parameter.
         inner_failures: How many of the flags returned with the objective are false at the estimate.
         start_objectives: With several starts, the objective reached from each.
-        draws_shift: With `doubled_draws`, how far each parameter moved, in standard errors.
+        draws_shift: With `doubled_draws` or `add_noise`, each estimate's move on twice the draws, in standard errors.
         simulation_noise: With `fresh_draws`, each estimate's standard deviation over sets of draws, in its own units.
         dropped: Counts of rows left out, by reason.
         remarks: Other causes for caution.
@@ -72,7 +72,8 @@ class Diagnostics:
         if self.at_bound:
             message = f"On a bound: {listing(self.at_bound)}. The other standard errors take that as known."
             found.append((message, IdentificationWarning))
-        if any(not abs(shift) <= _LARGE_SHIFT for shift in self.draws_shift.values()):
+        largest = 1.0 if self.simulation_noise else _LARGE_SHIFT  # where the noise is shown, as for that
+        if any(not abs(shift) <= largest for shift in self.draws_shift.values()):
             found.append((f"{self._shift()} Use more draws.", JaxmatchWarning))
         return found
 
