@@ -1,76 +1,102 @@
-"""Recovery on simulated data of the paper's size, the bias from few draws, and the error of Bethe's approximation.
+"""Recovery of the placement model on simulated data of the paper's size, by the default fit.
 
-python benchmarks/placement_recovery.py [bethe] [seeds, by default 0 1 2 3 4]
+python benchmarks/placement_recovery.py [--tastes] [--seeds FIRST END] [--keep FOLDER]
+
+With `--tastes` the true taste variances are large. With `--keep`, fits are saved in that folder and read from it, so
+several processes can share the seeds, and a last one prints the tables.
 """
 
 from __future__ import annotations
 
-import sys
+import argparse
+import json
+import tempfile
 import warnings
+from pathlib import Path
 
 import jax
 import numpy as np
 import pandas as pd
 from common import hardware
-from scipy.stats import chi2
 
 import jaxmatch as jm
 from jaxmatch.models import placement
+from jaxmatch.models.placement.kernels.payoffs import PREFERENCES, prospects
 
-PREFERENCES = ("mu", "phi", "phi_bar")
+# Standard deviations of 0.6 and 0.8, where the smoothing is 0.1 and a frailty moves a payoff by about 0.2.
+LARGE_TASTES = {"child_taste_root": np.diag([0, 0.6, 0.6]), "home_taste_root": np.diag([0, 0.8])}
 
 
-def recover(seed: int, **options: int) -> dict[str, float]:
-    """The default fit, but for its refit on doubled draws, which changes no estimate."""
-    *tables, truth = placement.simulate(seed)
-    model = placement.Placement(*tables, placement.SIMULATED_FORMULA, **options)
-    fit = model.fit(check_draws=False)
-    free = fit.tidy()["std_error"].gt(0).sum()
-    row = {"converged": fit.converged, "steps": fit.diagnostics.steps, "free": free, "99% point": chi2.ppf(0.99, free)}
-    row["LR"] = 2 * (fit.loglik - float(jax.jit(model.loglik)(truth, model.data).sum()))
-    fresh = placement.Placement(*tables, placement.SIMULATED_FORMULA, draws=2048, seed=1)
-    at_fit, at_truth = (float(jax.jit(fresh.loglik)(params, fresh.data).sum()) for params in (fit.params, truth))
-    row["LR on fresh draws"] = 2 * (at_fit - at_truth)
-    for name in PREFERENCES:
-        errors = np.asarray(fit.params[name]) - truth[name]
-        row |= {f"{name}[{k}]": error for k, error in enumerate(errors) if error}
-    jax.clear_caches()
+def scale(tables: list[pd.DataFrame], truth: dict[str, np.ndarray], fit: jm.Fit) -> float:
+    """Return the slope, within markets, of pairs' payoffs under the estimated preferences on those under the true."""
+    pairs = tables[2].merge(tables[0]).merge(tables[1])
+    log_k = jm.design(placement.SIMULATED_FORMULA, pairs).matrix @ truth["beta"]
+    log_k += np.random.default_rng(0).normal(size=log_k.shape) @ truth["frailty_root"].T
+    both = truth, truth | {name: np.asarray(fit.params[name]) for name in PREFERENCES}
+    payoffs = pd.DataFrame(
+        np.column_stack([prospects(x, log_k, np.log(pairs["horizon"].to_numpy()))[:, 0] for x in both])
+    )
+    true, estimated = (payoffs - payoffs.groupby(pairs["market"]).transform("mean")).to_numpy().T
+    return float(true @ estimated / (true @ true))
+
+
+def recover(seed: int, params: dict[str, np.ndarray] | None, path: Path) -> dict[str, float]:
+    *tables, truth = placement.simulate(seed, params=params)
+    model, messages = placement.Placement(*tables, placement.SIMULATED_FORMULA), path.with_suffix(".json")
+    if not messages.exists():
+        with warnings.catch_warnings(record=True) as caught:
+            warnings.simplefilter("always")
+            model.fit().save(path)
+        messages.write_text(json.dumps([str(warning.message) for warning in caught]))
+        jax.clear_caches()
+    fit, warned = jm.load(path), json.loads(messages.read_text())
+    true = pd.Series(np.concatenate([truth[name].ravel() for name in fit.params]), fit.labels)
+    table, has_tastes = fit.tidy(), np.any(fit.params["home_taste_root"])
+    row = {
+        "warned": bool(warned),
+        "freed": has_tastes,
+        "steps": fit.diagnostics.steps,
+        "scale": scale(tables, truth, fit),
+    }
+    print(seed, row, *warned, flush=True)
+    covers = (table["ci_low"] <= true) & (true <= table["ci_high"])
+    row |= {f"covers {name}": covers[covers.index.str.startswith(name + "[")].mean() for name in ("beta", "shape")}
+    row |= {f"covers {label}": covers[label] for label in ("gamma[disruption]", "gamma[exit]")}
+    row |= {f"covers {label}": covers[label] for label in table.index[~fit.is_fixed] if label.startswith(PREFERENCES)}
+    row["noise"] = (
+        (table["simulation_noise"] / table["std_error"]).filter(regex="^(mu|phi)").max() if fit.converged else np.nan
+    )
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", jm.JaxmatchWarning)
+        for label, x in model.preference_ratios(fit).iterrows():
+            ratio = np.divide(*true[label.split(" / ")])
+            row[f"covers {label}"] = x.ci_low <= ratio <= x.ci_high and not x.excluded_low < ratio < x.excluded_high
+            row["bounded"] = np.isfinite(x.ci_low)
+    variances = fit.derive(lambda p: {k: jax.numpy.diag(x) for k, x in model.covariances(p).items()}).tidy()
+    for (label, x), value in zip(
+        variances.iterrows(),
+        np.concatenate([np.diag(x) for _, x in sorted(model.covariances(truth).items())]),
+        strict=True,
+    ):
+        if value > 0.1:
+            row |= {f"{label} over its truth": x.estimate / value, f"covers {label}": x.ci_low <= value <= x.ci_high}
     return row
 
 
-def recovery(seeds: list[int]) -> None:
-    rows = {}
-    for seed in seeds:
-        for draws, options in {"default": {}, "50": {"draws": 50}}.items():
-            rows[draws, seed] = recover(seed, **options)
-            print(seed, draws, {name: round(float(x), 4) for name, x in rows[draws, seed].items()}, flush=True)
-    table = pd.DataFrame(rows).T.astype(float).sort_index()
-    errors = table.filter(like="[")
-    shifts = errors.loc["50"] - errors.loc["default"]
-    print(table.round(3).to_string())
-    print("Mean errors in the preferences", errors.groupby(level=0).agg(["mean", "sem"]).T.round(3), sep="\n")
-    print("50 draws less the default", shifts.agg(["mean", "sem"]).T.round(3), sep="\n")
-
-
-def bethe() -> None:
-    print("| market | spread of payoff / smoothing | mean error in the log probability | largest |")
-    rng = np.random.default_rng(0)
-    for size in ((13, 13), (26, 13)):
-        for spread in (0.3, 3, 10, 100):
-            errors = []
-            for payoff in spread * rng.normal(size=(20, *size)):
-                match = np.r_[: size[1], [-1] * (size[0] - size[1])].astype(int)
-                with warnings.catch_warnings():
-                    warnings.simplefilter("ignore", jm.JaxmatchWarning)
-                    rough = placement.log_matching_probability(payoff, match, 1.0)
-                errors.append(float(rough - placement.log_matching_probability(payoff, match, 1.0, largest_exact=13)))
-            print(f"| {size} | {spread} | {np.mean(errors):.2f} | {max(errors, key=abs):.2f} |")
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--tastes", action="store_true", help="simulate with large taste variances")
+    parser.add_argument("--seeds", type=int, nargs=2, default=(0, 40), help="the first seed, and one past the last")
+    parser.add_argument("--keep", type=Path, help="a folder for the fits")
+    given = parser.parse_args()
+    print(hardware())
+    with tempfile.TemporaryDirectory() as temporary:
+        folder, params = given.keep or Path(temporary), LARGE_TASTES if given.tastes else None
+        folder.mkdir(exist_ok=True)
+        rows = [recover(seed, params, folder / f"{'tastes' * given.tastes}{seed}.fit") for seed in range(*given.seeds)]
+    table = pd.DataFrame(rows).astype(float).describe(percentiles=[0.1, 0.5, 0.9]).T
+    print(table.drop(columns=["count", "std"]).round(3).to_string())
 
 
 if __name__ == "__main__":
-    print(hardware())
-    wanted = sys.argv[1:] or ["bethe", *"01234"]
-    if "bethe" in wanted:
-        bethe()
-    if set(wanted) - {"bethe"}:
-        recovery([int(seed) for seed in wanted if seed != "bethe"])
+    main()

@@ -2,19 +2,23 @@
 
 from __future__ import annotations
 
+import pickle
+import subprocess
+import sys
 from functools import partial
 
 import numpy as np
 import pandas as pd
-from common import Case, Timed, converged
+from common import ROOT, Case, Timed, converged
 
 DRAWS = 512  # the default
 
 
 def county(days: float, largest: float = np.inf) -> tuple[list[pd.DataFrame], dict[str, np.ndarray]]:
-    from jaxmatch.models import placement
-
-    *tables, truth = placement.simulate(0, days=round(days))
+    """Simulate with this checkout, so that a release which is timed beside it gets the same tables."""
+    code = "import pickle, sys; from jaxmatch.models import placement; "
+    code += f"pickle.dump(placement.simulate(0, days={round(days)}), sys.stdout.buffer)"
+    *tables, truth = pickle.loads(subprocess.check_output([sys.executable, "-c", code], cwd=ROOT))
     sizes = tables[2].groupby("market")[["child", "home"]].nunique().max(axis=1)
     return [table[table["market"].map(sizes) <= largest] for table in tables], truth
 
@@ -54,10 +58,10 @@ def their_gradient() -> Timed:
     return Timed(differences, float)
 
 
-def fit(size: float) -> Timed:
+def fit(days: int, size: float) -> Timed:
     from jaxmatch.models import placement
 
-    tables = placement.simulate(0, days=round(59 * size))[:3]
+    tables = county(days * size)[0]
     return Timed(lambda: converged(placement.Placement(*tables, placement.SIMULATED_FORMULA).fit()))
 
 
@@ -97,7 +101,7 @@ CASES = {
         their_gradient,
         tolerance=1e-2,
     ),
-    "months": Case("The same on all 1,480 markets of 59 days", partial(gradient, 59, np.inf)),
-    "year": Case("The same for a year", partial(gradient, 365, np.inf), other_size=0.1),
-    "fit": Case("The default placement fit, with the refit on doubled draws", fit, other_size=0.1),
+    "months": Case("The same on all 1,469 markets of 59 days", partial(gradient, 59, np.inf)),
+    "fit": Case("The default placement fit of 59 days, with errors", partial(fit, 59), other_size=None),
+    "year": Case("The default placement fit of a year", partial(fit, 365), other_size=None),
 }

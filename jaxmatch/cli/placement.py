@@ -2,15 +2,60 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
+from functools import partial
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Any
 
 import numpy as np
+import pandas as pd
 from typer import Argument, Option
 
 from jaxmatch.cli import options as shared
 from jaxmatch.cli.options import FILE, Cluster, Fixed, MaxSteps, Seed
 from jaxmatch.cli.run import Example, Run
+from jaxmatch.errors import InputError, check_choice, held_warnings
+from jaxmatch.frames.formulas import from_terms, parse
+from jaxmatch.inference import Fit, load
+
+_ROLES = "market", "child", "home", "horizon", "duration", "reason", "child_type", "home_type"
+_POLICIES = {"thickness": "Thicker markets", "relatives": "More relatives", "agency": "More agency homes"}
+
+
+def _reasons(text: str, pairs: pd.DataFrame, column: str) -> list[list[Any]]:
+    """Return the labels of each reason. A label that the data have is kept whole, even if it holds a bar."""
+    present = set(map(str, pairs[column].unique())) if column in pairs else set()
+    groups = ([own] if own in present else own.split("|") for own in map(str.strip, text.split(",")))
+    return [[shared.number_or_name(label.strip()) for label in group] for group in groups]
+
+
+def _pair_columns(texts: list[str] | None) -> Callable[[pd.DataFrame], dict[str, np.ndarray]] | None:
+    parts = [text.partition("=") for text in texts or ()]
+    if not all(name.strip() and expression.strip() for name, _, expression in parts):
+        raise InputError('Write --pair-column as NAME=EXPRESSION, such as "distance=abs(home_x - school_x)".')
+
+    def columns(table: pd.DataFrame) -> dict[str, np.ndarray]:
+        return {name.strip(): from_terms(parse(f"0 + I(1.0 * ({x}))"), table).matrix[:, 0] for name, _, x in parts}
+
+    return columns if parts else None
+
+
+def _describe(run: Run, model: Any, fit: Fit, follow_up: str | None) -> None:
+    from jaxmatch.models import placement
+
+    if np.count_nonzero([fit.params[name] for name in ("mu", "phi", "phi_bar")]) > 1:
+        run.table("preference_ratios", model.preference_ratios(fit))  # the summary shows them
+    if len(model.names) > 1:
+        run.table("partial_effects", effects := model.partial_effects(fit), "Average partial effects")
+        run.figure("partial_effects", lambda: placement.plot_partial_effects(effects))
+    try:
+        table = model.goodness_of_fit(fit, follow_up=follow_up or "follow_up")
+    except InputError as error:
+        if follow_up is not None:
+            raise
+        print(f"\nThere is no table of fit. {error}".replace("follow_up=", "--column follow_up=NAME"))
+    else:
+        run.table("goodness_of_fit", table, "Predicted and observed outcomes")
 
 
 def command(
@@ -21,39 +66,90 @@ def command(
     *,
     formula: Annotated[str, shared.formula("The hazards' covariates, from any table.")] = "1",
     smoothing: Annotated[float, Option(help="The scale of the logit kernel.")] = 0.1,
-    draws: Annotated[int, Option(help="Of frailties and tastes, in each market.")] = 512,
+    draws: Annotated[int, Option(help="Draws of frailties and tastes in a large market. Small ones get fewer.")] = 512,
+    tastes: Annotated[str, Option(help="The tastes' variances: zero, free, or test to let a test decide.")] = "test",
     no_tastes: Annotated[bool, Option("--no-tastes", help="Leave out tastes for types of child and home.")] = False,
-    no_draws_check: Annotated[bool, Option("--no-draws-check", help="Skip the refit on doubled draws.")] = False,
-    reasons: Annotated[str, Option(help="Your labels for these.")] = "disruption,exit,emancipation,censored",
+    no_draws_check: Annotated[
+        bool, Option("--no-draws-check", help="Leave the simulation's noise out of the standard errors.")
+    ] = False,
+    reasons: Annotated[
+        str, Option(help="Your labels for these four reasons. Join several labels for one reason with |.")
+    ] = "disruption,exit,emancipation,censored",
     fixed: Fixed = None,
     cluster: Cluster = None,
     max_steps: MaxSteps = None,
     seed: Seed = 0,
+    saved_fit: Annotated[
+        Path | None, Option(metavar="FILE", help="A fit.jmfit of the same files and formula, to use without refitting.")
+    ] = None,
+    counterfactuals: Annotated[
+        list[str] | None,
+        Option(metavar="FAMILY", help="Policies to compute: thickness, relatives or agency. Repeat it for several."),
+    ] = None,
+    pair_column: Annotated[
+        list[str] | None,
+        Option(
+            metavar="NAME=EXPRESSION",
+            help="How a column of the pairs, such as distance, follows from the children's and homes' columns. "
+            "Counterfactuals need it for new pairs. It is run as Python.",
+        ),
+    ] = None,
+    frailties: Annotated[
+        str, Option(help="In counterfactuals, frailties are selected, random or unseen.")
+    ] = "selected",
+    baseline: Annotated[str, Option(help="The counterfactuals' baseline assignment: solved or observed.")] = "solved",
+    replicates: Annotated[int, Option(help="Draws of the shocks and parameters, for counterfactuals.")] = 100,
+    relative: Annotated[str, Option(help='The type of relatives\' homes, or "" if there are none.')] = "relative",
+    agency: Annotated[str, Option(help="The type of agency homes.")] = "agency",
 ) -> None:
     """Estimate who is placed with whom, together with how the placements end.
 
-    Roles for --column: market, child, home, horizon, duration, reason, child_type, home_type. Counterfactuals need a
-    function for the columns of new pairs, so they are run from Python, on the saved fit.
+    It prints the estimates, the average partial effects, predicted beside observed outcomes, and any counterfactuals.
+    Roles for --column: market, child, home, horizon, duration, reason, child_type, home_type, follow_up, region, day.
 
     \b
     Example:
-      jaxmatch placement children.csv homes.csv pairs.csv --formula "age * home_type + distance" --out results
+      jaxmatch placement children.csv homes.csv pairs.csv --formula "age * home_type + distance" --out results \\
+        --counterfactuals thickness --pair-column "distance=np.hypot(home_x - school_x, home_y - school_y)"
     """
     from jaxmatch.models import placement
 
-    columns = run.columns("market", "child", "home", "horizon", "duration", "reason", "child_type", "home_type")
+    columns = run.columns(*_ROLES, "follow_up", "region", "day")
+    follow_up, policy = columns.pop("follow_up", None), {role: columns.pop(role, role) for role in ("region", "day")}
+    policy |= {
+        "relative": shared.number_or_name(relative) if relative else None,
+        "agency": shared.number_or_name(agency),
+    }
+    policy |= {"pair_columns": _pair_columns(pair_column), "frailties": frailties, "baseline": baseline, "seed": seed}
+    families = {}
+    for name in counterfactuals or ():
+        check_choice("--counterfactuals", name, _POLICIES)
+        families[name] = placement.thicker_markets() if name == "thickness" else placement.more_homes(name)
     columns |= dict.fromkeys(["child_type", "home_type"] * no_tastes)
-    tables, labels = [run.read(path) for path in (children, homes, pairs)], [x.strip() for x in reasons.split(",")]
-    codes = [shared.number_or_name(label) for label in labels]
+    tables = [run.read(path) for path in (children, homes, pairs)]
+    codes = _reasons(reasons, tables[2], columns.get("reason", "reason"))
     model = placement.Placement(
         tables[0], tables[1], tables[2], formula, smoothing=smoothing, draws=draws, seed=seed, reasons=codes, **columns
     )
-    fit = model.fit(
-        fixed=shared.settings("--fixed", fixed), check_draws=not no_draws_check, cluster=cluster, max_steps=max_steps
-    )
-    if run.report(fit) and run.out is not None and len(model.names) > 1:
-        run.table("partial_effects", effects := model.partial_effects(fit))
-        run.figure("partial_effects", lambda: placement.plot_partial_effects(effects))
+    if saved_fit is not None:
+        fit = load(saved_fit.expanduser())
+        if not isinstance(fit, Fit) or fit.rows.count not in (0, len(model.markets)):
+            raise InputError(f"{saved_fit} is not a fit of these {len(model.markets):,} markets. Fit them again.")
+        model.data.labels.aligned(fit)  # which refuses a fit of another formula
+    else:
+        if families:  # a short trial, so that a missing column is reported before the fit and not after it
+            with held_warnings():
+                trial = [scenarios[1] for scenarios in families.values()]
+                model.counterfactuals(model.problem().start, trial, replicates=2, **policy)
+        options = {"tastes": tastes, "check_draws": not no_draws_check, "cluster": cluster, "max_steps": max_steps}
+        fit = model.fit(fixed=shared.settings("--fixed", fixed), **options)
+    if not run.report(fit):
+        return
+    _describe(run, model, fit, follow_up)
+    for name, scenarios in families.items():
+        table = model.counterfactuals(fit, scenarios, replicates=replicates, **policy)
+        run.table(f"counterfactuals_{name}", table, _POLICIES[name])
+        run.figure(f"counterfactuals_{name}", partial(placement.plot_counterfactuals, table))
 
 
 def example(seed: int) -> Example:

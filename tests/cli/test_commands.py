@@ -3,13 +3,16 @@ import re
 import shlex
 import subprocess
 import sys
+from pathlib import Path
 
 import numpy as np
+import pandas as pd
 import pytest
 
 import jaxmatch as jm
 from jaxmatch.cli.main import main
-from jaxmatch.models import marriage
+from jaxmatch.models import marriage, placement
+from tests.release import model_fits
 
 
 @pytest.fixture
@@ -97,6 +100,33 @@ def test_the_example_files_run_and_nothing_is_overwritten(run, name, tmp_path):
     (first := next((tmp_path / "my data").iterdir())).write_text("a,b\n1,2\n")
     status, out, err = run(*words, "--overwrite")
     assert (status, out, err.count("\n")) == (2, "", 1) and first.read_text() == "a,b\n1,2\n"
+
+
+@pytest.mark.slow
+def test_placement_gives_its_tables_and_counterfactuals_from_a_saved_fit(run, tmp_path):
+    case, folder = model_fits.CASES["placement"], Path(__file__).parents[1] / "inference" / "saved" / "0.1.0"
+    children, homes, pairs = model_fits.saved_tables(folder, "placement")
+    model = placement.Placement(children, homes, pairs, "age + distance", draws=8)
+    (fit := case.fit(model)).save(tmp_path / "fit")
+    split = pairs.assign(reason=pairs["reason"].mask((pairs["reason"] == "exit") & (pairs.index % 2 == 0), "adopted"))
+    words = ["placement", "--formula", "age + distance", "--draws", 8, "--saved-fit", tmp_path / "fit"]
+    for name, table in {"children": children, "homes": homes, "pairs": split}.items():
+        table.to_parquet(tmp_path / f"{name}.parquet")
+        words.append(tmp_path / f"{name}.parquet")
+    words += ["--reasons", "disruption,exit|adopted,emancipation,censored", "--counterfactuals", "thickness"]
+    words += ["--frailties", "unseen", "--replicates", 2]
+    distance = "distance=np.hypot(home_x - school_x, home_y - school_y) * (1 - no_school)"
+    status, out, _ = run(*words, "--pair-column", distance, "--out", tmp_path / "out")
+    assert status == 0 and all(x in out for x in ("partial effects", "Predicted and observed", "Thicker markets"))
+    options = {"pair_columns": placement.distance_to_school, "frailties": "unseen", "replicates": 2}
+    expected = model.counterfactuals(fit.params, placement.Scenario(pool_regions=True), **options)["estimate"]
+    found = pd.read_csv(tmp_path / "out" / "counterfactuals_thickness.csv", index_col=[0, 1])["estimate"]
+    np.testing.assert_allclose(found[expected.index], expected, rtol=1e-9)
+    found = pd.read_csv(tmp_path / "out" / "goodness_of_fit.csv", index_col=0)
+    np.testing.assert_allclose(found, model.goodness_of_fit(fit), rtol=1e-9)
+    for extra, message in [([], "--pair-column"), (["--formula", "age"], "model that made it")]:
+        status, _, err = run(*words, *extra)
+        assert status == 2 and message in err
 
 
 def test_examples_do_not_replace_files(run, tmp_path):

@@ -1,155 +1,229 @@
-"""From checked tables to the likelihood's arrays, with the draws."""
+"""From checked tables to the likelihood's tiles and draws, on one device or in parts for several."""
 
 from __future__ import annotations
 
-from collections.abc import Sequence
-from typing import Any
+from dataclasses import dataclass
+from functools import cache, cached_property
+from typing import Any, NamedTuple
 
+import jax
 import numpy as np
 
+from jaxmatch.models.placement import packing
 from jaxmatch.models.placement.data import Tables
-from jaxmatch.models.placement.kernels.likelihood import Draws, Group, PlacementData, Side
+from jaxmatch.models.placement.kernels import circuits
+from jaxmatch.models.placement.kernels.tiles import Grids, Group, Normals, Pairs, PlacementData, Placements, Side, Tile
+from jaxmatch.models.placement.packing import Kind, Shape
 from jaxmatch.numerics.batching import places
-from jaxmatch.numerics.draws import normal_draws
-from jaxmatch.parallel.shards import padded
+from jaxmatch.numerics.draws import SOBOL_BITS, sobol_digits
+from jaxmatch.parallel import resources
+from jaxmatch.parallel.partition import DataOwners, or_first
+from jaxmatch.parallel.shards import Shards, padded
 
-Shapes = dict[float, tuple[int, int, int]]  # of each group's pairs, by its key
-
-_BATCH_ENTRIES, _FEWEST_DRAWS = 2**17, 32  # in a batch of draws
-ENTRIES_OF_A_PAIR = 8 * _FEWEST_DRAWS  # in the largest array, which is its payoff's interpolation
-_APPROXIMATE = 100  # the keys of markets that are not summed exactly have widths from here
+_ENTRIES_OF_A_PAIR = 256  # by which the markets are dealt out to devices
 _MOST_SOBOL = 4096  # dimensions for one market. Any beyond them are pseudo-random.
+_QUANTILE_BITS = 20
+
+
+@cache
+def _quantiles() -> np.ndarray:
+    """Return a million normal quantiles. Looking one up takes a tenth of the time of computing it."""
+    from scipy.special import ndtri
+
+    return ndtri((np.arange(2**_QUANTILE_BITS) + 0.5) / 2**_QUANTILE_BITS).astype(np.float32)
 
 
 def dimensions(tables: Tables) -> np.ndarray:
-    """The normals in one draw of each market."""
+    """Return the number of normals in one draw of each market."""
     tastes = tables.sizes @ [len(tables.types(side)[0]) for side in ("home", "child")]
     return 2 * tables.sizes.prod(axis=1) + tastes * (tables.sizes.max(axis=1) > 1)
 
 
-def _classes(needs: np.ndarray) -> np.ndarray:
-    return np.minimum(2 ** np.ceil(np.log2(needs)), _MOST_SOBOL).astype(int)
+class _Part(NamedTuple):
+    """The markets of one device or batch, without their draws."""
+
+    groups: dict[Kind, tuple[Tile, list[Normals]]]  # each tile's `Normals` hold positions among all the dimensions
+    order: np.ndarray
 
 
-def runs(needs: np.ndarray) -> np.ndarray:
-    """Markets of about as many dimensions share a Sobol sequence. This is each one's run of it."""
-    return places(_classes(needs), _MOST_SOBOL + 1)
+@dataclass(frozen=True, eq=False)
+class Layout:
+    """Where every pair stands in the tiles. A market has the same draws however the markets are divided."""
+
+    tables: Tables
+    design: np.ndarray
+    draws: int
+    seed: int
+    smoothing: float
+    nodes: int
+    largest_exact: int
+    owners: DataOwners
+    parts: list[np.ndarray] | None  # the markets of each, or None if they are not divided
+
+    @staticmethod
+    def partition(tables: Tables, owners: DataOwners) -> list[np.ndarray] | None:
+        return owners.partition(np.bincount(tables.market) * _ENTRIES_OF_A_PAIR)
+
+    @cached_property
+    def _counts(self) -> np.ndarray:
+        return packing.draws_by_market(self.tables.sizes, self.draws)
+
+    @property
+    def _block(self) -> int:
+        return min(self.draws, packing.BLOCK)
+
+    @cached_property
+    def _pairs(self) -> list[np.ndarray]:
+        """Each market's pairs. The placed ones matter most, so they come first and get the most even dimensions."""
+        tables = self.tables
+        return np.split(np.lexsort((tables.reason < 0, tables.market)), np.cumsum(np.bincount(tables.market))[:-1])
+
+    @cached_property
+    def _first_dimensions(self) -> np.ndarray:
+        return np.r_[0, np.cumsum(dimensions(self.tables))]
+
+    @cached_property
+    def _types(self) -> tuple[tuple[Any, np.ndarray], ...]:
+        return self.tables.types("home"), self.tables.types("child")
+
+    @cached_property
+    def _packed(self) -> tuple[dict[Kind, Shape], list[_Part]]:
+        sizes = self.tables.sizes
+        chosen = [np.arange(len(sizes))] if self.parts is None else list(map(or_first, self.parts))
+        plans = [packing.pack(sizes, markets, self.largest_exact) for markets in chosen]
+        needs = [
+            {kind: packing.shape_of(kind, tiles, sizes, self._counts, self._block) for kind, tiles in plan.items()}
+            for plan in plans
+        ]
+        shapes, parts = packing.largest(needs), []
+        shapes = shapes if self.parts is None else packing.largest(resources.everyone(shapes))
+        for markets, plan in zip(chosen, plans, strict=True):
+            groups, order, first = {}, np.zeros(len(sizes), int), 0
+            for kind, shape in shapes.items():
+                members = [*plan.get(kind, []), *[markets[:0]] * shape.tiles][: shape.tiles]
+                tiles, positions = zip(*(self._tile(own, kind, shape) for own in members), strict=True)
+                stacked = jax.tree.map(lambda *x: np.stack(x), *tiles)
+                blocks = -(-stacked.draws.max(axis=1) // self._block)
+                groups[kind] = stacked._replace(first_block=np.cumsum(blocks) - blocks), list(positions)
+                for own in members:
+                    order[own], first = first + np.arange(len(own)), first + shape.markets
+            parts.append(_Part(groups, order[markets]))
+        return shapes, parts
+
+    def _tile(self, markets: np.ndarray, kind: Kind, shape: Shape) -> tuple[Tile, Normals]:
+        """Return the tile of some markets, the contested ones first, and the dimensions that its normals are."""
+        tables, sizes, filler = self.tables, self.tables.sizes[markets], shape.markets - 1
+        rows = np.concatenate([markets[:0], *(self._pairs[own] for own in markets)])
+        local = np.repeat(np.arange(len(markets)), sizes.prod(axis=1))
+        frailties = (self._first_dimensions[markets][local] + 2 * places(local, len(markets)))[:, None] + np.arange(2)
+        placed, count = np.flatnonzero(tables.reason[rows] >= 0), np.count_nonzero(sizes.max(axis=1)[local] > 1)
+        number = np.searchsorted(tables.placed, rows[placed])
+
+        def by_placement(values: Any, value: Any = 0) -> np.ndarray:
+            return padded(values, shape.placements, value=value)
+
+        def by_pair(values: Any, value: Any = 0) -> np.ndarray:
+            return padded(values[:count], shape.pairs, value=value)
+
+        numbers = by_placement(number)  # a filler repeats the first placement, so that its numbers are ordinary
+        placements = Placements._make(
+            [
+                by_placement(local[placed], filler),
+                self.design[tables.placed[numbers]],
+                by_placement(np.where(placed < count, placed, -1), -1),
+                *(outcome[numbers] for outcome in tables.outcomes),
+                by_placement(number, -1),
+            ]
+        )
+        sides, members, within, tastes = [], [], [], []
+        begins = self._first_dimensions[markets] + 2 * sizes.prod(axis=1)
+        both = (tables.child, tables.home, shape.children), (tables.home, tables.child, shape.homes)
+        for k, ((own, partner, room), (levels, types)) in enumerate(zip(both, self._types, strict=True)):
+            _, first, member = np.unique(own[rows[:count]], return_index=True, return_inverse=True)
+            market, place = local[first], places(local[first], len(markets))
+            of_pair, partner_type = by_pair(member, room - 1), by_pair(np.maximum(types[partner[rows]], 0))
+            sides.append(Side._make([of_pair, partner_type, padded(market, room, value=filler)]))
+            tastes.append(padded((begins[market] + len(levels) * place)[:, None] + np.arange(len(levels)), room))
+            members, within = [*members, of_pair + k * shape.children], [*within, place[member]]
+            begins = begins + len(levels) * sizes[:, k]
+        more_children = by_pair(np.greater_equal(*sizes.T)[local])
+        larger, smaller = np.where(more_children, members, members[::-1])
+        chosen = np.full(shape.children + shape.homes, shape.pairs - 1)
+        chosen[smaller[placed[placed < count]]] = placed[placed < count]
+        spare = padded(1 - sizes.min(axis=1) / sizes.max(axis=1), shape.markets)
+        sources = by_pair(rows, tables.placed[0])
+        pairs = Pairs._make(
+            [
+                by_pair(local, filler),
+                self.design[sources],
+                np.log(tables.horizon[tables.child[sources]]),
+                by_pair(np.where(tables.reason[rows] >= 0, np.searchsorted(placed, np.arange(len(rows))), -1), -1),
+                larger,
+                smaller,
+                chosen[smaller],
+                spare[np.concatenate([side.market for side in sides])],
+            ]
+        )
+        cells = np.where(more_children[:count], within, within[::-1])
+        matchings = _matchings(local[:count], *cells, np.sort(sizes[sizes.max(axis=1) > 1]), kind, shape)
+        tile = Tile._make([pairs, placements, *sides, matchings, padded(self._counts[markets], shape.markets), 0])
+        return tile, Normals._make([by_pair(frailties).T, by_placement(frailties[placed]), *tastes])
+
+    def _digits(self, scramble: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """Return Sobol points, and for every dimension of every market its row of them and its own random shift."""
+        owners, needs = self.owners, np.diff(self._first_dimensions)
+        widest, seed = max(owners.gather(needs.max())), [self.seed, scramble]
+        count = -(-max(owners.gather(self._counts.max())) // self._block) * self._block
+        rng, sobol = np.random.default_rng(seed), min(widest, _MOST_SOBOL)
+        points = sobol_digits(count, sobol, int(rng.integers(2**62))).T
+        points = np.vstack([points, rng.integers(2**SOBOL_BITS, size=(widest - sobol, count), dtype=np.uint32)])
+        ranks = np.arange(len(needs))
+        if owners.are_several:
+            counts, own = owners.counts(len(needs))
+            ranks = np.argsort(np.argsort(owners.concatenate(self.tables.labels), kind="stable"))[sum(counts[:own]) :]
+        shifts = [
+            np.random.default_rng([*seed, 1 + rank]).integers(2**SOBOL_BITS, size=need, dtype=np.uint32)
+            for rank, need in zip(ranks, needs, strict=False)
+        ]
+        return points, np.concatenate(list(map(np.arange, needs))), np.concatenate(shifts)
+
+    def data(self, has_tastes: bool = True, scramble: int = 0) -> PlacementData | Shards:
+        """Return the arrays on the device. Each `scramble` has independent draws."""
+        (shapes, parts), (points, rows, shifts), size = self._packed, self._digits(scramble), self._block
+
+        def normals(shape: Shape, tiles: Tile, field: int, positions: list[np.ndarray]) -> np.ndarray:
+            positions = [at[:, : at.shape[1] * (has_tastes or field < 2)] for at in positions]
+            found = np.zeros((shape.blocks, *positions[0].shape, size), np.float32)
+            for at, first, count in zip(positions, tiles.first_block, tiles.draws.max(axis=1), strict=True):
+                for block in range(-(-count // size)):
+                    digits = points[rows[at], block * size : (block + 1) * size] ^ shifts[at][:, :, None]
+                    found[first + block] = _quantiles()[digits >> (SOBOL_BITS - _QUANTILE_BITS)]
+            return found
+
+        found, most = [], max(len(part.order) for part in parts)
+        most = most if self.parts is None else max(resources.everyone(most))
+        for part in parts:
+            groups = []
+            for kind, (tiles, positions) in part.groups.items():
+                drawn = Normals._make(normals(shapes[kind], tiles, k, [x[k] for x in positions]) for k in range(4))
+                groups.append(Group(tiles, drawn, shapes[kind].most_blocks, kind.method != "bethe"))
+            numbers = np.float64(self.smoothing), np.float64(1)
+            found.append(PlacementData(tuple(groups), padded(part.order, most), *numbers, self.nodes))
+        return jax.device_put(found[0]) if self.parts is None else self.owners.sharded(found, self.parts, most)
 
 
-def _normals(markets: list[np.ndarray], widths: list[int], run: np.ndarray, draws: int, seed: int) -> list[np.ndarray]:
-    """(units, width, draws) for each kind of unit. A market's units are the dimensions of one run of Sobol points."""
-    owner = np.concatenate([np.repeat(market, width) for market, width in zip(markets, widths, strict=True)])
-    dimension, needs = places(owner, len(run)), np.bincount(owner, minlength=len(run))
-    classes, found = _classes(needs), np.empty((len(owner), draws))
-    for size in np.unique(classes):
-        members, rows = np.flatnonzero(classes == size), np.flatnonzero((classes[owner] == size) & (dimension < size))
-        points = normal_draws(run[members], draws, size, int(seed) * 2 * _MOST_SOBOL + int(size))
-        found[rows] = points[np.searchsorted(members, owner[rows]), :, dimension[rows]]
-    for market in np.flatnonzero(needs > _MOST_SOBOL):
-        beyond = (owner == market) & (dimension >= _MOST_SOBOL)
-        found[beyond] = np.random.default_rng([seed, run[market]]).normal(size=(beyond.sum(), draws))
-    parts = np.split(found, np.cumsum([len(market) * width for market, width in zip(markets, widths, strict=True)]))
-    return [
-        part.reshape(len(market), width, draws) for part, market, width in zip(parts, markets, widths, strict=False)
-    ]
-
-
-def batch_size(pairs: int, draws: int) -> int:
-    sizes = np.flatnonzero(draws % np.arange(1, draws + 1) == 0) + 1
-    return int(sizes[np.argmin(np.abs(np.log(sizes / max(_FEWEST_DRAWS, _BATCH_ENTRIES / pairs))))])
-
-
-def in_batches(normals: Sequence[Any]) -> Draws:
-    pairs, _, draws = normals[0].shape
-    size = batch_size(pairs, draws)
-    return Draws._make(np.moveaxis(x.reshape(*x.shape[:2], draws // size, size), 2, 0) for x in normals)
-
-
-def _keys(sizes: np.ndarray, largest_exact: int) -> np.ndarray:
-    """Each market's group, or -1 if it is not contested. Each shape is compiled, so sizes are rounded up to a few."""
-    larger, smaller = sizes.max(axis=1), sizes.min(axis=1)
-    width = np.where(smaller <= largest_exact, smaller + smaller % 2, _APPROXIMATE + np.ceil(np.log2(smaller)))
-    return np.where(larger > 1, 100 * width + np.ceil(np.log2(np.maximum(larger / np.maximum(4 * smaller, 24), 1))), -1)
-
-
-def group_shapes(parts: list[np.ndarray], largest_exact: int) -> Shapes:
-    """That have room for the markets of any part, given the `sizes` of each part's."""
-    sizes, keys = np.concatenate(parts), [_keys(own, largest_exact) for own in parts]
-    found, every = {}, np.concatenate(keys)
-    for key in np.unique(every[every >= 0]):
-        members = sizes[every == key]
-        smaller = members.min(axis=1).max()
-        found[key] = max(np.sum(own == key) for own in keys), np.ptp(members, axis=1).max() + smaller, smaller
-    return found
-
-
-def _groups(
-    market: np.ndarray, row: np.ndarray, column: np.ndarray, sizes: np.ndarray, largest_exact: int, shapes: Shapes
-) -> tuple[tuple[Group, ...], tuple[Group, ...]]:
-    """The markets to sum exactly, and the rest. Where a group has room to spare, its market is -1."""
-    keys = _keys(sizes, largest_exact)
-    found: tuple[list[Group], list[Group]] = [], []
-    for key, shape in shapes.items():
-        members, inside = np.flatnonzero(keys == key), np.flatnonzero(keys[market] == key)
-        smaller, larger = padded(np.sort(sizes[members]), shape[0]).T
-        pairs = np.full(shape, len(market))
-        pairs[np.searchsorted(members, market[inside]), row[inside], column[inside]] = inside
-        for k in range(shape[2]):  # a member added to the smaller side has one partner, added for it alone
-            short = np.flatnonzero(smaller + k < shape[2])
-            pairs[short, larger[short] + k, smaller[short] + k] = len(market) + 1
-        found[int(key >= 100 * _APPROXIMATE)].append(Group._make([padded(members, shape[0], value=-1), pairs]))
-    return tuple(found[0]), tuple(found[1])
-
-
-def _members(rows: np.ndarray, market: np.ndarray, markets: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Each pair's member of one side, each member's market, and the place of each pair's member in its market."""
-    _, first, member = np.unique(rows, return_index=True, return_inverse=True)
-    return member, market[first], places(market[first], markets)[member]
-
-
-def arrange(
-    tables: Tables,
-    design: np.ndarray,
-    run: np.ndarray,
-    shapes: Shapes,
-    *,
-    draws: int,
-    seed: int,
-    smoothing: float,
-    nodes: int,
-    largest_exact: int,
-) -> PlacementData:
-    """On the host, and with the draws not yet `in_batches`."""
-    is_placed, count = tables.reason >= 0, len(tables.labels)
-    # Placed pairs matter most, so within a market they come first and get the most even dimensions of the draws.
-    contested = tables.contested[np.argsort(~is_placed[tables.contested], kind="stable")]
-    order = np.r_[contested, np.setdiff1d(tables.placed, contested)]
-    market = tables.market[contested]
-    (child, child_market, child_place), (home, home_market, home_place) = (
-        _members(rows[contested], market, count) for rows in (tables.child, tables.home)
-    )
-    (child_levels, child_types), (home_levels, home_types) = tables.types("child"), tables.types("home")
-    placements = len(contested) - int(np.sum(~is_placed))
-    kinds = [market[:placements], child_market, home_market, tables.market[order[placements:]]]
-    first_pairs, *tastes, other_pairs = _normals(kinds, [2, len(home_levels), len(child_levels), 2], run, draws, seed)
-    more_children = np.greater_equal(*tables.sizes.T)[market]
-    row, column = np.where(more_children, [child_place, home_place], [home_place, child_place])
-    both = np.stack([child, home + len(child_market)])
-    larger, smaller = np.where(more_children, both, both[::-1])
-    exact, approximate = _groups(market, row, column, tables.sizes, largest_exact, shapes)
-    arrays: dict[str, Any] = {
-        "market": tables.market[order],
-        "design": design[order],
-        "draws": Draws._make([np.concatenate([first_pairs, other_pairs]), *tastes]),
-        "log_horizon": np.log(tables.horizon[tables.child[contested]]),
-        "larger": larger,
-        "smaller": smaller,
-        "spare": (1 - tables.sizes.min(axis=1) / tables.sizes.max(axis=1))[np.r_[child_market, home_market]],
-        "children": Side._make([child, home_types[tables.home[contested]], child_market]),
-        "homes": Side._make([home, child_types[tables.child[contested]], home_market]),
-        "placed": np.argsort(order)[tables.placed],
-        "log_time": tables.outcomes[0],
-        "ended": tables.outcomes[1],
-        "smoothing": np.float64(smoothing),
-    }
-    return PlacementData(**arrays, exact=exact, approximate=approximate, markets=count, nodes=nodes)
+def _matchings(
+    market: np.ndarray, row: np.ndarray, column: np.ndarray, sides: np.ndarray, kind: Kind, shape: Shape
+) -> circuits.Circuit | Grids:
+    """Return what sums over matchings, given each pair's place, and each market's smaller and larger side."""
+    if kind.method == "circuit":
+        order, ends = np.lexsort((column, row, market)), np.cumsum(sides.prod(axis=1))
+        grids = [own.reshape(-1, smaller) for own, smaller in zip(np.split(order, ends), sides[:, 0], strict=False)]
+        return circuits.build(grids, shape.pairs, shape.markets, shape.steps)
+    pairs = np.full((shape.columns + shape.spare_rows, shape.columns, shape.contested), shape.pairs)
+    pairs[row, column, market] = np.arange(len(market))
+    smaller, larger = padded(sides, shape.contested).T
+    for k in range(shape.columns):  # a member added to the smaller side has one partner, added for it alone
+        short = np.flatnonzero(smaller + k < shape.columns)
+        pairs[larger[short] + k, smaller[short] + k, short] = shape.pairs + 1
+    return Grids._make([pairs, padded(np.ravel_multi_index((row, column, market), pairs.shape), shape.pairs)])

@@ -220,9 +220,14 @@ def _check_outcomes(tables: Tables) -> None:
 
 def link(children: pd.DataFrame, homes: pd.DataFrame, pairs: pd.DataFrame, names: Columns, reasons: Any) -> Tables:
     """Find each pair's child, home and market, and refuse anything that the model could not have produced."""
-    known = pd.Index(list(reasons), dtype=object)
-    if len(known) != 4 or known.has_duplicates:
-        raise InputError("reasons must be four different labels: for disruption, exit, emancipation and censoring.")
+    groups = [list(own) if isinstance(own, list | tuple | set | np.ndarray) else [own] for own in reasons]
+    known = pd.Index([label for own in groups for label in own], dtype=object)
+    if len(groups) != 4 or known.has_duplicates:
+        raise InputError(
+            "reasons must be four different labels, or lists of labels with none in common: for disruption, exit, "
+            "emancipation and censoring."
+        )
+    codes = np.r_[np.repeat(np.arange(4), list(map(len, groups))), -1]
     children, homes, pairs = with_shared_columns_alike([children, homes, pairs])
     rosters = (
         _roster(children, names.market, names.child, names.child_type, [names.horizon]),
@@ -248,10 +253,10 @@ def link(children: pd.DataFrame, homes: pd.DataFrame, pairs: pd.DataFrame, names
     is_placed = (pairs[names.duration].notna() | (given.notna() & (given != ""))).to_numpy()
     remedy = "A pair that was placed needs both a duration and a reason, and any other pair neither."
     complete_rows(pairs[is_placed], [names.duration, names.reason], "raise", remedy)
-    reason = np.where(is_placed, locate(known, given), -1)
+    reason = np.where(is_placed, codes[locate(known, given)], -1)
     unknown = is_placed & (reason < 0)
     if unknown.any():
-        remedy = f"Use {listing(map(repr, known))}, or give your labels for those four as reasons=."
+        remedy = f"Use {listing(map(repr, known))}, or give your own as reasons=, with a list if one has several."
         refuse_rows(
             pairs, unknown, f"Column {names.reason!r} has the unknown reason {given[unknown].iloc[0]!r}", remedy
         )

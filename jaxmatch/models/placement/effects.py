@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from dataclasses import replace
 from typing import Any
 
 import jax
@@ -19,7 +18,7 @@ from jaxmatch.inference import Estimates, check_fit
 from jaxmatch.models.duration.kernels.likelihood import over_frailties
 from jaxmatch.models.duration.kernels.outcomes import moments
 from jaxmatch.models.placement.data import CENSORED, REASONS
-from jaxmatch.models.placement.kernels import likelihood, payoffs
+from jaxmatch.models.placement.kernels import posterior
 from jaxmatch.models.placement.kernels.payoffs import Params
 from jaxmatch.models.placement.specification import Specification
 
@@ -106,15 +105,9 @@ def _horizons(spec: Specification, follow_up: str) -> np.ndarray:
 
 
 def goodness_of_fit(spec: Specification, params: Any, follow_up: str) -> pd.DataFrame:
-    tables, data, params = spec.tables, spec.data, spec.checked(params)
-    log_horizon = np.repeat(np.log(_horizons(spec, follow_up)), spec.draws)
-    # With spells censored at once, the draws' weights hold what the matching says of the frailties, and nothing else.
-    unseen = replace(data, log_time=jnp.full_like(data.log_time, -1e4), ended=jnp.zeros_like(data.ended))
-    logs, frailties = likelihood.draws_at(jax.device_put(params), unseen)
-    weights = np.asarray(jax.nn.softmax(logs, axis=1))[tables.market[tables.placed]]
-    log_k = (spec.design.matrix[tables.placed] @ np.asarray(params["beta"]))[:, None] + np.swapaxes(frailties, 1, 2)
-    found = payoffs.prospects(params, log_k.reshape(-1, 2), log_horizon).reshape(*weights.shape, -1)
-    chance, product = (np.einsum("ps,psr->pr", weights, x) for x in (found[..., 1:4], found[..., 1:4] * found[..., 4:]))
+    tables, log_horizon = spec.tables, np.log(_horizons(spec, follow_up))
+    found = posterior.predicted_outcomes(jax.device_put(spec.checked(params)), spec.data, log_horizon)
+    chance, product = np.swapaxes(np.asarray(found), 0, 1)
     seen = np.minimum(tables.reason[tables.placed], 2)[:, None] == np.arange(3)
 
     def column(chance: np.ndarray, product: np.ndarray) -> np.ndarray:

@@ -1,34 +1,35 @@
-"""Simulated maximum likelihood, and the checks on the simulation."""
+"""Simulated maximum likelihood: first without tastes, and then with them if the data call for it."""
 
 from __future__ import annotations
 
 from contextlib import nullcontext
+from dataclasses import replace
 from numbers import Integral
 from typing import Any
 
-import jax
 import numpy as np
 import pandas as pd
 
-from jaxmatch.errors import InputError, held_warnings, listing, warn
+from jaxmatch.errors import InputError, check_choice, held_warnings, listing
 from jaxmatch.frames import sampling
 from jaxmatch.frames.identifiers import per_unit
 from jaxmatch.frames.periods import looked_up, row_values, with_periods
-from jaxmatch.inference import Fit, Fixed, Likelihood, auxiliary_fits, fit_problem, params_of, starting_values
+from jaxmatch.inference import Fit, Fixed, Likelihood, Rows, auxiliary_fits, fit_problem, params_of, starting_values
 from jaxmatch.limits import MOST_STARTS, check_size
-from jaxmatch.models.duration.estimation import with_zeros_remarked
 from jaxmatch.models.duration.kernels import likelihood as durations
-from jaxmatch.models.placement import sharding
-from jaxmatch.models.placement.kernels import likelihood, payoffs
-from jaxmatch.models.placement.kernels.payoffs import Params
+from jaxmatch.models.placement import checks, ratios, tastes
+from jaxmatch.models.placement.arrays import Layout
+from jaxmatch.models.placement.kernels import likelihood
+from jaxmatch.models.placement.kernels.sampler import TASTES
+from jaxmatch.models.placement.packing import BLOCK
+from jaxmatch.models.placement.runaway import WatchedTrustRegion
 from jaxmatch.models.placement.specification import Specification
-from jaxmatch.parallel import processes, resources
+from jaxmatch.parallel import resources
 from jaxmatch.parallel.partition import DataOwners
 from jaxmatch.parallel.row_sharding import OverShards
 from jaxmatch.parallel.shards import Shards
 
-_FEWEST_EFFECTIVE = 10
-_WORTH_A_ROUGH_FIT = 1_000_000  # pairs times draws, since other draws need another compilation
+_ROUGH_SHARE, _FRESH_SCRAMBLES = 1 / 8, 2
 
 
 def _with_hazards_fitted(spec: Specification, owners: DataOwners, start: dict[str, Fixed]) -> dict[str, Fixed]:
@@ -70,72 +71,59 @@ def _clusters(spec: Specification, cluster: Any) -> list[np.ndarray] | None:
     return _per_market(spec, "cluster", cluster)
 
 
-def _effective(params: Params, data: likelihood.PlacementData) -> Any:
-    weights = jax.nn.softmax(likelihood.draws_at(params, data)[0], axis=1)
-    return 1 / (weights**2).sum(axis=1)
+def _rows(spec: Specification, owners: DataOwners, market_weights: Any, cluster: Any, options: dict[str, Any]) -> Rows:
+    """Return the markets of all processes, with their weights, clusters and periods."""
+    tables = spec.tables
+    if isinstance(market_weights, str):
+        market_weights = tables.joined([market_weights])[market_weights].set_axis(tables.labels[tables.market])
+    market_weights = per_unit("market_weights", market_weights, tables.labels, tables.markets_of_rows())
+    ways = sampling.cluster_columns(_clusters(spec, cluster), None, len(tables.labels))
+    weights = None if market_weights is None else owners.concatenate(sampling.by_market(market_weights, tables.labels))
+    markets = pd.DataFrame(index=pd.Index(owners.concatenate(tables.labels)) if owners.are_several else tables.labels)
+    clusters, everyone = list(map(owners.concatenate, ways.values())) or None, np.ones(len(markets), dtype=bool)
+    rows = sampling.rows_kept(markets, everyone, weights, "frequency", clusters, options["sample"])
+
+    def values_of(option: str, given: Any) -> np.ndarray:
+        return owners.concatenate(row_values(option, _per_market(spec, option, given), None, len(tables.labels)))
+
+    return with_periods(rows, looked_up(options["cov"], values_of), None)
 
 
-@jax.jit
-def _effective_in(params: Params, data: likelihood.PlacementData | Shards) -> Any:
-    return OverShards(_effective)(params, data)[0] if isinstance(data, Shards) else _effective(params, data)
-
-
-def effective_draws(spec: Specification, params: Any) -> pd.Series:
-    found = _effective_in(jax.device_put(spec.checked(params)), spec.data)
-    return pd.Series(np.asarray(found), spec.tables.labels, name="effective_draws")
-
-
-@jax.jit(static_argnames="nodes")
-def _interpolated(params: Params, log_k: Any, log_horizon: Any, frailty: Any, nodes: int) -> Any:
-    def one(log_k: Any, log_horizon: Any, frailty: Any) -> Any:
-        return payoffs.surface(params, log_k, log_horizon, nodes)(frailty[:, None])[0]
-
-    return jax.vmap(one)(log_k, log_horizon, frailty)
-
-
-def interpolation_error(spec: Specification, params: Params) -> float:
-    """The root mean square error of the interpolated payoffs at random pairs and frailties, over the smoothing."""
-    rng, tables, params = np.random.default_rng(0), spec.tables, jax.device_get(dict(params))
-    pairs = rng.choice(tables.contested, 512)
-    log_k, log_horizon = spec.design.matrix[pairs] @ params["beta"], np.log(tables.horizon[tables.child[pairs]])
-    frailty = rng.normal(size=(512, 2)) @ params["frailty_root"].T
-    exact = payoffs.prospects(params, log_k + frailty, log_horizon)[:, 0] - params["mu"][2]
-    gaps = _interpolated(params, log_k, log_horizon, frailty, spec.nodes) - exact
-    return float(np.sqrt(np.mean(np.square(gaps))) / spec.smoothing)
-
-
-def approximation_remark(spec: Specification, markets: Any) -> str:
-    return (
-        f"Markets {listing(markets)} have over {spec.largest_exact} on each side, so their sums over "
-        "matchings are approximated by Bethe's method, which overstates the log-likelihood."
-    )
-
-
-def _with_checks(spec: Specification, owners: DataOwners, data: Any, fit: Fit) -> Fit:
-    approximated = owners.concatenate(spec.approximated)
-    remarks = [approximation_remark(spec, approximated)] if len(approximated) else []
-    if not owners.total(spec.leaves_children_out):
-        remarks.append("No market leaves a child out, so phi_bar is identified only relative to emancipation's.")
-    if not fit.converged:
-        return fit.with_remarks(*remarks)
-    effective, alarms = processes.whole(_effective_in(*resources.put((fit.params, data)))), []
-    effective = effective[owners.concatenate(spec.tables.sizes).max(axis=1) > 1]
-    remarks.append(
-        f"Smoothing {spec.smoothing:g}; {spec.draws} draws, of which {np.median(effective):.0f} are effective in the "
-        f"median contested market and {effective.min():.0f} in the worst."
-    )
-    few = int(np.sum(effective < _FEWEST_EFFECTIVE))
-    if few > max(3, len(effective) / 100):
-        alarms.append(
-            f"{few:,} markets have under {_FEWEST_EFFECTIVE} effective draws, so the preferences and tastes may be "
-            "fitting the draws' noise. Use more draws."
+def with_tastes(spec: Specification, first: dict[str, Fixed], choice: str, free: Any) -> tuple[dict[str, Fixed], bool]:
+    """Return the starting values under a choice of `tastes`, and whether a test is to decide on them."""
+    is_asked = any(label.startswith(TASTES) for label in ([free] if isinstance(free, str) else free))
+    if choice == "zero" and (is_asked or tastes.are_held_above_zero(first)):
+        raise InputError(
+            'tastes="zero" contradicts a taste that free=, fixed= or normalization="unit_variance" sets. Drop one.'
         )
-    error = max(owners.gather(interpolation_error(spec, fit.params)))
-    if not error < 0.1:
-        alarms.append(f"Interpolated payoffs err by {error:.2g} times the smoothing. Raise nodes from {spec.nodes}.")
-    for alarm in alarms:
-        warn(alarm)
-    return with_zeros_remarked(fit.with_remarks(*remarks, *alarms))
+    is_tested = choice == "test" and tastes.are_estimated(first) and not (is_asked or tastes.are_held_above_zero(first))
+    return tastes.at_zero(first) if choice == "zero" else tastes.off_zero(first, spec.smoothing), is_tested
+
+
+def _with_fewer_draws(data: Any) -> Any:
+    if isinstance(data, Shards):
+        return replace(data, parts=_with_fewer_draws(data.parts))
+    return replace(data, share=data.share * _ROUGH_SHARE)
+
+
+def _maximized(layout: Layout, first: dict[str, Fixed], check_draws: bool, options: dict[str, Any]) -> tuple[Fit, Any]:
+    """Return a fit and its data. Tastes that are all held at zero get no draws."""
+    has_tastes = tastes.are_estimated(first) or tastes.are_held_above_zero(first)
+    data = layout.data(has_tastes)
+    if isinstance(options["optimizer"], str) and options["optimizer"] == "secant":
+        options = options | {"optimizer": WatchedTrustRegion.secant(first, layout.smoothing)}
+    function = OverShards(likelihood.loglik) if isinstance(data, Shards) else likelihood.loglik
+    with auxiliary_fits():
+        fit = fit_problem(
+            Likelihood(function, first, smoothness="smooth"),
+            data,
+            missing="allow",
+            fewer_draws=_with_fewer_draws(data) if layout.draws > BLOCK else None,
+            fresh_draws=(layout.data(has_tastes, 1 + k) for k in range(_FRESH_SCRAMBLES)) if check_draws else None,
+            add_noise=bool(check_draws),
+            **options,
+        )
+    return fit, data
 
 
 def estimate(
@@ -143,52 +131,38 @@ def estimate(
     start: Any,
     fixed: Any,
     free: Any,
+    choice: str,
     market_weights: Any,
     check_draws: bool,
     *,
     cluster: Any,
     **options: Any,
 ) -> Fit:
+    check_choice("tastes", choice, tastes.CHOICES)
     if isinstance(options["starts"], Integral):  # refused before the hazards are fitted
         check_size("starts", options["starts"], MOST_STARTS)
-    spec.check_sizes(spec.draws * (1 + bool(check_draws)))
-    if isinstance(market_weights, str):
-        market_weights = spec.tables.joined([market_weights])[market_weights].set_axis(
-            spec.tables.labels[spec.tables.market]
-        )
-    market_weights = per_unit("market_weights", market_weights, spec.tables.labels, spec.tables.markets_of_rows())
-    owners = sharding.data_owners(spec)
-    ways = sampling.cluster_columns(_clusters(spec, cluster), None, len(spec.tables.labels))
-    weights = (
-        None if market_weights is None else owners.concatenate(sampling.by_market(market_weights, spec.tables.labels))
-    )
-    markets = pd.DataFrame(
-        index=pd.Index(owners.concatenate(spec.tables.labels)) if owners.are_several else spec.tables.labels
-    )
-    clusters, everyone = list(map(owners.concatenate, ways.values())) or None, np.ones(len(markets), dtype=bool)
-    rows = sampling.rows_kept(markets, everyone, weights, "frequency", clusters, options["sample"])
-
-    def values_of(option: str, given: Any) -> np.ndarray:
-        return owners.concatenate(row_values(option, _per_market(spec, option, given), None, len(spec.tables.labels)))
-
-    rows = with_periods(rows, looked_up(options["cov"], values_of), None)
-    first = first_values(spec, owners, start, fixed, free)
-    is_large = spec.draws >= 128 and spec.draws * owners.total(len(spec.covariates)) >= _WORTH_A_ROUGH_FIT
-    fewer, doubled = spec.draws // 8, 2 * spec.draws
-    by_draws = sharding.MarketPartition.of(spec, owners).with_each(
-        [spec.draws, *[fewer] * is_large, *[doubled] * bool(check_draws)]
-    )
-    data = by_draws[spec.draws]
-    fit = fit_problem(
-        Likelihood(
-            OverShards(likelihood.loglik) if isinstance(data, Shards) else likelihood.loglik, first, smoothness="smooth"
-        ),
-        data,
-        weights=rows,
-        missing="allow",
-        fewer_draws=by_draws.get(fewer),
-        doubled_draws=by_draws.get(doubled),
-        **options,
-    )
-    fit = _with_checks(spec, owners, data if isinstance(data, Shards) else spec.data, fit)
-    return fit.with_description("Placement by simulated maximum likelihood, with a row per market")
+    owners = spec.data_owners()
+    options["weights"] = _rows(spec, owners, market_weights, cluster, options)
+    first, is_tested = with_tastes(spec, first_values(spec, owners, start, fixed, free), choice, free)
+    layout, remarks, effective = spec.layout(owners, Layout.partition(spec.tables, owners)), [], None
+    fit, data = _maximized(layout, tastes.at_zero(first) if is_tested else first, check_draws, options)
+    if is_tested and not fit.converged:
+        remarks.append("The taste variances are held at zero, and cannot be tested until that fit converges.")
+    if is_tested and fit.converged:
+        types = len(spec.tables.types("home")[0]), len(spec.tables.types("child")[0])
+        effective, scores = checks.draws_and_scores(fit.params, data, types)
+        remarks.append(str(verdict := tastes.tested(fit, scores, first)))
+        if verdict.rejects:
+            found = {name: x for name, x in fit.params.items() if name not in TASTES}
+            first |= {
+                name: Fixed(0 * first[name].labelled + np.asarray(x), first[name].where) for name, x in found.items()
+            }
+            checkpoint = options["checkpoint"] and f"{options['checkpoint']}.tastes"
+            (fit, data), effective = _maximized(layout, first, check_draws, options | {"checkpoint": checkpoint}), None
+    if fit.converged and effective is None:
+        effective = checks.draws_and_scores(fit.params, data)[0]
+    if check_draws and fit.converged:
+        remarks.append("The standard errors include the simulation's noise.")
+    remarks += ratios.remarks(fit) if fit.converged else []
+    fit = checks.with_checks(spec, owners, fit.with_remarks(*remarks), effective)
+    return fit.with_description("Placement by simulated maximum likelihood, with a row per market").finalize(quiet=True)

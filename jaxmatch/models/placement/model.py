@@ -15,17 +15,28 @@ from jax import Array
 
 from jaxmatch.errors import InputError, check_choice, check_count, warn
 from jaxmatch.frames.files import as_tables
-from jaxmatch.inference import Estimates, Fit, Likelihood, Model, Optimizer, Resampling, params_of, with_fit_options
+from jaxmatch.inference import (
+    Estimates,
+    Fit,
+    Likelihood,
+    Model,
+    Optimizer,
+    Resampling,
+    check_fit,
+    params_of,
+    with_fit_options,
+)
 from jaxmatch.limits import MOST_DRAWS, check_size
 from jaxmatch.models.duration.estimation import covariances
-from jaxmatch.models.placement import effects, estimation
+from jaxmatch.models.placement import checks, effects, estimation, ratios
 from jaxmatch.models.placement.counterfactuals import policy
 from jaxmatch.models.placement.counterfactuals.arrivals import Arrivals
 from jaxmatch.models.placement.counterfactuals.policy import Scenario
 from jaxmatch.models.placement.data import REASONS, Columns, link
 from jaxmatch.models.placement.kernels import likelihood, matching
-from jaxmatch.models.placement.kernels.likelihood import PlacementData
 from jaxmatch.models.placement.kernels.payoffs import Params
+from jaxmatch.models.placement.kernels.sampler import TASTES
+from jaxmatch.models.placement.kernels.tiles import PlacementData
 from jaxmatch.models.placement.specification import NORMALIZATIONS, Specification, design_of
 from jaxmatch.numerics.deferred import Deferred
 from jaxmatch.parallel.partition import DataOwners
@@ -50,11 +61,13 @@ class Placement(Model):
         smoothing: The scale of the logit kernel.
         normalization: Of the children's tastes: `"base_type"` holds those for the first type of home at zero, as in the
             paper's Table 6, and `"unit_variance"` gives them a variance of one, as in its Assumption 4.
-        draws: Of the frailties and tastes, in each market. A power of two is best.
+        draws: The draws of frailties and tastes for a market with six or more placements. Smaller markets need and get
+            fewer, down to 64. A power of two is best.
         seed: For the draws.
         nodes: For each frailty, at which a pair's payoff is computed and between which it is interpolated.
         largest_exact: As for `log_matching_probability`.
-        reasons: The labels of disruption, exit, emancipation and censoring.
+        reasons: The labels of disruption, exit, emancipation and censoring. Each may be a list of several labels, as
+            in `[["moved", "ran away"], ["reunified", "adopted"], "aged out", "open"]`.
         market: The name of that column, like the options that follow.
         child_type: None leaves out the homes' tastes for children.
         home_type: None leaves out the children's tastes for homes.
@@ -102,7 +115,7 @@ class Placement(Model):
             )
         covariates, design = design_of(tables, formula)
         spec = Specification(tables, covariates, design, normalization, smoothing, draws, seed, nodes, largest_exact)
-        spec.check_sizes(draws)
+        spec.check_sizes()
         self._spec = spec
         self.defer_field("_data", partial(getattr, spec, "data"))
         if normalization == "unit_variance" and not (home_type and spec.leaves_children_out):
@@ -111,7 +124,7 @@ class Placement(Model):
                 '"base_type".'
             )
         if len(spec.approximated):
-            warn(estimation.approximation_remark(spec, spec.approximated))
+            warn(checks.approximation_remark(spec, spec.approximated))
 
     def __repr__(self) -> str:
         tables = self._spec.tables
@@ -151,10 +164,16 @@ class Placement(Model):
         *,
         fixed: Mapping[str, Any] | None = None,
         free: Sequence[str] = (),
+        tastes: str = "free",
     ) -> Likelihood:
-        """Return the simulated likelihood, for `jm.estimate` with `model.data`. The arguments are those of `fit`."""
+        """Return the simulated likelihood, for `jm.estimate` with `model.data`.
+
+        The arguments are those of `fit`, but `tastes` is `"free"` or `"zero"`, since a test would take two fits.
+        """
+        check_choice("tastes", tastes, ("free", "zero"))
         with jax.ensure_compile_time_eval():
             first = estimation.first_values(self._spec, DataOwners(), start, fixed, free)
+            first = estimation.with_tastes(self._spec, first, tastes, free)[0]
         return Likelihood(self.loglik, first, optimizer="secant", smoothness="smooth")
 
     @with_fit_options("processes", without=("weights", "weight_kind"))
@@ -164,6 +183,7 @@ class Placement(Model):
         *,
         fixed: Mapping[str, Any] | None = None,
         free: Sequence[str] = (),
+        tastes: str = "test",
         check_draws: bool = True,
         market_weights: Any = None,
         optimizer: str | Optimizer | Sequence[str | Optimizer] = "secant",
@@ -175,7 +195,10 @@ class Placement(Model):
             start: An earlier fit, or starting values for any of the parameters.
             fixed: Values to hold, by a parameter's name or an entry's label, such as `{"home_taste_root": 0}`.
             free: Labels of entries that the model would otherwise hold, such as `"mu[emancipation]"`.
-            check_draws: Whether to refit on twice the draws, and report how far the estimates move.
+            tastes: `"test"` fits with the tastes' variances at zero, and frees them only if a one-sided score test
+                rejects that at 5%. `"zero"` and `"free"` force either. They are free if `fixed`, `free` or the
+                normalization gives any taste a variance.
+            check_draws: Whether to measure the simulation's noise on fresh draws, and add it to the standard errors.
             cluster: One or two columns that are constant within markets, or a label for each of `markets`. A Series is
                 matched by its index, which holds the markets' labels or is that of one of the tables.
             market_weights: How many times each of `markets` counts, as `jm.bootstrap` supplies; or a column of those.
@@ -186,7 +209,7 @@ class Placement(Model):
             `"frailty_root"`, `"child_taste_root"` (over types of home) and `"home_taste_root"` (over types of child).
         """
         return estimation.estimate(
-            self._spec, start, fixed, free, market_weights, check_draws, optimizer=optimizer, **options
+            self._spec, start, fixed, free, tastes, market_weights, check_draws, optimizer=optimizer, **options
         )
 
     def resampling(self, fit: Fit, arguments: Mapping[str, Any]) -> Resampling:
@@ -194,12 +217,35 @@ class Placement(Model):
         return Resampling.of_rows(fit, "market_weights")
 
     def refit_options(self, fit: Fit, arguments: Mapping[str, Any]) -> dict[str, Any]:
-        """Start each refit from the fit's estimates, with one search and no check of the draws."""
-        return {"start": fit, "starts": 1, "check_draws": False}
+        """Start each refit from the fit's estimates, with its choice of tastes, one search and no check of draws."""
+        has_tastes = any(np.any(x) for name, x in fit.params.items() if name in TASTES)
+        return {"start": fit, "starts": 1, "check_draws": False, "tastes": "free" if has_tastes else "zero"}
 
     def effective_draws(self, params: Estimates | Params) -> pd.Series:
         """For each market, the number of equally weighted draws that its weighted ones are worth."""
-        return estimation.effective_draws(self._spec, params)
+        found = checks.draws_and_scores(self._spec.checked(params), self._spec.data)[0]
+        return pd.Series(found, self.markets, name="effective_draws")
+
+    def preference_ratios(self, fit: Estimates, denominator: str | None = None, *, level: float = 0.95) -> pd.DataFrame:
+        """Return each preference over one of them, with Fieller's confidence set.
+
+        The best assignment depends only on these ratios, and not on the preferences' common scale, which is hard to
+        estimate. Fieller's set stays valid when the denominator is imprecise.
+
+        Args:
+            fit: A fit of this model.
+            denominator: The label of a preference. The default is `"phi[disruption]"`, unless that is held at zero.
+            level: The confidence level.
+
+        Returns:
+            A row per ratio, with its `estimate`, `ci_low` and `ci_high`. If the denominator may be zero, those ends
+            are infinite, and the set leaves out only the values from `excluded_low` to `excluded_high`, if any.
+
+        Example:
+            `model.preference_ratios(fit, "mu[exit]")`
+        """
+        check_fit(fit, self._spec.parameters[0])
+        return ratios.preference_ratios(fit, denominator, level)
 
     def partial_effects(
         self, fit: Estimates, *, base: Mapping[str, Any] | None = None, level: float = 0.95
@@ -227,6 +273,7 @@ class Placement(Model):
         pair_columns: Callable[[pd.DataFrame], Any] | None = None,
         averages: Sequence[str] | None = None,
         frailties: str = "selected",
+        baseline: str = "solved",
         replicates: int = 100,
         seed: int = 0,
         level: float = 0.95,
@@ -243,8 +290,11 @@ class Placement(Model):
             pair_columns: For pairs that the data lack: a function from a table with their children's and homes' columns
                 to a dict of the pairs' own, such as distance.
             averages: Columns to average over placements. The default is the formula's numeric columns of `pairs`.
-            frailties: Outcomes have those `"selected"` by the matchmaker, as the model implies, or `"random"` ones, so
-                that they change only through the formula's columns.
+            frailties: With `"selected"`, the matchmaker sees the frailties and the outcomes carry them, as the model
+                implies. With `"random"`, it sees them but the outcomes have fresh ones. With `"unseen"`, it assigns on
+                the payoff averaged over frailties, and the outcomes are averaged too, which is closest to the paper.
+            baseline: `"solved"` finds the best assignment in the data's own markets. `"observed"` takes the placements
+                that were made, as the paper does, so that a change includes the gain from assigning without error.
             replicates: Draws of the shocks, and of the parameters.
             region: The children's or homes' column of regions.
             day: Likewise of days, as whole numbers or dates.
@@ -261,4 +311,4 @@ class Placement(Model):
             averages = [name for name in numeric if spec.tables.source(name) is spec.tables.pairs]
         averages = (averages,) if isinstance(averages, str) else tuple(averages)
         arrivals = Arrivals.of(spec, region, day, relative, agency=agency, pair_columns=pair_columns, averages=averages)
-        return policy.counterfactuals(arrivals, fit, scenarios, frailties, replicates, seed, level)
+        return policy.counterfactuals(arrivals, fit, scenarios, frailties, baseline, replicates, seed, level)

@@ -3,10 +3,9 @@
 from __future__ import annotations
 
 import re
-from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
+from typing import Any, cast
 
 import jax
 import numpy as np
@@ -20,10 +19,10 @@ from jaxmatch.frames.variables import as_number
 from jaxmatch.inference import ParameterLabels, align_params
 from jaxmatch.limits import MOST_PARAMETERS, check_entries
 from jaxmatch.models.duration.estimation import hazard_start
-from jaxmatch.models.placement import arrays
+from jaxmatch.models.placement import arrays, packing
 from jaxmatch.models.placement.data import REASONS, Tables
-from jaxmatch.models.placement.kernels.likelihood import PlacementData
-from jaxmatch.parallel import resources
+from jaxmatch.models.placement.kernels.payoffs import PREFERENCES
+from jaxmatch.models.placement.kernels.tiles import PlacementData
 from jaxmatch.parallel.partition import DataOwners
 
 NORMALIZATIONS = ("base_type", "unit_variance")
@@ -41,7 +40,7 @@ class Specification:
     nodes: int
     largest_exact: int
 
-    def check_sizes(self, draws: int) -> None:
+    def check_sizes(self) -> None:
         """Refuse more types or draws than memory can hold, before any draw is made."""
         for side in ("child", "home"):
             if (types := len(self.tables.types(side)[0])) * (types + 1) // 2 > MOST_PARAMETERS:
@@ -49,45 +48,26 @@ class Specification:
                     f"Column {getattr(self.tables.names, f'{side}_type')!r} has {types:,} types, whose covariance of "
                     f"tastes exceeds the limit of {MOST_PARAMETERS:,} parameters. Use a few broad types."
                 )
-        sizes = {"frailties and tastes": int(arrays.dimensions(self.tables).sum()), "draws": draws, "copies": 3}
-        check_entries(sizes, "Use fewer draws. A fit doubles them unless check_draws=False.")
+        normals = arrays.dimensions(self.tables) @ packing.draws_by_market(self.tables.sizes, self.draws).astype(float)
+        check_entries({"draws of frailties and tastes": int(normals), "copies": 2}, "Use fewer draws.")
 
-    def arranged(self, draws: int, markets: np.ndarray, runs: np.ndarray, shapes: arrays.Shapes) -> PlacementData:
-        """The arrays of some markets, each with its run of the draws."""
-        options: dict[str, Any] = {
-            name: getattr(self, name) for name in ("seed", "smoothing", "nodes", "largest_exact")
-        }
-        design = self.design.matrix[np.isin(self.tables.market, markets)]
-        return arrays.arrange(self.tables.of_markets(markets), design, runs, shapes, draws=draws, **options)
+    def layout(self, owners: DataOwners, parts: list[np.ndarray] | None) -> arrays.Layout:
+        """Return where the pairs stand in the tiles, if the markets are divided into these `parts`, or else whole."""
+        settings = self.draws, self.seed, self.smoothing, self.nodes, self.largest_exact
+        return arrays.Layout(self.tables, self.design.matrix, *settings, owners, parts)
 
-    def _on_host(self, draws: int) -> PlacementData:
-        runs = arrays.runs(arrays.dimensions(self.tables))
-        data = self.arranged(
-            draws, np.arange(len(runs)), runs, arrays.group_shapes([self.tables.sizes], self.largest_exact)
-        )
-        return replace(data, draws=arrays.in_batches(data.draws))
-
-    def with_draws(self, draws: int) -> PlacementData:
-        with jax.ensure_compile_time_eval():
-            return jax.device_put(self._on_host(draws))
-
-    def with_each(self, counts: Sequence[int]) -> dict[int, PlacementData]:
-        """The data for each number of draws. Those with batches of one size share an array, and so a compilation."""
-        found, sizes = {}, [arrays.batch_size(len(self.covariates), draws) for draws in counts]
-        for size in set(sizes):
-            own = [draws for draws, other in zip(counts, sizes, strict=True) if other == size]
-            if len(own) == 1:
-                found[own[0]] = self.data if own[0] == self.draws else self.with_draws(own[0])
-                continue
-            parts, owner = list(map(self._on_host, own)), np.repeat(own, [draws // size for draws in own])
-            joined = jax.tree.map(lambda *x: np.concatenate(x), *(part.draws for part in parts))
-            data = resources.put(replace(parts[0], draws=joined))
-            found |= {draws: replace(data, used=owner == draws) for draws in own}
-        return found
+    def data_owners(self) -> DataOwners:
+        """Return the processes that hold different markets, after checking that their models agree."""
+        tables = self.tables
+        owners = DataOwners.of_markets(tables.labels, self.design.matrix, tables.duration)
+        settings = self.normalization, self.smoothing, self.draws, self.seed, self.nodes, self.largest_exact
+        owners.check_alike([self.design], tables.types("child")[0], tables.types("home")[0], settings)
+        return owners
 
     @cached_property
     def data(self) -> PlacementData:
-        return self.with_draws(self.draws)
+        with jax.ensure_compile_time_eval():
+            return cast(PlacementData, self.layout(DataOwners(), None).data())
 
     @cached_property
     def approximated(self) -> pd.Index:
@@ -108,7 +88,7 @@ class Specification:
         counts = np.bincount(tables.reason[tables.placed], minlength=2)[:2]
         rates = owners.total(counts) / owners.total(tables.duration.sum())
         start = owners.gather(hazard_start(self.design, REASONS[:2], rates))[0]
-        start |= {name: pd.Series(0.0, REASONS) for name in ("mu", "phi", "phi_bar")}
+        start |= {name: pd.Series(0.0, REASONS) for name in PREFERENCES}
         # A term common to all reasons is the child's own, and matters only in choosing which children to place.
         held = {"mu": last, "phi": last, "phi_bar": last & (not owners.total(self.leaves_children_out))}
         for name, other in (("child_taste_root", "home"), ("home_taste_root", "child")):

@@ -1,3 +1,4 @@
+import jax
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
@@ -24,6 +25,57 @@ def test_a_fit_is_near_the_truth_and_reports_its_draws(county, model, fit):
     assert fit.converged and 0 < statistic < stats.chi2.ppf(0.99, 24)
     assert "32 draws, of which" in str(fit.summary())
     assert model.effective_draws(fit.params).between(1, 32 + 1e-9).all()
+
+
+def test_ratios_of_preferences_are_fiellers(model, fit):
+    table, expected = model.preference_ratios(fit, "mu[exit]"), jm.fieller(fit, lambda p: (p["mu"][0], p["mu"][1]))
+    row = table.loc["mu[disruption] / mu[exit]"]
+    assert_allclose(row[:3], [fit.params["mu"][0] / fit.params["mu"][1], *expected.intervals[0]])
+    assert len(table) == 6 and "Ratios to phi[disruption]" in str(fit.summary())
+    wide = model.preference_ratios(
+        jm.published(fit.params, std_errors=jax.tree.map(lambda x: abs(x) * 0.6, fit.params))
+    )
+    assert np.isinf(wide[["ci_low", "ci_high"]]).all(axis=None)
+    with pytest.raises(jm.InputError, match="not held at zero"):
+        model.preference_ratios(fit, "mu[emancipation]")
+
+
+@pytest.mark.optimised
+def test_tastes_are_freed_only_if_the_test_finds_them():
+    simple = {"mu": [-2, 0, 0], "phi": [0, 0, 0], "phi_bar": [0, 0, 0], "frailty_root": np.diag([0.3, 0.3])}
+    simple |= {"child_taste_root": np.zeros((3, 3))}
+    fits = {}
+    for spread in (0.0, 0.4):
+        *tables, truth = placement.simulate(0, days=30, params=simple | {"home_taste_root": np.diag([0, spread])})
+        model = placement.Placement(*tables, FORMULA, draws=128, nodes=6)
+        held = {name: x for name, x in truth.items() if name not in ("mu", "home_taste_root")}
+        fits[spread] = model.fit(fixed=held)
+        assert fits[spread].converged and list(fits[spread].params) == list(truth)
+    assert "does not reject" in str(fits[0].summary()) and not np.any(fits[0].params["home_taste_root"])
+    row = fits[0.4].tidy().iloc[-1]
+    assert (
+        "so they are estimated" in str(fits[0.4].summary()) and abs(abs(row["estimate"]) - 0.4) < 3 * row["std_error"]
+    )
+    assert 0 < row["simulation_noise"] < row["std_error"] / 2
+
+    none = model.fit(fixed=held, tastes="zero", check_draws=False)
+    assert list(none.params) == list(truth) and jm.lr_test(none, fits[0.4]).statistic > 3.84
+    assert model.refit_options(none, {})["tastes"] == "zero" and model.refit_options(fits[0.4], {})["tastes"] == "free"
+    assert_allclose(model.fit(none, fixed=held, tastes="free").loglik, fits[0.4].loglik, atol=0.5)
+    with pytest.raises(jm.InputError, match="contradicts"):
+        model.fit(tastes="zero", fixed={"home_taste_root": np.eye(2)})
+
+
+def test_preferences_that_run_off_stop_the_search_and_are_named():
+    sure = {"mu": [-2, 1, 0], "phi": [0, 0, 0], "phi_bar": [0, 0, 0], "frailty_root": np.zeros((2, 2))}
+    sure |= {"child_taste_root": np.zeros((3, 3)), "home_taste_root": np.zeros((2, 2))}
+    *tables, truth = placement.simulate(0, regions=4, days=15, smoothing=0, params=sure)
+    held = {name: x for name, x in truth.items() if name != "mu" and "taste" not in name}
+    with pytest.warns(
+        jm.ConvergenceWarning, match=r"run off to infinity along \(mu\[disruption\] -1, mu\[exit\] \+0\.[45]"
+    ):
+        fit = placement.Placement(*tables, FORMULA, draws=2, nodes=4, **NO_TASTES).fit(fixed=held)
+    assert not fit.converged and fit.diagnostics.steps < 30
 
 
 def test_partial_effects_match_simulated_spells(county, model, fit, close_figures):

@@ -9,7 +9,7 @@ from scipy import integrate, special, stats
 
 import jaxmatch as jm
 from jaxmatch.models import placement
-from jaxmatch.models.placement.kernels import matching, payoffs
+from jaxmatch.models.placement.kernels import circuits, matching, payoffs
 from jaxmatch.models.placement.simulate import draw_matching
 
 
@@ -83,6 +83,28 @@ def test_matching_probabilities_match_enumeration(size):
         assert_allclose(slopes[:, :, 0], chances if size[0] >= size[1] else chances.T, atol=1e-9)
 
 
+@pytest.mark.parametrize("scale", [1, 3000])
+def test_a_circuit_of_many_shapes_matches_enumeration_even_where_weights_overflow(scale):
+    rng, shapes = np.random.default_rng(0), [(2, 1), (9, 1), (2, 2), (6, 3), (5, 5), (7, 6), (6, 3)]
+    counts = np.prod(shapes, axis=1)
+    grids = [
+        x.reshape(shape)
+        for x, shape in zip(np.split(rng.permutation(counts.sum()), counts.cumsum()), shapes, strict=False)
+    ]
+    logs, market = np.zeros((counts.sum() + 1, 1)), np.full(counts.sum() + 1, len(shapes))
+    for k, grid in enumerate(grids):
+        own = scale * rng.normal(size=grid.shape)
+        logs[grid, 0], market[grid] = own - np.diag(own), k
+    circuit = circuits.build(grids, len(logs), len(shapes) + 1, 3 * circuits.steps_for(shapes))
+    totals, chances = jax.jit(circuits.log_totals)(circuit, logs, market, 6 * logs.max())
+    for k, grid in enumerate(grids):
+        sums, matches = every_matching(logs[grid, 0])
+        assert_allclose(totals[k], special.logsumexp(sums), rtol=1e-12, atol=1e-14)
+        expected = np.tensordot(special.softmax(sums), matches[:, :, None] == np.arange(grid.shape[1]), 1)
+        assert_allclose(chances[grid, 0], expected, atol=1e-10)
+    assert totals[-1] == 0 and chances[-1] == 0
+
+
 def test_the_gradient_is_the_surprise_of_each_pair_even_with_some_ruled_out():
     payoff = np.random.default_rng(0).normal(size=(5, 3))
     payoff[0, 1] = payoff[3, 0] = -np.inf
@@ -101,10 +123,10 @@ def test_twelve_a_side_is_exact_and_more_is_approximated_with_a_warning():
     payoff = np.random.default_rng(0).normal(size=(13, 13))
     exact = placement.log_matching_probability(payoff, np.arange(13), 0.5, largest_exact=13)
     with pytest.warns(jm.JaxmatchWarning, match="Bethe"):
-        assert 0 < placement.log_matching_probability(payoff, np.arange(13), 0.5) - exact < 13 * np.log(2) / 2
+        assert abs(placement.log_matching_probability(payoff, np.arange(13), 0.5) - exact) < 0.15  # Bethe's own is 1.5
     with pytest.warns(jm.JaxmatchWarning, match="Bethe"):
         large = placement.log_matching_probability(np.zeros((200, 200)), np.arange(200), 0.1)
-    assert_allclose(large, -special.gammaln(201), rtol=0.005)
+    assert_allclose(large, -special.gammaln(201), atol=0.01)
 
 
 def test_the_simulator_draws_matchings_from_the_kernel():
@@ -124,7 +146,9 @@ def test_the_simulator_draws_matchings_from_the_kernel():
 def test_interpolated_payoffs_are_far_finer_than_the_smoothing(county):
     truth, rng = county[3], np.random.default_rng(0)
     frailty, log_k = truth["frailty_root"] @ rng.normal(size=(2, 500)), np.array([-5.5, -5.9])
-    found = jax.jit(lambda: payoffs.surface(truth, log_k, jnp.log(3400.0), 8)(frailty))()
+    copies, spread = {name: x[None] for name, x in truth.items()}, payoffs.spreads(truth["frailty_root"][None])
+    coefficients = jax.jit(payoffs.surfaces, static_argnums=4)(copies, log_k[None], spread, np.log([3400.0]), 8)
+    (found,) = jax.jit(payoffs.interpolated)(coefficients, *(frailty / spread.T)[:, None])
     chance, mean = jax.vmap(lambda x: placement.outcome_moments(x, truth["shape"], truth["gamma"], 3400.0))(
         log_k + frailty.T
     )

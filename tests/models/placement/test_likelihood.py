@@ -7,6 +7,7 @@ from numpy.testing import assert_allclose
 import jaxmatch as jm
 from benchmarks.placement_baseline import Baseline
 from jaxmatch.models import placement
+from jaxmatch.parallel import resources
 
 FORMULA = placement.SIMULATED_FORMULA
 # Everything matters more than in the paper, so that an error in any part would show.
@@ -55,24 +56,47 @@ def test_scores_and_the_hessian_match_finite_differences(small):
         assert_allclose(derivatives(x, step * 1e6)[1][1], (high_slope - low_slope) / 2e-6, rtol=1e-5, atol=1e-4)
 
 
-def test_a_large_market_is_approximated_with_a_warning():
-    *tables, truth = placement.simulate(0, regions=1, days=3, homes_per_day=40, relatives_per_day=20, smoothing=0)
+@pytest.mark.slow
+def test_large_markets_agree_by_every_method(monkeypatch):
+    *tables, truth = placement.simulate(0, regions=2, days=4, homes_per_day=4, relatives_per_day=3, spare_children=1)
+    sides = tables[2].groupby("market")[["child", "home"]].nunique().min(axis=1).to_numpy()
+    assert len(set(sides[sides > 4])) > 1 and sides.min() == 1
+
+    def values_and_scores(**options):
+        model = placement.Placement(*tables, FORMULA, draws=8, nodes=4, child_type=None, home_type=None, **options)
+        own = {name: x for name, x in truth.items() if "taste" not in name}
+        return jax.jit(lambda data: jax.jvp(lambda x: model.loglik(x, data), (own,), (own,)))(model.data)
+
+    in_circuits = values_and_scores()
     with pytest.warns(jm.JaxmatchWarning, match="Bethe"):
-        model = placement.Placement(*tables, FORMULA, draws=8)
-    assert np.isfinite(model.loglik(truth, model.data)).all()
+        errors = values_and_scores(largest_exact=4)[0] - in_circuits[0]
+    assert_allclose(errors[sides <= 4], 0, atol=1e-10)
+    assert 0 < np.abs(errors[sides > 4]).max() < 0.5
+    monkeypatch.setattr(placement.packing, "_MOST_ROWS", sides.max() - 1)
+    assert_allclose(values_and_scores(), in_circuits, rtol=1e-9)
+
+
+def test_a_market_has_the_same_draws_in_any_tile_and_more_if_it_is_larger(county):
+    model = placement.Placement(*county[:3], FORMULA, draws=256)
+    sides = county[2].groupby("market")[["child", "home"]].nunique().min(axis=1).to_numpy()
+    with resources.using(None, 0.01):
+        cramped = placement.Placement(*county[:3], FORMULA, draws=256).data
+    (usual,), (small,) = model.data.groups, cramped.groups
+    assert len(small.tiles.draws) > 2 * len(usual.tiles.draws)
+    counts = np.ravel(usual.tiles.draws)[model.data.order]
+    assert dict(zip(sides, counts, strict=True)).items() >= {1: 64, 3: 64, 4: 128, 5: 128, 6: 256}.items()
+    assert_allclose(model.loglik(county[3], cramped), model.loglik(county[3], model.data), rtol=1e-12)
 
 
 @pytest.mark.slow
-def test_several_numbers_of_draws_share_one_program_and_keep_their_values(small, monkeypatch, compilations):
+def test_the_scores_of_taste_variances_match_small_variances(small):
     tables, truth = small
-    monkeypatch.setattr(placement.arrays, "_BATCH_ENTRIES", 1)  # batches of 32 draws, as in a large county
-    model = placement.Placement(*tables, FORMULA, smoothing=0.3, draws=64)
-    curved = jax.jit(
-        lambda data: jax.jvp(jax.value_and_grad(lambda x: model.loglik(x, data).sum()), (truth,), (truth,))
-    )
-    shared = model._spec.with_each([32, 64, 128])
-    fewer, expected = curved(shared[32]), curved(model.data)
-    compilations.clear()
-    found = curved(shared[64])
-    assert not compilations and fewer[0][0] != found[0][0]
-    jax.tree.map(lambda ours, plain: assert_allclose(ours, plain, rtol=1e-10, atol=1e-10), found, expected)
+    model = placement.Placement(*tables, FORMULA, smoothing=0.3, draws=2**15)
+    none = truth | {"child_taste_root": np.zeros((3, 3)), "home_taste_root": np.zeros((2, 2))}
+    scores = np.hsplit(placement.checks.draws_and_scores(none, model.data, (3, 2))[1], [9])
+    for name, own, v in zip(("child_taste_root", "home_taste_root"), scores, ([0, 1, -1], [0, 1]), strict=True):
+        root = 0.01 * np.outer(v, np.eye(len(v))[1])
+        up, down, here = (model.loglik(none | {name: sign * root}, model.data) for sign in (1, -1, 0))
+        expected = own @ np.outer(v, v).ravel()
+        assert np.abs(expected).max() > 0.5
+        assert_allclose((up + down - 2 * here) / (2 * 0.01**2), expected, atol=0.03)

@@ -9,6 +9,8 @@ from scipy.optimize import linear_sum_assignment
 import jaxmatch as jm
 from jaxmatch.models import placement
 from jaxmatch.models.placement import Scenario
+from jaxmatch.models.placement.counterfactuals.averaging import AveragedProspects
+from jaxmatch.models.placement.kernels.payoffs import prospects
 
 FORMULA = placement.SIMULATED_FORMULA
 NO_SHOCKS = {
@@ -66,6 +68,47 @@ def test_without_shocks_the_baseline_is_the_data_and_pooling_is_one_assignment()
     grid = payoffs(every.assign(**placement.distance_to_school(every)), truth, design)[:, 0].reshape(len(waiting), -1)
     best = grid[linear_sum_assignment(grid, maximize=True)].sum() + seen[is_kin, 0].sum()
     assert_allclose(table["estimate"]["pooled, all at once", "total_payoff"], best, rtol=1e-5)
+
+
+@pytest.mark.parametrize("root", [[[0.93, 0], [0.17, 0.07]], [[2, 0], [-1.5, 1]], [[0, 0], [0, 0]]])
+def test_averages_over_frailties_match_a_fine_quadrature(county, root):
+    params, rng = county[3] | {"frailty_root": np.array(root, float)}, np.random.default_rng(0)
+    log_k, log_horizon = np.r_[rng.uniform(-12, 0, (10, 2)), [[9, -5], [-6, -30]]], rng.uniform(3, 8.5, 12)
+    nodes, weights = np.polynomial.hermite_e.hermegauss(40)
+    shifts, weights = (
+        np.dstack(np.meshgrid(nodes, nodes)).reshape(-1, 2) @ np.transpose(root),
+        np.outer(weights, weights),
+    )
+    found = prospects(params, (log_k[:, None] + shifts).reshape(-1, 2), np.repeat(log_horizon, 1600)).reshape(12, -1, 7)
+    found[:, :, 4:] *= found[:, :, 1:4]
+    expected, averaged = weights.ravel() @ found / weights.sum(), AveragedProspects(params)
+    assert_allclose(averaged.payoffs(log_k, log_horizon), expected[:, 0], atol=2e-4)
+    assert_allclose(averaged.outcomes(log_k, log_horizon).reshape(12, 6), expected[:, 1:], atol=2e-4)
+
+
+@pytest.mark.parametrize("frailties", ["selected", "unseen"])
+def test_pooling_lowers_disruption_and_distance_as_in_the_paper(county, model, frailties):
+    change = play(model, county[3], Scenario(pool_regions=True), frailties=frailties)["change"]["pooled"]
+    assert change["disruption"] < 0 and change["distance"] < 0 and change["total_payoff"] > 0
+
+
+def test_unseen_frailties_leave_nothing_to_chance_and_beat_the_observed_assignment(county, model):
+    params = county[3] | {name: x for name, x in NO_SHOCKS.items() if "taste" in name}
+    solved = play(model, params, Scenario(every=3), frailties="unseen")
+    assert not solved["change_noise"].any()
+    observed = play(model, params, Scenario(every=3), frailties="unseen", baseline="observed")
+    assert_allclose(observed["estimate"]["every 3 days"], solved["estimate"]["every 3 days"])
+    assert observed["estimate"]["baseline", "total_payoff"] < solved["estimate"]["baseline", "total_payoff"]
+    with pytest.raises(jm.InputError, match="observed"):
+        play(model, params, [], baseline="data")
+
+
+@pytest.mark.parametrize("frailties", [pytest.param("selected", marks=pytest.mark.slow), "unseen"])
+def test_without_shocks_the_observed_baseline_is_the_solved_one(frailties):
+    *tables, truth = placement.simulate(0, regions=4, days=12, smoothing=0, params=NO_SHOCKS)
+    model = placement.Placement(*tables, FORMULA, draws=2)
+    solved, observed = (play(model, truth, [], frailties=frailties, baseline=x) for x in ("solved", "observed"))
+    assert_allclose(observed["estimate"], solved["estimate"], rtol=1e-3)
 
 
 def test_thicker_markets_trade_waiting_for_payoff(county, model, close_figures):

@@ -4,6 +4,7 @@ import pytest
 
 import jaxmatch as jm
 from jaxmatch.models import placement
+from jaxmatch.models.placement.kernels.payoffs import prospects
 
 
 @pytest.fixture
@@ -74,11 +75,31 @@ def test_names_labels_and_files_are_the_users_own(tables, tmp_path):
     assert repr(model) == "Placement(2 markets, 3 placements, 7 pairs)" and list(model.markets) == ["a", "b"]
 
 
-def test_the_simulator_has_the_papers_size_and_outcomes():
-    children, homes, pairs, _ = placement.simulate(0)
-    placed = pairs.dropna()
-    counts = pairs["market"].nunique(), len(placed), len(pairs)
-    assert np.allclose(counts, [1467, 2358, 8900], rtol=0.05)
-    assert children["region"].nunique() == 19 and homes["day"].max() <= 58
-    shares = placed["reason"].value_counts(normalize=True)
-    assert np.allclose(shares[["disruption", "exit", "emancipation"]], [0.5093, 0.4237, 0.0509], atol=0.04)
+def test_a_reason_may_have_several_labels(tables):
+    tables["pairs"].loc[16, ["duration", "reason"]] = 50.0, "ran away"
+    model = placement.Placement(**tables, formula="1", reasons=[["ran away", "disruption"], "exit", [], ("a", "b")])
+    assert model._spec.tables.reason.tolist() == [0, -1, -1, 1, -1, -1, 0]
+    with pytest.raises(jm.InputError, match="none in common"):
+        placement.Placement(**tables, formula="1", reasons=[["disruption", "exit"], "exit", "a", "b"])
+
+
+def test_the_simulator_has_the_papers_size_and_table_1():
+    rows = []
+    for seed in range(2):
+        children, homes, pairs, _ = placement.simulate(seed)
+        placed = pairs.dropna().merge(children).merge(homes)
+        assert children["region"].nunique() == 19 and homes["day"].max() <= 58
+        counts = pd.Series({"markets": pairs["market"].nunique(), "placements": len(placed), "pairs": len(pairs)})
+        shares = (placed[name].value_counts(normalize=True) for name in ("reason", "home_type"))
+        rows.append(pd.concat([counts, *shares, placed[["age", "distance"]].mean()]))
+    found = pd.concat(rows, axis=1).mean(axis=1)
+    means = {"markets": 1467, "placements": 2358, "pairs": 8900, "age": 8.694, "distance": 18.13}
+    assert found[list(means)].to_dict() == pytest.approx(means, rel=0.05)
+    shares = {"disruption": 0.5093, "exit": 0.4237, "emancipation": 0.0517, "censored": 0.0153}
+    shares |= {"relative": 0.3728, "county": 0.0857, "agency": 0.4258, "group": 0.1158}
+    assert found[list(shares)].to_dict() == pytest.approx(shares, abs=0.04)
+
+
+def test_in_the_simulator_a_placement_that_is_sure_to_be_disrupted_pays_less(county):
+    risky, safe = prospects(county[3], np.array([[-1.0, -6], [-11, -6]]), np.log([3400.0, 3400]))
+    assert risky[1] > 0.95 and safe[1] < 0.05 and risky[0] < safe[0]

@@ -54,7 +54,7 @@ class Posterior(NamedTuple):
         """Frailties, and the logs of weighted likelihoods whose mean over standard `normals` is the spell's own."""
         z = self.mode[:, None] + combined(self.factor, normals)
         frailty = combined(self.root, z)
-        return frailty, self.spell.loglik(frailty) + self.log_volume + jnp.sum(normals**2 - z**2, axis=0) / 2
+        return frailty, sum((normals**2 - z**2) / 2, self.spell.loglik(frailty) + self.log_volume)
 
 
 def _times(matrix: Array, vector: Array) -> Array:

@@ -43,7 +43,7 @@ class Spell(NamedTuple):
         index, ended = self.last_index[:, None] + frailty, self.ended[:, None]
         gamma = None if self.gamma is None else self.gamma[:, None]
         factor = 1.0 if gamma is None else 1 + ended * gamma**2
-        return self.constant + jnp.sum(ended * index - factor * integrated_hazard(jnp.exp(index), gamma), axis=0)
+        return sum(ended * index - factor * integrated_hazard(jnp.exp(index), gamma), self.constant)
 
     def slopes(self, frailty: Float[Array, " R"]) -> tuple[Array, Array]:
         """The first derivative of `loglik` in each frailty, and minus the second."""

@@ -238,7 +238,8 @@ class Arrivals:
         if np.any(at < 0):
             raise InputError(
                 f"The scenario forms pairs that are not in the data, so their {listing(seen)} is unknown. Pass "
-                "pair_columns, a function from a table of children's and homes' columns to those of their pairs."
+                "pair_columns, a function from a table of children's and homes' columns to those of their pairs. "
+                "In a command, that is --pair-column."
             )
         return with_columns(found, {name: seen[name].array.take(at) for name in seen})
 

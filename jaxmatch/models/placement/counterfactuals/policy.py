@@ -79,17 +79,26 @@ def _parameter_draws(fit: Estimates, count: int, seed: int) -> list[dict[str, np
 
 
 def counterfactuals(
-    arrivals: Arrivals, fit: Any, scenarios: Any, frailties: str, replicates: int, seed: int, level: float
+    arrivals: Arrivals,
+    fit: Any,
+    scenarios: Any,
+    frailties: str,
+    baseline: str,
+    replicates: int,
+    seed: int,
+    level: float,
 ) -> pd.DataFrame:
     """Each replicate's shocks are played at the estimates and at one draw, so that their noise leaves the intervals."""
-    from jaxmatch.models.placement.counterfactuals.replay import Replay, Run, Shocks
+    from jaxmatch.models.placement.counterfactuals.averaging import AveragedProspects
+    from jaxmatch.models.placement.counterfactuals.replay import FRAILTIES, Replay, Run, Shocks
 
     listed = list(scenarios) if isinstance(scenarios, Iterable) else [scenarios]
     if not all(isinstance(scenario, Scenario) for scenario in listed):
         raise InputError("scenarios must be a placement.Scenario, or a list of them.")
     if any(scenario.more_relatives or scenario.more_agency for scenario in listed):
         arrivals.check_convertible()
-    check_choice("frailties", frailties, ("selected", "random"))
+    check_choice("frailties", frailties, FRAILTIES)
+    check_choice("baseline", baseline, ("solved", "observed"))
     check_size("replicates", replicates, MOST_REPLICATES, 2)
     stays = len(arrivals.children.row) + len(arrivals.homes.row)
     check_entries({"replicates": replicates, "children and homes": stays, "copies": 4}, "Use fewer replicates.")
@@ -100,16 +109,19 @@ def counterfactuals(
     if has_errors and replicates < 2 / (1 - level) - 1e-6:
         warn(f"With {replicates} replicates, {level:.0%} intervals are narrow. Use {2 / (1 - level):.0f} or more.")
     draws = _parameter_draws(fit, replicates, seed) if has_errors else []
-    runs = [Run(centre, i) for i in range(replicates)] + [Run(draw, i) for i, draw in enumerate(draws)]
+    at_estimates = Run(centre, 0, AveragedProspects(centre))
+    runs = [at_estimates._replace(number=i) for i in range(replicates)]
+    runs += [Run(draw, i, AveragedProspects(draw)) for i, draw in enumerate(draws)]
     disagreeing = arrivals.disagreeing_columns()
     if disagreeing:
         warn(f"pair_columns is far from the data's {listing(disagreeing)}. Check its units, and refit with its values.")
-    replay, tables = Replay(arrivals, runs, Shocks(seed, replicates), frailties == "selected"), {}
+    replay, tables = Replay(arrivals, runs, Shocks(seed, replicates), frailties), {}
     distinct = {str(scenario): scenario for scenario in [*listed[::-1], Scenario()]}
     played: dict[str, np.ndarray] = {}
     with Progress("Counterfactuals", total=len(distinct), unit="scenario") as progress:
         for name in dict.fromkeys(["baseline", *map(str, listed)]):
-            played[name], columns = replay.play(distinct[name]), {}
+            is_observed = name == "baseline" and baseline == "observed"
+            played[name], columns = replay.observed() if is_observed else replay.play(distinct[name]), {}
             for prefix, values in {"": played[name], "change": played[name] - played["baseline"]}.items():
                 at_centre, at_draws = values[:replicates], values[replicates:]
                 columns[prefix or "estimate"] = mean = at_centre.mean(axis=0)

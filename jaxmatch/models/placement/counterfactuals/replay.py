@@ -3,16 +3,21 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import numpy as np
 from scipy.optimize import linear_sum_assignment
 
 from jaxmatch.errors import InputError
+from jaxmatch.frames.checks import numbers
 from jaxmatch.models.placement.counterfactuals.arrivals import Arrivals
+from jaxmatch.models.placement.counterfactuals.averaging import AveragedProspects
 from jaxmatch.models.placement.effects import OUTCOMES
+from jaxmatch.models.placement.kernels import posterior
 from jaxmatch.models.placement.kernels.payoffs import prospects
+
+FRAILTIES = ("selected", "random", "unseen")
 
 _POOL = 2**20
 _MOST_PAIRS = 10_000_000  # in one round of matching
@@ -23,6 +28,7 @@ class Run(NamedTuple):
 
     params: dict[str, np.ndarray]
     number: int
+    averaged: AveragedProspects  # at those parameters
 
 
 class Shocks:
@@ -60,7 +66,7 @@ class Replay:
     arrivals: Arrivals
     runs: Sequence[Run]
     shocks: Shocks
-    is_selected: bool  # whether outcomes have the frailties that the matchmaker saw, or fresh ones
+    frailties: str  # one of `FRAILTIES`
 
     @property
     def outcomes(self) -> tuple[str, ...]:
@@ -68,6 +74,16 @@ class Replay:
         later = "waiting_days", "placements_per_child", *totals
         averages = (f"column {name}" if name in OUTCOMES + later else name for name in self.arrivals.averages)
         return *OUTCOMES, *averages, *later
+
+    def _prospects(
+        self, run: Run, log_k: np.ndarray, log_horizon: np.ndarray, keys: np.ndarray, with_outcomes: bool = True
+    ) -> np.ndarray:
+        """(pairs, 7): the payoff, each reason's probability, and that times the mean log duration."""
+        if self.frailties != "unseen":
+            found = prospects(run.params, log_k + self.shocks.normal(keys, run, "frailty_root"), log_horizon)
+            return np.column_stack([found[:, :4], found[:, 1:4] * found[:, 4:]])
+        outcomes = run.averaged.outcomes(log_k, log_horizon) if with_outcomes else np.zeros((len(keys), 6))
+        return np.column_stack([run.averaged.payoffs(log_k, log_horizon), outcomes.reshape(-1, 6)])
 
     def _chosen(self, log_weights: np.ndarray, count: int, what: str) -> np.ndarray:
         """(runs, count) positions, drawn without replacement, so that a larger count adds to a smaller one's."""
@@ -117,8 +133,8 @@ class Replay:
             is_waiting[i, arrivals.children.of_row[tables.child[pairs[count + chosen]]]] = False
             homes.is_open[i, arrivals.homes.of_row[tables.home[pairs[count + chosen]]]] &= not is_intensive
             at = np.r_[:count, count + chosen]
-            log_k = design[at] @ run.params["beta"] + self.shocks.normal(keys[at], run, "frailty_root")
-            sums.append(_sums(prospects(run.params, log_k, log_horizon[at]), averaged[at], np.zeros(len(at))))
+            found = self._prospects(run, design[at] @ run.params["beta"], log_horizon[at], keys[at])
+            sums.append(_sums(found, averaged[at], np.zeros(len(at))))
         return np.array(sums)
 
     def _round(self, markets: list[Any], day: float, is_waiting: np.ndarray, homes: _Homes) -> np.ndarray:
@@ -138,10 +154,10 @@ class Replay:
         sums = []
         for i, run in enumerate(self.runs):
             at = np.flatnonzero(is_waiting[i, child] & homes.is_open[i, home])
-            log_k = (design @ run.params["beta"])[at] + shocks.normal(keys[at], run, "frailty_root")
-            found = prospects(run.params, log_k, log_horizon[at])
+            log_k = (design @ run.params["beta"])[at]
+            found = self._prospects(run, log_k, log_horizon[at], keys[at], with_outcomes=False)
             for name, (whose, kind) in tastes.items():
-                if name in run.params:  # a type seen only in singleton markets has no taste shock
+                if np.any(run.params.get(name, 0)):  # a type seen only in singleton markets has no taste shock
                     found[:, 0] += shocks.normal(whose[at], run, name)[np.arange(len(at)), kind[at]] * (kind[at] >= 0)
             ends, best = np.searchsorted(market[at], np.arange(len(markets) + 1)), [at[:0]]
             for first, last, (_, offered) in zip(ends, ends[1:], markets, strict=False):
@@ -151,10 +167,9 @@ class Replay:
                     best.append(first + row * width + column)
             chosen = np.concatenate(best)
             placed = at[chosen]
-            if not self.is_selected:
-                fresh = shocks.normal(Shocks.keys(child[placed], 2**31 + 3), run, "frailty_root")
-                log_k = design[placed] @ run.params["beta"] + fresh
-                found[chosen, 1:] = prospects(run.params, log_k, log_horizon[placed])[:, 1:]
+            if self.frailties != "selected":
+                fresh = Shocks.keys(child[placed], 2**31 + 3)
+                found[chosen, 1:] = self._prospects(run, log_k[chosen], log_horizon[placed], fresh)[:, 1:]
             is_waiting[i, child[placed]], homes.is_open[i, home[placed]] = False, False
             sums.append(_sums(found[chosen], averaged[placed], day - arrivals.children.first_day[child[placed]]))
         return np.array(sums)
@@ -176,9 +191,38 @@ class Replay:
             markets = [(waiting[where[0] == region], offered[where[1] == region]) for region in np.intersect1d(*where)]
             if markets:
                 sums += self._round(markets, day, is_waiting, homes)
-        count, payoff, chance, product, rest = np.hsplit(sums, [1, 2, 5, 8])
-        means = chance / count, product[:, :2] / chance[:, :2], product.sum(axis=1, keepdims=True) / count, rest / count
-        return np.column_stack([*means, count / (count - chance[:, :1]), count, is_waiting.sum(axis=1), payoff])
+        return _outcomes(sums, is_waiting.sum(axis=1))
+
+    def observed(self) -> np.ndarray:
+        """(runs, outcomes) of the placements that were made. Their total payoff leaves out the tastes."""
+        arrivals, spec, children = self.arrivals, self.arrivals.spec, self.arrivals.children
+        rows, day = spec.tables.child[spec.tables.placed], np.zeros(len(children.of_row))
+        day[children.rows] = children.days - children.first_day[children.of_row[children.rows]]
+        table, log_horizon = (
+            spec.tables.joined(arrivals.averages).iloc[spec.tables.placed],
+            np.log(spec.tables.horizon[rows]),
+        )
+        averaged = np.array([numbers(table, column) for column in arrivals.averages]).reshape(-1, len(rows)).T
+        sums: dict[int, np.ndarray] = {}
+        for run in (run for run in self.runs if id(run.params) not in sums):
+            params = run.params
+            if self.frailties == "selected":  # an eighth of the draws is plenty for a mean over all placements
+                data = replace(spec.data, share=spec.data.share / 8)
+                found = np.asarray(posterior.predicted_outcomes(params, data, log_horizon))
+            else:
+                found = run.averaged.outcomes(spec.design.matrix[spec.tables.placed] @ params["beta"], log_horizon)
+            payoff = (
+                found[:, 0] @ params["mu"] + found[:, 1] @ params["phi"] + found[:, 0] @ params["phi_bar"] * log_horizon
+            )
+            sums[id(params)] = _sums(np.column_stack([payoff, found.reshape(-1, 6)]), averaged, day[rows])
+        unplaced = np.full(len(self.runs), len(children.row) - len(arrivals.with_others))
+        return _outcomes(np.array([sums[id(run.params)] for run in self.runs]), unplaced)
+
+
+def _outcomes(sums: np.ndarray, unplaced: np.ndarray) -> np.ndarray:
+    count, payoff, chance, product, rest = np.hsplit(sums, [1, 2, 5, 8])
+    means = chance / count, product[:, :2] / chance[:, :2], product.sum(axis=1, keepdims=True) / count, rest / count
+    return np.column_stack([*means, count / (count - chance[:, :1]), count, unplaced, payoff])
 
 
 def _whole(number: float) -> int:
@@ -186,5 +230,5 @@ def _whole(number: float) -> int:
 
 
 def _sums(found: np.ndarray, averaged: np.ndarray, waiting: np.ndarray) -> np.ndarray:
-    parts = np.ones(len(found)), found[:, :4], found[:, 1:4] * found[:, 4:], averaged, waiting
+    parts = np.ones(len(found)), found, averaged, waiting
     return np.column_stack(parts).sum(axis=0)

@@ -14,15 +14,16 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
-from jaxtyping import Float
+from jaxtyping import Float, Int
 
 from jaxmatch.errors import InputError, check_count, warn
 from jaxmatch.numerics.axes import matching_labels
+from jaxmatch.numerics.batching import map_last_axis
 from jaxmatch.numerics.guarded import IMPOSSIBLE, is_known
 
 LARGEST_EXACT = 12
 _SWEEPS = 30
-_WIDEST_NARROW = 4
+_KERNEL_ENTRIES = 2**20
 
 
 @matching_labels(payoff="Ch", match="C")
@@ -101,20 +102,8 @@ def _exact_in_logs(logs: Float[Array, "N M B"]) -> Float[Array, " B"]:
     return lax.scan(step, first, logs)[0][-1]
 
 
-def _narrow_total(weights: Float[Array, "N M B"]) -> Float[Array, " B"]:
-    """The same recursion without logs, with an array for each subset. That is fastest, but long to compile."""
-    _, members, batch = weights.shape
-
-    def step(sums: list[Array], row: list[Array]) -> tuple[list[Array], None]:
-        taken = [[sums[s ^ 2**j] * row[j] for j in range(members) if s & 2**j] for s in range(len(sums))]
-        return [sum(terms, skipped) for terms, skipped in zip(taken, sums, strict=True)], None
-
-    first = [jnp.full(batch, s == 0, weights.dtype) for s in range(2**members)]
-    return lax.scan(step, first, list(weights.swapaxes(0, 1)))[0][-1]
-
-
-def _wide_total(weights: Float[Array, "N M B"]) -> tuple[Array, Array]:
-    """The recursion from both ends, whose meeting at each pair gives the total's slope in that pair's weight."""
+def _total(weights: Float[Array, "N M B"]) -> tuple[Array, Array]:
+    """The recursion without logs and from both ends, whose meeting at a pair gives the total's slope in its weight."""
     _, members, batch = weights.shape
     subsets, bits = np.arange(2**members), 2 ** np.arange(members)[:, None]
     has = subsets & bits > 0
@@ -142,7 +131,7 @@ def exact(logs: Float[Array, "N M B"]) -> tuple[Float[Array, " B"], Float[Array,
     """The log total, and its slopes, which are the pairs' probabilities. Logs serve if terms would underflow."""
     peak = lax.stop_gradient(reduce(jnp.maximum, logs))
     weights = jnp.exp(logs - peak[None])
-    total, slopes = _with_slopes(_narrow_total, weights) if logs.shape[1] <= _WIDEST_NARROW else _wide_total(weights)
+    total, slopes = _total(weights)
     return lax.cond(
         lax.stop_gradient(total).min() > jnp.finfo(logs.dtype).tiny ** 0.3,
         lambda: (jnp.log(total) + sum(peak), weights * slopes * (1 / total)[None, None]),
@@ -167,7 +156,7 @@ def _all_and_others(logs: Array, axis: int) -> tuple[Array, Array]:
 
 
 def bethe(logs: Float[Array, "N M B"]) -> Float[Array, " B"]:
-    """Belief propagation, for a fixed number of sweeps so that the result is smooth. It errs on the low side."""
+    """Belief propagation, for a fixed number of sweeps so that the result is smooth, with its main error removed."""
     real = lax.stop_gradient(logs) > IMPOSSIBLE / 2
     has_spares = real.any(axis=1).sum(axis=0) > real.any(axis=0).sum(axis=0)
     unmatched = jnp.where(has_spares[None, None] | ~real.any(axis=1, keepdims=True), 0.0, -1e4).astype(logs.dtype)
@@ -183,4 +172,33 @@ def bethe(logs: Float[Array, "N M B"]) -> Float[Array, " B"]:
     to_columns = lax.fori_loop(0, _SWEEPS, lambda _, x: from_rows(from_columns(x)[1])[1], jnp.zeros_like(logs))
     columns, to_rows = from_columns(to_columns)
     edges = jnp.logaddexp(logs + to_rows + to_columns, 0.0)
-    return (from_rows(to_rows)[0].sum(axis=0) + columns.sum(axis=1) - edges.sum(axis=(0, 1))[None])[0]
+    total = (from_rows(to_rows)[0].sum(axis=0) + columns.sum(axis=1) - edges.sum(axis=(0, 1))[None])[0]
+    return total + _long_loops(jnp.exp(logs + to_columns - columns))
+
+
+def _long_loops(chances: Float[Array, "N M B"]) -> Float[Array, " B"]:
+    """Return what Bethe's log total misses, given each pair's probability.
+
+    It takes the rows' counts of partners as independent of the columns', although both have the same sum. If the two
+    sums have the squared correlation r, loops of length 2k add `r**k / (2k)`, from k = 2 on. The constant in r makes
+    that Stirling's formula in a square market with equal payoffs.
+    """
+    placed = jnp.minimum(chances.sum(axis=1), 1.0)
+    variance = jnp.sum(chances * (1 - chances), axis=(0, 1))
+    r = variance / (variance + jnp.sum(placed * (1 - placed), axis=0) + 1 / (2 * np.pi))
+    return -(jnp.log1p(-r) + r) / 2
+
+
+def in_grids(
+    grids: Int[Array, "N M markets"], logs: Float[Array, "pairs S"], is_exact: bool
+) -> tuple[Float[Array, "markets S"], Float[Array, "cells S"]]:
+    """Return the markets' log totals, and the probability of each entry of `grids`.
+
+    Those entries are rows of `logs`, or after them, a pair that is impossible and one that pays nothing.
+    """
+    (larger, smaller, markets), draws = grids.shape, logs.shape[1]
+    logs = jnp.concatenate([logs, jnp.full((2, draws), np.array([[IMPOSSIBLE], [0.0]]), logs.dtype)])
+    entries = larger * (2**smaller if is_exact else 300 * smaller)  # that one market keeps for its slopes
+    columns, size = logs[grids].reshape(larger, smaller, -1), max(8, _KERNEL_ENTRIES // entries)
+    totals, chances = map_last_axis(exact if is_exact else approximate, columns, size)
+    return totals.reshape(markets, draws), chances.reshape(-1, draws)

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from functools import cache, reduce
+from functools import cache, partial, reduce
 from typing import Any, NamedTuple
 
 import jax
@@ -18,6 +18,7 @@ from jaxmatch.numerics.quadrature import standard_normal
 
 Params = Mapping[str, Any]
 
+PREFERENCES = ("mu", "phi", "phi_bar")
 _BEND, _REACH = 3.5, 0.707  # the polynomials are in u / sqrt(_BEND**2 + u**2), with nodes out to this much of that
 _CHUNK = 4096
 
@@ -29,7 +30,7 @@ def utility(params: Params, probability: Array, mean_log_duration: Array, log_ho
 
 
 @jax.jit
-def _exactly(params: Params, log_k: Array, log_horizon: Array) -> Array:
+def exactly(params: Params, log_k: Array, log_horizon: Array) -> Float[Array, "pairs 7"]:
     def one(log_k: Array, log_horizon: Array) -> Array:
         found = moments(log_k, params["shape"], params["gamma"], log_horizon, 32)
         return jnp.concatenate([utility(params, found[0], found[1], log_horizon)[None], *found])
@@ -46,7 +47,7 @@ def prospects(params: Params, log_k: np.ndarray, log_horizon: np.ndarray) -> np.
     for first in range(0, len(log_k), _CHUNK):
         count = min(_CHUNK, len(log_k) - first)
         rows = first + np.minimum(np.arange(_CHUNK if count > _CHUNK // 8 else _CHUNK // 8), count - 1)
-        parts.append(np.asarray(_exactly(own, log_k[rows], log_horizon[rows]))[:count])
+        parts.append(np.asarray(exactly(own, log_k[rows], log_horizon[rows]))[:count])
     return np.concatenate(parts)
 
 
@@ -73,8 +74,9 @@ def _horner(coefficients: Any, x: Array) -> Any:
     return reduce(lambda total, coefficient: total * x + coefficient, coefficients[::-1])
 
 
-def _plain_polynomial(coefficients: Float[Array, "n n"], x: Array, y: Array) -> Array:
-    return _horner(list(_horner(list(coefficients.T[:, :, None]), y[None])), x)
+def _plain_polynomial(coefficients: Float[Array, "pairs n m"], x: Array, y: Array) -> Float[Array, "pairs S"]:
+    _, rows, columns = coefficients.shape
+    return _horner([_horner([coefficients[:, i, j, None] for j in range(columns)], y) for i in range(rows)], x)
 
 
 _polynomial = jax.custom_jvp(_plain_polynomial)
@@ -83,41 +85,28 @@ _polynomial = jax.custom_jvp(_plain_polynomial)
 @_polynomial.defjvp
 def _(primals: Any, tangents: Any) -> tuple[Array, Array]:
     """Slopes in x and y that fuse with the value, and one matrix product for those in the coefficients."""
-    (coefficients, x, y), orders = primals, np.arange(1.0, len(primals[0]))
-    moved = _plain_polynomial(coefficients[1:] * orders[:, None], x, y) * tangents[1]
-    moved += _plain_polynomial(coefficients[:, 1:] * orders[None], x, y) * tangents[2]
-    first, second = (jnp.stack([z**k for k in range(len(coefficients))]) for z in (x, y))
-    return _plain_polynomial(*primals), moved + jnp.sum(first * (tangents[0] @ second), axis=0)
+    (coefficients, x, y), orders = primals, np.arange(1.0, primals[0].shape[1])
+    moved = _plain_polynomial(coefficients[:, 1:] * orders[None, :, None], x, y) * tangents[1]
+    moved += _plain_polynomial(coefficients[:, :, 1:] * orders[None, None], x, y) * tangents[2]
+    first, second = (jnp.stack([z**k for k in range(len(orders) + 1)], axis=1) for z in (x, y))
+    return _plain_polynomial(*primals), moved + jnp.sum(first * (tangents[0] @ second), axis=1)
 
 
-class Surface(NamedTuple):
-    """A function of a pair's two frailties, as a polynomial in each. The variable is bounded, so the tails are too.
-
-    The two risks' terms factor, so a grid of n by n values costs 2n quadratures' worth of hazards, whatever the draws.
-    """
-
-    coefficients: Float[Array, "n n"]
-    spread: Float[Array, " 2"]
-
-    @classmethod
-    def through(cls, grid: Array, spread: Array) -> Surface:
-        convert = _basis(len(grid)).to_coefficients
-        return cls(convert @ grid @ convert.T, spread)
-
-    def __call__(self, frailty: Float[Array, "2 S"]) -> Float[Array, " S"]:
-        return _polynomial(self.coefficients, *_bent(frailty * (1 / self.spread)[:, None]))
-
-    def linear(self) -> tuple[Array, Float[Array, " 2"]]:
-        """Its mean and mean slopes, were the frailties independent."""
-        means = _basis(len(self.coefficients)).means
-        found = means @ self.coefficients @ means.T
-        return found[0, 0], jnp.stack([found[1, 0], found[0, 1]]) / self.spread
+def interpolated(coefficients: Float[Array, "pairs n n"], x: Array, y: Array) -> Float[Array, "pairs S"]:
+    """Return each pair's payoff at frailties x and y, in standard deviations. It is bounded, even in the tails."""
+    return _polynomial(coefficients, _bent(x), _bent(y))
 
 
-def surface(params: Params, log_k: Float[Array, " 2"], log_horizon: Array, count: int) -> Surface:
-    """The payoff less `mu` for emancipation, which every pair has and so no matching depends on."""
+def means_and_slopes(coefficients: Float[Array, "pairs n n"]) -> tuple[Array, Float[Array, "pairs 2"]]:
+    """Return each payoff's mean, and its mean slopes in the standardised frailties, were those independent."""
+    means = _basis(coefficients.shape[1]).means
+    found = coefficients.reshape(len(coefficients), -1) @ np.kron(means, means)[[0, 2, 1]].T
+    return found[:, 0], found[:, 1:]
+
+
+def _grid(params: Params, log_k: Float[Array, " 2"], spread: Array, log_horizon: Array, count: int) -> Array:
+    """The two risks' terms factor, so a grid of n by n payoffs costs 2n quadratures' worth of hazards."""
     shape, gamma = params["shape"], params["gamma"][:, None, None]
-    spread = jnp.sqrt(jnp.sum(params["frailty_root"] ** 2, axis=1) + 1e-4)
     index = log_k + shape * log_horizon
     x, weights = time_nodes(index, shape, 3 * count)
     scales = jnp.exp(index[:, None] + spread[:, None] * _basis(count).nodes[None])
@@ -127,4 +116,21 @@ def surface(params: Params, log_k: Float[Array, " 2"], log_horizon: Array, count
     gain = (params["mu"] - params["mu"][2] + (params["phi"] + params["phi_bar"]) * log_horizon - last)[:2]
     worth = shape[:, None] * weights[None] * (gain[:, None] + params["phi"][:2, None] * x[None])
     ending = survival * level / (1 + gamma**2 * level) * worth[:, None]
-    return Surface.through(last + ending[0] @ survival[1].T + survival[0] @ ending[1].T, spread)
+    return last + ending[0] @ survival[1].T + survival[0] @ ending[1].T
+
+
+def spreads(roots: Float[Array, "pairs 2 2"]) -> Float[Array, "pairs 2"]:
+    """Return the frailties' standard deviations, kept a little above zero so that they can be divided by."""
+    return jnp.sqrt(jnp.sum(roots**2, axis=2) + 1e-4)
+
+
+def surfaces(params: Params, log_k: Array, spread: Array, log_horizon: Array, count: int) -> Float[Array, "pairs n n"]:
+    """Return the coefficients of each pair's payoff, for `interpolated`. All but `count` have a first axis of pairs.
+
+    The payoff is less `mu` for emancipation, which every pair has and so no matching depends on.
+    """
+    grids, convert = (
+        jax.vmap(partial(_grid, count=count))(params, log_k, spread, log_horizon),
+        _basis(count).to_coefficients,
+    )
+    return (grids.reshape(len(grids), -1) @ np.kron(convert, convert).T).reshape(grids.shape)

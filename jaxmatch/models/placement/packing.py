@@ -1,0 +1,111 @@
+"""How many draws each market gets, and which markets share a tile."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxmatch.models.placement.kernels import circuits
+from jaxmatch.parallel import resources
+
+BLOCK = 64  # draws at a time
+_MOST_PRODUCTS, _MOST_ROWS = 40_000, 64  # of a market in a circuit, which is enough for 12 by 12
+_PRODUCTS_OF_A_PAIR = 24  # in a tile, on average, unless one market has more
+
+
+class Kind(NamedTuple):
+    """Markets of one kind share a shape of tile, and so a compiled program."""
+
+    method: str  # of summing over matchings: "circuit", "exact" or "bethe"
+    width: int = 0  # the smaller side, rounded up
+    length: int = 0  # how many times the larger side has been doubled beyond the usual
+
+
+class Shape(NamedTuple):
+    """What the tiles of one kind have room for."""
+
+    tiles: int
+    blocks: int  # of draws, in all the tiles
+    most_blocks: int  # in one tile
+    pairs: int
+    placements: int
+    children: int
+    homes: int
+    markets: int
+    steps: int  # of a circuit
+    contested: int  # markets
+    columns: int  # the largest smaller side
+    spare_rows: int  # the largest difference between the sides
+
+
+def draws_by_market(sizes: np.ndarray, draws: int) -> np.ndarray:
+    """Return each market's number of draws, given its numbers of children and homes.
+
+    The share of draws that are effective about halves with each two more placements, so the number doubles: it is
+    `draws` for six or more placements, half of that for four or five, and so on down to one block.
+    """
+    wanted = draws * 2.0 ** np.minimum(sizes.min(axis=1) // 2 - 3, 0)
+    return np.full(len(sizes), draws) if draws < 2 * BLOCK else np.maximum(wanted, BLOCK).astype(int)
+
+
+def _kind(smaller: int, larger: int, largest_exact: int) -> Kind:
+    length = int(np.ceil(np.log2(max(larger / max(4 * smaller, 24), 1))))
+    if smaller > largest_exact:
+        return Kind("bethe", int(np.ceil(np.log2(smaller))), length)
+    is_small = larger <= _MOST_ROWS and circuits.products(larger, smaller) <= _MOST_PRODUCTS
+    return Kind("circuit") if is_small else Kind("exact", smaller, length)
+
+
+def _filled_in_turn(needs: np.ndarray, room: np.ndarray) -> list[np.ndarray]:
+    """Return the positions in each tile. A tile takes the next markets for as long as it has room for their needs."""
+    tiles, first, totals = [], 0, np.cumsum(np.vstack([0 * room, needs]), axis=0)
+    while first < len(needs):
+        last = min(
+            np.searchsorted(own, own[first] + most, "right") - 1 for own, most in zip(totals.T, room, strict=True)
+        )
+        tiles, first = [*tiles, np.arange(first, last)], last
+    return tiles
+
+
+def pack(sizes: np.ndarray, markets: np.ndarray, largest_exact: int) -> dict[Kind, list[np.ndarray]]:
+    """Return the markets of each tile, by kind. Those of about one size go together, since they have as many draws."""
+    sides, by_kind, found = np.sort(sizes, axis=1), dict[Kind, list[int]](), {}
+    singletons, contested = markets[sides[markets, 1] == 1], markets[sides[markets, 1] > 1]
+    for market in contested[np.lexsort(-sides[contested].T[::-1])]:
+        by_kind.setdefault(_kind(*sides[market].tolist(), largest_exact), []).append(market)
+    pairs = max(8, resources.batch_entries() // (4 * BLOCK))
+    usual = np.array([pairs, pairs // 3, pairs * _PRODUCTS_OF_A_PAIR])
+    for kind, members in by_kind.items():
+        is_circuit = kind.method == "circuit"
+        needs = np.array([[a * b, a, circuits.products(b, a) if is_circuit else 0] for a, b in sides[members].tolist()])
+        found[kind] = [np.array(members)[at] for at in _filled_in_turn(needs, np.maximum(usual, needs.max(axis=0)))]
+    # A market of one pair needs only a placement's room, which most tiles have to spare.
+    tiles = found.setdefault(Kind("circuit"), []) if len(singletons) else []
+    taken = [sides[own, 0].sum() for own in tiles]
+    room = max([*taken, min(usual[1], -(-(sum(taken) + len(singletons)) // max(len(tiles), 1)))])
+    for k, count in enumerate(taken):
+        tiles[k], singletons = np.r_[tiles[k], singletons[: room - count]], singletons[room - count :]
+    tiles += [singletons[first : first + room] for first in range(0, len(singletons), room or 1)]
+    return found
+
+
+def shape_of(kind: Kind, tiles: list[np.ndarray], sizes: np.ndarray, draws: np.ndarray, block: int) -> Shape:
+    """Return the room that some tiles need, with one more of everything for the market that fills them up."""
+    rows = []
+    for markets in tiles:
+        own = sizes[markets][sizes[markets].max(axis=1) > 1]
+        steps = circuits.steps_for(np.sort(own)[:, ::-1].tolist()) if kind.method == "circuit" else 0
+        counts = np.array([own.prod(axis=1).sum(), sizes[markets].min(axis=1).sum(), *own.sum(axis=0), len(markets)])
+        sides = own.min(axis=1).max(initial=0), np.ptp(own, axis=1).max(initial=0)
+        rows.append([-(-draws[markets].max() // block), *counts + 1, max(steps, 1), len(own), *sides])
+    return Shape(len(tiles), int(np.sum(rows, axis=0)[0]), *np.max(rows, axis=0).tolist())
+
+
+def largest(shapes: Iterable[dict[Kind, Shape]]) -> dict[Kind, Shape]:
+    """Return shapes that have room for any of several parts of the data."""
+    found: dict[Kind, Shape] = {}
+    for own in shapes:
+        found |= {kind: Shape._make(map(max, shape, found.get(kind, shape))) for kind, shape in own.items()}
+    return dict(sorted(found.items()))

@@ -1,0 +1,71 @@
+"""A search that stops when the preferences run off to infinity, as they do if they can explain every matching."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from jaxmatch.errors import listing
+from jaxmatch.inference import Fixed, TrustRegion, labels_of
+from jaxmatch.models.placement.kernels.payoffs import PREFERENCES
+from jaxmatch.models.placement.kernels.sampler import TASTES
+
+_LARGE = 100  # times the smoothing, which is twice the paper's largest preference. Smaller ones are not probed.
+_FACTORS = 4, 64
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class WatchedTrustRegion(TrustRegion):
+    """Each time that large preferences double, it tries them far larger still, and stops if that is no worse."""
+
+    labels: tuple[str, ...]  # of the free parameters
+    limit: float
+
+    @classmethod
+    def secant(cls, first: Mapping[str, Fixed], smoothing: float) -> list[WatchedTrustRegion]:
+        """Return the two stages of the secant method, for a search from these starting values."""
+        is_free = ~np.concatenate([leaf.where.ravel() for leaf in first.values()])
+        labels = np.array(labels_of({name: leaf.labelled for name, leaf in first.items()}))[is_free]
+        own: dict[str, Any] = {"labels": tuple(labels.tolist()), "limit": _LARGE * smoothing}
+        return [cls(curvature="secant", tolerance=2e-4, **own), cls(max_steps=20, tolerance=1e-3, **own)]
+
+    @property
+    def _are_payoffs(self) -> np.ndarray:
+        return np.array([label.partition("[")[0] in PREFERENCES + TASTES for label in self.labels], dtype=bool)
+
+    def _size(self, point: np.ndarray) -> float:
+        return float(np.abs(point[self._are_payoffs]).max(initial=0) / self.limit)
+
+    def _runs_off(self, objective: Any, point: np.ndarray) -> bool:
+        if not self._size(point) > 1:
+            return False
+        here = objective.probe(point).vector[0]
+        further = (objective.probe(np.where(self._are_payoffs, times * point, point)).vector[0] for times in _FACTORS)
+        return all(loglik >= here - 1e-12 * abs(here) for loglik in further)
+
+    def init(self, objective: Any, point: Any) -> Any:
+        """Return the first state, which is the last if the preferences have run off already."""
+        if self._runs_off(objective, point):  # the scores' outer product spares the Hessian
+            return TrustRegion(curvature="bhhh").init(objective, point)._replace(done=True)
+        return super().init(objective, point)
+
+    def step(self, objective: Any, state: Any) -> Any:
+        """Take the trust region's step, and probe if it has doubled the preferences."""
+        new = super().step(objective, state)
+        has_doubled = np.frexp(self._size(new.point))[1] > np.frexp(self._size(state.point))[1]
+        return new._replace(done=True) if has_doubled and self._runs_off(objective, new.point) else new
+
+    def failure_at(self, objective: Any, point: np.ndarray) -> str:
+        """Name the direction in which the preferences run off, if they do."""
+        if not self._runs_off(objective, point):
+            return ""
+        direction = np.where(self._are_payoffs, point, 0.0) / (self._size(point) * self.limit)
+        parts = (f"{label} {x:+.3g}" for label, x in zip(self.labels, direction, strict=True) if abs(x) >= 1e-3)
+        return (
+            f"the preferences run off to infinity along ({listing(parts, 12)}). The likelihood is no lower when they "
+            f"are {_FACTORS[-1]} times as large, so the matchings show too little noise to set their scale. Hold one "
+            "preference with fixed=, or use more markets."
+        )

@@ -1,0 +1,76 @@
+"""Whether the tastes' variances are estimated, and the test that decides it.
+
+The true variances may well be zero. Estimates of them can then err only upwards, and take the preferences with them.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from itertools import combinations
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxmatch.inference import BoundaryTest, Fit, Fixed, boundary_score_test
+from jaxmatch.models.placement.kernels.sampler import TASTES
+
+CHOICES = ("test", "zero", "free")
+LEVEL = 0.05
+
+
+def _roots(first: Mapping[str, Fixed]) -> dict[str, Fixed]:
+    return {name: first[name] for name in TASTES if name in first}
+
+
+def are_estimated(first: Mapping[str, Fixed]) -> bool:
+    return not all(root.where.all() for root in _roots(first).values())
+
+
+def are_held_above_zero(first: Mapping[str, Fixed]) -> bool:
+    return any(np.asarray(root.labelled)[root.where].any() for root in _roots(first).values())
+
+
+def at_zero(first: Mapping[str, Fixed]) -> dict[str, Fixed]:
+    """Return the starting values with every taste held at zero."""
+    return dict(first) | {name: Fixed(0 * root.labelled + 0.0) for name, root in _roots(first).items()}
+
+
+def off_zero(first: Mapping[str, Fixed], smoothing: float) -> dict[str, Fixed]:
+    """Return the starting values with no free variance at zero, where its root has no slope."""
+    moved = {}
+    for name, root in _roots(first).items():
+        is_zero = ~np.asarray(root.labelled).any(axis=1) & ~root.where.diagonal()
+        moved[name] = Fixed(root.labelled + np.diag(is_zero * smoothing / 2), root.where)
+    return dict(first) | moved
+
+
+class Verdict(NamedTuple):
+    test: BoundaryTest
+
+    @property
+    def rejects(self) -> bool:
+        return self.test.p_value < LEVEL
+
+    def __str__(self) -> str:
+        found = f"largest z = {self.test.statistic:.2f}, p = {self.test.p_value:.3f}"
+        if self.rejects:
+            return f"A one-sided score test rejects taste variances of zero ({found}), so they are estimated."
+        return (
+            f"A one-sided score test does not reject taste variances of zero ({found}), so they are held there. "
+            'tastes="free" estimates them.'
+        )
+
+
+def tested(fit: Fit, scores: np.ndarray, first: Mapping[str, Fixed]) -> Verdict:
+    """Test a fit without tastes, given each market's scores for every entry of the two covariances.
+
+    A covariance can leave zero only towards some `v v'`. The v that are tried have a one for a single type, or for two
+    types with equal or opposite signs.
+    """
+    columns = []
+    for root in _roots(first).values():
+        own, scores = np.hsplit(scores, [root.where.size])
+        units = np.eye(len(root.where))[~root.where.all(axis=1)]
+        both = [a + sign * b for a, b in combinations(units, 2) for sign in (1, -1)]
+        columns += [own @ np.outer(v, v).ravel() for v in [*units, *both]]
+    return Verdict(boundary_score_test(fit, np.column_stack(columns)))
