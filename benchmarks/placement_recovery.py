@@ -51,21 +51,20 @@ def recover(seed: int, params: dict[str, np.ndarray] | None, path: Path) -> dict
         jax.clear_caches()
     fit, warned = jm.load(path), json.loads(messages.read_text())
     true = pd.Series(np.concatenate([truth[name].ravel() for name in fit.params]), fit.labels)
-    table, has_tastes = fit.tidy(), np.any(fit.params["home_taste_root"])
+    table, has_tastes = fit.tidy(), bool(np.any(fit.params["home_taste_root"]))
     row = {
         "warned": bool(warned),
         "freed": has_tastes,
         "steps": fit.diagnostics.steps,
         "scale": scale(tables, truth, fit),
     }
+    row["more draws"] = fit.specification["has more draws"]
     print(seed, row, *warned, flush=True)
     covers = (table["ci_low"] <= true) & (true <= table["ci_high"])
     row |= {f"covers {name}": covers[covers.index.str.startswith(name + "[")].mean() for name in ("beta", "shape")}
     row |= {f"covers {label}": covers[label] for label in ("gamma[disruption]", "gamma[exit]")}
     row |= {f"covers {label}": covers[label] for label in table.index[~fit.is_fixed] if label.startswith(PREFERENCES)}
-    row["noise"] = (
-        (table["simulation_noise"] / table["std_error"]).filter(regex="^(mu|phi)").max() if fit.converged else np.nan
-    )
+    row["noise"] = max((x for label, x in fit.noise_ratios.items() if label.startswith(PREFERENCES)), default=np.nan)
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", jm.JaxmatchWarning)
         for label, x in model.preference_ratios(fit).iterrows():

@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, nullcontext
 from functools import partial
 from pathlib import Path
 from typing import Annotated, Any
@@ -40,21 +41,29 @@ def _pair_columns(texts: list[str] | None) -> Callable[[pd.DataFrame], dict[str,
     return columns if parts else None
 
 
+@contextmanager
+def _skipped_if_refused(subject: str) -> Iterator[None]:
+    try:
+        yield
+    except InputError as error:
+        print(f"\nThere is no table of {subject}. {error}".replace("follow_up=", "--column follow_up=NAME"))
+
+
 def _describe(run: Run, model: Any, fit: Fit, follow_up: str | None) -> None:
     from jaxmatch.models import placement
 
+    effects = table = None
     if np.count_nonzero([fit.params[name] for name in ("mu", "phi", "phi_bar")]) > 1:
         run.table("preference_ratios", model.preference_ratios(fit))  # the summary shows them
-    if len(model.names) > 1:
-        run.table("partial_effects", effects := model.partial_effects(fit), "Average partial effects")
+    with _skipped_if_refused("partial effects"):
+        if len(model.names) > 1:
+            effects = model.partial_effects(fit)
+    if effects is not None:
+        run.table("partial_effects", effects, "Average partial effects")
         run.figure("partial_effects", lambda: placement.plot_partial_effects(effects))
-    try:
+    with _skipped_if_refused("fit") if follow_up is None else nullcontext():
         table = model.goodness_of_fit(fit, follow_up=follow_up or "follow_up")
-    except InputError as error:
-        if follow_up is not None:
-            raise
-        print(f"\nThere is no table of fit. {error}".replace("follow_up=", "--column follow_up=NAME"))
-    else:
+    if table is not None:
         run.table("goodness_of_fit", table, "Predicted and observed outcomes")
 
 
@@ -125,6 +134,8 @@ def command(
     for name in counterfactuals or ():
         check_choice("--counterfactuals", name, _POLICIES)
         families[name] = placement.thicker_markets() if name == "thickness" else placement.more_homes(name)
+    if families and no_tastes and relative:
+        raise InputError("--no-tastes drops the types of home, which counterfactuals need. Use --tastes zero instead.")
     columns |= dict.fromkeys(["child_type", "home_type"] * no_tastes)
     tables = [run.read(path) for path in (children, homes, pairs)]
     codes = _reasons(reasons, tables[2], columns.get("reason", "reason"))

@@ -74,7 +74,7 @@ def test_the_reported_noise_is_the_spread_over_sets_of_draws(tmp_path):
 
 
 @pytest.mark.parametrize(("cov", "times"), [("hessian", 1), ("robust", 0)])
-def test_noise_from_several_sets_of_draws_is_added_to_the_errors(cov, times):
+def test_noise_from_several_sets_of_draws_is_added_to_the_errors(cov, times, tmp_path):
     def shifted(mean, data):
         return -((data["y"] + data["error"] - mean) ** 2) / 2
 
@@ -89,6 +89,13 @@ def test_noise_from_several_sets_of_draws_is_added_to_the_errors(cov, times):
     assert_allclose([*fit.diagnostics.draws_shift.values()], (both.params - fit.params) / fit.std_errors, rtol=0.15)
     with pytest.raises(jm.InputError, match="needs fresh_draws"):
         jm.mle(shifted, 0.0, own, add_noise=True)
+    with pytest.raises(jm.InputError, match="is empty"):
+        jm.mle(shifted, 0.0, own, fresh_draws=iter([]))
+    fit.save(tmp_path / "fit")
+    assert "errors include the simulation's noise" in jm.load(tmp_path / "fit").summary()
+    with pytest.warns(jm.JaxmatchWarning, match="noise .* Use more draws"):  # 20 copies of a row share its draws
+        copies = jm.mle(shifted, 0.0, own, cov, weights=np.full(400, 20), fresh_draws=fresh[0], add_noise=True)
+    assert copies.diagnostics.adds_noise == (cov == "hessian")
 
 
 def test_noise_as_large_as_the_error_warns():

@@ -90,9 +90,9 @@ def mle(
         doubled_draws: `data` with twice the draws. The diagnostics report how far a refit on it moves the estimates.
         fresh_draws: `data` with as many draws again, which must be independent between rows. The summary then shows
             each estimate's simulation noise: its standard deviation over sets of draws, with the data held fixed.
-            An iterator gives several such sets, one at a time.
+            For several such sets, give an iterator, as in `iter([first, second])`.
         add_noise: Whether the standard errors include that noise. The diagnostics then also have the shift on doubling
-            the draws, from one Newton step.
+            the draws, from one Newton step. Robust errors with frequency weights include only part of the noise.
         checkpoint: A file in which progress is kept. If it exists, the fit resumes from it.
         device: Where to run: a name such as `"gpu"`, or one of `jax.devices()`. A list of those, or a mesh, spreads the
             rows over them. Under `jax.distributed`, each process then gives the whole data or only its own rows.
@@ -181,7 +181,7 @@ def _fit_at_optimum(
     is_rough, model = objective.has_jumps, objective.model_for_convergence(raw, found.tolerance, found.model)
     evaluation = objective.evaluate(raw, 1 if is_rough else 2)
     objective.forget()
-    output = None if fresh is None else evaluation.output
+    output = np.zeros(0) if fresh is None else evaluation.output
     scores, value = evaluation.scores, float(objective.total(evaluation.vector))
     identified = identify_likelihood(objective, model, lambda: scores, weights).without_padding()
 

@@ -8,12 +8,13 @@ from typing import NamedTuple
 
 import numpy as np
 
+from jaxmatch.errors import InputError
 from jaxmatch.inference.results.fit import Fit
 from jaxmatch.numerics.factors import gram
 
 
 class Noise(NamedTuple):
-    """Of the summed scores at the estimate."""
+    """The simulation's error in the summed scores, at the estimate."""
 
     variance: np.ndarray  # over sets of draws
     doubled: np.ndarray  # their change if the first fresh set joins the fit's own draws
@@ -30,22 +31,29 @@ class Noise(NamedTuple):
             changes = scores - own[1]
             doubled = (weights * expit(values - own[0])) @ changes if count == 1 else doubled
             count, total, squares = count + 1, total + changes, squares + gram(changes, weights**2)
-        return cls((squares - gram(total, weights**2) / count) / max(count - 1, 1), doubled)
+        if count == 1:
+            raise InputError("The iterator in fresh_draws is empty. One that has been used before must be made anew.")
+        return cls((squares - gram(total, weights**2) / count) / (count - 1), doubled)
 
     def added_to(self, rules: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
         """Return the variances of the summed scores with this noise, in units in which the Hessian is the identity.
 
-        The scores' outer product holds the noise already. A sandwich therefore needs no change, and the inverse of that
-        product is too small by as much as it should be too large.
+        The scores' outer product holds the noise already, so a sandwich needs no change. The noise lowers the inverse
+        of that product, so there it is added twice: once to undo that, and once for itself.
         """
         times = {"hessian": 1, "opg": 2}
         return {name: rule + times[name] * rule @ self.variance @ rule for name, rule in rules.items()}
 
-    def reported(self, fit: Fit, with_shift: bool) -> Fit:
+    def reported(self, fit: Fit, is_added: bool) -> Fit:
         """Return the fit with the noise among its diagnostics."""
         loading, errors = fit._basis.loading, fit._errors
         sizes = np.sqrt(np.maximum(np.sum(loading @ self.variance * loading, axis=1), 0.0))
         known = [(k, label) for k, label in enumerate(fit._labels) if errors[k] > 0]
         noise = {label: float(sizes[k]) for k, label in known}
-        shift = {label: float(loading[k] @ self.doubled / errors[k]) for k, label in known if with_shift}
-        return replace(fit, diagnostics=replace(fit.diagnostics, simulation_noise=noise, draws_shift=shift))
+        shift = {label: float(loading[k] @ self.doubled / errors[k]) for k, label in known if is_added}
+        # A row that counts w times has one set of draws, but a plain sandwich counts their noise w times, not w**2.
+        rows = fit._rows
+        is_short = fit._variance.terms[0][0].is_sandwich and not rows.clusters and rows.weight_kind == "frequency"
+        is_added = is_added and not (is_short and rows.multipliers.max() > 1)
+        checks = replace(fit.diagnostics, simulation_noise=noise, draws_shift=shift, adds_noise=is_added)
+        return replace(fit, diagnostics=checks)

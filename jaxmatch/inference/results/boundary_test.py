@@ -67,6 +67,6 @@ def boundary_score_test(fit: Fit, scores: Any) -> BoundaryTest:
     factor = Variance(((ScoreSource(cleared, rows, "robust"), np.eye(scores.shape[1])),), scores.shape[1]).factor()
     errors = np.linalg.norm(factor, axis=1)
     errors = np.where(errors > 1e-8 * np.linalg.norm(root * scores, axis=0), errors, np.inf)  # or it is not identified
-    z, factor = rows.multipliers @ cleared / errors, np.linalg.qr((factor / errors[:, None]).T, mode="r")
+    z, factor = rows.multipliers @ cleared / errors, np.asarray(np.linalg.qr((factor / errors[:, None]).T, mode="r"))
     maxima = (np.random.default_rng(0).normal(size=(_DRAWS, len(factor))) @ factor).max(axis=1)
     return BoundaryTest(tuple(z.tolist()), float(z.max()), float(np.mean(maxima >= z.max())))

@@ -38,6 +38,7 @@ class Diagnostics:
         simulation_noise: With `fresh_draws`, each estimate's standard deviation over sets of draws, in its own units.
         dropped: Counts of rows left out, by reason.
         remarks: Other causes for caution.
+        adds_noise: Whether the standard errors include the simulation noise.
     """
 
     optimizer: str = "closed form"
@@ -55,6 +56,7 @@ class Diagnostics:
     simulation_noise: dict[str, float] = field(default_factory=dict)
     dropped: dict[str, int] = field(default_factory=dict)
     remarks: tuple[str, ...] = ()
+    adds_noise: bool = False
 
     def _warnings(self, flat_advice: str = f" {CAUSES_OF_FLATNESS}") -> list[tuple[str, type[Warning]]]:
         found: list[tuple[str, type[Warning]]] = []
@@ -72,8 +74,7 @@ class Diagnostics:
         if self.at_bound:
             message = f"On a bound: {listing(self.at_bound)}. The other standard errors take that as known."
             found.append((message, IdentificationWarning))
-        largest = 1.0 if self.simulation_noise else _LARGE_SHIFT  # where the noise is shown, as for that
-        if any(not abs(shift) <= largest for shift in self.draws_shift.values()):
+        if not self.adds_noise and any(not abs(shift) <= _LARGE_SHIFT for shift in self.draws_shift.values()):
             found.append((f"{self._shift()} Use more draws.", JaxmatchWarning))
         return found
 
@@ -93,7 +94,9 @@ class Diagnostics:
             reached = sum(value - best <= 1e-6 + 1e-10 * abs(best) for value in self.start_objectives)
             lines.append(f"{reached} of {len(self.start_objectives)} starts reached the best objective.")
         warnings = [message for message, _ in self._warnings("")]  # the advice is among the remarks
-        if self.draws_shift and not any(message.startswith("Doubling") for message in warnings):
+        if self.adds_noise:
+            lines.append("The standard errors include the simulation's noise.")
+        elif self.draws_shift and not any(message.startswith("Doubling") for message in warnings):
             lines.append(self._shift())
         lines += [f"Dropped {count:,} {reason}." for reason, count in self.dropped.items() if count]
         advice = [remark for remark in self.remarks if remark == CAUSES_OF_FLATNESS]

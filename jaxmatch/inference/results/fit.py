@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping
-from contextlib import AbstractContextManager
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import AbstractContextManager, contextmanager
+from contextvars import ContextVar
 from dataclasses import dataclass, field, replace
 from types import MappingProxyType
 from typing import Any, Self
@@ -29,6 +30,7 @@ _TESTED_UNDER = "covariance of the tests"  # a key of the specification
 _SHOWN = "shown: "  # starts each key of the specification that is among the facts
 _NOTED_NOISE, _WARNED_NOISE = 0.5, 1.0  # standard errors, at which a 95% interval covers 92% and 83% of the time
 _watchers: Watchers[Fit] = Watchers("fits")
+_are_quiet = ContextVar("quiet fits", default=False)
 
 
 def watching() -> AbstractContextManager[list[Fit]]:
@@ -36,12 +38,21 @@ def watching() -> AbstractContextManager[list[Fit]]:
     return _watchers.watching()
 
 
-def auxiliary_fits() -> AbstractContextManager[None]:
+@contextmanager
+def auxiliary_fits(*, quiet: bool = False) -> Iterator[None]:
     """Return a context for fits that are no step of an estimator, such as one for starting values.
 
     `jm.bootstrap` then does not require them to converge or to use its weights.
+
+    Args:
+        quiet: Whether to leave out their diagnostics' warnings. Call `finalize` on the one that is kept.
     """
-    return _watchers.hidden()
+    token = _are_quiet.set(quiet)
+    try:
+        with _watchers.hidden():
+            yield
+    finally:
+        _are_quiet.reset(token)
 
 
 @dataclass(frozen=True, eq=False)
@@ -409,6 +420,7 @@ class Fit(Estimates):
         _ = self._matrix
         self._variance.warn_if_indefinite()
         _watchers.tell(self)
+        quiet = quiet or _are_quiet.get()
         for message, category in () if quiet else self.diagnostics._warnings():
             warn(message, category)
         for message in () if quiet else self._noise_above(_WARNED_NOISE):
@@ -430,12 +442,20 @@ class Fit(Estimates):
             table["simulation_noise"] = table.index.map(self.diagnostics.simulation_noise)
         return table
 
+    @property
+    def noise_ratios(self) -> dict[str, float]:
+        """With `fresh_draws`, each estimate's simulation noise over its standard error from sampling alone."""
+        noise, errors = self.diagnostics.simulation_noise, dict(zip(self._labels, self._errors, strict=True))
+        sampling = {
+            x: max(errors[x] ** 2 - self.diagnostics.adds_noise * noise[x] ** 2, errors[x] ** 2 / 1e4) for x in noise
+        }
+        return {x: float(noise[x] / sampling[x] ** 0.5) for x in noise if errors[x] > 0}
+
     def _noise_above(self, limit: float) -> list[str]:
         """Return a sentence about the largest simulation noise, if that is over so many standard errors."""
-        noise, errors = self.diagnostics.simulation_noise, dict(zip(self._labels, self._errors, strict=True))
-        ratio, label = max(((noise[x] / errors[x], x) for x in noise if errors[x] > 0), default=(0.0, ""))
-        message = f"The simulation noise of {label} is {ratio:.2f} standard errors."
-        return [f"{message} Use more draws."] * int(ratio > limit)
+        ratio, label = max(((ratio, label) for label, ratio in self.noise_ratios.items()), default=(0.0, ""))
+        unit = "times its sampling error" if self.diagnostics.adds_noise else "standard errors"
+        return [f"The simulation noise of {label} is {ratio:.2f} {unit}. Use more draws."] * int(ratio > limit)
 
     def _remarks(self) -> list[str]:
         pairs = zip(self._labels, super()._remarks(), strict=True)
@@ -483,4 +503,8 @@ class Fit(Estimates):
             notes.append(
                 f"The tests above use the covariance that was fitted, {self._earlier_covariance}. Refit to change it."
             )
-        return notes + self.diagnostics._lines() + self._noise_above(_NOTED_NOISE)
+        return (
+            notes
+            + self.diagnostics._lines()
+            + self._noise_above(_WARNED_NOISE if self.diagnostics.adds_noise else _NOTED_NOISE)
+        )

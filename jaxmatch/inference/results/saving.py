@@ -145,6 +145,7 @@ def _diagnostics_out(diagnostics: Diagnostics) -> dict[str, Any]:
     return (
         _record(diagnostics, _DIAGNOSTICS)
         | pairs
+        | ({"adds_noise": True} if diagnostics.adds_noise else {})
         | {"flat": [list(direction.items()) for direction in diagnostics.flat]}
     )
 

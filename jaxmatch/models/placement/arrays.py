@@ -135,7 +135,7 @@ class Layout:
                 by_placement(number, -1),
             ]
         )
-        sides, members, within, tastes = [], [], [], []
+        sides, members, within, tastes = [], list[np.ndarray](), list[np.ndarray](), []
         begins = self._first_dimensions[markets] + 2 * sizes.prod(axis=1)
         both = (tables.child, tables.home, shape.children), (tables.home, tables.child, shape.homes)
         for k, ((own, partner, room), (levels, types)) in enumerate(zip(both, self._types, strict=True)):
@@ -164,8 +164,8 @@ class Layout:
                 spare[np.concatenate([side.market for side in sides])],
             ]
         )
-        cells = np.where(more_children[:count], within, within[::-1])
-        matchings = _matchings(local[:count], *cells, np.sort(sizes[sizes.max(axis=1) > 1]), kind, shape)
+        row, column = np.where(more_children[:count], within, within[::-1])
+        matchings = _matchings(local[:count], row, column, np.sort(sizes[sizes.max(axis=1) > 1]), kind, shape)
         tile = Tile._make([pairs, placements, *sides, matchings, padded(self._counts[markets], shape.markets), 0])
         return tile, Normals._make([by_pair(frailties).T, by_placement(frailties[placed]), *tastes])
 
@@ -182,7 +182,7 @@ class Layout:
             counts, own = owners.counts(len(needs))
             ranks = np.argsort(np.argsort(owners.concatenate(self.tables.labels), kind="stable"))[sum(counts[:own]) :]
         shifts = [
-            np.random.default_rng([*seed, 1 + rank]).integers(2**SOBOL_BITS, size=need, dtype=np.uint32)
+            np.random.default_rng([*seed, 1 + int(rank)]).integers(2**SOBOL_BITS, size=need, dtype=np.uint32)
             for rank, need in zip(ranks, needs, strict=False)
         ]
         return points, np.concatenate(list(map(np.arange, needs))), np.concatenate(shifts)
@@ -191,7 +191,7 @@ class Layout:
         """Return the arrays on the device. Each `scramble` has independent draws."""
         (shapes, parts), (points, rows, shifts), size = self._packed, self._digits(scramble), self._block
 
-        def normals(shape: Shape, tiles: Tile, field: int, positions: list[np.ndarray]) -> np.ndarray:
+        def normals(shape: Shape, tiles: Tile, field: int, positions: list[Any]) -> np.ndarray:
             positions = [at[:, : at.shape[1] * (has_tastes or field < 2)] for at in positions]
             found = np.zeros((shape.blocks, *positions[0].shape, size), np.float32)
             for at, first, count in zip(positions, tiles.first_block, tiles.draws.max(axis=1), strict=True):

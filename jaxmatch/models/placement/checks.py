@@ -63,6 +63,18 @@ def approximation_remark(spec: Specification, markets: Any) -> str:
     )
 
 
+def _short_of_draws(spec: Specification, owners: DataOwners, effective: np.ndarray) -> int:
+    """Return how many markets have too few effective draws, or zero if there are only a handful."""
+    is_contested = owners.concatenate(spec.tables.sizes).max(axis=1) > 1
+    few = int(np.sum(effective[is_contested] < _FEWEST_EFFECTIVE))
+    return few if few > max(3, is_contested.sum() / 50) else 0
+
+
+def needs_more_draws(spec: Specification, owners: DataOwners, fit: Fit, effective: np.ndarray) -> bool:
+    """Return whether the fit would warn of few effective draws, or of more noise than sampling error."""
+    return bool(_short_of_draws(spec, owners, effective)) or max(fit.noise_ratios.values(), default=0) > 1
+
+
 def with_checks(spec: Specification, owners: DataOwners, fit: Fit, effective: np.ndarray | None) -> Fit:
     """Add the remarks, and warn of any that are alarming. Only a fit that converged has `effective` draws."""
     approximated, sizes = owners.concatenate(spec.approximated), owners.concatenate(spec.tables.sizes)
@@ -71,14 +83,14 @@ def with_checks(spec: Specification, owners: DataOwners, fit: Fit, effective: np
         remarks.append("No market leaves a child out, so phi_bar is identified only relative to emancipation's.")
     if effective is None:
         return fit.with_remarks(*remarks)
+    few = _short_of_draws(spec, owners, effective)
     effective, counts = (x[sizes.max(axis=1) > 1] for x in (effective, packing.draws_by_market(sizes, spec.draws)))
     draws = " to ".join(map(str, sorted({counts.min(), counts.max()})))
     remarks.append(
         f"Smoothing {spec.smoothing:g}; {draws} draws, of which {np.median(effective):.0f} are effective in the "
         f"median contested market and {effective.min():.0f} in the worst."
     )
-    few = int(np.sum(effective < _FEWEST_EFFECTIVE))
-    if few > max(3, len(effective) / 50):
+    if few:
         alarms.append(
             f"{few:,} markets have under {_FEWEST_EFFECTIVE} effective draws, so the preferences and tastes may be "
             "fitting the draws' noise. Use more draws."

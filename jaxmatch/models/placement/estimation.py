@@ -5,7 +5,7 @@ from __future__ import annotations
 from contextlib import nullcontext
 from dataclasses import replace
 from numbers import Integral
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -22,13 +22,15 @@ from jaxmatch.models.placement.arrays import Layout
 from jaxmatch.models.placement.kernels import likelihood
 from jaxmatch.models.placement.kernels.sampler import TASTES
 from jaxmatch.models.placement.packing import BLOCK
-from jaxmatch.models.placement.runaway import WatchedTrustRegion
+from jaxmatch.models.placement.search import WatchedTrustRegion
 from jaxmatch.models.placement.specification import Specification
 from jaxmatch.parallel import resources
 from jaxmatch.parallel.partition import DataOwners
 from jaxmatch.parallel.row_sharding import OverShards
 from jaxmatch.parallel.shards import Shards
 
+DEFAULT_DRAWS = 512
+_MORE_DRAWS = 4 * DEFAULT_DRAWS  # if the default proves too few
 _ROUGH_SHARE, _FRESH_SCRAMBLES = 1 / 8, 2
 
 
@@ -106,24 +108,42 @@ def _with_fewer_draws(data: Any) -> Any:
     return replace(data, share=data.share * _ROUGH_SHARE)
 
 
-def _maximized(layout: Layout, first: dict[str, Fixed], check_draws: bool, options: dict[str, Any]) -> tuple[Fit, Any]:
-    """Return a fit and its data. Tastes that are all held at zero get no draws."""
-    has_tastes = tastes.are_estimated(first) or tastes.are_held_above_zero(first)
-    data = layout.data(has_tastes)
-    if isinstance(options["optimizer"], str) and options["optimizer"] == "secant":
-        options = options | {"optimizer": WatchedTrustRegion.secant(first, layout.smoothing)}
-    function = OverShards(likelihood.loglik) if isinstance(data, Shards) else likelihood.loglik
-    with auxiliary_fits():
-        fit = fit_problem(
-            Likelihood(function, first, smoothness="smooth"),
-            data,
-            missing="allow",
-            fewer_draws=_with_fewer_draws(data) if layout.draws > BLOCK else None,
-            fresh_draws=(layout.data(has_tastes, 1 + k) for k in range(_FRESH_SCRAMBLES)) if check_draws else None,
-            add_noise=bool(check_draws),
-            **options,
-        )
-    return fit, data
+class _Search(NamedTuple):
+    """One fit's settings. A later fit may free the tastes, or use more draws."""
+
+    spec: Specification
+    owners: DataOwners
+    first: dict[str, Fixed]
+    check_draws: bool
+    options: dict[str, Any]
+
+    def after(self, fit: Fit, name: str) -> _Search:
+        """Start from a fit's estimates, but for any tastes that it held at zero, and keep another checkpoint."""
+        found = {key: np.asarray(x) for key, x in fit.params.items() if key not in TASTES or np.any(x)}
+        first = {key: Fixed(0 * self.first[key].labelled + x, self.first[key].where) for key, x in found.items()}
+        checkpoint = self.options["checkpoint"] and f"{self.options['checkpoint']}.{name}"
+        return self._replace(first=self.first | first, options=self.options | {"checkpoint": checkpoint})
+
+    def run(self, types: tuple[int, int] = (0, 0)) -> tuple[Fit, np.ndarray | None, np.ndarray | None]:
+        """Return the fit, and if it converged, what `checks.draws_and_scores` finds. Tastes at zero get no draws."""
+        spec, first, options = self.spec, self.first, self.options
+        has_tastes = tastes.are_estimated(first) or tastes.are_held_above_zero(first)
+        layout = spec.layout(self.owners, Layout.partition(spec.tables, self.owners))
+        data, fresh = layout.data(has_tastes), (layout.data(has_tastes, 1 + k) for k in range(_FRESH_SCRAMBLES))
+        if isinstance(options["optimizer"], str) and options["optimizer"] == "secant":
+            options = options | {"optimizer": WatchedTrustRegion.secant(first, spec.smoothing)}
+        function = OverShards(likelihood.loglik) if isinstance(data, Shards) else likelihood.loglik
+        with auxiliary_fits(quiet=True):
+            fit = fit_problem(
+                Likelihood(function, first, smoothness="smooth"),
+                data,
+                missing="allow",
+                fewer_draws=_with_fewer_draws(data) if spec.draws > BLOCK else None,
+                fresh_draws=fresh if self.check_draws else None,
+                add_noise=self.check_draws,
+                **options,
+            )
+        return (fit, *checks.draws_and_scores(fit.params, data, types)) if fit.converged else (fit, None, None)
 
 
 def estimate(
@@ -139,30 +159,31 @@ def estimate(
     **options: Any,
 ) -> Fit:
     check_choice("tastes", choice, tastes.CHOICES)
+    own = spec
     if isinstance(options["starts"], Integral):  # refused before the hazards are fitted
         check_size("starts", options["starts"], MOST_STARTS)
-    owners = spec.data_owners()
+    if spec.draws == DEFAULT_DRAWS and isinstance(start, Fit) and start.specification.get("has more draws"):
+        spec = replace(spec, draws=_MORE_DRAWS)
+    owners, remarks = spec.data_owners(), []
     options["weights"] = _rows(spec, owners, market_weights, cluster, options)
     first, is_tested = with_tastes(spec, first_values(spec, owners, start, fixed, free), choice, free)
-    layout, remarks, effective = spec.layout(owners, Layout.partition(spec.tables, owners)), [], None
-    fit, data = _maximized(layout, tastes.at_zero(first) if is_tested else first, check_draws, options)
-    if is_tested and not fit.converged:
+    search = _Search(spec, owners, tastes.at_zero(first) if is_tested else first, bool(check_draws), options)
+    types = len(spec.tables.types("home")[0]) * is_tested, len(spec.tables.types("child")[0]) * is_tested
+    fit, effective, scores = search.run(types)
+    if is_tested and scores is None:
         remarks.append("The taste variances are held at zero, and cannot be tested until that fit converges.")
-    if is_tested and fit.converged:
-        types = len(spec.tables.types("home")[0]), len(spec.tables.types("child")[0])
-        effective, scores = checks.draws_and_scores(fit.params, data, types)
-        remarks.append(str(verdict := tastes.tested(fit, scores, first)))
-        if verdict.rejects:
-            found = {name: x for name, x in fit.params.items() if name not in TASTES}
-            first |= {
-                name: Fixed(0 * first[name].labelled + np.asarray(x), first[name].where) for name, x in found.items()
-            }
-            checkpoint = options["checkpoint"] and f"{options['checkpoint']}.tastes"
-            (fit, data), effective = _maximized(layout, first, check_draws, options | {"checkpoint": checkpoint}), None
-    if fit.converged and effective is None:
-        effective = checks.draws_and_scores(fit.params, data)[0]
-    if check_draws and fit.converged:
-        remarks.append("The standard errors include the simulation's noise.")
+    if is_tested and scores is not None:
+        test = tastes.tested(fit, scores, first)
+        remarks.append(tastes.verdict(test))
+        if test.p_value < tastes.LEVEL:
+            search = search._replace(first=first).after(fit, "tastes")
+            fit, effective, _ = search.run()
+    may_add_draws = check_draws and spec.draws == DEFAULT_DRAWS
+    if may_add_draws and effective is not None and checks.needs_more_draws(spec, owners, fit, effective):
+        spec = replace(spec, draws=_MORE_DRAWS)
+        fit, effective, _ = search.after(fit, "draws")._replace(spec=spec).run()
+        remarks.append("The default draws were too few for these estimates, so the fit was repeated on more.")
     remarks += ratios.remarks(fit) if fit.converged else []
     fit = checks.with_checks(spec, owners, fit.with_remarks(*remarks), effective)
-    return fit.with_description("Placement by simulated maximum likelihood, with a row per market").finalize(quiet=True)
+    title = "Placement by simulated maximum likelihood, with a row per market"
+    return fit.with_description(title, specification={"has more draws": spec is not own}).finalize()

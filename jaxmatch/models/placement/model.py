@@ -61,7 +61,7 @@ class Placement(Model):
         smoothing: The scale of the logit kernel.
         normalization: Of the children's tastes: `"base_type"` holds those for the first type of home at zero, as in the
             paper's Table 6, and `"unit_variance"` gives them a variance of one, as in its Assumption 4.
-        draws: The draws of frailties and tastes for a market with six or more placements. Smaller markets need and get
+        draws: The draws of frailties and tastes for a market with four or more placements. Smaller markets need and get
             fewer, down to 64. A power of two is best.
         seed: For the draws.
         nodes: For each frailty, at which a pair's payoff is computed and between which it is interpolated.
@@ -85,7 +85,7 @@ class Placement(Model):
         *,
         smoothing: float = 0.1,
         normalization: str = "base_type",
-        draws: int = 512,
+        draws: int = estimation.DEFAULT_DRAWS,
         seed: int = 0,
         nodes: int = 8,
         largest_exact: int = matching.LARGEST_EXACT,
@@ -199,6 +199,7 @@ class Placement(Model):
                 rejects that at 5%. `"zero"` and `"free"` force either. They are free if `fixed`, `free` or the
                 normalization gives any taste a variance.
             check_draws: Whether to measure the simulation's noise on fresh draws, and add it to the standard errors.
+                If the default number of draws proves too few, the fit is then repeated on four times as many.
             cluster: One or two columns that are constant within markets, or a label for each of `markets`. A Series is
                 matched by its index, which holds the markets' labels or is that of one of the tables.
             market_weights: How many times each of `markets` counts, as `jm.bootstrap` supplies; or a column of those.
@@ -229,8 +230,9 @@ class Placement(Model):
     def preference_ratios(self, fit: Estimates, denominator: str | None = None, *, level: float = 0.95) -> pd.DataFrame:
         """Return each preference over one of them, with Fieller's confidence set.
 
-        The best assignment depends only on these ratios, and not on the preferences' common scale, which is hard to
-        estimate. Fieller's set stays valid when the denominator is imprecise.
+        Without tastes, the best assignment depends only on these ratios and the denominator's sign, and not on the
+        preferences' common scale, which is hard to estimate. Fieller's set stays valid when the denominator is
+        imprecise.
 
         Args:
             fit: A fit of this model.
@@ -295,6 +297,7 @@ class Placement(Model):
                 the payoff averaged over frailties, and the outcomes are averaged too, which is closest to the paper.
             baseline: `"solved"` finds the best assignment in the data's own markets. `"observed"` takes the placements
                 that were made, as the paper does, so that a change includes the gain from assigning without error.
+                Its `total_payoff` is NaN if there are tastes, since theirs are not known.
             replicates: Draws of the shocks, and of the parameters.
             region: The children's or homes' column of regions.
             day: Likewise of days, as whole numbers or dates.

@@ -43,11 +43,11 @@ class Shape(NamedTuple):
 def draws_by_market(sizes: np.ndarray, draws: int) -> np.ndarray:
     """Return each market's number of draws, given its numbers of children and homes.
 
-    The share of draws that are effective about halves with each two more placements, so the number doubles: it is
-    `draws` for six or more placements, half of that for four or five, and so on down to one block.
+    A larger market has fewer effective draws. One with four or more placements gets `draws`, one with two or three
+    gets half, and one with a single placement an eighth. None gets less than a block, unless `draws` is less.
     """
-    wanted = draws * 2.0 ** np.minimum(sizes.min(axis=1) // 2 - 3, 0)
-    return np.full(len(sizes), draws) if draws < 2 * BLOCK else np.maximum(wanted, BLOCK).astype(int)
+    divisors = np.array([8, 8, 2, 2, 1])[np.minimum(sizes.min(axis=1), 4)]
+    return np.maximum(draws // divisors, min(draws, BLOCK))
 
 
 def _kind(smaller: int, larger: int, largest_exact: int) -> Kind:
@@ -60,7 +60,7 @@ def _kind(smaller: int, larger: int, largest_exact: int) -> Kind:
 
 def _filled_in_turn(needs: np.ndarray, room: np.ndarray) -> list[np.ndarray]:
     """Return the positions in each tile. A tile takes the next markets for as long as it has room for their needs."""
-    tiles, first, totals = [], 0, np.cumsum(np.vstack([0 * room, needs]), axis=0)
+    tiles, first, totals = list[np.ndarray](), 0, np.cumsum(np.vstack([0 * room, needs]), axis=0)
     while first < len(needs):
         last = min(
             np.searchsorted(own, own[first] + most, "right") - 1 for own, most in zip(totals.T, room, strict=True)
@@ -74,7 +74,8 @@ def pack(sizes: np.ndarray, markets: np.ndarray, largest_exact: int) -> dict[Kin
     sides, by_kind, found = np.sort(sizes, axis=1), dict[Kind, list[int]](), {}
     singletons, contested = markets[sides[markets, 1] == 1], markets[sides[markets, 1] > 1]
     for market in contested[np.lexsort(-sides[contested].T[::-1])]:
-        by_kind.setdefault(_kind(*sides[market].tolist(), largest_exact), []).append(market)
+        smaller, larger = sides[market].tolist()
+        by_kind.setdefault(_kind(smaller, larger, largest_exact), []).append(market)
     pairs = max(8, resources.batch_entries() // (4 * BLOCK))
     usual = np.array([pairs, pairs // 3, pairs * _PRODUCTS_OF_A_PAIR])
     for kind, members in by_kind.items():

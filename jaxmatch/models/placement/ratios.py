@@ -1,4 +1,4 @@
-"""Ratios of the matchmaker's preferences. The best assignment depends on nothing else about them."""
+"""Ratios of the matchmaker's preferences, which are free of their common scale."""
 
 from __future__ import annotations
 
@@ -56,4 +56,4 @@ def remarks(fit: Estimates) -> list[str]:
         for label, x in table.iterrows()
     ]
     below = table.index[0].partition(" / ")[2]
-    return [f"Ratios to {below}, with 95% Fieller intervals under the covariance that was fitted: {'; '.join(parts)}."]
+    return [f"Ratios to {below}, with 95% Fieller intervals from the original errors: {'; '.join(parts)}."]

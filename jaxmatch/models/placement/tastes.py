@@ -7,7 +7,6 @@ from __future__ import annotations
 
 from collections.abc import Mapping
 from itertools import combinations
-from typing import NamedTuple
 
 import numpy as np
 
@@ -44,24 +43,17 @@ def off_zero(first: Mapping[str, Fixed], smoothing: float) -> dict[str, Fixed]:
     return dict(first) | moved
 
 
-class Verdict(NamedTuple):
-    test: BoundaryTest
-
-    @property
-    def rejects(self) -> bool:
-        return self.test.p_value < LEVEL
-
-    def __str__(self) -> str:
-        found = f"largest z = {self.test.statistic:.2f}, p = {self.test.p_value:.3f}"
-        if self.rejects:
-            return f"A one-sided score test rejects taste variances of zero ({found}), so they are estimated."
-        return (
-            f"A one-sided score test does not reject taste variances of zero ({found}), so they are held there. "
-            'tastes="free" estimates them.'
-        )
+def verdict(test: BoundaryTest) -> str:
+    found = f"largest z = {test.statistic:.2f}, p = {test.p_value:.3f}"
+    if test.p_value < LEVEL:
+        return f"A one-sided score test rejects taste variances of zero ({found}), so they are estimated."
+    return (
+        f"A one-sided score test does not reject taste variances of zero ({found}), so they are held there. "
+        'tastes="free" estimates them.'
+    )
 
 
-def tested(fit: Fit, scores: np.ndarray, first: Mapping[str, Fixed]) -> Verdict:
+def tested(fit: Fit, scores: np.ndarray, first: Mapping[str, Fixed]) -> BoundaryTest:
     """Test a fit without tastes, given each market's scores for every entry of the two covariances.
 
     A covariance can leave zero only towards some `v v'`. The v that are tried have a one for a single type, or for two
@@ -73,4 +65,4 @@ def tested(fit: Fit, scores: np.ndarray, first: Mapping[str, Fixed]) -> Verdict:
         units = np.eye(len(root.where))[~root.where.all(axis=1)]
         both = [a + sign * b for a, b in combinations(units, 2) for sign in (1, -1)]
         columns += [own @ np.outer(v, v).ravel() for v in [*units, *both]]
-    return Verdict(boundary_score_test(fit, np.column_stack(columns)))
+    return boundary_score_test(fit, np.column_stack(columns))

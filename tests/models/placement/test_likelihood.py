@@ -84,7 +84,7 @@ def test_a_market_has_the_same_draws_in_any_tile_and_more_if_it_is_larger(county
     (usual,), (small,) = model.data.groups, cramped.groups
     assert len(small.tiles.draws) > 2 * len(usual.tiles.draws)
     counts = np.ravel(usual.tiles.draws)[model.data.order]
-    assert dict(zip(sides, counts, strict=True)).items() >= {1: 64, 3: 64, 4: 128, 5: 128, 6: 256}.items()
+    assert dict(zip(sides, counts, strict=True)).items() >= {1: 64, 2: 128, 3: 128, 4: 256, 6: 256}.items()
     assert_allclose(model.loglik(county[3], cramped), model.loglik(county[3], model.data), rtol=1e-12)
 
 

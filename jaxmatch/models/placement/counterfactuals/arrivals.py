@@ -156,7 +156,7 @@ class Arrivals:
             if not is_kin.any():
                 raise InputError(
                     f"No home has the type {relative!r}. Name the relatives' type with relative=, so that they are not "
-                    "offered to other children, or pass relative=None if there are none."
+                    "offered to other children, or pass relative=None if there are none. In a command, use --relative."
                 )
         shared = np.isin(np.arange(len(is_kin)), tables.home[tables.contested])
         refuse_rows(tables.homes, is_kin & shared, "A relative shares a market", "Give it and its child their own.")

@@ -40,7 +40,7 @@ class AveragedProspects:
         """(5, n, n) coefficients of cubic splines. Each normal shifts the table along both axes, by a matrix."""
         inner = np.arange(_LOW - 3, _HIGH + 3, _STEP)  # with a margin, since the splines are poor at their ends
         margins = (_REACH * np.abs(self._root).sum(axis=1) + _STEP) * np.array([[-1], [1]])
-        axes = [np.linspace(*ends, min(400, int(np.ptp(ends) / _STEP))) for ends in (inner[[0, -1], None] + margins).T]
+        axes = [np.linspace(a, b, min(400, int((b - a) / _STEP))) for a, b in (inner[[0, -1], None] + margins).T]
         found = self._given_frailties(np.stack(np.meshgrid(*axes, indexing="ij"), axis=-1).reshape(-1, 2))
         found, splines = found.T.reshape(5, *map(len, axes)), [interpolate.CubicSpline(x, np.eye(len(x))) for x in axes]
         for column, (nodes, weights), points in zip(self._root.T, self._nodes, (axes, [inner] * 2), strict=True):
@@ -48,7 +48,7 @@ class AveragedProspects:
                 spline(np.clip(x[None] + size * nodes[:, None], *spline.x[[0, -1]]))
                 for spline, x, size in zip(splines, points, column, strict=True)
             )
-            found = sum(weight * a @ found @ b.T for weight, a, b in zip(weights, left, right, strict=True))
+            found = np.sum([w * a @ found @ b.T for w, a, b in zip(weights, left, right, strict=True)], axis=0)
         return np.stack([ndimage.spline_filter(own) for own in found])
 
     def _averaged(self, log_k: np.ndarray, log_horizon: np.ndarray, combinations: np.ndarray) -> np.ndarray:

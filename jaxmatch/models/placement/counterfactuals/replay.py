@@ -16,6 +16,7 @@ from jaxmatch.models.placement.counterfactuals.averaging import AveragedProspect
 from jaxmatch.models.placement.effects import OUTCOMES
 from jaxmatch.models.placement.kernels import posterior
 from jaxmatch.models.placement.kernels.payoffs import prospects
+from jaxmatch.models.placement.kernels.sampler import TASTES
 
 FRAILTIES = ("selected", "random", "unseen")
 
@@ -194,7 +195,7 @@ class Replay:
         return _outcomes(sums, is_waiting.sum(axis=1))
 
     def observed(self) -> np.ndarray:
-        """(runs, outcomes) of the placements that were made. Their total payoff leaves out the tastes."""
+        """(runs, outcomes) of the placements that were made. With tastes, their total payoff is not known."""
         arrivals, spec, children = self.arrivals, self.arrivals.spec, self.arrivals.children
         rows, day = spec.tables.child[spec.tables.placed], np.zeros(len(children.of_row))
         day[children.rows] = children.days - children.first_day[children.of_row[children.rows]]
@@ -205,15 +206,17 @@ class Replay:
         averaged = np.array([numbers(table, column) for column in arrivals.averages]).reshape(-1, len(rows)).T
         sums: dict[int, np.ndarray] = {}
         for run in (run for run in self.runs if id(run.params) not in sums):
-            params = run.params
-            if self.frailties == "selected":  # an eighth of the draws is plenty for a mean over all placements
+            params, log_k = run.params, spec.design.matrix[spec.tables.placed] @ run.params["beta"]
+            if self.frailties == "unseen":
+                seen = run.averaged.outcomes(log_k, log_horizon)
+            else:  # an eighth of the draws is plenty for a mean over all placements
                 data = replace(spec.data, share=spec.data.share / 8)
-                found = np.asarray(posterior.predicted_outcomes(params, data, log_horizon))
-            else:
-                found = run.averaged.outcomes(spec.design.matrix[spec.tables.placed] @ params["beta"], log_horizon)
+                seen = np.asarray(posterior.predicted_outcomes(params, data, log_horizon))
+            found = run.averaged.outcomes(log_k, log_horizon) if self.frailties == "random" else seen
             payoff = (
-                found[:, 0] @ params["mu"] + found[:, 1] @ params["phi"] + found[:, 0] @ params["phi_bar"] * log_horizon
+                seen[:, 0] @ params["mu"] + seen[:, 1] @ params["phi"] + seen[:, 0] @ params["phi_bar"] * log_horizon
             )
+            payoff += np.nan if any(np.any(params.get(name, 0)) for name in TASTES) else 0.0
             sums[id(params)] = _sums(np.column_stack([payoff, found.reshape(-1, 6)]), averaged, day[rows])
         unplaced = np.full(len(self.runs), len(children.row) - len(arrivals.with_others))
         return _outcomes(np.array([sums[id(run.params)] for run in self.runs]), unplaced)

@@ -129,7 +129,7 @@ def _run(steps: int, in_logs: bool, circuit: Circuit, logs: Array, market: Array
     def stored(nodes: Array, chunk: Array, first: Any) -> Array:
         return lax.dynamic_update_slice_in_dim(nodes, chunk, first, 0, allow_negative_indices=False)
 
-    def step(state: tuple[Array, Array], item: tuple[Array, Array]) -> tuple[tuple[Array, Array], None]:
+    def step(state: tuple[Array, Array], item: Any) -> tuple[tuple[Array, Array], None]:
         """Store the chunk before, and compute the next. In that order, XLA fuses the reads with the arithmetic."""
         nodes, (left, right) = stored(*state, item[1] - _CHUNK), item[0]
         if not in_logs:

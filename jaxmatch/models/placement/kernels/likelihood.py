@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import replace
-from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -51,7 +50,7 @@ def weighted_means(summand: Summand, like: Any, owners: Any, tile: Tile, group: 
         totals = kept * state[1] + weights.sum(axis=1), kept**2 * state[2] + jnp.sum(weights**2, axis=1)
         return peak, *totals, jax.tree.map(jnp.add, scaled(kept, state[3]), summed(weights))
 
-    def visit(state: tuple[Any, ...], block: Array) -> tuple[tuple[Any, ...], None]:
+    def visit(state: Any, block: Any) -> tuple[Any, None]:
         return lax.cond(block * size < counts.max(), add, lambda same, _: same, state, block), None
 
     is_unused, counts = 1.0 * (counts == 0), jnp.ceil(counts)
@@ -86,7 +85,11 @@ def used(params: Params, data: PlacementData) -> dict[str, Array]:
 
 def over_tiles(f: Callable[[Tile, Group], Any], data: PlacementData) -> Any:
     """Return `f(tile, group)` for every tile, joined along the first axis of each array."""
-    found = [lax.map(partial(f, group=replace(group, tiles=None)), group.tiles) for group in data.groups]
+
+    def over(group: Group) -> Any:
+        return lax.map(lambda tile: f(tile, replace(group, tiles=tile)), group.tiles)
+
+    found = list(map(over, data.groups))
     return jax.tree.map(lambda *parts: jnp.concatenate([x.reshape(-1, *x.shape[2:]) for x in parts]), *found)
 
 

@@ -8,7 +8,7 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -25,7 +25,8 @@ from jaxmatch.models.placement.kernels.tiles import Grids, Normals, Pairs, Tile
 from jaxmatch.numerics.scores import with_own_slopes
 
 TASTES = ("child_taste_root", "home_taste_root")
-_BALANCING_SWEEPS = 8
+_BALANCING_SWEEPS, _NEWTON_STEPS = 6, 3
+_TEMPER = 0.75  # of the payoffs, since the shocks that are left make the matching less certain
 
 
 def _placement_residuals(logs: Float[Array, " pairs"], pairs: Pairs) -> Float[Array, " pairs"]:
@@ -43,6 +44,18 @@ def _placement_residuals(logs: Float[Array, " pairs"], pairs: Pairs) -> Float[Ar
     peak = segment_max(lax.stop_gradient(logs), pairs.smaller, count)
     first = in_columns(jnp.exp(logs - peak[pairs.smaller]))
     return (pairs.placement >= 0) - lax.fori_loop(0, _BALANCING_SWEEPS, sweep, (first, pairs.spare))[0]
+
+
+def _pull(means: Array, variance: Any, pairs: Pairs) -> Float[Array, " pairs"]:
+    """Return how far the matching moves each pair's payoff from its mean, as a multiple of the payoff's variance.
+
+    At the mode that is the pair's residual. Newton's steps take the most curvature that a logit can have.
+    """
+
+    def step(_: int, pull: Array) -> Array:
+        return pull + (_placement_residuals(_TEMPER * (means + pull * variance), pairs) - pull) / (1 + variance / 4)
+
+    return lax.fori_loop(0, _NEWTON_STEPS, step, jnp.zeros_like(means))
 
 
 class Taste(NamedTuple):
@@ -81,9 +94,7 @@ class Sampler(NamedTuple):
         sides = dict(zip(TASTES, (tile.children, tile.homes), strict=True))
         every = np.arange(len(means))
         roots = {name: own[name][every, side.partner_type] / smoothing for name, side in sides.items() if name in own}
-        # A Newton step towards the matching, with the most curvature that a logit can have, so it never overshoots.
-        variance = sum(jnp.sum(part**2, axis=1) for part in (slopes, *roots.values()))
-        pull = (_placement_residuals(means, pairs) / (1 + variance / 4))[:, None]
+        pull = _pull(means, sum(jnp.sum(part**2, axis=1) for part in (slopes, *roots.values())), pairs)[:, None]
         shift = pull * slopes
         tastes = tuple(
             Taste(roots[name], segment_sum(pull * roots[name], side.of_pair, len(side.market))) if name in own else None

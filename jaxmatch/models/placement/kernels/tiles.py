@@ -90,7 +90,7 @@ class PlacementData:
     """What `Placement.loglik` takes."""
 
     groups: tuple[Group, ...]
-    order: Int[Array, " markets"]  # where each market stands among those of all the tiles
+    order: Any  # where each market stands among those of all the tiles
     smoothing: Any
     share: Any  # of each market's draws that the likelihood uses
     nodes: int = field(metadata={"static": True})

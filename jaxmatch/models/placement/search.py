@@ -1,4 +1,8 @@
-"""A search that stops when the preferences run off to infinity, as they do if they can explain every matching."""
+"""The secant method, with what is special to placement.
+
+It stops when the preferences run off to infinity, as they do if they can explain every matching. It also knows that
+gamma enters through its square, which takes dozens of steps to learn if gamma's estimate is zero.
+"""
 
 from __future__ import annotations
 
@@ -13,8 +17,31 @@ from jaxmatch.inference import Fixed, TrustRegion, labels_of
 from jaxmatch.models.placement.kernels.payoffs import PREFERENCES
 from jaxmatch.models.placement.kernels.sampler import TASTES
 
-_LARGE = 100  # times the smoothing, which is twice the paper's largest preference. Smaller ones are not probed.
-_FACTORS = 4, 64
+_LARGE = 400  # times the smoothing, where the paper's largest preference is 53. Smaller ones are not probed.
+_FACTORS = 2, 64
+
+
+@dataclass(frozen=True)
+class _WithSquares:
+    """An objective whose outer product of scores is completed for the coordinates that enter through their squares.
+
+    The curvature of `f(x**2)` is `4 x**2 f'' + 2 f'`. The product has only the first term, and the second is the
+    slope over x.
+    """
+
+    objective: Any
+    are_squared: np.ndarray
+
+    def __getattr__(self, name: str) -> Any:
+        return getattr(self.objective, name)
+
+    def near(self, model: Any) -> _WithSquares:
+        return _WithSquares(self.objective.near(model), self.are_squared)
+
+    def quadratic(self, point: np.ndarray, curvature: str) -> Any:
+        model = self.objective.quadratic(point, curvature)
+        added = np.maximum(model.gradient / np.where(self.are_squared & (point != 0), point, np.inf), 0.0)
+        return model._replace(matrix=model.matrix + np.diag(added), scale=np.sqrt(model.scale**2 + added)).solved()
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -36,6 +63,10 @@ class WatchedTrustRegion(TrustRegion):
     def _are_payoffs(self) -> np.ndarray:
         return np.array([label.partition("[")[0] in PREFERENCES + TASTES for label in self.labels], dtype=bool)
 
+    def _completed(self, objective: Any) -> Any:
+        are_squared = np.array([label.startswith("gamma[") for label in self.labels], dtype=bool)
+        return _WithSquares(objective, are_squared) if self.curvature == "secant" else objective
+
     def _size(self, point: np.ndarray) -> float:
         return float(np.abs(point[self._are_payoffs]).max(initial=0) / self.limit)
 
@@ -50,11 +81,11 @@ class WatchedTrustRegion(TrustRegion):
         """Return the first state, which is the last if the preferences have run off already."""
         if self._runs_off(objective, point):  # the scores' outer product spares the Hessian
             return TrustRegion(curvature="bhhh").init(objective, point)._replace(done=True)
-        return super().init(objective, point)
+        return super().init(self._completed(objective), point)
 
     def step(self, objective: Any, state: Any) -> Any:
         """Take the trust region's step, and probe if it has doubled the preferences."""
-        new = super().step(objective, state)
+        new = super().step(self._completed(objective), state)
         has_doubled = np.frexp(self._size(new.point))[1] > np.frexp(self._size(state.point))[1]
         return new._replace(done=True) if has_doubled and self._runs_off(objective, new.point) else new
 
