@@ -23,8 +23,8 @@ import jaxmatch as jm
 from jaxmatch.models import placement
 from jaxmatch.models.placement.kernels.payoffs import PREFERENCES, prospects
 
-# Standard deviations of 0.6 and 0.8, where the smoothing is 0.1 and a frailty moves a payoff by about 0.2.
-LARGE_TASTES = {"child_taste_root": np.diag([0, 0.6, 0.6]), "home_taste_root": np.diag([0, 0.8])}
+# Standard deviations of 0.3 and 0.4, where the smoothing is 0.1 and a frailty moves a payoff by about 0.2.
+LARGE_TASTES = {"child_taste_root": np.diag([0, 0.3, 0.3]), "home_taste_root": np.diag([0, 0.4])}
 
 
 def scale(tables: list[pd.DataFrame], truth: dict[str, np.ndarray], fit: jm.Fit) -> float:
@@ -72,12 +72,10 @@ def recover(seed: int, params: dict[str, np.ndarray] | None, path: Path) -> dict
             row[f"covers {label}"] = x.ci_low <= ratio <= x.ci_high and not x.excluded_low < ratio < x.excluded_high
             row["bounded"] = np.isfinite(x.ci_low)
     variances = fit.derive(lambda p: {k: jax.numpy.diag(x) for k, x in model.covariances(p).items()}).tidy()
-    for (label, x), value in zip(
-        variances.iterrows(),
-        np.concatenate([np.diag(x) for _, x in sorted(model.covariances(truth).items())]),
-        strict=True,
-    ):
-        if value > 0.1:
+    true_variances = {f"{k}[{i}]": x for k, own in model.covariances(truth).items() for i, x in enumerate(np.diag(own))}
+    for label, x in variances.iterrows():
+        value = true_variances[label]
+        if value > 0.05:
             row |= {f"{label} over its truth": x.estimate / value, f"covers {label}": x.ci_low <= value <= x.ci_high}
     return row
 

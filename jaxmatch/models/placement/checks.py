@@ -14,6 +14,7 @@ from jaxmatch.models.duration.estimation import with_zeros_remarked
 from jaxmatch.models.placement import packing
 from jaxmatch.models.placement.kernels import payoffs, posterior
 from jaxmatch.models.placement.kernels.payoffs import Params
+from jaxmatch.models.placement.kernels.sampler import TASTES
 from jaxmatch.models.placement.kernels.tiles import PlacementData
 from jaxmatch.models.placement.specification import Specification
 from jaxmatch.parallel import processes, resources
@@ -22,6 +23,7 @@ from jaxmatch.parallel.row_sharding import OverShards
 from jaxmatch.parallel.shards import Shards
 
 _FEWEST_EFFECTIVE = 5
+_LARGE_TASTES = 2  # a standard deviation, over the smoothing
 
 
 @jax.jit(static_argnames="types")
@@ -71,8 +73,15 @@ def _short_of_draws(spec: Specification, owners: DataOwners, effective: np.ndarr
 
 
 def needs_more_draws(spec: Specification, owners: DataOwners, fit: Fit, effective: np.ndarray) -> bool:
-    """Return whether the fit would warn of few effective draws, or of more noise than sampling error."""
-    return bool(_short_of_draws(spec, owners, effective)) or max(fit.noise_ratios.values(), default=0) > 1
+    """Return whether the fit has large tastes, or would warn of few effective draws or of much noise.
+
+    Too few draws shrink large tastes, to where the effective draws look sufficient.
+    """
+    spreads = [np.linalg.norm(x, axis=1).max() for name, x in fit.params.items() if name in TASTES]
+    has_large_tastes = max(spreads, default=0) > _LARGE_TASTES * spec.smoothing
+    return (
+        bool(has_large_tastes or _short_of_draws(spec, owners, effective)) or max([0, *fit.noise_ratios.values()]) > 1
+    )
 
 
 def with_checks(spec: Specification, owners: DataOwners, fit: Fit, effective: np.ndarray | None) -> Fit:

@@ -21,7 +21,8 @@ def fit(county, model):
 
 
 def test_a_fit_is_near_the_truth_and_reports_its_draws(county, model, fit):
-    statistic = 2 * (fit.loglik - model.loglik(county[3], model.data).sum())
+    precise = placement.Placement(*county[:3], FORMULA, draws=1024, seed=1)  # the fit's own draws add their noise
+    statistic = 2 * (model.loglik(fit, precise.data) - model.loglik(county[3], precise.data)).sum()
     assert fit.converged and 0 < statistic < stats.chi2.ppf(0.99, 24)
     assert "32 draws, of which" in str(fit.summary())
     assert model.effective_draws(fit.params).between(1, 32 + 1e-9).all()
@@ -30,7 +31,12 @@ def test_a_fit_is_near_the_truth_and_reports_its_draws(county, model, fit):
 def test_ratios_of_preferences_are_fiellers(model, fit):
     table, expected = model.preference_ratios(fit, "mu[exit]"), jm.fieller(fit, lambda p: (p["mu"][0], p["mu"][1]))
     row = table.loc["mu[disruption] / mu[exit]"]
-    assert_allclose(row[:3], [fit.params["mu"][0] / fit.params["mu"][1], *expected.intervals[0]])
+    assert_allclose(row["estimate"], fit.params["mu"][0] / fit.params["mu"][1])
+    assert_allclose(np.sort(row[1:].dropna()), np.ravel(expected.intervals))
+    narrow = model.preference_ratios(fit).loc["mu[disruption] / phi[disruption]"]  # the denominator is held
+    assert_allclose(
+        narrow[1:3], np.sort(fit.tidy().loc["mu[disruption]", ["ci_low", "ci_high"]] / fit.params["phi"][0])
+    )
     assert len(table) == 6 and "Ratios to phi[disruption]" in str(fit.summary())
     wide = model.preference_ratios(
         jm.published(fit.params, std_errors=jax.tree.map(lambda x: abs(x) * 0.6, fit.params))
@@ -71,11 +77,12 @@ def test_preferences_that_run_off_stop_the_search_and_are_named():
     sure |= {"child_taste_root": np.zeros((3, 3)), "home_taste_root": np.zeros((2, 2))}
     *tables, truth = placement.simulate(0, regions=4, days=15, smoothing=0, params=sure)
     held = {name: x for name, x in truth.items() if name != "mu" and "taste" not in name}
-    with pytest.warns(
-        jm.ConvergenceWarning, match=r"run off to infinity along \(mu\[disruption\] -1, mu\[exit\] \+0\.[45]"
-    ):
-        fit = placement.Placement(*tables, FORMULA, draws=2, nodes=4, **NO_TASTES).fit(fixed=held)
+    model = placement.Placement(*tables, FORMULA, draws=2, nodes=4, **NO_TASTES)
+    with pytest.warns(jm.ConvergenceWarning, match=r"run off to infinity along \(mu\[disruption\] -1, mu\[exit\] "):
+        fit = model.fit(fixed=held)
     assert not fit.converged and fit.diagnostics.steps < 30
+    logliks = [model.loglik(held | {"mu": 1e4 * mu}, model.data).sum() for mu in (fit.params["mu"], truth["mu"])]
+    assert_allclose(*logliks, atol=1e-3)  # the direction explains every matching, as the true one does
 
 
 def test_partial_effects_match_simulated_spells(county, model, fit, close_figures):
