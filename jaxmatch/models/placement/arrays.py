@@ -187,7 +187,7 @@ class Layout:
         ]
         return points, np.concatenate(list(map(np.arange, needs))), np.concatenate(shifts)
 
-    def data(self, has_tastes: bool = True, scramble: int = 0) -> PlacementData | Shards:
+    def data(self, has_tastes: bool = True, scramble: int = 0, costly_hessian: bool = True) -> PlacementData | Shards:
         """Return the arrays on the device. Each `scramble` has independent draws."""
         (shapes, parts), (points, rows, shifts), size = self._packed, self._digits(scramble), self._block
 
@@ -208,7 +208,9 @@ class Layout:
                 drawn = Normals._make(normals(shapes[kind], tiles, k, [x[k] for x in positions]) for k in range(4))
                 groups.append(Group(tiles, drawn, shapes[kind].most_blocks, kind.method != "bethe"))
             numbers = np.float64(self.smoothing), np.float64(1)
-            found.append(PlacementData(tuple(groups), padded(part.order, most), *numbers, self.nodes))
+            found.append(
+                PlacementData(tuple(groups), padded(part.order, most), *numbers, self.nodes, None, costly_hessian)
+            )
         return jax.device_put(found[0]) if self.parts is None else self.owners.sharded(found, self.parts, most)
 
 

@@ -129,7 +129,10 @@ class _Search(NamedTuple):
         spec, first, options = self.spec, self.first, self.options
         has_tastes = tastes.are_estimated(first) or tastes.are_held_above_zero(first)
         layout = spec.layout(self.owners, Layout.partition(spec.tables, self.owners))
-        data, fresh = layout.data(has_tastes), (layout.data(has_tastes, 1 + k) for k in range(_FRESH_SCRAMBLES))
+        # Newton's method needs a Hessian at every step, which repays compiling the exact one.
+        is_newton = isinstance(options["optimizer"], str) and options["optimizer"] == "trust_region"
+        fresh = (layout.data(has_tastes, k, costly_hessian=not is_newton) for k in range(1 + _FRESH_SCRAMBLES))
+        data = next(fresh)
         if isinstance(options["optimizer"], str) and options["optimizer"] == "secant":
             options = options | {"optimizer": WatchedTrustRegion.secant(first, spec.smoothing)}
         function = OverShards(likelihood.loglik) if isinstance(data, Shards) else likelihood.loglik

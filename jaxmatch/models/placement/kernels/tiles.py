@@ -95,6 +95,6 @@ class PlacementData:
     share: Any  # of each market's draws that the likelihood uses
     nodes: int = field(metadata={"static": True})
     labels: Any = field(default=None, metadata={"static": True})  # of the parameters, for `Placement.loglik` to check
+    costly_hessian: bool = field(default=True, metadata={"static": True})
 
     cheap_scores = True
-    costly_hessian = True
