@@ -146,7 +146,10 @@ def command(
         fit = load(saved_fit.expanduser())
         if not isinstance(fit, Fit) or fit.rows.count not in (0, len(model.markets)):
             raise InputError(f"{saved_fit} is not a fit of these {len(model.markets):,} markets. Fit them again.")
-        model.data.labels.aligned(fit)  # which refuses a fit of another formula
+        try:
+            model.data.labels.aligned(fit)
+        except InputError as error:
+            raise InputError(f"{saved_fit} has other parameters. Use the options that made it. {error}") from error
     else:
         if families:  # a short trial, so that a missing column is reported before the fit and not after it
             with held_warnings():

@@ -103,6 +103,7 @@ def test_the_example_files_run_and_nothing_is_overwritten(run, name, tmp_path):
 
 
 @pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:.*effective draws")  # of so few
 def test_placement_gives_its_tables_and_counterfactuals_from_a_saved_fit(run, tmp_path):
     case, folder = model_fits.CASES["placement"], Path(__file__).parents[1] / "inference" / "saved" / "0.1.0"
     children, homes, pairs = model_fits.saved_tables(folder, "placement")
@@ -124,7 +125,7 @@ def test_placement_gives_its_tables_and_counterfactuals_from_a_saved_fit(run, tm
     np.testing.assert_allclose(found[expected.index], expected, rtol=1e-9)
     found = pd.read_csv(tmp_path / "out" / "goodness_of_fit.csv", index_col=0)
     np.testing.assert_allclose(found, model.goodness_of_fit(fit), rtol=1e-9)
-    for extra, message in [([], "--pair-column"), (["--formula", "age"], "model that made it")]:
+    for extra, message in [([], "--pair-column"), (["--formula", "age"], "options that made it")]:
         status, _, err = run(*words, *extra)
         assert status == 2 and message in err
 

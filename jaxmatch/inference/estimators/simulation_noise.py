@@ -50,10 +50,10 @@ class Noise(NamedTuple):
         sizes = np.sqrt(np.maximum(np.sum(loading @ self.variance * loading, axis=1), 0.0))
         known = [(k, label) for k, label in enumerate(fit._labels) if errors[k] > 0]
         noise = {label: float(sizes[k]) for k, label in known}
-        shift = {label: float(loading[k] @ self.doubled / errors[k]) for k, label in known if is_added}
         # A row that counts w times has one set of draws, but a plain sandwich counts their noise w times, not w**2.
         rows = fit._rows
         is_short = fit._variance.terms[0][0].is_sandwich and not rows.clusters and rows.weight_kind == "frequency"
         is_added = is_added and not (is_short and rows.multipliers.max() > 1)
+        shift = {label: float(loading[k] @ self.doubled / errors[k]) for k, label in known if is_added}
         checks = replace(fit.diagnostics, simulation_noise=noise, draws_shift=shift, adds_noise=is_added)
         return replace(fit, diagnostics=checks)

@@ -49,6 +49,7 @@ CONSTRAINTS: dict[str, tuple[type[Parameter], tuple[str, ...]]] = {
     "fixed simplex": (HeldSimplex, ("where",)),
     "fixed covariance": (HeldCovariance, ("where",)),
 }
+_DIAGNOSTICS += ("adds_noise",)
 
 
 def _record(item: Any, keys: tuple[str, ...]) -> dict[str, Any]:
@@ -145,7 +146,6 @@ def _diagnostics_out(diagnostics: Diagnostics) -> dict[str, Any]:
     return (
         _record(diagnostics, _DIAGNOSTICS)
         | pairs
-        | ({"adds_noise": True} if diagnostics.adds_noise else {})
         | {"flat": [list(direction.items()) for direction in diagnostics.flat]}
     )
 

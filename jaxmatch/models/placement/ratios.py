@@ -16,8 +16,12 @@ _LABELS = tuple(f"{name}[{reason}]" for name in PREFERENCES for reason in REASON
 _USUAL = "phi[disruption]"  # which the paper's market determines best
 
 
+def _preferences(params: dict[str, Array]) -> Array:
+    return jnp.concatenate([params[name] for name in PREFERENCES])
+
+
 def preference_ratios(fit: Estimates, denominator: str | None, level: float) -> pd.DataFrame:
-    table = fit.tidy().loc[list(_LABELS)]
+    table = fit.derive(_preferences).tidy().set_axis(list(_LABELS))
     used = [label for label in _LABELS if table["estimate"][label] != 0 or table["std_error"][label] > 0]
     if denominator is None and used:
         denominator = _USUAL if _USUAL in used else used[0]
@@ -30,8 +34,7 @@ def preference_ratios(fit: Estimates, denominator: str | None, level: float) -> 
     above, below = np.array([_LABELS.index(label) for label in numerators]), _LABELS.index(denominator)
 
     def parts(params: dict[str, Array]) -> tuple[Array, Array]:
-        values = jnp.concatenate([params[name] for name in PREFERENCES])
-        return values[above], values[below]
+        return _preferences(params)[above], _preferences(params)[below]
 
     sets = fieller(fit, parts, level, names=[f"{label} / {denominator}" for label in numerators])
     columns = {

@@ -123,9 +123,10 @@ class _County:
             {side: labels, "region": region, **columns, f"{place}_x": where[:, 0], f"{place}_y": where[:, 1]}
         )
 
-    @staticmethod
-    def _by_office(region: np.ndarray, values: Mapping[str, Any]) -> np.ndarray:
-        return np.array([values["other office"], values["teen office"]])[1 * (region % 5 == 1)]
+    def _by_office(self, region: np.ndarray, values: Mapping[str, Any]) -> np.ndarray:
+        """With under four offices, none is special, and each newcomer is like one from any of five."""
+        number = region if len(self.offices) >= 4 else self.rng.integers(5, size=len(region))
+        return np.array([values["other office"], values["teen office"]])[1 * (number % 5 == 1)]
 
     def children(self, region: np.ndarray, have_relatives: bool = False) -> pd.DataFrame:
         ranks = _AGE_RANKS["relative"] if have_relatives else self._by_office(region, _AGE_RANKS).T

@@ -3,11 +3,14 @@ import numpy as np
 import pytest
 from jax.flatten_util import ravel_pytree
 from numpy.testing import assert_allclose
+from scipy import special
 
 import jaxmatch as jm
 from benchmarks.placement_baseline import Baseline
 from jaxmatch.models import placement
+from jaxmatch.models.placement.kernels.payoffs import prospects
 from jaxmatch.parallel import resources
+from tests.models.placement.test_kernels import every_matching
 
 FORMULA = placement.SIMULATED_FORMULA
 # Everything matters more than in the paper, so that an error in any part would show.
@@ -89,14 +92,32 @@ def test_a_market_has_the_same_draws_in_any_tile_and_more_if_it_is_larger(county
 
 
 @pytest.mark.slow
-def test_the_scores_of_taste_variances_match_small_variances(small):
+def test_the_scores_of_taste_variances_match_second_differences_by_enumeration(small):
+    """A taste of variance s**2 changes the likelihood as the mean of the tastes s and -s does, member by member."""
     tables, truth = small
-    model = placement.Placement(*tables, FORMULA, smoothing=0.3, draws=2**15)
-    none = truth | {"child_taste_root": np.zeros((3, 3)), "home_taste_root": np.zeros((2, 2))}
+    none = truth | {name: 0 * x for name, x in truth.items() if name.endswith("_root")}
+    model = placement.Placement(*tables, FORMULA, smoothing=0.3, draws=2)
     scores = np.hsplit(placement.checks.draws_and_scores(none, model.data, (3, 2))[1], [9])
-    for name, own, v in zip(("child_taste_root", "home_taste_root"), scores, ([0, 1, -1], [0, 1]), strict=True):
-        root = 0.01 * np.outer(v, np.eye(len(v))[1])
-        up, down, here = (model.loglik(none | {name: sign * root}, model.data) for sign in (1, -1, 0))
-        expected = own @ np.outer(v, v).ravel()
+    pairs = tables[2].merge(tables[0]).merge(tables[1]).sort_values(["market", "child", "home"])
+    log_k = jm.design(FORMULA, pairs).matrix @ truth["beta"]
+    pairs["payoff"] = prospects(none, log_k, np.log(pairs["horizon"].to_numpy()))[:, 0]
+
+    def chance(market, added):
+        shape = market["child"].nunique(), -1
+        totals, matches = every_matching(np.reshape((market["payoff"] + added).to_numpy(), shape) / 0.3)
+        placed = market["duration"].notna().to_numpy().reshape(shape)
+        return special.softmax(totals)[
+            (matches == np.where(placed.any(axis=1), placed.argmax(axis=1), -1)).all(axis=1)
+        ][0]
+
+    sides = ("child", "home_type", [0, 1, -1]), ("home", "child_type", [0, 1])
+    for own, (member, kind, v) in zip(scores, sides, strict=True):
+        expected = []
+        for _, market in pairs.groupby("market"):
+            taste = 1e-4 * np.array(v)[market[kind].cat.codes - (kind == "home_type")]
+            each = [
+                chance(market, sign * taste * (market[member] == x)) for x in set(market[member]) for sign in (1, -1)
+            ]
+            expected.append(np.sum(np.array(each) / chance(market, 0) - 1) / (2 * 1e-4**2))
         assert np.abs(expected).max() > 0.5
-        assert_allclose((up + down - 2 * here) / (2 * 0.01**2), expected, atol=0.03)
+        assert_allclose(own @ np.outer(v, v).ravel(), expected, atol=2e-3)
