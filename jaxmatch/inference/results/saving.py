@@ -26,6 +26,7 @@ _SOURCE = ("scores", "kind", "assumed", "correction", "estimated", "extra", "abs
 _ROWS = ("count", "weights", "weight_kind", "kept", "sample", "stated_n_obs", "stated_clusters", "order")
 _SERIAL = ("lags", "periods", "units")
 _DIAGNOSTICS = (
+    "adds_noise",
     "optimizer",
     "steps",
     "failure",
@@ -49,7 +50,6 @@ CONSTRAINTS: dict[str, tuple[type[Parameter], tuple[str, ...]]] = {
     "fixed simplex": (HeldSimplex, ("where",)),
     "fixed covariance": (HeldCovariance, ("where",)),
 }
-_DIAGNOSTICS += ("adds_noise",)
 
 
 def _record(item: Any, keys: tuple[str, ...]) -> dict[str, Any]:
