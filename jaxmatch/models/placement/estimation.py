@@ -118,14 +118,20 @@ class _Search(NamedTuple):
     options: dict[str, Any]
 
     def after(self, fit: Fit, name: str) -> _Search:
-        """Start from a fit's estimates, but for any tastes that it held at zero, and keep another checkpoint."""
+        """Return the settings of a search that starts from a fit's estimates.
+
+        Tastes that the fit held at zero keep their starting values. The checkpoint's file gets `name` as a suffix.
+        """
         found = {key: np.asarray(x) for key, x in fit.params.items() if key not in TASTES or np.any(x)}
         first = {key: Fixed(0 * self.first[key].labelled + x, self.first[key].where) for key, x in found.items()}
         checkpoint = self.options["checkpoint"] and f"{self.options['checkpoint']}.{name}"
         return self._replace(first=self.first | first, options=self.options | {"checkpoint": checkpoint})
 
     def run(self, types: tuple[int, int] = (0, 0)) -> tuple[Fit, np.ndarray | None, np.ndarray | None]:
-        """Return the fit, and if it converged, what `checks.draws_and_scores` finds. Tastes at zero get no draws."""
+        """Return the fit, each market's effective draws, and each market's scores for the taste covariances.
+
+        `types` has the numbers of types of home and of child to score. An unconverged fit has None for the last two.
+        """
         spec, first, options = self.spec, self.first, self.options
         has_tastes = tastes.are_estimated(first) or tastes.are_held_above_zero(first)
         layout = spec.layout(self.owners, Layout.partition(spec.tables, self.owners))

@@ -46,7 +46,11 @@ class _WithSquares:
 
 @dataclass(frozen=True, kw_only=True, eq=False)
 class WatchedTrustRegion(TrustRegion):
-    """Each time that large preferences double, it tries them far larger still, and stops if that is no worse."""
+    """A trust region that stops when the preferences run off to infinity.
+
+    Each time that large preferences double, it evaluates the likelihood at multiples of them, and stops if the
+    likelihood is no lower at any of those.
+    """
 
     labels: tuple[str, ...]  # of the free parameters
     limit: float

@@ -35,7 +35,7 @@ def at_zero(first: Mapping[str, Fixed]) -> dict[str, Fixed]:
 
 
 def off_zero(first: Mapping[str, Fixed], smoothing: float) -> dict[str, Fixed]:
-    """Return the starting values with no free variance at zero, where its root has no slope."""
+    """Return the starting values with any free taste variance moved off zero, where a search could not leave."""
     moved = {}
     for name, root in _roots(first).items():
         is_zero = ~np.asarray(root.labelled).any(axis=1) & ~root.where.diagonal()
