@@ -54,7 +54,8 @@ def recover(seed: int, params: dict[str, np.ndarray] | None, path: Path) -> dict
     table, has_tastes = fit.tidy(), bool(np.any(fit.params["home_taste_root"]))
     row = {
         "warned": bool(warned),
-        "freed": has_tastes,
+        "freed the tastes": has_tastes,
+        "freed a second frailty": bool(fit.params["frailty_root"][1, 1]),
         "steps": fit.diagnostics.steps,
         "scale": scale(tables, truth, fit),
     }

@@ -77,6 +77,9 @@ def command(
     smoothing: Annotated[float, Option(help="The scale of the logit kernel.")] = 0.1,
     draws: Annotated[int, Option(help="Draws of frailties and tastes in a large market. Small ones get fewer.")] = 512,
     tastes: Annotated[str, Option(help="The tastes' variances: zero, free, or test to let a test decide.")] = "test",
+    frailty_rank: Annotated[
+        str, Option(help="The factors behind the two frailties: 1, 2, or test to let a test decide.")
+    ] = "test",
     no_tastes: Annotated[bool, Option("--no-tastes", help="Leave out tastes for types of child and home.")] = False,
     no_draws_check: Annotated[
         bool, Option("--no-draws-check", help="Leave the simulation's noise out of the standard errors.")
@@ -156,7 +159,7 @@ def command(
                 trial = [scenarios[1] for scenarios in families.values()]
                 model.counterfactuals(model.problem().start, trial, replicates=2, **policy)
         options = {"tastes": tastes, "check_draws": not no_draws_check, "cluster": cluster, "max_steps": max_steps}
-        fit = model.fit(fixed=shared.settings("--fixed", fixed), **options)
+        fit = model.fit(fixed=shared.settings("--fixed", fixed), frailty_rank=frailty_rank, **options)
     if not run.report(fit):
         return
     _describe(run, model, fit, follow_up)

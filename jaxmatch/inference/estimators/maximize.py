@@ -13,13 +13,16 @@ from jaxmatch.inference.estimators.maximum_likelihood import likelihood_objectiv
 from jaxmatch.inference.estimators.moment_system import MomentSystem
 from jaxmatch.inference.estimators.preparation import prepare
 from jaxmatch.inference.estimators.prepared import PreparedProblem
+from jaxmatch.inference.optimize import trial_steps
 from jaxmatch.inference.optimize.drivers import minimize
 from jaxmatch.inference.optimize.trust_region import TrustRegion
 from jaxmatch.inference.parameters.layout import flatten
+from jaxmatch.inference.problem import nonsmooth
 from jaxmatch.inference.problem.objective import Objective
 from jaxmatch.inference.problem.problems import Likelihood, Moments
 from jaxmatch.inference.problem.quadratic import Quadratic
 from jaxmatch.inference.problem.weight_matrix import given_root
+from jaxmatch.inference.results.boundary_test import BoundaryTest, from_scores
 from jaxmatch.numerics.factors import generalized_inverse
 from jaxmatch.report.progress import Progress
 
@@ -94,10 +97,40 @@ class Maximizer:
         model = objective.quadratic(self._coordinates(params), curvature)
         return -model.value, model.remaining
 
-    def maximize(self, params: Any, tolerance: float, max_steps: int) -> Maximum:
-        """Search from a point until the remaining step is `tolerance` standard errors."""
+    def profile_step(self, params: Any, label: str) -> tuple[float, float, Any]:
+        """Evaluate a point on a profile in one parameter, which keeps its value while the others move.
+
+        Returns:
+            The log-likelihood at the point, the gain that Newton's step in the others promises, and the point after a
+            cautious such step. It costs one evaluation, so that point has not been tried.
+        """
+        space, raw = self._space, self._coordinates(params)
+        which = space.coordinate_of(space.labels.index(label)) if label in space.labels else None
+        if which is None:
+            raise InputError(f"{label!r} must label a free parameter that is not tied to others.")
         objective, curvature = self._objective(self._problem)
-        optimizer = TrustRegion(curvature=curvature, tolerance=tolerance, max_steps=max_steps)
+        with self._problem.threads():
+            model = replace(objective, held=np.arange(len(raw)) == which).quadratic(raw, curvature)
+        if not model.is_finite:
+            return -np.inf, 0.0, params
+        longest = nonsmooth.longest_steps(raw, model.matrix.diagonal(), space.logarithmic)
+        step = trial_steps.propose(model, np.linalg.norm(model.newton * model.scale), longest)[0]
+        return -model.value, -model.gradient @ model.newton / 2, self._params(raw + step)
+
+    def boundary_score_test(self, params: Any, scores: Any) -> BoundaryTest:
+        """Return `boundary_score_test` at a point within about a standard error of the maximum, without a fit."""
+        if self._root is not None:
+            raise InputError("The score test needs a likelihood, not moments.")
+        own = self._objective(self._problem)[0].evaluate(self._coordinates(params), 1).scores
+        return from_scores(self._problem.rows, own, scores)
+
+    def maximize(self, params: Any, tolerance: float, max_steps: int, method: TrustRegion | None = None) -> Maximum:
+        """Search from a point until the remaining step is `tolerance` standard errors.
+
+        `method` replaces the default trust region, which uses the secant method for a likelihood.
+        """
+        objective, curvature = self._objective(self._problem)
+        optimizer = replace(method or TrustRegion(curvature=curvature), tolerance=tolerance, max_steps=max_steps)
         with self._problem.threads():
             found = minimize(objective, self._coordinates(params), [optimizer])
             return Maximum(self._params(found.point), -objective.value(found.point, curvature), found.steps)

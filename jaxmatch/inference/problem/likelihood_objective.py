@@ -31,7 +31,6 @@ class LikelihoodObjective(Objective):
 
     unit: Any = 1.0  # the change in value that counts as one squared standard error
     components: Trace | None = None  # for a mixture, the function with a column for each type
-    held: Any = None  # a mask of the coordinates that a profile holds still
 
     _curvatures = ("exact", "bhhh", "secant")
 

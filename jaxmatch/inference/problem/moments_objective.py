@@ -102,6 +102,8 @@ class MomentsObjective(Objective):
         raw = xp.asarray(point, dtype=float)
         evaluation = self.evaluate(raw, 1)
         slopes, errors, inert = self.slopes(raw, evaluation)
+        if self.held is not None:
+            slopes, inert = slopes * ~self.held[None], inert | self.held
         jacobian, values = self.weights @ slopes, self.weights @ evaluation.vector
         gradient, length = jacobian.T @ values, xp.linalg.norm(values)
         magnitude = length * (length + xp.linalg.norm(abs(self.weights) @ errors))

@@ -69,6 +69,7 @@ class Objective(ABC):
     weights: Any  # of the rows of a likelihood, or the root of the weight matrix of moments
     memory: CarriedState
     correction: Any = None  # what the secant method has learnt, for a later search to start with
+    held: Any = None  # a mask of the coordinates that a profile holds still
     _latest: LatestEvaluation = field(default_factory=LatestEvaluation)
 
     _curvatures: ClassVar[tuple[str, ...]]  # the first is the default

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from jaxmatch.errors import InputError
+from jaxmatch.frames.rows import Rows
 from jaxmatch.inference.covariance.variance import ScoreSource, Variance
 from jaxmatch.inference.results.fit import Fit
 
@@ -57,13 +58,19 @@ def boundary_score_test(fit: Fit, scores: Any) -> BoundaryTest:
     """
     if not isinstance(fit, Fit) or fit.loglik is None or fit._basis.scores is None or fit._basis.inherited.terms:
         raise InputError("The test needs a fit by maximum likelihood in one step, which has kept its scores.")
-    rows, scores = fit._rows, np.asarray(scores, dtype=float)
+    return from_scores(fit._rows, fit._basis.scores, scores)
+
+
+def from_scores(rows: Rows, estimated: np.ndarray, scores: Any) -> BoundaryTest:
+    """Return the test, given the scores of the `estimated` parameters on the rows that were used."""
+    scores = np.asarray(scores, dtype=float)
     if scores.shape[:1] != (rows.count,) or scores.ndim > 2 or not np.isfinite(scores[rows.positions]).all():
         raise InputError(
             f"scores needs finite numbers for each of the {rows.count:,} rows, and a column for each test."
         )
     scores, root = scores.reshape(rows.count, -1)[rows.positions], np.sqrt(rows.multipliers)[:, None]
-    cleared = scores - fit._basis.scores @ np.linalg.lstsq(root * fit._basis.scores, root * scores, rcond=1e-10)[0]
+    estimated = estimated / np.maximum(np.linalg.norm(root * estimated, axis=0), 1e-150)
+    cleared = scores - estimated @ np.linalg.lstsq(root * estimated, root * scores, rcond=1e-10)[0]
     factor = Variance(((ScoreSource(cleared, rows, "robust"), np.eye(scores.shape[1])),), scores.shape[1]).factor()
     errors = np.linalg.norm(factor, axis=1)
     errors = np.where(errors > 1e-8 * np.linalg.norm(root * scores, axis=0), errors, np.inf)  # or it is not identified

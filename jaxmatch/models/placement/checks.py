@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
@@ -23,7 +23,7 @@ from jaxmatch.parallel.row_sharding import OverShards
 from jaxmatch.parallel.shards import Shards
 
 _FEWEST_EFFECTIVE = 5
-_LARGE_TASTES = 2  # a standard deviation, over the smoothing
+_LARGE_TASTES = 3  # a standard deviation, over the smoothing, at which the default draws bias it by a quarter error
 
 
 @jax.jit(static_argnames="types")
@@ -32,10 +32,18 @@ def _by_market(params: Params, data: PlacementData | Shards, types: tuple[int, i
     return OverShards(function)(params, data)[0] if isinstance(data, Shards) else function(params, data)
 
 
-def draws_and_scores(params: Params, data: Any, types: tuple[int, int] = (0, 0)) -> tuple[np.ndarray, np.ndarray]:
-    """Return each market's effective draws, and its scores for the tastes' covariances over so many types."""
-    found = processes.whole(_by_market(resources.put(dict(params)), data, types))
-    return found[:, 0], found[:, 1:]
+class MarketChecks(NamedTuple):
+    """What one pass over the draws says of each market."""
+
+    loglik: np.ndarray
+    effective_draws: np.ndarray
+    taste_scores: np.ndarray  # for every entry of the two covariances, where those are zero
+
+    @classmethod
+    def of(cls, params: Params, data: Any, types: tuple[int, int] = (0, 0)) -> MarketChecks:
+        """`types` has the numbers of types of home and of child to score."""
+        found = processes.whole(_by_market(resources.put(dict(params)), data, types))
+        return cls(found[:, 0], found[:, 1], found[:, 2:])
 
 
 @jax.jit(static_argnames="nodes")

@@ -1,11 +1,12 @@
-"""Simulated maximum likelihood: first without tastes, and then with them if the data call for it."""
+"""Simulated maximum likelihood: first without the doubtful variances, and then with them if the data call for it."""
 
 from __future__ import annotations
 
+from collections.abc import Mapping
 from contextlib import nullcontext
 from dataclasses import replace
 from numbers import Integral
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -14,24 +15,27 @@ from jaxmatch.errors import InputError, check_choice, held_warnings, listing
 from jaxmatch.frames import sampling
 from jaxmatch.frames.identifiers import per_unit
 from jaxmatch.frames.periods import looked_up, row_values, with_periods
-from jaxmatch.inference import Fit, Fixed, Likelihood, Rows, auxiliary_fits, fit_problem, params_of, starting_values
+from jaxmatch.inference import (
+    Fit,
+    Fixed,
+    Likelihood,
+    Rows,
+    auxiliary_fits,
+    fit_problem,
+    params_of,
+    starting_values,
+)
 from jaxmatch.limits import MOST_STARTS, check_size
 from jaxmatch.models.duration.kernels import likelihood as durations
-from jaxmatch.models.placement import checks, ratios, tastes
-from jaxmatch.models.placement.arrays import Layout
-from jaxmatch.models.placement.kernels import likelihood
+from jaxmatch.models.placement import checks, frailty_rank, ratios, tastes
 from jaxmatch.models.placement.kernels.sampler import TASTES
-from jaxmatch.models.placement.packing import BLOCK
-from jaxmatch.models.placement.search import WatchedTrustRegion
 from jaxmatch.models.placement.specification import Specification
+from jaxmatch.models.placement.stages import Pilot, Stage, moved_to
 from jaxmatch.parallel import resources
 from jaxmatch.parallel.partition import DataOwners
-from jaxmatch.parallel.row_sharding import OverShards
-from jaxmatch.parallel.shards import Shards
 
 DEFAULT_DRAWS = 512
 _MORE_DRAWS = 4 * DEFAULT_DRAWS  # if the default proves too few
-_ROUGH_SHARE, _FRESH_SCRAMBLES = 1 / 8, 2
 
 
 def _with_hazards_fitted(spec: Specification, owners: DataOwners, start: dict[str, Fixed]) -> dict[str, Fixed]:
@@ -102,57 +106,22 @@ def with_tastes(spec: Specification, first: dict[str, Fixed], choice: str, free:
     return tastes.at_zero(first) if choice == "zero" else tastes.off_zero(first, spec.smoothing), is_tested
 
 
-def _with_fewer_draws(data: Any) -> Any:
-    if isinstance(data, Shards):
-        return replace(data, parts=_with_fewer_draws(data.parts))
-    return replace(data, share=data.share * _ROUGH_SHARE)
+def _has_tastes(first: Mapping[str, Fixed]) -> bool:
+    return tastes.are_estimated(first) or tastes.are_held_above_zero(first)
 
 
-class _Search(NamedTuple):
-    """One fit's settings. A later fit may free the tastes, or use more draws."""
-
-    spec: Specification
-    owners: DataOwners
-    first: dict[str, Fixed]
-    check_draws: bool
-    options: dict[str, Any]
-
-    def after(self, fit: Fit, name: str) -> _Search:
-        """Return the settings of a search that starts from a fit's estimates.
-
-        Tastes that the fit held at zero keep their starting values. The checkpoint's file gets `name` as a suffix.
-        """
-        found = {key: np.asarray(x) for key, x in fit.params.items() if key not in TASTES or np.any(x)}
-        first = {key: Fixed(0 * self.first[key].labelled + x, self.first[key].where) for key, x in found.items()}
-        checkpoint = self.options["checkpoint"] and f"{self.options['checkpoint']}.{name}"
-        return self._replace(first=self.first | first, options=self.options | {"checkpoint": checkpoint})
-
-    def run(self, types: tuple[int, int] = (0, 0)) -> tuple[Fit, np.ndarray | None, np.ndarray | None]:
-        """Return the fit, each market's effective draws, and each market's scores for the taste covariances.
-
-        `types` has the numbers of types of home and of child to score. An unconverged fit has None for the last two.
-        """
-        spec, first, options = self.spec, self.first, self.options
-        has_tastes = tastes.are_estimated(first) or tastes.are_held_above_zero(first)
-        layout = spec.layout(self.owners, Layout.partition(spec.tables, self.owners))
-        # Newton's method needs a Hessian at every step, which repays compiling the exact one.
-        is_newton = isinstance(options["optimizer"], str) and options["optimizer"] == "trust_region"
-        fresh = (layout.data(has_tastes, k, costly_hessian=not is_newton) for k in range(1 + _FRESH_SCRAMBLES))
-        data = next(fresh)
-        if isinstance(options["optimizer"], str) and options["optimizer"] == "secant":
-            options = options | {"optimizer": WatchedTrustRegion.secant(first, spec.smoothing)}
-        function = OverShards(likelihood.loglik) if isinstance(data, Shards) else likelihood.loglik
-        with auxiliary_fits(quiet=True):
-            fit = fit_problem(
-                Likelihood(function, first, smoothness="smooth"),
-                data,
-                missing="allow",
-                fewer_draws=_with_fewer_draws(data) if spec.draws > BLOCK else None,
-                fresh_draws=fresh if self.check_draws else None,
-                add_noise=self.check_draws,
-                **options,
-            )
-        return (fit, *checks.draws_and_scores(fit.params, data, types)) if fit.converged else (fit, None, None)
+def _after_tests(pilot: Pilot, first: dict[str, Fixed]) -> tuple[dict[str, Fixed], list[str]]:
+    """Return the starting values with any variances that the tests free, and the remarks on those tests."""
+    found, remarks = pilot.first, []
+    if pilot.taste_test:
+        remarks.append(tastes.verdict(pilot.taste_test))
+        if pilot.taste_test.p_value < tastes.LEVEL:
+            found = found | {name: first[name] for name in TASTES if name in first}
+    if pilot.rank_test:
+        remarks.append(frailty_rank.verdict(pilot.rank_test))
+        if pilot.rank_test.p_value < tastes.LEVEL:
+            found = frailty_rank.with_two_factors(found)
+    return found, remarks or ["The search for a test of the variances did not converge, so they are held at zero."]
 
 
 def estimate(
@@ -161,6 +130,7 @@ def estimate(
     fixed: Any,
     free: Any,
     choice: str,
+    rank: int | str,
     market_weights: Any,
     check_draws: bool,
     *,
@@ -168,30 +138,34 @@ def estimate(
     **options: Any,
 ) -> Fit:
     check_choice("tastes", choice, tastes.CHOICES)
+    check_choice("frailty_rank", str(rank), frailty_rank.CHOICES)
     own = spec
     if isinstance(options["starts"], Integral):  # refused before the hazards are fitted
         check_size("starts", options["starts"], MOST_STARTS)
     if spec.draws == DEFAULT_DRAWS and isinstance(start, Fit) and start.specification.get("has more draws"):
         spec = replace(spec, draws=_MORE_DRAWS)
-    owners, remarks = spec.data_owners(), []
+    owners, remarks = spec.data_owners(), list[str]()
     options["weights"] = _rows(spec, owners, market_weights, cluster, options)
-    first, is_tested = with_tastes(spec, first_values(spec, owners, start, fixed, free), choice, free)
-    search = _Search(spec, owners, tastes.at_zero(first) if is_tested else first, bool(check_draws), options)
-    types = len(spec.tables.types("home")[0]) * is_tested, len(spec.tables.types("child")[0]) * is_tested
-    fit, effective, scores = search.run(types)
-    if is_tested and scores is None:
-        remarks.append("The taste variances are held at zero, and cannot be tested until that fit converges.")
-    if is_tested and scores is not None:
-        test = tastes.tested(fit, scores, first)
-        remarks.append(tastes.verdict(test))
-        if test.p_value < tastes.LEVEL:
-            search = search._replace(first=first).after(fit, "tastes")
-            fit, effective, _ = search.run()
+    first, are_tastes_tested = with_tastes(spec, first_values(spec, owners, start, fixed, free), choice, free)
+    first, is_rank_tested = frailty_rank.with_frailty_rank(first, rank, free)
+    stage, steps = Stage(spec, owners, _has_tastes(first) and not are_tastes_tested, options), 0
+    if are_tastes_tested or is_rank_tested:
+        held, tested = (tastes.at_zero(first), first) if are_tastes_tested else (first, None)
+        pilot = stage.pilot(held, tested, is_rank_tested)
+        (first, remarks), steps = _after_tests(pilot, first), pilot.steps
+        stage = stage if _has_tastes(first) == stage.has_tastes else replace(stage, has_tastes=True)
+    has_one_start = isinstance(options["starts"], Integral) and options["starts"] == 1
+    fit = stage.fit(first, bool(check_draws), starts_near=steps > 0 and has_one_start)
+    effective = stage.effective_draws(fit)
     may_add_draws = check_draws and spec.draws == DEFAULT_DRAWS
     if may_add_draws and effective is not None and checks.needs_more_draws(spec, owners, fit, effective):
-        spec = replace(spec, draws=_MORE_DRAWS)
-        fit, effective, _ = search.after(fit, "draws")._replace(spec=spec).run()
+        spec, steps = replace(spec, draws=_MORE_DRAWS), steps + fit.diagnostics.steps
+        again = {"checkpoint": options["checkpoint"] and f"{options['checkpoint']}.draws", "starts": 1}
+        stage = replace(stage, spec=spec, options=options | again)
+        fit = stage.fit(moved_to(first, fit.params), True, starts_near=True)
+        effective = stage.effective_draws(fit)
         remarks.append("The default draws were too few for these estimates, so the fit was repeated on more.")
+    fit = replace(fit, diagnostics=replace(fit.diagnostics, steps=steps + fit.diagnostics.steps))
     remarks += ratios.remarks(fit) if fit.converged else []
     fit = checks.with_checks(spec, owners, fit.with_remarks(*remarks), effective)
     title = "Placement by simulated maximum likelihood, with a row per market"

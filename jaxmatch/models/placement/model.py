@@ -33,6 +33,7 @@ from jaxmatch.models.placement.counterfactuals import policy
 from jaxmatch.models.placement.counterfactuals.arrivals import Arrivals
 from jaxmatch.models.placement.counterfactuals.policy import Scenario
 from jaxmatch.models.placement.data import REASONS, Columns, link
+from jaxmatch.models.placement.frailty_rank import with_frailty_rank
 from jaxmatch.models.placement.kernels import likelihood, matching
 from jaxmatch.models.placement.kernels.payoffs import Params
 from jaxmatch.models.placement.kernels.sampler import TASTES
@@ -165,15 +166,18 @@ class Placement(Model):
         fixed: Mapping[str, Any] | None = None,
         free: Sequence[str] = (),
         tastes: str = "free",
+        frailty_rank: int = 2,
     ) -> Likelihood:
         """Return the simulated likelihood, for `jm.estimate` with `model.data`.
 
-        The arguments are those of `fit`, but `tastes` is `"free"` or `"zero"`, since a test would take two fits.
+        The arguments are those of `fit`, but neither `tastes` nor `frailty_rank` may be `"test"`, which takes two fits.
         """
         check_choice("tastes", tastes, ("free", "zero"))
+        check_choice("frailty_rank", str(frailty_rank), ("1", "2"))
         with jax.ensure_compile_time_eval():
             first = estimation.first_values(self._spec, DataOwners(), start, fixed, free)
             first = estimation.with_tastes(self._spec, first, tastes, free)[0]
+            first = with_frailty_rank(first, frailty_rank, free)[0]
         return Likelihood(self.loglik, first, optimizer="secant", smoothness="smooth")
 
     @with_fit_options("processes", without=("weights", "weight_kind"))
@@ -184,6 +188,7 @@ class Placement(Model):
         fixed: Mapping[str, Any] | None = None,
         free: Sequence[str] = (),
         tastes: str = "test",
+        frailty_rank: int | str = "test",
         check_draws: bool = True,
         market_weights: Any = None,
         optimizer: str | Optimizer | Sequence[str | Optimizer] = "secant",
@@ -198,6 +203,9 @@ class Placement(Model):
             tastes: `"test"` fits with the tastes' variances at zero, and frees them only if a one-sided score test
                 rejects that at 5%. `"zero"` and `"free"` force either. They are free if `fixed`, `free` or the
                 normalization gives any taste a variance.
+            frailty_rank: The number of factors behind the two risks' frailties. With 1 they are perfectly correlated,
+                and `"frailty_root[exit, exit]"` is zero. `"test"` fits with 1, and goes on to 2 only if a one-sided
+                score test rejects that at 5%.
             check_draws: Whether to measure the simulation's noise on fresh draws, and add it to the standard errors.
                 If the default number of draws proves too few, the fit is then repeated on four times as many.
             cluster: One or two columns that are constant within markets, or a label for each of `markets`. A Series is
@@ -210,7 +218,16 @@ class Placement(Model):
             `"frailty_root"`, `"child_taste_root"` (over types of home) and `"home_taste_root"` (over types of child).
         """
         return estimation.estimate(
-            self._spec, start, fixed, free, tastes, market_weights, check_draws, optimizer=optimizer, **options
+            self._spec,
+            start,
+            fixed,
+            free,
+            tastes,
+            frailty_rank,
+            market_weights,
+            check_draws,
+            optimizer=optimizer,
+            **options,
         )
 
     def resampling(self, fit: Fit, arguments: Mapping[str, Any]) -> Resampling:
@@ -218,13 +235,15 @@ class Placement(Model):
         return Resampling.of_rows(fit, "market_weights")
 
     def refit_options(self, fit: Fit, arguments: Mapping[str, Any]) -> dict[str, Any]:
-        """Start each refit from the fit's estimates, with its choice of tastes, one search and no check of draws."""
+        """Start each refit from the fit's estimates, with one search, no check of draws, and the tests' verdicts."""
         has_tastes = any(np.any(x) for name, x in fit.params.items() if name in TASTES)
-        return {"start": fit, "starts": 1, "check_draws": False, "tastes": "free" if has_tastes else "zero"}
+        rank = 2 if fit.params["frailty_root"][1, 1] else 1
+        verdicts = {"tastes": "free" if has_tastes else "zero", "frailty_rank": rank}
+        return {"start": fit, "starts": 1, "check_draws": False} | verdicts
 
     def effective_draws(self, params: Estimates | Params) -> pd.Series:
         """For each market, the number of equally weighted draws that its weighted ones are worth."""
-        found = checks.draws_and_scores(self._spec.checked(params), self._spec.data)[0]
+        found = checks.MarketChecks.of(self._spec.checked(params), self._spec.data).effective_draws
         return pd.Series(found, self.markets, name="effective_draws")
 
     def preference_ratios(self, fit: Estimates, denominator: str | None = None, *, level: float = 0.95) -> pd.DataFrame:

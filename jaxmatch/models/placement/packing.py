@@ -11,6 +11,7 @@ from jaxmatch.models.placement.kernels import circuits
 from jaxmatch.parallel import resources
 
 BLOCK = 64  # draws at a time
+ROUGH_SHARE = 1 / 8  # of the draws, where a rough answer will do
 _MOST_PRODUCTS, _MOST_ROWS = 40_000, 64  # of a market in a circuit, which is enough for 12 by 12
 _PRODUCTS_OF_A_PAIR = 24  # in a tile, on average, unless one market has more
 

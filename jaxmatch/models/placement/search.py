@@ -74,6 +74,10 @@ class WatchedTrustRegion(TrustRegion):
     def _size(self, point: np.ndarray) -> float:
         return float(np.abs(point[self._are_payoffs]).max(initial=0) / self.limit)
 
+    def may_run_off(self, params: Mapping[str, Any]) -> bool:
+        """Return whether any preference is large enough to be watched."""
+        return any(np.abs(params[name]).max() > self.limit for name in PREFERENCES)
+
     def _runs_off(self, objective: Any, point: np.ndarray) -> bool:
         if not self._size(point) > 1:
             return False

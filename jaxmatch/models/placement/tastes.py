@@ -10,7 +10,7 @@ from itertools import combinations
 
 import numpy as np
 
-from jaxmatch.inference import BoundaryTest, Fit, Fixed, boundary_score_test
+from jaxmatch.inference import BoundaryTest, Fixed
 from jaxmatch.models.placement.kernels.sampler import TASTES
 
 CHOICES = ("test", "zero", "free")
@@ -53,8 +53,8 @@ def verdict(test: BoundaryTest) -> str:
     )
 
 
-def tested(fit: Fit, scores: np.ndarray, first: Mapping[str, Fixed]) -> BoundaryTest:
-    """Test a fit without tastes, given each market's scores for every entry of the two covariances.
+def scores_to_test(scores: np.ndarray, first: Mapping[str, Fixed]) -> np.ndarray:
+    """Return each market's scores in the directions to test, given those for every entry of the two covariances.
 
     A covariance can leave zero only towards some `v v'`. The v that are tried have a one for a single type, or for two
     types with equal or opposite signs.
@@ -65,4 +65,4 @@ def tested(fit: Fit, scores: np.ndarray, first: Mapping[str, Fixed]) -> Boundary
         units = np.eye(len(root.where))[~root.where.all(axis=1)]
         both = [a + sign * b for a, b in combinations(units, 2) for sign in (1, -1)]
         columns += [own @ np.outer(v, v).ravel() for v in [*units, *both]]
-    return boundary_score_test(fit, np.column_stack(columns))
+    return np.column_stack(columns)

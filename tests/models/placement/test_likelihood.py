@@ -97,7 +97,7 @@ def test_the_scores_of_taste_variances_match_second_differences_by_enumeration(s
     tables, truth = small
     none = truth | {name: 0 * x for name, x in truth.items() if name.endswith("_root")}
     model = placement.Placement(*tables, FORMULA, smoothing=0.3, draws=2)
-    scores = np.hsplit(placement.checks.draws_and_scores(none, model.data, (3, 2))[1], [9])
+    scores = np.hsplit(placement.checks.MarketChecks.of(none, model.data, (3, 2)).taste_scores, [9])
     pairs = tables[2].merge(tables[0]).merge(tables[1]).sort_values(["market", "child", "home"])
     log_k = jm.design(FORMULA, pairs).matrix @ truth["beta"]
     pairs["payoff"] = prospects(none, log_k, np.log(pairs["horizon"].to_numpy()))[:, 0]

@@ -17,6 +17,7 @@ from jaxmatch.models.placement.effects import OUTCOMES
 from jaxmatch.models.placement.kernels import posterior
 from jaxmatch.models.placement.kernels.payoffs import prospects
 from jaxmatch.models.placement.kernels.sampler import TASTES
+from jaxmatch.models.placement.packing import ROUGH_SHARE
 
 FRAILTIES = ("selected", "random", "unseen")
 
@@ -209,8 +210,8 @@ class Replay:
             params, log_k = run.params, spec.design.matrix[spec.tables.placed] @ run.params["beta"]
             if self.frailties == "unseen":
                 seen = run.averaged.outcomes(log_k, log_horizon)
-            else:  # an eighth of the draws is plenty for a mean over all placements
-                data = replace(spec.data, share=spec.data.share / 8)
+            else:  # few draws are plenty for a mean over all placements
+                data = replace(spec.data, share=spec.data.share * ROUGH_SHARE)
                 seen = np.asarray(posterior.predicted_outcomes(params, data, log_horizon))
             found = run.averaged.outcomes(log_k, log_horizon) if self.frailties == "random" else seen
             payoff = (

@@ -57,9 +57,10 @@ def _curvatures(residuals: Array, weights: Array, tile: Tile, side: Side, types:
 
 
 def by_market(params: Params, data: PlacementData, types: tuple[int, int]) -> Float[Array, "markets columns"]:
-    """Return each market's effective draws, and then its scores for each entry of the two covariances of tastes.
+    """Return each market's log-likelihood, its effective draws, and its scores for the covariances of tastes.
 
-    The scores hold where those covariances are zero. `types` has the numbers of types of home and of child.
+    There is a score for each entry. They hold where those covariances are zero. `types` has the numbers of types
+    of home and of child.
     """
 
     def of_tile(tile: Tile, group: Group) -> Array:
@@ -74,7 +75,7 @@ def by_market(params: Params, data: PlacementData, types: tuple[int, int]) -> Fl
             segment_sum(x.reshape(len(x), -1), own, len(tile.draws))
             for x, own in zip(means.values, owners, strict=True)
         )
-        return jnp.column_stack([means.effective_draws, *(x / (2 * data.smoothing**2) for x in sums)])
+        return jnp.column_stack([means.loglik, means.effective_draws, *(x / (2 * data.smoothing**2) for x in sums)])
 
     return over_tiles(of_tile, data)[data.order]
 

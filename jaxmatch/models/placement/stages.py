@@ -1,0 +1,124 @@
+"""The searches behind one fit: a pilot that tests the doubtful variances, and a search that ends in standard errors."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from jaxmatch.inference import BoundaryTest, Fit, Fixed, Likelihood, Maximizer, auxiliary_fits, fit_problem
+from jaxmatch.models.placement import frailty_rank, tastes
+from jaxmatch.models.placement.arrays import Layout
+from jaxmatch.models.placement.checks import MarketChecks
+from jaxmatch.models.placement.kernels import likelihood
+from jaxmatch.models.placement.packing import BLOCK, ROUGH_SHARE
+from jaxmatch.models.placement.search import WatchedTrustRegion
+from jaxmatch.models.placement.specification import Specification
+from jaxmatch.parallel.partition import DataOwners
+from jaxmatch.parallel.row_sharding import OverShards
+from jaxmatch.parallel.shards import Shards
+
+_FRESH_SCRAMBLES = 2
+_PILOT_STEPS, _PILOT_TOLERANCE = 200, 0.3  # in standard errors. The score tests allow for a first-order miss.
+
+
+def moved_to(first: Mapping[str, Fixed], params: Mapping[str, Any]) -> dict[str, Fixed]:
+    """Return starting values at some parameters, with the same entries held."""
+    return {name: Fixed(0 * x.labelled + np.asarray(params[name]), x.where) for name, x in first.items()}
+
+
+def _with_fewer_draws(data: Any) -> Any:
+    if isinstance(data, Shards):
+        return replace(data, parts=_with_fewer_draws(data.parts))
+    return replace(data, share=data.share * ROUGH_SHARE)
+
+
+class Pilot(NamedTuple):
+    """Where a search without the doubtful variances ended, and the tests there if it converged."""
+
+    first: dict[str, Fixed]
+    steps: int
+    taste_test: BoundaryTest | None = None
+    rank_test: BoundaryTest | None = None
+
+
+@dataclass(frozen=True, eq=False)
+class Stage:
+    """The likelihood on one set of draws. Freeing the tastes, or adding draws, takes a new stage."""
+
+    spec: Specification
+    owners: DataOwners
+    has_tastes: bool
+    options: dict[str, Any]  # of `jm.mle`
+
+    def _uses(self, optimizer: str) -> bool:
+        return isinstance(self.options["optimizer"], str) and self.options["optimizer"] == optimizer
+
+    @cached_property
+    def _layout(self) -> Layout:
+        return self.spec.layout(self.owners, Layout.partition(self.spec.tables, self.owners))
+
+    def _scrambled(self, scramble: int) -> Any:
+        # Newton's method needs a Hessian at every step, which repays compiling the exact one.
+        return self._layout.data(self.has_tastes, scramble, costly_hessian=not self._uses("trust_region"))
+
+    @cached_property
+    def data(self) -> Any:
+        return self._scrambled(0)
+
+    def _problem(self, first: dict[str, Fixed]) -> Likelihood:
+        function = OverShards(likelihood.loglik) if isinstance(self.data, Shards) else likelihood.loglik
+        return Likelihood(function, first, smoothness="smooth")
+
+    def _checks(self, params: Any) -> MarketChecks:
+        """A stage without tastes always scores them, so that one program serves before and after its fit."""
+        homes, children = (len(self.spec.tables.types(side)[0]) * (not self.has_tastes) for side in ("home", "child"))
+        return MarketChecks.of(params, self.data, (homes, children))
+
+    def effective_draws(self, fit: Fit) -> np.ndarray | None:
+        """Return each market's at the estimates, or None if the fit did not converge."""
+        return self._checks(fit.params).effective_draws if fit.converged else None
+
+    def pilot(self, first: dict[str, Fixed], tested_tastes: Mapping[str, Fixed] | None, tests_rank: bool) -> Pilot:
+        """Search roughly, and test the free entries of `tested_tastes` and the frailties' rank, where asked.
+
+        It computes no Hessian, which is a third of a fit's time and would be lost if a test rejects.
+        """
+        problem, method = self._problem(first), WatchedTrustRegion.secant(first, self.spec.smoothing)[0]
+        most, steps, params = self.options["max_steps"] or _PILOT_STEPS, 0, dict[str, Any]()
+        for data in [_with_fewer_draws(self.data)] * (self.spec.draws > BLOCK) + [self.data]:
+            search = Maximizer(problem, data, self.options["weights"])
+            params, loglik, taken = search.maximize(params or search.start, _PILOT_TOLERANCE, most, method)
+            steps += taken
+        if not np.isfinite(loglik):
+            return Pilot(first, 0)
+        found = Pilot(moved_to(first, params), steps)
+        if taken >= most or method.may_run_off(params):
+            return found
+        markets, test = self._checks(params), search.boundary_score_test
+        if tested_tastes:
+            found = found._replace(taste_test=test(params, tastes.scores_to_test(markets.taste_scores, tested_tastes)))
+        if tests_rank:
+            scores = frailty_rank.scores(lambda moved: self._checks(moved).loglik, params, markets.loglik)
+            found = found._replace(rank_test=test(params, scores))
+        return found
+
+    def fit(self, first: dict[str, Fixed], check_draws: bool, starts_near: bool) -> Fit:
+        """Return the fit. A search that `starts_near` the maximum does not begin on fewer draws."""
+        options = self.options
+        if self._uses("secant"):
+            options = options | {"optimizer": WatchedTrustRegion.secant(first, self.spec.smoothing)}
+        is_rough_first = self.spec.draws > BLOCK and not starts_near
+        with auxiliary_fits(quiet=True):
+            return fit_problem(
+                self._problem(first),
+                self.data,
+                missing="allow",
+                fewer_draws=_with_fewer_draws(self.data) if is_rough_first else None,
+                fresh_draws=map(self._scrambled, range(1, 1 + _FRESH_SCRAMBLES)) if check_draws else None,
+                add_noise=check_draws,
+                **options,
+            )
