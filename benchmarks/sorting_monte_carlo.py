@@ -1,6 +1,6 @@
 """Appendix B of Caetano (2016), and the bias and coverage of willingness to pay on simulated censuses.
 
-python benchmarks/sorting_monte_carlo.py [appendix] [census]
+python benchmarks/sorting_monte_carlo.py [appendix] [census] [fit]
 """
 
 from __future__ import annotations
@@ -16,8 +16,19 @@ import pandas as pd
 import jaxmatch as jm
 from jaxmatch.models import sorting
 
+BANDS = sorting.SIMULATED_BANDS
 # No instrument's flow utility holds the values of a group that a proxy's or a target's holds.
 APART = {"proxies": (2, 42, 48), "instruments": (0, 4, 31, 33, 35, 37, 39, 44, 46)}
+# Each design has the options of `Sorting` and of its fit, and the sizes and number of its censuses.
+DESIGNS = {
+    "default, no origin column": ({"origin": "free"}, BANDS, (100, 1), 200),
+    "default, known origins": ({}, BANDS, (100, 1), 200),
+    "stationary origins": ({"origin": "stationary"}, BANDS, (100,), 50),
+    "printed flow utility": ({"origin": "free", "flow": "printed"}, BANDS, (100,), 50),
+    "single groups": ({"origin": "free"}, APART, (100,), 50),
+    "a tenth of a mover": ({"origin": "free", "empty_cell": 0.1}, BANDS, (100,), 50),
+    "one mover": ({"origin": "free", "empty_cell": 1.0}, BANDS, (100,), 50),
+}
 
 
 def appendix_design(replications: int, **design: Any) -> dict[str, float]:
@@ -41,42 +52,54 @@ def appendix() -> None:
     print(pd.DataFrame({str(design): appendix_design(1000, **design) for design in designs}).T.round(3), flush=True)
 
 
-def census() -> None:
-    found = defaultdict(list)
-    for scale in (100, 1):
+def outcomes(tables: list[pd.DataFrame], truth: np.ndarray, options: Any, groups: Any) -> pd.DataFrame:
+    """Return a row per grade, in shares of the true mean willingness to pay."""
+    model = sorting.Sorting(*tables, **options)
+    fit, robust = model.fit(**groups), model.robust_intervals(**groups).to_numpy().T
+    miss, error = fit.params["willingness_to_pay"] - truth, fit.std_errors["willingness_to_pay"]
+    found = {"miss": miss / truth.mean(), "error": error / truth.mean(), "covers": abs(miss) < 1.96 * error}
+    found |= {"robust covers": (robust[0] <= truth) & (truth <= robust[1]), "bounded": np.isfinite(robust[0])}
+    found |= {"robust width": (robust[1] - robust[0]) / truth.mean(), "converged": fit.converged}
+    return pd.DataFrame(found, dtype=float)
+
+
+def census(sizes: tuple[int, ...] = (100, 1)) -> None:
+    for scale in sizes:
+        found = defaultdict(list)
         for seed in range(200):
             *tables, truth = sorting.simulate(seed, households=153_102 * scale)
-            for origin in ("origin", "stationary"):
-                model = sorting.Sorting(*tables, origin=origin)
-                for name, groups in {"column VI": sorting.SPECIFICATIONS["VI"], "apart": APART}.items():
-                    fit = model.fit(**groups)
-                    error = (fit.params["willingness_to_pay"] - truth["willingness_to_pay"]) / truth[
-                        "willingness_to_pay"
-                    ].mean()
-                    spread = fit.std_errors["willingness_to_pay"] / truth["willingness_to_pay"].mean()
-                    found[scale, origin, name].append(
-                        [error, spread, np.full(13, fit.j_test.p_value < 0.05), np.full(13, fit.converged)]
-                    )
-    rows = {}
-    for case, results in found.items():
-        error, spread, rejects, converged = np.moveaxis(np.array(results), 1, 0)
-        covers = np.mean(np.abs(error) < 1.96 * spread, axis=0)
-        rows[case] = {
-            "mean bias": error.mean(),
-            "median bias": np.median(error, axis=0).mean(),
-            "error": np.median(spread),
-        }
-        rows[case] |= {
-            "coverage": covers.mean(),
-            "worst grade": covers.min(),
-            "J rejects": rejects.mean(),
-            "converged": converged.mean(),
-        }
-    print(pd.DataFrame(rows).T.round(3))
+            for name, (options, groups, scales, count) in DESIGNS.items():
+                if scale in scales and seed < count:
+                    found[name].append(outcomes(tables, truth["willingness_to_pay"], options, groups))
+        rows = {}
+        for name, results in found.items():
+            by_grade = pd.concat(results).groupby(level=0)
+            mean, median = by_grade.mean(), by_grade.median()
+            rows[name] = dict(mean.drop(columns=["error", "robust width"]).mean().rename({"miss": "mean bias"}))
+            rows[name] |= {f"median {x}": median[x].mean() for x in ("miss", "error", "robust width")}
+            rows[name] |= {f"worst grade {x}": mean[x].min() for x in ("covers", "robust covers")}
+            rows[name]["worst grade's mean bias"] = mean["miss"].abs().max()
+        print(f"\n{scale} times the paper's households\n{pd.DataFrame(rows).round(3)}", flush=True)
+
+
+def paper_fit() -> None:
+    """Print the R-squared of Table 4's columns at the paper's size, by its method and by the default."""
+    methods = {
+        "paper's": {"origin": "stationary", "method": "inversion", "flow": "printed"},
+        "free": {"origin": "free"},
+    }
+    rows = []
+    for seed in range(10):
+        tables = sorting.simulate(seed)[:4]
+        for name, options in methods.items():
+            model = sorting.Sorting(*tables, **options)
+            row = {column: model.fit(**groups).r_squared for column, groups in sorting.SPECIFICATIONS.items()}
+            rows.append(row | {"method": name, "empty": model.valuation().groups.loc[6:18, "empty_cells"].sum()})
+    print(pd.DataFrame(rows).groupby("method").median().round(2))
 
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore", jm.JaxmatchWarning)  # shared sampling error is among the things measured
     pd.set_option("display.width", 200, "display.max_columns", 20)
-    for case in sys.argv[1:] or ("appendix", "census"):
-        {"appendix": appendix, "census": census}[case]()
+    for case in sys.argv[1:] or ("appendix", "census", "fit"):
+        {"appendix": appendix, "census": census, "fit": paper_fit}[case]()

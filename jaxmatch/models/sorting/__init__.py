@@ -5,10 +5,11 @@ from jaxmatch.models.sorting.kernels.values import Values, fit_values
 from jaxmatch.models.sorting.model import Sorting
 from jaxmatch.models.sorting.plots import plot_willingness_to_pay
 from jaxmatch.models.sorting.proxy import proxy_iv, willingness_to_pay
-from jaxmatch.models.sorting.simulate import SPECIFICATIONS, simulate, simulate_utilities
+from jaxmatch.models.sorting.simulate import SIMULATED_BANDS, SPECIFICATIONS, simulate, simulate_utilities
 from jaxmatch.models.sorting.valuation import Valuation
 
 __all__ = [
+    "SIMULATED_BANDS",
     "SPECIFICATIONS",
     "Sorting",
     "Valuation",

@@ -14,6 +14,8 @@ from jaxmatch.errors import ConvergenceWarning, InputError, listing, warn
 from jaxmatch.frames.formulas import dependent_columns
 from jaxmatch.inference import Estimates, Fit, compare
 from jaxmatch.models.sorting.data import Counts
+from jaxmatch.models.sorting.kernels.values import FREE
+from jaxmatch.models.sorting.roles import Roles
 from jaxmatch.report.tables import Table
 
 _FEWEST_MOVERS = 5
@@ -31,29 +33,32 @@ def identifying(children: pd.DataFrame) -> pd.DataFrame:
 
 
 def with_first_step_remarked(
-    fit: Fit, counts: Counts, groups: pd.DataFrame, transition: np.ndarray, places: tuple[np.ndarray, ...]
+    fit: Fit, counts: Counts, groups: pd.DataFrame, transition: np.ndarray, roles: Roles
 ) -> Fit:
-    """`places` has the positions of the targets, the proxies and the instruments."""
-    sources, explained = np.eye(len(transition)) + transition, np.concatenate(places[:2])
-    used = sources[np.concatenate(places)].any(axis=0)
-    origins = "taken as stationary" if counts.origin is None else "known"
-    empty = counts.empty[used]
-    remarks = [
-        f"Step 1: origins are {origins}; {empty.sum():,} of the {empty.size:,} cells used were empty, and filled."
+    """Add what step 1 says of the groups that a fit uses, and warn of thin cells and of shared sampling error."""
+    # For each target, proxy and instrument: how much of each group's values its flow utility holds, at most.
+    own = np.eye(len(transition)) + transition
+    sources = [
+        np.array([own[column > 0].max(axis=0) for column in x.T]).reshape(-1, len(own))
+        for x in roles.averages(counts.groups)
     ]
-    if (thinnest := np.median(counts.movers[used], axis=1).min()) < _FEWEST_MOVERS:
+    used = np.vstack(sources).any(axis=0)
+    empty, lacking = counts.empty[used], "movers" if counts.origins == FREE else "households"
+    remarks = [
+        f"Step 1: origins are {counts.origins}; {empty.sum():,} of the {empty.size:,} cells used had no {lacking}."
+    ]
+    if (thinnest := np.median(counts.seen[1, used], axis=1).min()) < _FEWEST_MOVERS:
         remarks.append(
             f"Some group has only {thinnest:.2g} movers in its median neighbourhood. Flow utilities are then noisy and "
             "biased, which the errors do not allow for. Merge neighbourhoods if you can."
         )
         warn(remarks[-1])
-    remarks += [f"The proxies share the price coefficient of group {counts.groups[places[0][0]]}."] * bool(
-        len(places[1])
-    )
+    if roles.proxies and "price_slope" not in fit.params:
+        remarks.append(f"The proxies share the price coefficient of group {roles.targets[0]}.")
     remarks += [f"Dropped {counts.dropped:,} rows of households with missing values."] * bool(counts.dropped)
-    pairs = np.argwhere(sources[places[2]] @ sources[explained].T > _SHARED)
+    pairs = np.argwhere(sources[2] @ np.vstack(sources[:2]).T > _SHARED)
     if len(pairs):
-        named = (f"{counts.groups[places[2][a]]} and {counts.groups[explained[b]]}" for a, b in pairs)
+        named = (f"{roles.instruments[a]} and {[*roles.targets, *roles.proxies][b]}" for a, b in pairs)
         remarks.append(
             f"Instruments share sampling error with proxies or targets ({listing(named, 8)}), since a flow utility "
             "holds the next group's values. That biases the estimates unless cells are large. Leave a group between "

@@ -1,4 +1,4 @@
-"""Willingness to pay in shares of rent, in money and in present values (Caetano 2016, Tables 4 to 6)."""
+"""Willingness to pay in shares of rent, in money, in present values and against a cost (Caetano 2016, section 6)."""
 
 from __future__ import annotations
 
@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from jaxmatch.errors import InputError, listing
+from jaxmatch.frames.alignment import by_label
 from jaxmatch.frames.identifiers import as_labels, label_index, locate
 from jaxmatch.inference import Estimates, Linearization
 from jaxmatch.limits import check_size
@@ -17,13 +18,13 @@ _SCHOOLS = {"elementary": range(6), "middle": range(6, 9), "high": range(9, 13)}
 _MOST_YEARS = 100
 
 
-def combinations(fit: Any, grades: pd.Index, rows: Mapping[str, np.ndarray]) -> Estimates:
-    """Weighted sums over grades of willingness to pay."""
+def combinations(fit: Any, grades: pd.Index, rows: Mapping[str, np.ndarray], constants: Any = 0.0) -> Estimates:
+    """Return weighted sums over grades of willingness to pay, plus any constants."""
     labels = [f"willingness_to_pay[{grade}]" for grade in grades]
     if not (isinstance(fit, Estimates) and [x for x in fit.labels if x.startswith("willingness_to_pay[")] == labels):
         raise InputError(f"Pass a fit of this model, with willingness to pay for the grades {listing(grades, 15)}.")
     jacobian = np.array(list(rows.values())) @ (np.array(labels)[:, None] == np.array(fit.labels)[None])
-    values = jacobian @ fit.vector
+    values = jacobian @ fit.vector + constants
     return fit.derive(Linearization.of(values, jacobian, list(rows)))
 
 
@@ -83,3 +84,27 @@ def discounted_spans(
         passed = np.repeat(_positions(grades, order[a : b + 1]), years.iloc[a : b + 1])
         found[order[a], order[b]] = np.bincount(passed, discount ** (wait + np.arange(len(passed))), len(grades))
     return found
+
+
+def _by_grade(option: str, given: Any, grades: pd.Index) -> np.ndarray:
+    given = pd.Series(given) if isinstance(given, Mapping) else given
+    given = by_label(option, given, grades, of="grades") if isinstance(given, pd.Series) else given
+    try:
+        found = np.broadcast_to(np.asarray(given, dtype=float), len(grades))
+    except (TypeError, ValueError):
+        found = np.array([np.nan])
+    if not (np.isfinite(found).all() and found.min() >= 0 and found.any()):
+        raise InputError(f"{option} needs a positive number, or a number for each of the grades {listing(grades, 15)}.")
+    return found
+
+
+def cost_benefit(fit: Any, grades: pd.Index, enrollment: Any, cost: Any, yearly: float, level: float) -> pd.DataFrame:
+    """Return the yearly totals of a rise in quality, where `yearly` is that rise times the payments in a year."""
+    students = _by_grade("enrollment", enrollment, grades)
+    total, benefit = students @ _by_grade("cost", cost, grades), yearly * students
+    if not total:
+        raise InputError("No grade has both students and a cost. Correct enrollment or cost.")
+    rows = {"benefit": benefit, "cost": 0 * benefit, "net benefit": benefit, "benefit over cost": benefit / total}
+    rows["benefit per student"] = benefit / students.sum()
+    table = combinations(fit, grades, rows, np.array([0, total, -total, 0, 0])).tidy(level)
+    return table.drop(columns=["z", "p_value"])

@@ -15,6 +15,7 @@ from jaxmatch.frames.checks import complete_rows, has_column, numbers, refuse_ro
 from jaxmatch.frames.identifiers import label_index, positions_among
 from jaxmatch.frames.variables import as_number
 from jaxmatch.limits import MOST_ROWS, check_size
+from jaxmatch.models.sorting.kernels.values import FREE
 
 _MOST_GROUPS = 10_000
 
@@ -41,7 +42,9 @@ class Counts:
     stayers: np.ndarray  # after empty cells are filled, like the movers
     movers: np.ndarray
     origin: np.ndarray | None
-    empty: np.ndarray
+    origins: str  # "known", "free" or "stationary"
+    seen: np.ndarray  # the stayers and the movers before any filling, on a first axis
+    empty: np.ndarray  # the cells with no households, or with free origins no movers
     dropped: int
 
     @classmethod
@@ -58,9 +61,9 @@ class Counts:
             raise InputError(f"empty_cell must be a number of households, zero or more, not {empty_cell!r}.")
         is_long = columns["moved"] in table.columns or columns["stayers"] not in table.columns
         origin, weights = columns["origin"], columns["weights"]
-        origin = (
-            "origin" if origin is None and has_column(table, "origin") else None if origin == "stationary" else origin
-        )
+        origin = ("origin" if has_column(table, "origin") else FREE) if origin is None else origin
+        is_assumed = origin == "stationary" or (origin == FREE and not has_column(table, FREE))
+        origins, origin = (origin, None) if is_assumed else ("known", origin)
         count = "count" if is_long and weights != "count" and has_column(table, "count") else None
         needed = [columns[key] for key in ("group", "neighborhood", *(["moved"] if is_long else ["stayers", "movers"]))]
         kept = complete_rows(table, [*needed, *filter(None, (origin, weights, count))], missing)
@@ -109,17 +112,18 @@ class Counts:
                     "Merge it with another, or remove it."
                 )
         shares = None if origin is None else _origins(table, origin, cell, stayers, groups, places)
-        empty = stayers + movers == 0
+        seen, empty = np.stack([stayers, movers]), (movers if origins == FREE else stayers + movers) == 0
         if empty.any() and not empty_cell:
             raise InputError(
-                f"There is no household of {_name_cells(empty, groups, places)}. Pass a positive empty_cell, or merge "
-                "neighbourhoods."
+                f"There is no {'mover' if origins == FREE else 'household'} of {_name_cells(empty, groups, places)}. "
+                "Pass a positive empty_cell, or merge neighbourhoods."
             )
-        staying = (stayers.sum(axis=1) / (stayers + movers).sum(axis=1))[:, None] * (
-            1 if shares is None else shares > 0
-        )
-        filled = stayers + empty * empty_cell * staying, movers + empty * empty_cell * (1 - staying)
-        return cls(groups, places, *filled, shares, empty, int(np.sum(~kept)))
+        if origins == FREE:  # in every cell of a thin group, since log(count + 1/2) is nearly unbiased for the log mean
+            movers = movers + empty_cell * empty.any(axis=1, keepdims=True)
+        else:
+            staying = (stayers.sum(axis=1) / seen.sum(axis=(0, 2)))[:, None] * (1 if shares is None else shares > 0)
+            stayers, movers = stayers + empty * empty_cell * staying, movers + empty * empty_cell * (1 - staying)
+        return cls(groups, places, stayers, movers, shares, origins, seen, empty, int(np.sum(~kept)))
 
 
 def _name_cells(bad: np.ndarray, groups: pd.Index, places: pd.Index) -> str:

@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
+from copy import deepcopy
+from dataclasses import replace
 from typing import Any
 
 import equinox as eqx
@@ -14,7 +16,6 @@ from jax import Array
 from jaxmatch.errors import ConvergenceWarning, InputError, check_choice, listing, warn
 from jaxmatch.frames.checks import complete_rows, numbers, refuse_rows
 from jaxmatch.frames.files import as_table
-from jaxmatch.frames.identifiers import by_identifier
 from jaxmatch.inference import (
     ChiSquaredTest,
     Estimates,
@@ -30,7 +31,7 @@ from jaxmatch.models.sorting import checks, counterfactuals, proxy, valuation
 from jaxmatch.models.sorting import data as tables
 from jaxmatch.models.sorting.census import Census
 from jaxmatch.models.sorting.kernels import system, values
-from jaxmatch.models.sorting.proxy import Amenities, Roles
+from jaxmatch.models.sorting.roles import Roles
 from jaxmatch.numerics.control_flow import computing_now
 from jaxmatch.numerics.deferred import Deferred
 from jaxmatch.report.tables import Table
@@ -47,12 +48,16 @@ class Sorting(Model):
         neighborhoods: A row for each, with `neighborhood`, `quality`, `rent` and any controls.
         transitions: `group`, `next_group` and, where a group has several, the `probability` of each.
         children: `group`, `grade` and `children`, the mean number per family.
-        origin: The column of `households` with last year's share of the group in the neighbourhood, or `"stationary"`.
-            The default is a column named `origin`, or else stationary.
-        method: For step 1, as in `fit_values`.
+        origin: The column of `households` with last year's share of the group in the neighbourhood; `"free"`, which
+            assumes nothing and takes the values from the movers alone; or `"stationary"`, which is more precise but
+            wrong if tastes change with age. The default is a column named `origin`, or else `"free"`.
+        method: For step 1, as in `fit_values`. With free origins both methods give the same closed form.
+        flow: `"bellman"` takes flow utilities from the families' Bellman equation. `"printed"` follows the paper's
+            equations 12 and 13, which bias willingness to pay when any neighbourhood holds much of a group.
         discount: The yearly factor.
         empty_cell: The households to put where a group has none, split as the group is between stayers and movers.
-            Zero refuses such cells.
+            With free origins, a group that has no movers in some neighbourhood gets this many more in each. Zero
+            refuses such cells.
         weights: The column of `households` that says how many each row stands for.
         weight_kind: `"frequency"` for sampled households, or `"sampling"` for survey weights.
         group: The column of groups, in every table. The options after it name the other columns.
@@ -71,6 +76,7 @@ class Sorting(Model):
         *,
         origin: str | None = None,
         method: str = "ml",
+        flow: str = "bellman",
         discount: float = 0.95,
         empty_cell: float = 0.5,
         weights: str | None = None,
@@ -89,6 +95,7 @@ class Sorting(Model):
         missing: str = "raise",
     ) -> None:
         check_choice("method", method, values.METHODS)
+        check_choice("flow", flow, ("bellman", "printed"))
         if not 0 <= discount < 1:
             raise InputError(f"discount is a yearly factor, from 0 up to 1, not {discount!r}.")
         columns = {"group": group, "neighborhood": neighborhood, "moved": moved, "stayers": stayers, "movers": movers}
@@ -109,14 +116,22 @@ class Sorting(Model):
         )
         by_grade = None if children is None else tables.children_by_grade(as_table(children, columns), columns, groups)
         self._census = Census(
-            counts, neighborhoods, transition, by_grade, neighborhood, quality, price, method, discount
+            counts,
+            neighborhoods,
+            transition,
+            by_grade,
+            neighborhood,
+            quality,
+            price,
+            method,
+            discount,
+            flow == "printed",
         )
         self.defer_field("_data", self._census.arrays)
 
     def __repr__(self) -> str:
         counts = self._census.counts
-        origins = "stationary" if counts.origin is None else "known"
-        return f"Sorting({len(counts.groups)} groups, {len(counts.places):,} neighbourhoods, {origins} origins)"
+        return f"Sorting({len(counts.groups)} groups, {len(counts.places):,} neighbourhoods, {counts.origins} origins)"
 
     @property
     def groups(self) -> pd.Index:
@@ -126,12 +141,7 @@ class Sorting(Model):
     @property
     def grades(self) -> pd.Index:
         """In the order of `willingness_to_pay`."""
-        return self._by_grade().columns
-
-    def _by_grade(self) -> pd.DataFrame:
-        if self._census.children is None:
-            raise InputError("The model has no grades. Give Sorting a table of children.")
-        return self._census.children
+        return self._census.by_grade().columns
 
     def valuation(self) -> valuation.Valuation:
         """Step 1: values, moving costs and flow utilities, with a measure of fit."""
@@ -141,32 +151,23 @@ class Sorting(Model):
                 f"Step 1 did not converge for group {listing(self.groups[failed])}. Check its counts and origins.",
                 ConvergenceWarning,
             )
-        return valuation.Valuation(*(table.copy() for table in vars(found).values()))
+        return deepcopy(found)
 
-    def _roles(self, targets: Any, proxies: Any, instruments: Any) -> Roles:
-        census = self._census
-        if targets is None and census.children is None:
-            raise InputError("Name the targets, or give Sorting a table of children, whose groups they then are.")
-        roles = Roles.of(census.children.index if targets is None else targets, proxies, instruments, list(self.groups))  # type: ignore[union-attr]
-        for role, groups in roles._asdict().items():
-            if last := [group for group in groups if not census.transition[self.groups.get_loc(group)].any()]:
-                raise InputError(
-                    f"Group {listing(map(repr, last))} has no successor, so it has no flow utility and cannot be "
-                    f"among the {role}. Leave it out, or add it to transitions."
-                )
-        if census.children is not None and (
-            parents := [x for x in roles.proxies if x in census.children.index and census.children.loc[x].any()]
-        ):
-            raise InputError(
-                f"Group {listing(map(repr, parents))} has children in school, but proxies must not value school "
-                "quality."
-            )
-        return roles
+    def test_stationarity(self, groups: Any = None) -> ChiSquaredTest:
+        """Test that each group lived last year where it lives now, as `origin="stationary"` assumes.
 
-    def _places(self) -> pd.DataFrame:
-        if self._census.neighborhoods is None:
-            raise InputError("Steps 2 and 3 need quality and rents. Give Sorting a table of neighborhoods.")
-        return self._census.neighborhoods
+        Stayers are then proportional to the square of movers across neighbourhoods. The test allows for thin cells.
+
+        Args:
+            groups: The groups to test together. The default is all.
+
+        Returns:
+            The test. A small p-value means that the origins should be left free.
+        """
+        found = self._census.stationarity
+        if groups is not None:
+            found = found.iloc[self.groups.get_indexer(Roles.of(groups, (), (), list(self.groups)).targets)]
+        return ChiSquaredTest("Test of stationary origins", float(found["statistic"].sum()), int(found["df"].sum()))
 
     @property
     def data(self) -> system.Neighborhoods:
@@ -187,14 +188,12 @@ class Sorting(Model):
 
         Step 1 is taken as known, so the errors leave out the part of its error that neighbourhoods share.
         """
-        census, roles = self._census, self._roles(targets, proxies, instruments)
-        amenities = Amenities.of(self._places(), census.quality, census.price, controls, None, "")
-        children = None if census.children is None else checks.identifying(self._children(roles.targets))
+        census = self._census
         with computing_now():
-            data = proxy.arrays(self.valuation().flow_utility, roles, amenities, children)
-        places = tuple(self.groups.get_indexer(groups) for groups in roles)
-        moments = jax.tree_util.Partial(system.moments_of_groups, places, data.controls, data.children)
-        return proxy.moments_problem(moments, data, roles, amenities, children, steps, fixed)
+            self.valuation()  # which warns if step 1 did not converge
+            own = census.equations(census.roles(targets, proxies, instruments), controls)
+        known = own.roles.averages(self.groups), own.data.controls, own.data.children
+        return own.problem(jax.tree_util.Partial(system.moments_of_groups, *known), steps, fixed)
 
     @with_fit_options("device", without=("cov", "optimizer", "max_steps", "starts", "seed", "checkpoint", "executor"))
     def fit(
@@ -207,54 +206,74 @@ class Sorting(Model):
         by: str | None = None,
         steps: int = 1,
         fixed: Mapping[str, Any] | None = None,
+        price_trends: Mapping[str, Any] | None = None,
         **options: Any,
     ) -> Fit:
         """All three steps, with errors that carry the first. Options not described here are those of `proxy_iv`.
 
         Args:
-            proxies: Groups, like `instruments`.
+            proxies: The groups that stand in for unobserved amenities. A list or range within the list is a band of
+                groups, whose flow utilities are averaged: `[range(31, 35), 2]` has two proxies.
+            instruments: At least as many other groups or bands.
             targets: By default, those in the table of children. The proxies share the first's price coefficient.
             by: `"grade"`, which is the default given a table of children, or `"group"` to stop at step 2.
             fixed: Values to hold, by a parameter's name or an entry's label.
+            price_trends: Sets of groups within which the price coefficient is linear in age, such as
+                `{"parents": range(10), "non-parents": range(31, 50)}`. They must hold every proxy, and two targets for
+                each set in all. A set whose groups are not numbered by age is a dict of their ages.
             cluster: By the table of neighbourhoods. A Series has that table's index, or is indexed by `neighborhood`.
             weights: How many times each neighbourhood counts in steps 2 and 3, given as `cluster` is.
 
         Returns:
             A fit whose `params` has `"willingness_to_pay"` by grade, in rent per unit of quality for each child,
-            or else `"quality"` by target; and `"price"`, `"proxy"` and `"controls"` by target.
+            or else `"quality"` by target; and `"price"`, `"proxy"` and `"controls"` by target. Price trends add
+            `"price_level"` and `"price_slope"`. If the first stage is weak, the summary gives `robust_intervals`.
         """
-        census, roles = self._census, self._roles(targets, proxies, instruments)
-        by = by or ("group" if census.children is None else "grade")
-        check_choice("by", by, ("grade", "group"))
-        children = checks.identifying(self._children(roles.targets)) if by == "grade" else None
-        cluster, weights = (
-            by_identifier(x, options[x], self._places(), census.neighborhood) for x in ("cluster", "weights")
-        )
-        sampled = cluster, options["sample"], weights, options["weight_kind"]
-        amenities = Amenities.of(self._places(), census.quality, census.price, controls, *sampled)
-        estimated, errors, first = census.first_step
-        places = tuple(self.groups.get_indexer(groups) for groups in roles)
-        known = jax.device_put((np.float64(census.discount), first.groups["households"].to_numpy()))
-        origins = system.Origins(estimated, errors, known[0], known[1], places)
-        fit = proxy.estimate(
-            first.flow_utility, roles, amenities, children, origins, steps, options["correction"], fixed
-        )
-        return checks.with_first_step_remarked(fit, census.counts, first.groups, census.transition, places).finalize(
-            quiet=True
-        )
+        census = self._census
+        roles = census.roles(targets, proxies, instruments)
+        fit = census.equations(roles, controls, by, price_trends, **options).fit(steps, options["correction"], fixed)
+        fit = checks.with_first_step_remarked(fit, census.counts, census.first_step[2].groups, census.transition, roles)
+        if census.counts.origins == "stationary":
+            test = self.test_stationarity(roles.groups())
+            fit = fit.with_remarks(f"{test!r}.")
+            if test.p_value < 0.01:
+                warn(f'The counts reject stationary origins (p = {test.p_value:.2g}), so use origin="free".')
+        return fit.finalize(quiet=True)
+
+    def robust_intervals(
+        self,
+        proxies: Any = (),
+        instruments: Any = (),
+        *,
+        level: float = 0.95,
+        targets: Any = None,
+        controls: str = "1",
+        by: str | None = None,
+        price_trends: Mapping[str, Any] | None = None,
+        cluster: Any = None,
+        weights: Any = None,
+        weight_kind: str | None = None,
+    ) -> pd.DataFrame:
+        """Return intervals for willingness to pay that stay valid when instruments or price coefficients are weak.
+
+        An interval holds the estimate from every reduced form that the data do not reject, in the manner of Anderson
+        and Rubin. It is narrowest with as many instruments as proxies. All arguments but `level` are those of `fit`.
+
+        Returns:
+            A row per grade, or per target, with `ci_low` and `ci_high`. Both are infinite if the data set no bound.
+
+        Example:
+            `model.robust_intervals(proxies=[range(31, 35)], instruments=[range(36, 40)])`
+        """
+        census, sampling = self._census, {"cluster": cluster, "weights": weights, "weight_kind": weight_kind}
+        own = census.equations(census.roles(targets, proxies, instruments), controls, by, price_trends, **sampling)
+        self.valuation()  # which warns if step 1 did not converge
+        return own.robust_intervals("clusters", level)
 
     def refit_options(self, fit: Fit, arguments: Mapping[str, Any]) -> dict[str, Any]:
         """Change no option, and warn of the error that the bootstrap leaves out."""
         warn("The bootstrap draws neighbourhoods, so it leaves out the part of step 1's error that they share.")
         return {}
-
-    def _children(self, targets: Sequence[Any]) -> pd.DataFrame:
-        if absent := [group for group in targets if group not in self._by_grade().index]:
-            raise InputError(
-                f"The table of children lacks group {listing(map(repr, absent))}. Add its rows, with zeros if it has "
-                'none, or pass by="group".'
-            )
-        return self._by_grade().loc[list(targets)]
 
     @staticmethod
     def moments(params: Estimates | system.Params, data: system.SystemData) -> Array:
@@ -266,12 +285,12 @@ class Sorting(Model):
         self, proxies: Any = (), instruments: Any = (), *, targets: Any = None, controls: str = "1"
     ) -> system.SystemData:
         """The arrays that `moments` takes, for the parameters of `fit`. Their fields are private."""
-        census, roles = self._census, self._roles(targets, proxies, instruments)
-        amenities = Amenities.of(self._places(), census.quality, census.price, controls, None, "")
-        children = None if census.children is None else self._children(roles.targets)
-        like = proxy.parameters(roles, amenities.controls.names, None if children is None else children.columns)
-        data = jax.device_put(proxy.arrays(self.valuation().flow_utility, roles, amenities, children))
-        return data._replace(labels=system.Static(ParameterLabels.of(like)))
+        census = self._census
+        roles = census.roles(targets, proxies, instruments)
+        children = None if census.children is None else census.children_of(roles.targets)
+        own = replace(census.equations(roles, controls, "group"), children=children)
+        self.valuation()  # which warns if step 1 did not converge
+        return jax.device_put(own.data)._replace(labels=system.Static(ParameterLabels.of(own.start())))
 
     def test_exclusions(
         self, placebos: Any, proxies: Any, instruments: Any, *, targets: Any = None, **options: Any
@@ -281,7 +300,7 @@ class Sorting(Model):
         Returns:
             Tests that their `"quality"` coefficients are zero, and their `"price"` coefficients the first target's.
         """
-        own = self._roles(targets, proxies, instruments).targets
+        own = self._census.roles(targets, proxies, instruments).targets
         added = [placebos] if np.isscalar(placebos) else list(placebos)
         if not added:
             raise InputError("Name at least one placebo group.")
@@ -300,8 +319,8 @@ class Sorting(Model):
         """
         from scipy.linalg import null_space
 
-        own = self._roles(targets, proxies, instruments).targets
-        contrasts = null_space(self._children(own).to_numpy().T).T
+        own = self._census.roles(targets, proxies, instruments).targets
+        contrasts = null_space(self._census.children_of(own).to_numpy().T).T
         if not len(contrasts):
             raise InputError(
                 "With no more targets than grades, Assumption 3 restricts nothing. Split the groups by number of "
@@ -311,7 +330,7 @@ class Sorting(Model):
         return fit.wald(lambda params: contrasts @ proxy.willingness_to_pay(params))
 
     def _amenity(self, name: str) -> np.ndarray:
-        return numbers(self._places(), getattr(self._census, name))
+        return numbers(self._census.places(), getattr(self._census, name))
 
     def _mean(self, name: str) -> float:
         values = self._amenity(name)
@@ -392,7 +411,7 @@ class Sorting(Model):
             years: How long each grade lasts, in order. It is needed unless they are consecutive numbers.
             change: The rise in quality. The default is one standard deviation.
         """
-        lengths = counterfactuals.lengths(self._by_grade(), years)
+        lengths = counterfactuals.lengths(self._census.by_grade(), years)
         yearly = payments_per_year * (self._amenity("quality").std(ddof=1) if change is None else change)
         spans = counterfactuals.discounted_spans(
             self.grades, lengths, first_grades, last_grades, wait, self._census.discount
@@ -400,3 +419,36 @@ class Sorting(Model):
         return counterfactuals.as_table(
             fit, self.grades, {key: yearly * row for key, row in spans.items()}, ["from", "until"], level
         )
+
+    def cost_benefit(
+        self,
+        fit: Estimates,
+        enrollment: Any,
+        cost: Any,
+        *,
+        change: float | None = None,
+        payments_per_year: float = 12,
+        level: float = 0.95,
+    ) -> pd.DataFrame:
+        """Compare what parents would pay each year for better schools in every grade with what those would cost.
+
+        The benefit is the sum over grades of the students times the yearly willingness to pay per child. It leaves out
+        any gain to people other than the parents.
+
+        Args:
+            fit: A fit of this model, by grade.
+            enrollment: The number of students in each grade: a dict or Series by grade, or one number for all.
+            cost: The yearly cost per student of the rise in quality, in the units of rent, given in the same ways.
+            change: The rise in quality. The default is one standard deviation.
+            payments_per_year: How often the rent is paid.
+            level: The confidence level.
+
+        Returns:
+            The `benefit`, the `cost`, the `net benefit`, the `benefit over cost`, and the `benefit per student`, which
+            is the cost at which the policy breaks even. Each has its standard error and interval.
+
+        Example:
+            `model.cost_benefit(fit, enrollment=65_000, cost=2_850)`
+        """
+        yearly = payments_per_year * (self._amenity("quality").std(ddof=1) if change is None else change)
+        return counterfactuals.cost_benefit(fit, self.grades, enrollment, cost, yearly, level)

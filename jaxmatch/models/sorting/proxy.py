@@ -2,19 +2,19 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
-from typing import Any, NamedTuple
+from functools import cached_property, partial
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from jaxmatch.errors import IdentificationWarning, InputError, check_choice, listing, suggestion, warn
+from jaxmatch.errors import IdentificationWarning, InputError, check_choice, check_level, held_warnings, warn
 from jaxmatch.frames import formulas, sampling
 from jaxmatch.frames.alignment import Labelled, by_label
 from jaxmatch.frames.checks import complete_rows, numbers
 from jaxmatch.frames.files import as_table
-from jaxmatch.frames.identifiers import as_labels
 from jaxmatch.frames.rows import Rows
 from jaxmatch.inference import (
     Estimates,
@@ -26,48 +26,17 @@ from jaxmatch.inference import (
     changed_start,
     fit_problem,
     fit_regression,
+    labels_of,
 )
 from jaxmatch.limits import MOST_PARAMETERS, check_size
+from jaxmatch.models.sorting import robust_intervals
 from jaxmatch.models.sorting.kernels import system
-from jaxmatch.models.sorting.kernels.system import Origins, SystemData
+from jaxmatch.models.sorting.kernels.system import Origins, PriceTies, SystemData
+from jaxmatch.models.sorting.roles import Band, Roles
 from jaxmatch.numerics.factors import least_squares
 from jaxmatch.report.convergence import marks_unconverged
 
-
-class Roles(NamedTuple):
-    targets: list[Any]
-    proxies: list[Any]
-    instruments: list[Any]
-
-    @classmethod
-    def of(cls, targets: Any, proxies: Any, instruments: Any, known: Sequence[Any]) -> Roles:
-        roles = cls(*(as_labels(known, [x] if np.isscalar(x) else list(x)) for x in (targets, proxies, instruments)))
-        named: dict[Any, str] = {}
-        for role, groups in roles._asdict().items():
-            for group in groups:
-                if group not in known:
-                    raise InputError(
-                        f"{role} has {group!r}, but the groups are "
-                        f"{listing(map(repr, known), 45)}.{suggestion(group, known)}"
-                    )
-                if group in named:
-                    raise InputError(
-                        f"Group {group!r} is among the {named[group]} and again among the {role}. Give it one role."
-                    )
-                named[group] = role
-        if not roles.targets:
-            raise InputError("There are no targets. Name the groups whose willingness to pay is wanted.")
-        if len(roles.instruments) < len(roles.proxies):
-            raise InputError(
-                f"The proxies ({listing(roles.proxies, 20)}) outnumber the instruments "
-                f"({listing(roles.instruments, 20) or 'none'}). "
-                "Name at least as many instruments as proxies."
-            )
-        if roles.instruments and not roles.proxies:
-            raise InputError(
-                f"The instruments ({listing(roles.instruments)}) have no proxies to instrument. Name some."
-            )
-        return roles
+_WEAK_F = 10  # as in every summary with a first stage
 
 
 @dataclass(frozen=True, eq=False)
@@ -102,118 +71,158 @@ class Amenities:
         )
 
 
-def arrays(utilities: pd.DataFrame, roles: Roles, amenities: Amenities, children: pd.DataFrame | None) -> SystemData:
-    found: list[Any] = [*(utilities[groups].to_numpy(float) for groups in roles), amenities.quality, amenities.price]
-    return SystemData(*found, amenities.controls.matrix, None if children is None else children.to_numpy(float))  # type: ignore[call-arg]
+@dataclass(frozen=True, eq=False)
+class ProxySystem:
+    """The targets' equations, and all that fitting them needs."""
 
+    utilities: pd.DataFrame  # by neighbourhood and group
+    roles: Roles
+    amenities: Amenities
+    children: pd.DataFrame | None = None  # by target and grade
+    origins: Origins | None = None
+    price_trends: Any = None
 
-def _start(data: SystemData, roles: Roles, controls: Sequence[str], grades: pd.Index | None) -> dict[str, Any]:
-    """2SLS for each target, which is the answer unless there are more targets than grades."""
-    exogenous = np.column_stack([data.controls, data.quality, data.price, data.instruments])
-    projected = exogenous @ least_squares(exogenous, np.asarray(data.proxies))
-    slopes = least_squares(
-        np.column_stack([data.controls, data.quality, data.price, projected]), np.asarray(data.targets)
-    )
-    own, (quality, reduced), proxy = np.split(slopes, [len(controls), len(controls) + 2])
-    price = reduced + proxy.sum(axis=0) * reduced[0] / (1 - proxy[:, 0].sum())
-    if data.children is not None:
-        quality = least_squares(-price[:, None] * np.asarray(data.children), quality[:, None])[:, 0]
-    return parameters(roles, controls, grades, (quality, price, proxy.T, own.T))
+    @cached_property
+    def data(self) -> SystemData:
+        groups, amenities = list(self.utilities.columns), self.amenities
+        columns: list[Any] = [self.utilities.to_numpy(float) @ own for own in self.roles.averages(groups)]
+        columns += [amenities.quality, amenities.price, amenities.controls.matrix]
+        columns += [None if self.children is None else self.children.to_numpy(float), None]
+        trends = None if self.price_trends is None else self.roles.price_trends(self.price_trends, groups)
+        return SystemData._make([*columns, trends])
 
+    @property
+    def _ties(self) -> PriceTies:
+        return self.data.trends or self.roles.shared_price()
 
-def parameters(roles: Roles, controls: Sequence[str], grades: pd.Index | None, values: Any = (0.0,) * 4) -> Labelled:
-    """Label the coefficients of quality (or the willingness to pay by grade), price, proxies and controls."""
-    name, index = ("quality", roles.targets) if grades is None else ("willingness_to_pay", grades)
-    return {
-        name: pd.Series(values[0], index),
-        "price": pd.Series(values[1], roles.targets),
-        "proxy": pd.DataFrame(values[2], roles.targets, roles.proxies),
-        "controls": pd.DataFrame(values[3], roles.targets, controls),
-    }
+    def start(self) -> Labelled:
+        """Return each target's 2SLS estimates, which are the answer unless further restrictions tie the targets."""
+        data, roles, controls, ties = self.data, self.roles, self.amenities.controls.names, self._ties
+        exogenous = np.column_stack([data.controls, data.quality, data.price, data.instruments])
+        projected = exogenous @ least_squares(exogenous, np.asarray(data.proxies))
+        regressors = np.column_stack([data.controls, data.quality, data.price, projected])
+        slopes = least_squares(regressors, np.asarray(data.targets))
+        own, (quality, net_price), proxy = np.split(slopes, [len(controls), len(controls) + 2])
+        of_proxies = proxy.T @ ties.proxies
+        shared = least_squares((ties.targets - of_proxies)[ties.is_tied], net_price[ties.is_tied, None])[:, 0]
+        price = net_price + of_proxies @ shared
+        if self.children is None:
+            first = {"quality": pd.Series(quality, roles.targets)}
+        else:
+            amounts = least_squares(-price[:, None] * np.asarray(data.children), quality[:, None])[:, 0]
+            first = {"willingness_to_pay": pd.Series(amounts, self.children.columns)}
+        first |= {
+            "price": pd.Series(price, roles.targets),
+            "proxy": pd.DataFrame(
+                proxy.T, roles.targets, [str(x) if isinstance(x, Band) else x for x in roles.proxies]
+            ),
+            "controls": pd.DataFrame(own.T, roles.targets, controls),
+        }
+        if data.trends is not None:
+            level, slope = (pd.Series(x, list(self.price_trends)) for x in shared.reshape(2, -1))
+            first |= {"price_level": level, "price_slope": slope}
+        return first
 
+    def problem(self, moments: Any, steps: int, fixed: Any) -> Moments:
+        """Return the moments with their starting values, and the first weight matrix that makes GMM equal to 2SLS."""
+        data, weights = self.data, self.amenities.rows.multipliers
+        exogenous = np.column_stack([data.controls, data.quality, data.price, data.instruments])
+        root = np.linalg.inv(np.linalg.qr(np.sqrt(weights)[:, None] * exogenous, mode="r"))
+        weight_matrix = np.kron(np.eye(len(self.roles.targets)), weights.sum() * root @ root.T)
+        start = self.start()
+        if data.trends is not None:  # a tied target's own coefficient is not used
+            tied = np.array(labels_of({"price": start["price"]}))[data.trends.is_tied].tolist()
+            if {"price", *tied} & set(fixed or ()):
+                raise InputError("fixed= holds a price coefficient that price_trends sets. Hold its level or slope.")
+            fixed = {**(fixed or {}), **dict.fromkeys(tied, 0.0)}
+        first = changed_start(start, fixed=fixed)
+        return Moments(moments, first, steps, weight_matrix=weight_matrix, smoothness="smooth")
 
-def moments_problem(
-    moments: Any,
-    data: SystemData,
-    roles: Roles,
-    amenities: Amenities,
-    children: pd.DataFrame | None,
-    steps: int,
-    fixed: Any,
-) -> Moments:
-    """Return the moments with their starting values, and the first weight matrix that makes GMM equal to 2SLS."""
-    weights, exogenous = (
-        amenities.rows.multipliers,
-        np.column_stack([data.controls, data.quality, data.price, data.instruments]),
-    )
-    root = np.linalg.inv(np.linalg.qr(np.sqrt(weights)[:, None] * exogenous, mode="r"))
-    weight_matrix = np.kron(np.eye(len(roles.targets)), weights.sum() * root @ root.T)
-    start = _start(data, roles, amenities.controls.names, None if children is None else children.columns)
-    return Moments(moments, changed_start(start, fixed=fixed), steps, weight_matrix=weight_matrix, smoothness="smooth")
-
-
-def estimate(
-    utilities: pd.DataFrame,
-    roles: Roles,
-    amenities: Amenities,
-    children: pd.DataFrame | None,
-    origins: Origins | None,
-    steps: int,
-    correction: str,
-    fixed: Any = None,
-) -> Fit:
-    """`utilities` is by neighbourhood and group, and `children` by target and grade."""
-    check_choice("steps", str(steps), ("1", "2"))
-    controls, rows = amenities.controls, amenities.rows
-    columns = len(controls.names) + 2 + len(roles.instruments)
-    check_size("The number of targets times controls and instruments", len(roles.targets) * columns, MOST_PARAMETERS)
-    data: Any = arrays(utilities, roles, amenities, children)
-    own = NamedColumns(controls.matrix, controls.names) + NamedColumns(
-        np.column_stack([amenities.quality, amenities.price]), amenities.names
-    )
-    proxies, instruments = (
-        NamedColumns(x, [f"group {group}" for group in groups]) for x, groups in zip(data[1:3], roles[1:], strict=True)
-    )
-    first = fit_regression(
-        Regression(data.targets[:, 0], own, proxies, instruments, rows, {}), "robust", correction, {}
-    )
-
-    exogenous = own + instruments
-    names = [f"group {target} x {name}" for target in roles.targets for name in exogenous.names]
-    if steps == 2 and len(names) >= min(rows.cluster_counts() or [rows.used]):
-        raise InputError(f"{len(names)} moments are too many to weight with so few neighbourhoods. Use steps=1.")
-    problem = moments_problem(system.moments, data, roles, amenities, children, int(steps), fixed)
-    with auxiliary_fits():
-        fit = fit_problem(problem, data, moment_names=names, weights=rows, correction=correction)
-
-    if origins is not None:
-        missed = np.asarray(system.shared_variance(fit.params, data, origins, fit.score_loadings, rows.multipliers))
-        fit = fit.with_added_variance(missed, "step 1's shared error", f"{rows.sample}, shared")
-    if len(names) >= min(rows.cluster_counts() or [rows.used]) and fit.j_test is not None:
-        fit = replace(fit, j_test=None).with_remarks(
-            "There are too few neighbourhoods or clusters for a J test of so many moments."
+    def _fits(self, steps: int, correction: str, fixed: Any) -> tuple[Fit, Fit]:
+        """Return the fit with its errors clustered only, and the same with step 1's shared error added."""
+        check_choice("steps", str(steps), ("1", "2"))
+        data: Any = self.data
+        roles, amenities, rows = self.roles, self.amenities, self.amenities.rows
+        size = len(roles.targets) * (len(amenities.controls.names) + 2 + len(roles.instruments))
+        check_size("The number of targets times controls and instruments", size, MOST_PARAMETERS)
+        own = NamedColumns(amenities.controls.matrix, amenities.controls.names)
+        own += NamedColumns(np.column_stack([amenities.quality, amenities.price]), amenities.names)
+        proxies, instruments = (
+            NamedColumns(x, [f"group {entry}" for entry in role]) for x, role in zip(data[1:3], roles[1:], strict=True)
         )
-    errors = np.asarray(system.residuals(fit.params, data))
-    centred = data.targets - np.average(data.targets, axis=0, weights=rows.multipliers)
-    explained = 1 - np.sum(rows.multipliers @ errors**2) / np.sum(rows.multipliers @ centred**2)
-    title = "Proxy IV" if roles.proxies else "Least squares by group"
-    fit = replace(fit, first_stage=first.first_stage, r_squared=float(explained))
-    return _with_price_checked(fit.with_description(title, method="proxy_iv"), roles)
+        equation = Regression(data.targets[:, 0], own, proxies, instruments, rows, {})
+        first_stage = fit_regression(equation, "robust", correction, {}).first_stage
+        names = [f"group {target} x {name}" for target in roles.targets for name in (own + instruments).names]
+        are_many = len(names) >= min(rows.cluster_counts() or [rows.used])
+        if steps == 2 and are_many:
+            raise InputError(f"{len(names)} moments are too many to weight with so few neighbourhoods. Use steps=1.")
+        problem = self.problem(system.moments, int(steps), fixed)
+        with auxiliary_fits():
+            fit = fit_problem(problem, data, moment_names=names, weights=rows, correction=correction)
+        if are_many and fit.j_test is not None:
+            fit = replace(fit, j_test=None).with_remarks(
+                "There are too few neighbourhoods or clusters for a J test of so many moments."
+            )
+        errors = np.asarray(system.residuals(fit.params, data))
+        centred = data.targets - np.average(data.targets, axis=0, weights=rows.multipliers)
+        explained = 1 - np.sum(rows.multipliers @ errors**2) / np.sum(rows.multipliers @ centred**2)
+        fit = replace(fit, first_stage=first_stage, r_squared=float(explained))
+        if data.trends is not None:
+            fit = fit.reparameterize(partial(_with_tied_prices, data), names=fit.labels)
+        if self.origins is None:
+            return fit, fit
+        missed = system.shared_variance(fit.params, data, self.origins, fit.score_loadings, rows.multipliers)
+        return fit, fit.with_added_variance(np.asarray(missed), "step 1's shared error", f"{rows.sample}, shared")
+
+    def _intervals(self, clustered: Fit, fit: Fit, correction: str, level: float) -> pd.DataFrame:
+        targets = pd.Index(self.roles.targets, name="group")
+        if self.children is None:
+            sums, (quality, price) = (
+                pd.DataFrame(np.eye(len(targets)), targets),
+                fit.vector[: 2 * len(targets)].reshape(2, -1),
+            )
+            slopes = np.hstack([np.diag(-1 / price), np.diag(quality / price**2)])
+        else:
+            sums = pd.DataFrame(np.linalg.pinv(self.children), self.children.columns.rename("grade"))
+            slopes = np.eye(len(sums))
+        without, whole = (np.sum((slopes @ x.cov_factor[: slopes.shape[1]]) ** 2, axis=1) for x in (clustered, fit))
+        form = robust_intervals.reduced_form(self.data, self._ties, self.amenities.rows, correction)
+        return robust_intervals.intervals(form, sums, np.nan_to_num(whole - without), level)
+
+    def robust_intervals(self, correction: str, level: float) -> pd.DataFrame:
+        """Return the intervals for willingness to pay, by grade or else by target."""
+        check_level(level)
+        with held_warnings():  # they concern the estimates and their standard errors, which are not returned
+            fits = self._fits(1, correction, None)
+        return self._intervals(*fits, correction, level)
+
+    def fit(self, steps: int, correction: str, fixed: Any = None) -> Fit:
+        """Return the fit, with robust intervals among its remarks if identification is weak."""
+        clustered, fit = self._fits(steps, correction, fixed)
+        remarks = _remarks_on_price(fit, self.roles) if self.price_trends is None else []
+        if remarks or (fit.first_stage is not None and not (fit.first_stage["conditional_f"] >= _WEAK_F).all()):
+            remarks.append(robust_intervals.remark(self._intervals(clustered, fit, correction, 0.95)))
+        title = "Proxy IV" if self.roles.proxies else "Least squares by group"
+        return fit.with_description(title, method="proxy_iv").with_remarks(*remarks)
 
 
-def _with_price_checked(fit: Fit, roles: Roles) -> Fit:
-    """The price coefficients divide by one minus the sum of the first target's proxy coefficients."""
+def _with_tied_prices(data: SystemData, params: Any) -> Any:
+    return params | {"price": system.price_coefficients(params, data)[0]}
+
+
+def _remarks_on_price(fit: Fit, roles: Roles) -> list[str]:
+    """Warn if the first target's proxy coefficients sum to about one. Price coefficients divide by the difference."""
     chosen = np.isin(fit.labels, [f"proxy[{roles.targets[0]}, {proxy}]" for proxy in roles.proxies]) * 1.0
     total, error = chosen @ fit.vector, np.linalg.norm(chosen @ fit.cov_factor)
     if abs(1 - total) > max(2 * error, 0.05):
-        return fit
+        return []
     remark = (
         f"The proxy coefficients of group {roles.targets[0]} sum to {total:.2f} (standard error {error:.2f}), which "
-        "is near one. Price coefficients and willingness to pay are then barely identified. Choose proxies less like "
-        "that group."
+        "may be near one. Price coefficients and willingness to pay are then barely identified. Choose proxies less "
+        "like that group, or stronger instruments."
     )
     warn(remark, IdentificationWarning)
-    return fit.with_remarks(remark)
+    return [remark]
 
 
 def proxy_iv(
@@ -229,6 +238,7 @@ def proxy_iv(
     cluster: Any = None,
     correction: str = "clusters",
     sample: str = "main",
+    price_trends: Mapping[str, Any] | None = None,
 ) -> Fit:
     """Regress some groups' mean utilities on amenities, with other groups' as proxies for those not observed.
 
@@ -238,23 +248,29 @@ def proxy_iv(
     Args:
         table: A DataFrame or a path, with a row per neighbourhood and a column for each group's mean utility.
         targets: The columns of the groups of interest.
-        proxies: Those of the groups that stand in for unobserved amenities. Without any, this is least squares.
-        instruments: Those of at least as many other groups.
+        proxies: Those of the groups that stand in for unobserved amenities. Without any, this is least squares. A
+            list within the list is a band, whose columns are averaged into one proxy.
+        instruments: Those of at least as many other groups or bands.
         controls: A formula for observed amenities. A formula is Python code.
         steps: 1 for 2SLS, or 2 for efficient GMM, whose errors are too small unless moments are few.
         cluster: A coarser unit than the neighbourhood, whose groups are always clustered together.
+        price_trends: Sets of columns within which price coefficients are linear in age, as for `Sorting.fit`.
 
     Returns:
         A fit whose `params` has `"quality"` and `"price"` by target, `"proxy"` and `"controls"`. It has `j_test`,
-        `first_stage` and `r_squared`.
+        `first_stage` and `r_squared`. If the first stage is weak, its summary gives robust intervals.
     """
-    table = as_table(table, targets, proxies, instruments, quality, price, controls, cluster)
+    table = as_table(table, targets, proxies, instruments, quality, price, controls, cluster, price_trends)
     roles = Roles.of(targets, proxies, instruments, list(table.columns))
-    groups = [group for role in roles for group in role]
+    groups = roles.groups()
     complete_rows(table, groups, "raise", "Fill it in, or remove that neighbourhood.")
     utilities = pd.DataFrame({group: numbers(table, group) for group in groups})
     amenities = Amenities.of(table, quality, price, controls, cluster, sample)
-    return estimate(utilities, roles, amenities, None, None, steps, correction).finalize(quiet=True)
+    if price_trends is not None:  # its sets may name columns that have no role
+        utilities = utilities.reindex(columns=table.columns.unique(), fill_value=0.0)
+    return (
+        ProxySystem(utilities, roles, amenities, price_trends=price_trends).fit(steps, correction).finalize(quiet=True)
+    )
 
 
 @marks_unconverged

@@ -13,7 +13,7 @@ import pandas as pd
 from jaxmatch.errors import InputError, check_choice, listing
 from jaxmatch.inference import Estimates, align_known_params
 from jaxmatch.limits import MOST_ROWS, check_size
-from jaxmatch.models.sorting.kernels.choice import choice_shares, flow_utility
+from jaxmatch.models.sorting.kernels.choice import choice_shares
 from jaxmatch.numerics.solvers import Solution, fixed_point
 from jaxmatch.report.convergence import marks_unconverged
 
@@ -28,9 +28,14 @@ _YOUNGER_SIBLINGS = [1.02, 1.07, 1.16, 1.21, 1.22, 1.25, 1.25, 1.28, 1.21, 1.21,
 # Table 1, and column VI of Table 4.
 _QUALITY, _RENT = (1387, 223), (544, 212)
 _PERCENT = np.array([10.58, 14.25, 10.26, 12.80, 9.88, 9.97, 7.98, 6.36, 5.30, 11.80, 13.93, 11.35, 14.20])
-_TRUTH = {"willingness_to_pay": _PERCENT / 5 * _RENT[0] / _QUALITY[0], "price": np.full(13, -0.08 / _RENT[1])}
+_TRUTH = {"willingness_to_pay": _PERCENT / 5 * _RENT[0] / _QUALITY[0], "price": np.full(13, -0.25 / _RENT[1])}
 _MOST_HOUSEHOLDS, _MOST_PROXIES = 10**15, 1_000
 
+# No band of instruments is next in age to a band of proxies or to a target, so they share no sampling error.
+SIMULATED_BANDS: dict[str, Any] = {
+    "proxies": (range(2), range(31, 35), range(41, 45)),
+    "instruments": (range(3, 5), range(36, 40), range(46, 50)),
+}
 SPECIFICATIONS: dict[str, dict[str, Any]] = {
     "I": {},
     "II": {"controls": "income + college + owners"},
@@ -42,12 +47,17 @@ SPECIFICATIONS: dict[str, dict[str, Any]] = {
 
 
 def _places(rng: np.random.Generator, count: int) -> tuple[pd.DataFrame, np.ndarray]:
-    """The table, and three amenities that it lacks: one for all, one for young children, and one for older people."""
-    hidden, own = rng.normal(size=(3, count)), rng.normal(size=(5, count))
-    quality = np.array([0.5, 0.3, 0.1]) @ hidden + 0.81 * own[0]
-    rent = (np.array([0.45, 0.15, 0.15]) @ hidden + 0.35 * quality + 0.62 * own[1]) / 0.98
+    """The table, and three amenities that it lacks: one for all, one for young children, and one for older people.
+
+    Families who seldom move magnify any advantage, so the amenities are bounded, and the first has a crowded top.
+    """
+    uniform, own = rng.random((5, count)), rng.normal(size=(3, count))
+    even = np.sqrt(12) * (uniform - 0.5)
+    hidden = np.vstack([np.sqrt(45 / 4) * (1 / 3 - uniform[0] ** 2), even[1:3]])
+    quality = np.array([0.5, 0.2, 0.1]) @ hidden + 0.84 * even[3]
+    rent = (np.array([0.2, 0.15, 0.15]) @ hidden + 0.5 * quality + 0.6 * even[4]) / 0.92
     spread = np.sqrt(np.log(1 + (_RENT[1] / _RENT[0]) ** 2))
-    income, college, owners = np.array([[0.7, 0.1, 0.1], [0.6, 0.3, 0.0], [0.3, 0.3, 0.5]]) @ hidden + 0.72 * own[2:]
+    income, college, owners = np.array([[0.7, 0.1, 0.1], [0.6, 0.3, 0.0], [0.3, 0.3, 0.5]]) @ hidden + 0.72 * own
     table = {
         "neighborhood": np.arange(1, count + 1),
         "quality": np.maximum(_QUALITY[0] + _QUALITY[1] * quality, 200).round(),
@@ -60,10 +70,10 @@ def _places(rng: np.random.Generator, count: int) -> tuple[pd.DataFrame, np.ndar
 
 
 def _tastes() -> np.ndarray:
-    """(groups, 3), for the hidden amenities. The paper reports none."""
+    """(groups, 3), for the hidden amenities. The paper reports none, so they are set to give its R-squared."""
     is_parent, age = _GROUPS < 20, np.where(_GROUPS < 20, _GROUPS + 31, _GROUPS)
-    general = np.where(is_parent, np.where(_GROUPS < 6, 0.09, 0.03), 0.09)
-    return np.column_stack([general, is_parent * 0.07 * np.exp(-_GROUPS / 5), 0.005 * (age - 38)])
+    general = np.where(is_parent, np.where(_GROUPS < 6, 0.8, 0.35), 1.0)
+    return np.column_stack([general, is_parent * 0.35 * np.exp(-_GROUPS / 5), 0.03 * (age - 38)])
 
 
 def _family_structure() -> tuple[np.ndarray, np.ndarray]:
@@ -79,7 +89,7 @@ def _family_structure() -> tuple[np.ndarray, np.ndarray]:
 def _solve(flow: Any, transition: Any, is_stationary: Any) -> Solution:
     """Values by backward induction, origins by following cohorts forwards, and moving costs that give Tables 2 and 3.
 
-    Mean flow utility counts the moving costs paid, so the three are repeated until they agree.
+    The moving costs that give those rates depend on the values and origins, so the three are repeated until they agree.
     """
     moved, arrivals = np.array(_MOVED) / 100, (transition * np.array(_SIZES)[:, None]).T
     expected = transition + jnp.diag(~transition.any(axis=1))  # the oldest expect to stay as they are
@@ -89,7 +99,9 @@ def _solve(flow: Any, transition: Any, is_stationary: Any) -> Solution:
         stayers, movers = choice_shares(value, cost, jnp.exp(log_origin))
         steady, earlier = jnp.add(*choice_shares(value, cost)), arrivals @ (stayers + movers)
         origin = jnp.where(is_stationary | ~arrivals.any(axis=1, keepdims=True), steady, earlier)
-        value = jax.nn.log_softmax(value + flow - flow_utility(value, cost, stayers, expected, 0.95), axis=1)
+        moving = cost + jax.nn.logsumexp(value, axis=1)  # the worth of paying the cost and taking the best destination
+        best = jax.nn.logsumexp(jnp.stack(jnp.broadcast_arrays(value, moving[:, None])), axis=0)  # or else staying
+        value = jax.nn.log_softmax(flow + 0.95 * expected @ best, axis=1)
         return value, cost + jnp.log(moved / movers.sum(axis=1)) / 2, jax.nn.log_softmax(jnp.log(origin), axis=1)
 
     even = jnp.full(flow.shape, -np.log(flow.shape[1]))
@@ -110,7 +122,8 @@ def simulate(
 ) -> tuple[pd.DataFrame, pd.DataFrame, pd.DataFrame, pd.DataFrame, dict[str, np.ndarray]]:
     """Simulated tables of households, neighbourhoods, transitions and children for `Sorting`, and the truth.
 
-    Groups, moving rates, amenities and willingness to pay follow the paper's Tables 1 to 4. The truth has
+    Groups, moving rates, amenities and willingness to pay follow the paper's Tables 1 to 4. Each family solves its
+    own dynamic problem of staying or moving. The truth has
     `"willingness_to_pay"` by grade and `"price"` by target, which a fit or a dict as `params` may replace, and step
     1's `"value"`, `"moving_cost"` and `"flow_utility"`, with groups first.
 
@@ -137,7 +150,7 @@ def simulate(
     price, quality = np.full(len(_GROUPS), truth["price"][0]), np.zeros(len(_GROUPS))
     price[6:19], quality[6:19] = truth["price"], -truth["price"] * (children @ truth["willingness_to_pay"])
     flow = np.outer(quality, table["quality"]) + np.outer(price, table["rent"]) + _tastes() @ hidden
-    flow += 0.03 * rng.normal(size=flow.shape)
+    flow += 0.02 * rng.normal(size=flow.shape)
     solution = _solve(flow, transition, origins == "stationary")
     if not solution.converged:
         raise InputError("No values give these flow utilities. Bring params nearer to the defaults.")
@@ -152,6 +165,9 @@ def simulate(
         shares * sizes[:, None] if population else rng.multinomial(sizes, shares / shares.sum(axis=1, keepdims=True))
     )
     if not population:
+        for unlived in np.flatnonzero(~counts.reshape(-1, neighborhoods).any(axis=0)):  # a census lists no such place
+            counts.flat[counts.argmax()] -= 1
+            counts[sizes.argmax(), neighborhoods + unlived] += 1
         transition = rng.multinomial(sizes, transition) / sizes[:, None] * transition.any(axis=1, keepdims=True)
         children = rng.binomial(sizes[6:19, None], children) / sizes[6:19, None]
     group, place = np.indices(flow.shape).reshape(2, -1)

@@ -11,6 +11,7 @@ import pandas as pd
 from jaxmatch.models.sorting.data import Counts
 from jaxmatch.models.sorting.kernels.choice import choice_shares
 from jaxmatch.models.sorting.kernels.noise import Estimated, Noise
+from jaxmatch.models.sorting.kernels.values import FREE
 from jaxmatch.report.convergence import marked
 
 
@@ -24,7 +25,8 @@ class Valuation:
         flow_utility: Likewise, for the groups that have a successor.
         groups: By group: its `households`, `moving_cost` and that cost's `std_error`; its `empty_cells`; the `deviance`
             of its counts with its `df`; `misplaced`, the share of its households that the model would have to
-            reallocate to match the counts; and whether it `converged`.
+            reallocate to match the counts; and whether it `converged`. With free origins, an empty cell is one with no
+            movers, and the model matches every count, so the deviance is zero.
     """
 
     value: pd.DataFrame
@@ -37,27 +39,26 @@ class Valuation:
         return f"{warning}Values of {len(self.value):,} neighbourhoods\n{self.groups}"
 
 
-def tabulate(counts: Counts, estimated: Estimated, noise: Noise, converged: np.ndarray, discount: float) -> Valuation:
+def tabulate(counts: Counts, estimated: Estimated, noise: Noise, converged: np.ndarray, flow: np.ndarray) -> Valuation:
     from scipy.special import kl_div
 
     cost = -np.asarray(estimated.shared)[:, 0]
-    value, filled = np.asarray(estimated.x) + cost[:, None], np.stack([counts.stayers, counts.movers])
-    seen = filled * ~counts.empty
+    value, seen, is_free = np.asarray(estimated.x) + cost[:, None], counts.seen, counts.origins == FREE
     sizes = seen.sum(axis=(0, 2))
-    fitted = np.stack(jax.jit(choice_shares)(value, cost, counts.origin)) * sizes[:, None]
+    fitted = seen if is_free else np.stack(jax.jit(choice_shares)(value, cost, counts.origin)) * sizes[:, None]
     groups = {
         "households": sizes,
         "moving_cost": cost,
         "std_error": np.linalg.norm(np.asarray(noise.shared)[:, 0], axis=1),
         "empty_cells": counts.empty.sum(axis=1),
         "deviance": 2 * kl_div(seen, fitted).sum(axis=(0, 2)),
-        "df": len(counts.places) - 1,
+        "df": 0 if is_free else len(counts.places) - 1,
         "misplaced": np.abs(seen - fitted).sum(axis=(0, 2)) / (2 * sizes),
         "converged": converged,
     }
-    arrays = value, np.sqrt(np.maximum(noise.value_variance, 0)), np.asarray(estimated.flow(np.float64(discount)))
-    values, errors, flow = (pd.DataFrame(np.asarray(x).T, counts.places, counts.groups) for x in arrays)
+    arrays = value, np.sqrt(np.maximum(noise.value_variance, 0)), flow
+    values, errors, flows = (pd.DataFrame(np.asarray(x).T, counts.places, counts.groups) for x in arrays)
     found = Valuation(
-        values, errors, flow.loc[:, np.asarray(estimated.transition).any(axis=1)], pd.DataFrame(groups, counts.groups)
+        values, errors, flows.loc[:, np.asarray(estimated.transition).any(axis=1)], pd.DataFrame(groups, counts.groups)
     )
     return found if converged.all() else marked(found)

@@ -6,6 +6,7 @@ import pytest
 from scipy.optimize import minimize, minimize_scalar
 from scipy.special import log_softmax, logsumexp, softmax
 
+import jaxmatch as jm
 from jaxmatch.models import demand, sorting
 
 CASES = [(method, known) for method in ("ml", "inversion") for known in (True, False)]
@@ -112,10 +113,42 @@ def as_table(stayers, movers, origin):
     return table if origin is None else table.assign(origin=origin.ravel())
 
 
-@pytest.mark.parametrize(("method", "known"), [("ml", True), ("inversion", False)])
+def test_free_origins_give_back_the_truth_whatever_the_origins_were():
+    stayers, movers, _, value, cost = cohorts(known=True)
+    found = sorting.Sorting(as_table(1e4 * stayers, 1e4 * movers, None)).valuation()
+    np.testing.assert_allclose(found.value.T, value, atol=1e-9)
+    np.testing.assert_allclose(found.groups["moving_cost"], cost, atol=1e-9)
+
+
+def test_a_group_with_a_cell_of_no_movers_gets_half_a_mover_in_every_cell():
+    stayers, movers = np.full((2, 3), 20.0), np.array([[0.0, 2, 5], [1, 2, 5]])
+    found = sorting.Sorting(as_table(stayers, movers, None)).valuation()
+    np.testing.assert_allclose(np.exp(found.value.T), [np.array([0.5, 2.5, 5.5]) / 8.5, movers[1] / 8])
+    assert found.groups["empty_cells"].tolist() == [1, 0]
+    with pytest.raises(jm.InputError, match="no mover of group 0 in 0"):
+        sorting.Sorting(as_table(stayers, movers, None), empty_cell=0)
+
+
+@pytest.mark.parametrize("size", [150, 20_000])
+def test_the_test_of_stationarity_is_valid_even_in_thin_cells_and_has_power(size):
+    rng = np.random.default_rng(0)
+    value = rng.normal(size=(1, 30)) / 2
+
+    def rejections(origin):
+        shares = np.hstack(sorting.choice_shares(value, np.array([-4.0]), origin))[0]
+        counts = rng.multinomial(size, shares / shares.sum(), 400)
+        model = sorting.Sorting(as_table(counts[:, :30], counts[:, 30:], None))
+        return np.mean([model.test_stationarity([group]).p_value < 0.05 for group in range(400)])
+
+    assert 0.02 * (size > 1000) < rejections(None) < 0.08  # thin cells make it conservative
+    assert rejections(np.exp(-value)) > 0.5
+
+
+@pytest.mark.parametrize(("method", "known"), [("ml", True), ("inversion", False), ("free", False)])
 def test_standard_errors_match_the_spread_of_estimates(method, known):
     draws = [sorting.fit_values(*sampled(known, 50_000, seed), method=method) for seed in range(1500)]
-    found = sorting.Sorting(as_table(*sampled(known, 50_000)), method=method).valuation()
+    options = {} if method == "free" else {"method": method, "origin": "origin" if known else "stationary"}
+    found = sorting.Sorting(as_table(*sampled(known, 50_000)), **options).valuation()
     np.testing.assert_allclose(found.groups["std_error"], np.std([x.moving_cost for x in draws], axis=0), rtol=0.07)
     np.testing.assert_allclose(found.value_std_error.T, np.std([x.value for x in draws], axis=0), rtol=0.09)
 
@@ -124,7 +157,7 @@ def test_households_counts_and_weights_agree():
     wide = as_table(*sampled(False, 15))
     long = wide.melt(["group", "neighborhood"], value_name="count").assign(moved=lambda x: x["variable"] == "movers")
     rows = long.loc[long.index.repeat(long["count"])].drop(columns="count").assign(weight=6.5)
-    expected = sorting.Sorting(wide, method="inversion").valuation()
+    expected = sorting.Sorting(wide, origin="stationary", method="inversion").valuation()
     empty = (wide["stayers"] + wide["movers"] == 0).groupby(wide["group"]).sum()
     assert empty.any() and expected.groups["empty_cells"].tolist() == empty.tolist()
     assert (expected.groups["households"] == 15).all()
@@ -134,16 +167,17 @@ def test_households_counts_and_weights_agree():
         (rows, {}),
         (rows, {"weights": "weight", "weight_kind": "sampling"}),
     ]:
-        found = sorting.Sorting(table, method="inversion", **options).valuation()
+        found = sorting.Sorting(table, origin="stationary", method="inversion", **options).valuation()
         pd.testing.assert_frame_equal(found.groups, expected.groups)
         pd.testing.assert_frame_equal(found.value, expected.value)
 
 
 def test_american_community_survey(public_data):
     table = public_data("acs_movers.csv").query("year == 2010").assign(movers=lambda x: x["total"] - x["same_house"])
-    found = (
-        sorting.Sorting(table, group="age_group", neighborhood="state_fips", stayers="same_house").valuation().groups
-    )
+    columns = {"group": "age_group", "neighborhood": "state_fips", "stayers": "same_house"}
+    model = sorting.Sorting(table, origin="stationary", **columns)
+    found = model.valuation().groups
+    assert model.test_stationarity().p_value < 1e-10
     assert found["converged"].all() and found["moving_cost"].idxmax() in ("18-19", "20-24")
     assert found["misplaced"].between(0.005, 0.2).all() and (found["deviance"] > 100 * found["df"]).all()
 

@@ -37,6 +37,33 @@ def test_the_simulated_population_gives_back_values_costs_and_flows():
     np.testing.assert_allclose((counts["movers"] / counts.sum(axis=1))[[0, 18, 31]], [0.37, 0.06, 0.35])
 
 
+def test_the_printed_flow_utility_is_the_released_function(census):
+    found = sorting.Sorting(*census[:4], flow="printed").valuation()
+    counts = census[0].set_index(["group", "neighborhood"])
+    shares = (counts["stayers"] / counts[["stayers", "movers"]].sum(axis=1).groupby("group").transform("sum")).unstack()
+    transition = census[2].pivot(index="group", columns="next_group", values="probability")
+    transition = transition.reindex(index=shares.index, columns=shares.index).fillna(0)
+    expected = np.asarray(sorting.flow_utility(found.value.T, found.groups["moving_cost"], shares, transition, 0.95))
+    np.testing.assert_allclose(found.flow_utility.T, expected[transition.any(axis=1)], atol=1e-4)
+
+
+def test_stationary_origins_are_tested_and_warned_of(census):
+    with pytest.warns(jm.JaxmatchWarning, match="reject stationary origins"):
+        sorting.Sorting(*census[:4], origin="stationary").fit(**sorting.SIMULATED_BANDS)
+
+
+def test_costs_and_benefits_are_the_papers_sums(census, model, fit):
+    students = pd.Series(np.linspace(60_000, 70_000, 13))
+    table = model.cost_benefit(fit, students[::-1], 2850)
+    yearly = 12 * census[1]["quality"].std()
+    benefit = fit.derive(lambda p: yearly * students.to_numpy() @ p["willingness_to_pay"])
+    cost, gain = 2850 * students.sum(), float(benefit.params)
+    np.testing.assert_allclose(table["estimate"], [gain, cost, gain - cost, gain / cost, gain / students.sum()])
+    np.testing.assert_allclose(table.loc[["benefit", "net benefit"], "std_error"], float(benefit.std_errors))
+    with pytest.raises(jm.InputError, match="a number for each of the grades"):
+        model.cost_benefit(fit, [1, 2], 2850)
+
+
 def test_willingness_to_pay_is_recovered_and_equals_step_2_solved_for_grades(census, model, fit, compilations):
     truth, children = census[4], census[3].pivot(index="group", columns="grade", values="children").fillna(0)
     assert fit.converged and fit.j_test.p_value > 0.001
@@ -94,13 +121,13 @@ def test_six_specifications_side_by_side(model, close_figures):
 
 @pytest.mark.slow
 def test_assumptions_2_and_3(census, model):
-    roles = {"proxies": APART["proxies"], "instruments": (0, 4, 35, 37, 39, 44, 46), "targets": range(7, 19)}
-    assert min(test.p_value for test in model.test_exclusions([31, 32], **roles).values()) > 0.01
-    assert model.test_exclusions([31, 6], **roles)["quality"].p_value < 1e-6
+    roles = sorting.SIMULATED_BANDS | {"proxies": (range(2), range(31, 35), (41, 42)), "targets": range(7, 19)}
+    assert min(test.p_value for test in model.test_exclusions([43, 44], **roles).values()) > 0.01
+    assert model.test_exclusions([43, 6], **roles)["quality"].p_value < 1e-6
     with pytest.raises(jm.InputError, match="restricts nothing"):
         model.test_children(**APART)
     for amounts, holds in [(np.full(13, 0.8), True), (np.linspace(0.1, 2, 13), False)]:
-        *tables, children, _ = sorting.simulate(2, households=15_310_200, params={"willingness_to_pay": amounts})
+        *tables, children, _ = sorting.simulate(2, households=153_102_000, params={"willingness_to_pay": amounts})
         pooled = sorting.Sorting(
             *tables, children.assign(grade="any").groupby(["group", "grade"], as_index=False).sum()
         )
@@ -112,8 +139,8 @@ def test_assumptions_2_and_3(census, model):
 @pytest.mark.slow
 def test_shared_error_is_what_resampling_adds_to_each_cells_own():
     """For a group's mean flow utility, in which the errors of two moving costs do not average out."""
-    households, places, transitions, *_ = sorting.simulate(0, households=15_310_200, population=True)
-    model = sorting.Sorting(households, places, transitions)
+    households, places, transitions, *_ = sorting.simulate(0, households=153_102_000, population=True)
+    model = sorting.Sorting(households, places, transitions, flow="printed")
     table = places.join(model.valuation().flow_utility, on="neighborhood")
 
     def mean_flow(params):
@@ -171,6 +198,13 @@ def test_text_labels_in_any_order_give_the_same_estimates(census, model, fit):
         other.present_value(again)
     found = other.present_value(again, years={f"g{grade}": 1 for grade in range(13)})
     np.testing.assert_allclose(found, model.present_value(fit), rtol=1e-6, atol=1e-30)
+
+
+def test_a_first_step_that_fails_is_returned_with_a_warning(census, monkeypatch):
+    solve = sorting.kernels.values.solve
+    monkeypatch.setattr(sorting.kernels.values, "solve", lambda *given: (*solve(*given)[:2], np.arange(40) != 3))
+    with pytest.warns(jm.ConvergenceWarning, match="did not converge for group 3"):
+        assert repr(sorting.Sorting(*census[:4]).valuation()).startswith("NOT CONVERGED")
 
 
 def test_thin_cells_are_warned_of():

@@ -46,7 +46,16 @@ def choice_shares(value: ArrayLike, moving_cost: ArrayLike, origin: ArrayLike | 
     return before * jax.nn.sigmoid(odds), p * jnp.sum(before * jax.nn.sigmoid(-odds), axis=1, keepdims=True)
 
 
-def flow_of(
+def bellman_flow(value: Array, moving_cost: Array, transition: Array, discount: ArrayLike) -> Array:
+    """Return the u in `value = u + discount * transition @ continuation`, for values whose exponentials sum to one.
+
+    Next year a family in j compares staying, which is worth `value[j]`, with moving, which is worth the moving cost
+    plus the log-sum-exp of all values. Both have extreme-value shocks, so the better is worth their log-sum-exp.
+    """
+    return value - discount * transition @ (np.euler_gamma + jnp.logaddexp(value, moving_cost[:, None]))
+
+
+def printed_flow(
     value: Array, total: Array, moving_cost: Array, stayer_share: Array, transition: Array, discount: ArrayLike
 ) -> Array:
     """`flow_utility`, given each group's log-sum-exp of values, and finite for a group with no successor."""
@@ -62,7 +71,8 @@ def flow_utility(
     """(groups, neighbourhoods): a year's mean utility, if each group expects its successor's values next year.
 
     These are equations 12 and 13: `value + moving_cost * (1 - stayer_share) - discount * transition @ continuation`,
-    where the continuation from j is `euler_gamma + log sum over r of exp(value[r] + (r != j) * moving_cost)`.
+    where the continuation from j is `euler_gamma + log sum over r of exp(value[r] + (r != j) * moving_cost)`. They
+    are as the paper prints them. The second term is in no Bellman equation, so `Sorting` by default leaves it out.
 
     Series and DataFrames are matched to `value` by label, and the result is in its order.
 
@@ -82,5 +92,5 @@ def flow_utility(
         sums = np.asarray(transition).sum(axis=1)
         if np.any(np.asarray(transition) < 0) or not np.all((np.abs(sums - 1) < 1e-6) | (sums == 0)):
             raise InputError("Each row of transition must hold chances that sum to one, or be zero for no successor.")
-    flow = flow_of(value, logsumexp(value, axis=1), moving_cost, stayer_share, transition, discount)
+    flow = printed_flow(value, logsumexp(value, axis=1), moving_cost, stayer_share, transition, discount)
     return jnp.where(transition.any(axis=1, keepdims=True), flow, jnp.nan)

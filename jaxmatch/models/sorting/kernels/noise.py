@@ -14,8 +14,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxmatch.models.sorting.kernels.choice import choice_shares, flow_of
-from jaxmatch.models.sorting.kernels.values import GroupCounts, Slopes, equations
+from jaxmatch.models.sorting.kernels.choice import bellman_flow, choice_shares, printed_flow
+from jaxmatch.models.sorting.kernels.values import FREE, GroupCounts, Slopes, equations
 from jaxmatch.numerics import direct
 
 
@@ -27,10 +27,14 @@ class Estimated(NamedTuple):
     shared: Array
     transition: Array
 
-    @jax.jit
-    def flow(self, discount: Array) -> Array:
-        log_sum, size = self.shared[:, 0], jnp.exp(self.shared[:, 1:2])
-        return flow_of(self.x - log_sum[:, None], 0 * log_sum, -log_sum, self.stayers / size, self.transition, discount)
+    @partial(jax.jit, static_argnums=2)
+    def flow(self, discount: Array, is_printed: bool) -> Array:
+        """Return the flow utilities, by the Bellman equation or as the paper prints them."""
+        cost, size = -self.shared[:, 0], jnp.exp(self.shared[:, 1:2])
+        value = self.x + cost[:, None]
+        if is_printed:
+            return printed_flow(value, 0 * cost, cost, self.stayers / size, self.transition, discount)
+        return bellman_flow(value, cost, self.transition, discount)
 
 
 class Noise(NamedTuple):
@@ -45,7 +49,8 @@ class Noise(NamedTuple):
 
 def _of_group(method: str, x: Array, shared: Array, cells: GroupCounts) -> Noise:
     origin = None if cells.origin is None else cells.origin[None]
-    spread = jnp.sqrt(jnp.exp(shared[1]) * jnp.concatenate(choice_shares(x[None], -shared[:1], origin)))
+    expected = jnp.exp(shared[1]) * jnp.concatenate(choice_shares(x[None], -shared[:1], origin))
+    spread = jnp.sqrt(jnp.stack(cells[:2]) if method == FREE else expected)  # free origins fit every count
     slopes = Slopes.at(method, x, shared, cells)
 
     def response(move: Array) -> tuple[Array, Array]:

@@ -23,6 +23,17 @@ class Static:
     value: Any
 
 
+class PriceTies(NamedTuple):
+    """The price coefficients of the proxies and of some targets, as multiples of a few shared parameters."""
+
+    targets: Any  # (targets, shared), with a row of zeros for a target that has its own coefficient
+    proxies: Any  # (proxies, shared)
+
+    @property
+    def is_tied(self) -> Any:
+        return self.targets.any(axis=1)
+
+
 class SystemData(NamedTuple):
     """Neighbourhoods are the first axis, but for `children`."""
 
@@ -34,14 +45,23 @@ class SystemData(NamedTuple):
     controls: Array  # with the intercept
     children: Array | None  # (targets, grades), if the parameters are by grade
     labels: Static | None = None  # of the parameters, for `Sorting.moments` to check
+    trends: PriceTies | None = None  # if price coefficients are linear in age
+
+
+def price_coefficients(params: Params, data: SystemData) -> tuple[Array, Array]:
+    """Return those of the targets and of the proxies. Without trends, the proxies have the first target's."""
+    if data.trends is None:
+        return params["price"], jnp.full(data.proxies.shape[1], params["price"][0])
+    shared = jnp.concatenate([params["price_level"], params["price_slope"]])
+    return jnp.where(data.trends.is_tied, data.trends.targets @ shared, params["price"]), data.trends.proxies @ shared
 
 
 @jax.jit
 def residuals(params: Params, data: SystemData) -> Array:
-    """(neighbourhoods, targets). The proxies' price coefficient is the first target's, and their quality's is zero."""
-    price = params["price"]
+    """(neighbourhoods, targets). The proxies do not value quality."""
+    price, of_proxies = price_coefficients(params, data)
     quality = params["quality"] if data.children is None else -price * (data.children @ params["willingness_to_pay"])
-    fitted = jnp.outer(data.quality, quality) + jnp.outer(data.price, price - price[0] * params["proxy"].sum(axis=1))
+    fitted = jnp.outer(data.quality, quality) + jnp.outer(data.price, price - params["proxy"] @ of_proxies)
     return data.targets - fitted - data.proxies @ params["proxy"].T - data.controls @ params["controls"].T
 
 
@@ -63,8 +83,8 @@ class Neighborhoods(NamedTuple):
 
 
 def moments_of_groups(roles: Any, controls: Array, children: Any, params: Params, data: Neighborhoods) -> Array:
-    """Return `moments`, where `roles` has the positions among the groups of the targets, proxies and instruments."""
-    targets, proxies, instruments = (data.flow_utility[:, role] for role in roles)
+    """Return `moments`, where `roles` has the matrices that average groups into targets, proxies and instruments."""
+    targets, proxies, instruments = (data.flow_utility @ role for role in roles)
     return moments(params, SystemData(targets, proxies, instruments, data.quality, data.price, controls, children))
 
 
@@ -75,7 +95,8 @@ class Origins(NamedTuple):
     noise: Noise
     discount: Array
     sizes: Array  # (groups,): the households behind each group's shares of successors and of children by grade
-    roles: tuple[Array, Array, Array]  # the positions of the targets, proxies and instruments
+    roles: tuple[Any, ...]  # the matrices that average groups into targets, proxies and instruments
+    is_printed: Static  # whether flow utilities are as the paper prints them
 
 
 @jax.jit
@@ -83,8 +104,9 @@ def shared_variance(params: Params, data: SystemData, origins: Origins, loading:
     """What clustering misses in the variance of `loading @ summed moments`. It need not be positive semidefinite."""
 
     def summed(estimated: Estimated, children: Array | None) -> Array:
-        flow = estimated.flow(origins.discount)
-        own = SystemData(*(flow[role].T for role in origins.roles), data.quality, data.price, data.controls, children)  # type: ignore[call-arg]
+        flow = estimated.flow(origins.discount, origins.is_printed.value)
+        targets, proxies, instruments = (flow.T @ role for role in origins.roles)
+        own = data._replace(targets=targets, proxies=proxies, instruments=instruments, children=children)
         return (residuals(params, own).T @ (weights[:, None] * exogenous(own))).ravel()
 
     _, pull = jax.vjp(summed, origins.estimated, data.children)
@@ -95,7 +117,9 @@ def shared_variance(params: Params, data: SystemData, origins: Origins, loading:
         if data.children is None:
             return whole, own
         part = data.children % 1  # the least variance that a count with this mean can have
-        return jnp.append(whole, in_children * jnp.sqrt(part * (1 - part) / origins.sizes[origins.roles[0], None])), own
+        return jnp.append(
+            whole, in_children * jnp.sqrt(part * (1 - part) / (origins.sizes @ origins.roles[0])[:, None])
+        ), own
 
     whole, own = jax.lax.map(one, loading)
     return whole @ whole.T - own @ own.T

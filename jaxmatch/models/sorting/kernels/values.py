@@ -26,6 +26,7 @@ from jaxmatch.numerics.platform import is_cpu
 from jaxmatch.parallel.resources import map_in_batches
 
 METHODS = ("ml", "inversion")
+FREE = "free"  # origins. Both methods then have the same closed form, so this also serves as the method.
 _MOST_STEPS, _LARGEST_LOG_ODDS = 500, 36.0  # beyond those odds, the chance of leaving is lost in rounding
 
 
@@ -34,7 +35,7 @@ class GroupCounts(NamedTuple):
 
     stayers: Array
     movers: Array
-    origin: Array | None  # shares, or None if they are stationary
+    origin: Array | None  # shares, or None if they are stationary or free
 
 
 @jax.tree_util.register_dataclass
@@ -68,7 +69,9 @@ def equations(method: str, x: Array, shared: Array, cells: GroupCounts) -> tuple
     )
     moving = pull * odds
     staying = moving * odds if origin is None else size * origin * stay
-    if method == "inversion":  # shares fit exactly, and the likelihood's slope along that path is zero
+    if method == FREE:  # those who left j are its stayers over its odds, and all who left are the movers
+        own, terms = moving - movers, [stayers / odds - movers]
+    elif method == "inversion":  # shares fit exactly, and the likelihood's slope along that path is zero
         own, elasticity = staying + moving - stayers - movers, 2.0 if origin is None else leave
         weight = (1.0 if origin is None else leave) / (elasticity * staying + moving)
         terms = [weight * (stayers * moving - movers * staying)]
@@ -180,7 +183,10 @@ def _by_ascent(cells: GroupCounts, start: Array, tolerance: float) -> tuple[Arra
 def _solve_group(method: str, cells: GroupCounts) -> tuple[Array, Array, Array]:
     held, count = lax.stop_gradient(cells), len(cells.stayers)
     tolerance = reachable_tolerance(1e-12, cells.stayers.dtype)
-    if method == "ml" and held.origin is not None:
+    if method == FREE:
+        pull = held.movers.sum() / (held.stayers / held.movers).sum()
+        x, rest = jnp.log(held.movers / pull), jnp.log(pull)[None]
+    elif method == "ml" and held.origin is not None:
         x, rest = _by_ascent(held, _by_one_number(method, held._replace(origin=None), tolerance)[0], tolerance)
     else:
         x, rest = _by_one_number(method, held, tolerance)
@@ -224,11 +230,15 @@ def fit_values(stayers: ArrayLike, movers: ArrayLike, origin: ArrayLike | None =
     Args:
         stayers: (groups, neighbourhoods), counts.
         movers: Likewise, by destination. No neighbourhood may be empty of a group; `Sorting` fills those that are.
-        origin: Likewise, last year's shares. By default they are stationary.
-        method: `"ml"`; or `"inversion"`, in which the values match each neighbourhood's share exactly, and only the
-            moving cost maximises the likelihood.
+        origin: Last year's shares, in the same shape. Without them, `"ml"` and `"inversion"` take the shares as
+            stationary, which is wrong if tastes change with age.
+        method: `"ml"`; `"inversion"`, in which the values match each neighbourhood's share exactly, and only the
+            moving cost maximises the likelihood; or `"free"`, which assumes nothing of the origins. The values are then
+            the logs of the movers' shares, so every neighbourhood needs some movers.
     """
-    check_choice("method", method, METHODS)
+    check_choice("method", method, (*METHODS, FREE))
+    if method == FREE and origin is not None:
+        raise InputError('method="free" is for unknown origins. Leave out origin, or use method="ml".')
     given: list[Any] = [x if x is None or not is_known(x) else np.asarray(x, float) for x in (stayers, movers, origin)]
     cells = jax.device_put(GroupCounts(*given))
     if cells.stayers.ndim != 2 or len({x.shape for x in jax.tree.leaves(cells)}) > 1:
@@ -236,6 +246,8 @@ def fit_values(stayers: ArrayLike, movers: ArrayLike, origin: ArrayLike | None =
     if is_known(cells):
         stayed, moved, *before = map(np.asarray, jax.tree.leaves(cells))
         is_good = (np.minimum(stayed, moved) >= 0) & (stayed + moved > 0) & np.isfinite(stayed + moved)
+        if method == FREE and not moved.all():
+            raise InputError('method="free" needs movers in every cell. Add half a mover to each, as Sorting does.')
         is_good &= (before[0] > 0) | ((before[0] == 0) & (stayed == 0)) if before else True
         if (bad := ~(is_good.all(axis=1) & stayed.any(axis=1) & moved.any(axis=1))).any():
             raise InputError(
