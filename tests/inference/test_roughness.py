@@ -39,6 +39,41 @@ def test_small_jumps_leave_the_estimates_errors_and_profile_of_the_smooth_functi
     )
 
 
+def test_the_sandwich_under_small_jumps_is_the_smooth_one_if_they_do_not_matter():
+    skewed = DATA | {"y": DATA["x"] + (DATA["y"] - DATA["x"]) * abs(DATA["x"])}
+    fit, exact = jm.mle(rough, START, skewed, cov="robust"), jm.mle(smooth, START, skewed, cov="robust")
+    np.testing.assert_allclose(fit.tidy()["std_error"], exact.tidy()["std_error"], rtol=0.03)
+    outer = exact.with_cov("opg").tidy()["std_error"]
+    np.testing.assert_allclose(fit.with_cov("opg").tidy()["std_error"], outer, rtol=0.03)
+    assert (outer < fit.tidy()["std_error"] / 2).all()
+
+
+def test_the_sandwich_counts_the_rows_that_switch():
+    """Each row's mean jumps by a half at a uniform point, so the expected score is 1.5 times as steep as any row's."""
+
+    def mean(location, switch):
+        return location + 0.5 * (location > switch)
+
+    rng = np.random.default_rng(0)
+    data = {"switch": rng.uniform(0.5, 1.5, 100_000)}
+    data["y"] = mean(1.0, data["switch"]) + rng.normal(size=100_000)
+    problem = jm.Likelihood(lambda p, d: norm.logpdf(d["y"], mean(p, d["switch"])), 1.0, smoothness="small_jumps")
+    fit = jm.mle(problem, 1.0, data, cov="robust")
+    assert fit.converged and fit.std_errors == pytest.approx(100_000**-0.5 / 1.5, rel=0.05)
+
+
+def test_intervals_stop_at_the_ends_of_a_range_and_a_lower_bound_is_saved(tmp_path):
+    few = {name: x[:4] for name, x in DATA.items()}
+    fit = jm.mle(smooth, {"slope": jm.Interval(0.5, -1, 3), "scale": jm.Positive(1.0)}, few)
+    table = fit.tidy(1 - 1e-12)
+    assert table["ci_low"].tolist() == [-1, 0] and table.loc["slope", "ci_high"] == 3
+    np.testing.assert_allclose(table.loc["scale", "ci_high"], table.loc["scale"].iloc[:2] @ [1, 7.1305], rtol=1e-4)
+    fit.with_lower_bound("scale", 0.25).save(tmp_path / "fit.jmfit")
+    loaded = jm.load(tmp_path / "fit.jmfit")
+    assert loaded.tidy().loc["scale", ["ci_low", "ci_high"]].tolist() == [0.25, np.inf]
+    assert "at least 0.25" in str(loaded.summary()) and np.isnan(loaded.tidy(0.9).loc["scale", "ci_low"])
+
+
 def test_too_few_steps_are_not_called_converged():
     with pytest.warns(jm.ConvergenceWarning):
         assert not jm.mle(rough, START, DATA, max_steps=1).converged

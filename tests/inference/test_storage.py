@@ -1,4 +1,5 @@
 import json
+import re
 import zipfile
 from pathlib import Path
 from typing import NamedTuple
@@ -199,7 +200,13 @@ def test_a_released_fit_of_each_model_reports_what_it_did(path, tmp_path):
             assert_allclose(table[column], np.array(expected[column], dtype=float), rtol=1e-12)
         assert [fit.converged, fit.objective, fit.n_obs] == [expected[k] for k in ("converged", "objective", "n_obs")]
         remedy = ' Use fit.with_cov(distribution="t").'  # for few clusters, which the first release did not have
-        assert str(fit.summary()).replace(remedy, "").splitlines() == expected["summary"]
+        lines = str(fit.summary()).replace(remedy, "").splitlines()
+        for line, released in zip(lines, expected["summary"], strict=True):
+            if line != released:  # the first release let an interval pass the ends of its parameter's range
+                now, before = (re.sub("-{2,}", "-", text).split() for text in (line, released))
+                assert now[:-2] == before[:-2]
+                for end, old in zip(now[-2:], before[-2:], strict=True):
+                    assert end == old or float(end) == np.clip(float(old), 0, 1)
 
 
 @pytest.mark.parametrize("path", [path for path in MODEL_FITS if CASES[path.stem].use], ids=release_and_name)

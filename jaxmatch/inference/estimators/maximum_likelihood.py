@@ -10,8 +10,9 @@ from typing import Any
 
 import numpy as np
 
-from jaxmatch.errors import InputError, check_choice
+from jaxmatch.errors import InputError, check_choice, warn
 from jaxmatch.frames.periods import NeweyWest
+from jaxmatch.inference.covariance.across_jumps import differenced_bread
 from jaxmatch.inference.covariance.identification import identify_likelihood
 from jaxmatch.inference.covariance.variance import CORRECTIONS, Variance
 from jaxmatch.inference.estimators.build_fit import build_fit, with_draws_shift
@@ -24,7 +25,9 @@ from jaxmatch.inference.optimize.trust_region import TrustRegion
 from jaxmatch.inference.parameters.space import Space
 from jaxmatch.inference.problem.composition import Joint, Mixture
 from jaxmatch.inference.problem.likelihood_objective import LikelihoodObjective
+from jaxmatch.inference.problem.nonsmooth import longest_steps
 from jaxmatch.inference.problem.problems import Problem
+from jaxmatch.inference.problem.quadratic import Quadratic
 from jaxmatch.inference.results.fit import CovarianceInputs, Fit
 from jaxmatch.numerics.factors import generalized_inverse, gram
 from jaxmatch.parallel import resources
@@ -168,6 +171,21 @@ def _rows_at(raw: np.ndarray, directions: np.ndarray, problem: PreparedProblem) 
     return evaluation.output, evaluation.scores @ directions
 
 
+def _across_jumps(
+    objective: LikelihoodObjective, model: Quadratic, directions: np.ndarray, outer: np.ndarray
+) -> np.ndarray:
+    def gradient_at(raw: np.ndarray) -> np.ndarray:
+        evaluation = objective.derivatives.evaluate(raw, 1, inner=objective.memory.inner)
+        return np.where(evaluation.failures, np.nan, evaluation.jacobian[0])
+
+    longest = longest_steps(model.point, model.memory.largest_curvature, objective.space.logarithmic)
+    found = differenced_bread(gradient_at, model.point, directions, outer, longest)
+    if np.isfinite(found).all():
+        return found
+    warn("The likelihood is undefined within a standard error of the estimates, so the errors take the model as right.")
+    return directions
+
+
 def _fit_at_optimum(
     problem: PreparedProblem,
     objective: LikelihoodObjective,
@@ -187,7 +205,10 @@ def _fit_at_optimum(
 
     # Scores are kept in directions where the Hessian is the identity. Large ones are overwritten block by block.
     directions = identified.basis
-    rank = directions.shape[1]
+    rank, rows = directions.shape[1], problem.rows
+    is_sandwich = cov == "robust" or rows.are_dependent or rows.weight_kind == "sampling" or problem.inputs is not None
+    if is_rough and is_sandwich and cov != "opg" and found.is_at_minimum(model):
+        directions = _across_jumps(objective, model, directions, gram(scores @ directions, weights))
     if not scores.flags.writeable:
         scores = scores @ directions
     else:

@@ -25,6 +25,7 @@ from jaxmatch.inference.optimize.search import OptimizerOption, optimizers, sear
 from jaxmatch.inference.parameters.space import Space
 from jaxmatch.inference.problem.derivatives import summed
 from jaxmatch.inference.problem.moments_objective import MomentsObjective, unit_free_root
+from jaxmatch.inference.problem.nonsmooth import BLURRED
 from jaxmatch.inference.problem.problems import Problem
 from jaxmatch.inference.problem.weight_matrix import by_moment, given_root
 from jaxmatch.inference.results.fit import CovarianceInputs, Fit
@@ -134,7 +135,10 @@ def gmm(
         ]
         name = f"gmm of {problem.space.labels} on {problem.rows.used} rows in clusters {problem.rows.cluster_counts()}"
         with checkpointing(checkpoint, name, identity, Progress("Matching moments")) as record:
-            found = search(first, chosen, starts, seed, record, executor, vectorize)
+            # A first step only sets the weights. Small jumps make the last standard error or two of a search slow.
+            is_rough = first.has_jumps and not (is_exact or steps == 1) and np.isscalar(starts) and starts == 1
+            loose = [own._with(tolerance=max(own.tolerance, BLURRED)) for own in chosen] if is_rough else chosen
+            found = search(first, loose, starts, seed, record, executor, vectorize)
             if not first.derivatives.batches_agree(found.point, lambda: first.evaluate(found.point, 1)):
                 # The rows depend on one another after all.
                 system = replace(system, may_batch=False)

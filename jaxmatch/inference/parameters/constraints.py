@@ -117,6 +117,10 @@ class Parameter:
         """Which entries of the value are on a bound, given a mask of the coordinates that are."""
         return np.zeros(self.value.shape, dtype=bool)
 
+    def _range(self) -> tuple[Any, Any]:
+        """Return the least and the greatest value of the free entries, which broadcast against the value."""
+        return -np.inf, np.inf
+
 
 class Interval(Parameter):
     """A value or array strictly between `low` and `high`, which may be arrays and may be infinite."""
@@ -135,6 +139,9 @@ class Interval(Parameter):
             raise InputError(f"{self!r} must start strictly between {low} and {high}. To hold it there, use jm.Fixed.")
 
     def _constants(self) -> tuple[np.ndarray, ...]:
+        return self.low, self.high
+
+    def _range(self) -> tuple[Any, Any]:
         return self.low, self.high
 
     def _bounds(self) -> tuple[np.ndarray, np.ndarray]:
@@ -188,6 +195,9 @@ class Simplex(Parameter):
         if self.value.ndim == 0 or not (np.all(self.value > 0) and np.allclose(self.value.sum(-1), 1, atol=1e-8)):
             raise InputError(f"{self!r} must hold positive shares that sum to one along the last axis.")
 
+    def _range(self) -> tuple[Any, Any]:
+        return 0.0, 1.0
+
     # Each coordinate is the log odds of a share against all later ones, so that any bound is one coordinate's limit.
     def _unconstrain(self, value: np.ndarray) -> np.ndarray:
         later = value[..., :0:-1].cumsum(axis=-1)[..., ::-1]
@@ -222,6 +232,9 @@ class Covariance(Parameter):
         square = matrix.ndim == 2 and matrix.shape[0] == matrix.shape[1] and np.isfinite(matrix).all()
         if not (square and np.allclose(matrix, matrix.T, atol=0) and np.linalg.eigvalsh(matrix)[0] > 0):
             raise InputError(f"{self!r} must be a symmetric positive definite matrix. The identity is a safe start.")
+
+    def _range(self) -> tuple[Any, Any]:
+        return np.where(np.eye(len(self.value)), 0.0, -np.inf), np.inf
 
     # The coordinates are the Cholesky factor's lower triangle, with logs on the diagonal.
     def _unconstrain(self, value: np.ndarray) -> np.ndarray:

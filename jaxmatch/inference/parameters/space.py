@@ -179,6 +179,11 @@ class Space:
             high.append(leaf._bounds()[1] if isinstance(leaf, Interval) else np.full(count, np.inf))
         return _joined(low), _joined(high)
 
+    def ranges(self) -> np.ndarray:
+        """Return the least and the greatest value that each parameter's constraint allows, as two rows."""
+        ends = [[np.broadcast_to(x, leaf.value.shape).ravel() for x in leaf._range()] for leaf in self.leaves]
+        return np.hstack([np.zeros((2, 0)), *ends])
+
     def in_box(self, raw: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The coordinates with each `Interval`'s in natural units, and the derivative of each in the original."""
         value, jacobian = self.natural(raw)

@@ -28,6 +28,7 @@ from jaxmatch.numerics.watchers import Watchers
 
 _TESTED_UNDER = "covariance of the tests"  # a key of the specification
 _SHOWN = "shown: "  # starts each key of the specification that is among the facts
+_BOUND = "lower bound: "  # and each that holds the start of a one-sided interval
 _NOTED_NOISE, _WARNED_NOISE = 0.5, 1.0  # standard errors, at which a 95% interval covers 92% and 83% of the time
 _watchers: Watchers[Fit] = Watchers("fits")
 _are_quiet = ContextVar("quiet fits", default=False)
@@ -343,6 +344,31 @@ class Fit(Estimates):
         directions = np.column_stack([self._flat, np.array(self._labels) == label])
         return replace(self, diagnostics=diagnostics, _flat=directions)
 
+    def with_lower_bound(self, label: str, bound: float) -> Fit:
+        """Return this fit with one parameter known only from below, so that it has no standard error.
+
+        Args:
+            label: The parameter's.
+            bound: Where its 95% interval starts. The interval has no upper end.
+        """
+        marked = self.with_unidentified(label)
+        flat = tuple(direction for direction in self.diagnostics.flat if set(direction) != {label})
+        specification = {**self._specification, _BOUND + label: float(bound)}
+        return replace(marked, diagnostics=replace(self.diagnostics, flat=flat), _specification=specification)
+
+    @property
+    def _lower_bounds(self) -> np.ndarray:
+        found = np.array([self._specification.get(_BOUND + label, np.nan) for label in self._labels])
+        return np.where(self._without_error, found, np.nan)
+
+    def _interval(self, level: float) -> tuple[np.ndarray, np.ndarray]:
+        """An interval stops at the ends of its parameter's range."""
+        low, high = super()._interval(level)
+        if self._space is not None:
+            low, high = np.clip([low, high], *self._space.ranges())
+        is_bounded = np.isfinite(self._lower_bounds) & (level == 0.95)
+        return np.where(is_bounded, self._lower_bounds, low), np.where(is_bounded, np.inf, high)
+
     def with_flipped_signs(self, where: np.ndarray) -> Fit:
         """Return this fit with some estimates negated. Unlike `reparameterize`, it can still be a `start`.
 
@@ -458,7 +484,8 @@ class Fit(Estimates):
         return [f"The simulation noise of {label} is {ratio:.2f} {unit}. Use more draws."] * int(ratio > limit)
 
     def _remarks(self) -> list[str]:
-        pairs = zip(self._labels, super()._remarks(), strict=True)
+        bounds = zip(self._lower_bounds, super()._remarks(), strict=True)
+        pairs = zip(self._labels, (f"at least {x:.2g}" if x > 0 else remark for x, remark in bounds), strict=True)
         return ["on a bound" if label in self.diagnostics.at_bound else remark for label, remark in pairs]
 
     def _facts(self) -> dict[str, str]:
