@@ -26,6 +26,7 @@ def command(
     smoothing: Annotated[float, Option(help="Of the divorce rule.")] = 0.25,
     income_unit: Annotated[float, Option(help="The model's unit of income, in the table's currency.")] = 2500,
     income_floor: Annotated[float | None, Option(help="Raise lower incomes to this.")] = None,
+    robust: Annotated[bool, Option("--robust", help="Give the likelihood sandwich errors, which is slower.")] = False,
     policies: Annotated[bool, Option("--policies", help="Add the grid of support and custody, in minutes.")] = False,
     fixed: Fixed = None,
     cluster: Cluster = None,
@@ -48,7 +49,8 @@ def command(
     columns |= {"support": number_or_name(support), "custody": number_or_name(custody), "law": law, "missing": missing}
     columns |= {"smoothing": smoothing, "income_unit": income_unit, "income_floor": income_floor}
     model = family.Families(run.read(families), run.read(tests), quality, marriage, cost_type, **columns)
-    fit = model.fit(method=method, fixed=settings("--fixed", fixed), cluster=cluster, max_steps=max_steps, seed=seed)
+    options = {"cov": "robust" if robust else None, "cluster": cluster, "max_steps": max_steps, "seed": seed}
+    fit = model.fit(method=method, fixed=settings("--fixed", fixed), **options)
     if not run.report(fit):
         return
     if method != "likelihood" or run.out is not None:
@@ -65,9 +67,12 @@ def command(
 def example(seed: int) -> Example:
     from jaxmatch.models import family
 
-    families, tests, truth = family.simulate(seed, families=200)
-    held = {name: truth[name] for name in ("consumption_weight", "curvature", "divorce_cost")}
+    families, tests, truth = family.simulate(seed, params={"divorce_cost": 0.3})
+    held = {name: truth[name] for name in ("consumption_weight", "curvature", "marriage_shock_rate")}
     held |= {"marriage[catholic]": truth["marriage"][1], "cost_type[catholic]": truth["cost_type"][0]}
     options = family.SIMULATED_FORMULAS | {"method": "likelihood", "fixed": [f"{name}={x}" for name, x in held.items()]}
-    description = "200 families, at the estimates of Brown and Flinn (2007). Five that so few cannot identify are held."
+    description = (
+        "426 families, at the estimates of Brown and Flinn (2007) but with a divorce cost low enough to be identified. "
+        "Five parameters that so few say little about are held."
+    )
     return Example(description, {"families": families, "tests": tests}, options, truth)

@@ -1,4 +1,4 @@
-"""The three estimators, and the check on a cost of divorce that is only bounded below."""
+"""The three estimators: the likelihood, and exact or simulated moments."""
 
 from __future__ import annotations
 
@@ -8,50 +8,29 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxmatch.errors import IdentificationWarning, InputError, listing, warn
+from jaxmatch.errors import InputError, listing
 from jaxmatch.frames.rows import Rows
-from jaxmatch.inference import Fit, Likelihood, Maximizer, Moments, gmm, mle, params_of
+from jaxmatch.inference import Fit, Likelihood, Maximizer, Moments, auxiliary_fits, gmm, mle
+from jaxmatch.models.family.cost_bound import with_cost_checked
 from jaxmatch.models.family.kernels import expectations, moments
 from jaxmatch.models.family.kernels.expectations import FamilyData
 from jaxmatch.models.family.kernels.moments import MomentData
 from jaxmatch.models.family.moment_setup import check_exact, with_draws
-from jaxmatch.models.family.starts import START, moved, with_low_cost_start
+from jaxmatch.models.family.starts import moved, with_low_cost_start
 from jaxmatch.numerics.factors import generalized_inverse
 
 _REDRAWS = 2
 _ROUGHLY = 0.5  # standard errors from the optimum, at which a search that is not the fit stops
-_PROHIBITIVE_COST = 50.0
-_CRITICAL = 3.84 / 2  # at 5%, in log-likelihood
 
 
-def _with_cost_checked(fit: Fit, search: Maximizer) -> Fit:
-    """Refit with a prohibitive cost. If that does about as well, the data give the cost no upper bound."""
-    is_cost = np.array(fit.labels) == "divorce_cost"
-    if fit.is_fixed[is_cost].all() or not fit.converged:
-        return fit
-    remark = "The divorce cost is only bounded below: the fit is about as good if no high-cost couple ever divorces."
-    if fit.unidentified_directions[is_cost].any():
-        return fit.with_remarks(remark) if fit.vector[is_cost] > START["divorce_cost"] else fit
-    here = search.value_and_distance(params_of(fit))[0]
-    prohibitive = params_of(fit) | {"divorce_cost": _PROHIBITIVE_COST}
-    for _ in range(4):
-        there, distance = search.value_and_distance(prohibitive)
-        if not there + distance**2 > here - _CRITICAL:  # twice the gain that is promised
-            return fit
-        if there > here - _CRITICAL:
-            warn(
-                f"{remark} It has no standard error. To find that bound, refit with fixed= at lower values.",
-                IdentificationWarning,
-            )
-            return fit.with_unidentified("divorce_cost").with_remarks(remark)
-        prohibitive = search.maximize(prohibitive, _ROUGHLY, 3).params
-    return fit
-
-
-def by_likelihood(data: FamilyData, start: dict[str, Any], rows: Rows, options: dict[str, Any]) -> Fit:
+def by_likelihood(
+    data: FamilyData, start: dict[str, Any], rows: Rows, check_cost: bool, cov: str | None, options: dict[str, Any]
+) -> Fit:
     options = options | {"starts": with_low_cost_start(start, options["starts"])}
-    fit = mle(expectations.loglik, start, data, cov="opg", weights=rows, **options)
-    fit = _with_cost_checked(fit, Maximizer(Likelihood(expectations.loglik, start), data, rows))
+    with auxiliary_fits(quiet=True):
+        fit = mle(expectations.loglik, start, data, cov=cov or "hessian", weights=rows, **options)
+    if check_cost:
+        fit = with_cost_checked(fit, Maximizer(Likelihood(expectations.loglik, start), data, rows), -fit.objective)
     return fit.with_description("Child investment and divorce, by maximum likelihood")
 
 
@@ -68,7 +47,9 @@ def moments_problem(data: MomentData, start: dict[str, Any]) -> Moments:
     return Moments(jax.tree_util.Partial(_residuals, rest), start, weight_matrix=root.T @ root)
 
 
-def by_moments(data: MomentData, start: dict[str, Any], rows: Rows, draws: int | None, options: dict[str, Any]) -> Fit:
+def by_moments(
+    data: MomentData, start: dict[str, Any], rows: Rows, check_cost: bool, draws: int | None, options: dict[str, Any]
+) -> Fit:
     """The first step's weights come from the data alone. Simulated paths are drawn again after a rough first search."""
     options = dict(options)
     values = np.asarray(moments.loaded(moments.observed(data, data.families.seen), data.loadings))
@@ -96,11 +77,13 @@ def by_moments(data: MomentData, start: dict[str, Any], rows: Rows, draws: int |
                 point = Maximizer(problem, data, rows).maximize(point, _ROUGHLY, 6).params
         start = moved(start, point)
     options["starts"] = with_low_cost_start(start, options["starts"])
-    fit = gmm(moments.residuals, start, data, weights=rows, missing="allow", **options)
-    if fit.converged:
+    with auxiliary_fits(quiet=True):
+        fit = gmm(moments.residuals, start, data, weights=rows, missing="allow", **options)
+    if check_cost and fit.converged and fit.moments is not None:
         root = generalized_inverse(fit.score_variance() / rows.multipliers.sum())[0]
         efficient = Moments(moments.residuals, start, weight_matrix=root.T @ root)
-        fit = _with_cost_checked(fit, Maximizer(efficient, data, rows))
+        best = -rows.multipliers.sum() * np.sum((root @ fit.moments["mean"].to_numpy()) ** 2) / 2
+        fit = with_cost_checked(fit, Maximizer(efficient, data, rows), best)
     if data.features is moments.paper_features and (unused := np.count_nonzero(data.families.spans[:, 2:])):
         remarks.append(f"These moments use each child's first two tests, and leave out {unused:,} later ones.")
     return fit.with_remarks(*remarks).with_description(

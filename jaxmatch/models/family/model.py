@@ -227,7 +227,7 @@ class Families(Model):
         with jax.ensure_compile_time_eval():
             return estimation.moments_problem(self._moment_data(None, np.ones(len(self._data.support)))[0], first)
 
-    @with_fit_options("devices", without=("cov",))
+    @with_fit_options("devices")
     def fit(
         self,
         start: Estimates | Params | None = None,
@@ -238,6 +238,8 @@ class Families(Model):
         steps: int = 2,
         weight_matrix: Any = None,
         fixed: Mapping[str, Any] | None = None,
+        cov: str | None = None,
+        check_cost: bool = True,
         **options: Any,
     ) -> Fit:
         """Estimate, solving every family at every step. Options not described here are those of `jm.gmm`.
@@ -249,6 +251,10 @@ class Families(Model):
                 which returns a vector or a dict of numbers. Their exact expectations need at most two tests a child.
             draws: For simulated moments, the paths for each family.
             fixed: Values to hold, by a parameter's name or an entry's label, such as `{"divorce_cost": 3.7}`.
+            cov: For the likelihood, `"opg"` takes the model as right, and `"robust"` is a sandwich that is valid across
+                the likelihood's small jumps. That costs two evaluations for each parameter, so it is the default only
+                with clusters or sampling weights. Moments always have the sandwich.
+            check_cost: Whether to test for a prohibitive cost of divorce, and if that fits, find the lower bound.
             cluster: By the table of families, like `weights`. A Series has that table's index, or is indexed by
                 the families' labels under the name of their column.
 
@@ -259,6 +265,8 @@ class Families(Model):
         check_choice("method", method, ("moments", "simulated", "likelihood"))
         if method == "likelihood" and (moments is not None or weight_matrix is not None or steps != 2):
             raise InputError('moments, steps and weight_matrix do not apply to method="likelihood". Leave them out.')
+        if cov is not None:
+            check_choice("cov", cov, ("opg", "robust") if method == "likelihood" else ("robust",))
         if not self._data.settings.smoothing > 0:
             raise InputError(
                 "With smoothing=0 the fit jumps with the parameters, and has no derivative in the divorce cost. "
@@ -270,18 +278,21 @@ class Families(Model):
         rows = self._source.rows(*(options.pop(name) for name in ("weights", "weight_kind", "cluster", "sample")))
         first = constrained(starting_values(self._default(), {}, start, fixed))
         if method == "likelihood":
-            fit = estimation.by_likelihood(self._data, first, rows, options)
+            fit = estimation.by_likelihood(self._data, first, rows, check_cost, cov, options)
         else:
             data, names = self._moment_data(moments, rows.multipliers)
             options |= {"steps": steps, "weight_matrix": weight_matrix, "moment_names": names}
-            fit = estimation.by_moments(data, first, rows, draws if method == "simulated" else None, options)
-        return fit.with_remarks(*self._source.remarks)
+            fit = estimation.by_moments(
+                data, first, rows, check_cost, draws if method == "simulated" else None, options
+            )
+        return fit.with_remarks(*self._source.remarks).finalize()
 
     refit_tolerance: ClassVar[float] = 2.0  # small jumps blur the optimum
 
     def refit_options(self, fit: Fit, arguments: Mapping[str, Any]) -> dict[str, Any]:
-        """Start each refit from the fit's estimates, with one search."""
-        return {"start": fit, "starts": 1}
+        """Start each refit from the fit's estimates, with one search, the cheapest errors and no check of the cost."""
+        cov = "opg" if arguments.get("method") == "likelihood" else None
+        return {"start": fit, "starts": 1, "cov": cov, "check_cost": False}
 
     def smoothing_sensitivity(
         self, fit: Estimates, smoothings: Sequence[float] = (0.1, 0.25, 0.5), **options: Any

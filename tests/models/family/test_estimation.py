@@ -117,7 +117,11 @@ def test_a_high_cost_is_only_bounded_below(sample):
     with pytest.warns(jm.IdentificationWarning, match="divorce"):
         fit = model.fit(truth, method="likelihood")
     assert fit.converged and np.isnan(fit.std_errors["divorce_cost"])
-    assert "only bounded below" in str(fit.summary())
+    assert "divorce cost" in str(fit.summary()) and "Not identified" not in str(fit.summary())
+    assert (
+        0 <= fit.tidy().loc["divorce_cost", "ci_low"] < 3.7175 and fit.tidy().loc["divorce_cost", "ci_high"] == np.inf
+    )
+    assert (fit.tidy()["ci_low"][:5] >= 0).all()
 
 
 @pytest.mark.parametrize("method", ["moments", "simulated"])

@@ -7,6 +7,7 @@ from __future__ import annotations
 
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
@@ -43,6 +44,7 @@ def on_arrival(values: Array, divorce: Divorce) -> Array:
     return divorce.value + decide(surplus, *divorce[1:]).stay[None] * surplus
 
 
+@jax.jit
 def equations(values: Array, stage: GameStage) -> tuple[Array, Array, grid.Stencil]:
     """The errors, the total rate that turns them into units of value, and the errors' derivatives."""
     arrival, passed = values, diagonal(jnp.ones_like(values))

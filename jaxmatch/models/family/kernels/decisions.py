@@ -9,6 +9,7 @@ import math
 from functools import reduce
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
@@ -33,6 +34,7 @@ class Investment(NamedTuple):
     slopes: Array  # of each payoff in each gain
 
 
+@jax.custom_jvp
 def _log(x: Array) -> Array:
     """Return the log of a positive number. On a CPU, XLA vectorises this series but not its own 64-bit log."""
     if x.dtype != jnp.float64:
@@ -42,6 +44,9 @@ def _log(x: Array) -> Array:
     ratio = (near_one - 1) / (near_one + 1)
     series = reduce(lambda total, odd: total * (ratio * ratio) + 2 / odd, range(17, 0, -2), jnp.array(2 / 19))
     return ratio * series + exponent * math.log(2)
+
+
+_log.defjvps(lambda move, _, x: move / x)
 
 
 def _log_share(log_price: Array, power: Array) -> Array:
@@ -74,10 +79,12 @@ def eagerness(gains: Array, budget: InvestmentGame) -> Array:
     Each parent pays nothing from some total upwards. They pay if that total exceeds the other's best reply to it.
     """
     limit = budget.incomes * budget.efficiency * budget.curvature * jnp.maximum(gains, 0.0) / budget.consumption_weight
-    total = jnp.exp(_log(jnp.maximum(limit, 1e-30)) / (1 - budget.curvature))
+    log_total = _log(jnp.maximum(limit, 1e-30)) / (1 - budget.curvature)
+    total = jnp.exp(jnp.minimum(log_total, 0.8 * math.log(jnp.finfo(limit.dtype).max)))
     return _other(limit) * total + _other(budget.incomes) * (limit - _other(limit))
 
 
+@jax.jit
 def invest(gains: Array, budget: InvestmentGame) -> Investment:
     """The Nash equilibrium, given what one more step of quality is worth to each parent.
 
@@ -89,7 +96,8 @@ def invest(gains: Array, budget: InvestmentGame) -> Investment:
     cares = gains > 1e-30
     gains_or_one = jnp.where(cares, gains, 1.0)
     price = weight / (efficiency * curvature * gains_or_one)
-    pays = jnp.where(cares & (eagerness(lax.stop_gradient(gains), budget) >= 0), 1.0, 0.0)  # numbers vectorise better
+    is_eager = eagerness(*lax.stop_gradient((gains, budget))) >= 0
+    pays = (cares & is_eager).astype(gains.dtype)  # numbers vectorise better
     anyone = jnp.maximum(pays[:1], pays[1:])
 
     def total(x: Array) -> Array:
@@ -121,6 +129,7 @@ class DivorceDecision(NamedTuple):
     slopes: Array  # of each parent's `stay * surplus` in each surplus
 
 
+@jax.jit
 def decide(surplus: Array, smoothing: Array, bilateral: Array) -> DivorceDecision:
     """The chance of staying married, given each parent's value of marriage less that of divorce."""
     is_hard = smoothing == 0

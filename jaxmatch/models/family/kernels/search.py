@@ -42,6 +42,11 @@ def _where(chosen: Array, new: Array, old: Array) -> Array:
     return jnp.where(chosen[None, None, None], new, old)
 
 
+def _in_32_bits(tree: Any) -> Any:
+    """Damped iteration only has to come near its limit, and is three times as fast in 32 bits."""
+    return jax.tree.map(lambda x: x if x.dtype == bool else x.astype(jnp.float32), tree)
+
+
 def _damped(stage: GameStage, start: Array, active: Array, near: Array) -> tuple[Array, Array]:
     """A round of value iteration. A family stops once its error is `near`, and the mask says which did."""
 
@@ -116,7 +121,8 @@ def _round(stage: GameStage, found: StageEquilibrium, waiting: Array, number: Ar
     is_free, retries, orbit, near = retries >= 0, jnp.maximum(retries, 0), found.values, waiting
     if not is_monotone:
         damped = partial(_damped, near=_NEAR / 2.0**number)
-        orbit, near = _in_batches(damped, (stage, orbit), waiting & ~is_free, _WIDE)
+        moved, near = _in_batches(damped, _in_32_bits((stage, orbit)), waiting & ~is_free, _WIDE)
+        orbit = _where(waiting & ~is_free, moved.astype(orbit.dtype), orbit)
 
     # A path may close on itself, so each retry starts from elsewhere and steps in another way.
     nudges = jnp.sin(retries * (1.0 + jnp.arange(2 * orbit.shape[1])) ** 2).reshape(2, -1, 1, 1).cumsum(axis=1)
