@@ -83,9 +83,9 @@ def census(sizes: tuple[int, ...] = (100, 1)) -> None:
 
 
 def paper_fit() -> None:
-    """Print the R-squared of Table 4's columns at the paper's size, by its method and by the default."""
+    """Print the R-squared of Table 4's columns at the paper's size, from all households and from movers alone."""
     methods = {
-        "paper's": {"origin": "stationary", "method": "inversion", "flow": "printed"},
+        "stationary": {"origin": "stationary", "method": "inversion", "flow": "printed"},
         "free": {"origin": "free"},
     }
     rows = []

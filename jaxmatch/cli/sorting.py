@@ -112,7 +112,7 @@ def command(
         print(fit.diagnostics)
         run.table("money", model.money(fit).drop(columns="p_value"), "In money, per child")
         if cost is not None:
-            table = model.cost_benefit(fit, enrollment, cost).drop(columns="p_value")
+            table = model.cost_benefit(fit, enrollment, cost)
             run.table("cost_benefit", table, "A year of one standard deviation more quality")
         run.figure("willingness_to_pay", lambda: sorting.plot_willingness_to_pay(model, fit))
 

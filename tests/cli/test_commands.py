@@ -11,7 +11,7 @@ import pytest
 
 import jaxmatch as jm
 from jaxmatch.cli.main import main
-from jaxmatch.models import marriage, placement
+from jaxmatch.models import marriage, placement, sorting
 from tests.release import model_fits
 
 
@@ -158,6 +158,20 @@ def test_the_demos_are_near_their_truth(run, name):
     rows = np.array(re.findall(r" (\S*\d) +(\S+) +(\S+)$", out.partition("true values")[2], re.MULTILINE), dtype=float)
     assert (status, err) == (0, "") and len(rows) >= 5
     assert np.abs((rows[:, 1] - rows[:, 0]) / rows[:, 2]).max() < 4
+
+
+@pytest.mark.slow
+def test_sorting_takes_bands_and_compares_benefits_with_costs(run, tmp_path):
+    tables, paths = sorting.simulate(0, households=15_310_200)[:4], [tmp_path / f"{k}.parquet" for k in range(4)]
+    for table, path in zip(tables, paths, strict=True):
+        table.to_parquet(path)
+    bands = "--proxies", "0+1,31-34,41-44", "--instruments", "3-4,36-39,46-49"
+    status, _, err = run("sorting", *paths, *bands, "--enrollment", 65000, "--cost", 2850, "--out", tmp_path / "out")
+    model = sorting.Sorting(*tables)
+    expected = model.cost_benefit(model.fit(**sorting.SIMULATED_BANDS), 65000, 2850)
+    assert (status, err) == (0, "") and len(pd.read_csv(tmp_path / "out" / "robust_intervals.csv")) == 13
+    np.testing.assert_allclose(pd.read_csv(tmp_path / "out" / "cost_benefit.csv", index_col=0), expected, rtol=1e-6)
+    assert "--enrollment, --cost" in run("sorting", *paths, "--cost", 2850)[2]
 
 
 def test_match(run, tmp_path):

@@ -45,7 +45,15 @@ def test_the_sandwich_under_small_jumps_is_the_smooth_one_if_they_do_not_matter(
     np.testing.assert_allclose(fit.tidy()["std_error"], exact.tidy()["std_error"], rtol=0.03)
     outer = exact.with_cov("opg").tidy()["std_error"]
     np.testing.assert_allclose(fit.with_cov("opg").tidy()["std_error"], outer, rtol=0.03)
+    with pytest.warns(jm.JaxmatchWarning, match="still take the model as right"):
+        jm.mle(rough, START, skewed).with_cov("robust")
     assert (outer < fit.tidy()["std_error"] / 2).all()
+
+
+def test_the_sandwich_under_small_jumps_does_not_depend_on_units():
+    data = {"x": DATA["x"] / 1000, "y": (DATA["y"] - DATA["x"]) * abs(DATA["x"])}
+    fit = jm.mle(jm.Likelihood(smooth, START, smoothness="small_jumps"), START, data, cov="robust")
+    np.testing.assert_allclose(fit.tidy()["std_error"], jm.mle(smooth, START, data, "robust").tidy()["std_error"], 0.03)
 
 
 def test_the_sandwich_counts_the_rows_that_switch():
@@ -71,6 +79,7 @@ def test_intervals_stop_at_the_ends_of_a_range_and_a_lower_bound_is_saved(tmp_pa
     fit.with_lower_bound("scale", 0.25).save(tmp_path / "fit.jmfit")
     loaded = jm.load(tmp_path / "fit.jmfit")
     assert loaded.tidy().loc["scale", ["ci_low", "ci_high"]].tolist() == [0.25, np.inf]
+    assert np.isnan(loaded.reparameterize(lambda p: p | {"scale": 9 * p["scale"]}).tidy().loc["scale", "ci_low"])
     assert "at least 0.25" in str(loaded.summary()) and np.isnan(loaded.tidy(0.9).loc["scale", "ci_low"])
 
 

@@ -28,6 +28,7 @@ from jaxmatch.inference.problem.likelihood_objective import LikelihoodObjective
 from jaxmatch.inference.problem.nonsmooth import longest_steps
 from jaxmatch.inference.problem.problems import Problem
 from jaxmatch.inference.problem.quadratic import Quadratic
+from jaxmatch.inference.results.diagnostics import ACROSS_JUMPS
 from jaxmatch.inference.results.fit import CovarianceInputs, Fit
 from jaxmatch.numerics.factors import generalized_inverse, gram
 from jaxmatch.parallel import resources
@@ -173,17 +174,20 @@ def _rows_at(raw: np.ndarray, directions: np.ndarray, problem: PreparedProblem) 
 
 def _across_jumps(
     objective: LikelihoodObjective, model: Quadratic, directions: np.ndarray, outer: np.ndarray
-) -> np.ndarray:
-    def gradient_at(raw: np.ndarray) -> np.ndarray:
-        evaluation = objective.derivatives.evaluate(raw, 1, inner=objective.memory.inner)
-        return np.where(evaluation.failures, np.nan, evaluation.jacobian[0])
+) -> tuple[np.ndarray, list[str]]:
+    def change_after(step: np.ndarray) -> np.ndarray:
+        evaluation = objective.derivatives.evaluate(model.point + step, 1, inner=objective.memory.inner)
+        return np.where(evaluation.failures, np.nan, evaluation.jacobian[0] + model.gradient)
 
-    longest = longest_steps(model.point, model.memory.largest_curvature, objective.space.logarithmic)
-    found = differenced_bread(gradient_at, model.point, directions, outer, longest)
+    logarithmic = objective.space.logarithmic
+    longest = longest_steps(model.point, model.memory.largest_curvature, logarithmic)
+    with np.errstate(all="ignore"):
+        found = differenced_bread(change_after, directions, outer, longest, logarithmic)
     if np.isfinite(found).all():
-        return found
-    warn("The likelihood is undefined within a standard error of the estimates, so the errors take the model as right.")
-    return directions
+        return found, [ACROSS_JUMPS]
+    remark = "The likelihood is undefined near the estimates, so the errors take the model as right."
+    warn(remark)
+    return directions, [remark]
 
 
 def _fit_at_optimum(
@@ -208,7 +212,8 @@ def _fit_at_optimum(
     rank, rows = directions.shape[1], problem.rows
     is_sandwich = cov == "robust" or rows.are_dependent or rows.weight_kind == "sampling" or problem.inputs is not None
     if is_rough and is_sandwich and cov != "opg" and found.is_at_minimum(model):
-        directions = _across_jumps(objective, model, directions, gram(scores @ directions, weights))
+        directions, remarks = _across_jumps(objective, model, directions, gram(scores @ directions, weights))
+        found = replace(found, remarks=(*found.remarks, *remarks))
     if not scores.flags.writeable:
         scores = scores @ directions
     else:

@@ -11,6 +11,7 @@ SEPARATED = (
     "the model predicts every outcome perfectly (complete separation), so the likelihood has no maximum. Remove the "
     "regressors that give the outcome away, or use jm.profile for a one-sided interval."
 )
+ACROSS_JUMPS = "The sandwich's Hessian is from differences of the score over a standard error, so it sees small jumps."
 CAUSES_OF_FLATNESS = (
     "If a regressor predicts some outcomes perfectly (separation), its coefficient is infinite, and the value shown is "
     "only where the search stopped. If the model should be identified, the search may have stopped where two terms "

@@ -20,7 +20,7 @@ from jaxmatch.inference.covariance.absorbed_effects import count_effects
 from jaxmatch.inference.covariance.variance import CORRECTIONS, ScoreSource, Variance, degrees_left, given
 from jaxmatch.inference.parameters.layout import Layout
 from jaxmatch.inference.parameters.space import Space
-from jaxmatch.inference.results.diagnostics import Diagnostics
+from jaxmatch.inference.results.diagnostics import ACROSS_JUMPS, Diagnostics
 from jaxmatch.inference.results.estimates import Estimates, stack
 from jaxmatch.inference.results.hypotheses import ChiSquaredTest
 from jaxmatch.inference.results.linearization import Linearization, linearize
@@ -227,6 +227,9 @@ class Fit(Estimates):
             if cov != "robust" and variance.terms[0][0].is_sandwich and not rows.are_dependent:
                 raise InputError(f'cov={cov!r} is not valid with sampling weights or earlier steps. Use cov="robust".')
         variance.factor()  # steps that cannot be combined are refused now, not at first use
+        has_outer_bread = set(basis.rules) == {"opg"} and ACROSS_JUMPS not in self.diagnostics.remarks
+        if has_outer_bread and variance.terms[0][0].is_sandwich and not own.is_sandwich:
+            warn('This fit has no Hessian, so these errors still take the model as right. Refit with cov="robust".')
         variance.warn_if_indefinite()
         changed = replace(self, _rows=rows, _basis=basis, _variance=variance, _given_factor=None)
         if self.j_test is None and self.first_stage is None:
@@ -289,7 +292,9 @@ class Fit(Estimates):
         old = self._basis
         basis = replace(old, loading=linear.jacobian @ old.loading, inherited=old.inherited.mapped(linear.jacobian))
         checks = replace(self.diagnostics, simulation_noise={})  # which is in the old parameters' units
-        return replace(self, **self._through(linear), _basis=basis, _space=None, sensitivity=None, diagnostics=checks)
+        kept = {key: x for key, x in self._specification.items() if not key.startswith(_BOUND)}  # likewise
+        changed = replace(self, **self._through(linear), _basis=basis, _space=None, sensitivity=None)
+        return replace(changed, diagnostics=checks, _specification=kept)
 
     def with_description(
         self,

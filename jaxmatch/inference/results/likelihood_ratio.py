@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from jaxmatch.errors import InputError
+from jaxmatch.errors import InputError, listing, warn
 from jaxmatch.inference.results.diagnostics import SEPARATED
 from jaxmatch.inference.results.fit import Fit
 from jaxmatch.inference.results.hypotheses import ChiSquaredTest
@@ -41,6 +41,12 @@ def lr_test(restricted: Fit, full: Fit) -> ChiSquaredTest:
     if other_table or (is_aligned and not np.array_equal(first.positions, second.positions)):
         raise InputError(
             "The fits use different rows, by their tables' indexes or the rows dropped. Use the same ones."
+        )
+    is_alike = restricted._labels == full._labels and (restricted._fixed & ~full._fixed).any()
+    if is_alike and (only := full._fixed & ~restricted._fixed).any():
+        warn(
+            f"The fits may not be nested: the restricted one estimates {listing(np.array(full._labels)[only])}, which "
+            "the full one holds. Refit with the same choice for those in both."
         )
     df = full._basis.estimated - restricted._basis.estimated
     if df <= 0:

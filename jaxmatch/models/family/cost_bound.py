@@ -14,6 +14,7 @@ _COST = "divorce_cost"
 _NONE, _HIGH, _PROHIBITIVE = 1e-4, 2.0, 50.0  # costs
 _CRITICAL, _CLOSE = 1.96, 0.1  # for the root of the likelihood ratio at 5%, and how near to that a bound must come
 _STEPS_AT_A_COST, _MOST_COSTS = 5, 8
+_NEAR, _STEPS_TO_THE_BEST = 0.7, 30  # in standard errors
 
 
 @dataclass(frozen=True)
@@ -21,7 +22,7 @@ class _Profile:
     """The fit's criterion at other costs, with the other parameters fitted again."""
 
     search: Maximizer
-    best: float  # the fit's own log-likelihood, or minus half its criterion
+    best: float  # the highest log-likelihood, or minus half the lowest criterion
 
     def _root_ratio(self, loglik: float) -> float:
         return float(np.sqrt(2 * max(self.best - loglik, 0.0))) if np.isfinite(loglik) else 100.0
@@ -55,14 +56,26 @@ class _Profile:
         return float(low[0])
 
 
-def with_cost_checked(fit: Fit, search: Maximizer, best: float) -> Fit:
+def with_cost_as_in(fit: Fit, start: Any) -> Fit:
+    """Return a fit whose cost was not checked, with no standard error for it if its `start` had none."""
+    is_cost = np.array(fit.labels) == _COST
+    was_unbounded = (
+        isinstance(start, Fit) and start.labels == fit.labels and start.unidentified_directions[is_cost].any()
+    )
+    return fit.with_lower_bound(_COST, np.nan) if was_unbounded and not fit.is_fixed[is_cost].all() else fit
+
+
+def with_cost_checked(fit: Fit, search: Maximizer) -> Fit:
     """If a prohibitive cost fits about as well as the estimate, return the fit with the cost's lower bound.
 
-    `search` maximises a log-likelihood or minus half an efficient criterion, which is `best` at the estimates.
+    `search` maximises a log-likelihood or minus half an efficient criterion.
     """
     if fit.is_fixed[fit.labels.index(_COST)] or not fit.converged:
         return fit
-    profile, params = _Profile(search, best), params_of(fit)
+    params, best = params_of(fit), fit.loglik
+    if best is None:  # the fit's own weights may have been others
+        params, best, _ = search.maximize(params, _NEAR, _STEPS_TO_THE_BEST)
+    profile = _Profile(search, best)
     if profile.at(_PROHIBITIVE, params, only_verdict=True)[0] > _CRITICAL:
         return fit
     bound = profile.lower_bound(params)

@@ -30,7 +30,7 @@ def by_likelihood(
     with auxiliary_fits(quiet=True):
         fit = mle(expectations.loglik, start, data, cov=cov or "hessian", weights=rows, **options)
     if check_cost:
-        fit = with_cost_checked(fit, Maximizer(Likelihood(expectations.loglik, start), data, rows), -fit.objective)
+        fit = with_cost_checked(fit, Maximizer(Likelihood(expectations.loglik, start), data, rows))
     return fit.with_description("Child investment and divorce, by maximum likelihood")
 
 
@@ -79,11 +79,10 @@ def by_moments(
     options["starts"] = with_low_cost_start(start, options["starts"])
     with auxiliary_fits(quiet=True):
         fit = gmm(moments.residuals, start, data, weights=rows, missing="allow", **options)
-    if check_cost and fit.converged and fit.moments is not None:
+    if check_cost and fit.converged:
         root = generalized_inverse(fit.score_variance() / rows.multipliers.sum())[0]
         efficient = Moments(moments.residuals, start, weight_matrix=root.T @ root)
-        best = -rows.multipliers.sum() * np.sum((root @ fit.moments["mean"].to_numpy()) ** 2) / 2
-        fit = with_cost_checked(fit, Maximizer(efficient, data, rows), best)
+        fit = with_cost_checked(fit, Maximizer(efficient, data, rows))
     if data.features is moments.paper_features and (unused := np.count_nonzero(data.families.spans[:, 2:])):
         remarks.append(f"These moments use each child's first two tests, and leave out {unused:,} later ones.")
     return fit.with_remarks(*remarks).with_description(

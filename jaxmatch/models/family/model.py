@@ -35,6 +35,7 @@ from jaxmatch.inference import (
 from jaxmatch.limits import MOST_DRAWS, check_size
 from jaxmatch.models.family import counterfactuals, estimation, moment_setup, paper_moments
 from jaxmatch.models.family import data as tables
+from jaxmatch.models.family.cost_bound import with_cost_as_in
 from jaxmatch.models.family.kernels import expectations, moments, welfare
 from jaxmatch.models.family.kernels.equilibrium import (
     LAWS,
@@ -255,6 +256,7 @@ class Families(Model):
                 the likelihood's small jumps. That costs two evaluations for each parameter, so it is the default only
                 with clusters or sampling weights. Moments always have the sandwich.
             check_cost: Whether to test for a prohibitive cost of divorce, and if that fits, find the lower bound.
+                If not, the cost keeps no standard error where the fit given as `start` has none.
             cluster: By the table of families, like `weights`. A Series has that table's index, or is indexed by
                 the families' labels under the name of their column.
 
@@ -285,6 +287,7 @@ class Families(Model):
             fit = estimation.by_moments(
                 data, first, rows, check_cost, draws if method == "simulated" else None, options
             )
+        fit = fit if check_cost else with_cost_as_in(fit, start)
         return fit.with_remarks(*self._source.remarks).finalize()
 
     refit_tolerance: ClassVar[float] = 2.0  # small jumps blur the optimum

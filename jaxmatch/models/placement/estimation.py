@@ -30,7 +30,7 @@ from jaxmatch.models.duration.kernels import likelihood as durations
 from jaxmatch.models.placement import checks, frailty_rank, ratios, tastes
 from jaxmatch.models.placement.kernels.sampler import TASTES
 from jaxmatch.models.placement.specification import Specification
-from jaxmatch.models.placement.stages import Pilot, Stage, moved_to
+from jaxmatch.models.placement.stages import Stage, moved_to
 from jaxmatch.parallel import resources
 from jaxmatch.parallel.partition import DataOwners
 
@@ -110,18 +110,27 @@ def _has_tastes(first: Mapping[str, Fixed]) -> bool:
     return tastes.are_estimated(first) or tastes.are_held_above_zero(first)
 
 
-def _after_tests(pilot: Pilot, first: dict[str, Fixed]) -> tuple[dict[str, Fixed], list[str]]:
-    """Return the starting values with any variances that the tests free, and the remarks on those tests."""
-    found, remarks = pilot.first, []
-    if pilot.taste_test:
-        remarks.append(tastes.verdict(pilot.taste_test))
-        if pilot.taste_test.p_value < tastes.LEVEL:
-            found = found | {name: first[name] for name in TASTES if name in first}
-    if pilot.rank_test:
-        remarks.append(frailty_rank.verdict(pilot.rank_test))
-        if pilot.rank_test.p_value < tastes.LEVEL:
-            found = frailty_rank.with_two_factors(found)
-    return found, remarks or ["The search for a test of the variances did not converge, so they are held at zero."]
+def _fit_as_tested(
+    stage: Stage, first: dict[str, Fixed], tests_tastes: bool, tests_rank: bool, check_draws: bool
+) -> tuple[Stage, dict[str, Fixed], Fit, list[str]]:
+    """Fit with the variances that the tests free. Also return that fit's stage and start, and the tests' verdicts."""
+    held = tastes.at_zero(first) if tests_tastes else first
+    pilot = stage.pilot(held, check_draws)
+    tests = stage.tests(pilot, first if tests_tastes else None, tests_rank)
+    frees_tastes, frees_rank = (test is not None and test.p_value < tastes.LEVEL for test in tests)
+    remarks = [own.verdict(test) for own, test in zip((tastes, frailty_rank), tests, strict=True) if test]
+    if pilot.fit is not None and not (frees_tastes or frees_rank):
+        return stage, held, pilot.fit, remarks
+    found = moved_to(held, pilot.params) | {name: first[name] for name in TASTES if frees_tastes and name in first}
+    found = frailty_rank.with_two_factors(found) if frees_rank else found
+    if frees_tastes or pilot.fit is not None:
+        stage = stage.continued("variances", has_tastes=_has_tastes(found))
+    fit = stage.fit(found, check_draws, starts_near=True)
+    return stage, found, _with_steps_added(fit, pilot.steps), remarks
+
+
+def _with_steps_added(fit: Fit, steps: int) -> Fit:
+    return replace(fit, diagnostics=replace(fit.diagnostics, steps=steps + fit.diagnostics.steps))
 
 
 def estimate(
@@ -148,24 +157,19 @@ def estimate(
     options["weights"] = _rows(spec, owners, market_weights, cluster, options)
     first, are_tastes_tested = with_tastes(spec, first_values(spec, owners, start, fixed, free), choice, free)
     first, is_rank_tested = frailty_rank.with_frailty_rank(first, rank, free)
-    stage, steps = Stage(spec, owners, _has_tastes(first) and not are_tastes_tested, options), 0
+    stage, check_draws = Stage(spec, owners, _has_tastes(first) and not are_tastes_tested, options), bool(check_draws)
     if are_tastes_tested or is_rank_tested:
-        held, tested = (tastes.at_zero(first), first) if are_tastes_tested else (first, None)
-        pilot = stage.pilot(held, tested, is_rank_tested)
-        (first, remarks), steps = _after_tests(pilot, first), pilot.steps
-        stage = stage if _has_tastes(first) == stage.has_tastes else replace(stage, has_tastes=True)
-    has_one_start = isinstance(options["starts"], Integral) and options["starts"] == 1
-    fit = stage.fit(first, bool(check_draws), starts_near=steps > 0 and has_one_start)
+        stage, first, fit, remarks = _fit_as_tested(stage, first, are_tastes_tested, is_rank_tested, check_draws)
+    else:
+        fit = stage.fit(first, check_draws, starts_near=False)
     effective = stage.effective_draws(fit)
     may_add_draws = check_draws and spec.draws == DEFAULT_DRAWS
     if may_add_draws and effective is not None and checks.needs_more_draws(spec, owners, fit, effective):
-        spec, steps = replace(spec, draws=_MORE_DRAWS), steps + fit.diagnostics.steps
-        again = {"checkpoint": options["checkpoint"] and f"{options['checkpoint']}.draws", "starts": 1}
-        stage = replace(stage, spec=spec, options=options | again)
-        fit = stage.fit(moved_to(first, fit.params), True, starts_near=True)
+        spec = replace(spec, draws=_MORE_DRAWS)
+        stage = stage.continued("draws", spec=spec)
+        fit = _with_steps_added(stage.fit(moved_to(first, fit.params), True, starts_near=True), fit.diagnostics.steps)
         effective = stage.effective_draws(fit)
         remarks.append("The default draws were too few for these estimates, so the fit was repeated on more.")
-    fit = replace(fit, diagnostics=replace(fit.diagnostics, steps=steps + fit.diagnostics.steps))
     remarks += ratios.remarks(fit) if fit.converged else []
     fit = checks.with_checks(spec, owners, fit.with_remarks(*remarks), effective)
     title = "Placement by simulated maximum likelihood, with a row per market"

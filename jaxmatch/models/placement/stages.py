@@ -2,14 +2,24 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
+from numbers import Integral
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxmatch.inference import BoundaryTest, Fit, Fixed, Likelihood, Maximizer, auxiliary_fits, fit_problem
+from jaxmatch.inference import (
+    BoundaryTest,
+    Fit,
+    Fixed,
+    Likelihood,
+    Maximizer,
+    auxiliary_fits,
+    boundary_score_test,
+    fit_problem,
+)
 from jaxmatch.models.placement import frailty_rank, tastes
 from jaxmatch.models.placement.arrays import Layout
 from jaxmatch.models.placement.checks import MarketChecks
@@ -36,13 +46,20 @@ def _with_fewer_draws(data: Any) -> Any:
     return replace(data, share=data.share * ROUGH_SHARE)
 
 
-class Pilot(NamedTuple):
-    """Where a search without the doubtful variances ended, and the tests there if it converged."""
+class Tests(NamedTuple):
+    """The score tests that were asked for."""
 
-    first: dict[str, Fixed]
+    tastes: BoundaryTest | None
+    rank: BoundaryTest | None
+
+
+class Pilot(NamedTuple):
+    """Where a search without the doubtful variances ended."""
+
+    params: Any
     steps: int
-    taste_test: BoundaryTest | None = None
-    rank_test: BoundaryTest | None = None
+    test: Callable[[np.ndarray], BoundaryTest] | None  # of some scores at that point, if the search converged
+    fit: Fit | None = None  # if the search was a whole fit
 
 
 @dataclass(frozen=True, eq=False)
@@ -82,29 +99,47 @@ class Stage:
         """Return each market's at the estimates, or None if the fit did not converge."""
         return self._checks(fit.params).effective_draws if fit.converged else None
 
-    def pilot(self, first: dict[str, Fixed], tested_tastes: Mapping[str, Fixed] | None, tests_rank: bool) -> Pilot:
-        """Search roughly, and test the free entries of `tested_tastes` and the frailties' rank, where asked.
+    @property
+    def has_one_start(self) -> bool:
+        return isinstance(self.options["starts"], Integral) and self.options["starts"] == 1
 
-        It computes no Hessian, which is a third of a fit's time and would be lost if a test rejects.
-        """
+    def _rough_search(self, first: dict[str, Fixed]) -> Pilot | None:
+        """Search without a Hessian, which is a third of a fit's time and would be lost if a test rejects."""
         problem, method = self._problem(first), WatchedTrustRegion.secant(first, self.spec.smoothing)[0]
-        most, steps, params = self.options["max_steps"] or _PILOT_STEPS, 0, dict[str, Any]()
+        steps, params = 0, dict[str, Any]()
         for data in [_with_fewer_draws(self.data)] * (self.spec.draws > BLOCK) + [self.data]:
             search = Maximizer(problem, data, self.options["weights"])
-            params, loglik, taken = search.maximize(params or search.start, _PILOT_TOLERANCE, most, method)
+            params, loglik, taken = search.maximize(params or search.start, _PILOT_TOLERANCE, _PILOT_STEPS, method)
             steps += taken
-        if not np.isfinite(loglik):
-            return Pilot(first, 0)
-        found = Pilot(moved_to(first, params), steps)
-        if taken >= most or method.may_run_off(params):
-            return found
-        markets, test = self._checks(params), search.boundary_score_test
+        if not np.isfinite(loglik) or taken >= _PILOT_STEPS or method.may_run_off(params):
+            return None
+        return Pilot(params, steps, partial(search.boundary_score_test, params))
+
+    def pilot(self, first: dict[str, Fixed], check_draws: bool) -> Pilot:
+        """Search roughly. If the user steers the search, or the rough one is in doubt, make the whole fit instead."""
+        is_steered = self.options["max_steps"] is not None or self.options["checkpoint"] is not None
+        if self._uses("secant") and self.has_one_start and not is_steered and (rough := self._rough_search(first)):
+            return rough
+        fit = self.fit(first, check_draws, starts_near=False)
+        return Pilot(
+            fit.params, fit.diagnostics.steps, partial(boundary_score_test, fit) if fit.converged else None, fit
+        )
+
+    def tests(self, pilot: Pilot, tested_tastes: Mapping[str, Fixed] | None, tests_rank: bool) -> Tests:
+        """Test the free entries of `tested_tastes`, and the frailties' rank if asked."""
+        if pilot.test is None:
+            return Tests(None, None)
+        markets, of_tastes, of_rank = self._checks(pilot.params), None, None
         if tested_tastes:
-            found = found._replace(taste_test=test(params, tastes.scores_to_test(markets.taste_scores, tested_tastes)))
+            of_tastes = pilot.test(tastes.scores_to_test(markets.taste_scores, tested_tastes))
         if tests_rank:
-            scores = frailty_rank.scores(lambda moved: self._checks(moved).loglik, params, markets.loglik)
-            found = found._replace(rank_test=test(params, scores))
-        return found
+            of_rank = pilot.test(frailty_rank.scores(lambda x: self._checks(x).loglik, pilot.params, markets.loglik))
+        return Tests(of_tastes, of_rank)
+
+    def continued(self, name: str, **changes: Any) -> Stage:
+        """Return the stage that goes on from a whole fit, with one start and a checkpoint of its own."""
+        checkpoint = self.options["checkpoint"] and f"{self.options['checkpoint']}.{name}"
+        return replace(self, options=self.options | {"checkpoint": checkpoint, "starts": 1}, **changes)
 
     def fit(self, first: dict[str, Fixed], check_draws: bool, starts_near: bool) -> Fit:
         """Return the fit. A search that `starts_near` the maximum does not begin on fewer draws."""

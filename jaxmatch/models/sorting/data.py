@@ -62,7 +62,7 @@ class Counts:
         is_long = columns["moved"] in table.columns or columns["stayers"] not in table.columns
         origin, weights = columns["origin"], columns["weights"]
         origin = ("origin" if has_column(table, "origin") else FREE) if origin is None else origin
-        is_assumed = origin == "stationary" or (origin == FREE and not has_column(table, FREE))
+        is_assumed = origin in ("stationary", FREE)
         origins, origin = (origin, None) if is_assumed else ("known", origin)
         count = "count" if is_long and weights != "count" and has_column(table, "count") else None
         needed = [columns[key] for key in ("group", "neighborhood", *(["moved"] if is_long else ["stayers", "movers"]))]

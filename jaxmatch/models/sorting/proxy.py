@@ -174,6 +174,10 @@ class ProxySystem:
         missed = system.shared_variance(fit.params, data, self.origins, fit.score_loadings, rows.multipliers)
         return fit, fit.with_added_variance(np.asarray(missed), "step 1's shared error", f"{rows.sample}, shared")
 
+    def _unrestricted_fits(self, correction: str) -> tuple[Fit, Fit]:
+        with held_warnings():  # they concern estimates and standard errors that are not reported
+            return self._fits(1, correction, None)
+
     def _intervals(self, clustered: Fit, fit: Fit, correction: str, level: float) -> pd.DataFrame:
         targets = pd.Index(self.roles.targets, name="group")
         if self.children is None:
@@ -192,16 +196,19 @@ class ProxySystem:
     def robust_intervals(self, correction: str, level: float) -> pd.DataFrame:
         """Return the intervals for willingness to pay, by grade or else by target."""
         check_level(level)
-        with held_warnings():  # they concern the estimates and their standard errors, which are not returned
-            fits = self._fits(1, correction, None)
-        return self._intervals(*fits, correction, level)
+        return self._intervals(*self._unrestricted_fits(correction), correction, level)
 
     def fit(self, steps: int, correction: str, fixed: Any = None) -> Fit:
         """Return the fit, with robust intervals among its remarks if identification is weak."""
         clustered, fit = self._fits(steps, correction, fixed)
         remarks = _remarks_on_price(fit, self.roles) if self.price_trends is None else []
-        if remarks or (fit.first_stage is not None and not (fit.first_stage["conditional_f"] >= _WEAK_F).all()):
-            remarks.append(robust_intervals.remark(self._intervals(clustered, fit, correction, 0.95)))
+        is_weak = fit.first_stage is not None and not (fit.first_stage["conditional_f"] >= _WEAK_F).all()
+        if self.price_trends is not None:  # with no one sum to watch, a divisor near zero shows in these errors
+            is_weak |= bool(np.any(fit.params["price"] ** 2 < _WEAK_F * fit.std_errors["price"] ** 2))
+        if remarks or is_weak:
+            both = self._unrestricted_fits(correction) if fixed else (clustered, fit)
+            remarks.append(robust_intervals.remark(self._intervals(*both, correction, 0.95)))
+            remarks += ["Those intervals make no use of the values that fixed= holds."] * bool(fixed)
         title = "Proxy IV" if self.roles.proxies else "Least squares by group"
         return fit.with_description(title, method="proxy_iv").with_remarks(*remarks)
 

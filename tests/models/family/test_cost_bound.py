@@ -31,9 +31,9 @@ def checked(gap, reach, by_moments=False):
     data = {"y": gap * IS_COSTLY + np.resize([1.0, 1, -1, -1], 400), "costly": IS_COSTLY, "reach": np.full(400, reach)}
     if by_moments:
         problem = jm.Moments(moments, START, weight_matrix=2 * np.eye(2))
-        return with_cost_checked(jm.gmm(moments, START, data), Maximizer(problem, data), 0.0)
+        return with_cost_checked(jm.gmm(moments, START, data), Maximizer(problem, data))
     fit = jm.mle(loglik, START, data)
-    return with_cost_checked(fit, Maximizer(jm.Likelihood(loglik, START), data), fit.loglik)
+    return with_cost_checked(fit, Maximizer(jm.Likelihood(loglik, START), data))
 
 
 @pytest.mark.parametrize("by_moments", [False, True])

@@ -122,6 +122,8 @@ def test_a_high_cost_is_only_bounded_below(sample):
         0 <= fit.tidy().loc["divorce_cost", "ci_low"] < 3.7175 and fit.tidy().loc["divorce_cost", "ci_high"] == np.inf
     )
     assert (fit.tidy()["ci_low"][:5] >= 0).all()
+    refit = model.fit(method="likelihood", **model.refit_options(fit, {"method": "likelihood"}))  # as in a bootstrap
+    assert np.isnan(refit.std_errors["divorce_cost"]) and refit.loglik == pytest.approx(fit.loglik, abs=1)
 
 
 @pytest.mark.parametrize("method", ["moments", "simulated"])

@@ -115,7 +115,7 @@ def as_table(stayers, movers, origin):
 
 def test_free_origins_give_back_the_truth_whatever_the_origins_were():
     stayers, movers, _, value, cost = cohorts(known=True)
-    found = sorting.Sorting(as_table(1e4 * stayers, 1e4 * movers, None)).valuation()
+    found = sorting.Sorting(as_table(1e4 * stayers, 1e4 * movers, None).assign(free=0.5)).valuation()
     np.testing.assert_allclose(found.value.T, value, atol=1e-9)
     np.testing.assert_allclose(found.groups["moving_cost"], cost, atol=1e-9)
 
