@@ -51,9 +51,13 @@ def scores(logliks: Callable[[dict[str, Any]], np.ndarray], params: Mapping[str,
     """Return each market's score for the second factor's variance, where that is zero.
 
     `logliks(params)` gives the markets' log-likelihoods, which are `at_zero` at these `params`. The simulation's noise
-    has a term that is odd in the factor's standard deviation, and a step each way cancels it.
+    has a term that is odd in the factor's standard deviation, and a step each way cancels it. The new factor is at
+    right angles to the first, since any part of it along the first would add only simulation noise.
     """
-    above, below = (logliks({**params, _ROOT: params[_ROOT] + step * _IS_SECOND}) for step in (_STEP, -_STEP))
+    disruption, exit = np.asarray(params[_ROOT])[:, 0]
+    angle = np.arctan2(exit, disruption)
+    second = np.array([[0, -np.sin(angle)], [0, np.cos(angle)]])
+    above, below = (logliks({**params, _ROOT: params[_ROOT] + step * second}) for step in (_STEP, -_STEP))
     return np.asarray((above + below - 2 * at_zero) / (2 * _STEP**2))
 
 

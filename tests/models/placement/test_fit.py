@@ -72,11 +72,12 @@ def test_tastes_are_freed_only_if_the_test_finds_them():
         model.fit(tastes="zero", fixed={"home_taste_root": np.eye(2)})
 
 
+@pytest.mark.filterwarnings("ignore:.* effective draws")  # as a few markets have, under so large a second factor
 def test_a_second_frailty_factor_is_freed_only_if_the_test_finds_it():
     simple = {"mu": [-2, 1, 0], "phi": [0, 0, 0], "phi_bar": [0, 0, 0], "gamma": [0, 0]}
     simple |= {"child_taste_root": np.zeros((3, 3)), "home_taste_root": np.zeros((2, 2))}
-    for spread in (0.0, 1.0):
-        *tables, truth = placement.simulate(0, days=20, params=simple | {"frailty_root": np.diag([0.5, spread])})
+    for spread, root in enumerate([np.array([[0.7, 0], [-0.5, 0]]), np.eye(2)]):
+        *tables, truth = placement.simulate(0, days=20, params=simple | {"frailty_root": root})
         model = placement.Placement(*tables, FORMULA, draws=256, nodes=6, **NO_TASTES)
         held = {name: x for name, x in truth.items() if name != "frailty_root" and "taste" not in name}
         fit = model.fit(fixed=held, check_draws=False)

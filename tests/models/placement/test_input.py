@@ -124,9 +124,9 @@ def test_clusters_and_weights_are_matched_to_the_markets(county, model, monkeypa
         def record(*_, weights, **__):
             raise Stop(weights)
 
-        monkeypatch.setattr(placement.estimation, "fit_problem", record)
+        monkeypatch.setattr(placement.stages, "fit_problem", record)
         with pytest.raises(Stop) as stopped:
-            model.fit({"beta": county[3]["beta"]}, check_draws=False, **options)
+            model.fit({"beta": county[3]["beta"]}, tastes="zero", frailty_rank=1, **options)
         return stopped.value.args[0]
 
     day = county[0].groupby("market")["day"].first()
