@@ -65,15 +65,15 @@ def with_cost_as_in(fit: Fit, start: Any) -> Fit:
     return fit.with_lower_bound(_COST, np.nan) if was_unbounded and not fit.is_fixed[is_cost].all() else fit
 
 
-def with_cost_checked(fit: Fit, search: Maximizer) -> Fit:
+def with_cost_checked(fit: Fit, search: Maximizer, best: float | None) -> Fit:
     """If a prohibitive cost fits about as well as the estimate, return the fit with the cost's lower bound.
 
-    `search` maximises a log-likelihood or minus half an efficient criterion.
+    `search` maximises a log-likelihood or minus half an efficient criterion. `best` is the maximum, if it is known.
     """
     if fit.is_fixed[fit.labels.index(_COST)] or not fit.converged:
         return fit
-    params, best = params_of(fit), fit.loglik
-    if best is None:  # the fit's own weights may have been others
+    params = params_of(fit)
+    if best is None:
         params, best, _ = search.maximize(params, _NEAR, _STEPS_TO_THE_BEST)
     profile = _Profile(search, best)
     if profile.at(_PROHIBITIVE, params, only_verdict=True)[0] > _CRITICAL:

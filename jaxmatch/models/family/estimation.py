@@ -30,7 +30,7 @@ def by_likelihood(
     with auxiliary_fits(quiet=True):
         fit = mle(expectations.loglik, start, data, cov=cov or "hessian", weights=rows, **options)
     if check_cost:
-        fit = with_cost_checked(fit, Maximizer(Likelihood(expectations.loglik, start), data, rows))
+        fit = with_cost_checked(fit, Maximizer(Likelihood(expectations.loglik, start), data, rows), fit.loglik)
     return fit.with_description("Child investment and divorce, by maximum likelihood")
 
 
@@ -45,6 +45,15 @@ def moments_problem(data: MomentData, start: dict[str, Any]) -> Moments:
     root = generalized_inverse(np.cov(values[:, varies].T, ddof=0))[0]
     rest = replace(data, families=None, loadings=np.asarray(data.loadings)[:, varies])  # type: ignore[arg-type]
     return Moments(jax.tree_util.Partial(_residuals, rest), start, weight_matrix=root.T @ root)
+
+
+def _efficient_criterion(fit: Fit, rows: Rows, steps: int | str) -> tuple[np.ndarray, float | None]:
+    """Return efficient weights, and minus half the lowest criterion under them if the fit has found that."""
+    total = rows.multipliers.sum()
+    if steps not in (1, "continuous") and fit.j_test is not None:
+        return np.asarray(fit.weight_matrix) * rows.n_obs / total, -fit.objective / 2
+    root = generalized_inverse(fit.score_variance() / total)[0]
+    return root.T @ root, None
 
 
 def by_moments(
@@ -80,9 +89,9 @@ def by_moments(
     with auxiliary_fits(quiet=True):
         fit = gmm(moments.residuals, start, data, weights=rows, missing="allow", **options)
     if check_cost and fit.converged:
-        root = generalized_inverse(fit.score_variance() / rows.multipliers.sum())[0]
-        efficient = Moments(moments.residuals, start, weight_matrix=root.T @ root)
-        fit = with_cost_checked(fit, Maximizer(efficient, data, rows))
+        efficient, best = _efficient_criterion(fit, rows, options["steps"])
+        search = Maximizer(Moments(moments.residuals, start, weight_matrix=efficient), data, rows)
+        fit = with_cost_checked(fit, search, best)
     if data.features is moments.paper_features and (unused := np.count_nonzero(data.families.spans[:, 2:])):
         remarks.append(f"These moments use each child's first two tests, and leave out {unused:,} later ones.")
     return fit.with_remarks(*remarks).with_description(

@@ -5,7 +5,9 @@ Families are the last axis of every array.
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable
+from functools import reduce
 from typing import NamedTuple
 
 import jax
@@ -17,6 +19,7 @@ from jaxmatch.models.family.kernels.grid import neighbour
 from jaxmatch.numerics import direct
 
 _CHUNKS, _CHUNK = 128, 32  # their product is the most terms in a sum, enough for 3,600 expected events
+_LOG_FACTORIALS = np.array([math.lgamma(n + 1) for n in range(_CHUNKS * _CHUNK)])
 
 
 class Events(NamedTuple):
@@ -29,6 +32,11 @@ class Events(NamedTuple):
     independence_rate: Array
 
 
+def _over_marriages(x: Array) -> Array:
+    """Sum over the marriage's levels, keeping that axis. On a CPU, adding slices is faster than a reduction."""
+    return reduce(jnp.add, jnp.split(x, x.shape[2], axis=2))
+
+
 class State(NamedTuple):
     """A mass on each of the chain's states."""
 
@@ -37,7 +45,7 @@ class State(NamedTuple):
 
     def outcomes(self) -> Array:
         """(T, 2, families): the mass by what a test shows, which is quality and whether the parents are divorced."""
-        return jnp.stack([self.married.sum(axis=(0, 2)), self.divorced.sum(axis=(0, 2))], axis=1)
+        return jnp.concatenate([_over_marriages(x[:1] + x[1:])[0] for x in self], axis=1)
 
     def weighted(self, weights: Array) -> State:
         """The masses times weights that are shaped like `outcomes`."""
@@ -47,7 +55,7 @@ class State(NamedTuple):
 def at_birth(events: Events, born: Array) -> State:
     """From (T, M, families), after the first chance to divorce."""
     born = jnp.stack([born, jnp.zeros_like(born)])
-    return State(born * events.stay, (born * events.leave).sum(axis=2, keepdims=True))
+    return State(born * events.stay, _over_marriages(born * events.leave))
 
 
 class _Rates(NamedTuple):
@@ -75,14 +83,32 @@ class _Rates(NamedTuple):
         shared = self.setback + self.end
         return State(self.rise.married + shared + self.up + self.down, self.rise.divorced + shared)
 
+    def arriving(self) -> _Rates:
+        """Return each event's rate by the state that it leads to."""
+        rise = State(*(neighbour(x, 1, -1) for x in self.rise))
+        moves = (self.setback, 1, 1), (self.up, 2, -1), (self.down, 2, 1), (self.end, 0, -1)
+        return _Rates(rise, *(neighbour(*move) for move in moves))
 
-def _inflow(rates: _Rates, events: Events, state: State) -> State:
+
+def _shifted(x: Array) -> Callable[..., Array]:
+    """Return a function that gives each state's neighbour. Slices of one padded array are faster than many paddings."""
+    padded = jnp.pad(x, [(1, 0), (1, 1), (1, 1), (0, 0)])
+
+    def at(phase: int = 0, row: int = 0, column: int = 0) -> Array:
+        return padded[tuple(slice(1 + i, 1 + i + n) for i, n in zip((phase, row, column), x.shape, strict=False))]
+
+    return at
+
+
+def _inflow(arriving: _Rates, events: Events, state: State) -> State:
     """Parents may divorce after every event but a rise in quality."""
-    shocked = State(*(neighbour(rates.setback * x, 1, 1) + neighbour(rates.end * x, 0, -1) for x in state))
-    risen = State(*(neighbour(rate * x, 1, -1) for rate, x in zip(rates.rise, state, strict=True)))
-    asked = shocked.married + neighbour(rates.up * state.married, 2, -1) + neighbour(rates.down * state.married, 2, 1)
-    parting = sum(jnp.split(asked * events.leave, asked.shape[2], axis=2))
-    return State(risen.married + asked * events.stay, risen.divorced + shocked.divorced + parting)
+    married, divorced = both = [_shifted(x) for x in state]
+    shocked = State(*(arriving.setback * x(row=1) + arriving.end * x(phase=-1) for x in both))
+    asked = shocked.married + arriving.up * married(column=-1) + arriving.down * married(column=1)
+    return State(
+        arriving.rise.married * married(row=-1) + asked * events.stay,
+        arriving.rise.divorced * divorced(row=-1) + shocked.divorced + _over_marriages(asked * events.leave),
+    )
 
 
 def _count_down(step: Callable[[Array, State], State], start: State, count: Array, reversible: bool) -> State:
@@ -110,14 +136,14 @@ def advance(events: Events, state: State, span: Array, reversible: bool = False)
     fastest = jnp.maximum(*(x.max(axis=(0, 1, 2)) for x in rates.total()))
     mean = lax.stop_gradient(jnp.maximum(span * fastest, 1e-3))
     rates = jax.tree.map(lambda rate: rate * (span / mean)[None, None, None], rates)
-    kept = jax.tree.map(lambda rate: 1 - rate, rates.total())
+    kept, arriving = jax.tree.map(lambda rate: 1 - rate, rates.total()), rates.arriving()
     terms = mean + 7 * jnp.sqrt(mean) + max(events.stay.shape[1] + 2, 8)  # enough to cross every quality as well
     is_valid = (terms <= _CHUNKS * _CHUNK) & (span >= 0)
     log_mean = jnp.log(mean)
 
     def horner(n: Array, later: State) -> State:
-        weight = jnp.exp(n * log_mean - mean - lax.lgamma(jnp.asarray(n + 1, mean.dtype)))[None, None, None]
-        parts = kept, later, _inflow(rates, events, later), state
+        weight = jnp.exp(n * log_mean - mean - jnp.asarray(_LOG_FACTORIALS, mean.dtype)[n])[None, None, None]
+        parts = kept, later, _inflow(arriving, events, later), state
         return jax.tree.map(lambda kept, later, inflow, first: kept * later + inflow + weight * first, *parts)
 
     count = jnp.where(is_valid, terms, 0).max().astype(int)
@@ -157,7 +183,7 @@ def joint(events: Events, state: State, spans: Array, reversible: bool = False) 
 def at_independence(events: Events, state: State) -> Array:
     """(T, 2, families): the outcomes just after investment ends, from masses at birth."""
     rates = _Rates.of(events)
-    total, (_, levels, columns, count) = rates.total(), state.married.shape
+    total, arriving, (_, levels, columns, count) = rates.total(), rates.arriving(), state.married.shape
 
     def packed(state: State) -> Array:
         return jnp.concatenate([x[0] for x in state], axis=1).reshape(-1, count)
@@ -167,7 +193,7 @@ def at_independence(events: Events, state: State) -> Array:
         return State(*jnp.split(jnp.stack([time, jnp.zeros_like(time)]), [columns], axis=2))
 
     def net_outflow(time: Array) -> Array:
-        return packed(total) * time - packed(_inflow(rates, events, unpacked(time)))
+        return packed(total) * time - packed(_inflow(arriving, events, unpacked(time)))
 
     def solver(transposed: bool) -> Callable[..., Array]:
         def one(matrix: Array, b: Array) -> Array:
@@ -179,4 +205,4 @@ def at_independence(events: Events, state: State) -> Array:
     units = jnp.eye(levels * (columns + 1))[:, :, None]
     matrices = lax.stop_gradient(jax.vmap(net_outflow, out_axes=1)(jnp.broadcast_to(units, (*units.shape[:2], count))))
     time = lax.custom_linear_solve(net_outflow, packed(state), solver(False), solver(True))
-    return State(*(x[1:] for x in _inflow(rates, events, unpacked(time)))).outcomes()
+    return State(*(x[1:] for x in _inflow(arriving, events, unpacked(time)))).outcomes()

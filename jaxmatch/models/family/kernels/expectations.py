@@ -24,7 +24,7 @@ from jaxmatch.numerics import scores
 
 Params = Mapping[str, Any]
 PRIMITIVES = ("consumption_weight", "productivity", "curvature", "setback_rate", "marriage_shock_rate")
-_BATCH = 32
+_BATCH = 16
 
 
 class Settings(NamedTuple):

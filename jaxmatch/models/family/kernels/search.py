@@ -25,7 +25,7 @@ _DAMPED_ROUNDS = 5  # after which the iteration is taken to have no limit
 _ROUNDS, _ROUNDS_UNDER_HARD_RULE = 60, 12  # under the hard rule there is often nothing to find
 _NEAR = 1e-3  # the error from which Newton's method is tried
 # Cells in a batch on a CPU. Newton's method takes few families at a time, since all wait for the slowest.
-_WIDE, _NARROW = 1600, 100
+_WIDE, _NARROW = 1600, 400
 
 
 class StageEquilibrium(NamedTuple):
