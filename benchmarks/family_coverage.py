@@ -1,6 +1,6 @@
 """Coverage of the family model's 95% intervals, on simulated samples of the paper's size and at its estimates.
 
-python benchmarks/family_coverage.py [--seeds FIRST END] [--sandwich] [--keep FOLDER]
+python benchmarks/family_coverage.py [--seeds FIRST END] [--cost COST] [--sandwich] [--keep FOLDER]
 
 With `--sandwich` the likelihood has `cov="robust"`, and both kinds of error are reported. With `--keep`, fits are saved
 in that folder and read from it, so several processes can share the seeds, and a last one prints the tables.
@@ -22,12 +22,14 @@ import jaxmatch as jm
 from jaxmatch.models import family
 
 
-def fits(seed: int, sandwich: bool, folder: Path) -> dict[str, jm.Fit]:
+def fits(seed: int, params: dict[str, float], sandwich: bool, folder: Path) -> dict[str, jm.Fit]:
     options = {"moments": {}, "likelihood": {"method": "likelihood", "cov": "robust" if sandwich else None}}
-    paths = {name: folder / f"{name}{'-sandwich' * bool(own.get('cov'))}-{seed}.fit" for name, own in options.items()}
+    end = f"{params['divorce_cost']}-{seed}.fit"
+    paths = {name: folder / f"{name}{'-sandwich' * bool(own.get('cov'))}-{end}" for name, own in options.items()}
     for name, path in paths.items():
         if not path.exists():
-            family.Families(*family.simulate(seed)[:2], **family.SIMULATED_FORMULAS).fit(**options[name]).save(path)
+            tables = family.simulate(seed, params=params)[:2]
+            family.Families(*tables, **family.SIMULATED_FORMULAS).fit(**options[name]).save(path)
     found = {name: jm.load(path) for name, path in paths.items()}
     if sandwich:
         found |= {"likelihood": found["likelihood"].with_cov("opg"), "sandwich": found["likelihood"]}
@@ -44,17 +46,19 @@ def outcomes(fit: jm.Fit, truth: dict[str, np.ndarray]) -> pd.DataFrame:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--seeds", type=int, nargs=2, default=(0, 100), help="the first seed, and one past the last")
+    parser.add_argument("--cost", type=float, default=3.7175, help="the true cost of divorce; the paper's by default")
     parser.add_argument("--sandwich", action="store_true", help="give the likelihood robust errors too")
     parser.add_argument("--keep", type=Path, help="a folder for the fits")
     given = parser.parse_args()
     print(hardware())
     warnings.simplefilter("ignore", jm.JaxmatchWarning)  # what they warn of is counted below
-    truth, results = family.simulate()[2], defaultdict(list)
+    params = {"divorce_cost": given.cost}
+    truth, results = family.simulate(params=params)[2], defaultdict(list)
     with tempfile.TemporaryDirectory() as temporary:
         folder = given.keep or Path(temporary)
         folder.mkdir(exist_ok=True)
         for seed in range(*given.seeds):
-            found = fits(seed, given.sandwich, folder)
+            found = fits(seed, params, given.sandwich, folder)
             print(seed, {name: (fit.converged, fit.diagnostics.steps) for name, fit in found.items()}, flush=True)
             for name, fit in found.items():
                 results[name] += [outcomes(fit, truth)] * fit.converged

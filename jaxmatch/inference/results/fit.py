@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import zlib
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import AbstractContextManager, contextmanager
 from contextvars import ContextVar
@@ -29,6 +30,7 @@ from jaxmatch.numerics.watchers import Watchers
 _TESTED_UNDER = "covariance of the tests"  # a key of the specification
 _SHOWN = "shown: "  # starts each key of the specification that is among the facts
 _BOUND = "lower bound: "  # and each that holds the start of a one-sided interval
+_NO_SAMPLE = "own error "  # starts the name of the sample for an added error that comes from no earlier fit
 _NOTED_NOISE, _WARNED_NOISE = 0.5, 1.0  # standard errors, at which a 95% interval covers 92% and 83% of the time
 _watchers: Watchers[Fit] = Watchers("fits")
 _are_quiet = ContextVar("quiet fits", default=False)
@@ -77,7 +79,8 @@ class CovarianceInputs:
         check_choice("cov", cov, (*self.rules, "robust"))
         check_choice("correction", correction, CORRECTIONS)
         sampled = rows.weight_kind == "sampling" and cov != "unadjusted"
-        if cov == "robust" or rows.are_dependent or sampled or self.inherited.terms:
+        has_inputs = any(not source.rows.sample.startswith(_NO_SAMPLE) for source, _ in self.inherited.terms)
+        if cov == "robust" or rows.are_dependent or sampled or has_inputs:
             if self.scores is None:
                 raise _no_scores()
             source = ScoreSource(
@@ -87,7 +90,7 @@ class CovarianceInputs:
         source = ScoreSource(
             self.scores, rows, cov, self.rules[cov], correction, self.estimated, self.extra, self.absorbed
         )
-        return Variance(((source, self.loading),), len(self.loading))
+        return Variance(((source, self.loading),), len(self.loading)) + self.inherited
 
 
 def _no_scores() -> InputError:
@@ -415,15 +418,16 @@ class Fit(Estimates):
             _given_slopes=None,
         )
 
-    def with_added_variance(self, covariance: np.ndarray, name: str, sample: str) -> Fit:
+    def with_added_variance(self, covariance: np.ndarray, name: str, sample: str | None = None) -> Fit:
         """Return this fit with an independent error added, which comes from another sample and has no scores.
 
         Args:
             covariance: The error's covariance, with a row and a column for each of `labels`. It may be a
                 correction that is negative in some directions, as long as the total is not.
             name: What the summary calls the error.
-            sample: The name of the sample that the error comes from.
+            sample: The name of the sample that the error comes from. Leave it out if no other fit can share the error.
         """
+        sample = sample or f"{_NO_SAMPLE}{zlib.crc32(covariance.tobytes()):x}"
         return self._with_added(given(covariance, name, [sample]))
 
     def _with_added(self, added: Variance) -> Fit:

@@ -11,26 +11,32 @@ import numpy as np
 from jaxmatch.errors import InputError, listing
 from jaxmatch.frames.rows import Rows
 from jaxmatch.inference import Fit, Likelihood, Maximizer, Moments, auxiliary_fits, gmm, mle
-from jaxmatch.models.family.cost_bound import with_cost_checked
+from jaxmatch.models.family.cost_peaks import CostCheck
 from jaxmatch.models.family.kernels import expectations, moments
 from jaxmatch.models.family.kernels.expectations import FamilyData
 from jaxmatch.models.family.kernels.moments import MomentData
 from jaxmatch.models.family.moment_setup import check_exact, with_draws
-from jaxmatch.models.family.starts import moved, with_low_cost_start
+from jaxmatch.models.family.starts import moved
 from jaxmatch.numerics.factors import generalized_inverse
 
 _REDRAWS = 2
 _ROUGHLY = 0.5  # standard errors from the optimum, at which a search that is not the fit stops
 
 
-def by_likelihood(
-    data: FamilyData, start: dict[str, Any], rows: Rows, check_cost: bool, cov: str | None, options: dict[str, Any]
-) -> Fit:
-    options = options | {"starts": with_low_cost_start(start, options["starts"])}
-    with auxiliary_fits(quiet=True):
-        fit = mle(expectations.loglik, start, data, cov=cov or "hessian", weights=rows, **options)
-    if check_cost:
-        fit = with_cost_checked(fit, Maximizer(Likelihood(expectations.loglik, start), data, rows), fit.loglik)
+def _once_more(options: dict[str, Any]) -> dict[str, Any]:
+    """Return the options of a fit that goes on from another peak."""
+    return options | {"starts": 1, "checkpoint": options["checkpoint"] and f"{options['checkpoint']}.cost"}
+
+
+def by_likelihood(data: FamilyData, check: CostCheck, rows: Rows, cov: str | None, options: dict[str, Any]) -> Fit:
+    def fit_from(start: dict[str, Any], options: dict[str, Any]) -> Fit:
+        with auxiliary_fits(quiet=True):
+            return mle(expectations.loglik, start, data, cov=cov or "hessian", weights=rows, **options)
+
+    fit = fit_from(check.start, options)
+    if check.applies_to(fit):
+        search = Maximizer(Likelihood(expectations.loglik, check.start), data, rows)
+        fit = check.checked(fit, search, fit.loglik, lambda x: fit_from(moved(check.start, x), _once_more(options)))
     return fit.with_description("Child investment and divorce, by maximum likelihood")
 
 
@@ -56,11 +62,9 @@ def _efficient_criterion(fit: Fit, rows: Rows, steps: int | str) -> tuple[np.nda
     return root.T @ root, None
 
 
-def by_moments(
-    data: MomentData, start: dict[str, Any], rows: Rows, check_cost: bool, draws: int | None, options: dict[str, Any]
-) -> Fit:
+def by_moments(data: MomentData, check: CostCheck, rows: Rows, draws: int | None, options: dict[str, Any]) -> Fit:
     """The first step's weights come from the data alone. Simulated paths are drawn again after a rough first search."""
-    options = dict(options)
+    start, options = check.start, dict(options)
     values = np.asarray(moments.loaded(moments.observed(data, data.families.seen), data.loadings))
     varies, names = np.ptp(values[rows.multipliers > 0], axis=0) > 0, np.array(options["moment_names"])
     remarks = [f"Left out, since the data do not vary in them: {listing(names[~varies])}."] * (not varies.all())
@@ -85,13 +89,22 @@ def by_moments(
             if stream < _REDRAWS:
                 point = Maximizer(problem, data, rows).maximize(point, _ROUGHLY, 6).params
         start = moved(start, point)
-    options["starts"] = with_low_cost_start(start, options["starts"])
-    with auxiliary_fits(quiet=True):
-        fit = gmm(moments.residuals, start, data, weights=rows, missing="allow", **options)
-    if check_cost and fit.converged:
+
+    def fit_from(start: dict[str, Any], options: dict[str, Any]) -> Fit:
+        with auxiliary_fits(quiet=True):
+            return gmm(moments.residuals, start, data, weights=rows, missing="allow", **options)
+
+    def refit(params: Any) -> Fit:
+        """A single step keeps its weights, by which the first peak may be the better."""
+        if options["steps"] == 1:
+            return min(fit, fit_from(moved(start, params), _once_more(options)), key=lambda own: own.objective)
+        return fit_from(moved(start, params), _once_more(options) | {"weight_matrix": efficient})
+
+    fit = fit_from(start, options)
+    if check.applies_to(fit):
         efficient, best = _efficient_criterion(fit, rows, options["steps"])
         search = Maximizer(Moments(moments.residuals, start, weight_matrix=efficient), data, rows)
-        fit = with_cost_checked(fit, search, best)
+        fit = check.checked(fit, search, best, refit)
     if data.features is moments.paper_features and (unused := np.count_nonzero(data.families.spans[:, 2:])):
         remarks.append(f"These moments use each child's first two tests, and leave out {unused:,} later ones.")
     return fit.with_remarks(*remarks).with_description(

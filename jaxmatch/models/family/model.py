@@ -35,7 +35,7 @@ from jaxmatch.inference import (
 from jaxmatch.limits import MOST_DRAWS, check_size
 from jaxmatch.models.family import counterfactuals, estimation, moment_setup, paper_moments
 from jaxmatch.models.family import data as tables
-from jaxmatch.models.family.cost_bound import with_cost_as_in
+from jaxmatch.models.family.cost_peaks import CostCheck
 from jaxmatch.models.family.kernels import expectations, moments, welfare
 from jaxmatch.models.family.kernels.equilibrium import (
     LAWS,
@@ -240,7 +240,7 @@ class Families(Model):
         weight_matrix: Any = None,
         fixed: Mapping[str, Any] | None = None,
         cov: str | None = None,
-        check_cost: bool = True,
+        bound_cost: bool = True,
         **options: Any,
     ) -> Fit:
         """Estimate, solving every family at every step. Options not described here are those of `jm.gmm`.
@@ -255,8 +255,7 @@ class Families(Model):
             cov: For the likelihood, `"opg"` takes the model as right, and `"robust"` is a sandwich that is valid across
                 the likelihood's small jumps. That costs two evaluations for each parameter, so it is the default only
                 with clusters or sampling weights. Moments always have the sandwich.
-            check_cost: Whether to test for a prohibitive cost of divorce, and if that fits, find the lower bound.
-                If not, the cost keeps no standard error where the fit given as `start` has none.
+            bound_cost: Whether to find the lowest cost of divorce that is not rejected, if the cost has no upper bound.
             cluster: By the table of families, like `weights`. A Series has that table's index, or is indexed by
                 the families' labels under the name of their column.
 
@@ -279,23 +278,21 @@ class Families(Model):
             check_paths("draws", draws, 2 * len(self._data.support), self._data.spans.shape[1])
         rows = self._source.rows(*(options.pop(name) for name in ("weights", "weight_kind", "cluster", "sample")))
         first = constrained(starting_values(self._default(), {}, start, fixed))
+        check = CostCheck(first, bound_cost, options["max_steps"])
         if method == "likelihood":
-            fit = estimation.by_likelihood(self._data, first, rows, check_cost, cov, options)
+            fit = estimation.by_likelihood(self._data, check, rows, cov, options)
         else:
             data, names = self._moment_data(moments, rows.multipliers)
             options |= {"steps": steps, "weight_matrix": weight_matrix, "moment_names": names}
-            fit = estimation.by_moments(
-                data, first, rows, check_cost, draws if method == "simulated" else None, options
-            )
-        fit = fit if check_cost else with_cost_as_in(fit, start)
+            fit = estimation.by_moments(data, check, rows, draws if method == "simulated" else None, options)
         return fit.with_remarks(*self._source.remarks).finalize()
 
     refit_tolerance: ClassVar[float] = 2.0  # small jumps blur the optimum
 
     def refit_options(self, fit: Fit, arguments: Mapping[str, Any]) -> dict[str, Any]:
-        """Start each refit from the fit's estimates, with one search, the cheapest errors and no check of the cost."""
+        """Start each refit from the fit's estimates, with the cheapest errors and no bound on the cost."""
         cov = "opg" if arguments.get("method") == "likelihood" else None
-        return {"start": fit, "starts": 1, "cov": cov, "check_cost": False}
+        return {"start": fit, "starts": 1, "cov": cov, "bound_cost": False}
 
     def smoothing_sensitivity(
         self, fit: Estimates, smoothings: Sequence[float] = (0.1, 0.25, 0.5), **options: Any

@@ -17,7 +17,6 @@ from jaxmatch.models.family.kernels.expectations import FamilyData, Params
 START = {"consumption_weight": 0.8, "productivity": 0.3, "curvature": 0.6, "setback_rate": 0.07}
 START |= {"marriage_shock_rate": 0.25, "divorce_cost": 0.3}
 _SHARES = ("consumption_weight", "curvature")
-_HIGH_COST = 1.5
 
 
 def default_start(data: FamilyData, designs: Mapping[str, Design], paired: Sequence[str]) -> Labelled:
@@ -49,14 +48,6 @@ def constrained(start: Mapping[str, Fixed]) -> dict[str, Any]:
             low = np.where(leaf.value > 0, 0.0, -np.inf)  # a rate may be zero, where no `Interval` from zero can start
             found[name] = Fixed(Interval(leaf.labelled, low, 1 if name in _SHARES else np.inf), leaf.where)
     return found
-
-
-def with_low_cost_start(start: Mapping[str, Any], starts: Any) -> Any:
-    """From a high cost the slope is zero, even if the data call for a low one."""
-    cost = start["divorce_cost"]
-    if isinstance(cost, Fixed) or cost.value < _HIGH_COST or not (isinstance(starts, list | tuple) or starts == 1):
-        return starts
-    return [*(starts if starts != 1 else ()), {**start, "divorce_cost": START["divorce_cost"]}]
 
 
 def moved(start: Mapping[str, Any], params: Params) -> dict[str, Any]:
