@@ -68,7 +68,8 @@ class CostCheck:
         steps = _MOST_STEPS if self.max_steps is None else min(self.max_steps, _MOST_STEPS)
         own = search.maximize(params_of(fit), _NEAR, steps) if best is None else Maximum(params_of(fit), best, 0)
         costs = [_PROHIBITIVE] + [START[COST]] * bool(self.start[COST].value >= _HIGH)
-        afresh = own.params | {name: search.start[name] for name in START}  # a search from a sharp peak stays on it
+        # A search from a sharp peak stays on it, so the primitives begin again from their starting values.
+        afresh = own.params | {name: value for name, value in search.start.items() if name in START}
         rivals = [search.maximize(afresh | {COST: cost}, _NEAR, steps) for cost in costs]
         peaks = [peak for peak in (own, *rivals) if np.isfinite(peak.loglik)]
         top = chosen = max(peaks, key=lambda peak: peak.loglik)
