@@ -40,8 +40,8 @@ def gains(values: Array) -> Array:
 
 def on_arrival(values: Array, divorce: Divorce) -> Array:
     """The value of reaching each state while married."""
-    surplus = values - divorce.value
-    return divorce.value + decide(surplus, *divorce[1:]).stay[None] * surplus
+    stay, leave, _ = decide(values - divorce.value, *divorce[1:])
+    return stay[None] * values + leave[None] * divorce.value
 
 
 @jax.jit

@@ -22,6 +22,7 @@ from jaxmatch.models.family.kernels.search import StageEquilibrium, search
 from jaxmatch.numerics.batching import map_last_axis
 
 _SEARCHED_TOGETHER = 2048
+_FAR_BELOW = 100.0  # the value of the worst marriage. A search need not start from a divorce that is worse still.
 
 
 @jax.tree_util.register_dataclass
@@ -81,10 +82,13 @@ def _play(game: Game, solve: Callable[[int, GameStage, Array], Array]) -> Strate
 
     transfer = g.support * g.incomes[:1]
     incomes = g.incomes + jnp.concatenate([-transfer, transfer])
-    flow = jnp.concatenate([g.custody, 1 - g.custody]) * child - g.divorce_cost
+    flow = jnp.concatenate([g.custody, 1 - g.custody]) * child
     apart_over = (g.consumption_weight * jnp.log(incomes) + flow) / g.discount_rate
     apart_budget = InvestmentGame(incomes, g.consumption_weight, g.productivity / 2, g.curvature)
     apart = solve(0, GameStage(flow + g.independence_rate * apart_over, early, setback, apart_budget), apart_over)
+    divorced = invest(gains(apart), apart_budget)
+    # The cost only shifts the divorced values. Taken off before, a large one would round away their differences.
+    apart, apart_over = (x - g.divorce_cost / g.discount_rate for x in (apart, apart_over))
 
     def by_quality(x: Array) -> Array:
         """Once investment is over each quality is a problem of its own, whose rows are the marriage's levels."""
@@ -94,14 +98,15 @@ def _play(game: Game, solve: Callable[[int, GameStage, Array], Array]) -> Strate
     later, sooner = (Divorce(value, g.smoothing, g.bilateral) for value in (apart_over, apart))
     flow = g.consumption_weight * jnp.log(g.incomes) + child + marriage
     stage = jax.tree.map(by_quality, GameStage(flow, g.discount_rate, {(1, -1): down, (1, 1): up}, None, later))
-    over = solve(1, stage, by_quality(jnp.broadcast_to(apart_over, flow.shape)))
+    floor = flow[:, :, :1] / g.discount_rate - _FAR_BELOW
+    over = solve(1, stage, by_quality(jnp.broadcast_to(jnp.maximum(apart_over, floor), flow.shape)))
     over = jnp.swapaxes(over.reshape(2, columns, rows, count), 1, 2)
 
     budget = InvestmentGame(g.incomes, g.consumption_weight, g.productivity * ((column + 0.5) / columns), g.curvature)
     flow = child + marriage + g.independence_rate * on_arrival(over, later)
     together = solve(2, GameStage(flow, early, setback | {(2, -1): down, (2, 1): up}, budget, sooner), over)
 
-    married, divorced = invest(gains(together), budget), invest(gains(apart), apart_budget)
+    married = invest(gains(together), budget)
     verdicts = [decide(x - rule.value, *rule[1:]) for x, rule in ((together, sooner), (over, later))]
     stay, leave, _ = map(jnp.stack, zip(*verdicts, strict=True))
     rates = game.setback_rate, game.marriage_shock_rate, game.independence_rate

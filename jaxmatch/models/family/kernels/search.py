@@ -23,6 +23,7 @@ _DAMPING = 0.2
 _STEPS_IN_A_ROUND, _STEPS_IN_A_CHECK = 140, 7
 _DAMPED_ROUNDS = 5  # after which the iteration is taken to have no limit
 _ROUNDS, _ROUNDS_UNDER_HARD_RULE = 60, 12  # under the hard rule there is often nothing to find
+_MOST_EFFORT = 1_000_000  # steps in later retries, over all families, so that absurd parameters soon fail
 _NEAR = 1e-3  # the error from which Newton's method is tried
 # Cells in a batch on a CPU. Newton's method takes few families at a time, since all wait for the slowest.
 _WIDE, _NARROW = 1600, 400
@@ -44,7 +45,7 @@ def _where(chosen: Array, new: Array, old: Array) -> Array:
 
 def _in_32_bits(tree: Any) -> Any:
     """Damped iteration only has to come near its limit, and is three times as fast in 32 bits."""
-    return jax.tree.map(lambda x: x if x.dtype == bool else x.astype(jnp.float32), tree)
+    return jax.tree.map(lambda x: x if x.dtype == bool else jnp.maximum(x, -1e30).astype(jnp.float32), tree)
 
 
 def _damped(stage: GameStage, start: Array, active: Array, near: Array) -> tuple[Array, Array]:
@@ -114,10 +115,19 @@ def _in_batches(f: Callable[..., Any], given: Any, chosen: Array, cells: int) ->
     return lax.fori_loop(0, -(-chosen.sum() // size), visit, (given[1], jnp.zeros_like(chosen)))
 
 
+def _retries(stage: GameStage, number: Array) -> Array:
+    """Return how many rounds have been of Newton's method alone. It is negative while damped iteration goes on."""
+    return number - (0 if stage.budget is None else _DAMPED_ROUNDS)
+
+
+def _steps_in_retry(retries: Array) -> Array:
+    return jnp.minimum(100 + 20 * retries**2, 1000)
+
+
 def _round(stage: GameStage, found: StageEquilibrium, waiting: Array, number: Array) -> StageEquilibrium:
     """More damped steps, and then Newton's method for the families that are near a limit or will have none."""
     is_monotone = stage.budget is None  # then there is one equilibrium, and Newton's method needs no help
-    retries = number - (0 if is_monotone else _DAMPED_ROUNDS)
+    retries = _retries(stage, number)
     is_free, retries, orbit, near = retries >= 0, jnp.maximum(retries, 0), found.values, waiting
     if not is_monotone:
         damped = partial(_damped, near=_NEAR / 2.0**number)
@@ -128,7 +138,7 @@ def _round(stage: GameStage, found: StageEquilibrium, waiting: Array, number: Ar
     nudges = jnp.sin(retries * (1.0 + jnp.arange(2 * orbit.shape[1])) ** 2).reshape(2, -1, 1, 1).cumsum(axis=1)
     start = orbit + jnp.array([0.1, 0.03, 0.1, 0.3])[retries % 4] * nudges
     attempt = _Attempt(
-        most=jnp.where(is_free, jnp.minimum(100 + 20 * retries**2, 1000), 8),
+        most=jnp.where(is_free, _steps_in_retry(retries), 8),
         reach=100 / (1.0 + retries) ** 2 if is_monotone else jnp.array([0.2, 0.3, 0.05, 0.2, 0.1])[retries % 5],
         overshoot=jnp.array([0.1, 0.1, 0.02])[retries % 3],
         drag=0.1 * (retries % 2),
@@ -149,10 +159,12 @@ def search(stage: GameStage, start: Array) -> StageEquilibrium:
     def waiting(found: StageEquilibrium, number: Array) -> Array:
         return ~found.converged & (number < rounds) & jnp.isfinite(_size(found.values))
 
-    def play(state: tuple[StageEquilibrium, Array]) -> tuple[StageEquilibrium, Array]:
-        return _round(stage, state[0], waiting(*state), state[1]), state[1] + 1
+    def play(state: tuple[StageEquilibrium, Array, Array]) -> tuple[StageEquilibrium, Array, Array]:
+        found, number, effort = state
+        left, retries = waiting(found, number), _retries(stage, number)
+        effort += jnp.where(retries > 1, left.sum() * _steps_in_retry(retries), 0)
+        return _round(stage, found, left, number), number + 1, effort
 
     none = jnp.zeros(start.shape[-1], bool)
-    return lax.while_loop(
-        lambda state: waiting(*state).any(), play, (StageEquilibrium(start, none, none), jnp.array(0))
-    )[0]
+    first = StageEquilibrium(start, none, none), jnp.array(0), jnp.array(0)
+    return lax.while_loop(lambda state: waiting(*state[:2]).any() & (state[2] < _MOST_EFFORT), play, first)[0]
