@@ -98,6 +98,16 @@ def test_the_hard_rule_flags_families_without_a_solution():
                 family.simulate_paths(eq, BORN, 5.0)
 
 
+@pytest.mark.parametrize("cost", [1e4, 1e20, 1e60])
+def test_all_prohibitive_costs_give_the_same_play(primitives, cost):
+    """A fit's checks try such costs, which must not round away the values."""
+    usual, found = (family.equilibrium(primitives, INCOMES, own) for own in (50.0, cost))
+    assert found.converged and found.settled
+    for name in ("married_value", "married_investment", "divorced_investment", "stay"):
+        np.testing.assert_allclose(getattr(found, name), getattr(usual, name), atol=1e-9)
+    np.testing.assert_allclose(found.divorced_value, usual.divorced_value - (cost - 50) / 0.05)
+
+
 def test_the_equilibrium_is_the_limit_of_damped_iteration(primitives):
     """These divorced parents have a second equilibrium, in which both pay at the lowest quality."""
     from benchmarks.family_baseline import solve
