@@ -131,7 +131,7 @@ def _check_fit(fit: Any) -> None:
             "A Stock-Wright set cannot allow for two-way clusters, whose variance need not be positive at every value "
             "that it tests. Cluster one way, as with fit.with_cov(cluster=...)."
         )
-    if fit._basis.inherited.terms:
+    if fit._basis.has_inputs:
         raise InputError(
             "A Stock-Wright set cannot allow for the error of earlier estimates. Estimate all the steps in one fit, "
             "with their moments side by side."

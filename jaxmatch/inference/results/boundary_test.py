@@ -56,7 +56,7 @@ def boundary_score_test(fit: Fit, scores: Any) -> BoundaryTest:
         >>> boundary_score_test(fit, ((y - y.mean()) ** 2 - y) / 2).p_value < 0.01
         True
     """
-    if not isinstance(fit, Fit) or fit.loglik is None or fit._basis.scores is None or fit._basis.inherited.terms:
+    if not isinstance(fit, Fit) or fit.loglik is None or fit._basis.scores is None or fit._basis.has_inputs:
         raise InputError("The test needs a fit by maximum likelihood in one step, which has kept its scores.")
     return from_scores(fit._rows, fit._basis.scores, scores)
 

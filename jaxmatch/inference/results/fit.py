@@ -70,6 +70,11 @@ class CovarianceInputs:
     extra: float = 0.0
     absorbed: tuple[np.ndarray, ...] = ()  # each effect's codes
 
+    @property
+    def has_inputs(self) -> bool:
+        """Whether any inherited error comes from an earlier fit."""
+        return any(not source.rows.sample.startswith(_NO_SAMPLE) for source, _ in self.inherited.terms)
+
     def variance(self, rows: Rows, cov: str | NeweyWest, correction: str) -> Variance:
         """Dependent rows, sampling weights in a likelihood, and inputs call for the sandwich, whatever `cov` says."""
         if isinstance(cov, NeweyWest):
@@ -79,8 +84,7 @@ class CovarianceInputs:
         check_choice("cov", cov, (*self.rules, "robust"))
         check_choice("correction", correction, CORRECTIONS)
         sampled = rows.weight_kind == "sampling" and cov != "unadjusted"
-        has_inputs = any(not source.rows.sample.startswith(_NO_SAMPLE) for source, _ in self.inherited.terms)
-        if cov == "robust" or rows.are_dependent or sampled or has_inputs:
+        if cov == "robust" or rows.are_dependent or sampled or self.has_inputs:
             if self.scores is None:
                 raise _no_scores()
             source = ScoreSource(
@@ -388,9 +392,10 @@ class Fit(Estimates):
             raise InputError(f"`where` must be true or false for each of the {len(self._values)} parameters.")
         signs = np.where(where, -1.0, 1.0)
         linear = Linearization(self._layout, list(self._labels), signs * self._values + 0.0, np.diag(signs))
-        return replace(
-            self.reparameterize(linear), _space=self._space, _given_factor=None, diagnostics=self.diagnostics
-        )
+        lost = {_BOUND + label for label in np.array(self._labels)[where]}
+        kept = {key: x for key, x in self._specification.items() if key not in lost}
+        flipped = replace(self.reparameterize(linear), _space=self._space, _given_factor=None)
+        return replace(flipped, diagnostics=self.diagnostics, _specification=kept)
 
     def without_likelihood(self) -> Fit:
         """Return a robust fit of `jm.mle` whose objective is no likelihood, so that no later use takes it for one.
@@ -427,7 +432,8 @@ class Fit(Estimates):
             name: What the summary calls the error.
             sample: The name of the sample that the error comes from. Leave it out if no other fit can share the error.
         """
-        sample = sample or f"{_NO_SAMPLE}{zlib.crc32(covariance.tobytes()):x}"
+        covariance = np.asarray(covariance, dtype=float)
+        sample = sample or f"{_NO_SAMPLE}{zlib.crc32(covariance.tobytes(), len(self._variance.terms)):x}"
         return self._with_added(given(covariance, name, [sample]))
 
     def _with_added(self, added: Variance) -> Fit:

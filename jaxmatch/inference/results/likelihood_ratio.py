@@ -16,7 +16,7 @@ def check_true_likelihood(fit: Fit, purpose: str) -> None:
         raise InputError(f"{purpose} needs a maximum-likelihood fit. Use fit.wald for other estimators.")
     if not fit.converged and fit.diagnostics.failure != SEPARATED:  # whose log-likelihood is at its supremum, zero
         raise InputError(f"{purpose} needs a fit that converged.")
-    if fit._rows.are_dependent or fit._rows.weight_kind == "sampling" or fit._basis.inherited.terms:
+    if fit._rows.are_dependent or fit._rows.weight_kind == "sampling" or fit._basis.has_inputs:
         raise InputError(
             f"{purpose} is not valid with clusters, sampling weights or earlier steps, or under jm.NeweyWest. Use "
             f"fit.wald{' or jm.bootstrap' * (fit._rows.lags is None)}."

@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 
 from jaxmatch.frames.rows import Rows
-from jaxmatch.inference.covariance.variance import ScoreSource, Term, Variance, given, given_factor
+from jaxmatch.inference.covariance.variance import ScoreSource, Term, given, given_factor
 from jaxmatch.inference.parameters.constraints import Covariance, Fixed, Interval, Parameter, Positive, Simplex
 from jaxmatch.inference.parameters.held import HeldCovariance, HeldInterval, HeldSimplex
 from jaxmatch.inference.results.diagnostics import Diagnostics
@@ -124,8 +124,8 @@ def _without_rows(estimates: Any, factor: np.ndarray) -> Any:
     old, size, nothing = estimates._rows, len(estimates._values), np.zeros(0)
     weights, clusters = None if old.weights is None else nothing, (nothing,) * len(old.clusters)
     rows = Rows(0, weights, old.weight_kind, clusters, None, old.sample, old.n_obs, old.cluster_counts(), lags=old.lags)
-    has_inputs = estimates._basis.inherited.terms
-    inherited = given(np.zeros((size, size)), "", [old.sample]) if has_inputs else Variance((), size)
+    has_inputs = estimates._basis.has_inputs
+    inherited = given(np.zeros((size, size)), "", [old.sample]) if has_inputs else estimates._basis.inherited
     basis = replace(estimates._basis, scores=None, inherited=inherited, absorbed=())
     return replace(estimates, residuals=None, _rows=rows, _basis=basis, _variance=variance)
 

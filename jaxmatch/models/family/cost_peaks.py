@@ -21,6 +21,10 @@ _NEAR, _MOST_STEPS = 0.5, 30  # the former in standard errors
 _BETTER = 0.5  # the gain in log-likelihood that repays another fit
 
 
+def _height(peak: Maximum) -> float:
+    return peak.loglik if np.isfinite(peak.loglik) else -np.inf
+
+
 def _widened(fit: Fit, rival: Any, ratio: float) -> Fit:
     """Add variance along the way to a rival peak, until it is no more errors away than its root likelihood ratio."""
     errors = fit.tidy()["std_error"].to_numpy()
@@ -35,14 +39,19 @@ def _widened(fit: Fit, rival: Any, ratio: float) -> Fit:
     return fit.with_added_variance(added, "the distance to a peak at another divorce cost")
 
 
-def _remark(bound: float) -> str:
+def _on_bound(bound: float) -> str:
     if not bound:
         return "The data do not identify the divorce cost: no cost and a prohibitive one both fit about as well."
-    amount = f": with 95% confidence it is at least {bound:.2g}" * bool(np.isfinite(bound))
+    found = f"is only bounded below: with 95% confidence it is at least {bound:.2g}"
     return (
-        f"The divorce cost is only bounded below{amount}. A cost at which no high-cost couple ever divorces is not "
-        "rejected, so the cost has no standard error."
+        f"The divorce cost {'has no upper bound, and a lower one was not sought' if np.isnan(bound) else found}. A "
+        "cost at which no high-cost couple ever divorces is not rejected, so the cost has no standard error."
     )
+
+
+def _with_warning(fit: Fit, remark: str) -> Fit:
+    warn(remark, IdentificationWarning)
+    return fit.with_remarks(remark)
 
 
 @dataclass(frozen=True)
@@ -67,22 +76,29 @@ class CostCheck:
         """
         steps = _MOST_STEPS if self.max_steps is None else min(self.max_steps, _MOST_STEPS)
         own = search.maximize(params_of(fit), _NEAR, steps) if best is None else Maximum(params_of(fit), best, 0)
-        costs = [_PROHIBITIVE] + [START[COST]] * bool(self.start[COST].value >= _HIGH)
-        # A search from a sharp peak stays on it, so the primitives begin again from their starting values.
-        afresh = own.params | {name: value for name, value in search.start.items() if name in START}
-        rivals = [search.maximize(afresh | {COST: cost}, _NEAR, steps) for cost in costs]
-        peaks = [peak for peak in (own, *rivals) if np.isfinite(peak.loglik)]
-        top = chosen = max(peaks, key=lambda peak: peak.loglik)
-        if top.loglik < own.loglik + _BETTER or not (again := refit(top.params)).converged:
-            chosen = own
-        else:
+        # A search from a sharp peak stays on it, so the primitives begin again from their default values.
+        afresh = own.params | {
+            name: np.where(leaf.is_fixed, leaf.value, START[name]) for name, leaf in self.start.items() if name in START
+        }
+        high = search.maximize(afresh | {COST: _PROHIBITIVE}, _NEAR, steps)
+        if root_ratio(own.loglik, high.loglik) >= CRITICAL:  # then that search may only have found a poor peak
+            high = max(high, search.maximize(own.params | {COST: _PROHIBITIVE}, _NEAR, steps), key=_height)
+        lows = [search.maximize(afresh, _NEAR, steps)] if self.start[COST].value >= _HIGH else []
+        top = max(own, high, *lows, key=_height)
+        if top.loglik >= own.loglik + _BETTER and (again := refit(top.params)).converged:
             fit = again
-        accepted = [peak for peak in peaks if root_ratio(top.loglik, peak.loglik) < CRITICAL]
-        if any(peak is rivals[0] for peak in accepted):
-            bound = lower_bound(search, accepted) if self.finds_bound else np.nan
-            warn(_remark(bound), IdentificationWarning)
-            fit = fit.with_lower_bound(COST, bound).with_remarks(_remark(bound))
-        for peak in accepted:
+        peaks = [peak for peak in (own, high, *lows) if root_ratio(top.loglik, peak.loglik) < CRITICAL]
+        chosen = min(own, top, key=lambda peak: abs(np.log(peak.params[COST] / fit.params[COST])))
+        if not any(peak is chosen for peak in peaks):
+            return _with_warning(
+                fit,
+                f"A peak at a divorce cost of {top.params[COST]:.2g} fits far better than these estimates, but the fit "
+                "did not end there. Start from that cost, or allow more steps.",
+            )
+        if any(peak is high for peak in peaks):
+            bound = lower_bound(search, peaks) if self.finds_bound else np.nan
+            fit = _with_warning(fit.with_lower_bound(COST, bound), _on_bound(bound))
+        for peak in peaks:
             if peak is not chosen:
                 fit = _widened(fit, peak.params, root_ratio(chosen.loglik, peak.loglik))
         return fit

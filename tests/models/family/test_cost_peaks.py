@@ -64,7 +64,7 @@ def two_peaks(params, data):
     return norm.logpdf(data["y"] + high - params["level"]) + (data["gain"] * high - valley) / 400
 
 
-def with_two_peaks(gain):
+def with_two_peaks(gain, moves=True):
     data = {"y": np.resize([1.0, -1.0], 400), "gain": np.full(400, gain)}
 
     def refit(params):
@@ -72,7 +72,9 @@ def with_two_peaks(gain):
 
     fit = jm.mle(two_peaks, START, data)
     assert fit.params["divorce_cost"] == pytest.approx(0.3, abs=0.01)
-    return CHECK.checked(fit, Maximizer(jm.Likelihood(two_peaks, START), data), fit.loglik, refit)
+    return CHECK.checked(
+        fit, Maximizer(jm.Likelihood(two_peaks, START), data), fit.loglik, refit if moves else lambda _: fit
+    )
 
 
 @pytest.mark.filterwarnings("ignore::jaxmatch.IdentificationWarning")
@@ -87,3 +89,19 @@ def test_the_better_peak_is_reported_and_a_close_one_widens_the_errors(gain, lev
     assert fit.std_errors["level"] == pytest.approx(error, rel=0.05)
     assert np.isnan(fit.std_errors["divorce_cost"]) == is_bounded
     assert fit.with_cov("hessian").std_errors["level"] == pytest.approx(fit.std_errors["level"])
+
+
+@pytest.mark.filterwarnings("ignore::jaxmatch.IdentificationWarning")
+def test_a_widened_fit_is_still_a_likelihood_and_keeps_its_errors_when_saved(tmp_path):
+    fit, data = with_two_peaks(-1.0), {"y": np.resize([1.0, -1.0], 400), "gain": np.full(400, -1.0)}
+    held = jm.mle(two_peaks, START | {"level": jm.Fixed(0.1)}, data)
+    assert jm.lr_test(held, fit).statistic == pytest.approx(400 * 0.1**2, rel=1e-3)
+    fit.save(tmp_path / "fit", scores=False)
+    assert jm.load(tmp_path / "fit").with_cov("hessian").std_errors["level"] == pytest.approx(0.5**0.5, rel=0.05)
+
+
+def test_a_fit_that_stays_on_the_lower_peak_is_widened_or_warns():
+    with pytest.warns(jm.IdentificationWarning):
+        assert with_two_peaks(1.0, moves=False).std_errors["level"] == pytest.approx(1, rel=0.05)
+    with pytest.warns(jm.IdentificationWarning, match="cost of 50 fits far better"):
+        assert "at least" not in str(with_two_peaks(20.0, moves=False).summary())

@@ -45,7 +45,7 @@ class State(NamedTuple):
 
     def outcomes(self) -> Array:
         """(T, 2, families): the mass by what a test shows, which is quality and whether the parents are divorced."""
-        return jnp.concatenate([_over_marriages(x[:1] + x[1:])[0] for x in self], axis=1)
+        return jnp.concatenate([_over_marriages(reduce(jnp.add, x)[None])[0] for x in self], axis=1)
 
     def weighted(self, weights: Array) -> State:
         """The masses times weights that are shaped like `outcomes`."""

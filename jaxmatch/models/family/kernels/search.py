@@ -23,7 +23,8 @@ _DAMPING = 0.2
 _STEPS_IN_A_ROUND, _STEPS_IN_A_CHECK = 140, 7
 _DAMPED_ROUNDS = 5  # after which the iteration is taken to have no limit
 _ROUNDS, _ROUNDS_UNDER_HARD_RULE = 60, 12  # under the hard rule there is often nothing to find
-_MOST_EFFORT = 1_000_000  # steps in later retries, over all families, so that absurd parameters soon fail
+# Steps in later retries, which all families share, so that absurd parameters soon fail.
+_EFFORT, _EFFORT_PER_FAMILY = 500_000, 3_000
 _NEAR = 1e-3  # the error from which Newton's method is tried
 # Cells in a batch on a CPU. Newton's method takes few families at a time, since all wait for the slowest.
 _WIDE, _NARROW = 1600, 400
@@ -167,4 +168,5 @@ def search(stage: GameStage, start: Array) -> StageEquilibrium:
 
     none = jnp.zeros(start.shape[-1], bool)
     first = StageEquilibrium(start, none, none), jnp.array(0), jnp.array(0)
-    return lax.while_loop(lambda state: waiting(*state[:2]).any() & (state[2] < _MOST_EFFORT), play, first)[0]
+    most = _EFFORT + _EFFORT_PER_FAMILY * len(none)
+    return lax.while_loop(lambda state: waiting(*state[:2]).any() & (state[2] < most), play, first)[0]
