@@ -25,11 +25,13 @@ from jaxmatch.inference.results.diagnostics import ACROSS_JUMPS, Diagnostics
 from jaxmatch.inference.results.estimates import Estimates, stack
 from jaxmatch.inference.results.hypotheses import ChiSquaredTest
 from jaxmatch.inference.results.linearization import Linearization, linearize
+from jaxmatch.inference.results.transformed_intervals import transformed_interval
 from jaxmatch.numerics.watchers import Watchers
 
 _TESTED_UNDER = "covariance of the tests"  # a key of the specification
 _SHOWN = "shown: "  # starts each key of the specification that is among the facts
 _BOUND = "lower bound: "  # and each that holds the start of a one-sided interval
+_TRANSFORMED = "transformed intervals"  # a key of the specification
 _NO_SAMPLE = "own error "  # starts the name of the sample for an added error that comes from no earlier fit
 _NOTED_NOISE, _WARNED_NOISE = 0.5, 1.0  # standard errors, at which a 95% interval covers 92% and 83% of the time
 _watchers: Watchers[Fit] = Watchers("fits")
@@ -373,10 +375,20 @@ class Fit(Estimates):
         found = np.array([self._specification.get(_BOUND + label, np.nan) for label in self._labels])
         return np.where(self._without_error, found, np.nan)
 
+    def with_transformed_intervals(self) -> Fit:
+        """Return this fit with intervals on the log scale for parameters with one bound, and the logit scale for two.
+
+        They cover better when a rate's standard error grows with its estimate. No end is more than three times as far
+        from the estimate as it would usually be. Standard errors, tests and derived quantities do not change.
+        """
+        return replace(self, _specification={**self._specification, _TRANSFORMED: True})
+
     def _interval(self, level: float) -> tuple[np.ndarray, np.ndarray]:
         """An interval stops at the ends of its parameter's range."""
         low, high = super()._interval(level)
         if self._space is not None:
+            if self._specification.get(_TRANSFORMED):
+                low, high = transformed_interval(self._values, (high - low) / 2, self._space.ranges())
             low, high = np.clip([low, high], *self._space.ranges())
         is_bounded = np.isfinite(self._lower_bounds) & (level == 0.95)
         return np.where(is_bounded, self._lower_bounds, low), np.where(is_bounded, np.inf, high)

@@ -32,13 +32,11 @@ def _profiled(search: Maximizer, best: float, cost: float, params: Any) -> tuple
     return root_ratio(best, max(highest, loglik + gain)), params
 
 
-def lower_bound(search: Maximizer, accepted: Sequence[Maximum]) -> float:
-    """Return the lowest cost that is not rejected, by interpolating between one that is and one that is not.
-
-    `accepted` holds the best point, and any other peaks that are not rejected.
-    """
-    best = max(peak.loglik for peak in accepted)
-    params, loglik, _ = min(accepted, key=lambda peak: peak.params[COST])
+def lower_bound(search: Maximizer, peaks: Sequence[Maximum]) -> float:
+    """Return the lowest cost that is not rejected, by interpolating between one that is and one that is not."""
+    best = max(peak.loglik for peak in peaks)
+    inside = [peak for peak in peaks if root_ratio(best, peak.loglik) < CRITICAL]
+    params, loglik, _ = min(inside, key=lambda peak: peak.params[COST])
     low, high = (_NONE, _profiled(search, best, _NONE, params)[0]), (float(params[COST]), root_ratio(best, loglik))
     if low[1] < CRITICAL + _CLOSE:
         return 0.0

@@ -18,6 +18,7 @@ from jaxmatch.models.family.starts import START
 
 _HIGH, _PROHIBITIVE = 1.5, 50.0  # costs
 _NEAR, _MOST_STEPS = 0.5, 30  # the former in standard errors
+_CLEARLY = 2.58  # the root likelihood ratio at 1%, which it takes to give the cost an upper bound
 _BETTER = 0.5  # the gain in log-likelihood that repays another fit
 
 
@@ -63,7 +64,9 @@ class CostCheck:
     max_steps: int | None = None
 
     def applies_to(self, fit: Fit) -> bool:
-        return fit.converged and not fit.is_fixed[fit.labels.index(COST)]
+        """A search that stalled by itself may yet converge from a peak."""
+        has_stalled = self.max_steps is None and np.isfinite(fit.objective)
+        return (fit.converged or has_stalled) and not fit.is_fixed[fit.labels.index(COST)]
 
     def checked(self, fit: Fit, search: Maximizer, best: float | None, refit: Callable[[Any], Fit]) -> Fit:
         """Return the fit at the better peak. If a prohibitive cost is not rejected, the cost gets a lower bound.
@@ -75,7 +78,10 @@ class CostCheck:
             refit: Fits again from a point.
         """
         steps = _MOST_STEPS if self.max_steps is None else min(self.max_steps, _MOST_STEPS)
-        own = search.maximize(params_of(fit), _NEAR, steps) if best is None else Maximum(params_of(fit), best, 0)
+        if best is None or not fit.converged:
+            own = search.maximize(params_of(fit), _NEAR, steps)
+        else:
+            own = Maximum(params_of(fit), best, 0)
         # A search from a sharp peak stays on it, so the primitives begin again from their default values.
         afresh = own.params | {
             name: np.where(leaf.is_fixed, leaf.value, START[name]) for name, leaf in self.start.items() if name in START
@@ -85,9 +91,12 @@ class CostCheck:
             high = max(high, search.maximize(own.params | {COST: _PROHIBITIVE}, _NEAR, steps), key=_height)
         lows = [search.maximize(afresh, _NEAR, steps)] if self.start[COST].value >= _HIGH else []
         top = max(own, high, *lows, key=_height)
-        if top.loglik >= own.loglik + _BETTER and (again := refit(top.params)).converged:
+        if (top.loglik >= own.loglik + _BETTER or not fit.converged) and (again := refit(top.params)).converged:
             fit = again
-        peaks = [peak for peak in (own, high, *lows) if root_ratio(top.loglik, peak.loglik) < CRITICAL]
+        if not fit.converged:
+            return fit
+        levels = [(high, _CLEARLY), *((peak, CRITICAL) for peak in (own, *lows))]
+        peaks = [peak for peak, critical in levels if root_ratio(top.loglik, peak.loglik) < critical]
         chosen = min(own, top, key=lambda peak: abs(np.log(peak.params[COST] / fit.params[COST])))
         if not any(peak is chosen for peak in peaks):
             return _with_warning(

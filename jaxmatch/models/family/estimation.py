@@ -56,7 +56,7 @@ def moments_problem(data: MomentData, start: dict[str, Any]) -> Moments:
 def _efficient_criterion(fit: Fit, rows: Rows, steps: int | str) -> tuple[np.ndarray, float | None]:
     """Return efficient weights, and minus half the lowest criterion under them if the fit has found that."""
     total = rows.multipliers.sum()
-    if steps not in (1, "continuous") and fit.j_test is not None:
+    if fit.converged and steps not in (1, "continuous") and fit.j_test is not None:
         return np.asarray(fit.weight_matrix) * rows.n_obs / total, -fit.objective / 2
     root = generalized_inverse(fit.score_variance() / total)[0]
     return root.T @ root, None

@@ -285,7 +285,7 @@ class Families(Model):
             data, names = self._moment_data(moments, rows.multipliers)
             options |= {"steps": steps, "weight_matrix": weight_matrix, "moment_names": names}
             fit = estimation.by_moments(data, check, rows, draws if method == "simulated" else None, options)
-        return fit.with_remarks(*self._source.remarks).finalize()
+        return fit.with_transformed_intervals().with_remarks(*self._source.remarks).finalize()
 
     refit_tolerance: ClassVar[float] = 2.0  # small jumps blur the optimum
 
