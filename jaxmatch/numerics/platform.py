@@ -10,6 +10,8 @@ import jax
 import numpy as np
 
 CACHE_ENTRIES = 2**16  # small enough that a batch and its derivatives stay in a CPU's cache
+# XLA shares an operation of a few microseconds among a CPU's threads, and the hand-over then doubles its time.
+ONE_THREAD_PER_OPERATION = {"xla_disable_hlo_passes": "cpu-parallel-task-assigner"}
 
 
 def default_device() -> Any:

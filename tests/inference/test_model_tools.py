@@ -1,5 +1,6 @@
 """The public tools with which a user writes a model, and the options of its inherited methods."""
 
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import jax
@@ -141,3 +142,16 @@ def test_a_bootstrap_takes_a_model_that_chains_its_own_steps(fit):
             return jm.mle(normal, self.problem().start, self.data, inputs=first, **options)
 
     assert Chained(Y).bootstrap(Chained(Y).fit(), replicates=3).labels == fit.labels
+
+
+def test_data_with_small_operations_fit_alike_alone_and_under_jit():
+    @jax.tree_util.register_dataclass
+    @dataclass
+    class Data:
+        y: object
+        small_operations = True
+
+    problem, data = jm.Likelihood(lambda mean, data: -((data.y - mean) ** 2) / 2, 0.0), Data(np.arange(5.0))
+    assert Traits().with_those_in(data).small_operations
+    assert jm.mle(problem, 0.0, data).params == pytest.approx(2)
+    assert jax.jit(lambda data: jm.estimate(problem, data).params)(data) == pytest.approx(2)

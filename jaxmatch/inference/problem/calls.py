@@ -20,7 +20,7 @@ from jaxmatch.inference.parameters.layout import Layout
 from jaxmatch.inference.parameters.space import Transform
 from jaxmatch.numerics.control_flow import is_traced
 from jaxmatch.numerics.outputs import WarmStart, is_array, is_warm_start, split_flags
-from jaxmatch.numerics.platform import quick_compiling
+from jaxmatch.numerics.platform import ONE_THREAD_PER_OPERATION, is_cpu, quick_compiling
 from jaxmatch.numerics.programs import ByIdentity, Program, hashable
 from jaxmatch.parallel import resources
 
@@ -37,6 +37,7 @@ class Signature:
     program: Program | None = None  # the function as it was last traced, so that a changed global is compiled anew
     runs_from_trace: bool = False  # whether `program` is run in place of the function
     is_small: bool = False
+    small_operations: bool = False  # as in `Traits`
     is_reverse_only: bool = False  # whether it has a `jax.custom_vjp`, and so no forward derivative
 
     @cached_property
@@ -118,14 +119,17 @@ class Call:
 def compiled(signature: Signature, function: Callable[..., Any], *static: Any) -> Callable[..., Any]:
     """`function`, jitted with its first arguments bound. Each signature has its own, so that old ones can be freed."""
     options = quick_compiling(is_small=True) if signature.is_small else None
+    if signature.small_operations and is_cpu():
+        options = (options or {}) | ONE_THREAD_PER_OPERATION
     return jax.jit(partial(function, *static), compiler_options=options)
 
 
 def run_compiled(call: Call, function: Callable[..., Any], static: tuple[Any, ...], *arguments: Any) -> Any:
     """Return `function(*static, call, *arguments)`, compiled. The first argument must be traced if any is."""
     signature = call.signature
-    if signature.is_small and is_traced(arguments[0]):  # only the outermost program can choose how it is compiled
-        signature = replace(signature, is_small=False)
+    has_options = signature.is_small or signature.small_operations
+    if has_options and is_traced(arguments[0]):  # only the outermost program can choose how it is compiled
+        signature = replace(signature, is_small=False, small_operations=False)
     return compiled(signature, function, *static)(call, *arguments)
 
 

@@ -24,6 +24,7 @@ class Traits:
     smoothness: str = "unknown"
     cheap_scores: bool = False
     costly_hessian: bool = False
+    small_operations: bool = False  # only data declare this: no one operation is worth sharing among threads
 
     def __post_init__(self) -> None:
         check_choice("smoothness", self.smoothness, SMOOTHNESS)
@@ -35,7 +36,8 @@ class Traits:
         has_jumps = any(_declares(node, "smoothness", "small_jumps") for node in nodes)
         is_cheap = self.cheap_scores or any(_declares(node, "cheap_scores", True) for node in nodes)
         is_costly = self.costly_hessian or any(_declares(node, "costly_hessian", True) for node in nodes)
-        return Traits("small_jumps" if has_jumps else self.smoothness, is_cheap, is_costly)
+        are_small = self.small_operations or any(_declares(node, "small_operations", True) for node in nodes)
+        return Traits("small_jumps" if has_jumps else self.smoothness, is_cheap, is_costly, are_small)
 
 
 def _declares(node: Any, name: str, value: str | bool) -> bool:

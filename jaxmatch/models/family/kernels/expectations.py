@@ -52,6 +52,7 @@ class FamilyData:
     labels: Any = field(default=None, metadata={"static": True})  # of the parameters, for `Families.loglik` to check
 
     smoothness = "small_jumps"  # each family may switch between its equilibria
+    small_operations = True  # since families are solved a few at a time
 
 
 Outcome = Callable[[Strategies, Array, Any], Array]  # of a batch's play, distribution at birth and own arrays
