@@ -34,7 +34,10 @@ def outcomes(fit: jm.Fit, truth: dict[str, np.ndarray]) -> pd.DataFrame:
     """Return a row per parameter. Coverage is NaN for one that has no interval."""
     table, true = fit.tidy(), np.hstack([truth[name] for name in fit.params])
     covers = ((table["ci_low"] <= true) & (true <= table["ci_high"])).where(table["ci_low"].notna())
-    return pd.DataFrame({"identified": table["std_error"].notna(), "covers": covers}, dtype=float)
+    weak = " ".join(remark for remark in fit.diagnostics.remarks if remark.startswith("Only weakly identified"))
+    is_identified = table["std_error"].notna() & np.array([label not in weak for label in table.index])
+    found = {"covers": covers, "identified": is_identified, "identified and missed": is_identified & (covers == 0)}
+    return pd.DataFrame(found, dtype=float)
 
 
 def main() -> None:

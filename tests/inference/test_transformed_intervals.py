@@ -23,7 +23,7 @@ def test_intervals_are_symmetric_on_the_log_or_logit_scale_and_stay_so_when_save
         "rate": 0.15 * np.exp(sides / 0.15),
         "share": expit(logit(0.8) + sides / (0.8 * 0.2)),
         "below two": 2 - 0.15 * np.exp(-sides / 0.15),
-        "tiny": [0, 1e-3 + 3 * REACH],
     }
     for name, ends in expected.items():
         assert found.loc[name].to_numpy() == pytest.approx(ends, abs=1e-3), name
+    assert found.loc["tiny", "ci_low"] == pytest.approx(0) and found.loc["tiny", "ci_high"] > 1e6

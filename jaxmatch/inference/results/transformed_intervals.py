@@ -4,8 +4,6 @@ from __future__ import annotations
 
 import numpy as np
 
-_FURTHEST = 3.0  # times the usual reach. Next to a bound, the log scale would give an interval without end.
-
 
 @np.errstate(all="ignore")
 def transformed_interval(values: np.ndarray, reach: np.ndarray, ranges: np.ndarray) -> np.ndarray:
@@ -14,6 +12,4 @@ def transformed_interval(values: np.ndarray, reach: np.ndarray, ranges: np.ndarr
     growth = np.exp(np.clip(sides * reach * (1 / below + 1 / above), -100, 100))
     moves = (growth - 1) / (1 / below + growth / above)  # to where the odds of `below` to `above` have grown so
     is_inside = (below > 0) & (above > 0) & (np.minimum(below, above) < np.inf)
-    return np.asarray(
-        values + np.where(is_inside, np.clip(moves, -_FURTHEST * reach, _FURTHEST * reach), sides * reach)
-    )
+    return np.asarray(values + np.where(is_inside, moves, sides * reach))

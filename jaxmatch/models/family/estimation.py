@@ -23,6 +23,19 @@ _REDRAWS = 2
 _ROUGHLY = 0.5  # standard errors from the optimum, at which a search that is not the fit stops
 
 
+def remarks_on_marriage(fit: Fit, data: FamilyData) -> list[str]:
+    """Name the coefficients whose intervals move the marriage's mean quality by more than its spread.
+
+    The chance of each level is far from linear over such a range, and flat beyond the top level.
+    """
+    design, table = np.asarray(data.designs["marriage"]), fit.tidy()
+    table = table[table.index.str.startswith("marriage[")]
+    contrasts = np.where(np.ptp(design, axis=0) > 0, 2 * design.std(axis=0), np.abs(design[0]))
+    weak = table.index[(table["ci_high"] - table["estimate"]) * contrasts > float(data.settings.marriage_spread)]
+    remark = f"Only weakly identified: {listing(weak)}. The truth may be much higher than such an interval suggests."
+    return [remark] * bool(len(weak))
+
+
 def _once_more(options: dict[str, Any]) -> dict[str, Any]:
     """Return the options of a fit that goes on from another peak."""
     return options | {"starts": 1, "checkpoint": options["checkpoint"] and f"{options['checkpoint']}.cost"}

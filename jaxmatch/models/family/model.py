@@ -285,7 +285,8 @@ class Families(Model):
             data, names = self._moment_data(moments, rows.multipliers)
             options |= {"steps": steps, "weight_matrix": weight_matrix, "moment_names": names}
             fit = estimation.by_moments(data, check, rows, draws if method == "simulated" else None, options)
-        return fit.with_transformed_intervals().with_remarks(*self._source.remarks).finalize()
+        remarks = estimation.remarks_on_marriage(fit, self._data) if fit.converged else []
+        return fit.with_transformed_intervals().with_remarks(*remarks, *self._source.remarks).finalize()
 
     refit_tolerance: ClassVar[float] = 2.0  # small jumps blur the optimum
 

@@ -121,7 +121,9 @@ def test_a_high_cost_is_only_bounded_below(sample):
     assert (
         0 <= fit.tidy().loc["divorce_cost", "ci_low"] < 3.7175 and fit.tidy().loc["divorce_cost", "ci_high"] == np.inf
     )
-    assert (fit.tidy()["ci_low"][:5] >= 0).all()
+    assert (fit.tidy()["ci_low"][:5] > 0).all()
+    is_weak = fit.tidy().loc["marriage[catholic]", "std_error"] > 1 / (1.96 * 2 * table["catholic"].std(ddof=0))
+    assert ("Only weakly identified: marriage[catholic]" in str(fit.summary())) == is_weak
     refit = model.fit(method="likelihood", **model.refit_options(fit, {"method": "likelihood"}))  # as in a bootstrap
     assert np.isnan(refit.std_errors["divorce_cost"]) and refit.loglik == pytest.approx(fit.loglik, abs=1)
 
