@@ -378,8 +378,8 @@ class Fit(Estimates):
     def with_transformed_intervals(self) -> Fit:
         """Return this fit with intervals on the log scale for parameters with one bound, and the logit scale for two.
 
-        They cover better when a rate's standard error grows with its estimate. An estimate that is far nearer a bound than
-        its standard error gets a very wide interval. Standard errors, tests and derived quantities do not change.
+        They cover better when a rate's standard error grows with its estimate. An estimate that is within a fraction of
+        a standard error of a bound gets a very wide interval. Errors, tests and derived quantities do not change.
         """
         return replace(self, _specification={**self._specification, _TRANSFORMED: True})
 
