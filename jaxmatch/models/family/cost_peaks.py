@@ -27,7 +27,11 @@ def _height(peak: Maximum) -> float:
 
 
 def _widened(fit: Fit, rival: Any, ratio: float) -> Fit:
-    """Add variance along the way to a rival peak, until it is no more errors away than its root likelihood ratio."""
+    """Return the fit with a covariance large enough to allow for a second peak of the likelihood.
+
+    `ratio` is the root of the likelihood ratio against that peak. Variance is added in the direction of the peak, until
+    a Wald test rejects it no more strongly than the likelihood-ratio test does.
+    """
     errors = fit.tidy()["std_error"].to_numpy()
     has_error = errors > 0
     gap = np.hstack([np.ravel(rival[name] - own) for name, own in fit.params.items()]) * has_error
@@ -57,14 +61,14 @@ def _with_warning(fit: Fit, remark: str) -> Fit:
 
 @dataclass(frozen=True)
 class CostCheck:
-    """What to do about the cost after a fit."""
+    """Compares a fit with one at a prohibitive cost of divorce, and decides whether the data bound that cost."""
 
     start: Any  # the constrained starting values
     finds_bound: bool
     max_steps: int | None = None
 
     def applies_to(self, fit: Fit) -> bool:
-        """A search that stalled by itself may yet converge from a peak."""
+        """Return whether the cost is estimated, and the fit either converged or stalled with no limit on its steps."""
         has_stalled = self.max_steps is None and np.isfinite(fit.objective)
         return (fit.converged or has_stalled) and not fit.is_fixed[fit.labels.index(COST)]
 
@@ -74,7 +78,7 @@ class CostCheck:
         Args:
             fit: One to which the check `applies_to`.
             search: Maximises a log-likelihood, or minus half an efficient criterion.
-            best: Its value at the fit, if that is a peak of it.
+            best: What `search` maximises, at the fit's estimates. It is None if the fit maximised something else.
             refit: Fits again from a point.
         """
         steps = _MOST_STEPS if self.max_steps is None else min(self.max_steps, _MOST_STEPS)

@@ -108,7 +108,7 @@ def by_moments(data: MomentData, check: CostCheck, rows: Rows, draws: int | None
             return gmm(moments.residuals, start, data, weights=rows, missing="allow", **options)
 
     def refit(params: Any) -> Fit:
-        """A single step keeps its weights, by which the first peak may be the better."""
+        """Fit again from another peak. One-step GMM keeps whichever fit has the lower criterion under its weights."""
         if options["steps"] == 1:
             return min(fit, fit_from(moved(start, params), _once_more(options)), key=lambda own: own.objective)
         return fit_from(moved(start, params), _once_more(options) | {"weight_matrix": efficient})

@@ -116,7 +116,10 @@ class Stage:
         return Pilot(params, steps, partial(search.boundary_score_test, params))
 
     def pilot(self, first: dict[str, Fixed], check_draws: bool) -> Pilot:
-        """Search roughly. If the user steers the search, or the rough one is in doubt, make the whole fit instead."""
+        """Maximise the likelihood with the tested variances at zero, so that their score tests can be made.
+
+        A rough search usually does. If that fails, or the user set the search's options, this is a whole fit.
+        """
         is_steered = self.options["max_steps"] is not None or self.options["checkpoint"] is not None
         if self._uses("secant") and self.has_one_start and not is_steered and (rough := self._rough_search(first)):
             return rough
