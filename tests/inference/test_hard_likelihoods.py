@@ -55,13 +55,23 @@ def test_estimate_fails_on_complete_separation():
         assert not jm.estimate(jm.Likelihood(logit, np.zeros(3)), {"X": X, "y": 1.0 * (X[:, 1] > 0)}).converged
 
 
+def ordered(params, x):
+    below = jax.nn.sigmoid(params["cut"] + params["gap"] * jnp.arange(2)[None] - params["slope"] * x[:, None])
+    return jnp.log(jnp.diff(below, axis=1, prepend=0.0, append=1.0)[jnp.arange(200), 1 * (x > -0.5) + (x > 0.5)])
+
+
+@pytest.mark.parametrize("tolerance", [1e-4, 1e-5])
+def test_separation_is_found_where_a_search_stops_short_of_the_far_tail(tolerance):
+    start, search = {"cut": 0.0, "gap": jm.Positive(1.0), "slope": 0.0}, jm.TrustRegion(tolerance=tolerance)
+    for seed in range(4):
+        with pytest.warns((jm.ConvergenceWarning, jm.IdentificationWarning), match="separation"):
+            fit = jm.mle(ordered, start, binary(seed)["X"][:, 1], optimizer=search)
+        assert np.isnan(list(fit.std_errors.values())).all()
+
+
 def test_separation_is_found_in_formulas_that_overflow_on_the_flat_side():
     def plain_logit(beta, data):
         return data["y"] * (data["X"] @ beta) - jnp.log(1 + jnp.exp(data["X"] @ beta))
-
-    def ordered(params, x):
-        below = jax.nn.sigmoid(params["cut"] + params["gap"] * jnp.arange(2)[None] - params["slope"] * x[:, None])
-        return jnp.log(jnp.diff(below, axis=1, prepend=0.0, append=1.0)[jnp.arange(200), 1 * (x > -0.5) + (x > 0.5)])
 
     for seed in range(4):
         data = binary(seed)

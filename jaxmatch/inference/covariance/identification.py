@@ -86,7 +86,7 @@ def _scale(diagonal: Any, unit: Any) -> Any:
 
 @np.errstate(all="ignore")
 def with_one_sided_flats(
-    found: Identification, point: Any, slopes: Any, rise: Callable[[Any], Any], noise: Any
+    found: Identification, point: Any, slopes: Any, rise: Callable[[Any], Any], noise: Any, is_certain: Any = False
 ) -> Identification:
     """Test for directions that are flat on one side only, as where a covariate predicts an outcome perfectly.
 
@@ -96,6 +96,7 @@ def with_one_sided_flats(
     Where an error is vast, two directions in which the search may have been running off come first: Newton's, and that
     of scaling all coordinates up. `slopes` has them as rows, each times the curvature. A formula may overflow on the
     flat side, so a direction then also counts if the objective rises by more than `noise` within a tiny step.
+    Every suspect error is treated as vast if the likelihood `is_certain` of all outcomes.
     """
     xp = array_module(point)
     places = xp.arange(len(point))
@@ -107,7 +108,7 @@ def with_one_sided_flats(
     def test_next(state: tuple[Any, ...]) -> tuple[Any, ...]:
         basis, flat, tried, misses, probes = state
         which, running_off = suspicion(basis, tried).argmax(), slopes[xp.minimum(probes, 1)] @ basis
-        is_extreme = suspicion(basis, tried).max() >= _VERY_SUSPECT
+        is_extreme = suspicion(basis, tried).max() >= xp.where(is_certain, _SUSPECT, _VERY_SUSPECT)
         is_first = is_extreme & (probes < 2) & (running_off != 0).any()
         within = xp.where(is_first, running_off, basis[which])
         within = within / abs(within).max()
@@ -171,7 +172,8 @@ def identify_likelihood(
         def rise(other: Any) -> Any:
             return abs(objective.total(objective.probe(other).vector) - model.value)
 
-        return with_one_sided_flats(found, point, slopes, rise, np.inf if objective.has_jumps else model.noise)
+        noise = np.inf if objective.has_jumps else model.noise
+        return with_one_sided_flats(found, point, slopes, rise, noise, _is_certain(model))
 
     return cond(model.is_finite, identify, lambda: Identification.unknown(len(point)))
 
@@ -187,6 +189,11 @@ def identify_moments(objective: MomentsObjective, point: Any, sums: Any, slopes:
     return with_one_sided_flats(found, point, running_off, rise, np.inf)
 
 
+def _is_certain(model: Quadratic) -> Any:
+    """Return whether a likelihood gives every row a probability of one."""
+    return model.magnitude < 1e-6 * model.unit
+
+
 def is_separated(model: Quadratic, found: Identification) -> Any:
     """Return whether a likelihood gives every row a probability of one, and does not fall along some direction.
 
@@ -195,5 +202,4 @@ def is_separated(model: Quadratic, found: Identification) -> Any:
     """
     bend = model.point @ model.matrix @ model.point
     is_tail = ((bend > 4 * model.magnitude) & (bend < model.unit)) | ~found.basis.any()
-    is_certain = model.magnitude < 1e-6 * model.unit
-    return (model.residuals is None) & found.flat.any() & is_certain & is_tail
+    return (model.residuals is None) & found.flat.any() & _is_certain(model) & is_tail
