@@ -44,14 +44,14 @@ def _by_cutoffs(market: Market) -> np.ndarray:
     end, places, uses = len(family), len(market.capacity), market.sizes > 0
     position = np.full((count, length + 1), end)  # among the applications; the end stands for being unmatched
     position[family, slot] = np.arange(end)
-    institution, cutoffs = np.append(institution, places), np.full((places + 1, uses.shape[1]), end + 1)
+    institution, cutoffs = np.append(institution, [places]), np.full((places + 1, uses.shape[1]), end + 1)
     borders, reached = np.searchsorted(institution, np.arange(places + 1)), np.zeros(count, int)
     held, pool = position[:, 0].copy(), np.zeros(0, int)
     new = held
     while new.size:
         pool = np.concatenate([pool, new[new < end]])
         pool = np.sort(pool[pool <= cutoffs.max(axis=1)[institution[pool]]])
-        first, padded = np.searchsorted(pool, borders), np.append(pool, end)
+        first, padded = np.searchsorted(pool, borders), np.append(pool, [end])
         for d, sizes in enumerate(market.sizes[family[pool]].T):
             totals = np.concatenate([[0], np.cumsum(sizes)])
             over = np.searchsorted(totals, totals[first[:-1]] + market.capacity[:, d], "right") - 1

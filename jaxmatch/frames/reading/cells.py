@@ -50,12 +50,12 @@ class TextColumn(NamedTuple):
         """Return the column in which the marked labels are missing values."""
         if not is_missing.any():
             return self
-        positions = np.append(np.where(is_missing, -1, np.cumsum(~is_missing) - 1), -1).astype(np.int32)
+        positions = np.append(np.where(is_missing, -1, np.cumsum(~is_missing) - 1), [-1]).astype(np.int32)
         return TextColumn(self.labels.filter(~is_missing), positions[self.codes])
 
     def spread(self, values: np.ndarray) -> np.ndarray:
         """Return each row's value, given each label's. With a missing value, the result is floats."""
-        return (np.append(values, np.nan) if self.codes.min() < 0 else values)[self.codes]
+        return (np.append(values, [np.nan]) if self.codes.min() < 0 else values)[self.codes]
 
     def rows_with(self, is_chosen: np.ndarray) -> np.ndarray:
         """Return the mask of the rows that hold one of the chosen labels."""

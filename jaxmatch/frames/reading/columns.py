@@ -208,7 +208,7 @@ class _ColumnReader:
         texts = labels.to_pandas()
         if 2 * len(labels) <= len(self._index) and len(set(map(plain_label, labels.to_pylist()))) < len(labels):
             codes, distinct = pd.factorize(texts)
-            categories = pd.Categorical.from_codes(np.append(codes, -1)[column.codes], distinct)
+            categories = pd.Categorical.from_codes(np.append(codes, [-1])[column.codes], distinct)
             warn_of_lookalikes(pd.Series(categories, self._index, name=self._name))
         is_every_row = len(labels) == len(self._index)
         return pd.Series(texts.array if is_every_row else texts.array.take(column.codes, allow_fill=True), self._index)

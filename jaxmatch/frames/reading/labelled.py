@@ -62,13 +62,14 @@ def _stata_dates(values: np.ndarray, period: str) -> np.ndarray:
     is_missing = np.isnan(values)
     counts = np.floor(np.where(is_missing, 0, values)).astype(np.int64)
     if period in "cC":
-        dates = np.datetime64("1960", "ms") + counts
+        dates = np.datetime64("1960", "ms") + counts.astype("m8[ms]")
     elif period == "d":
-        dates = np.datetime64("1960", "D") + counts
+        dates = np.datetime64("1960", "D") + counts.astype("m8[D]")
     elif period == "w":  # every year has 52 weeks
-        dates = (np.datetime64("1960", "Y") + counts // 52).astype("M8[D]") + 7 * (counts % 52)
+        years = np.datetime64("1960", "Y") + (counts // 52).astype("m8[Y]")
+        dates = years.astype("M8[D]") + (7 * (counts % 52)).astype("m8[D]")
     else:
-        dates = np.datetime64("1960", "M") + counts * _MONTHS[period]
+        dates = np.datetime64("1960", "M") + (counts * _MONTHS[period]).astype("m8[M]")
     dates = dates.astype("M8[ms]" if period in "cC" else "M8[s]")
     dates[is_missing] = "NaT"
     return dates

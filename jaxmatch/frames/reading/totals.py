@@ -117,7 +117,7 @@ def _add_up(columns: Columns, is_candidate: np.ndarray, is_named: np.ndarray) ->
         is_filled, agrees = np.zeros(len(rows), bool), np.zeros((3, len(rows)), bool)
         for values in _readings(column):
             data = np.where(is_candidate | ~np.isfinite(values), 0.0, values)
-            sums, counts = (np.diff(np.append(0, np.cumsum(x))[edges]) for x in (data, data != 0))
+            sums, counts = (np.diff(np.append([0], np.cumsum(x))[edges]) for x in (data, data != 0))
             is_filled |= np.isfinite(values[rows])
             for way, part in enumerate((slice(-1), slice(1, None), None)):
                 total, count = (sums.sum(), counts.sum()) if part is None else (sums[part], counts[part])

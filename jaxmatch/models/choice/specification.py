@@ -61,7 +61,7 @@ class Nests:
 
     def codes(self, given: Situations) -> np.ndarray:
         """Return the nest of the option in each place. Options in no nest get the code after the last nest's."""
-        return np.append(self.nest, len(self.names))[locate(self.options, given.options)][given.option[given.rows]]
+        return np.append(self.nest, [len(self.names)])[locate(self.options, given.options)][given.option[given.rows]]
 
     def __str__(self) -> str:
         members = (sorted(map(str, self.options[self.nest == code])) for code in range(len(self.names)))

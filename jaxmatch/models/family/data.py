@@ -62,7 +62,7 @@ def owners(families: pd.DataFrame, tests: pd.DataFrame, key: str) -> np.ndarray:
         families, labels.duplicated(keep=False) & labels.notna(), f"A {key!r} repeats", "Give each family one row."
     )
     named = np.flatnonzero(labels.notna())
-    found = np.append(named, -1)[locate(labels.iloc[named], tests[key])]
+    found = np.append(named, [-1])[locate(labels.iloc[named], tests[key])]
     remedy = "Add that family, or remove its tests. Both tables must hold the labels as text, or both as numbers."
     refuse_rows(tests, (found < 0) & tests[key].notna(), f"The tests have a {key!r} that the families lack", remedy)
     return found
