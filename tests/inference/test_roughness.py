@@ -83,6 +83,17 @@ def test_intervals_stop_at_the_ends_of_a_range_and_a_lower_bound_is_saved(tmp_pa
     assert "at least 0.25" in str(loaded.summary()) and np.isnan(loaded.tidy(0.9).loc["scale", "ci_low"])
 
 
+def test_an_open_interval_keeps_its_error_and_its_lower_end(tmp_path):
+    fit = jm.mle(smooth, {"slope": 0.5, "scale": jm.Positive(1.0)}, DATA)
+    fit.with_open_intervals("slope").save(tmp_path / "fit.jmfit")
+    loaded, expected = jm.load(tmp_path / "fit.jmfit"), fit.tidy(0.9)
+    expected.loc["slope", "ci_high"] = np.inf
+    np.testing.assert_allclose(loaded.tidy(0.9), expected)
+    assert np.isfinite(loaded.reparameterize(lambda p: p | {"slope": -p["slope"]}).tidy()["ci_high"]).all()
+    with pytest.raises(jm.InputError, match=r"no parameter slop\."):
+        fit.with_open_intervals("slop")
+
+
 def test_too_few_steps_are_not_called_converged():
     with pytest.warns(jm.ConvergenceWarning):
         assert not jm.mle(rough, START, DATA, max_steps=1).converged

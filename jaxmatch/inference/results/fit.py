@@ -13,7 +13,7 @@ from typing import Any, Self
 import numpy as np
 import pandas as pd
 
-from jaxmatch.errors import InputError, check_choice, suggestion, warn
+from jaxmatch.errors import InputError, check_choice, listing, suggestion, warn
 from jaxmatch.frames import sampling
 from jaxmatch.frames.periods import NeweyWest, with_periods
 from jaxmatch.frames.rows import Rows
@@ -31,6 +31,7 @@ from jaxmatch.numerics.watchers import Watchers
 _TESTED_UNDER = "covariance of the tests"  # a key of the specification
 _SHOWN = "shown: "  # starts each key of the specification that is among the facts
 _BOUND = "lower bound: "  # and each that holds the start of a one-sided interval
+_OPEN = "open above: "  # and each that marks an interval with no upper end
 _TRANSFORMED = "transformed intervals"  # a key of the specification
 _NO_SAMPLE = "own error "  # starts the name of the sample for an added error that comes from no earlier fit
 _NOTED_NOISE, _WARNED_NOISE = 0.5, 1.0  # standard errors, at which a 95% interval covers 92% and 83% of the time
@@ -301,7 +302,7 @@ class Fit(Estimates):
         old = self._basis
         basis = replace(old, loading=linear.jacobian @ old.loading, inherited=old.inherited.mapped(linear.jacobian))
         checks = replace(self.diagnostics, simulation_noise={})  # which is in the old parameters' units
-        kept = {key: x for key, x in self._specification.items() if not key.startswith(_BOUND)}  # likewise
+        kept = {key: x for key, x in self._specification.items() if not key.startswith((_BOUND, _OPEN))}  # likewise
         changed = replace(self, **self._through(linear), _basis=basis, _space=None, sensitivity=None)
         return replace(changed, diagnostics=checks, _specification=kept)
 
@@ -375,6 +376,15 @@ class Fit(Estimates):
         found = np.array([self._specification.get(_BOUND + label, np.nan) for label in self._labels])
         return np.where(self._without_error, found, np.nan)
 
+    def with_open_intervals(self, *labels: str) -> Fit:
+        """Return this fit with no upper end to some parameters' intervals. Their standard errors stay.
+
+        Use it where the likelihood levels off above an estimate, so that no higher value can be ruled out.
+        """
+        if unknown := [label for label in labels if label not in self._labels]:
+            raise InputError(f"The fit has no parameter {listing(unknown)}. Its labels are {listing(self._labels)}.")
+        return replace(self, _specification={**self._specification, **{_OPEN + label: True for label in labels}})
+
     def with_transformed_intervals(self) -> Fit:
         """Return this fit with intervals on the log scale for parameters with one bound, and the logit scale for two.
 
@@ -390,6 +400,8 @@ class Fit(Estimates):
             if self._specification.get(_TRANSFORMED):
                 low, high = transformed_interval(self._values, (high - low) / 2, self._space.ranges())
             low, high = np.clip([low, high], *self._space.ranges())
+        is_open = np.array([_OPEN + label in self._specification for label in self._labels], dtype=bool)
+        high = np.where(is_open & ~np.isnan(high), np.inf, high)
         is_bounded = np.isfinite(self._lower_bounds) & (level == 0.95)
         return np.where(is_bounded, self._lower_bounds, low), np.where(is_bounded, np.inf, high)
 
@@ -404,7 +416,7 @@ class Fit(Estimates):
             raise InputError(f"`where` must be true or false for each of the {len(self._values)} parameters.")
         signs = np.where(where, -1.0, 1.0)
         linear = Linearization(self._layout, list(self._labels), signs * self._values + 0.0, np.diag(signs))
-        lost = {_BOUND + label for label in np.array(self._labels)[where]}
+        lost = {mark + label for mark in (_BOUND, _OPEN) for label in np.array(self._labels)[where]}
         kept = {key: x for key, x in self._specification.items() if key not in lost}
         flipped = replace(self.reparameterize(linear), _space=self._space, _given_factor=None)
         return replace(flipped, diagnostics=self.diagnostics, _specification=kept)

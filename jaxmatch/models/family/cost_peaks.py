@@ -17,16 +17,16 @@ from jaxmatch.models.family.cost_bound import COST, CRITICAL, lower_bound, root_
 from jaxmatch.models.family.starts import START
 
 _HIGH, _PROHIBITIVE = 1.5, 50.0  # costs
-_NEAR, _MOST_STEPS = 0.5, 30  # the former in standard errors
+NEAR, MOST_STEPS = 0.5, 30  # the former in standard errors
 _CLEARLY = 2.58  # the root likelihood ratio at 1%, which it takes to give the cost an upper bound
 _BETTER = 0.5  # the gain in log-likelihood that repays another fit
 
 
-def _height(peak: Maximum) -> float:
+def height(peak: Maximum) -> float:
     return peak.loglik if np.isfinite(peak.loglik) else -np.inf
 
 
-def _widened(fit: Fit, rival: Any, ratio: float) -> Fit:
+def widened(fit: Fit, rival: Any, ratio: float, reason: str) -> Fit:
     """Return the fit with a covariance large enough to allow for a second peak of the likelihood.
 
     `ratio` is the root of the likelihood ratio against that peak. Variance is added in the direction of the peak, until
@@ -41,7 +41,19 @@ def _widened(fit: Fit, rival: Any, ratio: float) -> Fit:
     if wald <= allowed:
         return fit
     added = np.outer(gap, gap) * (1 / allowed - 1 / wald)
-    return fit.with_added_variance(added, "the distance to a peak at another divorce cost")
+    return fit.with_added_variance(added, f"the distance to {reason}")
+
+
+def _afresh(params: Any, start: Any) -> Any:
+    """A search from a sharp peak stays on it, so the primitives begin again from their default values."""
+    return params | {
+        name: np.where(leaf.is_fixed, leaf.value, START[name]) for name, leaf in start.items() if name in START
+    }
+
+
+def at_prohibitive_cost(params: Any, start: Any) -> Any:
+    """Return a point from which to seek the peak at which no high-cost couple divorces."""
+    return _afresh(params, start) | {COST: _PROHIBITIVE}
 
 
 def _on_bound(bound: float) -> str:
@@ -81,20 +93,17 @@ class CostCheck:
             best: What `search` maximises, at the fit's estimates. It is None if the fit maximised something else.
             refit: Fits again from a point.
         """
-        steps = _MOST_STEPS if self.max_steps is None else min(self.max_steps, _MOST_STEPS)
+        steps = MOST_STEPS if self.max_steps is None else min(self.max_steps, MOST_STEPS)
         if best is None or not fit.converged:
-            own = search.maximize(params_of(fit), _NEAR, steps)
+            own = search.maximize(params_of(fit), NEAR, steps)
         else:
             own = Maximum(params_of(fit), best, 0)
-        # A search from a sharp peak stays on it, so the primitives begin again from their default values.
-        afresh = own.params | {
-            name: np.where(leaf.is_fixed, leaf.value, START[name]) for name, leaf in self.start.items() if name in START
-        }
-        high = search.maximize(afresh | {COST: _PROHIBITIVE}, _NEAR, steps)
+        high = search.maximize(at_prohibitive_cost(own.params, self.start), NEAR, steps)
         if root_ratio(own.loglik, high.loglik) >= CRITICAL:  # then that search may only have found a poor peak
-            high = max(high, search.maximize(own.params | {COST: _PROHIBITIVE}, _NEAR, steps), key=_height)
-        lows = [search.maximize(afresh, _NEAR, steps)] if self.start[COST].value >= _HIGH else []
-        top = max(own, high, *lows, key=_height)
+            high = max(high, search.maximize(own.params | {COST: _PROHIBITIVE}, NEAR, steps), key=height)
+        afresh = _afresh(own.params, self.start)
+        lows = [search.maximize(afresh, NEAR, steps)] if self.start[COST].value >= _HIGH else []
+        top = max(own, high, *lows, key=height)
         if (top.loglik >= own.loglik + _BETTER or not fit.converged) and (again := refit(top.params)).converged:
             fit = again
         if not fit.converged:
@@ -113,5 +122,6 @@ class CostCheck:
             fit = _with_warning(fit.with_lower_bound(COST, bound), _on_bound(bound))
         for peak in peaks:
             if peak is not chosen:
-                fit = _widened(fit, peak.params, root_ratio(chosen.loglik, peak.loglik))
+                ratio = root_ratio(chosen.loglik, peak.loglik)
+                fit = widened(fit, peak.params, ratio, "a peak at another divorce cost")
         return fit

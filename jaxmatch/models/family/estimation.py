@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import replace
+from functools import cache
 from typing import Any
 
 import jax
@@ -15,25 +16,13 @@ from jaxmatch.models.family.cost_peaks import CostCheck
 from jaxmatch.models.family.kernels import expectations, moments
 from jaxmatch.models.family.kernels.expectations import FamilyData
 from jaxmatch.models.family.kernels.moments import MomentData
+from jaxmatch.models.family.marriage_bounds import allowing_for_flat_side
 from jaxmatch.models.family.moment_setup import check_exact, with_draws
 from jaxmatch.models.family.starts import moved
 from jaxmatch.numerics.factors import generalized_inverse
 
 _REDRAWS = 2
 _ROUGHLY = 0.5  # standard errors from the optimum, at which a search that is not the fit stops
-
-
-def remarks_on_marriage(fit: Fit, data: FamilyData) -> list[str]:
-    """Name the coefficients whose intervals move the marriage's mean quality by more than its spread.
-
-    The chance of each level is far from linear over such a range, and flat beyond the top level.
-    """
-    design, table = np.asarray(data.designs["marriage"]), fit.tidy()
-    table = table[table.index.str.startswith("marriage[")]
-    contrasts = np.where(np.ptp(design, axis=0) > 0, 2 * design.std(axis=0), np.abs(design[0]))
-    weak = table.index[(table["ci_high"] - table["estimate"]) * contrasts > float(data.settings.marriage_spread)]
-    remark = f"Only weakly identified: {listing(weak)}. The truth may be much higher than such an interval suggests."
-    return [remark] * bool(len(weak))
 
 
 def _once_more(options: dict[str, Any]) -> dict[str, Any]:
@@ -47,9 +36,11 @@ def by_likelihood(data: FamilyData, check: CostCheck, rows: Rows, cov: str | Non
             return mle(expectations.loglik, start, data, cov=cov or "hessian", weights=rows, **options)
 
     fit = fit_from(check.start, options)
+    search = cache(lambda: Maximizer(Likelihood(expectations.loglik, check.start), data, rows))
     if check.applies_to(fit):
-        search = Maximizer(Likelihood(expectations.loglik, check.start), data, rows)
-        fit = check.checked(fit, search, fit.loglik, lambda x: fit_from(moved(check.start, x), _once_more(options)))
+        fit = check.checked(fit, search(), fit.loglik, lambda x: fit_from(moved(check.start, x), _once_more(options)))
+    if check.finds_bound:
+        fit = allowing_for_flat_side(fit, data, check.start, search)
     return fit.with_description("Child investment and divorce, by maximum likelihood")
 
 
@@ -113,11 +104,18 @@ def by_moments(data: MomentData, check: CostCheck, rows: Rows, draws: int | None
             return min(fit, fit_from(moved(start, params), _once_more(options)), key=lambda own: own.objective)
         return fit_from(moved(start, params), _once_more(options) | {"weight_matrix": efficient})
 
+    def search(weight_matrix: np.ndarray) -> Maximizer:
+        return Maximizer(Moments(moments.residuals, start, weight_matrix=weight_matrix), data, rows)
+
+    def efficient_search() -> Maximizer:
+        return search(_efficient_criterion(fit, rows, options["steps"])[0])
+
     fit = fit_from(start, options)
     if check.applies_to(fit):
         efficient, best = _efficient_criterion(fit, rows, options["steps"])
-        search = Maximizer(Moments(moments.residuals, start, weight_matrix=efficient), data, rows)
-        fit = check.checked(fit, search, best, refit)
+        fit = check.checked(fit, search(efficient), best, refit)
+    if check.finds_bound:
+        fit = allowing_for_flat_side(fit, data.families, start, efficient_search)
     if data.features is moments.paper_features and (unused := np.count_nonzero(data.families.spans[:, 2:])):
         remarks.append(f"These moments use each child's first two tests, and leave out {unused:,} later ones.")
     return fit.with_remarks(*remarks).with_description(

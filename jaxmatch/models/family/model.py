@@ -48,6 +48,7 @@ from jaxmatch.models.family.kernels.equilibrium import (
 )
 from jaxmatch.models.family.kernels.expectations import PRIMITIVES, FamilyData, Params, Settings
 from jaxmatch.models.family.kernels.moments import Features, MomentData
+from jaxmatch.models.family.marriage_bounds import with_weak_coefficients_open
 from jaxmatch.models.family.paths import check_paths
 from jaxmatch.models.family.sample import FamilyTables
 from jaxmatch.models.family.starts import constrained, default_start
@@ -255,7 +256,8 @@ class Families(Model):
             cov: For the likelihood, `"opg"` takes the model as right, and `"robust"` is a sandwich that is valid across
                 the likelihood's small jumps. That costs two evaluations for each parameter, so it is the default only
                 with clusters or sampling weights. Moments always have the sandwich.
-            bound_cost: Whether to find the lowest cost of divorce that is not rejected, if the cost has no upper bound.
+            bound_cost: Whether to find the lowest cost of divorce that is not rejected, if the cost has no upper bound,
+                and to test whether the coefficients of `marriage` have one. Both take further searches.
             cluster: By the table of families, like `weights`. A Series has that table's index, or is indexed by
                 the families' labels under the name of their column.
 
@@ -285,8 +287,8 @@ class Families(Model):
             data, names = self._moment_data(moments, rows.multipliers)
             options |= {"steps": steps, "weight_matrix": weight_matrix, "moment_names": names}
             fit = estimation.by_moments(data, check, rows, draws if method == "simulated" else None, options)
-        remarks = estimation.remarks_on_marriage(fit, self._data) if fit.converged else []
-        return fit.with_transformed_intervals().with_remarks(*remarks, *self._source.remarks).finalize()
+        fit = with_weak_coefficients_open(fit.with_transformed_intervals(), self._data)
+        return fit.with_remarks(*self._source.remarks).finalize()
 
     refit_tolerance: ClassVar[float] = 2.0  # small jumps blur the optimum
 

@@ -124,7 +124,7 @@ def test_a_high_cost_is_only_bounded_below(sample):
     assert (fit.tidy()["ci_low"][:5] > 0).all()
     is_weak = fit.tidy().loc["marriage[catholic]", "std_error"] > 1 / (1.96 * 2 * table["catholic"].std(ddof=0))
     named = " ".join(remark for remark in fit.diagnostics.remarks if remark.startswith("Only weakly identified"))
-    assert ("marriage[catholic]" in named) == is_weak
+    assert ("marriage[catholic]" in named) == is_weak == (fit.tidy().loc["marriage[catholic]", "ci_high"] == np.inf)
     refit = model.fit(method="likelihood", **model.refit_options(fit, {"method": "likelihood"}))  # as in a bootstrap
     assert np.isnan(refit.std_errors["divorce_cost"]) and refit.loglik == pytest.approx(fit.loglik, abs=1)
 
