@@ -10,40 +10,44 @@ import pandas as pd
 from typer import Argument, Option
 
 from jaxmatch import mechanisms
-from jaxmatch.cli.options import FILE
+from jaxmatch.cli import options as shared
+from jaxmatch.cli.options import FILE, Choices, Marks, Pairs
 from jaxmatch.cli.run import Example, Run, as_csv
 from jaxmatch.errors import InputError, check_choice, suggestion, warn
-from jaxmatch.frames.checks import complete_rows, numbers, refuse_rows, require_columns
+from jaxmatch.frames.checks import require_columns
 from jaxmatch.frames.files import as_table
-from jaxmatch.frames.identifiers import locate, positions_among
-from jaxmatch.frames.variables import as_number
-
-_ONE_SEAT = ("deferred_acceptance", "top_trading_cycles")
-_LARGEST = 10**9  # families times institutions
+from jaxmatch.mechanisms.schools import ONE_SEAT
 
 
-def _seats(places: pd.DataFrame, name: str) -> np.ndarray:
-    seats = as_number(places[name])
-    is_unlimited = (seats == np.inf).to_numpy()
-    return np.where(is_unlimited, np.inf, numbers(seats.mask(is_unlimited, 0).to_frame(), name))
+def _column(holds: str) -> Any:
+    return Option(metavar="COLUMN", help=holds)
 
 
-def _institutions(lists: pd.DataFrame, places: pd.DataFrame, name: str) -> tuple[pd.Index, np.ndarray]:
-    """Return the institutions' names, and the position among them of each row of the preferences.
-
-    One file may hold as numbers what the other holds as text, or with value labels.
-    """
-    names, where = pd.Index(_labels(places[name]).astype(str)), locate(places[name], lists[name])
-    if (where < 0).any():
-        as_text = _labels(lists[name]).astype(str).to_frame()
-        where = positions_among(as_text, name, names, "that of preferences", "capacities")
-    return names, where
+def _reserves(texts: list[str] | None) -> dict[Any, Any]:
+    """Return each group's share of the seats or column of seats, from options written `group=0.3`."""
+    parts = [text.rpartition("=") for text in texts or ()]
+    if not all(group and seats for group, _, seats in parts):
+        raise InputError("Write --reserve as GROUP=SHARE or GROUP=COLUMN, such as --reserve low_income=0.3.")
+    return {group: shared.number_or_name(seats) for group, _, seats in parts}
 
 
-def _labels(column: pd.Series) -> pd.Series:
-    """Return identifiers as they are to be printed: 12, even if the file has 12.0."""
-    is_whole = column.dtype.kind == "f" and ((column == column.round()) & (column.abs() < 2**53)).all()
-    return column.astype(np.int64) if is_whole else column
+def _priorities(lists: pd.DataFrame, named: str | None, others: list[str]) -> list[str]:
+    """Return the columns of priority. A column whose name is nearly `priority` is not passed over in silence."""
+    if named is not None:
+        return shared.names(named)
+    if "priority" in lists or suggestion("priority", [name for name in lists.columns if name not in others]):
+        require_columns(lists, ["priority"])
+        return ["priority"]
+    return []
+
+
+def _show(run: Run, district: mechanisms.District, found: pd.DataFrame, mechanism: str, by_group: bool) -> None:
+    ranks = found.iloc[:, 1]
+    counts = ranks.value_counts().sort_index().rename(lambda place: f"choice {place}" if place else "unmatched")
+    table = pd.DataFrame({"families": counts, "share": counts / len(ranks)}).rename_axis(None)
+    run.table("choices", table, f"{len(ranks):,} families, by {mechanism}")
+    if by_group:
+        run.table("choices_by_group", district.compare({"share": found}), "By group")
 
 
 def command(
@@ -51,9 +55,39 @@ def command(
     preferences: Annotated[Path, Argument(help=f"A row per family and institution: {FILE}")],
     capacities: Annotated[Path, Argument(help="A row per institution.")],
     *,
-    mechanism: Annotated[str, Option(help="kda, tkda, kttc, deferred_acceptance or top_trading_cycles.")] = "kda",
+    mechanism: Annotated[
+        str, Option(help="kda, tkda, kttc, deferred_acceptance, immediate_acceptance (Boston) or top_trading_cycles.")
+    ] = "kda",
     dimensions: Annotated[str | None, Option(help='Columns of both tables, such as "monday,tuesday".')] = None,
     seed: Annotated[int | None, Option(min=0, help="For a lottery among equal priorities.")] = None,
+    choices: Choices = None,
+    pairs: Pairs = None,
+    marks: Marks = None,
+    priority: Annotated[
+        str | None, Option(metavar="COLUMNS", help='Priorities, such as "zone,points". Each breaks earlier ties.')
+    ] = None,
+    sibling: Annotated[
+        str | None, _column("The institution where a sibling is enrolled. It puts the family first.")
+    ] = None,
+    eligible: Annotated[str | None, _column("Whether the institution may take the family.")] = None,
+    lottery: Annotated[str | None, _column("Lottery numbers that have been drawn. The lowest wins a tie.")] = None,
+    group: Annotated[str | None, _column("Each family's group, for reserves and for a table by group.")] = None,
+    reserve: Annotated[
+        list[str] | None,
+        Option(
+            metavar="GROUP=SEATS",
+            help="Seats that deferred_acceptance holds for a group: a share such as 0.3, or a column of the "
+            "capacities. Repeat it for several.",
+        ),
+    ] = None,
+    precedence: Annotated[str, Option(help="Which seats fill first: reserved_first or open_first.")] = "reserved_first",
+    chances: Annotated[
+        int | None,
+        Option(metavar="LOTTERIES", help="Also keep each family's chance of each seat, over so many fresh lotteries."),
+    ] = None,
+    per_institution: Annotated[
+        bool, Option("--per-institution", help="For --chances, each institution draws its own lottery.")
+    ] = False,
 ) -> None:
     """Assign families to institutions.
 
@@ -66,79 +100,41 @@ def command(
     Example:
       jaxmatch match preferences.csv capacities.csv --mechanism kttc --seed 1 --out results
     """
-    check_choice("--mechanism", mechanism, ("kda", "tkda", "kttc", *_ONE_SEAT))
-    roles = ("family", "institution", "rank", "priority", "capacity")
-    renamed = run.columns(*roles)
-    family, institution, rank, priority, capacity = (renamed.get(role, role) for role in roles)
-    needs = [name.strip() for name in dimensions.split(",")] if dimensions else []
-    if needs and mechanism in _ONE_SEAT:
+    check_choice("--mechanism", mechanism, ("kda", "tkda", "kttc", *ONE_SEAT))
+    renamed = run.columns("family", "institution", "rank", "priority", "capacity")
+    family, institution, rank, capacity = (renamed.get(x, x) for x in ("family", "institution", "rank", "capacity"))
+    needs, reserves = shared.names(dimensions), _reserves(reserve)
+    if needs and mechanism in ONE_SEAT:
         raise InputError(f"{mechanism} gives each family one seat. With --dimensions, use kda, tkda or kttc.")
+    if reserves and (group is None or mechanism != "deferred_acceptance"):
+        raise InputError("--reserve needs --group and --mechanism deferred_acceptance. Add both.")
+    if (chances is not None or per_institution) and not (chances and run.out and mechanism in ONE_SEAT):
+        raise InputError(f"The chances need --chances 1000, --out, and a --mechanism among {', '.join(ONE_SEAT)}.")
     lists, places = (as_table(run.read(path), renamed, needs) for path in (preferences, capacities))
-    has_priority = priority in lists or "priority" in renamed
-    others = [name for name in lists.columns if name not in (family, institution, rank, *needs)]
-    require_columns(lists, [rank, *[priority] * (has_priority or bool(suggestion(priority, others)))])
     if needs and capacity in places and capacity not in needs:
         raise InputError(f"With --dimensions, column {capacity!r} would be ignored. Remove it, or make it a dimension.")
-    complete_rows(lists, [family, institution, *needs, *[priority] * has_priority], "raise", "Fill it in.")
-    complete_rows(places, [institution, *(needs or [capacity])], "raise", "Fill it in.")
-    refuse_rows(places, places.duplicated(institution, keep=False), "An institution repeats", "Keep one row.")
-    refuse_rows(
-        lists, lists.duplicated([family, institution], keep=False), "A family and institution repeat", "Keep one row."
+    if choices is not None:
+        require_columns(places, [institution])
+    names = places[[institution]] if choices is not None else None
+    lists = shared.as_long(lists, names, family, institution, choices, run.read(pairs), marks)
+    named = [renamed["priority"]] if priority is None and "priority" in renamed else None
+    priorities = named or _priorities(lists, priority, [family, institution, rank, *needs])
+    columns: dict[str, Any] = {"sibling": sibling, "eligible": eligible, "lottery": lottery, "group": group}
+    district = mechanisms.District(
+        lists, places, family, institution, rank, capacity, priority=priorities, dimensions=needs, **columns
     )
-    (institutions, where), (who, families) = (
-        _institutions(lists, places, institution),
-        pd.factorize(_labels(lists[family])),
-    )
-    listed = lists[rank].notna().to_numpy()
-    if len(families) * len(institutions) > _LARGEST:
-        raise InputError(f"Families times institutions exceed {_LARGEST:,}. Split the market, or use Python.")
-    order = pd.DataFrame({"who": who[listed], "rank": numbers(lists[listed], rank), "where": where[listed]})
-    refuse_rows(
-        lists[listed], order.duplicated(["who", "rank"], keep=False), "A family gives one rank twice", "Order them."
-    )
-    refuse_rows(
-        lists[listed], order["rank"] < 1, "A rank is below 1", "Leave it empty for an institution that is not listed."
-    )
-    by_family = order.sort_values("rank").groupby("who")["where"].agg(list)
-    wanted = [by_family.get(i, []) for i in range(len(families))]
-
-    given = numbers(lists, priority) if has_priority else np.zeros(len(lists))
-    if has_priority and lists[priority].dtype.kind in "iu":  # floats would round long ones, such as time stamps
-        given = lists[priority].to_numpy()
-    points = np.full((len(institutions), len(families)), -1.0 * has_priority)
-    points[where, who] = np.unique(given, return_inverse=True)[1]
-    rows = np.column_stack([numbers(lists, name) for name in needs] or [np.ones(len(lists))])
-    sizes = rows[np.unique(who, return_index=True)[1]]
-    refuse_rows(lists, (rows != sizes[who]).any(axis=1), "A family's needs differ between its rows", "Make them equal.")
-    seats = np.column_stack([_seats(places, name) for name in needs or [capacity]])
-    refuse_rows(places, (seats < 0).any(axis=1), "A capacity is negative", "Correct it.")
-    if not has_priority:
-        warn(f"There is no column {priority!r}, so all families have equal priority.")
-    lottery = None if seed is None else mechanisms.lottery(len(families), seed=seed)
-    arguments = (seats[:, 0],) if mechanism in _ONE_SEAT else (sizes, seats)
+    if not (priorities or sibling or lottery):
+        warn("There is no column 'priority', so all families have equal priority.")
     try:
-        match = getattr(mechanisms, mechanism)(wanted, points, *arguments, tie_breaker=lottery)
+        found = district.assign(mechanism, seed=seed, reserves=reserves, precedence=precedence)
     except InputError as error:
-        if "tie_breaker" not in str(error):
-            raise
-        raise InputError(
-            "Some families have equal priority at an institution, or no row for it. Pass --seed to draw a lottery."
-        ) from None
-
-    ranks = mechanisms.ranks(match, wanted)
-    choice = "place in list" if "choice" in (family, institution) else "choice"
-    found = pd.DataFrame(
-        {institution: np.append(institutions.astype(str), "")[match], choice: ranks}, pd.Index(families, name=family)
-    )
-    counts = (
-        pd.Series(ranks).value_counts().sort_index().rename(lambda place: f"choice {place}" if place else "unmatched")
-    )
-    run.table(
-        "choices",
-        pd.DataFrame({"families": counts, "share": counts / len(ranks)}),
-        f"{len(ranks):,} families, by {mechanism}",
-    )
+        raise InputError(str(error).replace("seed=", "--seed")) from None
+    _show(run, district, found, mechanism, group is not None)
+    found[institution] = found[institution].map(str, na_action="ignore")
     run.table("assignment", found)
+    if chances:
+        drawn: dict[str, Any] = {"lotteries": chances, "per_institution": per_institution, "seed": seed or 0}
+        run.table("chances", district.chances(mechanism, reserves=reserves, precedence=precedence, **drawn))
     if run.out is None and not isinstance(preferences, pd.DataFrame):
         print(f"\n{as_csv(found)}", end="")
 

@@ -1,15 +1,19 @@
-"""Allocation with knapsack constraints (Delacrétaz, Kominers and Teytelboym 2023), and measures of an allocation."""
+"""School choice, allocation with knapsack constraints (Delacrétaz, Kominers and Teytelboym 2023), and measures."""
 
 from jaxmatch.mechanisms.cycles import kttc, top_trading_cycles
-from jaxmatch.mechanisms.deferred import deferred_acceptance, kda, tkda
+from jaxmatch.mechanisms.deferred import kda, tkda
+from jaxmatch.mechanisms.district import District
 from jaxmatch.mechanisms.market import lottery
 from jaxmatch.mechanisms.measures import interference, is_feasible, justified_envy, rank_distribution, ranks, waste
+from jaxmatch.mechanisms.schools import deferred_acceptance, immediate_acceptance, seat_chances
 from jaxmatch.mechanisms.segregation import dissimilarity, gini, segregation_curve
 
 __all__ = [
+    "District",
     "deferred_acceptance",
     "dissimilarity",
     "gini",
+    "immediate_acceptance",
     "interference",
     "is_feasible",
     "justified_envy",
@@ -18,6 +22,7 @@ __all__ = [
     "lottery",
     "rank_distribution",
     "ranks",
+    "seat_chances",
     "segregation_curve",
     "tkda",
     "top_trading_cycles",

@@ -9,21 +9,25 @@ import numpy as np
 from jaxmatch.mechanisms.market import Market
 
 
-def kttc(preferences: Any, priority: Any, sizes: Any, capacity: Any, *, tie_breaker: Any = None) -> np.ndarray:
+def kttc(
+    preferences: Any, priority: Any, sizes: Any, capacity: Any, *, tie_breaker: Any = None, eligible: Any = None
+) -> np.ndarray:
     """Knapsack top trading cycles, which is strategy-proof and Pareto efficient. Arguments are as for `kda`.
 
     Each family points at its best institution that has room for it, and each institution at its best family that it has
     room for, whether or not that family lists it. Families on a cycle are assigned.
     """
-    return _trade(Market.of(preferences, priority, sizes, capacity, tie_breaker))
+    return trade(Market.of(preferences, priority, sizes, capacity, tie_breaker, eligible))
 
 
-def top_trading_cycles(preferences: Any, priority: Any, capacity: Any, *, tie_breaker: Any = None) -> np.ndarray:
+def top_trading_cycles(
+    preferences: Any, priority: Any, capacity: Any, *, tie_breaker: Any = None, eligible: Any = None
+) -> np.ndarray:
     """Top trading cycles for schools (Abdulkadiroğlu and Sönmez 2003): `kttc` with (J,) seats, and one each."""
-    return _trade(Market.of(preferences, priority, None, capacity, tie_breaker))
+    return trade(Market.of(preferences, priority, None, capacity, tie_breaker, eligible))
 
 
-def _trade(market: Market) -> np.ndarray:
+def trade(market: Market) -> np.ndarray:
     """Follows one path at a time. A cycle lasts until it is assigned, so their order does not matter.
 
     A vector is packed into one integer, with a spare bit above each dimension that an overdraft clears.

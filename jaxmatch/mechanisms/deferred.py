@@ -9,7 +9,9 @@ import numpy as np
 from jaxmatch.mechanisms.market import Market
 
 
-def kda(preferences: Any, priority: Any, sizes: Any, capacity: Any, *, tie_breaker: Any = None) -> np.ndarray:
+def kda(
+    preferences: Any, priority: Any, sizes: Any, capacity: Any, *, tie_breaker: Any = None, eligible: Any = None
+) -> np.ndarray:
     """Knapsack deferred acceptance, which gives every family its best interference-free matching.
 
     An institution refuses a family that does not fit, in a dimension it uses, beside all of higher priority that have
@@ -23,19 +25,15 @@ def kda(preferences: Any, priority: Any, sizes: Any, capacity: Any, *, tie_break
         sizes: (N, D) whole numbers, such as one for each weekday needed.
         capacity: (J, D).
         tie_breaker: (N,) or (J, N), where higher is better. Without one, tied priorities are an error.
+        eligible: (J, N): false where an institution may not take a family.
 
     Returns:
         (N,): each family's institution, or -1.
     """
-    return _by_cutoffs(Market.of(preferences, priority, sizes, capacity, tie_breaker))
+    return by_cutoffs(Market.of(preferences, priority, sizes, capacity, tie_breaker, eligible))
 
 
-def deferred_acceptance(preferences: Any, priority: Any, capacity: Any, *, tie_breaker: Any = None) -> np.ndarray:
-    """The stable matching that is best for families (Gale and Shapley 1962): `kda` with (J,) seats, and one each."""
-    return _by_cutoffs(Market.of(preferences, priority, None, capacity, tie_breaker))
-
-
-def _by_cutoffs(market: Market) -> np.ndarray:
+def by_cutoffs(market: Market) -> np.ndarray:
     """In each dimension, an institution's cutoff is the first of the proposals so far that overflows it.
 
     Cutoffs only tighten, so a refused family passes at once over every institution that would refuse it now.
@@ -64,12 +62,14 @@ def _by_cutoffs(market: Market) -> np.ndarray:
     return np.where(held < end, institution[held], -1).astype(int)
 
 
-def tkda(preferences: Any, priority: Any, sizes: Any, capacity: Any, *, tie_breaker: Any = None) -> np.ndarray:
+def tkda(
+    preferences: Any, priority: Any, sizes: Any, capacity: Any, *, tie_breaker: Any = None, eligible: Any = None
+) -> np.ndarray:
     """Threshold knapsack deferred acceptance, strategy-proof and interference-free. Arguments are as for `kda`.
 
     No family does better than under `kda`. Thresholds count every family, so time grows with N times J.
     """
-    market = Market.of(preferences, priority, sizes, capacity, tie_breaker)
+    market = Market.of(preferences, priority, sizes, capacity, tie_breaker, eligible)
     orders, lists = market.orders(), np.pad(market.lists, [(0, 0), (0, 1)], constant_values=-1)
     columns = [(np.ascontiguousarray(x), np.unique(x[x > 0])[::-1]) for x in market.sizes.T]
     reached, match = np.zeros(len(lists), int), lists[:, 0].astype(int)

@@ -22,7 +22,10 @@ _AXES = {
     "sizes": ("families", "dimensions"),
     "capacity": ("institutions", "dimensions"),
     "tie_breaker": ("institutions", "families"),
+    "eligible": ("institutions", "families"),
     "group": ("families",),
+    "groups": ("families",),
+    "reserves": ("institutions",),
 }
 
 

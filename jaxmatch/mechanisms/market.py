@@ -115,6 +115,19 @@ def as_keys(priority: Any, tie_breaker: Any, families: int, institutions: int | 
     return priority, np.broadcast_to(tie_breaker, priority.shape)
 
 
+def as_eligible(eligible: Any, families: int, institutions: int) -> np.ndarray:
+    """(J, N): whether each institution may take each family."""
+    values = as_numbers("eligible", eligible)
+    if values.shape != (institutions, families) or not np.isin(values, (0, 1)).all():
+        raise InputError(f"eligible must be true or false, with a row per institution: ({institutions}, {families}).")
+    return values == 1
+
+
+def _without_ineligible(lists: np.ndarray, eligible: np.ndarray) -> np.ndarray:
+    is_struck = (lists < 0) | ~eligible[lists, np.arange(len(lists))[:, None]]
+    return np.take_along_axis(np.where(is_struck, -1, lists), np.argsort(is_struck, axis=1, kind="stable"), axis=1)
+
+
 def _best_first(keys: list[np.ndarray], block: np.ndarray) -> np.ndarray:
     """The order by block, and within each from the highest keys down."""
     order = np.argsort(keys[-1])
@@ -130,26 +143,33 @@ class Market:
     keys: tuple[np.ndarray, ...]
     sizes: np.ndarray
     capacity: np.ndarray
+    eligible: np.ndarray | None
 
     @classmethod
-    def of(cls, preferences: Any, priority: Any, sizes: Any, capacity: Any, tie_breaker: Any) -> Market:
-        """Sizes of None are one seat each."""
-        preferences, priority, sizes, capacity, tie_breaker = matched(
-            preferences=preferences, priority=priority, sizes=sizes, capacity=capacity, tie_breaker=tie_breaker
+    def of(cls, preferences: Any, priority: Any, sizes: Any, capacity: Any, tie_breaker: Any, eligible: Any) -> Market:
+        """Sizes of None are one seat each. An institution that may not take a family is struck from its list."""
+        given = {"preferences": preferences, "priority": priority, "sizes": sizes, "capacity": capacity}
+        preferences, priority, sizes, capacity, tie_breaker, eligible = matched(
+            **given, tie_breaker=tie_breaker, eligible=eligible
         )
         capacity = as_numbers("capacity", capacity)
         if sizes is None and capacity.ndim != 1:
             raise InputError(f"capacity must hold each institution's seats, not have shape {capacity.shape}.")
         lists = as_lists(preferences, len(capacity) if capacity.ndim else None)
         sizes, capacity = as_knapsacks(np.ones(len(lists), int) if sizes is None else sizes, capacity, len(lists))
-        return cls(lists, as_keys(priority, tie_breaker, len(lists), len(capacity)), sizes, capacity)
+        if eligible is not None:
+            eligible = as_eligible(eligible, len(lists), len(capacity))
+            lists = _without_ineligible(lists, eligible)
+        return cls(lists, as_keys(priority, tie_breaker, len(lists), len(capacity)), sizes, capacity, eligible)
 
     def _ordered(self, institution: Any, family: np.ndarray) -> np.ndarray:
-        """The order of these pairs: by institution and priority, with families last that are too big to fit alone."""
+        """The order of these pairs: by institution and priority, with families last that it can never take."""
         keys = [key[institution, family] for key in self.keys]
         block = np.full(len(family), 2) * institution
         for d in np.flatnonzero(self.sizes.max(axis=0, initial=0) > self.capacity[institution].min(initial=2**31)):
             block |= self.sizes[family, d] > self.capacity[institution, d]
+        if self.eligible is not None:
+            block |= ~self.eligible[institution, family]
         order = _best_first(keys, block)
         is_tied = block[order[1:]] % 2 == 0  # the order of those who can never fit changes nothing
         for values in (x[order] for x in (block, *keys)):

@@ -8,7 +8,7 @@ import numpy as np
 
 from jaxmatch.errors import InputError, listing
 from jaxmatch.mechanisms.labels import matched
-from jaxmatch.mechanisms.market import Market, as_keys, as_knapsacks, as_lists, as_numbers
+from jaxmatch.mechanisms.market import Market, as_eligible, as_keys, as_knapsacks, as_lists, as_numbers
 
 
 def as_match(match: Any, families: int | None = None, institutions: float = np.inf) -> np.ndarray:
@@ -41,9 +41,13 @@ def _slots(match: Any, lists: np.ndarray) -> np.ndarray:
     return is_it.argmax(axis=1)
 
 
-def _preferred(match: Any, lists: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Pairs of a family and an institution that it likes more than its match."""
-    family, slot = np.nonzero(np.arange(lists.shape[1]) < _slots(match, lists)[:, None])
+def _preferred(match: Any, preferences: Any, eligible: Any, institutions: int) -> tuple[np.ndarray, np.ndarray]:
+    """Pairs of a family and an institution that it likes more than its match, and that may take it."""
+    lists = as_lists(preferences, institutions)
+    is_preferred = np.arange(lists.shape[1]) < _slots(match, lists)[:, None]
+    if eligible is not None:
+        is_preferred &= as_eligible(eligible, len(lists), institutions)[lists, np.arange(len(lists))[:, None]]
+    family, slot = np.nonzero(is_preferred)
     return family, lists[family, slot]
 
 
@@ -66,22 +70,26 @@ def rank_distribution(match: Any, preferences: Any) -> np.ndarray:
     return np.bincount(ranks(match, lists), minlength=lists.shape[1] + 1) / max(len(lists), 1)
 
 
-def waste(match: Any, preferences: Any, sizes: Any, capacity: Any) -> np.ndarray:
+def waste(match: Any, preferences: Any, sizes: Any, capacity: Any, *, eligible: Any = None) -> np.ndarray:
     """(N,): whether a family prefers an institution that still has room for it."""
-    match, preferences, sizes, capacity = matched(match=match, preferences=preferences, sizes=sizes, capacity=capacity)
+    match, preferences, sizes, capacity, eligible = matched(
+        match=match, preferences=preferences, sizes=sizes, capacity=capacity, eligible=eligible
+    )
     sizes, room = _room(match, sizes, capacity)
-    family, institution = _preferred(match, as_lists(preferences, len(room)))
+    family, institution = _preferred(match, preferences, eligible, len(room))
     return np.isin(np.arange(len(sizes)), family[np.all(sizes[family] <= room[institution], axis=1)])
 
 
-def justified_envy(match: Any, preferences: Any, priority: Any, *, tie_breaker: Any = None) -> np.ndarray:
+def justified_envy(
+    match: Any, preferences: Any, priority: Any, *, tie_breaker: Any = None, eligible: Any = None
+) -> np.ndarray:
     """(N,): whether a family prefers an institution that took some family of lower priority, whatever their sizes."""
-    match, preferences, priority, tie_breaker = matched(
-        match=match, preferences=preferences, priority=priority, tie_breaker=tie_breaker
+    match, preferences, priority, tie_breaker, eligible = matched(
+        match=match, preferences=preferences, priority=priority, tie_breaker=tie_breaker, eligible=eligible
     )
     keys = as_keys(priority, tie_breaker, np.size(match), None)
     match = as_match(match, institutions=len(keys[0]))
-    family, institution = _preferred(match, as_lists(preferences, len(keys[0])))
+    family, institution = _preferred(match, preferences, eligible, len(keys[0]))
     taken = np.flatnonzero(match >= 0)
     taken = taken[np.lexsort([key[match[taken], taken] for key in keys[::-1]])]
     filled, first = np.unique(match[taken], return_index=True)
@@ -95,15 +103,21 @@ def justified_envy(match: Any, preferences: Any, priority: Any, *, tie_breaker: 
 
 
 def interference(
-    match: Any, preferences: Any, priority: Any, sizes: Any, capacity: Any, *, tie_breaker: Any = None
+    match: Any,
+    preferences: Any,
+    priority: Any,
+    sizes: Any,
+    capacity: Any,
+    *,
+    tie_breaker: Any = None,
+    eligible: Any = None,
 ) -> np.ndarray:
     """(N,): whether a matched family fails to fit, in a dimension it uses, beside the families with a better claim.
 
     Those have a higher priority at its institution, and like it at least as much as their own match.
     """
-    match, *others = matched(
-        match=match, preferences=preferences, priority=priority, sizes=sizes, capacity=capacity, tie_breaker=tie_breaker
-    )
+    given = {"preferences": preferences, "priority": priority, "sizes": sizes, "capacity": capacity}
+    match, *others = matched(match=match, **given, tie_breaker=tie_breaker, eligible=eligible)
     market = Market.of(*others)
     (family, slot, institution), own = market.applications(), _slots(match, market.lists)
     claims = market.sizes[family] * (slot <= own[family])[:, None]

@@ -1,0 +1,129 @@
+"""A district's tables of applications and institutions, checked, as the arrays that the mechanisms take."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from jaxmatch.errors import InputError, warn
+from jaxmatch.frames.checks import complete_rows, numbers, refuse_rows, require_columns
+from jaxmatch.frames.groups import first_rows, one_row_each
+from jaxmatch.frames.identifiers import locate, positions_among
+from jaxmatch.frames.variables import as_number, flags
+from jaxmatch.frames.wide_lists import options_named
+
+_LARGEST = 10**9  # families times institutions
+
+
+def as_printed(column: pd.Series) -> pd.Series:
+    """Return identifiers as they are to be printed: 12, even if the file has 12.0."""
+    is_whole = column.dtype.kind == "f" and ((column == column.round()) & (column.abs() < 2**53)).all()
+    return column.astype(np.int64) if is_whole else column
+
+
+def seats_in(places: pd.DataFrame, name: str) -> np.ndarray:
+    """Return a column of seats, which may be infinite."""
+    complete_rows(places, [name], "raise", "Fill it in.")
+    seats = as_number(places[name])
+    is_unlimited = (seats == np.inf).to_numpy()
+    found = np.where(is_unlimited, np.inf, numbers(seats.mask(is_unlimited, 0).to_frame(), name))
+    refuse_rows(places, found < 0, f"A capacity is negative in column {name!r}", "Correct it.")
+    return found
+
+
+def _order_of(table: pd.DataFrame, column: str) -> np.ndarray:
+    """Return a column's values as 0, 1, 2, ..., in their order. Floats would round long ones, such as time stamps."""
+    complete_rows(table, [column], "raise", "Fill it in.")
+    values = table[column].to_numpy() if table[column].dtype.kind in "iu" else numbers(table, column)
+    return np.unique(values, return_inverse=True)[1]
+
+
+@dataclass(frozen=True, eq=False)
+class Pairs:
+    """A table with a row per family and institution. Grids have a row per institution and a column per family."""
+
+    table: pd.DataFrame
+    families: pd.Index
+    institutions: pd.Index
+    who: np.ndarray  # the family of each row
+    where: np.ndarray  # and its institution
+
+    @classmethod
+    def of(cls, table: pd.DataFrame, places: pd.DataFrame, family: str, institution: str) -> Pairs:
+        """One table may hold as numbers the identifiers that the other holds as text, or with value labels."""
+        complete_rows(table, [family, institution], "raise", "Fill it in.")
+        complete_rows(places, [institution], "raise", "Fill it in.")
+        refuse_rows(places, places.duplicated(institution, keep=False), "An institution repeats", "Keep one row.")
+        is_twice = table.duplicated([family, institution], keep=False)
+        refuse_rows(table, is_twice, "A family and institution repeat", "Keep one row.")
+        names, where = pd.Index(as_printed(places[institution])), locate(places[institution], table[institution])
+        if (where < 0).any():
+            as_text = as_printed(table[institution]).astype(str).to_frame()
+            where = positions_among(as_text, institution, names.astype(str), "that of preferences", "capacities")
+        who, families = pd.factorize(as_printed(table[family]))
+        if len(families) * len(names) > _LARGEST:
+            raise InputError(f"Families times institutions exceed {_LARGEST:,}. Split the market, or use arrays.")
+        return cls(table, pd.Index(families, name=family), names, who, where)
+
+    def _grid(self, values: np.ndarray, absent: float) -> np.ndarray:
+        found = np.full((len(self.institutions), len(self.families)), absent, values.dtype)
+        found[self.where, self.who] = values
+        return found
+
+    def per_family(self, column: str) -> pd.DataFrame:
+        return one_row_each(self.table, [column], first_rows(self.who, len(self.families)), self.who, "a family")
+
+    def lists(self, rank: str) -> np.ndarray:
+        """Return each family's institutions, best first, padded with -1."""
+        require_columns(self.table, [rank])
+        is_listed = self.table[rank].notna().to_numpy()
+        listed, who = self.table[is_listed], self.who[is_listed]
+        ranks = numbers(listed, rank)
+        is_twice = pd.DataFrame({"who": who, "rank": ranks}).duplicated(keep=False).to_numpy()
+        refuse_rows(listed, is_twice, "A family gives one rank twice", "Order them.")
+        refuse_rows(listed, ranks < 1, "A rank is below 1", "Leave it empty for an institution that is not listed.")
+        who, where = (x[np.lexsort((ranks, who))] for x in (who, self.where[is_listed]))
+        slot = np.arange(len(who)) - np.searchsorted(who, who)
+        found = np.full((len(self.families), slot.max(initial=0) + 1), -1)
+        found[who, slot] = where
+        return found
+
+    def priorities(self, columns: Sequence[str], sibling: str | None) -> np.ndarray:
+        """Return a grid in which higher is better. Each column breaks the ties of those before it."""
+        levels = np.zeros(len(self.table), np.int64)
+        for column in columns:
+            levels = np.unique(levels * len(levels) + _order_of(self.table, column), return_inverse=True)[1]
+        found = self._grid(levels, -1 if columns else 0)
+        if sibling is not None:
+            own = self.per_family(sibling)
+            at = options_named(own, sibling, self.institutions)
+            if len(self.institutions) > 2 and own[sibling].isin([0, 1]).all():
+                warn(f"Column {sibling!r} has only 0 and 1, which are read as the names of two institutions.")
+            found[at[at >= 0], np.flatnonzero(at >= 0)] += len(levels) + 1
+        return found
+
+    def lottery(self, column: str, rank: str) -> np.ndarray:
+        """Return a tie-breaker, in which higher is better, from numbers of which the lowest wins."""
+        require_columns(self.table, [column])
+        has_one = self.table[column].notna().to_numpy()
+        is_lacking = ~has_one & self.table[rank].notna().to_numpy()
+        refuse_rows(self.table, is_lacking, f"Column {column!r} has no value", "Every application needs a number.")
+        draws, by_family = np.full(len(has_one), -len(has_one)), np.full(len(self.families), -len(has_one))
+        draws[has_one] = by_family[self.who[has_one]] = -_order_of(self.table[has_one], column)
+        is_single = np.array_equal(draws[has_one], by_family[self.who[has_one]])
+        return by_family if is_single else self._grid(draws, -len(has_one))
+
+    def eligible(self, column: str) -> np.ndarray:
+        return self._grid(flags(self.table, column), True)
+
+    def sizes(self, columns: Sequence[str]) -> np.ndarray:
+        """Return what each family needs in each dimension, or one seat if there are none."""
+        complete_rows(self.table, columns, "raise", "Fill it in.")
+        rows = np.column_stack([numbers(self.table, name) for name in columns] or [np.ones(len(self.table))])
+        found = rows[first_rows(self.who, len(self.families))]
+        differs = (rows != found[self.who]).any(axis=1)
+        refuse_rows(self.table, differs, "A family's needs differ between its rows", "Make them equal.")
+        return found

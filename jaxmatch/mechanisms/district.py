@@ -1,0 +1,213 @@
+"""One round of applications, from tables with their own identifiers to a table of seats."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Mapping, Sequence
+from numbers import Real
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from jaxmatch.errors import InputError, check_choice, listing
+from jaxmatch.frames.checks import refuse_rows
+from jaxmatch.frames.files import as_table
+from jaxmatch.frames.identifiers import find_labels, locate
+from jaxmatch.mechanisms import cycles, deferred, market, measures, schools
+from jaxmatch.mechanisms.applications import Pairs, as_printed, seats_in
+
+_MECHANISMS: dict[str, Callable[..., np.ndarray]] = {
+    "deferred_acceptance": schools.deferred_acceptance,
+    "immediate_acceptance": schools.immediate_acceptance,
+    "top_trading_cycles": cycles.top_trading_cycles,
+    "kda": deferred.kda,
+    "tkda": deferred.tkda,
+    "kttc": cycles.kttc,
+}
+
+
+def _as_list(columns: str | Sequence[str]) -> list[str]:
+    return [columns] if isinstance(columns, str) else list(columns)
+
+
+class District:
+    """A market of one period: families' lists, institutions' priorities, and seats.
+
+    The arguments after the tables name columns. `ranking.from_wide` makes the first table from a row per family.
+
+    Args:
+        applications: A DataFrame or a path, with a row per family and institution. Unlisted pairs may be left out.
+        institutions: Likewise with a row per institution.
+        family: The families' identifiers.
+        institution: The institutions' identifiers, in both tables.
+        rank: 1 for a first choice, and empty for an institution that is not listed. Gaps are closed.
+        capacity: Each institution's seats.
+        priority: A family's priority at an institution, where higher is better. With several columns, each breaks the
+            ties of those before it. A pair without a row is lowest. By default all families are equal.
+        sibling: The institution at which a family has a child enrolled, or an empty cell. There the family comes
+            before all that have no sibling there.
+        eligible: Whether the institution may take the family.
+        lottery: The numbers of a lottery that has been drawn, by family or by application. The lowest wins a tie.
+        group: Each family's group, for reserves and for `compare`. A family may have none.
+        dimensions: For the knapsack mechanisms, columns of both tables: what a family needs and an institution has of
+            each, such as seats on each weekday. They replace `capacity`.
+    """
+
+    def __init__(
+        self,
+        applications: Any,
+        institutions: Any,
+        family: str = "family",
+        institution: str = "institution",
+        rank: str = "rank",
+        capacity: str = "capacity",
+        *,
+        priority: str | Sequence[str] = (),
+        sibling: str | None = None,
+        eligible: str | None = None,
+        lottery: str | None = None,
+        group: str | None = None,
+        dimensions: str | Sequence[str] = (),
+    ) -> None:
+        priority, self._dimensions = _as_list(priority), _as_list(dimensions)
+        named = family, institution, rank, priority, sibling, eligible, lottery, group, dimensions
+        self._places = as_table(institutions, institution, capacity, dimensions).copy()
+        pairs = Pairs.of(as_table(applications, *named), self._places, family, institution)
+        self._families, self._institutions = pairs.families, pairs.institutions
+        self._lists, self._priority = pairs.lists(rank), pairs.priorities(priority, sibling)
+        self._sizes = pairs.sizes(self._dimensions)
+        self._seats = np.column_stack([seats_in(self._places, name) for name in self._dimensions or [capacity]])
+        self._eligible = None if eligible is None else pairs.eligible(eligible)
+        self._lottery = None if lottery is None else pairs.lottery(lottery, rank)
+        self._group = None if group is None else pairs.per_family(group)[group].set_axis(self._families)
+
+    def __repr__(self) -> str:
+        return f"District({len(self._families):,} families, {len(self._institutions):,} institutions)"
+
+    def _reserved(self, given: str | float) -> np.ndarray:
+        if isinstance(given, str):
+            return seats_in(self._places, given)
+        if not (isinstance(given, Real) and 0 <= given <= 1):
+            raise InputError(
+                f"A reserve must be a share of the seats, such as 0.3, or a column of seats, not {given!r}."
+            )
+        return np.floor(given * np.nan_to_num(self._seats[:, 0], posinf=0) + 1e-9)
+
+    def _rules(self, mechanism: str, reserves: Mapping[Any, Any] | None, precedence: str) -> dict[str, Any]:
+        """Return the arguments of a mechanism, but for its tie-breaker."""
+        check_choice("mechanism", mechanism, tuple(_MECHANISMS))
+        rules: dict[str, Any] = {"preferences": self._lists, "priority": self._priority, "eligible": self._eligible}
+        if mechanism not in schools.ONE_SEAT:
+            rules |= {"sizes": self._sizes, "capacity": self._seats}
+        elif self._dimensions:
+            raise InputError(f"{mechanism} gives each family one seat. With dimensions, use kda, tkda or kttc.")
+        else:
+            rules["capacity"] = self._seats[:, 0]
+        if not reserves:
+            return rules
+        if self._group is None or mechanism != "deferred_acceptance" or not isinstance(reserves, Mapping):
+            raise InputError('Reserves need the column of groups, deferred acceptance, and the form {"group": 0.3}.')
+        codes, labels = pd.factorize(self._group)
+        at = find_labels(pd.Index(labels), list(reserves))
+        at = np.where(at < 0, find_labels(as_printed(pd.Series(labels)).astype(str), map(str, reserves)), at)
+        if (at < 0).any():
+            unknown = [name for name, k in zip(reserves, at, strict=True) if k < 0]
+            raise InputError(f"No family is in the group {listing(unknown)}. The groups are {listing(labels)}.")
+        seats = np.zeros((len(self._institutions), len(labels)))
+        seats[:, at] = np.column_stack([self._reserved(given) for given in reserves.values()])
+        is_wrong = (seats.sum(axis=1) > self._seats[:, 0]) | (seats != seats.round()).any(axis=1)
+        refuse_rows(self._places, is_wrong, "The reserves are not whole seats within the capacity", "Correct them.")
+        return rules | {"groups": codes, "reserves": seats, "precedence": precedence}
+
+    def _tie_breaker(self, seed: int | None) -> np.ndarray | None:
+        if seed is None:
+            return self._lottery
+        drawn = market.lottery(len(self._families), seed=seed)
+        return drawn if self._lottery is None else self._lottery * len(drawn) + drawn
+
+    def assign(
+        self,
+        mechanism: str = "deferred_acceptance",
+        *,
+        seed: int | None = None,
+        reserves: Mapping[Any, str | float] | None = None,
+        precedence: str = "reserved_first",
+    ) -> pd.DataFrame:
+        """Run a mechanism once.
+
+        Args:
+            mechanism: `"deferred_acceptance"`, `"immediate_acceptance"` (Boston) or `"top_trading_cycles"`; or with
+                dimensions `"kda"`, `"tkda"` or `"kttc"`.
+            seed: Draws a lottery for the ties that the priorities and any lottery numbers leave.
+            reserves: For some groups, a share of every institution's seats, which is rounded down, or the institutions'
+                column of reserved seats. An example is `{"low income": 0.3}`.
+            precedence: `"reserved_first"` or `"open_first"`, as for `mechanisms.deferred_acceptance`.
+
+        Returns:
+            A row per family, with its institution and `choice`, the place of that in its list. A family without a
+            seat has an empty cell and 0.
+        """
+        rules = self._rules(mechanism, reserves, precedence)
+        try:
+            match = _MECHANISMS[mechanism](**rules, tie_breaker=self._tie_breaker(seed))
+        except InputError as error:
+            if "tied priorities" not in str(error):
+                raise
+            raise InputError(
+                "Some families have equal priority at an institution, or no row for it. Pass seed= to draw a lottery."
+            ) from None
+        names = pd.Series(self._institutions, dtype=object).reindex(match).to_numpy()
+        choice = "place in list" if "choice" in (self._families.name, self._institutions.name) else "choice"
+        return pd.DataFrame(
+            {self._institutions.name: names, choice: measures.ranks(match, self._lists)}, self._families
+        )
+
+    def chances(
+        self,
+        mechanism: str = "deferred_acceptance",
+        *,
+        lotteries: int = 1000,
+        per_institution: bool = False,
+        seed: int = 0,
+        reserves: Mapping[Any, str | float] | None = None,
+        precedence: str = "reserved_first",
+    ) -> pd.DataFrame:
+        """Return each family's chance of each institution, with a row per family, over fresh lotteries.
+
+        These replace any lottery numbers. The arguments are those of `assign` and `mechanisms.seat_chances`.
+        """
+        check_choice("mechanism", mechanism, schools.ONE_SEAT)
+        drawn: dict[str, Any] = {"lotteries": lotteries, "per_institution": per_institution, "seed": seed}
+        found = schools.seat_chances(**self._rules(mechanism, reserves, precedence), mechanism=mechanism, **drawn)
+        return pd.DataFrame(found, self._families, self._institutions)
+
+    def _by_choice(self, result: pd.DataFrame) -> np.ndarray:
+        """Return each family's chance of each place in its list, and then of no seat."""
+        if isinstance(result, pd.DataFrame) and result.index.equals(self._families):
+            if result.columns.equals(self._institutions):
+                own = np.take_along_axis(result.to_numpy(float), self._lists, axis=1) * (self._lists >= 0)
+                return np.column_stack([own, np.maximum(1 - own.sum(axis=1), 0)])
+            if self._institutions.name in result:
+                match = locate(self._institutions, result[self._institutions.name])
+                return np.eye(self._lists.shape[1] + 1)[measures.ranks(match, self._lists) - 1]
+        raise InputError("Each result must be a whole table from this district's assign or chances.")
+
+    def compare(self, results: Mapping[str, pd.DataFrame]) -> pd.DataFrame:
+        """Return the share of families who get each choice or no seat, in all and in each group.
+
+        Args:
+            results: Tables from `assign` or `chances`, by the names that head their columns.
+        """
+        if not (isinstance(results, Mapping) and results):
+            raise InputError(
+                'results must be a dict by name, such as {"Boston": district.chances("immediate_acceptance")}.'
+            )
+        outcomes = [*(f"choice {k + 1}" for k in range(self._lists.shape[1])), "unmatched"]
+        columns = {}
+        for name, result in results.items():
+            own = pd.DataFrame(self._by_choice(result), self._families, outcomes)
+            means = [own.mean().to_frame("all").T]
+            if self._group is not None:
+                means.append(own.groupby(self._group, observed=True).mean())
+            columns[name] = pd.concat(means).stack()
+        return pd.DataFrame(columns).rename_axis(["group", "outcome"])
