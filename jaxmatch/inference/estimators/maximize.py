@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import replace
 from typing import Any, NamedTuple
 
@@ -13,7 +13,7 @@ from jaxmatch.inference.estimators.maximum_likelihood import likelihood_objectiv
 from jaxmatch.inference.estimators.moment_system import MomentSystem
 from jaxmatch.inference.estimators.preparation import prepare
 from jaxmatch.inference.estimators.prepared import PreparedProblem
-from jaxmatch.inference.optimize import trial_steps
+from jaxmatch.inference.optimize import secant, trial_steps
 from jaxmatch.inference.optimize.drivers import minimize
 from jaxmatch.inference.optimize.trust_region import TrustRegion
 from jaxmatch.inference.parameters.layout import flatten
@@ -135,16 +135,32 @@ class Maximizer:
             found = minimize(objective, self._coordinates(params), [optimizer])
             return Maximum(self._params(found.point), -objective.value(found.point, curvature), found.steps)
 
-    def alternate(self, params: Any, renewed: Callable[[Any], Any], tolerance: float, max_rounds: int) -> Maximum:
-        """Take a few steps on the data `renewed(params)`, and renew it, until none are needed. EM is such a search."""
+    def alternate(
+        self,
+        params: Any,
+        renewed: Callable[[Any], Any],
+        tolerance: float,
+        max_rounds: int,
+        penalty: Mapping[str, float] | None = None,
+    ) -> Maximum:
+        """Take a few steps on the data `renewed(params)`, and renew it, until none are needed. EM is such a search.
+
+        If the likelihood includes a quadratic penalty on some unconstrained parameters, `penalty` has its curvature by
+        their labels. The rows' scores, which guide the steps, do not show it.
+        """
         if self._root is not None:
             raise InputError("Only a likelihood can be searched in rounds. Use maximize for moments.")
-        raw, correction, rounds = self._coordinates(params), None, 0
+        raw, rounds = self._coordinates(params), 0
+        correction = known = np.zeros((len(raw), len(raw)))
+        for label, curvature in (penalty or {}).items():
+            if (which := self._space.coordinate_of(self._space.labels.index(label))) is not None:
+                known[which, which] = curvature
         near, recent = _NEAR, list[Quadratic]()
         with self._problem.threads(), Progress("Alternating", unit="round") as progress:
             while True:
                 objective = likelihood_objective(self._problem.with_data(renewed(self._params(raw))))
                 here, objective = objective.quadratic(raw, "bhhh"), replace(objective, correction=correction)
+                here = secant.corrected(here, known) if penalty else here
                 best = min(recent, key=lambda model: model.remaining, default=here)
                 if recent and not (here.is_finite and here.remaining < 10 * best.remaining):
                     raw, near, recent = best.point, best.remaining / 2, []

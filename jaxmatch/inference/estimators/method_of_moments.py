@@ -245,8 +245,16 @@ def _fit_at_optimum(
         identified = identify_moments(plain, raw, evaluation.vector, slopes, whiten).without_padding()
         moving = slopes @ identified.basis
         solving = whiten if len(names) == moving.shape[1] else weighting
-        loading = -identified.basis @ _pseudo_solve(solving @ moving, solving)
-        if not plain.has_jumps:  # continuous updating searches on moments that are whitened already
+        if _has_full_rank(solving @ moving):
+            loading = -identified.basis @ _pseudo_solve(solving @ moving, solving)
+        elif solving is weighting and not efficient and _has_full_rank(whiten @ moving):
+            raise InputError(
+                "weight_matrix ignores moments that are needed to identify the parameters. Give them weight."
+            )
+        else:
+            identified = identified._replace(indefinite=np.True_)  # so that no parameter gets an error
+            failure = "at the last point, too few of the moments vary to determine the parameters. Start elsewhere."
+        if not (plain.has_jumps or failure):  # continuous updating searches on moments that are whitened already
             step = loading @ evaluation.vector * (last is plain)
             failure = collinear_moments.failure(root, spread, slopes, identified.basis, step, found.tolerance)
         tested = weighting if efficient else root  # J has the degrees of freedom of the weights that it is made with
@@ -297,16 +305,16 @@ def _failed(fit: Fit, failure: str) -> Fit:
     return replace(fit, converged=False, diagnostics=replace(fit.diagnostics, failure=failure))
 
 
+def _has_full_rank(matrix: np.ndarray) -> bool:
+    rows = matrix / np.maximum(np.linalg.norm(matrix, axis=1), 1e-300)[:, None]
+    return bool(np.linalg.matrix_rank(rows) >= matrix.shape[1])
+
+
 def _pseudo_solve(matrix: np.ndarray, rhs: np.ndarray) -> np.ndarray:
     """Least squares that stays accurate when a weight matrix makes some rows far larger than others."""
     from scipy.linalg import qr, solve_triangular
 
     order = np.argsort(-np.abs(matrix).max(axis=1, initial=0))
-    if (
-        np.linalg.matrix_rank(matrix[order] / np.maximum(np.linalg.norm(matrix[order], axis=1), 1e-300)[:, None])
-        < matrix.shape[1]
-    ):
-        raise InputError("weight_matrix ignores moments that are needed to identify the parameters. Give them weight.")
     left, triangle, pivots = qr(matrix[order], mode="economic", pivoting=True)
     return solve_triangular(triangle, left.T @ rhs[order])[np.argsort(pivots)]
 

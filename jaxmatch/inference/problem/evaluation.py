@@ -249,7 +249,7 @@ class Derivatives:
         fewest = min(256, max(1, self.allowed * count // self.trace.width))
         size = 2 ** int(np.log2(max(fewest, wanted * count // max(entries, 1))))
         is_small = entries <= min(8 * wanted, 4 * self.allowed) and self.trace.width <= 16 * self.allowed
-        if is_small or count < 2 * size or self.trace.is_divided:
+        if is_small or count < 2 * size or self.trace.is_divided or self.trace.traits.batches_itself:
             return self
         try:
             call = jax.eval_shape(lambda call: call.on_rows(count, 0, size), self.trace.call)

@@ -25,6 +25,7 @@ class Traits:
     cheap_scores: bool = False
     costly_hessian: bool = False
     small_operations: bool = False  # only data declare this: no one operation is worth sharing among threads
+    batches_itself: bool = False  # only data declare this: the function takes its rows a few at a time
 
     def __post_init__(self) -> None:
         check_choice("smoothness", self.smoothness, SMOOTHNESS)
@@ -37,7 +38,8 @@ class Traits:
         is_cheap = self.cheap_scores or any(_declares(node, "cheap_scores", True) for node in nodes)
         is_costly = self.costly_hessian or any(_declares(node, "costly_hessian", True) for node in nodes)
         are_small = self.small_operations or any(_declares(node, "small_operations", True) for node in nodes)
-        return Traits("small_jumps" if has_jumps else self.smoothness, is_cheap, is_costly, are_small)
+        is_batched = self.batches_itself or any(_declares(node, "batches_itself", True) for node in nodes)
+        return Traits("small_jumps" if has_jumps else self.smoothness, is_cheap, is_costly, are_small, is_batched)
 
 
 def _declares(node: Any, name: str, value: str | bool) -> bool:

@@ -13,7 +13,8 @@ from jax import Array
 
 from jaxmatch.errors import InputError, listing
 from jaxmatch.frames.checks import complete_rows, has_column, numbers, refuse_rows
-from jaxmatch.frames.identifiers import as_labels, with_columns
+from jaxmatch.frames.contrasts import coded_columns, contrasts
+from jaxmatch.frames.identifiers import with_columns
 from jaxmatch.inference import Estimates, check_fit
 from jaxmatch.models.duration.kernels.likelihood import over_frailties
 from jaxmatch.models.duration.kernels.outcomes import moments
@@ -36,45 +37,14 @@ def _average_outcomes(params: Params, design: Array, log_horizon: Array) -> Arra
     return jnp.column_stack([probability, product[:, :2] / probability[:, :2], product.sum(axis=1)]).mean(axis=0)
 
 
-def _changes(table: pd.DataFrame, coded: set[str], base: Mapping[str, Any]) -> dict[str, tuple[Any, ...]]:
-    """By label: a column, and its values before and after. The formula takes the `coded` columns as categories."""
-    found: dict[str, tuple[Any, ...]] = {}
-    for column, values in table.items():
-        if values.dtype.kind in "mM" and column not in coded and column not in base:  # a trend, by the day
-            found[column] = column, values.array, values.array + pd.Timedelta(days=1)
-            continue
-        if pd.api.types.is_numeric_dtype(values) and column not in coded and column not in base:
-            amounts = numbers(table, column)
-            is_dummy = np.isin(amounts, (0, 1)).all()
-            found[column] = (
-                (column, *(_filled(values, x) for x in (0, 1))) if is_dummy else (column, amounts, amounts + 1)
-            )
-            continue
-        levels = list(pd.Categorical(values).remove_unused_categories().categories)
-        (first,) = as_labels(levels, [base.get(column, levels[0])])
-        if first not in levels:
-            raise InputError(f"Column {column!r} has no level {first!r}. Choose the base from {listing(levels)}.")
-        found |= {
-            f"{column}: {level} vs {first}": (column, _filled(values, first), _filled(values, level))
-            for level in levels
-            if level != first
-        }
-    return found
-
-
-def _filled(like: pd.Series, value: Any) -> Any:
-    """Return a column with one value in every row, stored as `like` is."""
-    return pd.Series(bool(value) if like.dtype.kind == "b" else value, like.index, like.dtype).array
-
-
 def partial_effects(spec: Specification, fit: Estimates, base: Mapping[str, Any], level: float) -> pd.DataFrame:
     check_fit(fit, spec.parameters[0])
     tables = spec.tables
     placed, log_horizon = spec.covariates.iloc[tables.placed], np.log(tables.horizon[tables.child[tables.placed]])
     if set(base) - set(placed) or placed.columns.empty:
         raise InputError(f"Partial effects are for the formula's columns, which are: {listing(placed) or 'none'}.")
-    changes = _changes(placed, spec.coded_columns, base)
-    designs = [spec.design.apply(with_columns(placed, {name: x})) for name, *both in changes.values() for x in both]
+    changes = contrasts(placed, coded_columns(spec.design), base)
+    designs = [spec.design.apply(with_columns(placed, {name: x})) for name, *both, _ in changes.values() for x in both]
     distinct = {design.tobytes(): design for design in designs}
 
     def effects(params: Params) -> Array:

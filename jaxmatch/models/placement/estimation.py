@@ -166,7 +166,7 @@ def estimate(
     may_add_draws = check_draws and spec.draws == DEFAULT_DRAWS
     if may_add_draws and effective is not None and checks.needs_more_draws(spec, owners, fit, effective):
         spec = replace(spec, draws=_MORE_DRAWS)
-        stage = stage.continued("draws", spec=spec)
+        stage = stage.continued("draws", spec=spec, learnt=stage.learnt)
         fit = _with_steps_added(stage.fit(moved_to(first, fit.params), True, starts_near=True), fit.diagnostics.steps)
         effective = stage.effective_draws(fit)
         remarks.append("The default draws were too few for these estimates, so the fit was repeated on more.")

@@ -7,7 +7,7 @@ gamma enters through its square, which takes dozens of steps to learn if gamma's
 from __future__ import annotations
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -44,6 +44,13 @@ class _WithSquares:
         return model._replace(matrix=model.matrix + np.diag(added), scale=np.sqrt(model.scale**2 + added)).solved()
 
 
+@dataclass
+class Learnt:
+    """The Hessian less the scores' outer product, where a search ended. A search on more draws starts with it."""
+
+    correction: np.ndarray | None = None
+
+
 @dataclass(frozen=True, kw_only=True, eq=False)
 class WatchedTrustRegion(TrustRegion):
     """A trust region that stops when the preferences run off to infinity.
@@ -54,22 +61,27 @@ class WatchedTrustRegion(TrustRegion):
 
     labels: tuple[str, ...]  # of the free parameters
     limit: float
+    learnt: Learnt | None = None
 
     @classmethod
-    def secant(cls, first: Mapping[str, Fixed], smoothing: float) -> list[WatchedTrustRegion]:
+    def secant(
+        cls, first: Mapping[str, Fixed], smoothing: float, learnt: Learnt | None = None
+    ) -> list[WatchedTrustRegion]:
         """Return the two stages of the secant method, for a search from these starting values."""
         is_free = ~np.concatenate([leaf.where.ravel() for leaf in first.values()])
         labels = np.array(labels_of({name: leaf.labelled for name, leaf in first.items()}))[is_free]
-        own: dict[str, Any] = {"labels": tuple(labels.tolist()), "limit": _LARGE * smoothing}
+        own: dict[str, Any] = {"labels": tuple(labels.tolist()), "limit": _LARGE * smoothing, "learnt": learnt}
         return [cls(curvature="secant", tolerance=2e-4, **own), cls(max_steps=20, tolerance=1e-3, **own)]
 
     @property
     def _are_payoffs(self) -> np.ndarray:
         return np.array([label.partition("[")[0] in PREFERENCES + TASTES for label in self.labels], dtype=bool)
 
+    def _with_squares(self, objective: Any) -> _WithSquares:
+        return _WithSquares(objective, np.array([label.startswith("gamma[") for label in self.labels], dtype=bool))
+
     def _completed(self, objective: Any) -> Any:
-        are_squared = np.array([label.startswith("gamma[") for label in self.labels], dtype=bool)
-        return _WithSquares(objective, are_squared) if self.curvature == "secant" else objective
+        return self._with_squares(objective) if self.curvature == "secant" else objective
 
     def _size(self, point: np.ndarray) -> float:
         return float(np.abs(point[self._are_payoffs]).max(initial=0) / self.limit)
@@ -89,7 +101,13 @@ class WatchedTrustRegion(TrustRegion):
         """Return the first state, which is the last if the preferences have run off already."""
         if self._runs_off(objective, point):  # the scores' outer product spares the Hessian
             return TrustRegion(curvature="bhhh").init(objective, point)._replace(done=True)
-        return super().init(self._completed(objective), point)
+        if self.learnt is not None and self.learnt.correction is not None:
+            objective = replace(objective, correction=self.learnt.correction)
+        state = super().init(self._completed(objective), point)
+        if self.learnt is not None and self.curvature is None and state.model.is_finite:
+            plain = self._with_squares(objective).quadratic(point, "secant")
+            self.learnt.correction = state.model.matrix - plain.matrix
+        return state
 
     def step(self, objective: Any, state: Any) -> Any:
         """Take the trust region's step, and probe if it has doubled the preferences."""

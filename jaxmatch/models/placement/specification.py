@@ -102,12 +102,6 @@ class Specification:
         return start, held
 
     @cached_property
-    def coded_columns(self) -> set[str]:
-        """The columns that the formula wraps in `C()`."""
-        factors = (factor.expr for term in self.design._terms() for factor in term.factors)
-        return {found[1] for factor in factors if (found := re.match(r"C\(\s*`?([^`,()]+?)`?\s*[,)]", factor))}
-
-    @cached_property
     def labels(self) -> ParameterLabels:
         return ParameterLabels.of(self.parameters[0])
 

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property, partial
 from numbers import Integral
 from typing import Any, NamedTuple
@@ -25,7 +25,7 @@ from jaxmatch.models.placement.arrays import Layout
 from jaxmatch.models.placement.checks import MarketChecks
 from jaxmatch.models.placement.kernels import likelihood
 from jaxmatch.models.placement.packing import BLOCK, ROUGH_SHARE
-from jaxmatch.models.placement.search import WatchedTrustRegion
+from jaxmatch.models.placement.search import Learnt, WatchedTrustRegion
 from jaxmatch.models.placement.specification import Specification
 from jaxmatch.parallel.partition import DataOwners
 from jaxmatch.parallel.row_sharding import OverShards
@@ -70,6 +70,7 @@ class Stage:
     owners: DataOwners
     has_tastes: bool
     options: dict[str, Any]  # of `jm.mle`
+    learnt: Learnt = field(default_factory=Learnt)
 
     def _uses(self, optimizer: str) -> bool:
         return isinstance(self.options["optimizer"], str) and self.options["optimizer"] == optimizer
@@ -142,13 +143,15 @@ class Stage:
     def continued(self, name: str, **changes: Any) -> Stage:
         """Return the stage that goes on from a whole fit, with one start and a checkpoint of its own."""
         checkpoint = self.options["checkpoint"] and f"{self.options['checkpoint']}.{name}"
-        return replace(self, options=self.options | {"checkpoint": checkpoint, "starts": 1}, **changes)
+        options = self.options | {"checkpoint": checkpoint, "starts": 1}
+        return replace(self, options=options, **{"learnt": Learnt()} | changes)
 
     def fit(self, first: dict[str, Fixed], check_draws: bool, starts_near: bool) -> Fit:
         """Return the fit. A search that `starts_near` the maximum does not begin on fewer draws."""
         options = self.options
         if self._uses("secant"):
-            options = options | {"optimizer": WatchedTrustRegion.secant(first, self.spec.smoothing)}
+            learnt = self.learnt if self.has_one_start else None
+            options = options | {"optimizer": WatchedTrustRegion.secant(first, self.spec.smoothing, learnt)}
         is_rough_first = self.spec.draws > BLOCK and not starts_near
         with auxiliary_fits(quiet=True):
             return fit_problem(

@@ -65,6 +65,7 @@ class AcceptanceStage:
     lists: Lists
     design: formulas.Design
     offers: Offers
+    applications: pd.DataFrame  # the rows of the options listed
 
     @classmethod
     def of(cls, given: Acceptance, lists: Lists) -> AcceptanceStage:
@@ -84,7 +85,8 @@ class AcceptanceStage:
             found[is_made] = values
             return found
 
-        return cls(given, lists, design, Offers(*map(padded, (design.matrix, np.log(time), offered)), is_made))  # type: ignore[call-arg]
+        offers = Offers._make([*map(padded, (design.matrix, np.log(time), offered)), is_made])
+        return cls(given, lists, design, offers, made)
 
     def chances(self, table: pd.DataFrame) -> Chances:
         """For the lists' table, or one with other values."""

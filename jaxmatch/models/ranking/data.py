@@ -91,6 +91,18 @@ class Lists:
     def slots(self) -> int:
         return self.arrays.chosen.shape[1]
 
+    @property
+    def lacks_unlisted_rows(self) -> bool:
+        """Whether every chooser lists all of their options, although those differ between choosers."""
+        available = self.arrays.available.any(axis=1)
+        return bool(np.array_equal(available, self.arrays.listed_at < self.slots) and not available.all())
+
+    def uninformative(self, outside: bool) -> int:
+        """Return how many choosers are never seen to choose among two or more options."""
+        arrays = self.arrays
+        has_choice = arrays.available.sum(axis=2) - np.arange(self.slots) + outside > 1
+        return int(np.sum(~(arrays.active & has_choice).any(axis=1)))
+
     @cached_property
     def first_of_chooser(self) -> np.ndarray:
         return first_rows(self.chooser, len(self.choosers), self.slot)
@@ -137,6 +149,13 @@ class Lists:
     def per_chooser(self, columns: Iterable[str]) -> pd.DataFrame:
         """A row for each chooser, as of the first slot."""
         return self._constant(columns, self.first_of_chooser, self.chooser, "a chooser")
+
+    def constant_within_choosers(self) -> list[str]:
+        """Return the columns that describe choosers. Those whose cells cannot be compared are left out."""
+        first = self.first_of_chooser[self.chooser]
+        plain = (x for _, x in self.table.items() if x.dtype != object or pd.api.types.is_hashable(x.iloc[0]))
+        codes = ((column.name, pd.factorize(column)[0]) for column in plain)
+        return [name for name, own in codes if np.array_equal(own, own[first])]
 
     def per_option(self, columns: Iterable[str]) -> pd.DataFrame:
         return self._constant(columns, self.first_of_option, self.option, "an option")

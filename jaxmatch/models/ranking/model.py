@@ -15,13 +15,25 @@ from jax import Array
 
 from jaxmatch.errors import check_choice
 from jaxmatch.frames.files import as_table
-from jaxmatch.inference import Estimates, Fit, Likelihood, Model, Moments, Optimizer, params_of, with_fit_options
-from jaxmatch.models.ranking import estimation
+from jaxmatch.inference import (
+    Estimates,
+    Fit,
+    Likelihood,
+    Model,
+    Moments,
+    Optimizer,
+    check_fit,
+    params_of,
+    with_fit_options,
+)
+from jaxmatch.models.choice import Logit
+from jaxmatch.models.ranking import effects, estimation, exploded
 from jaxmatch.models.ranking.acceptance import Acceptance
 from jaxmatch.models.ranking.data import Columns
 from jaxmatch.models.ranking.kernels import likelihood
 from jaxmatch.models.ranking.kernels.likelihood import RankingData
 from jaxmatch.models.ranking.kernels.stages import Params
+from jaxmatch.models.ranking.predictions import Choosers
 from jaxmatch.models.ranking.prices import MissingPrices
 from jaxmatch.models.ranking.problem import last_stage
 from jaxmatch.models.ranking.specification import Options, Specification
@@ -227,3 +239,62 @@ class RankedChoice(Model):
         chances /= chances.sum(axis=(1, 2), keepdims=True)
         types = {f"type {t + 1}": column for t, column in enumerate(chances.sum(axis=2).T)}
         return pd.DataFrame(types | {"strategic": chances[:, :, 1].sum(axis=1)}, self.choosers)
+
+    def probabilities(self, params: Estimates | Params, table: Any = None) -> Array:
+        """Return the probability that each row's option is its chooser's favourite, which a truthful list has first.
+
+        Args:
+            params: A fit, or its parameters.
+            table: Other choosers or attributes, with the columns that utility reads. They need no ranks. The default
+                is the fitted table, without any choosers who were dropped.
+        """
+        return Choosers.of(self._spec, table).by_row(self._spec.checked(params))
+
+    def predict(self, fit: Estimates, table: Any = None, *, level: float = 0.95) -> pd.DataFrame:
+        """Return the share of choosers whose favourite is each option, with standard errors and intervals.
+
+        Every chooser counts once. An outside option has the last row, and `table` is as for `probabilities`.
+        """
+        check_fit(fit)
+        self._spec.labels.aligned(fit)
+        given = Choosers.of(self._spec, table)
+        labels = pd.Index([*given.lists.options, *[exploded.OUTSIDE] * given.data.outside], name=self.options.name)
+        shares = fit.derive(lambda params: given.probabilities(params).mean(axis=0)[: len(labels)])
+        return shares.tidy(level).drop(columns=["z", "p_value"]).set_axis(labels)
+
+    def marginal_effects(self, fit: Estimates, of: str = "acceptance", *, level: float = 0.95) -> pd.DataFrame:
+        """Return the average marginal effect of each column of a formula, with standard errors and intervals.
+
+        An amount's effect is a derivative. A dummy goes from zero to one, and a category from its first level to each
+        other. The averages are not weighted.
+
+        Args:
+            fit: The model's.
+            of: `"acceptance"`, for the chance of an offer, over the applications made; or `"strategic"`, for the
+                chance that a chooser lists strategically.
+            level: Of the intervals.
+        """
+        check_choice("of", of, ("acceptance", "strategic"))
+        check_fit(fit)
+        return (effects.on_acceptance if of == "acceptance" else effects.on_being_strategic)(self._spec, fit, level)
+
+    def regress_option_effects(self, fit: Estimates, formula: str, *, level: float = 0.95) -> pd.DataFrame:
+        """Explain the effects of `C(option)` by a formula of the options' characteristics, by least squares.
+
+        With latent types the effects are the first type's. The standard errors are those of the estimated effects:
+        they describe these options, and do not treat them as a sample of others.
+        """
+        check_fit(fit)
+        return effects.regress_option_effects(self._spec, fit, formula, level)
+
+    def mixed_logit(self, random: Mapping[str, str], **options: Any) -> Logit:
+        """Return the same truthful lists as a `choice.Logit` whose coefficients differ among choosers.
+
+        Each slot is a situation, and a chooser keeps the same coefficients in all. The coefficients have `names`, but
+        the intercept is called `inside`, and any price is a column like the others.
+
+        Args:
+            random: A distribution for some of the coefficients, such as `{"distance": "normal"}`.
+            options: Those of `choice.Logit`, such as `correlated`, `draws` and `seed`.
+        """
+        return exploded.as_logit(self._spec, random=random, **options)

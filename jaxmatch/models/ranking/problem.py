@@ -9,14 +9,11 @@ import jax
 from jax import Array
 
 from jaxmatch.inference import Likelihood, Moments, TrustRegion, changed_start
-from jaxmatch.models.ranking import estimation
+from jaxmatch.models.ranking import estimation, starts
 from jaxmatch.models.ranking.kernels import likelihood
 from jaxmatch.models.ranking.kernels.likelihood import RankingData
+from jaxmatch.models.ranking.search import given_stages
 from jaxmatch.models.ranking.specification import Specification
-
-
-def _loglik(stages: dict[str, Any], params: Any, data: RankingData) -> Array:
-    return likelihood.loglik(params, replace(data, labels=None), stages)
 
 
 def _moments(stages: dict[str, Any], entries: Array, params: Any, data: RankingData) -> Array:
@@ -29,11 +26,11 @@ def last_stage(spec: Specification, start: Any, fixed: Any, method: str | None) 
     stages = estimation.first_stages(
         spec, estimation.Sample.of(spec.lists, None, None, None, "main", "clusters").options
     )
-    first = estimation.first_values(spec, start, fixed, is_ccp, None, stages)
-    point = estimation.spread_starts(spec, first, 1, 0, "shift" in (start or ()))[0]
-    space = changed_start(estimation.constrained(first), point)
-    known = {name: fit.params for name, fit in stages.items()}
+    first = starts.first_values(spec, start, fixed, is_ccp, None, stages)
+    point = starts.spread_starts(spec, first, 1, 0, "shift" in (start or ()))[0]
+    space = changed_start(starts.constrained(first), point)
     if not is_ccp:
-        return Likelihood(jax.tree_util.Partial(_loglik, known), space, smoothness="smooth")
+        return given_stages(stages, space)
+    known = {name: fit.params for name, fit in stages.items()}
     moments = jax.tree_util.Partial(_moments, known, estimation.em_equations(first)[0])
     return Moments(moments, space, 1, optimizer=TrustRegion(tolerance=1e-4), smoothness="smooth")

@@ -20,12 +20,13 @@ from jaxmatch.limits import check_size
 from jaxmatch.models.ranking import acceptance, prices
 from jaxmatch.models.ranking.acceptance import Acceptance, AcceptanceStage
 from jaxmatch.models.ranking.data import Columns, Lists
-from jaxmatch.models.ranking.kernels.likelihood import RankingData
+from jaxmatch.models.ranking.kernels.likelihood import RankingData, stopping_in_theory
 from jaxmatch.models.ranking.labels import Labels
 from jaxmatch.models.ranking.prices import MissingPrices, PriceStage
 from jaxmatch.numerics.guarded import is_known
 
 _MOST_TYPES = 100
+_PRIOR_SPREAD = 0.2  # of the coefficients of the logit of stopping, about their values in theory
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -118,6 +119,14 @@ class Specification:
             None if self.options.acceptance is None else acceptance.known_chances(self.lists, self.options.acceptance)
         )
 
+    @property
+    def prior_precision(self) -> np.ndarray:
+        """For each coefficient of the logit of stopping. That of a trait is for a change of one standard deviation."""
+        if not self.options.strategic:
+            return np.zeros(0)
+        variances = np.r_[np.ones(self.options.types + self.lists.slots), self.traits["stopping"].matrix.var(axis=0)]
+        return variances / _PRIOR_SPREAD**2
+
     @cached_property
     def data(self) -> RankingData:
         arrays: dict[str, Any] = self.blocks() | {"strategic": None}
@@ -125,6 +134,7 @@ class Specification:
         arrays |= {
             "chances": self.chances if self.options.strategic else None,
             "prices": self.prices and self.prices.data,
+            "shrinkage": np.tile(self.prior_precision / len(self.lists.choosers), (len(self.lists.choosers), 1)),
         }
         with jax.ensure_compile_time_eval():
             return jax.device_put(RankingData(self.lists.arrays, **arrays, outside=self.options.outside is not False))
@@ -146,10 +156,9 @@ class Specification:
             start["strategic"].iloc[: options.types] = -1.5
         if predicts_stops:
             slots = [f"slot {r + 1}" for r in range(2, self.lists.slots)]
-            start["stopping"] = pd.Series(
-                0.0, [*intercepts, *slots, "log odds", "later loss", *self.traits["stopping"].names]
-            )
-            start["stopping"].iloc[len(intercepts) + len(slots)] = 1.0
+            traits = self.traits["stopping"].names
+            theory = stopping_in_theory(options.types, max(self.lists.slots, 2), len(traits))
+            start["stopping"] = pd.Series(theory, [*intercepts, *slots, "log odds", "later loss", *traits])
         return start
 
     @property

@@ -6,6 +6,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import jaxmatch as jm
+from jaxmatch.frames.contrasts import coded_columns, contrasts
 from jaxmatch.frames.sampling import digests
 from jaxmatch.frames.value_labels import labelled_categorical
 from jaxmatch.models import placement
@@ -91,7 +92,7 @@ def test_partial_effects_do_not_depend_on_how_a_column_is_stored(small):
     assert children["age"].max() == 127  # the most that one byte holds
     for form in FORMS:
         spec = build(stored(children, form, "age", "no_school"), homes, pairs, formula="I(age/10) + C(no_school)")._spec
-        changes = placement.effects._changes(spec.covariates, spec.coded_columns, {"no_school": 1})
+        changes = contrasts(spec.covariates, coded_columns(spec.design), {"no_school": 1})
         designs = [[spec.design.apply(spec.covariates.assign(**{c: x})) for x in both] for c, *both in changes.values()]
         steps = np.diff(designs, axis=1)[:, 0]
         assert_allclose(steps, np.broadcast_to([[[0, 0.1, 0]], [[0, 0, -1]]], steps.shape), atol=1e-12)

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jaxmatch.errors import InputError, check_count, check_level, listing
+from jaxmatch.errors import InputError, check_count, check_level, listing, warn
 from jaxmatch.frames.checks import complete_rows, numbers, refuse_rows
 from jaxmatch.frames.files import as_table
 from jaxmatch.frames.identifiers import locate
@@ -21,7 +21,7 @@ from jaxmatch.models.ranking.counterfactuals.preferences import Demand, drawn_pa
 from jaxmatch.models.ranking.counterfactuals.scenarios import Scenario
 from jaxmatch.models.ranking.data import Lists
 from jaxmatch.models.ranking.model import RankedChoice
-from jaxmatch.models.ranking.simulate import WEEKDAYS
+from jaxmatch.models.ranking.simulated_city import WEEKDAYS
 from jaxmatch.report.convergence import marks_unconverged
 
 
@@ -96,6 +96,7 @@ class City:
         if burn_in >= len(periods):
             raise InputError(f"There are {len(periods)} periods, so burn_in={burn_in} leaves none. Lower it.")
         is_reported = children.period >= periods[burn_in]
+        self._starts_cold = len(periods) == 1 or (burn_in == 0 and others is None)
         if others is not None:
             table, option = as_table(others, lists[0].names.option, group, period, leaves, days), lists[0].names.option
             complete_rows(table, [option], "raise", "Fill it in.")
@@ -141,6 +142,12 @@ class City:
             isinstance(scenarios, Mapping) and scenarios and all(isinstance(x, Scenario) for x in scenarios.values())
         ):
             raise InputError('scenarios must be a dict by name, such as {"base": ranking.Scenario()}.')
+        if self._starts_cold and any(scenario.quota for scenario in scenarios.values()):
+            warn(
+                "A quota looks only at the period before. With a single period, or in a first period with nobody "
+                "enrolled, it gives the group absolute priority however small it is. To hold a share of the seats for "
+                "a group, use reserves in mechanisms.District."
+            )
         params = {None: params} if None in self._models else params
         if not (isinstance(params, Mapping) and set(params) == set(self._models)):
             raise InputError(f"params must be a dict with the parameters of each model: {listing(self._models)}.")

@@ -52,14 +52,21 @@ def _dense(values: np.ndarray) -> np.ndarray:
     return np.unique(values, return_inverse=True)[1].reshape(values.shape)
 
 
+def _composition(match: np.ndarray, group: np.ndarray, places: int) -> tuple[np.ndarray, np.ndarray]:
+    """Return how many of some children each nursery has, and the group's share of them."""
+    counts = np.bincount(match, minlength=places)
+    return counts, np.bincount(match, group, places) / np.maximum(counts, 1)
+
+
 def play(town: Applicants, wishes: DrawnPreferences, scenario: Scenario) -> Allocation:
     children, (count, places) = town.children, wishes.utility.shape
     match, (rank, envy, worth) = np.r_[np.full(count, -1), town.seated], np.zeros((3, count))
     capacity = np.rint(town.capacity * (1 + scenario.more_capacity * town.income_based)[:, None])
     for period in np.unique(children.period[:count]):
         before, now = ((match >= 0) & (children.period <= t) & (children.leaves > t) for t in (period - 1, period))
-        enrolled = np.bincount(match[before], minlength=places)
-        share = np.bincount(match[before], children.group[before], places) / np.maximum(enrolled, 1)
+        enrolled, share = _composition(match[before], children.group[before], places)
+        counted = before if scenario.quota_on == "enrolled" else before & (children.period == period - 1)
+        is_below = _composition(match[counted], children.group[counted], places)[1] < scenario.quota
         taken = np.column_stack([np.bincount(match[now], day, places) for day in children.days[now].T])
 
         own = np.flatnonzero(children.period[:count] == period)
@@ -69,7 +76,7 @@ def play(town: Applicants, wishes: DrawnPreferences, scenario: Scenario) -> Allo
         lists = np.where(np.take_along_axis(values, order, axis=1) > 0, order, -1)
         listed_at = np.minimum(np.argsort(order, axis=1), wishes.priority.shape[1] - 1)
         priority = np.take_along_axis(wishes.priority[own], listed_at[:, None], axis=1)[:, 0].T
-        is_favoured = np.outer(town.income_based & (share < scenario.quota), children.group[own])
+        is_favoured = np.outer(town.income_based & is_below, children.group[own])
         breaker = wishes.tie_breaker[own].T
         match[own] = getattr(mechanisms, scenario.mechanism)(
             lists,

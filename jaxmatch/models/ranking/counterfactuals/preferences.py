@@ -35,14 +35,14 @@ def _first_chances(params: Params, own: RankingData) -> Array:
 
 
 def _later_values(params: Params, own: RankingData, kind: Array, values: Array, chances: Array) -> Array:
-    """By the fit's logit of stopping. Without one, exactly in a small market, and else by its main regressor."""
+    """By the fit's logit of stopping. Without one, exactly in a small market, and else by that logit in theory."""
     (slots, options), cost = chances.shape[1:], likelihood.cost(params)
     if "stopping" in params:
         stopping = jnp.append(params["stopping"][kind], params["stopping"][np.size(params.get("type_share", 1)) :])
     elif slots == 1 or induction.work(options, slots) <= _CHEAP_WORK:
         return induction.later_along(values[0, 0], chances, cost, own.lists)[None, None]
     else:
-        stopping = jnp.zeros(slots + 1 + own.stopping.size).at[slots - 1].set(1.0)
+        stopping = jnp.asarray(likelihood.stopping_in_theory(1, slots, own.stopping.size))
     return choices.later_values(likelihood.predicted_stops({**params, "stopping": stopping}, own, values)[0], cost)
 
 

@@ -27,6 +27,8 @@ class Scenario:
         tie_breaker: A column in which higher is better, or lower after a minus sign, such as `"-travel"`. A lottery
             breaks the ties that remain.
         quota: The group comes first wherever its share was below this in the period before.
+        quota_on: Whose share that is: of all the children `"enrolled"` in that period, or of those `"admitted"` in it.
+            A nursery with no such children is below any quota.
         more_capacity: A proportional rise, such as 0.09.
         prices: One price for all, such as 0; or a function from the families' prices to new ones.
         averaged: For `"demand"`: columns whose part of each nursery's utility is replaced by its mean over families.
@@ -36,6 +38,7 @@ class Scenario:
     priority: str = "points"
     tie_breaker: str | None = None
     quota: float = 0.0
+    quota_on: str = "enrolled"
     more_capacity: float = 0.0
     prices: float | PriceRule | None = None
     averaged: Sequence[str] = ()
@@ -43,6 +46,7 @@ class Scenario:
     def __post_init__(self) -> None:
         check_choice("mechanism", self.mechanism, ("kttc", "kda", "tkda", *UNCONSTRAINED))
         check_choice("priority", self.priority, ("points", "acceptance", "frictionless"))
+        check_choice("quota_on", self.quota_on, ("enrolled", "admitted"))
         object.__setattr__(
             self, "averaged", (self.averaged,) if isinstance(self.averaged, str) else tuple(self.averaged)
         )

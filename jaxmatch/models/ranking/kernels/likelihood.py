@@ -21,6 +21,8 @@ from jaxmatch.models.ranking.kernels.choices import List, StoppingRegressors
 from jaxmatch.models.ranking.kernels.stages import Chances, Params, Prices
 from jaxmatch.numerics.scores import with_row_scores
 
+_WITH_DERIVATIVES = 16  # EM's equations are computed with their Jacobian, so smaller batches stay in the cache
+
 
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
@@ -35,12 +37,17 @@ class RankingData:
     chances: Chances | None  # without which everyone is naive
     strategic: Float[Array, "N K"] | None  # without which everyone with chances is strategic
     stopping: Float[Array, "N K"]
+    shrinkage: Float[Array, "N stopping"]  # each row's part of the precision with which `stopping` is held to theory
     outside: bool = field(metadata={"static": True})
     labels: Any = field(default=None, metadata={"static": True})  # of the parameters, for `RankedChoice.loglik`
 
     @property
     def cheap_scores(self) -> bool:
         return not (self.varying is None and self.chances is None and self.prices is None)
+
+    @property
+    def batches_itself(self) -> bool:
+        return self.chances is not None
 
 
 class EStep(NamedTuple):
@@ -86,6 +93,11 @@ def log_prior(params: Params, own: RankingData) -> Float[Array, "T P 2"]:
     return types[:, None, None] + categories[None, :, None] + behaviours[:, None]
 
 
+def stopping_in_theory(types: int, slots: int, traits: int) -> np.ndarray:
+    """Return the coefficients at which the logit of going on is its two regressors, which approximate the model's."""
+    return np.r_[np.zeros(types + slots - 2), 1.0, 1.0, np.zeros(traits)]
+
+
 def _going_on(params: Params, own: RankingData, prospects: StoppingRegressors) -> Array:
     """The flexible logit's index. It has coefficients for each type, each slot after the second, and the regressors."""
     types, _, slots, *_ = prospects.odds.shape
@@ -128,7 +140,10 @@ def held(params: Params, own: RankingData) -> EStep:
 
 
 def _row(params: Params, own: RankingData, given: EStep | None) -> Array:
-    """The log-likelihood. In a round of EM it comes with that of the flexible logit, weighted by type."""
+    """The log-likelihood. In a round of EM it comes with that of the flexible logit, weighted by type.
+
+    A penalty shrinks that logit towards theory. Without it, the logit wanders when few choosers are strategic.
+    """
     if given is None:
         return jax.nn.logsumexp(log_joint(params, own))
     lists = own.lists
@@ -136,7 +151,9 @@ def _row(params: Params, own: RankingData, given: EStep | None) -> Array:
         jnp.where(lists.chosen[1:] < 0, -1.0, 1.0)[None, None] * _going_on(params, own, given.seen)
     )
     counts = (lists.active & lists.is_open.any(axis=1))[1:].astype(logs.dtype)
-    return jax.nn.logsumexp(log_joint(params, own, given.log_stop)) + jnp.sum(given.weights * (logs @ counts))
+    gaps = params["stopping"] - stopping_in_theory(len(logs), len(lists.chosen), len(own.stopping))
+    stops = jnp.sum(given.weights * (logs @ counts)) - own.shrinkage @ gaps**2 / 2
+    return jax.nn.logsumexp(log_joint(params, own, given.log_stop)) + stops
 
 
 def _entries(params: Params, data: RankingData) -> int:
@@ -195,5 +212,5 @@ def em_moments(params: Params, data: tuple[RankingData, Array], *inputs: Params)
         )
         return ravel_pytree(scores)[0]
 
-    found = over_choosers(one, data[0], entries=4 * _entries(everything, data[0]))
+    found = over_choosers(one, data[0], entries=_WITH_DERIVATIVES * _entries(everything, data[0]))
     return found[:, data[1]]

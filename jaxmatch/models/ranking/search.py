@@ -1,0 +1,105 @@
+"""The search for a mixture's maximum: by EM where the stops are predicted, and otherwise by climbing the likelihood."""
+
+from __future__ import annotations
+
+from concurrent.futures import Executor
+from dataclasses import dataclass, replace
+from typing import Any
+
+import jax
+import numpy as np
+from jax import Array
+
+from jaxmatch.inference import Fit, Likelihood, Maximizer, Maximum, labels_of
+from jaxmatch.models.ranking.kernels import likelihood
+from jaxmatch.models.ranking.kernels.likelihood import EStep, RankingData
+from jaxmatch.models.ranking.specification import Specification
+from jaxmatch.parallel import executors
+from jaxmatch.report.checkpoints import PathLike, checkpointing
+from jaxmatch.report.progress import Progress, without_progress
+
+_SHORT, _FULL = (0.5, 75), (1e-5, 1500)  # a search's tolerance, and its most steps
+_MOST_ROUNDS = 300
+_OF_STRATEGY = ("cost", "strategic", "stopping")  # the parameters that truthful lists do without
+
+
+def _loglik(known: dict[str, Any], params: Any, data: RankingData | tuple[RankingData, EStep]) -> Array:
+    if isinstance(data, tuple):
+        return likelihood.round_loglik(params, data, known)
+    return likelihood.loglik(params, replace(data, labels=None), known)
+
+
+def given_stages(stages: dict[str, Fit], start: dict[str, Any]) -> Likelihood:
+    """Return the lists' likelihood with the earlier stages taken as known. On data with an E step, it is a round's."""
+    known = {name: fit.params for name, fit in stages.items()}
+    return Likelihood(jax.tree_util.Partial(_loglik, known), start, smoothness="smooth")
+
+
+@dataclass(frozen=True, eq=False)
+class Search:
+    """A search from one start or several."""
+
+    spec: Specification
+    data: RankingData
+    start: dict[str, Any]  # with its constraints
+    stages: dict[str, Fit]
+    weights: Any
+
+    @property
+    def _is_em(self) -> bool:
+        return "stopping" in self.start
+
+    def _renewed(self, params: Any) -> tuple[RankingData, EStep]:
+        everything = params | {name: fit.params for name, fit in self.stages.items()}
+        return self.data, likelihood.for_each(likelihood.held, everything, self.data)
+
+    def maximizer(self, point: dict[str, Any]) -> Maximizer:
+        data = self._renewed(point) if self._is_em else self.data
+        return Maximizer(given_stages(self.stages, self.start), data, self.weights)
+
+    def _total(self, rows: Any) -> np.ndarray:
+        return np.sum(rows, axis=0) if self.weights is None else self.weights @ np.asarray(rows)
+
+    def _to_the_end(self, maximizer: Maximizer, point: dict[str, Any]) -> Maximum:
+        if not self._is_em:
+            return maximizer.maximize(point, *_FULL)
+        labels = labels_of({"stopping": self.spec.start(True)["stopping"]})
+        penalty = dict(zip(labels, self._total(self.data.shrinkage).tolist(), strict=True))
+        found = maximizer.alternate(point, self._renewed, _FULL[0], _MOST_ROUNDS, penalty)
+        return found._replace(loglik=float(self._total(self._renewed(found.params)[1].loglik)))
+
+    def _briefly(self, maximizer: Maximizer) -> Any:
+        """Return a function that searches briefly from a point.
+
+        In place of EM it takes all lists as truthful, which is far quicker, and tells the latent types apart as well.
+        """
+        names = [name for name in self.start if not (self._is_em and name in _OF_STRATEGY)]
+        if self._is_em:
+            problem = given_stages(self.stages, {name: self.start[name] for name in names})
+            maximizer = Maximizer(problem, replace(self.data, chances=None, strategic=None), self.weights)
+
+        def search(point: dict[str, Any]) -> Maximum:
+            found = maximizer.maximize({name: point[name] for name in names}, *_SHORT)
+            return found._replace(params=point | found.params)
+
+        return without_progress(search)
+
+    def from_best(
+        self, maximizer: Maximizer, points: list[dict[str, Any]], checkpoint: PathLike | None, executor: Executor | None
+    ) -> tuple[Maximum, np.ndarray]:
+        """A short search from each point, if there are several, and a full one from the best. Also their values."""
+        identity = np.hstack([*jax.tree.leaves(jax.tree.map(np.ravel, points)), maximizer.value(points[0])])
+        name, progress = f"lists with {list(self.start)}", Progress("Searching", unit="search")
+        with checkpointing(checkpoint, name, identity, progress) as record:
+            numbers = range(len(points) if points[1:] else 0)
+            if wanted := [i for i in numbers if f"start {i}" not in record.stages]:
+                search = self._briefly(maximizer)
+                for i, found in executors.each(lambda i: search(points[i]), wanted, executor):
+                    record.save(f"start {i}", **found._asdict())
+                    record.progress.advance()
+            short = [Maximum(**record.stages[f"start {i}"]) for i in numbers]
+            values = np.nan_to_num([found.loglik for found in short], nan=-np.inf, neginf=-np.inf)
+            if "best" not in record.stages:
+                best = short[np.argmax(values)].params if short else points[0]
+                record.save("best", **self._to_the_end(maximizer, best)._asdict())
+            return Maximum(**record.stages["best"]), values
