@@ -40,6 +40,7 @@ nav:
       - ranking.md
       - family.md
       - sorting.md
+      - school-choice.md
       - mechanisms.md
   - Core:
       - writing-a-model.md

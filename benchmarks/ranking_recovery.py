@@ -6,6 +6,7 @@ python benchmarks/ranking_recovery.py [replicates, by default 50]
 from __future__ import annotations
 
 import sys
+import warnings
 from typing import Any
 
 import numpy as np
@@ -35,10 +36,10 @@ def small_market(seed: int, families: int = 4000, share: float = 0.3) -> pd.Data
     return table.astype({"chooser": int, "option": int})
 
 
-def study(replicates: int, share: float) -> None:
+def study(replicates: int, share: float, families: int) -> None:
     rows, truth = {}, np.r_[TRUTH["beta"], TRUTH["scale"], TRUTH["cost"], share]
     for seed in range(replicates):
-        table = small_market(seed, share=share)
+        table = small_market(seed, families, share)
         model = ranking.RankedChoice(table, "x", price="fee", **SMALL | ({"strategic": True} if share == 1 else {}))
         fits: dict[str, jm.Fit] = {method: model.fit(method=method) for method in ("ccp", "exact")}
         fits["naive"] = ranking.RankedChoice(table, "x", price="fee", outside=True, slots=3).fit()
@@ -56,6 +57,7 @@ def study(replicates: int, share: float) -> None:
 
 
 if __name__ == "__main__":
-    for share in (0.3, 1.0):
-        print(f"\nA strategic share of {share:.0%}")
-        study(int(sys.argv[1]) if sys.argv[1:] else 50, share)
+    warnings.simplefilter("ignore", jm.JaxmatchWarning)  # fits that do not converge are counted
+    for share, families in ((0.07, 400), (0.3, 4000), (1.0, 4000)):
+        print(f"\nA strategic share of {share:.0%} among {families:,} families")
+        study(int(sys.argv[1]) if sys.argv[1:] else 50, share, families)

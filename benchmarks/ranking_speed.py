@@ -2,13 +2,15 @@
 
 from __future__ import annotations
 
+import pickle
+import subprocess
 import sys
 from functools import partial
 from typing import Any
 
 import numpy as np
 import pandas as pd
-from common import Case, Timed, converged
+from common import ROOT, Case, Timed, converged
 
 NAMES = [f"x{k}" for k in range(10)]
 
@@ -84,23 +86,44 @@ def allocation(name: str, families: int, size: float) -> Timed:
     return Timed(lambda: getattr(mechanisms, name)(*given))
 
 
+def chances(length: int, size: float) -> Timed:
+    """Three levels of priority, and lists that favour popular schools. A release without `seat_chances` loops."""
+    from jaxmatch import mechanisms
+
+    rng, count = np.random.default_rng(0), int(2000 * size)
+    lists = np.argsort(-0.5 * rng.normal(size=45) - rng.gumbel(size=(count, 45)))[:, :length]
+    given = lists, rng.integers(3, size=(45, count)), np.rint(size * rng.integers(20, 61, 45))
+
+    def loop() -> np.ndarray:
+        found = np.zeros((count, 46))
+        for seed in range(1000):
+            match = mechanisms.deferred_acceptance(*given, tie_breaker=mechanisms.lottery(count, seed=seed))
+            found[np.arange(count), match] += 1
+        return found[:, :-1] / 1000
+
+    return Timed(partial(mechanisms.seat_chances, *given) if hasattr(mechanisms, "seat_chances") else loop)
+
+
 def city(size: float = 1) -> tuple[dict[str, Any], pd.DataFrame, dict[str, Any]]:
+    """Simulate with this checkout, so that a release which is timed beside it gets the same tables and formulas."""
     from jaxmatch.models import ranking
 
-    table, earlier, truth = ranking.simulate(0, families=int(4922 * size))
-    groups = zip(truth, (rows for _, rows in table.groupby("disadvantaged")), strict=True)
-    return (
-        {
-            name: ranking.RankedChoice(rows, ranking.SIMULATED_FORMULA, **ranking.SIMULATED_OPTIONS)
-            for name, rows in groups
-        },
-        earlier,
-        truth,
+    code = "import pickle, sys; from jaxmatch.models import ranking as r; "
+    code += f"s = r.simulate(0, families={int(4922 * size)}); "
+    code += "pickle.dump((*s, r.SIMULATED_FORMULA, dict(r.SIMULATED_OPTIONS)), sys.stdout.buffer)"
+    table, earlier, truth, formula, options = pickle.loads(
+        subprocess.check_output([sys.executable, "-c", code], cwd=ROOT)
     )
+    groups = zip(truth, (rows for _, rows in table.groupby("disadvantaged")), strict=True)
+    return {name: ranking.RankedChoice(rows, formula, **options) for name, rows in groups}, earlier, truth
 
 
 def mixture(size: float) -> Timed:
-    """Every stage, with standard errors. The lists' own parameters must be near the truth."""
+    """Every stage, with standard errors. The lists' own parameters must be near the truth.
+
+    The check is their largest miss in standard errors. It differs a little from the release's, whose logit of stopping
+    is not shrunk.
+    """
     models, _, truth = city(size)
     name = next(iter(models))
 
@@ -132,6 +155,8 @@ CASES = {
     "deferred": Case(
         "Deferred acceptance, 2,000 full lists of 45", deferred, "matching", their_deferred, tolerance=1e-12
     ),
+    "chances": Case("1,000 lotteries of deferred acceptance, 2,000 full lists of 45", partial(chances, 45)),
+    "short_chances": Case("The same with lists of 6", partial(chances, 6)),
     "kda": Case(
         "`kda`, 100,000 lists of 12 over 700 institutions in 5 dimensions",
         partial(allocation, "kda", 100_000),
@@ -139,6 +164,8 @@ CASES = {
     ),
     "kttc": Case("`kttc`, likewise", partial(allocation, "kttc", 100_000), other_size=0.1),
     "tkda": Case("`tkda`, 40,000 such lists", partial(allocation, "tkda", 40_000), other_size=0.1),
-    "mixture": Case("Every stage of the day-care model, with three starts, 3,612 families", mixture, other_size=0.1),
+    "mixture": Case(
+        "Every stage of the day-care model, with three starts, 3,612 families", mixture, tolerance=0.02, other_size=0.1
+    ),
     "policy": Case("25 day-care simulations of 20 periods", policy),
 }

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -10,33 +11,106 @@ import pandas as pd
 from typer import Argument, Option
 
 from jaxmatch.cli import options as shared
-from jaxmatch.cli.options import FILE, Cluster, Fixed, MaxSteps, Missing, Seed
+from jaxmatch.cli import ranking_policies
+from jaxmatch.cli.options import FILE, Choices, Cluster, Fixed, Marks, MaxSteps, Missing, Pairs, Seed
 from jaxmatch.cli.run import Example, Run
+from jaxmatch.errors import InputError, warn
+from jaxmatch.frames import covariates
+from jaxmatch.frames.checks import complete_rows
+from jaxmatch.frames.files import as_table
+
+
+def _missing_prices(text: str | None, formula: str | None, selection: str | None) -> Any:
+    from jaxmatch.models import ranking
+
+    column, _, values = (text or "").rpartition("=")
+    if not column and (text or formula or selection):
+        raise InputError("Name the column and its categories, as in --missing-prices fee=5,16,23.")
+    if not column:
+        return None
+    categories: Any = shared.numbers("--missing-prices", values)
+    return ranking.MissingPrices(column, categories.tolist(), formula or "1", selection=selection)
+
+
+def _groups(table: pd.DataFrame, by: str | None) -> dict[str, pd.DataFrame]:
+    if by is None:
+        return {"all": table}
+    complete_rows(table, [by], "raise", "Fill it in.")
+    return {f"{by} = {label}": rows for label, rows in table.groupby(by, observed=True)}
+
+
+def _for_group(run: Run, number: int, name: str) -> Run:
+    """Return the run of one of several groups, whose files have a folder of their own."""
+    print(f"\nGroup {number}: {name}")
+    folder = None if run.out is None else run.out / f"group{number}"
+    if folder is not None:
+        folder.mkdir(exist_ok=True)
+    return replace(run, out=folder)
+
+
+def _describe(run: Run, model: Any, fit: Any, equations: dict[str, bool], option_traits: str | None) -> None:
+    titles = {"acceptance": "of an offer", "strategic": "of listing strategically"}
+    for name in (name for name, has_effects in equations.items() if has_effects):
+        title = f"Average marginal effects on the chance {titles[name]}"
+        run.table(f"effects_on_{name}", model.marginal_effects(fit, name), title)
+    if option_traits is not None:
+        title = "The options' effects, regressed on their characteristics"
+        run.table("option_effects", model.regress_option_effects(fit, option_traits), title)
+    if run.out is not None:
+        run.table("first_choices", model.predict(fit))
 
 
 def command(
     run: Run,
-    lists: Annotated[Path, Argument(help=f"A row per chooser and option: {FILE}")],
+    lists: Annotated[Path, Argument(help=f"A row per chooser and option, or with --choices per chooser: {FILE}")],
     *,
     formula: Annotated[str, shared.formula("The terms of utility.")],
+    choices: Choices = None,
+    options: Annotated[Path | None, Option(metavar="FILE", help="With --choices, a row per option.")] = None,
+    pairs: Pairs = None,
+    marks: Marks = None,
     outside: Annotated[bool, Option("--outside", help="A list that is not full ends at an outside option.")] = False,
     slots: Annotated[int | None, Option(help="The longest list allowed.")] = None,
     price: Annotated[str | None, shared.formula("The price, to put utility in money.")] = None,
+    missing_prices: Annotated[
+        str | None, Option(metavar="COLUMN=VALUES", help="A column that some lack, and its categories: fee=5,16,23.")
+    ] = None,
+    price_traits: Annotated[str | None, shared.formula("The traits that predict a missing price.")] = None,
+    selection: Annotated[str | None, shared.formula("The traits that predict whether the price is seen.")] = None,
     types: Annotated[int, Option(help="Latent types.")] = 1,
     varying: Annotated[str | None, shared.formula("The terms that differ by type.")] = None,
     strategic: Annotated[str | None, shared.formula("The log odds of listing strategically.")] = None,
     acceptance: Annotated[str | None, shared.formula("For those who do, the wait for an offer.")] = None,
     method: Annotated[str | None, Option(help="For strategic lists: ccp or exact.")] = None,
+    by: Annotated[str | None, Option(metavar="COLUMN", help="Fit each group of choosers apart.")] = None,
+    option_traits: Annotated[str | None, shared.formula("Characteristics on which to regress C(option).")] = None,
+    policy: Annotated[
+        list[str] | None,
+        Option(
+            metavar="NAME:SETTINGS",
+            help='A policy to simulate, such as "base" or "quota:quota=0.3,tie_breaker=-travel". The settings are '
+            "those of ranking.Scenario. Repeat it for several; changes are from the first.",
+        ),
+    ] = None,
+    others: Annotated[
+        Path | None, Option(metavar="FILE", help="For policies, the children who hold seats but have no list.")
+    ] = None,
+    days: Annotated[
+        str, Option(metavar="COLUMNS", help="For policies, whether a seat is needed on each day.")
+    ] = "monday,tuesday,wednesday,thursday,friday",
+    burn_in: Annotated[int, Option(min=0, help="For policies, the first periods, which are not reported.")] = 8,
+    replicates: Annotated[int, Option(help="For policies, the draws of the shocks and parameters.")] = 25,
     fixed: Fixed = None,
     cluster: Cluster = None,
     missing: Missing = "raise",
     max_steps: MaxSteps = None,
     seed: Seed = 0,
 ) -> None:
-    """Estimate preferences from rank-ordered lists, some of which may be strategic.
+    """Estimate preferences from rank-ordered lists, some of which may be strategic, and simulate policies.
 
     The columns are chooser, option, rank (empty if not listed) and any covariates. Roles for --column: chooser, option,
-    rank, slot; and for --acceptance, time, offered and horizon. Missing prices and policies are run from Python.
+    rank, slot; for --acceptance, time, offered and horizon; and for --policy, group, period, leaves, days_of_care,
+    capacity, income_based, points, enrolled and share.
 
     \b
     Example:
@@ -44,18 +118,50 @@ def command(
     """
     from jaxmatch.models import ranking
 
-    columns = run.columns("chooser", "option", "rank", "slot", "time", "offered", "horizon")
+    columns = run.columns("chooser", "option", "rank", "slot", "time", "offered", "horizon", *ranking_policies.ROLES)
     wait = {
         key: columns.pop(role, role) for key, role in {"time": "time", "event": "offered", "horizon": "horizon"}.items()
     }
+    of_city = {role: columns.pop(role) for role in ranking_policies.ROLES if role in columns}
+    scenarios, identifiers = (
+        ranking_policies.scenarios(policy or []),
+        [columns.get(x, x) for x in ("chooser", "option")],
+    )
+    if not scenarios and (others or of_city):
+        raise InputError("--others and the city's columns are for policies. Add --policy.")
+    table = shared.as_long(
+        run.read(lists), run.read(options), identifiers[0], identifiers[1], choices, run.read(pairs), marks
+    )
     columns |= {"outside": outside, "slots": slots, "price": price, "types": types, "varying": varying}
     columns |= {"strategic": strategic or False, "acceptance": acceptance and ranking.Acceptance(acceptance, **wait)}
-    model = ranking.RankedChoice(run.read(lists), formula, missing=missing, **columns)
-    run.report(
-        model.fit(
-            method=method, fixed=shared.settings("--fixed", fixed), cluster=cluster, max_steps=max_steps, seed=seed
-        )
-    )
+    columns["missing_prices"] = _missing_prices(missing_prices, price_traits, selection)
+    table = as_table(table, formula, by, option_traits, columns)
+    models = {
+        name: ranking.RankedChoice(rows, formula, missing=missing, **columns)
+        for name, rows in _groups(table, by).items()
+    }
+    if scenarios:  # before the fit, so that a missing column is reported at once
+        read = [name for own in (formula, varying, price) for name in covariates.read(own, table)]
+        timing = [wait["horizon"]] if acceptance else []
+        rules: dict[str, Any] = {"days": shared.names(days), "burn_in": burn_in, "timing": timing}
+        city = ranking_policies.city(models, run.read(others), read, of_city, **rules)
+    equations = {
+        "acceptance": bool(acceptance),
+        "strategic": bool(strategic and (types > 1 or covariates.read(strategic, table))),
+    }
+    given: dict[str, Any] = {"fixed": shared.settings("--fixed", fixed), "cluster": cluster, "max_steps": max_steps}
+    fits = {}
+    for number, (name, model) in enumerate(models.items(), 1):
+        own = run if by is None else _for_group(run, number, name)
+        run.fit = fits[name] = model.fit(method=method, seed=seed, sample="main" if by is None else name, **given)
+        if not own.report(fits[name]):
+            return
+        _describe(own, model, fits[name], equations, option_traits)
+    if scenarios:
+        if lacks_errors := any(fit.lacks_std_error.any() for fit in fits.values()):
+            warn("Some estimates have no standard errors, so the policies have no intervals.")
+        params = {name: fit.params if lacks_errors else fit for name, fit in fits.items()}
+        ranking_policies.report(run, city.simulate(params, scenarios, replicates=replicates, seed=seed))
 
 
 def example(seed: int) -> Example:

@@ -37,7 +37,8 @@ class Signature:
     program: Program | None = None  # the function as it was last traced, so that a changed global is compiled anew
     runs_from_trace: bool = False  # whether `program` is run in place of the function
     is_small: bool = False
-    small_operations: bool = False  # as in `Traits`
+    small_operations: bool = False  # as in `Traits`, like the next
+    batches_itself: bool = False
     is_reverse_only: bool = False  # whether it has a `jax.custom_vjp`, and so no forward derivative
 
     @cached_property
@@ -118,7 +119,7 @@ class Call:
 @lru_cache(maxsize=128)
 def compiled(signature: Signature, function: Callable[..., Any], *static: Any) -> Callable[..., Any]:
     """`function`, jitted with its first arguments bound. Each signature has its own, so that old ones can be freed."""
-    options = quick_compiling(is_small=True) if signature.is_small else None
+    options = quick_compiling(signature.is_small) if signature.is_small or signature.batches_itself else None
     if signature.small_operations and is_cpu():
         options = (options or {}) | ONE_THREAD_PER_OPERATION
     return jax.jit(partial(function, *static), compiler_options=options)
@@ -127,9 +128,9 @@ def compiled(signature: Signature, function: Callable[..., Any], *static: Any) -
 def run_compiled(call: Call, function: Callable[..., Any], static: tuple[Any, ...], *arguments: Any) -> Any:
     """Return `function(*static, call, *arguments)`, compiled. The first argument must be traced if any is."""
     signature = call.signature
-    has_options = signature.is_small or signature.small_operations
+    has_options = signature.is_small or signature.small_operations or signature.batches_itself
     if has_options and is_traced(arguments[0]):  # only the outermost program can choose how it is compiled
-        signature = replace(signature, is_small=False, small_operations=False)
+        signature = replace(signature, is_small=False, small_operations=False, batches_itself=False)
     return compiled(signature, function, *static)(call, *arguments)
 
 

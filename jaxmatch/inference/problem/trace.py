@@ -80,7 +80,11 @@ def trace_call(call: Call, x: Any, traits: Traits, is_divided: bool = False, is_
     else:
         is_small = first_width == width <= 2**16
         signature = replace(
-            call.signature, program=program, is_small=is_small, small_operations=traits.small_operations
+            call.signature,
+            program=program,
+            is_small=is_small,
+            small_operations=traits.small_operations,
+            batches_itself=traits.batches_itself,
         )
     call = replace(call, signature=replace(signature, is_reverse_only=is_reverse_only))
     return Trace(call, shape, width, first_width, jaxpr, traits, is_divided)

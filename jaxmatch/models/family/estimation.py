@@ -22,12 +22,23 @@ from jaxmatch.models.family.starts import moved
 from jaxmatch.numerics.factors import generalized_inverse
 
 _REDRAWS = 2
+_IMPRECISE = 0.1  # a standard error, over its estimate
 _ROUGHLY = 0.5  # standard errors from the optimum, at which a search that is not the fit stops
 
 
 def _once_more(options: dict[str, Any]) -> dict[str, Any]:
     """Return the options of a fit that goes on from another peak."""
     return options | {"starts": 1, "checkpoint": options["checkpoint"] and f"{options['checkpoint']}.cost"}
+
+
+def _with_rate_remarked(fit: Fit) -> Fit:
+    """The likelihood has several peaks in this rate, so its curvature at one can overstate the precision."""
+    estimate, error = fit.tidy().loc["marriage_shock_rate", ["estimate", "std_error"]]
+    remark = (
+        "Treat the interval for marriage_shock_rate with care. In simulated samples of 426 families such intervals "
+        'covered about 85% of the time, and were mostly too low when they missed. Compare method="moments".'
+    )
+    return fit.with_remarks(remark) if fit.converged and error > _IMPRECISE * estimate else fit
 
 
 def by_likelihood(data: FamilyData, check: CostCheck, rows: Rows, cov: str | None, options: dict[str, Any]) -> Fit:
@@ -41,7 +52,7 @@ def by_likelihood(data: FamilyData, check: CostCheck, rows: Rows, cov: str | Non
         fit = check.checked(fit, search(), fit.loglik, lambda x: fit_from(moved(check.start, x), _once_more(options)))
     if check.finds_bound:
         fit = allowing_for_flat_side(fit, data, check.start, search)
-    return fit.with_description("Child investment and divorce, by maximum likelihood")
+    return _with_rate_remarked(fit).with_description("Child investment and divorce, by maximum likelihood")
 
 
 def _residuals(rest: MomentData, params: Any, families: FamilyData) -> Any:

@@ -49,7 +49,8 @@ SIMULATED_OPTIONS: Mapping[str, Any] = MappingProxyType(
 # What the paper does not report. It is set to match its Tables 5 and 6, and the segregation in its data.
 _STRATEGIC_SLOPE, _FIRST_CHOICE = -0.02, (-0.3, 0.0)
 _PRICES: dict[str, Any] = {"beta": [-1.5, -0.3], "cuts": None, "selection": [0.9, 0.2, 0.0, -2.6], "correlation": 0.3}
-_QUALITY = {"size": 0.5, "income_based": 1.9, "common": 0.3, "by_group": 0.25}  # in units of the shocks' scale
+_QUALITY = {"size": 0.5, "common": 0.3, "by_group": 0.25}  # in units of the shocks' scale
+_INCOME_BASED = 22.0  # what such a nursery is worth, in euros a day
 
 
 @dataclass(frozen=True, eq=False)
@@ -73,7 +74,7 @@ class _Group:
         is_seen = regressors @ _PRICES["selection"] + rho * errors[0] + np.sqrt(1 - rho**2) * errors[1] > 0
         fee = np.array(_FEES)[np.searchsorted(own["cuts"], traits @ _PRICES["beta"] + errors[0])]
         effects = own["scale"] * (quality + _QUALITY["by_group"] * rng.normal(size=len(quality)))
-        effects += nursery_effects(table.head(len(quality)), g)
+        effects += nursery_effects(table.head(len(quality)), g) + _INCOME_BASED * x["income_based"][0]
         return cls(table, x | {"fee": fee[:, None] + 0 * weights}, is_seen, effects, own)
 
     def with_shares(self, shares: np.ndarray) -> _Group:
@@ -162,8 +163,7 @@ def simulate(
     rng = np.random.default_rng(seed)
     places = simulated_city.nurseries(rng, nurseries, families * 20 // periods)
     table = simulated_city.pairs(rng, simulated_city.families(rng, families, periods), places, periods)
-    quality = _QUALITY["size"] * np.log(places["capacity"]) + _QUALITY["income_based"] * places["income_based"]
-    quality = quality.to_numpy() + _QUALITY["common"] * rng.normal(size=nurseries)
+    quality = _QUALITY["size"] * np.log(places["capacity"].to_numpy()) + _QUALITY["common"] * rng.normal(size=nurseries)
     groups, shares = _with_settled_shares(
         [_Group.of(rng, table[table["disadvantaged"] == g], g, quality) for g in (0, 1)]
     )

@@ -151,7 +151,8 @@ def test_a_mixture_takes_an_optimiser_and_resumes_from_a_checkpoint(table, tmp_p
     options = {"fixed": {"type_share": [0.5, 0.5]}, "checkpoint": tmp_path / "kept"}
     fit = model.fit(optimizer="bhhh", **options)
     assert "bhhh" in fit.diagnostics.optimizer
-    monkeypatch.delattr(ranking.estimation._Search, "go")  # every search must now come from the file
+    for name in ("_briefly", "_to_the_end"):
+        monkeypatch.delattr(ranking.search.Search, name)  # every search must now come from the file
     assert_allclose(model.fit(optimizer="bhhh", **options).tidy(), fit.tidy())
     with pytest.raises(jm.InputError, match="from other data"):
         model.fit(seed=1, **options)
@@ -168,8 +169,8 @@ def test_the_free_shares_of_types_divide_what_a_held_one_leaves(table):
 def test_only_the_exact_method_holds_a_part_of_the_shares():
     shares = jm.Fixed([0.2, 0.3, 0.3], [True, False, False])
     with pytest.raises(jm.InputError, match='method="exact"'):
-        ranking.estimation._partly_held_shares(shares, is_ccp=True)
-    pair = ranking.estimation._partly_held_shares(jm.Fixed([0.2, 0.5], [True, False]), is_ccp=True)
+        ranking.starts._partly_held_shares(shares, is_ccp=True)
+    pair = ranking.starts._partly_held_shares(jm.Fixed([0.2, 0.5], [True, False]), is_ccp=True)
     assert pair.is_fixed.all()
     assert_allclose(pair.value, [0.2, 0.8])
 

@@ -1,9 +1,11 @@
 import numpy as np
+import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 from scipy import special
 
 import jaxmatch as jm
+from jaxmatch.cli.main import main
 from jaxmatch.models import ranking
 from jaxmatch.models.ranking import Scenario
 
@@ -89,10 +91,56 @@ def test_seats_free_up_and_enrolment_feeds_back(town):
     assert matched([500, -1000.0], table.head(15).assign(period=-1, leaves=99)) == 0
 
 
+def test_a_quota_looks_at_those_enrolled_or_at_those_admitted(town):
+    days = dict.fromkeys(("monday", "tuesday", "wednesday", "thursday", "friday"), 1)
+    table = town[0].query("option == 0 and period < 2").assign(capacity=20, income_based=1, leaves=9, **days)
+    table = table.assign(points=1 - table["disadvantaged"], rank=1).eval("leaves = period + 1")
+    earlier = table.head(10).assign(period=-5, disadvantaged=1, leaves=9)
+    city = ranking.City(ranking.RankedChoice(table, "1", outside=True, slots=1), earlier, burn_in=0, **NO_FEEDBACK)
+    scenarios = {name: Scenario(quota=0.3, quota_on=name) for name in ("enrolled", "admitted")}
+    found = city.simulate({"beta": np.array([99.0])}, scenarios, replicates=2).table.loc["unmatched", "disadvantaged"]
+    count = table["disadvantaged"].sum()  # half of the enrolled are in the group, and none of those first admitted
+    assert_allclose(count * (1 - found), [0, 10], atol=1e-9)
+
+
+def test_a_quota_in_a_single_period_warns(town):
+    city = ranking.City(ranking.RankedChoice(town[0].query("period == 0"), "travel", **PLAIN), burn_in=0, **NO_FEEDBACK)
+    with pytest.warns(jm.JaxmatchWarning, match="absolute priority.*reserves"):
+        city.simulate(PARAMS, {"quota": Scenario(quota=0.01)}, replicates=2)
+
+
+def test_the_command_simulates_the_librarys_policies_by_group(town, tmp_path, close_figures):
+    table = town[0].query("period < 4")
+    table.to_parquet(tmp_path / "lists.parquet")
+    town[1].to_csv(tmp_path / "others.csv", index=False)
+    flags = "--formula travel+enrolled --outside --slots 5 --by disadvantaged --burn-in 1 --replicates 3 --policy base"
+    flags += f" --policy quota:quota=0.3,mechanism=kda --others {tmp_path / 'others.csv'} --out {tmp_path / 'out'}"
+    with pytest.raises(SystemExit, match="0"):
+        main(["ranking", str(tmp_path / "lists.parquet"), *flags.split()])
+    models = {
+        g: ranking.RankedChoice(x, "travel+enrolled", outside=True, slots=5) for g, x in table.groupby("disadvantaged")
+    }
+    fits = {g: jm.load(tmp_path / f"out/group{g + 1}/fit.jmfit") for g in models}
+    scenarios = {"base": Scenario(), "quota": Scenario(quota=0.3, mechanism="kda")}
+    expected = ranking.City(models, town[1], burn_in=1, share=None).simulate(fits, scenarios, replicates=3)
+    assert_allclose(pd.read_csv(tmp_path / "out/policies.csv", index_col=[0, 1]), expected.table)
+    intervals = pd.read_csv(tmp_path / "out/policy_intervals.csv", index_col=[0, 1, 2])
+    assert_allclose(intervals["change_low"].xs("quota", level=2), expected.change_low["quota"])
+
+
 def test_the_decentralized_market_repeats_the_datas_offers(town, outcomes):
     table = town[0].query("period >= 8")
     offered = table["offered"].fillna(0).groupby(table["chooser"]).max()
     assert abs(1 - outcomes.table["decentralized"]["unmatched", "all"] - 0.85 * offered.mean()) < 3 * offered.sem()
+
+
+def test_the_first_releases_example_still_finds_that_families_dislike_the_price():
+    table, price = ranking.simulate(seed=0, families=1000, nurseries=10)[0], "I(income_based * (16 - 9 * low_income))"
+    assert (
+        ranking.RankedChoice(table, "travel + sibling + income_based", outside=True, slots=5, price=price)
+        .fit()
+        .converged
+    )
 
 
 def test_bad_input(town):
@@ -119,8 +167,8 @@ def test_bad_input(town):
 
 @pytest.mark.slow
 def test_intervals_come_from_the_fit_and_leave_the_means_alone(town, close_figures):
-    options = PLAIN | {"price": "I(income_based * (16 - 9 * low_income))"}
-    model = ranking.RankedChoice(town[0], "travel + sibling + income_based", **options)
+    table, options = town[0].fillna({"fee": 14}), PLAIN | {"price": "I(income_based * fee)"}
+    model = ranking.RankedChoice(table, "travel + sibling + income_based + fee", **options)
     city, scenarios = ranking.City(model, town[1], **NO_FEEDBACK), {"base": Scenario(), "free": Scenario(prices=0)}
     fit, vague = model.fit(), model.fit(weights=np.full(len(model.choosers), 1 / 16), weight_kind="frequency")
     known, found, wide = (city.simulate(x, scenarios, replicates=12) for x in (fit.params, fit, vague))

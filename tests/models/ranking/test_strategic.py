@@ -37,6 +37,24 @@ def test_both_estimators_recover_a_small_market_where_a_naive_fit_is_biased():
 
 
 @pytest.mark.slow
+def test_em_settles_near_the_exact_estimates_when_few_are_strategic():
+    model = ranking.RankedChoice(small_market(8, 400, share=0.04), "x", price="fee", **SMALL)
+    fit, exact = (model.fit(method=method) for method in ("ccp", "exact"))
+    gaps = (fit.tidy()["estimate"][:5] - exact.tidy()["estimate"]) / exact.tidy()["std_error"]
+    assert fit.converged and gaps.abs().max() < 0.25
+
+
+@pytest.mark.slow
+def test_a_weight_of_two_is_the_chooser_twice_under_the_penalty():
+    table = small_market(1, 300)
+    doubled = pd.concat([table, table.query("chooser < 100").eval("chooser = chooser + 300")])
+    twice = ranking.RankedChoice(doubled, "x", price="fee", **SMALL).fit(method="ccp")
+    weights = 1 + (np.arange(300) < 100)
+    weighted = ranking.RankedChoice(table, "x", price="fee", **SMALL).fit(method="ccp", weights=weights)
+    assert_allclose(weighted.tidy().iloc[:, :2], twice.tidy().iloc[:, :2], rtol=1e-3, atol=1e-5)
+
+
+@pytest.mark.slow
 def test_a_decentralized_market_without_a_logit_of_stopping_has_the_exact_lists():
     constants = dict.fromkeys(("disadvantaged", "period", "capacity", "income_based", "monday", "days_of_care"), 0)
     table = small_market(0).assign(leaves=1, **constants)

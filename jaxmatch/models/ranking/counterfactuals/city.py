@@ -142,12 +142,6 @@ class City:
             isinstance(scenarios, Mapping) and scenarios and all(isinstance(x, Scenario) for x in scenarios.values())
         ):
             raise InputError('scenarios must be a dict by name, such as {"base": ranking.Scenario()}.')
-        if self._starts_cold and any(scenario.quota for scenario in scenarios.values()):
-            warn(
-                "A quota looks only at the period before. With a single period, or in a first period with nobody "
-                "enrolled, it gives the group absolute priority however small it is. To hold a share of the seats for "
-                "a group, use reserves in mechanisms.District."
-            )
         params = {None: params} if None in self._models else params
         if not (isinstance(params, Mapping) and set(params) == set(self._models)):
             raise InputError(f"params must be a dict with the parameters of each model: {listing(self._models)}.")
@@ -162,6 +156,12 @@ class City:
             return Simulation(demands, self._town, self._settings)
 
         centre = at(given)
+        if self._starts_cold and any(scenario.quota for scenario in scenarios.values()):
+            warn(
+                "A quota looks only at the period before. With a single period, or in a first period with nobody "
+                "enrolled, it gives the group absolute priority however small it is. To hold a share of the seats for "
+                "a group, use reserves in mechanisms.District."
+            )
         draws = zip(*(drawn_params(fit, replicates, [seed, k, 2]) for k, fit in enumerate(fits)), strict=True)
         return centre.run(scenarios, replicates, seed, map(at, draws), level)
 
