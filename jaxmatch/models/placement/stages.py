@@ -140,11 +140,11 @@ class Stage:
             of_rank = pilot.test(frailty_rank.scores(lambda x: self._checks(x).loglik, pilot.params, markets.loglik))
         return Tests(of_tastes, of_rank)
 
-    def continued(self, name: str, **changes: Any) -> Stage:
+    def continued(self, name: str, learnt: Learnt | None = None, **changes: Any) -> Stage:
         """Return the stage that goes on from a whole fit, with one start and a checkpoint of its own."""
         checkpoint = self.options["checkpoint"] and f"{self.options['checkpoint']}.{name}"
         options = self.options | {"checkpoint": checkpoint, "starts": 1}
-        return replace(self, options=options, **{"learnt": Learnt()} | changes)
+        return replace(self, options=options, learnt=learnt or Learnt(), **changes)
 
     def fit(self, first: dict[str, Fixed], check_draws: bool, starts_near: bool) -> Fit:
         """Return the fit. A search that `starts_near` the maximum does not begin on fewer draws."""

@@ -62,18 +62,18 @@ def on_acceptance(spec: Specification, fit: Estimates, level: float) -> pd.DataF
     return _table(spec, fit, dict(effects), level)
 
 
-def _strategic_chances(traits: Array, params: Params) -> Array:
+def _strategic_chances(traits: Any, params: Params) -> Array:
     """Return the chance of being strategic, with the types on a last axis."""
     types = np.size(params.get("type_share", 1))
     return jax.nn.sigmoid((traits @ params["strategic"][types:])[..., None] + params["strategic"][:types])
 
 
-def _trait_effect(traits: Array, step: Array, params: Params) -> Array:
+def _trait_effect(traits: Any, step: Array, params: Params) -> Array:
     before, after = _strategic_chances(traits, params) @ params.get("type_share", np.ones(1))
     return jnp.mean((after - before) / step)
 
 
-def _type_effect(traits: Array, kind: int, params: Params) -> Array:
+def _type_effect(traits: Any, kind: int, params: Params) -> Array:
     chances = _strategic_chances(traits, params).mean(axis=0)
     return chances[kind] - chances[0]
 

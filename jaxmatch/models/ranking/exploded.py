@@ -22,7 +22,7 @@ def as_logit(spec: Specification, **options: Any) -> Logit:
     lists, arrays, has_outside = spec.lists, spec.lists.arrays, spec.options.outside is not False
     names = [name for own in spec.utility.values() for name in own.names]
     check_entries({"rows": len(lists.table), "slots": lists.slots, "columns": len(names)}, "Use fewer slots.")
-    is_open = arrays.available & (arrays.listed_at[:, None] >= np.arange(lists.slots)[:, None])
+    is_open = np.asarray(arrays.available) & (np.asarray(arrays.listed_at)[:, None] >= np.arange(lists.slots)[:, None])
     is_open = np.pad(is_open, [(0, 0), (0, 0), (0, 1)], constant_values=has_outside)
     who, slot, option = np.nonzero(is_open & (arrays.active & (is_open.sum(axis=2) > 1))[:, :, None])
     rows = np.pad(lists.rows, [(0, 0), (0, 0), (0, 1)], constant_values=-1)

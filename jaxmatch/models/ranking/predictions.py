@@ -50,10 +50,10 @@ class Choosers(NamedTuple):
             is_same = lists.choosers.equals(spec.lists.choosers)
             if not is_same or np.any(table[column].isna() & (prices.data.category >= 0)[lists.chooser]):
                 raise InputError(f"Column {column!r} may be missing only where it was in the fit. Fill it in.")
-        arrays = replace(spec, lists=lists, prices=prices).blocks(table) | {"prices": prices and prices.data}
-        rest: dict[str, Any] = dict.fromkeys(("chances", "strategic"))
-        rest |= dict.fromkeys(("stopping", "shrinkage"), np.zeros((len(lists.choosers), 0)))
-        return cls(lists, RankingData(lists.arrays, **arrays, **rest, outside=spec.data.outside))
+        arrays: dict[str, Any] = replace(spec, lists=lists, prices=prices).blocks(table)
+        arrays |= {"prices": prices and prices.data, "chances": None, "strategic": None}
+        arrays |= dict.fromkeys(("stopping", "shrinkage"), np.zeros((len(lists.choosers), 0)))
+        return cls(lists, RankingData(lists.arrays, **arrays, outside=spec.data.outside))
 
     def probabilities(self, params: Params) -> Array:
         """Return (choosers, options + 1), with the outside option last."""

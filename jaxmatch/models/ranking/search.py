@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from concurrent.futures import Executor
 from dataclasses import dataclass, replace
 from typing import Any
@@ -68,8 +69,8 @@ class Search:
         found = maximizer.alternate(point, self._renewed, _FULL[0], _MOST_ROUNDS, penalty)
         return found._replace(loglik=float(self._total(self._renewed(found.params)[1].loglik)))
 
-    def _briefly(self, maximizer: Maximizer) -> Any:
-        """Return a function that searches briefly from a point.
+    def _briefly(self, maximizer: Maximizer, points: list[dict[str, Any]]) -> Callable[[int], Maximum]:
+        """Return a function that searches briefly from one of the points, given its number.
 
         In place of EM it takes all lists as truthful, which is far quicker, and tells the latent types apart as well.
         """
@@ -78,9 +79,9 @@ class Search:
             problem = given_stages(self.stages, {name: self.start[name] for name in names})
             maximizer = Maximizer(problem, replace(self.data, chances=None, strategic=None), self.weights)
 
-        def search(point: dict[str, Any]) -> Maximum:
-            found = maximizer.maximize({name: point[name] for name in names}, *_SHORT)
-            return found._replace(params=point | found.params)
+        def search(number: int) -> Maximum:
+            found = maximizer.maximize({name: points[number][name] for name in names}, *_SHORT)
+            return found._replace(params=points[number] | found.params)
 
         return without_progress(search)
 
@@ -93,8 +94,7 @@ class Search:
         with checkpointing(checkpoint, name, identity, progress) as record:
             numbers = range(len(points) if points[1:] else 0)
             if wanted := [i for i in numbers if f"start {i}" not in record.stages]:
-                search = self._briefly(maximizer)
-                for i, found in executors.each(lambda i: search(points[i]), wanted, executor):
+                for i, found in executors.each(self._briefly(maximizer, points), wanted, executor):
                     record.save(f"start {i}", **found._asdict())
                     record.progress.advance()
             short = [Maximum(**record.stages[f"start {i}"]) for i in numbers]
