@@ -23,6 +23,7 @@ from jaxmatch.numerics.control_flow import array_module, is_traced, scan
 from jaxmatch.numerics.platform import is_cpu
 from jaxmatch.parallel import resources
 from jaxmatch.parallel.processes import whole
+from jaxmatch.parallel.spare_cores import on_spare_cores
 
 _CACHE_ENTRIES = 2**19  # in a batch of rows that stays in a CPU's cache
 
@@ -177,7 +178,10 @@ class Derivatives:
             return inner, (xp.asarray(small, dtype=float), *large)
 
         for rows in self._runs(max(self.free, 1) if order and self.reduce is None else 1):
-            inner, blocks = scan(partial(one_block, rows), inner, points)
+            if self.trace.traits.batches_itself and inner is None and not is_traced(points):
+                blocks = [block for _, block in on_spare_cores(partial(one_block, rows, None), points)]
+            else:
+                inner, blocks = scan(partial(one_block, rows), inner, points)
             sums, outputs, scores = map(list, zip(*blocks, strict=True))
             yield sums, Batches(outputs[-1], scores, rows, batch or 0), inner
 

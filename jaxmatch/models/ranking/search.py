@@ -19,7 +19,7 @@ from jaxmatch.parallel import executors
 from jaxmatch.report.checkpoints import PathLike, checkpointing
 from jaxmatch.report.progress import Progress, without_progress
 
-_SHORT, _FULL = (0.5, 75), (1e-5, 1500)  # a search's tolerance, and its most steps
+_SHORT, _FULL = (0.5, 75), (2e-5, 1500)  # a search's tolerance, and its most steps
 _MOST_ROUNDS = 300
 _OF_STRATEGY = ("cost", "strategic", "stopping")  # the parameters that truthful lists do without
 
