@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 from jax.flatten_util import ravel_pytree
 
-from jaxmatch.errors import InputError, listing, warn
+from jaxmatch.errors import InputError, held_warnings, listing, warn
 from jaxmatch.frames import sampling
 from jaxmatch.frames.groups import weights_and_clusters
 from jaxmatch.inference import (
@@ -19,6 +19,7 @@ from jaxmatch.inference import (
     Likelihood,
     Moments,
     TrustRegion,
+    auxiliary_fits,
     fit_problem,
     gmm,
     stack,
@@ -102,6 +103,17 @@ def uses_ccp(spec: Specification, method: str | None) -> bool:
     return is_ccp
 
 
+def _collapsed(problem: Likelihood, data: likelihood.RankingData, inputs: Any, options: dict[str, Any]) -> Fit:
+    """Return the unconverged fit at a point where nobody is strategic, so that some of EM's equations say nothing."""
+    with auxiliary_fits(quiet=True), held_warnings():
+        fit = fit_problem(problem, data, inputs=inputs, max_steps=0, **options)
+    failure = (
+        "the share of strategic choosers fell to zero, where their cost is not identified. Leave out strategic=, or "
+        'hold the cost with fixed={"cost": ...}.'
+    )
+    return replace(fit, method="ccp", converged=False, diagnostics=replace(fit.diagnostics, failure=failure)).finalize()
+
+
 def estimate(
     spec: Specification,
     start: Any,
@@ -136,7 +148,9 @@ def estimate(
         held = {name for name, leaf in first.items() if leaf.where.any()}
         may_reorder = "shift" in first and not held - {"cost", "scale"}
         space = maximizer.start_at(in_order(spec, found.params) if may_reorder else found.params)
-    if is_ccp:
+    if is_ccp and searching.has_collapsed(found.params):
+        fit = _collapsed(Likelihood(likelihood.loglik, space, smoothness="smooth"), data, inputs, options)
+    elif is_ccp:
         at, names = em_equations(first)
         fit = gmm(
             Moments(likelihood.em_moments, space, smoothness="smooth"),  # but for a chance at its floor of 1e-12

@@ -21,6 +21,7 @@ from jaxmatch.report.progress import Progress, without_progress
 
 _SHORT, _FULL = (0.5, 75), (2e-5, 1500)  # a search's tolerance, and its most steps
 _MOST_ROUNDS = 300
+_NOBODY = 1e-3  # choosers
 _OF_STRATEGY = ("cost", "strategic", "stopping")  # the parameters that truthful lists do without
 
 
@@ -60,6 +61,10 @@ class Search:
 
     def _total(self, rows: Any) -> np.ndarray:
         return np.sum(rows, axis=0) if self.weights is None else self.weights @ np.asarray(rows)
+
+    def has_collapsed(self, params: Any) -> bool:
+        """Return whether EM ended where the lists suggest no strategic chooser at all."""
+        return bool(np.sum(self._renewed(params)[1].weights) < _NOBODY)
 
     def _to_the_end(self, maximizer: Maximizer, point: dict[str, Any]) -> Maximum:
         if not self._is_em:

@@ -4,6 +4,7 @@ import pytest
 from numpy.testing import assert_allclose
 from scipy import special, stats
 
+import jaxmatch as jm
 from benchmarks.ranking_recovery import SMALL, TRUTH, small_market
 from jaxmatch.models import duration, ranking
 
@@ -42,6 +43,14 @@ def test_em_settles_near_the_exact_estimates_when_few_are_strategic():
     fit, exact = (model.fit(method=method) for method in ("ccp", "exact"))
     gaps = (fit.tidy()["estimate"][:5] - exact.tidy()["estimate"]) / exact.tidy()["std_error"]
     assert fit.converged and gaps.abs().max() < 0.25
+
+
+@pytest.mark.slow
+def test_a_collapse_of_the_strategic_share_ends_as_an_unconverged_fit():
+    model = ranking.RankedChoice(small_market(8, 400, share=0), "x", price="fee", **SMALL)
+    with pytest.warns(jm.ConvergenceWarning, match="strategic choosers fell to zero"):
+        fit = model.fit({"strategic": np.array([-400.0])}, method="ccp")
+    assert not fit.converged and "NOT CONVERGED" in str(fit.summary())
 
 
 @pytest.mark.slow
