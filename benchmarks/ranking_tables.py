@@ -67,25 +67,33 @@ FIRST_CHOICES = {  # Table 5, by group
     "income_based": (0.961, 0.969),
     "share_disadvantaged": (0.203, 0.283),
 }
-OTHER_TARGETS = {"full lists": (0.57, 0.71), "an offer": (0.79, 0.69), "dissimilarity and Gini": (0.26, 0.37)}
+OTHER_TARGETS = {
+    "empty lists": (0, 0),
+    "employer's priority": (0.135, 0.059),
+    "full lists": (0.57, 0.71),
+    "an offer": (0.79, 0.69),
+    "dissimilarity and Gini": (0.26, 0.37),
+}
 
 
 def described(table: pd.DataFrame) -> pd.DataFrame:
     first, best = table[table["rank"] == 1].groupby(GROUP), table[table["offered"] == 1].sort_values("rank")
     best, found = best.drop_duplicates("chooser"), first[list(FIRST_CHOICES)].mean().T
     found.loc["full lists"] = table[table["rank"] == 5].groupby(GROUP).size() / first.size()
+    found.loc["empty lists"] = 1 - first.size() / table.groupby(GROUP)["chooser"].nunique()
+    found.loc["employer's priority"] = table.dropna(subset="rank").groupby(GROUP)["employer"].mean()
     found.loc["an offer"] = best.groupby(GROUP).size() / first.size()
     seats = best["option"].to_numpy(), best[GROUP].to_numpy()
     found.loc["dissimilarity and Gini"] = mechanisms.dissimilarity(*seats), mechanisms.gini(*seats)
     return found
 
 
-def played(table: pd.DataFrame, earlier: pd.DataFrame, truth: dict, scenarios: dict, **columns: str) -> pd.DataFrame:
+def played(table: pd.DataFrame, earlier: pd.DataFrame, truth: dict, scenarios: dict) -> pd.DataFrame:
     models = {
         name: ranking.RankedChoice(rows, ranking.SIMULATED_FORMULA, **ranking.SIMULATED_OPTIONS)
         for name, (_, rows) in zip(truth, table.groupby(GROUP), strict=True)
     }
-    found = ranking.City(models, earlier, **columns).simulate(truth, scenarios, replicates=5).table
+    found = ranking.City(models, earlier).simulate(truth, scenarios, replicates=5).table
     return found.set_axis(found.index.map(", ".join)).T[COLUMNS]
 
 
@@ -94,10 +102,13 @@ def one_city(seed: int) -> tuple[pd.DataFrame, pd.DataFrame]:
     found = played(table, earlier, truth, {name: row[0] for name, row in ROWS.items()})
     bases = found.reindex([row[1] for row in ROWS.values()])[MONEY].to_numpy()
     found[MONEY] = (found[MONEY] - bases) / 1000
-    # With a sliver of every day, no family fits once any day is full.
-    slivers = (x.assign(**{day: 1000 * x[day] + 1 for day in DAYS}) for x in (table, earlier))
-    strict = {"KDA, closed once any day is full": ROWS["KDA"][0]}
-    others = [played(next(slivers).eval("capacity = 1000 * capacity + 999"), next(slivers), truth, strict)]
+    whole_weeks = (own.assign(**dict.fromkeys(DAYS, 1)) for own in (table, earlier))
+    others = [played(*whole_weeks, truth, {"KDA, if all need the whole week": ROWS["KDA"][0]})]
+    alike = table.assign(openness=table["option"].map(table[table[GROUP] == 0].groupby("option")["openness"].first()))
+    by_offers = ("Decentralised", "KDA, data", "KDA, no frictions")
+    others.append(
+        played(alike, earlier, truth, {f"{name}, if alike to both groups": ROWS[name][0] for name in by_offers})
+    )
     with patch.dict(importlib.import_module("jaxmatch.models.ranking.simulate")._QUALITY, by_group=1.0):
         stronger = {f"{name}, with stronger group tastes": ROWS[name][0] for name in ("KTTC", "Quota 30%")}
         others.append(played(*ranking.simulate(seed), stronger))

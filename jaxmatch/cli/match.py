@@ -75,9 +75,9 @@ def command(
     reserve: Annotated[
         list[str] | None,
         Option(
-            metavar="GROUP=SEATS",
-            help="Seats that deferred_acceptance holds for a group: a share such as 0.3, or a column of the "
-            "capacities. Repeat it for several.",
+            metavar="GROUP=SHARE",
+            help="The share of seats that deferred_acceptance holds for a group, such as 0.3, or a column of "
+            "seats in the capacities. Repeat it for several.",
         ),
     ] = None,
     precedence: Annotated[str, Option(help="Which seats fill first: reserved_first or open_first.")] = "reserved_first",
@@ -113,6 +113,8 @@ def command(
     lists, places = (as_table(run.read(path), renamed, needs) for path in (preferences, capacities))
     if needs and capacity in places and capacity not in needs:
         raise InputError(f"With --dimensions, column {capacity!r} would be ignored. Remove it, or make it a dimension.")
+    if choices is not None and "rank" in renamed:
+        raise InputError("With --choices, the ranks come from the order of those columns. Leave out --column rank.")
     if choices is not None:
         require_columns(places, [institution])
     names = places[[institution]] if choices is not None else None

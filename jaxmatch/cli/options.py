@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from collections.abc import Iterable
 from pathlib import Path
 from typing import Annotated, Any
@@ -64,6 +65,8 @@ def as_long(
     if choices is None:
         if options is not None or pairs is not None or marks:
             raise InputError("--options, --pairs and --marks are for lists with a row per family. Add --choices.")
+        if option not in lists and (first := [x for x in lists if re.fullmatch(r"(?i)choice[._ ]?1", str(x))]):
+            raise InputError(f"The lists have {first[0]!r} but no column {option!r}. Pass --choices choice.")
         return lists
     if options is None:
         raise InputError("--choices needs the table of all the options, listed or not. Add --options.")

@@ -127,6 +127,8 @@ def command(
         ranking_policies.scenarios(policy or []),
         [columns.get(x, x) for x in ("chooser", "option")],
     )
+    if scenarios and not outside:
+        raise InputError("Policies need the value of getting no seat. Add --outside and --slots.")
     if not scenarios and (others or of_city):
         raise InputError("--others and the city's columns are for policies. Add --policy.")
     table = shared.as_long(

@@ -38,6 +38,21 @@ def locate(labels: Any, values: Any) -> np.ndarray:
     return np.array([*found, -1], dtype=int)[codes]
 
 
+def as_printed(column: pd.Series) -> pd.Series:
+    """Return identifiers as they are to be printed: 12, even if the file has 12.0."""
+    is_whole = column.dtype.kind == "f" and ((column == column.round()) & (column.abs() < 2**53)).all()
+    return column.astype(np.int64) if is_whole else column
+
+
+def positions_as_written(labels: pd.Index, values: pd.Series) -> np.ndarray:
+    """Return positions as `locate` does, but also match a number to its text, since a file may have both."""
+    found = locate(labels, values)
+    if (found < 0).any():
+        texts = (as_printed(pd.Series(x)).astype(str) for x in (labels, values))
+        found = np.where(found < 0, locate(*texts), found)
+    return found
+
+
 def find_labels(labels: Iterable[Any], values: Iterable[Any]) -> np.ndarray:
     """Return the position of each value among distinct labels, or -1 where it is absent.
 

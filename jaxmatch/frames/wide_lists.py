@@ -12,7 +12,7 @@ import pandas as pd
 from jaxmatch.errors import InputError, listing
 from jaxmatch.frames.checks import complete_rows, refuse_rows, require_columns
 from jaxmatch.frames.files import as_table
-from jaxmatch.frames.identifiers import positions_among
+from jaxmatch.frames.identifiers import positions_among, positions_as_written
 from jaxmatch.limits import MOST_ROWS, check_size
 
 
@@ -80,7 +80,10 @@ def options_named(table: pd.DataFrame, column: str, labels: pd.Index) -> np.ndar
     if table[column].dtype.kind not in "biuf":
         is_named = is_named & (table[column].astype(str).str.strip() != "").to_numpy()
     found = np.full(len(table), -1)
-    found[is_named] = positions_among(table.loc[is_named, [column]], column, labels, "that of lists", "options")
+    found[is_named] = at = positions_as_written(labels, table.loc[is_named, column])
+    absent = listing(map(repr, pd.unique(table.loc[is_named, column][at < 0]).tolist()))
+    remedy = "Add it to that table, or correct or empty the cell."
+    refuse_rows(table, is_named & (found < 0), f"Column {column!r} names {absent}, which the options lack,", remedy)
     return found
 
 
@@ -89,10 +92,11 @@ def _choice_columns(table: pd.DataFrame, choices: str | Sequence[str]) -> list[s
         require_columns(table, choices)
         return list(choices)
     pattern = re.compile(rf"{re.escape(choices)}[._ ]?(\d+)", re.IGNORECASE)
-    numbered = sorted((int(found[1]), name) for name in table if (found := pattern.fullmatch(str(name))))
-    if not numbered or len(dict(numbered)) < len(numbered):
+    numbered = sorted((int(found[1]), name) for name in table if (found := pattern.fullmatch(str(name).strip())))
+    places = [place for place, _ in numbered]
+    if not places or places not in (list(range(len(places))), list(range(1, len(places) + 1))):
         raise InputError(
-            f"The lists need one column for each place, such as {choices}1 and {choices}2, but the table has "
+            f"The lists need one column for each place, from {choices}1 on with no gap, but the table has "
             f"{listing(table.columns, 20)}. Name them in choices=."
         )
     return [name for _, name in numbered]
@@ -107,8 +111,9 @@ def _identifiers(table: pd.DataFrame, column: str) -> pd.Index:
 def _pairs(pairs: pd.DataFrame, people: pd.Index, labels: pd.Index, rank: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Return the chooser and the option of each row of a table of pairs."""
     complete_rows(pairs, [people.name, labels.name], "raise", "Fill it in.")
-    who = positions_among(pairs, people.name, people, "that of pairs", "lists")
-    where = positions_among(pairs, labels.name, labels, "that of pairs", "options")
+    who, where = (positions_as_written(own, pairs[own.name]) for own in (people, labels))
+    positions_among(pairs[who < 0], people.name, people, "that of pairs", "lists")  # which refuses any such row
+    positions_among(pairs[where < 0], labels.name, labels, "that of pairs", "options")
     refuse_rows(pairs, pd.Index(who * len(labels) + where).duplicated(keep=False), "A pair repeats", "Keep one row.")
     is_there = np.zeros(rank.shape, bool)
     is_there[who, where] = True

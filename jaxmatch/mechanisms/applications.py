@@ -10,18 +10,12 @@ import pandas as pd
 
 from jaxmatch.errors import InputError, warn
 from jaxmatch.frames.checks import complete_rows, numbers, refuse_rows, require_columns
-from jaxmatch.frames.groups import first_rows, one_row_each
-from jaxmatch.frames.identifiers import locate, positions_among
+from jaxmatch.frames.groups import first_rows, one_row_each, varies_within
+from jaxmatch.frames.identifiers import as_printed, positions_among, positions_as_written
 from jaxmatch.frames.variables import as_number, flags
 from jaxmatch.frames.wide_lists import options_named
 
 _LARGEST = 10**9  # families times institutions
-
-
-def as_printed(column: pd.Series) -> pd.Series:
-    """Return identifiers as they are to be printed: 12, even if the file has 12.0."""
-    is_whole = column.dtype.kind == "f" and ((column == column.round()) & (column.abs() < 2**53)).all()
-    return column.astype(np.int64) if is_whole else column
 
 
 def seats_in(places: pd.DataFrame, name: str) -> np.ndarray:
@@ -59,10 +53,13 @@ class Pairs:
         refuse_rows(places, places.duplicated(institution, keep=False), "An institution repeats", "Keep one row.")
         is_twice = table.duplicated([family, institution], keep=False)
         refuse_rows(table, is_twice, "A family and institution repeat", "Keep one row.")
-        names, where = pd.Index(as_printed(places[institution])), locate(places[institution], table[institution])
-        if (where < 0).any():
-            as_text = as_printed(table[institution]).astype(str).to_frame()
-            where = positions_among(as_text, institution, names.astype(str), "that of preferences", "capacities")
+        names, where = (
+            pd.Index(as_printed(places[institution])),
+            positions_as_written(pd.Index(places[institution]), table[institution]),
+        )
+        positions_among(
+            table[where < 0], institution, names, "that of preferences", "capacities"
+        )  # refuses any such row
         who, families = pd.factorize(as_printed(table[family]))
         if len(families) * len(names) > _LARGEST:
             raise InputError(f"Families times institutions exceed {_LARGEST:,}. Split the market, or use arrays.")
@@ -73,8 +70,12 @@ class Pairs:
         found[self.where, self.who] = values
         return found
 
+    @property
+    def _first(self) -> np.ndarray:
+        return first_rows(self.who, len(self.families))
+
     def per_family(self, column: str) -> pd.DataFrame:
-        return one_row_each(self.table, [column], first_rows(self.who, len(self.families)), self.who, "a family")
+        return one_row_each(self.table, [column], self._first, self.who, "a family")
 
     def lists(self, rank: str) -> np.ndarray:
         """Return each family's institutions, best first, padded with -1."""
@@ -98,12 +99,19 @@ class Pairs:
             levels = np.unique(levels * len(levels) + _order_of(self.table, column), return_inverse=True)[1]
         found = self._grid(levels, -1 if columns else 0)
         if sibling is not None:
-            own = self.per_family(sibling)
-            at = options_named(own, sibling, self.institutions)
-            if len(self.institutions) > 2 and own[sibling].isin([0, 1]).all():
-                warn(f"Column {sibling!r} has only 0 and 1, which are read as the names of two institutions.")
-            found[at[at >= 0], np.flatnonzero(at >= 0)] += len(levels) + 1
+            found += (len(levels) + 1) * self._siblings(sibling)
         return found
+
+    def _siblings(self, column: str) -> np.ndarray:
+        """Return a grid, from a column that names an institution, or that is 1 in that institution's row and else 0."""
+        require_columns(self.table, [column])
+        values = self.table[column]
+        if values.isin([0, 1]).all() and (varies_within(values.to_numpy(), self._first, self.who) or not values.any()):
+            return self._grid(flags(self.table, column), False)
+        if values.notna().any() and values.dropna().isin([0, 1]).all() and len(self.institutions) > 2:
+            warn(f"Column {column!r} has only 0 or 1. It must name the sibling's institution, and is read as doing so.")
+        at = options_named(self.per_family(column), column, self.institutions)
+        return at == np.arange(len(self.institutions))[:, None]
 
     def lottery(self, column: str, rank: str) -> np.ndarray:
         """Return a tie-breaker, in which higher is better, from numbers of which the lowest wins."""
@@ -123,7 +131,7 @@ class Pairs:
         """Return what each family needs in each dimension, or one seat if there are none."""
         complete_rows(self.table, columns, "raise", "Fill it in.")
         rows = np.column_stack([numbers(self.table, name) for name in columns] or [np.ones(len(self.table))])
-        found = rows[first_rows(self.who, len(self.families))]
+        found = rows[self._first]
         differs = (rows != found[self.who]).any(axis=1)
         refuse_rows(self.table, differs, "A family's needs differ between its rows", "Make them equal.")
         return found

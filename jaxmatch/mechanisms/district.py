@@ -9,12 +9,13 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jaxmatch.errors import InputError, check_choice, listing
+from jaxmatch.errors import InputError, check_choice, check_count, listing
 from jaxmatch.frames.checks import refuse_rows
 from jaxmatch.frames.files import as_table
-from jaxmatch.frames.identifiers import find_labels, locate
+from jaxmatch.frames.identifiers import as_printed, find_labels, locate
 from jaxmatch.mechanisms import cycles, deferred, market, measures, schools
-from jaxmatch.mechanisms.applications import Pairs, as_printed, seats_in
+from jaxmatch.mechanisms.applications import Pairs, seats_in
+from jaxmatch.mechanisms.reserves import PRECEDENCES
 
 _MECHANISMS: dict[str, Callable[..., np.ndarray]] = {
     "deferred_acceptance": schools.deferred_acceptance,
@@ -36,7 +37,8 @@ class District:
     The arguments after the tables name columns. `ranking.from_wide` makes the first table from a row per family.
 
     Args:
-        applications: A DataFrame or a path, with a row per family and institution. Unlisted pairs may be left out.
+        applications: A DataFrame or a path, with a row per family and institution. Unlisted pairs may be left out,
+            but top trading cycles, `kttc` and `tkda` use a family's priority at institutions that it did not list.
         institutions: Likewise with a row per institution.
         family: The families' identifiers.
         institution: The institutions' identifiers, in both tables.
@@ -45,7 +47,7 @@ class District:
         priority: A family's priority at an institution, where higher is better. With several columns, each breaks the
             ties of those before it. A pair without a row is lowest. By default all families are equal.
         sibling: The institution at which a family has a child enrolled, or an empty cell. There the family comes
-            before all that have no sibling there.
+            before all that have no sibling there. A column that is 1 in that institution's row, and else 0, serves too.
         eligible: Whether the institution may take the family.
         lottery: The numbers of a lottery that has been drawn, by family or by application. The lowest wins a tie.
         group: Each family's group, for reserves and for `compare`. A family may have none.
@@ -80,6 +82,8 @@ class District:
         self._eligible = None if eligible is None else pairs.eligible(eligible)
         self._lottery = None if lottery is None else pairs.lottery(lottery, rank)
         self._group = None if group is None else pairs.per_family(group)[group].set_axis(self._families)
+        if self._group is not None:
+            self._group = self._group.mask(self._group.astype(str).str.strip() == "")
 
     def __repr__(self) -> str:
         return f"District({len(self._families):,} families, {len(self._institutions):,} institutions)"
@@ -96,6 +100,7 @@ class District:
     def _rules(self, mechanism: str, reserves: Mapping[Any, Any] | None, precedence: str) -> dict[str, Any]:
         """Return the arguments of a mechanism, but for its tie-breaker."""
         check_choice("mechanism", mechanism, tuple(_MECHANISMS))
+        check_choice("precedence", precedence, PRECEDENCES)
         rules: dict[str, Any] = {"preferences": self._lists, "priority": self._priority, "eligible": self._eligible}
         if mechanism not in schools.ONE_SEAT:
             rules |= {"sizes": self._sizes, "capacity": self._seats}
@@ -122,6 +127,7 @@ class District:
     def _tie_breaker(self, seed: int | None) -> np.ndarray | None:
         if seed is None:
             return self._lottery
+        check_count("seed", seed, 0)
         drawn = market.lottery(len(self._families), seed=seed)
         return drawn if self._lottery is None else self._lottery * len(drawn) + drawn
 
@@ -183,7 +189,9 @@ class District:
 
     def _by_choice(self, result: pd.DataFrame) -> np.ndarray:
         """Return each family's chance of each place in its list, and then of no seat."""
-        if isinstance(result, pd.DataFrame) and result.index.equals(self._families):
+        at = locate(result.index, self._families) if isinstance(result, pd.DataFrame) else np.full(1, -1)
+        if (at >= 0).all():
+            result = result.iloc[at]
             if result.columns.equals(self._institutions):
                 own = np.take_along_axis(result.to_numpy(float), self._lists, axis=1) * (self._lists >= 0)
                 return np.column_stack([own, np.maximum(1 - own.sum(axis=1), 0)])

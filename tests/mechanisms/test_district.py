@@ -15,7 +15,7 @@ FAMILIES = pd.DataFrame(
     {
         "family": ["d", "c", "b", "a"],
         "choice1": ["Oak", "Oak", "Oak", "Elm"],
-        "choice10": [None, None, "Ash", None],
+        "choice3": [None, None, "Ash", None],
         "choice2": ["Elm", "Ash", "Elm", " "],
         "number": [1, 2, 3, 4],
         "elder": [None, "Oak", None, None],
@@ -39,7 +39,7 @@ def test_wide_lists_get_a_row_for_every_option():
     assert table["rank"].fillna(0).tolist() == [1, 2, 0, 1, 0, 2, 1, 2, 3, 0, 1, 0]
     assert table.query("elder == 1")[["family", "institution", "capacity"]].values.tolist() == [["c", "Oak", 1]]
     pairs = table[["institution", "family"]].assign(distance=np.arange(12.0)).iloc[:-1].iloc[::-1]
-    joined = from_wide(FAMILIES, SCHOOLS, "family", "institution", ["choice1", "choice2", "choice10"], pairs=pairs)
+    joined = from_wide(FAMILIES, SCHOOLS, "family", "institution", ["choice1", "choice2", "choice3"], pairs=pairs)
     assert_allclose(joined.sort_values("distance")["rank"], table["rank"][:-1])
     with pytest.raises(jm.InputError, match="no row for family a"):
         from_wide(FAMILIES, SCHOOLS, "family", "institution", pairs=pairs[1:])
@@ -49,10 +49,11 @@ def test_wide_lists_get_a_row_for_every_option():
     ("changes", "message"),
     [
         ({"choice2": "Oak"}, "'choice2' repeats an earlier choice"),
-        ({"choice1": "Yew"}, "lacks the choice1 'Yew'"),
+        ({"choice1": "Yew"}, "'choice1' names 'Yew'"),
         ({"family": "a"}, "'family' repeats"),
         ({"capacity": 1}, "two columns called 'capacity'"),
         ({"Choice_1": "Oak"}, "one column for each place"),
+        ({"choice5": None}, "with no gap"),
     ],
 )
 def test_bad_wide_lists(changes, message):
@@ -66,6 +67,7 @@ def test_bad_wide_lists(changes, message):
         ({}, {}, "OAE-"),
         ({}, {"mechanism": "immediate_acceptance"}, "OAAE"),
         ({"sibling": "elder"}, {}, "EOA-"),
+        ({"sibling": "zone"}, {}, "OAE-"),
         ({"eligible": "may"}, {}, "EOA-"),
         ({"priority": ["zone", "number"]}, {}, "EAO-"),
         ({"priority": ["number", "zone"]}, {}, "-AOE"),
@@ -76,6 +78,17 @@ def test_bad_wide_lists(changes, message):
 def test_each_rule_on_a_market_solved_by_hand(columns, rules, expected):
     found = district(lottery="number", **columns).assign(**rules)
     assert seats(found) == expected and found.index.tolist() == list("dcba")
+
+
+def test_a_code_may_be_a_number_in_one_column_and_text_in_another():
+    lists = pd.DataFrame({"chooser": [1, 2], "choice1": ["30A", "10"], "choice2": [10.0, np.nan]})
+    assert from_wide(lists, pd.DataFrame({"option": ["10", "30A"]}))["rank"].fillna(0).tolist() == [2, 1, 1, 0]
+
+
+def test_a_flag_in_place_of_a_siblings_school_warns():
+    table = pd.DataFrame({"family": [1, 2], "institution": 2, "rank": 1, "elder": [None, 1]})
+    with pytest.warns(jm.JaxmatchWarning, match="must name the sibling's institution"):
+        mechanisms.District(table, SCHOOLS.assign(institution=[1, 2, 3]), sibling="elder")
 
 
 def test_lottery_numbers_may_differ_by_application():

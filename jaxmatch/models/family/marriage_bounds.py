@@ -1,7 +1,8 @@
 """The coefficients of the marriage's quality, which the data often bound only from below.
 
 Once a group's marriages all start at the top level, a higher coefficient changes nothing. The likelihood is flat from
-there on, and its curvature at a lower estimate does not show that.
+there on, and its curvature at a lower estimate does not show that. This holds for a dummy that marks
+the group with the better marriages; one that marks the others is bounded only from above, and is not tested.
 """
 
 from __future__ import annotations

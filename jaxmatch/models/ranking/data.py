@@ -93,9 +93,12 @@ class Lists:
 
     @property
     def lacks_unlisted_rows(self) -> bool:
-        """Whether every chooser lists all of their options, although those differ between choosers."""
-        available = self.arrays.available.any(axis=1)
-        return bool(np.array_equal(available, self.arrays.listed_at < self.slots) and not available.all())
+        """Whether most rows are ranked, although choosers have different options, as if lists had set the rows."""
+        available = np.asarray(self.arrays.available).any(axis=1)
+        is_listed = np.asarray(self.arrays.listed_at) < self.slots
+        if np.array_equal(available, is_listed):
+            return not available.all()
+        return bool(is_listed.sum() > available.sum() / 2 and available.mean() < 0.5)
 
     def uninformative(self, outside: bool) -> int:
         """Return how many choosers are never seen to choose among two or more options."""

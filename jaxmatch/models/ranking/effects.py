@@ -65,7 +65,7 @@ def on_acceptance(spec: Specification, fit: Estimates, level: float) -> pd.DataF
 def _strategic_chances(traits: Any, params: Params) -> Array:
     """Return the chance of being strategic, with the types on a last axis."""
     types = np.size(params.get("type_share", 1))
-    return jax.nn.sigmoid((traits @ params["strategic"][types:])[..., None] + params["strategic"][:types])
+    return jax.nn.sigmoid(jnp.add.outer(traits @ params["strategic"][types:], params["strategic"][:types]))
 
 
 def _trait_effect(traits: Any, step: Array, params: Params) -> Array:

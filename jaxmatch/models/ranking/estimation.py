@@ -192,8 +192,8 @@ def _remarks(spec: Specification) -> list[str]:
         remarks.append("No list is empty. If those who listed nothing were left out, the intercept is overstated.")
     if spec.lists.lacks_unlisted_rows:
         remarks.append(
-            "Every row is ranked, although the choosers' options differ. If the table holds only the options that were "
-            "listed, the estimates are badly biased: add a row for each other option, as ranking.from_wide does."
+            "Most rows are ranked, and the choosers' options differ. If the table holds little but the options that "
+            "were listed, the estimates are badly biased: add a row for each other option, as ranking.from_wide does."
         )
         warn(remarks[-1])
     if idle := spec.lists.uninformative(spec.options.outside is not False):

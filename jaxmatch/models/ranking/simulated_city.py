@@ -19,7 +19,7 @@ _TRAITS = {  # the share of the advantaged with each, and of the disadvantaged
     "low_income": (0.024, 0.830),
     "no_dutch": (0.144, 0.507),
     "at_work": (0.966, 0.867),
-    "at_university": (0.135, 0.059),
+    "at_university": (0.22, 0.115),  # so that about 13.5% and 5.9% of applications have its priority
     "single_parent": (0.004, 0.338),
     "low_education": (0.039, 0.222),
 }

@@ -124,8 +124,10 @@ def test_a_mixed_logit_integrates_the_lists_likelihood(town, outside):
 
 
 def test_lists_without_their_unlisted_rows_warn_and_idle_choosers_are_counted(town):
-    with pytest.warns(jm.JaxmatchWarning, match="only the options that were listed"):
-        ranking.RankedChoice(town[0].dropna(subset="rank"), "travel").fit()
+    nearest = town[0]["travel"] == town[0].groupby("chooser")["travel"].transform("min")
+    for rows in (town[0]["rank"].notna(), (town[0]["rank"] <= 3) | nearest):
+        with pytest.warns(jm.JaxmatchWarning, match="the options that were listed"):
+            ranking.RankedChoice(town[0][rows], "travel").fit()
     empty = int((town[0].groupby("chooser")["rank"].count() == 0).sum())
     remarks = ranking.RankedChoice(town[0], "travel").fit().diagnostics.remarks
     assert empty and any(remark.startswith(f"{empty} of the 660 choosers add nothing") for remark in remarks)

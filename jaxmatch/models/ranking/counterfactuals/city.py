@@ -150,17 +150,18 @@ class City:
         if 0 < len(fits) < len(given):
             raise InputError("Give a fit for every model, or parameters for every model.")
 
+        specs = [(model._spec, dict[Any, Any]()) for model in self._models.values()]
+
         def at(values: Sequence[Any]) -> Simulation:
-            specs = (model._spec for model in self._models.values())
-            demands = [Demand(spec, spec.checked(own)) for spec, own in zip(specs, values, strict=True)]
+            demands = [Demand(spec, spec.checked(own), kept) for (spec, kept), own in zip(specs, values, strict=True)]
             return Simulation(demands, self._town, self._settings)
 
         centre = at(given)
         if self._starts_cold and any(scenario.quota for scenario in scenarios.values()):
             warn(
-                "A quota looks only at the period before. With a single period, or in a first period with nobody "
-                "enrolled, it gives the group absolute priority however small it is. To hold a share of the seats for "
-                "a group, use reserves in mechanisms.District."
+                "A quota looks only at the period before. Wherever the group was below it, as everywhere if nobody was "
+                "enrolled, the group gets absolute priority for all of a period's seats, however small the quota is. "
+                "To hold a share of one period's seats for a group, use reserves in mechanisms.District."
             )
         draws = zip(*(drawn_params(fit, replicates, [seed, k, 2]) for k, fit in enumerate(fits)), strict=True)
         return centre.run(scenarios, replicates, seed, map(at, draws), level)

@@ -100,15 +100,19 @@ class Demand:
 
     spec: Specification
     params: dict[str, Any]
+    variants: dict[Any, RankingData] = field(default_factory=dict)  # of the data, which other parameters can share
     _found: dict[Any, np.ndarray] = field(default_factory=dict)
 
     @property
     def scale(self) -> float:
         return float(self.params.get("scale", 1.0))
 
-    def _utility(self, params: Params, table: Any = None) -> np.ndarray:
-        data = self.spec.data if table is None else replace(self.spec.data, **self.spec.blocks(table))
-        return np.asarray(for_each(_first_utility, params, data))
+    def _utility(self, params: Params, data: RankingData | None = None) -> np.ndarray:
+        return np.asarray(for_each(_first_utility, params, self.spec.data if data is None else data))
+
+    def _with(self, values: dict[str, Any]) -> RankingData:
+        """Return the data with other values in some columns."""
+        return jax.device_put(replace(self.spec.data, **self.spec.blocks(with_columns(self.spec.lists.table, values))))
 
     @cached_property
     def utility(self) -> np.ndarray:
@@ -140,14 +144,15 @@ class Demand:
         """Return the derivatives of utility in the columns that the allocation feeds back into."""
         table, read = self.spec.lists.table, [name for name in columns if name and self.reads([name])]
 
-        def change(values: dict[str, Any]) -> np.ndarray:
-            return self._utility(self.params, with_columns(table, values)) - self.utility
-
-        found = {name: change({name: numbers(table, name) + 0.125}) / 0.125 for name in read}
-        for multiple in (0.0, 2.0) if read else ():
+        is_new = any(name not in self.variants for name in read)
+        if is_new:
+            self.variants.update({name: self._with({name: numbers(table, name) + 0.125}) for name in read})
+        found = {name: (self._utility(self.params, self.variants[name]) - self.utility) / 0.125 for name in read}
+        for multiple in (0.0, 2.0) if is_new else ():
             ends = {name: multiple * numbers(table, name).max() for name in read}
             expected = sum(found[x] * (ends[x] - self.spec.lists.grid(x))[:, None, None] for x in read)
-            if not np.allclose(change(ends), expected, atol=1e-6 * self.scale):
+            change = self._utility(self.params, self._with(ends)) - self.utility
+            if not np.allclose(change, expected, atol=1e-6 * self.scale):
                 raise InputError(f"A simulation needs utility to be linear in {listing(read)}. Simplify the formula.")
         return [found[name] if name in found else 0 * self.utility for name in columns]
 
