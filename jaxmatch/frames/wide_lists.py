@@ -92,7 +92,8 @@ def _choice_columns(table: pd.DataFrame, choices: str | Sequence[str]) -> list[s
         require_columns(table, choices)
         return list(choices)
     pattern = re.compile(rf"{re.escape(choices)}[._ ]?(\d+)", re.IGNORECASE)
-    numbered = sorted((int(found[1]), name) for name in table if (found := pattern.fullmatch(str(name).strip())))
+    names = {str(name).lower(): name for name in table}.values()  # a file's column may be there in two cases
+    numbered = sorted((int(found[1]), name) for name in names if (found := pattern.fullmatch(str(name).strip())))
     places = [place for place, _ in numbered]
     if not places or places not in (list(range(len(places))), list(range(1, len(places) + 1))):
         raise InputError(

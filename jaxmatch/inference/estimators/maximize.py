@@ -141,26 +141,26 @@ class Maximizer:
         renewed: Callable[[Any], Any],
         tolerance: float,
         max_rounds: int,
-        penalty: Mapping[str, float] | None = None,
+        added_curvature: Mapping[str, float] | None = None,
     ) -> Maximum:
         """Take a few steps on the data `renewed(params)`, and renew it, until none are needed. EM is such a search.
 
-        If the likelihood includes a quadratic penalty on some unconstrained parameters, `penalty` has its curvature by
-        their labels. The rows' scores, which guide the steps, do not show it.
+        The rows' scores guide the steps. `added_curvature` has, by label, what they do not show for some unconstrained
+        parameters: that of a penalty, or some that merely shortens the steps. It does not change where the search ends.
         """
         if self._root is not None:
             raise InputError("Only a likelihood can be searched in rounds. Use maximize for moments.")
         raw, rounds = self._coordinates(params), 0
         correction = known = np.zeros((len(raw), len(raw)))
-        for label, curvature in (penalty or {}).items():
+        for label, curvature in (added_curvature or {}).items():
             if (which := self._space.coordinate_of(self._space.labels.index(label))) is not None:
                 known[which, which] = curvature
-        near, recent = _NEAR, list[Quadratic]()
+        near, recent, before, reach = _NEAR, list[Quadratic](), np.inf, 1.0
         with self._problem.threads(), Progress("Alternating", unit="round") as progress:
             while True:
                 objective = likelihood_objective(self._problem.with_data(renewed(self._params(raw))))
                 here, objective = objective.quadratic(raw, "bhhh"), replace(objective, correction=correction)
-                here = secant.corrected(here, known) if penalty else here
+                here = secant.corrected(here, known) if added_curvature else here
                 best = min(recent, key=lambda model: model.remaining, default=here)
                 if recent and not (here.is_finite and here.remaining < 10 * best.remaining):
                     raw, near, recent = best.point, best.remaining / 2, []
@@ -173,7 +173,9 @@ class Maximizer:
                 else:
                     steps = TrustRegion(curvature="secant", tolerance=here.remaining / 5, max_steps=_STEPS_IN_A_ROUND)
                     found = minimize(objective, raw, [steps])
-                    raw, correction = found.point, found.correction
+                    # Rounds may overshoot by turns. Once one has come no nearer, each goes only half of the way.
+                    reach, before = 0.5 if here.remaining > before else reach, here.remaining
+                    raw, correction = raw + reach * (found.point - raw), found.correction
                 rounds += 1
                 progress.advance(1, f"{here.remaining:.2g} standard errors away")
 

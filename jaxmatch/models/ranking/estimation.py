@@ -12,14 +12,17 @@ from jax.flatten_util import ravel_pytree
 
 from jaxmatch.errors import InputError, held_warnings, listing, warn
 from jaxmatch.frames import sampling
+from jaxmatch.frames.alignment import relabelled
 from jaxmatch.frames.groups import weights_and_clusters
 from jaxmatch.inference import (
     Fit,
     Fixed,
     Likelihood,
+    Maximum,
     Moments,
     TrustRegion,
     auxiliary_fits,
+    changed_start,
     fit_problem,
     gmm,
     stack,
@@ -27,7 +30,8 @@ from jaxmatch.inference import (
 from jaxmatch.limits import MOST_STARTS, check_size
 from jaxmatch.models.ranking.data import Lists
 from jaxmatch.models.ranking.kernels import induction, likelihood
-from jaxmatch.models.ranking.search import Search
+from jaxmatch.models.ranking.kernels.likelihood import RankingData
+from jaxmatch.models.ranking.search import MOST_ROUNDS, Search
 from jaxmatch.models.ranking.specification import Specification
 from jaxmatch.models.ranking.starts import constrained, first_values, in_order, spread_starts
 from jaxmatch.parallel import executors
@@ -103,15 +107,30 @@ def uses_ccp(spec: Specification, method: str | None) -> bool:
     return is_ccp
 
 
-def _collapsed(problem: Likelihood, data: likelihood.RankingData, inputs: Any, options: dict[str, Any]) -> Fit:
-    """Return the unconverged fit at a point where nobody is strategic, so that some of EM's equations say nothing."""
+def _unconverged(problem: Likelihood, data: RankingData, inputs: Any, options: dict[str, Any], failure: str) -> Fit:
+    """Return a fit at the point where EM failed. Its equations may say nothing there, so they are not used."""
     with auxiliary_fits(quiet=True), held_warnings():
-        fit = fit_problem(problem, data, inputs=inputs, max_steps=0, **options)
-    failure = (
-        "the share of strategic choosers fell to zero, where their cost is not identified. Leave out strategic=, or "
-        'hold the cost with fixed={"cost": ...}.'
-    )
+        fit = fit_problem(problem, data, inputs=inputs, optimizer="bhhh", max_steps=0, **options)
     return replace(fit, method="ccp", converged=False, diagnostics=replace(fit.diagnostics, failure=failure)).finalize()
+
+
+def _failure_of_em(found: Maximum, lacks_strategic: np.ndarray) -> str:
+    remedy = 'Leave out strategic=, or hold the cost with fixed={"cost": ...}.'
+    if lacks_strategic.all():
+        return f"the share of strategic choosers fell to zero, where their cost is not identified. {remedy}"
+    return f"EM had not settled after {MOST_ROUNDS} rounds. {remedy}" if found.steps >= MOST_ROUNDS else ""
+
+
+def _with_shares_held(first: dict[str, Fixed], params: Any, lacks_strategic: np.ndarray) -> tuple[Any, Any, str]:
+    """Hold a type's log odds of being strategic where its share is zero. Return the holds, the start and a remark."""
+    own = first["strategic"]
+    is_held = own.where | np.isin(np.arange(own.where.size), np.flatnonzero(lacks_strategic))
+    first = first | {"strategic": Fixed(relabelled(own.labelled, params["strategic"]), is_held)}
+    remark = (
+        f"The strategic share of type {listing(np.flatnonzero(lacks_strategic) + 1)} is estimated at zero. Its log "
+        "odds are held where EM stopped, and the standard errors take that as known."
+    )
+    return first, changed_start(constrained(first), params), remark
 
 
 def estimate(
@@ -147,10 +166,14 @@ def estimate(
             remarks.append(f"{searches} from each start reached {listing((f'{x:,.1f}' for x in values), 12)}.")
         held = {name for name, leaf in first.items() if leaf.where.any()}
         may_reorder = "shift" in first and not held - {"cost", "scale"}
-        space = maximizer.start_at(in_order(spec, found.params) if may_reorder else found.params)
-    if is_ccp and searching.has_collapsed(found.params):
-        fit = _collapsed(Likelihood(likelihood.loglik, space, smoothness="smooth"), data, inputs, options)
+        point = in_order(spec, found.params) if may_reorder else found.params
+        space = maximizer.start_at(point)
+    if is_ccp and (failure := _failure_of_em(found, lacks_strategic := searching.lacks_strategic(point))):
+        fit = _unconverged(Likelihood(likelihood.loglik, space, smoothness="smooth"), data, inputs, options, failure)
     elif is_ccp:
+        if lacks_strategic.any() and "strategic" in first:
+            first, space, remark = _with_shares_held(first, point, lacks_strategic)
+            remarks.append(remark)
         at, names = em_equations(first)
         fit = gmm(
             Moments(likelihood.em_moments, space, smoothness="smooth"),  # but for a chance at its floor of 1e-12

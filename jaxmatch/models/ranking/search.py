@@ -20,8 +20,8 @@ from jaxmatch.report.checkpoints import PathLike, checkpointing
 from jaxmatch.report.progress import Progress, without_progress
 
 _SHORT, _FULL = (0.5, 75), (2e-5, 1500)  # a search's tolerance, and its most steps
-_MOST_ROUNDS = 300
-_NOBODY = 1e-3  # choosers
+MOST_ROUNDS = 300
+_NOBODY = 0.01  # choosers
 _OF_STRATEGY = ("cost", "strategic", "stopping")  # the parameters that truthful lists do without
 
 
@@ -62,16 +62,26 @@ class Search:
     def _total(self, rows: Any) -> np.ndarray:
         return np.sum(rows, axis=0) if self.weights is None else self.weights @ np.asarray(rows)
 
-    def has_collapsed(self, params: Any) -> bool:
-        """Return whether EM ended where the lists suggest no strategic chooser at all."""
-        return bool(np.sum(self._renewed(params)[1].weights) < _NOBODY)
+    def lacks_strategic(self, params: Any) -> np.ndarray:
+        """Return for each type whether the lists suggest that none of it is strategic."""
+        return np.sum(self._renewed(params)[1].weights, axis=(0, 2)) < _NOBODY
+
+    def _added_curvature(self, point: dict[str, Any]) -> dict[str, float]:
+        """Return the penalty's, and some for the cost and the log odds of being strategic.
+
+        Their scores vanish with the strategic share, so a step that went by those could leap to where none are.
+        """
+        like, types = self.spec.start(True), self.spec.options.types
+        found = {"stopping": self._total(self.data.shrinkage), "cost": 0.1 / np.square(point.get("scale", 1.0))}
+        if "strategic" in like:
+            found["strategic"] = np.r_[np.ones(types), self.spec.traits["strategic"].matrix.var(axis=0)]
+        labels = labels_of({name: like[name] for name in found})
+        return dict(zip(labels, np.hstack(list(found.values())).tolist(), strict=True))
 
     def _to_the_end(self, maximizer: Maximizer, point: dict[str, Any]) -> Maximum:
         if not self._is_em:
             return maximizer.maximize(point, *_FULL)
-        labels = labels_of({"stopping": self.spec.start(True)["stopping"]})
-        penalty = dict(zip(labels, self._total(self.data.shrinkage).tolist(), strict=True))
-        found = maximizer.alternate(point, self._renewed, _FULL[0], _MOST_ROUNDS, penalty)
+        found = maximizer.alternate(point, self._renewed, _FULL[0], MOST_ROUNDS, self._added_curvature(point))
         return found._replace(loglik=float(self._total(self._renewed(found.params)[1].loglik)))
 
     def _briefly(self, maximizer: Maximizer, points: list[dict[str, Any]]) -> Callable[[int], Maximum]:

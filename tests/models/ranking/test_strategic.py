@@ -54,6 +54,19 @@ def test_a_collapse_of_the_strategic_share_ends_as_an_unconverged_fit():
 
 
 @pytest.mark.slow
+def test_a_type_with_nobody_strategic_is_held_there_and_the_rest_has_errors():
+    others = small_market(1, 600, share=0).eval("chooser = chooser + 1000").eval("x = -x")
+    table = pd.concat([small_market(0, 1000, share=0.5), others])
+    model = ranking.RankedChoice(table, "x", price="fee", types=2, varying="x", **SMALL)
+    start = {"beta": [2, -1.5], "shift": [[0], [3]], "scale": 1.2, "cost": 1.5, "strategic": [-30, 0]}
+    fit = model.fit({name: np.array(x, float) for name, x in start.items()}, method="ccp")
+    assert fit.converged and "share of type 1 is estimated at zero" in " ".join(fit.diagnostics.remarks)
+    exact = model.fit(fit, method="exact", fixed={"strategic[type 1]": -30}, cov="robust")
+    assert abs(fit.params["cost"] - exact.params["cost"]) < 0.25 * exact.std_errors["cost"] and fit.is_fixed.sum() == 1
+    assert_allclose(fit.std_errors["cost"], exact.std_errors["cost"], rtol=0.1)
+
+
+@pytest.mark.slow
 def test_a_weight_of_two_is_the_chooser_twice_under_the_penalty():
     table = small_market(1, 300)
     doubled = pd.concat([table, table.query("chooser < 100").eval("chooser = chooser + 300")])

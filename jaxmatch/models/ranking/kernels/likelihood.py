@@ -212,5 +212,5 @@ def em_moments(params: Params, data: tuple[RankingData, Array], *inputs: Params)
         )
         return ravel_pytree(scores)[0]
 
-    found = over_choosers(one, data[0], entries=_WITH_DERIVATIVES * _entries(everything, data[0]))
+    found = over_choosers(jax.checkpoint(one), data[0], entries=_WITH_DERIVATIVES * _entries(everything, data[0]))
     return found[:, data[1]]
