@@ -167,8 +167,12 @@ def test_bad_input(town):
 
 @pytest.mark.slow
 def test_intervals_come_from_the_fit_and_leave_the_means_alone(town, close_figures):
-    table, options = town[0].fillna({"fee": 14}), PLAIN | {"price": "I(income_based * fee)"}
-    model = ranking.RankedChoice(table, "travel + sibling + income_based + fee", **options)
+    table = town[0]
+    utility = table.eval("30 - 2 * travel - 10 * income_based * (1 + low_income)").to_numpy().reshape(-1, 15)
+    lists = ranking.simulate_lists(utility, np.ones((2000, 5, 15)), 0.0, 6.0, strategic=False)
+    (who, slot), rank = np.nonzero(lists >= 0), np.full(utility.shape, np.nan)
+    rank[who, lists[who, slot]] = slot + 1
+    model = ranking.RankedChoice(table.assign(rank=rank.ravel()), "travel + income_based", **PLAIN)
     city, scenarios = ranking.City(model, town[1], **NO_FEEDBACK), {"base": Scenario(), "free": Scenario(prices=0)}
     fit, vague = model.fit(), model.fit(weights=np.full(len(model.choosers), 1 / 16), weight_kind="frequency")
     known, found, wide = (city.simulate(x, scenarios, replicates=12) for x in (fit.params, fit, vague))
