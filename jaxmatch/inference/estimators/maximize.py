@@ -27,6 +27,7 @@ from jaxmatch.numerics.factors import generalized_inverse
 from jaxmatch.report.progress import Progress
 
 _STEPS_IN_A_ROUND = 5
+_PATIENCE = 25  # rounds, after which extrapolation is tried at any distance, since plain rounds may cycle
 _NEAR, _MEMORY = 1.0, 40  # within so many standard errors, rounds are extrapolated from so many earlier ones
 
 
@@ -167,7 +168,7 @@ class Maximizer:
                     continue
                 if rounds == max_rounds or not (here.is_finite and here.remaining > tolerance):
                     return Maximum(self._params(raw), -here.value, rounds)
-                if recent or here.remaining < near:
+                if recent or here.remaining < near or rounds == _PATIENCE:
                     recent = [*recent[-_MEMORY:], here]
                     raw = _extrapolated(recent)
                 else:
