@@ -14,6 +14,8 @@ from jaxmatch.models.ranking.kernels import likelihood
 from jaxmatch.models.ranking.search import given_stages
 from jaxmatch.models.ranking.specification import Specification, check_values
 
+_SLIGHT = 0.1  # the utility of one standard deviation of the price, in units of the shocks' scale
+
 
 def constrained(first: dict[str, Fixed]) -> dict[str, Any]:
     found: dict[str, Any] = dict(first)
@@ -42,6 +44,8 @@ def _guess(spec: Specification, default: Labelled, weights: Any, stages: dict[st
     data = replace(spec.data, chances=None, strategic=None)
     found = Maximizer(given_stages(stages, start), data, weights).maximize(start, 0.1, 60).params
     slope = found.get("price_slope", 1.0)
+    if slope <= 0 and (spec.options.types > 1 or spec.options.strategic):  # the whole model may yet find a dislike
+        slope = _SLIGHT / spec.utility["price"].matrix.std()
     if not slope > 0:
         raise InputError(
             "Choosers do not dislike the price, so utility has no value in money. Leave out price=, and put it "
