@@ -71,9 +71,14 @@ def find_label(labels: Iterable[Any], value: Any) -> int:
     return int(find_labels(labels, [value])[0])
 
 
-def positions_among(table: pd.DataFrame, column: str, labels: pd.Index, name: str, other: str) -> np.ndarray:
-    """Return the positions of a column's labels among another table's, as `locate` finds them, or refuse them."""
-    found = locate(labels, table[column])
+def positions_among(
+    table: pd.DataFrame, column: str, labels: pd.Index, name: str, other: str, as_written: bool = False
+) -> np.ndarray:
+    """Return the positions of a column's labels among another table's, as `locate` finds them, or refuse them.
+
+    With `as_written`, a number also matches its text.
+    """
+    found = (positions_as_written if as_written else locate)(labels, table[column])
     if (found < 0).any():
         absent = listing(map(repr, pd.unique(table[column][found < 0]).tolist()))
         remedy = "Add it there, or remove it here. Both must hold the labels as text, or both as numbers."

@@ -112,9 +112,8 @@ def _identifiers(table: pd.DataFrame, column: str) -> pd.Index:
 def _pairs(pairs: pd.DataFrame, people: pd.Index, labels: pd.Index, rank: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Return the chooser and the option of each row of a table of pairs."""
     complete_rows(pairs, [people.name, labels.name], "raise", "Fill it in.")
-    who, where = (positions_as_written(own, pairs[own.name]) for own in (people, labels))
-    positions_among(pairs[who < 0], people.name, people, "that of pairs", "lists")  # which refuses any such row
-    positions_among(pairs[where < 0], labels.name, labels, "that of pairs", "options")
+    who = positions_among(pairs, people.name, people, "that of pairs", "lists", as_written=True)
+    where = positions_among(pairs, labels.name, labels, "that of pairs", "options", as_written=True)
     refuse_rows(pairs, pd.Index(who * len(labels) + where).duplicated(keep=False), "A pair repeats", "Keep one row.")
     is_there = np.zeros(rank.shape, bool)
     is_there[who, where] = True

@@ -11,7 +11,7 @@ import pandas as pd
 from jaxmatch.errors import InputError, warn
 from jaxmatch.frames.checks import complete_rows, numbers, refuse_rows, require_columns
 from jaxmatch.frames.groups import first_rows, one_row_each, varies_within
-from jaxmatch.frames.identifiers import as_printed, positions_among, positions_as_written
+from jaxmatch.frames.identifiers import as_printed, positions_among
 from jaxmatch.frames.variables import as_number, flags
 from jaxmatch.frames.wide_lists import options_named
 
@@ -53,13 +53,8 @@ class Pairs:
         refuse_rows(places, places.duplicated(institution, keep=False), "An institution repeats", "Keep one row.")
         is_twice = table.duplicated([family, institution], keep=False)
         refuse_rows(table, is_twice, "A family and institution repeat", "Keep one row.")
-        names, where = (
-            pd.Index(as_printed(places[institution])),
-            positions_as_written(pd.Index(places[institution]), table[institution]),
-        )
-        positions_among(
-            table[where < 0], institution, names, "that of preferences", "capacities"
-        )  # refuses any such row
+        names = pd.Index(as_printed(places[institution]))
+        where = positions_among(table, institution, names, "that of preferences", "capacities", as_written=True)
         who, families = pd.factorize(as_printed(table[family]))
         if len(families) * len(names) > _LARGEST:
             raise InputError(f"Families times institutions exceed {_LARGEST:,}. Split the market, or use arrays.")

@@ -17,7 +17,10 @@ _MOST_THREADS = 4  # since each holds its own intermediate arrays
 
 
 def on_spare_cores(function: Callable[[Any], Any], items: Sequence[Any]) -> list[Any]:
-    """Return `function` of each item, in order. They take turns under a choice of devices or of memory, or in a job."""
+    """Return `function(item)` for each item, in order, computed on up to four threads.
+
+    One thread is used on a GPU, in an executor's job, or if the user has chosen the devices or a memory budget.
+    """
     cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
     threads, config = min(cores, len(items), _MOST_THREADS), cast(Any, jax.config)
     if threads < 2 or not is_cpu() or resources.current() != resources.Resources() or config.jax_default_device:

@@ -146,8 +146,9 @@ class Maximizer:
     ) -> Maximum:
         """Take a few steps on the data `renewed(params)`, and renew it, until none are needed. EM is such a search.
 
-        The rows' scores guide the steps. `added_curvature` has, by label, what they do not show for some unconstrained
-        parameters: that of a penalty, or some that merely shortens the steps. It does not change where the search ends.
+        The steps approximate the Hessian by the outer product of the scores. `added_curvature` maps the labels of
+        unconstrained parameters to numbers that are added to its diagonal, such as the second derivative of a penalty.
+        Larger numbers give shorter steps, and the solution stays the same.
         """
         if self._root is not None:
             raise InputError("Only a likelihood can be searched in rounds. Use maximize for moments.")

@@ -32,7 +32,7 @@ def _once_more(options: dict[str, Any]) -> dict[str, Any]:
 
 
 def _with_rate_remarked(fit: Fit) -> Fit:
-    """The likelihood has several peaks in this rate, so its curvature at one can overstate the precision."""
+    """Add a caution to an imprecise marriage shock rate, in which the likelihood has several peaks."""
     estimate, error = fit.tidy().loc["marriage_shock_rate", ["estimate", "std_error"]]
     remark = (
         "Treat the interval for marriage_shock_rate with care. In simulated samples of 426 families such intervals "

@@ -24,7 +24,7 @@ _HOPELESS = 50.0  # a loss of log-likelihood that the other parameters cannot ma
 
 
 def _coefficients(fit: Fit, data: FamilyData) -> pd.DataFrame:
-    """Return their rows of the fit's table, with the `unit` that moves the mean quality by one standard deviation."""
+    """Return the marriage coefficients' table. A rise of one `unit` adds a standard deviation to the mean quality."""
     design, table = np.asarray(data.designs["marriage"]), fit.tidy()
     table, varies = table[table.index.str.startswith("marriage[")], np.ptp(design, axis=0) > 0
     unit = float(data.settings.marriage_spread) / np.where(varies, 2 * design.std(axis=0), np.abs(design[0]))
@@ -32,9 +32,10 @@ def _coefficients(fit: Fit, data: FamilyData) -> pd.DataFrame:
 
 
 def allowing_for_flat_side(fit: Fit, data: FamilyData, start: Any, searcher: Callable[[], Maximizer]) -> Fit:
-    """Test each covariate that looks precise against a value on the flat side, and widen the errors if that stands.
+    """Test each precise marriage coefficient against a value so high that the likelihood is flat there.
 
-    `searcher()` maximises a log-likelihood, or minus half an efficient criterion.
+    If a likelihood-ratio test does not reject that value, widen the standard errors to allow for it.
+    `searcher()` returns a `Maximizer` of a log-likelihood, or minus half an efficient criterion.
     """
     table, own = _coefficients(fit, data), params_of(fit)
     tested = np.flatnonzero(table["varies"] & ~table["is_weak"] & (table["std_error"] > 0))

@@ -63,13 +63,14 @@ class Search:
         return np.sum(rows, axis=0) if self.weights is None else self.weights @ np.asarray(rows)
 
     def lacks_strategic(self, params: Any) -> np.ndarray:
-        """Return for each type whether the lists suggest that none of it is strategic."""
+        """Return for each latent type whether its expected number of strategic choosers is about zero."""
         return np.sum(self._renewed(params)[1].weights, axis=(0, 2)) < _NOBODY
 
     def _added_curvature(self, point: dict[str, Any]) -> dict[str, float]:
-        """Return the penalty's, and some for the cost and the log odds of being strategic.
+        """Return what EM adds to the diagonal of its approximate Hessian, by label.
 
-        Their scores vanish with the strategic share, so a step that went by those could leap to where none are.
+        The logit of stopping gets its penalty's second derivative. The cost and the log odds of being strategic get a
+        damping term, since a small strategic share makes their scores tiny and their Newton steps far too long.
         """
         like, types = self.spec.start(True), self.spec.options.types
         found = {"stopping": self._total(self.data.shrinkage), "cost": 0.1 / np.square(point.get("scale", 1.0))}
