@@ -47,7 +47,7 @@ class RankingData:
 
     @property
     def batches_itself(self) -> bool:
-        return self.chances is not None
+        return self.cheap_scores
 
 
 class EStep(NamedTuple):
@@ -139,20 +139,23 @@ def held(params: Params, own: RankingData) -> EStep:
     return EStep(log_stop, seen, jnp.exp(joint[:, :, 1] - total), total)
 
 
-def _row(params: Params, own: RankingData, given: EStep | None) -> Array:
-    """The log-likelihood. In a round of EM it comes with that of the flexible logit, weighted by type.
+def _stops_loglik(params: Params, own: RankingData, seen: StoppingRegressors, weights: Float[Array, "T P"]) -> Array:
+    """Return the log-likelihood of the flexible logit, weighted by type.
 
     A penalty shrinks that logit towards theory. Without it, the logit wanders when few choosers are strategic.
     """
-    if given is None:
-        return jax.nn.logsumexp(log_joint(params, own))
     lists = own.lists
-    logs = jax.nn.log_sigmoid(
-        jnp.where(lists.chosen[1:] < 0, -1.0, 1.0)[None, None] * _going_on(params, own, given.seen)
-    )
+    logs = jax.nn.log_sigmoid(jnp.where(lists.chosen[1:] < 0, -1.0, 1.0)[None, None] * _going_on(params, own, seen))
     counts = (lists.active & lists.is_open.any(axis=1))[1:].astype(logs.dtype)
     gaps = params["stopping"] - stopping_in_theory(len(logs), len(lists.chosen), len(own.stopping))
-    stops = jnp.sum(given.weights * (logs @ counts)) - own.shrinkage @ gaps**2 / 2
+    return jnp.sum(weights * (logs @ counts)) - own.shrinkage @ gaps**2 / 2
+
+
+def _row(params: Params, own: RankingData, given: EStep | None) -> Array:
+    """Return one chooser's log-likelihood. In a round of EM, that of the flexible logit is added."""
+    if given is None:
+        return jax.nn.logsumexp(log_joint(params, own))
+    stops = _stops_loglik(params, own, given.seen, given.weights)
     return jax.nn.logsumexp(log_joint(params, own, given.log_stop)) + stops
 
 
@@ -207,10 +210,11 @@ def em_moments(params: Params, data: tuple[RankingData, Array], *inputs: Params)
     everything = _joined(params, inputs)
 
     def one(own: RankingData) -> Array:
-        scores = jax.grad(lambda moving, given: _row({**everything, **moving}, own, given))(
-            params, held(everything, own)
-        )
-        return ravel_pytree(scores)[0]
+        log_stop, seen = predicted_stops(everything, own, utility(everything, own))
+        joint, pull = jax.vjp(lambda moving: log_joint({**everything, **moving}, own, log_stop), params)
+        posterior = jax.nn.softmax(joint, axis=None)
+        of_stops = jax.grad(_stops_loglik)(params, own, seen, posterior[:, :, 1])
+        return ravel_pytree(jax.tree.map(jnp.add, pull(posterior)[0], of_stops))[0]
 
     found = over_choosers(jax.checkpoint(one), data[0], entries=_WITH_DERIVATIVES * _entries(everything, data[0]))
     return found[:, data[1]]

@@ -71,12 +71,27 @@ def _normal(x: Array) -> Array:
     return erfc(-x / np.sqrt(2)) / 2
 
 
+def _density(x: Array) -> Array:
+    return jnp.exp(-(x**2) / 2) / np.sqrt(2 * np.pi)
+
+
+@jax.custom_jvp
 def bivariate_normal(x: Float[Array, " K"], y: Array, correlation: Array) -> Float[Array, " K"]:
     """The distribution function, as an integral over the correlation's angle (Drezner and Wesolowsky 1990)."""
     (nodes, weights), angle = unit_interval(32), jnp.arcsin(correlation)
     sine, x = jnp.sin(angle * nodes)[None], x[:, None]
     density = jnp.exp(-(x**2 + y**2 - 2 * x * y * sine) / (2 * (1 - sine**2)))
     return _normal(x[:, 0]) * _normal(y) + angle / (2 * np.pi) * (density @ weights)
+
+
+@bivariate_normal.defjvp
+def _closed_form_slopes(primals: Any, tangents: Any) -> tuple[Array, Array]:
+    """The derivatives need no integral: that in the correlation is the joint density (Plackett's identity)."""
+    x, y, correlation = primals
+    spread = jnp.sqrt(1 - correlation**2)
+    y_given_x, x_given_y = (y - correlation * x) / spread, (x - correlation * y) / spread
+    slopes = _density(x) * _normal(y_given_x), _density(y) * _normal(x_given_y), _density(x) * _density(y_given_x) / spread
+    return bivariate_normal(*primals), sum(slope * move for slope, move in zip(slopes, tangents, strict=True))
 
 
 class Prices(NamedTuple):
