@@ -29,11 +29,12 @@ def empty_for_device(shape: tuple[int, ...]) -> np.ndarray:
     return buffer[-buffer.ctypes.data % 64 // 8 :][: math.prod(shape)].reshape(shape)
 
 
-def quick_compiling(is_small: bool) -> dict[str, Any] | None:
+def quick_compiling(fewer_passes: bool) -> dict[str, Any] | None:
     """Return XLA's options for a program that is mostly small operations, which then compiles in half the time.
 
-    They choose JAX 0.10's older code generator. If all arrays are small, they also leave out some of LLVM's passes.
+    They choose JAX 0.10's older code generator. `fewer_passes` also leaves out some of LLVM's passes, which costs
+    nothing if the arrays are small or are taken a few rows at a time.
     """
     if not is_cpu() or jax.__version_info__ >= (0, 11) or "xla_backend_optimization" in os.environ.get("XLA_FLAGS", ""):
         return None
-    return {"xla_cpu_use_fusion_emitters": False} | ({"xla_backend_optimization_level": 1} if is_small else {})
+    return {"xla_cpu_use_fusion_emitters": False} | ({"xla_backend_optimization_level": 1} if fewer_passes else {})

@@ -119,7 +119,7 @@ class Call:
 @lru_cache(maxsize=128)
 def compiled(signature: Signature, function: Callable[..., Any], *static: Any) -> Callable[..., Any]:
     """`function`, jitted with its first arguments bound. Each signature has its own, so that old ones can be freed."""
-    options = quick_compiling(True) if signature.is_small or signature.batches_itself else None
+    options = quick_compiling(fewer_passes=True) if signature.is_small or signature.batches_itself else None
     if signature.small_operations and is_cpu():
         options = (options or {}) | ONE_THREAD_PER_OPERATION
     return jax.jit(partial(function, *static), compiler_options=options)

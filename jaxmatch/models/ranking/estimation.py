@@ -28,6 +28,7 @@ from jaxmatch.inference import (
     stack,
 )
 from jaxmatch.limits import MOST_STARTS, check_size
+from jaxmatch.models.ranking import units
 from jaxmatch.models.ranking.data import Lists
 from jaxmatch.models.ranking.kernels import induction, likelihood
 from jaxmatch.models.ranking.kernels.likelihood import RankingData
@@ -157,21 +158,23 @@ def estimate(
     if is_ccp and options["weights"].weight_kind == "frequency":  # the penalty is shared among all that the rows count
         data = replace(data, shrinkage=data.shrinkage / options["weights"].multipliers.mean())
     if not is_plain:
-        searching = Search(spec, data, space, dict(stages), weights)
+        searching = Search(spec, data, space, dict(stages), weights, units.can_convert(first))
         points = spread_starts(spec, first, starts, seed, "shift" in (start or ()))
-        maximizer = searching.maximizer(points[0])
-        found, values = searching.from_best(maximizer, points, search.pop("checkpoint"), search["executor"])
+        found, values = searching.from_best(points, search.pop("checkpoint"), search["executor"])
         if len(values):
             searches = "Short searches" + " as if all lists were truthful" * is_ccp
             remarks.append(f"{searches} from each start reached {listing((f'{x:,.1f}' for x in values), 12)}.")
         held = {name for name, leaf in first.items() if leaf.where.any()}
         may_reorder = "shift" in first and not held - {"cost", "scale"}
         point = in_order(spec, found.params) if may_reorder else found.params
-        space = maximizer.start_at(point)
-    if is_ccp and (failure := _failure_of_em(found, lacks_strategic := searching.lacks_strategic(point))):
+        space = changed_start(space, point)
+    if is_ccp:  # a share that the user holds near zero has not collapsed
+        may_collapse = "strategic" in first and ~first["strategic"].where[: spec.options.types]
+        lacks_strategic = searching.lacks_strategic(point) & may_collapse
+    if is_ccp and (failure := _failure_of_em(found, lacks_strategic)):
         fit = _unconverged(Likelihood(likelihood.loglik, space, smoothness="smooth"), data, inputs, options, failure)
     elif is_ccp:
-        if lacks_strategic.any() and "strategic" in first:
+        if lacks_strategic.any():
             first, space, remark = _with_shares_held(first, point, lacks_strategic)
             remarks.append(remark)
         at, names = em_equations(first)

@@ -12,6 +12,7 @@ import numpy as np
 from jax import Array
 
 from jaxmatch.inference import Fit, Likelihood, Maximizer, Maximum, labels_of
+from jaxmatch.models.ranking import units
 from jaxmatch.models.ranking.kernels import likelihood
 from jaxmatch.models.ranking.kernels.likelihood import EStep, RankingData
 from jaxmatch.models.ranking.specification import Specification
@@ -39,32 +40,40 @@ def given_stages(stages: dict[str, Fit], start: dict[str, Any]) -> Likelihood:
 
 @dataclass(frozen=True, eq=False)
 class Search:
-    """A search from one start or several."""
+    """A search from one start or several. Its points are in money, even if it takes its steps in units of utility."""
 
     spec: Specification
     data: RankingData
     start: dict[str, Any]  # with its constraints
     stages: dict[str, Fit]
     weights: Any
+    steps_in_utility: bool
 
     @property
     def _is_em(self) -> bool:
         return "stopping" in self.start
 
+    def _for_steps(self, point: dict[str, Any]) -> dict[str, Any]:
+        return units.in_utility(point) if self.steps_in_utility else point
+
+    def _as_reported(self, point: dict[str, Any]) -> dict[str, Any]:
+        return units.in_money(point) if self.steps_in_utility else point
+
+    def _maximizer(self, point: dict[str, Any], data: Any) -> Maximizer:
+        """Return a maximizer over the parameters that `point` has."""
+        start = {name: self.start.get(name, value) for name, value in point.items()}
+        return Maximizer(given_stages(self.stages, start), data, self.weights)
+
     def _renewed(self, params: Any) -> tuple[RankingData, EStep]:
         everything = params | {name: fit.params for name, fit in self.stages.items()}
-        return self.data, likelihood.for_each(likelihood.held, everything, self.data)
-
-    def maximizer(self, point: dict[str, Any]) -> Maximizer:
-        data = self._renewed(point) if self._is_em else self.data
-        return Maximizer(given_stages(self.stages, self.start), data, self.weights)
+        return self.data, likelihood.e_step(everything, self.data)
 
     def _total(self, rows: Any) -> np.ndarray:
         return np.sum(rows, axis=0) if self.weights is None else self.weights @ np.asarray(rows)
 
     def lacks_strategic(self, params: Any) -> np.ndarray:
         """Return for each latent type whether its expected number of strategic choosers is about zero."""
-        return np.sum(self._renewed(params)[1].weights, axis=(0, 2)) < _NOBODY
+        return np.sum(self._renewed(self._for_steps(params))[1].weights, axis=(0, 2)) < _NOBODY
 
     def _added_curvature(self, point: dict[str, Any]) -> dict[str, float]:
         """Return what EM adds to the diagonal of its approximate Hessian, by label.
@@ -80,32 +89,36 @@ class Search:
         return dict(zip(labels, np.hstack(list(found.values())).tolist(), strict=True))
 
     def _to_the_end(self, maximizer: Maximizer, point: dict[str, Any]) -> Maximum:
-        if not self._is_em:
-            return maximizer.maximize(point, *_FULL)
-        found = maximizer.alternate(point, self._renewed, _FULL[0], MOST_ROUNDS, self._added_curvature(point))
-        return found._replace(loglik=float(self._total(self._renewed(found.params)[1].loglik)))
+        if self._is_em:
+            found = maximizer.alternate(point, self._renewed, _FULL[0], MOST_ROUNDS, self._added_curvature(point))
+            found = found._replace(loglik=float(self._total(self._renewed(found.params)[1].loglik)))
+        else:
+            found = maximizer.maximize(point, *_FULL)
+        return found._replace(params=self._as_reported(found.params))
 
     def _briefly(self, maximizer: Maximizer, points: list[dict[str, Any]]) -> Callable[[int], Maximum]:
         """Return a function that searches briefly from one of the points, given its number.
 
         In place of EM it takes all lists as truthful, which is far quicker, and tells the latent types apart as well.
         """
-        names = [name for name in self.start if not (self._is_em and name in _OF_STRATEGY)]
+        names = [name for name in points[0] if not (self._is_em and name in _OF_STRATEGY)]
         if self._is_em:
-            problem = given_stages(self.stages, {name: self.start[name] for name in names})
-            maximizer = Maximizer(problem, replace(self.data, chances=None, strategic=None), self.weights)
+            truthful = replace(self.data, chances=None, strategic=None)
+            maximizer = self._maximizer({name: points[0][name] for name in names}, truthful)
 
         def search(number: int) -> Maximum:
             found = maximizer.maximize({name: points[number][name] for name in names}, *_SHORT)
-            return found._replace(params=points[number] | found.params)
+            return found._replace(params=self._as_reported(points[number] | found.params))
 
         return without_progress(search)
 
     def from_best(
-        self, maximizer: Maximizer, points: list[dict[str, Any]], checkpoint: PathLike | None, executor: Executor | None
+        self, points: list[dict[str, Any]], checkpoint: PathLike | None, executor: Executor | None
     ) -> tuple[Maximum, np.ndarray]:
         """A short search from each point, if there are several, and a full one from the best. Also their values."""
-        identity = np.hstack([*jax.tree.leaves(jax.tree.map(np.ravel, points)), maximizer.value(points[0])])
+        given, points = points, list(map(self._for_steps, points))
+        maximizer = self._maximizer(points[0], self._renewed(points[0]) if self._is_em else self.data)
+        identity = np.hstack([*jax.tree.leaves(jax.tree.map(np.ravel, given)), maximizer.value(points[0])])
         name, progress = f"lists with {list(self.start)}", Progress("Searching", unit="search")
         with checkpointing(checkpoint, name, identity, progress) as record:
             numbers = range(len(points) if points[1:] else 0)
@@ -116,6 +129,8 @@ class Search:
             short = [Maximum(**record.stages[f"start {i}"]) for i in numbers]
             values = np.nan_to_num([found.loglik for found in short], nan=-np.inf, neginf=-np.inf)
             if "best" not in record.stages:
-                best = short[np.argmax(values)].params if short else points[0]
+                best = self._for_steps(short[np.argmax(values)].params) if short else points[0]
                 record.save("best", **self._to_the_end(maximizer, best)._asdict())
-            return Maximum(**record.stages["best"]), values
+            found = Maximum(**record.stages["best"])
+        units.check_dislike(found.params.get("scale", 1.0))
+        return found, values

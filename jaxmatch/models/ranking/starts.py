@@ -10,6 +10,7 @@ import numpy as np
 from jaxmatch.errors import InputError
 from jaxmatch.frames.alignment import Labelled, relabelled
 from jaxmatch.inference import Fit, Fixed, Maximizer, Positive, Simplex, starting_values
+from jaxmatch.models.ranking import units
 from jaxmatch.models.ranking.kernels import likelihood
 from jaxmatch.models.ranking.search import given_stages
 from jaxmatch.models.ranking.specification import Specification, check_values
@@ -46,11 +47,7 @@ def _guess(spec: Specification, default: Labelled, weights: Any, stages: dict[st
     slope = found.get("price_slope", 1.0)
     if slope <= 0 and (spec.options.types > 1 or spec.options.strategic):  # the whole model may yet find a dislike
         slope = _SLIGHT / spec.utility["price"].matrix.std()
-    if not slope > 0:
-        raise InputError(
-            "Choosers do not dislike the price, so utility has no value in money. Leave out price=, and put it "
-            "in the formula."
-        )
+    units.check_dislike(slope)
     in_money = {name: np.float64(default[name] / slope) for name in ("scale", "cost") if name in default}
     return default | in_money | {"beta": relabelled(default["beta"], found["beta"] / slope)}
 

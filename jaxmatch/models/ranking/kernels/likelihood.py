@@ -6,6 +6,7 @@ There are T latent types and P price categories. The last axis of a joint probab
 from __future__ import annotations
 
 from dataclasses import dataclass, field
+from functools import cache, partial
 from typing import Any, NamedTuple
 
 import jax
@@ -19,6 +20,7 @@ from jaxmatch.models.ranking.kernels import choices, induction
 from jaxmatch.models.ranking.kernels.blocks import Blocks, CommonColumns, over_choosers
 from jaxmatch.models.ranking.kernels.choices import List, StoppingRegressors
 from jaxmatch.models.ranking.kernels.stages import Chances, Params, Prices
+from jaxmatch.numerics.platform import default_device, quick_compiling
 from jaxmatch.numerics.scores import with_row_scores
 
 _WITH_DERIVATIVES = 16  # EM's equations are computed with their Jacobian, so smaller batches stay in the cache
@@ -202,6 +204,17 @@ def round_loglik(params: Params, data: tuple[RankingData, EStep], *inputs: Param
 def for_each(f: Any, params: Params, data: RankingData) -> Any:
     """Any function of the parameters and one chooser's data, with a row for each chooser."""
     return over_choosers(f, CommonColumns(params), data, entries=_entries(params, data))
+
+
+@cache
+def _compiled_e_step(_: Any) -> Any:
+    """The options suit one kind of device, so each has its own function."""
+    return jax.jit(partial(for_each, held), compiler_options=quick_compiling(fewer_passes=True))
+
+
+def e_step(params: Params, data: RankingData) -> EStep:
+    """Return what the next round of EM takes as given, for every chooser. It cannot be called under `jax.jit`."""
+    return _compiled_e_step(default_device().platform)(params, data)
 
 
 @jax.jit
