@@ -83,10 +83,6 @@ class Maximizer:
         """The problem's starting values, as a point."""
         return self._params(self._space.start)
 
-    def start_at(self, params: Any) -> Any:
-        """Return starting values at a point, under the problem's constraints, for a fit that goes on from there."""
-        return self._space.starting_at(self._space.natural(self._coordinates(params))[0])
-
     def value(self, params: Any) -> float:
         """Return the log-likelihood at a point."""
         objective, curvature = self._objective(self._problem)

@@ -168,9 +168,9 @@ def estimate(
         may_reorder = "shift" in first and not held - {"cost", "scale"}
         point = in_order(spec, found.params) if may_reorder else found.params
         space = changed_start(space, point)
-    if is_ccp:  # a share that the user holds near zero has not collapsed
-        may_collapse = "strategic" in first and ~first["strategic"].where[: spec.options.types]
-        lacks_strategic = searching.lacks_strategic(point) & may_collapse
+    if is_ccp:
+        loglik, lacks_strategic = searching.summary_of_em(point)
+        lacks_strategic &= "strategic" in first and ~first["strategic"].where[: spec.options.types]  # unless held there
     if is_ccp and (failure := _failure_of_em(found, lacks_strategic)):
         fit = _unconverged(Likelihood(likelihood.loglik, space, smoothness="smooth"), data, inputs, options, failure)
     elif is_ccp:
@@ -189,7 +189,7 @@ def estimate(
             max_steps=search["max_steps"],
             **options,
         )
-        remarks.append(f"EM took {found.steps} rounds, to a pseudo-log-likelihood of {found.loglik:,.3f}.")
+        remarks.append(f"EM took {found.steps} rounds, to a pseudo-log-likelihood of {loglik:,.3f}.")
         fit = replace(fit, method="ccp", moments=None, sensitivity=None)
     else:
         optimizer = optimizer or (TrustRegion() if is_plain else TrustRegion(tolerance=1e-4, max_steps=100))

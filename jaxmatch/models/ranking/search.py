@@ -71,9 +71,10 @@ class Search:
     def _total(self, rows: Any) -> np.ndarray:
         return np.sum(rows, axis=0) if self.weights is None else self.weights @ np.asarray(rows)
 
-    def lacks_strategic(self, params: Any) -> np.ndarray:
-        """Return for each latent type whether its expected number of strategic choosers is about zero."""
-        return np.sum(self._renewed(self._for_steps(params))[1].weights, axis=(0, 2)) < _NOBODY
+    def summary_of_em(self, params: Any) -> tuple[float, np.ndarray]:
+        """Return the pseudo-log-likelihood, and for each latent type whether about nobody in it is strategic."""
+        given = self._renewed(self._for_steps(params))[1]
+        return float(self._total(given.loglik)), np.sum(np.asarray(given.weights), axis=(0, 2)) < _NOBODY
 
     def _added_curvature(self, point: dict[str, Any]) -> dict[str, float]:
         """Return what EM adds to the diagonal of its approximate Hessian, by label.
@@ -91,7 +92,6 @@ class Search:
     def _to_the_end(self, maximizer: Maximizer, point: dict[str, Any]) -> Maximum:
         if self._is_em:
             found = maximizer.alternate(point, self._renewed, _FULL[0], MOST_ROUNDS, self._added_curvature(point))
-            found = found._replace(loglik=float(self._total(self._renewed(found.params)[1].loglik)))
         else:
             found = maximizer.maximize(point, *_FULL)
         return found._replace(params=self._as_reported(found.params))

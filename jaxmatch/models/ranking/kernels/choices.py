@@ -90,19 +90,19 @@ def prospects(
         later = jax.nn.softplus(whole) + jnp.log(jnp.maximum(1 - jax.nn.sigmoid(whole) * shares, _LEAST_LEFT)) - cost
         levels.insert(0, (whole, shares, jnp.sum(shares * refusal, axis=-1, keepdims=True)))
 
-    def at(slot: int, r: int) -> StoppingRegressors:
-        """A slot's, without the options listed before slot r, and if that is the one before, each option in turn."""
-        loss: Array | float = 0.0
-        for level in levels[slot - 1 :][::-1]:
-            odds, now, refusal = (x[..., min(r, info - 1), :] for x in level)
-            left = jnp.where(jnp.broadcast_to(is_open[r], now.shape), now, 0.0).sum(axis=-1, keepdims=True)
-            left = jnp.maximum(left if r == slot else left - now, _LEAST_LEFT)
-            found = StoppingRegressors(odds + jnp.log(left), jnp.broadcast_to(refusal * loss, left.shape))
-            loss = jnp.log(jax.nn.sigmoid(-odds) + jax.nn.sigmoid(odds) * left * jnp.exp(found.loss))
-        return found
+    def regressors(ahead: bool) -> StoppingRegressors:
+        """Go backwards through the slots, with a row for each slot from which the later ones are looked at."""
+        found, loss = list[StoppingRegressors](), None
+        for slot in range(len(levels), 0, -1):
+            rows = slice(0, slot) if ahead else slice(1, slot + 1)
+            odds, now, refusal = (x if info == 1 else x[..., rows, :] for x in levels[slot - 1])
+            is_left = jnp.expand_dims(is_open[rows], range(len(shape) - 2))
+            left = jnp.where(is_left, now, 0.0).sum(axis=-1, keepdims=True)
+            left = jnp.maximum(left - now if ahead else left, _LEAST_LEFT)
+            loss = jnp.zeros_like(left) if loss is None else refusal * loss
+            found.insert(0, StoppingRegressors(odds[..., -1, :] + jnp.log(left[..., -1, :]), loss[..., -1, :]))
+            odds, left, loss = (x[..., : slot - 1, :] for x in (odds, left, loss))
+            loss = jnp.log(jax.nn.sigmoid(-odds) + jax.nn.sigmoid(odds) * left * jnp.exp(loss))
+        return StoppingRegressors(*(jnp.stack(x, axis=-2) for x in zip(*found, strict=True)))
 
-    seen, foreseen = ([at(slot, slot - ahead) for slot in range(1, len(own.chosen))] for ahead in (0, 1))
-    stacked = (
-        StoppingRegressors(*(jnp.stack(x, axis=-2) for x in zip(*found, strict=True))) for found in (seen, foreseen)
-    )
-    return StoppingRegressors(*(x[..., 0] for x in next(stacked))), next(stacked)
+    return StoppingRegressors(*(x[..., 0] for x in regressors(ahead=False))), regressors(ahead=True)

@@ -19,6 +19,7 @@ from jaxmatch.models.ranking.kernels.choices import List
 from jaxmatch.numerics.quadrature import unit_interval
 
 Params = Mapping[str, Any]
+_NODES = 32  # of the bivariate normal's integral
 
 
 class Offers(NamedTuple):
@@ -78,7 +79,7 @@ def _density(x: Array) -> Array:
 @jax.custom_jvp
 def bivariate_normal(x: Float[Array, " K"], y: Array, correlation: Array) -> Float[Array, " K"]:
     """The distribution function, as an integral over the correlation's angle (Drezner and Wesolowsky 1990)."""
-    (nodes, weights), angle = unit_interval(32), jnp.arcsin(correlation)
+    (nodes, weights), angle = unit_interval(_NODES), jnp.arcsin(correlation)
     sine, x = jnp.sin(angle * nodes)[None], x[:, None]
     density = jnp.exp(-(x**2 + y**2 - 2 * x * y * sine) / (2 * (1 - sine**2)))
     return _normal(x[:, 0]) * _normal(y) + angle / (2 * np.pi) * (density @ weights)
@@ -99,6 +100,10 @@ class Prices(NamedTuple):
     selection: Float[Array, "N S"] | None
     first: FirstChoices | None
     category: Int[Array, " N"]  # -1 if the price is missing
+
+    @property
+    def batches_itself(self) -> bool:
+        return True
 
     def log_joint(self, params: Params) -> Float[Array, " categories"]:
         """For one chooser: of each category, together with its price being seen or missing as it is."""
@@ -127,4 +132,5 @@ def prices_loglik(params: Params, data: Prices, *inputs: Params) -> Float[Array,
         logs = own.log_joint({"prices": params, **(inputs[0] if inputs else {})})
         return jnp.where(own.category < 0, jax.nn.logsumexp(logs), logs[own.category])
 
-    return over_choosers(one, data)
+    options = 0 if data.first is None else data.first.unreported.shape[1]
+    return over_choosers(one, data, entries=max(options, _NODES * len(params["cuts"])))
