@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from typing import Any, NamedTuple
 
@@ -121,12 +121,17 @@ class Maximizer:
         own = self._objective(self._problem)[0].evaluate(self._coordinates(params), 1).scores
         return from_scores(self._problem.rows, own, scores)
 
-    def maximize(self, params: Any, tolerance: float, max_steps: int, method: TrustRegion | None = None) -> Maximum:
+    def maximize(
+        self, params: Any, tolerance: float, max_steps: int, method: TrustRegion | None = None, hold: Sequence[str] = ()
+    ) -> Maximum:
         """Search from a point until the remaining step is `tolerance` standard errors.
 
-        `method` replaces the default trust region, which uses the secant method for a likelihood.
+        `method` replaces the default trust region, which uses the secant method for a likelihood. The parameters
+        named in `hold` keep their values. Unlike `jm.Fixed`, that needs no program of its own to be compiled.
         """
         objective, curvature = self._objective(self._problem)
+        if hold:
+            objective = replace(objective, held=self._space.coordinates_of_keys(hold))
         optimizer = replace(method or TrustRegion(curvature=curvature), tolerance=tolerance, max_steps=max_steps)
         with self._problem.threads():
             found = minimize(objective, self._coordinates(params), [optimizer])

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
 from itertools import pairwise
@@ -193,6 +194,13 @@ class Space:
             box.append(value[free] if isinstance(leaf, Interval) else raw[a:b])
             slope.append(jacobian[free, np.arange(a, b)] if isinstance(leaf, Interval) else np.ones(b - a))
         return _joined(box), _joined(slope)
+
+    def coordinates_of_keys(self, keys: Sequence[str]) -> np.ndarray:
+        """Return the mask of the coordinates that move the parameters with these keys in a dict of them."""
+        if unknown := [key for key in keys if self.layout.kind != "dict" or key not in self.layout.keys]:
+            raise InputError(f"The parameters have no key {listing(unknown)}. Use the keys of the starting values.")
+        leaves = np.repeat([key in keys for key in self.layout.keys], [len(x.shapes()) for x in self.layout.children])
+        return np.repeat(leaves, np.diff(self._ends))
 
     def coordinate_of(self, position: int) -> int | None:
         """The coordinate that moves one parameter and no other, if there is one."""

@@ -40,10 +40,15 @@ def _partly_held_shares(shares: Fixed, is_ccp: bool) -> Fixed:
 
 
 def _guess(spec: Specification, default: Labelled, weights: Any, stages: dict[str, Fit]) -> Labelled:
-    """From one type of naive chooser, whose likelihood is concave or nearly so."""
-    start = {"beta": np.zeros(len(default["beta"])), **({"price_slope": 0.0} if "scale" in default else {})}
-    data = replace(spec.data, chances=None, strategic=None)
-    found = Maximizer(given_stages(stages, start), data, weights).maximize(start, 0.1, 60).params
+    """Return starting values from one type of naive chooser, whose likelihood is concave or nearly so.
+
+    Latent types are held alike rather than left out, so that the searches which follow reuse the compiled program.
+    """
+    types = [name for name in ("shift", "type_share") if name in default]
+    start = constrained(starting_values({name: default[name] for name in ("beta", *types)}, {}, None, None))
+    start |= {"price_slope": 0.0} if "scale" in default else {}
+    maximizer = Maximizer(given_stages(stages, start), replace(spec.data, chances=None, strategic=None), weights)
+    found = maximizer.maximize(maximizer.start, 0.1, 60, hold=types).params
     slope = found.get("price_slope", 1.0)
     if slope <= 0 and (spec.options.types > 1 or spec.options.strategic):  # the whole model may yet find a dislike
         slope = _SLIGHT / spec.utility["price"].matrix.std()

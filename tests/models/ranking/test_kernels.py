@@ -6,6 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 import pytest
+from jax.test_util import check_grads
 from numpy.testing import assert_allclose
 from scipy import special, stats
 
@@ -91,3 +92,4 @@ def test_the_bivariate_normal(correlation):
     x, law = np.array([-3, -0.2, 0.4, 2.5]), stats.multivariate_normal(cov=[[1, correlation], [correlation, 1]])
     for y in (-1.0, 0.3):
         assert_allclose(bivariate_normal(jnp.array(x), y, correlation), [law.cdf([a, y]) for a in x], atol=1e-8)
+    check_grads(bivariate_normal, (jnp.array(x), 0.3, float(correlation)), 2, atol=1e-4, rtol=1e-4, eps=1e-6)

@@ -54,6 +54,25 @@ def test_a_collapse_of_the_strategic_share_ends_as_an_unconverged_fit():
 
 
 @pytest.mark.slow
+def test_a_share_that_is_held_near_zero_is_no_collapse():
+    table = small_market(8, 400, share=0)
+    held = {"strategic": np.array([-30.0]), "cost": 1.5}
+    fit = ranking.RankedChoice(table, "x", price="fee", **SMALL).fit(fixed=held, method="ccp")
+    naive = ranking.RankedChoice(table, "x", price="fee", outside=True, slots=SMALL["slots"]).fit()
+    assert fit.converged
+    assert_allclose(fit.params["beta"], naive.params["beta"], rtol=1e-4)
+
+
+@pytest.mark.slow
+@pytest.mark.optimised
+def test_em_settles_where_the_scale_in_money_is_weakly_identified():
+    """In this city the price's slope is a quarter of the truth, so the scale lies far out on a curved ridge."""
+    table = ranking.simulate(9)[0].query("disadvantaged == 1")
+    fit = ranking.RankedChoice(table, ranking.SIMULATED_FORMULA, **ranking.SIMULATED_OPTIONS).fit()
+    assert fit.converged and fit.params["scale"] > 20 and fit.std_errors["scale"] > fit.params["scale"] / 2
+
+
+@pytest.mark.slow
 def test_a_type_with_nobody_strategic_is_held_there_and_the_rest_has_errors():
     others = small_market(1, 600, share=0).eval("chooser = chooser + 1000").eval("x = -x")
     table = pd.concat([small_market(0, 1000, share=0.5), others])

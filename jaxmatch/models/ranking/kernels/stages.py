@@ -91,7 +91,11 @@ def _closed_form_slopes(primals: Any, tangents: Any) -> tuple[Array, Array]:
     x, y, correlation = primals
     spread = jnp.sqrt(1 - correlation**2)
     y_given_x, x_given_y = (y - correlation * x) / spread, (x - correlation * y) / spread
-    slopes = _density(x) * _normal(y_given_x), _density(y) * _normal(x_given_y), _density(x) * _density(y_given_x) / spread
+    slopes = (
+        _density(x) * _normal(y_given_x),
+        _density(y) * _normal(x_given_y),
+        _density(x) * _density(y_given_x) / spread,
+    )
     return bivariate_normal(*primals), sum(slope * move for slope, move in zip(slopes, tangents, strict=True))
 
 
