@@ -145,6 +145,8 @@ class Derivatives:
         width = width * (self.batch or self.trace.shape[0]) // self.trace.shape[0]
         columns = max(self.free, 1)
         blocks = -(-columns // max(1, self.allowed // max(width, 1)))
+        if self.trace.traits.batches_itself and blocks > 1:  # they run side by side, so an odd one would run alone
+            blocks += blocks % 2
         return -(-columns // blocks)
 
     def is_one_pass(self, order: int) -> bool:

@@ -90,19 +90,24 @@ def prospects(
         later = jax.nn.softplus(whole) + jnp.log(jnp.maximum(1 - jax.nn.sigmoid(whole) * shares, _LEAST_LEFT)) - cost
         levels.insert(0, (whole, shares, jnp.sum(shares * refusal, axis=-1, keepdims=True)))
 
-    def regressors(ahead: bool) -> StoppingRegressors:
-        """Go backwards through the slots, with a row for each slot from which the later ones are looked at."""
-        found, loss = list[StoppingRegressors](), None
-        for slot in range(len(levels), 0, -1):
-            rows = slice(0, slot) if ahead else slice(1, slot + 1)
-            odds, now, refusal = (x if info == 1 else x[..., rows, :] for x in levels[slot - 1])
-            is_left = jnp.expand_dims(is_open[rows], range(len(shape) - 2))
-            left = jnp.where(is_left, now, 0.0).sum(axis=-1, keepdims=True)
-            left = jnp.maximum(left - now if ahead else left, _LEAST_LEFT)
-            loss = jnp.zeros_like(left) if loss is None else refusal * loss
-            found.insert(0, StoppingRegressors(odds[..., -1, :] + jnp.log(left[..., -1, :]), loss[..., -1, :]))
-            odds, left, loss = (x[..., : slot - 1, :] for x in (odds, left, loss))
-            loss = jnp.log(jax.nn.sigmoid(-odds) + jax.nn.sigmoid(odds) * left * jnp.exp(loss))
-        return StoppingRegressors(*(jnp.stack(x, axis=-2) for x in zip(*found, strict=True)))
+    def at(slot: int, r: int) -> StoppingRegressors:
+        """A slot's, without the options listed before slot r, and if that is the one before, each option in turn."""
+        loss: Array | float = 0.0
+        for level in levels[slot - 1 :][::-1]:
+            odds, now, refusal = (x[..., min(r, info - 1), :] for x in level)
+            left = jnp.where(jnp.broadcast_to(is_open[r], now.shape), now, 0.0).sum(axis=-1, keepdims=True)
+            left = jnp.maximum(left if r == slot else left - now, _LEAST_LEFT)
+            found = StoppingRegressors(odds + jnp.log(left), jnp.broadcast_to(refusal * loss, left.shape))
+            loss = jnp.log(jax.nn.sigmoid(-odds) + jax.nn.sigmoid(odds) * left * jnp.exp(found.loss))
+        return found
 
-    return StoppingRegressors(*(x[..., 0] for x in regressors(ahead=False))), regressors(ahead=True)
+    def by_slot(ahead: int) -> list[Array]:
+        found = [at(slot, slot - ahead) for slot in range(1, len(own.chosen))]
+        return [jnp.stack(x, axis=-2) for x in zip(*found, strict=True)]
+
+    foreseen = by_slot(ahead=1)
+    if info > 1:
+        return StoppingRegressors(*(x[..., 0] for x in by_slot(ahead=0))), StoppingRegressors(*foreseen)
+    # Nothing changes between slots, so what is seen is what was foreseen for the option that was listed.
+    seen = (x[..., jnp.arange(len(levels)), own.chosen[:-1]] for x in foreseen)
+    return StoppingRegressors(*seen), StoppingRegressors(*foreseen)
