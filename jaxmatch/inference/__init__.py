@@ -57,6 +57,7 @@ from jaxmatch.inference.results.estimates import Estimates, stack
 from jaxmatch.inference.results.fieller import fieller
 from jaxmatch.inference.results.fit import Fit, auxiliary_fits
 from jaxmatch.inference.results.fitted_rows import fitted_order, fitted_weights
+from jaxmatch.inference.results.from_scores import fit_from_scores
 from jaxmatch.inference.results.hypotheses import ChiSquaredTest, FTest
 from jaxmatch.inference.results.inverted_test import InvertedTest
 from jaxmatch.inference.results.likelihood_ratio import lr_test
@@ -121,6 +122,7 @@ __all__ = [
     "estimate",
     "fieller",
     "fit_behind",
+    "fit_from_scores",
     "fit_problem",
     "fit_regression",
     "fit_restricted_regression",

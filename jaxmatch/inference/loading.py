@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 
 from jaxmatch.frames.rows import Rows
+from jaxmatch.inference.covariance.inputs import CovarianceInputs
 from jaxmatch.inference.covariance.variance import ScoreSource, Variance
 from jaxmatch.inference.parameters.constraints import Parameter
 from jaxmatch.inference.parameters.layout import Layout
@@ -19,7 +20,7 @@ from jaxmatch.inference.resampling.bootstrap import Bootstrap
 from jaxmatch.inference.resampling.replicates import Replicates
 from jaxmatch.inference.results.diagnostics import Diagnostics
 from jaxmatch.inference.results.estimates import Estimates
-from jaxmatch.inference.results.fit import CovarianceInputs, Fit
+from jaxmatch.inference.results.fit import Fit
 from jaxmatch.inference.results.hypotheses import ChiSquaredTest
 from jaxmatch.inference.results.saving import COMMON, CONSTRAINTS, PLAIN, TABLES
 from jaxmatch.report import archive

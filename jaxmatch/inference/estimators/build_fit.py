@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from jaxmatch.inference.covariance.identification import Identification, carry_flat, is_separated
+from jaxmatch.inference.covariance.inputs import CovarianceInputs
 from jaxmatch.inference.covariance.variance import Variance
 from jaxmatch.inference.estimators.prepared import PreparedProblem
 from jaxmatch.inference.optimize.drivers import SearchResult, minimize
@@ -18,7 +19,7 @@ from jaxmatch.inference.problem.jump_risk import lines_to_screen
 from jaxmatch.inference.problem.objective import Objective
 from jaxmatch.inference.problem.quadratic import Quadratic
 from jaxmatch.inference.results.diagnostics import CAUSES_OF_FLATNESS, SEPARATED, Diagnostics
-from jaxmatch.inference.results.fit import CovarianceInputs, Fit
+from jaxmatch.inference.results.fit import Fit
 
 
 def _failure(problem: PreparedProblem, found: SearchResult, model: Quadratic, indefinite: bool, failures: int) -> str:

@@ -10,9 +10,9 @@ import pandas as pd
 
 from jaxmatch.frames.periods import NeweyWest
 from jaxmatch.inference.covariance.absorbed_effects import count_nested
+from jaxmatch.inference.covariance.inputs import CovarianceInputs
 from jaxmatch.inference.covariance.variance import Variance, degrees_left
 from jaxmatch.inference.estimators.linear_equation import FactoredEquation, with_weight
-from jaxmatch.inference.results.fit import CovarianceInputs
 from jaxmatch.inference.results.hypotheses import ChiSquaredTest
 from jaxmatch.numerics.factors import inverse_factor, least_squares
 

@@ -14,6 +14,7 @@ from jaxmatch.errors import InputError, check_choice, warn
 from jaxmatch.frames.periods import NeweyWest
 from jaxmatch.inference.covariance.across_jumps import differenced_bread
 from jaxmatch.inference.covariance.identification import identify_likelihood
+from jaxmatch.inference.covariance.inputs import CovarianceInputs
 from jaxmatch.inference.covariance.variance import CORRECTIONS, Variance
 from jaxmatch.inference.estimators.build_fit import build_fit, with_draws_shift
 from jaxmatch.inference.estimators.preparation import prepare
@@ -29,7 +30,7 @@ from jaxmatch.inference.problem.nonsmooth import longest_steps
 from jaxmatch.inference.problem.problems import Problem
 from jaxmatch.inference.problem.quadratic import Quadratic
 from jaxmatch.inference.results.diagnostics import ACROSS_JUMPS
-from jaxmatch.inference.results.fit import CovarianceInputs, Fit
+from jaxmatch.inference.results.fit import Fit
 from jaxmatch.numerics.factors import generalized_inverse, gram
 from jaxmatch.parallel import resources
 from jaxmatch.parallel.resources import DeviceOption
@@ -87,7 +88,7 @@ def mle(
         optimizer: `"trust_region"`, `"bhhh"`, `"secant"`, `"lbfgs"`, `"lbfgsb"`, `"adam"` or `"em"`; an optimiser with
             options, such as `jm.TrustRegion(tolerance=1e-5)`; or a list of these to run in turn. If the default has
             a hard time with a likelihood that is not concave, other routes are tried, and the best optimum is kept.
-        max_steps: Replaces each optimiser's own limit.
+        max_steps: Replaces each optimiser's own limit. The two stages of `"secant"` or `"em"` share it.
         starts: How many starts to try, the others being drawn around `start`; or a list of further starting values.
         seed: For drawn starts.
         fewer_draws: For a simulated likelihood, `data` with fewer draws. The search starts there, from each start.

@@ -13,6 +13,7 @@ import pandas as pd
 from jaxmatch.errors import InputError, check_choice, warn
 from jaxmatch.frames.periods import NeweyWest
 from jaxmatch.inference.covariance.identification import Identification, identify_moments
+from jaxmatch.inference.covariance.inputs import CovarianceInputs
 from jaxmatch.inference.covariance.variance import CORRECTIONS, Variance
 from jaxmatch.inference.estimators import collinear_moments
 from jaxmatch.inference.estimators.build_fit import build_fit, with_draws_shift
@@ -28,7 +29,7 @@ from jaxmatch.inference.problem.moments_objective import MomentsObjective, unit_
 from jaxmatch.inference.problem.nonsmooth import BLURRED
 from jaxmatch.inference.problem.problems import Problem
 from jaxmatch.inference.problem.weight_matrix import by_moment, given_root
-from jaxmatch.inference.results.fit import CovarianceInputs, Fit
+from jaxmatch.inference.results.fit import Fit
 from jaxmatch.inference.results.hypotheses import ChiSquaredTest
 from jaxmatch.limits import MOST_REPEATS, check_size
 from jaxmatch.numerics.factors import Factored

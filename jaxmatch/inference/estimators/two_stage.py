@@ -11,12 +11,13 @@ from jaxmatch.errors import InputError, NotIdentified, check_choice, listing
 from jaxmatch.frames import sampling
 from jaxmatch.frames.periods import NeweyWest
 from jaxmatch.frames.rows import Rows
+from jaxmatch.inference.covariance.inputs import CovarianceInputs
 from jaxmatch.inference.covariance.variance import Variance
 from jaxmatch.inference.estimators.instrument_tests import InstrumentTests
 from jaxmatch.inference.estimators.linear_equation import FactoredEquation, NamedColumns, Regression
 from jaxmatch.inference.parameters.layout import Layout
 from jaxmatch.inference.results.diagnostics import Diagnostics
-from jaxmatch.inference.results.fit import CovarianceInputs, Fit
+from jaxmatch.inference.results.fit import Fit
 from jaxmatch.numerics.factors import least_squares
 from jaxmatch.parallel.threads import threads_for
 

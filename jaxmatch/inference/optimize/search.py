@@ -47,8 +47,16 @@ def optimizers(option: OptimizerOption, max_steps: int | None) -> tuple[Optimize
     for item in option if isinstance(option, list | tuple) and option else [option]:
         if not isinstance(item, Optimizer):
             check_choice("optimizer", item, _NAMED)
-        chosen += (item,) if isinstance(item, Optimizer) else _NAMED[str(item)]
-    return chosen if max_steps is None else tuple(item._with(max_steps=max_steps) for item in chosen)
+        stages = (item,) if isinstance(item, Optimizer) else _NAMED[str(item)]
+        chosen += stages if max_steps is None else _sharing(stages, max_steps)
+    return chosen
+
+
+def _sharing(stages: tuple[Optimizer, ...], max_steps: int) -> tuple[Optimizer, ...]:
+    """Divide a limit between the stages of one named optimiser. Newton's method, which ends it, gets up to half."""
+    *first, last = (stage._with(max_steps=max_steps) for stage in stages)  # which checks the limit
+    kept = min(-(-max_steps // 2), 100) if first else max_steps
+    return *(stage._with(max_steps=max_steps - kept) for stage in first), last._with(max_steps=kept)
 
 
 def _from_each(

@@ -180,6 +180,10 @@ class Estimates(ParameterValues):
     def _notes(self) -> list[str]:
         return []
 
+    def _further_rows(self) -> Estimates | None:
+        """Return any estimates that the summary shows under these."""
+        return None
+
     def summary(self, level: float = 0.95) -> Summary:
         """The results as text, which a notebook shows as HTML."""
         title = self._title if self.converged else f"NOT CONVERGED: {self._title}. Do not report these numbers."
@@ -188,6 +192,8 @@ class Estimates(ParameterValues):
         if hidden.sum() > 6:
             tidy, remarks = tidy[~hidden], remarks[~hidden]
             notes = [f"{hidden.sum():,} entries fixed at zero are not shown.", *notes]
+        if (further := self._further_rows()) is not None:
+            tidy, remarks = pd.concat([tidy, further.tidy(level)]), np.r_[remarks, further._remarks()]
         return summarize(title, self._facts(), tidy, remarks.tolist(), notes, level, "z" if self._df == np.inf else "t")
 
     def __repr__(self) -> str:

@@ -18,9 +18,11 @@ from jaxmatch.frames import sampling
 from jaxmatch.frames.periods import NeweyWest, with_periods
 from jaxmatch.frames.rows import Rows
 from jaxmatch.inference.covariance.absorbed_effects import count_effects
-from jaxmatch.inference.covariance.variance import CORRECTIONS, ScoreSource, Variance, degrees_left, given
+from jaxmatch.inference.covariance.inputs import NO_SAMPLE, CovarianceInputs, no_scores
+from jaxmatch.inference.covariance.variance import ScoreSource, Variance, degrees_left, given, given_factor
 from jaxmatch.inference.parameters.layout import Layout
 from jaxmatch.inference.parameters.space import Space
+from jaxmatch.inference.results import derived_rows
 from jaxmatch.inference.results.diagnostics import ACROSS_JUMPS, Diagnostics
 from jaxmatch.inference.results.estimates import Estimates, stack
 from jaxmatch.inference.results.hypotheses import ChiSquaredTest
@@ -33,7 +35,6 @@ _SHOWN = "shown: "  # starts each key of the specification that is among the fac
 _BOUND = "lower bound: "  # and each that holds the start of a one-sided interval
 _OPEN = "open above: "  # and each that marks an interval with no upper end
 _TRANSFORMED = "transformed intervals"  # a key of the specification
-_NO_SAMPLE = "own error "  # starts the name of the sample for an added error that comes from no earlier fit
 _NOTED_NOISE, _WARNED_NOISE = 0.5, 1.0  # standard errors, at which a 95% interval covers 92% and 83% of the time
 _watchers: Watchers[Fit] = Watchers("fits")
 _are_quiet = ContextVar("quiet fits", default=False)
@@ -59,49 +60,6 @@ def auxiliary_fits(*, quiet: bool = False) -> Iterator[None]:
             yield
     finally:
         _are_quiet.reset(token)
-
-
-@dataclass(frozen=True, eq=False)
-class CovarianceInputs:
-    """What a fit keeps so that its covariance can be chosen again."""
-
-    scores: np.ndarray | None
-    loading: np.ndarray  # (parameters, scores)
-    rules: dict[str, np.ndarray]  # the variance of the summed scores under the model, by the name of the covariance
-    inherited: Variance  # from the fits that were inputs
-    estimated: int  # free parameters, and absorbed effects
-    extra: float = 0.0
-    absorbed: tuple[np.ndarray, ...] = ()  # each effect's codes
-
-    @property
-    def has_inputs(self) -> bool:
-        """Whether any inherited error comes from an earlier fit."""
-        return any(not source.rows.sample.startswith(_NO_SAMPLE) for source, _ in self.inherited.terms)
-
-    def variance(self, rows: Rows, cov: str | NeweyWest, correction: str) -> Variance:
-        """Dependent rows, sampling weights in a likelihood, and inputs call for the sandwich, whatever `cov` says."""
-        if isinstance(cov, NeweyWest):
-            if rows.lags is None:
-                raise InputError("This estimator does not take jm.NeweyWest. Fit it, and then use fit.with_cov.")
-            cov = "robust"
-        check_choice("cov", cov, (*self.rules, "robust"))
-        check_choice("correction", correction, CORRECTIONS)
-        sampled = rows.weight_kind == "sampling" and cov != "unadjusted"
-        if cov == "robust" or rows.are_dependent or sampled or self.has_inputs:
-            if self.scores is None:
-                raise _no_scores()
-            source = ScoreSource(
-                self.scores, rows, "robust", None, correction, self.estimated, self.extra, self.absorbed
-            )
-            return Variance(((source, self.loading),), len(self.loading)) + self.inherited
-        source = ScoreSource(
-            self.scores, rows, cov, self.rules[cov], correction, self.estimated, self.extra, self.absorbed
-        )
-        return Variance(((source, self.loading),), len(self.loading)) + self.inherited
-
-
-def _no_scores() -> InputError:
-    return InputError("This fit was saved with scores=False, so its covariance cannot be changed. Refit it.")
 
 
 def _independent(rows: Rows) -> Rows:
@@ -224,7 +182,7 @@ class Fit(Estimates):
             )
         else:
             if basis.scores is None and (cluster is not None or isinstance(cov, NeweyWest)):
-                raise _no_scores()
+                raise no_scores()
             rows, cov = self._rows_under(cov, cluster), cov or "robust"
             earlier = {
                 source: replace(source, rows=_independent(source.rows))
@@ -267,6 +225,8 @@ class Fit(Estimates):
         return rows
 
     def _degrees_of_freedom(self) -> float:
+        if self._basis.scores is None and self._df < np.inf:
+            return self._df
         df = self._variance.degrees_of_freedom()
         if self._basis.scores is None:
             df = min(df, degrees_left(self._rows, self._basis.estimated))
@@ -302,7 +262,8 @@ class Fit(Estimates):
         old = self._basis
         basis = replace(old, loading=linear.jacobian @ old.loading, inherited=old.inherited.mapped(linear.jacobian))
         checks = replace(self.diagnostics, simulation_noise={})  # which is in the old parameters' units
-        kept = {key: x for key, x in self._specification.items() if not key.startswith((_BOUND, _OPEN))}  # likewise
+        outdated = _BOUND, _OPEN, derived_rows.KEY
+        kept = {key: x for key, x in self._specification.items() if not key.startswith(outdated)}
         changed = replace(self, **self._through(linear), _basis=basis, _space=None, sensitivity=None)
         return replace(changed, diagnostics=checks, _specification=kept)
 
@@ -417,7 +378,7 @@ class Fit(Estimates):
         signs = np.where(where, -1.0, 1.0)
         linear = Linearization(self._layout, list(self._labels), signs * self._values + 0.0, np.diag(signs))
         lost = {mark + label for mark in (_BOUND, _OPEN) for label in np.array(self._labels)[where]}
-        kept = {key: x for key, x in self._specification.items() if key not in lost}
+        kept = {key: x for key, x in self._specification.items() if key not in {*lost, derived_rows.KEY}}
         flipped = replace(self.reparameterize(linear), _space=self._space, _given_factor=None)
         return replace(flipped, diagnostics=self.diagnostics, _specification=kept)
 
@@ -457,8 +418,39 @@ class Fit(Estimates):
             sample: The name of the sample that the error comes from. Leave it out if no other fit can share the error.
         """
         covariance = np.asarray(covariance, dtype=float)
-        sample = sample or f"{_NO_SAMPLE}{zlib.crc32(covariance.tobytes(), len(self._variance.terms)):x}"
+        sample = sample or f"{NO_SAMPLE}{zlib.crc32(covariance.tobytes(), len(self._variance.terms)):x}"
         return self._with_added(given(covariance, name, [sample]))
+
+    def with_given_covariance(self, factor: np.ndarray, name: str, df: float = np.inf) -> Fit:
+        """Return this fit with a covariance that the model has worked out, such as one from a survey's design.
+
+        The result has no scores, so `with_cov` cannot change it, and it cannot be combined with a fit on its sample.
+
+        Args:
+            factor: A matrix F with a row for each of `labels`, such that `F @ F.T` is the covariance.
+            name: What the summary calls the covariance.
+            df: If finite, intervals and tests use a t distribution with so many degrees of freedom.
+        """
+        factor, size = np.asarray(factor, dtype=float), len(self._values)
+        if factor.ndim != 2 or len(factor) != size:
+            raise InputError(f"factor must be a matrix with a row for each of the {size} parameters.")
+        rules = {name: np.eye(factor.shape[1])}
+        basis = CovarianceInputs(None, factor, rules, Variance((), size), self._basis.estimated)
+        variance = given_factor(factor, name, [self._rows.sample])
+        changed = replace(self, _basis=basis, _variance=variance, _given_factor=None, _given_slopes=None, _df=df)
+        return replace(changed, _rows=_independent(self._rows))
+
+    def with_derived_rows(self, linear: Linearization) -> Fit:
+        """Return this fit with some functions of its parameters under them in the summary, such as a ratio.
+
+        Their errors follow any later `with_cov`. They are not in `params` or `tidy`: use `derive` for those.
+        """
+        text = derived_rows.as_text(linear, self._labels)
+        return self._with(_specification={**self._specification, derived_rows.KEY: text})
+
+    def _further_rows(self) -> Estimates | None:
+        text = self._specification.get(derived_rows.KEY)
+        return None if text is None else Estimates(**self._through(derived_rows.from_text(text, self._labels)))
 
     def _with_added(self, added: Variance) -> Fit:
         basis = replace(self._basis, inherited=self._basis.inherited + added)

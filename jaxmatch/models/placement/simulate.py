@@ -18,6 +18,7 @@ from jaxmatch.models.placement.data import REASONS
 from jaxmatch.models.placement.kernels.payoffs import prospects
 from jaxmatch.report.convergence import marks_unconverged
 
+_MOST_TRIES = 5
 SIMULATED_FORMULA = "age * home_type + distance + no_school"
 _HOME_TYPES, _CHILD_TYPES = ("relative", "county", "agency", "group"), ("under 8", "8 or over")
 _AGES = (0, 0.05, 0.25, 0.5, 0.75, 0.95, 1), (0, 0.2037, 2.916, 8.485, 14.54, 17.35, 17.99)  # Table 1's quantiles
@@ -207,6 +208,20 @@ def simulate(
             "days or arrivals."
         )
     rng = np.random.default_rng(seed)
+    for _ in range(_MOST_TRIES):  # in a tiny county every child may have a school, and the formula could not be fitted
+        children, homes, pairs = _county_tables(
+            rng, truth, regions, days, smoothing, (homes_per_day, relatives_per_day, spare_children)
+        )
+        if children["no_school"].nunique() > 1:
+            break
+    return children, homes, pairs, truth
+
+
+def _county_tables(
+    rng: np.random.Generator, truth: Any, regions: int, days: int, smoothing: float, arrivals: tuple[float, ...]
+) -> list[pd.DataFrame]:
+    """Draw the children, homes and pairs of every day."""
+    homes_per_day, relatives_per_day, spare_children = arrivals
     county, every, tables = _County(rng, regions), np.arange(regions), []
     waiting, markets = county.children(every[:0]), 0
     busy = np.where(np.arange(days) % 7 < 5, 1.0, 0.02)[:, None] * np.linspace(0, 1, regions + 2)[None, 1:-1] ** _SKEW
@@ -237,4 +252,4 @@ def simulate(
         waiting = waiting.assign(horizon=waiting["horizon"] - 1).query("horizon > 0")
     if not tables:
         raise InputError("No home arrived. Simulate more days or regions.")
-    return *(pd.concat(parts, ignore_index=True) for parts in zip(*tables, strict=True)), truth  # type: ignore[return-value]
+    return [pd.concat(parts, ignore_index=True) for parts in zip(*tables, strict=True)]

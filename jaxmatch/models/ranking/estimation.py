@@ -170,6 +170,9 @@ def estimate(
         space = changed_start(space, point)
     if is_ccp:
         loglik, lacks_strategic = searching.summary_of_em(point)
+        if lacks_strategic.all():  # then only the penalty bears on the logit of stopping
+            first = first | {"stopping": Fixed(relabelled(first["stopping"].labelled, point["stopping"]), True)}
+            space = changed_start(constrained(first), point)
         lacks_strategic &= "strategic" in first and ~first["strategic"].where[: spec.options.types]  # unless held there
     if is_ccp and (failure := _failure_of_em(found, lacks_strategic)):
         fit = _unconverged(Likelihood(likelihood.loglik, space, smoothness="smooth"), data, inputs, options, failure)

@@ -179,6 +179,8 @@ class Arrivals:
     def check_convertible(self) -> None:
         """A converted home changes its type and nothing else."""
         kind = self.spec.tables.names.home_type
+        if kind is None:
+            raise InputError("The homes have no types, so none can be converted. Name their column with home_type=.")
         if kind not in self.spec.covariates:
             raise InputError(f"The formula does not read the homes' types, so none can be converted. Add {kind}.")
         others = self.spec.covariates.drop(columns=kind)

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -81,6 +81,12 @@ class City:
         if not 0 <= compliance <= 1:
             raise InputError(f"compliance must be a share, from 0 to 1, not {compliance!r}.")
         lists = [model._spec.lists for model in self._models.values()]
+        for name, given in {"days": days, "capacity": capacity, "timing": timing}.items():
+            if not isinstance(given, Iterable):
+                raise InputError(
+                    f"{name} must be a list of columns, not {given!r}. For one seat a child in one period, use "
+                    "mechanisms.District."
+                )
         days, seats, timing = ([x] if isinstance(x, str) else list(x) for x in (days, capacity, timing))
         if len(seats) not in (1, len(days)):
             raise InputError(f"capacity must be one column, or one for each of the {len(days)} days.")
