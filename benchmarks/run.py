@@ -29,7 +29,7 @@ from common import (
     peer_python,
 )
 
-MODULES = "marriage", "choice", "demand", "dynamic", "placement", "ranking", "family", "sorting"
+MODULES = "marriage", "tastes", "transport", "choice", "demand", "dynamic", "placement", "ranking", "family", "sorting"
 MODULES += "inference", "regression"
 PAGE, BEGIN, END = ROOT / "docs" / "performance.md", "<!-- begin: benchmarks/run.py -->", "<!-- end -->"
 HEADER = """| Work | Cold | Warm | Peer | Its time | Ratio, warm | Cold | Peak GB | Ten times the size: time, GB |

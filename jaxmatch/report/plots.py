@@ -38,6 +38,7 @@ Panels: TypeAlias = "Axes | Sequence[Axes] | np.ndarray | None"
 Text: TypeAlias = "str | Sequence[str | None] | None"
 Renaming: TypeAlias = "Mapping[Any, str] | None"
 
+_GREY = "0.75"
 _UNLABELLED = re.compile(r"|_nolegend_|_(child|container)\d+")  # matplotlib's names for what was given no label
 
 
@@ -192,27 +193,49 @@ def heat_map(
     rows: pd.Index,
     columns: pd.Index,
     log_limits: tuple[float, float] | None = None,
+    is_ratio: bool = False,
+    floor: float = -np.inf,
+    grey: str = "",
     marks: np.ndarray | None = None,
 ) -> None:
-    """Counts on a log scale if limits are given, and otherwise differences around zero. Undefined cells are grey."""
-    from matplotlib import colormaps, colors
+    """Draw a matrix in colours: counts on a log scale if limits are given, ratios around one, or else differences.
+
+    A difference cannot be under `floor`, so its scale stops there. Undefined cells are grey, and `grey` is their key.
+    """
+    from matplotlib import colormaps, colors, patches, ticker
 
     norm: colors.Normalize
+    values = np.where(values > 0, values, np.nan) if is_ratio or log_limits else values
     if log_limits is None:
-        sizes = np.abs(values[np.isfinite(values)])
+        sizes = np.abs(np.log(known) if (known := values[np.isfinite(values)]).size and is_ratio else known)
         reach = (float(np.quantile(sizes, 0.98 if sizes.size > 50 else 1)) if sizes.size else 0.0) or 1.0
-        norm, palette, extend = (
-            colors.Normalize(-reach, reach),
-            "RdBu_r",
-            "both" if np.any(sizes > reach) else "neither",
-        )
+        palette, extend = "RdBu_r", "both" if np.any(sizes > reach) else "neither"
+        if is_ratio:
+            norm = colors.LogNorm(np.exp(-reach), np.exp(reach))
+        else:
+            norm = colors.Normalize(-reach, reach) if -reach >= floor else colors.TwoSlopeNorm(0, floor, reach)
     else:
-        values = np.where(values > 0, values, np.nan)
         norm, palette, extend = colors.LogNorm(*log_limits), "viridis", "neither"
     image = axes.imshow(
-        values, cmap=colormaps[palette].with_extremes(bad="0.85"), norm=norm, origin="lower", aspect="auto"
+        values, cmap=colormaps[palette].with_extremes(bad=_GREY), norm=norm, origin="lower", aspect="auto"
     )
-    axes.figure.colorbar(image, ax=axes, extend=extend)
+    bar = axes.figure.colorbar(image, ax=axes, extend=extend)
+    if is_ratio:
+        digits = max(2, 2 - int(np.floor(np.log10(max(reach, 1e-12)))))
+        ticks = [float(f"{x:.{digits}g}") for x in np.exp(reach * np.array([-0.9, -0.45, 0, 0.45, 0.9]))]
+        bar.set_ticks(ticks, labels=[f"{x:.12g}" for x in ticks])
+        bar.ax.yaxis.set_minor_locator(ticker.NullLocator())
+    if grey and not np.isfinite(values).all():
+        key = patches.Patch(facecolor=_GREY, edgecolor="0.5", label=literal(grey))
+        axes.legend(
+            handles=[key],
+            loc="lower left",
+            bbox_to_anchor=(0, 1),
+            frameon=False,
+            fontsize="small",
+            borderpad=0,
+            borderaxespad=0.3,
+        )
     for axis, labels in ((axes.xaxis, columns), (axes.yaxis, rows)):
         label_axis(axis, labels)
     if len(columns) > 12 or sum(len(str(label)) for label in columns) > 36:
@@ -220,7 +243,7 @@ def heat_map(
     if marks is not None:
         down, across = np.nonzero(marks)
         axes.scatter(across, down, marker="x", s=min(40, 4_000 / marks.size), color="0.2", linewidths=0.7)
-    axes.set_title(literal(title), fontsize="medium")
+    axes.set_title(literal(title), fontsize="medium", pad=None if axes.get_legend() is None else 18)
 
 
 def footnote(axes: Axes, text: str) -> None:

@@ -98,6 +98,8 @@ def _moving_width(jaxpr: Any) -> int:
     if jaxpr not in _moving_widths:
         moving, width = {jaxpr.invars[0]}, 1
         for equation in jaxpr.eqns:
+            if equation.primitive.name == "stop_gradient":  # no derivative is carried through what follows from it
+                continue
             if any(not hasattr(variable, "val") and variable in moving for variable in equation.invars):
                 moving.update(equation.outvars)
                 width = max(width, _width(equation))

@@ -18,8 +18,9 @@ from jaxmatch.frames.checks import widened
 from jaxmatch.frames.conversion import to_pandas
 from jaxmatch.frames.identifiers import find_labels
 from jaxmatch.frames.value_labels import without_value_labels
-from jaxmatch.models.marriage.kernels.equilibrium import Equilibrium, log_couples
-from jaxmatch.models.marriage.kernels.likelihood import MarriageData, Params, exponents, fitted_gains, solve_markets
+from jaxmatch.models.marriage.kernels.equilibrium import Equilibrium
+from jaxmatch.models.marriage.kernels.likelihood import MarriageData, fitted_gains, matching_function
+from jaxmatch.models.marriage.kernels.matching_functions import Params
 from jaxmatch.models.marriage.specification import Specification
 from jaxmatch.numerics.axes import as_floats, holds_table
 from jaxmatch.numerics.factors import least_squares
@@ -33,9 +34,10 @@ class Scenario:
 
     Attributes:
         scale_men: Multiplies the supplies of men: a number, a dict or Series by type, an array like (markets, I), or a
-            DataFrame with a row for each market and a column for each type.
+            DataFrame with a row for each market and a column for each type. In a model without singles, only the shares
+            of the women's types matter, and the men set the number of couples.
         scale_women: Likewise, with (markets, J).
-        add_gains: Added to gamma: a number, a dict or Series by relationship, or an array with the four axes
+        add_gains: Added to the gains: a number, a dict or Series by relationship, or an array with the four axes
             (markets, R, I, J), any of which may have length one. `-inf` rules a match out.
         covariates: New values for columns of the gains formula, by name: a constant, a value for each row of the
             table, or a function of the table. A Series is matched to the table by its index.
@@ -56,20 +58,16 @@ class ScenarioArrays:
     women: Any
     offset: Any  # gains that depend on no parameter
     design: Any  # the gains per unit of each coefficient, in the rows of the model's design
-    singles: tuple[Any, Any] | None  # observed logs, if gains are inferred from the table
+    observed: tuple[Any, Any, Any] | None  # the logs of couples, single men and single women, if they imply the gains
 
-    def arrays(self, params: Params, data: MarriageData) -> tuple[Array, ...]:
-        """gamma, alpha, beta, men and women."""
-        alpha, beta = exponents(params, data)
-        gamma = self.offset + fitted_gains(params["gains"], replace(data, design=self.design))
-        if self.singles is not None:  # equation 25, solved for the gains
-            gamma = log_couples(gamma, -alpha, -beta, *self.singles)
-        return gamma, alpha, beta, self.men, self.women
+    def gains(self, params: Params, data: MarriageData) -> Array:
+        found = self.offset + fitted_gains(params["gains"], replace(data, design=self.design))
+        return found if self.observed is None else found + matching_function(params, data).implied_gains(*self.observed)
 
 
 @jax.jit
 def solve_world(params: Params, data: MarriageData, world: ScenarioArrays) -> Equilibrium:
-    return solve_markets(*world.arrays(params, data))
+    return matching_function(params, data).solve(world.gains(params, data), world.men, world.women)
 
 
 def _places(option: str, given: list[Any], labels: pd.Index) -> np.ndarray:
@@ -181,6 +179,8 @@ def _design_change(spec: Specification, covariates: Mapping[str, Any], columns: 
     unused = [name for name in covariates if name not in spec.covariates.columns]
     if unused:
         raise InputError(f"The gains formula does not use {listing(unused)}. It uses {listing(spec.covariates)}.")
+    if of_tastes := [name for name in covariates if spec.tastes is not None and name in spec.tastes.columns]:
+        raise InputError(f"The scales or nests read {listing(of_tastes)}, so it cannot change. Give the gains a copy.")
     changed = _with_covariates(spec.markets.table, covariates)
     rows, unknown = replace(spec.markets, table=changed).rows_for(spec.cells, list(spec.covariates.columns))
     if unknown:
@@ -202,20 +202,20 @@ def build_world(spec: Specification, params: Params, scenario: Scenario, baselin
     markets = spec.markets
     columns = _estimated_columns(spec, params, baseline)
     design = _design_change(spec, scenario.covariates, columns)
-    offset, singles = np.zeros(markets.shape), None
+    observed = None
     if baseline == "fitted":
         spec.require_all_gains()
         design = design + spec.design.matrix
     else:
-        with np.errstate(divide="ignore"):
-            offset = np.log(markets.couples)
         men, women = (np.log(np.where(side > 0, side, 1.0)) for side in markets.singles)
-        singles = men, women
+        with np.errstate(divide="ignore"):
+            observed = np.log(markets.couples), men, women
+    offset = np.zeros(markets.shape)
     men, women = markets.supplies
     return ScenarioArrays(
         _spread("scale_men", scenario.scale_men, (markets.labels[0], markets.labels[2]), 1.0, men.shape) * men,
         _spread("scale_women", scenario.scale_women, (markets.labels[0], markets.labels[3]), 1.0, women.shape) * women,
         _spread("add_gains", scenario.add_gains, (markets.labels[0], markets.labels[1]), 0.0, markets.shape) + offset,
         design[:, columns],
-        singles,
+        observed,
     )

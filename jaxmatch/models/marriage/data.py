@@ -24,6 +24,7 @@ from jaxmatch.frames.checks import (
 from jaxmatch.frames.identifiers import label_index
 
 KEYS = ("market", "relationship", "man", "woman")  # the axes of every array of cells
+_OF_SINGLES = ("men", "women", "single_men", "single_women")
 _MOST_CELLS = 50_000_000
 _ENOUGH_PARTNERS = 5
 
@@ -46,16 +47,18 @@ class Markets:
         return self.couples.shape
 
     @property
+    def has_singles(self) -> bool:
+        return bool(self.singles[0].any())
+
+    @property
     def supplies(self) -> tuple[np.ndarray, np.ndarray]:
         """Singles plus couples: the people whom the model allocates."""
         return self.singles[0] + self.couples.sum((1, 3)), self.singles[1] + self.couples.sum((1, 2))
 
     def possible(self) -> np.ndarray:
         """The mask of cells in which both types are present, except those of incomplete rows."""
-        mask = np.broadcast_to(
-            (self.singles[0] > 0)[:, None, :, None] & (self.singles[1] > 0)[:, None, None, :], self.shape
-        )
-        mask = mask.flatten()
+        men, women = self.supplies
+        mask = np.broadcast_to((men > 0)[:, None, :, None] & (women > 0)[:, None, None, :], self.shape).flatten()
         mask[self.cell[~self.complete]] = False
         return mask
 
@@ -138,19 +141,35 @@ def with_joined_keys(table: pd.DataFrame, given: Mapping[str, Any]) -> tuple[pd.
     return table, given
 
 
+def check_cells(shape: tuple[int, ...]) -> None:
+    if math.prod(shape) > _MOST_CELLS:
+        raise InputError(
+            f"Markets, relationships and types make {' x '.join(map(str, shape))} cells, over the limit of "
+            f"{_MOST_CELLS:,}. Use the same labels for types in every market, or fewer types."
+        )
+
+
 def read_markets(
-    table: pd.DataFrame, given: Mapping[str, str | None], covariates: Sequence[str], missing: str
+    table: pd.DataFrame, given: Mapping[str, str | None], covariates: Sequence[str], missing: str, singles: bool
 ) -> Markets:
     """Check a table. `given` maps each role to a column; None means the role's own name, if the table has it."""
+    given = {role: name for role, name in given.items() if singles or role not in _OF_SINGLES}
     columns = {role: name or role for role, name in given.items() if name is not None or has_column(table, role)}
-    required = ["man", "woman", "couples", *(side for side in ("men", "women") if f"single_{side}" not in columns)]
+    if singles and not set(columns) & set(_OF_SINGLES):
+        require_columns(table, [columns[role] for role in ("man", "woman", "couples")], "Name it with that option.")
+        raise InputError(
+            "The table has no column 'men' or 'single_men', and the model needs the singles. Name the columns of "
+            "supplies with men= and women= (--men and --women in a command). For a table of couples alone, pass "
+            "singles=False (--no-singles)."
+        )
+    required = ["man", "woman", "couples", *(x for x in ("men", "women") if singles and f"single_{x}" not in columns)]
     for role in dict.fromkeys([*required, *columns]):
         remedy = f"Name the right one with the option {role}= (--{role.replace('_', '-')} in a command)."
         require_columns(table, [columns.get(role, role)], remedy)
     if table.empty:
         raise InputError("The table has no rows.")
     # Singles that are worked out from the couples would be wrong without one of them.
-    droppable = [columns["couples"]] if {"single_men", "single_women"} <= set(columns) else []
+    droppable = [columns["couples"]] if {"single_men", "single_women"} <= set(columns) or not singles else []
     for name in columns.values():
         if name not in droppable:
             refuse_rows(table, table[name].isna(), f"Column {name!r} has no value", "Fill it in: the counts need it.")
@@ -159,11 +178,7 @@ def read_markets(
     keys = [pd.factorize(table[columns[key]], sort=True) if key in columns else _one_level(table) for key in KEYS]
     codes, labels = [codes for codes, _ in keys], tuple(label_index(np.asarray(levels)) for _, levels in keys)
     shape = tuple(map(len, labels))
-    if math.prod(shape) > _MOST_CELLS:
-        raise InputError(
-            f"Markets, relationships and types make {' x '.join(map(str, shape))} cells, over the limit of "
-            f"{_MOST_CELLS:,}. Use the same labels for types in every market, or fewer types."
-        )
+    check_cells(shape)
     cell = np.ravel_multi_index(codes, shape)
     refuse_rows(
         table,
@@ -174,8 +189,10 @@ def read_markets(
     known = table[columns["couples"]].notna().to_numpy()
     couples = np.zeros(shape)
     couples.flat[cell[known]] = _counts(table[[columns["couples"]]][known], columns["couples"])
-    men = _side(table, columns, "men", (codes[0], codes[2]), couples.sum((1, 3)))
-    women = _side(table, columns, "women", (codes[0], codes[3]), couples.sum((1, 2)))
+    men, women = (
+        _side(table, columns, side, (codes[0], own), matched) if singles else (0 * matched, matched)
+        for side, own, matched in (("men", codes[2], couples.sum((1, 3))), ("women", codes[3], couples.sum((1, 2))))
+    )
     couples.flat[cell[~complete]] = 0
     if not couples.any():
         raise InputError(f"Column {columns['couples']!r} is zero in every row, so there is no matching to explain.")
@@ -222,9 +239,13 @@ def _side(
         f"{needed} exceed the supply of {side}",
         "Supplies count everyone of the type, matched or not. Check that column, and that each market is named.",
     )
+    is_all_matched = singles <= 1e-12 * supply
+    if is_all_matched.all():
+        raise InputError(f"There are no single {side} of any type. To use the couples alone, pass singles=False.")
     refuse(
-        ((singles <= 1e-12 * supply) & (matched > 0))[at],
+        (is_all_matched & (matched > 0))[at],
         f"there are no single {side}",
-        "The matching function takes their log. Merge the type with a similar one, or remove its market.",
+        "The matching function takes their log. Merge the type with a similar one, or remove its market. To use the "
+        "couples alone, pass singles=False.",
     )
     return singles, supply

@@ -40,6 +40,8 @@ def log_odds(
     cluster: Any,
 ) -> Estimates:
     markets = spec.markets
+    if spec.tastes is not None:
+        raise InputError("With scales or nests of tastes, log odds are not those of the gains. Use local_log_odds.")
     if spec.groups is not None:
         raise InputError("Where exponents vary by type, log odds depend on the singles too. Use local_log_odds.")
     if not (by is None or isinstance(by, str | list | tuple)):

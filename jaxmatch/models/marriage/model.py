@@ -26,23 +26,27 @@ from jaxmatch.inference import (
     params_of,
     with_fit_options,
 )
-from jaxmatch.models.marriage import restrictions, result_tables
+from jaxmatch.models.marriage import estimation, result_tables
 from jaxmatch.models.marriage.counterfactuals import Scenario, build_world, solve_world
 from jaxmatch.models.marriage.kernels.equilibrium import Equilibrium
-from jaxmatch.models.marriage.kernels.likelihood import MarriageData, Params, household_loglik
+from jaxmatch.models.marriage.kernels.likelihood import MarriageData, household_loglik
+from jaxmatch.models.marriage.kernels.matching_functions import Params
 from jaxmatch.models.marriage.log_odds import log_odds
-from jaxmatch.models.marriage.regression import regress
 from jaxmatch.models.marriage.specification import Specification, specify
-from jaxmatch.models.marriage.structural import data_owners, fit_equilibrium, likelihood_problem
+from jaxmatch.models.marriage.structural import likelihood_problem
 from jaxmatch.numerics.deferred import Deferred
-from jaxmatch.parallel.partition import DataOwners
 from jaxmatch.parallel.resources import DeviceOption
 
-_METHODS = {"ols": "least squares", "iv": "instrumental variables", "ml": "maximum likelihood", "moments": "moments"}
+
+class _Default(str):
+    """The default `method`, which can be told from the same word when a user gives it."""
+
+
+_USUAL = _Default("iv")
 
 
 class Marriage(Model):
-    """The Cobb-Douglas matching function of Mourifié and Siow (2014), on a table of markets.
+    """A matching function on a table of markets. The default is the Cobb-Douglas one of Mourifié and Siow (2014).
 
         log couples[r, i, j] = gains[r, i, j] + alpha[r] * log single_men[i] + beta[r] * log single_women[j]
 
@@ -53,8 +57,15 @@ class Marriage(Model):
         gains: A formula in the table's columns. It has one set of coefficients for all relationships, so interact
             whatever should differ. The default is a constant per relationship. A formula is Python code.
         exponents: `"free"`; `"choo_siow"` (both 1/2); `"dagsvik_menzel"` (both 1); `"constant_returns"` (they sum to
-            one); or `"peer_effects"` (the same alpha / beta in every relationship).
+            one); or `"peer_effects"` (the same alpha / beta in every relationship). The models of Galichon and Salanié
+            (2022) are `"heteroskedastic"`, with `scales`, and `"nested"`, with `nests`. Gains are half the surplus.
         exponents_by: Columns, such as `"man"` or `"man:woman"`, whose groups each get their own exponents.
+        scales: A formula for the scale of tastes, each of whose terms describes the man or the woman, such as
+            `"C(man) + C(woman)"`. The first type of man has a scale of one. The default is one scale for each sex.
+        nests: The column that groups a person's options, such as `"relationship"`; or a dict with such a column for
+            `"men"`, `"women"` or both. The men's column usually describes the woman.
+        singles: False to use the couples alone. Only the interactions of the two types are then identified, and other
+            columns of the gains are left out.
         market: The column that names the market. It is optional; the default is `"market"`, if there is one.
             This and the types may be several columns, as in `"state:year"`.
         relationship: The kind of relationship. Optional in the same way.
@@ -79,6 +90,9 @@ class Marriage(Model):
         exponents: str = "free",
         *,
         exponents_by: Any = None,
+        scales: str | None = None,
+        nests: str | Mapping[str, str] | None = None,
+        singles: bool = True,
         market: Any = None,
         relationship: str | None = None,
         man: Any = "man",
@@ -93,8 +107,9 @@ class Marriage(Model):
     ) -> None:
         columns = {"market": market, "relationship": relationship, "man": man, "woman": woman, "couples": couples}
         columns |= {"men": men, "women": women, "single_men": single_men, "single_women": single_women}
+        table = as_table(table, gains, exponents_by, scales, nests, columns)
         self._spec = specify(
-            as_table(table, gains, exponents_by, columns), gains, exponents, exponents_by, columns, absent, missing
+            table, gains, exponents, exponents_by, columns, absent, missing, singles=singles, scales=scales, nests=nests
         )
         self.defer_field("_data", partial(getattr, self._spec, "data"))
 
@@ -167,7 +182,7 @@ class Marriage(Model):
     @with_fit_options("processes", without=("weight_kind", "starts", "seed", "executor"))
     def fit(
         self,
-        method: str = "iv",
+        method: str = _USUAL,
         *,
         absorb: Any = None,
         weights: Any = "supplies",
@@ -186,16 +201,21 @@ class Marriage(Model):
 
         Args:
             method: `"iv"` or `"ols"`, the paper's regressions, which drop zero cells; `"ml"`, which solves the
-                equilibrium; or `"moments"`, which matches the sum over couples of each column of the gains.
+                equilibrium; `"moments"`, which matches the sum over couples of each column of the gains; or
+                `"min_distance"`, which solves nothing and tests the specification. With scales, with nests or without
+                singles there are no regressions, and the default is `"ml"`.
             absorb: For regressions, effects such as `"man:woman:state + man:woman:year"`. Each is separate by
                 relationship. Columns of the gains that a constant per relationship makes redundant are left out.
             weights: For regressions, `"supplies"` for (men + women) / 2, None, or a column.
             cov: `"hessian"` (the default), `"opg"` or `"robust"` for `"ml"`. Otherwise `"robust"`, or for a
-                regression with one relationship `"unadjusted"`.
+                regression with one relationship `"unadjusted"`. For `"ml"` and `"moments"`, `"sampling"` carries the
+                variance of every count into the errors, through the supplies too. It is the default with scales or
+                nests, and for a table from `tabulate`, whose survey design it follows.
             cluster: One or two columns. Regressions by default cluster a pair's relationships within a market. For
-                `"ml"` and `"moments"` a cluster holds whole markets.
-            sample_size: For `"ml"` and `"moments"`, the households actually sampled, if counts are survey-weighted: in
-                all, as a dict by market, or as a column that holds each market's.
+                other methods a cluster holds whole markets.
+            sample_size: If the counts are survey-weighted and not from `tabulate`, the effective number of households
+                sampled: `weights.sum() ** 2 / (weights**2).sum()`, divided by any design effect of clustering. Give it
+                in all, as a dict by market, or as a column that holds each market's. Regressions do not need it.
             market_weights: How many times each of `markets` counts, as `jm.bootstrap` supplies.
             allow_single_market: Estimate exponents from one market, where only the form of the gains identifies them.
             correction: The small-sample convention of `jm.mle`. The default is `"full"` for regressions, and otherwise
@@ -209,49 +229,22 @@ class Marriage(Model):
 
         Returns:
             A fit whose `params` has `"gains"`, and unless the exponents are fixed `"alpha"` and `"beta"`, each of shape
-            (R,), or (R, groups) with `exponents_by`.
+            (R,), or (R, groups) with `exponents_by`. Tastes have `"men_scale"` and `"women_scale"`, or `"men_nesting"`
+            and `"women_nesting"`.
         """
-        check_choice("method", method, _METHODS)
-        spec, is_regression = self._spec, method in ("ols", "iv")
-        misplaced = {"absorb": absorb is not None, "weights": not (isinstance(weights, str) and weights == "supplies")}
-        if is_regression:
-            given = {"sample_size": sample_size, "start": start, "fixed": fixed, "device": device, "memory": memory}
-            given |= {name: options[name] for name in ("max_steps", "checkpoint")}
-            misplaced = {name: value is not None for name, value in given.items()}
-            misplaced["optimizer"] = options["optimizer"] != "trust_region"
-        for name in (name for name, is_given in misplaced.items() if is_given):
-            others = '"ml" or "moments"' if is_regression else '"ols" or "iv"'
-            raise InputError(f"{name} does not apply to method={method!r}. Remove it, or use {others}.")
-        owners = DataOwners() if is_regression else data_owners(spec)
-        if (
-            owners.total(len(self.markets)) == 1
-            and spec.exponents not in restrictions.FIXED
-            and not allow_single_market
-        ):
-            raise InputError(
-                "One market is too few to identify the exponents: any exponents fit it with suitable gains. Name the "
-                'column of markets with market=, or fix the exponents, as with exponents="choo_siow". To rely on the '
-                "form of the gains alone, pass allow_single_market=True."
-            )
-        copies = by_market(market_weights, self.markets)
-
-        cov = cov or ("hessian" if method == "ml" else "robust")
-        if not isinstance(cov, str):
-            raise InputError(
-                "The rows are cells of a table, so `cov` must be a name. For markets over time, use `cluster`."
-            )
-        options |= {"market_weights": copies, "cov": cov}
-        if is_regression:
-            common = {name: options[name] for name in ("market_weights", "cov", "cluster", "sample")}
-            fit = regress(spec, method == "iv", absorb=absorb, weights=weights, **common)
-        else:
-            fit = fit_equilibrium(
-                spec, owners, method == "moments", sample_size=sample_size, start=start, fixed=fixed, **options
-            )
-        fit = fit if correction is None else fit.with_cov(correction=correction)
-        return fit.with_description(
-            f"{spec.title} by {_METHODS[method]}", method=method, specification={"exponents": spec.exponents}
-        )
+        spec = self._spec
+        method = "ml" if method is _USUAL and spec.arrays.form is not None else method
+        check_choice("method", method, estimation.METHODS)
+        given = {"absorb": absorb, "sample_size": sample_size, "start": start, "fixed": fixed}
+        given |= {"device": device, "memory": memory, "max_steps": options["max_steps"]}
+        given |= {"checkpoint": options["checkpoint"], "cov": cov}
+        changed = {name for name, value in given.items() if value is not None}
+        changed |= {"weights"} if not (isinstance(weights, str) and weights == "supplies") else set()
+        changed |= {"optimizer"} if options["optimizer"] != "trust_region" else set()
+        estimation.check_options(spec, method, changed)
+        options |= {"absorb": absorb, "weights": weights, "cov": cov, "start": start, "fixed": fixed}
+        options |= {"sample_size": sample_size, "market_weights": by_market(market_weights, self.markets)}
+        return estimation.estimate(spec, str(method), allow_single_market, correction, **options)
 
     def resampling(self, fit: Fit, arguments: Mapping[str, Any]) -> Resampling:
         """Return what `bootstrap` draws: whole markets, or clusters of them."""
@@ -269,7 +262,8 @@ class Marriage(Model):
     def tests(self, fit: Fit) -> pd.DataFrame:
         """Wald tests of each restriction on the exponents that the fit does not impose: statistic, df and p_value.
 
-        `"independence"` says that the odds of one relationship against another do not depend on the sex ratio.
+        `"independence"` says that the odds of one relationship against another do not depend on the sex ratio. With
+        scales or nests, the tests are of Choo and Siow's tastes, and of scales that differ by sex alone.
         """
         return result_tables.tests(self._spec, fit)
 
@@ -322,7 +316,9 @@ class Marriage(Model):
             fit: A fit of this model.
             scenario: The change.
             by: `"total"` gives couples by relationship and the percent of each sex matched; `"type"` gives that
-                percent by type; `"pair"` gives couples by relationship and pair of types.
+                percent by type; `"pair"` gives couples by relationship and pair of types; `"utility"` gives each
+                type's expected utility over staying single, which is minus the log of its share single, times any
+                scale of its tastes.
             market: A market or a list of them to add up. The default is all.
             baseline: As for `counterfactual`. The default is `"fitted"`, except after a regression that absorbs
                 effects or estimates exponents.

@@ -1,4 +1,4 @@
-"""Heat maps of a marriage model's fit and of a counterfactual."""
+"""Heat maps of a marriage model's fit, of a counterfactual, and of an affinity matrix."""
 
 from __future__ import annotations
 
@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from jaxmatch.inference import Fit
+from jaxmatch.models.marriage.affinity import Affinity
 from jaxmatch.models.marriage.counterfactuals import Scenario
 from jaxmatch.models.marriage.model import Marriage
 from jaxmatch.models.marriage.result_tables import market_positions, predicted_couples
@@ -50,7 +51,7 @@ def plot_fit(
     xlabel: plots.Text = None,
     ylabel: plots.Text = None,
 ) -> Figure:
-    """Draw heat maps of observed couples, predicted couples and their gap, by pair of types.
+    """Draw heat maps of observed couples, predicted couples and their ratio, by pair of types.
 
     Args:
         model: The model that was fitted.
@@ -78,10 +79,11 @@ def plot_fit(
         canvas.rows(), map(names, model.relationships), observed, predicted, strict=True
     ):
         limits = (seen[seen > 0].min(), max(seen.max(), expected.max())) if seen.any() else (1.0, 10.0)
-        gap = _percent(seen - expected, expected)
-        plots.heat_map(row[0], seen, _title(model, name, "observed couples"), log_limits=limits, **types)
-        plots.heat_map(row[1], expected, _title(model, name, "predicted couples"), log_limits=limits, **types)
-        plots.heat_map(row[2], gap, _title(model, name, "observed over predicted (%)"), **types)
+        for axes, values, kind in zip(row, (seen, expected), ("observed", "predicted"), strict=False):
+            heading = _title(model, name, f"{kind} couples")
+            plots.heat_map(axes, values, heading, log_limits=limits, grey=f"no couples {kind}", **types)
+        ratio, heading = seen / np.where(expected > 0, expected, np.nan), _title(model, name, "observed / predicted")
+        plots.heat_map(row[2], ratio, heading, is_ratio=True, grey="no couples observed", **types)
     return canvas.finish()
 
 
@@ -128,6 +130,47 @@ def plot_counterfactual(
     names = _names(model, rename)
     canvas, types = plots.Canvas(ax, title, xlabel, ylabel, count=shape[0]), _axes(model, names)
     for axes, name, values, marks in zip(canvas.panels, model.relationships, change, unsure, strict=True):
-        plots.heat_map(axes, values, _title(model, names(name), "change in couples (%)"), marks=marks, **types)
+        heading = _title(model, names(name), "change in couples (%)")
+        plots.heat_map(axes, values, heading, floor=-100, grey="no couples before", marks=marks, **types)
         plots.footnote(axes, f"x: the {level:.0%} interval includes zero")
+    return canvas.finish()
+
+
+@marks_unconverged
+def plot_affinity(
+    model: Affinity,
+    fit: Fit,
+    *,
+    level: float = 0.95,
+    rename: plots.Renaming = None,
+    ax: plots.Panels = None,
+    title: plots.Text = None,
+    xlabel: plots.Text = None,
+    ylabel: plots.Text = None,
+) -> Figure:
+    """Draw an affinity matrix as a heat map. A cross marks an entry whose interval includes zero.
+
+    Args:
+        model: The model that was fitted.
+        fit: Its fit.
+        level: The confidence level of the intervals.
+        rename: The text to show for some traits.
+        ax: Matplotlib axes to draw on. The default is a new figure.
+        title: A title for the figure.
+        xlabel: A label for the horizontal axis.
+        ylabel: A label for the vertical axis.
+
+    Returns:
+        The matplotlib figure.
+
+    Example:
+        `marriage.plot_affinity(model, fit, rename={"education_m": "education"})`
+    """
+    matrix, table = model.matrix(fit), fit.tidy(level)
+    names = plots.Names(rename, model.men_traits, model.women_traits)
+    canvas = plots.Canvas(ax, title, xlabel, ylabel, size=(6.4, 5.6))
+    unsure = ((table["ci_low"] < 0) & (table["ci_high"] > 0)).to_numpy().reshape(matrix.shape)
+    rows, columns = names.index(matrix.index, "man's trait"), names.index(matrix.columns, "woman's trait")
+    plots.heat_map(canvas.panels[0], matrix.to_numpy(), "Affinity matrix", rows=rows, columns=columns, marks=unsure)
+    plots.footnote(canvas.panels[0], f"x: the {level:.0%} interval includes zero")
     return canvas.finish()

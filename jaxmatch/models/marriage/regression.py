@@ -26,7 +26,7 @@ from jaxmatch.inference import (
     labels_of,
 )
 from jaxmatch.models.marriage import restrictions
-from jaxmatch.models.marriage.kernels.likelihood import Params
+from jaxmatch.models.marriage.kernels.matching_functions import Params
 from jaxmatch.models.marriage.specification import Specification
 
 
@@ -78,9 +78,9 @@ def linear_equation(spec: Specification, at: np.ndarray, columns: Any, instrumen
     with np.errstate(divide="ignore"):
         outcome = np.log(spec.markets.couples.flat[spec.cells[at]])
     gains = NamedColumns(spec.design.matrix[at][:, columns], list(np.array(spec.design.names, dtype=object)[columns]))
-    if spec.exponents in restrictions.FIXED:
+    if not spec.estimates_exponents:
         none = NamedColumns(np.zeros((len(outcome), 0)), [])
-        return Regression(outcome - restrictions.FIXED[spec.exponents] * (men + women), gains, none, none, rows, {})
+        return Regression(outcome - spec.fixed_exponent * (men + women), gains, none, none, rows, {})
     singles = spec.by_exponent("alpha", men, at) + spec.by_exponent("beta", women, at)
     if spec.exponents == "constant_returns":
         outcome, singles = outcome - women, spec.by_exponent("alpha", men - women, at)
@@ -94,7 +94,7 @@ def explaining_identification(spec: Specification) -> Iterator[None]:
     try:
         yield
     except NotIdentified as error:
-        if spec.exponents in restrictions.FIXED:
+        if not spec.estimates_exponents:
             raise
         raise InputError(
             f"Too few markets ({spec.markets.shape[0]}), or too little variation between them, to identify the "

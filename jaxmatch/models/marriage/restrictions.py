@@ -1,4 +1,4 @@
-"""The five matching functions, as restrictions on the exponents."""
+"""The names of the matching functions, five of which are restrictions on the exponents."""
 
 from __future__ import annotations
 
@@ -9,11 +9,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxmatch.inference import Interval, Positive
-from jaxmatch.models.marriage.kernels.likelihood import Params
+from jaxmatch.inference import Fit, Interval, Linearization, Positive
+from jaxmatch.models.marriage.kernels.matching_functions import Params
 
 FIXED = {"choo_siow": 0.5, "dagsvik_menzel": 1.0}
-NAMES = ("free", *FIXED, "constant_returns", "peer_effects")
+ESTIMATED = ("free", "constant_returns", "peer_effects")
+TASTES = ("heteroskedastic", "nested")
+NAMES = ("free", *FIXED, *ESTIMATED[1:], *TASTES)
+NO_SINGLES = "no singles"  # what a model with `singles=False` has in place of one of those names
 
 
 def as_exponents(params: Params) -> dict[str, Any]:
@@ -72,3 +75,16 @@ def hypotheses(name: str, relationships: Sequence[str]) -> dict[str, Callable[[A
         each = {"choo_siow": at(0.5, one), "dagsvik_menzel": at(1.0, one), "constant_returns": returns(one)}
         found |= {f"{null} ({label})": restriction for null, restriction in each.items()}
     return found
+
+
+def ratios_and_sums(fit: Fit, name: str) -> Linearization:
+    """Return alpha / beta, and the returns to scale alpha + beta unless the matching function imposes them."""
+    first, second = (np.flatnonzero([x.partition("[")[0] == own for x in fit.labels]) for own in ("alpha", "beta"))
+    (alpha, beta), units = (fit.vector[at] for at in (first, second)), np.eye(len(fit.labels))
+    with np.errstate(divide="ignore", invalid="ignore"):
+        rows = {"/": (alpha / beta, (units[first] - (alpha / beta)[:, None] * units[second]) / beta[:, None])}
+    if name != "constant_returns":
+        rows["+"] = alpha + beta, units[first] + units[second]
+    labels = [f"(alpha {sign} beta){fit.labels[at].removeprefix('alpha')}" for sign in rows for at in first]
+    values, jacobian = map(np.concatenate, zip(*rows.values(), strict=True))
+    return Linearization.of(values, jacobian, labels)

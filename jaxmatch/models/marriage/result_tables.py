@@ -15,13 +15,16 @@ from jax import Array
 
 from jaxmatch.errors import ConvergenceWarning, InputError, check_choice, listing, suggestion, warn
 from jaxmatch.frames.identifiers import find_labels
-from jaxmatch.inference import Fit, fitted_order, linearize, params_of
+from jaxmatch.inference import Fit, Linearization, fitted_order, linearize, params_of
 from jaxmatch.models.marriage import restrictions
 from jaxmatch.models.marriage.counterfactuals import Scenario, ScenarioArrays, build_world, solve_world
 from jaxmatch.models.marriage.data import KEYS
-from jaxmatch.models.marriage.kernels import statics
-from jaxmatch.models.marriage.kernels.likelihood import MarriageData, Params
+from jaxmatch.models.marriage.kernels.equilibrium import Equilibrium
+from jaxmatch.models.marriage.kernels.likelihood import MarriageData, matching_function
+from jaxmatch.models.marriage.kernels.matching_functions import Params, Scales
 from jaxmatch.models.marriage.specification import Specification
+from jaxmatch.models.marriage.tastes import fault_in
+from jaxmatch.numerics.guarded import safe_log
 
 _OTHER_MODEL = "This fit has other parameters or exponents than this model. Use the model that made it."
 
@@ -45,7 +48,9 @@ def check_specification(spec: Specification, fit: Fit, solves: bool = True) -> N
     check_exponents(spec.exponents, fit)
     if list(fit.labels) != labels:
         raise InputError(_OTHER_MODEL)
-    first = len(fit.params["gains"])
+    if solves and (fault := fault_in(spec.tastes, params_of(fit))):
+        raise InputError(f'{fault}, so there is no equilibrium. Use fewer parameters for tastes, or method="ml".')
+    first = len(fit.params["gains"]) if spec.estimates_exponents else len(labels)
     negative = [label for label, value in zip(fit.labels[first:], fit.vector[first:], strict=True) if not value > 0]
     if solves and negative:
         raise InputError(
@@ -120,14 +125,34 @@ def _nulls(name: str, relationships: tuple[str, ...], params: Params) -> dict[st
 
 def tests(spec: Specification, fit: Fit) -> pd.DataFrame:
     check_specification(spec, fit, solves=False)
+    if spec.tastes is not None:
+        return _as_table(_tests_of_tastes(spec.tastes.neutral, fit))
+    if not spec.markets.has_singles:
+        raise InputError('A market without singles has no exponents. To test its gains, use method="min_distance".')
     if spec.exponents in restrictions.FIXED:
         raise InputError(f'The exponents of {spec.exponents!r} are fixed. To test them, fit exponents="free".')
     relationships = tuple(map(str, spec.markets.labels[1]))
     nulls = linearize(partial(_nulls, spec.exponents, relationships), fit)
-    results = {}
-    for name in restrictions.hypotheses(spec.exponents, relationships):
-        test = fit.wald(nulls.part(name))
-        results[name] = {"statistic": test.statistic, "df": test.df, "p_value": test.p_value}
+    return _as_table(
+        {name: fit.wald(nulls.part(name)) for name in restrictions.hypotheses(spec.exponents, relationships)}
+    )
+
+
+def _tests_of_tastes(neutral: dict[str, pd.Series], fit: Fit) -> dict[str, Any]:
+    """Test that the tastes are Choo and Siow's, and if scales vary within a sex, that they vary by sex alone."""
+    first, labels = len(fit.params["gains"]), np.array(fit.labels)
+    gaps = fit.vector - np.r_[np.zeros(first), *neutral.values()]
+    of_tastes = (np.arange(len(labels)) >= first) & ~fit.is_fixed
+    by_type = of_tastes & (labels != "women_scale[Intercept]") & ("women_scale" in neutral)
+    return {
+        name: fit.wald(Linearization.of(gaps[own], np.eye(len(labels))[own]))
+        for name, own in {"choo_siow": of_tastes, "scales by sex alone": by_type}.items()
+        if own.any()
+    }
+
+
+def _as_table(tests: dict[str, Any]) -> pd.DataFrame:
+    results = {name: {"statistic": x.statistic, "df": x.df, "p_value": x.p_value} for name, x in tests.items()}
     return pd.DataFrame.from_dict(results, orient="index").rename_axis("hypothesis")
 
 
@@ -139,12 +164,27 @@ def _relationships(spec: Specification) -> list[pd.Index]:
     return [spec.markets.labels[1]] if "relationship" in spec.markets.columns else []
 
 
+def _utilities(params: Params, data: MarriageData, world: ScenarioArrays, solved: Equilibrium, chosen: Array) -> Array:
+    """Return each type's expected utility over staying single, `-scale * log(share single)`, averaged over people."""
+    scales = data.form.of_types(params) if isinstance(data.form, Scales) else (1.0, 1.0)
+    found = []
+    for scale, supply, log_singles in zip(
+        scales, (world.men, world.women), (solved.log_single_men, solved.log_single_women), strict=True
+    ):
+        each = scale * (jnp.log(jnp.where(supply > 0, supply, 1.0)) - jnp.where(supply > 0, log_singles, 0.0))
+        everyone = supply[chosen].sum(0)
+        found.append((supply * each)[chosen].sum(0) / jnp.where(everyone > 0, everyone, 1.0))
+    return jnp.concatenate(found)
+
+
 @partial(jax.jit, static_argnums=0)
 def _compare(by: str, params: Params, data: MarriageData, worlds: ScenarioArrays, chosen: Array) -> dict[str, Array]:
     """Outcomes in two stacked worlds, added up over the chosen markets."""
 
     def outcomes(world: ScenarioArrays) -> tuple[Array, Array]:
         solved = solve_world(params, data, world)
+        if by == "utility":
+            return _utilities(params, data, world, solved, chosen), solved.converged
         couples = solved.couples[chosen].sum(0)
         parts = [couples.ravel() if by == "pair" else couples.sum((1, 2))]
         sides = (couples.sum((0, 2)), solved.single_men), (couples.sum((0, 1)), solved.single_women)
@@ -156,7 +196,8 @@ def _compare(by: str, params: Params, data: MarriageData, worlds: ScenarioArrays
 
     (before, after), converged = jax.vmap(outcomes)(worlds)
     # Observed gains give back the table whatever the parameters, and rounding should not suggest otherwise.
-    before = before if worlds.singles is None else jax.lax.stop_gradient(before)
+    if worlds.observed is not None and not (by == "utility" and isinstance(data.form, Scales)):
+        before = jax.lax.stop_gradient(before)
     return {"baseline": before, "counterfactual": after, "change": after - before, "converged": converged.all(0)}
 
 
@@ -164,11 +205,15 @@ def effects(
     spec: Specification, fit: Fit, scenario: Scenario, by: str, market: Any, baseline: str | None, level: float
 ) -> pd.DataFrame:
     check_specification(spec, fit)
-    check_choice("by", by, ("total", "type", "pair"))
+    check_choice("by", by, ("total", "type", "pair", "utility"))
+    if by == "utility" and not spec.markets.has_singles:
+        raise InputError('Utility is measured from staying single, so it needs singles. Use by="pair".')
     chosen, start = market_positions(spec, market), default_baseline(fit, baseline)
     men, women = ([labels] if by != "total" else [] for labels in spec.markets.labels[2:])
     names = _names("couples", *_relationships(spec), *(men + women if by == "pair" else []))
-    if by != "pair":
+    if by == "utility":
+        names = _names("men's expected utility", *men) + _names("women's expected utility", *women)
+    elif by != "pair":
         names += _names("men matched (%)", *men) + _names("women matched (%)", *women)
     worlds = jax.tree.map(
         lambda *parts: np.stack(parts), *(build_world(spec, fit.params, c, start) for c in (Scenario(), scenario))
@@ -182,12 +227,21 @@ def effects(
 
 @jax.jit
 def _elasticities(params: Params, data: MarriageData, world: ScenarioArrays, market: int) -> Array:
-    found = statics.elasticities(*(array[market if len(array) > 1 else 0] for array in world.arrays(params, data)))
-    return jnp.concatenate([found.single_men.ravel(), found.single_women.ravel(), found.couples.ravel()])
+    arrays = matching_function(params, data), world.gains(params, data), world.men, world.women
+    function, gains, men, women = jax.tree.map(lambda x: jnp.asarray(x)[market if len(x) > 1 else 0][None], arrays)
+
+    def log_counts(growth: Array) -> Array:
+        more_men, more_women = jnp.split(jnp.exp(growth)[None], [men.shape[1]], axis=1)
+        solved = function.solve(gains, men * more_men, women * more_women)
+        return jnp.concatenate([solved.log_single_men[0], solved.log_single_women[0], safe_log(solved.couples).ravel()])
+
+    return jax.jacfwd(log_counts)(jnp.zeros(men.size + women.size)).ravel()
 
 
 def elasticities(spec: Specification, fit: Fit, market: Any, baseline: str | None, level: float) -> pd.DataFrame:
     check_specification(spec, fit)
+    if not spec.markets.has_singles:
+        raise InputError("Without singles, one supply cannot change alone. Use effects, with a scenario by type.")
     positions = market_positions(spec, market)
     if len(positions) > 1:
         raise InputError(f"Elasticities are for one market. Pass market= one of {listing(spec.markets.labels[0])}.")

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from typing import Any
 
+import jax
 import numpy as np
 
 from jaxmatch.models.marriage.kernels.likelihood import MarriageData
@@ -33,6 +34,7 @@ def divided(spec: Specification, owners: DataOwners) -> Shards | None:
             whole.fixed_exponent,
             *(padded(supply[own], markets, value=None) for supply in (whole.men, whole.women)),
             padded(np.flatnonzero(is_seen[own]), kinds, value=None),
+            jax.tree.map(lambda x: padded(x[own], markets, value=None), whole.form),
         )
         return MarriageData(*arrays)
 

@@ -12,7 +12,7 @@ from jaxmatch.errors import InputError
 from jaxmatch.frames.alignment import by_label
 from jaxmatch.frames.formulas import design
 from jaxmatch.limits import check_size
-from jaxmatch.models.marriage.kernels.likelihood import solve_markets
+from jaxmatch.models.marriage.kernels.matching_functions import solve_markets
 
 SIMULATED_GAINS = "0 + relationship + relationship:C(year) + relationship:state + relationship:man:woman"
 """The formula whose coefficients `simulate` returns."""

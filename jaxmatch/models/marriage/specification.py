@@ -18,7 +18,10 @@ from jaxmatch.inference import NamedColumns, labels_of
 from jaxmatch.limits import MOST_PARAMETERS, check_entries, check_size
 from jaxmatch.models.marriage import restrictions
 from jaxmatch.models.marriage.data import Markets, grouped_by, read_markets, with_joined_keys
+from jaxmatch.models.marriage.interactions import Interactions
 from jaxmatch.models.marriage.kernels.likelihood import MarriageData, by_kind
+from jaxmatch.models.marriage.kernels.matching_functions import Balanced
+from jaxmatch.models.marriage.tastes import Tastes, columns_read, nests_of, scales_of
 
 
 @dataclass(frozen=True, eq=False)
@@ -27,12 +30,22 @@ class Specification:
     exponents: str
     cells: np.ndarray  # the positions of the cells whose gains the formula gives, in increasing order
     covariates: pd.DataFrame  # a row for each of those
-    design: formulas.Design
+    design: formulas.Design | Interactions
     group: np.ndarray  # of each of those cells, where exponents vary by type
     groups: pd.Index | None
     without_gains: int  # zero cells that have no row and whose covariates are unknown
     gap: str  # the error for whatever needs their gains
     missing: str
+    tastes: Tastes | None
+
+    @property
+    def estimates_exponents(self) -> bool:
+        return self.exponents in restrictions.ESTIMATED
+
+    @property
+    def fixed_exponent(self) -> float:
+        """The value of exponents that are not estimated. Models of tastes start from Choo and Siow's."""
+        return restrictions.FIXED.get(self.exponents, 0.5)
 
     @property
     def exponent_shape(self) -> tuple[int, ...]:
@@ -59,14 +72,14 @@ class Specification:
         design_row.flat[self.cells] = np.arange(len(self.cells))
         if self.groups is not None:
             group.flat[self.cells] = self.group
-        fixed = np.float64(restrictions.FIXED.get(self.exponents, np.nan))
         arrays: tuple[Any, ...] = (
             self.design.matrix,
             design_row,
             group,
-            fixed,
+            np.float64(self.fixed_exponent),
             *self.markets.supplies,
             np.flatnonzero(self.counts),
+            self.tastes and self.tastes.arrays if self.markets.has_singles else Balanced(),
         )
         return MarriageData(*arrays)
 
@@ -113,10 +126,10 @@ class Specification:
         return named
 
     def reported(self, columns: Any = slice(None)) -> dict[str, Any]:
-        """Zeros in the shape of `fit.params`, labelled."""
-        free = () if self.exponents in restrictions.FIXED else ("alpha", "beta")
-        gains = np.zeros(len(self.design.names))[columns]
-        return self.labelled(gains, dict.fromkeys(free, np.zeros(self.exponent_shape)), columns)
+        """Labelled values in the shape of `fit.params`: zeros, and any tastes as in Choo and Siow's model."""
+        free = dict.fromkeys(("alpha", "beta") * self.estimates_exponents, np.zeros(self.exponent_shape))
+        found = self.labelled(np.zeros(len(self.design.names))[columns], free, columns)
+        return found | ({} if self.tastes is None else self.tastes.neutral)
 
     def labels(self, columns: Any = slice(None)) -> list[str]:
         return labels_of(self.reported(columns))
@@ -143,10 +156,20 @@ def specify(
     columns: Mapping[str, Any],
     absent: str,
     missing: str,
+    *,
+    singles: bool,
+    scales: str | None,
+    nests: Any,
 ) -> Specification:
     check_choice("exponents", exponents, restrictions.NAMES)
+    if not singles:
+        if exponents not in ("free", "choo_siow") or exponents_by is not None:
+            raise InputError("Without singles, only Choo and Siow's model is identified. Leave out the exponents.")
+        exponents = restrictions.NO_SINGLES
     check_choice("absent", absent, ("zero", "impossible"))
     by = [name for term in groupings("exponents_by", exponents_by) for name in term]
+    if by and exponents in restrictions.TASTES:
+        raise InputError(f"exponents_by does not apply to {exponents!r} tastes. Use scales= or nests=.")
     if by and exponents in restrictions.FIXED:
         raise InputError(f"The exponents of {exponents!r} are fixed, so they cannot vary. Remove exponents_by.")
     table, columns = with_joined_keys(widened(table).copy(), columns)
@@ -154,8 +177,9 @@ def specify(
     relationship = columns["relationship"] or "relationship"
     default = f"0 + C(`{relationship}`)".replace("`", "" if relationship.isidentifier() else "`")
     terms = formulas.parse(gains if gains is not None else default if relationship in table.columns else "1")
-    needed = list(dict.fromkeys([*formulas.columns_used(terms, table), *by]))
-    markets = read_markets(table, columns, needed, missing)
+    of_tastes = columns_read(exponents, scales, nests, table)
+    needed = list(dict.fromkeys([*formulas.columns_used(terms, table), *by, *of_tastes]))
+    markets = read_markets(table, columns, needed, missing, singles)
 
     possible = markets.possible()
     cells = np.flatnonzero(possible) if absent == "zero" else np.sort(markets.cell[possible[markets.cell]])
@@ -175,5 +199,11 @@ def specify(
         count = 2 * markets.shape[1] * len(groups)
         check_size(f"The number of exponents by {listing(by)}", count, MOST_PARAMETERS)
         check_entries({"cells": len(cells), "exponents": count}, "Use fewer groups in exponents_by.")
-    design = formulas.from_terms(terms, covariates)
-    return Specification(markets, exponents, cells, covariates, design, group, groups, int(lacking.sum()), gap, missing)
+    whole, tastes = formulas.from_terms(terms, covariates), None
+    design = whole if singles else Interactions.of(whole, cells, markets.shape)
+    if exponents in restrictions.TASTES:
+        read, given = (nests_of, nests) if exponents == "nested" else (scales_of, scales)
+        tastes = read(given, covariates, cells, markets.shape)
+    return Specification(
+        markets, exponents, cells, covariates, design, group, groups, int(lacking.sum()), gap, missing, tastes
+    )

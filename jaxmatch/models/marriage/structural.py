@@ -3,18 +3,16 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
+from contextlib import suppress
 from dataclasses import replace
 from itertools import compress
-from numbers import Real
 from typing import Any
 
 import numpy as np
-import pandas as pd
 from jax import Array
 
-from jaxmatch.errors import InputError, listing
-from jaxmatch.frames.conversion import to_pandas
-from jaxmatch.frames.identifiers import find_labels
+from jaxmatch.errors import InputError, check_choice
+from jaxmatch.frames.alignment import relabelled
 from jaxmatch.frames.rows import Rows
 from jaxmatch.inference import (
     Fit,
@@ -22,6 +20,7 @@ from jaxmatch.inference import (
     Likelihood,
     Linearization,
     NamedColumns,
+    Positive,
     Regression,
     align_known_params,
     changed_start,
@@ -29,17 +28,23 @@ from jaxmatch.inference import (
     params_of,
 )
 from jaxmatch.models.marriage import restrictions, sharding
+from jaxmatch.models.marriage.interactions import reference_types, type_numbers
 from jaxmatch.models.marriage.kernels.likelihood import (
     MarriageData,
-    Params,
     household_loglik,
     individual_loglik,
     poisson_loglik,
+    score_slopes,
 )
+from jaxmatch.models.marriage.kernels.matching_functions import Params
+from jaxmatch.models.marriage.min_distance import MinimumDistance
 from jaxmatch.models.marriage.regression import explaining_identification, linear_equation
+from jaxmatch.models.marriage.sampling import Sampling
 from jaxmatch.models.marriage.specification import Specification
+from jaxmatch.models.marriage.survey import CountVariance
+from jaxmatch.models.marriage.tastes import Tastes, fault_in
 from jaxmatch.numerics.factors import least_squares
-from jaxmatch.parallel.partition import DataOwners, check_same
+from jaxmatch.parallel.partition import DataOwners
 from jaxmatch.parallel.row_sharding import OverShards
 
 _FEW_TYPES = 300  # over all markets: up to here, moments are matched sooner with singles as parameters than by solving
@@ -51,11 +56,15 @@ def _restricted_loglik(params: Params, data: MarriageData) -> tuple[Array, Array
 
 def data_owners(spec: Specification) -> DataOwners:
     owners = DataOwners.of_markets(spec.markets.labels[0], spec.counts, spec.design.matrix)
+    if owners.are_several and spec.arrays.form is not None:
+        raise InputError("This model cannot be shared among processes. Give each the whole table, or use devices.")
     owners.check_alike([spec.design], *spec.markets.labels[1:], spec.labels())
     return owners
 
 
 def _check_identified(spec: Specification, owners: DataOwners) -> None:
+    if not spec.markets.has_singles:  # whose design keeps only what is identified
+        return
     everywhere = np.arange(len(spec.cells))
     equation = linear_equation(spec, everywhere, slice(None), False, Rows(len(everywhere)))
     blocks = equation.exogenous, equation.endogenous
@@ -67,45 +76,41 @@ def _check_identified(spec: Specification, owners: DataOwners) -> None:
         Regression(matrix[:, 0], gains, singles, singles, Rows(len(matrix)), {}).check_identified()
 
 
-def _sampled_share(spec: Specification, owners: DataOwners, sample_size: Any) -> np.ndarray:
-    """By market, the households sampled for each one counted."""
-    households, sample_size = spec.counts.sum(axis=1), to_pandas(sample_size)
-    is_total = isinstance(sample_size, Real) or getattr(sample_size, "shape", None) == ()
-    overall = repr(float(sample_size)) if is_total else sample_size is None
-    check_same("values of sample_size", overall, "Give each the total over all processes, or a size for each market.")
-    if sample_size is None:
-        return np.ones(len(households))
-    if isinstance(sample_size, str):
-        sample_size = spec.markets.per_market(sample_size)
-    elif isinstance(sample_size, Mapping | pd.Series):
-        labels, pairs = spec.markets.labels[0], list(sample_size.items())
-        given = [
-            (at, size)
-            for at, (_, size) in zip(find_labels(labels, [x for x, _ in pairs]), pairs, strict=True)
-            if at >= 0
-        ]
-        by_market = dict(given)
-        absent = [label for at, label in enumerate(labels) if at not in by_market]
-        if absent or len(given) > len(by_market):
-            fault = f"lacks the markets {listing(absent)}" if absent else "names a market twice"
-            raise InputError(f"sample_size {fault}. Give one number for each.")
-        sample_size = [by_market[at] for at in range(len(labels))]
-    plain = pd.Series([getattr(size, "code", size) for size in np.ravel(np.array(sample_size, dtype=object))])
-    sizes = pd.to_numeric(plain, errors="coerce").to_numpy(dtype=float, na_value=np.nan)
-    if np.shape(sample_size) not in ((), households.shape) or not np.all((sizes > 0) & np.isfinite(sizes)):
-        raise InputError("sample_size must be a positive number of households: in all, or for each market.")
-    return np.broadcast_to(
-        sizes / (households if np.ndim(sample_size) else owners.total(households.sum())), households.shape
-    )
-
-
 def _start(spec: Specification, owners: DataOwners, given: Any) -> dict[str, Any]:
-    """Whatever is not given comes from regressions on the cells with couples, with exponents kept moderate."""
     shapes = {key: np.shape(value) for key, value in spec.reported().items()}
     given = align_known_params({} if given is None else given, spec.reported(), "start")
     values = {key: np.asarray(x, dtype=float) for key, x in given.items()} if isinstance(given, Mapping) else None
     if values is None or any(shapes.get(key) != value.shape for key, value in values.items()):
         raise InputError(f"start must be a fit or a dict with some of these keys and shapes: {shapes}.")
+    if spec.tastes is not None:
+        return (
+            _start_with_tastes(spec, spec.tastes, values) if set(values) != set(shapes) else _constrained(spec, values)
+        )
+    if not spec.markets.has_singles:
+        return _constrained(spec, values)
+    return _start_by_regression(spec, owners, values)
+
+
+def _constrained(spec: Specification, values: dict[str, Any]) -> dict[str, Any]:
+    """Return starting values for a model whose exponents are not estimated. Any that are not given favour nothing."""
+    start = {name: relabelled(x, values.get(name, x.to_numpy())) for name, x in spec.reported().items()}
+    if fault := fault_in(spec.tastes, {name: x.to_numpy() for name, x in start.items()}):
+        raise InputError(f"{fault} in start. Give other values, or none.")
+    return {name: Positive(x) if name.endswith("_nesting") else x for name, x in start.items()}
+
+
+def _start_with_tastes(spec: Specification, tastes: Tastes, values: dict[str, Any]) -> dict[str, Any]:
+    """Start from minimum distance, unless that fails or has no equilibrium, and then from Choo and Siow's model."""
+    with suppress(InputError):
+        found = {name: x.to_numpy() for name, x in MinimumDistance.of(spec, np.ones(len(spec.counts))).params.items()}
+        if not fault_in(tastes, found | values):
+            return _constrained(spec, found | values)
+    gains = _start_by_regression(spec, DataOwners(), {})["gains"]
+    return _constrained(spec, {"gains": gains.to_numpy()} | values)
+
+
+def _start_by_regression(spec: Specification, owners: DataOwners, values: dict[str, Any]) -> dict[str, Any]:
+    """Whatever is not given comes from regressions on the cells with couples, with exponents kept moderate."""
     couples = spec.markets.couples.flat[spec.cells]
     at = np.flatnonzero(couples)
     root, outcome, design = np.sqrt(couples[at])[:, None], np.log(couples[at])[:, None], spec.design.matrix[at]
@@ -114,8 +119,8 @@ def _start(spec: Specification, owners: DataOwners, given: Any) -> dict[str, Any
     def coefficients(regressors: np.ndarray, outcome: np.ndarray) -> np.ndarray:
         return least_squares(*np.hsplit(owners.condensed(root * np.hstack([regressors, outcome])), [-1]))
 
-    if spec.exponents in restrictions.FIXED:
-        shares, from_singles = {}, restrictions.FIXED[spec.exponents] * (men + women)
+    if not spec.estimates_exponents:
+        shares, from_singles = {}, spec.fixed_exponent * (men + women)
     else:
         singles = (spec.by_exponent("alpha", men, at) + spec.by_exponent("beta", women, at)).matrix
         powers = coefficients(np.hstack([singles, design]), outcome)[: singles.shape[1]]
@@ -134,6 +139,10 @@ def _start(spec: Specification, owners: DataOwners, given: Any) -> dict[str, Any
 def _poisson(spec: Specification, start: dict[str, Any], options: dict[str, Any]) -> Fit:
     singles = np.hstack(spec.markets.singles)
     logs = Fixed(np.log(np.where(singles > 0, singles, 1.0)), where=singles == 0)
+    if not spec.markets.has_singles:  # the effects start at random matching, and enter with the exponent of a half
+        supplies, types = np.hstack(spec.markets.supplies), type_numbers(spec.cells, spec.markets.shape)
+        effects = np.log(np.where(supplies > 0, supplies**2 / spec.counts.sum(axis=1, keepdims=True), 1.0))
+        logs = Fixed(effects, where=reference_types(types, supplies.size).reshape(supplies.shape))
     fit = fit_problem(
         Likelihood(poisson_loglik, start | {"log_singles": logs}, smoothness="smooth"),
         (spec.data, spec.counts.sum(axis=1)),
@@ -146,14 +155,6 @@ def _poisson(spec: Specification, start: dict[str, Any], options: dict[str, Any]
     )
 
 
-def _with_rows_labelled(spec: Specification, fit: Fit) -> Fit:
-    """The fit's rows are kinds of household, so `with_cov` must not pair a column of the table with them."""
-    market, kind = np.nonzero(spec.counts)
-    index = pd.MultiIndex.from_arrays([market, kind], names=["market", "kind of household"])
-    is_as_long = len(index) == len(spec.markets.table)  # then a column's length cannot tell
-    return fit.with_row_labels(index, check_order=is_as_long)
-
-
 def likelihood_problem(spec: Specification, start: Any, fixed: Any) -> Likelihood:
     spec.require_all_gains()
     _check_identified(spec, DataOwners())
@@ -161,74 +162,64 @@ def likelihood_problem(spec: Specification, start: Any, fixed: Any) -> Likelihoo
     return Likelihood(_restricted_loglik, space, weights=spec.counts[spec.counts > 0], smoothness="smooth")
 
 
+def _with_sampling_variance(spec: Specification, fit: Fit, loglik: Any, sampling: Sampling) -> Fit:
+    """From a fit with the Hessian's covariance, to one with the errors that the counts' own variance implies."""
+    variance = sampling.survey or CountVariance.of_households(spec.counts, sampling.copies)
+    params = params_of(fit)
+    slopes = score_slopes(loglik, params, spec.data, spec.counts, sampling.copies)
+    slopes = np.hstack([np.reshape(slopes[name], (spec.counts.size, -1)) for name in params])
+    root = fit.cov_factor
+    whitened = np.where(spec.counts.reshape(-1, 1) > 0, np.nan_to_num(slopes), 0.0) @ root
+    return fit.with_given_covariance(root @ variance.factor(whitened), variance.name, variance.df)
+
+
 def fit_equilibrium(
     spec: Specification,
     owners: DataOwners,
     by_moments: bool,
+    sampling: Sampling,
     *,
-    sample_size: Any,
-    market_weights: np.ndarray,
-    cov: str,
-    cluster: Any,
+    cov: str | None,
     start: Any,
     fixed: Any,
     **options: Any,
 ) -> Fit:
-    if by_moments and spec.exponents != "choo_siow":
+    """The default errors allow for sampled supplies, except those of maximum likelihood with exponents."""
+    has_singles, is_clustered = spec.markets.has_singles, bool(sampling.rows.clusters)
+    if by_moments and spec.exponents not in ("choo_siow", restrictions.NO_SINGLES):
         raise InputError('method="moments" needs exponents="choo_siow". For other exponents use method="ml".')
-    if by_moments and cov != "robust":
-        raise InputError(f'method="moments" has only cov="robust", not {cov!r}.')
-    if not spec.design.names and spec.exponents in restrictions.FIXED:
-        raise InputError("There is nothing to estimate. Put at least one term in the gains formula.")
+    if cov is None and not is_clustered and (sampling.survey is not None or spec.tastes is not None):
+        cov = "sampling"
+    cov = cov or ("robust" if by_moments else "hessian")
+    check_choice("cov", cov, ("hessian", "opg", "robust", "sampling"))
+    if by_moments and cov not in ("robust", "sampling"):
+        raise InputError(f'method="moments" has only cov="robust" or "sampling", not {cov!r}.')
+    if cov == "sampling" and (is_clustered or owners.are_several):
+        raise InputError('cov="sampling" takes neither clusters of markets nor several processes. Leave it out.')
     spec.require_all_gains()
     _check_identified(spec, owners)
 
-    copies = _sampled_share(spec, owners, sample_size) * market_weights
-    counts = spec.counts * copies[:, None]
-    market = np.nonzero(spec.counts)[0]
-    if cluster is not None:
-        names = [cluster] if isinstance(cluster, str) else list(cluster)
-        if len(names) > 2 or not all(isinstance(name, str) for name in names):
-            raise InputError("For this method, cluster names one or two columns that are constant within a market.")
-        cluster = np.column_stack([spec.markets.per_market(name).astype(object)[market] for name in names])
-        cluster = owners.concatenate(cluster)
     first, shares = _start(spec, owners, start), sharding.divided(spec, owners)
-    loglik, weights = (
-        individual_loglik if by_moments else _restricted_loglik,
-        owners.concatenate(counts[spec.counts > 0]),
-    )
-    options |= {"cov": cov, "cluster": cluster, "weights": weights, "weight_kind": "frequency"}
-    space = changed_start(first, fixed=fixed)
+    loglik = individual_loglik if by_moments and has_singles else _restricted_loglik
+    options |= {"cov": "hessian" if cov == "sampling" else cov, "weights": sampling.rows}
+    space, is_small = changed_start(first, fixed=fixed), np.hstack(spec.markets.singles).size <= _FEW_TYPES
+    has_every_market = (sampling.copies * spec.counts.any(axis=1)).all()
     if shares is not None:
         fit = fit_problem(
             Likelihood(OverShards(loglik), space, smoothness="smooth"), shares, missing="allow", **options
         )
-    elif (
-        by_moments
-        and np.hstack(spec.markets.singles).size <= _FEW_TYPES
-        and counts.any(axis=1).all()
-        and cluster is None
-        and fixed is None
-    ):
+    elif (by_moments or not has_singles) and is_small and has_every_market and not is_clustered and fixed is None:
         fit = _poisson(spec, first, options)
     else:
         fit = fit_problem(Likelihood(loglik, space, smoothness="smooth"), spec.data, **options)
+    if cov == "sampling":
+        fit = _with_sampling_variance(spec, fit, loglik, sampling)
     if spec.exponents in ("constant_returns", "peer_effects"):
         fit = fit.reparameterize(restrictions.as_exponents, names=spec.labels())
-    fit = fit if owners.are_several else _with_rows_labelled(spec, fit)
-    dropped = {"rows with missing values": owners.total(int(np.sum(~spec.markets.complete)))}
-    remarks = []
-    if cluster is None:
-        hint = " For survey-weighted counts, give the sample size." if sample_size is None else ""
-        remarks.append(
-            f"Errors assume independent households and no shocks to gains; cluster to allow for shocks.{hint}"
-        )
-    absent = owners.total(len(np.setdiff1d(spec.cells, spec.markets.cell)))
-    if absent:
-        remarks.append(
+    if absent := owners.total(len(np.setdiff1d(spec.cells, spec.markets.cell))):
+        fit = fit.with_remarks(
             f"{absent:,} cells without a row are zero cells, with covariates from rows that share their labels."
         )
-    fit = replace(fit, diagnostics=replace(fit.diagnostics, dropped=dropped)).with_remarks(*remarks)
-    if by_moments:  # that objective counts a couple twice, so it is no likelihood
-        fit = fit.without_likelihood()
-    return fit
+    if by_moments and cov == "robust":  # that objective counts a couple twice, so it is no likelihood
+        return fit.without_likelihood()
+    return replace(fit, loglik=None) if by_moments or sampling.survey is not None else fit

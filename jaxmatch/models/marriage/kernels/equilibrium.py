@@ -171,6 +171,17 @@ def _as_exponent(name: str, exponent: ArrayLike, gamma: Array) -> Array:
     return exponent.reshape(shape)
 
 
+def as_market(gamma: ArrayLike, men: ArrayLike, women: ArrayLike) -> tuple[Array, Array, Array]:
+    """Check one market's shapes, and rule out the matches of types with no supply."""
+    gamma, men, women = (jnp.asarray(array, dtype=float) for array in (gamma, men, women))
+    if gamma.ndim != 3 or men.shape + women.shape != gamma.shape[1:] or men.ndim != 1:
+        raise InputError(
+            f"gamma, men and women must have shapes (R, I, J), (I,) and (J,), not {gamma.shape}, {men.shape} and "
+            f"{women.shape}. For one kind of relationship pass gamma[None]; for several markets use jax.vmap."
+        )
+    return jnp.where((men == 0)[None, :, None] | (women == 0)[None, None, :], -jnp.inf, gamma), men, women
+
+
 @matching_labels(**AXES)
 @partial(jax.jit, static_argnames=("method", "tolerance", "max_steps"))
 def equilibrium(
@@ -206,19 +217,13 @@ def equilibrium(
         The equilibrium. NaN inputs, negative supplies and exponents that are not positive give `converged` false.
     """
     check_choice("method", method, ("auto", "newton", "accelerated"))
-    gamma, men, women = (jnp.asarray(array, dtype=float) for array in (gamma, men, women))
-    if gamma.ndim != 3 or men.shape + women.shape != gamma.shape[1:] or men.ndim != 1:
-        raise InputError(
-            f"gamma, men and women must have shapes (R, I, J), (I,) and (J,), not {gamma.shape}, {men.shape} and "
-            f"{women.shape}. For one kind of relationship pass gamma[None]; for several markets use jax.vmap."
-        )
+    gamma, men, women = as_market(gamma, men, women)
     alpha, beta = _as_exponent("alpha", alpha, gamma), _as_exponent("beta", beta, gamma)
     limit = iterations.reachable_tolerance(1e-12, gamma.dtype) if tolerance is None else tolerance
 
     # A type with no supply is solved as one person who can match nobody, and then removed.
     supply = jnp.concatenate([men, women])
     absent = supply == 0
-    gamma = jnp.where((men == 0)[None, :, None] | (women == 0)[None, None, :], -jnp.inf, gamma)
     market = _Market(gamma, alpha, beta, jnp.log(jnp.where(absent, 1.0, supply)))
 
     frozen = lax.stop_gradient(market)

@@ -2,8 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
-from dataclasses import dataclass, field
+from collections.abc import Callable
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import jax
@@ -11,9 +11,15 @@ import jax.numpy as jnp
 from jax import Array
 from jaxtyping import Float, Int
 
-from jaxmatch.models.marriage.kernels.equilibrium import Equilibrium, equilibrium, log_couples
-
-Params = Mapping[str, Any]
+from jaxmatch.models.marriage.kernels.equilibrium import Equilibrium, log_couples
+from jaxmatch.models.marriage.kernels.matching_functions import (
+    Balanced,
+    CobbDouglas,
+    MatchingFunction,
+    Nests,
+    Params,
+    Scales,
+)
 
 
 @jax.tree_util.register_dataclass
@@ -28,6 +34,7 @@ class MarriageData:
     men: Float[Array, "M I"]
     women: Float[Array, "M J"]
     seen: Int[Array, " kinds"]  # the kinds with a positive count, in the order of `by_kind`
+    form: Scales | Nests | Balanced | None = None  # of the matching function, unless it is given by exponents
     labels: Any = field(default=None, metadata={"static": True})  # of the parameters, in the data that users get
 
 
@@ -35,22 +42,14 @@ def fitted_gains(coefficients: Array, data: MarriageData) -> Float[Array, "M R I
     return jnp.append(data.design @ coefficients, -jnp.inf)[data.design_row]
 
 
-def exponents(params: Params, data: MarriageData) -> tuple[Array, Array]:
-    """alpha and beta with four axes, of length one where they do not vary."""
+def matching_function(params: Params, data: MarriageData) -> MatchingFunction:
+    if data.form is not None:
+        return data.form.at(params)
     if "alpha" not in params:
-        return (jnp.reshape(data.fixed_exponent, (1, 1, 1, 1)),) * 2
+        return CobbDouglas(power := jnp.reshape(data.fixed_exponent, (1, 1, 1, 1)), power)
     count = data.design_row.shape[1]
     relationship = jnp.arange(count).reshape(1, count, 1, 1)
-    alpha, beta = (jnp.reshape(params[name], (count, -1))[relationship, data.group] for name in ("alpha", "beta"))
-    return alpha, beta
-
-
-@jax.jit
-def solve_markets(gamma: Array, alpha: Array, beta: Array, men: Array, women: Array) -> Equilibrium:
-    """`equilibrium` with a leading axis of markets. The method that compiles fastest is used up to a moderate size."""
-    alpha, beta = (jnp.broadcast_to(power, (len(gamma), *power.shape[1:])) for power in (alpha, beta))
-    method = "newton" if min(gamma.shape[2:]) <= 100 else "auto"
-    return jax.vmap(lambda *market: equilibrium(*market, method=method))(gamma, alpha, beta, men, women)
+    return CobbDouglas(*(jnp.reshape(params[x], (count, -1))[relationship, data.group] for x in ("alpha", "beta")))
 
 
 def by_kind(couples: Any, single_men: Any, single_women: Any, join: Any = jnp.concatenate) -> Any:
@@ -59,11 +58,9 @@ def by_kind(couples: Any, single_men: Any, single_women: Any, join: Any = jnp.co
 
 
 def _predict(params: Params, data: MarriageData) -> tuple[Array, Equilibrium]:
-    gamma, (alpha, beta) = fitted_gains(params["gains"], data), exponents(params, data)
-    solved = solve_markets(gamma, alpha, beta, data.men, data.women)
-    # An absent type's cells are ruled out already, and its -inf would spoil the derivatives in the exponents.
-    men, women = (jnp.where(jnp.isneginf(x), 0.0, x) for x in (solved.log_single_men, solved.log_single_women))
-    return log_couples(gamma, alpha, beta, men, women), solved
+    gains, function = fitted_gains(params["gains"], data), matching_function(params, data)
+    solved = function.solve(gains, data.men, data.women)
+    return function.log_couples(gains, solved), solved
 
 
 @jax.jit
@@ -95,7 +92,8 @@ def poisson_loglik(params: Params, data: tuple[MarriageData, Array]) -> Float[Ar
     """The same conditions with no equilibrium to solve, as the Poisson regression of Galichon and Salanié (2022).
 
     The log singles of the types present are parameters too, and their first-order conditions are the supplies. Couples
-    count twice. `data` adds each market's households, over which its predicted total is spread.
+    count twice. `data` adds each market's households, over which its predicted total is spread. Without singles those
+    parameters are the types' effects, and the maximum is that of `household_loglik`.
     """
     arrays, households = data
     present = jnp.concatenate([arrays.men, arrays.women], axis=1) > 0
@@ -103,5 +101,23 @@ def poisson_loglik(params: Params, data: tuple[MarriageData, Array]) -> Float[Ar
     men, women = jnp.split(singles, [arrays.men.shape[1]], axis=1)
     half = arrays.fixed_exponent
     cells = log_couples(fitted_gains(params["gains"], arrays), half, half, men, women)
+    if isinstance(arrays.form, Balanced):
+        total = jnp.where(households > 0, households, 1.0)
+        surplus = jnp.log(total) + jnp.exp(cells).sum((1, 2, 3)) / total - 1
+        return (by_kind(cells, men, women) - surplus[:, None]).ravel()[arrays.seen]
     people = 2 * jnp.exp(cells).sum((1, 2, 3)) + jnp.sum(present * jnp.exp(singles), axis=1)
     return (by_kind(2 * cells, men, women) - (people / households)[:, None]).ravel()[arrays.seen]
+
+
+@jax.jit(static_argnums=0)
+def score_slopes(loglik: Callable[..., Any], params: Params, data: MarriageData, counts: Array, copies: Array) -> Any:
+    """Return the derivative of the summed score in each of the (markets, kinds) counts, through the supplies too."""
+    shape = data.design_row.shape
+
+    def total(params: Params, counts: Array) -> Array:
+        couples, men, women = jnp.split(counts, [counts.shape[1] - sum(shape[2:]), counts.shape[1] - shape[3]], axis=1)
+        couples = couples.reshape(shape)
+        supplied = replace(data, men=men + couples.sum((1, 3)), women=women + couples.sum((1, 2)))
+        return (counts * copies[:, None]).ravel()[data.seen] @ loglik(params, supplied)[0]
+
+    return jax.jacfwd(jax.grad(total, 1))(params, counts)
