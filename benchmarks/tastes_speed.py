@@ -19,7 +19,7 @@ from marriage_speed import PEER
 GAINS = "0 + one + x + y + xy + gap + older + xxy + xyy"
 INTERACTIONS = slice(3, None)
 TRUE = np.array([-2.0, 0.3, -0.2, 0.5, -1.2, 0.3, 0.2, -0.2])
-NESTING = np.array([0.6, 0.8, 0.7, 0.7])  # the men's two nests, then the women's
+NESTING = np.array([0.7, 0.7, 0.6, 0.8])  # the men's, then the women's. If the men's differ, the peer errs.
 MODELS: dict[str, dict[str, Any]] = {
     "choo_siow": {"exponents": "choo_siow"},
     "by_sex": {"exponents": "heteroskedastic"},
@@ -50,12 +50,12 @@ def table_of(types: int) -> pd.DataFrame:
 
 
 def fitted(name: str, method: str, types: int, size: float) -> Timed:
-    """From the table, so the formula and the checks are timed too. The size is in cells."""
+    """From the table, so the formula and the checks are timed too. It takes two steps, as the peer does."""
     from jaxmatch.models import marriage
 
-    table = table_of(round(types * size**0.5))
+    table, options = table_of(round(types * size**0.5)), {"steps": 2} if method == "min_distance" else {}
     return Timed(
-        lambda: converged(marriage.Marriage(table, GAINS, **MODELS[name]).fit(method)),
+        lambda: converged(marriage.Marriage(table, GAINS, **MODELS[name]).fit(method, **options)),
         lambda fit: 2 * fit.params["gains"][-4],
     )
 
@@ -64,29 +64,50 @@ def halves(types: int) -> list[list[int]]:
     return [(1 + np.flatnonzero(2 * np.arange(types) // types == nest)).tolist() for nest in range(2)]
 
 
+def in_two_steps(sample: Any, bases: np.ndarray, entropy: Any, nests: Any) -> Any:
+    """Run the peer's estimator for an entropy with parameters, on which version 1.3 raises an IndexError.
+
+    The first step is its own least squares. The second is its estimator, with its analytic Hessians at those values.
+    """
+    from cupid_matching import entropy as entropies
+    from cupid_matching import min_distance
+
+    columns = np.concatenate([entropy.e_fun(sample, nests), bases], axis=2)
+    first = np.linalg.lstsq(columns.reshape(-1, columns.shape[2]), -entropy.e0_fun(sample, nests).ravel())[0]
+
+    def at_first(constant: Any, slopes: Any, *given: Any) -> tuple[np.ndarray, ...]:
+        return tuple(a + b @ first[: -bases.shape[2]] for a, b in zip(constant(*given), slopes(*given), strict=True))
+
+    hessians = tuple(partial(at_first, *pair) for pair in zip(entropy.e0_derivative, entropy.e_derivative, strict=True))
+    held = entropies.EntropyFunctions(entropy.e0_fun, hessian="provided", e0_derivative=hessians)
+    return min_distance.estimate_semilinear_mde(sample, columns, held, additional_parameters=nests)
+
+
 def their_fitted(name: str, method: str, types: int) -> Timed:
-    """Each entropy has its analytic Hessian, where that runs, and otherwise the peer's numerical one."""
     from cupid_matching import choo_siow, choo_siow_no_singles, matching_utils, min_distance, nested_logit, poisson_glm
     from cupid_matching import choo_siow_gender_heteroskedastic as by_sex
     from cupid_matching import choo_siow_heteroskedastic as by_type
 
     (bases, couples, men, women), alone = market(types), name == "no_singles"
-    sample = matching_utils.Matching(couples, couples.sum(1) + men * (not alone), couples.sum(0) + women * (not alone), alone)
-    bases, nests = bases[..., INTERACTIONS] if alone else bases, [halves(types)] * 2
+    supplies = couples.sum(1) + men * (not alone), couples.sum(0) + women * (not alone)
+    sample = matching_utils.Matching(couples, *supplies, alone)
+    bases, nests = bases[..., INTERACTIONS] if alone else bases, [halves(types)] * 2 if name == "nested" else None
     if method == "moments":
         run = partial(poisson_glm.choo_siow_poisson_glm, sample, bases, no_singles=alone, verbose=0)
         return Timed(run, lambda found: found.estimated_beta[-4])
     entropy = {
         "choo_siow": choo_siow.entropy_choo_siow,
-        "by_sex": by_sex.entropy_choo_siow_gender_heteroskedastic_numeric,
-        "by_type": by_type.entropy_choo_siow_heteroskedastic_numeric,
-        "nested": nested_logit.setup_standard_nested_logit(*nests)[1],
+        "by_sex": by_sex.entropy_choo_siow_gender_heteroskedastic,
+        "by_type": by_type.entropy_choo_siow_heteroskedastic,
+        "nested": nested_logit.setup_standard_nested_logit(*[halves(types)] * 2)[0],
         "no_singles": choo_siow_no_singles.entropy_choo_siow_no_singles,
     }[name]
 
     def estimate() -> Any:
+        if entropy.parameter_dependent:
+            return in_two_steps(sample, bases, entropy, nests)
         with contextlib.redirect_stdout(io.StringIO()):
-            return min_distance.estimate_semilinear_mde(sample, bases, entropy, alone, nests if name == "nested" else None)
+            return min_distance.estimate_semilinear_mde(sample, bases, entropy, alone)
 
     return Timed(estimate, lambda found: found.estimated_coefficients[-4])
 

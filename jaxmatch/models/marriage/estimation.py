@@ -27,6 +27,7 @@ _TAKEN_BY = {  # the methods that take each option, unless all do
     **dict.fromkeys(("absorb", "weights"), _REGRESSIONS),
     **dict.fromkeys(("sample_size", "fixed"), (*_SEARCHES, "min_distance")),
     **dict.fromkeys(("start", "device", "memory", "max_steps", "checkpoint", "optimizer"), _SEARCHES),
+    "steps": ("min_distance",),
     "cov": (*_REGRESSIONS, *_SEARCHES),
 }
 
@@ -53,8 +54,14 @@ def _from_counts(spec: Specification, owners: DataOwners, method: str, correctio
             remedy = 'Without singles the gains need an interaction of the two types, as in gains="I(man == woman)".'
         raise InputError(f"There is nothing to estimate. {remedy}")
     sampling = Sampling.of(spec, owners, *map(options.pop, ("sample_size", "market_weights", "cluster", "sample")))
+    steps = options.pop("steps")
     if method == "min_distance":
-        fit = MinimumDistance.of(spec, sampling.copies, options["fixed"]).fit(spec, sampling, correction).finalize()
+        fit = MinimumDistance.of(spec, sampling.copies, options["fixed"], steps).fit(spec, sampling, correction)
+        if steps == 2 and spec.tastes is not None:
+            fit = fit.with_remarks(
+                "With many cells or small ones, two steps shrink the parameters. Compare without steps=2."
+            )
+        fit = fit.finalize()
     else:
         fit = fit_equilibrium(spec, owners, method == "moments", sampling, correction=correction, **options)
     if not owners.are_several:  # `with_cov` must not pair a column of the table with these rows
@@ -71,7 +78,8 @@ def _remarks(spec: Specification, fit: Fit, method: str) -> list[str]:
         remarks.append(f"Without singles, the types' effects absorb {listing(names)}, which are left out.")
     if fault := fault_in(spec.tastes, params):
         remarks.append(f"{fault}, so there is no equilibrium to compute counterfactuals from.")
-        warn(f'{remarks[-1]} Minimum distance tends there if the gains fit badly. Enrich them, or use method="ml".')
+        if fit.converged:  # or else it has warned already
+            warn(f'{remarks[-1]} Use richer gains, fewer parameters for tastes, or method="ml".')
     if any(np.max(x) > 1 for name, x in params.items() if name.endswith("_nesting")):
         remarks.append("A nesting parameter is above one, which no distribution of tastes gives at all utilities.")
     if method in _REGRESSIONS and survey.is_tabulated(spec.markets.table):

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -19,14 +18,6 @@ def type_numbers(cells: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
     return market * (shape[2] + shape[3]) + np.stack([man, shape[2] + woman])
 
 
-def type_columns(types: np.ndarray, count: int, values: Any = 1.0) -> Any:
-    """Return a sparse matrix with a row for each cell, which holds `values` in the columns of its two types."""
-    from scipy import sparse
-
-    entries = np.broadcast_to(values, types.shape).T.ravel()
-    return sparse.csr_array((entries, types.T.ravel(), 2 * np.arange(types.shape[1] + 1)), (types.shape[1], count))
-
-
 def reference_types(types: np.ndarray, count: int) -> np.ndarray:
     """Return the mask of the effects to normalise: one in each group of types that is linked by the cells."""
     from scipy.sparse import coo_array, csgraph
@@ -38,9 +29,10 @@ def reference_types(types: np.ndarray, count: int) -> np.ndarray:
 
 def _beyond_effects(matrix: np.ndarray, types: np.ndarray) -> np.ndarray:
     """Return the columns' residuals from a regression on the types' effects. Those that are rounding become zero."""
-    from scipy.sparse import diags_array, linalg
+    from scipy.sparse import csr_array, diags_array, linalg
 
-    effects = type_columns(types, count := types.max() + 1)
+    count, starts = types.max() + 1, 2 * np.arange(len(matrix) + 1)
+    effects = csr_array((np.ones(types.size), types.T.ravel(), starts), (len(matrix), count))
     products = effects.T @ effects + diags_array(1.0 * reference_types(types, count))
     residuals = matrix - effects @ linalg.splu(products.tocsc()).solve(effects.T @ matrix)
     return residuals * (np.linalg.norm(residuals, axis=0) > 1e-11 * np.linalg.norm(matrix, axis=0))

@@ -188,6 +188,7 @@ class Marriage(Model):
         weights: Any = "supplies",
         cov: str | None = None,
         sample_size: Any = None,
+        steps: int | str | None = None,
         market_weights: Any = None,
         allow_single_market: bool = False,
         correction: str | None = None,
@@ -216,13 +217,15 @@ class Marriage(Model):
             sample_size: If the counts are survey-weighted and not from `tabulate`, the effective number of households
                 sampled: `weights.sum() ** 2 / (weights**2).sum()`, divided by any design effect of clustering. Give it
                 in all, as a dict by market, or as a column that holds each market's. Regressions do not need it.
+            steps: For `"min_distance"` with scales or nests, `"continuous"` (the default) updates the weights with the
+                estimates. 2 gives Galichon and Salanié's two steps, which are biased if cells are many or small.
             market_weights: How many times each of `markets` counts, as `jm.bootstrap` supplies.
             allow_single_market: Estimate exponents from one market, where only the form of the gains identifies them.
             correction: The small-sample convention of `jm.mle`. The default is `"full"` for regressions, and otherwise
                 `"clusters"`.
             start: For `"ml"` and `"moments"`, starting values for any of the parameters, or an earlier fit.
-            fixed: For those methods, values to hold, by a parameter's name or an entry's label.
-            device: For those methods, as for `jm.mle`. Several devices share out the markets.
+            fixed: For those methods and `"min_distance"`, values to hold, by a parameter's name or an entry's label.
+            device: For `"ml"` and `"moments"`, as for `jm.mle`. Several devices share out the markets.
             memory: For those methods, the gigabytes on each device that batches should fit.
             sample: The name of the sample, as for `jm.mle`.
             optimizer: For `"ml"` and `"moments"`, as for `jm.mle`. So are `max_steps` and `checkpoint`.
@@ -237,12 +240,12 @@ class Marriage(Model):
         check_choice("method", method, estimation.METHODS)
         given = {"absorb": absorb, "sample_size": sample_size, "start": start, "fixed": fixed}
         given |= {"device": device, "memory": memory, "max_steps": options["max_steps"]}
-        given |= {"checkpoint": options["checkpoint"], "cov": cov}
+        given |= {"checkpoint": options["checkpoint"], "cov": cov, "steps": steps}
         changed = {name for name, value in given.items() if value is not None}
         changed |= {"weights"} if not (isinstance(weights, str) and weights == "supplies") else set()
         changed |= {"optimizer"} if options["optimizer"] != "trust_region" else set()
         estimation.check_options(spec, method, changed)
-        options |= {"absorb": absorb, "weights": weights, "cov": cov, "start": start, "fixed": fixed}
+        options |= {"absorb": absorb, "weights": weights, "cov": cov, "start": start, "fixed": fixed, "steps": steps}
         options |= {"sample_size": sample_size, "market_weights": by_market(market_weights, self.markets)}
         return estimation.estimate(spec, str(method), allow_single_market, correction, **options)
 

@@ -102,8 +102,9 @@ def _constrained(spec: Specification, values: dict[str, Any]) -> dict[str, Any]:
 def _start_with_tastes(spec: Specification, tastes: Tastes, values: dict[str, Any]) -> dict[str, Any]:
     """Start from minimum distance, unless that fails or has no equilibrium, and then from Choo and Siow's model."""
     with suppress(InputError):
-        found = {name: x.to_numpy() for name, x in MinimumDistance.of(spec, np.ones(len(spec.counts))).params.items()}
-        if not fault_in(tastes, found | values):
+        estimator = MinimumDistance.of(spec, np.ones(len(spec.counts)))
+        found = {name: x.to_numpy() for name, x in estimator.params.items()}
+        if estimator.converged and not fault_in(tastes, found | values):
             return _constrained(spec, found | values)
     gains = _start_by_regression(spec, DataOwners(), {})["gains"]
     return _constrained(spec, {"gains": gains.to_numpy()} | values)
