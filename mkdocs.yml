@@ -32,6 +32,9 @@ nav:
   - commands.md
   - Models:
       - marriage.md
+      - marriage-microdata.md
+      - marriage-tastes.md
+      - marriage-affinity.md
       - choice.md
       - demand.md
       - dynamic.md

@@ -171,6 +171,8 @@ def reference(types: int = 5) -> dict[str, Any]:
     }
     fits = {name: their_fitted(name, "min_distance", types).run() for name in MODELS}
     return {
+        "simulated table": table_of(types).to_dict("list"),
+        "market": [x.tolist() for x in (gains, men, women)],
         "couples": {name: couples.tolist() for name, couples in found.items()},
         "moments": their_fitted("no_singles", "moments", types).run().estimated_beta.tolist(),
         "min_distance": {

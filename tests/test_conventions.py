@@ -44,7 +44,7 @@ def test_every_model_has_the_same_rooms(package):
     assert next(iter(inspect.signature(package.simulate).parameters)) == "seed"
     assert any(name.startswith("plot_") for name in package.__all__)
     models = [item for item in vars(package).values() if inspect.isclass(item) and hasattr(item, "fit")]
-    assert len(models) == (2 if package.__name__.endswith("choice") else 1)
+    assert len(models) == (2 if package.__name__.endswith(("choice", "marriage")) else 1)
     for model in models:
         check_options_of_fit(package, model)
 

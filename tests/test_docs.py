@@ -7,10 +7,11 @@ from pathlib import Path
 
 import jax
 import numpy as np
+import pandas as pd
 import pytest
 
 import jaxmatch as jm
-from jaxmatch.models import family, placement, ranking
+from jaxmatch.models import family, marriage, placement, ranking
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
@@ -97,5 +98,23 @@ def test_the_links_resolve(page):
 def test_the_example_in_a_docstring(name):
     names = {"jm": jm, "jax": jax, "jnp": jax.numpy, "np": np, "collections": collections}
     example = doctest.DocTestParser().get_doctest(getattr(jm, name).__doc__, names, name, None, 0)
+    failed, attempted = doctest.DocTestRunner().run(example)
+    assert attempted and not failed
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    "item",
+    [
+        x
+        for package in (jm.inference, marriage)
+        for name, x in vars(package).items()
+        if name in package.__all__ and name not in jm.__all__ and ">>>" in (x.__doc__ or "")
+    ],
+    ids=lambda item: item.__name__,
+)
+def test_the_example_in_a_packages_docstring(item):
+    names = {"jm": jm, "jnp": jax.numpy, "np": np, "pd": pd, "marriage": marriage}
+    example = doctest.DocTestParser().get_doctest(item.__doc__, names, item.__name__, None, 0)
     failed, attempted = doctest.DocTestRunner().run(example)
     assert attempted and not failed

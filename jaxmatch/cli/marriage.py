@@ -9,19 +9,46 @@ import numpy as np
 import pandas as pd
 from typer import Argument, Option
 
-from jaxmatch.cli.options import FILE, number_or_name
+from jaxmatch.cli import marriage_affinity
+from jaxmatch.cli.options import FILE, formula, names, number_or_name, settings
 from jaxmatch.cli.run import Example, Run
-from jaxmatch.errors import warn
+from jaxmatch.errors import InputError, listing, warn
 from jaxmatch.frames.files import as_table
-from jaxmatch.inference import Fit
+from jaxmatch.frames.identifiers import positions_as_written
+from jaxmatch.inference import Fit, params_of
 from jaxmatch.report.grids import frame_as_text
 
 if TYPE_CHECKING:
     from jaxmatch.models.marriage import Marriage
 
+_SURVEY, _AFFINITY = "Microdata", "Continuous traits"
+
 
 def _column(holds: str) -> Any:
     return Option(metavar="COLUMN", help=f"Column of {holds}.")
+
+
+def _by_type(sex: str) -> Any:
+    text = f"In the counterfactual, multiply only this type of {sex}, as in graduate=1.2. Repeat it for several."
+    return Option(metavar="TYPE=FACTOR", help=text)
+
+
+def _microdata(text: str, metavar: str = "COLUMNS") -> Any:
+    return Option(metavar=metavar, help=text, rich_help_panel=_SURVEY)
+
+
+def _traits(partner: str) -> Any:
+    text = f"The columns of the {partner}'s continuous traits, with commas between."
+    return Option(metavar="COLUMNS", help=text, rich_help_panel=_AFFINITY)
+
+
+def _refuse_unused(options: dict[str, Any], reason: str) -> None:
+    if given := [f"--{name.replace('_', '-')}" for name, value in options.items() if value not in (None, False)]:
+        raise InputError(f"{listing(given)} cannot be used {reason}.")
+
+
+def _nests(text: str | None) -> Any:
+    return dict(part.partition("=")[::2] for part in names(text)) if text and "=" in text else text
 
 
 def command(
@@ -32,21 +59,41 @@ def command(
         str | None, Option(metavar="FORMULA", help="Gains in the table's columns. It is run as Python.")
     ] = None,
     exponents: Annotated[
-        str, Option(help="free, choo_siow, dagsvik_menzel, constant_returns or peer_effects.")
+        str, Option(help="free, choo_siow, dagsvik_menzel, constant_returns, peer_effects, heteroskedastic or nested.")
     ] = "free",
     exponents_by: Annotated[str | None, Option(help="Columns whose groups each get their own exponents.")] = None,
-    method: Annotated[str, Option(help="iv, ols, ml or moments.")] = "iv",
+    scales: Annotated[
+        str | None, formula('For heteroskedastic tastes, their scales, such as "C(man) + C(woman)".')
+    ] = None,
+    nests: Annotated[
+        str | None,
+        Option(help="For nested tastes, the column of nests, or one for each sex as men=COLUMN,women=COLUMN."),
+    ] = None,
+    no_singles: Annotated[bool, Option("--no-singles", help="Use the couples alone.")] = False,
+    method: Annotated[
+        str, Option(help="iv, ols, ml, moments or min_distance. With scales, nests or no singles the default is ml.")
+    ] = "iv",
+    two_steps: Annotated[
+        bool, Option("--two-steps", help="For min_distance, take two steps in place of continuous updating.")
+    ] = False,
     absorb: Annotated[str | None, Option(help='For iv and ols, effects such as "man:woman + market".')] = None,
-    cov: Annotated[str | None, Option(help="For ml: hessian, opg or robust.")] = None,
+    cov: Annotated[str | None, Option(help="For ml: hessian, opg, robust or sampling.")] = None,
     cluster: Annotated[str | None, _column("clusters")] = None,
     weights: Annotated[str, Option(help="For iv and ols: supplies, none, or a column.")] = "supplies",
     sample_size: Annotated[
-        str | None, Option(help="For ml and moments, the households sampled: a total, or a column with each market's.")
+        str | None,
+        Option(
+            help="For weighted counts, the effective number of households: a total, or a column with each market's."
+        ),
     ] = None,
     max_steps: Annotated[int | None, Option(help="For ml and moments, a limit on the optimiser's steps.")] = None,
     allow_single_market: Annotated[bool, Option("--allow-single-market", help="Estimate exponents even so.")] = False,
     scale_men: Annotated[float, Option(min=0, help="The counterfactual multiplies the supply of men by this.")] = 1.1,
-    scale_women: Annotated[float, Option(min=0, help="And the supply of women by this.")] = 1.0,
+    scale_women: Annotated[
+        float, Option(min=0, help="The counterfactual multiplies the supply of women by this.")
+    ] = 1.0,
+    scale_men_type: Annotated[list[str] | None, _by_type("men")] = None,
+    scale_women_type: Annotated[list[str] | None, _by_type("women")] = None,
     market: Annotated[str | None, _column("markets, if not 'market'; or several, as in state:year")] = None,
     relationship: Annotated[str | None, _column("kinds of relationship, if not 'relationship'")] = None,
     man: Annotated[str, _column("the man's type")] = "man",
@@ -58,23 +105,89 @@ def command(
     single_women: Annotated[str | None, _column("single women, if not 'single_women'")] = None,
     absent: Annotated[str, Option(help="A cell without a row is: zero or impossible.")] = "zero",
     missing: Annotated[str, Option(help="For rows that lack a covariate: raise or drop.")] = "raise",
+    types: Annotated[str | None, _microdata("The file has a row per person, whose type is in these columns.")] = None,
+    households: Annotated[
+        bool,
+        Option(
+            "--households",
+            help="The file has a row per household, with types in --man and --woman.",
+            rich_help_panel=_SURVEY,
+        ),
+    ] = False,
+    male: Annotated[str | None, _microdata("The men's value in the column of sex, if not 1 or male.", "VALUE")] = None,
+    survey_weights: Annotated[str | None, _microdata("The column of survey weights.", "COLUMN")] = None,
+    strata: Annotated[str | None, _microdata("The columns that name the survey's strata.")] = None,
+    survey_cluster: Annotated[
+        str | None, _microdata("The columns that name the survey's primary sampling units.")
+    ] = None,
+    replicate_weights: Annotated[
+        str | None, _microdata("How the columns of replicate weights start, such as REPWTP.", "PREFIX")
+    ] = None,
+    replicate_method: Annotated[
+        str | None, _microdata("successive_differences, jackknife, bootstrap, half_samples or a multiplier.", "NAME")
+    ] = None,
+    men_traits: Annotated[str | None, _traits("man")] = None,
+    women_traits: Annotated[str | None, _traits("woman")] = None,
+    no_standardize: Annotated[
+        bool, Option("--no-standardize", help="Keep the traits in their own units.", rich_help_panel=_AFFINITY)
+    ] = False,
 ) -> None:
-    """Estimate a marriage matching function, test it, and change the sex ratio.
+    """Estimate who marries whom, test the model, and change the sex ratio.
 
     The table has a row per market, relationship and pair of types, with columns market and relationship (both
-    optional), man, woman, couples, men, women, and any covariates.
+    optional), man, woman, couples, men, women, and any covariates. With --types or --households, the file is a survey's
+    microdata, which are counted first. Name its links with --column household=, person=, spouse= and sex=, unless they
+    have IPUMS's names. With --men-traits and --women-traits, a row is a couple, and the affinity matrix is estimated.
 
     \b
     Example:
       jaxmatch marriage census.csv --gains "C(year)" --absorb "man:woman + state"
+      jaxmatch marriage acs.dta --types educ --survey-weights perwt --gains "I(man == woman)" --no-singles
+      jaxmatch marriage couples.csv --men-traits age_m,height_m --women-traits age_w,height_w
     """
-    from jaxmatch.models.marriage import Marriage
+    from jaxmatch.models import marriage
+
+    survey: dict[str, Any] = {"strata": strata, "male": male, "replicate_weights": replicate_weights}
+    survey["replicate_method"] = number_or_name(replicate_method)
+    if men_traits or women_traits:
+        unused: dict[str, Any] = {
+            "gains": gains,
+            "scales": scales,
+            "nests": nests,
+            "types": types,
+            "market": market,
+            "cov": cov,
+        }
+        unused |= {"weights": weights != "supplies", "sample_size": sample_size, "absorb": absorb}
+        _refuse_unused(survey | unused | {"method": method not in ("iv", "ml")}, "for an affinity matrix")
+        traits = names(men_traits), names(women_traits)
+        fitting = {"weights": survey_weights, "cluster": survey_cluster or cluster, "max_steps": max_steps}
+        marriage_affinity.report(run, run.read(file), traits, not no_standardize, missing, fitting)
+        return
+    _refuse_unused({"no_standardize": no_standardize}, "without --men-traits and --women-traits")
 
     columns: dict[str, Any] = {"market": market, "relationship": relationship, "man": man, "woman": woman}
-    columns |= {"couples": couples, "men": men, "women": women, "single_men": single_men, "single_women": single_women}
-    columns |= run.columns(*columns)
-    table = as_table(run.read(file), absorb, cluster, weights, sample_size)
-    model = Marriage(table, gains, exponents, exponents_by=exponents_by, absent=absent, missing=missing, **columns)
+    if types or households:
+        _refuse_unused({"types": households and types}, "with --households")
+        columns |= run.columns(*columns, "household", "person", "spouse", "sex")
+        columns = {role: _several(name) for role, name in columns.items() if not (types and role in ("man", "woman"))}
+        survey |= {"weights": survey_weights, "strata": _several(strata), "cluster": _several(survey_cluster)}
+        table = marriage.tabulate(run.read(file), _several(types), **columns, **survey, missing=missing)
+        run.table("table", table)
+        columns = {}
+    else:
+        survey |= {"survey_weights": survey_weights, "survey_cluster": survey_cluster}
+        _refuse_unused(survey, "for a table of counts. For microdata, add --types or --households")
+        columns |= {"couples": couples, "men": men, "women": women}
+        columns |= {"single_men": single_men, "single_women": single_women}
+        columns |= run.columns(*columns)
+        table = as_table(run.read(file), absorb, cluster, weights, sample_size)
+    columns |= {"exponents_by": exponents_by, "scales": scales, "nests": _nests(nests), "singles": not no_singles}
+    model = marriage.Marriage(table, gains, exponents, absent=absent, missing=missing, **columns)
+    by_type = [
+        _factors("--scale-men-type", scale_men_type, model.men_types),
+        _factors("--scale-women-type", scale_women_type, model.women_types),
+    ]
     fit = model.fit(
         method,
         absorb=absorb,
@@ -82,28 +195,59 @@ def command(
         cluster=cluster,
         weights=None if weights == "none" else weights,
         sample_size=number_or_name(sample_size),
+        steps=2 if two_steps else None,
         max_steps=max_steps,
         allow_single_market=allow_single_market,
     )
     if run.report(fit):
-        _report(run, model, fit, scale_men, scale_women)
+        _report(run, model, fit, *([x or 1.0 for x in by_type] if any(by_type) else (scale_men, scale_women)))
 
 
-def _report(run: Run, model: Marriage, fit: Fit, scale_men: float, scale_women: float = 1.0) -> None:
-    from jaxmatch.models.marriage import Scenario, plot_counterfactual
+def _factors(option: str, texts: list[str] | None, types: pd.Index) -> dict[Any, float]:
+    given = settings(option, texts)
+    positions = positions_as_written(types, pd.Series(list(given), dtype=object))
+    if (positions < 0).any():
+        raise InputError(f"Write {option} as TYPE=FACTOR, with one of the types {listing(types, 20)}.")
+    return dict(zip(types[positions], given.values(), strict=True))
+
+
+def _several(text: str | None) -> Any:
+    return names(text) if text and "," in text else text
+
+
+def _described(factor: Any) -> str:
+    return (
+        " and ".join(f"of type {kind} x {x:g}" for kind, x in factor.items())
+        if isinstance(factor, dict)
+        else f"x {factor:g}"
+    )
+
+
+def _report(run: Run, model: Marriage, fit: Fit, scale_men: Any, scale_women: Any = 1.0) -> None:
+    from jaxmatch.models.marriage import Scenario, plot_counterfactual, plot_fit
     from jaxmatch.models.marriage.result_tables import default_baseline
+    from jaxmatch.models.marriage.tastes import fault_in
 
-    params = fit.params
-    if "alpha" in params:
-        run.table("tests", model.tests(fit), "Tests of the exponents")
-        if min(np.min(np.asarray(params[name])) for name in ("alpha", "beta")) <= 0:
-            warn("No counterfactual, since an exponent is not positive. Restrict --exponents, or use --method ml.")
-            return
-    table = model.effects(fit, scenario := Scenario(scale_men=scale_men, scale_women=scale_women))
-    gains = default_baseline(fit, None)
-    title = f"Counterfactual: men x {scale_men:g}, women x {scale_women:g}, from {gains} gains, with 95% intervals"
-    run.table("counterfactual", table, title)
+    params, has_singles = params_of(fit), model._spec.markets.has_singles
+    if len(params) > 1 and not fit.is_fixed[len(params["gains"]) :].all():
+        run.table("tests", model.tests(fit), f"Tests of the {'exponents' if 'alpha' in params else 'tastes'}")
+    if "alpha" in params and min(np.min(params[name]) for name in ("alpha", "beta")) <= 0:
+        warn("No counterfactual, since an exponent is not positive. Restrict --exponents, or use --method ml.")
+        return
+    if fault_in(model._spec.tastes, params):  # of which the fit has warned
+        return
+    if fit.absorbed or not model._spec.gap:
+        run.figure("fit", lambda: plot_fit(model, fit))
+    if not (has_singles or isinstance(scale_men, dict) or isinstance(scale_women, dict)):
+        print("Without singles only the mix of types can change. For a counterfactual, pass --scale-women-type.")
+        return
+    scenario, gains = Scenario(scale_men=scale_men, scale_women=scale_women), default_baseline(fit, None)
+    table = model.effects(fit, scenario, by="total" if has_singles else "pair")
+    change = f"men {_described(scale_men)}, women {_described(scale_women)}"
+    run.table("counterfactual", table, f"Counterfactual: {change}, from {gains} gains, with 95% intervals")
     run.figure("counterfactual", lambda: plot_counterfactual(model, fit, scenario))
+    if has_singles and run.out is not None:
+        run.table("utility", model.effects(fit, scenario, by="utility"))
     if table["std_error"].isna().all() and "alpha" not in params:
         print("There are no intervals: with fixed exponents and absorbed effects, no estimate enters this calculation.")
 

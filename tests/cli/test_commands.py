@@ -205,3 +205,35 @@ def test_a_second_run_takes_its_compilations_from_the_cache(tmp_path):
 
     first = entries()
     assert first and first.items() <= entries().items()
+
+
+def test_marriage_from_microdata_gives_the_librarys_numbers(run, tmp_path):
+    people = marriage.simulate_people(households=1_000, clusters=40)[0]
+    people.to_csv(tmp_path / "people.csv", index=False)
+    design = ["--types", "educ", "--survey-weights", "PERWT", "--strata", "STRATA", "--survey-cluster", "CLUSTER"]
+    words = ["marriage", tmp_path / "people.csv", *design, "--gains", "I(man == woman)", "--method", "min_distance"]
+    table = marriage.tabulate(people, "EDUC", weights="PERWT", strata="STRATA", cluster="CLUSTER")
+    status, out, err = run(*words, "--no-singles", "--scale-women-type", "3=1.2", "--out", tmp_path / "out")
+    assert (status, err) == (0, "") and "women of type 3 x 1.2" in out and (tmp_path / "out" / "fit.png").exists()
+    assert out.startswith(marriage.Marriage(table, "I(man == woman)", singles=False).fit("min_distance").summary())
+    status, _, err = run("marriage", tmp_path / "out" / "table.csv", "--strata", "STRATA")
+    assert status == 2 and "add --types" in err
+
+
+@pytest.mark.slow
+def test_marriage_with_tastes_and_with_continuous_traits(run, file, tmp_path):
+    words = ["marriage", file, "--man", "husband", "--gains", "relationship * I(husband == woman) + C(year)"]
+    status, out, _ = run(*words, "--exponents", "heteroskedastic", "--scales", "husband", "--out", tmp_path / "a")
+    assert status == 0 and "Tests of the tastes" in out and len(pd.read_csv(tmp_path / "a" / "utility.csv")) == 6
+    status, out, _ = run(*words, "--exponents", "nested", "--nests", "men=relationship", "--method", "min_distance")
+    assert "men_nesting[marriage]" in out and "women_nesting" not in out and "Test of the specification" in out
+
+    couples = marriage.simulate_couples(couples=200)[0].assign(w=np.arange(200) % 3 + 1)
+    couples.to_csv(file, index=False)
+    traits = ["--men-traits", "education_m,height_m", "--women-traits", "education_w", "--survey-weights", "w"]
+    status, out, err = run("marriage", file, *traits, "--out", tmp_path / "b")
+    fit = marriage.Affinity(couples, ["education_m", "height_m"], ["education_w"]).fit(
+        weights="w", weight_kind="sampling"
+    )
+    assert (status, err) == (0, "") and "rank" in out and (tmp_path / "b" / "affinity.png").exists()
+    np.testing.assert_allclose(jm.load(tmp_path / "b" / "fit.jmfit").tidy(), fit.tidy())

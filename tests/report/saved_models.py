@@ -5,7 +5,7 @@ from functools import cache
 from pathlib import Path
 
 import jaxmatch as jm
-from jaxmatch.models import choice, placement, ranking
+from jaxmatch.models import choice, marriage, placement, ranking
 from tests.release.model_fits import CASES, saved_tables
 
 FOLDER = Path(__file__).parents[1] / "inference" / "saved" / "0.1.0"
@@ -16,12 +16,14 @@ def model_of(name):
     if name == "choice":
         table = choice.simulate(0, people=100)[0]
         return choice.Logit(table, choice.SIMULATED_FORMULA, draws=16, **choice.SIMULATED_OPTIONS["mixed"])
+    if name == "affinity":
+        return marriage.Affinity(marriage.simulate_couples(couples=50)[0], ["height_m", "risk_m"], ["height_w"])
     return CASES[name].build(*saved_tables(FOLDER, CASES[name].source))
 
 
 def fit_of(name, converged):
-    """No release has saved a choice model, so that one is fitted."""
-    fit = model_of(name).fit() if name == "choice" else jm.load(FOLDER / f"{name}.jmfit")
+    """No release has saved a choice model or an affinity matrix, so those are fitted."""
+    fit = model_of(name).fit() if name in ("choice", "affinity") else jm.load(FOLDER / f"{name}.jmfit")
     return replace(fit, converged=converged)
 
 

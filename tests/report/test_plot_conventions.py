@@ -55,6 +55,7 @@ CASES = {
     family.plot_policy_grid: Case(
         "family-likelihood", lambda m, fit: [m.policy_grid(fit, [0.0, 0.3], [0.2])], 5, lambda _: "divorced"
     ),
+    marriage.plot_affinity: Case("affinity", both, 1, lambda m: m.men_traits[0]),
     marriage.plot_fit: Case("marriage-ml", both, 6, lambda m: m.men_types[0]),
     marriage.plot_counterfactual: Case(
         "marriage-ml", lambda m, fit: (m, fit, marriage.Scenario(scale_men=1.1)), 2, lambda _: "marriage"

@@ -15,7 +15,9 @@ KEY = "derived rows"  # in a fit's specification
 def as_text(linear: Linearization, labels: Sequence[str]) -> str:
     """Return each function's label, its value, and its derivatives that are not zero by the parameter's label."""
     rows = zip(linear.labels, linear.values, linear.jacobian, strict=True)
-    return json.dumps([(name, value, {labels[k]: row[k] for k in np.flatnonzero(row)}) for name, value, row in rows])
+    return json.dumps(
+        [(name, value, {labels[k]: row[k] for k in np.flatnonzero(row).tolist()}) for name, value, row in rows]
+    )
 
 
 def from_text(text: str, labels: Sequence[str]) -> Linearization:

@@ -68,7 +68,7 @@ class _Couples:
             )
         entries = resources.largest_array()
         block = len(mass) if len(mass) ** 2 <= entries else max(1, min(entries, _BLOCK_ENTRIES) // len(mass))
-        return AffinityData(*sides, mass, block)  # type: ignore[arg-type, call-arg]
+        return AffinityData(sides[0], sides[1], mass, block)  # type: ignore[arg-type]
 
     def units(self, fit: Fit) -> np.ndarray:
         """Return the products of the traits' standard deviations, in the fit's units and under its weights."""
@@ -88,7 +88,7 @@ class _Couples:
 def _with_sampled_units(fit: Fit, data: AffinityData, rows: Rows, correction: str) -> Fit:
     """Add the error from dividing each trait by its standard deviation in the sample."""
     squares, affinity = np.hstack([data.men, data.women]) ** 2, params_of(fit)["affinity"]
-    squares -= np.asarray(data.mass) @ squares
+    squares = squares / (np.asarray(data.mass) @ squares) - 1
     (men, women), loading = affinity.shape, np.eye(squares.shape[1]) / rows.multipliers.sum()
     with auxiliary_fits(quiet=True):
         variances = fit_from_scores(

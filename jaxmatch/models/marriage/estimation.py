@@ -34,7 +34,7 @@ _TAKEN_BY = {  # the methods that take each option, unless all do
 
 def check_options(spec: Specification, method: str, given: set[str]) -> None:
     """Refuse a method that the model lacks, and any of the options `given` that the method does not take."""
-    if method in _REGRESSIONS and spec.arrays.form is not None:
+    if method in _REGRESSIONS and not spec.has_regression:
         raise InputError('With scales, with nests or without singles, use method="ml" or "min_distance".')
     if method == "min_distance" and spec.exponents in (*restrictions.ESTIMATED, "dagsvik_menzel"):
         raise InputError(

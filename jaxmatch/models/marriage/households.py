@@ -32,7 +32,7 @@ class Households(NamedTuple):
 
 def column_named(table: pd.DataFrame, *names: str) -> str | None:
     """Return the first of these columns that the table has, in any case."""
-    present = {str(name).lower(): name for name in table.columns}
+    present = {str(name).lower(): name for name in table.columns[::-1]}
     return next((present[name] for name in names if name in present), None)
 
 

@@ -67,7 +67,7 @@ def sides_of(spec: Specification, cells: np.ndarray) -> list[Side]:
         between = np.log(couples / singles[numbers] if markets.has_singles else couples)
         side = Side(between, 0 * ones, _one_per_row(numbers, len(singles)), None, None, ones, ones[:, None][:, :0])
         if isinstance(arrays, Scales):
-            side = side._replace(base=ones * (k == 0), columns=arrays[k][market, kinds[k]])
+            side = side._replace(base=ones * (k == 0), columns=np.asarray(arrays[k])[market, kinds[k]])
         elif isinstance(arrays, Nests):
             nest, count = np.asarray(arrays[k]).flat[cells], len(spec.reported().get(f"{SEXES[k]}_nesting", ()))
             group = interaction_codes([numbers, nest])

@@ -53,7 +53,7 @@ class Interactions:
         """Of columns that add up to effects, the first is left out, as a category's base level is."""
         types = type_numbers(cells, shape)
         residuals = _beyond_effects(whole.matrix, types)
-        is_kept = residuals.any(axis=0)
+        is_kept = np.count_nonzero(residuals, axis=0) > 0
         while found := formulas.dependent_columns(residuals[:, is_kept]):
             columns = np.flatnonzero(is_kept)[found]
             if formulas.dependent_columns(whole.matrix[:, columns]):  # the formula itself repeats a column

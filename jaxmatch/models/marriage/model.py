@@ -38,13 +38,6 @@ from jaxmatch.numerics.deferred import Deferred
 from jaxmatch.parallel.resources import DeviceOption
 
 
-class _Default(str):
-    """The default `method`, which can be told from the same word when a user gives it."""
-
-
-_USUAL = _Default("iv")
-
-
 class Marriage(Model):
     """A matching function on a table of markets. The default is the Cobb-Douglas one of Mourifié and Siow (2014).
 
@@ -182,7 +175,7 @@ class Marriage(Model):
     @with_fit_options("processes", without=("weight_kind", "starts", "seed", "executor"))
     def fit(
         self,
-        method: str = _USUAL,
+        method: str = "iv",
         *,
         absorb: Any = None,
         weights: Any = "supplies",
@@ -204,7 +197,7 @@ class Marriage(Model):
             method: `"iv"` or `"ols"`, the paper's regressions, which drop zero cells; `"ml"`, which solves the
                 equilibrium; `"moments"`, which matches the sum over couples of each column of the gains; or
                 `"min_distance"`, which solves nothing and tests the specification. With scales, with nests or without
-                singles there are no regressions, and the default is `"ml"`.
+                singles there are no regressions, and the default `"iv"` stands for `"ml"`.
             absorb: For regressions, effects such as `"man:woman:state + man:woman:year"`. Each is separate by
                 relationship. Columns of the gains that a constant per relationship makes redundant are left out.
             weights: For regressions, `"supplies"` for (men + women) / 2, None, or a column.
@@ -236,7 +229,7 @@ class Marriage(Model):
             and `"women_nesting"`.
         """
         spec = self._spec
-        method = "ml" if method is _USUAL and spec.arrays.form is not None else method
+        method = "ml" if method == "iv" and not spec.has_regression else method
         check_choice("method", method, estimation.METHODS)
         given = {"absorb": absorb, "sample_size": sample_size, "start": start, "fixed": fixed}
         given |= {"device": device, "memory": memory, "max_steps": options["max_steps"]}
@@ -247,7 +240,7 @@ class Marriage(Model):
         estimation.check_options(spec, method, changed)
         options |= {"absorb": absorb, "weights": weights, "cov": cov, "start": start, "fixed": fixed, "steps": steps}
         options |= {"sample_size": sample_size, "market_weights": by_market(market_weights, self.markets)}
-        return estimation.estimate(spec, str(method), allow_single_market, correction, **options)
+        return estimation.estimate(spec, method, allow_single_market, correction, **options)
 
     def resampling(self, fit: Fit, arguments: Mapping[str, Any]) -> Resampling:
         """Return what `bootstrap` draws: whole markets, or clusters of them."""
@@ -292,7 +285,7 @@ class Marriage(Model):
         if isinstance(params, Fit) and result_tables.is_marriage_fit(params):
             result_tables.check_specification(spec, params)
             result_tables.default_baseline(params, baseline)
-        elif baseline == "fitted" and spec.varying.all():
+        elif baseline == "fitted" and spec.has_regression and spec.varying.all():
             raise InputError(
                 "The gains formula has no constant, so these parameters may omit absorbed effects, and nothing in them "
                 'tells. Add a constant to the formula, use baseline="observed", or pass the fit itself.'

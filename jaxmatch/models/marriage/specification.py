@@ -43,6 +43,11 @@ class Specification:
         return self.exponents in restrictions.ESTIMATED
 
     @property
+    def has_regression(self) -> bool:
+        """Whether the matching function is linear in log singles, with exponents that do not depend on tastes."""
+        return self.tastes is None and self.markets.has_singles
+
+    @property
     def fixed_exponent(self) -> float:
         """The value of exponents that are not estimated. Models of tastes start from Choo and Siow's."""
         return restrictions.FIXED.get(self.exponents, 0.5)

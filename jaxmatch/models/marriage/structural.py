@@ -56,7 +56,7 @@ def _restricted_loglik(params: Params, data: MarriageData) -> tuple[Array, Array
 
 def data_owners(spec: Specification) -> DataOwners:
     owners = DataOwners.of_markets(spec.markets.labels[0], spec.counts, spec.design.matrix)
-    if owners.are_several and spec.arrays.form is not None:
+    if owners.are_several and not spec.has_regression:
         raise InputError("This model cannot be shared among processes. Give each the whole table, or use devices.")
     owners.check_alike([spec.design], *spec.markets.labels[1:], spec.labels())
     return owners

@@ -107,6 +107,6 @@ def design_of(markets: Markets, counts: np.ndarray) -> tuple[CountVariance, np.n
         variance = survey.variance
         parts.append(variance._replace(added=variance.added @ selection, removed=variance.removed @ selection))
     added, removed, names, dfs = zip(*parts, strict=True)
-    whole = CountVariance(*(sparse.vstack(x, "csr") for x in (added, removed)), "; ".join(names), min(dfs))
+    whole = CountVariance(sparse.vstack(added, "csr"), sparse.vstack(removed, "csr"), "; ".join(names), min(dfs))
     by_market = squares.reshape(counts.shape).sum(axis=1)
     return whole, counts.sum(axis=1) / np.where(by_market > 0, by_market, 1.0)

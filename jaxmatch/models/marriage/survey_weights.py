@@ -49,7 +49,8 @@ def _replicate_columns(table: pd.DataFrame, design: Design) -> tuple[list[str], 
         raise InputError("replicate_weights go with weights=, and stand in for strata and cluster. Leave those out.")
     names = list(given or ())
     if isinstance(given, str):
-        names = [name for name in table.columns if re.fullmatch(rf"{re.escape(given)}_?\d+", str(name), re.IGNORECASE)]
+        pattern = re.compile(rf"{re.escape(given)}_?(\d+)", re.IGNORECASE)  # a column may be there in two spellings
+        names = list({found[1]: name for name in table.columns if (found := pattern.fullmatch(str(name)))}.values())
     if len(names) < 2:
         raise InputError(
             f'replicate_weights must list two or more columns, or be the start of their names, such as "REPWTP" for '

@@ -49,7 +49,8 @@ def columns_read(exponents: str, scales: str | None, nests: Any, table: pd.DataF
 def scales_of(formula: str | None, rows: pd.DataFrame, cells: np.ndarray, shape: tuple[int, ...]) -> Tastes:
     """Give each column of the formula to the sex that it describes, measured from its value for the first type."""
     design, (market, _, *types) = covariates.without_intercept(formula or "1", rows), np.unravel_index(cells, shape)
-    arrays, neutral, is_used = [], {}, np.zeros(len(design.names), dtype=bool)
+    neutral: dict[str, pd.Series] = {}
+    arrays, is_used = [], np.zeros(len(design.names), dtype=bool)
     for sex, kind, count in zip(SEXES, types, shape[2:], strict=True):
         first = design.matrix[np.lexsort((kind, market))[0]]
         by_type = np.zeros((shape[0], count, len(first)))

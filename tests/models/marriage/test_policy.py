@@ -1,5 +1,7 @@
 import jax
+import jax.numpy as jnp
 import numpy as np
+import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 
@@ -118,11 +120,54 @@ def test_heat_maps_show_the_tables(model, fit, close_figures):
     cells = model.predict(fit).query("relationship == 'marriage'")
     assert len(images) == 6
     assert_allclose(images[4].ravel(), cells["predicted"].to_numpy().reshape(-1, 9).sum(0))
+    assert_allclose(images[5], images[3] / images[4])
     scenario = Scenario(scale_men={"low": 2})
     figure = marriage.plot_counterfactual(model, fit, scenario)
     table = model.effects(fit, scenario, by="pair")
     assert_allclose(figure.axes[0].images[0].get_array().ravel(), (100 * table["change"] / table["baseline"])[:9])
     figure.canvas.draw()
+
+
+def test_the_scales_of_heat_maps_stay_in_range_and_grey_has_a_key(close_figures):
+    table = pd.DataFrame(
+        {"man": [0, 0, 1, 1], "woman": [0, 1, 0, 1], "couples": [900, 0, 5, 5], "men": 1e3, "women": 1e3}
+    )
+    model = marriage.Marriage(table, "1", "choo_siow")
+    fit = model.fit("moments")
+    observed, predicted, ratio = (axes for axes in marriage.plot_fit(model, fit).axes if axes.images)
+    assert ratio.get_title() == "observed / predicted" and ratio.images[0].norm.vmin > 0
+    assert_allclose(ratio.images[0].norm(1.0), 0.5)
+    assert [x.get_legend().texts[0].get_text() for x in (observed, ratio)] == ["no couples observed"] * 2
+    assert predicted.get_legend() is None
+    norm = marriage.plot_counterfactual(model, fit, Scenario(scale_men={0: 50})).axes[0].images[0].norm
+    assert norm.vmin == -100 and norm.vmax > 100 and norm(0.0) == 0.5
+
+
+def test_expected_utility_is_the_expected_maximum_of_a_logit(population):
+    table = population(0.5, 0.5).query("market == 0")
+    model = marriage.Marriage(table, "relationship + gap", "choo_siow")
+    fit = model.fit("moments")
+    found = model.effects(fit, Scenario(scale_women=1.5), by="utility")
+    men, women = table.groupby("man")["men"].first(), table.groupby("woman")["women"].first()
+    gain = np.zeros((2, 3, 4)) - 3 + 0.5 * np.arange(2)[:, None, None] - 0.7 * np.abs(np.subtract(*np.indices((3, 4))))
+    primitives = marriage.Primitives(gain, gain)
+    for column, factor in {"baseline": 1, "counterfactual": 1.5}.items():
+        solved = marriage.equilibrium(*primitives.matching_function(), men.to_numpy(), factor * women.to_numpy())
+        paid = np.asarray(primitives.transfers(solved))
+        expected = np.log1p(np.r_[np.exp(gain - paid).sum((0, 2)), np.exp(gain + paid).sum((0, 1))])
+        assert_allclose(found[column], expected, rtol=1e-6)
+    assert found.index[0] == "men's expected utility[0]" and (found["change"][:3] > 0).all()
+
+
+def test_the_summary_has_the_ratio_and_sum_of_the_exponents_under_any_covariance(panel, tmp_path):
+    fit = marriage.Marriage(panel, "relationship * C(year)").fit(absorb="man:woman").with_cov(cluster=panel["state"])
+    fit.save(tmp_path / "fit.jmfit")
+    for sign, function in {"/": jnp.divide, "+": jnp.add}.items():
+        own = fit.derive(lambda p, function=function: function(p["alpha"], p["beta"])[1]).tidy().iloc[0]
+        for shown in (fit, jm.load(tmp_path / "fit.jmfit")):
+            (line,) = (x for x in shown.summary().splitlines() if x.startswith(f"(alpha {sign} beta)[marriage]"))
+            assert line.split()[3:5] == [f"{own['estimate']:.4f}", f"{own['std_error']:.4f}"]
+    assert "alpha /" not in fit.reparameterize(lambda p: p["gains"]).summary()
 
 
 def test_absorbed_effects_are_never_taken_as_zero(panel):

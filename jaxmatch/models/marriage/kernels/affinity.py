@@ -161,7 +161,7 @@ def expansion(affinity: Float[Array, "K L"], data: AffinityData) -> Expansion:
         return (sums[:, 0], peak, means), kernel.T @ ((own / sums[:, 0])[:, None] * columns)
 
     (totals, peak, means), given_woman = sweep(moments, mass, x)
-    given_man, (husband, rest) = _products(x, means[:, : y.shape[1]]), jnp.hsplit(scales * given_woman, [x.shape[1]])
+    given_man, (husband, rest) = _products(x, means[:, : y.shape[1]]), jnp.split(scales * given_woman, [x.shape[1]], 1)
 
     def averaged(values: Array) -> Any:
         def one(kernel: Array, _: Array, own: Array, inverse: Array) -> Any:

@@ -144,4 +144,6 @@ def balanced_equilibrium(
     invert = implicit.supplied(lambda x, rhs: frozen.solve(frozen.excess(x)[1], 0.0, rhs))
     effects = implicit.differentiable_root(lambda x: market.excess(x)[0], end.value, converged, invert)
     singles = jnp.zeros_like(men), jnp.zeros_like(women)
-    return Equilibrium(market.couples(effects), *singles, *map(jnp.log, singles), converged, end.steps, residual)
+    return Equilibrium(
+        market.couples(effects), *singles, singles[0] - jnp.inf, singles[1] - jnp.inf, converged, end.steps, residual
+    )

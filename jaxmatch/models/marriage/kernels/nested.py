@@ -162,6 +162,10 @@ def nested_equilibrium(
     )
     converged = (end.residual <= limit) & is_valid
     solution = implicit.differentiable_root(market.excess, end.value, converged, implicit.dense(frozen.excess))
-    logs = [jnp.where(x == 0, -jnp.inf, own[0]) for x, own in zip((men, women), market.split(solution), strict=True)]
+    log_men, log_women = [
+        jnp.where(x == 0, -jnp.inf, own[0]) for x, own in zip((men, women), market.split(solution), strict=True)
+    ]
     couples = jnp.exp(market.log_couples(solution))
-    return Equilibrium(couples, *map(jnp.exp, logs), *logs, converged, end.steps, end.residual)
+    return Equilibrium(
+        couples, jnp.exp(log_men), jnp.exp(log_women), log_men, log_women, converged, end.steps, end.residual
+    )

@@ -96,7 +96,7 @@ def _closed_form_slopes(primals: Any, tangents: Any) -> tuple[Array, Array]:
         _density(y) * _normal(x_given_y),
         _density(x) * _density(y_given_x) / spread,
     )
-    return bivariate_normal(*primals), sum(slope * move for slope, move in zip(slopes, tangents, strict=True))
+    return bivariate_normal(*primals), sum(map(jnp.multiply, slopes, tangents), jnp.zeros_like(x))
 
 
 class Prices(NamedTuple):
