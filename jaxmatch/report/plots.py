@@ -196,11 +196,13 @@ def heat_map(
     is_ratio: bool = False,
     floor: float = -np.inf,
     grey: str = "",
+    shows_extremes: bool = False,
     marks: np.ndarray | None = None,
 ) -> None:
     """Draw a matrix in colours: counts on a log scale if limits are given, ratios around one, or else differences.
 
     A difference cannot be under `floor`, so its scale stops there. Undefined cells are grey, and `grey` is their key.
+    In a large matrix the scale leaves out the most extreme fiftieth of the cells, unless it `shows_extremes`.
     """
     from matplotlib import colormaps, colors, patches, ticker
 
@@ -208,7 +210,9 @@ def heat_map(
     values = np.where(values > 0, values, np.nan) if is_ratio or log_limits else values
     if log_limits is None:
         sizes = np.abs(np.log(known) if (known := values[np.isfinite(values)]).size and is_ratio else known)
-        reach = (float(np.quantile(sizes, 0.98 if sizes.size > 50 else 1)) if sizes.size else 0.0) or 1.0
+        reach = (
+            float(np.quantile(sizes, 0.98 if sizes.size > 50 and not shows_extremes else 1)) if sizes.size else 0.0
+        ) or 1.0
         palette, extend = "RdBu_r", "both" if np.any(sizes > reach) else "neither"
         if is_ratio:
             norm = colors.LogNorm(np.exp(-reach), np.exp(reach))

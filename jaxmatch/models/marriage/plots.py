@@ -171,6 +171,15 @@ def plot_affinity(
     canvas = plots.Canvas(ax, title, xlabel, ylabel, size=(6.4, 5.6))
     unsure = ((table["ci_low"] < 0) & (table["ci_high"] > 0)).to_numpy().reshape(matrix.shape)
     rows, columns = names.index(matrix.index, "man's trait"), names.index(matrix.columns, "woman's trait")
-    plots.heat_map(canvas.panels[0], matrix.to_numpy(), "Affinity matrix", rows=rows, columns=columns, marks=unsure)
+    plots.heat_map(
+        canvas.panels[0],
+        matrix.to_numpy(),
+        "Affinity matrix",
+        rows=rows,
+        columns=columns,
+        shows_extremes=True,
+        marks=unsure,
+    )
+    canvas.panels[0].invert_yaxis()  # so that it reads like the matrix
     plots.footnote(canvas.panels[0], f"x: the {level:.0%} interval includes zero")
     return canvas.finish()
