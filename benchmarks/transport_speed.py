@@ -10,8 +10,8 @@ import pandas as pd
 from common import DATA, Case, Timed, converged
 from marriage_speed import ACCURACY, market
 
-POT = {"peer": "POT 0.9.7", "requirements": ("POT==0.9.7.post1",)}
-OTT = {"peer": "OTT-JAX 0.6", "requirements": ("ott-jax==0.6.0", "jax==0.10.2")}
+POT = {"peer": "POT 0.9.7", "requirements": ("POT==0.9.7.post1", "pandas")}
+OTT = {"peer": "OTT-JAX 0.6", "requirements": ("ott-jax==0.6.0", "jax==0.10.2", "pandas")}
 
 
 def balanced_market(types: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:

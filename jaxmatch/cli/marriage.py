@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
@@ -149,6 +150,8 @@ def command(
 
     survey: dict[str, Any] = {"strata": strata, "male": male, "replicate_weights": replicate_weights}
     survey["replicate_method"] = number_or_name(replicate_method)
+    counts = {"couples": couples != "couples", "men": men, "women": women}
+    counts |= {"single_men": single_men, "single_women": single_women}
     if men_traits or women_traits:
         unused: dict[str, Any] = {
             "gains": gains,
@@ -159,6 +162,11 @@ def command(
             "cov": cov,
         }
         unused |= {"weights": weights != "supplies", "sample_size": sample_size, "absorb": absorb}
+        unused |= {"exponents": exponents != "free", "exponents_by": exponents_by, "relationship": relationship}
+        unused |= {"households": households, "no_singles": no_singles, "two_steps": two_steps, **counts}
+        unused |= {"scale_men_type": scale_men_type, "scale_women_type": scale_women_type}
+        unused |= {"scale_men": scale_men != 1.1, "scale_women": scale_women != 1}
+        _refuse_unused({"cluster": survey_cluster and cluster}, "with --survey-cluster")
         _refuse_unused(survey | unused | {"method": method not in ("iv", "ml")}, "for an affinity matrix")
         traits = names(men_traits), names(women_traits)
         fitting = {"weights": survey_weights, "cluster": survey_cluster or cluster, "max_steps": max_steps}
@@ -169,11 +177,17 @@ def command(
     columns: dict[str, Any] = {"market": market, "relationship": relationship, "man": man, "woman": woman}
     if types or households:
         _refuse_unused({"types": households and types}, "with --households")
+        _refuse_unused(counts, "with microdata, whose rows are counted. For weights, use --survey-weights")
         columns |= run.columns(*columns, "household", "person", "spouse", "sex")
         columns = {role: _several(name) for role, name in columns.items() if not (types and role in ("man", "woman"))}
         survey |= {"weights": survey_weights, "strata": _several(strata), "cluster": _several(survey_cluster)}
         table = marriage.tabulate(run.read(file), _several(types), **columns, **survey, missing=missing)
         run.table("table", table)
+        for option, name in {"cluster": cluster, "weights": weights not in ("supplies", "none") and weights}.items():
+            if name and not set(re.split("[:+, ]+", name)) <= set(table.columns):
+                raise InputError(
+                    f"--{option} is for the table of counts. For a survey's column, use --survey-{option}."
+                )
         columns = {}
     else:
         survey |= {"survey_weights": survey_weights, "survey_cluster": survey_cluster}
@@ -188,6 +202,9 @@ def command(
         _factors("--scale-men-type", scale_men_type, model.men_types),
         _factors("--scale-women-type", scale_women_type, model.women_types),
     ]
+    scale_men = 1.0 if any(by_type) and scale_men == 1.1 else scale_men  # the default gives way to types
+    _refuse_unused({"scale_men": bool(by_type[0]) and scale_men != 1}, "with --scale-men-type")
+    _refuse_unused({"scale_women": bool(by_type[1]) and scale_women != 1}, "with --scale-women-type")
     fit = model.fit(
         method,
         absorb=absorb,
@@ -200,7 +217,7 @@ def command(
         allow_single_market=allow_single_market,
     )
     if run.report(fit):
-        _report(run, model, fit, *([x or 1.0 for x in by_type] if any(by_type) else (scale_men, scale_women)))
+        _report(run, model, fit, by_type[0] or scale_men, by_type[1] or scale_women)
 
 
 def _factors(option: str, texts: list[str] | None, types: pd.Index) -> dict[Any, float]:
@@ -246,8 +263,9 @@ def _report(run: Run, model: Marriage, fit: Fit, scale_men: Any, scale_women: An
     change = f"men {_described(scale_men)}, women {_described(scale_women)}"
     run.table("counterfactual", table, f"Counterfactual: {change}, from {gains} gains, with 95% intervals")
     run.figure("counterfactual", lambda: plot_counterfactual(model, fit, scenario))
-    if has_singles and run.out is not None:
-        run.table("utility", model.effects(fit, scenario, by="utility"))
+    if has_singles:
+        utility, title = model.effects(fit, scenario, by="utility"), "Expected utility by type, over staying single"
+        run.table("utility", utility, *[title] * (len(utility) <= 40))
     if table["std_error"].isna().all() and "alpha" not in params:
         print("There are no intervals: with fixed exponents and absorbed effects, no estimate enters this calculation.")
 

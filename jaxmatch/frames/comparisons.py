@@ -34,6 +34,8 @@ def compare(apply: Callable[[Any, Any], Any], left: Any, right: Any) -> Any:
         return apply(left.astype(object), right.astype(object)) if is_equality else apply(left, right)
     left = _column_for(left, right, is_equality)
     right = _column_for(right, left, is_equality)
+    if is_equality and all(isinstance(getattr(x, "dtype", None), pd.CategoricalDtype) for x in (left, right)):
+        left, right = left.astype(object), right.astype(object)  # pandas refuses if one lacks a level of the other
     return apply(_constant_for(left, right), _constant_for(right, left))
 
 

@@ -237,3 +237,15 @@ def test_marriage_with_tastes_and_with_continuous_traits(run, file, tmp_path):
     )
     assert (status, err) == (0, "") and "rank" in out and (tmp_path / "b" / "affinity.png").exists()
     np.testing.assert_allclose(jm.load(tmp_path / "b" / "fit.jmfit").tidy(), fit.tidy())
+
+
+def test_marriage_uses_or_refuses_every_option_of_microdata(run, tmp_path):
+    people = marriage.simulate_people(households=1_000, clusters=40)[0]
+    people.assign(SEX=2 - people["SEX"]).to_csv(tmp_path / "people.csv", index=False)
+    words = ["marriage", tmp_path / "people.csv", "--types", "EDUC", "--survey-weights", "PERWT", "--male", 1]
+    words += ["--exponents", "choo_siow", "--method", "min_distance"]
+    status, out, _ = run(*words, "--scale-men-type", "3=1.2", "--scale-women", 0.5)
+    assert status == 0 and "men of type 3 x 1.2, women x 0.5" in out and "Expected utility" in out
+    assert "--survey-weights" in run(*words, "--couples", "PERWT")[2]
+    assert "--survey-cluster" in run(*words, "--cluster", "CLUSTER")[2]
+    assert "--exponents" in run(*words, "--men-traits", "EDUC", "--women-traits", "EDUC")[2]

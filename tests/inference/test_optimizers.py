@@ -144,3 +144,17 @@ def test_em_takes_the_textbook_steps_and_ends_at_the_maximum():
     assert_allclose(fit.tidy()["estimate"], path[-1], atol=1e-7)
     assert_allclose(model.posterior(fit.params, y), posterior, atol=1e-6)
     assert_allclose(fit.cov, jm.mle(model, start, y).cov, rtol=1e-5)
+
+
+def test_the_stages_of_a_named_optimiser_keep_to_one_limit_and_newton_rescues_a_crawl():
+    y = np.random.default_rng(0).normal(50, 9, 200)
+
+    def fit(limit):
+        def loglik(p, y):
+            return -jnp.log(p[1]) - ((y - p[0]) / p[1]) ** 2 / 2
+
+        return jm.mle(loglik, (0.0, jm.Positive(1.0)), y, optimizer="secant", max_steps=limit)
+
+    with pytest.warns(jm.ConvergenceWarning, match="after 2 steps"):
+        fit(2)
+    np.testing.assert_allclose(fit(60).vector, [y.mean(), y.std()])

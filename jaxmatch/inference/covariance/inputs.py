@@ -55,6 +55,6 @@ class CovarianceInputs:
 
 def no_scores() -> InputError:
     return InputError(
-        "This fit was saved with scores=False, or has its covariance from a survey's design, so the covariance cannot "
-        "be changed. Refit it."
+        "This fit has no scores, so its covariance cannot be changed. It was saved with scores=False, or its model "
+        "worked the covariance out, as from the sampling of counts. Refit it with the covariance that you want."
     )

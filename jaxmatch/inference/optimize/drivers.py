@@ -64,15 +64,17 @@ def _first_state(optimizer: Optimizer, objective: Objective, point: Any) -> Any:
 
 
 @np.errstate(all="ignore")
-def run_in_python(optimizer: Optimizer, objective: Objective, point: np.ndarray, stage: Stage) -> tuple[Any, int]:
+def run_in_python(
+    optimizer: Optimizer, objective: Objective, point: np.ndarray, stage: Stage, limit: int
+) -> tuple[Any, int]:
     """Return the last state and the number of steps. A saved stage goes on exactly as it would have."""
     saved = stage.saved
     objective = replace(objective, correction=saved["correction"]) if "correction" in saved else objective
     state, steps = _first_state(optimizer, objective, saved.get("point", point)), saved.get("steps", 0)
     kept = (set(saved) & set(state._fields)) - {"point", "done"}
     state = state._replace(**{name: _restored(saved[name], getattr(state, name)) for name in kept})
-    for _ in range(optimizer.max_steps):
-        if state.done or steps >= optimizer.max_steps:
+    for _ in range(limit):
+        if state.done or steps >= limit:
             break
         state = optimizer.step(objective, state)
         before, steps = steps, int(getattr(state, "steps", steps + 1))
@@ -81,12 +83,12 @@ def run_in_python(optimizer: Optimizer, objective: Objective, point: np.ndarray,
     return state._replace(point=np.asarray(state.point, dtype=float)), steps
 
 
-def run_on_device(optimizer: Optimizer, objective: Objective, point: Array) -> tuple[Any, Any]:
+def run_on_device(optimizer: Optimizer, objective: Objective, point: Array, limit: Any) -> tuple[Any, Any]:
     """Return the last state and the number of steps, as a pure JAX function of the point and the objective's arrays."""
 
     def keep_going(carry: tuple[Any, Any]) -> Array:
         state, calls = carry
-        return jnp.logical_not(state.done) & (jnp.maximum(getattr(state, "steps", calls), calls) < optimizer.max_steps)
+        return jnp.logical_not(state.done) & (jnp.maximum(getattr(state, "steps", calls), calls) < limit)
 
     def advance(carry: tuple[Any, Any]) -> tuple[Any, Any]:
         return optimizer.step(objective, carry[0]), carry[1] + 1
@@ -125,20 +127,21 @@ def minimize(
     objective: Objective, point: Any, chosen: Sequence[Optimizer], checkpoint: Checkpoint | None = None, name: str = ""
 ) -> SearchResult:
     """Run each optimiser from where the one before ended: on the device if the point is traced, and else in Python."""
-    total, names = 0, " then ".join(optimizer._name(objective) for optimizer in chosen)
+    total, steps, names = 0, 0, " then ".join(optimizer._name(objective) for optimizer in chosen)
     for position, asked in enumerate(chosen):
         optimizer = asked._suited_to(objective)
+        limit = optimizer.max_steps - (steps if hasattr(asked, "_shares_limit") else 0)
         if is_traced(point):
-            state, steps = run_on_device(optimizer, objective, point)
+            state, steps = run_on_device(optimizer, objective, point, limit)
         else:
             stage = Stage(checkpoint, f"{name}, optimizer {position} ({type(asked).__name__})", point)
-            state, steps = run_in_python(optimizer, objective, point, stage)
+            state, steps = run_in_python(optimizer, objective, point, stage, limit)
         point, total = state.point, total + steps
         if isinstance(getattr(state, "model", None), Quadratic):
             objective = objective.near(state.model)
         if getattr(optimizer, "curvature", None) == "secant":
             objective = replace(objective, correction=state.correction)
-    exhausted = steps >= optimizer.max_steps
+    exhausted = steps >= limit
     tolerance, model = optimizer._converged_within(objective, exhausted), optimizer._final_model(state)
     learnt = objective.memory, objective.correction, getattr(state, "met_saddle", False)
     return SearchResult(point, names, total, tolerance, exhausted, model, *learnt)

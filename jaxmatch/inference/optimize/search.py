@@ -53,10 +53,10 @@ def optimizers(option: OptimizerOption, max_steps: int | None) -> tuple[Optimize
 
 
 def _sharing(stages: tuple[Optimizer, ...], max_steps: int) -> tuple[Optimizer, ...]:
-    """Divide a limit between the stages of one named optimiser. Newton's method, which ends it, gets up to half."""
-    *first, last = (stage._with(max_steps=max_steps) for stage in stages)  # which checks the limit
-    kept = min(-(-max_steps // 2), 100) if first else max_steps
-    return *(stage._with(max_steps=max_steps - kept) for stage in first), last._with(max_steps=kept)
+    """Share a limit between a named optimiser's stages. The first may crawl, so it leaves some for Newton's."""
+    first, *later = (stage._with(max_steps=max_steps) for stage in stages)  # which checks the limit
+    kept = min(-(-max_steps // 2), 100) if later else 0
+    return first._with(max_steps=max_steps - kept), *(stage._with(_shares_limit=True) for stage in later)
 
 
 def _from_each(

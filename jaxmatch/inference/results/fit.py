@@ -34,6 +34,7 @@ _TESTED_UNDER = "covariance of the tests"  # a key of the specification
 _SHOWN = "shown: "  # starts each key of the specification that is among the facts
 _BOUND = "lower bound: "  # and each that holds the start of a one-sided interval
 _OPEN = "open above: "  # and each that marks an interval with no upper end
+_GIVEN_DF = "degrees of freedom of the design"  # a key of the specification
 _TRANSFORMED = "transformed intervals"  # a key of the specification
 _NOTED_NOISE, _WARNED_NOISE = 0.5, 1.0  # standard errors, at which a 95% interval covers 92% and 83% of the time
 _watchers: Watchers[Fit] = Watchers("fits")
@@ -225,8 +226,8 @@ class Fit(Estimates):
         return rows
 
     def _degrees_of_freedom(self) -> float:
-        if self._basis.scores is None and self._df < np.inf:
-            return self._df
+        if self._basis.scores is None and (given := self._specification.get(_GIVEN_DF, self._df)) < np.inf:
+            return given
         df = self._variance.degrees_of_freedom()
         if self._basis.scores is None:
             df = min(df, degrees_left(self._rows, self._basis.estimated))
@@ -284,6 +285,7 @@ class Fit(Estimates):
             facts: Text by name, to show above the summary and under the estimates in `jm.compare`.
         """
         own = dict(self._specification if specification is None else specification)
+        own |= {key: x for key, x in self._specification.items() if key == _GIVEN_DF}
         own |= {_SHOWN + name: text for name, text in (facts or {}).items()}
         return self._with(_title=title, method=method or self.method, _specification=own)
 
@@ -438,7 +440,8 @@ class Fit(Estimates):
         basis = CovarianceInputs(None, factor, rules, Variance((), size), self._basis.estimated)
         variance = given_factor(factor, name, [self._rows.sample])
         changed = replace(self, _basis=basis, _variance=variance, _given_factor=None, _given_slopes=None, _df=df)
-        return replace(changed, _rows=_independent(self._rows))
+        noted = {**self._specification, **({_GIVEN_DF: float(df)} if df < np.inf else {})}
+        return replace(changed, _rows=_independent(self._rows), _specification=noted)
 
     def with_derived_rows(self, linear: Linearization) -> Fit:
         """Return this fit with some functions of its parameters under them in the summary, such as a ratio.

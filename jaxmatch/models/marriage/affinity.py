@@ -188,7 +188,8 @@ class Affinity(Model):
 
         Returns:
             A fit whose `params["affinity"]` has a row for each of the men's traits and a column for each of the
-            women's. Its log-likelihood is relative to random matching.
+            women's. Its log-likelihood is relative to random matching. Standardising is an earlier step, so
+            `jm.lr_test` needs `standardize=False`.
         """
         own, given = self._couples, map(options.pop, ("weights", "weight_kind", "cluster", "sample"))
         rows = sampling.rows_kept(own.table, own.is_kept, *given)

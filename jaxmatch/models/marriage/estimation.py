@@ -42,8 +42,9 @@ def check_options(spec: Specification, method: str, given: set[str]) -> None:
         )
     for name, methods in _TAKEN_BY.items():
         if name in given and method not in methods:
-            others = " or ".join(f'"{own}"' for own in methods)
-            raise InputError(f"{name} does not apply to method={method!r}. Remove it, or use {others}.")
+            others = " or ".join(f'"{own}"' for own in methods if spec.has_regression or own not in _REGRESSIONS)
+            remedy = f", or use {others}" if others else ": this model has no regression"
+            raise InputError(f"{name} does not apply to method={method!r}. Remove it{remedy}.")
 
 
 def _from_counts(spec: Specification, owners: DataOwners, method: str, correction: str, **options: Any) -> Fit:
@@ -55,6 +56,9 @@ def _from_counts(spec: Specification, owners: DataOwners, method: str, correctio
         raise InputError(f"There is nothing to estimate. {remedy}")
     sampling = Sampling.of(spec, owners, *map(options.pop, ("sample_size", "market_weights", "cluster", "sample")))
     steps = options.pop("steps")
+    if sampling.survey is not None and options["cov"] not in (None, "sampling"):
+        remark = f"With cov={options['cov']!r}, the errors ignore the survey's strata and clusters. Leave cov out."
+        sampling = sampling._replace(remarks=[remark])
     if method == "min_distance":
         fit = MinimumDistance.of(spec, sampling.copies, options["fixed"], steps).fit(spec, sampling, correction)
         if steps == 2 and spec.tastes is not None:

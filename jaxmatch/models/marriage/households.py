@@ -2,14 +2,15 @@
 
 from __future__ import annotations
 
+import re
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from jaxmatch.errors import InputError, listing
+from jaxmatch.errors import InputError, listing, warn
 from jaxmatch.frames.checks import complete_rows, interaction_codes, refuse_rows, require_columns
-from jaxmatch.frames.identifiers import find_label, locate
+from jaxmatch.frames.identifiers import locate, positions_as_written
 from jaxmatch.frames.value_labels import without_value_labels
 
 _IPUMS = {"sex": "sex", "person": "pernum", "spouse": "sploc"}
@@ -45,12 +46,12 @@ def _link_column(table: pd.DataFrame, role: str, given: str | None) -> str:
 def _is_man(table: pd.DataFrame, column: str, male: Any) -> np.ndarray:
     complete_rows(table, [column], "raise", "Fill it in, or remove those rows.")
     codes, labels = pd.factorize(table[column])
-    if male is not None and len(labels) <= 2 and (position := find_label(labels, male)) >= 0:
-        return codes == position
-    for values in (labels, without_value_labels(pd.Series(labels))) if male is None else ():
-        texts = [str(value).strip().lower() for value in values]
+    if male is None:  # a value label, such as "1. Female", counts for more than its code
+        texts = [re.sub(r"^[\W\d]+(?=[a-z])", "", str(value).strip().lower()) for value in labels]
         if set(texts) <= _MEN | _WOMEN:
             return np.isin(texts, list(_MEN))[codes]
+    elif len(labels) <= 2 and (position := positions_as_written(labels, pd.Series([male], dtype=object))[0]) >= 0:
+        return codes == position
     raise InputError(
         f"Column {column!r} holds {listing(labels)}. It needs two values. Unless they are 1 for men and 2 for women, "
         "or words such as male and female, give the men's with male=."
@@ -74,6 +75,12 @@ def _partners(table: pd.DataFrame, dwelling: np.ndarray, person: str, spouse: st
         "Each person can have one partner. Correct the links, or remove those households.",
     )
     is_blank = links.isna() | (pd.to_numeric(links.astype(object), errors="coerce") <= 0) | (links.astype(str) == "")
+    unknown = links[(named < 0) & ~is_blank.to_numpy()]
+    if len(repeated := unknown[unknown.duplicated(keep=False)]):
+        warn(
+            f"Column {spouse!r} holds {listing(repeated.unique())} for {len(repeated):,} people, and nobody has that "
+            f"{person!r}. They count as matched outside the table. If they are single, replace it with 0."
+        )
     return partner, (partner >= 0) | ~is_blank.to_numpy()
 
 

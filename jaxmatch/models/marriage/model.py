@@ -259,7 +259,8 @@ class Marriage(Model):
         """Wald tests of each restriction on the exponents that the fit does not impose: statistic, df and p_value.
 
         `"independence"` says that the odds of one relationship against another do not depend on the sex ratio. With
-        scales or nests, the tests are of Choo and Siow's tastes, and of scales that differ by sex alone.
+        scales or nests, the tests are of Choo and Siow's tastes, and of scales that differ by sex alone. If the fit
+        uses a t distribution, as with a survey's clusters, they are F tests, and the table has `df_denominator` too.
         """
         return result_tables.tests(self._spec, fit)
 

@@ -152,8 +152,13 @@ def _tests_of_tastes(neutral: dict[str, pd.Series], fit: Fit) -> dict[str, Any]:
 
 
 def _as_table(tests: dict[str, Any]) -> pd.DataFrame:
-    results = {name: {"statistic": x.statistic, "df": x.df, "p_value": x.p_value} for name, x in tests.items()}
-    return pd.DataFrame.from_dict(results, orient="index").rename_axis("hypothesis")
+    return pd.DataFrame([as_row(test) for test in tests.values()], list(tests)).rename_axis("hypothesis")
+
+
+def as_row(test: Any) -> dict[str, Any]:
+    """Return a test's numbers. Those of an F test include `df_denominator`."""
+    names = ("statistic", "df", "df_denominator", "p_value")
+    return {name: getattr(test, name) for name in names if hasattr(test, name)}
 
 
 def _names(kind: str, *axes: Sequence[Any]) -> list[str]:

@@ -12,6 +12,7 @@ import pandas as pd
 from jax import Array
 
 from jaxmatch.inference import Estimates, Fit, Linearization
+from jaxmatch.models.marriage.result_tables import as_row
 
 
 @jax.jit
@@ -39,5 +40,5 @@ def rank_tests(fit: Fit, matrix: np.ndarray, units: np.ndarray) -> pd.DataFrame:
     for rank in range(min(matrix.shape)):
         jacobian = np.kron(men[:, rank:].T, women[rank:]) * units.ravel()
         test = fit.wald(Linearization.of(jacobian @ matrix.ravel(), jacobian))
-        results.append({"statistic": test.statistic, "df": test.df, "p_value": test.p_value})
+        results.append(as_row(test))
     return pd.DataFrame(results).rename_axis("rank")

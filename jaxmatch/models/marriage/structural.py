@@ -137,7 +137,7 @@ def _start_by_regression(spec: Specification, owners: DataOwners, values: dict[s
     return {"gains": start.pop("gains"), **restrictions.kept_positive(start)}
 
 
-def _poisson(spec: Specification, start: dict[str, Any], options: dict[str, Any]) -> Fit:
+def _poisson(spec: Specification, start: dict[str, Any], fixed: Any, options: dict[str, Any]) -> Fit:
     singles = np.hstack(spec.markets.singles)
     logs = Fixed(np.log(np.where(singles > 0, singles, 1.0)), where=singles == 0)
     if not spec.markets.has_singles:  # the effects start at random matching, and enter with the exponent of a half
@@ -145,7 +145,7 @@ def _poisson(spec: Specification, start: dict[str, Any], options: dict[str, Any]
         effects = np.log(np.where(supplies > 0, supplies**2 / spec.counts.sum(axis=1, keepdims=True), 1.0))
         logs = Fixed(effects, where=reference_types(types, supplies.size).reshape(supplies.shape))
     fit = fit_problem(
-        Likelihood(poisson_loglik, start | {"log_singles": logs}, smoothness="smooth"),
+        Likelihood(poisson_loglik, changed_start(start | {"log_singles": logs}, fixed=fixed), smoothness="smooth"),
         (spec.data, spec.counts.sum(axis=1)),
         **options,
     )
@@ -205,12 +205,13 @@ def fit_equilibrium(
     options |= {"cov": "hessian" if cov == "sampling" else cov, "weights": sampling.rows}
     space, is_small = changed_start(first, fixed=fixed), np.hstack(spec.markets.singles).size <= _FEW_TYPES
     has_every_market = (sampling.copies * spec.counts.any(axis=1)).all()
+    suits_poisson = not has_singles or (by_moments and fixed is None)
     if shares is not None:
         fit = fit_problem(
             Likelihood(OverShards(loglik), space, smoothness="smooth"), shares, missing="allow", **options
         )
-    elif (by_moments or not has_singles) and is_small and has_every_market and not is_clustered and fixed is None:
-        fit = _poisson(spec, first, options)
+    elif suits_poisson and is_small and has_every_market and not is_clustered:
+        fit = _poisson(spec, first, fixed, options)
     else:
         fit = fit_problem(Likelihood(loglik, space, smoothness="smooth"), spec.data, **options)
     if cov == "sampling":

@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 
 from jaxmatch.errors import InputError, check_choice, listing, warn
-from jaxmatch.frames.checks import complete_rows, interaction_codes, numbers, refuse_rows
+from jaxmatch.frames.checks import complete_rows, interaction_codes, numbers, refuse_rows, require_columns
 from jaxmatch.models.marriage.households import Households, column_named
 from jaxmatch.models.marriage.survey import CountVariance, Survey
 
@@ -56,6 +56,7 @@ def _replicate_columns(table: pd.DataFrame, design: Design) -> tuple[list[str], 
             f'replicate_weights must list two or more columns, or be the start of their names, such as "REPWTP" for '
             f"REPWTP1 to REPWTP80. With {given!r} there are {len(names)}."
         )
+    require_columns(table, names)
     if method is None and not all(str(name).lower().startswith("repwt") for name in names):
         raise InputError(f"Say how the replicate weights were made, with replicate_method: {listing(_MULTIPLIERS)}.")
     if isinstance(method, Real) and 0 < float(method) < np.inf:

@@ -52,7 +52,7 @@ def scales_of(formula: str | None, rows: pd.DataFrame, cells: np.ndarray, shape:
     neutral: dict[str, pd.Series] = {}
     arrays, is_used = [], np.zeros(len(design.names), dtype=bool)
     for sex, kind, count in zip(SEXES, types, shape[2:], strict=True):
-        first = design.matrix[np.lexsort((kind, market))[0]]
+        first = design.matrix[np.lexsort((market, kind))[0]]
         by_type = np.zeros((shape[0], count, len(first)))
         by_type[market, kind] = design.matrix - first
         is_own = np.isclose(by_type[market, kind], design.matrix - first, rtol=1e-10, atol=1e-12).all(axis=0)

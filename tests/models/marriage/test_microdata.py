@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
+from scipy import stats
 
 import jaxmatch as jm
 from jaxmatch.models import marriage
@@ -155,6 +156,8 @@ def test_the_design_survives_changes_to_the_table_and_its_loss_is_an_error(peopl
         ({"c": 1}, {"cluster": "c"}, "No stratum has two clusters"),
         ({"r1": 1, "r2": 1}, {"weights": "w", "replicate_weights": "r"}, "replicate_method"),
         ({}, {"weights": "w", "replicate_weights": "r"}, "there are 0"),
+        ({"r1": 1}, {"weights": "w", "replicate_weights": ["r1", "r2"], "replicate_method": 1}, "r2"),
+        ({"SEX": ["Homme", "Femme"] * 6 + ["Femme"]}, {}, "male="),
         ({}, {"man": "educ"}, "For a row per person"),
     ],
 )
@@ -168,3 +171,37 @@ def test_unused_weights_and_lonely_clusters_warn(people):
         tabulate(people, "EDUC")
     with pytest.warns(jm.JaxmatchWarning, match="1 strata have one cluster"):
         tabulate(people.assign(STRATA=people["CLUSTER"] == 1), "EDUC", **DESIGN)
+
+
+def test_value_labels_decide_the_sexes_and_a_code_may_be_given_as_text(people, tmp_path):
+    expected = tabulate(people, "EDUC", weights="PERWT").drop(columns="survey_design")
+    swapped = people.assign(SEX=3 - people["SEX"])
+    swapped.to_stata(tmp_path / "people.dta", value_labels={"SEX": {1: "1. Female", 2: "2. Male"}})
+    for table, options in ((tmp_path / "people.dta", {}), (swapped, {"male": "2"})):
+        assert_allclose(tabulate(table, "EDUC", weights="PERWT", **options)["couples"], expected["couples"])
+
+
+def test_a_code_for_no_spouse_that_is_taken_for_a_link_warns(people):
+    with pytest.warns(jm.JaxmatchWarning, match="holds 99 for .* matched outside"):
+        tabulate(people.assign(SPLOC=people["SPLOC"].replace(0, 99)), "EDUC", weights="PERWT")
+
+
+def test_types_of_several_columns_compare_when_one_sex_lacks_a_combination(people):
+    group = np.where(people["SEX"] == 1, people["SERIAL"] % 2, 0)
+    table = tabulate(people.assign(group=group), ["EDUC", "group"], weights="PERWT")
+    alike = (table["man_EDUC"] == table["woman_EDUC"]) & (table["man_group"] == 0)
+    first, second = (
+        Marriage(table.assign(alike=alike), x, "choo_siow").fit("min_distance") for x in ("I(man == woman)", "alike")
+    )
+    assert_allclose(first.vector, second.vector)
+
+
+def test_the_summary_and_the_tests_say_which_errors_they_use(people):
+    table = tabulate(people, "EDUC", **DESIGN)
+    assert "ignore the survey's" in str(Marriage(table, GAINS, "choo_siow").fit("ml", cov="hessian").summary())
+    model = Marriage(table, GAINS, "heteroskedastic")
+    fit = model.fit("min_distance")
+    test = model.tests(fit).iloc[0]
+    assert test["df_denominator"] == 30 - people["STRATA"].nunique()
+    assert_allclose(test["p_value"], stats.f.sf(*test[["statistic", "df", "df_denominator"]]))
+    pd.testing.assert_frame_equal(fit.with_cov(distribution="normal").with_cov(distribution="t").tidy(), fit.tidy())

@@ -281,3 +281,29 @@ def test_a_table_without_singles_is_told_how_to_go_on():
         with pytest.raises(jm.InputError, match="singles=False"):
             Marriage(table)
     assert_allclose(Marriage(couples, "I(man == woman)", singles=False).fit("min_distance").params["gains"], np.log(3))
+
+
+def test_without_singles_holding_a_term_is_tested_as_dropping_it_is():
+    cells = pd.MultiIndex.from_product([range(4)] * 2, names=["man", "woman"]).to_frame(index=False)
+    table = cells.assign(couples=np.random.default_rng(0).poisson(40 + 30 * (cells["man"] == cells["woman"])))
+    full = Marriage(table, "I(man == woman) + I(abs(man - woman))", singles=False)
+    dropped = Marriage(table, "I(man == woman)", singles=False).fit()
+    held = full.fit(fixed={"gains[I(abs(man - woman))]": 0})
+    first, second = (jm.lr_test(restricted, full.fit()) for restricted in (held, dropped))
+    assert first.df == second.df == 1
+    assert list(held.is_fixed) == [False, True]
+    assert_allclose(first.statistic, second.statistic, atol=1e-8)
+
+
+def test_the_first_type_has_the_unit_scale_even_if_the_first_market_lacks_it():
+    cells = pd.MultiIndex.from_product([list("abc"), range(3), range(3)], names=["market", "man", "woman"])
+    table = cells.to_frame(index=False).query("market != 'a' or man > 0")
+    scale, rng = np.array([1.0, 2.0, 1.5])[table["man"]], np.random.default_rng(0)
+    singles = {
+        f"single_{sex}": rng.uniform(500, 2_000, (3, 3))[pd.factorize(table["market"])[0], table[kind]]
+        for sex, kind in (("men", "man"), ("women", "woman"))
+    }
+    couples = np.exp((-1 + scale * np.log(singles["single_men"]) + np.log(singles["single_women"])) / (scale + 1))
+    table = table.assign(couples=couples, **singles)
+    fit = Marriage(table, "1", "heteroskedastic", scales="C(man)").fit("min_distance")
+    assert_allclose(fit.vector, [-0.5, 1.0, 0.5, 1.0], atol=1e-6)
