@@ -68,6 +68,8 @@ class LikelihoodObjective(Objective):
 
     def _order_for_value(self, curvature: str) -> int:
         trace, derivatives = self.derivatives.trace, self.derivatives
+        if trace.traits.cheap_value:
+            return 0
         if derivatives.has_differenced_hessian:
             return 1
         if curvature == "exact" and derivatives.is_one_pass(2):

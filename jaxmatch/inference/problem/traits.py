@@ -26,6 +26,7 @@ class Traits:
     costly_hessian: bool = False
     small_operations: bool = False  # only data declare this: no one operation is worth sharing among threads
     batches_itself: bool = False  # only data declare this: the function takes its rows a few at a time
+    cheap_value: bool = False  # only data declare this: the value alone repays a compiled program of its own
 
     def __post_init__(self) -> None:
         check_choice("smoothness", self.smoothness, SMOOTHNESS)
@@ -39,7 +40,9 @@ class Traits:
         is_costly = self.costly_hessian or any(_declares(node, "costly_hessian", True) for node in nodes)
         are_small = self.small_operations or any(_declares(node, "small_operations", True) for node in nodes)
         is_batched = self.batches_itself or any(_declares(node, "batches_itself", True) for node in nodes)
-        return Traits("small_jumps" if has_jumps else self.smoothness, is_cheap, is_costly, are_small, is_batched)
+        is_quick = self.cheap_value or any(_declares(node, "cheap_value", True) for node in nodes)
+        smoothness = "small_jumps" if has_jumps else self.smoothness
+        return Traits(smoothness, is_cheap, is_costly, are_small, is_batched, is_quick)
 
 
 def _declares(node: Any, name: str, value: str | bool) -> bool:

@@ -34,7 +34,7 @@ from jaxmatch.inference import (
 )
 from jaxmatch.limits import MOST_PARAMETERS, check_size
 from jaxmatch.models.marriage import saliency
-from jaxmatch.models.marriage.kernels.affinity import AffinityData, exact_loglik, local_loglik
+from jaxmatch.models.marriage.kernels.affinity import AffinityData, exact_loglik, first_estimate, local_loglik
 from jaxmatch.models.marriage.kernels.matching_functions import Params
 from jaxmatch.parallel import resources
 
@@ -183,7 +183,7 @@ class Affinity(Model):
         the women and any standard deviations. Options such as `weights` and `cluster` are those of `jm.mle`.
 
         Args:
-            start: An earlier fit, or a dict with `"affinity"`. The default is the estimate for normal traits.
+            start: An earlier fit, or a dict with `"affinity"`. The default is refined from the estimate for normal traits.
             fixed: Entries to hold, by label, such as `{"affinity[height_m, education_w]": 0}`.
 
         Returns:
@@ -194,9 +194,10 @@ class Affinity(Model):
         own, given = self._couples, map(options.pop, ("weights", "weight_kind", "cluster", "sample"))
         rows = sampling.rows_kept(own.table, own.is_kept, *given)
         data = own.arrays(rows)
-        problem = Likelihood(
-            local_loglik, starting_values(own.normal_estimate(data), {}, start, fixed), smoothness="smooth"
-        )
+        first = own.normal_estimate(data)
+        if start is None and fixed is None and np.isfinite(near := first_estimate(resources.put(data))).all():
+            first = {"affinity": pd.DataFrame(np.asarray(near, float), *own.names)}
+        problem = Likelihood(local_loglik, starting_values(first, {}, start, fixed), smoothness="smooth")
         fit = fit_problem(problem, data, cov="robust", weights=rows, missing="allow", **options)
         fit = _with_sampled_units(fit, data, rows, options["correction"]) if own.standardize else fit
         fit = replace(

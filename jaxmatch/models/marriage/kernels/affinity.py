@@ -38,6 +38,10 @@ class AffinityData:
     def batches_itself(self) -> bool:
         return True
 
+    @property
+    def cheap_value(self) -> bool:
+        return True
+
 
 @jax.jit
 def exact_loglik(params: Params, data: AffinityData) -> tuple[Float[Array, " N"], Array]:
@@ -128,6 +132,67 @@ def _projected(averaged: Callable[[Array], Any], target: Array, mass: Array) -> 
     return last, ~is_far(last)
 
 
+def _normal_effects(indices: Array, data: AffinityData) -> Array:
+    """Return the women's effects if the traits were jointly normal."""
+    weighted = data.women * data.mass[:, None]
+    expected = data.women @ jnp.linalg.solve(weighted.T @ data.women, weighted.T @ indices)
+    return -jnp.sum(expected * data.women, axis=1) / 2
+
+
+def _solved(affinity: Array, data: AffinityData) -> tuple[Callable[..., Any], Array, Array, Array]:
+    """Return the kernel's sweeper, the women's further effects, each couple's log-likelihood, and the solver's flag."""
+    indices, mass = data.men @ affinity, data.mass
+    guess = _normal_effects(indices, data)
+    sweep = _sweeper(indices, data.women, guess, data.block)
+
+    def change(effects: Array) -> Array:
+        factors = mass * jnp.exp(effects)
+        return -jnp.log(sweep(lambda kernel, _, own: (None, (own / (kernel @ factors)) @ kernel), mass)[1]) - effects
+
+    tolerance = iterations.reachable_tolerance(1e-12, mass.dtype)
+    end = iterations.anderson(change, 0 * mass, _largest_gap, tolerance, _MOST_STEPS, memory=8)
+    totals = sweep(lambda kernel, peak: (peak + jnp.log(kernel @ (mass * jnp.exp(end.value))), jnp.zeros(())))[0]
+    loglik = jnp.sum(indices * data.women, axis=1) + guess + end.value - totals
+    return sweep, end.value, loglik, end.residual <= tolerance
+
+
+def _largest_gap(_: Array, gap: Array) -> Array:
+    return iterations.largest(gap)
+
+
+@jax.jit
+def first_estimate(data: AffinityData) -> Float[Array, "K L"]:
+    """Match the moments cheaply, so that Newton's method usually has only to confirm the result.
+
+    For normal traits, the matrix is a known function of the covariance of the spouses' traits. Each step moves it by
+    that function of the observed covariance, less that of the predicted one, and takes one step of Sinkhorn's. If the
+    traits are too far from normal for this to converge, the result is the estimate for normal traits.
+    """
+    mass = data.mass
+    roots = [jnp.linalg.inv(jnp.linalg.cholesky(own.T @ (mass[:, None] * own))).T for own in (data.men, data.women)]
+    x, y = data.men @ roots[0], data.women @ roots[1]
+
+    def if_normal(covariance: Array) -> Array:
+        return jnp.linalg.solve(jnp.eye(len(covariance)) - covariance @ covariance.T, covariance)
+
+    def change(state: Array) -> Array:
+        effects, indices = state[: len(mass)], x @ state[len(mass) :].reshape(normal.shape)
+        guess = effects - jnp.sum((y @ (indices.T @ (mass[:, None] * y))) * y, axis=1) / 2
+
+        def one(kernel: Array, _: Array, own: Array) -> Any:
+            sums = kernel @ jnp.column_stack([mass, mass[:, None] * y])
+            return sums[:, 1:] / sums[:, :1], (own / sums[:, 0]) @ kernel
+
+        wives, margin = _sweeper(indices, y, guess, data.block)(one, mass)
+        return jnp.concatenate([-jnp.log(margin), (normal - if_normal(x.T @ (mass[:, None] * wives))).ravel()])
+
+    normal = if_normal(x.T @ (mass[:, None] * y))
+    tolerance = iterations.reachable_tolerance(1e-10, mass.dtype)
+    end = iterations.anderson(change, jnp.append(0 * mass, normal), _largest_gap, tolerance, 40, memory=8)
+    found = jnp.where(end.residual < 1e-3, end.value[len(mass) :].reshape(normal.shape), normal)
+    return roots[0] @ found @ roots[1].T
+
+
 @jax.jit
 def expansion(affinity: Float[Array, "K L"], data: AffinityData) -> Expansion:
     """Solve for the plan, and return the log-likelihood with its scores and information, in memory linear in N.
@@ -135,32 +200,19 @@ def expansion(affinity: Float[Array, "K L"], data: AffinityData) -> Expansion:
     A couple's score is `x y'` less its best approximation under the plan by a function of the man plus one of the
     woman. Those two functions are how the couple moves the margins, so the score is its whole influence.
     """
-    x, y, mass = data.men, data.women, data.mass
-    indices, weighted = x @ affinity, y * mass[:, None]
-    expected = y @ jnp.linalg.solve(weighted.T @ y, weighted.T @ indices)
-    guess = -jnp.sum(expected * y, axis=1) / 2  # the women's effects if the traits were jointly normal
-    sweep = _sweeper(indices, y, guess, data.block)
-
-    def change(effects: Array) -> Array:
-        factors = mass * jnp.exp(effects)
-        return -jnp.log(sweep(lambda kernel, _, own: (None, (own / (kernel @ factors)) @ kernel), mass)[1]) - effects
-
-    tolerance = iterations.reachable_tolerance(1e-12, mass.dtype)
-    end = iterations.anderson(
-        change, 0 * mass, lambda _, gap: iterations.largest(gap), tolerance, _MOST_STEPS, memory=8
-    )
-    scales, (first, second) = jnp.exp(end.value)[:, None], np.triu_indices(y.shape[1])
+    (x, y, mass), (sweep, effects, loglik, converged) = (data.men, data.women, data.mass), _solved(affinity, data)
+    scales, (first, second) = jnp.exp(effects)[:, None], np.triu_indices(y.shape[1])
     factors = mass[:, None] * scales
     powers = factors * jnp.column_stack([jnp.ones_like(mass), y, y[:, first] * y[:, second]])
 
-    def moments(kernel: Array, peak: Array, own: Array, traits: Array) -> Any:
+    def moments(kernel: Array, _: Array, own: Array, traits: Array) -> Any:
         """Return the wife's moments given each man, and the sums for the means of x and `x E[y | x]'` given a woman."""
         sums = kernel @ powers
         means = sums[:, 1:] / sums[:, :1]
         columns = jnp.hstack([traits, _products(traits, means[:, : y.shape[1]])])
-        return (sums[:, 0], peak, means), kernel.T @ ((own / sums[:, 0])[:, None] * columns)
+        return (sums[:, 0], means), kernel.T @ ((own / sums[:, 0])[:, None] * columns)
 
-    (totals, peak, means), given_woman = sweep(moments, mass, x)
+    (totals, means), given_woman = sweep(moments, mass, x)
     given_man, (husband, rest) = _products(x, means[:, : y.shape[1]]), jnp.split(scales * given_woman, [x.shape[1]], 1)
 
     def averaged(values: Array) -> Any:
@@ -182,8 +234,21 @@ def expansion(affinity: Float[Array, "K L"], data: AffinityData) -> Expansion:
         mass[:, None] * (target + found.residual)
     )
     information = fourth.swapaxes(1, 2).reshape(explained.shape) - (explained + explained.T) / 2
-    loglik = jnp.sum(indices * y, axis=1) + guess + end.value - peak - jnp.log(totals)
-    return Expansion(loglik, scores, information, (end.residual <= tolerance) & is_solved)
+    return Expansion(loglik, jnp.where(is_solved, scores, jnp.nan), information, converged)
+
+
+@jax.custom_jvp
+def _linear(move: Array, slopes: Array) -> Array:
+    """Return `slopes @ move` at a move of zero. Since the value does not read the slopes, it need not compute them."""
+    return jnp.zeros(len(slopes), move.dtype)
+
+
+_linear.defjvps(lambda change, _, move, slopes: slopes @ change, None)
+
+
+@jax.jit
+def _quadratic(move: Array, around: Expansion) -> Array:
+    return around.loglik + _linear(move, around.scores) - move @ _linear(move, around.information) / 2
 
 
 def local_loglik(params: Params, data: AffinityData) -> tuple[Float[Array, " N"], Array]:
@@ -193,4 +258,4 @@ def local_loglik(params: Params, data: AffinityData) -> tuple[Float[Array, " N"]
     """
     at = lax.stop_gradient(params["affinity"])
     found, move = expansion(at, data), (params["affinity"] - at).ravel()
-    return found.loglik + found.scores @ move - move @ found.information @ move / 2, found.converged
+    return _quadratic(move, found), found.converged
