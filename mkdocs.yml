@@ -37,6 +37,8 @@ nav:
       - marriage-affinity.md
       - choice.md
       - demand.md
+      - demand-estimation.md
+      - demand-from-pyblp.md
       - dynamic.md
       - duration.md
       - placement.md

@@ -11,7 +11,7 @@ import pytest
 
 import jaxmatch as jm
 from jaxmatch.cli.main import main
-from jaxmatch.models import marriage, placement, sorting
+from jaxmatch.models import demand, marriage, placement, sorting
 from tests.release import model_fits
 
 
@@ -249,3 +249,43 @@ def test_marriage_uses_or_refuses_every_option_of_microdata(run, tmp_path):
     assert "--survey-weights" in run(*words, "--couples", "PERWT")[2]
     assert "--survey-cluster" in run(*words, "--cluster", "CLUSTER")[2]
     assert "--exponents" in run(*words, "--men-traits", "EDUC", "--women-traits", "EDUC")[2]
+
+
+@pytest.mark.slow
+def test_demand_with_supply_nests_a_survey_and_a_merger_gives_the_librarys_numbers(run, tmp_path):
+    products, agents, _ = demand.simulate(1, markets=40, products=6, firms=3)
+    products = products.assign(kind=products["product_ids"] % 2)
+    products.to_csv(tmp_path / "p.csv", index=False)
+    agents.to_csv(tmp_path / "a.csv", index=False)
+    (tmp_path / "m.csv").write_text("name,value,respondents,agent,first,given\nincome,0.1,500,income,1,first\n")
+    formulas = demand.SIMULATED_FORMULAS | {"supply": "1 + size + demand_instruments0"}
+    words = ["demand", tmp_path / "p.csv", tmp_path / "a.csv", *(x for k, v in formulas.items() for x in (f"--{k}", v))]
+    words += [
+        "--sigma",
+        "0,0.5,0.5",
+        "--pi",
+        "0.2;0;0",
+        "--column",
+        "nests=kind",
+        "--rho",
+        "0.1",
+        "--beta",
+        "prices=-3",
+    ]
+    words += ["--micro", tmp_path / "m.csv", "--merge", "0,1", "--cost-savings", "0.02", "--market", "3"]
+    status, out, _ = run(*words, "--out", tmp_path / "o")
+    model = demand.RandomCoefficients(tmp_path / "p.csv", tmp_path / "a.csv", **formulas, nests="kind")
+    survey = demand.MicroMoments(500, {"income": (0.1, demand.demographic_mean("income"))})
+    fit = model.fit([0, 0.5, 0.5], [[0.2], [0], [0]], rho=0.1, beta={"prices": -3}, micro=survey)
+    assert status == 0 and out.startswith(fit.summary())
+    effects = model.merger(fit, products["firm_ids"].replace(1, 0), 3, cost_savings=0.02)
+    np.testing.assert_allclose(pd.read_csv(tmp_path / "o" / "merger.csv")["change"], effects["change"], rtol=1e-6)
+    assert len(pd.read_csv(tmp_path / "o" / "pass_through.csv")) == 36
+
+
+def test_demand_builds_instruments_and_refits_with_optimal_ones(run, tmp_path):
+    demand.simulate(1, markets=40, products=6, firms=3)[0].to_csv(tmp_path / "p.csv", index=False)
+    words = ["demand", tmp_path / "p.csv", "--linear", "1 + prices + size", "--add-instruments", "local:0 + rating"]
+    assert "chi2(11)" in run(*words)[1]
+    assert "exactly identified" in run(*words, "--optimal-instruments")[1]
+    assert "--merge" in run(*words, "--merge", "0,7")[2]

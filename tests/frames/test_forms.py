@@ -158,9 +158,7 @@ def test_a_column_spelt_in_two_ways_is_not_taken_for_two():
     products = demand.simulate(0, markets=5)[0].rename(columns={"prices": "Prices"}).assign(NP=1)
     with pytest.raises(jm.InputError, match="prices"):
         demand.RandomCoefficients(products, linear="1 + prices + Prices:size")
-    assert "InstrumentedMoments: prices" in str(
-        demand.RandomCoefficients(products, linear="1 + prices + np.exp(size)").fit()
-    )
+    assert "Instrumented: prices" in str(demand.RandomCoefficients(products, linear="1 + prices + np.exp(size)").fit())
 
 
 def test_a_name_in_one_table_is_not_made_up_in_another(county):

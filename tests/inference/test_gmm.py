@@ -197,3 +197,16 @@ def test_bad_moments(models, data, start):
         jm.gmm(models.linear, start, data | {"Z": data["Z"][:, :2]})
     with pytest.raises(jm.InputError, match="not their means"):
         jm.gmm(lambda p, d: models.linear(p, d).mean(0), start, data)
+
+
+def test_an_outside_variance_weights_another_samples_mean_by_its_precision():
+    y, other, variance = np.random.default_rng(0).normal(1, 2, 400), 1.3, 0.02
+
+    def moments(mean, y):
+        return jnp.stack([y - mean, jnp.full(len(y), other - mean)], axis=1)
+
+    options = {"center": True, "correction": "none", "outside_variance": lambda _: np.diag([0, variance])}
+    fit = jm.gmm(moments, 0.5, y, steps=1, initial_update=True, optimizer="secant", **options)
+    precisions = np.array([len(y) / y.var(), 1 / variance])
+    expected = precisions @ [y.mean(), other] / precisions.sum(), precisions.sum() ** -0.5
+    np.testing.assert_allclose([fit.params, fit.std_errors], expected, rtol=1e-6)

@@ -51,7 +51,9 @@ def gmm(
     *,
     cov: str | NeweyWest = "robust",
     weight_matrix: Any = None,
+    initial_update: bool = False,
     center: bool = False,
+    outside_variance: Callable[[Any], Any] | None = None,
     simulation_ratio: float | None = None,
     moment_names: Sequence[str] | None = None,
     weights: Any = None,
@@ -85,7 +87,10 @@ def gmm(
         weight_matrix: The first step's W: an (m, m) matrix, its diagonal, or `"identity"`. The default is the identity
             if that step is the only one, and otherwise one over each moment's mean square at `start`, so that the
             moments' units do not matter.
+        initial_update: Whether the first step has the efficient weights at `start`, which must then be a good guess.
         center: Whether to subtract the moments' means in estimating their variance.
+        outside_variance: For moments that compare the model with another sample's statistics, a function from the
+            parameters to the (m, m) covariance that this adds to the moments' means. It enters weights and errors.
         simulation_ratio: For moments that subtract one simulated mean from every row, the simulated observations per
             real one. The moments' variance is multiplied by `1 + 1 / simulation_ratio`. Leave it out if each row has
             its own draws, since the rows then show that noise already. In minimum distance, every input that a
@@ -116,9 +121,11 @@ def gmm(
     check_enough_moments(count, len(raw))
     if steps == "continuous" and (inputs is not None or len(problem.rows.clusters) > 1):
         raise InputError('Continuous updating takes neither inputs nor two-way clusters. Use steps="iterated".')
+    if outside_variance is not None and (steps == "continuous" or simulation_ratio is not None):
+        raise InputError('outside_variance goes with neither steps="continuous" nor simulation_ratio. Leave one out.')
 
     with problem.threads():
-        system = MomentSystem(problem, center, 1 / (simulation_ratio or np.inf))
+        system = MomentSystem(problem, center, 1 / (simulation_ratio or np.inf), outside_variance=outside_variance)
         first = system.objective(np.eye(count))
         at_start = first.evaluate(raw, 1)
         problem.check_start("A moment", at_start)
@@ -130,6 +137,8 @@ def gmm(
         given = None if given is None else given / np.sqrt(system.total_weight)
         root = unit_free_root(system.spread(at_start), system.total_weight) if given is None or is_exact else given
         first = replace(first, weights=root, errors=system.spread)
+        if initial_update and not is_exact and not at_start.failures:
+            first = replace(first, weights=system.efficient_root(first, first.concentrated(raw))[0])
 
         identity = np.r_[
             raw, at_start.vector, at_start.jacobian.ravel(), first.weights.ravel(), seed, system.extra, center

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import zlib
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, NamedTuple
@@ -18,13 +18,12 @@ from jaxmatch.frames.checks import interaction_codes
 from jaxmatch.frames.periods import Windows
 from jaxmatch.inference.covariance.variance import ScoreSource, Variance, given_factor
 from jaxmatch.inference.estimators.prepared import PreparedProblem
-from jaxmatch.inference.parameters.space import Space
 from jaxmatch.inference.problem.derivatives import summed
 from jaxmatch.inference.problem.evaluation import Derivatives, Evaluation
 from jaxmatch.inference.problem.independence import nearby
 from jaxmatch.inference.problem.instrumented import InstrumentedMoments, InstrumentedSums
 from jaxmatch.inference.problem.moments_objective import MomentsObjective, moment_errors
-from jaxmatch.numerics.factors import DOUBTFUL, inverse_factor
+from jaxmatch.numerics.factors import DOUBTFUL, inverse_factor, signed_roots
 from jaxmatch.parallel import resources
 
 
@@ -45,6 +44,11 @@ def _self_weighted(moments: Array, extra: tuple[Any, ...]) -> Array:
     return jax.scipy.linalg.solve_triangular(jnp.linalg.cholesky(inflation * units.T @ units), total, lower=True)
 
 
+def _independent(factor: np.ndarray, name: str) -> Variance:
+    """Return a variance from a sample that no other fit shares."""
+    return given_factor(factor, name, [f"{name.split()[0]} {zlib.crc32(factor.tobytes()):x}"])
+
+
 class LinearizedMoments(NamedTuple):
     """The summed moments' sampling error at one point."""
 
@@ -52,7 +56,7 @@ class LinearizedMoments(NamedTuple):
     input_slopes: np.ndarray  # the sums' derivative in the inputs
     variance: Variance  # with what the inputs and simulation add, and without small-sample factors
     root: np.ndarray  # of the efficient weight matrix, with a row for each independent moment
-    simulation: Variance | None  # in minimum distance, the noise of the simulated targets
+    simulation: Variance | None  # in minimum distance, the noise of the simulated targets; and any outside variance
 
 
 @dataclass(frozen=True, eq=False)
@@ -64,6 +68,17 @@ class MomentSystem:
     extra: float
     distances: np.ndarray | None = None  # for moments that are the same in every row, the spread that inputs give them
     may_batch: bool = True
+    outside_variance: Callable[[Any], Any] | None = None
+
+    def _outside_factor(self, raw: np.ndarray) -> np.ndarray:
+        """Return a root of the summed moments' variance that does not come from the rows or from earlier fits."""
+        space, size = self.problem.space, self.problem.trace.shape[1]
+        if self.outside_variance is None:
+            return np.zeros((size, 0))
+        variance = np.asarray(self.outside_variance(space.layout.unflatten(space.natural(raw)[0])), dtype=float)
+        if variance.shape != (size, size) or not np.isfinite(variance).all() or variance.diagonal().min() < 0:
+            raise InputError(f"outside_variance must return a finite covariance matrix of the {size} moments.")
+        return self.total_weight * signed_roots(variance)[0]
 
     def with_distances(self, output: np.ndarray, names: Sequence[str]) -> MomentSystem:
         """Find the moments that do not vary over rows. Their variance is all from earlier fits."""
@@ -78,6 +93,7 @@ class MomentSystem:
         if inputs is not None:
             slopes = self.sums.evaluate(raw, 1, in_inputs=True).jacobian
             spread = np.linalg.norm(np.where(inputs._fixed, 0.0, slopes) @ inputs._factor, axis=1)
+        spread = np.hypot(spread, np.linalg.norm(self._outside_factor(raw), axis=1))
         if not np.all(spread[same] > 0):
             raise InputError(
                 f"{listing(np.array(names)[same & ~(spread > 0)])}: the same in every row, so the rows say nothing of "
@@ -98,11 +114,7 @@ class MomentSystem:
     def sums(self) -> Derivatives:
         plain = self.problem.derivatives(summed)
         if isinstance(self.problem.function, InstrumentedMoments):
-            problem, space = self.problem, self.problem.space
-            layout = replace(space.layout, keys=space.layout.keys[1:], children=space.layout.children[1:])
-            rest = Space(layout, space.leaves[1:], space.labels[problem.data.regressors.shape[1] :])
-            outcome = replace(problem, space=rest).with_function(self.problem.function.outcome).derivatives()
-            return InstrumentedSums.of(plain, outcome, problem.data, problem.multipliers)
+            return InstrumentedSums.of(plain, self.problem)
         return plain.batched(self.problem.space.start) if self.may_batch else plain
 
     def objective(self, root: np.ndarray) -> MomentsObjective:
@@ -135,13 +147,14 @@ class MomentSystem:
                 observed = own + inputs._variance.mapped(usable * (self.distances > 0)[:, None])
                 simulation = self._simulated(observed)
                 variance += self._simulated(observed.uncorrected())
+        if self.outside_variance is not None:
+            outside = _independent(self._outside_factor(raw), "outside variance")
+            variance, simulation = variance + outside, outside if simulation is None else simulation + outside
         variance = replace(variance.uncorrected(), must_invert=True)
         return LinearizedMoments(scores, slopes, variance, self._root(variance, scores, evaluation.vector), simulation)
 
     def _simulated(self, observed: Variance) -> Variance:
-        factor = np.sqrt(self.extra) * observed.factor()
-        sample = f"simulation {zlib.crc32(factor.tobytes()):x}"  # which no other fit shares
-        return given_factor(factor, "simulation noise", [sample])
+        return _independent(np.sqrt(self.extra) * observed.factor(), "simulation noise")
 
     def _root(self, variance: Variance, scores: np.ndarray, sums: np.ndarray) -> np.ndarray:
         """Whiten the moments, leaving out combinations that are zero by construction.

@@ -1,11 +1,14 @@
-"""Curvature for likelihoods whose Hessian is too expensive for every step.
+"""Curvature for objectives whose Hessian is too expensive for every step.
 
-It is the outer product of the scores, plus a correction that symmetric rank-one updates learn from each short step.
+It is the outer product of the scores, or Gauss-Newton's for moments, plus a correction that symmetric rank-one updates
+learn from each short step.
 """
 
 from __future__ import annotations
 
 from typing import Any
+
+import numpy as np
 
 from jaxmatch.inference.problem.quadratic import Quadratic
 from jaxmatch.numerics.control_flow import array_module
@@ -16,6 +19,8 @@ _NEAR = 3.0  # standard errors, within which a step teaches something about the 
 def corrected(plain: Quadratic, correction: Any) -> Quadratic:
     """Return the model with the correction added to its curvature."""
     xp, matrix = array_module(plain.value), plain.matrix + correction
+    if plain.residuals is not None:
+        plain = plain._replace(residuals=plain.residuals._replace(is_gauss_newton=np.False_))
     return plain._replace(matrix=matrix, scale=xp.maximum(plain.scale, xp.sqrt(abs(matrix.diagonal())))).solved()
 
 

@@ -41,8 +41,8 @@ class TrustRegion(Optimizer):
 
     Attributes:
         curvature: `"exact"` (the default for likelihoods), `"bhhh"` (the outer product of scores), `"secant"`
-            (that, corrected by how the gradient has changed), or `"gauss_newton"`. For moments the default is
-            Gauss-Newton for 20 steps and exact after that, since the first crawls if the moments stay far from zero.
+            (that or Gauss-Newton's, corrected by how the gradient has changed), or `"gauss_newton"`. For moments
+            the default is Gauss-Newton for 20 steps and exact after that, since the first crawls if they stay large.
         max_steps: A limit on steps, refused ones included.
         tolerance: The remaining Newton step, in standard errors, at which to stop.
     """

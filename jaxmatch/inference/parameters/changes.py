@@ -51,6 +51,14 @@ def changed_start(start: Any, values: Any = None, fixed: Any = None, *, inputs: 
     return changed
 
 
+def held_at_zero(space: Space, places: np.ndarray) -> Space:
+    """Return a space in which the parameters at these positions among the labels are zero. None need be left free."""
+    is_held = np.isin(np.arange(len(space.labels)), places)
+    numbers = np.where(is_held, 0.0, space.natural(space.start)[0])
+    leaves = map(_changed, space.leaves, space.layout.split(numbers), space.layout.split(is_held))
+    return Space(space.layout, list(leaves), space.labels)
+
+
 def _space_of_unconstrained(fit: Any, inputs: Any) -> Space:
     """Return a fit's values and labels, less the parameters of `inputs`. Only which were fixed is known."""
     layout = fit._layout

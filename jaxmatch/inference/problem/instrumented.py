@@ -1,4 +1,4 @@
-"""Moments `instruments * (outcome(params) - regressors @ beta)`, in which `gmm` concentrates `beta` out."""
+"""Moments `instruments * residuals(params)`, in which `gmm` solves for the coefficients that enter linearly."""
 
 from __future__ import annotations
 
@@ -10,6 +10,8 @@ import jax
 import numpy as np
 from jax import Array
 
+from jaxmatch.inference.parameters.changes import held_at_zero
+from jaxmatch.inference.parameters.space import Space
 from jaxmatch.inference.problem.derivatives import InnerSolutions
 from jaxmatch.inference.problem.evaluation import Batches, Derivatives, Evaluation, LatestEvaluation
 from jaxmatch.numerics.factors import least_squares
@@ -20,79 +22,104 @@ from jaxmatch.parallel.processes import whole
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
 class InstrumentedMoments:
-    """The moments `instruments * (outcome(params, data) - regressors @ beta)`, in which `jm.gmm` solves for `beta`.
+    """Each instrument times the residual of its equation. `jm.gmm` solves for the linear coefficients at every step.
 
-    The data has the attributes `regressors` and `instruments`, and the parameters are a dict that starts with `beta`.
+    The data has the matrices `regressors` and `instruments` as attributes.
 
     Attributes:
-        outcome: A function that does not read `beta`, and returns a value for each row together with its flags.
+        residuals: A function of the parameters and the data. It returns a (rows, equations) array, and its flags.
+        instruments: The equation of each instrument, numbered from zero.
+        coefficients: For each parameter to solve for, its label, its equation and its column of `regressors`. It has no
+            constraint, and enters only in that the residual subtracts it times that column.
     """
 
-    outcome: Callable[[Any, Any], tuple[Any, Any]] = field(metadata={"static": True})
+    residuals: Callable[[Any, Any], tuple[Any, Any]] = field(metadata={"static": True})
+    instruments: tuple[int, ...] = field(metadata={"static": True})
+    coefficients: tuple[tuple[str, int, int], ...] = field(default=(), metadata={"static": True})
 
     def __call__(self, params: Any, data: Any) -> Any:
-        outcome, flags = self.outcome(params, data)
-        return data.instruments * (outcome - data.regressors @ params["beta"])[:, None], flags
+        residuals, flags = self.residuals(params, data)
+        return data.instruments * residuals[:, np.array(self.instruments, dtype=int)], flags
+
+    def _free_in(self, space: Space) -> np.ndarray:
+        """Return three rows: the position among the labels, the equation and the column of each that is not held."""
+        places = {label: at for at, label in enumerate(space.labels)}
+        found = sorted((places[label], *rest) for label, *rest in self.coefficients if not space.fixed[places[label]])
+        return np.array(found, dtype=int).reshape(-1, 3).T
 
 
-def _instrumented(outcome: Array, extra: tuple[Array, Array]) -> Array:
-    return (extra[1] * outcome) @ extra[0]
+def _instrumented(residuals: Array, extra: tuple[Array, Array, Array]) -> Array:
+    instruments, weights, equations = extra
+    return ((weights[None] * residuals.T) @ instruments * equations).sum(axis=0)
 
 
 @jax.jit
-def _moments(outcome: Array, beta: Array, regressors: Array, instruments: Array, weights: Array) -> tuple[Array, Array]:
+def _moments(residuals: Array, coefficients: Array, regressors: Array, extra: tuple[Array, ...]) -> tuple[Array, Array]:
     """Return each row's moments, and their weighted sums of squares."""
-    found = instruments * (outcome - regressors @ beta)[:, None]
+    instruments, weights, equations = extra
+    found = instruments * ((residuals - regressors @ coefficients) @ equations)
     return found, weights @ found**2
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class InstrumentedSums(Derivatives):
-    """The summed moments. Only the outcome is compiled and differentiated, and it is kept while `beta` alone moves."""
+    """The summed moments. The residuals are compiled, and kept, as a function of the other parameters alone."""
 
-    outcome: Derivatives
+    residuals: Derivatives
     regressors: Array
-    cross: np.ndarray  # (instruments, regressors)
+    is_solved: np.ndarray  # for each free coordinate
+    equations: np.ndarray  # (solved, equations) indicators
+    cross: np.ndarray  # (instruments, solved)
     _latest: LatestEvaluation = field(default_factory=LatestEvaluation)
 
     @classmethod
-    def of(cls, plain: Derivatives, outcome: Derivatives, data: Any, weights: np.ndarray) -> InstrumentedSums:
-        """`plain` evaluates the moments, and `outcome` their outcome as a function of all parameters but `beta`."""
-        regressors, instruments = resources.put((data.regressors, data.instruments))
-        outcome = replace(outcome, reduce=_instrumented, weights=None, extra=(instruments, plain.weights))
-        cross = (np.asarray(data.instruments, float).T * weights) @ np.asarray(data.regressors, float)
+    def of(cls, plain: Derivatives, problem: Any) -> InstrumentedSums:
+        """`plain` evaluates the moments of a prepared problem."""
+        moments, data, space = problem.function, problem.data, problem.space
+        places, equations, columns = moments._free_in(space)
+        rest = replace(problem, space=held_at_zero(space, places)).with_function(moments.residuals).derivatives()
+        identity, regressors = np.eye(rest.trace.shape[1]), np.asarray(data.regressors, float)[:, columns]
+        of_instruments = identity[list(moments.instruments)]
+        extra = resources.put((data.instruments, plain.weights, of_instruments.T))
+        cross = (np.asarray(data.instruments, float).T * problem.multipliers) @ regressors
         return cls(
             **{own.name: getattr(plain, own.name) for own in fields(plain)},
-            outcome=outcome,
-            regressors=regressors,
-            cross=cross,
+            residuals=replace(rest, reduce=_instrumented, weights=None, extra=extra),
+            regressors=resources.put(regressors),
+            is_solved=space.natural(space.start)[1][places].any(axis=0),
+            equations=identity[equations],
+            cross=cross * of_instruments[:, equations],
         )
 
     def is_one_pass(self, order: int) -> bool:
-        return self.outcome.is_one_pass(order)
+        return self.residuals.is_one_pass(order)
 
     def first_inner_solutions(self) -> InnerSolutions | None:
-        return self.outcome.first_inner_solutions()
+        return self.residuals.first_inner_solutions()
 
-    def _outcome(self, raw: np.ndarray, order: int, cotangent: Any, inner: Any) -> Evaluation:
-        rest = raw[self.cross.shape[1] :]
+    def _without_solved(self, raw: np.ndarray, order: int, cotangent: Any, inner: Any) -> Evaluation:
+        rest = raw[~self.is_solved]
         if order == 2:
-            return self.outcome.evaluate(rest, 2, cotangent, inner=inner)
-        return self._latest.at(rest, order, lambda: self.outcome.evaluate(rest, order, inner=inner))
+            return self.residuals.evaluate(rest, 2, cotangent, inner=inner)
+        return self._latest.at(rest, order, lambda: self.residuals.evaluate(rest, order, inner=inner))
 
     @np.errstate(all="ignore")
     def evaluate(
         self, raw: np.ndarray, order: int, cotangent: Any = None, *, inner: Any = None, in_inputs: bool = False
     ) -> Evaluation:
-        found, count = self._outcome(raw, order, cotangent, inner), self.cross.shape[1]
-        hessian = np.zeros((self.free, self.free))
+        found, solved = self._without_solved(raw, order, cotangent, inner), self.is_solved
+        jacobian, hessian = np.zeros((len(self.cross), self.free)), np.zeros((self.free, self.free))
+        jacobian[:, solved] = -self.cross
+        if found.jacobian.size:
+            jacobian[:, ~solved] = found.jacobian
         if order == 2:
-            hessian[count:, count:] = found.hessian
-        output, squares = _moments(next(found.batches()).output, raw[:count], self.regressors, *self.outcome.extra)
+            hessian[np.ix_(~solved, ~solved)] = found.hessian
+        coefficients = raw[solved, None] * self.equations
+        output, squares = _moments(next(found.batches()).output, coefficients, self.regressors, self.residuals.extra)
         return Evaluation(
-            found.vector - self.cross @ raw[:count],
+            found.vector - self.cross @ raw[solved],
             found.failures,
-            np.hstack([-self.cross, found.jacobian]),
+            jacobian,
             hessian,
             whole(squares).astype(float),
             lambda: iter([Batches(output)]),
@@ -100,8 +127,7 @@ class InstrumentedSums(Derivatives):
         )
 
     def concentrated(self, raw: np.ndarray, root: np.ndarray, inner: Any) -> np.ndarray:
-        sums = self._outcome(raw, int(self.is_one_pass(1)), None, inner).vector
-        if not np.isfinite(sums).all():
-            return raw
-        beta = least_squares(root @ self.cross, (root @ sums)[:, None])[:, 0]
-        return np.r_[beta, raw[len(beta) :]]
+        sums, best = self._without_solved(raw, int(self.is_one_pass(1)), None, inner).vector, np.array(raw)
+        if np.isfinite(sums).all() and self.is_solved.any():
+            best[self.is_solved] = least_squares(root @ self.cross, (root @ sums)[:, None])[:, 0]
+        return best

@@ -46,7 +46,7 @@ class MomentsObjective(Objective):
 
     errors: Callable[[Evaluation], Any]  # gives the standard deviation of each entry of the vector
 
-    _curvatures = ("gauss_newton", "exact")
+    _curvatures = ("gauss_newton", "exact", "secant")
 
     @classmethod
     def of(

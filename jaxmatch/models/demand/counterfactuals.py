@@ -3,174 +3,176 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-import pandas as pd
 from jax import Array
-from jaxtyping import Float
 
-from jaxmatch.errors import InputError, suggestion
-from jaxmatch.frames.alignment import by_label
-from jaxmatch.frames.checks import complete_rows, numbers, require_columns
-from jaxmatch.frames.conversion import to_pandas
-from jaxmatch.frames.identifiers import find_label
-from jaxmatch.frames.responses import Response, response
+from jaxmatch.errors import InputError, warn
+from jaxmatch.frames.checks import numbers
+from jaxmatch.inference import fit_behind
 from jaxmatch.models.demand.data import Specification
-from jaxmatch.models.demand.kernels.pricing import Demand
-from jaxmatch.models.demand.moments import Markets, Params
+from jaxmatch.models.demand.kernels.pricing import Demand, Owners
+from jaxmatch.models.demand.markets import Margin, Markets, Params
+from jaxmatch.models.demand.moments import in_markets
+from jaxmatch.models.demand.ownership import as_column, one_per_row, owners_of
 from jaxmatch.numerics.guarded import is_known
 from jaxmatch.parallel.resources import map_in_batches
 
 
-@jax.tree_util.register_dataclass
-@dataclass(frozen=True)
-class Margin:
-    """Markets in which one column can move, while each product's unobserved quality stays as it is."""
-
-    markets: Markets
-    observed: Float[Array, "*T J"]
-    linear: Response
-    nonlinear: Response
-
-
-def margin(spec: Specification, column: str) -> Margin:
-    if column not in spec.margins:
-        require_columns(spec.products, [column])
-        if not any(column in spec.columns_read(part) for part in (spec.linear, spec.nonlinear)):
-            raise InputError(f"Neither formula reads {column!r}, so demand does not respond to it. Add it to one.")
-        values = numbers(spec.products, column)
-        if spec.is_absorbed(values):
-            raise InputError(
-                f"The absorbed effects hold the mean taste for {column!r}, so the response to it is not identified. "
-                "Absorb fewer effects, and put it in the linear formula."
-            )
-        parts = [response(part, spec.products, column) for part in (spec.linear, spec.nonlinear)]
-        padded = jax.tree.map(lambda leaf: leaf[spec.ragged.rows], (values, *parts))
-        spec.margins[column] = Margin(spec.markets, *padded)
-    return spec.margins[column]
-
-
 @partial(jax.jit, static_argnames="outcome")
-def _in_markets(outcome: Callable[..., Array], params: Params, margin: Margin, *arrays: Any) -> Array:
-    def one(item: tuple[Margin, tuple[Any, ...]]) -> Array:
-        (market, observed, linear, nonlinear), rest = vars(item[0]).values(), item[1]
-        solved, tastes = market.invert(params), market.coefficients(params)
-        beta = jnp.pad(params["beta"], (len(linear.factors) - len(params["beta"]), 0))  # an absorbed constant is first
+def _in_markets(outcome: Callable[..., Any], params: Params, markets: Markets, margin: Margin, *arrays: Any) -> Any:
+    def one(item: tuple[Any, ...]) -> Any:
+        market, margin, *rest = item
+        solved = market.invert(params)
+        demand = margin.demand(market, params, solved.value)
+        is_valid = solved.converged & (demand.rule.scale > 0).all()
+        return jax.tree.map(lambda x: jnp.where(is_valid, x, jnp.nan), outcome(demand, margin.observed, *rest))
 
-        def utility(values: Array) -> Array:
-            return (solved.value + (linear(values) - linear(observed)) @ beta)[:, None] + nonlinear(values) @ tastes
-
-        found = outcome(Demand(utility, market.weights, market.present, market.outside_good), observed, *rest)
-        return jnp.where(solved.converged, found, jnp.nan)
-
-    return map_in_batches(one, (margin, arrays), margin.markets.entries)
+    return map_in_batches(one, (markets, margin, *arrays), markets.entries)
 
 
 def evaluate(
-    spec: Specification, outcome: Callable[..., Array], params: Any, *arrays: Any, column: str | None = None
+    spec: Specification,
+    outcome: Callable[..., Any],
+    params: Any,
+    *arrays: Any,
+    column: str | None = None,
+    at: Any = None,
+) -> Any:
+    """`outcome(demand, observed prices, *arrays)`, padded, in every market or in those `at` some positions."""
+    params = spec.names.checked(params)
+    items = spec.markets, spec.moving_prices() if column in (None, spec.prices) else spec.margin(str(column)), *arrays
+    return _in_markets(outcome, params, *(items if at is None else jax.tree.map(lambda x: x[np.asarray(at)], items)))
+
+
+def matrices(
+    spec: Specification,
+    outcome: Callable[..., Array],
+    params: Any,
+    market: Any,
+    *arrays: Any,
+    column: str | None = None,
 ) -> Array:
-    """`outcome(demand, observed prices, *arrays)` in every market, padded."""
-    return _in_markets(outcome, spec.names.checked(params), margin(spec, column or spec.prices), *arrays)
-
-
-def position(spec: Specification, market: Any) -> int:
-    at = find_label(spec.labels, market)
-    if at < 0:
-        raise InputError(f"There is no market {market!r}.{suggestion(market, spec.labels)} See model.markets.")
-    return at
-
-
-def matrices(spec: Specification, outcome: Callable[..., Array], params: Any, market: Any, column: str | None) -> Array:
     """One market's square matrix, or all markets' one above another."""
     if market is None:
-        return by_row(spec, evaluate(spec, outcome, params, column=column))
-    params, at = spec.names.checked(params), position(spec, market)
-    alone, size = (
-        jax.tree.map(lambda leaf: leaf[at : at + 1], margin(spec, column or spec.prices)),
-        spec.ragged.sizes[at],
-    )
-    return _in_markets(outcome, params, alone)[0, :size, :size]
+        return by_row(spec, evaluate(spec, outcome, params, *arrays, column=column))
+    at = spec.position(market)
+    size = spec.ragged.sizes[at]
+    return evaluate(spec, outcome, params, *arrays, column=column, at=[at])[0, :size, :size]
 
 
 def by_row(spec: Specification, padded: Array) -> Array:
     return padded[spec.ragged.group, spec.ragged.place]
 
 
-def _one_per_row(spec: Specification, name: str, values: Any) -> Any:
-    values = by_label(name, to_pandas(values), spec.products.index, of="products")
-    if np.shape(values) != (len(spec.products),):
-        raise InputError(f"{name} has shape {np.shape(values)}. Give one for each of the {len(spec.products):,} rows.")
-    return values
-
-
-def _as_column(spec: Specification, name: str, values: Any) -> pd.DataFrame:
-    """A table of one column. Values that are not in an array keep their own types, so long identifiers stay exact."""
-    if not isinstance(values, pd.Series | pd.Index | pd.api.extensions.ExtensionArray):
-        values = np.asarray(values, dtype=object if isinstance(values, list | tuple) else None)
-    return pd.Series(values).set_axis(spec.products.index).to_frame(name)
-
-
 def padded(spec: Specification, name: str, values: Any) -> Array | None:
     if values is None:
         return None
-    values = _one_per_row(spec, name, values)
+    values = one_per_row(spec.products, name, values)
     if is_known(values):
-        values = numbers(_as_column(spec, name, values), name)
+        values = numbers(as_column(spec.products, name, values), name)
     return jnp.asarray(values, float)[spec.ragged.rows]
 
 
-def owners(spec: Specification, firms: Any) -> np.ndarray:
-    """Codes of the owners, from a column's name or a label per row."""
-    table, name = spec.products, spec.firm if firms is None else firms
-    if isinstance(name, str):
-        require_columns(table, [name], "Markups need the owner of each product: name its column with firm=.")
-    else:
-        table, name = _as_column(spec, "firms", _one_per_row(spec, "firms", firms)), "firms"
-    complete_rows(table, [name], "raise", "Fill it in.")
-    return pd.factorize(table[name])[0][spec.ragged.rows]
+def removed(spec: Specification, without: Any) -> np.ndarray | None:
+    if without is None:
+        return None
+    mask = np.asarray(one_per_row(spec.products, "without", without))
+    if not np.isin(mask, (0, 1)).all():
+        raise InputError('without must be True for each row to take away, as in products["product_ids"] == "minivan".')
+    return mask.astype(bool)[spec.ragged.rows]
+
+
+def owners(spec: Specification, firms: Any) -> Owners:
+    return owners_of(spec.products, spec.ragged, firms, spec.firm)
+
+
+def negative_costs(spec: Specification, costs: Any) -> str:
+    """Describe the rows' costs if any are negative."""
+    if not (count := int(np.sum(np.asarray(costs) < 0))):
+        return ""
+    return (
+        f"{count:,} of the {len(spec.products):,} implied marginal costs are negative. Demand for those products is "
+        "too inelastic for Bertrand pricing. If they are many, use stronger instruments or estimate a supply side."
+    )
+
+
+def warn_of_negative_costs(spec: Specification, params: Any, before: Owners) -> None:
+    """Under `fit.derive` the parameters are traced, so this looks at the fit's own."""
+    if is_known(values := spec.names.checked(fit_behind(params))):
+        with jax.ensure_compile_time_eval():
+            costs = np.asarray(_in_markets(Demand.costs, values, spec.markets, spec.margin(spec.prices), before))
+        if message := negative_costs(spec, costs[spec.ragged.present]):
+            warn(message)
+
+
+def costs(spec: Specification, params: Any, firms: Any) -> Array:
+    warn_of_negative_costs(spec, params, before := owners(spec, firms))
+    return by_row(spec, evaluate(spec, Demand.costs, params, before))
+
+
+def _without(demand: Demand, gone: Array | None) -> Demand:
+    return demand if gone is None else replace(demand, rule=replace(demand.rule, present=demand.rule.present & ~gone))
 
 
 def own_elasticities(demand: Demand, observed: Array) -> Array:
     return jnp.diag(demand.elasticities(observed))
 
 
-def shares(demand: Demand, observed: Array, prices: Array | None) -> Array:
-    return demand.shares(observed if prices is None else prices)
+def shares(demand: Demand, observed: Array, prices: Array | None, gone: Array | None) -> Array:
+    return _without(demand, gone).shares(observed if prices is None else prices)
 
 
-def surplus(demand: Demand, observed: Array, prices: Array | None) -> Array:
-    return demand.consumer_surplus(observed if prices is None else prices)
+def surplus(demand: Demand, observed: Array, prices: Array | None, gone: Array | None) -> Array:
+    return _without(demand, gone).consumer_surplus(observed if prices is None else prices)
 
 
-def markups(demand: Demand, observed: Array, firms: Array) -> Array:
-    return 1 - demand.costs(observed, firms) / observed
-
-
-def merger_prices(demand: Demand, observed: Array, after: Array, before: Array | None, costs: Array | None) -> Array:
-    solved = demand.equilibrium(demand.costs(observed, before) if before is not None else costs, after, observed)  # type: ignore[arg-type]
+def merger_prices(demand: Demand, observed: Array, after: Owners, costs: Any, gone: Array | None) -> Array:
+    """`costs` may be the owners before the merger, who imply them."""
+    costs = demand.costs(observed, costs) if isinstance(costs, Owners) else costs
+    solved = _without(demand, gone).equilibrium(costs, after, observed)
     return jnp.where(solved.converged, solved.value, jnp.nan)
 
 
-def require_linear_prices(spec: Specification) -> None:
-    found = margin(spec, spec.prices)
+def merger(
+    demand: Demand, observed: Array, before: Owners, after: Owners, savings: Array, gone: Array | None
+) -> dict[str, Array]:
+    """Return the prices, shares and profits, and the surplus, each with a first axis for before and after."""
+    old = demand.costs(observed, before)
+    costs, later = jnp.stack([old, old * (1 - savings)]), _without(demand, gone)
+    prices = jnp.stack([observed, merger_prices(demand, observed, after, costs[1], gone)])
+    sold = jnp.stack([demand.shares(observed), later.shares(prices[1])])
+    welfare = jnp.stack([demand.consumer_surplus(observed), later.consumer_surplus(prices[1])])
+    return {"price": prices, "share": sold, "profit": (prices - costs) * sold, "surplus": welfare}
+
+
+def has_linear_prices(spec: Specification) -> bool:
+    found = spec.margin(spec.prices)
     for part in (found.linear, found.nonlinear):
         for k, factors in enumerate(part.factors):
-            if factors and (factors != (spec.prices,) or np.ptp(part.rest[..., k], axis=1).any()):
-                raise InputError(
-                    f"Consumer surplus needs each consumer to value money alike in every product, so {spec.prices!r} "
-                    "must enter untransformed, and interact with nothing that varies within a market."
-                )
+            is_plain = factors in ((spec.prices,), (f"I(-{spec.prices})",))
+            if factors and (not is_plain or np.ptp(part.rest[..., k], axis=1).any()):
+                return False
+    return True
+
+
+def require_linear_prices(spec: Specification) -> None:
+    if not has_linear_prices(spec):
+        raise InputError(
+            f"Consumer surplus needs each consumer to value money alike in every product, so {spec.prices!r} "
+            "must enter untransformed, and interact with nothing that varies within a market."
+        )
 
 
 @jax.jit
 def _mean_utilities(params: Params, markets: Markets) -> Array:
-    solved = map_in_batches(lambda market: market.invert(params), markets, markets.entries)
-    return jnp.where(solved.converged[:, None], solved.value, jnp.nan)
+    found = in_markets(params, markets)
+    return jnp.where(found["converged"][:, None], found["utilities"], jnp.nan)
 
 
 def mean_utilities(spec: Specification, params: Any) -> Array:

@@ -2,16 +2,15 @@
 
 from __future__ import annotations
 
-import re
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 import pandas as pd
 
-from jaxmatch.errors import InputError, check_choice, listing, warn
+from jaxmatch.errors import InputError, check_choice, listing, suggestion, warn
 from jaxmatch.frames import formulas
 from jaxmatch.frames.checks import (
     complete_rows,
@@ -23,20 +22,36 @@ from jaxmatch.frames.checks import (
     require_columns,
 )
 from jaxmatch.frames.formulas import Design
-from jaxmatch.frames.identifiers import locate
+from jaxmatch.frames.identifiers import find_label
 from jaxmatch.frames.ragged import Ragged
-from jaxmatch.frames.rows import Rows
+from jaxmatch.frames.responses import response
 from jaxmatch.frames.value_labels import without_value_labels
-from jaxmatch.inference import NamedColumns, Regression
-from jaxmatch.limits import MOST_DRAWS, check_entries, check_size
-from jaxmatch.models.demand.kernels.inversion import METHODS, leaves_nothing
-from jaxmatch.models.demand.moments import DemandData, Markets
+from jaxmatch.inference import Regression
+from jaxmatch.models.demand import consumers as people
+from jaxmatch.models.demand.columns import KEEP_ALL, design_of, matrix_of, read_by
+from jaxmatch.models.demand.equations import equation_of, linear_arrays
+from jaxmatch.models.demand.kernels.inversion import METHODS
+from jaxmatch.models.demand.markets import Margin, Markets
+from jaxmatch.models.demand.moments import DemandData, Supply
+from jaxmatch.models.demand.ownership import owners_of
 from jaxmatch.models.demand.parameters import Names
-from jaxmatch.numerics.draws import normal_draws
 from jaxmatch.numerics.fixed_effects import Effects
 from jaxmatch.numerics.iterations import reachable_tolerance
 from jaxmatch.numerics.outputs import WarmStart
 from jaxmatch.parallel import processes
+
+
+class Costs(NamedTuple):
+    """The supply side. The outcome of its equation depends on the parameters, and is left at zero."""
+
+    design: Design
+    equation: Regression
+    order: np.ndarray
+    arrays: Supply
+
+    @property
+    def names(self) -> tuple[str, ...]:
+        return self.design.names[bool(self.equation.effects) :]
 
 
 @dataclass(frozen=True, eq=False)
@@ -47,30 +62,87 @@ class Specification:
     labels: pd.Index  # of the markets
     ragged: Ragged
     markets: Markets
+    consumers: people.Consumers
     linear: Design  # with a constant first, if effects are absorbed
     nonlinear: Design
-    demographics: Design
+    nests: pd.Index | None
     absorbed: list[tuple[str, ...]]  # the columns of each effect
     equation: Regression  # of the plain logit
     order: np.ndarray  # of the linear columns, among the equation's exogenous and endogenous ones
+    endogenous: list[str]  # the columns that the user listed
+    exogenous_prices: bool
     prices: str
     firm: str
     remarks: tuple[str, ...]
-    margins: dict[str, Any] = field(default_factory=dict)  # kept by `policy.margin`
+    costs: Costs | None = None
+    _margins: dict[str, Margin] = field(default_factory=dict)
 
     @property
     def linear_names(self) -> tuple[str, ...]:
         return self.linear.names[bool(self.equation.effects) :]
 
-    def columns_read(self, design: Design) -> list[str]:
-        return formulas.columns_used(design._terms(), self.products)
+    @property
+    def demographics(self) -> Design:
+        return self.consumers.design
 
-    def is_absorbed(self, values: np.ndarray) -> bool:
+    @property
+    def columns_read(self) -> list[str]:
+        """The columns of the products that utility depends on."""
+        return [*read_by(self.linear, self.products), *read_by(self.nonlinear, self.products)]
+
+    @property
+    def equations(self) -> list[Regression]:
+        return [self.equation] if self.costs is None else [self.equation, self.costs.equation]
+
+    @property
+    def names(self) -> Names:
+        lognormal = tuple(name for name, flag in zip(self.nonlinear.names, self.markets.lognormal, strict=True) if flag)
+        nests, costs = None if self.nests is None else tuple(self.nests), self.costs and self.costs.names
+        return Names(self.linear_names, self.nonlinear.names, self.demographics.names, nests, costs, lognormal)
+
+    @property
+    def product_labels(self) -> pd.Index:
+        return pd.Index(self.products.get("product_ids", self.products.index.to_series()))
+
+    def position(self, market: Any) -> int:
+        at = find_label(self.labels, market)
+        if at < 0:
+            raise InputError(f"There is no market {market!r}.{suggestion(market, self.labels)} See model.markets.")
+        return at
+
+    def rows_of(self, market: Any) -> np.ndarray:
+        return np.flatnonzero(self.ragged.group == self.position(market))
+
+    def _is_absorbed(self, values: np.ndarray) -> bool:
         effects = list(self.equation.effects.values())
         if not effects:
             return False
         left = Effects.of(effects, np.ones(len(values))).demean(values[:, None])[0]
         return bool(np.linalg.norm(left) <= 1e-10 * np.linalg.norm(values))
+
+    def margin(self, column: str) -> Margin:
+        if column not in self._margins:
+            require_columns(self.products, [column])
+            if column not in self.columns_read:
+                raise InputError(f"Neither formula reads {column!r}, so demand does not respond to it. Add it to one.")
+            values = numbers(self.products, column)
+            if self._is_absorbed(values):
+                raise InputError(
+                    f"The absorbed effects hold the mean taste for {column!r}, so the response to it is not "
+                    "identified. Absorb fewer effects, and put it in the linear formula."
+                )
+            parts = [response(part, self.products, column) for part in (self.linear, self.nonlinear)]
+            self._margins[column] = Margin(*jax.tree.map(lambda leaf: leaf[self.ragged.rows], (values, *parts)))
+        return self._margins[column]
+
+    def moving_prices(self) -> Margin:
+        """Return the margin of the prices, with a warning if a column that stays put may be made from them."""
+        if held := [name for name in self.endogenous if name != self.prices and name in self.columns_read]:
+            warn(
+                f"{listing(held)}, in endogenous=, is held fixed as prices change. If it is made from prices, this "
+                f"result is wrong: write it in the formula instead, as in {self.prices}:size or log({self.prices})."
+            )
+        return self.margin(self.prices)
 
     @cached_property
     def data(self) -> DemandData:
@@ -78,183 +150,63 @@ class Specification:
 
     def weighted_data(self, weights: np.ndarray | None) -> DemandData:
         with jax.ensure_compile_time_eval():
-            start = WarmStart(self.ragged.pad(self.equation.outcome))
-            linear = self.linear_arrays(self.equation, weights)
-            return DemandData(*jax.device_put((self.markets, start, self.ragged.slots, *linear)))
+            start, costs = WarmStart(self.ragged.pad(self.equation.outcome)), self.costs
+            linear = linear_arrays(self.equations, [self.order] + ([costs.order] if costs else []), weights)
+            arrays: Any = (self.markets, start, self.ragged.slots, *linear, costs and costs.arrays)
+            return jax.device_put(DemandData(*arrays))
 
-    def linear_arrays(self, equation: Regression, weights: np.ndarray | None) -> tuple[Effects, Any, Any]:
-        """The effects, and the regressors and instruments without them."""
-        equation, converged = replace(equation, rows=Rows(len(equation.outcome), weights)).within()
-        if not converged:
-            raise InputError("The effects could not be projected out. Put the smaller ones in the linear formula.")
-        equation.check_identified()
-        return (
-            Effects.of(list(equation.effects.values()), equation.rows.multipliers),
-            (equation.exogenous + equation.endogenous).matrix[:, self.order],
-            (equation.instruments + equation.exogenous).matrix,
+
+def _nests(products: pd.DataFrame, column: str, ragged: Ragged, sold: np.ndarray) -> tuple[Any, dict[str, Any]]:
+    """Return the nests' labels, and the fields of `Markets` that describe them."""
+    if column == "nesting_ids" and not has_column(products, column):
+        return None, {"nests": None, "log_within": None, "nest_count": 0}
+    complete_rows(products, [column], "raise", "Every product needs a nest, if only one of its own.")
+    codes, labels = pd.factorize(products[column], sort=True)
+    groups = interaction_codes([ragged.group, codes])
+    log_within = ragged.pad(np.log(sold / np.bincount(groups, sold)[groups]))
+    return pd.Index(list(labels)), {"nests": codes[ragged.rows], "log_within": log_within, "nest_count": len(labels)}
+
+
+def _lognormal(given: Any, nonlinear: Design, linear: Design) -> tuple[bool, ...]:
+    names = [given] if isinstance(given, str) else list(given or ())
+    for name in names:
+        check_choice("Each name in lognormal", name, nonlinear.names)
+        if name in linear.names:
+            warn(f"{name} has a lognormal coefficient, and a linear one besides, so their sum can take either sign.")
+    return tuple(name in names for name in nonlinear.names)
+
+
+def _log_availability(products: pd.DataFrame, ragged: Ragged, sold: np.ndarray, consumers: people.Consumers) -> Any:
+    if consumers.availability is None:
+        return None
+    available = consumers.availability.swapaxes(1, 2)
+    reach = ((available > 0) * consumers.weights[:, None]).sum(axis=2)[ragged.group, ragged.place]
+    problem = "The agents to whom a product is available weigh no more than its share"
+    refuse_rows(products, reach <= sold, problem, "Check the order of the availability columns, or add agents.")
+    with np.errstate(divide="ignore"):
+        return np.log(available)
+
+
+def _with_supply(spec: Specification, shares: str, options: dict[str, Any]) -> Specification:
+    """`options` are the model's that describe the supply side."""
+    formula, floor, products = options.pop("supply"), options["cost_floor"], spec.products
+    if formula is None:
+        if given := [name for name, value in options.items() if value is not None and value is not False]:
+            raise InputError(f"{listing(given)} describes a supply side. Give its formula with supply=.")
+        return spec
+    if floor is not None and not (np.isfinite(floor) and (floor > 0 or not options["log_costs"])):
+        raise InputError(f"cost_floor must be a number, and with log_costs a positive one, not {floor!r}.")
+    effects = groupings("supply_absorb", options["supply_absorb"])
+    design, moving = design_of(formula, products, bool(effects)), [shares, spec.prices, *spec.endogenous]
+    arguments = products, np.zeros(len(products)), design, options["supply_instruments"], moving, effects
+    owners = owners_of(products, spec.ragged, None, spec.firm)
+    arrays = Supply(spec.moving_prices(), owners, bool(options["log_costs"]), None if floor is None else float(floor))
+    costs, remarks = Costs(design, *equation_of(*arguments, "supply"), arrays), spec.remarks
+    if names := costs.equation.endogenous.names:
+        remarks += (
+            f"Instrumented in costs: {listing(names, 10)}. Markups and mergers take marginal costs as constant.",
         )
-
-    @property
-    def names(self) -> Names:
-        return Names(self.linear_names, self.nonlinear.names, self.demographics.names)
-
-
-def _numbered(table: pd.DataFrame, stem: str) -> list[str]:
-    """PyBLP's columns `stem0`, `stem1` and so on, or `stem` alone."""
-    found = {int(name[len(stem) :]): name for name in map(str, table.columns) if re.fullmatch(stem + r"\d+", name)}
-    if sorted(found) != list(range(len(found))):
-        gap = min(set(range(len(found))) - set(found))
-        raise InputError(
-            f"There is a column {found[max(found)]!r} but no {stem}{gap}. Number them from 0, without gaps."
-        )
-    has_column(table, f"{stem}{len(found)}")
-    return [found[i] for i in sorted(found)] or [stem] * has_column(table, stem)
-
-
-def _refuse_unread(table: pd.DataFrame, problems: dict[str, str], read: list[str]) -> None:
-    """Columns that would change PyBLP's model, or that miss a name by a letter, must not pass unnoticed."""
-    for name, problem in problems.items():
-        if name in table and name not in read:
-            raise InputError(f"Column {name!r} would be ignored: {problem}. Rename or drop it.")
-
-
-_NOT_IN_PRODUCTS = {
-    "nesting_ids": "there is no nested logit here",
-    "ownership0": "owners are given by one column, without partial ownership",
-}
-_NOT_IN_AGENTS = {
-    "availability0": "every product is available to every consumer of its market",
-    "weight": "the agents' weights are read from 'weights'",
-    "node0": "nodes are read from 'nodes0' and so on",
-}
-_KEEP_ALL = "Fill it in, or remove those rows: a product left out becomes part of the outside good."
-_KEEP_AGENTS = "Fill it in, or remove those agents and rescale the weights of the others."
-
-
-def _matrix(table: pd.DataFrame, columns: list[str], remedy: str = _KEEP_ALL) -> np.ndarray:
-    complete_rows(table, columns, "raise", remedy)
-    return np.array([numbers(table, column) for column in columns]).reshape(len(columns), len(table)).T
-
-
-def _design(formula: str | None, table: pd.DataFrame, constant: bool = False, remedy: str = _KEEP_ALL) -> Design:
-    terms = formulas.parse(formula or "0", as_written=True)
-    if constant and "1" not in terms:  # absorbed effects span a constant, so categories are coded against a base level
-        terms = formulas.parse("1") + terms
-    complete_rows(table, formulas.columns_used(terms, table), "raise", remedy)
-    return formulas.from_terms(terms, table)
-
-
-def _consumers(
-    agents: pd.DataFrame | None,
-    labels: pd.Index,
-    market: str,
-    demographics: str | None,
-    count: int,
-    draws: Any,
-    seed: int,
-    products: int,
-) -> tuple[np.ndarray, np.ndarray, np.ndarray, Design]:
-    """Padded nodes, demographics and weights, and the demographics' design. The largest market has `products`."""
-    markets = len(labels)
-    if agents is None:
-        if demographics is not None:
-            raise InputError("demographics is a formula in the agents' columns, but there are no agents. Pass a table.")
-        draws = (256 if draws is None else draws) if count else 1
-        check_size("draws", draws, MOST_DRAWS)
-        check_entries({"markets": markets, "draws": draws, "nonlinear columns": count}, "Use fewer draws.")
-        check_entries({"products in a market": products, "draws": draws}, "Use fewer draws.")
-        weights = np.full((markets, draws), 1 / draws)
-        return (
-            normal_draws(markets, draws, count, seed),
-            np.zeros((markets, draws, 0)),
-            weights,
-            _design(None, pd.DataFrame([0])),
-        )
-    if draws is not None or not count:
-        raise InputError("A table of agents needs a `nonlinear` formula, and sets the number of draws itself.")
-    require_columns(agents, [market], "Each agent belongs to one market.")
-    complete_rows(agents, [market], "raise", "Fill it in.")
-    codes = locate(labels, agents[market])
-    lacking = labels[~np.isin(np.arange(markets), codes)]
-    if len(lacking):
-        raise InputError(
-            f"The markets {listing(lacking)} have products but no agents. Give every market agents, and "
-            f"write {market!r} alike in both tables: as numbers, or as text."
-        )
-    agents, ragged = agents[codes >= 0], Ragged.of(codes[codes >= 0], markets)
-    design = formulas.independent(_design(demographics, agents, remedy=_KEEP_AGENTS))
-    _refuse_unread(agents, _NOT_IN_AGENTS, formulas.columns_used(design._terms(), agents))
-    columns = _numbered(agents, "nodes")[:count]
-    nodes = _matrix(agents, columns, _KEEP_AGENTS)[ragged.rows] if columns else normal_draws(*ragged.shape, count, seed)
-    is_weighted = has_column(agents, "weights")
-    weights = _matrix(agents, ["weights"], _KEEP_AGENTS)[:, 0] if is_weighted else 1 / ragged.sizes[ragged.group]
-    return nodes, design.matrix[ragged.rows], ragged.pad(weights), design
-
-
-def _check_totals(labels: pd.Index, inside: np.ndarray, consumers: np.ndarray, outside_good: bool) -> list[str]:
-    if np.any(consumers <= 0):
-        raise InputError(f"The agents' weights have no positive sum in markets {listing(labels[consumers <= 0])}.")
-    full = leaves_nothing(inside, np.minimum(consumers, 1.0))
-    if outside_good and full.any():
-        limit = "one" if leaves_nothing(inside[full][0], 1.0) else f"the agents' weights ({consumers[full][0]:.6g})"
-        raise InputError(
-            f"Shares sum to {limit} or more in markets {listing(labels[full])} ({inside[full][0]:.6g} in the first), "
-            "which leaves nothing for the outside good. Divide sales by the size of the potential market, or pass "
-            "outside_good=False."
-        )
-    for name, totals in {} if outside_good else {"Shares": inside, "The agents' weights": consumers}.items():
-        wrong = np.abs(totals - 1) > 1e-4
-        if wrong.any():
-            raise InputError(
-                f"{name} do not sum to one in markets {listing(labels[wrong])}, as they must without an outside good."
-            )
-    if np.allclose(consumers, 1, atol=1e-4):
-        return []
-    remark = (
-        f"The agents' weights sum to between {consumers.min():.4g} and {consumers.max():.4g}, not one. They are used "
-        "as given, which is right for importance sampling; otherwise divide them by their sum in each market."
-    )
-    if consumers.max() > 1.5:
-        warn(remark)
-    return [remark]
-
-
-def _equation(
-    products: pd.DataFrame,
-    outcome: np.ndarray,
-    linear: Design,
-    instruments: str | None,
-    endogenous: list[str],
-    effects: Any,
-) -> tuple[Regression, np.ndarray]:
-    columns = np.arange(bool(effects), len(linear.names))
-    terms, names = linear._terms(), np.array(linear.names, dtype=object)
-    moves = np.array([bool(set(formulas.columns_used([terms[k]], products)) & set(endogenous)) for k in columns], bool)
-    exogenous, instrumented = (
-        NamedColumns(linear.matrix[:, part], list(names[part])) for part in (columns[~moves], columns[moves])
-    )
-    if instruments is None:
-        found = _numbered(products, "demand_instruments")
-        excluded = NamedColumns(_matrix(products, found), found)
-    else:
-        design = _design(instruments, products, constant=True)
-        new = [k for k, name in enumerate(design.names) if k and name not in exogenous.names]
-        excluded = NamedColumns(design.matrix[:, new], [design.names[k] for k in new])
-    complete_rows(products, [name for effect in effects for name in effect], "raise", _KEEP_ALL)
-    codes = {":".join(effect): interaction_codes([products[name] for name in effect]) for effect in effects}
-    equation = Regression(outcome, exogenous, instrumented, excluded, Rows(len(products)), codes)
-    return equation, np.argsort(np.argsort(moves, kind="stable"))
-
-
-def _choices_made(equation: Regression, agents: pd.DataFrame | None, weights: np.ndarray, is_drawn: bool) -> list[str]:
-    remarks = [f"InstrumentedMoments: {listing(equation.endogenous.names, 10) or 'no linear term'}."]
-    if is_drawn:
-        remarks.append(f"Nodes were drawn for up to {weights.shape[1]:,} consumers a market.")
-    if agents is not None and "weights" not in agents:
-        remarks.append("The agents have no column 'weights', so they count equally.")
-    if weights.min() < 0:
-        remarks.append("Some agents' weights are negative, so more than one set of mean utilities may fit the shares.")
-    return remarks
+    return replace(spec, costs=costs, remarks=remarks)
 
 
 def specify(
@@ -269,22 +221,26 @@ def specify(
     endogenous: Any,
     exogenous_prices: bool,
     outside_good: bool,
+    lognormal: Any,
+    integration: str,
     draws: int | None,
+    level: int | None,
     seed: int,
     inversion: str,
     market: str,
     shares: str,
     prices: str,
     firm: str,
+    nests: str,
+    **supply: Any,
 ) -> Specification:
     check_choice("inversion", inversion, METHODS)
     products = products.copy()
-    _refuse_unread(products, _NOT_IN_PRODUCTS, [])
-    complete_rows(products, [market], "raise", _KEEP_ALL)
+    complete_rows(products, [market], "raise", KEEP_ALL)
     if prices in products and isinstance(getattr(products[prices], "dtype", None), pd.CategoricalDtype):
         plain = without_value_labels(products[prices]).to_numpy()  # a formula would make a dummy of each price
         products[prices] = plain if plain.dtype.kind in "iuf" else products[prices]
-    sold = _matrix(products, [shares])[:, 0]
+    sold = matrix_of(products, [shares])[:, 0]
     refuse_rows(
         products,
         sold <= 0,
@@ -296,38 +252,47 @@ def specify(
     effects = groupings("absorb", absorb)
     if not outside_good and (market,) not in effects:  # utilities are then known up to a constant in each market
         effects.append((market,))
-    first, second = _design(linear, products, bool(effects)), formulas.independent(_design(nonlinear, products))
-    nodes, traits, weights, third = _consumers(
-        agents, labels, market, demographics, len(second.names), draws, seed, ragged.shape[1]
-    )
-    inside, consumers = np.bincount(codes, sold), weights.sum(axis=1)
-    remarks = _check_totals(labels, inside, consumers, outside_good)
+    first, second = design_of(linear, products, bool(effects)), formulas.independent(design_of(nonlinear, products))
+    if agents is None:
+        consumers = people.without_table(ragged.shape, demographics, len(second.names), integration, draws, level, seed)
+    elif (draws, level, integration) != (None, None, "sobol") or not (second.names or "availability0" in agents):
+        raise InputError("A table of agents needs a `nonlinear` formula, and sets the number of draws itself.")
+    else:
+        consumers = people.from_table(agents, labels, ragged.sizes, demographics, len(second.names), seed)
+    inside, totals = np.bincount(codes, sold), consumers.weights.sum(axis=1)
+    remarks = people.check_totals(labels, inside, totals, outside_good)
 
-    level = np.log(consumers - inside) if outside_good else np.bincount(codes, np.log(sold)) / ragged.sizes
-    instrumented = [name for group in groupings("endogenous", endogenous) for name in group]
-    require_columns(products, instrumented)
-    read = [name for design in (first, second) for name in formulas.columns_used(design._terms(), products)]
-    if not (exogenous_prices or instrumented or prices in read):
+    base = np.log(totals - inside) if outside_good else np.bincount(codes, np.log(sold)) / ragged.sizes
+    listed = [name for group in groupings("endogenous", endogenous) for name in group]
+    require_columns(products, listed)
+    if not (exogenous_prices or listed or prices in read_by(first, products) + read_by(second, products)):
         raise InputError(
-            f"No formula reads {prices!r}, so nothing would be instrumented. Name the prices with prices=, list "
-            "columns made from them in endogenous=, or pass exogenous_prices=True."
+            f"No formula reads {prices!r}, so nothing would be instrumented. Name the prices with prices=, and write "
+            f"any transformation in the formula, as in log({prices}). Without prices, pass exogenous_prices=True."
         )
-    instrumented += [] if exogenous_prices else [prices]
-    equation, order = _equation(products, np.log(sold) - level[codes], first, instruments, instrumented, effects)
-    has_own_nodes = agents is None or not _numbered(agents, "nodes")
-    remarks += _choices_made(equation, agents, weights, has_own_nodes and bool(second.names))
-    arrays: tuple[Any, ...] = ragged.pad(sold), ragged.present, second.matrix[ragged.rows], nodes, traits, weights
-    options = (
-        has_own_nodes,
-        bool(outside_good),
-        inversion,
-        reachable_tolerance(1e-12, jax.numpy.result_type(float)),
-        METHODS[inversion],
+    instrumented = listed + [prices] * (not exogenous_prices)
+    equation, order = equation_of(
+        products, np.log(sold) - base[codes], first, instruments, instrumented, effects, "demand"
     )
-    markets = Markets(*arrays + options)
-    spec = Specification(
-        products, labels, ragged, markets, first, second, third, effects, equation, order, prices, firm, (*remarks,)
+    remarks += [f"Instrumented: {listing(equation.endogenous.names, 10) or 'no linear term'}.", *consumers.remarks]
+    if consumers.weights.min() < 0:
+        remarks.append("Some agents' weights are negative, so more than one set of mean utilities may fit the shares.")
+    nest_labels, of_nests = _nests(products, nests, ragged, sold)
+    arrays: Any = ragged.pad(sold), ragged.present, second.matrix[ragged.rows], *consumers[:3]
+    markets = Markets(
+        *arrays,
+        _log_availability(products, ragged, sold, consumers),
+        **of_nests,
+        lognormal=_lognormal(lognormal, second, first),
+        has_own_nodes=consumers.has_own_nodes,
+        outside_good=bool(outside_good),
+        method=inversion,
+        tolerance=reachable_tolerance(1e-12, jax.numpy.result_type(float)),
+        max_steps=METHODS[inversion],
     )
+    tables, designs = (products, labels, ragged, markets, consumers), (first, second, nest_labels, effects)
+    spec = Specification(*tables, *designs, equation, order, listed, exogenous_prices, prices, firm, tuple(remarks))
+    spec = _with_supply(spec, shares, supply)
     if processes.is_alone():  # one process's markets need not identify the model, so there the fit checks
         _ = spec.data  # refuses too few or collinear instruments
     return spec

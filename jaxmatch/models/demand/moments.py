@@ -1,75 +1,47 @@
-"""From parameters to the mean utilities of all markets, and to the moments."""
+"""From parameters to the residuals of demand, of supply and of any surveys, and to the moments."""
 
 from __future__ import annotations
 
-from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
+from functools import partial
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import Array
-from jaxtyping import Bool, Float, Int
+from jaxtyping import Float, Int
 
 from jaxmatch.inference import InstrumentedMoments
-from jaxmatch.models.demand.kernels.inversion import solve_market
-from jaxmatch.models.demand.kernels.shares import Factored
+from jaxmatch.models.demand.kernels.micro import Parts, expected_sums
+from jaxmatch.models.demand.kernels.pricing import Owners
+from jaxmatch.models.demand.markets import Margin, Markets, Params
 from jaxmatch.numerics.fixed_effects import Effects
 from jaxmatch.numerics.outputs import WarmStart
-from jaxmatch.numerics.solvers import Solution
 from jaxmatch.parallel.resources import map_in_batches
 from jaxmatch.parallel.shards import Shards
-
-Params = Mapping[str, Any]
 
 
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
-class Markets:
-    """Padded arrays with a leading axis of markets, or without it for one market."""
+class Supply:
+    margin: Margin
+    owners: Owners
+    is_log: bool = field(metadata={"static": True})
+    floor: float | None = field(metadata={"static": True})
 
-    shares: Float[Array, "*T J"]
-    present: Bool[Array, "*T J"]
-    characteristics: Float[Array, "*T J K"]
-    nodes: Float[Array, "*T I N"]
-    demographics: Float[Array, "*T I D"]
-    weights: Float[Array, "*T I"]
-    has_own_nodes: bool = field(metadata={"static": True})  # drawn here, with a column for each characteristic
-    outside_good: bool = field(metadata={"static": True})
-    method: str = field(metadata={"static": True})
-    tolerance: float = field(metadata={"static": True})
-    max_steps: int = field(metadata={"static": True})
+    def outcome(self, market: Markets, params: Params, mean_utilities: Array) -> Float[Array, " J"]:
+        """The left-hand side of the equation of costs in one market."""
+        costs = self.margin.demand(market, params, mean_utilities).costs(self.margin.observed, self.owners)
+        costs = jnp.where(market.present, costs if self.floor is None else jnp.maximum(costs, self.floor), 1.0)
+        return jnp.log(costs) if self.is_log else costs
 
-    @property
-    def entries(self) -> int:
-        """The size of the largest array that one market's equations need."""
-        products = self.shares.shape[-1]
-        return products * max(products, self.weights.shape[-1])
 
-    def coefficients(self, params: Params) -> Float[Array, "K I"]:
-        """Each consumer's tastes less the mean: `sigma @ nodes + pi @ demographics`.
-
-        As in PyBLP, a column of `sigma` that is all zero takes no column of the nodes that a user gave.
-        """
-        count, nodes = self.characteristics.shape[-1], self.nodes.shape[-1]
-        sigma = jnp.asarray(params.get("sigma", jnp.zeros(count)), dtype=float)
-        sigma = jnp.diag(sigma) if sigma.ndim == 1 else sigma
-        pi = jnp.asarray(params.get("pi", jnp.zeros((count, 0))), dtype=float)
-        used = (sigma != 0).any(axis=0) | self.has_own_nodes
-        taken = used[:, None] & (jnp.cumsum(used)[:, None] == jnp.arange(1, nodes + 1)[None])
-        loadings = jnp.hstack([sigma @ jnp.where(used.sum() <= nodes, taken, jnp.nan), pi])
-        return loadings @ jnp.hstack([self.nodes, self.demographics]).T
-
-    def invert(self, params: Params, start: Array | None = None) -> Solution:
-        """One market's mean utilities."""
-        arrays = (
-            self.shares,
-            Factored(self.characteristics, self.coefficients(params)),
-            self.weights,
-            self.present,
-            start,
-        )
-        return solve_market(*arrays, self.outside_good, self.method, self.tolerance, self.max_steps)
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class Surveys:
+    parts: Parts
+    observed: Float[Array, " moments"]
+    statistics: Any = field(metadata={"static": True})  # a function from the parts' sums to the moments' values
 
 
 @jax.tree_util.register_dataclass
@@ -80,27 +52,57 @@ class DemandData:
     markets: Markets | Shards
     start: WarmStart
     slots: Int[Array, " rows"]
-    effects: Effects
+    effects: tuple[Effects, ...]  # of demand, and of any supply
     regressors: Float[Array, "rows L"]
     instruments: Float[Array, "rows M"]
+    equations: tuple[int, ...] = field(metadata={"static": True})  # of each instrument
+    supply: Supply | None = None
+    surveys: Surveys | None = None
     labels: Any = field(default=None, metadata={"static": True})  # of the parameters, in the data that users get
 
 
-def _inverted(params: Params, markets: Markets, start: Array) -> Solution:
-    return map_in_batches(lambda item: item[0].invert(params, item[1]), (markets, start), markets.entries)
+def _in_market(params: Params, item: tuple[Markets, Any, Supply | None, Parts | None]) -> dict[str, Array]:
+    market, start, supply, parts = item
+    solved = market.invert(params, start)
+    found = {"utilities": solved.value, "converged": solved.converged}
+    found["start"] = solved.value + market.nesting_term(params)
+    if supply is not None:
+        found["costs"] = supply.outcome(market, params, solved.value)
+    if parts is not None:
+        utility = solved.value[:, None] + market.characteristics @ market.coefficients(params)
+        found["sums"] = expected_sums(parts, market.rule(params), utility, market.weights)
+    return found
+
+
+def in_markets(
+    params: Params, markets: Markets, start: Any = None, supply: Supply | None = None, parts: Parts | None = None
+) -> dict[str, Array]:
+    """Return each market's mean utilities, flag and next start, and any costs and survey sums."""
+    has_pairs = parts is not None and parts.second is not None and markets.nests is not None
+    entries = markets.entries * (markets.shares.shape[-1] if has_pairs else 1)
+    return map_in_batches(partial(_in_market, params), (markets, start, supply, parts), entries)
 
 
 @jax.jit
-def absorbed_utilities(params: Params, data: DemandData) -> tuple[Float[Array, " rows"], Any]:
-    """The mean utilities without the absorbed effects; and each market's flag, with the next call's start."""
-    markets, start = data.markets, data.start.value
-    solved = markets.map(_inverted, params, start) if isinstance(markets, Shards) else _inverted(params, markets, start)
-    return data.effects.remove(solved.value.ravel()[data.slots]), (solved.converged, WarmStart(solved.value))
-
-
-MOMENTS = InstrumentedMoments(absorbed_utilities)
+def residuals(params: Params, data: DemandData) -> tuple[Float[Array, "rows equations"], Any]:
+    """Return the unobserved qualities, any shocks to costs, and any survey's gaps; and flags with the next start."""
+    markets, start, count = data.markets, data.start.value, len(params["beta"])
+    if isinstance(markets, Shards):
+        found = markets.map(in_markets, params, start)
+    else:
+        found = in_markets(params, markets, start, data.supply, data.surveys and data.surveys.parts)
+    linear = [data.regressors[:, :count] @ params["beta"]]
+    linear += [] if data.supply is None else [data.regressors[:, count:] @ params["gamma"]]
+    columns = [
+        (effects.remove(found[name].ravel()[data.slots]) - fitted)[:, None]
+        for name, effects, fitted in zip(("utilities", "costs"), data.effects, linear, strict=False)
+    ]
+    if data.surveys is not None:
+        gaps = data.surveys.observed - data.surveys.statistics(found["sums"].sum(axis=0))
+        columns.append(jnp.broadcast_to(gaps, (len(data.slots), len(gaps))))
+    return jnp.hstack(columns), (found["converged"], WarmStart(found["start"]))
 
 
 def warm_moments(params: Params, data: DemandData) -> tuple[Array, Any]:
-    """Return the moments with their flags, for a search that does not concentrate `beta` out."""
-    return MOMENTS(params, replace(data, labels=None))
+    """Return the moments with their flags, for a search that solves for no coefficient."""
+    return InstrumentedMoments(residuals, data.equations)(params, replace(data, labels=None))

@@ -11,19 +11,28 @@ import pandas as pd
 
 from jaxmatch.errors import InputError
 from jaxmatch.frames.alignment import Labelled
-from jaxmatch.inference import align_known_params, params_of
+from jaxmatch.inference import align_known_params, fit_behind, params_of
 
 
 @dataclass(frozen=True)
 class Names:
-    """The columns of a model's three formulas, which label `beta`, `sigma` and `pi`."""
+    """The columns of a model's formulas, and its nests, which label the parameters."""
 
     linear: tuple[str, ...]
     nonlinear: tuple[str, ...]
     demographics: tuple[str, ...]
+    nests: tuple[Any, ...] | None = None
+    costs: tuple[str, ...] | None = None
+    lognormal: tuple[str, ...] = ()
+
+    @property
+    def choices(self) -> dict[str, Any]:
+        """What a fit records, so that a model which would read its parameters otherwise refuses it."""
+        found = {"nests": len(self.nests or ()), "lognormal": ", ".join(self.lognormal)}
+        return {name: value for name, value in found.items() if value}
 
     def like(self, params: Any) -> Labelled:
-        """Zeros with the parameters' labels. `sigma` is only a diagonal if it is so in `params`."""
+        """Zeros with the parameters' labels. `sigma` is a diagonal, and `rho` is by nest, only if so in `params`."""
         values, tastes = params_of(params), list(self.nonlinear)
         like: Labelled = {"beta": pd.Series(0.0, list(self.linear))}
         if tastes:
@@ -31,10 +40,14 @@ class Names:
             like["sigma"] = pd.Series(0.0, tastes) if is_diagonal else pd.DataFrame(0.0, tastes, tastes)
         if self.demographics:
             like["pi"] = pd.DataFrame(0.0, tastes, list(self.demographics))
+        if self.nests is not None and isinstance(values, Mapping) and _shape(values.get("rho")):
+            like["rho"] = pd.Series(0.0, list(self.nests))
+        if self.costs is not None:
+            like["gamma"] = pd.Series(0.0, list(self.costs))
         return like
 
     def checked(self, params: Any) -> dict[str, Any]:
-        """Return the model's own parameters in its order. Others, such as a supply side's, are left out."""
+        """Return the model's own parameters in its order. Others, such as a joined model's, are left out."""
         values, like = params_of(params), self.like(params)
         if not isinstance(values, Mapping):
             raise InputError("params must be a fit of this model, or a dict such as fit.params.")
@@ -44,8 +57,14 @@ class Names:
         for name, formula in {"sigma": "nonlinear", "pi": "demographics"}.items():
             if name in values and name not in like and 0 not in _shape(values[name]):
                 raise InputError(f"params has {name!r}, but the model has no `{formula}` formula. Pass its own fit.")
+        if self.nests is not None and "rho" not in values:
+            raise InputError("params must hold 'rho', since the model has nests. Pass a fit of this model.")
+        recorded = getattr(fit_behind(params), "specification", {})
+        for name in ("nests", "lognormal"):
+            if name in recorded and recorded[name] != self.choices.get(name):
+                raise InputError(f"This fit is of a model with other {name}. Use the model that made it.")
         found = align_known_params(params, like)
-        return {name: found[name] for name in like}
+        return {name: found[name] for name in [*like, *["rho"] * (self.nests is not None)]}
 
 
 def _shape(value: Any) -> tuple[int, ...]:

@@ -9,7 +9,6 @@ import pandas as pd
 
 from jaxmatch.frames.checks import numbers
 from jaxmatch.inference import Estimates, check_fit
-from jaxmatch.models.demand import counterfactuals
 from jaxmatch.models.demand.model import RandomCoefficients
 from jaxmatch.report import plots
 from jaxmatch.report.convergence import marks_unconverged
@@ -24,9 +23,7 @@ def _products(
     """Check the fit, and return a market's rows with their labels: `product_ids` if the table has them."""
     check_fit(fit)
     model._spec.names.checked(fit)
-    table = model._spec.products
-    rows = np.flatnonzero(model._spec.ragged.group == counterfactuals.position(model._spec, market))
-    products = pd.Index(table.get("product_ids", table.index.to_series()))
+    rows, products = model._spec.rows_of(market), model._spec.product_labels
     return rows, plots.Names(rename, products).index(products[rows], "product")
 
 

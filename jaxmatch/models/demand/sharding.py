@@ -2,6 +2,9 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
+from typing import Any
+
 import jax
 import numpy as np
 
@@ -9,7 +12,9 @@ from jaxmatch.frames.checks import interaction_codes
 from jaxmatch.frames.rows import Rows
 from jaxmatch.inference import NamedColumns, Regression
 from jaxmatch.models.demand.data import Specification
-from jaxmatch.models.demand.moments import DemandData, Markets
+from jaxmatch.models.demand.equations import linear_arrays
+from jaxmatch.models.demand.markets import Markets
+from jaxmatch.models.demand.moments import DemandData
 from jaxmatch.numerics.outputs import WarmStart
 from jaxmatch.parallel.partition import DataOwners, largest, or_first
 from jaxmatch.parallel.shards import padded
@@ -19,6 +24,8 @@ def data_owners(spec: Specification) -> DataOwners:
     owners = DataOwners.of_markets(spec.labels, *jax.tree.leaves(spec.markets), spec.linear.matrix)
     designs, nodes = [spec.linear, spec.nonlinear, spec.demographics], spec.markets.nodes.shape[2:]
     owners.check_alike(designs, spec.equation.instruments.names, nodes, [spec.markets.has_own_nodes])
+    if spec.nests is not None:
+        owners.check_alike([], spec.nests)
     return owners
 
 
@@ -50,9 +57,13 @@ def divided(
 
     def part(own: np.ndarray) -> Markets:
         chosen = padded(or_first(own), count, value=None)
-        by_product = (padded(x[chosen], count, products) for x in (whole.shares, whole.present, whole.characteristics))
-        by_consumer = (padded(x[chosen], count, consumers) for x in (whole.nodes, whole.demographics, whole.weights))
-        return jax.tree.unflatten(jax.tree.structure(whole), [*by_product, *by_consumer])
+        axes: dict[str, Any] = dict.fromkeys(
+            ("shares", "present", "characteristics", "nests", "log_within"), (products,)
+        )
+        axes |= dict.fromkeys(("nodes", "demographics", "weights"), (consumers,))
+        axes["log_availability"] = [products, consumers]
+        arrays = {name: x for name in axes if (x := getattr(whole, name)) is not None}
+        return replace(whole, **{name: padded(x[chosen], count, *axes[name]) for name, x in arrays.items()})
 
     rows = [np.flatnonzero(np.isin(ragged.group, own)) for own in groups]
     places = [
@@ -63,4 +74,4 @@ def divided(
     slots = np.arange(shares.count) if shares.order is None else np.asarray(shares.order)
     start = np.zeros(shares.parts.shares.shape)
     start.flat[slots] = equation.outcome
-    return DemandData(shares, WarmStart(start), slots, *spec.linear_arrays(equation, weights))  # type: ignore[arg-type]
+    return DemandData(shares, WarmStart(start), slots, *linear_arrays([equation], [spec.order], weights))  # type: ignore[arg-type]

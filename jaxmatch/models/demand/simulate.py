@@ -14,7 +14,8 @@ from jax import Array
 from jaxmatch.errors import InputError, listing
 from jaxmatch.inference import Estimates, align_known_params
 from jaxmatch.limits import MOST_DRAWS, MOST_ROWS, check_entries, check_size
-from jaxmatch.models.demand.kernels.pricing import Demand
+from jaxmatch.models.demand.kernels.pricing import Demand, Owners
+from jaxmatch.models.demand.kernels.shares import ChoiceRule
 from jaxmatch.models.demand.parameters import Names
 from jaxmatch.numerics.draws import normal_draws
 from jaxmatch.parallel.resources import map_in_batches
@@ -37,8 +38,8 @@ def _equilibria(slopes: Array, others: Array, costs: Array, firms: Array) -> tup
     def market(item: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         slope, other, cost = item
         weights, present = jnp.full(consumers, 1 / consumers), jnp.ones(products, dtype=bool)
-        demand = Demand(lambda prices: other + prices[:, None] * slope[None], weights, present, True)
-        solved = demand.equilibrium(cost, firms, cost + 0.3)
+        demand = Demand(lambda prices: other + prices[:, None] * slope[None], weights, ChoiceRule(present, True))
+        solved = demand.equilibrium(cost, Owners(1.0 * (firms[:, None] == firms[None])), cost + 0.3)
         return solved.value, demand.shares(solved.value), solved.converged
 
     return map_in_batches(market, (slopes, others, costs), products * max(products, consumers))

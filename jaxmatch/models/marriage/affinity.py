@@ -183,7 +183,7 @@ class Affinity(Model):
         the women and any standard deviations. Options such as `weights` and `cluster` are those of `jm.mle`.
 
         Args:
-            start: An earlier fit, or a dict with `"affinity"`. The default is refined from the estimate for normal traits.
+            start: An earlier fit, or a dict with `"affinity"`. The default refines the estimate for normal traits.
             fixed: Entries to hold, by label, such as `{"affinity[height_m, education_w]": 0}`.
 
         Returns:

@@ -100,6 +100,7 @@ def assert_same_implications(products, model, params, peer, merged):
 
 
 @pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:4 of the 2,256 implied marginal costs are negative")
 def test_elasticities_markups_and_a_merger(cereal):
     products, model, _, fit, peer = cereal
     assert_same_implications(products, model, fit.params, peer, products["firm_ids"].replace(2, 1))
@@ -120,6 +121,7 @@ def test_the_automobiles_logit_under_two_way_clusters_and_newey_west():
 
 @pytest.mark.slow
 @pytest.mark.optimised
+@pytest.mark.filterwarnings("ignore:257 of the 2,217 implied marginal costs are negative")
 def test_automobiles_whose_markets_differ_in_size():
     products, agents = (
         pd.read_csv(path) for path in (pyblp.data.BLP_PRODUCTS_LOCATION, pyblp.data.BLP_AGENTS_LOCATION)

@@ -118,8 +118,8 @@ def test_prices_stay_endogenous_beside_other_columns_and_the_summary_says_so(sim
     def remarks(linear="prices + rating", **options):
         return demand.RandomCoefficients(simulated[0], linear=linear, **options).fit().diagnostics.remarks
 
-    assert remarks(endogenous=["rating"]) == ("InstrumentedMoments: prices, rating.",)
-    assert remarks(endogenous=["rating"], exogenous_prices=True)[0] == "InstrumentedMoments: rating."
+    assert remarks(endogenous=["rating"]) == ("Instrumented: prices, rating.",)
+    assert remarks(endogenous=["rating"], exogenous_prices=True)[0] == "Instrumented: rating."
     with pytest.raises(jm.InputError, match="nothing would be instrumented"):
         remarks("costs + rating")
 
@@ -139,14 +139,9 @@ def test_a_labelled_weight_matrix_is_aligned(simulated):
     assert_allclose(*fits, rtol=1e-12)
 
 
-@pytest.mark.parametrize(
-    ("side", "column"), [(0, "nesting_ids"), (0, "ownership0"), (1, "availability0"), (1, "weight")]
-)
-def test_columns_that_would_change_pyblps_model_are_refused(simulated, side, column):
-    tables = list(simulated[:2])
-    tables[side] = tables[side].assign(**{column: 1})
-    with pytest.raises(jm.InputError, match=f"{column}' would be ignored"):
-        build(*tables)
+def test_a_column_that_misses_pyblps_name_by_a_letter_is_refused(simulated):
+    with pytest.raises(jm.InputError, match="weight' would be ignored"):
+        build(simulated[0], simulated[1].assign(weight=1))
 
 
 def test_a_characteristic_in_other_units(simulated, fit):

@@ -10,10 +10,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
-from jaxtyping import Bool, Float
+from jaxtyping import Float
 
 from jaxmatch.errors import InputError, check_choice, listing
-from jaxmatch.models.demand.kernels.shares import Factored, choices, factored_shares, in_full
+from jaxmatch.models.demand.kernels.shares import ChoiceRule, Choices, Factored, factored_shares, in_full
 from jaxmatch.numerics import direct, implicit, iterations
 from jaxmatch.numerics.axes import matching_labels
 from jaxmatch.numerics.guarded import is_known, safe_log
@@ -68,7 +68,7 @@ def invert_shares(
         _check_shares(np.asarray(shares), float(np.sum(np.asarray(weights))), np.asarray(present), outside_good)
     limit = iterations.reachable_tolerance(1e-12, shares.dtype) if tolerance is None else tolerance
     steps = METHODS[method] if max_steps is None else max_steps
-    solution = solve_market(shares, deviations, weights, present, first, outside_good, method, limit, steps)
+    solution = solve_market(shares, deviations, weights, ChoiceRule(present, outside_good), first, method, limit, steps)
     return Solution(jnp.where(present, solution.value, -jnp.inf), solution.converged, solution.steps, solution.residual)
 
 
@@ -98,54 +98,55 @@ class _State(NamedTuple):
     residual: Float[Array, " J"]
     merit: Array  # a convex function whose gradient is the predicted less the observed shares
     magnitude: Array  # of the terms in the merit
-    probabilities: Float[Array, "J I"]
+    choices: Choices
     predicted: Float[Array, " J"]
 
 
 class _Market(NamedTuple):
-    """The equations `log predicted = log observed`. Padding has the equation `x = 0`."""
+    """The equations `log predicted = log observed`, times one less the nesting parameter. Padding has `x = 0`."""
 
     shares: Float[Array, " J"]
     deviations: Float[Array, "J I"] | Factored
     weights: Float[Array, " I"]
-    present: Bool[Array, " J"]
-    outside_good: bool
+    rule: ChoiceRule
 
     def at(self, x: Array) -> _State:
-        probabilities, log_totals = choices(x, self.deviations, self.present, self.outside_good)
-        if isinstance(self.deviations, Factored):
-            predicted = factored_shares(self.outside_good, x, self.deviations, self.weights, self.present)
+        choices, present = self.rule.choices(x[:, None] + in_full(self.deviations)), self.rule.present
+        if isinstance(self.deviations, Factored) and self.rule.nests is None:
+            predicted = factored_shares(x, self.deviations, self.weights, self.rule)
         else:
-            predicted = probabilities @ self.weights
-        predicted = jnp.where(self.present, jnp.maximum(predicted, _tiny(x)), 1.0)
-        observed = jnp.where(self.present, self.shares, 0.0)
-        gap, level = jnp.log(predicted / jnp.where(self.present, self.shares, 1.0)), observed @ x
-        merit = self.weights @ log_totals - level
-        if not self.outside_good:  # the level is free, so the shares' own mean of x is driven to zero
+            predicted = choices.probabilities @ self.weights
+        predicted = jnp.where(present, jnp.maximum(predicted, _tiny(x)), 1.0)
+        observed = jnp.where(present, self.shares, 0.0)
+        gap, level = jnp.log(predicted / jnp.where(present, self.shares, 1.0)), observed @ x
+        merit = self.weights @ choices.log_totals - level
+        if not self.rule.outside_good:  # the level is free, so the shares' own mean of x is driven to zero
             gap, merit = gap + level, merit + level**2 / 2
-        magnitude = jnp.abs(self.weights) @ jnp.abs(log_totals) + observed @ jnp.abs(x)
-        return _State(jnp.where(self.present, gap, x), merit, magnitude, probabilities, predicted)
+        magnitude = jnp.abs(self.weights) @ jnp.abs(choices.log_totals) + observed @ jnp.abs(x)
+        return _State(jnp.where(present, gap * self.rule.scale, x), merit, magnitude, choices, predicted)
 
-    def inverse(self, state: _State, blend: ArrayLike) -> VectorMap:
-        """Solves `(diag(s) - (1 - blend) * (P W P' - s s')) d = b`, without `s s'` if there is an outside good.
+    def inverse(self, state: _State, blend: ArrayLike) -> tuple[VectorMap, Array]:
+        """Return a solver of `(diag(own) - (1 - blend) * (cross - s s')) d = b`, and `own`.
 
-        At a blend of zero the matrix is the shares' Jacobian, and at one it is what the contraction takes that to be.
+        There is no `s s'` with an outside good. At a blend of zero the matrix is the shares' Jacobian, and at one it is
+        what the contraction takes that to be.
         """
-        columns, signs, predicted = state.probabilities, self.weights, state.predicted
-        if not self.outside_good:
-            columns, signs = jnp.column_stack([columns, predicted * self.present]), jnp.append(signs, -1.0)
+        columns, signs, own = state.choices.probabilities, self.weights, state.predicted / self.rule.scale
+        shares = state.predicted * self.rule.present
+        if len(own) <= 2 * len(signs) or self.rule.nests is not None:
+            cross = self.rule.cross(state.choices, signs[None])
+            cross = cross if self.rule.outside_good else cross - jnp.outer(shares, shares)
+            return direct.cholesky_solver(jnp.eye(len(own), dtype=own.dtype) * own[None] - (1 - blend) * cross), own
+        if not self.rule.outside_good:
+            columns, signs = jnp.column_stack([columns, shares]), jnp.append(signs, -1.0)
         weighted = columns * ((1 - blend) * signs)[None]
-        if len(predicted) <= 2 * len(signs):
-            matrix = jnp.eye(len(predicted), dtype=predicted.dtype) * predicted[None] - weighted @ columns.T
-            return direct.cholesky_solver(matrix)
-        scaled = columns.T / predicted[None]  # with few consumers, Woodbury's identity gives a smaller system
+        scaled = columns.T / own[None]  # with few consumers, Woodbury's identity gives a smaller system
         inverse, _ = direct.lu_solvers(jnp.eye(len(signs), dtype=signs.dtype) - scaled @ weighted)
-        return lambda b: (b + weighted @ inverse(scaled @ b)) / predicted
+        return lambda b: (b + weighted @ inverse(scaled @ b)) / own, own
 
     def inverter(self, x: Array) -> tuple[VectorMap, VectorMap]:
-        state = self.at(x)
-        solve = self.inverse(state, 0.0)
-        return (lambda b: solve(state.predicted * b)), (lambda b: state.predicted * solve(b))
+        solve, own = self.inverse(self.at(x), 0.0)
+        return (lambda b: solve(own * b)), (lambda b: own * solve(b))
 
 
 def _tiny(like: Array) -> float:
@@ -163,7 +164,8 @@ def _newton(market: _Market, x0: Array, tolerance: ArrayLike, max_steps: ArrayLi
         x, here, caution, steps = old
         size = largest(here.residual)
         blend = jnp.minimum(caution * size + 10 * rounding, 1.0)
-        move = market.inverse(here, blend)(here.predicted * here.residual)
+        solve, own = market.inverse(here, blend)
+        move = solve(own * here.residual)
         there = market.at(x - move)
         gain, noise = here.merit - there.merit, 20 * rounding * here.magnitude
         accept = (gain > noise) | ((gain >= -noise) & (largest(there.residual) <= size)) | (blend == 1)
@@ -189,25 +191,26 @@ def logit_utilities(shares: Array, weights: Array, present: Array, outside_good:
     return jnp.where(present, logs - level, 0.0)
 
 
-@partial(jax.jit, static_argnames=("outside_good", "method"))
+@partial(jax.jit, static_argnames="method")
 def solve_market(
     shares: Array,
     deviations: Array | Factored,
     weights: Array,
-    present: Array,
+    rule: ChoiceRule,
     start: Array | None,
-    outside_good: bool,
     method: str,
     tolerance: Any,
     max_steps: Any,
 ) -> Solution:
     """`invert_shares` without its checks, and with zero in the padding."""
+    present, outside_good = rule.present, rule.outside_good
     total, consumers = jnp.sum(shares, where=present), weights.sum()
     possible = ~(present.any() & leaves_nothing(*lax.stop_gradient((total, consumers)))) if outside_good else True
+    possible &= (rule.scale > 0).all()
     if not outside_good:
         shares, weights = (x / jnp.where(size == 0, 1.0, size) for x, size in ((shares, total), (weights, consumers)))
-    market = _Market(shares, deviations, weights, present, outside_good)
-    frozen = _Market(*lax.stop_gradient((shares, in_full(deviations), weights)), present, outside_good)
+    market = _Market(shares, deviations, weights, rule)
+    frozen = _Market(*lax.stop_gradient((shares, in_full(deviations), weights, rule)))
     if start is None:
         start = logit_utilities(frozen.shares, frozen.weights, present, outside_good)
     start = lax.stop_gradient(jnp.where(present, start, 0.0))

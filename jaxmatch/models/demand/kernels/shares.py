@@ -1,15 +1,15 @@
-"""Market shares of the mixed logit."""
+"""Market shares of the mixed logit, with or without nests."""
 
 from __future__ import annotations
 
-from functools import partial
-from typing import NamedTuple
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 from jax.typing import ArrayLike
-from jaxtyping import Float
+from jaxtyping import Bool, Float, Int
 
 from jaxmatch.numerics.axes import matching_labels
 
@@ -48,22 +48,68 @@ def in_full(deviations: Array | Factored) -> Float[Array, "J I"]:
     return deviations.characteristics @ deviations.tastes if isinstance(deviations, Factored) else deviations
 
 
-def choices(x: Array, deviations: Array | Factored, present: Array, outside_good: bool) -> tuple[Array, Array]:
-    """`logit` among the products that are present."""
-    return logit(jnp.where(present[:, None], x[:, None] + in_full(deviations), -jnp.inf), outside_good)
+class Choices(NamedTuple):
+    probabilities: Float[Array, "J I"]
+    log_totals: Float[Array, " I"]  # each consumer's expected utility
+    within: Float[Array, "J I"] | None = None  # the probabilities given the nest
 
 
-@partial(jax.custom_jvp, nondiff_argnums=(0,))
-def factored_shares(outside_good: bool, x: Array, deviations: Factored, weights: Array, present: Array) -> Array:
-    """Shares whose derivative is a few thin matrix products, in place of a (J, I) array for every parameter."""
-    return choices(x, deviations, present, outside_good)[0] @ weights
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class ChoiceRule:
+    """How one market's utilities become choices. The outside good is in a nest of its own."""
+
+    present: Bool[Array, " J"]
+    outside_good: bool = field(metadata={"static": True})
+    log_availability: Float[Array, "J I"] | None = None
+    nests: Int[Array, " J"] | None = None
+    rho: Float[Array, " H"] | None = None
+
+    @property
+    def scale(self) -> Any:
+        """One less the nesting parameter of each product."""
+        return jnp.ones(len(self.present)) if self.rho is None else 1 - self.rho[self.nests]
+
+    def choices(self, utility: Float[Array, "J I"]) -> Choices:
+        if self.rho is not None:
+            utility = utility / self.scale[:, None]
+        if self.log_availability is not None:
+            utility = utility + self.log_availability
+        utility = jnp.where(self.present[:, None], utility, -jnp.inf)
+        if self.nests is None or self.rho is None:
+            return Choices(*logit(utility, self.outside_good))
+        peaks = jax.ops.segment_max(lax.stop_gradient(utility), self.nests, len(self.rho))
+        is_empty = peaks == -jnp.inf
+        peaks = jnp.where(is_empty, 0.0, peaks)
+        terms = jnp.exp(utility - peaks[self.nests])
+        sums = jnp.where(is_empty, 1.0, jax.nn.one_hot(self.nests, len(self.rho), dtype=terms.dtype).T @ terms)
+        inclusive = jnp.where(is_empty, -jnp.inf, (1 - self.rho)[:, None] * (jnp.log(sums) + peaks))
+        (of_nests, log_totals), within = logit(inclusive, self.outside_good), terms / sums[self.nests]
+        return Choices(within * of_nests[self.nests], log_totals, within)
+
+    def cross(self, choices: Choices, weights: Float[Array, "#J I"]) -> Float[Array, "J J"]:
+        """Entry [j, k] is what j loses as k's utility rises, summed over consumers with k's row of `weights`.
+
+        Besides this loss, k gains its own weighted probabilities divided by `scale`.
+        """
+        found = choices.probabilities @ (choices.probabilities * weights).T
+        if self.nests is None or choices.within is None:
+            return found
+        closer = (self.nests[:, None] == self.nests[None]) * (1 / self.scale - 1)[None]
+        return found + closer * (choices.probabilities @ (choices.within * weights).T)
+
+
+@jax.custom_jvp
+def factored_shares(x: Array, deviations: Factored, weights: Array, rule: ChoiceRule) -> Array:
+    """Shares without nests, whose derivative is a few thin products in place of a (J, I) array for every parameter."""
+    return rule.choices(x[:, None] + in_full(deviations)).probabilities @ weights
 
 
 @factored_shares.defjvp
-def _factored_shares_jvp(outside_good: bool, primals: tuple, tangents: tuple) -> tuple[Array, Array]:
-    x, (characteristics, tastes), weights, present = primals
+def _factored_shares_jvp(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
+    x, (characteristics, tastes), weights, rule = primals
     dx, (dcharacteristics, dtastes), dweights, _ = tangents
-    probabilities = choices(x, primals[1], present, outside_good)[0]
+    probabilities = rule.choices(x[:, None] + characteristics @ tastes).probabilities
     weighted, shares = probabilities * weights[None], probabilities @ weights
     # A share rises with its buyers' utility from it, and falls with their expected utility from all products.
     own = dx * shares + jnp.sum(dcharacteristics * (weighted @ tastes.T) + characteristics * (weighted @ dtastes.T), 1)

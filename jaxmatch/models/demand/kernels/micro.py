@@ -1,0 +1,46 @@
+"""Expected sums over a market's consumers of what a survey records about them and their choices."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jaxtyping import Float
+
+from jaxmatch.models.demand.kernels.shares import ChoiceRule
+
+
+class Parts(NamedTuple):
+    """Each part is a consumer's number, times the first choice's, times the second's. The outside good comes first."""
+
+    agents: Float[Array, "*T P I"]
+    first: Float[Array, "*T P J+1"]
+    second: Float[Array, "*T P J+1"] | None
+
+
+def _with_outside(rule: ChoiceRule, utility: Array) -> Float[Array, "J+1 I"]:
+    choices = rule.choices(utility)
+    outside = jnp.exp(-choices.log_totals) if rule.outside_good else 0 * choices.log_totals
+    return jnp.vstack([outside[None], choices.probabilities])
+
+
+def expected_sums(parts: Parts, rule: ChoiceRule, utility: Float[Array, "J I"], weights: Array) -> Float[Array, " P"]:
+    """The chance of j first and k second is what k gains when j is taken away, in any model of random utility."""
+    chances, first, second = _with_outside(rule, utility), parts.first, parts.second
+    if second is None:
+        return (parts.agents * (first @ chances)) @ weights
+    if rule.nests is None:  # then the gain is k's chance times the odds of j
+        others = jnp.vstack([chances[1:].sum(axis=0)[None], 1 - chances[1:]])
+        odds = chances / jnp.where(others > 0, others, jnp.inf)
+        by_consumer = (first[:, 1:] @ odds[1:]) * (second @ chances) - (first * second)[:, 1:] @ (odds * chances)[1:]
+        by_consumer += first[:, :1] * odds[:1] * (second[:, 1:] @ chances[1:])
+    else:
+        is_other = ~jnp.eye(len(chances), dtype=bool)
+        without = jax.vmap(lambda kept: _with_outside(replace(rule, present=rule.present & kept), utility))
+        no_outside = _with_outside(replace(rule, outside_good=False), utility)
+        gains = (jnp.concatenate([no_outside[None], without(is_other[1:, 1:])]) - chances[None]) * is_other[:, :, None]
+        by_consumer = jnp.einsum("pj,pk,jki->pi", first, second, gains)
+    return (parts.agents * by_consumer) @ weights
