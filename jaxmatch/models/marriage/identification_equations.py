@@ -135,7 +135,9 @@ class Noise:
     def solve(self, errors: np.ndarray) -> np.ndarray:
         """Multiply some columns by the inverse of the covariance."""
         weighted, factors = self._woodbury
-        return self.precision[:, None] * errors - weighted @ factors.solve(weighted.T @ errors)
+        found = weighted @ factors.solve(-(weighted.T @ errors))
+        found += self.precision[:, None] * errors
+        return found
 
     def forward(self, errors: np.ndarray) -> np.ndarray:
         """From columns of errors in the counts to those of the equations."""

@@ -166,7 +166,10 @@ class MinimumDistance:
         values, is_free = map(np.concatenate, zip(*((x.value, ~x.where) for x in given.values()), strict=True))
         constants, slopes = zip(*(side.terms() for side in sides), strict=True)
         columns = np.hstack([spec.design.matrix[rows], *(-x for x in slopes)])
-        outcome, regressors = sum(constants) - columns[:, ~is_free] @ values[~is_free], columns[:, is_free]
+        outcome, regressors = (
+            sum(constants) - columns @ (values * ~is_free),
+            columns if is_free.all() else columns[:, is_free],
+        )
         if not 0 < is_free.sum() <= len(cells) - effects:
             raise InputError(
                 f"{len(cells) - effects:,} equations from the cells with couples cannot determine {is_free.sum()} free "

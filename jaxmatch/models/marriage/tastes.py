@@ -52,10 +52,10 @@ def scales_of(formula: str | None, rows: pd.DataFrame, cells: np.ndarray, shape:
     neutral: dict[str, pd.Series] = {}
     arrays, is_used = [], np.zeros(len(design.names), dtype=bool)
     for sex, kind, count in zip(SEXES, types, shape[2:], strict=True):
-        first = design.matrix[np.lexsort((market, kind))[0]]
-        by_type = np.zeros((shape[0], count, len(first)))
-        by_type[market, kind] = design.matrix - first
-        is_own = np.isclose(by_type[market, kind], design.matrix - first, rtol=1e-10, atol=1e-12).all(axis=0)
+        row_of = np.full((shape[0], count), first := np.lexsort((market, kind))[0])
+        row_of[market, kind] = np.arange(len(cells))
+        by_type, alike = design.matrix[row_of] - design.matrix[first], row_of[market, kind]
+        is_own = np.array([np.abs(x[alike] - x).max() <= 1e-10 * np.abs(x).max() for x in design.matrix.T], dtype=bool)
         is_used |= is_own
         values, own = by_type[:, :, is_own], pd.Series(0.0, pd.Index(design.names, dtype=object)[is_own])
         if sex == "women":

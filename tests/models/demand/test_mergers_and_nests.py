@@ -23,8 +23,8 @@ def nested_markets(rho, level=0.0):
     """Exact shares of a nested logit with a random taste for size, computed here. Nest 2 has one product."""
     rng, (markets, nests) = np.random.default_rng(0), (40, np.array([0, 0, 0, 1, 1, 2]))
     cost, size, noise = rng.normal(size=(3, markets, 6)) * (1 - rho) + rng.normal(size=(3, markets, 3))[..., nests] / 2
-    nodes, prices = np.array([-1.0, 0.0, 1.0]), level + 2 + cost
-    utility = (size - prices + level + 1e-4 * noise)[..., None] + 0.5 * size[..., None] * nodes
+    nodes, prices = np.array([-1.0, 0.0, 1.0]), level + 5 + cost
+    utility = (size - prices + level + 3 + 1e-4 * noise)[..., None] + 0.5 * size[..., None] * nodes
     scaled = np.exp(
         utility / (1 - rho) - (peak := np.stack([utility[:, nests == h].max(1) for h in nests], 1)) / (1 - rho)
     )
