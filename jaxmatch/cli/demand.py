@@ -42,7 +42,7 @@ def command(
     lognormal: Annotated[list[str] | None, Option(help="A nonlinear term whose coefficient is lognormal.")] = None,
     integration: Annotated[str, Option(help="Without agents, the nodes: sobol, hermite or sparse.")] = "sobol",
     draws: Annotated[int | None, Option(help="For sobol, the draws in each market.")] = None,
-    level: Annotated[int | None, Option(help="For hermite and sparse, the level of accuracy.")] = None,
+    order: Annotated[int | None, Option(help="For hermite and sparse, the order of the rule.")] = None,
     add_instruments: Annotated[
         list[str] | None,
         Option(metavar="KIND:FORMULA", help='Instruments to build: blp, local or quadratic, as in "local:0 + size".'),
@@ -91,11 +91,11 @@ def command(
         raise InputError("--add-instruments adds to the numbered columns, which --instruments replaces. Use one.")
     table = demand_inputs.with_instruments(table, add_instruments or [], columns)
     options: dict[str, Any] = {"supply": supply, "log_costs": log_costs, "cost_floor": cost_floor, **columns}
-    options |= {"lognormal": lognormal, "integration": integration, "draws": draws, "level": level, "seed": seed}
+    options |= {"lognormal": lognormal, "integration": integration, "draws": draws, "order": order, "seed": seed}
     options |= {"supply_absorb": supply_absorb}
-    formulas = linear, nonlinear, demographics, absorb
+    options |= {"linear": linear, "nonlinear": nonlinear, "demographics": demographics, "absorb": absorb}
     given: dict[str, Any] = {"instruments": instruments, "supply_instruments": supply_instruments}
-    model = demand.RandomCoefficients(table, people, *formulas, **given, **options)
+    model = demand.RandomCoefficients(table, people, **given, **options)
     label = None if market is None else demand_inputs.among("--market", [market], model.markets)[0]
     owners = demand_inputs.merged(table, firm, list(map(names, merge or [])))
     gone = demand_inputs.withdrawn(table, without)
@@ -113,7 +113,7 @@ def command(
         **fitting,
     )
     if optimal_instruments and fit.converged:
-        model = demand.RandomCoefficients(model.optimal_instruments(fit), people, *formulas, **options)
+        model = demand.RandomCoefficients(model.optimal_instruments(fit), people, **options)
         fit = model.fit(fit, **fitting)
     if not run.report(fit):
         return

@@ -42,14 +42,16 @@ def sparse_standard_normal(level: int, dimensions: int) -> tuple[np.ndarray, np.
 
     It is exact for polynomials of total degree `2 * level - 1`.
     """
-    check_size("level", level, MOST_NODES)
+    check_size("order", level, MOST_NODES)
     check_size("The number of nodes in the sparse grid", math.comb(2 * dimensions + level - 1, level - 1), MOST_DRAWS)
-    rules, nodes, weights = [standard_normal(count + 1) for count in range(level)], [], []
+    rules = [standard_normal(count + 1) for count in range(level)]
+    nodes: list[tuple[float, ...]] = []
+    weights: list[float] = []
     for total in range(max(0, level - dimensions), level):
         factor = (-1) ** (level - 1 - total) * math.comb(dimensions - 1, level - 1 - total)
         for raised in itertools.combinations_with_replacement(range(dimensions), total):
             own = [rules[raised.count(axis)] for axis in range(dimensions)]
             nodes += itertools.product(*(points[:, 0] for points, _ in own))
             weights += [factor * math.prod(each) for each in itertools.product(*(masses for _, masses in own))]
-    _, first, at = np.unique(np.round(nodes, 12) + 0.0, axis=0, return_index=True, return_inverse=True)
+    _, first, at = np.unique(np.array(nodes).round(12) + 0.0, axis=0, return_index=True, return_inverse=True)
     return np.array(nodes)[first], np.bincount(at.ravel(), weights)

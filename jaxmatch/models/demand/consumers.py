@@ -42,15 +42,15 @@ class Consumers(NamedTuple):
 
 
 def without_table(
-    shape: tuple[int, int], demographics: str | None, count: int, integration: str, draws: Any, level: Any, seed: int
+    shape: tuple[int, int], demographics: str | None, count: int, integration: str, draws: Any, order: Any, seed: int
 ) -> Consumers:
     """`shape` has the markets and the most products in one, and `count` is the number of random coefficients."""
     check_choice("integration", integration, ("sobol", *_RULES))
     if (demographics or "1").strip() != "1":
         raise InputError("demographics is a formula in the agents' columns, but there are no agents. Pass a table.")
-    if (draws if integration in _RULES else level) is not None:
-        raise InputError('draws goes with integration="sobol", and level with "hermite" or "sparse". Leave one out.')
-    rule = _RULES[integration](5 if level is None else level, count) if count and integration in _RULES else None
+    if (draws if integration in _RULES else order) is not None:
+        raise InputError('draws goes with integration="sobol", and order with "hermite" or "sparse". Leave one out.')
+    rule = _RULES[integration](5 if order is None else order, count) if count and integration in _RULES else None
     draws = len(rule[1]) if rule else (256 if draws is None else draws) if count else 1
     check_size("draws", draws, MOST_DRAWS)
     check_entries({"markets": shape[0], "draws": draws, "nonlinear columns": count}, "Use fewer draws.")

@@ -224,7 +224,7 @@ def specify(
     lognormal: Any,
     integration: str,
     draws: int | None,
-    level: int | None,
+    order: int | None,
     seed: int,
     inversion: str,
     market: str,
@@ -254,8 +254,8 @@ def specify(
         effects.append((market,))
     first, second = design_of(linear, products, bool(effects)), formulas.independent(design_of(nonlinear, products))
     if agents is None:
-        consumers = people.without_table(ragged.shape, demographics, len(second.names), integration, draws, level, seed)
-    elif (draws, level, integration) != (None, None, "sobol") or not (second.names or "availability0" in agents):
+        consumers = people.without_table(ragged.shape, demographics, len(second.names), integration, draws, order, seed)
+    elif (draws, order, integration) != (None, None, "sobol") or not (second.names or "availability0" in agents):
         raise InputError("A table of agents needs a `nonlinear` formula, and sets the number of draws itself.")
     else:
         consumers = people.from_table(agents, labels, ragged.sizes, demographics, len(second.names), seed)
@@ -271,17 +271,22 @@ def specify(
             f"any transformation in the formula, as in log({prices}). Without prices, pass exogenous_prices=True."
         )
     instrumented = listed + [prices] * (not exogenous_prices)
-    equation, order = equation_of(
+    equation, positions = equation_of(
         products, np.log(sold) - base[codes], first, instruments, instrumented, effects, "demand"
     )
     remarks += [f"Instrumented: {listing(equation.endogenous.names, 10) or 'no linear term'}.", *consumers.remarks]
     if consumers.weights.min() < 0:
         remarks.append("Some agents' weights are negative, so more than one set of mean utilities may fit the shares.")
     nest_labels, of_nests = _nests(products, nests, ragged, sold)
-    arrays: Any = ragged.pad(sold), ragged.present, second.matrix[ragged.rows], *consumers[:3]
+    arrays: dict[str, Any] = {"shares": ragged.pad(sold), "present": ragged.present, "weights": consumers.weights}
+    arrays |= {
+        "characteristics": second.matrix[ragged.rows],
+        "nodes": consumers.nodes,
+        "demographics": consumers.demographics,
+    }
     markets = Markets(
-        *arrays,
-        _log_availability(products, ragged, sold, consumers),
+        **arrays,
+        log_availability=_log_availability(products, ragged, sold, consumers),
         **of_nests,
         lognormal=_lognormal(lognormal, second, first),
         has_own_nodes=consumers.has_own_nodes,
@@ -291,7 +296,7 @@ def specify(
         max_steps=METHODS[inversion],
     )
     tables, designs = (products, labels, ragged, markets, consumers), (first, second, nest_labels, effects)
-    spec = Specification(*tables, *designs, equation, order, listed, exogenous_prices, prices, firm, tuple(remarks))
+    spec = Specification(*tables, *designs, equation, positions, listed, exogenous_prices, prices, firm, tuple(remarks))
     spec = _with_supply(spec, shares, supply)
     if processes.is_alone():  # one process's markets need not identify the model, so there the fit checks
         _ = spec.data  # refuses too few or collinear instruments

@@ -126,6 +126,8 @@ def estimate(
         raise InputError(
             "Resampling markets would leave out the survey's noise. With micro moments, use the fit's errors."
         )
+    if micro is not None and options["steps"] == "continuous":
+        raise InputError('Micro moments cannot be continuously updated. Use steps="iterated".')
     owners = sharding.data_owners(spec)
     given, equation = starts.nonlinear_start(spec, given), sharding.whole_equation(spec, owners)
     if fixed is None and not is_joint:

@@ -75,7 +75,7 @@ class RandomCoefficients(Model):
             constant in `demographics`, which may be just `"1"`, gives the mean of its log.
         integration: Without `agents`, how to make nodes: `"sobol"`, `"hermite"` (a product rule) or `"sparse"`.
         draws: Scrambled Sobol draws per market. The default is 256.
-        level: For the other two, which are exact up to degree `2 * level - 1`. The default is 5.
+        order: For the other two, which are exact up to degree `2 * order - 1`. The default is 5.
         seed: For drawn nodes.
         inversion: The `method` of `invert_shares`.
         market: The column of markets, in both tables.
@@ -109,7 +109,7 @@ class RandomCoefficients(Model):
         lognormal: str | Sequence[str] | None = None,
         integration: str = "sobol",
         draws: int | None = None,
-        level: int | None = None,
+        order: int | None = None,
         seed: int = 0,
         inversion: str = "newton",
         market: str = "market_ids",
@@ -142,7 +142,7 @@ class RandomCoefficients(Model):
                 inversion=inversion,
                 lognormal=lognormal,
                 integration=integration,
-                level=level,
+                order=order,
                 log_costs=log_costs,
                 cost_floor=cost_floor,
                 **columns,
@@ -185,7 +185,7 @@ class RandomCoefficients(Model):
     def moments(params: Params | Estimates, data: DemandData) -> Array:
         """(rows, instruments): each product's unobserved quality, and any cost, times its instruments, for `jm.gmm`."""
         if data.labels is not None:
-            params, data = data.labels.checked(params), replace(data, labels=None)
+            params, data = data.labels.checked(params, with_costs=True), replace(data, labels=None)
         moments, (converged, _) = warm_moments(params_of(params), data)
         return jnp.where(converged.all(), moments, jnp.nan)
 
@@ -280,7 +280,8 @@ class RandomCoefficients(Model):
 
     def qualities(self, params: Params | Estimates) -> Array:
         """(rows,): the unobserved qualities, which are the mean utilities less the linear part and any effects."""
-        found, (converged, _) = residuals(self._spec.names.checked(params), self._spec.data)
+        data = replace(self._spec.data, supply=None)
+        found, (converged, _) = residuals(self._spec.names.checked(params), data)
         return jnp.where(converged.all(), found[:, 0], jnp.nan)
 
     def micro_values(self, params: Params | Estimates, micro: MicroMoments | Sequence[MicroMoments]) -> Array:
@@ -395,7 +396,8 @@ class RandomCoefficients(Model):
             fit: A fit of this model.
             firms: The owners after the merger, in any form that `costs` takes. The default is no change.
             market: One market's label. The default is all markets.
-            cost_savings: The fraction by which the merging firms' marginal costs fall, or a fraction for each row.
+            cost_savings: The fraction by which the merging firms' marginal costs fall, wherever they sell; or one
+                for each row.
             without: A mask of the rows whose products are withdrawn.
             by: `"total"`, or `"product"` for the percent change in each price.
             level: The confidence level of the intervals.

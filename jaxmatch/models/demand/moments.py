@@ -90,7 +90,7 @@ def residuals(params: Params, data: DemandData) -> tuple[Float[Array, "rows equa
     if isinstance(markets, Shards):
         found = markets.map(in_markets, params, start)
     else:
-        found = in_markets(params, markets, start, data.supply, data.surveys and data.surveys.parts)
+        found = in_markets(params, markets, start, data.supply, data.surveys.parts if data.surveys else None)
     linear = [data.regressors[:, :count] @ params["beta"]]
     linear += [] if data.supply is None else [data.regressors[:, count:] @ params["gamma"]]
     columns = [

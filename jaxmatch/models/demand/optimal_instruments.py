@@ -14,12 +14,13 @@ import numpy as np
 import pandas as pd
 from jax import Array
 
-from jaxmatch.errors import InputError
+from jaxmatch.errors import InputError, listing
 from jaxmatch.frames import formulas
 from jaxmatch.frames.checks import numbers
+from jaxmatch.frames.responses import response
 from jaxmatch.frames.rows import Rows
 from jaxmatch.inference import Fit, Regression, check_fit
-from jaxmatch.models.demand.columns import numbered
+from jaxmatch.models.demand.columns import numbered, read_by
 from jaxmatch.models.demand.data import Specification
 from jaxmatch.models.demand.equations import reading
 from jaxmatch.models.demand.markets import Margin, Markets, Params
@@ -84,11 +85,32 @@ def _new_columns(equation: Regression, candidates: np.ndarray, stem: str) -> dic
     return {f"{stem}{number}": candidates[:, at] for number, at in enumerate(kept)}
 
 
+def _check_not_read(spec: Specification) -> None:
+    read = spec.columns_read + (read_by(spec.costs.design, spec.products) if spec.costs else [])
+    replaced = [
+        name
+        for side in ("demand", "supply")[: len(spec.equations)]
+        for name in numbered(spec.products, f"{side}_instruments")
+    ]
+    if both := [name for name in replaced if name in read]:
+        raise InputError(
+            f"A formula reads {listing(both)}, which the optimal instruments replace. Use a copy under another name."
+        )
+
+
 def with_optimal_instruments(spec: Specification, fit: Fit) -> pd.DataFrame:
     check_fit(fit)
-    params, margin, ragged, costs = spec.names.checked(fit), spec.moving_prices(), spec.ragged, spec.costs
+    _check_not_read(spec)
+    params, ragged, costs = spec.names.checked(fit, with_costs=True), spec.ragged, spec.costs
+    if spec.prices in spec.columns_read:
+        margin, prices = spec.moving_prices(), numbers(spec.products, spec.prices)
+    else:
+        prices, parts = (
+            np.zeros(len(spec.products)),
+            (response(x, spec.products, "") for x in (spec.linear, spec.nonlinear)),
+        )
+        margin = Margin(*jax.tree.map(lambda leaf: leaf[ragged.rows], (prices, *parts)))
     shocks = np.asarray(residuals(params, spec.data)[0])
-    prices = numbers(spec.products, spec.prices)
     is_priced = reading(spec.linear, spec.products, [spec.prices])[bool(spec.equation.effects) :]
     is_endogenous = np.isin(spec.linear_names, spec.equation.endogenous.names)
     if not spec.exogenous_prices:
@@ -106,10 +128,10 @@ def with_optimal_instruments(spec: Specification, fit: Fit) -> pd.DataFrame:
     found = np.linalg.inv(np.atleast_2d(np.cov(shocks.T))) @ found
     linear = spec.linear.matrix[:, bool(spec.equation.effects) :]
     others = [linear[:, is_endogenous & ~is_priced], *([costs.equation.endogenous.matrix] if costs else [])]
+    shifters = [costs.equation.exogenous.matrix, linear[:, ~is_endogenous & ~is_priced]] if costs else []
     table = spec.products
     for number, (side, equation) in enumerate(zip(("demand", "supply"), spec.equations, strict=False)):
-        shifters = [other.exogenous.matrix for other in spec.equations if other is not equation]
-        candidates = np.hstack([found[:, number], _projected(equation, others[number]), *shifters])
+        candidates = np.hstack([found[:, number], _projected(equation, others[number]), *shifters[number : number + 1]])
         stem = f"{side}_instruments"
         table = table.drop(columns=numbered(table, stem)).assign(**_new_columns(equation, candidates, stem))
     return table

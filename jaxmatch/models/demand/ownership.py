@@ -40,6 +40,16 @@ def _as_ownership_columns(products: pd.DataFrame, matrix: Any) -> pd.DataFrame:
     return pd.DataFrame({f"ownership{k}": np.asarray(x) for k, x in enumerate(columns)}, products.index)
 
 
+def owner_codes(products: pd.DataFrame, firms: Any) -> np.ndarray:
+    """Return a code for each row's owner, from a column's name or a label per row."""
+    if isinstance(firms, str):
+        require_columns(products, [firms], "Markups need the owner of each product: name its column with firm=.")
+    else:
+        products, firms = as_column(products, "firms", one_per_row(products, "firms", firms)), "firms"
+    complete_rows(products, [firms], "raise", "Fill it in.")
+    return pd.factorize(products[firms])[0]
+
+
 def owners_of(products: pd.DataFrame, ragged: Ragged, firms: Any, default: str) -> Owners:
     """Read a column's name, a label per row, or a matrix with a column for each product of a row's market.
 
@@ -54,13 +64,7 @@ def owners_of(products: pd.DataFrame, ragged: Ragged, firms: Any, default: str) 
         own = given[np.arange(len(given)), ragged.place]
         refuse_rows(products, own <= 0, "A product's owner puts no weight on its own profits", remedy)
         return Owners(given[ragged.rows])
-    name = default if firms is None else firms
-    if isinstance(name, str):
-        require_columns(table, [name], "Markups need the owner of each product: name its column with firm=.")
-    else:
-        table, name = as_column(products, "firms", one_per_row(products, "firms", firms)), "firms"
-    complete_rows(table, [name], "raise", "Fill it in.")
-    pairs = interaction_codes([ragged.group, pd.factorize(table[name])[0]])
+    pairs = interaction_codes([ragged.group, owner_codes(products, default if firms is None else firms)])
     numbers = places(ragged.group[np.unique(pairs, return_index=True)[1]], len(ragged.sizes))[pairs]
     columns = min(-(-(numbers.max() + 1) // 8) * 8, ragged.shape[1])  # so that a merger seldom changes the shape
     return Owners(None, 1.0 * (numbers[ragged.rows][..., None] == np.arange(columns)))

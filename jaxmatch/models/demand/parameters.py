@@ -28,8 +28,7 @@ class Names:
     @property
     def choices(self) -> dict[str, Any]:
         """What a fit records, so that a model which would read its parameters otherwise refuses it."""
-        found = {"nests": len(self.nests or ()), "lognormal": ", ".join(self.lognormal)}
-        return {name: value for name, value in found.items() if value}
+        return {"nests": len(self.nests or ()), "lognormal": ", ".join(self.lognormal)}
 
     def like(self, params: Any) -> Labelled:
         """Zeros with the parameters' labels. `sigma` is a diagonal, and `rho` is by nest, only if so in `params`."""
@@ -46,11 +45,13 @@ class Names:
             like["gamma"] = pd.Series(0.0, list(self.costs))
         return like
 
-    def checked(self, params: Any) -> dict[str, Any]:
+    def checked(self, params: Any, with_costs: bool = False) -> dict[str, Any]:
         """Return the model's own parameters in its order. Others, such as a joined model's, are left out."""
         values, like = params_of(params), self.like(params)
         if not isinstance(values, Mapping):
             raise InputError("params must be a fit of this model, or a dict such as fit.params.")
+        if not (with_costs or "gamma" in values):  # which only the supply side's moments read
+            like.pop("gamma", None)
         for name, table in like.items():
             if name not in values or _shape(values[name]) != table.shape:
                 raise InputError(f"params must hold {name!r} with shape {table.shape}. Pass a fit of this model.")
@@ -62,7 +63,7 @@ class Names:
         recorded = getattr(fit_behind(params), "specification", {})
         for name in ("nests", "lognormal"):
             if name in recorded and recorded[name] != self.choices.get(name):
-                raise InputError(f"This fit is of a model with other {name}. Use the model that made it.")
+                raise InputError(f"This fit is of a model with another choice of {name}. Use the model that made it.")
         found = align_known_params(params, like)
         return {name: found[name] for name in [*like, *["rho"] * (self.nests is not None)]}
 

@@ -14,6 +14,7 @@ from jaxmatch.inference import Estimates, check_fit
 from jaxmatch.models.demand import counterfactuals
 from jaxmatch.models.demand.data import Specification
 from jaxmatch.models.demand.kernels.pricing import Demand, Owners
+from jaxmatch.models.demand.ownership import owner_codes
 
 _COLUMNS = ["estimate", "std_error", "ci_low", "ci_high"]
 _MATRICES = {  # the function, and what its rows and columns are
@@ -44,6 +45,17 @@ def _parties(spec: Specification, before: Owners, after: Owners) -> np.ndarray:
     return np.array(found)
 
 
+def _in_every_market(spec: Specification, firms: Any, is_party: np.ndarray) -> np.ndarray:
+    """Add the merging firms' products in markets where their partners sell nothing, if owners are given by label."""
+    if not is_party.any() or np.ndim(firms) == 2 or "ownership0" in spec.products:
+        return is_party
+    before, after = (owner_codes(spec.products, own)[spec.ragged.rows] for own in (spec.firm, firms))
+    pairs = before * (after.max() + 1) + after
+    is_alike = np.isin(pairs, pairs[is_party])
+    stays_apart = (np.isin(before, before[is_party]) & ~is_alike).any(axis=1, keepdims=True)  # no merger in that market
+    return is_party | (is_alike & ~stays_apart & spec.ragged.present)
+
+
 def _savings(spec: Specification, given: Any, is_party: np.ndarray) -> np.ndarray:
     """One number applies to the merging firms' products."""
     found = np.asarray(counterfactuals.padded(spec, "cost_savings", given) if np.ndim(given) else given * is_party)
@@ -62,7 +74,9 @@ def merger(
     before, after = (counterfactuals.owners(spec, own) for own in (None, firms))
     at = np.arange(len(spec.labels)) if market is None else np.array([spec.position(market)])
     is_party, gone = _parties(spec, before, after), counterfactuals.removed(spec, without)
-    arrays = before, after, _savings(spec, cost_savings, is_party), gone
+    is_moved, is_party = is_party, _in_every_market(spec, firms, is_party)
+    arrays = before, after, (savings := _savings(spec, cost_savings, is_party)), gone
+    is_moved = (is_moved | (savings != 0) | (False if gone is None else gone)).any(axis=1)[at]
     counterfactuals.warn_of_negative_costs(spec, fit, before)
     is_sold = spec.ragged.present[at]
     is_kept = is_sold if gone is None else is_sold & ~gone[at]
@@ -73,6 +87,9 @@ def merger(
 
     def changes(params: Any) -> Array:
         found = counterfactuals.evaluate(spec, counterfactuals.merger, params, *arrays, at=at)
+        found = {  # where nothing happens, the change is exactly zero
+            name: jnp.where(is_moved.reshape(-1, *[1] * (x.ndim - 1)), x, x[:, :1]) for name, x in found.items()
+        }
         (old, new), (sold, later), profits = (found[name].swapaxes(0, 1) for name in ("price", "share", "profit"))
         rises = 100 * (new / old - 1)
         if by == "product":

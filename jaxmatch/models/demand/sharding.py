@@ -63,7 +63,8 @@ def divided(
         axes |= dict.fromkeys(("nodes", "demographics", "weights"), (consumers,))
         axes["log_availability"] = [products, consumers]
         arrays = {name: x for name in axes if (x := getattr(whole, name)) is not None}
-        return replace(whole, **{name: padded(x[chosen], count, *axes[name]) for name, x in arrays.items()})
+        changed: dict[str, Any] = {name: padded(x[chosen], count, *axes[name]) for name, x in arrays.items()}
+        return replace(whole, **changed)
 
     rows = [np.flatnonzero(np.isin(ragged.group, own)) for own in groups]
     places = [

@@ -98,6 +98,8 @@ def further_start(spec: Specification, first: Mapping[str, Any], other: Any) -> 
     given = {"sigma": other} if isinstance(other, Estimates) else dict(other)
     if not isinstance(given.get("beta"), Mapping | pd.Series):
         given.pop("beta", None)
+    if "rho" in first and np.isscalar(given.get("rho")):
+        given["rho"] = np.full(first["rho"].value.shape, given["rho"])
     found = nonlinear_start(spec, {"rho": first["rho"].value if "rho" in first else None} | given)
     return {**first, **found, "beta": _with_values(first["beta"], found["beta"])}
 

@@ -170,8 +170,8 @@ class SurveyMoments:
         pairs = list(zip(squares, self._surveys, strict=True))
         found = slopes @ block_diag(*((x - np.outer(x[0], x[0])) / own.respondents for x, own in pairs)) @ slopes.T
         for survey in (own for own in self._surveys if own.covariance is not None):
-            at = np.flatnonzero(np.isin(self.names, list(map(str, survey.moments))))
-            found[np.ix_(at, at)] = _given_covariance(survey)
+            places = np.flatnonzero(np.isin(self.names, list(map(str, survey.moments))))
+            found[np.ix_(places, places)] = _given_covariance(survey)
         errors = np.sqrt(np.maximum(found.diagonal(), 1e-300))
         is_constant = errors <= 1e-9 * np.abs(values)
         if is_constant.any() or not is_positive_definite(found / np.outer(errors, errors) - 1e-10 * np.eye(len(found))):

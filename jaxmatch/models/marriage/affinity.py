@@ -68,7 +68,7 @@ class _Couples:
             )
         entries = resources.largest_array()
         block = len(mass) if len(mass) ** 2 <= entries else max(1, min(entries, _BLOCK_ENTRIES) // len(mass))
-        return AffinityData(sides[0], sides[1], mass, block)  # type: ignore[arg-type]
+        return AffinityData(sides[0], sides[1], mass, block)
 
     def units(self, fit: Fit) -> np.ndarray:
         """Return the products of the traits' standard deviations, in the fit's units and under its weights."""

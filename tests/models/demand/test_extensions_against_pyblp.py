@@ -12,7 +12,7 @@ from tests.models.demand.published_problems import CAR_COSTS, CAR_START, CARS, a
 pyblp.options.verbose = False
 F, STAY = pyblp.Formulation, {"optimization": pyblp.Optimization("return"), "check_optimality": "gradient"}
 LINEAR, NONLINEAR, DEMOGRAPHICS = demand.SIMULATED_FORMULAS.values()
-SIGMA, PI, COSTS = np.diag([0, 0.5, 0.5]), [[0.2], [0], [0]], "1 + size + rating + demand_instruments0"
+SIGMA, PI, COSTS = np.diag([0, 0.5, 0.5]), [[0.2], [0], [0]], "1 + size + rating + shifter"
 PETRIN = {  # estimates and errors from PyBLP 1.2
     "beta[mi]": (-2.0963649, 0.48427559),
     "sigma[fwd, fwd]": (1.6193952, 0.36812972),
@@ -28,6 +28,7 @@ def markets(seed=2):
     products = products[(products["product_ids"] < 7) | (products["market_ids"] % 2 == 0)]
     products = products.sample(frac=1, random_state=0).reset_index(drop=True)
     shifters = {f"supply_instruments{k}": products[f"demand_instruments{k + 3}"] for k in range(4)}
+    shifters["shifter"] = products["demand_instruments0"]
     return products.assign(**shifters), agents.drop(columns="nodes2")  # which the zero in SIGMA leaves unused
 
 
@@ -135,7 +136,7 @@ def test_lognormal_tastes_and_availability():
 @pytest.mark.parametrize(("ours", "theirs"), [("hermite", "product"), ("sparse", "grid")])
 def test_rules_of_quadrature(ours, theirs):
     products, formula = markets()[0], "0 + size + rating"
-    model = demand.RandomCoefficients(products, None, LINEAR, formula, integration=ours, level=4)
+    model = demand.RandomCoefficients(products, None, LINEAR, formula, integration=ours, order=4)
     problem = pyblp.Problem((F(LINEAR), F(formula)), products, integration=pyblp.Integration(theirs, 4))
     sigma = np.array([[0.5, 0], [0.2, 0.4]])
     found = model.mean_utilities({"beta": np.zeros(4), "sigma": sigma})

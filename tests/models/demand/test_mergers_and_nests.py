@@ -146,3 +146,40 @@ def test_an_endogenous_column_that_is_held_fixed_warns(simulated):
 def test_what_cannot_be_fitted_is_explained(simulated, columns, options, fitting, message):
     with pytest.raises(jm.InputError, match=message):
         demand.RandomCoefficients(simulated[0].assign(**columns), **options).fit(**fitting)
+
+
+def test_savings_reach_a_merging_firm_where_its_partner_sells_nothing(simulated):
+    products = simulated[0].query("firm_ids != 1 or market_ids < 47")
+    model = demand.RandomCoefficients(products, linear="1 + prices + size + rating")
+    fit, merged = model.fit(), products["firm_ids"].replace(1, 0)
+    by_row = model.merger(fit, merged, cost_savings=0.1 * (merged == 0))
+    pd.testing.assert_frame_equal(model.merger(fit, merged, cost_savings=0.1), by_row)
+    assert not model.merger(fit, merged, 60)["change"].any()
+    once = merged.where(products["market_ids"] == 0, products["firm_ids"])
+    assert not model.merger(fit, once, 1, cost_savings=0.1)["change"].any()
+
+
+def test_optimal_instruments_replace_no_regressor_and_give_the_supply_side_no_price(simulated):
+    products, options = simulated[0], {"linear": "1 + prices + size", "exogenous_prices": True}
+    model = demand.RandomCoefficients(products, supply="1 + demand_instruments0", **options)
+    with pytest.raises(jm.InputError, match="another name"):
+        model.optimal_instruments(model.fit())
+    model = demand.RandomCoefficients(products, supply="1 + rating", **options)
+    found = model.optimal_instruments(model.fit()).filter(like="supply_instruments")
+    assert found.corrwith(products["prices"]).abs().max() < 0.9
+
+
+def test_optimal_instruments_without_prices(simulated):
+    options = {"linear": "1 + size", "nonlinear": "0 + size", "exogenous_prices": True, "draws": 16}
+    model = demand.RandomCoefficients(simulated[0].drop(columns="prices"), **options)
+    again = demand.RandomCoefficients(model.optimal_instruments(fit := model.fit([0.5])), **options).fit(fit)
+    assert again.converged and "exactly identified" in again.title
+
+
+def test_a_lognormal_model_refuses_a_fit_with_normal_tastes(simulated, fitted):
+    model = demand.RandomCoefficients(
+        *simulated[:2], **demand.SIMULATED_FORMULAS | {"linear": "1 + prices"}, lognormal="size"
+    )
+    normal = demand.RandomCoefficients(*simulated[:2], **demand.SIMULATED_FORMULAS | {"linear": "1 + prices"})
+    with pytest.raises(jm.InputError, match="lognormal"):
+        model.own_elasticities(normal.fit(fitted[2]))
