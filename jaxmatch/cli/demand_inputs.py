@@ -7,9 +7,8 @@ from typing import Any
 
 import pandas as pd
 
-from jaxmatch.errors import InputError, check_choice, listing
+from jaxmatch.errors import InputError, check_choice, listing, warn
 from jaxmatch.frames.checks import complete_rows, numbers, require_columns
-from jaxmatch.frames.files import as_table
 from jaxmatch.frames.identifiers import as_printed, positions_as_written
 
 _ROLES = ("agent", "first", "second")
@@ -68,7 +67,7 @@ def withdrawn(table: pd.DataFrame, column: str | None) -> Any:
 def _statistic(row: dict[str, Any]) -> Any:
     """Return the function for the mean of a row's product, divided by that of the factors which it is `given`."""
     factors = {role: row[role] for role in _ROLES if row.get(role)}
-    given = row.get("given", "").replace(",", " ").split()
+    given = row.get("given", "").lower().replace(",", " ").split()
     for role in given:
         check_choice(f"Each word in `given` for {row['name']!r}", role, factors)
     return lambda mean: mean(**factors) / mean(**{role: factors[role] for role in given})
@@ -78,9 +77,10 @@ def surveys(table: pd.DataFrame) -> list[Any]:
     """Read micro moments. The rows that share a label in the column `survey`, or else all, are one survey's."""
     from jaxmatch.models import demand
 
-    table = as_table(table)
+    table = table.rename(columns=lambda name: str(name).strip().lower())
+    table = table.loc[:, ~table.columns.duplicated()]
     if unknown := [x for x in table.columns if x not in ("name", "value", "respondents", "survey", "given", *_ROLES)]:
-        raise InputError(f"The table of micro moments has {listing(unknown)}, which would be ignored. See the manual.")
+        warn(f"The table of micro moments has {listing(unknown)}, which is ignored. If it is misspelt, see the manual.")
     complete_rows(table, ["name", "value", "respondents"], "raise", "Fill it in.")
     if table["name"].duplicated().any():
         raise InputError("Two micro moments have the same name. Rename one.")

@@ -257,7 +257,7 @@ def test_demand_with_supply_nests_a_survey_and_a_merger_gives_the_librarys_numbe
     products = products.assign(kind=products["product_ids"] % 2)
     products.to_csv(tmp_path / "p.csv", index=False)
     agents.to_csv(tmp_path / "a.csv", index=False)
-    (tmp_path / "m.csv").write_text("name,value,respondents,agent,first,given\nincome,0.1,500,income,1,first\n")
+    (tmp_path / "m.csv").write_text("Name,Value,respondents,agent,first,given\nincome,0.1,500,income,1,First\n")
     formulas = demand.SIMULATED_FORMULAS | {"supply": "1 + size + demand_instruments0"}
     words = ["demand", tmp_path / "p.csv", tmp_path / "a.csv", *(x for k, v in formulas.items() for x in (f"--{k}", v))]
     words += [
