@@ -53,7 +53,7 @@ def optimizers(option: OptimizerOption, max_steps: int | None) -> tuple[Optimize
 
 
 def _sharing(stages: tuple[Optimizer, ...], max_steps: int) -> tuple[Optimizer, ...]:
-    """Share a limit between a named optimiser's stages. The first may crawl, so it leaves some for Newton's."""
+    """Divide `max_steps` between two stages, keeping some for Newton's method in case the first converges slowly."""
     first, *later = (stage._with(max_steps=max_steps) for stage in stages)  # which checks the limit
     kept = min(-(-max_steps // 2), 100) if later else 0
     return first._with(max_steps=max_steps - kept), *(stage._with(_shares_limit=True) for stage in later)

@@ -29,13 +29,12 @@ from jaxmatch.frames.value_labels import without_value_labels
 from jaxmatch.inference import Regression
 from jaxmatch.models.demand import consumers as people
 from jaxmatch.models.demand.columns import KEEP_ALL, design_of, matrix_of, read_by
-from jaxmatch.models.demand.equations import equation_of, linear_arrays
+from jaxmatch.models.demand.equations import equation_of, linear_arrays, without_effects
 from jaxmatch.models.demand.kernels.inversion import METHODS
 from jaxmatch.models.demand.markets import Margin, Markets
 from jaxmatch.models.demand.moments import DemandData, Supply
 from jaxmatch.models.demand.ownership import owners_of
 from jaxmatch.models.demand.parameters import Names
-from jaxmatch.numerics.fixed_effects import Effects
 from jaxmatch.numerics.iterations import reachable_tolerance
 from jaxmatch.numerics.outputs import WarmStart
 from jaxmatch.parallel import processes
@@ -114,10 +113,9 @@ class Specification:
         return np.flatnonzero(self.ragged.group == self.position(market))
 
     def _is_absorbed(self, values: np.ndarray) -> bool:
-        effects = list(self.equation.effects.values())
-        if not effects:
+        if not self.equation.effects:
             return False
-        left = Effects.of(effects, np.ones(len(values))).demean(values[:, None])[0]
+        left = without_effects(self.equation, values[:, None])
         return bool(np.linalg.norm(left) <= 1e-10 * np.linalg.norm(values))
 
     def margin(self, column: str) -> Margin:

@@ -52,6 +52,12 @@ def equation_of(
     return equation, np.argsort(np.argsort(moves, kind="stable"))
 
 
+def without_effects(equation: Regression, columns: np.ndarray) -> np.ndarray:
+    """Return what is left of some columns once the equation's fixed effects are projected out."""
+    codes = list(equation.effects.values())
+    return np.asarray(Effects.of(codes, np.ones(len(columns))).demean(columns)[0]) if codes else columns
+
+
 def linear_arrays(
     equations: Sequence[Regression], orders: Sequence[np.ndarray], weights: np.ndarray | None
 ) -> tuple[tuple[Effects, ...], np.ndarray, np.ndarray, tuple[int, ...]]:

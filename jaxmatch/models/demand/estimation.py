@@ -116,7 +116,7 @@ def estimate(
     cluster: Any,
     **options: Any,
 ) -> Fit:
-    """`given` has the starting `sigma`, `pi`, `rho` and `beta`. The options are those of `RandomCoefficients.fit`."""
+    """Fit demand by GMM, from the starting `sigma`, `pi`, `rho` and `beta` in `given`."""
     from scipy.linalg import block_diag
 
     is_joint = spec.costs is not None or micro is not None
@@ -174,10 +174,8 @@ def estimate(
         _check_costs(spec, error)
         raise
     if micro is not None and surveys.is_outdated and fit.converged:
-        warn(
-            remark
-            := "The shares cannot be inverted afresh at the estimates, so the errors are unreliable. Start elsewhere."
-        )
+        remark = "The shares cannot be inverted afresh at the estimates, so the errors are unreliable. Start elsewhere."
+        warn(remark)
         fit = fit.with_remarks(remark)
     if not owners.are_several:  # the moments' rows are the products', whose labels `with_cov` matches a Series to
         fit = fit.with_row_labels(spec.products.index)

@@ -22,22 +22,16 @@ from jaxmatch.frames.rows import Rows
 from jaxmatch.inference import Fit, Regression, check_fit
 from jaxmatch.models.demand.columns import numbered, read_by
 from jaxmatch.models.demand.data import Specification
-from jaxmatch.models.demand.equations import reading
+from jaxmatch.models.demand.equations import reading, without_effects
 from jaxmatch.models.demand.markets import Margin, Markets, Params
 from jaxmatch.models.demand.moments import Supply, residuals
-from jaxmatch.numerics.fixed_effects import Effects
 from jaxmatch.parallel.resources import map_in_batches
-
-
-def _within(equation: Regression, columns: np.ndarray) -> np.ndarray:
-    codes = list(equation.effects.values())
-    return np.asarray(Effects.of(codes, np.ones(len(columns))).demean(columns)[0]) if codes else columns
 
 
 def _projected(equation: Regression, columns: np.ndarray) -> np.ndarray:
     """Return the fitted values from a regression on all the instruments and the effects."""
     within = replace(equation, rows=Rows(len(columns))).within()[0]
-    instruments, varying = (within.instruments + within.exogenous).matrix, _within(equation, columns)
+    instruments, varying = (within.instruments + within.exogenous).matrix, without_effects(equation, columns)
     return columns - varying + instruments @ np.linalg.lstsq(instruments, varying, rcond=None)[0]
 
 
@@ -78,7 +72,7 @@ def _expected_slopes(params: Params, markets: Markets, margin: Margin, supply: S
 
 def _new_columns(equation: Regression, candidates: np.ndarray, stem: str) -> dict[str, np.ndarray]:
     """Return the candidates that add something to the equation's own exogenous columns and effects."""
-    own, within = _within(equation, equation.exogenous.matrix), _within(equation, candidates)
+    own, within = without_effects(equation, equation.exogenous.matrix), without_effects(equation, candidates)
     kept = list(np.flatnonzero(np.linalg.norm(within, axis=0) > 1e-9 * np.linalg.norm(candidates, axis=0)))
     while (found := formulas.dependent_columns(np.hstack([own, within[:, kept]]))) and found[-1] >= own.shape[1]:
         del kept[found[-1] - own.shape[1]]

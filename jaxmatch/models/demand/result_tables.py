@@ -57,7 +57,7 @@ def _in_every_market(spec: Specification, firms: Any, is_party: np.ndarray) -> n
 
 
 def _savings(spec: Specification, given: Any, is_party: np.ndarray) -> np.ndarray:
-    """One number applies to the merging firms' products."""
+    """Return the fraction by which each product's marginal cost falls. One number is for the merging firms'."""
     found = np.asarray(counterfactuals.padded(spec, "cost_savings", given) if np.ndim(given) else given * is_party)
     if not np.all(found <= 1):
         raise InputError("cost_savings is a fraction of marginal cost, such as 0.05 for 5%.")
@@ -73,10 +73,10 @@ def merger(
     check_choice("by", by, ("total", "product"))
     before, after = (counterfactuals.owners(spec, own) for own in (None, firms))
     at = np.arange(len(spec.labels)) if market is None else np.array([spec.position(market)])
-    is_party, gone = _parties(spec, before, after), counterfactuals.removed(spec, without)
-    is_moved, is_party = is_party, _in_every_market(spec, firms, is_party)
+    has_new_owner, gone = _parties(spec, before, after), counterfactuals.removed(spec, without)
+    is_party = _in_every_market(spec, firms, has_new_owner)
     arrays = before, after, (savings := _savings(spec, cost_savings, is_party)), gone
-    is_moved = (is_moved | (savings != 0) | (False if gone is None else gone)).any(axis=1)[at]
+    is_moved = (has_new_owner | (savings != 0) | (False if gone is None else gone)).any(axis=1)[at]
     counterfactuals.warn_of_negative_costs(spec, fit, before)
     is_sold = spec.ragged.present[at]
     is_kept = is_sold if gone is None else is_sold & ~gone[at]
