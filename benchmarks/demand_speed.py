@@ -147,6 +147,18 @@ def large(size: float) -> Timed:
     )
 
 
+def joint(size: float) -> Timed:
+    from jaxmatch.models import demand
+
+    tables = demand.simulate(markets=int(100 * size), products=50, draws=200)[:2]
+
+    def fit() -> Any:
+        model = demand.RandomCoefficients(*tables, **demand.SIMULATED_FORMULAS, supply="1 + size + rating")
+        return converged(model.fit([0, 0.5, 0.5], [[0.2], [0], [0]]))
+
+    return Timed(fit)
+
+
 CASES = {
     "nevo": Case("Nevo's cereals, from the start in PyBLP's tutorial", nevo, "PyBLP", their_nevo),
     "nested": Case(
@@ -156,5 +168,6 @@ CASES = {
         "Automobiles with supply", automobiles, "PyBLP", their_automobiles, other_size=None, tolerance=1e-4
     ),
     "minivans": Case("Minivans with micro moments", minivans, "PyBLP", their_minivans, other_size=None, tolerance=1e-4),
+    "joint": Case("Demand with supply, 100 simulated markets of 50 products and 200 draws", joint),
     "large": Case("Two-step demand, 1,500 markets of 50 products and 200 draws", large, other_size=0.1),
 }

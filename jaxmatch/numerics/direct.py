@@ -72,8 +72,28 @@ def _lu_solve(transposed: bool, factor: Array, order: Array, columns: Array) -> 
     return upper(lower(columns[order]))
 
 
+def _lu_with_order(matrix: Array) -> tuple[Array, Array]:
+    """Return the factors, and the order of the rows. On a CPU, JAX finds that in a loop that is as slow as LAPACK.
+
+    This loop visits only the rows that are swapped, and a matrix with a dominant diagonal has none.
+    """
+    factor, pivots, order = lax.linalg.lu(matrix)
+    if not is_cpu() or not 32 <= len(pivots) <= 1024:
+        return factor, order
+    rows = jnp.arange(len(pivots), dtype=pivots.dtype)
+
+    def next_swap(after: Any) -> Array:
+        return jnp.where((pivots != rows) & (rows > after), rows, len(rows)).min()
+
+    def swap(state: tuple[Array, Array]) -> tuple[Array, Array]:
+        at, order = state
+        return next_swap(at), jnp.where(rows == at, order[pivots[at]], jnp.where(rows == pivots[at], order[at], order))
+
+    return factor, lax.while_loop(lambda state: state[0] < len(rows), swap, (next_swap(-1), rows))[1]
+
+
 _cholesky = _factorizer(lambda matrix: (lax.linalg.cholesky(matrix, symmetrize_input=False),))
-_lu = _factorizer(lambda matrix: tuple(lax.linalg.lu(matrix))[::2])
+_lu = _factorizer(_lu_with_order)
 _with_cholesky = _substituter(lambda factor, columns: jax.scipy.linalg.cho_solve((factor, True), columns))
 _with_lu, _with_transposed_lu = (_substituter(partial(_lu_solve, flag)) for flag in (False, True))
 

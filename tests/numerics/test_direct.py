@@ -38,3 +38,12 @@ def test_no_large_batch_reaches_lapack():
         return [line for line in program.splitlines() if "@lapack" in line and "4x150x150" in line]
 
     assert batches(jax.numpy.linalg.solve) and not batches(direct.solve)
+
+
+def test_matrices_that_need_many_swaps_of_rows_few_or_none():
+    rng = np.random.default_rng(0)
+    dominant, b = rng.normal(size=(40, 40)) + 50 * np.eye(40), rng.normal(size=40)
+    matrices = np.array([rng.normal(size=(40, 40)), dominant[[39, *range(1, 39), 0]], dominant])
+    plain, transposed = jax.vmap(lambda matrix: [solve(b) for solve in direct.lu_solvers(matrix)])(matrices)
+    assert_allclose(plain, np.linalg.inv(matrices) @ b, atol=1e-10)
+    assert_allclose(transposed, b @ np.linalg.inv(matrices), atol=1e-10)

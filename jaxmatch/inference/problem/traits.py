@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, fields, replace
 from typing import Any
 
 import jax
@@ -36,13 +36,9 @@ class Traits:
         nodes: list[Any] = []
         jax.tree.leaves(tree, lambda node: bool(nodes.append(node)))  # type: ignore[func-returns-value]
         has_jumps = any(_declares(node, "smoothness", "small_jumps") for node in nodes)
-        is_cheap = self.cheap_scores or any(_declares(node, "cheap_scores", True) for node in nodes)
-        is_costly = self.costly_hessian or any(_declares(node, "costly_hessian", True) for node in nodes)
-        are_small = self.small_operations or any(_declares(node, "small_operations", True) for node in nodes)
-        is_batched = self.batches_itself or any(_declares(node, "batches_itself", True) for node in nodes)
-        is_quick = self.cheap_value or any(_declares(node, "cheap_value", True) for node in nodes)
-        smoothness = "small_jumps" if has_jumps else self.smoothness
-        return Traits(smoothness, is_cheap, is_costly, are_small, is_batched, is_quick)
+        flags = [own.name for own in fields(self) if own.name != "smoothness"]
+        declared = {name: True for name in flags if any(_declares(node, name, True) for node in nodes)}
+        return replace(self, smoothness="small_jumps" if has_jumps else self.smoothness, **declared)
 
 
 def _declares(node: Any, name: str, value: str | bool) -> bool:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field
+from functools import partial
 from typing import Any
 
 import jax
@@ -16,6 +17,7 @@ from jaxmatch.frames.responses import Response
 from jaxmatch.models.demand.kernels.inversion import logit_utilities, solve_market
 from jaxmatch.models.demand.kernels.pricing import Demand
 from jaxmatch.models.demand.kernels.shares import ChoiceRule, Factored
+from jaxmatch.models.demand.kernels.sums import Utility
 from jaxmatch.numerics.solvers import Solution
 
 Params = Mapping[str, Any]
@@ -75,7 +77,10 @@ class Markets:
         """What nests take from a plain logit's mean utilities (Berry 1994)."""
         return 0.0 if self.log_within is None else (1 - self.rule(params).scale) * self.log_within
 
-    def invert(self, params: Params, start: Array | None = None) -> Solution:
+    def deviations(self, params: Params) -> Factored:
+        return Factored(self.characteristics, self.coefficients(params))
+
+    def invert(self, params: Params, start: Array | None = None, deviations: Factored | None = None) -> Solution:
         """One market's mean utilities. `start` is a guess at them plus `nesting_term`, so it suits any `rho`."""
         if self.nests is not None:
             plain = logit_utilities(self.shares, self.weights, self.present, self.outside_good)
@@ -84,7 +89,7 @@ class Markets:
                 level = 0.0 if self.outside_good else exact.sum() / self.present.sum()
                 return Solution(self.present * (exact - level), jnp.array(True), jnp.int32(0), jnp.zeros(()))
             start = (plain if start is None else start) - self.nesting_term(params)
-        arrays = self.shares, Factored(self.characteristics, self.coefficients(params)), self.weights
+        arrays = self.shares, deviations or self.deviations(params), self.weights
         return solve_market(*arrays, self.rule(params), start, self.method, self.tolerance, self.max_steps)
 
 
@@ -101,10 +106,16 @@ class Margin:
         """The linear part of utility at these values of the column. An absorbed constant is first, and counts zero."""
         return self.linear(values, xp) @ xp.pad(params["beta"], (len(self.linear.factors) - len(params["beta"]), 0))
 
+    def slopes(self, params: Params, tastes: Array) -> Utility:
+        """Return each consumer's marginal utility of the column, at its observed values."""
+        parts = partial(self.mean_utility, params), self.nonlinear
+        mean, own = (jax.jvp(part, (self.observed,), (jnp.ones_like(self.observed),))[1] for part in parts)
+        return Utility(mean, Factored(own, tastes))
+
     def demand(self, market: Markets, params: Params, mean_utilities: Array) -> Demand:
         tastes, rest = market.coefficients(params), mean_utilities - self.mean_utility(params, self.observed)
 
-        def utility(values: Array) -> Array:
-            return (rest + self.mean_utility(params, values))[:, None] + self.nonlinear(values) @ tastes
+        def products(values: Array) -> tuple[Array, Array]:
+            return rest + self.mean_utility(params, values), self.nonlinear(values)
 
-        return Demand(utility, market.weights, market.rule(params))
+        return Demand(products, tastes, market.weights, market.rule(params))

@@ -13,10 +13,12 @@ from jaxtyping import Float, Int
 
 from jaxmatch.inference import InstrumentedMoments
 from jaxmatch.models.demand.kernels.micro import Parts, expected_sums
-from jaxmatch.models.demand.kernels.pricing import Owners
+from jaxmatch.models.demand.kernels.pricing import Owners, implied_markups
+from jaxmatch.models.demand.kernels.sums import Utility
 from jaxmatch.models.demand.markets import Margin, Markets, Params
 from jaxmatch.numerics.fixed_effects import Effects
 from jaxmatch.numerics.outputs import WarmStart
+from jaxmatch.numerics.platform import CACHE_ENTRIES
 from jaxmatch.parallel.resources import map_in_batches
 from jaxmatch.parallel.shards import Shards
 
@@ -29,9 +31,11 @@ class Supply:
     is_log: bool = field(metadata={"static": True})
     floor: float | None = field(metadata={"static": True})
 
-    def outcome(self, market: Markets, params: Params, mean_utilities: Array) -> Float[Array, " J"]:
+    def outcome(self, market: Markets, params: Params, utility: Utility) -> Float[Array, " J"]:
         """The left-hand side of the equation of costs in one market."""
-        costs = self.margin.demand(market, params, mean_utilities).costs(self.margin.observed, self.owners)
+        slopes = self.margin.slopes(params, utility.deviations.tastes)
+        markups = implied_markups(utility, slopes, market.weights, market.rule(params), self.owners)
+        costs = self.margin.observed - markups
         costs = jnp.where(market.present, costs if self.floor is None else jnp.maximum(costs, self.floor), 1.0)
         return jnp.log(costs) if self.is_log else costs
 
@@ -60,16 +64,25 @@ class DemandData:
     surveys: Surveys | None = None
     labels: Any = field(default=None, metadata={"static": True})  # of the parameters, in the data that users get
 
+    @property
+    def batches_itself(self) -> bool:
+        """Whether the markets of a joint fit are solved a few at a time, in arrays that stay in a CPU's cache."""
+        is_joint = self.supply is not None or self.surveys is not None
+        return is_joint and isinstance(self.markets, Markets) and self.markets.entries <= 4 * CACHE_ENTRIES
+
+    small_operations = batches_itself
+
 
 def _in_market(params: Params, item: tuple[Markets, Any, Supply | None, Parts | None]) -> dict[str, Array]:
     market, start, supply, parts = item
-    solved = market.invert(params, start)
+    deviations = market.deviations(params)
+    solved = market.invert(params, start, deviations)
     found = {"utilities": solved.value, "converged": solved.converged}
     found["start"] = solved.value + market.nesting_term(params)
+    utility = Utility(solved.value, deviations)
     if supply is not None:
-        found["costs"] = supply.outcome(market, params, solved.value)
+        found["costs"] = supply.outcome(market, params, utility)
     if parts is not None:
-        utility = solved.value[:, None] + market.characteristics @ market.coefficients(params)
         found["sums"] = expected_sums(parts, market.rule(params), utility, market.weights)
     return found
 
@@ -79,7 +92,7 @@ def in_markets(
 ) -> dict[str, Array]:
     """Return each market's mean utilities, flag and next start, and any costs and survey sums."""
     has_pairs = parts is not None and parts.second is not None and markets.nests is not None
-    entries = markets.entries * (markets.shares.shape[-1] if has_pairs else 1)
+    entries = markets.entries * (markets.shares.shape[-1] if has_pairs else 1 if supply is None else 4)
     return map_in_batches(partial(_in_market, params), (markets, start, supply, parts), entries)
 
 

@@ -23,6 +23,7 @@ from jaxmatch.inference import Fit, Regression, check_fit
 from jaxmatch.models.demand.columns import numbered, read_by
 from jaxmatch.models.demand.data import Specification
 from jaxmatch.models.demand.equations import reading, without_effects
+from jaxmatch.models.demand.kernels.sums import Utility
 from jaxmatch.models.demand.markets import Margin, Markets, Params
 from jaxmatch.models.demand.moments import Supply, residuals
 from jaxmatch.parallel.resources import map_in_batches
@@ -44,7 +45,7 @@ def _expected_slopes(params: Params, markets: Markets, margin: Margin, supply: S
         utilities = market.invert(params).value
         demand = margin.demand(market, params, utilities - shocks[:, 0])
         if supply is not None:
-            costs = supply.outcome(market, params, utilities) - shocks[:, 1]
+            costs = supply.outcome(market, params, Utility(utilities, market.deviations(params))) - shocks[:, 1]
             solved = demand.equilibrium(jnp.exp(costs) if supply.is_log else costs, supply.owners, margin.observed)
             prices = jnp.where(solved.converged, solved.value, jnp.nan)
         shares, moved = demand.shares(prices), replace(margin, observed=prices)
@@ -61,7 +62,8 @@ def _expected_slopes(params: Params, markets: Markets, margin: Margin, supply: S
 
         def at(values: Params) -> Array:
             found = market.invert(values, start + market.nesting_term(params)).value
-            costs = [] if supply is None else [replace(supply, margin=moved).outcome(market, values, found)]
+            utility = Utility(found, market.deviations(values))
+            costs = [] if supply is None else [replace(supply, margin=moved).outcome(market, values, utility)]
             return jnp.stack([found - margin.mean_utility(values, prices), *costs], axis=1)
 
         return prices, jax.jacfwd(at)(params)

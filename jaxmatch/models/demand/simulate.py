@@ -31,18 +31,18 @@ _TRUTH: dict[str, Any] = {"beta": [0.0, -3.0, 1.0, 0.5], "sigma": np.diag([0.0, 
 
 
 @jax.jit
-def _equilibria(slopes: Array, others: Array, costs: Array, firms: Array) -> tuple[Array, Array, Array]:
-    """Prices, shares and flags, where utility is `others + prices * slopes`."""
-    _, products, consumers = others.shape
+def _equilibria(means: Array, traits: Array, tastes: Array, costs: Array, firms: Array) -> tuple[Array, Array, Array]:
+    """Prices, shares and flags, where utility is `means + [prices, traits] @ tastes`."""
+    products, consumers = means.shape[1], tastes.shape[2]
 
-    def market(item: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
-        slope, other, cost = item
-        weights, present = jnp.full(consumers, 1 / consumers), jnp.ones(products, dtype=bool)
-        demand = Demand(lambda prices: other + prices[:, None] * slope[None], weights, ChoiceRule(present, True))
+    def market(item: tuple[Array, ...]) -> tuple[Array, Array, Array]:
+        mean, others, own, cost = item
+        weights, rule = jnp.full(consumers, 1 / consumers), ChoiceRule(jnp.ones(products, dtype=bool), True)
+        demand = Demand(lambda prices: (mean, jnp.column_stack([prices, others])), own, weights, rule)
         solved = demand.equilibrium(cost, Owners(1.0 * (firms[:, None] == firms[None])), cost + 0.3)
         return solved.value, demand.shares(solved.value), solved.converged
 
-    return map_in_batches(market, (slopes, others, costs), products * max(products, consumers))
+    return map_in_batches(market, (means, traits, tastes, costs), products * max(products, consumers))
 
 
 def _instruments(traits: np.ndarray, shifter: np.ndarray, income: np.ndarray) -> list[np.ndarray]:
@@ -95,9 +95,8 @@ def simulate(
     )
     if np.any(tastes[..., 0] >= 0):
         raise InputError("Some consumers do not dislike higher prices, so no price is best. Lower the price's spread.")
-    others = truth["beta"][0] + quality[..., None] + traits @ tastes[..., 1:].swapaxes(1, 2)
-    owner = np.arange(products) % firms
-    prices, shares, solved = map(np.asarray, _equilibria(tastes[..., 0], others, costs, owner))
+    owner, means = np.arange(products) % firms, truth["beta"][0] + quality
+    prices, shares, solved = map(np.asarray, _equilibria(means, traits, tastes.swapaxes(1, 2), costs, owner))
     if not solved.all():
         raise InputError(f"No equilibrium was found in markets {listing(np.flatnonzero(~solved))}. Change params.")
     market, product = np.indices((markets, products))

@@ -13,7 +13,8 @@ from jax.typing import ArrayLike
 from jaxtyping import Float
 
 from jaxmatch.errors import InputError, check_choice, listing
-from jaxmatch.models.demand.kernels.shares import ChoiceRule, Choices, Factored, factored_shares, in_full
+from jaxmatch.models.demand.kernels import sums
+from jaxmatch.models.demand.kernels.shares import ChoiceRule, Choices, Factored, in_full
 from jaxmatch.numerics import direct, implicit, iterations
 from jaxmatch.numerics.axes import matching_labels
 from jaxmatch.numerics.guarded import is_known, safe_log
@@ -110,10 +111,15 @@ class _Market(NamedTuple):
     weights: Float[Array, " I"]
     rule: ChoiceRule
 
+    @property
+    def repays_chord_steps(self) -> bool:
+        """Whether a new Jacobian costs many evaluations of the shares, which then have a plain logit's form."""
+        return min(len(self.shares), len(self.weights)) >= 64 and self.rule.outside_good and self.rule.nests is None
+
     def at(self, x: Array) -> _State:
         choices, present = self.rule.choices(x[:, None] + in_full(self.deviations)), self.rule.present
         if isinstance(self.deviations, Factored) and self.rule.nests is None:
-            predicted = factored_shares(x, self.deviations, self.weights, self.rule)
+            predicted = sums.shares(sums.Utility(x, self.deviations), self.rule, self.weights)
         else:
             predicted = choices.probabilities @ self.weights
         predicted = jnp.where(present, jnp.maximum(predicted, _tiny(x)), 1.0)
@@ -153,6 +159,25 @@ def _tiny(like: Array) -> float:
     return float(jnp.finfo(like.dtype).tiny) * 1e8
 
 
+def _after_chord_steps(market: _Market, here: _State, solve: VectorMap, move: Array, tolerance: ArrayLike) -> Array:
+    """Improve a Newton step with further ones on the same Jacobian, while each cuts the residual to a quarter.
+
+    The probabilities after a move are the present ones rescaled, so these steps take no exponential for any consumer.
+    """
+    probabilities, outside = here.choices.probabilities, jnp.exp(-here.choices.log_totals)
+
+    def step(old: tuple[Array, Array, Array, Array]) -> tuple[Array, Array, Array, Array]:
+        best, trial, size, _ = old
+        factors = jnp.exp(-trial)
+        predicted = factors * (probabilities @ (market.weights / (outside + factors @ probabilities)))
+        residual = jnp.where(market.rule.present, jnp.log(predicted / market.shares), 0.0)
+        new_size = largest(residual)
+        is_quick = (new_size < size / 4) & (new_size > tolerance / 4)
+        return jnp.where(new_size < size, trial, best), trial + solve(residual), new_size, is_quick
+
+    return lax.while_loop(lambda state: state[3], step, (move, move, largest(here.residual), jnp.array(True)))[0]
+
+
 def _newton(market: _Market, x0: Array, tolerance: ArrayLike, max_steps: ArrayLike) -> Outcome:
     """Newton's steps, blended with the contraction's so that none is longer than `1 / caution`.
 
@@ -166,6 +191,8 @@ def _newton(market: _Market, x0: Array, tolerance: ArrayLike, max_steps: ArrayLi
         blend = jnp.minimum(caution * size + 10 * rounding, 1.0)
         solve, own = market.inverse(here, blend)
         move = solve(own * here.residual)
+        if market.repays_chord_steps:
+            move = _after_chord_steps(market, here, lambda residual: solve(own * residual), move, tolerance)
         there = market.at(x - move)
         gain, noise = here.merit - there.merit, 20 * rounding * here.magnitude
         accept = (gain > noise) | ((gain >= -noise) & (largest(there.residual) <= size)) | (blend == 1)

@@ -11,6 +11,7 @@ from jax import Array
 from jaxtyping import Float
 
 from jaxmatch.models.demand.kernels.shares import ChoiceRule
+from jaxmatch.models.demand.kernels.sums import Utility, expectations
 
 
 class Parts(NamedTuple):
@@ -27,9 +28,13 @@ def _with_outside(rule: ChoiceRule, utility: Array) -> Float[Array, "J+1 I"]:
     return jnp.vstack([outside[None], choices.probabilities])
 
 
-def expected_sums(parts: Parts, rule: ChoiceRule, utility: Float[Array, "J I"], weights: Array) -> Float[Array, " P"]:
+def expected_sums(parts: Parts, rule: ChoiceRule, given: Utility, weights: Array) -> Float[Array, " P"]:
     """The chance of j first and k second is what k gains when j is taken away, in any model of random utility."""
-    chances, first, second = _with_outside(rule, utility), parts.first, parts.second
+    utility, first, second = given.matrix, parts.first, parts.second
+    if second is None and rule.nests is None:
+        outside = first[:, :1] * rule.outside_good
+        return (parts.agents * (outside + expectations(given, rule, first[:, 1:] - outside))) @ weights
+    chances = _with_outside(rule, utility)
     if second is None:
         return (parts.agents * (first @ chances)) @ weights
     if rule.nests is None:  # then the gain is k's chance times the odds of j

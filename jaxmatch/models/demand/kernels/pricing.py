@@ -11,7 +11,9 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jaxtyping import Float
 
-from jaxmatch.models.demand.kernels.shares import ChoiceRule, Choices
+from jaxmatch.models.demand.kernels import sums
+from jaxmatch.models.demand.kernels.shares import ChoiceRule, Choices, Factored
+from jaxmatch.models.demand.kernels.sums import Utility
 from jaxmatch.numerics import direct
 from jaxmatch.numerics.solvers import Solution, fixed_point
 
@@ -27,29 +29,60 @@ class Owners(NamedTuple):
         return self.given if self.members is None else self.members @ self.members.T  # type: ignore[return-value]
 
 
+def _share_slopes(utility: Utility, slopes: Utility, weights: Array, rule: ChoiceRule) -> tuple[Array, Array, Array]:
+    """Shares, `own` and `cross`, where share j moves with price k by `own[j] * (j == k) - cross[j, k]`."""
+    choices, weighted = rule.choices(utility.matrix), slopes.matrix * weights[None]
+    totals = choices.probabilities @ weights, (choices.probabilities * weighted).sum(axis=1) / rule.scale
+    shares, own = (jnp.where(rule.present, x, 1.0) for x in totals)
+    return shares, own, rule.cross(choices, weighted)
+
+
+def _weights_on_profits(owners: Owners, present: Array) -> Array:
+    return jnp.where(present[:, None] & present[None], owners.matrix, jnp.eye(len(present)))
+
+
+def implied_markups(utility: Utility, slopes: Utility, weights: Array, rule: ChoiceRule, owners: Owners) -> Array:
+    """Return the prices less marginal costs at which every firm's first-order conditions hold."""
+    shares, own, cross = _share_slopes(utility, slopes, weights, rule)
+    matrix, members = _weights_on_profits(owners, rule.present) * (jnp.diag(own) - cross).T, owners.members
+    if members is None or rule.nests is not None:
+        return -direct.solve(matrix, shares)
+
+    def times(margins: Array) -> Array:
+        """`matrix @ margins` through each firm's profits, so that no derivative needs a (J, J) product."""
+        profits = sums.expectations(utility, rule, members.T * margins[None])
+        found = sums.marginal_profits(utility, rule, slopes, weights, margins, members, profits)
+        return jnp.where(rule.present, found, margins)
+
+    shares = jnp.where(rule.present, sums.shares(utility, rule, weights), 1.0)
+    inverse, transposed = direct.lu_solvers(lax.stop_gradient(matrix))
+    return -lax.custom_linear_solve(times, shares, lambda _, b: inverse(b), lambda _, b: transposed(b))
+
+
 @dataclass(frozen=True)
 class Demand:
     """Consumers who face prices, or any one characteristic. A product's utility depends on its own price alone."""
 
-    utility: Callable[[Array], Float[Array, "J I"]]
+    products: Callable[[Array], tuple[Array, Array]]  # from prices to mean utilities and nonlinear characteristics
+    tastes: Float[Array, "K I"]
     weights: Float[Array, " I"]
     rule: ChoiceRule
 
+    def _utilities(self, prices: Array) -> tuple[Utility, Utility]:
+        """Return the consumers' utilities, and their marginal utilities of price."""
+        pairs = jax.jvp(self.products, (prices,), (jnp.ones_like(prices),))
+        utility, slopes = (Utility(mean, Factored(own, self.tastes)) for mean, own in pairs)
+        return utility, slopes
+
     def _choices(self, prices: Array) -> tuple[Choices, Array]:
-        """Each consumer's choices, and marginal utilities of price."""
-        utility, slopes = jax.jvp(self.utility, (prices,), (jnp.ones_like(prices),))
-        return self.rule.choices(utility), slopes
+        utility, slopes = self._utilities(prices)
+        return self.rule.choices(utility.matrix), slopes.matrix
 
     def shares(self, prices: Array) -> Float[Array, " J"]:
         return self._choices(prices)[0].probabilities @ self.weights
 
     def _slopes(self, prices: Array) -> tuple[Array, Array, Array]:
-        """Shares, `own` and `cross`, where share j moves with price k by `own[j] * (j == k) - cross[j, k]`."""
-        choices, slopes = self._choices(prices)
-        weighted = slopes * self.weights[None]
-        sums = choices.probabilities @ self.weights, (choices.probabilities * weighted).sum(axis=1) / self.rule.scale
-        shares, own = (jnp.where(self.rule.present, x, 1.0) for x in sums)
-        return shares, own, self.rule.cross(choices, weighted)
+        return _share_slopes(*self._utilities(prices), self.weights, self.rule)
 
     def _jacobian(self, prices: Array) -> tuple[Array, Array]:
         shares, own, cross = self._slopes(prices)
@@ -57,9 +90,6 @@ class Demand:
 
     def _between_present(self, matrix: Array, others: Any = 0.0) -> Array:
         return jnp.where(self.rule.present[:, None] & self.rule.present[None], matrix, others)
-
-    def _weights_on_profits(self, owners: Owners) -> Array:
-        return self._between_present(owners.matrix, jnp.eye(len(self.rule.present)))
 
     def elasticities(self, prices: Array) -> Float[Array, "J J"]:
         shares, jacobian = self._jacobian(prices)
@@ -77,21 +107,7 @@ class Demand:
 
     def costs(self, prices: Array, owners: Owners) -> Float[Array, " J"]:
         """The marginal costs at which these prices meet every firm's first-order conditions."""
-        shares, jacobian = self._jacobian(prices)
-        matrix, members = self._weights_on_profits(owners) * jacobian.T, owners.members
-        if members is None or self.rule.nests is not None:
-            return prices + direct.solve(matrix, shares)
-        choices, slopes = self._choices(prices)
-        moved = choices.probabilities * slopes * self.weights[None]
-
-        def times(margins: Array) -> Array:
-            """`matrix @ margins` through each firm's profits, so that no derivative needs a (J, J) product."""
-            profits = (members * margins[:, None]).T @ choices.probabilities
-            found = (moved * (margins[:, None] - members @ profits)).sum(axis=1)
-            return jnp.where(self.rule.present, found, margins)
-
-        inverse, transposed = direct.lu_solvers(lax.stop_gradient(matrix))
-        return prices + lax.custom_linear_solve(times, shares, lambda _, b: inverse(b), lambda _, b: transposed(b))
+        return prices - implied_markups(*self._utilities(prices), self.weights, self.rule, owners)
 
     def pass_through(self, prices: Array, owners: Owners) -> Float[Array, "J J"]:
         """How price j moves with cost k. That is the inverse of how the costs implied by prices move with them."""
@@ -100,7 +116,7 @@ class Demand:
 
     def equilibrium(self, costs: Array, owners: Owners, start: Array) -> Solution:
         """Bertrand-Nash prices, by Morrow and Skerlos's (2011) iteration on margins."""
-        unit, weights = lax.stop_gradient(jnp.max(jnp.abs(start))), self._weights_on_profits(owners)
+        unit, weights = lax.stop_gradient(jnp.max(jnp.abs(start))), _weights_on_profits(owners, self.rule.present)
 
         def respond(scaled: Array, _: Any) -> Array:
             shares, own, cross = self._slopes(unit * scaled)

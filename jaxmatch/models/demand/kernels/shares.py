@@ -97,21 +97,3 @@ class ChoiceRule:
             return found
         closer = (self.nests[:, None] == self.nests[None]) * (1 / self.scale - 1)[None]
         return found + closer * (choices.probabilities @ (choices.within * weights).T)
-
-
-@jax.custom_jvp
-def factored_shares(x: Array, deviations: Factored, weights: Array, rule: ChoiceRule) -> Array:
-    """Shares without nests, whose derivative is a few thin products in place of a (J, I) array for every parameter."""
-    return rule.choices(x[:, None] + in_full(deviations)).probabilities @ weights
-
-
-@factored_shares.defjvp
-def _factored_shares_jvp(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
-    x, (characteristics, tastes), weights, rule = primals
-    dx, (dcharacteristics, dtastes), dweights, _ = tangents
-    probabilities = rule.choices(x[:, None] + characteristics @ tastes).probabilities
-    weighted, shares = probabilities * weights[None], probabilities @ weights
-    # A share rises with its buyers' utility from it, and falls with their expected utility from all products.
-    own = dx * shares + jnp.sum(dcharacteristics * (weighted @ tastes.T) + characteristics * (weighted @ dtastes.T), 1)
-    by_taste = (dcharacteristics.T @ probabilities) * tastes + (characteristics.T @ probabilities) * dtastes
-    return shares, own - weighted @ (dx @ probabilities + by_taste.sum(axis=0)) + probabilities @ dweights
