@@ -17,8 +17,10 @@ from jaxmatch.frames.value_labels import ValueLabel
 
 
 def _censored_label(typed: str, events: Any) -> Any:
-    """What `--censored` names: an event as it is written, or else a number, which may be a code or FALSE."""
+    """What `--censored` names: an event as it is written, or else a number, a truth value or none."""
     seen = events.dropna().unique().tolist() if isinstance(events, pd.Series) else []
+    if typed.lower() == "none" and typed not in seen:
+        return None
     if typed in seen or any(isinstance(event, str) and not isinstance(event, ValueLabel) for event in seen):
         return typed
     number = int(typed) if typed.isdecimal() else shared.number_or_name(typed)
@@ -30,9 +32,10 @@ def command(
     spells: Annotated[Path, Argument(help=f"A row per spell: {FILE}")],
     *,
     formula: Annotated[str, shared.formula("The covariates.")] = "1",
-    hazard: Annotated[str, Option(help="burr, weibull, loglogistic or exponential.")] = "burr",
+    hazard: Annotated[str, Option(help="burr, weibull, loglogistic, exponential or piecewise.")] = "burr",
+    breaks: Annotated[str | None, Option(help="The times at which a piecewise hazard changes, as in 30,90.")] = None,
     frailty: Annotated[bool, Option("--frailty", help="Add frailties, correlated across the risks.")] = False,
-    censored: Annotated[str, Option(help="The event of a spell that had not ended.")] = "0",
+    censored: Annotated[str, Option(help="The event of a spell that had not ended, or none if all did.")] = "0",
     fixed: Fixed = None,
     cluster: Cluster = None,
     missing: Missing = "raise",
@@ -40,7 +43,9 @@ def command(
 ) -> None:
     """Estimate competing risks, and the incidence of each.
 
-    The columns are time, event and any covariates. Roles for --column: time, event.
+    The columns are time, event and any covariates. Roles for --column: time and event; entry, the time from which a
+    row is observed; high, the upper limit of an end that is known only to come after time; spell, which labels a
+    spell's several rows; and group, whose spells share their frailties. The last four are used only if named.
 
     \b
     Example:
@@ -48,15 +53,18 @@ def command(
     """
     from jaxmatch.models import duration
 
-    columns = run.columns("time", "event")
+    columns = run.columns("time", "event", "entry", "high", "spell", "group")
     table = as_table(run.read(spells), columns, formula, cluster)
     label = _censored_label(censored, table.get(columns.get("event", "event")))
+    if "high" in columns:
+        columns["time"] = columns.get("time", "time"), columns.pop("high")
+    columns["breaks"] = shared.numbers("--breaks", breaks)
     model = duration.CompetingRisks(
         table, formula, hazard=hazard, frailty=frailty, censored=label, missing=missing, **columns
     )
     fit = model.fit(fixed=shared.settings("--fixed", fixed), cluster=cluster, max_steps=max_steps)
     if run.report(fit):
-        times = [float(f"{x:.3g}") for x in np.quantile(model._spells.time, [0.25, 0.5, 0.75])]
+        times = [float(f"{x:.3g}") for x in np.quantile(model._spells.times.high, [0.25, 0.5, 0.75])]
         run.table(
             "incidence", model.predict(fit, sorted(set(times))), "Survival and incidence at the quartiles of time"
         )

@@ -39,6 +39,24 @@ def map_within_limit(f: Callable[[Any], Any], items: Any, entries: int, limit: i
     return jax.tree.map(lambda leaf: leaf.reshape(batches * size, *leaf.shape[2:])[:count], results)
 
 
+def sum_within_limit(f: Callable[[Any], Any], rows: Any, weights: Any, entries: int, limit: int) -> Any:
+    """Return the weighted sum of `f(row)` over an array's rows. Memory is bounded in the derivatives too.
+
+    `entries` and `limit` are as for `map_within_limit`. The last batch overlaps the one before.
+    """
+    count = len(weights)
+    size = min(count, max(1, limit // entries))
+
+    @jax.checkpoint
+    def batch(done: Any) -> Any:
+        first = jnp.minimum(done, count - size)
+        own, weight = (lax.dynamic_slice_in_dim(x, first, size) for x in (rows, weights))
+        return jnp.tensordot(weight * (first + jnp.arange(size) >= done), jax.vmap(f)(own), 1)
+
+    zeros = jnp.zeros_like(jax.eval_shape(batch, 0))
+    return lax.scan(lambda total, done: (total + batch(done), None), zeros, np.arange(0, count, size))[0]
+
+
 def map_slices(f: Callable[[Any], Any], rows: Any, size: int) -> Any:
     """Return `vmap(f)(rows)`, `size` rows at a time and with no copy of them. The last batch overlaps the one before.
 

@@ -1,19 +1,26 @@
-"""Starting values for hazards, and the treatment of parameters that enter only through their squares."""
+"""Starting values for hazards, and what follows a fit: its quadrature, and parameters that enter only as squares."""
 
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from jaxmatch.errors import InputError, listing
+from jaxmatch.errors import InputError, listing, warn
 from jaxmatch.frames.alignment import Labelled
 from jaxmatch.frames.formulas import Design
-from jaxmatch.inference import Estimates, Fit, params_of
+from jaxmatch.inference import Fit, params_of
+from jaxmatch.limits import MOST_DRAWS, MOST_NODES
+from jaxmatch.models.duration.kernels.baselines import FAMILIES
+from jaxmatch.models.duration.kernels.histories import HistoryData
+from jaxmatch.models.duration.kernels.likelihood import DurationData, loglik
+from jaxmatch.models.duration.kernels.predictions import Family
 
 TITLES = {"burr": "Burr", "weibull": "Weibull", "loglogistic": "Log-logistic", "exponential": "Exponential"}
+TITLES["piecewise"] = "Piecewise-constant"
 
 
 def check_hazard(params: Any, hazard: str, has_frailty: bool) -> None:
@@ -40,6 +47,27 @@ def hazard_start(design: Design, causes: Sequence[Any], rates: np.ndarray) -> La
         "gamma": pd.Series(0.5, causes),
         "frailty_root": pd.DataFrame(0.5 * np.eye(count), causes, causes),
     }
+
+
+def default_start(design: Design, causes: Sequence[Any], rates: np.ndarray, family: Family) -> Labelled:
+    """Return `hazard_start` for the parameters that a family has."""
+    pieces = [f"after {time:.12g}" for time in family.breaks]
+    start = {**hazard_start(design, causes, rates), "baseline": pd.DataFrame(0.0, pieces, causes)}
+    return {name: start[name] for name in ("beta", *FAMILIES[family.hazard], *["frailty_root"] * bool(family.nodes))}
+
+
+def with_quadrature_checked(fit: Fit, data: DurationData | HistoryData, weights: np.ndarray) -> Fit:
+    """Warn if a finer rule, within the limits on nodes, gives another log-likelihood."""
+    nodes, risks = data.nodes, len(fit.params["frailty_root"])
+    more = min(nodes + 2 + nodes // 3, MOST_NODES, int(MOST_DRAWS ** (1 / risks) + 1e-9))
+    if more <= nodes:
+        return fit.with_remarks("The quadrature was not checked, since a finer rule would be over the limit on nodes.")
+    gap = abs(float(weights @ loglik(fit.params, replace(data, nodes=more))) + fit.objective)
+    if gap < 0.05:
+        return fit
+    remark = f"More quadrature nodes change the log-likelihood by {gap:.2g}. Raise nodes from {nodes}."
+    warn(remark)
+    return fit.with_remarks(remark)
 
 
 def covariances(params: Mapping[str, Any]) -> dict[str, Any]:
@@ -72,14 +100,3 @@ def with_positive_signs(fit: Fit) -> Fit:
     if np.all(flips == 1) or np.any(fit.vector[fit.is_fixed & (flips < 0)]):
         return fit
     return fit.with_flipped_signs(flips < 0)
-
-
-def probability_table(estimates: Estimates, level: float) -> pd.DataFrame:
-    """Return `tidy` without tests, and with intervals that are normal in the log odds."""
-    from scipy.special import expit, logit
-
-    table = estimates.tidy(level).drop(columns=["z", "p_value"])
-    share = np.clip(estimates.vector, 0.0, 1.0)
-    reach = (table["ci_high"] - table["estimate"]).where(~estimates.is_fixed, 0.0)
-    reach = reach / np.maximum(share * (1 - share), 1e-200)
-    return table.assign(ci_low=expit(logit(share) - reach), ci_high=expit(logit(share) + reach))

@@ -12,7 +12,7 @@ from jaxmatch.errors import InputError
 from jaxmatch.frames.checks import complete_rows
 from jaxmatch.inference import Estimates
 from jaxmatch.models.duration.model import CompetingRisks
-from jaxmatch.models.duration.nonparametric import steps
+from jaxmatch.models.duration.nonparametric import intervals_overlap, steps
 from jaxmatch.report import plots
 from jaxmatch.report.convergence import marks_unconverged
 from jaxmatch.report.latex import joined
@@ -65,12 +65,16 @@ def plot_incidence(
     codes, groups = (np.zeros(len(used)), [""]) if by is None else pd.factorize(used[by], sort=True)
     if len(groups) > 10:
         raise InputError(f"Column {by!r} has {len(groups):,} values, too many to draw. Group them into ten or fewer.")
-    times = (np.quantile(spells.time, 0.99) if until is None else until) * np.linspace(0, 1, 31) ** 2
+    if len(np.unique(codes[spells.times.is_first])) < len(groups):
+        raise InputError(f"No spell starts with some value of {by!r}, so it has no curve. Choose another column.")
+    times = (np.quantile(spells.times.high, 0.99) if until is None else until) * np.linspace(0, 1, 31) ** 2
     names, causes = plots.Names(rename, model.causes, [] if by is None else groups), set(map(str, model.causes))
     canvas = plots.Canvas(ax, title, xlabel, ylabel, count=1 + len(model.causes), size=(4.2, 3.6))
+    estimator = "Aalen-Johansen" + ", ends at upper limits" * intervals_overlap(spells)
     for code, group in enumerate(groups):
         own, colour = weights * (codes == code), f"C{code}"
-        fitted, seen = model._predict(fit, times, model._design.matrix, own, level), steps(spells, own).loc[: times[-1]]
+        fitted = model._predict(fit, times, model._design.matrix, own * spells.times.is_first, level)
+        seen = steps(spells, own).loc[: times[-1]]
         usual = "fitted" if by is None else f"{by} {group}"
         name = plots.literal(usual if str(group) in causes else names(group, usual))
         for axes, outcome in zip(canvas.panels, seen, strict=True):
@@ -84,7 +88,7 @@ def plot_incidence(
                 "where": "post",
             }
             is_survival = outcome == spells.survival
-            axes.step([0, *seen.index], [is_survival, *seen[outcome]], **style, label="Aalen-Johansen" * (not code))
+            axes.step([0, *seen.index], [is_survival, *seen[outcome]], **style, label=estimator * (not code))
             heading = "survival" if is_survival else joined("incidence of ", names(outcome))
             axes.set(xlabel="time", title=plots.literal(heading))
     plots.legend(canvas.panels[0], fontsize="small")

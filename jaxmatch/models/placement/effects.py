@@ -16,8 +16,8 @@ from jaxmatch.frames.checks import complete_rows, has_column, numbers, refuse_ro
 from jaxmatch.frames.contrasts import coded_columns, contrasts
 from jaxmatch.frames.identifiers import with_columns
 from jaxmatch.inference import Estimates, check_fit
-from jaxmatch.models.duration.kernels.likelihood import over_frailties
 from jaxmatch.models.duration.kernels.outcomes import moments
+from jaxmatch.models.duration.kernels.predictions import Family, over_frailties
 from jaxmatch.models.placement.data import CENSORED, REASONS
 from jaxmatch.models.placement.kernels import posterior
 from jaxmatch.models.placement.kernels.payoffs import Params
@@ -26,14 +26,14 @@ from jaxmatch.models.placement.specification import Specification
 OUTCOMES = (*REASONS, "log_duration_if_disruption", "log_duration_if_exit", "log_duration")
 
 
-def _weighted(log_k: Array, shape: Array, gamma: Array, log_horizon: Array) -> Array:
-    probability, mean = moments(log_k, shape, gamma, log_horizon, 32)
+def _weighted(burr: Any, log_k: Array, log_horizon: Array) -> Array:
+    probability, mean = moments(log_k, burr.shape, burr.gamma, log_horizon, 32)
     return jnp.stack([probability, probability * mean])
 
 
 @jax.jit
 def _average_outcomes(params: Params, design: Array, log_horizon: Array) -> Array:
-    probability, product = over_frailties(_weighted, params, "burr", 9, design, log_horizon, 64).swapaxes(0, 1)
+    probability, product = over_frailties(_weighted, params, Family("burr", 9), design, log_horizon, 64).swapaxes(0, 1)
     return jnp.column_stack([probability, product[:, :2] / probability[:, :2], product.sum(axis=1)]).mean(axis=0)
 
 

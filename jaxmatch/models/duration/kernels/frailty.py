@@ -2,14 +2,12 @@
 
 from __future__ import annotations
 
-from typing import NamedTuple
+from typing import NamedTuple, Protocol
 
 import jax.numpy as jnp
 from jax import Array, lax
 from jax.typing import ArrayLike
 from jaxtyping import Float
-
-from jaxmatch.models.duration.kernels.hazards import Spell
 
 _STEPS = 6
 
@@ -25,17 +23,26 @@ def _spread(root: Array, curvature: Array) -> tuple[Array, Array]:
     return factor, log_volume
 
 
+class GivenFrailty(Protocol):
+    """The likelihood of a spell, or of a group of them, as a function of the frailties."""
+
+    def loglik(self, frailty: Float[Array, "R S"]) -> Float[Array, " S"]: ...
+
+    def slopes(self, frailty: Float[Array, " R"]) -> tuple[Array, Array]:
+        """Return the first derivative in each frailty, and minus the second. They need not be exact."""
+
+
 class Posterior(NamedTuple):
     """A normal approximation to where a spell's z lies. A poor one costs nodes or draws, but biases nothing."""
 
-    spell: Spell
+    spell: GivenFrailty
     root: Float[Array, "R R"]
     mode: Float[Array, " R"]
     factor: Float[Array, "R R"]
     log_volume: Array
 
     @classmethod
-    def of(cls, spell: Spell, root: Array, tilt: ArrayLike = 0.0, caution: float = 1.0) -> Posterior:
+    def of(cls, spell: GivenFrailty, root: Array, tilt: ArrayLike = 0.0, caution: float = 1.0) -> Posterior:
         """By a fixed number of damped Newton steps on the likelihood times `exp(tilt @ z)`, so that it is smooth.
 
         A `caution` below one counts only that much of the curvature, which keeps the tails heavy.

@@ -18,14 +18,19 @@ from jaxmatch.numerics.guarded import is_known
 from jaxmatch.numerics.quadrature import unit_interval
 
 
-def time_nodes(index: Float[Array, " R"], shape: Float[Array, " R"], count: int) -> tuple[Array, Array]:
-    """Nodes and weights in `log(t / horizon)`, given each risk's index at the horizon.
+def time_nodes(
+    index: Float[Array, " R"], shape: Float[Array, " R"], count: int, earliest: Array | None = None
+) -> tuple[Array, Array]:
+    """Nodes and weights in `log(t / horizon)`, from any `earliest` value, given each risk's index at the horizon.
 
     The integrands are smooth in log time. The nodes are densest where the first integrated hazard reaches one, so their
     accuracy does not depend on how soon that is.
     """
     centre = -jax.nn.logsumexp(jnp.append(index / shape, 0.0) * shape.mean()) / shape.mean()
     width, reach = 3 * jnp.mean(shape**4) ** -0.25, (14 + count / 8) * jnp.mean(shape**-4.0) ** 0.25
+    if earliest is not None:
+        centre = jnp.maximum(centre, earliest)
+        reach = jnp.minimum(reach, centre - earliest)
     low, high = -jnp.arcsinh(reach / width), jnp.arcsinh(-centre / width)
     nodes, weights = unit_interval(count)
     growth = jnp.exp(low + (high - low) * nodes)
