@@ -9,6 +9,7 @@ import shutil
 import statistics
 import subprocess
 import sys
+import tempfile
 import time
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -76,6 +77,39 @@ def install_from_conda_forge(name: str, *packages: str) -> bool:
         subprocess.run(["micromamba", "create", *options, "--prefix", folder, *packages], check=True)
         (folder / "installed").touch()
     return True
+
+
+# Reads the table, and then answers each line of input with the number from a new fit.
+_R_SERVER = """
+given <- commandArgs(trailingOnly = TRUE)
+names <- strsplit(given[2], ",")[[1]]
+numbers <- readBin(given[1], "double", file.size(given[1]) / 8)
+table <- as.data.frame(matrix(numbers, ncol = length(names), dimnames = list(NULL, names)))
+%s
+requests <- file("stdin", "r")
+cat("ready\\n")
+while (length(readLines(requests, 1))) {
+  cat(sprintf("%%.17g\\n", %s))
+  flush(stdout())
+}
+"""
+
+
+def in_r(peer: str, table: Any, setup: str, number: str) -> Timed:
+    """Return work that evaluates the R expression `number` on a DataFrame of numbers, which R knows as `table`."""
+    with tempfile.TemporaryDirectory() as folder:
+        script, numbers = Path(folder, "server.R"), Path(folder, "table")
+        script.write_text(_R_SERVER % (setup, number))
+        table.to_numpy(float).T.tofile(numbers)
+        command = [peer_folder(peer) / "bin" / "Rscript", script, numbers, ",".join(table)]
+        server = subprocess.Popen(command, stdin=subprocess.PIPE, stdout=subprocess.PIPE, text=True)
+        server.stdout.readline()
+
+    def run() -> float:
+        print(file=server.stdin, flush=True)
+        return float(server.stdout.readline())
+
+    return Timed(run, float)
 
 
 class Timed(NamedTuple):

@@ -1,4 +1,4 @@
-"""Placement against the paper's method in NumPy, its full fit, and Weibull hazards against lifelines."""
+"""Placement against the paper's method in NumPy, its full fit, and Weibull hazards against R and lifelines."""
 
 from __future__ import annotations
 
@@ -9,7 +9,7 @@ from functools import partial
 
 import numpy as np
 import pandas as pd
-from common import ROOT, Case, Timed, converged
+from common import ROOT, Case, Timed, converged, in_r
 
 DRAWS = 512  # the default
 
@@ -90,7 +90,20 @@ def their_weibull() -> Timed:
     return Timed(lambda: WeibullAFTFitter().fit(table, "time", "event"), lambda found: found.log_likelihood_)
 
 
+def survreg() -> Timed:
+    table = spells(1)
+    return in_r("survreg", table, "library(survival)", "survreg(Surv(time, event) ~ ., table)$loglik[2]")
+
+
 CASES = {
+    "survreg": Case(
+        "Weibull fit, 23,596 rows and 30 covariates, against R",
+        weibull,
+        "survreg in R",
+        survreg,
+        other_size=None,
+        conda_forge=("r-base", "r-survival"),
+    ),
     "weibull": Case(
         "Weibull fit, 23,596 rows and 30 covariates", weibull, "lifelines 0.30", their_weibull, ("lifelines==0.30.0",)
     ),

@@ -6,38 +6,16 @@ Every contender starts from a table in memory and ends with standard errors and 
 from __future__ import annotations
 
 import os
-import subprocess
-import tempfile
 from functools import partial
-from pathlib import Path
 from typing import Any
 
 import numpy as np
-from common import Case, Timed, peer_folder
+from common import Case, Timed, in_r
 
 ROWS = 1_000_000
 FORMULA, THEIR_FORMULA = "y ~ x1 + x2 + [w ~ z1 + z2]", "y ~ x1 + x2 | worker + firm | w ~ z1 + z2"
 PYFIXEST = {"peer": "pyfixest 0.60", "requirements": ("pyfixest==0.60.0",)}
 FIXEST = {"peer": "fixest 0.14 in R", "conda_forge": ("r-fixest=0.14",), "other_size": None}
-
-# Reads the table, and then answers each line of input with the standard error of a new fit.
-R_SERVER = f"""
-given <- commandArgs(trailingOnly = TRUE)
-names <- strsplit(given[2], ",")[[1]]
-numbers <- readBin(given[1], "double", {ROWS} * length(names))
-table <- as.data.frame(matrix(numbers, {ROWS}, dimnames = list(NULL, names)))
-table$worker <- as.integer(table$worker)
-table$firm <- as.integer(table$firm)
-fixest::setFixest_nthreads(as.integer(given[4]))
-covariance <- if (given[3] == "True") ~worker else "hetero"
-requests <- file("stdin", "r")
-cat("ready\\n")
-while (length(readLines(requests, 1))) {{
-  fit <- fixest::feols({THEIR_FORMULA}, table, vcov = covariance, notes = FALSE)
-  cat(sprintf("%.17g\\n", fixest::se(fit)[["fit_w"]]))
-  flush(stdout())
-}}
-"""
 
 
 def simulated(rows: int, moving: float = 1.0) -> Any:
@@ -72,20 +50,11 @@ def pyfixest(is_clustered: bool, moving: float) -> Timed:
 
 def fixest(is_clustered: bool, moving: float) -> Timed:
     table, threads = simulated(ROWS, moving), os.environ.get("OMP_NUM_THREADS", str(os.cpu_count()))
-    with tempfile.TemporaryDirectory() as folder:
-        script, numbers = Path(folder, "server.R"), Path(folder, "table")
-        script.write_text(R_SERVER)
-        table.to_numpy(float).T.tofile(numbers)
-        program = peer_folder("fixest") / "bin" / "Rscript"
-        command = [program, script, numbers, ",".join(table), str(is_clustered), threads]
-        server = subprocess.Popen(command, stdin=subprocess.PIPE, stdout=subprocess.PIPE, text=True)
-        server.stdout.readline()
-
-    def error() -> float:
-        print(file=server.stdin, flush=True)
-        return float(server.stdout.readline())
-
-    return Timed(error, float)
+    setup = "table$worker <- as.integer(table$worker); table$firm <- as.integer(table$firm)"
+    fit = (
+        f"fixest::feols({THEIR_FORMULA}, table, vcov = {'~worker' if is_clustered else repr('hetero')}, notes = FALSE)"
+    )
+    return in_r("fixest", table, f"{setup}; fixest::setFixest_nthreads({threads})", f"fixest::se({fit})[['fit_w']]")
 
 
 def wild_bootstrap(size: float) -> Timed:

@@ -26,7 +26,8 @@ def command(
     """Estimate a model of keeping or replacing a machine (Rust 1987).
 
     The columns are state; action, which is 1 to replace at the cost RC; and usage, the rise in the state over the
-    period. Those are the roles for --column. The errors carry the estimation of the chances of each rise.
+    period. With the columns unit and period too, the fit warns of moves that the model rules out. Those are the roles
+    for --column. The errors carry the estimation of the chances of each rise.
 
     \b
     Example:
@@ -35,7 +36,7 @@ def command(
     from jaxmatch.models import dynamic
     from jaxmatch.models.dynamic.renewal import renewal_model
 
-    columns = run.columns("state", "action", "usage")
+    columns = run.columns("state", "action", "usage", "unit", "period")
     table, name = as_table(run.read(panel), columns, cluster), columns.pop("usage", "usage")
     model, first = renewal_model(table, name, states, discount, cost_scale, cluster, **columns)
     fit = model.fit({"RC": 5.0, "theta": 1.0}, method, inputs=first, cluster=cluster, max_steps=max_steps)

@@ -24,17 +24,21 @@ def gmres(product: VectorMap, rhs: Array) -> Array:
     return jnp.where(scale == 0, 0.0, jnp.where(solved, answer * scale, jnp.nan))
 
 
-def markov(product: VectorMap, rhs: Array, *, rough: bool = False) -> Array:
-    """For `I - M`, where M is a law of motion. A `rough` answer is the best found, aiming at a relative 1e-4.
+def markov(product: VectorMap, rhs: Array, *, rough: bool = False, preconditioner: VectorMap | None = None) -> Array:
+    """For `I - M`, where M is a law of motion. A `rough` answer is the best found, aiming at a relative 1e-4, or with a
+    preconditioner, which makes each further call cheap, at 1e-2.
 
     Restarted GMRES stalls on a chain that mixes slowly, so this is BiCGSTAB, started again from the true residual. It
-    works on a power of M, whose eigenvalues are less spread around the unit circle.
+    works on a power of M, whose eigenvalues are less spread around the unit circle. A `preconditioner`, which is a
+    rough inverse of `I - M`, takes the place of that power.
     """
     scale = jnp.linalg.norm(rhs)
     unit = rhs / jnp.where(scale > 0, scale, 1.0)
-    tolerance = reachable_tolerance(1e-4 if rough else 1e-11, rhs.dtype)
+    tolerance = reachable_tolerance((1e-4 if preconditioner is None else 1e-2) if rough else 1e-11, rhs.dtype)
 
     def series(v: Array) -> Array:
+        if preconditioner is not None:
+            return preconditioner(v)
         return lax.fori_loop(1, _SWEEPS, lambda _, total: v + total - product(total), v)
 
     def refine(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:

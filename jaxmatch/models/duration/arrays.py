@@ -26,12 +26,12 @@ def arrays_of(spells: Spells, design: np.ndarray, family: Family) -> DurationDat
     if spells.units.count == len(time) and time.all() and not (entry.any() or has_intervals or family.breaks):
         return DurationData.of(design, np.log(time), ended, family.hazard, family.nodes)
     delay = entry * is_first * bool(family.nodes)  # given its frailty, a spell is followed from time zero
-    rows = Episodes(design, entry - delay, time, high if has_intervals else None, ended, delay)  # type: ignore[arg-type]
-    rows = rows._replace(**{name: None for name in ("entry", "delay") if not getattr(rows, name).any()})
+    entry, delay = (x if x.any() else None for x in (entry - delay, delay))  # type: ignore[assignment]
+    rows = Episodes(design, entry, time, high if has_intervals else None, ended, delay)  # type: ignore[arg-type]
     classes, blocks = _size_classes(np.bincount(unit)), []
     for number in range(classes.max() + 1):
         is_own = classes[unit] == number
-        ragged = Ragged.of(np.unique(unit[is_own], return_inverse=True)[1], np.count_nonzero(classes == number))
+        ragged = Ragged.of(np.unique(unit[is_own], return_inverse=True)[1], int(np.sum(classes == number)))
         blocks.append(jax.tree.map(lambda x, ragged=ragged, is_own=is_own: ragged.pad(x[is_own]), rows))
     order = np.argsort(np.argsort(classes, kind="stable")) if len(blocks) > 1 else None
     return jax.device_put(HistoryData(tuple(blocks), order, family.hazard, family.breaks, family.nodes))  # type: ignore[arg-type]

@@ -10,11 +10,11 @@ import numpy as np
 import pandas as pd
 
 from jaxmatch.errors import InputError, listing, warn
-from jaxmatch.frames.checks import as_truth, complete_rows, refuse_rows, warn_of_lookalikes
+from jaxmatch.frames.checks import as_truth, complete_rows, numbers, refuse_rows, require_columns, warn_of_lookalikes
 from jaxmatch.frames.identifiers import find_label, label_index
 from jaxmatch.frames.units import Units
 from jaxmatch.frames.value_labels import label_codes
-from jaxmatch.models.duration.times import Times, read_times, time_columns, upper_limits
+from jaxmatch.models.duration.times import Times, read_times, rows_continue, time_columns, upper_limits
 
 _MOST_CAUSES = 30
 
@@ -56,6 +56,39 @@ def _causes(column: pd.Series, censored: Any) -> tuple[np.ndarray, pd.Index]:
     return np.where(is_cause, np.cumsum(is_cause) - 1, -1)[events.codes], causes
 
 
+def _ends(table: pd.DataFrame, upper: Any, event: Any, censored: Any) -> tuple[np.ndarray, pd.Index, Any]:
+    """Return what `_causes` does, and any upper limits. With one risk, an end at no known time is censoring."""
+    cause, causes = (np.zeros(len(table), int), pd.Index([1])) if event is None else _causes(table[event], censored)
+    if upper is None:
+        return cause, causes, None
+    high = upper_limits(table, upper)
+    is_open = (cause >= 0) & (high == np.inf)
+    if event is not None:
+        remedy = f"Give the time by which it had ended in {upper!r}, which for an exact end is the lower limit."
+        is_unclear = is_open & (table[upper].isna().to_numpy() | (len(causes) > 1))
+        refuse_rows(table, is_unclear, "A spell has a cause but no upper limit", remedy)
+    return np.where(is_open, -1, cause), causes, high
+
+
+def _until_incomplete(
+    table: pd.DataFrame, is_complete: np.ndarray, spell: str, time: str, has_ended: Any
+) -> np.ndarray:
+    """Return the mask of the rows that come before their spell's first incomplete one, where it is then censored.
+
+    Dropping whole spells would drop the long ones more often, since they have more rows.
+    """
+    stops = np.full(len(table), -np.inf)  # a row without a time may be its spell's first
+    is_timed = table[time].notna().to_numpy()
+    stops[is_timed] = numbers(table[[time]][is_timed], time)
+    limits = pd.Series(np.where(is_complete, np.inf, stops)).groupby(pd.factorize(table[spell])[0]).transform("min")
+    kept = is_complete & (stops <= limits.to_numpy())
+    if (is_tied := kept & (stops == limits.to_numpy())).any():  # an end within an interval comes last
+        kept[kept] = ~(has_ended(table[kept]) & is_tied[kept])
+    if not kept.any():
+        raise InputError(f"The first row of every spell of {spell!r} lacks a value. Fill those in.")
+    return kept
+
+
 @dataclass(frozen=True, eq=False)
 class Spells:
     table: pd.DataFrame  # every row given
@@ -78,27 +111,27 @@ class Spells:
         spell: str | None = None,
         group: str | None = None,
     ) -> Spells:
-        low, upper = time_columns(time)
-        kept = complete_rows(
-            table, [low, *(x for x in (event, entry, spell, group) if x is not None), *others], missing
-        )
-        if spell is not None and not kept.all():  # what is left of a spell might lack its end
-            kept &= ~table[spell].isin(table[spell][~kept]).to_numpy(bool)
-            if not kept.any():
-                raise InputError(f"Every spell of {spell!r} has a row that lacks a value. Fill those in.")
+        (low, upper), table = time_columns(time), table.copy()
+        if upper is not None:  # as in R, an empty lower limit says that the spell ended before the upper one
+            require_columns(table, [low])
+            if (is_early := table[low].isna() & np.isfinite(upper_limits(table, upper))).any():
+                table[low] = table[low].where(~is_early, 0)
+        needed = [low, *(x for x in (event, entry, spell, group) if x is not None), *others]
+        kept = complete_rows(table, needed, missing)
+        if spell is not None and not kept.all():
+            kept = _until_incomplete(table, kept, spell, low, lambda rows: _ends(rows, upper, event, censored)[0] >= 0)
         used = table if kept.all() else table[kept]
-        high = None if upper is None else upper_limits(used, upper)
-        cause, causes = (np.zeros(len(used), int), pd.Index([1])) if event is None else _causes(used[event], censored)
-        if high is not None:
-            is_open = (cause >= 0) & (high == np.inf)
-            remedy = f"Give the time by which it had ended in {upper!r}, or count it as censored."
-            refuse_rows(used, is_open & (len(causes) > 1), "A spell has a cause but no upper limit", remedy)
-            cause = np.where(is_open, -1, cause)
-        table = table.copy()
+        cause, causes, high = _ends(used, upper, event, censored)
         spells = Units.of(table, kept, spell)
         units = spells if group is None else Units.of(table, kept, group)
         spells.check_constant(f"Column {group!r}", units.codes)
         times = read_times(used, low, high, entry, None if spell is None else spells.codes, cause >= 0)
+        if group is not None and spell is None and rows_continue(times, units.codes):
+            warn(
+                f"Most late entries are at the time when another row of the same {group!r} stops, but each row is "
+                "taken as a spell of its own, which biases the frailties. If those rows are one spell, name its "
+                "column with spell=. If they are repeated spells, count each one's time from zero."
+            )
         return cls(table, kept, times, cause, causes, units)
 
     @property
@@ -121,4 +154,5 @@ class Spells:
 
     def rates(self, weights: np.ndarray) -> np.ndarray:
         """Each cause's events per unit of time at risk. An end within an interval is put at its middle."""
-        return self.events(weights) / (weights @ ((self.times.time + self.times.high) / 2 - self.times.entry))
+        exposure = (self.times.time + self.times.high) / 2 - self.times.entry
+        return self.events(weights) / np.sum(weights * exposure)  # a product by BLAS would set its threads spinning

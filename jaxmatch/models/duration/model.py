@@ -57,6 +57,7 @@ class CompetingRisks(Model):
         formula: The covariates, which get coefficients for each risk. A formula is Python code.
         time: The column of durations. For ends known only to lie between two times, give a pair of columns, as in
             `("low", "high")`. A censored spell is known to have lasted until the first, and its second may be empty.
+            An empty first column is zero.
         event: The column of causes. None means one risk, which ends every spell that has an upper limit or exact time.
         hazard: `"burr"`; `"weibull"`, with gamma zero; `"loglogistic"`, with gamma one; `"exponential"`, the Weibull
             with shape one; or `"piecewise"`, which is `k` times a constant that changes at each of `breaks`.
@@ -64,11 +65,13 @@ class CompetingRisks(Model):
         censored: The event's value for a spell that had not ended, or None if there is none. For a labelled Stata
             variable it is the code or the label.
         nodes: Of the quadrature, for each frailty. The default is 31, 13 and 7 for one to three risks, and then 5.
-        missing: `"raise"`, or `"drop"` to leave out the spells that lack a value.
+        missing: `"raise"`, or `"drop"` to leave out a row that lacks a value, and any later rows of its spell.
         entry: The column of times from which each row is observed, counted like `time` from the start of its spell.
-            The likelihood is conditional on lasting until then.
+            The likelihood is conditional on lasting until then. With frailties, a spell's first covariates are taken
+            to have held before, and a spell of several rows needs `spell`.
         spell: A column that labels the spells, for covariates that change. Each row holds from its `entry`, or else
-            from the end of the spell's previous row, until its `time`. Only the last row has an event.
+            from the end of the spell's previous row, until its `time`. Only the last row has an event. In a gap
+            between rows, the spell is not at risk.
         group: A column of groups, such as families, whose spells share their frailties. It implies `frailty=True`.
         breaks: The rising times at which a piecewise-constant hazard changes.
 

@@ -67,7 +67,7 @@ def read_times(
             table,
             ended & np.isin(np.arange(len(table)), earlier),
             "A spell ends, but has a later row,",
-            "Only its last row holds its event, and the others are censored. Give a repeated spell a label of its own.",
+            "Only its last row holds an event. Give a repeated spell its own label, and count its time from zero.",
         )
     start = before if entry is None else numbers(table, entry)
     refuse_rows(table, start < 0, f"Column {entry!r} is negative", "Count time from the start of the spell.")
@@ -87,11 +87,18 @@ def read_times(
     return Times(start, np.maximum(time, start), high, is_first)
 
 
+def rows_continue(times: Times, group: np.ndarray) -> bool:
+    """Return whether most late entries come just as another row of the same group stops."""
+    is_late, lasts = times.entry > 0, times.time > times.entry
+    starts = pd.MultiIndex.from_arrays([group[is_late], times.entry[is_late]])
+    return 2 * starts.isin(pd.MultiIndex.from_arrays([group[lasts], times.time[lasts]])).sum() > len(starts)
+
+
 def coarseness(times: Times, ended: np.ndarray) -> str:
     """Return a remark if the exact ends are so often tied that they must have been rounded, and otherwise nothing."""
     ends = times.time[ended & (times.high == times.time)]
     counts = np.unique(ends, return_counts=True)[1].astype(float)
-    pairs = counts @ (counts - 1) / 2
+    pairs = np.sum(counts * (counts - 1)) / 2
     if pairs < max(_TIED_PAIRS, _TIED_SHARE * len(ends) * (len(ends) - 1) / 2):
         return ""
     return (

@@ -2,49 +2,21 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence, Sized
+from collections.abc import Mapping
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from jaxmatch.errors import InputError, listing
-from jaxmatch.frames.checks import as_truth, complete_rows, refuse_rows
-from jaxmatch.frames.files import as_table
-from jaxmatch.frames.identifiers import label_index, locate
+from jaxmatch.frames.checks import complete_rows, refuse_rows, require_columns
+from jaxmatch.frames.identifiers import label_index
+from jaxmatch.frames.units import Units
 from jaxmatch.frames.value_labels import without_value_labels
-from jaxmatch.limits import check_entries, check_size
 from jaxmatch.models.dynamic.labels import Axes
-
-Labels = Sequence[Any] | None
-_MOST_LABELS = 10_000_000  # of states or of actions
-
-
-def codes(table: pd.DataFrame, column: str, labels: Labels, option: str | None) -> np.ndarray:
-    """Positions among `labels`, or else the column's own whole numbers."""
-    if labels is not None:
-        if not isinstance(labels, Sized) or isinstance(labels, str):
-            raise InputError(f"{option} must list the labels in order, such as range(90), not {labels!r}.")
-        check_size(f"The number of {option}", len(labels), _MOST_LABELS)
-        known = label_index(labels)
-        if known.has_duplicates:
-            raise InputError(f"{option} lists {known[known.duplicated()][0]!r} twice. Give each label once.")
-        found = locate(known, table[column])
-        refuse_rows(table, found < 0, f"Column {column!r} has a value that is not among {option}", "Add it there.")
-        return found
-    given = without_value_labels(table[column])
-    if given.dtype.kind in "mM":  # which pandas would turn into a count of its smallest unit of time
-        raise InputError(
-            f"Column {column!r} holds dates or spans of time. Give whole numbers that rise by 1 in each period, such "
-            "as 12 * date.dt.year + date.dt.month for months."
-        )
-    truth = as_truth(given)
-    values = pd.to_numeric(given if truth is None else truth, errors="coerce").to_numpy(dtype=float, na_value=np.nan)
-    bad = ~((values >= 0) & (values < 2**53) & (values == np.round(values)))
-    remedy = "Number them from 0" + (f", or list the labels in order with {option}=." if option else ".")
-    refuse_rows(table, bad, f"Column {column!r} is not a whole number, zero or more,", remedy)
-    return values.astype(int)
+from jaxmatch.models.dynamic.states import Labels, codes, combinations, combined_codes
 
 
 @dataclass(frozen=True, eq=False)
@@ -53,33 +25,60 @@ class Panel:
 
     table: pd.DataFrame  # every row given
     kept: np.ndarray
-    columns: tuple[str, ...]  # any period, then the state and the action
+    columns: tuple[Any, ...]  # any period, then the state or a tuple of several, and the action
     cells: tuple[np.ndarray, ...]
     labels: tuple[Labels, Labels]  # of states and actions
+    unit: str  # this column and the next need not be in the table
+    period: str
 
     @classmethod
-    def of(cls, table: pd.DataFrame, columns: list[str], states: Labels, actions: Labels, missing: str) -> Panel:
-        kept = complete_rows(table, columns, missing)
-        options = [(None, None), (states, "states"), (actions, "actions")][-len(columns) :]
+    def of(
+        cls,
+        table: pd.DataFrame,
+        columns: tuple[Any, ...],
+        states: Labels,
+        actions: Labels,
+        missing: str | None,
+        unit: str,
+        period: str,
+        needs_histories: bool = False,
+    ) -> Panel:
+        """`missing` is None where the caller has no such option."""
+        *periods, state, action = columns
+        names = tuple(state) if isinstance(state, list | tuple) else (state,)
+        if not names or len(set(map(str, names))) < len(names):
+            raise InputError("state must name a column, or list several different ones.")
+        remedy = () if missing else ("Fill it in, or remove those rows.",)
+        others = [name for name in (unit, period) if needs_histories and name in table]
+        kept = complete_rows(table, [*periods, *names, action, *others], missing or "raise", *remedy)
         used = table if kept.all() else table[kept]
-        cells = tuple(codes(used, column, *option) for column, option in zip(columns, options, strict=True))
-        return cls(table.copy(), kept, tuple(columns), cells, (states, actions))
+        if len(names) > 1:
+            state, states = names, combinations(used, names, states)
+            now = combined_codes(used, states)
+        else:
+            state, states = names[0], states.get(names[0], states) if isinstance(states, Mapping) else states
+            now = codes(used, state, states, "states")
+        cells = *(codes(used, x, None, None) for x in periods), now, codes(used, action, actions, "actions")
+        return cls(table.copy(), kept, (*periods, state, action), cells, (states, actions), unit, period)
 
     def axes(self) -> Axes:
         """The labels by which a Series or DataFrame is matched to the states and actions."""
-        return Axes(*(None if labels is None else tuple(label_index(labels)) for labels in self.labels))
+        states, actions = (
+            x if x is None else tuple(x if isinstance(x, pd.MultiIndex) else label_index(x)) for x in self.labels
+        )
+        return Axes(states, actions, self.columns[-2] if isinstance(self.columns[-2], tuple) else ())
 
     def refuse(self, bad: np.ndarray, problem: str, remedy: str) -> None:
         if bad.any():
             refuse_rows(self.table[self.kept], bad, problem, remedy)
 
     def check_within(self, shape: tuple[int, ...]) -> None:
-        for column, found, size in zip(self.columns, self.cells, shape, strict=True):
-            remedy = f"The model has {size:,} of them, numbered from 0. Recode the column, or enlarge the model."
-            self.refuse(found >= size, f"Column {column!r} is over {size - 1}", remedy)
         for option, labels, size in zip(("states", "actions"), self.labels, shape[-2:], strict=True):
             if labels is not None and len(labels) != size:
                 raise InputError(f"{option} has {len(labels)} labels, but the utility has {size} {option}.")
+        for column, found, size in zip(self.columns, self.cells, shape, strict=True):
+            remedy = f"The model has {size:,} of them, numbered from 0. Recode the column, or enlarge the model."
+            self.refuse(found >= size, f"Column {column!r} is over {size - 1}", remedy)
 
     def counts(self, shape: tuple[int, ...], weights: np.ndarray | None = None) -> np.ndarray:
         flat = np.ravel_multi_index(self.cells, shape)
@@ -87,45 +86,64 @@ class Panel:
 
     def axis(self, which: int, size: int) -> pd.Index:
         """The labels of states (0) or actions (1)."""
-        labels = self.labels[which]
+        if isinstance(labels := self.labels[which], pd.MultiIndex):
+            return labels
         return pd.Index(range(size) if labels is None else labels, name=self.columns[which - 2])
 
+    @cached_property
+    def units(self) -> Units:
+        require_columns(self.table, [self.unit], "Name the column that says whose choice each row is, with unit=.")
+        self.refuse(self.table[self.unit].isna().to_numpy()[self.kept], f"{self.unit!r} has no value", "Fill it in.")
+        return Units.of(self.table, self.kept, self.unit)
 
-def count_transitions(
-    panel: Any,
-    *,
-    unit: str = "unit",
-    period: str = "period",
-    state: str = "state",
-    action: str = "action",
-    states: Labels = None,
-    actions: Labels = None,
-) -> np.ndarray:
-    """(A, S, S): the frequency of each move between a unit's consecutive periods.
+    @property
+    def has_histories(self) -> bool:
+        return self.unit in self.table and self.period in self.table
 
-    A state and action that no move starts from get a row of zeros, which a model accepts only if it rules them out.
-    `states` and `actions` list the labels in order; without them the columns hold whole numbers from 0.
-    """
-    table = as_table(panel, unit, period, state, action)
-    complete_rows(table, [unit, period, state, action], "raise", "Fill it in, or remove those rows.")
-    now, chosen = codes(table, state, states, "states"), codes(table, action, actions, "actions")
-    who, when = pd.factorize(table[unit])[0], codes(table, period, None, None)
-    refuse_rows(
-        table,
-        pd.MultiIndex.from_arrays([who, when]).duplicated(),
-        "A unit has the same period twice",
-        "Keep one row for each.",
-    )
-    order = np.lexsort((when, who))
-    follows = (np.diff(who[order]) == 0) & (np.diff(when[order]) == 1)
-    if not follows.any():
-        raise InputError(f"No unit is seen in consecutive periods, among {listing(np.unique(when))}. Count them by 1.")
-    before, after = order[:-1][follows], order[1:][follows]
-    size = now.max() + 1 if states is None else len(states)
-    if size > 10_000:
-        raise InputError(f"{size:,} states are too many for a matrix of frequencies. Use a SparseTransition.")
-    count = chosen.max() + 1 if actions is None else len(actions)
-    check_entries({"actions": count, "states": size, "next states": size}, "Number the actions from 0, without gaps.")
-    counts = np.zeros((count, size, size))
-    np.add.at(counts, (chosen[before], now[before], now[after]), 1)
-    return counts / np.maximum(counts.sum(axis=2, keepdims=True), 1)
+    @cached_property
+    def _in_order(self) -> tuple[np.ndarray, np.ndarray]:
+        """The rows by unit and period, and the periods between each and the next, which is -1 for another unit.
+
+        Rows that lack a unit or a period are left out. Dates, and numbers that never rise by 1, count by their ranks.
+        """
+        require_columns(self.table, [self.unit, self.period])
+        who, given = pd.factorize(self.table[self.unit][self.kept])[0], without_value_labels(self.table[self.period])
+        given = given[self.kept] if given.dtype.kind in "mM" else pd.to_numeric(given[self.kept], errors="coerce")
+        when, distinct = pd.factorize(given, sort=True)
+        order = np.lexsort((when, who))
+        order = order[(who[order] >= 0) & (when[order] >= 0)]
+        is_counted = given.dtype.kind in "iuf" and np.any(np.diff(np.asarray(distinct, float)) == 1)
+        periods = np.asarray(distinct, float)[when[order]] if is_counted else when[order]
+        return order, np.where(np.diff(who[order]) == 0, np.diff(periods), -1)
+
+    @cached_property
+    def moves(self) -> tuple[np.ndarray, np.ndarray]:
+        """The row before and the row after each move. A period that a unit has twice is in none."""
+        if not self.has_histories:
+            return np.zeros(0, int), np.zeros(0, int)
+        order, gaps = self._in_order
+        repeats = np.pad(gaps == 0, 1)
+        is_move = (gaps == 1) & ~repeats[:-2] & ~repeats[2:]
+        return order[:-1][is_move], order[1:][is_move]
+
+    def required_moves(self) -> tuple[np.ndarray, np.ndarray]:
+        """Return `moves`, for an estimate that needs every row's unit and period."""
+        require_columns(self.table, [self.period], "Name the column that numbers the periods, with period=.")
+        rows, when = len(self.units.codes), codes(self.table[[self.period]][self.kept], self.period, None, None)
+        order, gaps = self._in_order
+        is_repeat = np.isin(np.arange(rows), order[1:][gaps == 0])
+        self.refuse(is_repeat, "A unit has the same period twice", "Keep one row for each.")
+        if not np.any(when[self.moves[1]] == when[self.moves[0]] + 1):
+            raise InputError(
+                f"No unit is seen in consecutive periods, among {listing(np.unique(when))}. Count them by 1."
+            )
+        return self.moves
+
+    @cached_property
+    def first_rows(self) -> np.ndarray:
+        """Each unit's row of the earliest period, or where it has no periods, its first in the table."""
+        found = np.unique(self.units.codes, return_index=True)[1]
+        if self.has_histories and len(self._in_order[0]):
+            earliest = self._in_order[0][np.r_[True, self._in_order[1] < 0]]
+            found[self.units.codes[earliest]] = earliest
+        return found

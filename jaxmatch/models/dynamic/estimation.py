@@ -1,4 +1,4 @@
-"""The nested fixed point, and the estimators that start from conditional choice probabilities."""
+"""The fit of a dynamic model: its rows, any estimated transition, and then the estimator asked for."""
 
 from __future__ import annotations
 
@@ -7,130 +7,187 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
-from jaxmatch.errors import InputError, held_warnings, listing
-from jaxmatch.frames import sampling
-from jaxmatch.frames.periods import with_periods
+from jaxmatch.errors import InputError, check_choice, held_warnings, listing, warn
 from jaxmatch.frames.rows import RowsInCells
-from jaxmatch.inference import Estimates, Fit, mle
+from jaxmatch.frames.units import Units
+from jaxmatch.inference import Estimates, Fit, Mixture, changed_start, mle
+from jaxmatch.models.dynamic import ccp, latent_types
 from jaxmatch.models.dynamic.data import Panel
+from jaxmatch.models.dynamic.frequencies import KEY, EstimatedTransition
 from jaxmatch.models.dynamic.kernels.bellman import check_problem
-from jaxmatch.models.dynamic.likelihood import CellData, Primitives, cell_loglik
+from jaxmatch.models.dynamic.likelihood import CellData, DynamicData, cell_loglik, log_joint, posterior
+from jaxmatch.models.dynamic.moves import impossible_moves
+from jaxmatch.models.dynamic.primitives import SHARES, Primitives
 from jaxmatch.numerics.outputs import WarmStart
-from jaxmatch.report.progress import Progress
 
 METHODS = {
     "nfxp": "nested fixed point",
     "ccp": "conditional choice probabilities",
     "iterated_ccp": "iterated conditional choice probabilities",
 }
-_MOST_ROUNDS = 100
+_MIXTURE = Mixture(log_joint)
 
 
 def _joined(params: Any, inputs: Estimates | None) -> Any:
     if inputs is None:
         return params
     if not (isinstance(inputs, Estimates) and isinstance(inputs.params, Mapping) and isinstance(params, Mapping)):
-        raise InputError("inputs must be one fit, and both its parameters and start must be dicts. See jm.stack.")
+        raise InputError(
+            "With inputs or an estimated transition, start must be a dict. inputs must be one fit, and both its "
+            "parameters and start must be dicts. See jm.stack."
+        )
     shared = set(params) & set(inputs.params)
     if shared:
         raise InputError(f"start and inputs both have {listing(sorted(shared))}. Keep each parameter in one of them.")
     return {**inputs.params, **params}
 
 
-def feasible_choices(panel: Panel, primitives: Primitives, params: Any) -> np.ndarray:
-    """Check the model at some parameters against the panel, and return the mask of the choices that it allows."""
-    horizon, problem = primitives.horizon, primitives.at(params)
-    check_problem(problem, horizon)
-    shape = problem.shape if horizon is None else (horizon, *problem.shape)
+def starting_space(start: Any, fixed: Any, primitives: Primitives, has_frequencies: bool, inputs: Any = None) -> Any:
+    """Return the parameters to search over. They include any types' shares, but nothing from an earlier step."""
+    adds_shares = primitives.types is not None and primitives.type_shares is None
+    if isinstance(start, Estimates) and (adds_shares or has_frequencies) and isinstance(start.params, Mapping):
+        is_whole = getattr(start, "records_constraints", False) and (SHARES in start.params or not adds_shares)
+        if not is_whole:
+            known, held = {KEY, *getattr(inputs, "params", ())}, np.flatnonzero(start.is_fixed)
+            own = {start.labels[at]: start.vector[at] for at in held if start.labels[at].partition("[")[0] not in known}
+            names = [name for name in start.params if name not in known]
+            start, fixed = {name: _labelled(start, name) for name in names}, own | dict(fixed or {}) or None
+    if has_frequencies and isinstance(start, Mapping):
+        start = {name: x for name, x in start.items() if name != KEY}
+    if adds_shares and not isinstance(start, Estimates):
+        start = latent_types.with_type_shares(start, primitives)
+    return changed_start(start, fixed=fixed, inputs=inputs)
+
+
+def _labelled(fit: Estimates, name: str) -> Any:
+    """Return a fit's parameter, with the labels of its entries."""
+    value, inside = fit.params[name], [x[len(name) + 1 : -1] for x in fit.labels if x.startswith(f"{name}[")]
+    if getattr(value, "ndim", None) == 1:
+        return pd.Series(np.asarray(value), inside)
+    if getattr(value, "ndim", None) == 2 and all(x.count(",") == 1 for x in inside):
+        pairs = np.reshape([x.split(",") for x in inside], (*value.shape, 2))
+        return pd.DataFrame(np.asarray(value), pairs[:, 0, 0], pairs[0, :, 1])
+    return value
+
+
+def observations(panel: Panel, primitives: Primitives) -> Units:
+    """Return what the likelihood takes as independent: the rows, or with unobserved types the units."""
+    return Units.of(panel.table, panel.kept, None) if primitives.types is None else panel.units
+
+
+def feasible_choices(
+    panel: Panel, primitives: Primitives, params: Any, estimated: EstimatedTransition | None = None
+) -> np.ndarray:
+    """Check the model at some parameters against the panel, and return the mask of the choices that each type has."""
+    horizon, problems = primitives.horizon, primitives.for_each_type(params)
+    shape, ending = problems[0].shape if horizon is None else (horizon, *problems[0].shape), problems[0].ending
+    feasible: Any = np.array([np.broadcast_to(~np.isneginf(np.asarray(own.utility)), shape) for own in problems])
+    if estimated is not None:
+        estimated.check_seen(feasible.reshape(-1, *shape[-2:]).any(axis=0) & (True if ending is None else ~ending))
+    for problem in problems:
+        check_problem(problem, horizon)
     panel.check_within(shape)
-    feasible = np.broadcast_to(~np.isneginf(np.asarray(problem.utility)), shape)
-    panel.refuse(~feasible[panel.cells], "The action taken has a utility of -inf", "Correct the data or the utility.")
+    is_ruled_out = ~feasible.any(axis=0)[panel.cells]
+    panel.refuse(is_ruled_out, "The action taken has a utility of -inf", "Correct the data or the utility.")
     return feasible
 
 
-def _first_stage(counts: np.ndarray, feasible: np.ndarray, given: Any) -> np.ndarray:
-    """Frequencies, with one further observation in each state that is split as all the choices are."""
-    if given is None:
-        pooled = feasible * (counts.reshape(-1, counts.shape[-1]).sum(axis=0) + 0.5)
-        return (counts + pooled / pooled.sum(axis=-1, keepdims=True)) / (counts.sum(axis=-1, keepdims=True) + 1)
-    policy = np.asarray(given, dtype=float)
-    if policy.shape != feasible.shape:
-        raise InputError(f"probabilities has shape {policy.shape}, but the model's choices have {feasible.shape}.")
-    bad = ~(np.abs(policy.sum(axis=-1) - 1) < 1e-6) | ((policy < 0) | ((policy > 0) & ~feasible)).any(axis=-1)
-    if bad.any():
-        raise InputError(
-            f"probabilities is wrong in states {listing(np.unique(np.nonzero(bad)[-1]))}. In each state it must sum "
-            "to one over the actions that can be taken."
-        )
-    return policy / policy.sum(axis=-1, keepdims=True)
+def _check_method(method: str, probabilities: Any, checkpoint: Any) -> None:
+    check_choice("method", method, METHODS)
+    if isinstance(probabilities, str):
+        check_choice("probabilities", probabilities, ["frequencies"])
+    if method == "nfxp" and probabilities is not None:
+        raise InputError('probabilities is the first stage of method="ccp" or "iterated_ccp". Leave it out.')
+    if method == "iterated_ccp" and checkpoint is not None:
+        raise InputError('method="iterated_ccp" is a series of short fits, and takes no checkpoint. Leave it out.')
 
 
-def _iterate(space: Any, data: CellData, options: dict[str, Any]) -> Fit:
-    """Aguirregabiria and Mira's (2002) nested pseudo-likelihood. The true likelihood judges its last point."""
-    steps, rounds, change = 0, 0, np.inf
-    with held_warnings(), Progress("Iterating choice probabilities", unit="round") as progress:
-        while change > 1e-10 and rounds < _MOST_ROUNDS:
-            fit = mle(cell_loglik, space, data, **options)
-            options["starts"] = 1
-            steps, rounds = steps + fit.diagnostics.steps, rounds + 1
-            space = space.starting_at(fit.vector)
-            if not fit.converged:
-                break
-            policy = data.primitives.solve(_joined(fit.params, options["inputs"]), data.policy).choice_probability
-            change, data = np.abs(np.subtract(policy, data.policy)).max(), replace(data, policy=policy)
-            progress.advance()
-        options["max_steps"] = 0
-        last = mle(cell_loglik, space, replace(data, policy=None), **options)
-    failure = ""
-    if not last.converged:
-        cause = f"round {rounds} failed: {fit.diagnostics.failure}" if not fit.converged else ""
-        failure = cause or f'{rounds} rounds did not reach the maximum of the likelihood. Use method="nfxp".'
-    optimizer = f"{fit.diagnostics.optimizer} in {rounds} rounds"
-    return replace(
-        last, diagnostics=replace(last.diagnostics, steps=steps, optimizer=optimizer, failure=failure)
-    ).finalize()
+class _Estimation:
+    """The fits of one model to one sample."""
+
+    def __init__(
+        self, panel: Panel, data: DynamicData, space: Any, feasible: np.ndarray, options: dict[str, Any]
+    ) -> None:
+        self.panel, self.primitives, self.space, self.feasible = panel, data.primitives, space, feasible
+        shape, rows = feasible.shape[1:], options["weights"]
+        self.weights = rows.multipliers[observations(panel, self.primitives).codes]
+        self.data = CellData(self.primitives, panel.counts(shape) > 0, histories=data.histories)
+        in_cells = {} if data.histories else {"weights": RowsInCells(rows, np.ravel_multi_index(panel.cells, shape))}
+        self.options: dict[str, Any] = options | in_cells | {"missing": "allow"}
+
+    def params(self, fit: Fit) -> Any:
+        return _joined(fit.params, self.options["inputs"])
+
+    def maximize(self, policy: Any, start: Fit | None, **changes: Any) -> Fit:
+        """Without a `policy` of choice probabilities, this is the true likelihood."""
+        data, space, options = replace(self.data, policy=policy), self.space, self.options | changes
+        if start is not None:
+            space, options = space.starting_at(start.vector), options | {"starts": 1, "checkpoint": None}
+        elif policy is None and self.primitives.horizon is None and data.histories is None:
+            data = replace(data, start=WarmStart(np.zeros(self.feasible.shape[1])))
+        return mle(cell_loglik if data.histories is None else _MIXTURE, space, data, **options)
+
+    def best_reply(self, fit: Fit, policy: Any) -> Any:
+        return self.primitives.solve(self.params(fit), policy).choice_probability
+
+    def frequencies(self, params: Any, policy: Any) -> np.ndarray:
+        """Return the panel's. With types, each unit counts towards each type by its probability of being one."""
+        shape = self.feasible.shape[1:]
+        if self.data.histories is None:
+            return ccp.frequencies(self.panel.counts(shape, self.weights), self.feasible[0])
+        chances = np.asarray(posterior(params, replace(self.data, policy=policy)))[self.panel.units.codes]
+        counts = (self.panel.counts(shape, self.weights * own) for own in chances.T)
+        return np.array(list(map(ccp.frequencies, counts, self.feasible)))
+
+    def by_probabilities(self, method: str, given: Any, params: Any) -> Fit:
+        pseudo, has_types = ccp.PseudoLikelihood(self.maximize, self.best_reply), self.data.histories is not None
+        is_given, start = not isinstance(given, str | None), None
+        if is_given:
+            ordered = self.primitives.axes.ordered("probabilities", given, "states", "actions")
+            policy = ccp.checked(ordered, self.feasible if has_types else self.feasible[0])
+        else:
+            policy = self.frequencies(params, None)
+        if method == "iterated_ccp":
+            return pseudo.iterated(policy)
+        if has_types and not is_given:  # Arcidiacono and Miller's algorithm, which updates them from the data
+            with held_warnings():
+                start, policy, *_ = pseudo.rounds(
+                    policy, lambda fit, old: self.frequencies(self.params(fit), old), 1e-6
+                )
+        return pseudo.two_step(policy, start, smooths=given is None)
 
 
 def estimate(
     panel: Panel,
-    primitives: Primitives,
-    space: Any,
+    data: DynamicData,
+    estimated: EstimatedTransition | None,
+    start: Any,
+    fixed: Any,
     method: str,
     probabilities: Any,
-    cluster: Any,
-    weights: Any,
     **options: Any,
 ) -> Fit:
-    if method == "nfxp" and probabilities is not None:
-        raise InputError('probabilities is the first stage of method="ccp" or "iterated_ccp". Leave it out.')
-    if method == "iterated_ccp" and options["checkpoint"] is not None:
-        raise InputError('method="iterated_ccp" is a series of short fits, and takes no checkpoint. Leave it out.')
-    inputs, table = options["inputs"], panel.table
-    params = space.layout.build(iter(space.transform.leaves(space.start)))
-    feasible = feasible_choices(panel, primitives, _joined(params, inputs))
-    rows = sampling.rows_kept(table, panel.kept, weights, options.pop("weight_kind"), cluster, options["sample"])
-    rows = with_periods(rows, options["cov"], table)
-    cell = np.ravel_multi_index(panel.cells, feasible.shape)
-    data = CellData(primitives, panel.counts(feasible.shape) > 0)
-    options |= {"weights": RowsInCells(rows, cell), "missing": "allow"}
-    remarks = []
-    if method == "nfxp":
-        warm = WarmStart(np.zeros(len(feasible))) if primitives.horizon is None else None
-        fit = mle(cell_loglik, space, replace(data, start=warm), **options)
-    else:
-        counts = panel.counts(feasible.shape, rows.weights)
-        given = primitives.axes.ordered("probabilities", probabilities, "states", "actions")
-        data = replace(data, policy=_first_stage(counts, feasible, given))
-        if method == "iterated_ccp":
-            fit = _iterate(space, data, options)
-        else:
-            fit = replace(mle(cell_loglik, space, data, **options), loglik=None)
-            thin = np.sum(((counts < 5) & feasible).any(axis=-1))
-            if thin and probabilities is None:
-                remarks.append(
-                    f"{thin:,} of {counts[..., 0].size:,} states have an action seen under 5 times, so the first stage "
-                    'is rough and the estimates biased. Give smoother probabilities, or use method="iterated_ccp".'
-                )
-    fit = fit.with_remarks(*remarks).with_description(f"Dynamic discrete choice by {METHODS[method]}", method=method)
+    """Fit the model. `options` are those of `jm.mle`."""
+    _check_method(method, probabilities, options["checkpoint"])
+    primitives, inputs, units = data.primitives, options["inputs"], observations(panel, data.primitives)
+    sampled = [options.pop(name) for name in ("weights", "weight_kind", "cluster")]
+    rows, remarks = units.sampled(*sampled, options["sample"], options["cov"]), units.remarks  # type: ignore[call-arg]
+    if first := estimated and estimated.fit(rows, units.codes, options["correction"]):
+        _joined(first.params, inputs)
+        inputs, remarks = first.with_input_params(inputs) if inputs else first, [*remarks, *first.diagnostics.remarks]
+    space = starting_space(start, fixed, primitives, estimated is not None, inputs)
+    params = _joined(space.layout.build(iter(space.transform.leaves(space.start))), inputs)
+    feasible = feasible_choices(panel, primitives, params, estimated)
+    fits = _Estimation(panel, data, space, feasible, options | {"weights": rows, "inputs": inputs})
+    fit = fits.maximize(None, None) if method == "nfxp" else fits.by_probabilities(method, probabilities, params)
+    if len(panel.moves[0]) and (remark := impossible_moves(panel, primitives.at(fits.params(fit)))):
+        warn(remark)
+        remarks.append(remark)
+    if panel.has_histories and not len(panel.moves[0]):
+        remarks.append("No unit is seen in consecutive periods, so the transition was not checked against the panel.")
+    title = f"Dynamic discrete choice{f' with {primitives.types} types' * bool(primitives.types)} by {METHODS[method]}"
+    fit = fit.with_remarks(*remarks, *latent_types.initial_conditions(panel, primitives))
+    fit = fit.with_description(title, method=method)
     return fit if inputs is None else fit.with_input_params(inputs)

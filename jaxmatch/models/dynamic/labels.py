@@ -23,6 +23,7 @@ class Axes:
 
     states: tuple[Any, ...] | None = None
     actions: tuple[Any, ...] | None = None
+    state_columns: tuple[str, ...] = ()  # if there are several, in which case each state is a tuple
 
     def ordered(self, option: str, value: Any, *axes: str) -> Any:
         """Return a Series or a DataFrame, or a list of such, as floats in the model's order. Arrays stay as they are.
@@ -53,10 +54,25 @@ class Axes:
             value = [matrices[at] for at in self._order("transition", keys, "actions")]
         return self.ordered("transition", value, "states", "states")
 
+    def positions(self, ending: Any) -> tuple[int, ...]:
+        """Return the position of each action that ends the problem, from the label of one or of several."""
+        given = [] if ending is None else list(ending) if np.ndim(ending) else [ending]
+        if self.actions is None:
+            return tuple(given)
+        found = find_labels(pd.Index(self.actions), given) if given else np.zeros(0, int)
+        if (found < 0).any():
+            raise InputError(f"ending={ending!r} is not among the actions, {listing(self.actions)}.")
+        return tuple(found.tolist())
+
     def _order(self, option: str, given: pd.Index, name: str) -> np.ndarray:
         labels = getattr(self, name)
         wanted = range(len(given)) if labels is None else labels
-        order = find_labels(given, wanted)
+        if name == "states" and self.state_columns:
+            given = given.reorder_levels(self.state_columns) if set(given.names) == set(self.state_columns) else given
+            places = {label: at for at, label in enumerate(given)}
+            order = np.array([places.get(label, -1) for label in wanted])
+        else:
+            order = find_labels(given, wanted)
         if given.is_unique and (order >= 0).all():
             return order
         if is_unlabelled(given):

@@ -1,61 +1,26 @@
-"""From parameters to behaviour, and to the likelihood of the choices seen."""
+"""The likelihood of the choices seen."""
 
 from __future__ import annotations
 
-from collections.abc import Mapping
-from dataclasses import dataclass, field
-from typing import Any
+from dataclasses import dataclass
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 from jaxtyping import Float, Int
 
-from jaxmatch.errors import InputError, listing, suggestion
-from jaxmatch.models.dynamic.kernels.bellman import BellmanProblem, DynamicSolution, as_problem, solve_problem
-from jaxmatch.models.dynamic.kernels.transitions import SparseTransition
-from jaxmatch.models.dynamic.labels import Axes
+from jaxmatch.models.dynamic.primitives import Primitives
+from jaxmatch.numerics.guarded import logsumexp, safe_log
 from jaxmatch.numerics.outputs import WarmStart
 
 
-def depends_on_params(part: Any) -> bool:
-    return callable(part) and not isinstance(part, SparseTransition)
+class Histories(NamedTuple):
+    """Each unit's distinct choices, padded to one length."""
 
-
-def _evaluated(part: Any, params: Any) -> Any:
-    try:
-        return part(params) if depends_on_params(part) else part
-    except KeyError as error:
-        name = error.args[0] if error.args else None
-        if not (isinstance(params, Mapping) and isinstance(name, str)) or name in params:
-            raise
-        raise InputError(
-            f"The model's functions ask for {name!r}, but the parameters are {listing(params, 9)}."
-            f"{suggestion(name, params)} Pass a fit of this model, or a dict with every parameter."
-        ) from error
-
-
-@jax.tree_util.register_dataclass
-@dataclass(frozen=True)
-class Primitives:
-    """The parts of a problem, each given outright or as a function of the parameters."""
-
-    utility: Any
-    transition: Any
-    discount: Any
-    terminal: Any
-    horizon: int | None = field(metadata={"static": True})
-    axes: Axes = field(default=Axes(), metadata={"static": True})
-
-    def at(self, params: Any) -> BellmanProblem:
-        parts = self.utility, self.transition, self.discount, self.terminal
-        utility, transition, discount, terminal = (_evaluated(part, params) for part in parts)
-        utility = self.axes.ordered("utility", utility, "states", "actions")
-        terminal = self.axes.ordered("terminal", terminal, "states")
-        return as_problem(utility, self.axes.transition(transition), discount, self.horizon, terminal)
-
-    def solve(self, params: Any, policy: Array | None = None, start: Array | None = None) -> DynamicSolution:
-        return solve_problem(self.at(params), self.horizon, policy, start)
+    cells: tuple[Int[Array, "units choices"], ...]  # any period, then the state and the action
+    counts: Float[Array, "units choices"]  # zero in the padding
+    first_state: Int[Array, " units"]
 
 
 @jax.tree_util.register_dataclass
@@ -65,9 +30,14 @@ class DynamicData:
 
     primitives: Primitives
     cells: tuple[Int[Array, " rows"], ...]  # any period, then the state and the action
+    histories: Histories | None = None  # only with types
 
 
 def row_loglik(params: Any, data: DynamicData) -> Float[Array, " rows"]:
+    """With types, there is a number for each unit."""
+    if data.histories is not None:
+        joint, converged = log_joint(params, CellData(data.primitives, None, histories=data.histories))
+        return jnp.where(converged.all(), logsumexp(joint, axis=1), jnp.nan)
     solved = data.primitives.solve(params)
     rows = solved.log_choice_probability.at[data.cells].get(mode="fill", fill_value=jnp.nan)
     return jnp.where(solved.converged, rows, jnp.nan)
@@ -82,6 +52,7 @@ class CellData:
     seen: Any  # mask of the cells that have rows
     policy: Any = None  # choice probabilities, for the pseudo-likelihood
     start: WarmStart | None = None
+    histories: Histories | None = None
 
 
 def cell_loglik(params: Any, data: CellData, *inputs: Any) -> tuple[Float[Array, " cells"], Any]:
@@ -90,3 +61,18 @@ def cell_loglik(params: Any, data: CellData, *inputs: Any) -> tuple[Float[Array,
     solved = data.primitives.solve(params, data.policy, None if data.start is None else data.start.value)
     logs = jnp.where(data.seen, solved.log_choice_probability, 0.0).ravel()
     return logs, (solved.converged, None if data.start is None else WarmStart(solved.value))
+
+
+def log_joint(params: Any, data: CellData, *inputs: Any) -> tuple[Float[Array, "units types"], Array]:
+    """The log probability of each unit's choices and of its being each type, with the solvers' flags."""
+    assert data.histories is not None
+    params, (cells, counts, first_state) = inputs[0] | params if inputs else params, data.histories
+    solved = data.primitives.solve(params, data.policy)
+    logs = jnp.moveaxis(solved.log_choice_probability, 0, -1).at[cells].get(mode="fill", fill_value=jnp.nan)
+    choices = (counts[..., None] * jnp.where(counts[..., None] > 0, logs, 0.0)).sum(axis=1)
+    return choices + safe_log(data.primitives.first_state_weights(params, solved))[first_state], solved.converged
+
+
+def posterior(params: Any, data: CellData) -> Float[Array, "units types"]:
+    """The probability that each unit is of each type, given its history."""
+    return jax.nn.softmax(log_joint(params, data)[0], axis=1)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Mapping, Sequence
+from functools import partial
 from typing import Any
 
 import equinox as eqx
@@ -12,47 +13,33 @@ import numpy as np
 import pandas as pd
 from jax import Array
 
-from jaxmatch.errors import InputError, check_choice, listing, suggestion
+from jaxmatch.errors import InputError, listing, suggestion
+from jaxmatch.frames.checks import require_columns
 from jaxmatch.frames.files import as_table
 from jaxmatch.inference import (
     Estimates,
     Fit,
     Likelihood,
     Model,
-    changed_start,
     check_fit,
+    fit_behind,
     fitted_weights,
     with_fit_options,
 )
 from jaxmatch.limits import check_size
+from jaxmatch.models.dynamic import counterfactuals, latent_types
+from jaxmatch.models.dynamic.counterfactuals import Behaviour, first_states
 from jaxmatch.models.dynamic.data import Panel
-from jaxmatch.models.dynamic.estimation import METHODS, estimate, feasible_choices
-from jaxmatch.models.dynamic.kernels import bellman, transitions
-from jaxmatch.models.dynamic.kernels.bellman import DynamicSolution
-from jaxmatch.models.dynamic.kernels.long_run import stationary_distribution
-from jaxmatch.models.dynamic.likelihood import DynamicData, Primitives, depends_on_params, row_loglik
-from jaxmatch.numerics.control_flow import is_traced
-
-
-def _as_pytree(part: Any) -> Any:
-    """A plain function becomes a pytree without leaves, so that the model's data can pass through `jit`."""
-    if not callable(part):
-        return part if part is None else jnp.asarray(part, dtype=float)
-    return jax.tree_util.Partial(part) if jax.tree_util.all_leaves([part]) else part
+from jaxmatch.models.dynamic.estimation import estimate, observations, starting_space
+from jaxmatch.models.dynamic.frequencies import EstimatedTransition, Frequencies
+from jaxmatch.models.dynamic.kernels.bellman import MOST_PERIODS, DynamicSolution
+from jaxmatch.models.dynamic.likelihood import CellData, DynamicData, posterior, row_loglik
+from jaxmatch.models.dynamic.prediction import shares_by_state
+from jaxmatch.models.dynamic.primitives import Primitives, as_pytree
 
 
 def _values(params: Any) -> Any:
     return params.params if isinstance(params, Estimates) else params
-
-
-def _checked_transition(transition: Any) -> Any:
-    if depends_on_params(transition):
-        return _as_pytree(transition)
-    transition = transitions.as_transition(transition)
-    if not callable(transition) and (transition.ndim not in (3, 4) or transition.shape[-1] != transition.shape[-2]):
-        raise InputError(f"transition has shape {transition.shape}. It must be (actions, states, states).")
-    transitions.check_rows(transition, transition.next_state.shape[:2] if callable(transition) else (), None)
-    return transition
 
 
 class DynamicChoice(Model):
@@ -68,19 +55,30 @@ class DynamicChoice(Model):
             To keep large arrays out of compiled code, bind them with `jax.tree_util.Partial`.
         transition: An (A, S, S) array, a `SparseTransition` or a DataFrame or SciPy sparse matrix for each action,
             in a list or a dict by action; or a function of `params` that returns any form that `solve` takes.
+            `Frequencies()` estimates it from the panel.
         discount: A number, or a function of `params`.
         horizon: The number of periods. The default is infinitely many.
         terminal: (S,), the value after the last period, or a function of `params`. The default is zero.
-        state: The column of states, which are whole numbers from 0 unless `states` is given.
-        action: The column of actions. Likewise.
-        period: With a horizon, the column of periods, from 0.
-        states: The states' labels, in the order of the utility's rows.
+        state: The column of states, which are whole numbers from 0 unless `states` is given; or a list of columns.
+        action: The column of actions, which are whole numbers from 0 unless `actions` is given.
+        period: The column of periods, which rise by 1. With a horizon they start from 0.
+        states: The states' labels, in the order of the utility's rows. For several columns, give a table or MultiIndex
+            of the states, or a dict of each column's labels, whose combinations run with the last column fastest.
         actions: The actions' labels, in the order of its columns.
         missing: `"raise"`, or `"drop"` to leave out rows that lack a state, action or period.
+        unit: The column that says whose choice each row is. The default is `"unit"`, if the table has it. With units
+            and periods, the fit warns of any move in the panel that the transition rules out.
+        ending: An action after which there is no future, such as exit, or a list of several. Its utility is the whole
+            of its value, and its rows of the transition are not used.
+        types: The number of unobserved types, one of which each unit is for good. The utility then has a first axis
+            of types, and the discount and terminal value may. The fit adds the parameter `"type_shares"`.
+        type_shares: How types relate to a unit's first state. By default they do not. `"stationary"` takes that state
+            as a draw from its type's long run. A function of `params` returns the shares in each state, (S, types).
     """
 
     _data: DynamicData = eqx.field(repr=False)
     _panel: Panel = eqx.field(static=True, repr=False)
+    _estimated: EstimatedTransition | None = eqx.field(static=True, repr=False)
 
     def __init__(
         self,
@@ -91,27 +89,40 @@ class DynamicChoice(Model):
         *,
         horizon: int | None = None,
         terminal: Any = None,
-        state: str = "state",
+        state: str | Sequence[str] = "state",
         action: str = "action",
         period: str = "period",
-        states: Sequence[Any] | None = None,
+        states: Any = None,
         actions: Sequence[Any] | None = None,
         missing: str = "raise",
+        unit: str | None = None,
+        ending: Any = None,
+        types: int | None = None,
+        type_shares: Any = None,
     ) -> None:
-        if not callable(utility):
-            raise InputError("utility must be a function that takes the parameters and returns (states, actions).")
+        if any(part is None for part in (utility, transition, discount)):
+            raise InputError(
+                "The model needs a utility, a transition and a discount. To estimate the transition, give "
+                "dynamic.Frequencies()."
+            )
         if horizon is not None:
-            check_size("horizon", horizon, bellman.MOST_PERIODS)
-        if not (callable(discount) or is_traced(discount)):
-            if np.ndim(discount) or np.asarray(discount).dtype.kind not in "iuf":
-                raise InputError(f"discount must be a number, or a function of the parameters, not {discount!r}.")
-            bellman.check_discount(discount, horizon)
-        columns = [state, action] if horizon is None else [period, state, action]
-        self._panel = Panel.of(as_table(panel, state, action, period), columns, states, actions, missing)
-        axes = self._panel.axes()
-        transition, terminal = axes.transition(transition), axes.ordered("terminal", terminal, "states")
-        parts = _as_pytree(utility), _checked_transition(transition), _as_pytree(discount), _as_pytree(terminal)
-        self._data = DynamicData(Primitives(*parts, horizon, axes), jax.device_put(self._panel.cells))
+            check_size("horizon", horizon, MOST_PERIODS)
+        latent_types.check_types(types, type_shares, horizon is None and ending is None)
+        table, columns = as_table(panel, state, action, period, unit or "unit"), (period, state, action)
+        require_columns(table, [] if unit is None else [unit, period])
+        has_frequencies, histories = isinstance(transition, Frequencies), (unit or "unit", period)
+        labelled = table, columns[horizon is None :], states, actions
+        self._panel = seen = Panel.of(*labelled, missing, *histories, has_frequencies or types is not None)
+        last = horizon - 1 if horizon is not None and terminal is None else None
+        self._estimated = EstimatedTransition(seen, transition.given, last) if has_frequencies else None
+        axes, is_stationary = seen.axes(), isinstance(type_shares, str)
+        of_types = types, None if is_stationary else as_pytree(type_shares), is_stationary
+        empty = Primitives(None, None, None, None, horizon, axes, axes.positions(ending), *of_types)
+        transition = transition if self._estimated is None else self._estimated.function
+        primitives = empty.with_parts(utility, transition, discount, terminal)
+        self._data = DynamicData(
+            primitives, jax.device_put(seen.cells), latent_types.histories_of(seen) if types else None
+        )
 
     def __repr__(self) -> str:
         return f"DynamicChoice({len(self._data.cells[0]):,} choices, horizon={self._data.primitives.horizon})"
@@ -123,17 +134,18 @@ class DynamicChoice(Model):
 
     @staticmethod
     def loglik(params: Any, data: DynamicData) -> Array:
-        """(rows,): the log probability of each action seen, for `jm.mle`. It is NaN if the model cannot be solved."""
+        """Return the log probability of each action seen, or with types of each unit's. It is NaN if unsolved."""
         return row_loglik(_values(params), data)
 
     def problem(self, start: Any = None, *, fixed: Mapping[str, Any] | None = None) -> Likelihood:
         """Return the likelihood of the choices by the nested fixed point, for `jm.estimate` with `model.data`.
 
         The arguments are those of `fit`. `start` is needed, since only it says which parameters the utility takes.
+        A transition from `Frequencies` is taken as known here.
         """
         if start is None:
             raise InputError('Give the starting parameters, as in model.problem({"cost": 1.0}).')
-        return Likelihood(self.loglik, changed_start(start, fixed=fixed))
+        return Likelihood(self.loglik, starting_space(start, fixed, self._data.primitives, self._estimated is not None))
 
     @with_fit_options("device")
     def fit(
@@ -156,32 +168,116 @@ class DynamicChoice(Model):
             fixed: Values to hold, by a parameter's name or an entry's label, such as `{"cost": 10}`.
             inputs: An earlier fit, such as one of the transition, whose parameters are a dict. They join `params`, in
                 the model's functions and in the result, and the errors carry their uncertainty.
-            probabilities: The first stage, (S, A) or (horizon, S, A). The default is the panel's frequencies, with
-                one further observation in each state that is split as all the choices are.
+            probabilities: The first stage, in the shape of `model.solve(fit).choice_probability`. `"frequencies"` is
+                the panel's, with one further observation in each state that is split as all the choices are. The
+                default starts from those, and replaces them by the model's own until that moves no estimate by a
+                tenth of its standard error.
         """
-        check_choice("method", method, METHODS)
-        space = changed_start(start, fixed=fixed, inputs=inputs)
-        return estimate(self._panel, self._data.primitives, space, method, probabilities, inputs=inputs, **options)
+        parts = self._panel, self._data, self._estimated
+        return estimate(*parts, start, fixed, method, probabilities, inputs=inputs, **options)
 
     def refit_options(self, fit: Fit, arguments: Mapping[str, Any]) -> dict[str, Any]:
         """Start each refit from the fit's estimates if it records their constraints, with one search."""
         return {"start": fit if fit.records_constraints else arguments.get("start", fit), "starts": 1}
 
     def solve(self, params: Any) -> DynamicSolution:
-        """Values and choice probabilities, at a fit or at any `params`."""
+        """Values and choice probabilities, at a fit or at any `params`. With types, they have a first axis of those."""
+        return self._data.primitives.checked_solution(_values(params))
+
+    def transition_at(self, params: Any) -> Any:
+        """Return the transition at a fit or at any `params`, in a form that `dynamic.solve` takes."""
+        return self._data.primitives.at(_values(params)).transition
+
+    def _weights(self, params: Any) -> np.ndarray:
+        """Return each row's weight in a fit, or in the one whose `derive` passed `params`. Otherwise they are equal."""
+        units = observations(self._panel, self._data.primitives)
+        return fitted_weights(fit_behind(params), units.table[0].index, units.table[1])[units.codes]
+
+    def _first_states(self, params: Any, initial: Any, weights: np.ndarray) -> np.ndarray:
         primitives = self._data.primitives
-        problem = primitives.at(_values(params))
-        bellman.check_problem(problem, primitives.horizon)
-        return bellman.solve_problem(problem, primitives.horizon)
+        return first_states(self._panel, primitives, primitives.at(_values(params)).shape[0], initial, weights)
+
+    def _type_shares(self, params: Any, weights: np.ndarray) -> Array:
+        """Return each type's share of the population that the panel samples."""
+        if self._data.primitives.types is None:
+            return jnp.ones(1)
+        first = self._first_states(params, None, weights)
+        return first @ self._data.primitives.prior(_values(params), len(first))
 
     def long_run(self, params: Any) -> Array:
         """(S, A): the long-run share of periods in each state with each action, at a fit or at any `params`."""
-        if self._data.primitives.horizon is not None:
-            raise InputError("A model with a horizon has no long run. Use model.solve, or dynamic.simulate_panel.")
-        params = _values(params)
-        solved = self.solve(params)
-        shares = stationary_distribution(solved.choice_probability, self._data.primitives.at(params).transition)
-        return jnp.where(solved.converged, shares, jnp.nan)
+        behaviour = Behaviour.of(self._data.primitives, _values(params))
+        return behaviour.long_run(self._type_shares(params, self._weights(params)))
+
+    def path(self, params: Any, periods: int | None = None, initial: Any = None) -> Array:
+        """Return the share of a population in each state with each action, with shape (periods, S, A).
+
+        Those who have ended the problem are in no state, so the shares then sum to less than one.
+
+        Args:
+            params: A fit, or any parameters.
+            periods: How many to follow. The default is the horizon.
+            initial: The state in which all start, or the share that starts in each. The default is the panel's states
+                in period 0 if there is a horizon, or else each unit's first, or without units those of all the rows.
+                A fit's weights count, also inside `fit.derive`. The shares are taken as known.
+        """
+        primitives, first = self._data.primitives, self._first_states(params, initial, self._weights(params))
+        return Behaviour.of(primitives, _values(params)).path(
+            primitives.population(_values(params), first, _values(params)), periods
+        )
+
+    def counterfactual(
+        self,
+        fit: Estimates,
+        *,
+        params: Any = None,
+        utility: Callable[[Any], Any] | None = None,
+        transition: Any = None,
+        discount: Any = None,
+        terminal: Any = None,
+        periods: int | None = None,
+        initial: Any = None,
+        outcomes: Mapping[str, Any] | None = None,
+        level: float = 0.95,
+    ) -> pd.DataFrame:
+        """Compare the fitted model with one in which some parts are changed, with intervals by the delta method.
+
+        Args:
+            fit: A fit of this model.
+            params: New values by a parameter's name or an entry's label, or a function from the estimates to all
+                the new parameters.
+            utility: In place of the model's own, in any form that the model takes.
+            transition: In place of the model's own. A function of the parameters may call `model.transition_at`.
+            discount: In place of the model's own.
+            terminal: In place of the model's own.
+            periods: How many to follow. The default is the horizon, or without one the long run alone.
+            initial: Where the population starts, as in `path`.
+            outcomes: Further amounts to average, by name. Each has a value for each state, or each state and action.
+            level: The confidence level of the intervals.
+
+        Returns:
+            A table with rows for the `"baseline"`, the `"counterfactual"` and the `"change"`. Each has the share that
+            takes each action, any `outcomes`, and the `"value"` that the population expects at its start.
+
+        Example:
+            `model.counterfactual(fit, params=lambda p: p | {"RC": p["RC"] / 2}).loc["change"]`
+        """
+        check_fit(fit)
+        own, weights = self._data.primitives, self._weights(fit)
+        models, first = (
+            (own, own.with_parts(utility, transition, discount, terminal)),
+            self._first_states(fit, initial, weights),
+        )
+        shares, actions = partial(self._type_shares, weights=weights), self._panel.axis(1, own.at(fit.params).shape[1])
+        return counterfactuals.compare(fit, models, params, first, shares, actions, periods, outcomes, level)
+
+    def type_probabilities(self, fit: Estimates) -> pd.DataFrame:
+        """Return the probability that each unit is of each type, given its history. Types are numbered from 0."""
+        check_fit(fit)
+        if self._data.histories is None:
+            raise InputError("The model has no unobserved types. Give their number, as in types=2.")
+        chances = posterior(fit.params, CellData(self._data.primitives, None, histories=self._data.histories))
+        return pd.DataFrame(np.asarray(chances), self._panel.units.table[0].index).rename_axis(columns="type")
 
     def demand_curve(self, params: Any, cost: str, multiples: Any) -> Array:
         """(multiples, A): how often each action is taken in the long run, when `params[cost]` is multiplied by each.
@@ -201,22 +297,8 @@ class DynamicChoice(Model):
     def predict(self, fit: Estimates, *, level: float = 0.95) -> pd.DataFrame:
         """A row per state and action (and period): the state's visits, and the action's observed and predicted share.
 
-        Visits and shares use the fit's weights. The prediction's interval is normal in its log odds.
+        Visits and shares use the fit's weights. The prediction's interval is normal in its log odds. Types are mixed
+        in their estimated shares of each state's visits.
         """
-        from scipy.special import expit
-
         check_fit(fit)
-        feasible = feasible_choices(self._panel, self._data.primitives, fit.params)
-        counts = self._panel.counts(feasible.shape, fitted_weights(fit, self._panel.table.index, self._panel.kept))
-        open_choice = feasible & (feasible.sum(axis=-1, keepdims=True) > 1)
-        logs = fit.derive(lambda p: jnp.where(open_choice, self.solve(p).log_choice_probability, 0.0)).tidy(level)
-        predicted = np.exp(logs["estimate"].to_numpy()) * feasible.ravel()
-        with np.errstate(all="ignore"):
-            rest = -np.expm1(logs["estimate"].to_numpy())
-            odds, reach = np.log(predicted / rest), (logs["ci_high"] - logs["estimate"]).to_numpy() / rest
-            visits = np.broadcast_to(counts.sum(axis=-1, keepdims=True), counts.shape).ravel()
-            columns = {"visits": visits, "observed": counts.ravel() / visits, "predicted": predicted}
-            columns |= {"ci_low": expit(odds - reach), "ci_high": expit(odds + reach)}
-        axes = [self._panel.axis(which, size) for which, size in enumerate(feasible.shape[-2:])]
-        periods = [pd.RangeIndex(len(feasible), name=self._panel.columns[0])] if feasible.ndim == 3 else []
-        return pd.DataFrame(columns, index=pd.MultiIndex.from_product(periods + axes))
+        return shares_by_state(self._panel, self._data, fit, self._weights(fit), level)

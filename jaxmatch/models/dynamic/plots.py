@@ -68,10 +68,12 @@ def plot_fit(
     """
     at, actions = _position(model, fit, action)
     table = model.predict(fit, level=level).xs(actions[at], level=-1)
-    if table.index.nlevels == 2:
+    if model.data.primitives.horizon is not None:
         if period not in table.index.levels[0]:
             raise InputError(f"period={period!r} is beyond the horizon. Periods are numbered from 0.")
         table = table.xs(period)
+    if table.index.nlevels > 1:  # several state columns
+        table.index = pd.Index([", ".join(map(str, x)) for x in table.index], name=", ".join(table.index.names))
     names = plots.Names(rename, actions, [x for x in table.index if not isinstance(x, int | float)])
     states = [x if isinstance(x, int | float) else plots.literal(names(x)) for x in table.index]
     if len(set(states)) < len(states):

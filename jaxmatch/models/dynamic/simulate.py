@@ -41,6 +41,7 @@ def simulate_panel(
     periods: int | None = None,
     first_state: Any = 0,
     seed: int = 0,
+    ending: Any = None,
 ) -> pd.DataFrame:
     """Paths under given behaviour, with columns unit, period, state and action.
 
@@ -51,15 +52,17 @@ def simulate_panel(
         periods: Their length. The default is the horizon.
         first_state: One for all paths, or one each.
         seed: For the draws.
+        ending: The position of an action at which a path stops, or a list of several.
     """
     policy = np.asarray(choice_probability, dtype=float)
     horizon = len(policy) if policy.ndim == 3 else None
-    motion = bellman.as_problem(policy, transition, 0.0, horizon, None).transition
+    problem = bellman.as_problem(policy, transition, 0.0, horizon, None, ending)
+    motion, stops = problem.transition, np.zeros(policy.shape[-1], bool) if problem.ending is None else problem.ending
     if callable(motion) and not isinstance(motion, SparseTransition):
         raise InputError("Paths cannot be drawn from expectations. Give the transition as an array or in sparse form.")
     if not (np.all(policy >= 0) and np.allclose(policy.sum(axis=-1), 1)):
         raise InputError("choice_probability must sum to one in every state. Check that the solution converged.")
-    transitions.check_rows(motion, policy.shape[-2:], policy > 0)
+    transitions.check_rows(motion, policy.shape[-2:], (policy > 0) & ~stops)
     periods = horizon if periods is None else periods
     _check_rows(("units", units), ("periods", periods))
     successors = np.shape(motion.next_state if isinstance(motion, SparseTransition) else motion)[-1]
@@ -76,12 +79,15 @@ def simulate_panel(
         if isinstance(motion, SparseTransition):
             reached = np.asarray(motion.next_state)
             which = _draw(rng, np.broadcast_to(motion.probability, reached.shape)[state, action])
-            state = reached[state, action, which]
+            moved = reached[state, action, np.where(stops[action], 0, which)]
         else:
-            state = _draw(rng, (np.asarray(motion)[t] if motion.ndim == 4 else np.asarray(motion))[action, state])
+            moved = _draw(rng, (np.asarray(motion)[t] if motion.ndim == 4 else np.asarray(motion))[action, state])
+        state = np.where(stops[action], state, moved)
     unit, period = np.indices((units, periods)).reshape(2, -1)
     states, actions = np.transpose(paths, (1, 2, 0)).reshape(2, -1)
-    return pd.DataFrame({"unit": unit, "period": period, "state": states, "action": actions})
+    ends = stops[actions].reshape(units, periods)
+    table = pd.DataFrame({"unit": unit, "period": period, "state": states, "action": actions})
+    return table[(ends.cumsum(axis=1) == ends).ravel()].reset_index(drop=True) if ends.any() else table
 
 
 @marks_unconverged

@@ -252,14 +252,28 @@ def test_averaged_incidence_holds_no_array_for_all_the_rows():
     assert sizes[1].temp_size_in_bytes < 1.2 * sizes[0].temp_size_in_bytes
 
 
-def test_a_spell_with_a_missing_value_is_dropped_whole():
-    table = split(late_entrants(0, 60, 0.0)).reset_index(drop=True)
-    twice = table["id"][table["id"].duplicated()].iloc[0]
-    table.loc[(table["id"] == twice).idxmax(), "x"] = np.nan
-    options = {"hazard": "exponential", "entry": "entry", "spell": "id"}
-    fit = CompetingRisks(table, "x", missing="drop", **options).fit()
-    assert "2 rows were left out" in str(fit.summary())
-    assert_allclose(fit.loglik, CompetingRisks(table[table["id"] != twice], "x", **options).fit().loglik)
+def test_a_spell_is_censored_where_it_first_lacks_a_value():
+    ends = np.random.default_rng(0).exponential(8, 3000)
+    unit, year = np.nonzero(ends[:, None] > np.arange(12))
+    table = pd.DataFrame({"id": unit, "time": np.minimum(ends[unit], year + 1), "event": 1 * (ends[unit] < year + 1)})
+    table["x"] = np.where(np.random.default_rng(1).random(len(table)) < 0.1, np.nan, unit % 2)
+    seen = table[table["x"].isna().groupby(table["id"]).cumsum() == 0]
+    options = {"hazard": "exponential", "spell": "id"}
+    fit = CompetingRisks(table.sample(frac=1, random_state=0), "x", missing="drop", **options).fit()
+    assert f"{len(table) - len(seen):,} rows were left out" in " ".join(fit.diagnostics.remarks)
+    assert_allclose(fit.loglik, CompetingRisks(seen, "x", **options).fit().loglik)
+    assert fit.wald(lambda p: p["beta"][:, 0] - np.r_[-np.log(8), 0]).p_value > 0.01
+
+
+def test_rows_that_continue_one_another_in_a_group_warn():
+    with pytest.warns(jm.JaxmatchWarning, match="name its column with spell="):
+        CompetingRisks(split(late_entrants(0, 60, 0.0).assign(entry=0.0)), entry="entry", group="id")
+
+
+def test_an_empty_lower_limit_is_zero():
+    table = pd.DataFrame({"low": [np.nan, 1.0], "high": [2.0, np.nan]})
+    model = CompetingRisks(table, time=("low", "high"), event=None, hazard="exponential", missing="drop")
+    assert_allclose(model.loglik({"beta": np.zeros((1, 1))}, model.data), [np.log(1 - np.exp(-2)), -1])
 
 
 def test_the_bootstrap_draws_spells():
@@ -280,6 +294,7 @@ ROWS = pd.DataFrame({"id": [1, 1, 2], "entry": [0, 1, 0.5], "time": [1, 2, 3], "
         ({"event": 1}, {"spell": "id"}, "ends, but has a later row, in row 0"),
         ({}, {"time": ("high", "time")}, "upper limit is below 'high' in row 1"),
         ({"high": [1, np.inf, 3], "event": [0, 1, 2]}, {"time": ("time", "high")}, "no upper limit in row 1"),
+        ({"high": [1, np.nan, 3]}, {"time": ("time", "high")}, "no upper limit in row 1"),
         ({"g": [1, 2, 2]}, {"spell": "id", "group": "g"}, "'g' changes within an observation in row 1"),
         ({}, {"breaks": [1]}, "go together"),
         ({}, {"hazard": "piecewise", "breaks": [2, 1]}, "must be rising"),

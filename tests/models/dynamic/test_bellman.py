@@ -178,3 +178,24 @@ def test_other_bad_input_and_a_row_that_cannot_be_reached():
         with pytest.raises(jm.InputError, match=message):
             dynamic.solve(*arguments, 0.9)
     assert_allclose(*(dynamic.solve(UTILITY, t, 0.9).value for t in (TRANSITION, with_row(0, action=2, state=1))))
+
+
+@pytest.mark.parametrize("order", ["rising", "falling", "shuffled"])
+def test_the_preconditioned_solver_agrees_with_the_matrix_in_any_order_of_states(order):
+    wear, price = np.indices((60, 10)).reshape(2, -1)
+    rise, move = np.indices((3, 3)).reshape(2, -1)
+    worn = np.minimum(np.stack([wear, 0 * wear], axis=1)[:, :, None] + rise, 59)
+    reached = 10 * worn + np.clip(price[:, None, None] + move - 1, 0, 9)
+    at = {"rising": np.arange(600), "falling": np.arange(600)[::-1]}.get(
+        order, np.random.default_rng(0).permutation(600)
+    )
+    law = dynamic.SparseTransition(np.argsort(at)[reached[at]], np.full(9, 1 / 9))
+    matrix = np.eye(600)[law.next_state].mean(axis=2).swapaxes(0, 1)
+
+    def replacements(cost, transition):
+        flow = -jnp.column_stack([wear[at] / 100, cost * (0.5 + price[at] / 10)])
+        return dynamic.solve(flow, transition, 0.9999).choice_probability[:, 1].mean()
+
+    expected = jax.value_and_grad(replacements)(6.0, matrix)
+    assert_allclose(jax.value_and_grad(replacements)(6.0, law), expected, rtol=1e-8)
+    assert_allclose(jax.jacfwd(replacements)(6.0, law), expected[1], rtol=1e-8)

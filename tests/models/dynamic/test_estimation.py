@@ -48,6 +48,15 @@ def test_rusts_bus_engines(public_data, method, groups, published, estimates, lo
     assert_allclose(fit.with_cov("opg").tidy()["std_error"], opg, **DIGITS)
 
 
+def test_a_rough_first_stage_is_smoothed_or_warned_of(public_data):
+    model = build(public_data("rust_bus.csv").query("period > 0"), action="decision")
+    fit = model.fit(START, "ccp")
+    assert np.all(abs(fit.vector - [9.7558, 2.6275]) < 0.15 * fit.tidy()["std_error"])
+    assert "theta from 1.3 to" in fit.diagnostics.remarks[0]
+    with pytest.warns(jm.JaxmatchWarning, match="would move theta from 1.3 to"):
+        assert_allclose(model.fit(START, "ccp", probabilities="frequencies").params["theta"], 1.30, atol=0.005)
+
+
 @pytest.mark.slow
 def test_the_derivative_of_rusts_replacement_cost_in_the_discount_factor(public_data):
     table = public_data("rust_bus.csv").query("period > 0")

@@ -15,6 +15,7 @@ from jaxmatch.models.duration.kernels import histories
 from jaxmatch.models.duration.kernels.baselines import Params, burr
 from jaxmatch.models.duration.kernels.frailty import Posterior
 from jaxmatch.models.duration.kernels.hazards import Spell
+from jaxmatch.numerics.platform import empty_for_device
 from jaxmatch.numerics.quadrature import standard_normal
 from jaxmatch.numerics.scores import with_row_scores
 from jaxmatch.parallel.resources import map_in_batches
@@ -37,7 +38,9 @@ class DurationData:
 
     @classmethod
     def of(cls, design: np.ndarray, log_time: np.ndarray, ended: np.ndarray, hazard: str, nodes: int) -> DurationData:
-        return cls(*jax.device_put((np.column_stack([design, log_time]), ended)), hazard, nodes)  # type: ignore[call-arg]
+        columns = empty_for_device((len(design), design.shape[1] + 1))
+        columns[:, :-1], columns[:, -1] = design, log_time
+        return cls(*jax.device_put((columns, ended)), hazard, nodes)  # type: ignore[call-arg]
 
 
 def _integrated(copies: Params, data: DurationData) -> Float[Array, " rows"]:

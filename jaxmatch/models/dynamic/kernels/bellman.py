@@ -15,12 +15,14 @@ from jaxtyping import Float
 
 from jaxmatch.errors import InputError, check_choice, listing
 from jaxmatch.limits import check_entries, check_size
-from jaxmatch.models.dynamic.kernels import transitions
+from jaxmatch.models.dynamic.kernels import endings, transitions
+from jaxmatch.models.dynamic.kernels.sweeps import gauss_seidel
 from jaxmatch.models.dynamic.kernels.transitions import SparseTransition, as_transition, expectation
 from jaxmatch.numerics import implicit, iterations, krylov
 from jaxmatch.numerics.axes import matching_labels
 from jaxmatch.numerics.guarded import is_known, logsumexp, safe_log
 from jaxmatch.numerics.iterations import VectorMap, largest
+from jaxmatch.numerics.platform import is_cpu
 
 MOST_PERIODS = 1_000_000  # in a horizon or a simulated path
 _DEFAULT_STEPS = {"newton": 500, "iterate": 1_000_000}
@@ -61,6 +63,7 @@ def solve(
     method: str = "newton",
     tolerance: float | None = None,
     max_steps: int | None = None,
+    ending: Any = None,
 ) -> DynamicSolution:
     """Solve `value = logsumexp(utility + discount * transition @ value)` over actions, differentiably to any order.
 
@@ -80,9 +83,11 @@ def solve(
         method: `"newton"`, which is policy iteration, or `"iterate"`, which is relative value iteration.
         tolerance: On `residual`. The default is 1e-13 in 64 bits.
         max_steps: The default is 500 and 1,000,000 for the two methods.
+        ending: The position of an action after which there is no future, such as exit, or a list of several. Its
+            utility is the whole of its value, and its rows of the transition are not used.
     """
     check_choice("method", method, _DEFAULT_STEPS)
-    problem = as_problem(utility, transition, discount, horizon, terminal)
+    problem = as_problem(utility, transition, discount, horizon, terminal, ending)
     if start is not None:
         start = jnp.asarray(start, dtype=float)
         if horizon is not None or start.shape != problem.utility.shape[:1]:
@@ -96,6 +101,7 @@ class BellmanProblem(NamedTuple):
     transition: Any
     discount: Array
     terminal: Array | None
+    ending: Any = None  # the mask of the actions that end the problem
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -108,7 +114,9 @@ class BellmanProblem(NamedTuple):
         return ~transitions.bad_rows(sums, feasible).any() & (discount >= 0)
 
 
-def as_problem(utility: Any, transition: Any, discount: Any, horizon: int | None, terminal: Any) -> BellmanProblem:
+def as_problem(
+    utility: Any, transition: Any, discount: Any, horizon: int | None, terminal: Any, ending: Any = None
+) -> BellmanProblem:
     """Arrays whose shapes agree."""
     utility, discount = jnp.asarray(utility, dtype=float), jnp.asarray(discount, dtype=float)
     transition = as_transition(transition)
@@ -132,7 +140,9 @@ def as_problem(utility: Any, transition: Any, discount: Any, horizon: int | None
         terminal = jnp.asarray(terminal, dtype=float)
         if horizon is None or terminal.shape != (states,):
             raise InputError(f"terminal needs a horizon, and a value for each of the {states} states.")
-    return BellmanProblem(utility, transition, discount, terminal)
+    if (ending := endings.ending_mask(ending, actions)) is not None and not callable(transition):
+        transition = jnp.where(np.broadcast_to(ending[:, None, None], transition.shape), 0.0, transition)
+    return BellmanProblem(utility, transition, discount, terminal, ending)
 
 
 def check_discount(discount: Any, horizon: int | None) -> None:
@@ -153,7 +163,7 @@ def check_problem(problem: BellmanProblem, horizon: int | None) -> None:
     feasible = None
     if is_known(problem.utility):
         utility = np.asarray(problem.utility)
-        feasible = ~np.isneginf(utility)
+        feasible = ~np.isneginf(utility) & (True if problem.ending is None else ~problem.ending)
         bad = ~np.isfinite(utility.max(axis=-1))
         if bad.any():
             raise InputError(
@@ -184,9 +194,21 @@ def solve_problem(
 def _solve(
     problem: BellmanProblem, policy: Any, start: Any, tolerance: Any, steps: Any, horizon: Any, method: str
 ) -> Any:
+    if problem.ending is not None:
+        policy = None if policy is None else endings.with_last_row(policy, 1.0, 0.0)
+        start = None if start is None else jnp.append(start, 0.0)
+        found = _solve(_with_absorbing_state(problem), policy, start, tolerance, steps, horizon, method)
+        by_action = (x[..., :-1, :] for x in (found.choice_probability, found.log_choice_probability))
+        return DynamicSolution(found.value[..., :-1], *by_action, found.converged, found.steps, found.residual)  # type: ignore[call-arg]
     if horizon is not None:
         return _finite(problem, policy, horizon)
     return _infinite(problem, policy, start, tolerance, steps, method)
+
+
+def _with_absorbing_state(problem: BellmanProblem) -> BellmanProblem:
+    transition = endings.with_last_state(problem.transition, problem.ending, problem.shape)
+    terminal = None if problem.terminal is None else jnp.append(problem.terminal, 0.0)
+    return BellmanProblem(endings.with_last_row(problem.utility, 0.0, -jnp.inf), transition, problem.discount, terminal)
 
 
 _compiled = jax.jit(_solve, static_argnames=("horizon", "method"))
@@ -225,15 +247,25 @@ def inverter(residual: VectorMap, states: int) -> implicit.Inverter:
     return implicit.dense(residual) if states <= _LARGEST_DENSE else implicit.matrix_free(residual, krylov.markov)
 
 
-def _iterative(residual: VectorMap, sizes: VectorMap, rough: bool) -> implicit.Inverter:
+def _iterative(
+    residual: VectorMap, sizes: VectorMap, sweeps: implicit.Inverter | None, rough: bool
+) -> implicit.Inverter:
     """An iterative solver's errors are relative to the largest entry, so states of vast values get larger units."""
 
     def invert(w: Array) -> tuple[VectorMap, VectorMap]:
         size = lax.stop_gradient(sizes(w))
         unit = jnp.ldexp(1.0, jnp.maximum(jnp.frexp(size / size.min())[1] - 10, 0)).astype(w.dtype)
-        scaled = implicit.matrix_free(lambda y: residual(unit * y) / unit, partial(krylov.markov, rough=rough))
-        solve, transposed = scaled(w / unit)
-        return lambda b: unit * solve(b / unit), lambda b: transposed(unit * b) / unit
+        products = implicit.with_transpose(jax.linearize(residual, w)[1])
+
+        def solver(product: VectorMap, sweep: VectorMap | None, unit: Array) -> VectorMap:
+            def scaled(f: VectorMap) -> VectorMap:
+                return lambda y: f(unit * y) / unit
+
+            swept = None if sweep is None else scaled(sweep)
+            return lambda b: unit * krylov.markov(scaled(product), b / unit, rough=rough, preconditioner=swept)
+
+        solve, transposed = map(solver, products, (None, None) if sweeps is None else sweeps(w), (unit, 1 / unit))
+        return solve, transposed
 
     return invert
 
@@ -245,7 +277,7 @@ def _infinite(problem: BellmanProblem, policy: Any, start: Any, tolerance: Any, 
     conditioned at any discount, and differences between states keep their digits. The level is the best state's,
     since a ruinous one, as at a floor on consumption, would swamp a mean.
     """
-    utility, transition, discount, _ = problem
+    utility, transition, discount, *_ = problem
     states, ruled_out = problem.shape[0], jnp.isneginf(utility)
     # Rows that miss one by rounding, or along a derivative, leak part of the level.
     leak = jnp.where(ruled_out, 0.0, expectation(transition, jnp.ones(states), problem.shape) - 1) / (1 - discount)
@@ -260,8 +292,14 @@ def _infinite(problem: BellmanProblem, policy: Any, start: Any, tolerance: Any, 
     def residual(w: Array) -> Array:
         return w - _aggregate(choice_values(w), policy)
 
+    def choices(w: Array) -> Array:
+        return jax.nn.softmax(choice_values(w), axis=1) if policy is None else policy
+
+    def sweeps(w: Array) -> tuple[VectorMap, VectorMap]:
+        return gauss_seidel(*lax.stop_gradient((transition, discount * choices(w))))
+
     def jacobian(w: Array) -> Array:
-        chosen = jax.nn.softmax(choice_values(w), axis=1) if policy is None else policy
+        chosen = choices(w)
         moves = jnp.sum(chosen.T[:, :, None] * transition, axis=0)
         level = jnp.sum(chosen * leak, axis=1) - moves.sum(axis=1)
         return jnp.eye(states, dtype=w.dtype) - discount * moves.at[:, best(w)].add(level)
@@ -276,7 +314,8 @@ def _infinite(problem: BellmanProblem, policy: Any, start: Any, tolerance: Any, 
         return lax.stop_gradient(residual(w))
 
     if callable(transition) and states > _LARGEST_DENSE:  # a step need not be exact to be good
-        invert, step = _iterative(residual, sizes, rough=False), _iterative(residual, sizes, rough=True)
+        can_sweep = isinstance(transition, SparseTransition) and is_cpu()  # a sweep is hundreds of small operations
+        invert, step = (_iterative(residual, sizes, sweeps if can_sweep else None, rough) for rough in (False, True))
     else:
         invert = step = implicit.dense(residual) if callable(transition) else implicit.factorized(jacobian)
     valid = problem.is_valid() & (lax.stop_gradient(discount) < 1)

@@ -163,5 +163,6 @@ def check_rows(transition: Any, shape: tuple[int, ...], feasible: Any) -> None:
             fault = "the first has a negative or missing probability, or leads to no known state"
         raise InputError(
             f"The transition's rows do not sum to one at {where}: {fault}. Entry [a, s, t] is the probability of "
-            "moving from s to t under action a. Divide each row by its sum; to end the process, add an absorbing state."
+            "moving from s to t under action a. Divide each row by its sum, and "
+            "name an action that ends the problem in ending=."
         )

@@ -1,0 +1,26 @@
+"""Where a population is in each period, from a given start."""
+
+from __future__ import annotations
+
+from functools import partial
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jaxtyping import Float
+
+from jaxmatch.models.dynamic.kernels.bellman import BellmanProblem
+from jaxmatch.models.dynamic.kernels.transitions import expectation
+
+
+def path(problem: BellmanProblem, policy: Array, first: Float[Array, " S"], periods: int) -> Float[Array, "T S A"]:
+    """Return the share in each state with each action. Those who have ended the problem are in none."""
+    by_period = not callable(problem.transition) and problem.transition.ndim == 4
+
+    def period(shares: Array, t: Array) -> tuple[Array, Array]:
+        choices = shares[:, None] * (policy[t] if policy.ndim == 3 else policy)
+        transition = problem.transition[t] if by_period else problem.transition
+        staying = choices if problem.ending is None else choices * ~problem.ending[None]
+        return jax.vjp(partial(expectation, transition, shape=problem.shape), shares)[1](staying)[0], choices
+
+    return lax.scan(period, first, jnp.arange(periods))[1]
