@@ -8,10 +8,7 @@ Each simulated panel has 1,000 markets over 15 periods. The transition is estima
 from __future__ import annotations
 
 import sys
-from typing import Any
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 from common import ROOT
@@ -19,21 +16,18 @@ from common import ROOT
 sys.path.append(str(ROOT / "tests" / "models" / "dynamic"))
 import entry_and_exit as study
 
-NAMES = ["profit[0]", "profit[1]", "slope", "entry", "type_shares[0]", "long-run change in activity if entry is free"]
+CHANGE = "long-run change in activity if entry is free"
 
 
 def main(panels: int, method: str) -> None:
-    shown, rows = study.model(study.simulate(0), study.TRANSITION), []
-
-    def quantities(p: Any, model: Any) -> jax.Array:
-        change = model.long_run(p | {"entry": 0.0}) - model.long_run(p)
-        return jnp.array([*p["profit"], p["slope"], p["entry"], p["type_shares"][0], change[:, 1].sum()])
-
-    truth = np.asarray(quantities(study.TRUTH, shown))
+    known, true, rows = study.model(study.simulate(0), study.TRANSITION), study.TRUTH, []
+    change = known.long_run(true | {"entry": 0.0}) - known.long_run(true)
+    truth = np.array([*true["profit"], true["slope"], true["entry"], true["type_shares"][0], change[:, 1].sum()])
     for seed in range(panels):
         model = study.model(study.simulate(seed))
         fit = model.fit(study.START, method)
-        found = fit.derive(lambda p, model=model: quantities(p, model), names=NAMES).tidy()
+        policy = model.counterfactual(fit, params={"entry": 0.0}).loc[[("change", "action 1")]].set_axis([CHANGE])
+        found = pd.concat([fit.tidy()[:5], policy])
         rows.append(found.assign(covers=(found["ci_low"] < truth) & (truth < found["ci_high"]) & fit.converged))
         rows[-1]["converged"] = fit.converged
     summary = {"mean": ("estimate", "mean"), "spread": ("estimate", "std"), "error": ("std_error", "mean")}

@@ -12,6 +12,7 @@ from typer import Argument, Option
 from jaxmatch.cli import options as shared
 from jaxmatch.cli.options import FILE, Cluster, Fixed, MaxSteps, Missing
 from jaxmatch.cli.run import Example, Run
+from jaxmatch.frames.checks import has_column
 from jaxmatch.frames.files import as_table
 from jaxmatch.frames.value_labels import ValueLabel
 
@@ -57,6 +58,7 @@ def command(
     table = as_table(run.read(spells), columns, formula, cluster)
     label = _censored_label(censored, table.get(columns.get("event", "event")))
     if "high" in columns:
+        columns.setdefault("event", "event" if has_column(table, "event") else None)
         columns["time"] = columns.get("time", "time"), columns.pop("high")
     columns["breaks"] = shared.numbers("--breaks", breaks)
     model = duration.CompetingRisks(

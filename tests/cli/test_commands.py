@@ -49,6 +49,16 @@ def test_a_users_table_gives_the_librarys_numbers(run, file):
     assert "Tests of the exponents" in out and "95% intervals" in out
 
 
+def test_spells_within_intervals_need_no_events(run, tmp_path):
+    years = np.ceil(np.random.default_rng(0).exponential(2, 200))
+    table = pd.DataFrame({"seen": (years - 1).clip(max=4), "gone": np.where(years > 4, np.nan, years), "start": 0})
+    table.to_csv(tmp_path / "t.csv", index=False)
+    roles = [x for role in ("time=seen", "high=gone", "entry=start") for x in ("--column", role)]
+    status, out, _ = run("duration", tmp_path / "t.csv", "--hazard", "piecewise", "--breaks", "1", *roles)
+    first_year = float(re.search(r"beta\[Intercept, 1\] +(\S+)", out)[1])
+    assert status == 0 and first_year == pytest.approx(np.log(-np.log(np.mean(years > 1))), abs=1e-4)
+
+
 def test_bad_input_gives_one_message_and_status_2(run, file):
     status, out, err = run("marriage", file)
     assert (status, out, err.count("\n")) == (2, "", 1)

@@ -66,8 +66,8 @@ def _labelled(fit: Estimates, name: str) -> Any:
     value, inside = fit.params[name], [x[len(name) + 1 : -1] for x in fit.labels if x.startswith(f"{name}[")]
     if getattr(value, "ndim", None) == 1:
         return pd.Series(np.asarray(value), inside)
-    if getattr(value, "ndim", None) == 2 and all(x.count(",") == 1 for x in inside):
-        pairs = np.reshape([x.split(",") for x in inside], (*value.shape, 2))
+    if getattr(value, "ndim", None) == 2 and all(x.count(", ") == 1 for x in inside):
+        pairs = np.reshape([x.split(", ") for x in inside], (*value.shape, 2))
         return pd.DataFrame(np.asarray(value), pairs[:, 0, 0], pairs[0, :, 1])
     return value
 

@@ -39,8 +39,9 @@ def histories_of(panel: Panel) -> Histories:
     """Return each unit's distinct choices with their counts, and its first state."""
     distinct, counts = np.unique(np.column_stack([panel.units.codes, *panel.cells]), axis=0, return_counts=True)
     ragged = Ragged.of(distinct[:, 0], panel.units.count)
-    cells = tuple(own[ragged.rows] for own in distinct.T[1:])
-    return jax.device_put(Histories(cells, ragged.pad(counts.astype(float)), panel.cells[-2][panel.first_rows]))  # type: ignore[arg-type]
+    widths = (0, 0), (0, -ragged.shape[1] % 8)  # so that similar panels share a compiled program
+    cells = tuple(np.pad(own[ragged.rows], widths, mode="edge") for own in distinct.T[1:])
+    return jax.device_put(Histories(cells, np.pad(ragged.pad(1.0 * counts), widths), panel.cells[-2][panel.first_rows]))  # type: ignore[arg-type]
 
 
 def with_type_shares(start: Any, primitives: Primitives) -> dict[str, Any]:

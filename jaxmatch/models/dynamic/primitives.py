@@ -24,15 +24,10 @@ from jaxmatch.models.dynamic.kernels.bellman import (
     solve_problem,
 )
 from jaxmatch.models.dynamic.kernels.long_run import stationary_distribution
-from jaxmatch.models.dynamic.kernels.transitions import SparseTransition
 from jaxmatch.models.dynamic.labels import Axes
 from jaxmatch.numerics.control_flow import is_traced
 
 SHARES = "type_shares"  # the name of that parameter
-
-
-def depends_on_params(part: Any) -> bool:
-    return callable(part) and not isinstance(part, SparseTransition)
 
 
 def as_pytree(part: Any) -> Any:
@@ -43,7 +38,7 @@ def as_pytree(part: Any) -> Any:
 
 
 def checked_transition(transition: Any, has_ending: bool) -> Any:
-    if depends_on_params(transition):
+    if transitions.is_function(transition):
         return as_pytree(transition)
     transition = transitions.as_transition(transition)
     if not callable(transition) and (transition.ndim not in (3, 4) or transition.shape[-1] != transition.shape[-2]):
@@ -64,7 +59,7 @@ def checked_discount(discount: Any, horizon: int | None, types: int | None) -> A
 
 def _evaluated(part: Any, params: Any) -> Any:
     try:
-        return part(params) if depends_on_params(part) else part
+        return part(params) if transitions.is_function(part) else part
     except KeyError as error:
         name = error.args[0] if error.args else None
         if not (isinstance(params, Mapping) and isinstance(name, str)) or name in params:

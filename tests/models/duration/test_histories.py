@@ -156,7 +156,7 @@ def test_piecewise_hazards_are_a_poisson_regression_on_the_pieces(public_data):
     expected = sm.GLM(pieces["death"], columns, sm.families.Poisson(), exposure=pieces["exposure"]).fit(tol=1e-12)
     fit = CompetingRisks(table, "age + progressed", "stop", "death", "piecewise", spell="id", breaks=edges).fit()
     assert_allclose(fit.tidy()[["estimate", "std_error"]], np.c_[expected.params, expected.bse], **CLOSE)
-    assert fit.labels[-1] == "baseline[after 120,1]"
+    assert fit.labels[-1] == "baseline[after 120, 1]"
 
 
 def split(table):

@@ -187,8 +187,8 @@ def solve_problem(
     """With a `policy` of choice probabilities, the value of following it, and the best reply to that value."""
     limit = iterations.reachable_tolerance(1e-13, problem.utility.dtype) if tolerance is None else tolerance
     steps = _DEFAULT_STEPS[method] if max_steps is None else max_steps
-    is_function = callable(problem.transition) and not isinstance(problem.transition, SparseTransition)
-    return (_solve if is_function else _compiled)(problem, policy, start, limit, steps, horizon, method)
+    run = _solve if transitions.is_function(problem.transition) else _compiled
+    return run(problem, policy, start, limit, steps, horizon, method)
 
 
 def _solve(

@@ -30,6 +30,10 @@ def stationary_distribution(choice_probability: ArrayLike, transition: Any) -> F
         raise InputError(f"choice_probability must have shape (S, A), over an infinite horizon, not {policy.shape}.")
     transition = bellman.as_problem(policy, transition, 0.0, None, None).transition
     transitions.check_rows(transition, policy.shape, np.asarray(policy) > 0 if is_known(policy) else None)
+    return (_stationary if transitions.is_function(transition) else _compiled)(policy, transition)
+
+
+def _stationary(policy: Array, transition: Any) -> Array:
     states = len(policy)
     uniform = jnp.full(states, 1 / states, policy.dtype)
 
@@ -45,3 +49,6 @@ def stationary_distribution(choice_probability: ArrayLike, transition: Any) -> F
     found = (largest(probe) < 1e-3 / jnp.finfo(policy.dtype).eps / states) & (jnp.abs(shares.sum() - 1) <= tolerance)
     shares = implicit.differentiable_root(residual, jnp.where(found, jnp.maximum(shares, 0), jnp.nan), found, invert)
     return shares[:, None] * policy
+
+
+_compiled = jax.jit(_stationary)

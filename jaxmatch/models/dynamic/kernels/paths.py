@@ -10,11 +10,15 @@ from jax import Array, lax
 from jaxtyping import Float
 
 from jaxmatch.models.dynamic.kernels.bellman import BellmanProblem
-from jaxmatch.models.dynamic.kernels.transitions import expectation
+from jaxmatch.models.dynamic.kernels.transitions import expectation, is_function
 
 
 def path(problem: BellmanProblem, policy: Array, first: Float[Array, " S"], periods: int) -> Float[Array, "T S A"]:
     """Return the share in each state with each action. Those who have ended the problem are in none."""
+    return (_path if is_function(problem.transition) else _compiled)(problem, policy, first, periods)
+
+
+def _path(problem: BellmanProblem, policy: Array, first: Array, periods: int) -> Array:
     by_period = not callable(problem.transition) and problem.transition.ndim == 4
 
     def period(shares: Array, t: Array) -> tuple[Array, Array]:
@@ -24,3 +28,6 @@ def path(problem: BellmanProblem, policy: Array, first: Float[Array, " S"], peri
         return jax.vjp(partial(expectation, transition, shape=problem.shape), shares)[1](staying)[0], choices
 
     return lax.scan(period, first, jnp.arange(periods))[1]
+
+
+_compiled = jax.jit(_path, static_argnums=3)

@@ -41,6 +41,11 @@ class SparseTransition:
         return jnp.sum(reached * jnp.broadcast_to(self.probability, reached.shape), axis=-1)
 
 
+def is_function(transition: Any) -> bool:
+    """Whether it is a function, which unlike the other forms cannot be an argument of a compiled program."""
+    return callable(transition) and not isinstance(transition, SparseTransition)
+
+
 def by_rise(increments: Any, states: int) -> Any:
     """Return a Series of probabilities as an array over the rises 0, 1, 2 and so on. Anything else is left as it is."""
     if not (hasattr(increments, "to_numpy") and np.ndim(increments) == 1):
