@@ -46,6 +46,8 @@ def serve(name: str, size: str) -> None:
     """Be a `Worker`: time the first call, and answer each request with a warm median."""
     if folder := os.environ.get("JAXMATCH_BENCHMARK_CACHE"):
         importlib.import_module("jaxmatch").cache_compilations(folder)
+    if size != "peer":  # a cold time leaves out importing the library, as it does for a peer
+        _ = importlib.import_module("jaxmatch").Fit
     timed = case_named(name).theirs() if size == "peer" else case_named(name).ours(float(size))
     began = time.perf_counter()
     result = timed.run()

@@ -3,6 +3,7 @@
 import ast
 import importlib
 import inspect
+from dataclasses import dataclass
 from pathlib import Path
 
 import equinox as eqx
@@ -31,9 +32,27 @@ def functions(package):
             yield item
 
 
+def is_documented(item):
+    """A class needs a docstring of its own: not its base's, nor the signature that a dataclass puts there."""
+    if not inspect.isclass(item):
+        return bool(inspect.getdoc(item))
+    return bool(vars(item).get("__doc__")) and not item.__doc__.startswith(f"{item.__name__}(")
+
+
+def test_a_class_without_a_docstring_is_found():
+    @dataclass
+    class Record:
+        x: int
+
+    class Module(eqx.Module):
+        x: int
+
+    assert not is_documented(Record) and not is_documented(Module) and is_documented(jm.Model)
+
+
 def test_shared_options_share_their_defaults_and_nothing_is_undocumented(package):
     for function in functions(package):
-        assert inspect.getdoc(function), function
+        assert is_documented(function), function
         for name, option in inspect.signature(
             function.__init__ if inspect.isclass(function) else function
         ).parameters.items():

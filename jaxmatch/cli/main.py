@@ -2,24 +2,36 @@
 
 from __future__ import annotations
 
+import importlib
 import os
 import sys
 import warnings
+from collections.abc import Collection
 from contextlib import suppress
 from typing import Annotated, Any
 
 import typer
 
 from jaxmatch import __version__
-from jaxmatch.cli import choice, demand, duration, dynamic, family, marriage, match, placement, ranking, run, sorting
 from jaxmatch.errors import ConvergenceWarning, InputError, JaxmatchWarning, check_choice
 from jaxmatch.parallel.compilation_cache import cache_compilations
 
-app = typer.Typer(add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False, rich_markup_mode=None)
-_MODULES = marriage, choice, demand, dynamic, duration, placement, ranking, family, sorting, match
-_COMMANDS = {module.__name__.rpartition(".")[2]: module for module in _MODULES}
-for _name, _module in _COMMANDS.items():
-    run.register(app, _name, _module.command, _module.example)
+_COMMANDS = {
+    "marriage": "Estimate who marries whom, with or without peer effects.",
+    "choice": "Estimate a logit or probit model of discrete choice.",
+    "demand": "Estimate the demand for products from their market shares.",
+    "dynamic": "Estimate a model of keeping or replacing a machine.",
+    "duration": "Estimate how long spells last under competing risks.",
+    "placement": "Estimate who is placed with whom, and how placements end.",
+    "ranking": "Estimate preferences from rank-ordered lists.",
+    "family": "Estimate the parents' game of child investment and divorce.",
+    "sorting": "Estimate willingness to pay for school quality, by grade.",
+    "match": "Assign families to institutions.",
+}
+
+
+def _module(name: str) -> Any:
+    return importlib.import_module(f"jaxmatch.cli.{name}")
 
 
 def _show_version(wanted: bool) -> None:
@@ -28,14 +40,12 @@ def _show_version(wanted: bool) -> None:
         raise typer.Exit
 
 
-@app.callback()
 def _options(
     version: Annotated[bool, typer.Option("--version", callback=_show_version, help="Show the version.")] = False,
 ) -> None:
     """Estimate structural models of matching and family choice."""
 
 
-@app.command()
 def demo(
     model: Annotated[str, typer.Argument(help=f"One of: {', '.join(_COMMANDS)}.")] = "marriage",
     seed: Annotated[int, typer.Option(min=0, help="For the simulation.")] = 0,
@@ -43,9 +53,29 @@ def demo(
     """Estimate a model on simulated data, and print the estimates beside the true values."""
     check_choice("model", model, _COMMANDS)
     if model == "marriage":
-        marriage.demo(seed)
+        _module(model).demo(seed)
     else:
-        run.demonstrate(_COMMANDS[model].command, _COMMANDS[model].example(seed))
+        _module("run").demonstrate(_module(model).command, _module(model).example(seed))
+
+
+def _application(needed: Collection[str]) -> typer.Typer:
+    """Return the program. The commands that are not `needed` are only listed, which spares importing them."""
+    app = typer.Typer(add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False, rich_markup_mode=None)
+    app.callback()(_options)
+    for name, summary in _COMMANDS.items():
+        if name in needed:
+            _module("run").register(app, name, _module(name).command, _module(name).example)
+        else:
+            app.command(name, help=summary)(lambda: None)
+    app.command(short_help="Try a model on simulated data, beside its true values.")(demo)
+    return app
+
+
+def __getattr__(name: str) -> typer.Typer:
+    """Give `app`, the program with every command's options."""
+    if name != "app":
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    return _application(_COMMANDS)
 
 
 def main(arguments: list[str] | None = None) -> None:
@@ -64,7 +94,7 @@ def main(arguments: list[str] | None = None) -> None:
         warnings.simplefilter("always", JaxmatchWarning)
         warnings.showwarning = show
         try:
-            app(arguments, prog_name="jaxmatch")
+            _application(sys.argv[1:] if arguments is None else arguments)(arguments, prog_name="jaxmatch")
         except InputError as error:
             print(f"Error: {error}", file=sys.stderr)
             raise SystemExit(2) from None

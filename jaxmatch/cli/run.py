@@ -8,6 +8,7 @@ import os
 import re
 import shlex
 from collections.abc import Callable, Iterable, Mapping
+from contextlib import AbstractContextManager
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any, NamedTuple
@@ -21,6 +22,7 @@ from jaxmatch.errors import InputError, check_choice, held_warnings, listing, su
 from jaxmatch.frames.files import read_with
 from jaxmatch.frames.reading.options import ReadOptions
 from jaxmatch.inference import Fit, compare, labels_of, params_of, plot_coefficients
+from jaxmatch.parallel import resources
 from jaxmatch.report.convergence import NOT_CONVERGED, is_unconverged
 from jaxmatch.report.grids import frame_as_text
 from jaxmatch.report.tables import Table
@@ -200,6 +202,18 @@ def _shared_options(
     return Run(out, reading, column or ())
 
 
+def _resources(
+    device: Annotated[
+        str | None, Option(help="Where to compute: cpu or gpu. The default is a GPU if JAX has one, and else the CPU.")
+    ] = None,
+    memory: Annotated[
+        float | None,
+        Option(metavar="GIGABYTES", help="The memory to plan on. The default is all that the device or the job has."),
+    ] = None,
+) -> AbstractContextManager[None]:
+    return resources.using(device, memory, "device")
+
+
 def _write_example(name: str, example: Example, folder: Path) -> None:
     _make_folder(folder, overwrite=True)
     paths = {folder / f"{stem}.csv": table for stem, table in example.tables.items()}
@@ -222,7 +236,8 @@ def register(app: typer.Typer, name: str, command: Callable[..., None], example:
             _write_example(name, example(0), _expanded(folder))
             raise typer.Exit
 
-    own, shared = (list(inspect.signature(f, eval_str=True).parameters.values()) for f in (command, _shared_options))
+    functions = command, _shared_options, _resources
+    own, shared, placing = (list(inspect.signature(f, eval_str=True).parameters.values()) for f in functions)
     option = Option(
         "--example",
         metavar="FOLDER",
@@ -232,12 +247,14 @@ def register(app: typer.Typer, name: str, command: Callable[..., None], example:
     )
     added = [
         *shared,
+        *placing,
         inspect.Parameter("example", shared[0].kind, default=None, annotation=Annotated[Path | None, option]),
     ]
 
     def call(example: None, **given: Any) -> None:
-        run = _shared_options(**{x.name: given.pop(x.name) for x in shared})
-        command(run, **given)
+        with _resources(**{x.name: given.pop(x.name) for x in placing}):
+            run = _shared_options(**{x.name: given.pop(x.name) for x in shared})
+            command(run, **given)
         run.warn_of_unused_options()
 
     parameters = [x.replace(kind=x.KEYWORD_ONLY) for x in (*own[1:], *added)]

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import io
+import os
 import pickle
 import threading
 from collections import Counter
@@ -30,7 +31,8 @@ def check_executor(executor: Any) -> None:
         )
     if (context := getattr(executor, "_mp_context", None)) and context.get_start_method() == "fork":
         raise InputError(
-            'JAX can hang in a forked process. Give the pool mp_context=multiprocessing.get_context("spawn").'
+            "JAX can hang in a forked process. Use jm.process_pool, or give the pool "
+            'mp_context=multiprocessing.get_context("spawn").'
         )
     if resources.current().mesh is not None:
         raise InputError("A fit can be spread over devices, or its starts over an executor, but not both. Choose one.")
@@ -75,6 +77,7 @@ def _own_device(platform: str, place: int) -> Any:
 
 
 def _received(packed: bytes) -> _Job:
+    os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")  # or each worker would take 75% of the first GPU
     with _unpacking:
         return _unpacked(packed)
 

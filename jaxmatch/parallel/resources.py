@@ -2,14 +2,12 @@
 
 from __future__ import annotations
 
-import os
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import AbstractContextManager, contextmanager, nullcontext, suppress
+from contextlib import AbstractContextManager, contextmanager, nullcontext
 from contextvars import ContextVar
 from dataclasses import dataclass, replace
-from functools import cache, wraps
+from functools import wraps
 from numbers import Real
-from pathlib import Path
 from typing import Any, Literal, ParamSpec, TypeVar
 
 import jax
@@ -22,6 +20,7 @@ from jaxmatch.numerics.draws import is_key
 from jaxmatch.numerics.guarded import rounding
 from jaxmatch.numerics.platform import CACHE_ENTRIES, default_device, is_cpu
 from jaxmatch.parallel import processes
+from jaxmatch.parallel.capacity import capacity
 
 DeviceOption = Any  # None, a platform's name, a device, a list of devices, or a mesh
 Reach = Literal["device", "devices", "processes"]  # how far an estimator can spread
@@ -29,7 +28,6 @@ Reach = Literal["device", "devices", "processes"]  # how far an estimator can sp
 AXIS = "markets"
 _P = ParamSpec("_P")
 _T = TypeVar("_T")
-_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
 
 
 @dataclass(frozen=True)
@@ -49,23 +47,18 @@ current = _current.get
 _planned_for = jax.make_user_context()  # so that a jitted kernel is not reused with batches for another memory
 
 
-@cache
-def _capacity(device: Any) -> float:
-    """Bytes in all, not those now free, so that a refit has the same batches and compiles nothing."""
-    if limit := (device.memory_stats() or {}).get("bytes_limit"):
-        return float(limit)
-    found = []
-    with suppress(AttributeError, ValueError, OSError):  # Windows has no sysconf
-        found.append(os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE"))
-    for path in _LIMITS:  # a container's share
-        with suppress(ValueError, OSError):
-            found.append(int(Path(path).read_text()))
-    return min(found, default=8e9) / jax.local_device_count("cpu")
+def device_remarks() -> tuple[str, ...]:
+    """Return a sentence that names the devices in use, unless they are CPUs."""
+    device, mesh = default_device(), current().mesh
+    if device.platform == "cpu":
+        return ()
+    kind = device.platform.upper()
+    return (f"Computed on {f'a {kind}' if mesh is None else f'{mesh.size} {kind}s'}: {device.device_kind}.",)
 
 
 def largest_array() -> int:
     """The entries allowed in one intermediate array. Derivatives keep dozens alive, beside the data."""
-    entries = int((current().memory or _capacity(default_device())) / 1024)
+    entries = int((current().memory or capacity(default_device())) / 1024)
     return max(1, min(entries, 2**24) if is_cpu() else entries)  # a CPU gains nothing from more
 
 
@@ -123,7 +116,7 @@ def _devices(option: DeviceOption) -> list[Any]:
         except RuntimeError:
             raise InputError(
                 f"JAX has no {option!r} device here, only {jax.default_backend()!r}. For an NVIDIA GPU, install "
-                "jaxmatch with its `cuda` extra."
+                "jaxmatch with its `cuda` extra, or `cuda12` for an older card such as the V100."
             ) from None
     found = list(
         option.devices.flat if isinstance(option, Mesh) else option if isinstance(option, Sequence) else [option]
@@ -169,7 +162,7 @@ def using(device: DeviceOption, memory: float | None = None, reach: Reach = "pro
         processes.sharing_errors() if is_joining else nullcontext(),
     ):
         if is_joining:  # every process must cut its work alike
-            own = replace(own, memory=min(processes.exchange(own.memory or _capacity(own.device))))
+            own = replace(own, memory=min(processes.exchange(own.memory or capacity(own.device))))
         with _in_force(own):
             yield
 

@@ -59,6 +59,22 @@ def test_spells_within_intervals_need_no_events(run, tmp_path):
     assert status == 0 and first_year == pytest.approx(np.log(-np.log(np.mean(years > 1))), abs=1e-4)
 
 
+def test_the_help_imports_no_model_and_the_library_may_first_be_used_under_jit():
+    script = """
+import contextlib, sys, jax
+import jaxmatch as jm
+from jaxmatch.cli.main import main
+with contextlib.suppress(SystemExit):
+    main(["--help"])
+assert not {"pandas", "jaxmatch.inference"} & set(sys.modules)
+half = jax.jit(lambda a: jm.fixed_point(lambda x, a: a + x / 2, 0.0, a).value / 2)
+assert abs(half(3.0) - 3) < 1e-9 and abs(jax.grad(half)(3.0) - 1) < 1e-9
+assert all(hasattr(jm, name) for name in jm.__all__) and jm.Fit is jm.inference.Fit
+"""
+    done = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True, check=False)
+    assert done.returncode == 0 and "competing risks" in done.stdout, done.stderr
+
+
 def test_bad_input_gives_one_message_and_status_2(run, file):
     status, out, err = run("marriage", file)
     assert (status, out, err.count("\n")) == (2, "", 1)

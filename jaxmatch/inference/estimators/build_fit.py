@@ -20,6 +20,7 @@ from jaxmatch.inference.problem.objective import Objective
 from jaxmatch.inference.problem.quadratic import Quadratic
 from jaxmatch.inference.results.diagnostics import CAUSES_OF_FLATNESS, SEPARATED, Diagnostics
 from jaxmatch.inference.results.fit import Fit
+from jaxmatch.parallel import resources
 
 
 def _failure(problem: PreparedProblem, found: SearchResult, model: Quadratic, indefinite: bool, failures: int) -> str:
@@ -146,7 +147,7 @@ def build_fit(
         flat=tuple(_named(space.labels, direction) for direction in flat.T if direction.any()),
         inner_failures=failures,
         start_objectives=found.start_objectives,
-        remarks=remarks,
+        remarks=(*remarks, *resources.device_remarks()),
         dropped={"rows with missing values": problem.rows.count - problem.rows.used},
     )
     variance = basis.variance(problem.rows, cov, correction)
@@ -164,6 +165,7 @@ def build_fit(
         _rows=problem.rows,
         _basis=basis,
         _space=space,
+        _memory=resources.current().memory,
         _ancestors=() if inputs is None else (inputs._values, *inputs._ancestors),
         **fields,
     )

@@ -69,7 +69,7 @@ def trace_call(call: Call, x: Any, traits: Traits, is_divided: bool = False, is_
     closed = jax.make_jaxpr(lambda x, call: call.with_warm_starts(x))(x, call)
     program = Program.of(closed, with_constants=not is_pure)
     jaxpr = program.jaxpr  # on a refit it is the earlier, equal trace, of which every reading is remembered
-    shape, width = closed.out_avals[0].shape, _moving_width(jaxpr)
+    shape, width = closed.out_avals[0].shape, moving_width(jaxpr)
     first_width = width
     if traits.cheap_scores and len(shape) == 1:  # one reverse pass gives them all, and keeps many arrays at once
         first_width, width = shape[0], 16 * width
@@ -93,7 +93,7 @@ def trace_call(call: Call, x: Any, traits: Traits, is_divided: bool = False, is_
 _moving_widths: WeakKeyDictionary[Any, int] = WeakKeyDictionary()
 
 
-def _moving_width(jaxpr: Any) -> int:
+def moving_width(jaxpr: Any) -> int:
     """Return the number of entries in the largest array that depends on a trace's first argument."""
     if jaxpr not in _moving_widths:
         moving, width = {jaxpr.invars[0]}, 1

@@ -74,11 +74,14 @@ class Bootstrap(Estimates):
         failed = f" {self.failed} failed: {describe_failures(self.failures)}." if self.failed else " None failed."
         return [f"Percentile intervals from {len(self._replicates.values):,} replicates.{failed}"]
 
-    def derive(self, fn: Any, *, names: Any = None) -> Any:
+    def derive(self, fn: Any, *, names: Any = None, memory: float | None = None) -> Any:
         """`fn(params)` at the original estimates and at every replicate. It needs no derivative.
 
         If it has one, a replicate where that is NaN is left out, since a solver that did not converge has this effect.
         """
+        if memory is not None:
+            with resources.using(None, memory):
+                return self.derive(fn, names=names)
         if isinstance(fn, Linearization):
             return super().derive(fn, names=names)
         centre = as_estimates(fn(self.params))

@@ -213,15 +213,18 @@ class Estimates(ParameterValues):
         """
         saving.save(self, path, scores)
 
-    def derive(self, fn: Callable[[Any], Any] | Linearization, *, names: Any = None) -> Estimates:
+    def derive(
+        self, fn: Callable[[Any], Any] | Linearization, *, names: Any = None, memory: float | None = None
+    ) -> Estimates:
         """The delta method: `fn(params)` with its covariance.
 
         Args:
             fn: Any JAX function from `params` to a pytree of numbers. It may solve an equilibrium.
             names: A label for each number that `fn` returns, in place of labels from the pytree. A Series or DataFrame
                 gives its own labels, and a dict gives each output array's.
+            memory: The gigabytes that the derivatives should fit. The default is the fit's own `memory`.
         """
-        linear = linearize(fn, self).named(names)
+        linear = linearize(fn, self, memory=memory).named(names)
         broken = self._broken(linear)
         if broken.any():
             warn(

@@ -110,6 +110,7 @@ class Fit(Estimates):
     _space: Space | None = None  # the constraints, where `params` are the parameters that were optimised
     _specification: Mapping[str, Any] = field(default_factory=dict)  # choices of a model that its labels do not show
     _arguments: FitArguments = field(default_factory=FitArguments)  # which are not saved
+    _memory: float | None = None  # the bytes that the fit was allowed, which are not saved either
 
     @property
     def n_obs(self) -> float:

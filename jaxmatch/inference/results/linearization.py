@@ -16,8 +16,9 @@ from jaxmatch.inference.parameters.values import ParameterValues
 from jaxmatch.inference.problem import jumps
 from jaxmatch.inference.problem.index_check import warn_of_bad_constant_index
 from jaxmatch.inference.problem.jump_risk import lines_to_screen
-from jaxmatch.inference.problem.trace import lacks_forward_mode
+from jaxmatch.inference.problem.trace import lacks_forward_mode, moving_width
 from jaxmatch.inference.results.derived_labels import given_labels, inherited_labels
+from jaxmatch.parallel import resources
 
 _BLOCK_ENTRIES = 2**22
 _in_use: ContextVar[tuple[Any, Any]] = ContextVar("in_use", default=(None, None))  # parameters, and their fit
@@ -105,14 +106,23 @@ def _joined(leaves: list[Any], rows: int) -> np.ndarray:
     return np.hstack([np.asarray(leaf, dtype=float).reshape(rows, leaf.size // rows) for leaf in leaves])
 
 
-def linearize(fn: Callable[[Any], Any] | Linearization, fit: ParameterValues) -> Linearization:
+def linearize(
+    fn: Callable[[Any], Any] | Linearization, fit: ParameterValues, *, memory: float | None = None
+) -> Linearization:
     """Return `fn(fit.params)` with its Jacobian, so that one differentiation can serve several tests or tables.
 
     Forward mode is used, unless the outputs are far fewer or the function needs reverse mode. Nothing here is compiled,
     so a kernel that `fn` calls is compiled once, and its data is not compiled in.
 
     An array whose entries each depend on a different single entry of a labelled parameter takes those entries' names.
+    The derivatives are taken in blocks that suit `memory` gigabytes, or else the memory that the fit was allowed.
     """
+    allowed = resources.current().memory or getattr(fit, "_memory", None)
+    with resources.using(None, allowed and allowed / 1e9 if memory is None else memory):
+        return _linearized(fn, fit)
+
+
+def _linearized(fn: Callable[[Any], Any] | Linearization, fit: ParameterValues) -> Linearization:
     layout, point = fit._layout, fit._values
     if isinstance(fn, Linearization):
         if fn.jacobian.shape != (wanted := (len(fn.values), len(point))):
@@ -137,17 +147,19 @@ def linearize(fn: Callable[[Any], Any] | Linearization, fit: ParameterValues) ->
     warn_of_bad_constant_index(closed, point)
     in_reverse = 8 * len(labels) < len(point) or lacks_forward_mode(closed)
     size, width = len(labels if in_reverse else point), max(1, _BLOCK_ENTRIES // max(len(labels), len(point)))
+    width = min(width, max(1, 4 * resources.largest_array() // moving_width(closed.jaxpr)))
+    width = -(-size // -(-size // width))  # blocks of one size share their compiled kernels
     if in_reverse:
         values, pull = jax.vjp(on_leaves, leaves)
     push = jax.vmap(lambda tangents: jax.jvp(on_leaves, (leaves,), (tangents,)), out_axes=(None, 0))
     blocks = []
     for first in range(0, size, width):
-        units = np.eye(min(width, size - first), size, first)
+        units = np.eye(width, size, first)
         if in_reverse:
             (slopes,) = jax.vmap(pull)(jax.device_put(shape.split(units)))
         else:
             values, slopes = push(jax.device_put(layout.split(units)))
-        blocks.append(_joined(slopes, len(units)))
+        blocks.append(_joined(slopes, width)[: size - first])
     jacobian = np.vstack(blocks) if in_reverse else np.vstack(blocks).T
     function = FlatFunction(on_leaves, layout, closed.jaxpr)
     labels = inherited_labels(fit, shape, labels, function.at, jacobian)
