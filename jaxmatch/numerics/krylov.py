@@ -25,8 +25,7 @@ def gmres(product: VectorMap, rhs: Array) -> Array:
 
 
 def markov(product: VectorMap, rhs: Array, *, rough: bool = False, preconditioner: VectorMap | None = None) -> Array:
-    """For `I - M`, where M is a law of motion. A `rough` answer is the best found, aiming at a relative 1e-4, or with a
-    preconditioner, which makes each further call cheap, at 1e-2.
+    """For `I - M`, where M is a law of motion. A `rough` answer is the best found, aiming at a relative 1e-4.
 
     Restarted GMRES stalls on a chain that mixes slowly, so this is BiCGSTAB, started again from the true residual. It
     works on a power of M, whose eigenvalues are less spread around the unit circle. A `preconditioner`, which is a
@@ -34,7 +33,7 @@ def markov(product: VectorMap, rhs: Array, *, rough: bool = False, preconditione
     """
     scale = jnp.linalg.norm(rhs)
     unit = rhs / jnp.where(scale > 0, scale, 1.0)
-    tolerance = reachable_tolerance((1e-4 if preconditioner is None else 1e-2) if rough else 1e-11, rhs.dtype)
+    tolerance = reachable_tolerance(1e-4 if rough else 1e-11, rhs.dtype)
 
     def series(v: Array) -> Array:
         if preconditioner is not None:

@@ -20,6 +20,11 @@ _VISITS = 6  # to each block in a row, for the moves that stay within it
 _UNCHECKED: dict[str, Any] = {"mode": "promise_in_bounds", "wrap_negative_indices": False}
 
 
+def _expected(chances: Float[Array, "K B"], reached: Array, values: Array) -> Float[Array, " B"]:
+    terms = (chance * values.at[to].get(**_UNCHECKED) for chance, to in zip(chances, reached, strict=True))
+    return sum(terms, jnp.zeros(chances.shape[1], values.dtype))
+
+
 def gauss_seidel(transition: SparseTransition, weights: Float[Array, "S A"]) -> tuple[VectorMap, VectorMap]:
     """Return rough inverses of `I - M` and of its transpose, where M sums each action's moves times its `weights`."""
     states = len(weights)
@@ -40,14 +45,17 @@ def gauss_seidel(transition: SparseTransition, weights: Float[Array, "S A"]) -> 
         return jnp.where(descends, blocks - 1 - visit // _VISITS, visit // _VISITS)
 
     def inverse(b: Array) -> Array:
-        def update(visit: Array, x: Array) -> Array:
-            at = block_at(visit, mostly_rise)
-            pairs = zip(chances[at], reached[at], strict=True)
-            new = sum((chance * x.at[to].get(**_UNCHECKED) for chance, to in pairs), rhs[at])
-            return lax.dynamic_update_slice_in_dim(x, new, at * size, 0, allow_negative_indices=False)
+        def update(number: Array, x: Array) -> Array:
+            """Later visits pass on the change within the block alone, which is quicker than reading all of `x`."""
+            at = block_at(number * _VISITS, mostly_rise)
+            near = reached[at] - (at * size).astype(jnp.int32)
+            within, near = jnp.where((near >= 0) & (near < size), chances[at], 0.0), near.clip(0, size - 1)
+            first = _expected(chances[at], reached[at], x)
+            change = lax.fori_loop(1, _VISITS, lambda _, own: first + _expected(within, near, own), first)
+            return lax.dynamic_update_slice_in_dim(x, rhs[at] + change, at * size, 0, allow_negative_indices=False)
 
         rhs = in_blocks(b)
-        return lax.fori_loop(0, blocks * _VISITS, update, rhs.ravel())[:states]
+        return lax.fori_loop(0, blocks, update, rhs.ravel())[:states]
 
     def transposed(b: Array) -> Array:
         def pass_on(visit: Array, state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
