@@ -30,6 +30,7 @@ plugins:
 nav:
   - index.md
   - commands.md
+  - coming-from.md
   - Models:
       - marriage.md
       - marriage-microdata.md
@@ -62,6 +63,7 @@ nav:
       - limits.md
       - saved-fits.md
   - performance.md
+  - validation.md
   - Contributing:
       - architecture.md
       - decisions.md

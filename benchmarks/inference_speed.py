@@ -53,10 +53,8 @@ def bootstrap(rows: int, columns: int, vectorize: bool, size: float) -> Timed:
     )
 
 
-def importing(modules: str, *_: float) -> Timed:
-    return Timed(
-        partial(subprocess.run, [sys.executable, "-c", f"import {modules}"], check=True, cwd=Path(__file__).parent)
-    )
+def importing(code: str, *_: float) -> Timed:
+    return Timed(partial(subprocess.run, [sys.executable, "-c", code], check=True, cwd=Path(__file__).parent))
 
 
 CASES = {
@@ -69,10 +67,10 @@ CASES = {
     "vectorized": Case("The same with `vectorize=True`", partial(bootstrap, 20_000, 10, True), other_size=0.1),
     "small": Case("With `vectorize=True`, on 2,000 rows and 5 parameters", partial(bootstrap, 2000, 5, True)),
     "import": Case(
-        "`import jaxmatch`, in a new process",
-        partial(importing, "jaxmatch"),
+        "`from jaxmatch import *`, in a new process",
+        partial(importing, "from jaxmatch import *"),
         "jax and pandas",
-        partial(importing, "jax, pandas"),
+        partial(importing, "import jax, pandas"),
         other_size=None,
     ),
 }
