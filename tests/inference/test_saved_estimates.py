@@ -119,7 +119,7 @@ def test_every_field_has_a_place_in_the_file(fit, tmp_path):
     saved, source = manifest["content"], fit._variance.terms[0][0]
     assert manifest["version"] == 2
     for record, keys, others in [
-        (fit, saved, {"given_factor", "given_slopes", "space", "arguments"}),
+        (fit, saved, {"given_factor", "given_slopes", "space", "arguments", "memory"}),
         (fit._variance, saved, {"terms", "size", "must_invert"}),
         (fit._rows, saved["rows"], {"index"}),
         (fit._basis, saved["basis"], set()),

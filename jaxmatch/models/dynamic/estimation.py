@@ -7,19 +7,19 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
-import pandas as pd
 
 from jaxmatch.errors import InputError, check_choice, held_warnings, listing, warn
 from jaxmatch.frames.rows import RowsInCells
 from jaxmatch.frames.units import Units
-from jaxmatch.inference import Estimates, Fit, Mixture, changed_start, mle
+from jaxmatch.inference import Estimates, Fit, Mixture, mle
 from jaxmatch.models.dynamic import ccp, latent_types
 from jaxmatch.models.dynamic.data import Panel
-from jaxmatch.models.dynamic.frequencies import KEY, EstimatedTransition
+from jaxmatch.models.dynamic.frequencies import EstimatedTransition
 from jaxmatch.models.dynamic.kernels.bellman import check_problem
 from jaxmatch.models.dynamic.likelihood import CellData, DynamicData, cell_loglik, log_joint, posterior
 from jaxmatch.models.dynamic.moves import impossible_moves
-from jaxmatch.models.dynamic.primitives import SHARES, Primitives
+from jaxmatch.models.dynamic.primitives import Primitives
+from jaxmatch.models.dynamic.starts import further_starts, starting_space
 from jaxmatch.numerics.outputs import WarmStart
 
 METHODS = {
@@ -42,34 +42,6 @@ def _joined(params: Any, inputs: Estimates | None) -> Any:
     if shared:
         raise InputError(f"start and inputs both have {listing(sorted(shared))}. Keep each parameter in one of them.")
     return {**inputs.params, **params}
-
-
-def starting_space(start: Any, fixed: Any, primitives: Primitives, has_frequencies: bool, inputs: Any = None) -> Any:
-    """Return the parameters to search over. They include any types' shares, but nothing from an earlier step."""
-    adds_shares = primitives.types is not None and primitives.type_shares is None
-    if isinstance(start, Estimates) and (adds_shares or has_frequencies) and isinstance(start.params, Mapping):
-        is_whole = getattr(start, "records_constraints", False) and (SHARES in start.params or not adds_shares)
-        if not is_whole:
-            known, held = {KEY, *getattr(inputs, "params", ())}, np.flatnonzero(start.is_fixed)
-            own = {start.labels[at]: start.vector[at] for at in held if start.labels[at].partition("[")[0] not in known}
-            names = [name for name in start.params if name not in known]
-            start, fixed = {name: _labelled(start, name) for name in names}, own | dict(fixed or {}) or None
-    if has_frequencies and isinstance(start, Mapping):
-        start = {name: x for name, x in start.items() if name != KEY}
-    if adds_shares and not isinstance(start, Estimates):
-        start = latent_types.with_type_shares(start, primitives)
-    return changed_start(start, fixed=fixed, inputs=inputs)
-
-
-def _labelled(fit: Estimates, name: str) -> Any:
-    """Return a fit's parameter, with the labels of its entries."""
-    value, inside = fit.params[name], [x[len(name) + 1 : -1] for x in fit.labels if x.startswith(f"{name}[")]
-    if getattr(value, "ndim", None) == 1:
-        return pd.Series(np.asarray(value), inside)
-    if getattr(value, "ndim", None) == 2 and all(x.count(", ") == 1 for x in inside):
-        pairs = np.reshape([x.split(", ") for x in inside], (*value.shape, 2))
-        return pd.DataFrame(np.asarray(value), pairs[:, 0, 0], pairs[0, :, 1])
-    return value
 
 
 def observations(panel: Panel, primitives: Primitives) -> Units:
@@ -180,6 +152,7 @@ def estimate(
     space = starting_space(start, fixed, primitives, estimated is not None, inputs)
     params = _joined(space.layout.build(iter(space.transform.leaves(space.start))), inputs)
     feasible = feasible_choices(panel, primitives, params, estimated)
+    options["starts"] = further_starts(options["starts"], params, primitives)
     fits = _Estimation(panel, data, space, feasible, options | {"weights": rows, "inputs": inputs})
     fit = fits.maximize(None, None) if method == "nfxp" else fits.by_probabilities(method, probabilities, params)
     if len(panel.moves[0]) and (remark := impossible_moves(panel, primitives.at(fits.params(fit)))):

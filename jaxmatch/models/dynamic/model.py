@@ -30,12 +30,13 @@ from jaxmatch.limits import check_size
 from jaxmatch.models.dynamic import counterfactuals, latent_types
 from jaxmatch.models.dynamic.counterfactuals import Behaviour, first_states
 from jaxmatch.models.dynamic.data import Panel
-from jaxmatch.models.dynamic.estimation import estimate, observations, starting_space
+from jaxmatch.models.dynamic.estimation import estimate, observations
 from jaxmatch.models.dynamic.frequencies import EstimatedTransition, Frequencies
 from jaxmatch.models.dynamic.kernels.bellman import MOST_PERIODS, DynamicSolution
 from jaxmatch.models.dynamic.likelihood import CellData, DynamicData, posterior, row_loglik
 from jaxmatch.models.dynamic.prediction import shares_by_state
 from jaxmatch.models.dynamic.primitives import Primitives, as_pytree
+from jaxmatch.models.dynamic.starts import starting_space
 
 
 def _values(params: Any) -> Any:
@@ -109,7 +110,7 @@ class DynamicChoice(Model):
             check_size("horizon", horizon, MOST_PERIODS)
         latent_types.check_types(types, type_shares, horizon is None and ending is None)
         table, columns = as_table(panel, state, action, period, unit or "unit"), (period, state, action)
-        require_columns(table, [] if unit is None else [unit, period])
+        require_columns(table, [] if unit is None else [unit] if types else [unit, period])
         has_frequencies, histories = isinstance(transition, Frequencies), (unit or "unit", period)
         labelled = table, columns[horizon is None :], states, actions
         self._panel = seen = Panel.of(*labelled, missing, *histories, has_frequencies or types is not None)
@@ -264,10 +265,8 @@ class DynamicChoice(Model):
         """
         check_fit(fit)
         own, weights = self._data.primitives, self._weights(fit)
-        models, first = (
-            (own, own.with_parts(utility, transition, discount, terminal)),
-            self._first_states(fit, initial, weights),
-        )
+        models = own, own.with_parts(utility, transition, discount, terminal)
+        first = self._first_states(fit, initial, weights)
         shares, actions = partial(self._type_shares, weights=weights), self._panel.axis(1, own.at(fit.params).shape[1])
         return counterfactuals.compare(fit, models, params, first, shares, actions, periods, outcomes, level)
 
@@ -284,13 +283,14 @@ class DynamicChoice(Model):
 
         Utility has no unit, so a price is best stated as a multiple of the estimated one. For a band, use `fit.derive`.
         """
-        params = _values(params)
+        shares, params = self._type_shares(params, self._weights(params)), _values(params)
         if not isinstance(params, Mapping) or cost not in params:
             known = params if isinstance(params, Mapping) else ()
             raise InputError(f"cost must be a key of params: {listing(known)}.{suggestion(cost, known)}")
 
         def demand(multiple: Array) -> Array:
-            return self.long_run({**params, cost: multiple * params[cost]}).sum(axis=0)
+            changed = {**params, cost: multiple * params[cost]}
+            return Behaviour.of(self._data.primitives, changed).long_run(shares).sum(axis=0)
 
         return jax.lax.map(demand, jnp.ravel(jnp.asarray(multiples, dtype=float)))
 

@@ -264,7 +264,9 @@ def test_new_values_are_matched_by_label_and_a_fits_weights_reach_its_paths(pane
 @pytest.mark.slow
 def test_a_counterfactual_may_change_the_types_shares(mixed):
     model = study.model(mixed, TRANSITION)
-    found = model.fit(study.START)
+    found = model.fit(study.START, starts=[study.START | {"entry": 3.0}])
+    assert_allclose(*found.diagnostics.start_objectives)
+    assert_allclose(model.demand_curve(found, "entry", [1.0])[0], model.long_run(found).sum(axis=0))
     table = model.counterfactual(found, params={"type_shares": [0.0, 1.0]})["estimate"]
     expected = dynamic.stationary_distribution(model.solve(found).choice_probability[1], TRANSITION)[:, 1].sum()
     assert_allclose(table["counterfactual", "action 1"], expected)
