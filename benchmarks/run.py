@@ -1,4 +1,4 @@
-"""Runs the speed benchmarks, and writes their table in docs/performance.md.
+"""Runs the speed benchmarks, and writes their table in docs/performance.md and their chart in the README.
 
 python benchmarks/run.py [NAME ...]
 
@@ -18,6 +18,7 @@ import sys
 import time
 from typing import Any
 
+import speed_chart
 from common import (
     ONE_THREAD,
     ROOT,
@@ -146,6 +147,7 @@ def main(wanted: list[str]) -> None:
         by_title = {line.split(" | ")[0][2:]: line for line in lines}
         rows = filter(None, (by_title.get(case_named(other).title) for other in names))
         PAGE.write_text("\n".join([before + BEGIN, "", heading, "", HEADER, *rows, "", END + after]))
+    speed_chart.draw()
 
 
 if __name__ == "__main__":

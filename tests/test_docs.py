@@ -11,7 +11,7 @@ import pandas as pd
 import pytest
 
 import jaxmatch as jm
-from jaxmatch.models import family, marriage, placement, ranking
+from jaxmatch.models import duration, family, marriage, placement, ranking
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
@@ -107,14 +107,14 @@ def test_the_example_in_a_docstring(name):
     "item",
     [
         x
-        for package in (jm.inference, marriage)
+        for package in (jm.inference, marriage, duration)
         for name, x in vars(package).items()
         if name in package.__all__ and name not in jm.__all__ and ">>>" in (x.__doc__ or "")
     ],
     ids=lambda item: item.__name__,
 )
 def test_the_example_in_a_packages_docstring(item):
-    names = {"jm": jm, "jnp": jax.numpy, "np": np, "pd": pd, "marriage": marriage}
+    names = {"jm": jm, "jnp": jax.numpy, "np": np, "pd": pd, "marriage": marriage, "duration": duration}
     example = doctest.DocTestParser().get_doctest(item.__doc__, names, item.__name__, None, 0)
     failed, attempted = doctest.DocTestRunner().run(example)
     assert attempted and not failed
