@@ -152,7 +152,7 @@ class EstimatedTransition:
 
     def fit(self, rows: Rows, observation: np.ndarray, correction: str) -> Fit | None:
         """Return the weighted frequencies, or None if every move is certain. `observation` is that of each row."""
-        from scipy import sparse
+        from scipy import linalg, sparse
 
         if not self._labels:
             return None
@@ -171,7 +171,7 @@ class EstimatedTransition:
             at = owner[is_free], np.searchsorted(free, places[is_free])
             moves = sparse.csr_array((np.ones(len(at[0])), at), (rows.used, len(free)))
             scores.append((moves, pulls / np.where(totals > 0, totals, np.inf)[origin, 0][None]))
-        moves, loading = sparse.hstack([x for x, _ in scores]), sparse.block_diag([x for _, x in scores]).toarray()
+        moves, loading = sparse.hstack([x for x, _ in scores]), linalg.block_diag(*(x for _, x in scores))
         if rows.used * len(loading) <= _MOST_SCORES:
             found = moves @ loading
         else:  # the model makes moves uncorrelated with one another and with choices, so their counts are enough
