@@ -11,6 +11,7 @@ import pandas as pd
 
 from jaxmatch.frames import sampling
 from jaxmatch.frames.checks import refuse_rows
+from jaxmatch.frames.groups import first_rows
 from jaxmatch.frames.periods import with_periods
 from jaxmatch.frames.rows import Rows
 
@@ -35,7 +36,7 @@ class Units:
 
     @cached_property
     def _firsts(self) -> np.ndarray:
-        return np.unique(self.codes, return_index=True)[1]
+        return first_rows(self.codes, self.count)
 
     @cached_property
     def table(self) -> tuple[pd.DataFrame, np.ndarray]:

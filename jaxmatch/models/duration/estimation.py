@@ -19,8 +19,13 @@ from jaxmatch.models.duration.kernels.histories import HistoryData
 from jaxmatch.models.duration.kernels.likelihood import DurationData, loglik
 from jaxmatch.models.duration.kernels.predictions import Family
 
-TITLES = {"burr": "Burr", "weibull": "Weibull", "loglogistic": "Log-logistic", "exponential": "Exponential"}
-TITLES["piecewise"] = "Piecewise-constant"
+TITLES = {
+    "burr": "Burr",
+    "weibull": "Weibull",
+    "loglogistic": "Log-logistic",
+    "exponential": "Exponential",
+    "piecewise": "Piecewise-constant",
+}
 
 
 def check_hazard(params: Any, hazard: str, has_frailty: bool) -> None:

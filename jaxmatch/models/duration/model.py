@@ -56,8 +56,8 @@ class CompetingRisks(Model):
         table: A DataFrame or a path, with a row per spell, or with several if `spell` is given.
         formula: The covariates, which get coefficients for each risk. A formula is Python code.
         time: The column of durations. For ends known only to lie between two times, give a pair of columns, as in
-            `("low", "high")`. A censored spell is known to have lasted until the first, and its second may be empty.
-            An empty first column is zero.
+            `("low", "high")`. A censored spell is known to have lasted until `low`, and its `high` may be empty.
+            An empty lower limit is read as zero.
         event: The column of causes. None means one risk, which ends every spell that has an upper limit or exact time.
         hazard: `"burr"`; `"weibull"`, with gamma zero; `"loglogistic"`, with gamma one; `"exponential"`, the Weibull
             with shape one; or `"piecewise"`, which is `k` times a constant that changes at each of `breaks`.

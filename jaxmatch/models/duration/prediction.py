@@ -41,7 +41,7 @@ def _grid(times: np.ndarray, family: Family) -> tuple[np.ndarray, np.ndarray]:
 
 
 def incidence(params: Params, family: Family, design: np.ndarray, times: Any) -> Array:
-    """Return the shape (rows, times, causes). Known times share one integral, which is quicker."""
+    """Return cumulative incidence, (rows, times, causes). Times that are not traced share one quick integral."""
     if not is_known(times):
         return predictions.incidence(params, family, design, times)
     grid, at = _grid(times, family)

@@ -66,7 +66,7 @@ class Behaviour:
         return values * jnp.where(self.solved.converged.all(), 1.0, jnp.nan)
 
     def long_run(self, shares: Array) -> Array:
-        """Return (S, A), given each type's share."""
+        """Return the long-run share of periods in each state with each action, given each type's share of the units."""
         if self.horizon is not None or self.problem.ending is not None:
             raise InputError(
                 "A model with a horizon or an ending action has no long run. Use model.path, or give periods=."
@@ -75,7 +75,7 @@ class Behaviour:
         return self._if_solved(jnp.tensordot(shares, jnp.stack(own), 1))
 
     def path(self, population: Array, periods: int | None) -> Array:
-        """Return (periods, S, A), given the (types, S) shares at the start."""
+        """Return each period's share in each state with each action, given the (types, states) shares at the start."""
         if (periods := self.horizon if periods is None else periods) is None:
             raise InputError("The model has no horizon, so say how many periods to follow, with periods=.")
         check_size("periods", periods, self.horizon or bellman.MOST_PERIODS)
@@ -184,7 +184,10 @@ def compare(
 
 
 def _index(outcomes: list[str], periods: int | None) -> pd.MultiIndex:
-    """The last outcome has only period 0. The levels are in the rows' order, so that pandas finds the rows sorted."""
+    """Return the row labels of the table of counterfactuals. The last outcome, the value, has only period 0.
+
+    The levels are in the rows' order, so that pandas finds the rows sorted.
+    """
     codes = np.indices((len(SCENARIOS), len(outcomes), periods or 1)).reshape(3, -1)
     codes = codes[:, (codes[1] < len(outcomes) - 1) | (codes[2] == 0)]
     index = pd.MultiIndex([SCENARIOS, outcomes, range(periods or 1)], codes, names=["scenario", "outcome", "period"])

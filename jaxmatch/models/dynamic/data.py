@@ -12,6 +12,7 @@ import pandas as pd
 
 from jaxmatch.errors import InputError, listing
 from jaxmatch.frames.checks import complete_rows, refuse_rows, require_columns
+from jaxmatch.frames.groups import first_rows
 from jaxmatch.frames.identifiers import label_index
 from jaxmatch.frames.units import Units
 from jaxmatch.frames.value_labels import without_value_labels
@@ -84,6 +85,10 @@ class Panel:
         flat = np.ravel_multi_index(self.cells, shape)
         return np.bincount(flat, weights, int(np.prod(shape))).reshape(shape).astype(float)
 
+    def counts_by_type(self, shape: tuple[int, ...], weights: np.ndarray, chances: Any) -> np.ndarray:
+        """Return each type's `counts`, sharing a unit's rows out by its (units, types) probabilities of each type."""
+        return np.array([self.counts(shape, weights * own) for own in np.asarray(chances)[self.units.codes].T])
+
     def axis(self, which: int, size: int) -> pd.Index:
         """The labels of states (0) or actions (1)."""
         if isinstance(labels := self.labels[which], pd.MultiIndex):
@@ -142,7 +147,7 @@ class Panel:
     @cached_property
     def first_rows(self) -> np.ndarray:
         """Each unit's row of the earliest period, or where it has no periods, its first in the table."""
-        found = np.unique(self.units.codes, return_index=True)[1]
+        found = first_rows(self.units.codes, self.units.count)
         if self.has_histories and len(self._in_order[0]):
             earliest = self._in_order[0][np.r_[True, self._in_order[1] < 0]]
             found[self.units.codes[earliest]] = earliest

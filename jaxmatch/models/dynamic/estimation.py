@@ -105,12 +105,11 @@ class _Estimation:
         return self.primitives.solve(self.params(fit), policy).choice_probability
 
     def frequencies(self, params: Any, policy: Any) -> np.ndarray:
-        """Return the panel's. With types, each unit counts towards each type by its probability of being one."""
+        """Return the panel's choice frequencies. With types, a unit counts towards each by its probability of it."""
         shape = self.feasible.shape[1:]
         if self.data.histories is None:
             return ccp.frequencies(self.panel.counts(shape, self.weights), self.feasible[0])
-        chances = np.asarray(posterior(params, replace(self.data, policy=policy)))[self.panel.units.codes]
-        counts = (self.panel.counts(shape, self.weights * own) for own in chances.T)
+        counts = self.panel.counts_by_type(shape, self.weights, posterior(params, replace(self.data, policy=policy)))
         return np.array(list(map(ccp.frequencies, counts, self.feasible)))
 
     def by_probabilities(self, method: str, given: Any, params: Any) -> Fit:

@@ -53,7 +53,10 @@ class _Factor(NamedTuple):
 
 
 def _transition(factors: tuple[_Factor, ...], is_last: Array, params: Any) -> Array:
-    """Parameters that do not hold the probabilities get the panel's own. A state that `is_last` leads to itself."""
+    """Return the (A, S, S) transition from the probabilities in `params`, or without those from the frequencies.
+
+    A state that `is_last` is reached only in the last period, and leads to itself.
+    """
     given, found, done = params.get(KEY) if isinstance(params, Mapping) else None, jnp.ones(()), 0
     if given is not None and np.shape(given) != (sum(len(own.free) for own in factors),):
         raise InputError(f"The parameter {KEY!r} is not of this panel's moves. Use this model's fit, or leave it out.")

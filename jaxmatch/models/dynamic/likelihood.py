@@ -32,11 +32,16 @@ class DynamicData:
     cells: tuple[Int[Array, " rows"], ...]  # any period, then the state and the action
     histories: Histories | None = None  # only with types
 
+    @property
+    def by_unit(self) -> CellData:
+        """The data that `log_joint` and `posterior` take, for a model with unobserved types."""
+        return CellData(self.primitives, None, histories=self.histories)
+
 
 def row_loglik(params: Any, data: DynamicData) -> Float[Array, " rows"]:
-    """With types, there is a number for each unit."""
+    """Return the log probability of each row's choice, or with unobserved types that of each unit's history."""
     if data.histories is not None:
-        joint, converged = log_joint(params, CellData(data.primitives, None, histories=data.histories))
+        joint, converged = log_joint(params, data.by_unit)
         return jnp.where(converged.all(), logsumexp(joint, axis=1), jnp.nan)
     solved = data.primitives.solve(params)
     rows = solved.log_choice_probability.at[data.cells].get(mode="fill", fill_value=jnp.nan)

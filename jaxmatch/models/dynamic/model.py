@@ -33,7 +33,7 @@ from jaxmatch.models.dynamic.data import Panel
 from jaxmatch.models.dynamic.estimation import estimate, observations
 from jaxmatch.models.dynamic.frequencies import EstimatedTransition, Frequencies
 from jaxmatch.models.dynamic.kernels.bellman import MOST_PERIODS, DynamicSolution
-from jaxmatch.models.dynamic.likelihood import CellData, DynamicData, posterior, row_loglik
+from jaxmatch.models.dynamic.likelihood import DynamicData, posterior, row_loglik
 from jaxmatch.models.dynamic.prediction import shares_by_state
 from jaxmatch.models.dynamic.primitives import Primitives, as_pytree
 from jaxmatch.models.dynamic.starts import starting_space
@@ -71,8 +71,8 @@ class DynamicChoice(Model):
             and periods, the fit warns of any move in the panel that the transition rules out.
         ending: An action after which there is no future, such as exit, or a list of several. Its utility is the whole
             of its value, and its rows of the transition are not used.
-        types: The number of unobserved types, one of which each unit is for good. The utility then has a first axis
-            of types, and the discount and terminal value may. The fit adds the parameter `"type_shares"`.
+        types: The number of unobserved types, among which units never move. The utility then has a first axis of
+            types, and so may the discount and terminal value. The fit adds the parameter `"type_shares"`.
         type_shares: How types relate to a unit's first state. By default they do not. `"stationary"` takes that state
             as a draw from its type's long run. A function of `params` returns the shares in each state, (S, types).
     """
@@ -135,7 +135,10 @@ class DynamicChoice(Model):
 
     @staticmethod
     def loglik(params: Any, data: DynamicData) -> Array:
-        """Return the log probability of each action seen, or with types of each unit's. It is NaN if unsolved."""
+        """Return the log probability of each row's action, for `jm.mle`.
+
+        With unobserved types, it is that of each unit's whole history. It is NaN if the model cannot be solved.
+        """
         return row_loglik(_values(params), data)
 
     def problem(self, start: Any = None, *, fixed: Mapping[str, Any] | None = None) -> Likelihood:
@@ -275,7 +278,7 @@ class DynamicChoice(Model):
         check_fit(fit)
         if self._data.histories is None:
             raise InputError("The model has no unobserved types. Give their number, as in types=2.")
-        chances = posterior(fit.params, CellData(self._data.primitives, None, histories=self._data.histories))
+        chances = posterior(fit.params, self._data.by_unit)
         return pd.DataFrame(np.asarray(chances), self._panel.units.table[0].index).rename_axis(columns="type")
 
     def demand_curve(self, params: Any, cost: str, multiples: Any) -> Array:

@@ -12,16 +12,13 @@ from jax import Array
 from jaxmatch.inference import Estimates
 from jaxmatch.models.dynamic.data import Panel
 from jaxmatch.models.dynamic.estimation import feasible_choices
-from jaxmatch.models.dynamic.likelihood import CellData, DynamicData, posterior
+from jaxmatch.models.dynamic.likelihood import DynamicData, posterior
 from jaxmatch.numerics.guarded import logsumexp
 
 
 def _mix_of_types(panel: Panel, data: DynamicData, params: Any, shape: tuple[int, ...], weights: np.ndarray) -> Any:
     """Return each type's share of the visits to each state, or where there are none, of all the visits."""
-    chances = np.asarray(posterior(params, CellData(data.primitives, None, histories=data.histories)))
-    visits = np.array([panel.counts(shape, weights * own) for own in chances[panel.units.codes].T]).sum(
-        -1, keepdims=True
-    )
+    visits = panel.counts_by_type(shape, weights, posterior(params, data.by_unit)).sum(axis=-1, keepdims=True)
     visits = np.where(visits.any(axis=0), visits, visits.sum(axis=tuple(range(1, visits.ndim)), keepdims=True))
     return visits / visits.sum(axis=0)
 
@@ -36,7 +33,7 @@ def _index(panel: Panel, shape: tuple[int, ...]) -> pd.MultiIndex:
 
 
 def shares_by_state(panel: Panel, data: DynamicData, fit: Estimates, weights: np.ndarray, level: float) -> pd.DataFrame:
-    """`weights` has one for each row. The prediction's interval is normal in its log odds."""
+    """Return the table of `DynamicChoice.predict`, given a weight for each of the panel's rows."""
     from scipy.special import expit
 
     feasible = feasible_choices(panel, data.primitives, fit.params).any(axis=0)

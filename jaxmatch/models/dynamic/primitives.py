@@ -103,12 +103,12 @@ class Primitives:
         return replace(self, **{name: part for name, part in parts.items() if part is not None})
 
     def _by_state(self, terminal: Any) -> Any:
-        """A DataFrame has a row for each type."""
+        """Return terminal values in the order of the states. With types, a DataFrame has a row for each type."""
         by_type = [row for _, row in terminal.iterrows()] if hasattr(terminal, "iterrows") and self.types else terminal
         return self.axes.ordered("terminal", by_type, "states")
 
     def _ordered(self, transition: Any) -> Any:
-        """A dict by action may leave out those that end the problem."""
+        """Return a transition in the order of the labels. A dict by action may omit the ending actions."""
         if isinstance(transition, Mapping) and transition:
             labels = (at if self.axes.actions is None else self.axes.actions[at] for at in self.ending)
             transition = {**dict.fromkeys(labels, next(iter(transition.values()))), **transition}
@@ -139,7 +139,7 @@ class Primitives:
         return self.for_each_type(params)[0]
 
     def solve(self, params: Any, policy: Array | None = None, start: Array | None = None) -> DynamicSolution:
-        """With types, every array has a first axis of them."""
+        """Solve the Bellman equation. With unobserved types, every array of the solution has a first axis of types."""
         return self._solved(self.for_each_type(params), policy, start)
 
     def checked_solution(self, params: Any) -> DynamicSolution:
@@ -155,7 +155,7 @@ class Primitives:
         return jax.vmap(lambda own, policy: solve_problem(first._replace(**own), self.horizon, policy))(parts, policy)
 
     def prior(self, params: Any, states: int) -> Float[Array, "S types"]:
-        """Return each type's share among the units that start in each state, before any appeal to the long run."""
+        """Return each type's share among the units that start in each state, as the parameters give it."""
         if self.types is None:
             return jnp.ones((states, 1))
         shares = jnp.asarray(_evaluated(self.type_shares or itemgetter(SHARES), params), dtype=float)

@@ -64,7 +64,7 @@ def _on_grid(params: Params, family: Family, grid: Array) -> tuple[Callable[[Arr
 
 @partial(jax.jit, static_argnames="family")
 def incidence_on_grid(params: Params, family: Family, design: Array, grid: Array) -> Float[Array, "rows R T"]:
-    """The times rise, and for Burr hazards must lie close together. There is no derivative in them."""
+    """Return cumulative incidence at rising times, close together for Burr hazards. It has no derivative in time."""
     row, entries = _on_grid(params, family, grid)
     return map_in_batches(row, design, entries)
 
@@ -90,7 +90,7 @@ def _at_any_times(f: Outcome, params: Params, family: Family, design: Array, tim
 
 @partial(jax.jit, static_argnames="family")
 def incidence(params: Params, family: Family, design: Array, times: Array) -> Float[Array, "rows T R"]:
-    """Each time has an integral of its own, so the times may be traced."""
+    """Return cumulative incidence by a separate integral for each time, so that the times may be traced."""
 
     def ended(baseline: Baseline, log_k: Array, time: Array) -> Array:
         return baseline.endings(log_k, jnp.zeros(()), time)
