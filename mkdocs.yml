@@ -63,7 +63,18 @@ nav:
       - limits.md
       - saved-fits.md
   - performance.md
-  - validation.md
+  - Validation:
+      - Overview: validation.md
+      - Marriage: validation/marriage.md
+      - Discrete choice: validation/choice.md
+      - Demand: validation/demand.md
+      - Dynamic discrete choice: validation/dynamic.md
+      - Competing risks: validation/duration.md
+      - Foster-care placement: validation/placement.md
+      - Ranked lists and day care: validation/ranking.md
+      - Child investment and divorce: validation/family.md
+      - Neighbourhood sorting: validation/sorting.md
+      - Likelihoods, regressions and GMM: validation/core.md
   - Contributing:
       - architecture.md
       - decisions.md
