@@ -116,9 +116,17 @@ TITLE = "Panel mixed logit of electricity suppliers, six normals, 1,000 draws"
 CASES = {
     "xlogit": against(TITLE, peer="xlogit", theirs=xlogit, requirements=("xlogit", "pandas")),
     "jaxlogit": against(
-        "That mixed logit, against jaxlogit", peer="jaxlogit", theirs=jaxlogit, requirements=("jaxlogit",)
+        "Panel mixed logit of electricity suppliers, against jaxlogit",
+        peer="jaxlogit",
+        theirs=jaxlogit,
+        requirements=("jaxlogit",),
     ),
-    "biogeme": against("That mixed logit, against Biogeme", peer="Biogeme", theirs=biogeme, requirements=("biogeme",)),
+    "biogeme": against(
+        "Panel mixed logit of electricity suppliers, against Biogeme",
+        peer="Biogeme",
+        theirs=biogeme,
+        requirements=("biogeme",),
+    ),
     "conditional": Case(
         "Conditional logit, 25,000 situations by 45 options by 10 attributes",
         conditional,

@@ -50,6 +50,8 @@ def hardware() -> str:
     listing = Path("/proc/cpuinfo")
     lines = listing.read_text().splitlines() if listing.exists() else []
     name = next((line.split(": ")[1] for line in lines if line.startswith("model name")), platform.processor())
+    family = next((line.split(": ")[1] for line in lines if line.startswith("cpu family")), None)
+    name += f" (family {family})" if family else ""  # a virtual machine may give several generations one name
     return f"{name}, {os.cpu_count()} cores, Python {platform.python_version()}"
 
 

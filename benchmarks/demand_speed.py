@@ -162,7 +162,12 @@ def joint(size: float) -> Timed:
 CASES = {
     "nevo": Case("Nevo's cereals, from the start in PyBLP's tutorial", nevo, "PyBLP", their_nevo),
     "nested": Case(
-        "The cereals with nests too", nested, "PyBLP", partial(their_nevo, True), other_size=None, tolerance=1e-4
+        "Nevo's cereals, with nests as well as random coefficients",
+        nested,
+        "PyBLP",
+        partial(their_nevo, True),
+        other_size=None,
+        tolerance=1e-4,
     ),
     "automobiles": Case(
         "Automobiles with supply", automobiles, "PyBLP", their_automobiles, other_size=None, tolerance=1e-4

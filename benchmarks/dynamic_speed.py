@@ -104,10 +104,16 @@ CASES = {
         "Rust's buses, groups 1 to 4", rust, "NumPy, by differences", partial(their_rust, "differences"), tolerance=1e-4
     ),
     "analytic": Case(
-        "The same, against a hand-written gradient", rust, "NumPy", partial(their_rust, "analytic"), tolerance=1e-4
+        "Rust's buses, against a peer with a formula for the gradient",
+        rust,
+        "NumPy",
+        partial(their_rust, "analytic"),
+        tolerance=1e-4,
     ),
     "sparse": Case(
         "100,000 states, solved and differentiated at a discount of 0.95", partial(large, 0.95), other_size=0.1
     ),
-    "patient": Case("The same at 0.9999", partial(large, 0.9999), other_size=0.1),
+    "patient": Case(
+        "100,000 states, solved and differentiated at a discount of 0.9999", partial(large, 0.9999), other_size=0.1
+    ),
 }

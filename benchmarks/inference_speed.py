@@ -64,8 +64,12 @@ CASES = {
         partial(bootstrap, 20_000, 10, False),
         other_size=0.1,
     ),
-    "vectorized": Case("The same with `vectorize=True`", partial(bootstrap, 20_000, 10, True), other_size=0.1),
-    "small": Case("With `vectorize=True`, on 2,000 rows and 5 parameters", partial(bootstrap, 2000, 5, True)),
+    "vectorized": Case(
+        "200 vectorized bootstrap refits, 20,000 rows and 10 parameters",
+        partial(bootstrap, 20_000, 10, True),
+        other_size=0.1,
+    ),
+    "small": Case("200 vectorized bootstrap refits, 2,000 rows and 5 parameters", partial(bootstrap, 2000, 5, True)),
     "import": Case(
         "`from jaxmatch import *`, in a new process",
         partial(importing, "from jaxmatch import *"),

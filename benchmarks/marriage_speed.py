@@ -110,11 +110,13 @@ def solver(title: str, *given: Any, inline: bool = False, **options: Any) -> Cas
 
 
 CASES = {
-    "half": solver("Choo-Siow, 60 types a side, half matched", 60, -6, False),
-    "inline": solver("The same, with inline dispatch", 60, -6, False, inline=True),
-    "most": solver("Choo-Siow, 60 types, 99% matched", 60, 2, False),
-    "varied": solver("Heteroskedastic, 60 types, 99% matched", 60, 2, True),
-    "large": solver("Choo-Siow, 1,000 types, 99.9% matched", 1000, 0, False),
+    "half": solver("Choo-Siow equilibrium, 60 types a side, half matched", 60, -6, False),
+    "inline": solver(
+        "Choo-Siow equilibrium, 60 types a side, half matched, with inline dispatch", 60, -6, False, inline=True
+    ),
+    "most": solver("Choo-Siow equilibrium, 60 types a side, 99% matched", 60, 2, False),
+    "varied": solver("Heteroskedastic equilibrium, 60 types a side, 99% matched", 60, 2, True),
+    "large": solver("Choo-Siow equilibrium, 1,000 types a side, 99.9% matched", 1000, 0, False),
     "gradient": Case("Gradient of an equilibrium of 2,000 types", gradient, other_size=0.1),
     "moments": Case(
         "Marriage moment matching, on Galichon and Salanié's data",

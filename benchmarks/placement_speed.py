@@ -114,7 +114,7 @@ CASES = {
         their_gradient,
         tolerance=1e-2,
     ),
-    "months": Case("The same on all 1,469 markets of 59 days", partial(gradient, 59, np.inf)),
+    "months": Case("Placement likelihood and gradient, on all 1,469 markets of 59 days", partial(gradient, 59, np.inf)),
     "fit": Case("The default placement fit of 59 days, with errors", partial(fit, 59), other_size=None),
     "year": Case("The default placement fit of a year", partial(fit, 365), other_size=None),
 }

@@ -156,14 +156,18 @@ CASES = {
         "Deferred acceptance, 2,000 full lists of 45", deferred, "matching", their_deferred, tolerance=1e-12
     ),
     "chances": Case("1,000 lotteries of deferred acceptance, 2,000 full lists of 45", partial(chances, 45)),
-    "short_chances": Case("The same with lists of 6", partial(chances, 6)),
+    "short_chances": Case("1,000 lotteries of deferred acceptance, 2,000 lists of 6", partial(chances, 6)),
     "kda": Case(
         "`kda`, 100,000 lists of 12 over 700 institutions in 5 dimensions",
         partial(allocation, "kda", 100_000),
         other_size=0.1,
     ),
-    "kttc": Case("`kttc`, likewise", partial(allocation, "kttc", 100_000), other_size=0.1),
-    "tkda": Case("`tkda`, 40,000 such lists", partial(allocation, "tkda", 40_000), other_size=0.1),
+    "kttc": Case(
+        "`kttc`, 100,000 lists of 12 over 700 institutions in 5 dimensions",
+        partial(allocation, "kttc", 100_000),
+        other_size=0.1,
+    ),
+    "tkda": Case("`tkda`, 40,000 lists of 12", partial(allocation, "tkda", 40_000), other_size=0.1),
     "mixture": Case(
         "Every stage of the day-care model, with three starts, 3,612 families", mixture, tolerance=0.02, other_size=0.1
     ),

@@ -75,7 +75,9 @@ def cases(key: str, title: str, is_clustered: bool, moving: float = 1.0) -> dict
 
 CASES = {
     **cases("robust", "2SLS with two absorbed effects, 1,000,000 rows", False),
-    **cases("clustered", "That 2SLS with 20,000 clusters", True),
-    **cases("movers", "That 2SLS where only 1% of rows link the effects", False, 0.01),
-    "wild": Case("Its wild bootstrap and confidence set: 100,000 rows, 50 clusters, 9,999 samples", wild_bootstrap),
+    **cases("clustered", "2SLS with 20,000 clusters, 1,000,000 rows", True),
+    **cases("movers", "2SLS where 1% of 1,000,000 rows link the two effects", False, 0.01),
+    "wild": Case(
+        "Wild bootstrap of 2SLS and its confidence set: 100,000 rows, 50 clusters, 9,999 samples", wild_bootstrap
+    ),
 }

@@ -8,10 +8,12 @@ JAX's default device, which is a GPU where there is one.
 
 from __future__ import annotations
 
+import contextlib
 import importlib
 import json
 import os
 import re
+import select
 import statistics
 import subprocess
 import sys
@@ -30,12 +32,24 @@ from common import (
     peer_python,
 )
 
-MODULES = "marriage", "tastes", "transport", "choice", "demand", "dynamic", "placement", "ranking", "family", "sorting"
-MODULES += "inference", "regression"
+SECTIONS = {
+    "Marriage": ("marriage", "tastes", "transport"),
+    "Discrete choice": ("choice",),
+    "Demand": ("demand",),
+    "Dynamic choice": ("dynamic",),
+    "Durations and placement": ("placement",),
+    "Ranked lists and mechanisms": ("ranking",),
+    "Family and sorting": ("family", "sorting"),
+    "Your own models, and regressions": ("inference", "regression"),
+}
+MODULES = [module for modules in SECTIONS.values() for module in modules]
 PAGE, BEGIN, END = ROOT / "docs" / "performance.md", "<!-- begin: benchmarks/run.py -->", "<!-- end -->"
-HEADER = """| Work | Cold | Warm | Peer | Its time | Ratio, warm | Cold | Peak GB | Ten times the size: time, GB |
-|---|--:|--:|---|--:|--:|--:|--:|--:|"""
+HEADER = (
+    "| Work | Cold | Warm | Peer | Peer's time | Ratio, warm | Ratio, cold | Peak GB | Ten times the size: time, GB |\n"
+    "|---|--:|--:|---|--:|--:|--:|--:|--:|"
+)
 SECONDS_OF_TURNS, TURN = 2.5, 0.3
+PATIENCE = 900  # the seconds after which a peer's first call is stopped
 
 
 def case_named(name: str) -> Case:
@@ -71,6 +85,10 @@ class Worker:
             text=True,
             env=os.environ | {"XLA_PYTHON_CLIENT_PREALLOCATE": "false"} | (environment or {}),
         )
+        if size == "peer" and not select.select([self._process.stdout], [], [], PATIENCE)[0]:
+            self._process.kill()
+            self._process.wait()
+            raise TimeoutError
         if not (line := self._process.stdout.readline()):
             raise SystemExit(f"{name} failed at size {size}.")
         self.cold, self.check = json.loads(line).values()
@@ -103,8 +121,10 @@ def measured(name: str) -> str:
     own = Worker(name, 1)
     if case.theirs is not None:
         python = peer_python(case.peer, *case.requirements) if case.requirements else sys.executable
-        peers = [Worker(name, "peer", python, threads) for threads in (ONE_THREAD, None)]
-        if own.check is not None and not abs(own.check / peers[0].check - 1) <= case.tolerance:
+        with contextlib.suppress(TimeoutError):
+            for threads in (None, ONE_THREAD):
+                peers.append(Worker(name, "peer", python, threads))
+        if peers and own.check is not None and not abs(own.check / peers[0].check - 1) <= case.tolerance:
             raise SystemExit(f"In {name} we find {own.check}, and the peer {peers[0].check}.")
     other = [Worker(name, case.other_size)] if case.other_size else []
     for _ in range(7):
@@ -112,7 +132,10 @@ def measured(name: str) -> str:
             worker.take_turn()
     (warm, peak), best = own.finish(), min((peer.finish()[0] for peer in peers), default=None)
     cells = [case.title, duration(own.cold), duration(warm), case.peer]
-    cells += ["", "", ""] if best is None else [duration(best), rounded(best / warm), rounded(best / own.cold)]
+    if best is None:
+        cells += [f"Stopped after {PATIENCE} s" * (case.theirs is not None), "", ""]
+    else:
+        cells += [duration(best), rounded(best / warm), rounded(best / own.cold)]
     cells += [f"{peak:.1f}" * (peak > 0.05), ""]  # work that is done in a further process shows none
     for worker in other:
         there, memory = worker.finish()
@@ -134,19 +157,27 @@ def names_starting(wanted: list[str]) -> list[str]:
     return [name for name in names if name.startswith(tuple(wanted or [""]))]
 
 
+def write_tables(heading: str, row: str) -> None:
+    """Put a new row among the page's others. Rows that were measured on other hardware are dropped."""
+    before, tables, after = re.split(f"{BEGIN}|{END}", PAGE.read_text())
+    by_title = {line.split(" | ")[0][2:]: line for line in (*(tables.splitlines() if heading in tables else ()), row)}
+    lines = [before + BEGIN, "", heading, ""]
+    for section, modules in SECTIONS.items():
+        titles = (case_named(name).title for name in names_starting([f"{module}." for module in modules]))
+        if rows := [by_title[title] for title in titles if title in by_title]:
+            lines += [f"### {section}", "", HEADER, *rows, ""]
+    PAGE.write_text("\n".join([*lines, END + after]))
+
+
 def main(wanted: list[str]) -> None:
-    heading, names = f"Measured on {machine()}.", names_starting([])
+    heading = f"Measured on {machine()}."
     for name in names_starting(wanted):
         case = case_named(name)
         if case.conda_forge and not install_from_conda_forge(case.peer, *case.conda_forge):
             print(f"{name} is left out, since installing {case.peer} needs micromamba.", flush=True)
             continue
         print(row := measured(name), flush=True)
-        before, table, after = re.split(f"{BEGIN}|{END}", PAGE.read_text())
-        lines = [*(table.splitlines() if heading in table else ()), row]  # rows from other hardware are dropped
-        by_title = {line.split(" | ")[0][2:]: line for line in lines}
-        rows = filter(None, (by_title.get(case_named(other).title) for other in names))
-        PAGE.write_text("\n".join([before + BEGIN, "", heading, "", HEADER, *rows, "", END + after]))
+        write_tables(heading, row)
     speed_chart.draw()
 
 

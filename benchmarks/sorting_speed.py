@@ -79,8 +79,8 @@ def step_1(title: str, method: str, is_known: bool) -> Case:
 
 CASES = {
     "inversion": step_1("Sorting, step 1 by inversion, 40 groups in 345 neighbourhoods", "inversion", False),
-    "likelihood": step_1("By maximum likelihood, with stationary origins", "ml", False),
-    "known": step_1("By inversion, with known origins", "inversion", True),
-    "ascent": step_1("By maximum likelihood, with known origins", "ml", True),
+    "likelihood": step_1("Sorting, step 1 by maximum likelihood, with stationary origins", "ml", False),
+    "known": step_1("Sorting, step 1 by inversion, with known origins", "inversion", True),
+    "ascent": step_1("Sorting, step 1 by maximum likelihood, with known origins", "ml", True),
     "whole": Case("All three steps of sorting", all_steps),
 }

@@ -9,7 +9,7 @@ from common import ROOT
 
 # The chart's label for some rows of the table, by the start of their titles.
 SHOWN = {
-    "Choo-Siow, 60 types a side, half": "Marriage equilibrium, 60 types",
+    "Choo-Siow equilibrium, 60 types a side, half": "Marriage equilibrium, 60 types",
     "Marriage moment matching": "Marriage by moment matching",
     "Panel mixed logit": "Panel mixed logit",
     "Conditional logit": "Conditional logit, 25,000 choices",

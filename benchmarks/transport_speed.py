@@ -120,7 +120,7 @@ def many_couples(size: float) -> Timed:
 
 def solver(types: int, peer: dict[str, Any]) -> Case:
     name = peer["peer"].split()[0]
-    title = f"No singles, {types:,} types a side, against {name}"
+    title = f"Equilibrium without singles, {types:,} types a side, against {name}"
     return Case(title, partial(solved, types), theirs=partial(their_solved, name, types), other_size=None, **peer)
 
 
