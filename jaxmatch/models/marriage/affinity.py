@@ -102,24 +102,29 @@ def _with_sampled_units(fit: Fit, data: AffinityData, rows: Rows, correction: st
 
 
 class Affinity(Model):
-    """Matching on several continuous traits, from a sample of couples (Dupuy and Galichon 2014).
+    """A model of matching on several continuous traits, for a sample of couples (Dupuy and Galichon 2014).
 
-    The joint surplus of a man with traits x and a woman with traits y is `x' A y`, plus logit tastes. The density of
-    couples is then `exp(x' A y + a(x) + b(y))`, where a and b make it match the sample's men and women. An entry of the
-    affinity matrix A is positive if those two traits attract, with all others held constant.
+    A man with traits x and a woman with traits y have the joint surplus `x' A y`, plus logit tastes. The density of
+    couples is then
+
+        exp(x' A y + a(x) + b(y))
+
+    where the functions a and b are such that each man and each woman in the sample is matched once. An entry of the
+    affinity matrix A is positive if its two traits attract, with all other traits held constant.
 
     Args:
-        couples: A DataFrame or a path, with a row per couple.
+        couples: A DataFrame or a path, with a row for each couple.
         men: The columns of the man's traits.
         women: The columns of the woman's traits.
         standardize: Whether to measure each trait in its standard deviations, so that the entries can be compared.
-        missing: `"raise"`, or `"drop"` to leave out the couples who lack a trait.
+        missing: What to do with a couple who lack a trait: `"raise"` an error, or `"drop"` the couple.
 
-    Example:
-        >>> couples, truth = marriage.simulate_couples(seed=0, couples=500)
-        >>> fit = marriage.Affinity(couples, men=["education_m", "height_m"], women=["education_w", "height_w"]).fit()
-        >>> fit.params["affinity"].shape
-        (2, 2)
+    Examples:
+        >>> from jaxmatch.models import marriage
+        >>> couples, truth = marriage.simulate_couples(seed=0, couples=300)
+        >>> model = marriage.Affinity(couples, men=["education_m", "height_m"], women=["education_w", "height_w"])
+        >>> model
+        Affinity(300 couples, 2 by 2 traits)
     """
 
     _data: AffinityData = eqx.field(repr=False)
@@ -163,13 +168,49 @@ class Affinity(Model):
     def loglik(params: Params | Estimates, data: AffinityData) -> Array:
         """Return the log of each couple's density in equilibrium over its density under random matching.
 
-        It holds an entry for every man and woman, so it suits a few thousand couples. `fit` has no such limit.
+        This function holds an entry for every pair of a man and a woman in memory, so it suits a few thousand couples.
+        `fit` has no such limit.
+
+        Args:
+            params: A fit, or a dict with the matrix `"affinity"`.
+            data: `model.data`.
+
+        Returns:
+            An entry for each couple. All are NaN if the equilibrium was not found.
+
+        Examples:
+            The true matrix explains the couples better than random matching, whose log-likelihood is zero.
+
+            >>> from jaxmatch.models import marriage
+            >>> couples, truth = marriage.simulate_couples(seed=0, couples=300)
+            >>> model = marriage.Affinity(couples, men=["education_m", "height_m"], women=["education_w", "height_w"])
+            >>> round(float(model.loglik({"affinity": truth["affinity"][:2, :2]}, model.data).sum()), 1)
+            54.1
         """
         values, converged = exact_loglik(params_of(params), data)
         return jax.numpy.where(converged, values, np.nan)
 
     def problem(self, start: Any = None, *, fixed: Mapping[str, Any] | None = None) -> Likelihood:
-        """Return the likelihood for `jm.estimate` with `model.data`. It takes the traits' units as known."""
+        """Return the likelihood, to pass to `jm.estimate` with `model.data`.
+
+        Unlike `fit`, this likelihood takes the traits' standard deviations as known.
+
+        Args:
+            start: An earlier fit, or a dict with the matrix `"affinity"`. The default is the estimate that assumes
+                jointly normal traits.
+            fixed: Entries to hold, by label, such as `{"affinity[height_m, education_w]": 0}`.
+
+        Returns:
+            A `jm.Likelihood`.
+
+        Examples:
+            >>> from jaxmatch.models import marriage
+            >>> couples, truth = marriage.simulate_couples(seed=0, couples=300)
+            >>> model = marriage.Affinity(couples, men=["education_m", "height_m"], women=["education_w", "height_w"])
+            >>> found = jm.estimate(model.problem(), model.data)
+            >>> np.asarray(found.params["affinity"]).round(2).tolist()
+            [[0.67, 0.12], [0.03, 0.28]]
+        """
         first = starting_values(self._couples.normal_estimate(self._data), {}, start, fixed)
         return Likelihood(exact_loglik, first, smoothness="smooth", costly_hessian=True).with_weights_warning(
             "These weights do not change the men and women who are matched. Use model.fit(weights=) or model.bootstrap."
@@ -177,19 +218,31 @@ class Affinity(Model):
 
     @with_fit_options("device", without=("cov", "starts", "seed", "executor"))
     def fit(self, start: Any = None, *, fixed: Mapping[str, Any] | None = None, **options: Any) -> Fit:
-        """Choose the affinity matrix at which each product of a man's and a woman's traits has its mean in the sample.
+        """Estimate the affinity matrix by maximum likelihood.
 
-        That maximises the likelihood, which is concave. The errors are robust, and allow for the sampling of the men,
-        the women and any standard deviations. Options such as `weights` and `cluster` are those of `jm.mle`.
+        The log-likelihood is concave. At its maximum, each product of a man's trait and a woman's trait has the same
+        mean in the model as in the sample. The standard errors are robust. They allow for the sampling of the men and
+        women who are matched, and of the standard deviations by which the traits are divided.
 
         Args:
-            start: An earlier fit, or a dict with `"affinity"`. The default refines the estimate for normal traits.
+            start: An earlier fit, or a dict with the matrix `"affinity"`. The default refines the estimate that assumes
+                jointly normal traits.
             fixed: Entries to hold, by label, such as `{"affinity[height_m, education_w]": 0}`.
 
         Returns:
-            A fit whose `params["affinity"]` has a row for each of the men's traits and a column for each of the
-            women's. Its log-likelihood is relative to random matching. Standardising is an earlier step, so
-            `jm.lr_test` needs `standardize=False`.
+            A `jm.Fit` whose `params["affinity"]` has a row for each of the men's traits and a column for each of the
+            women's. Its log-likelihood is relative to random matching. Standardising the traits makes the estimator a
+            two-step one, so `jm.lr_test` needs `standardize=False`.
+
+        Examples:
+            >>> from jaxmatch.models import marriage
+            >>> couples, truth = marriage.simulate_couples(seed=0, couples=300)
+            >>> model = marriage.Affinity(couples, men=["education_m", "height_m"], women=["education_w", "height_w"])
+            >>> fit = model.fit()
+            >>> np.asarray(fit.params["affinity"]).round(2).tolist()
+            [[0.67, 0.12], [0.03, 0.28]]
+            >>> truth["affinity"][:2, :2].tolist()
+            [[0.6, 0.1], [0.05, 0.25]]
         """
         own, given = self._couples, map(options.pop, ("weights", "weight_kind", "cluster", "sample"))
         rows = sampling.rows_kept(own.table, own.is_kept, *given)
@@ -207,7 +260,24 @@ class Affinity(Model):
         return fit.with_description(title, method="ml", specification={"standardize": own.standardize})
 
     def matrix(self, fit: Fit) -> pd.DataFrame:
-        """Return a fit's affinity matrix as a table, with the men's traits in rows and the women's in columns."""
+        """Return a fit's affinity matrix as a labelled table.
+
+        Args:
+            fit: A fit of this model.
+
+        Returns:
+            A DataFrame with a row for each of the men's traits and a column for each of the women's.
+
+        Examples:
+            >>> from jaxmatch.models import marriage
+            >>> couples, truth = marriage.simulate_couples(seed=0, couples=300)
+            >>> model = marriage.Affinity(couples, men=["education_m", "height_m"], women=["education_w", "height_w"])
+            >>> fit = model.fit()
+            >>> print(model.matrix(fit).round(2))
+                         education_w  height_w
+            education_m         0.67      0.12
+            height_m            0.03      0.28
+        """
         like = pd.DataFrame(0.0, self.men_traits, self.women_traits)
         check_fit(fit, {"affinity": like})
         if fit.specification.get("standardize", self._couples.standardize) != self._couples.standardize:
@@ -215,23 +285,49 @@ class Affinity(Model):
         return pd.DataFrame(np.asarray(align_known_params(fit, {"affinity": like})["affinity"]), *like.axes)
 
     def saliency(self, fit: Fit) -> Estimates:
-        """Split the surplus into pairs of indices of attraction, by the singular values of the standardised matrix.
+        """Split the surplus into pairs of indices, one of the man's traits and one of the woman's.
 
-        The first pair's index of the men's traits and index of the women's explain the most. Errors are reliable only
-        for a pair whose strength is clearly apart from the next and from zero. With `standardize=False`, they take the
-        traits' standard deviations as known.
+            x' A y = sum over k of strength[k] * (men[:, k] @ x) * (women[:, k] @ y)
+
+        This is the singular value decomposition of the matrix A for standardised traits x and y. The first pair is the
+        strongest. Standard errors are reliable only for a pair whose strength is clearly apart from the next pair's and
+        from zero. With `standardize=False`, they take the traits' standard deviations as known.
+
+        Args:
+            fit: A fit of this model.
 
         Returns:
-            Estimates whose `params` has each pair's `"strength"`, its `"share"` of their sum, and the weights of the
-            traits in `"men"` and `"women"`, which have a column for each pair.
+            Estimates whose `params` has each pair's `"strength"` and its `"share"` of all the strengths. `"men"` and
+            `"women"` hold the traits' weights, with a column for each pair.
+
+        Examples:
+            >>> from jaxmatch.models import marriage
+            >>> couples, truth = marriage.simulate_couples(seed=0, couples=300)
+            >>> model = marriage.Affinity(couples, men=["education_m", "height_m"], women=["education_w", "height_w"])
+            >>> fit = model.fit()
+            >>> np.asarray(model.saliency(fit).params["share"]).round(2).tolist()
+            [0.72, 0.28]
         """
         return saliency.indices(fit, self.matrix(fit), self._couples.units(fit))
 
     def rank_test(self, fit: Fit) -> pd.DataFrame:
         """Test how many pairs of indices the matching needs, by the rank test of Kleibergen and Paap (2006).
 
+        Rank zero is random matching. Rank one is matching on a single index of each partner's traits.
+
+        Args:
+            fit: A fit of this model.
+
         Returns:
-            A row for each `rank`, with the statistic, df and p_value of the hypothesis that the matrix has that rank
-            against a higher one. Rank zero is random matching, and rank one is matching on a single index.
+            A row for each `rank`, with the `statistic`, `df` and `p_value` of the hypothesis that the affinity matrix
+            has that rank and not a higher one.
+
+        Examples:
+            >>> from jaxmatch.models import marriage
+            >>> couples, truth = marriage.simulate_couples(seed=0, couples=300)
+            >>> model = marriage.Affinity(couples, men=["education_m", "height_m"], women=["education_w", "height_w"])
+            >>> fit = model.fit()
+            >>> model.rank_test(fit)["p_value"].round(3).to_dict()  # the true rank is 2
+            {0: 0.0, 1: 0.0}
         """
         return saliency.rank_tests(fit, self.matrix(fit).to_numpy(), self._couples.units(fit))

@@ -30,17 +30,31 @@ _LARGE = 10_000  # the fourth power of a smaller whole number fits in 64 bits
 
 @dataclass(frozen=True, kw_only=True)
 class Scenario:
-    """A change to supplies or gains. The default changes nothing.
+    """A change to the supplies or the gains, for a counterfactual. The default changes nothing.
+
+    Whatever a dict, Series or DataFrame does not name stays as it is. In a model without singles, the men set the
+    number of couples, and only the shares of the women's types matter.
 
     Attributes:
-        scale_men: Multiplies the supplies of men: a number, a dict or Series by type, an array like (markets, I), or a
-            DataFrame with a row for each market and a column for each type. In a model without singles, only the shares
-            of the women's types matter, and the men set the number of couples.
-        scale_women: Likewise, with (markets, J).
-        add_gains: Added to the gains: a number, a dict or Series by relationship, or an array with the four axes
-            (markets, R, I, J), any of which may have length one. `-inf` rules a match out.
-        covariates: New values for columns of the gains formula, by name: a constant, a value for each row of the
-            table, or a function of the table. A Series is matched to the table by its index.
+        scale_men: The factor that multiplies the supplies of men: a number, a dict or Series by type, a DataFrame with
+            a row for each market and a column for each type, or an array of shape (markets, men's types).
+        scale_women: The factor that multiplies the supplies of women, in any of the forms that `scale_men` takes.
+        add_gains: The amount added to the gains: a number, a dict or Series by relationship, or an array of shape
+            (markets, relationships, men's types, women's types), any of whose axes may have length one. `-inf` rules
+            a match out.
+        covariates: New values for columns of the gains formula, by name. Each is a constant, a value for each row of
+            the table, or a function of the table. A Series is matched to the table by its index.
+
+    Examples:
+        With no men of type 1, the second row of couples is empty.
+
+        >>> from jaxmatch.models import marriage
+        >>> table = pd.DataFrame({"man": [0, 0, 1, 1], "woman": [0, 1, 0, 1], "couples": [300, 100, 100, 300]})
+        >>> model = marriage.Marriage(table.assign(men=600, women=600), "I(man == woman)", "choo_siow")
+        >>> fit = model.fit("min_distance")
+        >>> scenario = marriage.Scenario(scale_men={1: 0.0})
+        >>> np.asarray(model.counterfactual(fit, scenario, baseline="fitted").couples)[0, 0].round(1).tolist()
+        [[313.7, 133.5], [0.0, 0.0]]
     """
 
     scale_men: Any = 1.0

@@ -94,43 +94,50 @@ def tabulate(
 ) -> pd.DataFrame:
     """Count the couples and singles in a survey, and return the table that `Marriage` takes.
 
-    Give `types` for a row per person with links to spouses, or `man` and `woman` for a row per household. A person
-    whose partner has no row, has no type or is of the same sex counts in the supply, but neither as single nor in a
-    couple. A couple's weight is the mean of the two partners'.
+    If the survey has a row per person with links to spouses, give `types`. If it has a row per household, give `man`
+    and `woman`. A person whose partner has no row, has no type or is of the same sex counts in the supply, but neither
+    as single nor in a couple. A couple's weight is the mean of the two partners' weights. The default column names are
+    those of IPUMS, which distributes the American Community Survey (ACS) and the Current Population Survey (CPS).
 
     Args:
-        people: A DataFrame or a path.
-        types: The column, or a list of columns, that gives a person's type.
+        people: A DataFrame or a path, with a row per person or per household.
+        types: With a row per person, the column or list of columns that gives a person's type.
         man: With a row per household, the columns of the man's type. They are empty if there is no man.
-        woman: With a row per household, the columns of the woman's type.
+        woman: With a row per household, the columns of the woman's type. They are empty if there is no woman.
         market: The columns that name the market, such as `["STATEFIP", "YEAR"]`.
         relationship: The column that gives a couple's kind of relationship. It may be empty for singles.
         weights: The column of survey weights.
         strata: The columns that name the stratum.
         cluster: The columns that name the primary sampling unit within a stratum. The default is the household.
-        replicate_weights: In place of strata and clusters, a list of columns, or the start of their names.
-        replicate_method: How those were made: `"successive_differences"`, `"jackknife"` (leaving out one cluster,
-            without strata), `"bootstrap"` or `"half_samples"`; or the number that multiplies the sum of squared
-            deviations. For IPUMS's names, which start with REPWT, the default is the first, as in the ACS and CPS.
-        household: The columns that identify a household. The default is `household`, or else IPUMS's `SERIAL` with
-            any of `SAMPLE`, `YEAR` and `MONTH`. Without any, people's numbers must be unique in the table.
+        replicate_weights: In place of strata and clusters, a list of the columns of replicate weights, or the start of
+            their names, such as `"REPWTP"`.
+        replicate_method: How the replicate weights were made: `"successive_differences"`, `"jackknife"` (leaving out
+            one cluster, without strata), `"bootstrap"` or `"half_samples"`. It can also be the number that multiplies
+            the sum of squared deviations. For names that start with REPWT the default is successive differences, as in
+            the ACS and the CPS.
+        household: The columns that identify a household. The default is `household`, or else `SERIAL` with any of
+            `SAMPLE`, `YEAR` and `MONTH`. If there is no such column, people's numbers must be unique in the table.
         person: The column of a person's number in the household. The default is `person` or `PERNUM`.
         spouse: The column of the partner's number, which is 0 or empty for none. The default is `spouse` or `SPLOC`.
-        sex: The column of sex. The default is `sex`, in any case.
-        male: The men's value in that column, unless it is 1 with 2 for women, or a word such as "male".
-        missing: `"raise"`, or `"drop"` to leave out people without a type or a market.
+        sex: The column of sex. The default is `sex`, in upper or lower case.
+        male: The value that marks a man in the column of sex. It is not needed if men are 1 and women are 2, or if the
+            column has words such as "male" and "female".
+        missing: What to do with people who lack a type or a market: `"raise"` an error, or `"drop"` them.
 
     Returns:
-        A row for each market, relationship and pair of types, zero cells included. A type of several columns also has
-        each of them, as in `man_age`. The column `survey_design` carries the design into the standard errors. It
-        survives `assign`, `merge` and filtering, but not a CSV file.
+        A row for each market, relationship and pair of types, including the pairs with no couples. If a type is made
+        of several columns, the table also has each of them, as in `man_age`. The column `survey_design` carries the
+        design into the standard errors. The design survives `assign`, `merge` and filtering, but not a CSV file.
 
-    Example:
+    Examples:
+        Two couples, a single man and a single woman, each with a weight:
+
+        >>> from jaxmatch.models import marriage
         >>> homes = pd.DataFrame({"his": ["a", "a", "b", None], "hers": ["a", None, "a", "a"], "w": [10, 20, 30, 40]})
-        >>> marriage.tabulate(homes, man="his", woman="hers", weights="w").iloc[:, :5]
-          man woman  couples   men  women
-        0   a     a     10.0  30.0   80.0
-        1   b     a     30.0  30.0   80.0
+        >>> print(marriage.tabulate(homes, man="his", woman="hers", weights="w").drop(columns="survey_design"))
+          man woman  couples   men  women  single_men  single_women
+        0   a     a     10.0  30.0   80.0        20.0          40.0
+        1   b     a     30.0  30.0   80.0         0.0          40.0
     """
     check_choice("missing", missing, ("raise", "drop"))
     given = {"types": types, "man": man, "woman": woman, "market": market, "relationship": relationship}

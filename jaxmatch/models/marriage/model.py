@@ -39,38 +39,56 @@ from jaxmatch.parallel.resources import DeviceOption
 
 
 class Marriage(Model):
-    """A matching function on a table of markets. The default is the Cobb-Douglas one of Mourifié and Siow (2014).
+    """A model of how many couples form between each type of man and each type of woman.
+
+    The default is the Cobb-Douglas matching function of Mourifié and Siow (2014). For a kind of relationship r, a
+    man's type i and a woman's type j,
 
         log couples[r, i, j] = gains[r, i, j] + alpha[r] * log single_men[i] + beta[r] * log single_women[j]
 
-    Markets, relationships and types are in sorted order, or in the order of a pandas Categorical.
+    In equilibrium, each type's singles and couples add up to its supply, which is the number of people of that type. A
+    cell is one market, relationship and pair of types. In the shapes of arrays, R counts the relationships, I the men's
+    types and J the women's. Labels are in sorted order, or in the order of a pandas Categorical.
 
     Args:
-        table: A DataFrame or a path, with a row per market, relationship and pair of types.
-        gains: A formula in the table's columns. It has one set of coefficients for all relationships, so interact
-            whatever should differ. The default is a constant per relationship. A formula is Python code.
-        exponents: `"free"`; `"choo_siow"` (both 1/2); `"dagsvik_menzel"` (both 1); `"constant_returns"` (they sum to
-            one); or `"peer_effects"` (the same alpha / beta in every relationship). The models of Galichon and Salanié
-            (2022) are `"heteroskedastic"`, with `scales`, and `"nested"`, with `nests`. Gains are half the surplus.
+        table: A DataFrame or a path, with a row for each cell.
+        gains: A formula for the gains, in the table's columns. It has one set of coefficients for all relationships, so
+            interact whatever should differ. The default is a constant per relationship. A formula is Python code.
+        exponents: The matching function. `"free"` estimates alpha and beta, `"choo_siow"` fixes both at 1/2, and
+            `"dagsvik_menzel"` fixes both at 1. `"constant_returns"` makes them sum to one, and `"peer_effects"` gives
+            every relationship the same alpha / beta. `"heteroskedastic"` (see `scales`) and `"nested"` (see `nests`)
+            are the models of Galichon and Salanié (2022), in which the gains are half of a couple's surplus.
         exponents_by: Columns, such as `"man"` or `"man:woman"`, whose groups each get their own exponents.
-        scales: A formula for the scale of tastes, each of whose terms describes the man or the woman, such as
-            `"C(man) + C(woman)"`. The first type of man has a scale of one. The default is one scale for each sex.
-        nests: The column that groups a person's options, such as `"relationship"`; or a dict with such a column for
-            `"men"`, `"women"` or both. The men's column usually describes the woman.
-        singles: False to use the couples alone. Only the interactions of the two types are then identified, and other
-            columns of the gains are left out.
-        market: The column that names the market. It is optional; the default is `"market"`, if there is one.
-            This and the types may be several columns, as in `"state:year"`.
-        relationship: The kind of relationship. Optional in the same way.
-        man: The man's type.
-        woman: The woman's type.
-        couples: The number of couples.
-        men: The supply of the man's type in the market.
-        women: The supply of the woman's type.
-        single_men: Optional. Without it, singles are the supply less the couples.
-        single_women: Likewise.
-        absent: Whether a cell without a row is a `"zero"` cell or an `"impossible"` match.
-        missing: `"raise"`, or `"drop"` to leave out rows that lack a covariate, as if matched outside the table.
+        scales: For `"heteroskedastic"`, a formula for the scale of unobserved tastes, such as `"C(man) + C(woman)"`.
+            Each term must describe one partner. The first type of man has a scale of one. The default is one scale for
+            each sex.
+        nests: For `"nested"`, the column that groups a person's options into nests, such as `"relationship"`; or a dict
+            with such a column for `"men"`, `"women"` or both. The men's column usually describes the woman.
+        singles: Whether to use the numbers of singles. With couples alone, only interactions of the two types are
+            identified, and the other terms of the gains are left out.
+        market: The column that names the market, or several columns as in `"state:year"`. The default is `"market"` if
+            the table has that column, and otherwise there is one market.
+        relationship: The column that names the kind of relationship. The default is `"relationship"` if the table has
+            that column, and otherwise there is one kind.
+        man: The column of the man's type, or several columns as in `"age_m:race_m"`.
+        woman: The column of the woman's type, or several columns.
+        couples: The column of the number of couples.
+        men: The column of the supply of the man's type in the market. The default is `"men"`.
+        women: The column of the supply of the woman's type in the market. The default is `"women"`.
+        single_men: The column of the number of single men of the row's type. The default is `"single_men"` if the table
+            has that column, and otherwise the singles are the supply less the couples.
+        single_women: The column of the number of single women of the row's type. The default is `"single_women"` if
+            the table has that column, and otherwise the singles are the supply less the couples.
+        absent: What a cell without a row means: `"zero"` couples, or an `"impossible"` match.
+        missing: What to do with a row that lacks a covariate: `"raise"` an error, or `"drop"` the row, whose couples
+            then count as matched outside the table.
+
+    Examples:
+        >>> from jaxmatch.models import marriage
+        >>> table, truth = marriage.simulate(seed=0)
+        >>> model = marriage.Marriage(table, gains="relationship * C(year)")
+        >>> model
+        Marriage(153 markets, 2 relationships, 3 by 3 types, 6 gains, exponents='free')
     """
 
     _data: Deferred = eqx.field(repr=False)
@@ -115,27 +133,27 @@ class Marriage(Model):
 
     @property
     def markets(self) -> pd.Index:
-        """The labels along the first axis of this model's arrays."""
+        """The markets' labels, in the order of the first axis of this model's arrays."""
         return self._spec.markets.labels[0]
 
     @property
     def relationships(self) -> pd.Index:
-        """The labels along the axis R, and of `alpha` and `beta`."""
+        """The relationships' labels, in the order of `alpha`, `beta` and the axis R of this model's arrays."""
         return self._spec.markets.labels[1]
 
     @property
     def men_types(self) -> pd.Index:
-        """The labels along the axis I."""
+        """The labels of the men's types, in the order of the axis I of this model's arrays."""
         return self._spec.markets.labels[2]
 
     @property
     def women_types(self) -> pd.Index:
-        """The labels along the axis J."""
+        """The labels of the women's types, in the order of the axis J of this model's arrays."""
         return self._spec.markets.labels[3]
 
     @property
     def gains_names(self) -> tuple[str, ...]:
-        """The columns of the gains formula."""
+        """The names of the gains formula's columns, in the order of their coefficients."""
         return self._spec.design.names
 
     @property
@@ -146,14 +164,36 @@ class Marriage(Model):
 
     @property
     def counts(self) -> np.ndarray:
-        """The households behind each entry of `loglik`, to use as frequency weights."""
+        """The number of households behind each entry of `loglik`, to use as frequency weights."""
         return self._spec.counts[self._spec.counts > 0]
 
     @staticmethod
     def loglik(params: Params | Estimates, data: MarriageData) -> Array:
-        """The log share among its market's households, in equilibrium, of each kind of couple or single that is seen.
+        """Return the log-likelihood of one household of each kind that the table has.
 
-        `model.counts @ model.loglik(fit, model.data)` is the log-likelihood.
+        A household is a couple or a single person. Its kind is its cell if it is a couple, and its type if not.
+
+            loglik[kind] = log(households of that kind / all households of the market), both in equilibrium
+
+        The log-likelihood of the whole table is `model.counts @ model.loglik(params, model.data)`.
+
+        Args:
+            params: A fit without absorbed effects, or a dict like `fit.params`.
+            data: `model.data`.
+
+        Returns:
+            An entry for each kind with a positive count. Each market lists its cells, then its single men, and then its
+            single women.
+
+        Examples:
+            These gains reproduce a market of 800 couples and 800 singles, so the first cell's share is 300 / 1600.
+
+            >>> from jaxmatch.models import marriage
+            >>> table = pd.DataFrame({"man": [0, 0, 1, 1], "woman": [0, 1, 0, 1], "couples": [300, 100, 100, 300]})
+            >>> model = marriage.Marriage(table.assign(men=600, women=600), "I(man == woman)", "choo_siow")
+            >>> shares = np.exp(model.loglik({"gains": np.log([0.5, 3.0])}, model.data))
+            >>> shares.round(4).tolist()
+            [0.1875, 0.0625, 0.0625, 0.1875, 0.125, 0.125, 0.125, 0.125]
         """
         if data.labels is not None:
             exponents, labels = data.labels
@@ -165,10 +205,25 @@ class Marriage(Model):
         return household_loglik(params_of(params), replace(data, labels=None))[0]
 
     def problem(self, start: Params | Estimates | None = None, *, fixed: Mapping[str, Any] | None = None) -> Likelihood:
-        """Return the likelihood of `fit("ml")`, for `jm.estimate` with `model.data`. Its weights are `counts`.
+        """Return the likelihood that `fit("ml")` maximises, to pass to `jm.estimate` with `model.data`.
 
-        The arguments are those of `fit`. Under constant returns or peer effects the parameters are alpha's `"share"` of
-        alpha + beta, and any `"total"`, in place of `"alpha"` and `"beta"`.
+        Under `"constant_returns"` and `"peer_effects"`, the parameters are not `"alpha"` and `"beta"`. They are
+        `"share"`, which is alpha / (alpha + beta), and for peer effects also `"total"`, which is alpha + beta.
+
+        Args:
+            start: An earlier fit, or a dict with starting values for any of the parameters.
+            fixed: Values to hold, by a parameter's name or an entry's label, such as `{"gains[Intercept]": 0}`.
+
+        Returns:
+            A `jm.Likelihood` whose frequency weights are `model.counts`.
+
+        Examples:
+            >>> from jaxmatch.models import marriage
+            >>> table = pd.DataFrame({"man": [0, 0, 1, 1], "woman": [0, 1, 0, 1], "couples": [300, 100, 100, 300]})
+            >>> model = marriage.Marriage(table.assign(men=600, women=600), "I(man == woman)", "choo_siow")
+            >>> found = jm.estimate(model.problem(), model.data)
+            >>> np.exp(found.params["gains"]).round(3).tolist()
+            [0.5, 3.0]
         """
         return likelihood_problem(self._spec, start, fixed)
 
@@ -191,42 +246,59 @@ class Marriage(Model):
         memory: float | None = None,
         **options: Any,
     ) -> Fit:
-        """Estimate the gains and any free exponents.
+        """Estimate the coefficients of the gains, and any exponents or tastes that the model leaves free.
+
+        In this model `cluster` names one or two columns. Without it, a regression takes the relationships of one pair
+        of types in one market as a cluster. For the other methods, a cluster must hold whole markets. Only `"ml"` and
+        `"moments"` take `optimizer`, `max_steps` and `checkpoint`.
 
         Args:
-            method: `"iv"` or `"ols"`, the paper's regressions, which drop zero cells; `"ml"`, which solves the
-                equilibrium; `"moments"`, which matches the sum over couples of each column of the gains; or
-                `"min_distance"`, which solves nothing and tests the specification. With scales, with nests or without
-                singles there are no regressions, and the default `"iv"` stands for `"ml"`.
-            absorb: For regressions, effects such as `"man:woman:state + man:woman:year"`. Each is separate by
-                relationship. Columns of the gains that a constant per relationship makes redundant are left out.
-            weights: For regressions, `"supplies"` for (men + women) / 2, None, or a column.
-            cov: `"hessian"` (the default), `"opg"` or `"robust"` for `"ml"`. Otherwise `"robust"`, or for a
-                regression with one relationship `"unadjusted"`. For `"ml"` and `"moments"`, `"sampling"` carries the
-                variance of every count into the errors, through the supplies too. It is the default with scales or
-                nests, and for a table from `tabulate`, whose survey design it follows.
-            cluster: One or two columns. Regressions by default cluster a pair's relationships within a market. For
-                other methods a cluster holds whole markets.
-            sample_size: If the counts are survey-weighted and not from `tabulate`, the effective number of households
-                sampled: `weights.sum() ** 2 / (weights**2).sum()`, divided by any design effect of clustering. Give it
-                in all, as a dict by market, or as a column that holds each market's. Regressions do not need it.
-            steps: For `"min_distance"` with scales or nests, `"continuous"` (the default) updates the weights with the
-                estimates. 2 gives Galichon and Salanié's two steps, which are biased if cells are many or small.
-            market_weights: How many times each of `markets` counts, as `jm.bootstrap` supplies.
-            allow_single_market: Estimate exponents from one market, where only the form of the gains identifies them.
-            correction: The small-sample convention of `jm.mle`. The default is `"full"` for regressions, and otherwise
-                `"clusters"`.
-            start: For `"ml"` and `"moments"`, starting values for any of the parameters, or an earlier fit.
-            fixed: For those methods and `"min_distance"`, values to hold, by a parameter's name or an entry's label.
-            device: For `"ml"` and `"moments"`, as for `jm.mle`. Several devices share out the markets.
-            memory: For those methods, the gigabytes on each device that batches should fit.
-            sample: The name of the sample, as for `jm.mle`.
-            optimizer: For `"ml"` and `"moments"`, as for `jm.mle`. So are `max_steps` and `checkpoint`.
+            method: The estimator. `"iv"` regresses log couples on log singles and the gains, with log supplies as
+                instruments, and `"ols"` uses no instruments. `"ml"` maximises the likelihood of the households in
+                equilibrium. `"moments"` makes predicted and observed couples have the same sum of each column of the
+                gains. `"min_distance"` is generalised least squares with a test of the specification. Only `"ml"` and
+                `"moments"` keep zero cells. A model with scales, with nests or without singles has no regression, so
+                there the default `"iv"` means `"ml"`.
+            absorb: For regressions, fixed effects such as `"man:woman:state + man:woman:year"`. Each relationship gets
+                its own. Columns of the gains that a constant per relationship makes redundant are left out.
+            weights: For regressions, the rows' weights: `"supplies"` for (men + women) / 2, None for equal weights, or
+                a column.
+            cov: How to estimate the covariance. `"ml"` takes `"hessian"` (its usual default), `"opg"` or `"robust"`.
+                Regressions and `"moments"` default to `"robust"`, and a regression with one relationship also takes
+                `"unadjusted"`. `"ml"` and `"moments"` also take `"sampling"`, which allows for the sampling error of
+                every count, including the supplies. `"sampling"` is their default with scales or nests, and for a
+                table from `tabulate`, where it follows the survey's design.
+            sample_size: The effective number of households sampled, if the counts are survey-weighted and do not come
+                from `tabulate`. It is `weights.sum() ** 2 / (weights**2).sum()`, divided by any design effect of
+                clustering. Give the total, a dict by market, or a column that holds each market's size. Regressions do
+                not take it.
+            steps: For `"min_distance"` with scales or nests. The default, `"continuous"`, updates the weights with the
+                estimates. 2 gives Galichon and Salanié's two-step estimator, which is biased if cells are many or
+                small.
+            market_weights: How many times each of `model.markets` counts. `jm.bootstrap` supplies such weights.
+            allow_single_market: Whether to estimate exponents from one market, where only the form of the gains
+                identifies them.
+            correction: The small-sample correction of the covariance: `"none"`; `"clusters"`, for the number of
+                clusters; or `"full"`, for the number of parameters too. The default is `"full"` for regressions, and
+                otherwise `"clusters"`.
+            start: For `"ml"` and `"moments"`, an earlier fit, or a dict with starting values for any of the parameters.
+            fixed: For `"ml"`, `"moments"` and `"min_distance"`, values to hold, by a parameter's name or an entry's
+                label.
+            device: For `"ml"` and `"moments"`, where to run, such as `"gpu"`. Several devices share out the markets.
+            memory: For `"ml"` and `"moments"`, the gigabytes of each device's memory that the fit may use.
 
         Returns:
-            A fit whose `params` has `"gains"`, and unless the exponents are fixed `"alpha"` and `"beta"`, each of shape
-            (R,), or (R, groups) with `exponents_by`. Tastes have `"men_scale"` and `"women_scale"`, or `"men_nesting"`
-            and `"women_nesting"`.
+            A `jm.Fit` whose `params` has `"gains"`. Estimated exponents are `"alpha"` and `"beta"`, each of shape (R,),
+            or (R, groups) with `exponents_by`. Scales are `"men_scale"` and `"women_scale"`, and nesting parameters are
+            `"men_nesting"` and `"women_nesting"`.
+
+        Examples:
+            >>> from jaxmatch.models import marriage
+            >>> table, truth = marriage.simulate(seed=0)
+            >>> model = marriage.Marriage(table, gains="relationship * C(year)")
+            >>> fit = model.fit("iv", absorb="man:woman + state")
+            >>> np.asarray(fit.params["alpha"]).round(2).tolist(), truth["alpha"].tolist()
+            ([0.52, 0.72], [0.556, 0.728])
         """
         spec = self._spec
         method = "ml" if method == "iv" and not spec.has_regression else method
@@ -243,7 +315,23 @@ class Marriage(Model):
         return estimation.estimate(spec, method, allow_single_market, correction, **options)
 
     def resampling(self, fit: Fit, arguments: Mapping[str, Any]) -> Resampling:
-        """Return what `bootstrap` draws: whole markets, or clusters of them."""
+        """Return the units that `bootstrap` draws, which are whole markets or clusters of markets.
+
+        Args:
+            fit: A fit of this model.
+            arguments: The arguments with which `fit` was called, by name.
+
+        Returns:
+            The units, how many times each one counts, and a function from a draw to the options of a refit.
+
+        Examples:
+            >>> from jaxmatch.models import marriage
+            >>> table, truth = marriage.simulate(seed=0)
+            >>> model = marriage.Marriage(table, gains="relationship * C(year)")
+            >>> fit = model.fit("iv", absorb="man:woman + state")
+            >>> model.resampling(fit, {}).units  # 51 states in 3 years
+            153
+        """
         spec, rows = self._spec, fit.rows
         if fit.method in ("ols", "iv"):
             market_of_row = np.unravel_index(spec.markets.cell, spec.markets.shape)[0][rows.positions]
@@ -252,35 +340,103 @@ class Marriage(Model):
         return Resampling.of_markets(self.markets, arguments.get("market_weights"), market_of_row, rows.clusters)
 
     def refit_options(self, fit: Fit, arguments: Mapping[str, Any]) -> dict[str, Any]:
-        """Refit by the fit's method, and start any search from its estimates."""
+        """Return the options with which `bootstrap` fits each resample.
+
+        Args:
+            fit: A fit of this model.
+            arguments: The arguments with which `fit` was called, by name.
+
+        Returns:
+            The fit's method, and for `"ml"` and `"moments"` the fit itself as `start`.
+
+        Examples:
+            >>> from jaxmatch.models import marriage
+            >>> table, truth = marriage.simulate(seed=0)
+            >>> model = marriage.Marriage(table, gains="relationship * C(year)")
+            >>> fit = model.fit("iv", absorb="man:woman + state")
+            >>> model.refit_options(fit, {})
+            {'method': 'iv'}
+        """
         return {"method": fit.method} | ({"start": fit} if fit.method in ("ml", "moments") else {})
 
     def tests(self, fit: Fit) -> pd.DataFrame:
-        """Wald tests of each restriction on the exponents that the fit does not impose: statistic, df and p_value.
+        """Test the restrictions on the exponents or the tastes that the fit does not impose, by Wald tests.
 
-        `"independence"` says that the odds of one relationship against another do not depend on the sex ratio. With
-        scales or nests, the tests are of Choo and Siow's tastes, and of scales that differ by sex alone. If the fit
-        uses a t distribution, as with a survey's clusters, they are F tests, and the table has `df_denominator` too.
+        Most hypotheses are named after the choice of `exponents` that imposes them. `"independence"` says that all
+        relationships have the same exponents, so that the odds of one relationship against another do not depend on
+        the sex ratio. `"chiappori_salanie_weiss"` is independence together with constant returns. With scales or nests,
+        the hypotheses are Choo and Siow's tastes and, where scales vary by type, scales that differ by sex alone.
+
+        Args:
+            fit: A fit of this model, with estimated exponents, scales or nests.
+
+        Returns:
+            A row for each hypothesis, with its `statistic`, `df` and `p_value`. If the fit's intervals use a t
+            distribution, as with a survey's clusters, these are F tests and the table also has `df_denominator`.
+
+        Examples:
+            The simulated exponents are far from Choo and Siow's, but close to the restriction of peer effects.
+
+            >>> from jaxmatch.models import marriage
+            >>> table, truth = marriage.simulate(seed=0)
+            >>> model = marriage.Marriage(table, gains="relationship * C(year)")
+            >>> fit = model.fit("iv", absorb="man:woman + state")
+            >>> model.tests(fit)["p_value"][["choo_siow", "peer_effects"]].round(2).to_dict()
+            {'choo_siow': 0.0, 'peer_effects': 0.32}
         """
         return result_tables.tests(self._spec, fit)
 
     def predict(self, fit: Fit) -> pd.DataFrame:
-        """A row per cell, with its `observed` couples and those `predicted` in equilibrium at the observed supplies.
+        """Return the observed couples beside those of the equilibrium at the fitted gains and the observed supplies.
 
-        After absorbing effects, zero cells have no fitted gains: they stay empty, and their prediction is NaN.
+        Args:
+            fit: A fit of this model.
+
+        Returns:
+            A row for each cell, with its labels and its `observed` and `predicted` couples. After a regression with
+            absorbed effects a zero cell has no fitted gains, so it stays empty and its prediction is NaN.
+
+        Examples:
+            >>> from jaxmatch.models import marriage
+            >>> table = pd.DataFrame({"man": [0, 0, 1, 1], "woman": [0, 1, 0, 1], "couples": [300, 100, 100, 300]})
+            >>> model = marriage.Marriage(table.assign(men=600, women=600), "I(man == woman)", "choo_siow")
+            >>> fit = model.fit("min_distance")
+            >>> print(model.predict(fit).round(1))
+               man  woman  observed  predicted
+            0    0      0     300.0      300.0
+            1    0      1     100.0      100.0
+            2    1      0     100.0      100.0
+            3    1      1     300.0      300.0
         """
         return result_tables.predictions(self._spec, fit)
 
     def counterfactual(
         self, params: Params | Estimates, scenario: Scenario | None = None, *, baseline: str
     ) -> Equilibrium:
-        """The equilibrium of every market under a scenario.
+        """Solve for the equilibrium of every market under a scenario.
 
         Args:
-            params: A fit of this model, or a dict of parameters, of which this is a pure function for `fit.derive`.
-            scenario: The change, if any. Supplies start from singles plus couples.
-            baseline: `"fitted"` starts from the formula's gains, so it needs a fit without absorbed effects.
-                `"observed"` starts from the gains that reproduce the table at these exponents; zero cells stay zero.
+            params: A fit of this model, or a dict like `fit.params`. Given a dict, this method is a pure JAX function
+                that `fit.derive` can differentiate.
+            scenario: The change to the supplies or the gains. The default changes nothing. A type's supply starts from
+                its singles plus its couples.
+            baseline: The gains to start from. `"fitted"` takes them from the formula, so it needs a fit without
+                absorbed effects. `"observed"` takes the gains that reproduce the table at these exponents, so zero
+                cells stay zero.
+
+        Returns:
+            An `Equilibrium` whose arrays have a first axis of markets.
+
+        Examples:
+            Choo and Siow's model has constant returns, so twice the people form twice the couples.
+
+            >>> from jaxmatch.models import marriage
+            >>> table = pd.DataFrame({"man": [0, 0, 1, 1], "woman": [0, 1, 0, 1], "couples": [300, 100, 100, 300]})
+            >>> model = marriage.Marriage(table.assign(men=600, women=600), "I(man == woman)", "choo_siow")
+            >>> fit = model.fit("min_distance")
+            >>> doubled = model.counterfactual(fit, marriage.Scenario(scale_men=2, scale_women=2), baseline="fitted")
+            >>> np.asarray(doubled.couples)[0, 0].round(1).tolist()
+            [[600.0, 200.0], [200.0, 600.0]]
         """
         spec = self._spec
         if isinstance(params, Fit) and result_tables.is_marriage_fit(params):
@@ -307,26 +463,64 @@ class Marriage(Model):
         baseline: str | None = None,
         level: float = 0.95,
     ) -> pd.DataFrame:
-        """What a scenario does: baseline, counterfactual, change, and the change's std_error, ci_low and ci_high.
+        """Return a table of what a scenario changes, with confidence intervals.
 
         Args:
             fit: A fit of this model.
-            scenario: The change.
-            by: `"total"` gives couples by relationship and the percent of each sex matched; `"type"` gives that
-                percent by type; `"pair"` gives couples by relationship and pair of types; `"utility"` gives each
-                type's expected utility over staying single, which is minus the log of its share single, times any
-                scale of its tastes.
-            market: A market or a list of them to add up. The default is all.
-            baseline: As for `counterfactual`. The default is `"fitted"`, except after a regression that absorbs
-                effects or estimates exponents.
-            level: Of the intervals.
+            scenario: The change to the supplies or the gains.
+            by: The outcomes. `"total"` gives the couples in each relationship and the percent of each sex who are
+                matched. `"type"` gives that percent for each type. `"pair"` gives the couples by relationship and pair
+                of types. `"utility"` gives each type's expected utility over staying single, which is minus the log of
+                the share who are single, times any scale of that type's tastes.
+            market: A market, or a list of markets to add up. The default is all of them.
+            baseline: The gains to start from: the formula's (`"fitted"`), or those that reproduce the table
+                (`"observed"`). The default is `"observed"` after a regression that absorbs effects or estimates
+                exponents, and otherwise `"fitted"`.
+            level: The confidence level of the intervals.
+
+        Returns:
+            A row for each outcome, with its `baseline`, `counterfactual` and `change`, and with the change's
+            `std_error`, `ci_low` and `ci_high`.
+
+        Examples:
+            >>> from jaxmatch.models import marriage
+            >>> table = pd.DataFrame({"man": [0, 0, 1, 1], "woman": [0, 1, 0, 1], "couples": [300, 100, 100, 300]})
+            >>> model = marriage.Marriage(table.assign(men=600, women=600), "I(man == woman)", "choo_siow")
+            >>> fit = model.fit("min_distance")
+            >>> print(model.effects(fit, marriage.Scenario(scale_men=1.1)).round(2))
+                               baseline  counterfactual  change  std_error  ci_low  ci_high
+            outcome
+            couples              800.00          837.15   37.15       0.52   36.12    38.18
+            men matched (%)       66.67           63.42   -3.25       0.06   -3.37    -3.13
+            women matched (%)     66.67           69.76    3.10       0.04    3.01     3.18
         """
         return result_tables.effects(self._spec, fit, scenario, by, market, baseline, level)
 
     def elasticities(
         self, fit: Fit, market: Any = None, *, baseline: str | None = None, level: float = 0.95
     ) -> pd.DataFrame:
-        """In one market, the elasticity of each count of singles and couples in each supply, laid out as by `tidy`."""
+        """Return the elasticity of each count of singles and couples with respect to each supply, in one market.
+
+        Args:
+            fit: A fit of this model, which must have singles.
+            market: The market's label. It can be left out if the table has one market.
+            baseline: The gains at which to differentiate, `"fitted"` or `"observed"`, with the default of `effects`.
+            level: The confidence level of the intervals.
+
+        Returns:
+            A table with the columns of `fit.tidy()`. Its index has the count (`of`) and the supply (`in`).
+
+        Examples:
+            More men of type 0 mean more such husbands, who take wives from the men of type 1.
+
+            >>> from jaxmatch.models import marriage
+            >>> table = pd.DataFrame({"man": [0, 0, 1, 1], "woman": [0, 1, 0, 1], "couples": [300, 100, 100, 300]})
+            >>> model = marriage.Marriage(table.assign(men=600, women=600), "I(man == woman)", "choo_siow")
+            >>> fit = model.fit("min_distance")
+            >>> found = model.elasticities(fit)["estimate"].xs("men[0]", level="in")
+            >>> found[["couples[0, 0]", "couples[1, 0]"]].round(2).to_dict()
+            {'couples[0, 0]': 0.55, 'couples[1, 0]': -0.25}
+        """
         return result_tables.elasticities(self._spec, fit, market, baseline, level)
 
     def log_odds(
@@ -338,14 +532,30 @@ class Marriage(Model):
         women_order: Sequence[Any] | None = None,
         cluster: Any = None,
     ) -> Estimates:
-        """Local log odds of adjacent types (equation 19). `params` has shape (R, I - 1, J - 1), after any groups.
+        """Estimate the local log odds, which measure how strongly like matches with like.
+
+            log(couples[i, j] * couples[i+1, j+1] / (couples[i+1, j] * couples[i, j+1]))
+
+        Here i + 1 and j + 1 are the next higher types. The singles cancel, so the log odds depend on the gains alone.
+        They are all positive under positive assortative matching.
 
         Args:
-            fit: Take them from this fit's gains. Without one they are estimated from the table, by a regression that
-                holds for any exponents.
-            by: A column that groups markets, such as `"year"`.
-            men_order: The men's types from low to high. It is needed if they are plain text.
-            women_order: Likewise.
-            cluster: For the regression.
+            fit: A fit without absorbed effects, whose gains give the log odds. By default they are estimated from the
+                table, by a regression that is valid for any exponents.
+            by: A column that groups the markets, such as `"year"`. Each group gets its own log odds.
+            men_order: The men's types from low to high. It is needed if the types are plain text.
+            women_order: The women's types from low to high. It is needed if the types are plain text.
+            cluster: Without a fit, the columns by which to cluster the regression's standard errors.
+
+        Returns:
+            Estimates whose `params` has shape (R, I - 1, J - 1), or (groups, R, I - 1, J - 1) with `by`.
+
+        Examples:
+            >>> from jaxmatch.models import marriage
+            >>> table = pd.DataFrame({"man": [0, 0, 1, 1], "woman": [0, 1, 0, 1], "couples": [300, 100, 100, 300]})
+            >>> model = marriage.Marriage(table.assign(men=600, women=600), "I(man == woman)", "choo_siow")
+            >>> fit = model.fit("min_distance")
+            >>> round(model.log_odds(fit).params.item(), 3)  # log(300 * 300 / (100 * 100))
+            2.197
         """
         return log_odds(self._spec, fit, by, men_order, women_order, cluster)

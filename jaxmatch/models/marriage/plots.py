@@ -51,12 +51,12 @@ def plot_fit(
     xlabel: plots.Text = None,
     ylabel: plots.Text = None,
 ) -> Figure:
-    """Draw heat maps of observed couples, predicted couples and their ratio, by pair of types.
+    """Draw heat maps of the observed couples, the predicted couples and their ratio, by pair of types.
 
     Args:
         model: The model that was fitted.
-        fit: Its fit.
-        market: A market, or a list of them to add up. The default is all.
+        fit: A fit of that model.
+        market: A market, or a list of markets to add up. The default is all of them.
         rename: The text to show for some types or relationships.
         ax: Matplotlib axes to draw on: three for each relationship. The default is a new figure.
         title: A title for the figure, or a list with one for each panel.
@@ -66,8 +66,14 @@ def plot_fit(
     Returns:
         The matplotlib figure.
 
-    Example:
-        `marriage.plot_fit(model, fit, xlabel="wife", ylabel="husband")`
+    Examples:
+        >>> from jaxmatch.models import marriage
+        >>> table = pd.DataFrame({"man": [0, 0, 1, 1], "woman": [0, 1, 0, 1], "couples": [300, 100, 100, 300]})
+        >>> model = marriage.Marriage(table.assign(men=600, women=600), "I(man == woman)", "choo_siow")
+        >>> fit = model.fit("min_distance")
+        >>> figure = marriage.plot_fit(model, fit, xlabel="wife", ylabel="husband")
+        >>> [axes.get_title() for axes in figure.axes[:3]]
+        ['observed couples', 'predicted couples', 'observed / predicted']
     """
     chosen = market_positions(model._spec, market)
     observed, predicted = (
@@ -102,14 +108,16 @@ def plot_counterfactual(
     xlabel: plots.Text = None,
     ylabel: plots.Text = None,
 ) -> Figure:
-    """Draw the percent change in couples by pair of types. A cross marks a change whose interval includes zero.
+    """Draw heat maps of the percent change in couples under a scenario, by pair of types.
+
+    A cross marks a change whose confidence interval includes zero.
 
     Args:
         model: The model that was fitted.
-        fit: Its fit.
-        scenario: The change.
-        market: A market, or a list of them to add up. The default is all.
-        baseline: The gains to start from, as for `Marriage.effects`.
+        fit: A fit of that model.
+        scenario: The change to the supplies or the gains.
+        market: A market, or a list of markets to add up. The default is all of them.
+        baseline: The gains to start from, `"fitted"` or `"observed"`, with the default of `Marriage.effects`.
         level: The confidence level of the intervals.
         rename: The text to show for some types or relationships.
         ax: Matplotlib axes to draw on: one for each relationship. The default is a new figure.
@@ -120,8 +128,14 @@ def plot_counterfactual(
     Returns:
         The matplotlib figure.
 
-    Example:
-        `marriage.plot_counterfactual(model, fit, marriage.Scenario(scale_men=1.1), title="10% more men")`
+    Examples:
+        >>> from jaxmatch.models import marriage
+        >>> table = pd.DataFrame({"man": [0, 0, 1, 1], "woman": [0, 1, 0, 1], "couples": [300, 100, 100, 300]})
+        >>> model = marriage.Marriage(table.assign(men=600, women=600), "I(man == woman)", "choo_siow")
+        >>> fit = model.fit("min_distance")
+        >>> figure = marriage.plot_counterfactual(model, fit, marriage.Scenario(scale_men=1.1))
+        >>> figure.axes[0].get_title()
+        'change in couples (%)'
     """
     table = model.effects(fit, scenario, by="pair", market=market, baseline=baseline, level=level)
     shape = model._spec.markets.shape[1:]
@@ -148,11 +162,11 @@ def plot_affinity(
     xlabel: plots.Text = None,
     ylabel: plots.Text = None,
 ) -> Figure:
-    """Draw an affinity matrix as a heat map. A cross marks an entry whose interval includes zero.
+    """Draw an affinity matrix as a heat map. A cross marks an entry whose confidence interval includes zero.
 
     Args:
         model: The model that was fitted.
-        fit: Its fit.
+        fit: A fit of that model.
         level: The confidence level of the intervals.
         rename: The text to show for some traits.
         ax: Matplotlib axes to draw on. The default is a new figure.
@@ -163,8 +177,14 @@ def plot_affinity(
     Returns:
         The matplotlib figure.
 
-    Example:
-        `marriage.plot_affinity(model, fit, rename={"education_m": "education"})`
+    Examples:
+        >>> from jaxmatch.models import marriage
+        >>> couples, truth = marriage.simulate_couples(seed=0, couples=300)
+        >>> model = marriage.Affinity(couples, men=["education_m", "height_m"], women=["education_w", "height_w"])
+        >>> fit = model.fit()
+        >>> figure = marriage.plot_affinity(model, fit, rename={"education_m": "his schooling"})
+        >>> [label.get_text() for label in figure.axes[0].get_yticklabels()]
+        ['his schooling', 'height_m']
     """
     matrix, table = model.matrix(fit), fit.tidy(level)
     names = plots.Names(rename, model.men_traits, model.women_traits)

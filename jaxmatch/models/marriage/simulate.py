@@ -53,23 +53,33 @@ def simulate(
     sampling: bool = True,
     scale: float = 1.0,
 ) -> tuple[pd.DataFrame, dict[str, Any]]:
-    """Simulate states over three census years, with three levels of education, cohabitation and marriage.
+    """Simulate the marriage markets of many states in 1990, 2000 and 2010, like those of Mourifié and Siow (2014).
 
-    Gains are the sum of effects for the pair, the year and the state, each by relationship, and a shock.
+    There are three levels of education and two relationships, cohabitation and marriage. A cell's gains are the sum of
+    a shock and of effects for the pair of types, the year and the state. Each relationship has its own effects. The
+    default exponents are the paper's instrumental-variable estimates with those three kinds of effects.
 
     Args:
-        seed: For all draws.
+        seed: The seed of the random numbers.
         states: The number of states, whose sizes are spread like those of the United States.
-        alpha: The exponents on single men, for cohabitation and marriage.
-        beta: The exponents on single women.
+        alpha: The exponents on single men, for cohabitation and for marriage.
+        beta: The exponents on single women, for cohabitation and for marriage.
         gains_noise: The standard deviation of each cell's shock to its gains.
         supply_noise: The standard deviation of each type's log supply in a market, around its state's size.
-        sampling: Whether counts are scaled up from a sample of 5% (3% in 2010), which leaves zero cells in small
+        sampling: Whether the counts are scaled up from a sample of 5% (3% in 2010), which leaves zero cells in small
             states. Every type keeps at least one sampled single.
-        scale: Multiplies the population.
+        scale: The factor that multiplies the population.
 
     Returns:
         A table for `Marriage`, and the true parameters in the shape of `fit.params` for `gains=SIMULATED_GAINS`.
+
+    Examples:
+        >>> from jaxmatch.models import marriage
+        >>> table, truth = marriage.simulate(seed=0)
+        >>> len(table)  # 51 states, 3 years, 2 relationships and 9 pairs of types
+        2754
+        >>> truth["beta"].tolist()
+        [0.915, 1.186]
     """
     check_size("states", states, _MOST_STATES)
     given = {"alpha": alpha, "beta": beta}

@@ -18,17 +18,26 @@ _PER_STRATUM = 10  # clusters
 
 
 def simulate_people(seed: int = 0, *, households: int = 5_000, clusters: int = 200) -> tuple[pd.DataFrame, Any]:
-    """Simulate a survey of one Choo-Siow market, with a row per person and the column names of IPUMS.
+    """Simulate a household survey of one Choo-Siow market, with a row per person and the column names of IPUMS.
 
-    `EDUC` is 1, 2 or 3. Each cluster has its own mix of households, graduates are oversampled, and the weights vary.
+    A person's type is `EDUC`, which is 1, 2 or 3. Each cluster has its own mix of households, those with a member of
+    type 3 are oversampled, and the weights vary.
 
     Args:
-        seed: For all draws.
-        households: How many are sampled. Each is a couple or a single person.
-        clusters: How many primary sampling units they come from. A stratum has about ten.
+        seed: The seed of the random numbers.
+        households: The number of households sampled. Each is a couple or a single person.
+        clusters: The number of primary sampling units. A stratum has about ten of them.
 
     Returns:
-        The records, and the true parameters for `gains="I(man == woman) + man"` with the types of `EDUC`.
+        The records for `tabulate`, and the true parameters for `gains="I(man == woman) + man"`.
+
+    Examples:
+        >>> from jaxmatch.models import marriage
+        >>> people, truth = marriage.simulate_people(seed=0, households=100, clusters=20)
+        >>> list(people.columns)
+        ['SERIAL', 'PERNUM', 'SPLOC', 'SEX', 'EDUC', 'PERWT', 'STRATA', 'CLUSTER']
+        >>> truth["gains"].tolist()
+        [-1.0, 0.9, 0.2]
     """
     check_size("households", households, MOST_ROWS)
     check_size("clusters", clusters, households, 2)
@@ -55,15 +64,26 @@ def simulate_people(seed: int = 0, *, households: int = 5_000, clusters: int = 2
 
 
 def simulate_couples(seed: int = 0, *, couples: int = 1_000, affinity: Any = None) -> tuple[pd.DataFrame, Any]:
-    """Simulate couples whose traits are standard normal, and are independent within each person.
+    """Simulate couples who match on three continuous traits: education, height and appetite for risk.
+
+    Each trait is standard normal, and a person's three traits are independent of one another.
 
     Args:
-        seed: For all draws.
-        couples: How many.
-        affinity: A 3 by 3 matrix for the men's and the women's education, height and appetite for risk.
+        seed: The seed of the random numbers.
+        couples: The number of couples.
+        affinity: The true 3 by 3 affinity matrix, with the men's traits in rows and the women's in columns. The default
+            has 0.6, 0.25 and 0.12 on its diagonal, and smaller entries elsewhere.
 
     Returns:
-        A table with columns such as `education_m` and `education_w`, and the true parameters.
+        A table for `Affinity` with a row per couple, and the true parameters in the shape of `fit.params`.
+
+    Examples:
+        >>> from jaxmatch.models import marriage
+        >>> couples, truth = marriage.simulate_couples(seed=0, couples=300)
+        >>> list(couples.columns)
+        ['education_m', 'height_m', 'risk_m', 'education_w', 'height_w', 'risk_w']
+        >>> np.diag(truth["affinity"]).tolist()
+        [0.6, 0.25, 0.12]
     """
     check_size("couples", couples, MOST_ROWS)
     matrix = np.array(_AFFINITY if affinity is None else affinity, dtype=float)

@@ -110,25 +110,28 @@ def balanced_equilibrium(
     tolerance: float | None = None,
     max_steps: int = 2_000,
 ) -> Equilibrium:
-    """Solve one market without singles.
+    """Solve one marriage market in which nobody stays single.
 
         log couples[r, i, j] = gamma[r, i, j] + men's effect[i] + women's effect[j]
 
-    The effects are those at which each type's couples equal its supply. With logit tastes, gamma is half the surplus.
+    Here r is one of R relationships, i one of I types of men, and j one of J types of women. The effects are those at
+    which each type's couples add up to its supply. With logit tastes, gamma is half of a couple's surplus.
 
     Args:
-        gamma: (R, I, J) gains by relationship, man's type and woman's type. `-inf` rules a match out.
-        men: (I,) supplies. Zero is allowed.
-        women: (J,) supplies, with the same total. Derivatives keep the totals equal by scaling the women.
-        tolerance: On the relative error in each supply. The default is 1e-12 in 64 bits.
-        max_steps: A limit on the steps.
+        gamma: The gains, of shape (R, I, J). `-inf` rules a match out.
+        men: The supply of each type of man, of shape (I,). Zero is allowed.
+        women: The supply of each type of woman, of shape (J,), with the same total as the men's. Derivatives keep the
+            two totals equal by scaling the women.
+        tolerance: The largest relative error allowed in any supply. The default is 1e-12 in 64 bits.
+        max_steps: The most steps that the solver may take.
 
     Returns:
-        The equilibrium, whose singles are zero. Totals that differ give `converged` false.
+        The equilibrium, whose singles are zero. Its `converged` is false if the two totals differ.
 
-    Example:
+    Examples:
+        >>> from jaxmatch.models import marriage
         >>> solved = marriage.balanced_equilibrium(np.log([[[3.0, 1.0], [1.0, 3.0]]]), [40, 40], [40, 40])
-        >>> solved.couples.round(6).tolist()
+        >>> np.asarray(solved.couples).round(3).tolist()
         [[[30.0, 10.0], [10.0, 30.0]]]
     """
     gamma, men, women = as_market(gamma, men, women)

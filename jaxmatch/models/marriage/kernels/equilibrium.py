@@ -29,17 +29,26 @@ _MANY_TYPES = 150  # from here a sweep dwarfs Anderson's bookkeeping, and beats 
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
 class Equilibrium:
-    """Who matches with whom.
+    """The numbers of couples and singles at which a marriage market clears.
+
+    In the shapes below, R counts the relationships, I the men's types and J the women's. The result of
+    `Marriage.counterfactual` has a further first axis of markets.
 
     Attributes:
-        couples: (R, I, J) couples by relationship, man's type and woman's type.
-        single_men: (I,) unmatched men.
-        single_women: (J,) unmatched women.
-        log_single_men: Exact even where `single_men` underflows, and `-inf` for a type with no supply.
-        log_single_women: Likewise.
+        couples: The couples by relationship, man's type and woman's type, of shape (R, I, J).
+        single_men: The unmatched men of each type, of shape (I,).
+        single_women: The unmatched women of each type, of shape (J,).
+        log_single_men: The log of `single_men`, exact even where that underflows, and `-inf` for a type with no supply.
+        log_single_women: The log of `single_women`, exact even where that underflows.
         converged: Whether every supply is met within the tolerance. If not, derivatives are NaN.
-        steps: The solver's steps.
+        steps: The number of steps that the solver took.
         residual: The largest relative error in any supply.
+
+    Examples:
+        >>> from jaxmatch.models import marriage
+        >>> solved = marriage.equilibrium(np.zeros((1, 1, 1)), 0.5, 0.5, np.array([100.0]), np.array([100.0]))
+        >>> isinstance(solved, marriage.Equilibrium), bool(solved.converged), round(solved.single_men.item(), 3)
+        (True, True, 50.0)
     """
 
     couples: Float[Array, "*markets R I J"]
@@ -195,26 +204,38 @@ def equilibrium(
     tolerance: float | None = None,
     max_steps: int = 5_000,
 ) -> Equilibrium:
-    """Solve one marriage market (Mourifié and Siow 2014, equations 21 to 23).
+    """Solve one marriage market under the Cobb-Douglas matching function of Mourifié and Siow (2014).
 
         log couples[r, i, j] = gamma[r, i, j] + alpha * log single_men[i] + beta * log single_women[j]
 
-    and singles plus couples equal the supplies. Map it over markets with `jax.vmap`. Series, and a list of DataFrames
-    for `gamma`, are matched to one another by their labels; results are in the order of the first labelled argument.
+    Here r is one of R relationships, i one of I types of men, and j one of J types of women. In equilibrium, each
+    type's singles and couples add up to its supply. To solve many markets, use `jax.vmap`.
+
+    Series, and a list of DataFrames for `gamma`, are matched to one another by their labels. The results are in the
+    order of the first labelled argument.
 
     Args:
-        gamma: (R, I, J) gains by relationship, man's type and woman's type. `-inf` rules a match out.
-        alpha: Positive exponents on single men, which broadcast to `gamma`: one per relationship is (R, 1, 1).
-        beta: Positive exponents on single women, likewise.
-        men: (I,) supplies. Zero is allowed.
-        women: (J,) supplies.
-        method: `"newton"`; `"accelerated"`, which alternates between the sides and hands over to Newton's method if
-            that is slow; or `"auto"`, which chooses by size.
-        tolerance: On the relative error in each supply. The default is 1e-12 in 64 bits.
-        max_steps: A limit on the steps.
+        gamma: The gains, of shape (R, I, J). `-inf` rules a match out.
+        alpha: The positive exponents on single men: a number, or an array that broadcasts to `gamma`. One exponent per
+            relationship has shape (R, 1, 1).
+        beta: The positive exponents on single women: a number, or an array that broadcasts to `gamma`.
+        men: The supply of each type of man, of shape (I,). Zero is allowed.
+        women: The supply of each type of woman, of shape (J,). Zero is allowed.
+        method: `"newton"` for Newton's method; `"accelerated"`, which updates the men and the women in turn, and hands
+            over to Newton's method if that is slow; or `"auto"`, which chooses by the number of types.
+        tolerance: The largest relative error allowed in any supply. The default is 1e-12 in 64 bits.
+        max_steps: The most steps that the solver may take.
 
     Returns:
-        The equilibrium. NaN inputs, negative supplies and exponents that are not positive give `converged` false.
+        The equilibrium. Its `converged` is false for NaN inputs, negative supplies or exponents that are not positive.
+
+    Examples:
+        With one type a side and no gains, the couples equal the singles of each sex, so half of the people marry.
+
+        >>> from jaxmatch.models import marriage
+        >>> solved = marriage.equilibrium(np.zeros((1, 1, 1)), 0.5, 0.5, np.array([100.0]), np.array([100.0]))
+        >>> round(solved.couples.item(), 3)
+        50.0
     """
     check_choice("method", method, ("auto", "newton", "accelerated"))
     gamma, men, women = as_market(gamma, men, women)

@@ -115,31 +115,36 @@ def nested_equilibrium(
     tolerance: float | None = None,
     max_steps: int = 1_000,
 ) -> Equilibrium:
-    """Solve one market in which each sex has nested logit tastes for partners, and staying single is a nest alone.
+    """Solve one marriage market in which each sex has nested logit tastes for partners.
 
-    Twice a cell's gains equal the sum over its two partners' types of
+    A person's options are grouped into nests, within which tastes are correlated. Staying single is a nest by itself.
+    A cell is a relationship and a pair of types. Twice its gains equal the sum, over the man's and the woman's type, of
 
         log(couples in the nest / singles) + nesting * log(couples in the cell / couples in the nest)
 
-    A nesting parameter of one means independent tastes, as in Choo and Siow's model, and a lower one more correlation.
+    A nesting parameter of one means independent tastes, as in Choo and Siow's model. A lower one means more
+    correlation.
 
     Args:
-        gains: (R, I, J) half of the surplus. `-inf` rules a match out.
-        men: (I,) supplies. Zero is allowed.
-        women: (J,) supplies.
-        men_nests: The number of the nest in which a man sees each cell, from zero. It broadcasts to `gains`.
-        men_nesting: A positive parameter for each of those nests.
-        women_nests: The number of the nest in which a woman sees each cell.
-        women_nesting: A positive parameter for each of those nests.
-        tolerance: On the relative error in each supply. The default is 1e-11 in 64 bits.
-        max_steps: A limit on the steps.
+        gains: Half of each couple's surplus, of shape (relationships, men's types, women's types). `-inf` rules a match
+            out.
+        men: The supply of each type of man. Zero is allowed.
+        women: The supply of each type of woman. Zero is allowed.
+        men_nests: For each cell, the number of its nest among the man's options, from zero. It broadcasts to `gains`.
+        men_nesting: A positive nesting parameter for each of the men's nests.
+        women_nests: For each cell, the number of its nest among the woman's options. It broadcasts to `gains`.
+        women_nesting: A positive nesting parameter for each of the women's nests.
+        tolerance: The largest relative error allowed in any supply. The default is 1e-11 in 64 bits.
+        max_steps: The most steps that the solver may take.
 
     Returns:
-        The equilibrium. A nest without a parameter, or a parameter that is not positive, gives `converged` false.
+        The equilibrium. Its `converged` is false if a nest has no parameter, or a parameter that is not positive.
 
-    Example:
-        >>> two_alike = np.zeros((1, 1, 2))  # one type of man, who sees both types of women in one nest
-        >>> solved = marriage.nested_equilibrium(two_alike, [100], [50, 50], men_nesting=0.5)
+    Examples:
+        One type of man has both types of women in one nest. With independent tastes there would be 58.58 couples.
+
+        >>> from jaxmatch.models import marriage
+        >>> solved = marriage.nested_equilibrium(np.zeros((1, 1, 2)), [100], [50, 50], men_nesting=0.5)
         >>> round(float(solved.couples.sum()), 2)
         54.32
     """
