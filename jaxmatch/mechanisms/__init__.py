@@ -1,4 +1,8 @@
-"""School choice, allocation with knapsack constraints (Delacrétaz, Kominers and Teytelboym 2023), and measures."""
+"""Mechanisms that assign families to schools or nurseries, and measures of the resulting allocation.
+
+In school choice each family needs one seat. The knapsack mechanisms of Delacrétaz, Kominers and Teytelboym (2023) let a
+family need several things at once, such as a seat on each of three weekdays.
+"""
 
 from jaxmatch.mechanisms.cycles import kttc, top_trading_cycles
 from jaxmatch.mechanisms.deferred import kda, tkda

@@ -1,4 +1,4 @@
-"""A district's tables of applications and institutions, checked, as the arrays that the mechanisms take."""
+"""Checks a district's tables of applications and institutions, and turns them into the mechanisms' arrays."""
 
 from __future__ import annotations
 
@@ -29,7 +29,7 @@ def seats_in(places: pd.DataFrame, name: str) -> np.ndarray:
 
 
 def _order_of(table: pd.DataFrame, column: str) -> np.ndarray:
-    """Return a column's values as 0, 1, 2, ..., in their order. Floats would round long ones, such as time stamps."""
+    """Return a column's values as ranks 0, 1, 2, ... Integers stay exact, since floats could round time stamps."""
     complete_rows(table, [column], "raise", "Fill it in.")
     values = table[column].to_numpy() if table[column].dtype.kind in "iu" else numbers(table, column)
     return np.unique(values, return_inverse=True)[1]
@@ -43,11 +43,11 @@ class Pairs:
     families: pd.Index
     institutions: pd.Index
     who: np.ndarray  # the family of each row
-    where: np.ndarray  # and its institution
+    where: np.ndarray  # the institution of each row
 
     @classmethod
     def of(cls, table: pd.DataFrame, places: pd.DataFrame, family: str, institution: str) -> Pairs:
-        """One table may hold as numbers the identifiers that the other holds as text, or with value labels."""
+        """Check the two tables and match their institutions, even if one table has numbers and the other has text."""
         complete_rows(table, [family, institution], "raise", "Fill it in.")
         complete_rows(places, [institution], "raise", "Fill it in.")
         refuse_rows(places, places.duplicated(institution, keep=False), "An institution repeats", "Keep one row.")
@@ -61,6 +61,7 @@ class Pairs:
         return cls(table, pd.Index(families, name=family), names, who, where)
 
     def _grid(self, values: np.ndarray, absent: float) -> np.ndarray:
+        """Return a value for each row of the table as a grid, with `absent` for the pairs that have no row."""
         found = np.full((len(self.institutions), len(self.families)), absent, values.dtype)
         found[self.where, self.who] = values
         return found
@@ -98,7 +99,10 @@ class Pairs:
         return found
 
     def _siblings(self, column: str) -> np.ndarray:
-        """Return a grid, from a column that names an institution, or that is 1 in that institution's row and else 0."""
+        """Return a grid of whether each family has a sibling at each institution.
+
+        The column either names the sibling's institution, or is 1 in that institution's row and 0 in the others.
+        """
         require_columns(self.table, [column])
         values = self.table[column]
         if values.isin([0, 1]).all() and (varies_within(values.to_numpy(), self._first, self.who) or not values.any()):

@@ -1,4 +1,4 @@
-"""Deferred acceptance with knapsack constraints: Algorithms 3 to 5 of Delacrétaz, Kominers and Teytelboym."""
+"""Deferred acceptance with knapsack constraints (Delacrétaz, Kominers and Teytelboym 2023)."""
 
 from __future__ import annotations
 
@@ -12,31 +12,48 @@ from jaxmatch.mechanisms.market import Market
 def kda(
     preferences: Any, priority: Any, sizes: Any, capacity: Any, *, tie_breaker: Any = None, eligible: Any = None
 ) -> np.ndarray:
-    """Knapsack deferred acceptance, which gives every family its best interference-free matching.
+    """Assign families by knapsack deferred acceptance (KDA), which respects priorities when families differ in size.
 
-    An institution refuses a family that does not fit, in a dimension it uses, beside all of higher priority that have
-    ever proposed there. That can waste seats, and a family may gain by misreporting.
+    Each family proposes to its favourite institution that has not refused it. An institution refuses a family that does
+    not fit, in a dimension that the family uses, beside all the families of higher priority that have ever proposed
+    there (Delacrétaz, Kominers and Teytelboym 2023). Every family gets its best match among the matchings without
+    `interference`. Seats can be wasted, and a family may gain by misreporting.
 
-    Series and DataFrames are matched to one another by label, and the result is in the order of `preferences`.
+    Any Series and DataFrames among the arguments are matched to one another by label.
 
     Args:
-        preferences: For each of N families, its acceptable institutions, best first: lists, or an array padded with -1.
-        priority: (J, N), where higher is better.
-        sizes: (N, D) whole numbers, such as one for each weekday needed.
-        capacity: (J, D).
-        tie_breaker: (N,) or (J, N), where higher is better. Without one, tied priorities are an error.
-        eligible: (J, N): false where an institution may not take a family.
+        preferences: For each of the N families, the institutions that it would accept, best first. Institutions are
+            numbered from 0. Give a list of lists, or an array padded with -1.
+        priority: Each family's priority at each of the J institutions, with shape (J, N). Higher is better.
+        sizes: What each family needs in each of D dimensions, as whole numbers with shape (N, D). In day care, a
+            family's row has a 1 for each weekday needed.
+        capacity: What each institution has in each dimension, with shape (J, D).
+        tie_breaker: Numbers that break ties in priority, with shape (N,) or (J, N). Higher is better. Without a
+            tie-breaker, tied priorities are an error.
+        eligible: Whether each institution may take each family, with shape (J, N). By default all may.
 
     Returns:
-        (N,): each family's institution, or -1.
+        An array with each family's institution, or -1 if the family is unmatched, in the order of `preferences`.
+
+    Examples:
+        One nursery has one seat on each of two days. Family 0 takes Monday, so family 1, which needs both days, is
+        refused. Family 2 is refused too, since family 1 has a better claim to Tuesday.
+
+        >>> from jaxmatch import mechanisms
+        >>> preferences, priority = [[0], [0], [0]], [[3, 2, 1]]
+        >>> sizes, capacity = [[1, 0], [1, 1], [0, 1]], [[1, 1]]  # Monday and Tuesday
+        >>> mechanisms.kda(preferences, priority, sizes, capacity).tolist()
+        [0, -1, -1]
     """
     return by_cutoffs(Market.of(preferences, priority, sizes, capacity, tie_breaker, eligible))
 
 
 def by_cutoffs(market: Market) -> np.ndarray:
-    """In each dimension, an institution's cutoff is the first of the proposals so far that overflows it.
+    """Return each family's institution under knapsack deferred acceptance, or -1.
 
-    Cutoffs only tighten, so a refused family passes at once over every institution that would refuse it now.
+    Applications are numbered by institution and then by priority. In each dimension, an institution's cutoff is the
+    number of the first proposal so far that exceeds its capacity. Cutoffs only tighten, so a refused family can skip
+    every institution that would refuse it at the current cutoffs.
     """
     (family, slot, institution), (count, length) = market.applications(), market.lists.shape
     end, places, uses = len(family), len(market.capacity), market.sizes > 0
@@ -65,9 +82,35 @@ def by_cutoffs(market: Market) -> np.ndarray:
 def tkda(
     preferences: Any, priority: Any, sizes: Any, capacity: Any, *, tie_breaker: Any = None, eligible: Any = None
 ) -> np.ndarray:
-    """Threshold knapsack deferred acceptance, strategy-proof and interference-free. Arguments are as for `kda`.
+    """Assign families by threshold knapsack deferred acceptance (TKDA), a variant of `kda` in which truth is best.
 
-    No family does better than under `kda`. Thresholds count every family, so time grows with N times J.
+    An institution gives each family a threshold, and refuses the family if at least that many proposers have a higher
+    priority. The thresholds allow for every family of higher priority that might propose, whether or not it does
+    (Delacrétaz, Kominers and Teytelboym 2023). No family gains by misreporting, and the result has no `interference`,
+    but no family does better than under `kda`. The time taken grows with N times J.
+
+    Args:
+        preferences: For each of the N families, the institutions that it would accept, best first. Institutions are
+            numbered from 0. Give a list of lists, or an array padded with -1.
+        priority: Each family's priority at each of the J institutions, with shape (J, N). Higher is better.
+        sizes: What each family needs in each of D dimensions, as whole numbers with shape (N, D). In day care, a
+            family's row has a 1 for each weekday needed.
+        capacity: What each institution has in each dimension, with shape (J, D).
+        tie_breaker: Numbers that break ties in priority, with shape (N,) or (J, N). Higher is better. Without a
+            tie-breaker, tied priorities are an error.
+        eligible: Whether each institution may take each family, with shape (J, N). By default all may.
+
+    Returns:
+        An array with each family's institution, or -1 if the family is unmatched, in the order of `preferences`.
+
+    Examples:
+        Family 0 has the top priority and would need both seats, but does not apply. `kda` admits the two other
+        families, whereas `tkda` admits only one.
+
+        >>> from jaxmatch import mechanisms
+        >>> market = [[], [0], [0]], [[3, 2, 1]], [[2], [1], [1]], [[2]]  # preferences, priority, sizes, capacity
+        >>> mechanisms.kda(*market).tolist(), mechanisms.tkda(*market).tolist()
+        ([-1, 0, 0], [-1, 0, -1])
     """
     market = Market.of(preferences, priority, sizes, capacity, tie_breaker, eligible)
     orders, lists = market.orders(), np.pad(market.lists, [(0, 0), (0, 1)], constant_values=-1)
@@ -85,10 +128,13 @@ def tkda(
 
 
 def _refused(order: np.ndarray, proposes: np.ndarray, columns: list[Any], capacity: np.ndarray) -> np.ndarray:
-    """The proposers beyond their thresholds, at one institution.
+    """Return the proposing families that one institution refuses under TKDA.
 
-    Among families of one size in a dimension that have the same proposers above them, the last has the least raw
-    threshold there. So only the last of each size down to each proposer needs one.
+    A family's raw threshold is the size of the smallest set of higher families, containing all the higher proposers,
+    beside which it does not fit. Its threshold is the least raw threshold among itself and the families above it,
+    unless its own is infinite. Among families that have the same size in a dimension and the same proposers above them,
+    the lowest in priority has the least raw threshold. So for each proposer and size, only that one family's is
+    computed.
     """
     at = np.flatnonzero(proposes[order])
     if not at.size:

@@ -1,4 +1,4 @@
-"""One round of applications, from tables with their own identifiers to a table of seats."""
+"""`District`, which runs a mechanism on tables with the user's own identifiers and returns tables."""
 
 from __future__ import annotations
 
@@ -32,27 +32,40 @@ def _as_list(columns: str | Sequence[str]) -> list[str]:
 
 
 class District:
-    """A market of one period: families' lists, institutions' priorities, and seats.
+    """One round of applications, given as tables: the families' lists, the institutions' priorities, and their seats.
 
-    The arguments after the tables name columns. `ranking.from_wide` makes the first table from a row per family.
+    Every argument after the two tables names a column. If your lists have a row per family, `ranking.from_wide` makes
+    the table of applications.
 
     Args:
-        applications: A DataFrame or a path, with a row per family and institution. Unlisted pairs may be left out,
-            but top trading cycles, `kttc` and `tkda` use a family's priority at institutions that it did not list.
-        institutions: Likewise with a row per institution.
+        applications: A DataFrame or a path, with a row per family and institution. The institutions that a family did
+            not list may be left out, but top trading cycles, `kttc` and `tkda` use the family's priority there too.
+        institutions: A DataFrame or a path, with a row per institution.
         family: The families' identifiers.
         institution: The institutions' identifiers, in both tables.
-        rank: 1 for a first choice, and empty for an institution that is not listed. Gaps are closed.
-        capacity: Each institution's seats.
+        rank: 1 for a first choice, and empty for an institution that is not listed. Gaps in the ranks are closed.
+        capacity: Each institution's number of seats.
         priority: A family's priority at an institution, where higher is better. With several columns, each breaks the
-            ties of those before it. A pair without a row is lowest. By default all families are equal.
-        sibling: The institution at which a family has a child enrolled, or an empty cell. There the family comes
-            before all that have no sibling there. A column that is 1 in that institution's row, and else 0, serves too.
+            ties of those before it. A pair without a row has the lowest priority. By default all families are equal.
+        sibling: The institution at which a family already has a child, or an empty cell. There the family comes before
+            all families without a sibling. The column may instead be 1 in that institution's row, and 0 in the others.
         eligible: Whether the institution may take the family.
         lottery: The numbers of a lottery that has been drawn, by family or by application. The lowest wins a tie.
-        group: Each family's group, for reserves and for `compare`. A family may have none.
-        dimensions: For the knapsack mechanisms, columns of both tables: what a family needs and an institution has of
-            each, such as seats on each weekday. They replace `capacity`.
+        group: Each family's group, for reserves and for `compare`. An empty cell means no group.
+        dimensions: For the knapsack mechanisms, columns of both tables, such as one for each weekday. They hold what a
+            family needs and what an institution has, and replace `capacity`.
+
+    Examples:
+        Ann and Bo both want the one seat at Oak, where Bo has more points.
+
+        >>> from jaxmatch import mechanisms
+        >>> applications = pd.DataFrame(
+        ...     {"family": ["Ann", "Ann", "Bo"], "institution": ["Oak", "Elm", "Oak"], "rank": [1, 2, 1]}
+        ... )
+        >>> schools = pd.DataFrame({"institution": ["Oak", "Elm"], "capacity": [1, 1]})
+        >>> district = mechanisms.District(applications.assign(points=[0, 0, 1]), schools, priority="points")
+        >>> district.assign()["institution"].to_dict()
+        {'Ann': 'Elm', 'Bo': 'Oak'}
     """
 
     def __init__(
@@ -89,6 +102,7 @@ class District:
         return f"District({len(self._families):,} families, {len(self._institutions):,} institutions)"
 
     def _reserved(self, given: str | float) -> np.ndarray:
+        """Return each institution's reserved seats, given the name of a column or a share of the capacity."""
         if isinstance(given, str):
             return seats_in(self._places, given)
         if not (isinstance(given, Real) and 0 <= given <= 1):
@@ -98,7 +112,7 @@ class District:
         return np.floor(given * np.nan_to_num(self._seats[:, 0], posinf=0) + 1e-9)
 
     def _rules(self, mechanism: str, reserves: Mapping[Any, Any] | None, precedence: str) -> dict[str, Any]:
-        """Return the arguments of a mechanism, but for its tie-breaker."""
+        """Return all the keyword arguments of a mechanism except its tie-breaker."""
         check_choice("mechanism", mechanism, tuple(_MECHANISMS))
         check_choice("precedence", precedence, PRECEDENCES)
         rules: dict[str, Any] = {"preferences": self._lists, "priority": self._priority, "eligible": self._eligible}
@@ -125,6 +139,7 @@ class District:
         return rules | {"groups": codes, "reserves": seats, "precedence": precedence}
 
     def _tie_breaker(self, seed: int | None) -> np.ndarray | None:
+        """Return the district's lottery numbers, with a fresh lottery to break their ties if there is a seed."""
         if seed is None:
             return self._lottery
         check_count("seed", seed, 0)
@@ -139,19 +154,35 @@ class District:
         reserves: Mapping[Any, str | float] | None = None,
         precedence: str = "reserved_first",
     ) -> pd.DataFrame:
-        """Run a mechanism once.
+        """Run a mechanism once, and return each family's institution.
 
         Args:
-            mechanism: `"deferred_acceptance"`, `"immediate_acceptance"` (Boston) or `"top_trading_cycles"`; or with
-                dimensions `"kda"`, `"tkda"` or `"kttc"`.
-            seed: Draws a lottery for the ties that the priorities and any lottery numbers leave.
-            reserves: For some groups, a share of every institution's seats, which is rounded down, or the institutions'
-                column of reserved seats. An example is `{"low income": 0.3}`.
-            precedence: `"reserved_first"` or `"open_first"`, as for `mechanisms.deferred_acceptance`.
+            mechanism: `"deferred_acceptance"`, `"immediate_acceptance"` (Boston) or `"top_trading_cycles"`. A district
+                with `dimensions` needs `"kda"`, `"tkda"` or `"kttc"`.
+            seed: The seed of a lottery for the ties that the priorities and any lottery numbers leave. Without a seed,
+                such a tie is an error.
+            reserves: The seats held for some groups under deferred acceptance, such as `{"low income": 0.3}`. Each
+                value is a share of every institution's seats, rounded down, or a column of the institutions' table.
+            precedence: `"reserved_first"` or `"open_first"`: which seats an institution fills first.
 
         Returns:
-            A row per family, with its institution and `choice`, the place of that in its list. A family without a
-            seat has an empty cell and 0.
+            A table with a row per family. It has the family's institution, and `choice`, that institution's place in
+            the family's list. A family without a seat has an empty cell and a `choice` of 0.
+
+        Examples:
+            Ann and Bo both want the one seat at Oak, and Bo has the lower lottery number.
+
+            >>> from jaxmatch import mechanisms
+            >>> applications = pd.DataFrame(
+            ...     {"family": ["Ann", "Ann", "Bo"], "institution": ["Oak", "Elm", "Oak"], "rank": [1, 2, 1]}
+            ... )
+            >>> schools = pd.DataFrame({"institution": ["Oak", "Elm"], "capacity": [1, 1]})
+            >>> district = mechanisms.District(applications.assign(number=[2, 2, 1]), schools, lottery="number")
+            >>> print(district.assign("deferred_acceptance"))
+                   institution  choice
+            family
+            Ann            Elm       2
+            Bo             Oak       1
         """
         rules = self._rules(mechanism, reserves, precedence)
         try:
@@ -178,9 +209,35 @@ class District:
         reserves: Mapping[Any, str | float] | None = None,
         precedence: str = "reserved_first",
     ) -> pd.DataFrame:
-        """Return each family's chance of each institution, with a row per family, over fresh lotteries.
+        """Return each family's chance of a seat at each institution, when lotteries break the ties in priority.
 
-        These replace any lottery numbers. The arguments are those of `assign` and `mechanisms.seat_chances`.
+        The mechanism is run under many fresh lotteries, which replace any lottery numbers of the district.
+
+        Args:
+            mechanism: `"deferred_acceptance"`, `"immediate_acceptance"` (Boston) or `"top_trading_cycles"`.
+            lotteries: How many lotteries to draw.
+            per_institution: Whether each institution draws its own lottery. By default one lottery serves them all.
+            seed: The seed of the lotteries.
+            reserves: The seats held for some groups under deferred acceptance, such as `{"low income": 0.3}`. Each
+                value is a share of every institution's seats, rounded down, or a column of the institutions' table.
+            precedence: `"reserved_first"` or `"open_first"`: which seats an institution fills first.
+
+        Returns:
+            A table of probabilities, with a row per family and a column per institution.
+
+        Examples:
+            Ann and Bo have equal claims to the one seat at Oak. Only Ann has a second choice.
+
+            >>> from jaxmatch import mechanisms
+            >>> applications = pd.DataFrame(
+            ...     {"family": ["Ann", "Ann", "Bo"], "institution": ["Oak", "Elm", "Oak"], "rank": [1, 2, 1]}
+            ... )
+            >>> schools = pd.DataFrame({"institution": ["Oak", "Elm"], "capacity": [1, 1]})
+            >>> print(mechanisms.District(applications, schools).chances().round(1))
+            institution  Oak  Elm
+            family
+            Ann          0.5  0.5
+            Bo           0.5  0.0
         """
         check_choice("mechanism", mechanism, schools.ONE_SEAT)
         drawn: dict[str, Any] = {"lotteries": lotteries, "per_institution": per_institution, "seed": seed}
@@ -201,10 +258,30 @@ class District:
         raise InputError("Each result must be a whole table from this district's assign or chances.")
 
     def compare(self, results: Mapping[str, pd.DataFrame]) -> pd.DataFrame:
-        """Return the share of families who get each choice or no seat, in all and in each group.
+        """Return the share of families who get their first choice, each later choice or no seat, in several results.
 
         Args:
-            results: Tables from `assign` or `chances`, by the names that head their columns.
+            results: A dict of tables from `assign` or `chances`. Its keys become the names of the columns.
+
+        Returns:
+            A table with a column per result. It has a row for each outcome, first for all families and then for each
+            group.
+
+        Examples:
+            One of the two families always gets Oak. If that is Ann, then Bo has no seat.
+
+            >>> from jaxmatch import mechanisms
+            >>> applications = pd.DataFrame(
+            ...     {"family": ["Ann", "Ann", "Bo"], "institution": ["Oak", "Elm", "Oak"], "rank": [1, 2, 1]}
+            ... )
+            >>> schools = pd.DataFrame({"institution": ["Oak", "Elm"], "capacity": [1, 1]})
+            >>> district = mechanisms.District(applications, schools)
+            >>> print(district.compare({"lottery": district.chances(lotteries=10_000)}).round(2))
+                             lottery
+            group outcome
+            all   choice 1      0.50
+                  choice 2      0.25
+                  unmatched     0.25
         """
         if not (isinstance(results, Mapping) and results):
             raise InputError(

@@ -1,6 +1,7 @@
-"""The Series and DataFrames among a mechanism's arguments, matched to one another by label.
+"""Matches the Series and DataFrames among a mechanism's arguments to one another by label.
 
-Unlike a kernel's arguments, these may hold lists, and whole numbers that must not be rounded to floats.
+The models' kernels have their own way of doing this. It does not serve here, since a mechanism's arguments may hold
+lists, and whole numbers that must not be rounded to floats.
 """
 
 from __future__ import annotations
@@ -30,10 +31,11 @@ _AXES = {
 
 
 def matched(**given: Any) -> list[Any]:
-    """Return the arguments, with each Series and DataFrame as an array in the order of the others.
+    """Return the arguments, with each Series and DataFrame converted to an array whose order agrees with the others.
 
-    The first argument in `_AXES` that has an axis sets its order, but a labelled `match` comes before all. The lists
-    name institutions by position, so no argument sets their order.
+    The order of the families, and that of the dimensions, is set by the first argument in `_AXES` that has that axis. A
+    labelled `match` comes before all of them. The lists name institutions by position, so no argument sets the order of
+    the institutions, and all must agree on it.
     """
     values = {name: to_pandas(given[name]) for name in _AXES if name in given}
     if _is_pandas(values.get("match")):
@@ -86,7 +88,7 @@ def _agreed_order(labels: dict[tuple[str, int], pd.Index], axis: str) -> tuple[s
 
 
 def _as_array(name: str, values: pd.Series | pd.DataFrame) -> np.ndarray:
-    """Return a Series' or DataFrame's numbers, with codes for value labels. A Series may hold lists."""
+    """Return a Series or DataFrame as an array, with value labels replaced by their codes. A Series may hold lists."""
     if isinstance(values, pd.DataFrame):
         if all(isinstance(dtype, np.dtype) and dtype.kind in "biuf" for dtype in set(values.dtypes)):
             array = values.to_numpy()

@@ -1,4 +1,4 @@
-"""Lists, priorities, sizes and capacities, checked, and each institution's order of the families."""
+"""`Market`, which checks the arguments of a mechanism and sorts the families by their priority at each institution."""
 
 from __future__ import annotations
 
@@ -15,7 +15,26 @@ from jaxmatch.mechanisms.labels import matched
 
 
 def lottery(families: int, institutions: int | None = None, *, seed: int = 0) -> np.ndarray:
-    """A random tie-breaker: one order of the families for all institutions (N,), or one for each of them (J, N)."""
+    """Draw a random order of the families, to pass to a mechanism as its `tie_breaker`.
+
+    Args:
+        families: The number of families, N.
+        institutions: The number of institutions, J, if each is to have its own lottery. By default one lottery serves
+            them all.
+        seed: The seed of the draw.
+
+    Returns:
+        A permutation of 0 to N - 1, in which a higher number wins a tie. With `institutions`, an array of shape (J, N)
+        with a permutation in each row.
+
+    Examples:
+        >>> from jaxmatch import mechanisms
+        >>> numbers = mechanisms.lottery(3, seed=0)
+        >>> numbers.tolist()
+        [2, 0, 1]
+        >>> mechanisms.deferred_acceptance([[0], [0], [0]], [[1, 1, 1]], [2], tie_breaker=numbers).tolist()
+        [0, -1, 0]
+    """
     check_size("families", families, MOST_ROWS, 0)
     rng = np.random.default_rng(seed)
     if institutions is None:
@@ -42,7 +61,7 @@ def _refuse(bad: np.ndarray, who: str, problem: str) -> None:
 
 
 def as_lists(preferences: Any, institutions: int | None) -> np.ndarray:
-    """(N, L) institutions, best first, with any padding at the end."""
+    """Return checked preferences as an (N, longest list) array of institutions, best first, padded with -1."""
     try:
         if isinstance(preferences, Mapping):
             raise TypeError
@@ -79,7 +98,7 @@ def as_lists(preferences: Any, institutions: int | None) -> np.ndarray:
 
 
 def as_knapsacks(sizes: Any, capacity: Any, families: int) -> tuple[np.ndarray, np.ndarray]:
-    """Whole sizes (N, D) and capacities (J, D)."""
+    """Return checked sizes (N, D) and capacities (J, D) as integers. No capacity exceeds what all families need."""
     sizes, capacity = (
         x[:, None] if x.ndim == 1 else x for x in map(as_numbers, ("sizes", "capacity"), (sizes, capacity))
     )
@@ -100,7 +119,7 @@ def as_knapsacks(sizes: Any, capacity: Any, families: int) -> tuple[np.ndarray, 
 
 
 def as_keys(priority: Any, tie_breaker: Any, families: int, institutions: int | None) -> tuple[np.ndarray, ...]:
-    """The (J, N) arrays by which families are compared, in turn."""
+    """Return the priorities and then any tie-breaker, each as a (J, N) array in which higher is better."""
     priority = as_numbers("priority", priority)
     if priority.ndim != 2 or priority.shape != (institutions or len(priority), families):
         raise InputError(
@@ -116,7 +135,7 @@ def as_keys(priority: Any, tie_breaker: Any, families: int, institutions: int | 
 
 
 def as_eligible(eligible: Any, families: int, institutions: int) -> np.ndarray:
-    """(J, N): whether each institution may take each family."""
+    """Return a checked (J, N) array of whether each institution may take each family."""
     values = as_numbers("eligible", eligible)
     if values.shape != (institutions, families) or not np.isin(values, (0, 1)).all():
         raise InputError(f"eligible must be true or false, with a row per institution: ({institutions}, {families}).")
@@ -129,16 +148,18 @@ def _without_ineligible(lists: np.ndarray, eligible: np.ndarray) -> np.ndarray:
 
 
 def _best_first(keys: list[np.ndarray], block: np.ndarray) -> np.ndarray:
-    """The order by block, and within each from the highest keys down."""
+    """Return the indices that sort by `block`, and within each block from the highest keys down."""
     order = np.argsort(keys[-1])
     if len(keys) > 1:
         order = order[np.argsort(keys[0][order], kind="stable")]
-    small = block.astype(np.min_scalar_type(block.max(initial=0)))  # which sorts by radix
+    small = block.astype(np.min_scalar_type(block.max(initial=0)))  # NumPy sorts small integers by radix
     return order[::-1][np.argsort(small[order[::-1]], kind="stable")]
 
 
 @dataclass(frozen=True, eq=False)
 class Market:
+    """The checked arguments of a mechanism. `keys` holds the priorities, and then any tie-breaker."""
+
     lists: np.ndarray
     keys: tuple[np.ndarray, ...]
     sizes: np.ndarray
@@ -147,7 +168,10 @@ class Market:
 
     @classmethod
     def of(cls, preferences: Any, priority: Any, sizes: Any, capacity: Any, tie_breaker: Any, eligible: Any) -> Market:
-        """Sizes of None are one seat each. An institution that may not take a family is struck from its list."""
+        """Check a mechanism's arguments. If `sizes` is None, each family needs one seat.
+
+        An institution that may not take a family is removed from that family's list.
+        """
         given = {"preferences": preferences, "priority": priority, "sizes": sizes, "capacity": capacity}
         preferences, priority, sizes, capacity, tie_breaker, eligible = matched(
             **given, tie_breaker=tie_breaker, eligible=eligible
@@ -163,7 +187,10 @@ class Market:
         return cls(lists, as_keys(priority, tie_breaker, len(lists), len(capacity)), sizes, capacity, eligible)
 
     def _ordered(self, institution: Any, family: np.ndarray) -> np.ndarray:
-        """The order of these pairs: by institution and priority, with families last that it can never take."""
+        """Return the indices that sort pairs of an institution and a family, by institution and then by priority.
+
+        A family comes last at an institution where it is not eligible or could not fit even alone. Ties are an error.
+        """
         keys = [key[institution, family] for key in self.keys]
         block = np.full(len(family), 2) * institution
         for d in np.flatnonzero(self.sizes.max(axis=0, initial=0) > self.capacity[institution].min(initial=2**31)):
@@ -188,12 +215,12 @@ class Market:
         return order
 
     def orders(self) -> list[np.ndarray]:
-        """Each institution's order of all the families."""
+        """Return, for each institution, all the families from the highest priority to the lowest."""
         families = np.arange(len(self.lists))
         return [self._ordered(j, families).astype(np.int32) for j in range(len(self.capacity))]
 
     def applications(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """The family, slot and institution of each entry in the lists, by institution and then priority."""
+        """Return the family, slot and institution of every entry in the lists, sorted by institution and priority."""
         family, slot = np.nonzero(self.lists >= 0)
         institution = self.lists[family, slot]
         order = self._ordered(institution, family)

@@ -22,10 +22,10 @@ class Applications(NamedTuple):
     """Every family's list under B lotteries. Each list ends in J, which stands for being unmatched."""
 
     lists: np.ndarray  # (N, L + 1)
-    keys: np.ndarray  # likewise, before the lottery
+    keys: np.ndarray  # (N, L + 1): each application's key before the lottery
     draws: np.ndarray  # (B, N, 1 or L + 1), which are added to the keys
     capacity: np.ndarray  # (J + 1,)
-    level_bit: int  # the lowest of a key that holds its level
+    level_bit: int  # the lowest of the bits in which a key holds its level of priority
 
     @classmethod
     def of(cls, market: Market, levels: np.ndarray) -> Applications:
@@ -73,7 +73,7 @@ def _in_rows(cells: np.ndarray, keys: np.ndarray, count: int) -> tuple[np.ndarra
 
 
 class _Seats:
-    """Whom each cell holds, and for each group the key from which it would refuse a family."""
+    """The families that each cell holds for now, and for each group the cutoff: the best key that it would refuse."""
 
     def __init__(self, given: Applications, reserves: Reserves | None) -> None:
         self.given, self.reserves, lotteries = given, reserves, len(given.draws)

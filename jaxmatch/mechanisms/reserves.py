@@ -1,4 +1,4 @@
-"""Seats that an institution holds for groups of families, and whom it then takes."""
+"""Seats that an institution holds for groups of families, and the rule by which it then chooses among applicants."""
 
 from __future__ import annotations
 
@@ -51,9 +51,10 @@ class Reserves(NamedTuple):
         return cls(np.where(groups < 0, seats.shape[1], groups).astype(int), *counts)
 
     def taken(self, group: np.ndarray, institution: np.ndarray, capacity: np.ndarray) -> np.ndarray:
-        """Return whom each institution takes. `group` has a row of its applicants' groups, best first, padded with -1.
+        """Return whether each institution takes each of its applicants.
 
-        Reserves that a group does not fill go last, by priority, to anyone.
+        `group` has a row per institution, with its applicants' groups from the highest priority down, padded with -1.
+        Reserved seats that a group does not fill are given out last, by priority, to anyone.
         """
         applies = group >= 0
         taken = applies & (np.arange(group.shape[1]) < self.first_open[institution, None])

@@ -13,9 +13,27 @@ from jaxmatch.mechanisms.measures import as_match
 
 
 def segregation_curve(match: Any, group: Any) -> np.ndarray:
-    """(points, 2): cumulative shares of the group and of the rest, from the institution most filled by the group.
+    """Return the points of the segregation curve, which shows how far a group and the rest attend different places.
 
-    `group` is (N,), true for the group's families. If either side has nobody matched, the result is NaN.
+    Institutions are sorted from the highest share of the group to the lowest. After each institution, the curve has the
+    cumulative share of the group's families, and that of the other families. The curve is the diagonal if every
+    institution has the same mix. Unmatched families are left out.
+
+    Args:
+        match: Each family's institution, or -1 if the family is unmatched, as a mechanism returns it.
+        group: For each family, whether it is in the group that is compared with the rest.
+
+    Returns:
+        An array with a row per point, from (0, 0) to (1, 1). The group's share is in the first column. All entries are
+        NaN if the group, or the rest, has no matched family.
+
+    Examples:
+        School 0 has three quarters of the group, and one quarter of the rest.
+
+        >>> from jaxmatch import mechanisms
+        >>> match, group = [0, 0, 0, 0, 1, 1, 1, 1], [1, 1, 1, 0, 1, 0, 0, 0]
+        >>> mechanisms.segregation_curve(match, group).tolist()
+        [[0.0, 0.0], [0.75, 0.25], [1.0, 1.0]]
     """
     match, group = matched(match=match, group=group)
     group = as_numbers("group", group)
@@ -29,11 +47,49 @@ def segregation_curve(match: Any, group: Any) -> np.ndarray:
 
 
 def dissimilarity(match: Any, group: Any) -> float:
-    """The share of either side that would have to move for every institution to have the same mix."""
+    """Return the dissimilarity index: the share of a group that must move for all institutions to have the same mix.
+
+    The index is `sum(abs(g - r)) / 2`, where g is each institution's share of the group's families, and r its share of
+    the other families. Unmatched families are left out.
+
+    Args:
+        match: Each family's institution, or -1 if the family is unmatched, as a mechanism returns it.
+        group: For each family, whether it is in the group that is compared with the rest.
+
+    Returns:
+        A number from 0, for no segregation, to 1. It is NaN if the group, or the rest, has no matched family.
+
+    Examples:
+        School 0 has three quarters of the group, and one quarter of the rest.
+
+        >>> from jaxmatch import mechanisms
+        >>> match, group = [0, 0, 0, 0, 1, 1, 1, 1], [1, 1, 1, 0, 1, 0, 0, 0]
+        >>> mechanisms.dissimilarity(match, group)
+        0.5
+    """
     return float(np.max(np.subtract(*segregation_curve(match, group).T)))
 
 
 def gini(match: Any, group: Any) -> float:
-    """The area between the segregation curve and the diagonal, as a share of that under the diagonal."""
+    """Return the Gini index of segregation between a group and the other families.
+
+    The index is the area between the `segregation_curve` and the diagonal, as a share of the area under the diagonal.
+    Unmatched families are left out.
+
+    Args:
+        match: Each family's institution, or -1 if the family is unmatched, as a mechanism returns it.
+        group: For each family, whether it is in the group that is compared with the rest.
+
+    Returns:
+        A number from 0, for no segregation, to 1. It is NaN if the group, or the rest, has no matched family.
+
+    Examples:
+        School 0 has three quarters of the group, and one quarter of the rest.
+
+        >>> from jaxmatch import mechanisms
+        >>> match, group = [0, 0, 0, 0, 1, 1, 1, 1], [1, 1, 1, 0, 1, 0, 0, 0]
+        >>> mechanisms.gini(match, group)
+        0.5
+    """
     own, rest = segregation_curve(match, group).T
     return np.nan if np.isnan(own[0]) else float(1 - 2 * np.trapezoid(rest, own))

@@ -1,4 +1,4 @@
-"""Rank-ordered lists, naive and strategic, and day-care policy (De Groote and Rho 2024)."""
+"""Preferences from rank-ordered lists, truthful or strategic, and day-care policy (De Groote and Rho 2024)."""
 
 from jaxmatch.frames.wide_lists import from_wide
 from jaxmatch.models.ranking.acceptance import Acceptance

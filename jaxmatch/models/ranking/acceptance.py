@@ -1,4 +1,4 @@
-"""How likely each option is to make an offer: equation 3 of De Groote and Rho (2024)."""
+"""The probability that an option makes an offer, which is either known or estimated from the waiting times."""
 
 from __future__ import annotations
 
@@ -22,13 +22,28 @@ from jaxmatch.models.ranking.kernels.stages import Chances, Offers, offers_logli
 
 @dataclass(frozen=True)
 class Acceptance:
-    """A Weibull wait for an offer, so that the probability of one is `1 - exp(-exp(x @ beta) * horizon**shape)`.
+    """A model of the wait for an offer, to pass to `RankedChoice` as its `acceptance`.
+
+    The wait has a Weibull distribution, and is censored if the application lapses. The probability of an offer before
+    the place is needed is therefore `1 - exp(-exp(x @ beta) * horizon**shape)`.
 
     Attributes:
-        formula: The covariates. The column of ranks may be among them, and stands for each slot in turn.
-        time: For options listed, the column of time until the offer, or until the application lapsed.
-        event: For options listed, the column that says whether there was an offer.
-        horizon: The column of time from applying until the place is needed, for every option.
+        formula: The covariates x. The formula may read the column of ranks, which then stands for the slot in which the
+            option would be listed.
+        time: The column of the time until the offer came or the application lapsed. Only listed options need it.
+        event: The column that says whether there was an offer. Only listed options need it.
+        horizon: The column of the time from applying until the place is needed. Every option needs it.
+
+    Examples:
+        In the simulated city, offers come more slowly from a nursery that is ranked second than from the first.
+
+        >>> from jaxmatch.models import ranking
+        >>> table, enrolled, truth = ranking.simulate(seed=0, families=600, nurseries=6)
+        >>> offers = ranking.Acceptance("C(rank)", time="waited", horizon="weeks")
+        >>> model = ranking.RankedChoice(table, "travel", acceptance=offers)
+        >>> found = model.first_stages()["acceptance"].tidy()
+        >>> round(float(found.loc["beta[C(rank)[T.2]]", "estimate"]), 2)
+        -1.02
     """
 
     formula: str
@@ -39,7 +54,7 @@ class Acceptance:
 
 
 def columns_read(given: Any, table: pd.DataFrame, rank: str) -> list[str]:
-    """Those that every row needs."""
+    """Return the columns that the chances of an offer need in every row, whether or not its option is listed."""
     if isinstance(given, Acceptance):
         return [*(name for name in covariates.read(given.formula, table) if name != rank), given.horizon]
     if given is None or isinstance(given, str):
@@ -89,7 +104,7 @@ class AcceptanceStage:
         return cls(given, lists, design, offers, made)
 
     def chances(self, table: pd.DataFrame) -> Chances:
-        """For the lists' table, or one with other values."""
+        """Return the arrays behind the chances of an offer, for the lists' table or a copy of it with other values."""
         name, horizon = self.lists.names.rank, numbers(table, self.given.horizon)
         refuse_rows(table, horizon <= 0, f"Column {self.given.horizon!r} is not positive", "Count part of a period.")
         ranks = range(self.lists.slots if name in covariates.read(self.given.formula, table) else 1)

@@ -1,4 +1,4 @@
-"""Groups of similar options, by k-means: footnote 16 of De Groote and Rho (2024)."""
+"""Groups of similar options, found by k-means, as De Groote and Rho (2024) group their nurseries."""
 
 from __future__ import annotations
 
@@ -24,10 +24,16 @@ def cluster_options(table: Any, columns: str | Sequence[str], clusters: int = 4,
         table: A DataFrame or a path, with a row per option.
         columns: The characteristics to compare, such as a nursery's size and its share of low-income children.
         clusters: How many groups to form.
-        seed: For the searches' starts.
+        seed: The seed of the searches' random starts.
 
     Returns:
-        Each row's cluster. They are numbered from 1, in rising order of their means of the first column.
+        Each row's cluster. The clusters are numbered from 1, in rising order of their means of the first column.
+
+    Examples:
+        >>> from jaxmatch.models import ranking
+        >>> nurseries = pd.DataFrame({"capacity": [90, 20, 25, 100], "hours": [12, 9, 10, 12]})
+        >>> ranking.cluster_options(nurseries, ["capacity", "hours"], clusters=2).tolist()
+        [2, 1, 1, 2]
     """
     from scipy.cluster.vq import kmeans, vq
 

@@ -1,4 +1,8 @@
-"""A long table of choosers and options, checked, and the arrays that its columns make."""
+"""`Lists`, which checks a table with a row per chooser and option, and turns its columns into arrays.
+
+There are N choosers, J options and R slots. An axis called `info` has an entry for each slot if attributes change as a
+list grows, and otherwise has length one.
+"""
 
 from __future__ import annotations
 
@@ -28,7 +32,7 @@ class Columns(NamedTuple):
 
 
 def _taken(matrix: np.ndarray, rows: np.ndarray) -> np.ndarray:
-    """`matrix[rows]`, with no copy if the table is whole and in order."""
+    """Return `matrix[rows]`, without a copy if `rows` holds every row in order."""
     if np.array_equal(rows.ravel(), np.arange(len(matrix))):
         return matrix.reshape(*rows.shape, matrix.shape[1])
     return np.take(np.ascontiguousarray(matrix), rows, axis=0)
@@ -40,10 +44,10 @@ class Lists:
     names: Columns
     choosers: pd.Index
     options: pd.Index
-    chooser: np.ndarray  # of each row, like the next two
-    option: np.ndarray
-    slot: np.ndarray | None
-    rows: np.ndarray  # (N, info, J): the row in force, or -1 if the option is not available
+    chooser: np.ndarray  # each row's position among the choosers
+    option: np.ndarray  # each row's position among the options
+    slot: np.ndarray | None  # the first slot in which each row holds, from 0
+    rows: np.ndarray  # (N, info, J): the table's row that holds, or -1 if the option is not available
     arrays: List
     dropped: int
 
@@ -54,7 +58,7 @@ class Lists:
         require_columns(table, [names.rank])
         complete_rows(table, [names.chooser, names.option, *filter(None, [names.slot])], "raise", "Fill it in.")
         is_complete, dropped = complete_rows(table, [*used, *[outside] * isinstance(outside, str)], missing), 0
-        if not is_complete.all():  # a list is a choice among all its options, so the chooser goes whole
+        if not is_complete.all():  # a list is a choice among all its options, so the whole chooser is dropped
             lacking = table[names.chooser][~is_complete].unique()
             table, dropped = table[~table[names.chooser].isin(lacking)], len(lacking)
             complete_rows(table, [names.chooser], "raise")
@@ -93,7 +97,7 @@ class Lists:
 
     @property
     def lacks_unlisted_rows(self) -> bool:
-        """Whether most rows are ranked, although choosers have different options, as if lists had set the rows."""
+        """Whether the table seems to hold only the listed options: most rows are ranked, and choice sets differ."""
         available = np.asarray(self.arrays.available).any(axis=1)
         is_listed = np.asarray(self.arrays.listed_at) < self.slots
         if np.array_equal(available, is_listed):
@@ -123,7 +127,7 @@ class Lists:
 
     @cached_property
     def filled(self) -> np.ndarray:
-        """`rows`, with an option that is not available given its first row, or else the chooser's."""
+        """`rows` without its -1s. An unavailable option gets its own earliest row, or else the chooser's first row."""
         if self.rows.min() >= 0:
             return self.rows
         earliest = np.take_along_axis(self.rows, (self.rows >= 0).argmax(axis=1)[:, None], axis=1)
@@ -133,7 +137,7 @@ class Lists:
 
     @cached_property
     def listed_rows(self) -> np.ndarray:
-        """(N, R): the row in force for the option in each slot. It means nothing where none is listed."""
+        """The table's row for the option listed in each slot, as (N, R). The entries of empty slots are arbitrary."""
         slots = np.minimum(np.arange(self.slots), self.rows.shape[1] - 1)
         return self.filled[np.arange(len(self.choosers))[:, None], slots, self.arrays.chosen]
 
@@ -150,7 +154,7 @@ class Lists:
         return covariates.in_differences(formula, table, self.first_of_chooser, self.chooser, "a chooser", remedy)
 
     def per_chooser(self, columns: Iterable[str]) -> pd.DataFrame:
-        """A row for each chooser, as of the first slot."""
+        """Return columns that describe choosers, with a row for each chooser, as they stand in the first slot."""
         return self._constant(columns, self.first_of_chooser, self.chooser, "a chooser")
 
     def constant_within_choosers(self) -> list[str]:
@@ -164,7 +168,7 @@ class Lists:
         return self._constant(columns, self.first_of_option, self.option, "an option")
 
     def grid(self, column: str) -> np.ndarray:
-        """(N, J) numbers, as of the first slot."""
+        """Return a column's numbers as an (N, J) array, as they stand in the first slot."""
         require_columns(self.table, [column])
         return numbers(self.table, column)[self.filled[:, 0]]
 
@@ -172,7 +176,10 @@ class Lists:
         return varies_within(values, self.first_of_chooser, self.chooser)
 
     def blocks(self, variants: Iterable[np.ndarray]) -> Blocks:
-        """From a (rows, K) matrix for each variant, of which the result may be a view."""
+        """Return a design as `Blocks`, given a (rows, columns) matrix for each price category or rank.
+
+        The result may share memory with those matrices.
+        """
         matrices = iter(variants)
         base = next(matrices)
         changes = [{int(k): x[:, k].copy() for k in np.flatnonzero((x != base).any(axis=0))} for x in matrices]
@@ -206,6 +213,7 @@ def _slots(table: pd.DataFrame, column: str) -> np.ndarray:
 
 
 def _rows(table: pd.DataFrame, chooser: np.ndarray, option: np.ndarray, slot: Any, shape: Any) -> np.ndarray:
+    """Return the table's row that holds for each chooser, slot and option, or -1 if the option is not available."""
     if shape[0] * shape[2] > 100 * len(table) + 10**7:
         raise InputError(
             f"There are {shape[2]:,} options, and each chooser has few. Number the options within choosers, and "
@@ -227,7 +235,7 @@ def _rows(table: pd.DataFrame, chooser: np.ndarray, option: np.ndarray, slot: An
 
 
 def _places(table: pd.DataFrame, names: Columns, chooser: np.ndarray, option: np.ndarray, options: int) -> np.ndarray:
-    """The chooser, option and slot of everything listed. Gaps in the ranks are closed."""
+    """Return the chooser, option and slot of every entry in the lists. Gaps in the ranks are closed."""
     at = np.flatnonzero(table[names.rank].notna())
     ranked = table[[names.rank]].iloc[at]
     rank, chooser, option = numbers(ranked, names.rank), chooser[at], option[at]

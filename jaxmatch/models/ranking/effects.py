@@ -1,4 +1,4 @@
-"""Average marginal effects, and the regression of the options' effects: De Groote and Rho (2024), Tables A14 to A21."""
+"""Average marginal effects, and the regression of the options' fixed effects on their characteristics."""
 
 from __future__ import annotations
 
@@ -21,12 +21,12 @@ from jaxmatch.inference import Estimates
 from jaxmatch.models.ranking.kernels.stages import Params
 from jaxmatch.models.ranking.specification import Specification
 
-_STEP = 1e-6  # of an amount's size, for its derivative
+_STEP = 1e-6  # the relative step with which a continuous covariate is differentiated
 _Effect = Callable[[Params], Array]
 
 
 def _changes(table: pd.DataFrame, columns: Iterable[str], coded: set[str]) -> dict[str, tuple[Any, Any, Any]]:
-    """Return by label the table before and after each change, and the size of the change in each row."""
+    """Return, under each change's label, the table before and after the change and its size in each row."""
     found = {}
     for label, (column, before, after, is_amount) in contrasts(table[list(dict.fromkeys(columns))], coded, {}).items():
         step = _STEP * np.where(before == 0, np.abs(before).mean(), np.abs(before)) if is_amount else np.ones(1)

@@ -1,4 +1,4 @@
-"""The chain of fits: offers and prices, then the lists by maximum likelihood or by EM on choice probabilities."""
+"""Fits the stages in turn: offers, missing prices, and then the lists, by maximum likelihood or the EM algorithm."""
 
 from __future__ import annotations
 
@@ -45,13 +45,13 @@ class Sample(NamedTuple):
     """How the choosers were sampled."""
 
     weights: np.ndarray | None  # as given, with an entry per chooser
-    options: dict[str, Any]  # for each stage's estimator, whose fit then knows its rows by the choosers' labels
+    options: dict[str, Any]  # passed to each stage's estimator, so that its fit labels its rows by chooser
 
     @classmethod
     def of(
         cls, lists: Lists, weights: Any, weight_kind: str | None, cluster: Any, name: str, correction: str
     ) -> Sample:
-        """Weights and clusters are names of columns, Series to match by label, or arrays in the choosers' order."""
+        """Read the weights and clusters, which may be columns, Series matched by label, or arrays by chooser."""
         tables = [(lists.table, lists.chooser_at_first_slot)]
         weights, cluster = weights_and_clusters(weights, cluster, lists.choosers, tables, lists.per_chooser)
         choosers = pd.DataFrame(index=lists.choosers)
@@ -67,6 +67,7 @@ def first_stages(spec: Specification, options: dict[str, Any]) -> dict[str, Fit]
 
 
 def _exact_work(spec: Specification) -> int:
+    """Return the number of array entries that backward induction needs for all the choosers together."""
     lists, categories = spec.lists, 1 if spec.prices is None else len(spec.prices.given.values)
     solutions = len(lists.choosers) * lists.rows.shape[1] * spec.options.types * categories
     return solutions * induction.work(len(lists.options), lists.slots) if spec.options.strategic else 0
@@ -90,7 +91,10 @@ def _check_method(spec: Specification, method: str) -> None:
 
 
 def em_equations(first: dict[str, Fixed]) -> tuple[np.ndarray, list[str]]:
-    """The scores that EM sets to zero, and their names. Those of the types' shares sum to zero, so one is left out."""
+    """Return the positions and names of the scores that EM sets to zero.
+
+    The scores of the types' shares sum to zero, so the last of them is left out.
+    """
     free = {name: 1.0 - leaf.where for name, leaf in first.items()}
     if "type_share" in free:
         free["type_share"][-1] = 0
@@ -109,13 +113,14 @@ def uses_ccp(spec: Specification, method: str | None) -> bool:
 
 
 def _unconverged(problem: Likelihood, data: RankingData, inputs: Any, options: dict[str, Any], failure: str) -> Fit:
-    """Return a fit at the point where EM failed. Its equations may say nothing there, so they are not used."""
+    """Return a fit at the point where EM failed. EM's equations may be uninformative there, so they are not used."""
     with auxiliary_fits(quiet=True), held_warnings():
         fit = fit_problem(problem, data, inputs=inputs, optimizer="bhhh", max_steps=0, **options)
     return replace(fit, method="ccp", converged=False, diagnostics=replace(fit.diagnostics, failure=failure)).finalize()
 
 
 def _failure_of_em(found: Maximum, lacks_strategic: np.ndarray) -> str:
+    """Return the reason why EM failed, or an empty string if it converged."""
     remedy = 'Leave out strategic=, or hold the cost with fixed={"cost": ...}.'
     if lacks_strategic.all():
         return f"the share of strategic choosers fell to zero, where their cost is not identified. {remedy}"
@@ -155,7 +160,7 @@ def estimate(
     first, inputs = first_values(spec, start, fixed, is_ccp, weights, stages), dict(stages) or None
     is_plain = likelihood.is_plain(first, spec.data)
     space, remarks, data = constrained(first), _remarks(spec), spec.data
-    if is_ccp and options["weights"].weight_kind == "frequency":  # the penalty is shared among all that the rows count
+    if is_ccp and options["weights"].weight_kind == "frequency":  # spread the penalty over the weighted count
         data = replace(data, shrinkage=data.shrinkage / options["weights"].multipliers.mean())
     if not is_plain:
         searching = Search(spec, data, space, dict(stages), weights, units.can_convert(first))
@@ -173,7 +178,7 @@ def estimate(
         if lacks_strategic.all():  # then only the penalty bears on the logit of stopping
             first = first | {"stopping": Fixed(relabelled(first["stopping"].labelled, point["stopping"]), True)}
             space = changed_start(constrained(first), point)
-        lacks_strategic &= "strategic" in first and ~first["strategic"].where[: spec.options.types]  # unless held there
+        lacks_strategic &= "strategic" in first and ~first["strategic"].where[: spec.options.types]  # unless user-fixed
     if is_ccp and (failure := _failure_of_em(found, lacks_strategic)):
         fit = _unconverged(Likelihood(likelihood.loglik, space, smoothness="smooth"), data, inputs, options, failure)
     elif is_ccp:
@@ -182,7 +187,7 @@ def estimate(
             remarks.append(remark)
         at, names = em_equations(first)
         fit = gmm(
-            Moments(likelihood.em_moments, space, smoothness="smooth"),  # but for a chance at its floor of 1e-12
+            Moments(likelihood.em_moments, space, smoothness="smooth"),  # except at a chance's floor of 1e-12
             space,
             (data, jax.device_put(at)),
             1,

@@ -1,4 +1,4 @@
-"""A fit or a dict of parameters, matched by label to a model whose earlier stages have dicts of their own."""
+"""Matches a fit or a dict of parameters to a model's labels. Each earlier stage has a nested dict of its own."""
 
 from __future__ import annotations
 
@@ -17,7 +17,7 @@ from jaxmatch.inference import Estimates, align_known_params, labels_of
 
 @dataclass(frozen=True)
 class Labels:
-    """Every parameter that a model can have. It is hashable, so that the model's data can carry it through `jit`."""
+    """The labels of every parameter that a model can have. It is hashable, so the data can carry it through `jit`."""
 
     labels: tuple[str, ...]
     own: Labelled = field(compare=False, repr=False)
@@ -41,7 +41,7 @@ class Labels:
         }
 
     def _check(self, fit: Estimates) -> None:
-        """Entries that are only numbered, as when `jm.mle` starts from plain arrays, are taken in order."""
+        """Refuse a fit with other labels. Entries that are only numbered, as from plain arrays, are taken in order."""
         bare = labels_of(jax.tree.map(np.asarray, self.own | self.stages))
         own, numbered = _by_parameter(self.labels), _by_parameter(bare)
         for name, found in _by_parameter(fit.labels).items():

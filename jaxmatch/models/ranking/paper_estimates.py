@@ -1,7 +1,8 @@
-"""The estimates of De Groote and Rho (2024), from Tables 7, A14, A15, A19 and A20, for the simulator.
+"""The estimates of De Groote and Rho (2024), for the simulator (their Tables 7, A14, A15, A19 and A20).
 
-Each list has the advantaged first, and then the disadvantaged. Our first type is the one that minds travel most, which
-is the paper's type A among the advantaged and its type B among the disadvantaged.
+They describe preferences, strategic behaviour and offers. Each list has the advantaged families first, and then the
+disadvantaged. Our first type is the one that minds travel most, which is the paper's type A among the advantaged and
+its type B among the disadvantaged.
 """
 
 from __future__ import annotations
@@ -28,7 +29,7 @@ ESTIMATES: dict[str, Any] = {
         [-2.76, -1.257, -1.562, -1.696, -1.811, 1.068, -0.022, 1.498, 0.929, -0.340, 0.824, 1.0],
         [-3.11, -0.764, -1.025, -1.263, -1.143, 1.020, -0.020, 1.773, 1.027, -0.270, 0.298, 1.0],
     ],
-    "log_odds_of_listing": [2.6, 3.05],  # of the median family, which match the shares of full lists in Table A21
+    "log_odds_of_listing": [2.6, 3.05],  # of the median family; set to match the paper's shares of full lists
     "cuts": [[-1.1, 0.4], [-0.7, 0.6]],
 }
 
@@ -64,7 +65,7 @@ _TASTES = np.array(
 _TRAIT_CONSTANTS = np.array(
     [[-6.040, -24.978, 6.307, -21.353, -7.935], [-0.521, -2.479, -10.977, -7.391, 19.410]]
 )  # by trait
-_TRAVEL = np.array([[0.0, 0.0, 0.0, 0.251, -0.122], [0.0, 0.0, 0.319, -0.067, -0.152]])  # but for those in `beta`
+_TRAVEL = np.array([[0.0, 0.0, 0.0, 0.251, -0.122], [0.0, 0.0, 0.319, -0.067, -0.152]])  # beyond those in `beta`
 _TOWARDS_DISADVANTAGED = np.array([0.094, 0.0, -0.157, -0.032, -0.249, 0.085, 0.321, -0.438, -0.737])  # in offers
 
 

@@ -25,10 +25,13 @@ def plot_segregation(
     xlabel: plots.Text = None,
     ylabel: plots.Text = None,
 ) -> Figure:
-    """Draw a segregation curve for each scenario. The diagonal is full integration.
+    """Draw a segregation curve for each scenario of a policy simulation.
+
+    A curve adds up the nurseries, from the highest share of the group to the lowest. It follows the diagonal if every
+    nursery has the same mix, and lies further below the diagonal the more segregated the nurseries are.
 
     Args:
-        outcomes: What `City.simulate` returned.
+        outcomes: What `City.simulate` returned. Any intervals are shaded.
         scenarios: The names of the scenarios to draw. The default is all.
         rename: The text to show for some scenarios.
         ax: The matplotlib axes to draw on. The default is a new figure.
@@ -39,8 +42,16 @@ def plot_segregation(
     Returns:
         The matplotlib figure.
 
-    Example:
-        `ranking.plot_segregation(outcomes, rename={"kda": "Deferred acceptance"})`
+    Examples:
+        >>> from jaxmatch.models import ranking
+        >>> table, enrolled, truth = ranking.simulate(seed=0, families=600, nurseries=6)
+        >>> model = ranking.RankedChoice(table, "C(option) + travel", outside=True, slots=5)
+        >>> fit = model.fit()
+        >>> city = ranking.City(model, enrolled, enrolled=None, share=None)
+        >>> outcomes = city.simulate(fit.params, {"kda": ranking.Scenario(mechanism="kda")}, replicates=2)
+        >>> figure = ranking.plot_segregation(outcomes, rename={"kda": "Deferred acceptance"})
+        >>> figure.axes[0].get_legend().get_texts()[0].get_text()
+        'Deferred acceptance (Gini 0.19)'
     """
     if not isinstance(outcomes, Outcomes):
         raise InputError("Pass the outcomes that City.simulate returns.")

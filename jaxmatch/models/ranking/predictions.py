@@ -23,7 +23,7 @@ from jaxmatch.numerics.guarded import IMPOSSIBLE
 
 
 def _best(params: Params, own: RankingData) -> Array:
-    """Return one chooser's probabilities, with the outside option's last."""
+    """Return one chooser's probability of liking each option best, with the outside option last."""
     values = jnp.where(own.lists.available[0], likelihood.utility(params, own)[:, :, 0], IMPOSSIBLE)
     values = jnp.pad(values, [(0, 0), (0, 0), (0, 1)], constant_values=0.0 if own.outside else IMPOSSIBLE)
     return jnp.einsum("tpb,tpj->j", jnp.exp(likelihood.log_prior(params, own)), jax.nn.softmax(values))
@@ -37,7 +37,7 @@ class Choosers(NamedTuple):
 
     @classmethod
     def of(cls, spec: Specification, table: Any) -> Choosers:
-        """Return those of a table, or else those that were fitted."""
+        """Return the choosers of a new table, or the fitted choosers if `table` is None."""
         if table is None:
             return cls(spec.lists, replace(spec.data, chances=None, strategic=None))
         names, given = spec.lists.names, (spec.options.formula, spec.options.varying, spec.options.price)
@@ -56,7 +56,7 @@ class Choosers(NamedTuple):
         return cls(lists, RankingData(lists.arrays, **arrays, outside=spec.data.outside))
 
     def probabilities(self, params: Params) -> Array:
-        """Return (choosers, options + 1), with the outside option last."""
+        """Return each chooser's probability of liking each option best, with the outside option in a last column."""
         return likelihood.for_each(_best, params, self.data)
 
     def by_row(self, params: Params) -> Array:

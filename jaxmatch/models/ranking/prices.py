@@ -1,4 +1,4 @@
-"""Prices that are missing for some choosers: footnote 20 of De Groote and Rho (2024)."""
+"""Prices that are missing for some choosers, and the ordered probit with selection that predicts them."""
 
 from __future__ import annotations
 
@@ -27,17 +27,30 @@ _MOST_CATEGORIES = 1_000
 
 @dataclass(frozen=True)
 class MissingPrices:
-    """A chooser's column that is sometimes missing, and is then integrated over categories by an ordered probit.
+    """A model of a column that some choosers lack, to pass to `RankedChoice` as its `missing_prices`.
+
+    An ordered probit gives each chooser's probability of each of a few values. The likelihood of a chooser who lacks
+    the column is averaged over those values.
 
     Attributes:
-        column: Such as the fee that a family's income implies.
-        values: The value of each category, in rising order. One that is seen counts in the category nearest to it.
-        formula: The ordered probit's covariates, which describe choosers.
-        selection: Likewise for a probit of being seen, whose error is correlated with it. None takes values as missing
-            at random.
-        unreported: The column that marks options which do not report it. The chance that a chooser lists such an option
-            first then enters the selection.
-        first_choice: The formula of the conditional logit behind that chance.
+        column: The column, such as the fee that a family's income implies. It must be constant within choosers.
+        values: The value of each category, in rising order. An observed value counts in the category nearest to it.
+        formula: The covariates of the ordered probit, which describe choosers.
+        selection: The covariates of a probit for whether the value is observed. Its error is correlated with that of
+            the ordered probit. With None, values are taken to be missing at random.
+        unreported: The column that marks the options which do not report the value. A chooser's probability of listing
+            such an option first is then a covariate of the selection probit.
+        first_choice: The formula of the conditional logit that gives that probability.
+
+    Examples:
+        In the simulated city, families with a low income pay lower fees.
+
+        >>> from jaxmatch.models import ranking
+        >>> table, enrolled, truth = ranking.simulate(seed=0, families=600, nurseries=6)
+        >>> fees = ranking.MissingPrices("fee", [5, 16, 23], "low_income")
+        >>> model = ranking.RankedChoice(table, "travel + fee", outside=True, slots=5, missing_prices=fees)
+        >>> round(float(model.first_stages()["prices"].params["beta"][0]), 2)
+        -1.99
     """
 
     column: str
@@ -103,7 +116,7 @@ class PriceStage:
         return cls(given, Prices._make([design.matrix, selection, first, category]), starts | {"prices": start})
 
     def variants(self, table: pd.DataFrame) -> list[pd.DataFrame]:
-        """The table with the missing values set to each category's."""
+        """Return a copy of the table for each price category, with the missing values set to that category's value."""
         column = without_value_labels(table[self.given.column]).astype(float)
         return [with_columns(table, {self.given.column: column.fillna(value)}) for value in self.given.values]
 

@@ -1,4 +1,4 @@
-"""The search for a mixture's maximum: by EM where the stops are predicted, and otherwise by climbing the likelihood."""
+"""The search for a mixture's maximum: by EM under `method="ccp"`, and otherwise by maximising the likelihood."""
 
 from __future__ import annotations
 
@@ -22,8 +22,8 @@ from jaxmatch.report.progress import Progress, without_progress
 
 _SHORT, _FULL = (0.5, 75), (2e-5, 1500)  # a search's tolerance, and its most steps
 MOST_ROUNDS = 300
-_NOBODY = 0.01  # choosers
-_OF_STRATEGY = ("cost", "strategic", "stopping")  # the parameters that truthful lists do without
+_NOBODY = 0.01  # an expected number of strategic choosers below which a type has none
+_OF_STRATEGY = ("cost", "strategic", "stopping")  # the parameters that only strategic lists need
 
 
 def _loglik(known: dict[str, Any], params: Any, data: RankingData | tuple[RankingData, EStep]) -> Array:
@@ -33,7 +33,10 @@ def _loglik(known: dict[str, Any], params: Any, data: RankingData | tuple[Rankin
 
 
 def given_stages(stages: dict[str, Fit], start: dict[str, Any]) -> Likelihood:
-    """Return the lists' likelihood with the earlier stages taken as known. On data with an E step, it is a round's."""
+    """Return the lists' likelihood with the earlier stages taken as known.
+
+    If the data come with the result of an E step, the likelihood is the objective of that round of EM.
+    """
     known = {name: fit.params for name, fit in stages.items()}
     return Likelihood(jax.tree_util.Partial(_loglik, known), start, smoothness="smooth")
 
@@ -64,7 +67,8 @@ class Search:
         start = {name: self.start.get(name, value) for name, value in point.items()}
         return Maximizer(given_stages(self.stages, start), data, self.weights)
 
-    def _renewed(self, params: Any) -> tuple[RankingData, EStep]:
+    def _with_e_step(self, params: Any) -> tuple[RankingData, EStep]:
+        """Return the data together with a fresh E step at these parameters."""
         everything = params | {name: fit.params for name, fit in self.stages.items()}
         return self.data, likelihood.e_step(everything, self.data)
 
@@ -72,8 +76,8 @@ class Search:
         return np.sum(rows, axis=0) if self.weights is None else self.weights @ np.asarray(rows)
 
     def summary_of_em(self, params: Any) -> tuple[float, np.ndarray]:
-        """Return the pseudo-log-likelihood, and for each latent type whether about nobody in it is strategic."""
-        given = self._renewed(self._for_steps(params))[1]
+        """Return the pseudo-log-likelihood, and for each latent type whether almost nobody in it is strategic."""
+        given = self._with_e_step(self._for_steps(params))[1]
         return float(self._total(given.loglik)), np.sum(np.asarray(given.weights), axis=(0, 2)) < _NOBODY
 
     def _added_curvature(self, point: dict[str, Any]) -> dict[str, float]:
@@ -89,17 +93,18 @@ class Search:
         labels = labels_of({name: like[name] for name in found})
         return dict(zip(labels, np.hstack(list(found.values())).tolist(), strict=True))
 
-    def _to_the_end(self, maximizer: Maximizer, point: dict[str, Any]) -> Maximum:
+    def _full_search(self, maximizer: Maximizer, point: dict[str, Any]) -> Maximum:
         if self._is_em:
-            found = maximizer.alternate(point, self._renewed, _FULL[0], MOST_ROUNDS, self._added_curvature(point))
+            found = maximizer.alternate(point, self._with_e_step, _FULL[0], MOST_ROUNDS, self._added_curvature(point))
         else:
             found = maximizer.maximize(point, *_FULL)
         return found._replace(params=self._as_reported(found.params))
 
-    def _briefly(self, maximizer: Maximizer, points: list[dict[str, Any]]) -> Callable[[int], Maximum]:
+    def _brief_search(self, maximizer: Maximizer, points: list[dict[str, Any]]) -> Callable[[int], Maximum]:
         """Return a function that searches briefly from one of the points, given its number.
 
-        In place of EM it takes all lists as truthful, which is far quicker, and tells the latent types apart as well.
+        Under EM, the brief search takes all lists as truthful. That is far quicker, and separates the types equally
+        well.
         """
         names = [name for name in points[0] if not (self._is_em and name in _OF_STRATEGY)]
         if self._is_em:
@@ -115,22 +120,25 @@ class Search:
     def from_best(
         self, points: list[dict[str, Any]], checkpoint: PathLike | None, executor: Executor | None
     ) -> tuple[Maximum, np.ndarray]:
-        """A short search from each point, if there are several, and a full one from the best. Also their values."""
+        """Search briefly from each point, if there are several, and then to convergence from the best of them.
+
+        Return the maximum, and the log-likelihood that each brief search reached.
+        """
         given, points = points, list(map(self._for_steps, points))
-        maximizer = self._maximizer(points[0], self._renewed(points[0]) if self._is_em else self.data)
+        maximizer = self._maximizer(points[0], self._with_e_step(points[0]) if self._is_em else self.data)
         identity = np.hstack([*jax.tree.leaves(jax.tree.map(np.ravel, given)), maximizer.value(points[0])])
         name, progress = f"lists with {list(self.start)}", Progress("Searching", unit="search")
         with checkpointing(checkpoint, name, identity, progress) as record:
             numbers = range(len(points) if points[1:] else 0)
             if wanted := [i for i in numbers if f"start {i}" not in record.stages]:
-                for i, found in executors.each(self._briefly(maximizer, points), wanted, executor):
+                for i, found in executors.each(self._brief_search(maximizer, points), wanted, executor):
                     record.save(f"start {i}", **found._asdict())
                     record.progress.advance()
             short = [Maximum(**record.stages[f"start {i}"]) for i in numbers]
             values = np.nan_to_num([found.loglik for found in short], nan=-np.inf, neginf=-np.inf)
             if "best" not in record.stages:
                 best = self._for_steps(short[np.argmax(values)].params) if short else points[0]
-                record.save("best", **self._to_the_end(maximizer, best)._asdict())
+                record.save("best", **self._full_search(maximizer, best)._asdict())
             found = Maximum(**record.stages["best"])
         units.check_dislike(found.params.get("scale", 1.0))
         return found, values

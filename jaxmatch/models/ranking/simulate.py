@@ -46,11 +46,12 @@ SIMULATED_OPTIONS: Mapping[str, Any] = MappingProxyType(
     }
 )
 
-# What the paper does not report. It is set to match its Tables 5 and 6, and the segregation in its data.
+# Values that the paper does not report. They are set to match its statistics of ranked nurseries and of matches
+# (its Tables 5 and 6), and the segregation in its data.
 _STRATEGIC_SLOPE, _FIRST_CHOICE = -0.02, (-0.3, 0.0)
 _PRICES: dict[str, Any] = {"beta": [-1.5, -0.3], "cuts": None, "selection": [0.9, 0.2, 0.0, -2.6], "correlation": 0.3}
 _QUALITY = {"size": 0.5, "common": 0.3, "by_group": 0.25}  # in units of the shocks' scale
-_INCOME_BASED = 22.0  # what such a nursery is worth, in euros a day
+_INCOME_BASED = 22.0  # what an income-based nursery is worth, in euros a day
 
 
 @dataclass(frozen=True, eq=False)
@@ -58,9 +59,9 @@ class _Group:
     """One group's families. Arrays have a row per family and a column per nursery."""
 
     table: pd.DataFrame
-    x: dict[str, np.ndarray]  # its columns, with every family's fee
-    is_seen: np.ndarray  # whether each family's fee is
-    effects: np.ndarray  # of the nurseries
+    x: dict[str, np.ndarray]  # the table's columns, with no fee missing
+    is_seen: np.ndarray  # whether each family's fee is observed
+    effects: np.ndarray  # the nurseries' fixed effects
     own: dict[str, np.ndarray]  # the paper's estimates
 
     @classmethod
@@ -78,11 +79,11 @@ class _Group:
         return cls(table, x | {"fee": fee[:, None] + 0 * weights}, is_seen, effects, own)
 
     def with_shares(self, shares: np.ndarray) -> _Group:
-        """Return the group when each nursery's share of the disadvantaged moves about these values."""
+        """Return the group with each nursery's share of the disadvantaged set to `shares`, plus each period's shock."""
         return replace(self, x=self.x | {"share_disadvantaged": (shares + self.x["share_shock"]).clip(0, 1)})
 
     def utility(self) -> tuple[np.ndarray, np.ndarray]:
-        """Return each type's utilities, and the intercepts in them, at which most lists are full."""
+        """Return each type's utilities, and their intercepts, which are set so that most lists are full."""
         x, scale = self.x, self.own["scale"]
         columns = [*(x[name] for name in _ATTRIBUTES), x["travel"] * x["no_dutch"], x["travel"] * x["low_income"]]
         price = x["income_based"] * (x["fee"] - 0.45 * np.minimum(x["fee"], 11.2))
@@ -136,7 +137,7 @@ class _Group:
 
 
 def _with_settled_shares(groups: list[_Group]) -> tuple[list[_Group], np.ndarray]:
-    """Return the groups at the nurseries' shares of the disadvantaged that their own choices about reproduce."""
+    """Return the groups, and nurseries' shares of the disadvantaged that the groups' own choices roughly reproduce."""
     shares = np.full(len(groups[0].effects), 0.2)
     for _ in range(3):
         others, own = (group.with_shares(shares).expected_offers() for group in groups)
@@ -147,13 +148,39 @@ def _with_settled_shares(groups: list[_Group]) -> tuple[list[_Group], np.ndarray
 def simulate(
     seed: int = 0, *, families: int = 4922, nurseries: int = 45, periods: int = 20
 ) -> tuple[pd.DataFrame, pd.DataFrame, dict[str, dict[str, Any]]]:
-    """A table with a row per family and nursery, one of the children enrolled at the start, and the true parameters.
+    """Simulate a city's day-care applications, at the estimates of De Groote and Rho (2024) and by default their size.
 
-    As in the paper, `"advantaged"` and `"disadvantaged"` families each have their own parameters. They are for
-    `RankedChoice(a group's rows, SIMULATED_FORMULA, **SIMULATED_OPTIONS)`. Tastes for a nursery's five distances,
-    hours and cluster are the paper's. So that a small city identifies them, the formulas read them as three indices
-    whose true coefficients are one: `trait_taste`, `type_taste` and, for offers, `openness`. The table also has the
-    columns behind those. The intercepts are set so that most lists are full.
+    As in the paper, advantaged and disadvantaged families each have their own parameters. The true model of a group is
+    `RankedChoice(the group's rows, SIMULATED_FORMULA, **SIMULATED_OPTIONS)`. Its intercepts are set so that most lists
+    are full.
+
+    Tastes for a nursery's opening hours, its five distances and its cluster are the paper's. A small city could not
+    identify so many coefficients, so the table also has three indices in which they are already summed: `trait_taste`,
+    `type_taste` and, for offers, `openness`. The formulas read those indices, whose true coefficients are one.
+
+    Args:
+        seed: The seed of the random draws.
+        families: The number of families who apply.
+        nurseries: The number of nurseries.
+        periods: The number of enrolment periods over which the families are spread. A year has six.
+
+    Returns:
+        A table with a row per family and nursery; a table of the children enrolled at the start, for `City`; and the
+        true parameters, in a dict with the keys `"advantaged"` and `"disadvantaged"`.
+
+    Examples:
+        >>> from jaxmatch.models import ranking
+        >>> table, enrolled, truth = ranking.simulate(seed=0, families=600, nurseries=6)
+        >>> print(table[["chooser", "option", "rank", "travel"]].head(6).round(1).to_string(index=False))
+         chooser  option  rank  travel
+               0       0   NaN    15.6
+               0       1   2.0    10.4
+               0       2   NaN    12.8
+               0       3   NaN    14.3
+               0       4   NaN    11.8
+               0       5   1.0     9.5
+        >>> float(truth["advantaged"]["scale"])
+        12.731
     """
     check_size("families", families, MOST_ROWS, 8)
     check_size("nurseries", nurseries, MOST_ROWS, 5)

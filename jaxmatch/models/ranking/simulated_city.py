@@ -1,4 +1,7 @@
-"""Simulated nurseries and families, like those that De Groote and Rho (2024) describe in Tables 1, 3, 5 and A21."""
+"""Simulated nurseries and families, which resemble the descriptive statistics of De Groote and Rho (2024).
+
+The targets are in the paper's Tables 1, 3, 5 and A21.
+"""
 
 from __future__ import annotations
 
@@ -14,12 +17,12 @@ STAY = 14  # in periods, of which a year has six
 _LANDMARKS = {"to_centre": 0, "to_north": 4.3j, "to_east": 1.8, "to_south": -3.3j, "to_west": -3.0}
 _HOMES = {"centre": np.array([-0.4 - 0.2j, -0.9 - 0.7j]), "spread": np.array([2.4, 1.8])}  # by group
 _MINUTES, _MINUTES_PER_KM = 7.8, 1.9
-_SEATS = 0.43  # for each family that applies in twenty periods, which leaves room for the 68% who got a place
+_SEATS = 0.43  # seats per family that applies in twenty periods: room for the 68% who got a place in the paper
 _TRAITS = {  # the share of the advantaged with each, and of the disadvantaged
     "low_income": (0.024, 0.830),
     "no_dutch": (0.144, 0.507),
     "at_work": (0.966, 0.867),
-    "at_university": (0.22, 0.115),  # so that about 13.5% and 5.9% of applications have its priority
+    "at_university": (0.22, 0.115),  # so that about 13.5% and 5.9% of applications have an employer's priority
     "single_parent": (0.004, 0.338),
     "low_education": (0.039, 0.222),
 }

@@ -35,17 +35,30 @@ def _strategic_lists(utility: Array, acceptance: Array, cost: Array, shocks: Arr
 def simulate_lists(
     utility: Any, acceptance: Any, cost: Any, scale: Any = 1.0, *, strategic: Any = True, seed: int = 0
 ) -> np.ndarray:
-    """(choosers, slots): the options listed, and -1 from the outside option on. The strategic solve exactly.
+    """Draw truthful or strategic lists from given utilities and chances of an offer.
 
-    A Series is matched by label to the rows of a DataFrame of utilities.
+    Each slot has its own logit shocks, and an outside option of utility zero ends the list. Strategic choosers solve
+    their problem exactly, by backward induction. A Series is matched by label to the rows of a DataFrame of utilities.
 
     Args:
-        utility: (choosers, J).
-        acceptance: (choosers, slots, J).
-        cost: One number or one for each chooser, like the next two.
-        scale: Of the shocks.
-        strategic: Whether a chooser is.
-        seed: For the shocks.
+        utility: Each chooser's utility of each option, with shape (choosers, options).
+        acceptance: The probability of an offer, with shape (choosers, slots, options). Truthful choosers ignore it.
+        cost: A strategic chooser's cost of each slot: one number, or one for each chooser.
+        scale: The scale of the shocks: one number, or one for each chooser.
+        strategic: Whether the choosers are strategic: one value, or one for each chooser.
+        seed: The seed of the shocks.
+
+    Returns:
+        An array of shape (choosers, slots) with the options listed, numbered from 0. It has -1 after the end of a list.
+
+    Examples:
+        Both choosers like option 0 best, but an offer from it is unlikely. The strategic chooser lists option 1
+        instead.
+
+        >>> from jaxmatch.models import ranking
+        >>> utility, acceptance = [[3.0, 2.0]] * 2, [[[0.1, 0.9]]] * 2  # one slot
+        >>> ranking.simulate_lists(utility, acceptance, cost=0.0, scale=0.01, strategic=[False, True]).tolist()
+        [[0], [1]]
     """
     utility, acceptance = np.asarray(utility, dtype=float), np.asarray(acceptance, dtype=float)
     if (

@@ -26,7 +26,7 @@ from jaxmatch.models.ranking.prices import MissingPrices, PriceStage
 from jaxmatch.numerics.guarded import is_known
 
 _MOST_TYPES = 100
-_PRIOR_SPREAD = 0.2  # of the coefficients of the logit of stopping, about their values in theory
+_PRIOR_SPREAD = 0.2  # the prior standard deviation of the coefficients of the logit of stopping
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -62,7 +62,7 @@ class Options:
             raise InputError("missing_prices must be a ranking.MissingPrices.")
 
     def columns_read(self, table: pd.DataFrame, rank: str) -> list[str]:
-        """Those that every row needs."""
+        """Return the columns that must have a value in every row."""
         given = self.formula, self.varying, self.price, self.stopping, self.strategic
         names = [name for formula in given if isinstance(formula, str) for name in covariates.read(formula, table)]
         if rank in names:
@@ -104,7 +104,7 @@ class Specification:
         return cls(options, lists, utility, traits, offers, stage)
 
     def blocks(self, table: pd.DataFrame | None = None) -> dict[str, Any]:
-        """The utility's arrays, for the lists' table or one with other values."""
+        """Return the design arrays of utility, for the lists' table or a copy of it with other values."""
         tables = None if table is None else [table]
         if self.prices is not None:
             tables = self.prices.variants(self.lists.table if table is None else table)
@@ -121,7 +121,10 @@ class Specification:
 
     @property
     def prior_precision(self) -> np.ndarray:
-        """For each coefficient of the logit of stopping. That of a trait is for a change of one standard deviation."""
+        """The precision of the normal prior on each coefficient of the logit of stopping.
+
+        A trait's precision is scaled so that the prior applies to a change of one standard deviation in the trait.
+        """
         if not self.options.strategic:
             return np.zeros(0)
         variances = np.r_[np.ones(self.options.types + self.lists.slots), self.traits["stopping"].matrix.var(axis=0)]
@@ -140,7 +143,7 @@ class Specification:
             return jax.device_put(RankingData(self.lists.arrays, **arrays, outside=self.options.outside is not False))
 
     def start(self, predicts_stops: bool) -> Labelled:
-        """The lists' own parameters, labelled, at values that favour nothing."""
+        """Return neutral starting values, with labels, for the parameters of the lists' own stage."""
         options, types = self.options, [f"type {t + 1}" for t in range(self.options.types)]
         start: Labelled = {"beta": pd.Series(0.0, self.utility["design"].names)}
         if options.types > 1:

@@ -19,6 +19,7 @@ _SLIGHT = 0.1  # the utility of one standard deviation of the price, in units of
 
 
 def constrained(first: dict[str, Fixed]) -> dict[str, Any]:
+    """Return the starting values with their constraints: a positive scale, and types' shares that sum to one."""
     found: dict[str, Any] = dict(first)
     for name, kind in {"scale": Positive, "type_share": Simplex}.items():
         if name in first and not first[name].where.all():
@@ -40,9 +41,9 @@ def _partly_held_shares(shares: Fixed, is_ccp: bool) -> Fixed:
 
 
 def _guess(spec: Specification, default: Labelled, weights: Any, stages: dict[str, Fit]) -> Labelled:
-    """Return starting values from one type of naive chooser, whose likelihood is concave or nearly so.
+    """Return starting values from a fit with one type of truthful chooser, whose likelihood is concave or nearly so.
 
-    Latent types are held alike rather than left out, so that the searches which follow reuse the compiled program.
+    Latent types are held equal rather than left out, so that the searches which follow reuse the compiled program.
     """
     types = [name for name in ("shift", "type_share") if name in default]
     start = constrained(starting_values({name: default[name] for name in ("beta", *types)}, {}, None, None))
@@ -60,7 +61,10 @@ def _guess(spec: Specification, default: Labelled, weights: Any, stages: dict[st
 def spread_starts(
     spec: Specification, first: dict[str, Fixed], count: int, seed: int, is_given: bool
 ) -> list[dict[str, Any]]:
-    """Types that are alike are a saddle point, so each start sets them apart at random, at the same mean utility."""
+    """Return `count` starting points, in each of which the latent types differ at random but have equal mean utility.
+
+    Identical types are a saddle point of the likelihood. If `is_given`, the first point keeps the user's own shifts.
+    """
     points = [{name: leaf.value.copy() for name, leaf in first.items()} for _ in range(count)]
     if "shift" not in first:
         return points[:1]
@@ -75,7 +79,10 @@ def spread_starts(
 
 
 def in_order(spec: Specification, params: dict[str, Any]) -> dict[str, Any]:
-    """The types by their first varying slope, lowest first, if the model is symmetric in them."""
+    """Return the parameters with the types sorted by their first varying slope, lowest first.
+
+    If the formula cannot reproduce the varying columns, the types are not interchangeable and keep their order.
+    """
     design, varying, count = spec.utility["design"].matrix, spec.utility["varying"], spec.options.types
     own = varying.matrix
     if spec.options.outside is False:

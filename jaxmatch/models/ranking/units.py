@@ -34,6 +34,7 @@ def in_money(params: dict[str, Any]) -> dict[str, Any]:
 
 
 def check_dislike(slope_or_scale: float) -> None:
+    """Refuse a price that raises utility, since utility then has no value in money."""
     if slope_or_scale <= 0:
         raise InputError(
             "Choosers do not dislike the price, so utility has no value in money. Leave out price=, and put it "

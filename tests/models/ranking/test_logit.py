@@ -151,7 +151,7 @@ def test_a_mixture_takes_an_optimiser_and_resumes_from_a_checkpoint(table, tmp_p
     options = {"fixed": {"type_share": [0.5, 0.5]}, "checkpoint": tmp_path / "kept"}
     fit = model.fit(optimizer="bhhh", **options)
     assert "bhhh" in fit.diagnostics.optimizer
-    for name in ("_briefly", "_to_the_end"):
+    for name in ("_brief_search", "_full_search"):
         monkeypatch.delattr(ranking.search.Search, name)  # every search must now come from the file
     assert_allclose(model.fit(optimizer="bhhh", **options).tidy(), fit.tidy())
     with pytest.raises(jm.InputError, match="from other data"):

@@ -1,4 +1,4 @@
-"""A city's families and nurseries, checked, for the policy simulations of De Groote and Rho (2024)."""
+"""`City`, which checks the families and nurseries of a policy simulation (De Groote and Rho 2024) and runs it."""
 
 from __future__ import annotations
 
@@ -26,29 +26,41 @@ from jaxmatch.report.convergence import marks_unconverged
 
 
 class City:
-    """Families apply in enrolment periods. Seats free up as children leave, and enrolment feeds back into utility.
+    """A city's day-care market, in which `simulate` compares mechanisms, quotas, capacities and prices.
 
-    Most arguments name columns of the models' tables.
+    Families apply in successive enrolment periods. Seats are freed as children leave, and each nursery's enrolment in
+    the previous period can enter utility. The arguments from `group` to `timing` name columns of the models' tables.
 
     Args:
-        models: A `RankedChoice` with an outside option, or a dict of them for separate families, such as two groups.
-        others: A table of the children whom the models leave out, with their nursery and `group`, `days` and `leaves`.
-            They are there from the start, or from their `period` if it has that column.
-        burn_in: How many first periods are played but not reported.
+        models: A `RankedChoice` with an outside option, or a dict of them for separate groups of families. Several
+            models must have the same nurseries in the same order.
+        others: A table of the children who hold seats but are not in the models. It needs the models' column of
+            options, and the columns `group`, `days` and `leaves`. The children are there from the start, or from their
+            `period` if the table has that column.
+        burn_in: How many periods at the start are simulated but not reported.
         group: Whether a family is in the group that quotas favour.
-        period: The whole number of the period in which the child would enrol.
-        leaves: That of the first period in which it would be gone.
-        days: For each day of the week, whether a seat is needed.
-        days_of_care: The days in the whole stay, which turn daily sums into totals.
+        period: The period in which the child would enrol, as a whole number.
+        leaves: The first period in which the child would no longer attend.
+        days: A column for each day of the week, which says whether the child needs a seat on that day.
+        days_of_care: The number of days in the child's whole stay, by which daily benefits and costs are multiplied.
         capacity: A nursery's seats on every day, or a column for each of `days`.
-        income_based: Whether a nursery's price depends on income, so that policy reaches it.
-        points: A family's priority at a nursery.
-        enrolled: The children at a nursery, which a simulation replaces by its own count; or None.
-        share: Likewise, the group's share of them.
-        timing: The columns that depend on when a family applied, for `priority="frictionless"`.
-        daily_cost: Of a seat at an income-based nursery. The government pays what the price does not.
-        daily_subsidy: What the government pays for a seat at any other.
-        compliance: Under `"decentralized"`, the share of families with an offer who take one.
+        income_based: Whether a nursery's price depends on income. Only those nurseries are subject to policy.
+        points: A family's priority at a nursery, where higher is better.
+        enrolled: The number of children at a nursery, which a simulation replaces by its own count. Pass None if
+            utility does not depend on that number.
+        share: The group's share of the children at a nursery, which a simulation also replaces. Pass None if utility
+            does not depend on that share.
+        timing: The columns that depend on when a family applied, which `priority="frictionless"` sets to their means.
+        daily_cost: The cost of a day at an income-based nursery. The government pays the part that the price does not.
+        daily_subsidy: What the government pays for a day at any other nursery.
+        compliance: Under `mechanism="decentralized"`, the share of families with an offer who take one.
+
+    Examples:
+        >>> from jaxmatch.models import ranking
+        >>> table, enrolled, truth = ranking.simulate(seed=0, families=600, nurseries=6)
+        >>> model = ranking.RankedChoice(table, "C(option) + travel", outside=True, slots=5)
+        >>> ranking.City(model, enrolled, enrolled=None, share=None)
+        City(600 families, 6 nurseries)
     """
 
     def __init__(
@@ -113,7 +125,7 @@ class City:
             children = Children(*map(np.concatenate, zip(children, earlier, strict=True)))
         limits = np.column_stack([_whole(nurseries, name, 0) for name in seats]) * np.ones(len(days))
         self._town = Applicants(children, seated, limits, flags(nurseries, income_based))
-        heading = f"column {group}" if group in ("all", "others") else group  # which the table has already
+        heading = f"column {group}" if group in ("all", "others") else group  # the results use both labels
         costs = daily_cost, daily_subsidy, compliance
         self._settings = Settings(
             is_reported, numbers(families, days_of_care), heading, points, (enrolled, share), timing, *costs
@@ -132,15 +144,34 @@ class City:
         seed: int = 0,
         level: float = 0.95,
     ) -> Outcomes:
-        """Play each scenario on the same draws of types, prices, shocks and lotteries.
+        """Simulate each scenario, on the same random draws of types, missing prices, shocks and lotteries.
 
         Args:
-            params: The model's fit, or a dict of fits with the models' names, which are taken as independent. With
-                `fit.params` in their place there are no intervals, and it takes under half as long.
-            scenarios: By name. Changes are from the first.
-            replicates: How many draws.
-            seed: For the draws.
-            level: Of the intervals.
+            params: The model's fit, or a dict of fits under the models' names, which are taken as independent. With
+                `fit.params` in place of each fit there are no intervals, and the simulation takes under half as long.
+            scenarios: A dict of `Scenario`s by name. Changes are measured from the first.
+            replicates: How many times to draw the families' unobservables.
+            seed: The seed of the draws.
+            level: The confidence level of the intervals.
+
+        Returns:
+            The `Outcomes`, with each scenario's means over the replicates.
+
+        Examples:
+            A quota moves seats to the disadvantaged from the other families.
+
+            >>> from jaxmatch.models import ranking
+            >>> table, enrolled, truth = ranking.simulate(seed=0, families=600, nurseries=6)
+            >>> model = ranking.RankedChoice(table, "C(option) + travel", outside=True, slots=5)
+            >>> fit = model.fit()
+            >>> city = ranking.City(model, enrolled, enrolled=None, share=None)
+            >>> scenarios = {"base": ranking.Scenario(), "quota": ranking.Scenario(quota=0.4)}
+            >>> print(city.simulate(fit.params, scenarios, replicates=3).table.loc["unmatched"].round(2))
+            scenario       base  quota
+            group
+            all            0.38   0.37
+            others         0.40   0.44
+            disadvantaged  0.32   0.19
         """
         check_level(level)
         check_size("replicates", replicates, MOST_REPLICATES, 2)
@@ -193,6 +224,7 @@ def _children(table: pd.DataFrame, group: str, days: list[str], leaves: str, per
 
 
 def _nurseries(lists: list[Lists], columns: list[str]) -> pd.DataFrame:
+    """Return the nurseries' columns, after checking that every model has the same nurseries in the same order."""
     options, first = lists[0].options, _as_numbers(lists[0].per_option(columns))
     for other in lists[1:]:
         at = locate(options, other.options)

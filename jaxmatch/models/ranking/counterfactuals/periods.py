@@ -1,4 +1,4 @@
-"""One scenario played through the enrolment periods."""
+"""Simulates one scenario through the enrolment periods."""
 
 from __future__ import annotations
 
@@ -21,7 +21,7 @@ class Applicants(NamedTuple):
     """The families who apply, and then the other children who hold seats."""
 
     children: Children
-    seated: np.ndarray  # the latter's nurseries
+    seated: np.ndarray  # the nursery of each of the other children
     capacity: np.ndarray  # (J, D)
     income_based: np.ndarray
 
@@ -30,8 +30,8 @@ class DrawnPreferences(NamedTuple):
     """One draw of the families under one scenario. Arrays are (N, J)."""
 
     utility: np.ndarray  # with nobody enrolled anywhere, and -inf where a nursery is not available
-    shocks: np.ndarray  # less the outside option's
-    slopes: list[np.ndarray]  # in a nursery's enrolment, and in the group's share of it
+    shocks: np.ndarray  # minus the outside option's shock
+    slopes: list[np.ndarray]  # utility's derivatives in a nursery's enrolment, and in the group's share of it
     priority: np.ndarray  # (N, ranks, J), by the rank at which a nursery is listed
     tie_breaker: np.ndarray
     lottery: np.ndarray  # (N,)
@@ -53,12 +53,13 @@ def _dense(values: np.ndarray) -> np.ndarray:
 
 
 def _composition(match: np.ndarray, group: np.ndarray, places: int) -> tuple[np.ndarray, np.ndarray]:
-    """Return how many of some children each nursery has, and the group's share of them."""
+    """Return each nursery's number of the children given, and the group's share of that number."""
     counts = np.bincount(match, minlength=places)
     return counts, np.bincount(match, group, places) / np.maximum(counts, 1)
 
 
 def play(town: Applicants, wishes: DrawnPreferences, scenario: Scenario) -> Allocation:
+    """Run the scenario's mechanism in each period in turn, on the seats that are free in that period."""
     children, (count, places) = town.children, wishes.utility.shape
     match, (rank, envy, worth) = np.r_[np.full(count, -1), town.seated], np.zeros((3, count))
     capacity = np.rint(town.capacity * (1 + scenario.more_capacity * town.income_based)[:, None])

@@ -1,4 +1,4 @@
-"""Scenarios on shared draws, and their outcomes by group: Tables 8 to 11 of De Groote and Rho (2024)."""
+"""Runs scenarios on shared random draws, and reports their outcomes by group."""
 
 from __future__ import annotations
 
@@ -24,18 +24,49 @@ _GRID = np.linspace(0, 1, 101)
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Outcomes:
-    """Means over the replicates, with a column per scenario.
+    """The results of `City.simulate`: tables of means over the replicates, with a column per scenario.
+
+    These outcomes are given for all families, for the group that quotas favour, and for the others:
+
+    - `unmatched`: the share without a seat.
+    - `first_choice`: the share of the matched who have their first choice.
+    - `envy`: the share who prefer a nursery that took a family of lower priority, before any quota or lottery.
+    - `parental_benefit`: a family's utility over the whole stay, relative to the outside option.
+    - `benefit_without_shocks`: that benefit without the logit shocks.
+    - `government_cost`: the public cost per family over the whole stay. It is NaN unless the model has a price.
+
+    `dissimilarity` and `gini` measure segregation between the group and the others.
+
+    The intervals allow for the error in the estimates and for having few replicates. They are None unless
+    `City.simulate` was given fits.
 
     Attributes:
         table: A row for each outcome and group.
-        change: Its differences from the first scenario.
-        change_noise: Their standard errors from having few replicates. The parameters are taken as known.
-        curves: The segregation curve: the rest's cumulative share of seats, by the group's.
-        ci_low: With `ci_high`, the ends of intervals for `table`. They allow for the error in the estimates and for
-            having few replicates. Like the next two pairs, they are None unless fits were given.
-        change_low: With `change_high`, likewise for `change`.
-        curves_low: With `curves_high`, likewise for `curves`.
-        level: Of the intervals.
+        change: The differences of `table` from its first scenario.
+        change_noise: The standard errors of `change` that come from having few replicates, with the parameters taken as
+            known.
+        curves: The segregation curves. The index is the group's cumulative share of seats, and the values are the
+            other families' cumulative share.
+        ci_low: The lower ends of the intervals for `table`.
+        ci_high: The upper ends of the intervals for `table`.
+        change_low: The lower ends of the intervals for `change`.
+        change_high: The upper ends of the intervals for `change`.
+        curves_low: The lower ends of the intervals for `curves`.
+        curves_high: The upper ends of the intervals for `curves`.
+        level: The confidence level of the intervals.
+
+    Examples:
+        >>> from jaxmatch.models import ranking
+        >>> table, enrolled, truth = ranking.simulate(seed=0, families=600, nurseries=6)
+        >>> model = ranking.RankedChoice(table, "C(option) + travel", outside=True, slots=5)
+        >>> fit = model.fit()
+        >>> city = ranking.City(model, enrolled, enrolled=None, share=None)
+        >>> scenarios = {"base": ranking.Scenario(), "quota": ranking.Scenario(quota=0.4)}
+        >>> outcomes = city.simulate(fit.params, scenarios, replicates=3)
+        >>> isinstance(outcomes, ranking.Outcomes)
+        True
+        >>> outcomes.change["quota"]["unmatched"].round(2).to_dict()
+        {'all': -0.01, 'others': 0.03, 'disadvantaged': -0.12}
     """
 
     table: pd.DataFrame
@@ -70,13 +101,13 @@ class Settings(NamedTuple):
 
 
 class _Draw(NamedTuple):
-    kinds: list[np.ndarray]  # for each model
+    kinds: list[np.ndarray]  # for each model, the families' types, price categories and behaviours
     shocks: np.ndarray
     lottery: np.ndarray
-    seed: int  # for what only the decentralised market draws
+    seed: int  # of the lists and offers, which only the decentralised market draws
 
     def of(self, arrays: Iterable[np.ndarray]) -> np.ndarray:
-        """(N, J) at the types and prices drawn, from each model's (N, T, P, J)."""
+        """Return an (N, J) array at each family's drawn type and price category, from each model's (N, T, P, J)."""
         return np.concatenate(
             [x[np.arange(len(x)), own[:, 0], own[:, 1]] for x, own in zip(arrays, self.kinds, strict=True)]
         )
@@ -187,7 +218,7 @@ class Simulation:
         return found, np.interp(_GRID, *mechanisms.segregation_curve(*reported).T)
 
     def _replicate(self, scenarios: Iterable[Scenario], seed: list[int], progress: Progress) -> pd.DataFrame:
-        """A column per scenario: its outcomes, and then its curve."""
+        """Return one replicate's results, with a column per scenario: the outcomes, and then the segregation curve."""
         draw, columns = self._draw(np.random.default_rng(seed)), []
         for scenario in scenarios:
             outcomes, curve = self._outcomes(draw, scenario)
@@ -198,7 +229,11 @@ class Simulation:
     def run(
         self, scenarios: Mapping[str, Scenario], replicates: int, seed: int, drawn: Iterable[Simulation], level: float
     ) -> Outcomes:
-        """Each simulation at `drawn` parameters repeats one replicate's shocks, so that those leave the intervals."""
+        """Return the mean outcomes, with intervals if `drawn` holds simulations at draws of the parameters.
+
+        Each of those simulations reuses one replicate's shocks. Its difference from that replicate therefore reflects
+        the error in the parameters, and not the shocks.
+        """
         from scipy.special import stdtrit
 
         named = [*filter(None, self.settings.feedback), *(x for own in scenarios.values() for x in own.averaged)]

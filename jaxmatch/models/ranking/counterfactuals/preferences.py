@@ -1,4 +1,4 @@
-"""What one model of lists says of each family and option, as NumPy arrays for a policy simulation."""
+"""The utilities and chances of an offer that a model of lists implies, as NumPy arrays for a policy simulation."""
 
 from __future__ import annotations
 
@@ -23,7 +23,7 @@ from jaxmatch.models.ranking.kernels.likelihood import RankingData, for_each
 from jaxmatch.models.ranking.kernels.stages import Params
 from jaxmatch.models.ranking.specification import Specification
 
-_CHEAP_WORK = 500
+_CHEAP_WORK = 500  # array entries per chooser, up to which a simulation uses backward induction
 
 
 def _first_utility(params: Params, own: RankingData) -> Array:
@@ -35,7 +35,11 @@ def _first_chances(params: Params, own: RankingData) -> Array:
 
 
 def _later_values(params: Params, own: RankingData, kind: Array, values: Array, chances: Array) -> Array:
-    """By the fit's logit of stopping. Without one, exactly in a small market, and else by that logit in theory."""
+    """Return the value of the next slot, for each slot and each option that a strategic chooser might list in it.
+
+    A fit by `"ccp"` supplies a logit of stopping. Without one, a small market is solved exactly, and a large market
+    uses that logit at its theoretical coefficients.
+    """
     (slots, options), cost = chances.shape[1:], likelihood.cost(params)
     if "stopping" in params:
         stopping = jnp.append(params["stopping"][kind], params["stopping"][np.size(params.get("type_share", 1)) :])
@@ -47,7 +51,7 @@ def _later_values(params: Params, own: RankingData, kind: Array, values: Array, 
 
 
 def _decentralized(params: Params, own: RankingData, kind: Array, shocks: Array, luck: Array) -> tuple[Array, Array]:
-    """A list drawn slot by slot, and its first option to make an offer. Returns that option and its rank."""
+    """Draw one chooser's list slot by slot. Return the first listed option that makes an offer, and its rank."""
     values, chances = likelihood.utility(params, own)[kind[0], kind[1]][None, None], likelihood.acceptance(params, own)
     slots, options = chances.shape[1:]
     lists = own.lists._replace(listed_at=jnp.full(options, slots))
@@ -74,7 +78,10 @@ def _decentralized_matches(params: Params, data: RankingData, *draws: Array) -> 
 
 
 def drawn_params(fit: Estimates, count: int, seed: Sequence[int]) -> list[dict[str, Any]]:
-    """From the estimates' distribution. One with a bound is normal on a scale that has none."""
+    """Return `count` draws of the parameters from the estimates' normal distribution.
+
+    A bounded parameter is drawn on a transformed scale without bounds, such as the log of the shocks' scale.
+    """
     if (unknown := np.array(fit.labels)[fit.lacks_std_error]).size:
         raise InputError(f"The fit has no errors for {listing(unknown)}. For no intervals, pass fit.params.")
     centre, found = params_of(fit), []
@@ -96,11 +103,14 @@ def drawn_params(fit: Estimates, count: int, seed: Sequence[int]) -> list[dict[s
 
 @dataclass(frozen=True, eq=False)
 class Demand:
-    """Attributes are those of the first slot. T is the number of types and P of price categories."""
+    """One model's families at given parameters, with their attributes as they stand in the first slot.
+
+    There are N families, T latent types, P price categories and J nurseries.
+    """
 
     spec: Specification
     params: dict[str, Any]
-    variants: dict[Any, RankingData] = field(default_factory=dict)  # of the data, which other parameters can share
+    variants: dict[Any, RankingData] = field(default_factory=dict)  # shifted data, shared across parameter draws
     _found: dict[Any, np.ndarray] = field(default_factory=dict)
 
     @property
@@ -116,14 +126,14 @@ class Demand:
 
     @cached_property
     def utility(self) -> np.ndarray:
-        """(N, T, P, J), in money if the model has a price."""
+        """The utilities, with shape (N, T, P, J). They are in money if the model has a price."""
         return self._utility(self.params)
 
     def reads(self, columns: Sequence[str]) -> bool:
         return any(own.reading(columns, self.spec.lists.table).any() for own in self.spec.utility.values())
 
     def part(self, columns: tuple[str, ...]) -> np.ndarray:
-        """The part of utility from the terms that read any of the columns."""
+        """Return the part of utility that comes from the terms which read any of these columns."""
         if columns not in self._found:
             reads = {name: own.reading(columns, self.spec.lists.table) for name, own in self.spec.utility.items()}
             params = self.params | {
@@ -161,7 +171,7 @@ class Demand:
         return np.exp(for_each(likelihood.log_prior, self.params, self.spec.data))
 
     def draw_kinds(self, rng: np.random.Generator) -> np.ndarray:
-        """(N, 3): a type, a price category and whether strategic."""
+        """Draw each family's latent type, its price category and whether it is strategic, as an (N, 3) array."""
         sums = np.cumsum(self._prior.reshape(len(self._prior), -1), axis=1)
         drawn = np.sum(sums <= rng.random((len(sums), 1)) * sums[:, -1:], axis=1)
         return np.column_stack(np.unravel_index(drawn, self._prior.shape[1:]))
@@ -180,13 +190,13 @@ class Demand:
         return replace(spec.data, chances=spec.chances)
 
     def chances(self, timing: dict[str, float] | None) -> np.ndarray:
-        """(N, ranks, J), with any columns of `timing` set to its values."""
+        """Return the chances of an offer as (N, ranks, J), with the columns in `timing` set to its values."""
         if bool(timing) not in self._found:
             self._found[bool(timing)] = np.asarray(for_each(_first_chances, self.params, self._with_chances(timing)))
         return self._found[bool(timing)]
 
     def decentralized(self, kinds: np.ndarray, rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
-        """Each family's first offer in its list, or -1, and the rank of that."""
+        """Return each family's highest-ranked nursery that makes an offer, or -1, and that nursery's rank."""
         shape = len(kinds), self.spec.lists.slots
         draws = kinds, rng.gumbel(size=(*shape, self.utility.shape[-1] + 1)), rng.random(shape)
         return jax.device_get(_decentralized_matches(self.params, self._with_chances(), *draws))

@@ -1,4 +1,4 @@
-"""The policies of De Groote and Rho (2024), section 7."""
+"""`Scenario`, the rules under which a city gives out seats, with the policies of De Groote and Rho (2024)."""
 
 from __future__ import annotations
 
@@ -17,21 +17,39 @@ PriceRule = Callable[[np.ndarray], np.ndarray]
 
 @dataclass(frozen=True, kw_only=True)
 class Scenario:
-    """A way of allocating seats. Quotas, capacity and prices change only at income-based nurseries.
+    """One set of rules for giving out seats, which `City.simulate` compares with others.
+
+    Quotas, extra capacity and new prices apply only at income-based nurseries. "The group" is the families marked in
+    the city's `group` column, such as the disadvantaged.
 
     Attributes:
-        mechanism: `"kttc"`, `"kda"` or `"tkda"`, on true and complete lists. `"decentralized"` draws lists and offers
-            as estimated, and `"demand"` gives every family its first choice. Those two ignore capacity and feedback.
-        priority: `"points"`; `"acceptance"`, the probability of an offer at the rank listed; or `"frictionless"`, that
-            at the first rank and the mean time of applying.
-        tie_breaker: A column in which higher is better, or lower after a minus sign, such as `"-travel"`. A lottery
-            breaks the ties that remain.
-        quota: The group comes first wherever its share was below this in the period before.
-        quota_on: Whose share that is: of all the children `"enrolled"` in that period, or of those `"admitted"` in it.
-            A nursery with no such children is below any quota.
-        more_capacity: A proportional rise, such as 0.09.
-        prices: One price for all, such as 0; or a function from the families' prices to new ones.
-        averaged: For `"demand"`: columns whose part of each nursery's utility is replaced by its mean over families.
+        mechanism: `"kttc"`, `"kda"` or `"tkda"` runs that function of `jaxmatch.mechanisms` on true and complete lists.
+            `"decentralized"` draws lists and offers as estimated, and `"demand"` gives every family its first choice.
+            Those last two ignore capacity, and leave enrolment in utility as it is in the data.
+        priority: How nurseries rank families. `"points"` uses the city's column of points. `"acceptance"` uses the
+            probability of an offer at the rank listed. `"frictionless"` uses that probability as if every family ranked
+            the nursery first and applied at the average time.
+        tie_breaker: A column that breaks ties in priority. Higher is better, or lower after a minus sign, as in
+            `"-travel"`. A lottery breaks the ties that remain.
+        quota: The group comes first at a nursery if the group's share there was below this in the previous period.
+        quota_on: Whether that share is of all the children `"enrolled"` in the previous period, or of those
+            `"admitted"` in it. A nursery with no such children is below any quota.
+        more_capacity: A proportional rise in the number of seats, such as 0.09.
+        prices: One price for all, such as 0; or a function from an array of current prices to new ones.
+        averaged: For `"demand"`, columns whose contribution to each nursery's utility is replaced by its mean over
+            families. The fall in segregation shows how much those columns cause.
+
+    Examples:
+        More seats leave fewer families unmatched.
+
+        >>> from jaxmatch.models import ranking
+        >>> table, enrolled, truth = ranking.simulate(seed=0, families=600, nurseries=6)
+        >>> model = ranking.RankedChoice(table, "C(option) + travel", outside=True, slots=5)
+        >>> fit = model.fit()
+        >>> city = ranking.City(model, enrolled, enrolled=None, share=None)
+        >>> scenarios = {"base": ranking.Scenario(), "more seats": ranking.Scenario(more_capacity=0.5)}
+        >>> city.simulate(fit.params, scenarios, replicates=2).table.loc["unmatched", "all"].round(2).to_dict()
+        {'base': 0.38, 'more seats': 0.23}
     """
 
     mechanism: str = "kttc"
@@ -66,7 +84,24 @@ class Scenario:
 
 
 def progressive_prices(free_below: float = 5.5, dearer_above: float = 14.96) -> PriceRule:
-    """Low prices become zero, and high ones rise by their mean. The defaults are 10 and 20 euros, after tax."""
+    """Return a rule for `Scenario(prices=...)` that makes low prices free and raises high ones.
+
+    Each high price rises by the mean of the low prices that were abolished. The defaults are daily fees of 10 and 20
+    euros, less the tax credit in De Groote and Rho (2024).
+
+    Args:
+        free_below: Prices below this become zero.
+        dearer_above: Prices above this rise.
+
+    Returns:
+        A function from an array of prices to an array of new prices.
+
+    Examples:
+        >>> from jaxmatch.models import ranking
+        >>> rule = ranking.progressive_prices(free_below=5, dearer_above=15)
+        >>> rule(np.array([2.0, 4.0, 10.0, 20.0])).tolist()
+        [0.0, 0.0, 10.0, 23.0]
+    """
 
     def rule(prices: np.ndarray) -> np.ndarray:
         is_free = prices < free_below

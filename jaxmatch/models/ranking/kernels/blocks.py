@@ -15,7 +15,7 @@ from jaxmatch.parallel.resources import map_in_batches
 
 
 class CommonColumns(NamedTuple):
-    """What is the same for all choosers, and so has no axis for them."""
+    """Values that are the same for all choosers, and so have no axis of choosers."""
 
     value: Any
 
@@ -23,19 +23,22 @@ class CommonColumns(NamedTuple):
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
 class Blocks:
-    """A variant is a category of price, or a rank. Each chooser's block is (variants, slots, options, its columns)."""
+    """A design matrix, split into blocks of columns that vary on the same axes.
+
+    Each chooser's block has shape (variants, slots, options, columns). A variant is a price category, or a rank.
+    """
 
     arrays: tuple[Any, ...]
     columns: tuple[tuple[int, ...], ...] = field(metadata={"static": True})
 
     def __matmul__(self, coefficients: Array) -> Array:
-        """One chooser's (variants, slots, options) index, where any axis may have length one."""
+        """Return one chooser's linear index as (variants, slots, options), where any axis may have length one."""
         parts = (block @ coefficients[np.array(own)] for block, own in zip(self.arrays, self.columns, strict=True))
         return sum(parts, jnp.zeros((1, 1, 1)))
 
 
 def over_choosers(f: Callable[..., Any], *trees: Any, entries: int = 0) -> Any:
-    """`f` on each chooser's part of the trees, in batches if its largest array has many `entries`."""
+    """Apply `f` to each chooser's part of the trees, in batches if the largest array in `f` has many `entries`."""
     leaves, structure = jax.tree.flatten(trees, lambda node: isinstance(node, CommonColumns))
 
     def one(own: list[Array]) -> Any:

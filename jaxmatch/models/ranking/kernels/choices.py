@@ -1,4 +1,4 @@
-"""The choice in each slot of a list: equations 2 and 4 to 6 of De Groote and Rho (2024).
+"""The logit choice in each slot of a list, for truthful and for strategic choosers (De Groote and Rho 2024).
 
 Values are in units of the shocks' scale, and relative to the outside option's. There are R slots and J options.
 An axis of slots marked `info` has length one unless attributes change between slots.
@@ -16,14 +16,14 @@ from jaxtyping import Bool, Float, Int
 from jaxmatch.numerics.guarded import IMPOSSIBLE
 from jaxmatch.numerics.logit import log_total
 
-_LEAST_LEFT = 1e-12
+_LEAST_LEFT = 1e-12  # a floor under the probability of the options not yet listed, so that its log is finite
 
 
 class List(NamedTuple):
-    """One chooser's."""
+    """One chooser's list and available options, as arrays."""
 
     available: Bool[Array, "info J"]
-    listed_at: Int[Array, " J"]  # R if it is not listed
+    listed_at: Int[Array, " J"]  # each option's slot, or R if it is not listed
     chosen: Int[Array, " R"]  # -1 for the outside option, and after the end
     active: Bool[Array, " R"]  # whether a choice is seen
 
@@ -57,14 +57,20 @@ def log_probability(values: Float[Array, "*types info J"], own: List, outside: b
 def strategic_values(
     utility: Float[Array, "*types info J"], acceptance: Float[Array, "info R J"], later: Float[Array, "*types R J"]
 ) -> Float[Array, "*types R J"]:
-    """Equation 4. `later` is the value of the next slot, were each option listed in this one."""
+    """Return the value of listing each option in each slot, `q * utility + (1 - q) * later`.
+
+    q is the chance of an offer. `later` is the value of the next slot, if that option is listed in this slot.
+    """
     slots = jnp.arange(acceptance.shape[1])
     chance = acceptance[0] if len(acceptance) == 1 else acceptance[slots, slots]
     return later + jnp.broadcast_to(chance, later.shape) * (utility - later)
 
 
 def later_values(log_stop: Float[Array, "*types R-1 J"], cost: Array) -> Float[Array, "*types R J"]:
-    """Equation 6, from the log probability of the outside option in the next slot. After the last it is certain."""
+    """Return the value of the next slot, `-cost - log(p0)`, where p0 is the probability of stopping in that slot.
+
+    After the last slot, stopping is certain.
+    """
     return -cost - jnp.pad(log_stop, [(0, 0)] * (log_stop.ndim - 2) + [(0, 1), (0, 0)])
 
 
@@ -72,13 +78,17 @@ class StoppingRegressors(NamedTuple):
     """Regressors for whether a list goes on, in slots 2 to R."""
 
     odds: Array  # rough log odds of going on, as if each later slot lacked only the option just listed
-    loss: Array  # the change in those because the options listed so far are gone from later slots too
+    loss: Array  # the change in those odds because the options listed so far are gone from later slots too
 
 
 def prospects(
     utility: Float[Array, "*types info J"], acceptance: Float[Array, "info R J"], cost: Array, own: List
 ) -> tuple[StoppingRegressors, StoppingRegressors]:
-    """As seen in each slot, (*types, R - 1); and as foreseen a slot earlier for each option, (*types, R - 1, J)."""
+    """Return the regressors of the logit of stopping, in two forms.
+
+    The first, (*types, R - 1), is as the chooser sees them on reaching each slot. The second, (*types, R - 1, J), is as
+    the chooser foresees them a slot earlier, for each option that might be listed then.
+    """
     info, is_open = max(utility.shape[-2], len(acceptance), len(own.available)), own.is_open
     shape = (*utility.shape[:-2], info, len(own.listed_at))
     later, levels = -cost, list[tuple[Array, Array, Array]]()
@@ -91,7 +101,10 @@ def prospects(
         levels.insert(0, (whole, shares, jnp.sum(shares * refusal, axis=-1, keepdims=True)))
 
     def at(slot: int, r: int) -> StoppingRegressors:
-        """A slot's, without the options listed before slot r, and if that is the one before, each option in turn."""
+        """Return the regressors of `slot` without the options listed before slot r.
+
+        If r is the previous slot, there is an entry for each option that might be listed in r, which is left out too.
+        """
         loss: Array | float = 0.0
         for level in levels[slot - 1 :][::-1]:
             odds, now, refusal = (x[..., min(r, info - 1), :] for x in level)

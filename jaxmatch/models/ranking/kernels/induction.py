@@ -24,7 +24,7 @@ _MOST_WORK = 20_000_000
 
 
 def work(options: int, slots: int) -> int:
-    """The entries of the arrays that one chooser's solution needs."""
+    """Return the number of array entries that backward induction needs for one chooser."""
     deepest = min(slots - 1, options)
     return sum(comb(options, size) * options for size in range(deepest)) + comb(options, deepest) * (deepest + 1)
 
@@ -62,7 +62,7 @@ def _sets(options: int, slots: int) -> _Sets:
 def solve(
     utility: Float[Array, " J"], acceptance: Float[Array, "R J"], available: Bool[Array, " J"], cost: Array
 ) -> list[Array]:
-    """For each size from one up, the expected value of the slot that follows each set."""
+    """Return the expected value of the next slot after each set of listed options, in an array for each size of set."""
     options, (larger, gaps) = len(utility), _sets(len(utility), len(acceptance))
     if not larger:
         return []
@@ -78,7 +78,10 @@ def solve(
 
 
 def later_values(solved: list[Array], chosen: Int[Array, " R"], options: int, cost: Array) -> Float[Array, "R J"]:
-    """In each slot of a list, the value of the next were each option chosen. A row needs only the earlier choices."""
+    """Return the value of the next slot, for each slot of a list and each option that might be listed in it.
+
+    A slot's row depends only on the choices before that slot.
+    """
     at, rows = jnp.zeros((), np.int32), []
     for slot, (values, larger) in enumerate(zip(solved, _sets(options, len(chosen)).larger, strict=True)):
         following = jnp.asarray(larger)[at]
@@ -90,7 +93,7 @@ def later_values(solved: list[Array], chosen: Int[Array, " R"], options: int, co
 def later_along(
     utility: Float[Array, "info J"], acceptance: Float[Array, "info R J"], cost: Array, own: List
 ) -> Float[Array, "R J"]:
-    """In each slot the chooser expects the attributes to stay as they are."""
+    """Return `later_values` along one chooser's list. In each slot the chooser expects the attributes not to change."""
     info, (slots, options) = max(len(utility), len(acceptance), len(own.available)), own.is_open.shape
 
     def one(utility: Array, acceptance: Array, available: Array) -> Array:
@@ -110,21 +113,35 @@ def strategic_log_probability(
     *,
     stop_probability: ArrayLike | None = None,
 ) -> Array:
-    """The log probability of a strategic chooser's list: equations 4 and 5 of De Groote and Rho (2024).
+    """Return the log probability of one strategic chooser's list, in the model of De Groote and Rho (2024).
 
     Listing an option is worth `acceptance * utility - cost + (1 - acceptance) * the next slot's value`, and the outside
-    option `-cost`, each plus a logit shock of mean zero. Values that can be seen are checked. Under `jit` or `vmap`,
-    bad ones give NaN. The columns of a DataFrame are matched to a Series of utilities by label.
+    option is worth `-cost`. Each value gets a logit shock of mean zero. This is a JAX function. Invalid values raise an
+    error, or give NaN under `jit` or `vmap`. The columns of a DataFrame are matched to a Series of utilities by label.
 
     Args:
-        utility: (J,).
-        acceptance: (slots, J) probabilities.
-        ranking: The options in the order listed. A -1 is the outside option, and ends the list. Nothing is assumed
-            about the slots after a shorter ranking.
-        cost: Of each slot.
-        scale: Of the shocks.
-        stop_probability: (slots - 1, J): the probability of the outside option in the next slot, were each option
-            listed in this one after the ranking's earlier ones. It replaces the induction, by their equation 6.
+        utility: The utility of each of the J options.
+        acceptance: The probability of an offer from each option in each slot, with shape (slots, J).
+        ranking: The options in the order listed, numbered from 0. A -1 is the outside option, and ends the list.
+            Nothing is assumed about the slots after a shorter ranking.
+        cost: The cost of each slot.
+        scale: The scale of the shocks.
+        stop_probability: For each slot but the last, and each option that might be listed there after the ranking's
+            earlier options, the probability p0 of stopping in the next slot. Its shape is (slots - 1, J). If given, the
+            next slot's value is `-cost - scale * log(p0)`. By default that value comes from backward induction.
+
+    Returns:
+        The log probability, as a scalar array.
+
+    Examples:
+        With one slot and no cost, the two options are worth 0.5 * 2 and 1 * 1, and the outside option 0. The
+        probability of listing option 0 is therefore e / (1 + 2e).
+
+        >>> from jaxmatch.models import ranking
+        >>> utility, acceptance = np.array([2.0, 1.0]), np.array([[0.5, 1.0]])
+        >>> log_p = ranking.strategic_log_probability(utility, acceptance, [0], cost=0.0, scale=1.0)
+        >>> round(float(np.exp(log_p)), 3)
+        0.422
     """
     utility, acceptance, cost, scale = (jnp.asarray(x, dtype=float) for x in (utility, acceptance, cost, scale))
     ranking, stop = jnp.asarray(ranking), None if stop_probability is None else jnp.asarray(stop_probability, float)

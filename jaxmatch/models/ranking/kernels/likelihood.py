@@ -1,6 +1,8 @@
-"""The mixture over types, missing prices and behaviours: section 5.3 of De Groote and Rho (2024).
+"""The likelihood of a list, as a mixture over latent types, missing prices, and truthful or strategic behaviour.
 
-There are T latent types and P price categories. The last axis of a joint probability is naive, then strategic.
+The model is that of De Groote and Rho (2024). There are T latent types and P price categories. The last axis of a joint
+probability has the truthful (naive) behaviour first, and then the strategic. The "logit of stopping" predicts whether a
+strategic chooser's list ends in each slot, and replaces backward induction under `method="ccp"`.
 """
 
 from __future__ import annotations
@@ -29,17 +31,20 @@ _WITH_DERIVATIVES = 16  # EM's equations are computed with their Jacobian, so sm
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
 class RankingData:
-    """The arrays of a `RankedChoice` model. The functions here take one chooser's, unless they return rows."""
+    """The arrays of a `RankedChoice` model.
+
+    A function in this file takes one chooser's part of the arrays if its argument is called `own`.
+    """
 
     lists: List
     design: Blocks
     varying: Blocks | None
     price: Blocks | None
     prices: Prices | None
-    chances: Chances | None  # without which everyone is naive
-    strategic: Float[Array, "N K"] | None  # without which everyone with chances is strategic
+    chances: Chances | None  # None if everyone is truthful
+    strategic: Float[Array, "N K"] | None  # traits that predict being strategic; None if all or none are
     stopping: Float[Array, "N K"]
-    shrinkage: Float[Array, "N stopping"]  # each row's part of the precision with which `stopping` is held to theory
+    shrinkage: Float[Array, "N stopping"]  # each chooser's share of the penalty on the logit of stopping
     outside: bool = field(metadata={"static": True})
     labels: Any = field(default=None, metadata={"static": True})  # of the parameters, for `RankedChoice.loglik`
 
@@ -62,7 +67,10 @@ class EStep(NamedTuple):
 
 
 def utility(params: Params, own: RankingData) -> Float[Array, "T P info J"]:
-    """In units of the shocks' scale. With a `price_slope` in place of the scale, it is linear in the parameters."""
+    """Return one chooser's utilities, in units of the shocks' scale.
+
+    If `params` has a `price_slope` in place of the scale, the utilities are linear in the parameters.
+    """
     found = own.design @ params["beta"]
     if own.price is not None:
         found -= own.price @ jnp.reshape(params.get("price_slope", 1.0), 1)
@@ -85,6 +93,7 @@ def acceptance(params: Params, own: RankingData) -> Float[Array, "info R J"]:
 
 
 def log_prior(params: Params, own: RankingData) -> Float[Array, "T P 2"]:
+    """Return one chooser's log probability of each type, price category and behaviour, before the list is seen."""
     types = jax.nn.log_softmax(jnp.log(params["type_share"])) if "type_share" in params else jnp.zeros(1)
     categories = jnp.zeros(1) if own.prices is None else own.prices.log_shares(params)
     if own.strategic is None:
@@ -96,12 +105,12 @@ def log_prior(params: Params, own: RankingData) -> Float[Array, "T P 2"]:
 
 
 def stopping_in_theory(types: int, slots: int, traits: int) -> np.ndarray:
-    """Return the coefficients at which the logit of going on is its two regressors, which approximate the model's."""
+    """Return the theoretical coefficients of the logit of stopping: one on its two regressors, and zero on the rest."""
     return np.r_[np.zeros(types + slots - 2), 1.0, 1.0, np.zeros(traits)]
 
 
 def _going_on(params: Params, own: RankingData, prospects: StoppingRegressors) -> Array:
-    """The flexible logit's index. It has coefficients for each type, each slot after the second, and the regressors."""
+    """Return the log odds that a list goes on, from constants by type and slot, two regressors, and any traits."""
     types, _, slots, *_ = prospects.odds.shape
     by_type, by_slot, (odds, loss), rest = jnp.split(params["stopping"], np.cumsum([types, slots - 1, 2]))
     level = by_type[:, None, None] + jnp.pad(by_slot, (1, 0))[None, None] + own.stopping @ rest
@@ -111,14 +120,18 @@ def _going_on(params: Params, own: RankingData, prospects: StoppingRegressors) -
 def predicted_stops(
     params: Params, own: RankingData, values: Array
 ) -> tuple[Float[Array, "T P R-1 J"], StoppingRegressors]:
-    """The log probability of the outside option in the next slot, and the regressors of the choices seen."""
+    """Return the log probability of stopping in the next slot, and the regressors for the slots that were observed."""
     seen, foreseen = choices.prospects(values, acceptance(params, own), cost(params), own.lists)
     has_others = own.lists.is_open[:-1].sum(axis=1) > 1
     return jnp.where(has_others[None, None, :, None], -jax.nn.softplus(_going_on(params, own, foreseen)), 0.0), seen
 
 
 def log_joint(params: Params, own: RankingData, log_stop: Array | None = None) -> Float[Array, "T P 2"]:
-    """The strategic solve their problem exactly, unless the next slot's stops are given or `params` predicts them."""
+    """Return the log probability of one chooser's list jointly with each type, price category and behaviour.
+
+    A strategic chooser's problem is solved exactly, unless `params` has a logit of stopping. `log_stop` then replaces
+    that logit's predictions, if it is given.
+    """
     values = utility(params, own)
     naive = strategic = jnp.zeros(values.shape[:2])
     if own.chances is None or own.strategic is not None:
@@ -135,6 +148,7 @@ def log_joint(params: Params, own: RankingData, log_stop: Array | None = None) -
 
 
 def held(params: Params, own: RankingData) -> EStep:
+    """Return one chooser's E step: the predictions and posterior weights that a round of EM holds fixed."""
     log_stop, seen = predicted_stops(params, own, utility(params, own))
     joint = log_joint(params, own, log_stop)
     total = jax.nn.logsumexp(joint)
@@ -142,9 +156,9 @@ def held(params: Params, own: RankingData) -> EStep:
 
 
 def _stops_loglik(params: Params, own: RankingData, seen: StoppingRegressors, weights: Float[Array, "T P"]) -> Array:
-    """Return the log-likelihood of the flexible logit, weighted by type.
+    """Return the log-likelihood of the logit of stopping, weighted by the posterior of each strategic type.
 
-    A penalty shrinks that logit towards theory. Without it, the logit wanders when few choosers are strategic.
+    A penalty shrinks the logit towards its theoretical coefficients, since it wanders when few choosers are strategic.
     """
     lists = own.lists
     logs = jax.nn.log_sigmoid(jnp.where(lists.chosen[1:] < 0, -1.0, 1.0)[None, None] * _going_on(params, own, seen))
@@ -154,7 +168,7 @@ def _stops_loglik(params: Params, own: RankingData, seen: StoppingRegressors, we
 
 
 def _row(params: Params, own: RankingData, given: EStep | None) -> Array:
-    """Return one chooser's log-likelihood. In a round of EM, that of the flexible logit is added."""
+    """Return one chooser's log-likelihood. In a round of EM, the log-likelihood of the logit of stopping is added."""
     if given is None:
         return jax.nn.logsumexp(log_joint(params, own))
     stops = _stops_loglik(params, own, given.seen, given.weights)
@@ -162,7 +176,7 @@ def _row(params: Params, own: RankingData, given: EStep | None) -> Array:
 
 
 def _entries(params: Params, data: RankingData) -> int:
-    """In the largest array for one chooser."""
+    """Return the number of entries in the largest array that one chooser's likelihood needs."""
     slots, options = data.lists.chosen.shape[1], data.lists.listed_at.shape[1]
     is_exact = data.chances is not None and "stopping" not in params
     types = params["type_share"].shape[-1] if "type_share" in params else 1
@@ -187,7 +201,7 @@ def _plain(params: Params, data: RankingData) -> Float[Array, " N"]:
 
 
 def is_plain(params: Params, data: RankingData) -> bool:
-    """Whether there is no mixture."""
+    """Return whether the model is a plain rank-ordered logit, with no mixture of any kind."""
     return data.chances is None and data.prices is None and "shift" not in params
 
 
@@ -202,13 +216,13 @@ def round_loglik(params: Params, data: tuple[RankingData, EStep], *inputs: Param
 
 @jax.jit(static_argnums=0)
 def for_each(f: Any, params: Params, data: RankingData) -> Any:
-    """Any function of the parameters and one chooser's data, with a row for each chooser."""
+    """Apply `f` to the parameters and each chooser's data, and return its results with a row per chooser."""
     return over_choosers(f, CommonColumns(params), data, entries=_entries(params, data))
 
 
 @cache
 def _compiled_e_step(_: Any) -> Any:
-    """The options suit one kind of device, so each has its own function."""
+    """Return the compiled E step. The argument is the platform, on which the compiler's options depend."""
     return jax.jit(partial(for_each, held), compiler_options=quick_compiling(fewer_passes=True))
 
 
@@ -219,7 +233,10 @@ def e_step(params: Params, data: RankingData) -> EStep:
 
 @jax.jit
 def em_moments(params: Params, data: tuple[RankingData, Array], *inputs: Params) -> Float[Array, "N free"]:
-    """The scores of a round that starts at `params`, in the entries listed. They sum to zero where EM comes to rest."""
+    """Return each chooser's scores in a round of EM that starts at `params`. They sum to zero where EM converges.
+
+    `data` holds the model's arrays, and the positions of the scores to keep.
+    """
     everything = _joined(params, inputs)
 
     def one(own: RankingData) -> Array:

@@ -19,7 +19,7 @@ from jaxmatch.models.ranking.kernels.choices import List
 from jaxmatch.numerics.quadrature import unit_interval
 
 Params = Mapping[str, Any]
-_NODES = 32  # of the bivariate normal's integral
+_NODES = 32  # quadrature nodes of the bivariate normal's integral
 
 
 class Offers(NamedTuple):
@@ -47,7 +47,7 @@ class Chances(NamedTuple):
     log_horizon: Blocks | None
 
     def at(self, params: Params) -> Float[Array, "info ranks J"]:
-        """Equation 3, for one chooser."""
+        """Return one chooser's chance of an offer, `1 - exp(-exp(x @ beta) * horizon**shape)`, by rank and option."""
         if self.log_horizon is None:
             return (self.design @ jnp.ones(1)).swapaxes(0, 1)
         own = params["acceptance"]
@@ -56,8 +56,8 @@ class Chances(NamedTuple):
 
 class FirstChoices(NamedTuple):
     design: Blocks
-    lists: List  # of one slot
-    unreported: Float[Array, "N J"]  # whether each option keeps its prices to itself
+    lists: List  # cut to their first slot
+    unreported: Float[Array, "N J"]  # whether each option leaves its prices unreported
 
 
 @jax.jit
@@ -78,7 +78,10 @@ def _density(x: Array) -> Array:
 
 @jax.custom_jvp
 def bivariate_normal(x: Float[Array, " K"], y: Array, correlation: Array) -> Float[Array, " K"]:
-    """The distribution function, as an integral over the correlation's angle (Drezner and Wesolowsky 1990)."""
+    """Return the bivariate normal distribution function, as an integral over the arcsine of the correlation.
+
+    The method is that of Drezner and Wesolowsky (1990).
+    """
     (nodes, weights), angle = unit_interval(_NODES), jnp.arcsin(correlation)
     sine, x = jnp.sin(angle * nodes)[None], x[:, None]
     density = jnp.exp(-(x**2 + y**2 - 2 * x * y * sine) / (2 * (1 - sine**2)))
@@ -87,7 +90,10 @@ def bivariate_normal(x: Float[Array, " K"], y: Array, correlation: Array) -> Flo
 
 @bivariate_normal.defjvp
 def _closed_form_slopes(primals: Any, tangents: Any) -> tuple[Array, Array]:
-    """The derivatives need no integral: that in the correlation is the joint density (Plackett's identity)."""
+    """Return the value and its derivative, which needs no integral. The slope in the correlation is the joint density.
+
+    That last fact is Plackett's identity.
+    """
     x, y, correlation = primals
     spread = jnp.sqrt(1 - correlation**2)
     y_given_x, x_given_y = (y - correlation * x) / spread, (x - correlation * y) / spread
@@ -110,7 +116,7 @@ class Prices(NamedTuple):
         return True
 
     def log_joint(self, params: Params) -> Float[Array, " categories"]:
-        """For one chooser: of each category, together with its price being seen or missing as it is."""
+        """Return one chooser's log probability of each category, jointly with whether the price was observed."""
         own = params["prices"]
         limits = own["cuts"] - self.design @ own["beta"]
         if self.selection is None:
@@ -126,7 +132,10 @@ class Prices(NamedTuple):
         return jnp.log(jnp.maximum(jnp.diff(below, prepend=0.0), jnp.finfo(below.dtype).tiny ** 0.25))
 
     def log_shares(self, params: Params) -> Float[Array, " categories"]:
-        """Given that the price is missing. If it is seen, every category holds it and they share equally."""
+        """Return one chooser's log probability of each category, given that the price is missing.
+
+        If the price is observed, every category holds the observed price, so the categories get equal shares.
+        """
         return jax.nn.log_softmax(jnp.where(self.category < 0, self.log_joint(params), 0.0))
 
 
