@@ -18,7 +18,17 @@ _INTERNAL = (os.path.dirname(__file__) + os.sep, f"{os.sep}equinox{os.sep}")  # 
 
 
 class InputError(ValueError):
-    """Data or options that cannot be used. The message gives the cause and the remedy."""
+    """The error for data or options that cannot be used. Its message gives the cause and the remedy.
+
+    It is a kind of `ValueError`.
+
+    Examples:
+        >>> try:
+        ...     jm.Positive(-1.0)
+        ... except jm.InputError as error:
+        ...     print(error)
+        Positive(-1.0) must start strictly between 0.0 and inf. To hold it there, use jm.Fixed.
+    """
 
 
 class Misuse(InputError):
@@ -30,15 +40,41 @@ class NotIdentified(InputError):
 
 
 class JaxmatchWarning(UserWarning):
-    """Base of every warning from jaxmatch."""
+    """The base class of every warning from jaxmatch, so that one filter can silence them or make them errors.
+
+    Examples:
+        >>> import warnings
+        >>> with warnings.catch_warnings(action="error", category=jm.JaxmatchWarning):
+        ...     jm.design("x*x", pd.DataFrame({"x": [1.0, 2.0, 4.0]}))
+        Traceback (most recent call last):
+        jaxmatch.errors.JaxmatchWarning: ...I(x**2)...
+    """
 
 
 class ConvergenceWarning(JaxmatchWarning):
-    """An optimiser or an inner solver did not converge, so the results are not estimates."""
+    """The warning that an optimiser or an inner solver did not converge, so that the results are not estimates.
+
+    Examples:
+        >>> import warnings
+        >>> with warnings.catch_warnings(record=True, action="always", category=jm.ConvergenceWarning) as caught:
+        ...     fit = jm.mle(lambda mean, y: -((y - mean) ** 2) / 2, 0.0, np.array([1.0, 2.0, 6.0]), max_steps=0)
+        >>> fit.converged, caught[0].category.__name__
+        (False, 'ConvergenceWarning')
+    """
 
 
 class IdentificationWarning(JaxmatchWarning):
-    """Some parameters are not identified, or sit at a bound, and have no standard error."""
+    """The warning that some parameters are not identified, or lie on a bound, and so have no standard error.
+
+    Examples:
+        Only the sum of these two parameters is identified.
+
+        >>> import warnings
+        >>> with warnings.catch_warnings(record=True, action="always", category=jm.IdentificationWarning) as caught:
+        ...     fit = jm.mle(lambda p, y: -((y - p[0] - p[1]) ** 2) / 2, np.zeros(2), np.array([1.0, 2.0, 6.0]))
+        >>> fit.std_errors.tolist(), caught[0].category.__name__
+        ([nan, nan], 'IdentificationWarning')
+    """
 
 
 class SeparationWarning(ConvergenceWarning, IdentificationWarning):

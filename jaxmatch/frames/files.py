@@ -28,20 +28,18 @@ def read_table(
     header: int | None = None,
     value_labels: bool = True,
 ) -> pd.DataFrame:
-    """Read delimited text, Excel (`.xlsx`), Parquet, Stata (`.dta`) or SPSS (`.sav`), compressed or not.
-
-    For example, `jm.read_table("survey.csv", text="country", na_values={"age": 99})` keeps the country code `NA`, and
-    reads an age of 99 as missing.
+    """Read a table from delimited text, Excel (`.xlsx`), Parquet, Stata (`.dta`) or SPSS (`.sav`), compressed or not.
 
     In text and Excel files the delimiter, a title, a footer and rows of totals are recognised. `1,234.5`, `$1.00` and
-    `(300)` are numbers, and `12%` is 0.12. `TRUE` and `FALSE` are Booleans. Codes with leading
-    zeros stay text. What could be read in two ways gets a warning or an error that names the option to settle it.
+    `(300)` are numbers, and `12%` is 0.12. `TRUE` and `FALSE` are Booleans. Codes with leading zeros stay text.
+    Whatever could be read in two ways gets a warning or an error that names the option to settle it.
 
     Args:
         path: The file, or a folder of Parquet files. It may start with `~`, and end in `.gz`, `.zip`, `.bz2` or `.xz`.
         encoding: The encoding of a file that is not Unicode. Without it, such a text file is read as `"cp1252"`, with
             a warning.
-        decimal: The decimal mark, `"."` or `","`. It is needed only where a column leaves it open, as `1,234` does.
+        decimal: The decimal mark, `"."` or `","`. It is needed only if a column could be read with either, as one that
+            holds only `1,234` could.
         dates: `"day_first"` or `"month_first"`, to return columns such as `03/04/2011` as dates. Without it they stay
             text until a model needs them, and a column that could be read both ways gets a warning.
         sheet: The name of a workbook's sheet. The default is the first that is visible.
@@ -53,7 +51,15 @@ def read_table(
             words. With False, every variable keeps its numeric codes.
 
     Returns:
-        The table. For a text or Excel file its index is each row's line in the file, so that errors point there.
+        A pandas DataFrame. For a text or Excel file its index is each row's line in the file, so errors point there.
+
+    Examples:
+        Here `NA` is Namibia's code, and an age of 99 means that the age is missing.
+
+        >>> survey = pd.DataFrame({"country": ["NA", "ZA"], "vacant": ["12%", "5%"], "age": [99, 41]})
+        >>> survey.to_csv("survey.csv", index=False)
+        >>> jm.read_table("survey.csv", text="country", na_values={"age": 99}).to_dict("list")
+        {'country': ['NA', 'ZA'], 'vacant': [0.12, 0.05], 'age': [nan, 41.0]}
     """
     options = ReadOptions(encoding, decimal, dates, sheet, text, na_values, header, value_labels)
     table = read_with(path, options)

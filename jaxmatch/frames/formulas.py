@@ -37,11 +37,16 @@ class _Recipe:
 
 @dataclass(frozen=True, eq=False)
 class Design:
-    """A formula evaluated on a table.
+    """The matrix of regressors that `jm.design` made from a formula and a table.
 
     Attributes:
-        matrix: (rows, columns) floats.
-        names: The name of each column.
+        matrix: The regressors as floats, with a row for each row of the table.
+        names: The name of each column of the matrix.
+
+    Examples:
+        >>> made = jm.design("age", pd.DataFrame({"age": [30, 40]}))
+        >>> isinstance(made, jm.Design), made.names, made.matrix.tolist()
+        (True, ('Intercept', 'age'), [[1.0, 30.0], [1.0, 40.0]])
     """
 
     matrix: np.ndarray = field(repr=False)
@@ -49,10 +54,22 @@ class Design:
     _spec: _Recipe = field(repr=False)
 
     def apply(self, table: pd.DataFrame) -> np.ndarray:
-        """Return the same columns for other rows, coded as the first table's were.
+        """Return the regressors for new rows, coded as the original table's were.
 
-        Categories keep their levels, and a summary such as `age.mean()` keeps its value. A level that the first table
-        lacked is an error.
+        Categories keep their levels, and a summary such as `age.mean()` keeps its original value. A level that the
+        original table lacked is an error.
+
+        Args:
+            table: The new rows, with the columns that the formula uses.
+
+        Returns:
+            A matrix with a row for each new row, and the columns in `names`.
+
+        Examples:
+            >>> people = pd.DataFrame({"age": [30, 40, 80], "town": ["Ely", "York", "Ely"]})
+            >>> made = jm.design("town + I(age - age.mean())", people)
+            >>> made.apply(pd.DataFrame({"age": [60], "town": ["York"]})).tolist()  # centred on the original mean, 50
+            [[1.0, 1.0, 10.0]]
         """
         table, recipe = _frame(table), self._spec
         complete_rows(table, recipe.columns, "raise", "Fill it in, or remove those rows.")
@@ -79,14 +96,25 @@ class Design:
 
 
 def design(formula: str, table: pd.DataFrame) -> Design:
-    """Evaluate a one-sided formula such as `"age + C(region) + log(income)"`.
+    """Make a matrix of regressors from a table and a formula such as `"age + C(region) + log(income)"`.
 
     There is an intercept unless the formula has `0 +`. Missing values, values that are not finite, and collinear
     columns are errors. A formula is Python code: evaluate none that you do not trust.
 
     Args:
-        formula: The terms, joined by `+`.
+        formula: The terms, joined by `+`, with no outcome and no `~`. A column of text gives dummies for its levels.
         table: A pandas, polars or Arrow table, or the path of a file.
+
+    Returns:
+        A `jm.Design`, with the `matrix`, its columns' `names`, and a method `apply` for new rows.
+
+    Examples:
+        >>> people = pd.DataFrame({"age": [30, 40, 80], "town": ["Ely", "York", "Ely"]})
+        >>> made = jm.design("town + age", people)
+        >>> made.names
+        ('Intercept', 'town[T.York]', 'age')
+        >>> made.matrix.tolist()
+        [[1.0, 0.0, 30.0], [1.0, 1.0, 40.0], [1.0, 0.0, 80.0]]
     """
     return independent(from_terms(parse(formula), _frame(table)))
 

@@ -30,7 +30,9 @@ class NeweyWest:
         unit: In a panel, each row's unit, given in the same ways. Rows of different units are then independent.
             Without it, all rows of one period are summed and may be correlated (Driscoll and Kraay 1998).
 
-    Example:
+    Examples:
+        This series moves slowly, so the standard error of its mean doubles once four lags are allowed for.
+
         >>> y = np.sin(np.arange(100.0) / 3)
         >>> fit = jm.gmm(lambda mean, y: (y - mean)[:, None], 0.0, y, cov=jm.NeweyWest(4))
         >>> round(float(fit.std_errors / fit.with_cov("robust").std_errors), 1)

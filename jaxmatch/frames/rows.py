@@ -11,17 +11,33 @@ import pandas as pd
 
 @dataclass(frozen=True, eq=False)
 class Rows:
-    """How the rows behind one estimator were sampled.
+    """The sampling design behind one fit: which rows were used, their weights, and their clusters.
 
-    A model that has checked its own rows passes this to `jm.mle` or `jm.gmm` as `weights`, in place of the options.
+    A model that has checked its own rows passes this to `jm.mle` or `jm.gmm` as `weights`, in place of the options
+    `weights`, `weight_kind`, `cluster` and `sample`.
 
     Attributes:
         count: The number of rows before any were dropped.
-        weights: One for each row used, or None.
-        weight_kind: `"frequency"` or `"sampling"`.
-        clusters: For each way of clustering, a label for each row used.
-        kept: The positions of the rows used, if any were dropped.
+        weights: A weight for each row used, or None.
+        weight_kind: `"frequency"` if a weight of 2 stands for two observations, or `"sampling"` for survey weights.
+        clusters: For each way of clustering, an array with a label for each row used.
+        kept: The positions of the rows used, or None if none were dropped.
         sample: The sample's name. Rows of differently named samples are independent.
+        stated_n_obs: The number of observations of a fit that was saved without its rows, whose arrays here are empty.
+        stated_clusters: The number of clusters, for each way of clustering, of a fit that was saved without its rows.
+        order: If the data was a DataFrame, checksums of its index as a set and as a sequence. They show whether two
+            fits have the same rows in the same order.
+        index: The labels of the table's rows. They are not saved with a fit.
+        lags: For a Newey-West covariance, how many periods apart two rows may be and still be correlated.
+        periods: For a Newey-West covariance, the period of each row used, as a whole number.
+        units: For a Newey-West covariance in a panel, a code for the unit of each row used.
+
+    Examples:
+        Of four rows, the second was dropped, and the others stand for six observations.
+
+        >>> rows = jm.inference.Rows(4, weights=np.array([1.0, 2.0, 3.0]), kept=np.array([0, 2, 3]))
+        >>> rows.used, rows.n_obs
+        (3, 6.0)
     """
 
     count: int
@@ -30,17 +46,18 @@ class Rows:
     clusters: tuple[np.ndarray, ...] = ()
     kept: np.ndarray | None = None
     sample: str = "main"
-    stated_n_obs: float | None = None  # for a fit saved without its rows, whose arrays here are empty
-    stated_clusters: Sequence[int] = ()  # the number of clusters in such a fit
-    order: Sequence[str] = ()  # for a DataFrame, digests of its index as a set and as a sequence
-    index: pd.Index | None = None  # the labels themselves, which are not saved
-    lags: int | None = None  # for a Newey-West covariance, how many periods apart rows may be correlated
-    periods: np.ndarray | None = None  # then, the period of each row used, as a whole number
-    units: np.ndarray | None = None  # and in a panel, a code for the unit of each row used
+    stated_n_obs: float | None = None
+    stated_clusters: Sequence[int] = ()
+    order: Sequence[str] = ()
+    index: pd.Index | None = None
+    lags: int | None = None
+    periods: np.ndarray | None = None
+    units: np.ndarray | None = None
     _sums_ways: bool = False  # whether GMM's weights summed two one-way variances, so that its errors do too
 
     @property
     def used(self) -> int:
+        """The number of rows that were not dropped."""
         return self.count if self.kept is None else len(self.kept)
 
     @property
@@ -50,19 +67,31 @@ class Rows:
 
     @property
     def positions(self) -> np.ndarray:
+        """The position in the original table of each row used."""
         return np.arange(self.count) if self.kept is None else self.kept
 
     @property
     def multipliers(self) -> np.ndarray:
+        """The weight of each row used, which is one if there are no weights."""
         return np.ones(self.used) if self.weights is None else self.weights
 
     @property
     def n_obs(self) -> float:
+        """The number of observations: the sum of frequency weights, or the count of nonzero sampling weights."""
         if self.stated_n_obs is not None:
             return self.stated_n_obs
         return float(self.multipliers.sum() if self.weight_kind == "frequency" else np.count_nonzero(self.multipliers))
 
     def cluster_counts(self) -> list[int]:
+        """Count the clusters that have a row of positive weight.
+
+        Returns:
+            A count for each way of clustering. The list is empty if the rows are not clustered.
+
+        Examples:
+            >>> jm.inference.Rows(4, clusters=(np.array(["Ely", "Ely", "York", "Bath"]),)).cluster_counts()
+            [3]
+        """
         return list(self.stated_clusters) or [len(pd.unique(way[self.multipliers > 0])) for way in self.clusters]
 
 

@@ -32,7 +32,7 @@ def from_wide(
 
     Args:
         choosers: A DataFrame or a path, with a row per chooser. A short list has empty cells.
-        options: Likewise with a row per option, such as a table of schools.
+        options: A DataFrame or a path, with a row per option, such as a table of schools.
         chooser: The column of the choosers' identifiers.
         option: The column of the options' identifiers, which the lists use too.
         choices: What the lists' columns are called before their numbers; or all their names, best first.
@@ -44,6 +44,16 @@ def from_wide(
     Returns:
         The columns of all the tables, with `rank` in place of the lists. It is 1 for the first choice, and empty for
         an option that is not listed.
+
+    Examples:
+        >>> from jaxmatch.models import ranking
+        >>> choosers = pd.DataFrame({"chooser": ["Ann", "Bob"], "choice1": ["Oak", "Elm"], "choice2": ["Elm", None]})
+        >>> print(ranking.from_wide(choosers, pd.DataFrame({"option": ["Elm", "Oak"], "fee": [10, 20]})))
+          chooser option  rank  fee
+        0     Ann    Elm   2.0   10
+        1     Ann    Oak   1.0   20
+        2     Bob    Elm   1.0   10
+        3     Bob    Oak   NaN   20
     """
     marks = [marks] if isinstance(marks, str) else list(marks)
     choosers, options = as_table(choosers, chooser, choices, marks), as_table(options, option)

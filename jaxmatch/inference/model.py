@@ -30,18 +30,18 @@ from jaxmatch.report.convergence import mark_methods
 
 
 class Model(eqx.Module):
-    """The base of every model. A subclass gives `data` and `problem()`, and inherits `fit` and `bootstrap`.
+    """The base class of every model. A subclass defines `data` and `problem()`, and inherits `fit` and `bootstrap`.
 
-    It is an Equinox module, so declare each attribute in the class's body. Its arrays are then its pytree leaves, and
-    the model can be an argument under `jax.jit`. If a public method is given a fit that did not converge, it gives a
-    `jm.ConvergenceWarning` and marks the tables that it returns.
+    A model is an Equinox module, so declare each attribute in the class's body. Its arrays are then its pytree leaves,
+    and the model can be an argument under `jax.jit`. If a public method is given a fit that did not converge, it gives
+    a `jm.ConvergenceWarning` and marks the tables that it returns.
 
     Attributes:
-        data: What the problem's function takes, as a field or a property.
-        refit_tolerance: `bootstrap` first repeats the fit, and requires the same estimates to within so many standard
+        data: The data that the problem's function takes, as a field or a property.
+        refit_tolerance: `bootstrap` first repeats the fit, and requires the same estimates to within this many standard
             errors. A subclass whose optimum is less sharp may raise it.
 
-    Example:
+    Examples:
         >>> class Waiting(jm.Model):
         ...     data: jax.Array
         ...
@@ -51,7 +51,9 @@ class Model(eqx.Module):
         ...
         ...     def problem(self):
         ...         return jm.Likelihood(self.loglik, {"rate": jm.Positive(1.0)})
-        >>> round(float(Waiting(jnp.array([1.0, 2.0, 3.0])).fit().params["rate"]), 6)
+        >>> model = Waiting(jnp.array([1.0, 2.0, 2.0, 3.0]))
+        >>> fit = model.fit()
+        >>> round(float(fit.params["rate"]), 3)
         0.5
     """
 
@@ -87,7 +89,28 @@ class Model(eqx.Module):
 
     @abstractmethod
     def problem(self) -> Likelihood | Moments:
-        """Return the likelihood or the moments with their starting values, for `jm.estimate(problem, model.data)`."""
+        """Return what the model estimates: its likelihood or its moments, with their starting values.
+
+        Every subclass defines this method. `fit` calls it, and `jm.estimate(model.problem(), model.data)` is the fit
+        as a pure JAX function.
+
+        Returns:
+            A `jm.Likelihood` or a `jm.Moments`.
+
+        Examples:
+            >>> class Waiting(jm.Model):
+            ...     data: jax.Array
+            ...
+            ...     @staticmethod
+            ...     def loglik(params, times):  # defined once, so that a refit compiles nothing
+            ...         return jnp.log(params["rate"]) - params["rate"] * times
+            ...
+            ...     def problem(self):
+            ...         return jm.Likelihood(self.loglik, {"rate": jm.Positive(1.0)})
+            >>> model = Waiting(jnp.array([1.0, 2.0, 2.0, 3.0]))
+            >>> model.problem()
+            Likelihood(rate)
+        """
 
     @with_fit_options("processes")
     def fit(
@@ -104,20 +127,34 @@ class Model(eqx.Module):
     ) -> Fit:
         """Estimate the parameters, check the result, and return it with its standard errors.
 
-        Options not described here, such as `cluster`, `weights` and `starts`, are those of `jm.mle`.
-
         Args:
             start: An earlier fit, or a dict with starting values for any of the parameters.
             fixed: Values to hold, by a parameter's name or an entry's label, such as `{"beta[age]": 0}`.
-            cov: For a likelihood, `"hessian"` (the default), `"opg"` or `"robust"`. Moments always get the sandwich.
-                A `jm.NeweyWest` allows for rows that are correlated over time.
-            optimizer: In place of the problem's own: a name, a `jm.Optimizer`, or a list of these to run in turn.
-            missing: What to do about NaN in the data: `"raise"`, `"drop"` the rows, or `"allow"`.
+            cov: For a likelihood, `"hessian"` (the default), `"opg"` (the outer product of the scores) or `"robust"`
+                (the sandwich). Moments always get the sandwich. A `jm.NeweyWest` allows for correlation over time.
+            optimizer: The search algorithm, in place of the problem's own: a name such as `"secant"`, a
+                `jm.Optimizer`, or a list of these to run in turn.
+            missing: What to do about NaN in the data: `"raise"` an error, `"drop"` those rows, or `"allow"` it.
             steps: For moments, the number of GMM steps in place of the problem's own, in any form that `jm.gmm` takes.
             vectorize: Whether to search from several `starts` in compiled batches.
 
         Returns:
             A `jm.Fit`.
+
+        Examples:
+            >>> class Waiting(jm.Model):
+            ...     data: jax.Array
+            ...
+            ...     @staticmethod
+            ...     def loglik(params, times):  # defined once, so that a refit compiles nothing
+            ...         return jnp.log(params["rate"]) - params["rate"] * times
+            ...
+            ...     def problem(self):
+            ...         return jm.Likelihood(self.loglik, {"rate": jm.Positive(1.0)})
+            >>> model = Waiting(jnp.array([1.0, 2.0, 2.0, 3.0]))
+            >>> fit = model.fit()
+            >>> print(f"{fit.params['rate']:.3f} ({fit.std_errors['rate']:.3f})")
+            0.500 (0.250)
         """
         problem = self.problem()
         if steps is not None:
@@ -140,20 +177,37 @@ class Model(eqx.Module):
         executor: Executor | None = None,
         **options: Any,
     ) -> Bootstrap:
-        """Resample the model's own units, such as spells or markets, and fit again. A clustered fit resamples clusters.
+        """Resample the model's own units, such as spells or markets, and fit the model to each resample.
 
-        A fit with `jm.NeweyWest` within units resamples those units.
+        If the fit was clustered, whole clusters are resampled. If it used `jm.NeweyWest` within the units of a panel,
+        those units are resampled.
 
         Args:
             fit: A fit of this model. The refits use the options that it was given.
             replicates: How many resamples to fit.
-            seed: For the resampling.
-            checkpoint: A file in which finished replicates are kept. If it exists, the work resumes from it.
-            executor: Any `concurrent.futures` executor, on which to run replicates at once.
-            options: For `fit`. A fit that was loaded from a file does not remember its own, so give them again.
+            seed: The seed of the resampling.
+            checkpoint: A file in which finished replicates are kept. If the file exists, the work resumes from it.
+            executor: A `concurrent.futures` executor, on which to run several replicates at once.
+            options: Options for the refits' calls of `fit`. A fit that was loaded from a file does not remember the
+                options that made it, so give them again here.
 
         Returns:
-            A `jm.Bootstrap`, with percentile intervals.
+            A `jm.Bootstrap`, with standard errors and percentile intervals.
+
+        Examples:
+            >>> class Waiting(jm.Model):
+            ...     data: jax.Array
+            ...
+            ...     @staticmethod
+            ...     def loglik(params, times):  # defined once, so that a refit compiles nothing
+            ...         return jnp.log(params["rate"]) - params["rate"] * times
+            ...
+            ...     def problem(self):
+            ...         return jm.Likelihood(self.loglik, {"rate": jm.Positive(1.0)})
+            >>> model = Waiting(jnp.array([1.0, 2.0, 2.0, 3.0]))
+            >>> fit = model.fit()
+            >>> round(float(model.bootstrap(fit, replicates=20).std_errors["rate"]), 2)
+            0.08
         """
         if not isinstance(fit, Fit):
             raise InputError("Pass the fit itself, as in model.bootstrap(model.fit()).")
@@ -187,13 +241,58 @@ class Model(eqx.Module):
     refit_tolerance: ClassVar[float] = 0.05
 
     def resampling(self, fit: Fit, arguments: Mapping[str, Any]) -> Resampling:
-        """Return what `bootstrap` draws, given the `arguments` of `fit`. The default is the rows of the fit."""
+        """Return the units that `bootstrap` draws. Override this to draw something other than rows, such as markets.
+
+        Args:
+            fit: The fit that is being bootstrapped.
+            arguments: The options that `fit` was called with, by name.
+
+        Returns:
+            A `Resampling`. By default it draws the rows that were fitted, or their clusters.
+
+        Examples:
+            >>> class Waiting(jm.Model):
+            ...     data: jax.Array
+            ...
+            ...     @staticmethod
+            ...     def loglik(params, times):  # defined once, so that a refit compiles nothing
+            ...         return jnp.log(params["rate"]) - params["rate"] * times
+            ...
+            ...     def problem(self):
+            ...         return jm.Likelihood(self.loglik, {"rate": jm.Positive(1.0)})
+            >>> model = Waiting(jnp.array([1.0, 2.0, 2.0, 3.0]))
+            >>> fit = model.fit()
+            >>> model.resampling(fit, {}).units  # the four rows
+            4
+        """
         return Resampling.of_rows(fit)
 
     def refit_options(self, fit: Fit, arguments: Mapping[str, Any]) -> dict[str, Any]:
-        """Return the options of `fit` that `bootstrap` changes for its refits, given the original `arguments`.
+        """Return the options of `fit` that `bootstrap` changes for its refits. Override this to make them cheaper.
 
-        The default is one search from the fit's estimates. GMM keeps its start, on which its first weights may depend.
+        Args:
+            fit: The fit that is being bootstrapped.
+            arguments: The options that `fit` was called with, by name.
+
+        Returns:
+            A dict of options. By default they ask for one search from the fit's estimates. For GMM the dict is empty,
+            since the first step's weight matrix may depend on the original starting values.
+
+        Examples:
+            >>> class Waiting(jm.Model):
+            ...     data: jax.Array
+            ...
+            ...     @staticmethod
+            ...     def loglik(params, times):  # defined once, so that a refit compiles nothing
+            ...         return jnp.log(params["rate"]) - params["rate"] * times
+            ...
+            ...     def problem(self):
+            ...         return jm.Likelihood(self.loglik, {"rate": jm.Positive(1.0)})
+            >>> model = Waiting(jnp.array([1.0, 2.0, 2.0, 3.0]))
+            >>> fit = model.fit()
+            >>> options = model.refit_options(fit, {"starts": 10})
+            >>> options["start"] is fit, options["starts"]
+            (True, 1)
         """
         return {} if fit.method == "gmm" else {"start": fit, "starts": 1}
 
@@ -203,6 +302,19 @@ class Model(eqx.Module):
         Args:
             name: A field that the class declares. Read the arrays from the field's attribute `value`.
             make: A function of no arguments that returns the arrays, as any pytree.
+
+        Examples:
+            >>> class Large(jm.Model):
+            ...     data: object
+            ...
+            ...     def __init__(self):
+            ...         self.defer_field("data", lambda: print("Making the arrays") or np.zeros(3))
+            ...
+            ...     def problem(self): ...
+            >>> model = Large()
+            >>> model.data.value.shape
+            Making the arrays
+            (3,)
         """
         object.__setattr__(self, name, Deferred(make))  # Equinox's own check of a field would make the arrays at once
 

@@ -37,10 +37,26 @@ def logsumexp(
     where: ArrayLike | None = None,
     keepdims: bool = False,
 ) -> Array:
-    """`log(sum(weights * exp(values)))` over the entries where `where` holds.
+    """Return `log(sum(weights * exp(values)))` without overflow, and with derivatives that stay finite.
 
-    A sum with no terms, or only `-inf`, is `-inf` with derivatives of zero. Masked entries may hold anything, NaN
-    included. Weights are not negative, and the derivative in a zero weight is the true one.
+    A sum with no terms, or only terms of `-inf`, is `-inf` with derivatives of zero and not NaN. So the function is
+    safe for padded choice sets.
+
+    Args:
+        values: The exponents, such as utilities.
+        axis: The axis or axes to sum over. The default is all of them.
+        weights: A multiplier for each term, which may be zero but not negative. The derivative with respect to a
+            weight is correct at zero too.
+        where: True for each entry to include. The other entries may hold anything, NaN included.
+        keepdims: Whether the summed axes stay in the result, with length one.
+
+    Returns:
+        An array shaped like `values`, without the summed axes.
+
+    Examples:
+        >>> utilities, is_offered = jnp.array([1000.0, 1000.0, jnp.nan]), jnp.array([True, True, False])
+        >>> round(float(jm.logsumexp(utilities, where=is_offered)), 3)  # 1000 + log(2)
+        1000.693
     """
     values = jnp.asarray(values, dtype=float)
     if where is not None:

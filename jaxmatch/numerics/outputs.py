@@ -20,10 +20,24 @@ def is_array(leaf: Any) -> bool:
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
 class WarmStart:
-    """An array from which an inner solver starts.
+    """A starting point for an inner solver, which the estimator keeps up to date as the search goes on.
 
-    Put one in the data, and return one among the function's flags, as in `loglik, (solved.converged, WarmStart(x))`.
-    Each evaluation then gets the last good solution in place of the data's own.
+    Put one in the data, and have your function return a new one beside its convergence flags. Each evaluation then
+    gets the last good solution in place of the data's own, and so needs fewer steps.
+
+    Attributes:
+        value: The array from which the solver starts.
+
+    Examples:
+        The mean of y is the fixed point of `x = a + x / 2`, which is `2 * a`.
+
+        >>> from jaxmatch.inference import WarmStart
+        >>> def loglik(a, data):
+        ...     solved = jm.fixed_point(lambda x, a: a + x / 2, data["guess"].value, a, method="iterate")
+        ...     return -((data["y"] - solved.value[0]) ** 2) / 2, (solved.converged, WarmStart(solved.value))
+        >>> fit = jm.mle(loglik, 0.0, {"y": np.array([1.0, 2.0, 6.0]), "guess": WarmStart(np.zeros(1))})
+        >>> round(float(fit.params), 3)
+        1.5
     """
 
     value: Any

@@ -26,13 +26,20 @@ _LARGEST_DENSE = 2_000
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
 class Solution:
-    """The result of a solver. Every field survives `jit` and `vmap`.
+    """The result of `jm.root` or `jm.fixed_point`. It is a pytree, so it can be returned from `jit` and `vmap`.
 
     Attributes:
-        value: The last iterate, shaped like the starting point. Its derivatives are NaN unless `converged`.
+        value: The solver's last point, shaped like the starting point. Its derivatives are NaN unless `converged`.
         converged: Whether `residual` is finite and within the tolerance.
         steps: The number of steps taken.
         residual: The largest error in any equation at `value`, on the scale of the tolerance.
+
+    Examples:
+        Three steps from 0 towards the fixed point at 2 are too few, and the result says so.
+
+        >>> solution = jm.fixed_point(lambda x, _: 1 + x / 2, 0.0, method="iterate", max_steps=3)
+        >>> isinstance(solution, jm.Solution), float(solution.value), bool(solution.converged)
+        (True, 1.75, False)
     """
 
     value: Any
@@ -53,20 +60,34 @@ def fixed_point(
     memory: int = 5,
     linear_solve: LinearSolve = "auto",
 ) -> Solution:
-    """Solve `x = f(x, args)`, with derivatives of any order by the implicit function theorem.
+    """Solve `x = f(x, args)` for x, with derivatives of any order from the implicit function theorem.
 
     Args:
-        f: Maps a pytree shaped like `x0`, and `args`, to a pytree of the same shape.
-        x0: The starting point.
-        args: Any pytree. Derivatives flow to it, and to anything else that `f` uses.
+        f: A JAX function `f(x, args)` that returns a pytree shaped like `x`.
+        x0: The starting point: a number, an array or any pytree of these.
+        args: Any pytree. The solution can be differentiated in it, and in anything else that `f` uses.
         method: `"iterate"`, `"anderson"` (accelerated iteration) or `"newton"` (with a line search, falling back on a
-            plain step). Only `"iterate"` is sure to end at the stable point that `x0` leads to, if there are several.
-        tolerance: On the largest `|f(x) - x| / max(1, |x|)`. The default is 1e-12 in 64 bits.
-        max_steps: The default is 100,000, 10,000 and 200 for the three methods.
-        damping: A plain step is `x + damping * (f(x) - x)`.
+            plain step). If there are several fixed points, only `"iterate"` is sure to end at the stable one that
+            `x0` leads to.
+        tolerance: The solver stops when every `|f(x) - x| / max(1, |x|)` is within this. The default is 1e-12 with
+            64-bit floats.
+        max_steps: The most steps to take. The default is 100,000 for iteration, 10,000 for Anderson and 200 for Newton.
+        damping: The fraction of a plain step to take. A plain step goes to `x + damping * (f(x) - x)`.
         memory: How many past steps Anderson acceleration combines.
-        linear_solve: For derivatives and Newton steps. `"dense"`, `"matrix_free"` (GMRES), `"auto"` (dense up to 2,000
-            unknowns), or a function `solve(x, args, b)` that returns d with `(I - df/dx) d = b`, as pytrees like `x`.
+        linear_solve: How to solve the linear systems behind derivatives and Newton steps: `"dense"`, `"matrix_free"`
+            (GMRES), `"auto"` (dense up to 2,000 unknowns), or your own function `solve(x, args, b)` that returns d
+            with `(I - df/dx) d = b`, as pytrees like `x`.
+
+    Returns:
+        A `jm.Solution`, with the fixed point as `value`, and the flag `converged`.
+
+    Examples:
+        One dollar a year for ever is worth `1 / (1 - discount)`, whose derivative is `1 / (1 - discount)**2`.
+
+        >>> def worth(discount):
+        ...     return jm.fixed_point(lambda value, discount: 1 + discount * value, 0.0, discount).value
+        >>> [round(float(x), 3) for x in jax.jit(jax.value_and_grad(worth))(0.9)]
+        [10.0, 100.0]
     """
     return _solve(f, x0, args, True, method, tolerance, max_steps, damping, memory, linear_solve)
 
@@ -83,12 +104,34 @@ def root(
     memory: int = 5,
     linear_solve: LinearSolve = "auto",
 ) -> Solution:
-    """Solve `f(x, args) = 0`, with derivatives of any order by the implicit function theorem.
+    """Solve `f(x, args) = 0` for x, with derivatives of any order from the implicit function theorem.
 
-    `f` returns as many numbers as `x0` has. The options are those of `fixed_point`, except that a plain step is
-    `x - damping * f(x)`; Newton's method falls back on steepest descent; and a supplied `solve(x, args, b)` returns d
-    with `(df/dx) d = b`. Under Newton's method the units of `f` do not matter: each equation's error is
-    divided by how much it would change if `x` moved by `max(1, |x|)`.
+    Args:
+        f: A JAX function `f(x, args)` that returns as many numbers as `x` has.
+        x0: The starting point: a number, an array or any pytree of these.
+        args: Any pytree. The solution can be differentiated in it, and in anything else that `f` uses.
+        method: `"newton"` (with a line search, falling back on steepest descent), `"iterate"` (plain steps) or
+            `"anderson"` (accelerated plain steps).
+        tolerance: The solver stops when every `|f(x)| / max(1, |x|)` is within this. The default is 1e-12 with 64-bit
+            floats. Under Newton's method each equation's error is instead divided by how much it would change if `x`
+            moved by `max(1, |x|)`, so that the units of `f` do not matter.
+        max_steps: The most steps to take. The default is 200 for Newton, 100,000 for iteration and 10,000 for Anderson.
+        damping: The size of a plain step, which goes to `x - damping * f(x)`.
+        memory: How many past steps Anderson acceleration combines.
+        linear_solve: How to solve the linear systems behind derivatives and Newton steps: `"dense"`, `"matrix_free"`
+            (GMRES), `"auto"` (dense up to 2,000 unknowns), or your own function `solve(x, args, b)` that returns d
+            with `(df/dx) d = b`.
+
+    Returns:
+        A `jm.Solution`, with the root as `value`, and the flag `converged`.
+
+    Examples:
+        Demand `income / p` equals supply `p` at the square root of income.
+
+        >>> def price(income):
+        ...     return jm.root(lambda p, income: income / p - p, 1.0, income).value
+        >>> [round(float(x), 3) for x in jax.jit(jax.value_and_grad(price))(4.0)]
+        [2.0, 0.25]
     """
     return _solve(f, x0, args, False, method, tolerance, max_steps, damping, memory, linear_solve)
 

@@ -15,15 +15,23 @@ def cache_compilations(folder: str | os.PathLike[str] | None = None, gigabytes: 
     """Keep compiled programs on disk, so that a fit in a later notebook or script starts sooner.
 
     Call it once, before fitting. A program is reused only for the same model on data of the same shapes. The files are
-    run as code, so let nobody else write in the folder. It is safe to delete.
+    run as code, so let nobody else write in the folder. The folder is safe to delete.
 
     Args:
-        folder: Where to keep them. The default is `JAX_COMPILATION_CACHE_DIR` if that is set, and otherwise `jaxmatch`
-            in `XDG_CACHE_HOME` or `~/.cache`.
+        folder: Where to keep the programs. The default is `JAX_COMPILATION_CACHE_DIR` if that is set, and otherwise
+            `jaxmatch` in `XDG_CACHE_HOME` or `~/.cache`.
         gigabytes: The limit on the programs' total size. Beyond it, those used longest ago are deleted.
 
     Returns:
-        The folder.
+        The folder's path.
+
+    Examples:
+        The setting lasts until Python exits, so this example runs as a script of its own.
+
+        >>> import subprocess, sys
+        >>> script = "import jaxmatch as jm; print(jm.cache_compilations('compiled', gigabytes=0.5))"
+        >>> subprocess.check_output([sys.executable, "-c", script], text=True).strip()
+        'compiled'
     """
     from jax.experimental.compilation_cache import compilation_cache
 

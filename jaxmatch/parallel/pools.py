@@ -66,9 +66,12 @@ def process_pool(workers: int | None = None) -> ProcessPoolExecutor:
     Returns:
         A `concurrent.futures.ProcessPoolExecutor`.
 
-    Example:
-        >>> with jm.process_pool(2) as pool:
-        ...     pass  # as in model.bootstrap(fit, executor=pool)
+    Examples:
+        Pass the pool as in `model.bootstrap(fit, executor=pool)`, or give it work of your own:
+
+        >>> with jm.process_pool(1) as pool:
+        ...     pool.submit(pow, 2, 10).result()
+        1024
     """
     gpus = _visible_gpus()
     if workers is None and not gpus:

@@ -27,23 +27,24 @@ def anderson_rubin(
     their F statistic in that regression, under the fit's covariance, correction and distribution (Anderson and Rubin
     1949). The confidence set may be an interval, two rays, the whole line, several pieces, or empty.
 
-    With several instrumented regressors, the statistic is minimised over the others' coefficients. Under
+    With several instrumented regressors, the statistic is minimised over the coefficients that are not tested. Under
     `cov="unadjusted"` each of those takes away a degree of freedom, which gives the subvector test of Guggenberger,
-    Kleibergen, Mavroeidis and Chen (2012). Under any other covariance none does, which gives the projection of the
-    joint test. That is conservative, and its minimum and its set are found by a numerical search.
+    Kleibergen, Mavroeidis and Chen (2012). Under any other covariance the degrees of freedom stay those of the joint
+    test of all the coefficients. The test is then conservative, and its minimum and its set are found numerically.
 
     Args:
         fit: A fit of `jm.iv` with instruments.
-        table: The table that was fitted. One that does not reproduce the fit is an error.
+        table: The table that was fitted. A table that does not reproduce the fit is an error.
         name: The instrumented regressor. It may be left out if there is only one.
-        value: Its coefficient under the null hypothesis.
-        level: Of the confidence set, or None for the p-value alone.
+        value: The regressor's coefficient under the null hypothesis.
+        level: The confidence level of the set, or None for the p-value alone.
 
     Returns:
-        The F `statistic`, its `p_value`, and the `confidence_set` of the values that are not rejected.
+        A `jm.InvertedTest`, with the F `statistic`, its `p_value`, and the `confidence_set` of values not rejected.
 
-    Example:
-        >>> import pandas as pd
+    Examples:
+        In these simulated data the instrument is so weak that the set is unbounded.
+
         >>> z, error = np.random.default_rng(0).normal(size=(2, 200))
         >>> table = pd.DataFrame({"z": z, "w": 0.05 * z + error, "y": error + np.sin(np.arange(200))})
         >>> jm.anderson_rubin(jm.iv("y ~ [w ~ z]", table), table).confidence_set

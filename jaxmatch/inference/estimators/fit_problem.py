@@ -11,12 +11,24 @@ from jaxmatch.inference.results.fit import Fit
 
 
 def fit_problem(problem: Likelihood | Moments, data: Any, **options: Any) -> Fit:
-    """Run `jm.mle` or `jm.gmm` on a problem, with its own starting values.
+    """Fit a `jm.Likelihood` by `jm.mle`, or a `jm.Moments` by `jm.gmm`, from the problem's own starting values.
 
     Args:
-        problem: A `jm.Likelihood` or a `jm.Moments`. Its fields are the defaults of the options of the same names.
-        data: What the problem's function takes.
-        options: Any of that estimator's.
+        problem: What to estimate. Its optimiser, and for moments its `steps`, `weight_matrix` and `center`, are the
+            defaults of the options of those names.
+        data: The data that the problem's function takes.
+        options: Any other options of `jm.mle` or `jm.gmm`.
+
+    Returns:
+        A `jm.Fit`.
+
+    Examples:
+        >>> def loglik(mean, y):
+        ...     return -((y - mean) ** 2) / 2
+        >>> y = np.array([1.0, 2.0, 6.0])
+        >>> fit = jm.inference.fit_problem(jm.Likelihood(loglik, 0.0), y, cov="robust")
+        >>> round(float(fit.params), 3)
+        3.0
     """
     options["optimizer"] = options.get("optimizer") or problem.optimizer
     cov = options.pop("cov", None)

@@ -19,7 +19,18 @@ _CHUNK = 4096  # rows that are factorised at a time, which then stay in the proc
 
 @dataclass(frozen=True, eq=False)
 class NamedColumns:
-    """A matrix with a name for each column. Adding two sets them side by side."""
+    """A matrix with a name for each column. Adding two of them sets their columns side by side.
+
+    Attributes:
+        matrix: The numbers, with shape (rows, columns).
+        names: The name of each column.
+
+    Examples:
+        >>> from jaxmatch.inference import NamedColumns
+        >>> both = NamedColumns(np.ones((2, 1)), ["Intercept"]) + NamedColumns(np.array([[30.0], [40.0]]), ["age"])
+        >>> both.names, both.matrix.tolist()
+        (['Intercept', 'age'], [[1.0, 30.0], [1.0, 40.0]])
+    """
 
     matrix: np.ndarray
     names: Sequence[str]
@@ -30,15 +41,27 @@ class NamedColumns:
 
 @dataclass(frozen=True, eq=False)
 class Regression:
-    """A linear equation as arrays, for a model that builds its own regressors. `jm.iv` builds one from a formula.
+    """A linear equation as arrays, for a model that builds its own regressors. `fit_regression` estimates it.
+
+    `jm.iv` builds such an equation from a formula.
 
     Attributes:
-        outcome: A value for each row that is used.
-        exogenous: The regressors that instrument themselves.
-        endogenous: The other regressors. There may be none.
-        instruments: The excluded instruments.
+        outcome: The dependent variable, with a value for each row that is used.
+        exogenous: The regressors that serve as their own instruments.
+        endogenous: The regressors that are instrumented. The matrix may have no columns.
+        instruments: The excluded instruments, which are not regressors.
         rows: The rows' weights and clusters.
-        effects: For each fixed effect to absorb, by name, each row's code from zero.
+        effects: The fixed effects to absorb. Each name maps to the rows' levels, as whole numbers from zero.
+
+    Examples:
+        This equation regresses y on x, with a fixed effect for each of two towns.
+
+        >>> from jaxmatch.inference import NamedColumns, Regression, Rows
+        >>> y, x = np.array([1.0, 3.0, 10.0, 16.0]), NamedColumns(np.array([[0.0], [1.0], [2.0], [4.0]]), ["x"])
+        >>> none = NamedColumns(np.empty((4, 0)), [])
+        >>> equation = Regression(y, x, none, none, Rows(4), {"town": np.array([0, 0, 1, 1])})
+        >>> round(float(jm.inference.fit_regression(equation, "robust", "full", {}).params["x"]), 3)
+        2.8
     """
 
     outcome: np.ndarray
@@ -49,7 +72,21 @@ class Regression:
     effects: dict[str, np.ndarray]
 
     def within(self) -> tuple[Regression, bool]:
-        """Return the equation without its effects, and whether removing them converged. Absorbed columns become 0."""
+        """Remove the fixed effects from every column, which is the within transformation.
+
+        Returns:
+            The transformed equation, and whether the iteration that removes the effects converged. A column that the
+            effects explain completely becomes zero.
+
+        Examples:
+            >>> from jaxmatch.inference import NamedColumns, Regression, Rows
+            >>> y, x = np.array([1.0, 3.0, 10.0, 16.0]), NamedColumns(np.array([[0.0], [1.0], [2.0], [4.0]]), ["x"])
+            >>> none = NamedColumns(np.empty((4, 0)), [])
+            >>> equation = Regression(y, x, none, none, Rows(4), {"town": np.array([0, 0, 1, 1])})
+            >>> demeaned, converged = equation.within()
+            >>> demeaned.outcome.round(3).tolist()  # y less its town's mean
+            [-1.0, 1.0, -3.0, 3.0]
+        """
         if not self.effects:
             return self, True
         found = FactoredEquation.of(self)
@@ -62,11 +99,34 @@ class Regression:
         ), found.converged
 
     def check_identified(self) -> None:
-        """Refuse an equation, already within its effects, whose columns or instruments are collinear."""
+        """Raise a `jm.InputError` if the regressors or instruments are collinear, or the instruments are too few.
+
+        If the equation has fixed effects, call this on the result of `within`.
+
+        Examples:
+            >>> from jaxmatch.inference import NamedColumns, Regression, Rows
+            >>> x = NamedColumns(np.array([[1.0, 12.0], [2.0, 24.0], [4.0, 48.0]]), ["years", "months"])
+            >>> none = NamedColumns(np.empty((3, 0)), [])
+            >>> Regression(np.ones(3), x, none, none, Rows(3), {}).check_identified()
+            Traceback (most recent call last):
+            jaxmatch.errors.InputError: Column months is a combination of years in the rows used, ...
+        """
         FactoredEquation(self, _side_by_side(self)).check_identified()
 
     def count_effects(self) -> int:
-        """Return the number of effects that cost a degree of freedom."""
+        """Count the fixed effects that each use up a degree of freedom.
+
+        Returns:
+            The number of levels of the effects, less those that are redundant. Rows of zero weight do not count.
+
+        Examples:
+            >>> from jaxmatch.inference import NamedColumns, Regression, Rows
+            >>> y, x = np.array([1.0, 3.0, 10.0, 16.0]), NamedColumns(np.array([[0.0], [1.0], [2.0], [4.0]]), ["x"])
+            >>> none = NamedColumns(np.empty((4, 0)), [])
+            >>> equation = Regression(y, x, none, none, Rows(4), {"town": np.array([0, 0, 1, 1])})
+            >>> equation.count_effects()
+            2
+        """
         return count_effects(with_weight(list(self.effects.values()), self.rows)) if self.effects else 0
 
 

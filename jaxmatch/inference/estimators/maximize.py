@@ -32,7 +32,18 @@ _NEAR, _MEMORY = 1.0, 40  # within so many standard errors, rounds are extrapola
 
 
 class Maximum(NamedTuple):
-    """Where a `Maximizer` stopped: its `params`, its `loglik`, and the `steps` or rounds that it took."""
+    """The point at which a search by `Maximizer` stopped.
+
+    Attributes:
+        params: The parameters there, shaped like the problem's starting values.
+        loglik: The log-likelihood there.
+        steps: How many steps the search took, or how many rounds for `Maximizer.alternate`.
+
+    Examples:
+        >>> candidates = [jm.inference.Maximum({"mean": 0.0}, -20.5, 0), jm.inference.Maximum({"mean": 3.0}, -7.0, 4)]
+        >>> max(candidates, key=lambda found: found.loglik).params
+        {'mean': 3.0}
+    """
 
     params: Any
     loglik: float
@@ -40,16 +51,23 @@ class Maximum(NamedTuple):
 
 
 class Maximizer:
-    """Rough searches on one problem, without the checks, Hessian and standard errors of a fit.
+    """Quick searches on one problem, without the checks, Hessian and standard errors of a fit.
 
-    Points are pytrees shaped like the problem's starting values. Moments take one step under the problem's weight
-    matrix, and minus half their criterion plays the part of the log-likelihood.
+    A model uses these to find good starting values before its real fit. The methods take and return parameters as
+    pytrees shaped like the problem's starting values. For moments, the search is one GMM step under the problem's
+    weight matrix, and minus half the GMM criterion takes the place of the log-likelihood.
 
     Args:
         problem: A `jm.Likelihood` or a `jm.Moments`.
-        data: What the problem's function takes. It is not checked for missing values.
-        weights: Frequency weights, or the `Rows` of a model.
-        inputs: Earlier fits, as for `jm.mle`.
+        data: The data that the problem's function takes. It is not checked for missing values.
+        weights: A frequency weight for each row, or a `Rows`.
+        inputs: An earlier fit, or a dict of fits, whose parameters the function gets as a third argument.
+
+    Examples:
+        >>> problem = jm.Likelihood(lambda params, y: -((y - params["mean"]) ** 2) / 2, {"mean": 0.0})
+        >>> search = jm.inference.Maximizer(problem, np.array([1.0, 2.0, 6.0]))
+        >>> round(float(search.maximize(search.start, tolerance=1e-4, max_steps=50).params["mean"]), 2)
+        3.0
     """
 
     def __init__(self, problem: Likelihood | Moments, data: Any, weights: Any = None, inputs: Any = None) -> None:
@@ -80,26 +98,68 @@ class Maximizer:
 
     @property
     def start(self) -> Any:
-        """The problem's starting values, as a point."""
+        """The problem's starting values, as plain arrays without their constraints."""
         return self._params(self._space.start)
 
     def value(self, params: Any) -> float:
-        """Return the log-likelihood at a point."""
+        """Return the log-likelihood at given parameters.
+
+        Args:
+            params: The parameters, shaped like the problem's starting values.
+
+        Returns:
+            The weighted sum of the rows' log-likelihoods.
+
+        Examples:
+            >>> problem = jm.Likelihood(lambda params, y: -((y - params["mean"]) ** 2) / 2, {"mean": 0.0})
+            >>> search = jm.inference.Maximizer(problem, np.array([1.0, 2.0, 6.0]))
+            >>> float(search.value({"mean": 3.0}))  # -(4 + 1 + 9) / 2
+            -7.0
+        """
         objective, curvature = self._objective(self._problem)
         return -objective.value(self._coordinates(params), curvature)
 
     def value_and_distance(self, params: Any) -> tuple[float, float]:
-        """Return the log-likelihood at a point, and the length of Newton's step from there in standard errors."""
+        """Return the log-likelihood at given parameters, and roughly how far they are from the maximum.
+
+        Args:
+            params: The parameters, shaped like the problem's starting values.
+
+        Returns:
+            The log-likelihood, and the length of the next Newton step in standard errors. The step approximates the
+            Hessian from first derivatives, which for a likelihood is the outer product of the scores.
+
+        Examples:
+            At a mean of 2 the scores are -1, 0 and 4, so the distance is `3 / sqrt(17)`.
+
+            >>> problem = jm.Likelihood(lambda params, y: -((y - params["mean"]) ** 2) / 2, {"mean": 0.0})
+            >>> search = jm.inference.Maximizer(problem, np.array([1.0, 2.0, 6.0]))
+            >>> np.round(search.value_and_distance({"mean": 2.0}), 3).tolist()
+            [-8.5, 0.728]
+        """
         objective, curvature = self._objective(self._problem)
         model = objective.quadratic(self._coordinates(params), curvature)
         return -model.value, model.remaining
 
     def profile_step(self, params: Any, label: str) -> tuple[float, float, Any]:
-        """Evaluate a point on a profile in one parameter, which keeps its value while the others move.
+        """Take one step towards the maximum over all parameters but one, at the cost of a single evaluation.
+
+        Args:
+            params: The parameters to step from, shaped like the problem's starting values.
+            label: The parameter that keeps its value. It may not be fixed, or an entry of a `Simplex` or `Covariance`.
 
         Returns:
-            The log-likelihood at the point, the gain that Newton's step in the others promises, and the point after a
-            cautious such step. It costs one evaluation, so that point has not been tried.
+            The log-likelihood at `params`, the gain that a Newton step in the other parameters promises, and the
+            parameters after a cautious step. The log-likelihood has not been evaluated at those.
+
+        Examples:
+            >>> def loglik(params, y):
+            ...     return -jnp.log(params["sd"]) - ((y - params["mean"]) / params["sd"]) ** 2 / 2
+            >>> problem = jm.Likelihood(loglik, {"mean": 2.0, "sd": jm.Positive(1.0)})
+            >>> search = jm.inference.Maximizer(problem, np.array([1.0, 2.0, 6.0]))
+            >>> value, gain, moved = search.profile_step(search.start, "sd")
+            >>> print(f"{value:.2f}, gain {gain:.2f}, mean {moved['mean']:.2f}, sd {moved['sd']:.2f}")
+            -8.50, gain 0.26, mean 2.18, sd 1.00
         """
         space, raw = self._space, self._coordinates(params)
         which = space.coordinate_of(space.labels.index(label)) if label in space.labels else None
@@ -115,7 +175,27 @@ class Maximizer:
         return -model.value, -model.gradient @ model.newton / 2, self._params(raw + step)
 
     def boundary_score_test(self, params: Any, scores: Any) -> BoundaryTest:
-        """Return `boundary_score_test` at a point within about a standard error of the maximum, without a fit."""
+        """Test that some further parameters, such as variances, are all zero, without making a fit first.
+
+        This is the test of `jaxmatch.inference.boundary_score_test`.
+
+        Args:
+            params: Parameters within about a standard error of the maximum of the likelihood.
+            scores: Each row's derivative of its log-likelihood with respect to the further parameters, at zero, with
+                shape (rows, further parameters).
+
+        Returns:
+            A `BoundaryTest`, with the `statistic` and its `p_value`.
+
+        Examples:
+            The model gives y a variance of 1 + v. At v = 0, the score of v is `((y - mean)**2 - 1) / 2`.
+
+            >>> y = np.random.default_rng(0).normal(0, 2, 200)  # simulated, with v = 3
+            >>> problem = jm.Likelihood(lambda mean, y: -((y - mean) ** 2) / 2, 0.0)
+            >>> test = jm.inference.Maximizer(problem, y).boundary_score_test(y.mean(), ((y - y.mean()) ** 2 - 1) / 2)
+            >>> bool(test.p_value < 0.001)
+            True
+        """
         if self._root is not None:
             raise InputError("The score test needs a likelihood, not moments.")
         own = self._objective(self._problem)[0].evaluate(self._coordinates(params), 1).scores
@@ -124,10 +204,24 @@ class Maximizer:
     def maximize(
         self, params: Any, tolerance: float, max_steps: int, method: TrustRegion | None = None, hold: Sequence[str] = ()
     ) -> Maximum:
-        """Search from a point until the remaining step is `tolerance` standard errors.
+        """Search for the maximum of the log-likelihood from given parameters.
 
-        `method` replaces the default trust region, which uses the secant method for a likelihood. The parameters
-        named in `hold` keep their values. Unlike `jm.Fixed`, that needs no program of its own to be compiled.
+        Args:
+            params: The parameters to start from, shaped like the problem's starting values.
+            tolerance: The search stops when the next Newton step is shorter than this many standard errors.
+            max_steps: The most steps to take.
+            method: A trust region to use in place of the default, which is the secant method where that applies.
+            hold: The names of parameters that keep their values. Unlike `jm.Fixed`, this compiles nothing new.
+
+        Returns:
+            A `Maximum`, with the parameters and the log-likelihood at which the search stopped.
+
+        Examples:
+            >>> problem = jm.Likelihood(lambda params, y: -((y - params["mean"]) ** 2) / 2, {"mean": 0.0})
+            >>> search = jm.inference.Maximizer(problem, np.array([1.0, 2.0, 6.0]))
+            >>> found = search.maximize({"mean": 10.0}, tolerance=1e-4, max_steps=50)
+            >>> print(f"{found.params['mean']:.2f}, log-likelihood {found.loglik:.2f}")
+            3.00, log-likelihood -7.00
         """
         objective, curvature = self._objective(self._problem)
         if hold:
@@ -145,11 +239,31 @@ class Maximizer:
         max_rounds: int,
         added_curvature: Mapping[str, float] | None = None,
     ) -> Maximum:
-        """Take a few steps on the data `renewed(params)`, and renew it, until none are needed. EM is such a search.
+        """Alternate between rebuilding the data and improving the parameters, as the EM algorithm does.
 
-        The steps approximate the Hessian by the outer product of the scores. `added_curvature` maps the labels of
-        unconstrained parameters to numbers that are added to its diagonal, such as the second derivative of a penalty.
-        Larger numbers give shorter steps, and the solution stays the same.
+        Each round builds the data from the current parameters, and takes a few steps on the likelihood of those data.
+        The steps approximate the Hessian by the outer product of the scores.
+
+        Args:
+            params: The parameters to start from, shaped like the problem's starting values.
+            renewed: A function from the parameters to the data for the next round, in the shapes of the original data.
+            tolerance: The search stops when a new round's Newton step is shorter than this many standard errors.
+            max_rounds: The most rounds to take.
+            added_curvature: Numbers to add to the diagonal of the approximate Hessian, such as a penalty's second
+                derivative, by the labels of unconstrained parameters. Larger numbers give shorter steps, and the
+                solution stays the same.
+
+        Returns:
+            A `Maximum`, whose `steps` counts the rounds.
+
+        Examples:
+            The third observation is missing, and each round replaces it with the current mean.
+
+            >>> problem = jm.Likelihood(lambda mean, y: -((y - mean) ** 2) / 2, 0.0)
+            >>> search = jm.inference.Maximizer(problem, np.array([1.0, 2.0, 0.0]))
+            >>> found = search.alternate(0.0, lambda mean: np.array([1.0, 2.0, mean]), tolerance=1e-4, max_rounds=50)
+            >>> round(float(found.params), 2)
+            1.5
         """
         if self._root is not None:
             raise InputError("Only a likelihood can be searched in rounds. Use maximize for moments.")

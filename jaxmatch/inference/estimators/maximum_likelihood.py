@@ -66,45 +66,70 @@ def mle(
     executor: Executor | None = None,
     vectorize: bool = False,
 ) -> Fit:
-    """Maximise `sum(weights * loglik(params, data))`.
+    """Estimate parameters by maximum likelihood, from a function that returns each observation's log-likelihood.
+
+    The estimates maximise `sum(weights * loglik(params, data))`. Derivatives come from automatic differentiation. The
+    fit is checked for convergence and identification, and a warning names any problem that is found.
 
     Args:
-        loglik: A JAX function that returns each observation's log-likelihood, shape (n,). It may return a pair of
-            that and boolean flags, such as `solution.converged`, which the diagnostics then count.
-        start: A pytree of numbers and arrays. A leaf may be constrained by `Positive`, `Interval`, `Simplex`,
-            `Covariance` or `Fixed`, and a pandas Series names its entries. An earlier fit starts from its estimates.
-        data: Any pytree of arrays, or a pandas, polars or Arrow table, which `loglik` sees as a dict of its numeric
-            columns. Whole numbers and Booleans arrive as floats, unless `loglik` uses them as indices or masks.
-        cov: `"hessian"`, `"opg"`, `"robust"` or a `jm.NeweyWest`. Clusters, sampling weights and inputs each make it
-            robust.
-        cluster: A label per row or a column's name, or a list of two for two-way clusters.
-        weights: A value per row, or a column's name.
-        weight_kind: `"frequency"` (the default: 2 is the row twice) or `"sampling"` (only relative weights matter).
-        inputs: An earlier fit, or a dict of them. `loglik(params, data, inputs)` then gets their parameters, and the
-            standard errors carry their uncertainty.
-        sample: Fits with the same name share their rows or cluster labels when combined; others are independent.
-        correction: The small-sample convention: `"none"`, `"clusters"` or `"full"`.
-        missing: What to do about NaN in data that `loglik` reads: `"raise"`, `"drop"` the rows, or `"allow"`.
+        loglik: A JAX function `loglik(params, data)` that returns each observation's log-likelihood, with shape (n,).
+            If it solves an equilibrium, it may return `(values, solution.converged)`, and failures are then counted.
+        start: The starting values: a number, an array, or a pytree such as a dict of these. Wrap a value in
+            `jm.Positive`, `jm.Interval`, `jm.Simplex`, `jm.Covariance` or `jm.Fixed` to constrain it. A pandas Series
+            names its entries. Given an earlier fit, the search starts from its estimates.
+        data: Any pytree of arrays, or a pandas, polars or Arrow table, which your function sees as a dict of its
+            numeric columns. Whole numbers and Booleans arrive as floats, unless they serve as indices or masks.
+        cov: How to estimate the covariance: `"hessian"`, `"opg"` (the outer product of the scores), `"robust"` (the
+            sandwich) or a `jm.NeweyWest`. Clusters, sampling weights and `inputs` each make it robust.
+        cluster: A cluster label for each row, or the name of a column of labels. A list of two gives two-way clusters.
+        weights: A weight for each row, or the name of a column of weights.
+        weight_kind: `"frequency"`, the default, if a weight of 2 stands for two identical observations, or
+            `"sampling"` for survey weights, of which only the relative sizes matter.
+        inputs: An earlier fit, or a dict of fits. Your function then gets their parameters as a third argument, and
+            the standard errors include their sampling error.
+        sample: A name for the sample. When fits are combined, those with one name share their rows or clusters, and
+            those with different names are independent.
+        correction: The small-sample correction of the covariance: `"none"`; `"clusters"`, for the number of clusters;
+            or `"full"`, for the number of parameters too.
+        missing: What to do about NaN in the data that your function reads: `"raise"` an error, `"drop"` those rows,
+            or `"allow"` it and leave it to the function.
         optimizer: `"trust_region"`, `"bhhh"`, `"secant"`, `"lbfgs"`, `"lbfgsb"`, `"adam"` or `"em"`; an optimiser with
-            options, such as `jm.TrustRegion(tolerance=1e-5)`; or a list of these to run in turn. If the default has
-            a hard time with a likelihood that is not concave, other routes are tried, and the best optimum is kept.
-        max_steps: Replaces each optimiser's own limit. The two stages of `"secant"` or `"em"` share it.
-        starts: How many starts to try, the others being drawn around `start`; or a list of further starting values.
-        seed: For drawn starts.
-        fewer_draws: For a simulated likelihood, `data` with fewer draws. The search starts there, from each start.
-        doubled_draws: `data` with twice the draws. The diagnostics report how far a refit on it moves the estimates.
-        fresh_draws: `data` with as many draws again, which must be independent between rows. The summary then shows
+            options, such as `jm.TrustRegion(tolerance=1e-5)`; or a list of these to run in turn. If the default search
+            struggles with a likelihood that is not concave, other methods are tried, and the best optimum is kept.
+        max_steps: The most steps that each optimiser may take. The two stages of `"secant"` or `"em"` share the limit.
+        starts: How many starting points to try, of which all but the first are drawn at random around `start`; or a
+            list of further starting values. The best optimum is kept.
+        seed: The seed of the starting points that are drawn.
+        fewer_draws: For a simulated likelihood, a copy of `data` with fewer simulation draws. The search from each
+            start runs on this cheaper copy first, and the best one is finished on `data`.
+        doubled_draws: A copy of `data` with twice the draws. The diagnostics then report how far the estimates move
+            when they are fitted to that copy.
+        fresh_draws: A copy of `data` with new draws, which must be independent between rows. The summary then shows
             each estimate's simulation noise: its standard deviation over sets of draws, with the data held fixed.
-            For several such sets, give an iterator, as in `iter([first, second])`.
-        add_noise: Whether the standard errors include that noise. The diagnostics then also have the shift on doubling
-            the draws, from one Newton step. Robust errors with frequency weights include only part of the noise.
-        checkpoint: A file in which progress is kept. If it exists, the fit resumes from it.
-        device: Where to run: a name such as `"gpu"`, or one of `jax.devices()`. A list of those, or a mesh, spreads the
-            rows over them. Under `jax.distributed`, each process then gives the whole data or only its own rows.
-        memory: The gigabytes on each device that batches should fit. The default is all that it has.
-        executor: Any `concurrent.futures` executor, on which to search from several `starts` at once.
-        vectorize: Whether to search from several `starts` in compiled batches. That takes some seconds to compile, and
-            so pays with hundreds of starts.
+            For several such copies, give an iterator, as in `iter([first, second])`.
+        add_noise: Whether the standard errors include the simulation noise. The diagnostics then also report, from
+            one Newton step, how far doubling the draws would move the estimates. Robust errors with frequency
+            weights include only part of the noise.
+        checkpoint: A file in which progress is kept. If the file exists, the fit resumes from it.
+        device: Where to run: a name such as `"gpu"`, or one of `jax.devices()`. A list of devices, or a mesh, spreads
+            the rows over them. Under `jax.distributed`, each process then gives the whole data or only its own rows.
+        memory: The gigabytes of each device's memory that the fit may use. The default is all of it.
+        executor: A `concurrent.futures` executor, on which to search from several `starts` at once.
+        vectorize: Whether to search from several `starts` in compiled batches. Compiling takes some seconds, so this
+            pays only with hundreds of starts.
+
+    Returns:
+        A `jm.Fit`. Its `params` and `std_errors` are shaped like `start`, and `summary()` gives the usual table.
+
+    Examples:
+        The estimate of an exponential rate is one over the mean, and its standard error is `rate / sqrt(n)`.
+
+        >>> def loglik(params, times):  # of exponential waiting times
+        ...     return jnp.log(params["rate"]) - params["rate"] * times
+        >>> times = np.array([1.0, 2.0, 2.0, 3.0])
+        >>> fit = jm.mle(loglik, {"rate": jm.Positive(1.0)}, times)
+        >>> print(f"{fit.params['rate']:.3f} ({fit.std_errors['rate']:.3f})")
+        0.500 (0.250)
     """
     if not isinstance(cov, NeweyWest):
         check_choice("cov", cov, ("hessian", "opg", "robust"))

@@ -73,32 +73,79 @@ def gmm(
     executor: Executor | None = None,
     vectorize: bool = False,
 ) -> Fit:
-    """Minimise `n g'Wg`, where g is the mean over rows of `moments(params, data)`.
+    """Estimate parameters by the generalised method of moments, from a function that returns each row's moments.
 
-    The covariance is always the sandwich, with the moments' variance taken at the estimate.
+    The estimates minimise `n g'Wg`, where n is the number of observations, g is the mean over rows of
+    `moments(params, data)`, and W is the weight matrix. From the second step on, W is the efficient one: the inverse of
+    the moments' variance. The covariance is always the sandwich, with that variance taken at the final estimate.
 
     Args:
-        moments: A JAX function that returns each observation's moments, shape (n, m), with mean zero at the truth.
-        start: As for `mle`, like every option not described here.
-        data: As for `mle`.
-        steps: 1, 2 or more; `"iterated"`, until the weights settle; or `"continuous"`, for continuous updating.
-        cluster: Enters the efficient weights as well as the covariance.
-        cov: `"robust"`, or a `jm.NeweyWest` for rows that are correlated over time, which enters the weights too.
+        moments: A JAX function `moments(params, data)` that returns each observation's m moments, with shape (n, m).
+            Their mean is zero at the true parameters. If the function solves an equilibrium, it may return
+            `(values, solution.converged)`, and failures are then counted.
+        start: The starting values: a number, an array, or a pytree such as a dict of these. Wrap a value in
+            `jm.Positive`, `jm.Interval`, `jm.Simplex`, `jm.Covariance` or `jm.Fixed` to constrain it. A pandas Series
+            names its entries. Given an earlier fit, the search starts from its estimates.
+        data: Any pytree of arrays, or a pandas, polars or Arrow table, which your function sees as a dict of its
+            numeric columns. Whole numbers and Booleans arrive as floats, unless they serve as indices or masks.
+        steps: The number of GMM steps: 1, 2 or more; `"iterated"`, to update W until the estimates settle; or
+            `"continuous"`, for continuous updating, in which W moves with the parameters.
+        cluster: A cluster label for each row, or the name of a column of labels. A list of two gives two-way clusters.
+            Clusters enter the efficient weight matrix as well as the covariance.
+        cov: `"robust"`, or a `jm.NeweyWest` for rows that are correlated over time, which enters W too.
         weight_matrix: The first step's W: an (m, m) matrix, its diagonal, or `"identity"`. The default is the identity
             if that step is the only one, and otherwise one over each moment's mean square at `start`, so that the
             moments' units do not matter.
         initial_update: Whether the first step has the efficient weights at `start`, which must then be a good guess.
         center: Whether to subtract the moments' means in estimating their variance.
         outside_variance: For moments that compare the model with another sample's statistics, a function from the
-            parameters to the (m, m) covariance that this adds to the moments' means. It enters weights and errors.
+            parameters to the (m, m) covariance that those statistics add to the moments' means. It enters W and the
+            standard errors.
         simulation_ratio: For moments that subtract one simulated mean from every row, the simulated observations per
             real one. The moments' variance is multiplied by `1 + 1 / simulation_ratio`. Leave it out if each row has
             its own draws, since the rows then show that noise already. In minimum distance, every input that a
-            distance depends on is taken as a target that is simulated.
+            distance depends on is taken to be a target whose counterpart in the model is simulated.
         moment_names: A label for each moment.
+        weights: A weight for each row, or the name of a column of weights.
+        weight_kind: `"frequency"`, the default, if a weight of 2 stands for two identical observations, or
+            `"sampling"` for survey weights, of which only the relative sizes matter.
+        inputs: An earlier fit, or a dict of fits. Your function then gets their parameters as a third argument, and
+            the standard errors include their sampling error.
+        sample: A name for the sample. When fits are combined, those with one name share their rows or clusters, and
+            those with different names are independent.
+        correction: The small-sample correction of the covariance: `"none"`; `"clusters"`, for the number of clusters;
+            or `"full"`, for the number of parameters too.
+        missing: What to do about NaN in the data that your function reads: `"raise"` an error, `"drop"` those rows,
+            or `"allow"` it and leave it to the function.
+        optimizer: `"trust_region"`, `"secant"`, `"lbfgs"`, `"lbfgsb"` or `"adam"`; an optimiser with options, such as
+            `jm.TrustRegion(tolerance=1e-5)`; or a list of these to run in turn.
+        max_steps: The most steps that each optimiser may take within one GMM step.
+        starts: How many starting points to try, of which all but the first are drawn at random around `start`; or a
+            list of further starting values. The best optimum is kept.
+        seed: The seed of the starting points that are drawn.
+        doubled_draws: For simulated moments, a copy of `data` with twice the draws. The diagnostics then report how
+            far the estimates move when they are fitted to that copy.
+        checkpoint: A file in which progress is kept. If the file exists, the fit resumes from it.
+        device: Where to run: a name such as `"gpu"`, or one of `jax.devices()`. A list of devices, or a mesh, spreads
+            the rows over them. Under `jax.distributed`, each process then gives the whole data or only its own rows.
+        memory: The gigabytes of each device's memory that the fit may use. The default is all of it.
+        executor: A `concurrent.futures` executor, on which to search from several `starts` at once.
+        vectorize: Whether to search from several `starts` in compiled batches. Compiling takes some seconds, so this
+            pays only with hundreds of starts.
 
     Returns:
-        A fit with `j_test`, `moments`, `sensitivity` and `weight_matrix`.
+        A `jm.Fit`. Besides the estimates, it has Hansen's `j_test`, the `moments` at the estimates, the
+        `weight_matrix`, and the `sensitivity` of each estimate to each moment.
+
+    Examples:
+        A Poisson count's mean and variance both equal its rate, which gives two moments for one parameter.
+
+        >>> def moments(rate, y):
+        ...     return jnp.column_stack([y - rate, (y - rate) ** 2 - rate])
+        >>> y = np.random.default_rng(0).poisson(3.0, 1000)  # simulated
+        >>> fit = jm.gmm(moments, 2.0, y)
+        >>> print(f"{fit.params:.2f} ({fit.std_errors:.2f}), J test: p = {fit.j_test.p_value:.2f}")
+        3.01 (0.05), J test: p = 0.24
     """
     if isinstance(steps, str):
         check_choice("steps", steps, ("iterated", "continuous"))

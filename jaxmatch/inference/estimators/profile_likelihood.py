@@ -34,15 +34,24 @@ if TYPE_CHECKING:
 
 @dataclass(frozen=True, eq=False)
 class Profile:
-    """The log-likelihood in one parameter, maximised over the others.
+    """The result of `jm.profile`: the log-likelihood as a function of one parameter, maximised over the others.
 
     Attributes:
-        parameter: Its label.
-        estimate: Its estimate.
-        ci_low: The lower end of the interval; the parameter's bound, or `-inf`, if the data set none.
-        ci_high: The upper end.
-        level: Of the interval.
-        curve: The points computed: `value`, `loglik`, and the likelihood-ratio `statistic`.
+        parameter: The parameter's label.
+        estimate: The parameter's maximum-likelihood estimate.
+        ci_low: The lower end of the confidence interval. If no value is too low, it is the parameter's bound or `-inf`.
+        ci_high: The upper end of the interval. If no value is too high, it is the parameter's bound or `inf`.
+        level: The confidence level of the interval.
+        curve: A table of the points computed, with the columns `value`, `loglik`, and the likelihood-ratio `statistic`.
+
+    Examples:
+        >>> def loglik(params, times):  # of exponential waiting times
+        ...     return jnp.log(params["rate"]) - params["rate"] * times
+        >>> times = np.array([1.0, 2.0, 2.0, 3.0])
+        >>> fit = jm.mle(loglik, {"rate": jm.Positive(1.0)}, times)
+        >>> found = jm.profile(loglik, fit, times, "rate")
+        >>> isinstance(found, jm.Profile), found.curve.columns.tolist()
+        (True, ['value', 'loglik', 'statistic'])
     """
 
     parameter: str
@@ -79,8 +88,14 @@ class Profile:
         Returns:
             The matplotlib figure.
 
-        Example:
-            `jm.profile(loglik, fit, data, "sigma").plot(xlabel="Spread of wages")`
+        Examples:
+            >>> def loglik(params, times):  # of exponential waiting times
+            ...     return jnp.log(params["rate"]) - params["rate"] * times
+            >>> times = np.array([1.0, 2.0, 2.0, 3.0])
+            >>> fit = jm.mle(loglik, {"rate": jm.Positive(1.0)}, times)
+            >>> figure = jm.profile(loglik, fit, times, "rate").plot(xlabel="Arrivals per hour")
+            >>> figure.axes[0].get_xlabel()
+            'Arrivals per hour'
         """
         critical = NormalDist().inv_cdf((1 + self.level) / 2) ** 2
         name = shown_names([self.parameter], as_renaming(rename), exact_labels)[self.parameter]
@@ -155,18 +170,36 @@ def profile(
     device: DeviceOption = None,
     memory: float | None = None,
 ) -> Profile:
-    """Profile one parameter of a maximum-likelihood fit.
+    """Return the profile likelihood of one parameter, and the confidence interval that it gives.
+
+    The profile at a value is the highest log-likelihood that the other parameters can reach while this one is held
+    there. The interval holds the values at which `2 * (fit.loglik - profile)` is below the chi-squared critical value.
+    Unlike an interval from a standard error, it may be asymmetric, and it stays within the parameter's bounds.
 
     Args:
         loglik: The function that was fitted, since a fit does not hold it.
-        fit: Its fit, which supplies the constraints and any frequency weights.
+        fit: The function's fit by `jm.mle`, which supplies the constraints and any frequency weights.
         data: The data that was fitted.
         parameter: A label from `fit.tidy()`. Entries of a `Simplex` or `Covariance` cannot be profiled.
-        level: Of the interval.
+        level: The confidence level of the interval.
         points: How many evenly spaced points to add to the curve, for its plot.
-        missing: As given to `mle`.
-        device: As for `mle`, within one process.
-        memory: As for `mle`.
+        missing: What to do about NaN in the data: `"raise"`, `"drop"` or `"allow"`. Give the value that `jm.mle` got.
+        device: Where to run: a name such as `"gpu"`, one of `jax.devices()`, or a list of this process's devices.
+        memory: The gigabytes of each device's memory that may be used. The default is all of it.
+
+    Returns:
+        A `jm.Profile`, with the interval's ends `ci_low` and `ci_high`, the `curve`, and a method `plot`.
+
+    Examples:
+        With four observations, the interval is far from symmetric about the estimate of 0.5.
+
+        >>> def loglik(params, times):  # of exponential waiting times
+        ...     return jnp.log(params["rate"]) - params["rate"] * times
+        >>> times = np.array([1.0, 2.0, 2.0, 3.0])
+        >>> fit = jm.mle(loglik, {"rate": jm.Positive(1.0)}, times)
+        >>> found = jm.profile(loglik, fit, times, "rate")
+        >>> print(f"{found.ci_low:.3f} to {found.ci_high:.3f}")
+        0.155 to 1.161
     """
     check_level(level)
     check_size("points", points, MOST_REPEATS, 0)

@@ -48,26 +48,29 @@ def estimate(
     optimizer: OptimizerOption | None = None,
     max_steps: int | None = None,
 ) -> Estimate:
-    """Maximise a likelihood or match moments, wholly on the device.
+    """Estimate a model as a pure JAX function, which works under `jax.jit`, `jax.vmap`, `jax.grad` and `jax.jacfwd`.
 
-    It works under `jax.jit`, `jax.vmap`, `jax.grad` and `jax.jacfwd`. Derivatives come from the first-order conditions,
-    and are NaN if the search did not converge. It cannot raise on values, so check `converged`. Unlike `jm.mle` and
-    `jm.gmm`, which run the same optimiser, it does not look for missing values or for jumps in the function, and does
-    not search a hard likelihood a second time.
+    Derivatives of the estimates come from the first-order conditions, and are NaN if the search did not converge. A
+    compiled function cannot raise an error about values, so check the result's `converged`. `jm.mle` and `jm.gmm` run
+    the same optimiser, but also look for missing values and for jumps in the function, and search a hard likelihood a
+    second time. Use one of those for the fit that you report.
 
     Args:
         problem: A `jm.Likelihood`, a `jm.Moments`, or a model's `problem()`.
         data: Any pytree of arrays, or a table, which the function sees as a dict of its numeric columns.
         weights: How many observations each row stands for. They replace any weights that the problem has.
-        cov: For a likelihood, `"hessian"` (the default), `"opg"` or `"robust"`. Moments always get the sandwich.
+        cov: For a likelihood, `"hessian"` (the default), `"opg"` (the outer product of the scores) or `"robust"` (the
+            sandwich). Moments always get the sandwich.
         cluster: A whole number for each row, which names its cluster. The errors are then cluster-robust.
-        optimizer: In place of the problem's own: a name, a `jm.Optimizer`, or a list of these to run in turn.
-        max_steps: Replaces each optimiser's own limit.
+        optimizer: The search algorithm, in place of the problem's own: a name, a `jm.Optimizer`, or a list of these.
+        max_steps: The most steps that each optimiser may take, in place of its own limit.
 
     Returns:
         A `jm.Estimate`, with `params`, `std_errors`, `cov`, `objective`, `converged` and `steps`.
 
-    Example:
+    Examples:
+        The estimate of a mean rises by 1/n when any one observation rises by one.
+
         >>> problem = jm.Likelihood(lambda mean, y: -((y - mean) ** 2) / 2, 0.0)
         >>> jax.grad(lambda y: jm.estimate(problem, y).params)(jnp.array([1.0, 2.0, 6.0, 7.0])).round(6).tolist()
         [0.25, 0.25, 0.25, 0.25]

@@ -34,33 +34,43 @@ def iv(
     drop_singletons: bool = False,
     distribution: str = "normal",
 ) -> Fit:
-    """Two-stage least squares, or least squares if nothing is instrumented.
+    """Estimate a linear equation by two-stage least squares, or by least squares if nothing is instrumented.
 
     Args:
-        formula: `"y ~ 1 + x + [w ~ z]"`, where `z` instruments `w`. There is an intercept unless the formula has `0 +`
-            or effects are absorbed. A formula is Python code: evaluate none that you do not trust.
+        formula: The equation, such as `"y ~ 1 + x + [w ~ z]"`, where `z` instruments `w`. There is an intercept unless
+            the formula has `0 +` or effects are absorbed. A formula is Python code: evaluate none that you do not
+            trust.
         table: A pandas, polars or Arrow table, or the path of a file.
-        absorb: Effects to project out, as in `"state + industry:year"` or `["state", "industry:year"]`.
-        weights: A column's name, or a value per row.
-        cov: `"robust"`, `"unadjusted"` or a `jm.NeweyWest`. Giving `cluster` makes it cluster-robust.
-        cluster: A column's name or a label per row, or a list of two for two-way clusters.
-        weight_kind: `"sampling"`, where only relative weights matter, or `"frequency"`, where 2 is the row twice.
-        correction: The small-sample convention: `"full"`, `"clusters"` or `"none"`.
-        missing: `"raise"`, or `"drop"` to leave out and count the rows with a missing value.
-        sample: Fits with the same name share their rows when combined; others are independent.
+        absorb: Fixed effects to control for without reporting them, as in `"state + industry:year"` or
+            `["state", "industry:year"]`.
+        weights: The name of a column of weights, or a weight for each row.
+        cov: How to estimate the covariance: `"robust"` to heteroskedasticity, `"unadjusted"`, or a `jm.NeweyWest`.
+            Giving `cluster` makes it cluster-robust.
+        cluster: The name of a column of cluster labels, or a label for each row. A list of two gives two-way clusters.
+        weight_kind: `"sampling"` for survey weights, of which only the relative sizes matter, or `"frequency"` if a
+            weight of 2 stands for two identical observations.
+        correction: The small-sample correction of the covariance: `"none"`; `"clusters"`, for the number of clusters;
+            or `"full"`, for the number of coefficients too.
+        missing: `"raise"` an error at a missing value, or `"drop"` and count the rows that have one.
+        sample: A name for the sample. When fits are combined, those with one name share their rows, and those with
+            different names are independent.
         drop_singletons: Whether to leave out and count the observations that are alone in a level of an absorbed
             effect, repeatedly until none is. The estimates stay the same, but fewer observations and clusters count.
         distribution: For p-values and intervals: `"normal"`, or `"t"` with G - 1 degrees of freedom for G clusters and
             otherwise n - k. With `"t"`, Wald tests and the first stage's p-values use the F distribution.
 
     Returns:
-        A fit whose `params` is a dict by column name, with `first_stage`, `j_test`, `r_squared` and `residuals`.
+        A `jm.Fit` whose `params` is a dict by regressor. It also has `first_stage`, `j_test`, `r_squared` and
+        `residuals`.
 
-    Example:
-        >>> import pandas as pd
-        >>> z, error = np.random.default_rng(0).normal(size=(2, 5000))
-        >>> table = pd.DataFrame({"z": z, "price": z + error, "sales": -2 * (z + error) + error})
-        >>> round(float(jm.iv("sales ~ [price ~ z]", table).params["price"]), 1)
+    Examples:
+        In these simulated data the true slope is -2. Least squares misses it, since the price responds to the error.
+
+        >>> cost, error = np.random.default_rng(0).normal(size=(2, 5000))
+        >>> table = pd.DataFrame({"cost": cost, "price": cost + error, "sales": -2 * (cost + error) + error})
+        >>> round(float(jm.iv("sales ~ price", table).params["price"]), 1)
+        -1.5
+        >>> round(float(jm.iv("sales ~ [price ~ cost]", table).params["price"]), 1)
         -2.0
     """
     check_choice("distribution", distribution, ("normal", "t"))

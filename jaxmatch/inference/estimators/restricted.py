@@ -25,9 +25,32 @@ class _Moments:
 
 
 def fit_restricted_regression(original: Regression, free: Fit, coefficients: Callable[[Any], Array], start: Any) -> Fit:
-    """Minimise the 2SLS criterion over `coefficients(params)`. `free` is the unrestricted fit of the same equation.
+    """Estimate a linear equation whose coefficients are a nonlinear function of other parameters.
 
-    With nothing instrumented this is nonlinear least squares. The result has robust or clustered errors.
+    The estimates minimise the criterion of two-stage least squares. With nothing instrumented, this is nonlinear least
+    squares.
+
+    Args:
+        original: The equation, with its fixed effects not yet removed.
+        free: The unrestricted fit of that equation by `fit_regression`, whose first stage the result reports.
+        coefficients: A JAX function from the parameters to the vector of coefficients: first those of the exogenous
+            regressors, and then those of the endogenous ones.
+        start: The parameters' starting values, as for `jm.gmm`.
+
+    Returns:
+        A `jm.Fit` of the parameters, with robust or clustered standard errors.
+
+    Examples:
+        The unrestricted slope is 2.8. Written as `exp(g)`, it gives `g = log(2.8)`.
+
+        >>> from jaxmatch.inference import NamedColumns, Regression, Rows
+        >>> y, x = np.array([1.0, 3.0, 10.0, 16.0]), NamedColumns(np.array([[0.0], [1.0], [2.0], [4.0]]), ["x"])
+        >>> none = NamedColumns(np.empty((4, 0)), [])
+        >>> equation = Regression(y, x, none, none, Rows(4), {"town": np.array([0, 0, 1, 1])})
+        >>> fit = jm.inference.fit_regression(equation, "robust", "full", {})
+        >>> restricted = jm.inference.fit_restricted_regression(equation, fit, jnp.exp, np.zeros(1))
+        >>> round(float(restricted.params[0]), 3)
+        1.03
     """
     equation, _ = original.within()
     rows, regressors = equation.rows, (equation.exogenous + equation.endogenous).matrix

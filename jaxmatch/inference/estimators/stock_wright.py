@@ -45,13 +45,14 @@ def stock_wright(
 ) -> ConfidenceSet:
     """Return a confidence set for one parameter of a GMM fit that is valid however weakly it is identified.
 
-    The statistic is `S = n g' inv(V) g`, where g is the moments' mean and V their variance at the same parameters. At
-    each value of the parameter, S is minimised over the other parameters. The set holds the values at which S is below
-    the chi-squared critical value. With m moments and k other parameters, there are m - k degrees of freedom.
+    The statistic is `S = n g' inv(V) g`, where g is the moments' mean and V their variance at the same parameters
+    (Stock and Wright 2000). At each value of the parameter, S is minimised over the other parameters. The set holds
+    the values at which S is below the chi-squared critical value. With m moments and k other parameters, there are
+    m - k degrees of freedom.
 
     Args:
         moments: The function that was fitted, since a fit does not hold it.
-        fit: Its fit by `jm.gmm`, which supplies the constraints, weights, and clusters or Newey-West lags.
+        fit: The function's fit by `jm.gmm`, which supplies the constraints, weights, and clusters or Newey-West lags.
         data: The data that was fitted.
         name: The parameter's label in `fit.tidy()`. It may not be an entry of a `Simplex` or `Covariance`.
         level: The confidence level.
@@ -60,19 +61,20 @@ def stock_wright(
         projection: Whether to use as many degrees of freedom as moments. The set is then conservative, and valid even
             if the other parameters are weakly identified too.
         center: Whether V subtracts the moments' means. The default is the fit's choice.
-        missing: As given to `gmm`.
-        device: As for `mle`, within one process.
-        memory: As for `mle`.
+        missing: What to do about NaN in the data: `"raise"`, `"drop"` or `"allow"`. Give the value that `jm.gmm` got.
+        device: Where to run: a name such as `"gpu"`, one of `jax.devices()`, or a list of this process's devices.
+        memory: The gigabytes of each device's memory that may be used. The default is all of it.
 
     Returns:
-        A `ConfidenceSet`, which may be unbounded, in pieces or empty. Its `method` gives the range that was searched. A
-        piece that reaches an end of that range is extended to the parameter's bound, or to infinity.
+        A `jm.ConfidenceSet`, which may be unbounded, in pieces or empty. Its `method` gives the range that was
+        searched. A piece that reaches an end of that range is extended to the parameter's bound, or to infinity.
 
-    Example:
-        >>> def moments(mean, y):
-        ...     return (y - mean)[:, None]
+    Examples:
+        >>> def moments(params, y):
+        ...     return (y - params["mean"])[:, None]
         >>> y = np.arange(10.0)
-        >>> np.round(jm.stock_wright(moments, jm.gmm(moments, 0.0, y), y, "value").intervals, 3).tolist()
+        >>> fit = jm.gmm(moments, {"mean": 0.0}, y)
+        >>> np.round(jm.stock_wright(moments, fit, y, "mean").intervals, 3).tolist()
         [[2.232, 6.768]]
     """
     from scipy.special import chdtri

@@ -68,14 +68,28 @@ def fit_regression(
     *,
     distribution: str = "normal",
 ) -> Fit:
-    """Fit by weighted 2SLS, or by least squares if nothing is endogenous. The parameters are a dict by column.
+    """Estimate an equation given as arrays by two-stage least squares, or by least squares if nothing is endogenous.
 
     Args:
-        original: The equation.
-        cov: `"unadjusted"` or `"robust"`. Clusters or lags in the equation's rows make it robust.
-        correction: The small-sample convention: `"none"`, `"clusters"` or `"full"`.
-        dropped: How many rows were left out, by reason, for the summary.
+        original: The equation, with its fixed effects not yet removed. Its `rows` hold any weights and clusters.
+        cov: `"unadjusted"` or `"robust"`. Clusters or Newey-West lags in the equation's rows make it robust.
+        correction: The small-sample correction of the covariance: `"none"`; `"clusters"`, for the number of clusters;
+            or `"full"`, for the number of coefficients too.
+        dropped: How many rows were left out for each reason, such as `{"rows with missing values": 3}`. The summary
+            reports them.
         distribution: `"normal"` or `"t"`, for p-values and intervals.
+
+    Returns:
+        A `jm.Fit` whose `params` is a dict by regressor. Call its `finalize()` to give any warnings.
+
+    Examples:
+        >>> from jaxmatch.inference import NamedColumns, Regression, Rows
+        >>> y, x = np.array([1.0, 3.0, 10.0, 16.0]), NamedColumns(np.array([[0.0], [1.0], [2.0], [4.0]]), ["x"])
+        >>> none = NamedColumns(np.empty((4, 0)), [])
+        >>> equation = Regression(y, x, none, none, Rows(4), {"town": np.array([0, 0, 1, 1])})
+        >>> fit = jm.inference.fit_regression(equation, "robust", "full", {})
+        >>> round(float(fit.params["x"]), 3)
+        2.8
     """
     check_choice("distribution", distribution, ("normal", "t"))
     width = sum(len(block.names) for block in (original.exogenous, original.endogenous, original.instruments))

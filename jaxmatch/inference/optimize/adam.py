@@ -16,12 +16,22 @@ from jaxmatch.inference.problem.objective import Objective
 
 @dataclass(frozen=True, kw_only=True)
 class Adam(OptaxOptimizer):
-    """optax's Adam on the full gradient, with a learning rate that decays to zero along a cosine.
+    """The Adam gradient method, from optax. It suits rough starts, usually followed by the trust region.
+
+    Each step uses the gradient of the whole sample. The learning rate decays to zero along a cosine.
 
     Attributes:
-        learning_rate: The first steps' size, in units that change a row's contribution by about one.
-        max_steps: The length of the schedule.
-        tolerance: The remaining Newton step, in standard errors, at which to stop.
+        learning_rate: The size of the first steps, in units that change a row's contribution by about one.
+        max_steps: The most steps to take. The learning rate reaches zero at the last of them.
+        tolerance: The search stops when the next Newton step is shorter than this many standard errors.
+
+    Examples:
+        >>> def loglik(mean, y):
+        ...     return -((y - mean) ** 2) / 2
+        >>> y = np.array([1.0, 2.0, 6.0])
+        >>> fit = jm.mle(loglik, 0.0, y, optimizer=[jm.Adam(max_steps=100), jm.TrustRegion()])
+        >>> round(float(fit.params), 3)
+        3.0
     """
 
     learning_rate: float = 0.05

@@ -14,12 +14,20 @@ from jaxmatch.limits import MOST_REPEATS, check_size
 
 @dataclass(frozen=True, kw_only=True)
 class LBFGS(OptaxOptimizer):
-    """optax's limited-memory BFGS with a zoom line search, for thousands of parameters.
+    """The limited-memory BFGS method, from optax, with a zoom line search. It suits thousands of parameters.
 
     Attributes:
-        memory: How many past steps approximate the curvature.
-        max_steps: A limit on steps.
-        tolerance: The remaining Newton step, in standard errors, at which to stop.
+        memory: How many past steps are used to approximate the curvature.
+        max_steps: The most steps to take.
+        tolerance: The search stops when the next Newton step is shorter than this many standard errors.
+
+    Examples:
+        >>> def loglik(mean, y):
+        ...     return -((y - mean) ** 2) / 2
+        >>> y = np.array([1.0, 2.0, 6.0])
+        >>> fit = jm.mle(loglik, 0.0, y, optimizer=jm.LBFGS(memory=10))
+        >>> round(float(fit.params), 3)
+        3.0
     """
 
     memory: int = 20

@@ -83,12 +83,23 @@ class LBFGSBState(NamedTuple):
 
 @dataclass(frozen=True, kw_only=True)
 class LBFGSB(Optimizer):
-    """jaxopt's L-BFGS-B. It moves `Positive` and `Interval` parameters in natural units, so reaches a bound at once.
+    """The L-BFGS-B method, from jaxopt. It suits an optimum that lies on the bound of a parameter.
+
+    It moves `jm.Positive` and `jm.Interval` parameters in their natural units, and so can reach a bound in one step.
+    The other optimisers move logs or log odds, and only approach a bound.
 
     Attributes:
-        memory: How many past steps approximate the curvature.
-        max_steps: A limit on steps.
-        tolerance: The remaining Newton step, in standard errors, at which to stop.
+        memory: How many past steps are used to approximate the curvature.
+        max_steps: The most steps to take.
+        tolerance: The search stops when the next Newton step is shorter than this many standard errors.
+
+    Examples:
+        >>> def loglik(mean, y):
+        ...     return -((y - mean) ** 2) / 2
+        >>> y = np.array([1.0, 2.0, 6.0])
+        >>> fit = jm.mle(loglik, jm.Positive(1.0), y, optimizer=jm.LBFGSB())
+        >>> round(float(fit.params), 3)
+        3.0
     """
 
     memory: int = 20
@@ -100,11 +111,47 @@ class LBFGSB(Optimizer):
         check_size("memory", self.memory, MOST_REPEATS)
 
     def init(self, objective: Objective, point: Any) -> LBFGSBState:
-        """Return the state at a starting point."""
+        """Return the state at a starting point, without evaluating the objective.
+
+        Args:
+            objective: The function to minimise, as described in `jm.Optimizer.init`.
+            point: The starting values, as a vector of unconstrained coordinates.
+
+        Returns:
+            The state, with the `point`, the count of `steps`, and whether it is `done`. Its `value` is infinite until
+            the first step.
+
+        Examples:
+            >>> state = jm.LBFGSB().init(None, np.array([1.0, 2.0]))
+            >>> state.point.tolist(), state.steps
+            ([1.0, 2.0], 0)
+        """
         return LBFGSBState(point, np.inf, 0, np.False_, np.full(len(point), np.nan))
 
     def step(self, objective: Objective, state: LBFGSBState) -> LBFGSBState:
-        """Run up to a hundred steps, in a scale that is taken from the curvature where they begin."""
+        """Take up to a hundred steps, in units that are scaled by the curvature at the point where they begin.
+
+        Args:
+            objective: The function to minimise, as described in `jm.Optimizer.init`.
+            state: The state that `init` or the last step returned.
+
+        Returns:
+            The state after those steps. If they did not lower the objective, it is the old state, marked as `done`.
+
+        Examples:
+            >>> values = []
+            >>> class Recording(jm.LBFGSB):
+            ...     def step(self, objective, state):
+            ...         state = super().step(objective, state)
+            ...         values.append(float(state.value))
+            ...         return state
+            >>> def loglik(mean, y):
+            ...     return -((y - mean) ** 2) / 2
+            >>> y = np.array([1.0, 2.0, 6.0])
+            >>> fit = jm.mle(loglik, jm.Positive(1.0), y, optimizer=Recording())
+            >>> round(values[0], 3)  # the minimum, (4 + 1 + 9) / 2
+            7.0
+        """
         xp, space, (call, loss) = array_module(state.point), objective.space, objective.loss()
         model, (box, slope) = first_order_model(objective, state.point), space.in_box(state.point)
         scale = xp.where(space.near_bound(state.point) & ~xp.isnan(state.scale), state.scale, model.scale / slope)

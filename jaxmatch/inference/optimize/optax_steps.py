@@ -62,6 +62,8 @@ class OptaxState(NamedTuple):
 
 @dataclass(frozen=True, kw_only=True)
 class OptaxOptimizer(Optimizer):
+    """The base of the optimisers from optax. A subclass gives the transformation, its update and a schedule."""
+
     def _transformation(self) -> Any:
         raise NotImplementedError
 
@@ -73,7 +75,27 @@ class OptaxOptimizer(Optimizer):
         raise NotImplementedError
 
     def init(self, objective: Objective, point: Any) -> OptaxState:
-        """Return the state at a starting point."""
+        """Return the state at a starting point, with a scale for each coordinate that is taken from the curvature.
+
+        Args:
+            objective: The function to minimise, as described in `jm.Optimizer.init`.
+            point: The starting values, as a vector of unconstrained coordinates.
+
+        Returns:
+            The state, with the `point`, the objective's `value`, the count of `steps`, and whether it is `done`.
+
+        Examples:
+            >>> class Reporting(jm.Adam):
+            ...     def init(self, objective, point):
+            ...         state = super().init(objective, point)
+            ...         print(f"Starting from {state.value:.1f}")
+            ...         return state
+            >>> def loglik(mean, y):
+            ...     return -((y - mean) ** 2) / 2
+            >>> y = np.array([1.0, 2.0, 6.0])
+            >>> fit = jm.mle(loglik, 0.0, y, optimizer=[Reporting(max_steps=100), "trust_region"])  # (1 + 4 + 36) / 2
+            Starting from 20.5
+        """
         model, spread = first_order_model(objective, point), self._schedule(objective)[1]
         scale = (
             array_module(point).maximum(model.scale, objective.space.logarithmic * 1.0) / spread
@@ -82,7 +104,28 @@ class OptaxOptimizer(Optimizer):
         return OptaxState(point, model.value, 0, ~model.is_finite, point, scale, memory, self.tolerance * spread)
 
     def step(self, objective: Objective, state: OptaxState) -> OptaxState:
-        """Take several steps, and check convergence if the gradient has become short."""
+        """Take several steps on the device, and check for convergence if the gradient has become small.
+
+        Args:
+            objective: The function to minimise, as described in `jm.Optimizer.init`.
+            state: The state that `init` or the last step returned.
+
+        Returns:
+            The state after up to 10 steps of L-BFGS, or 50 of Adam.
+
+        Examples:
+            >>> class Reporting(jm.Adam):
+            ...     def step(self, objective, state):
+            ...         state = super().step(objective, state)
+            ...         print(f"{state.steps} steps taken")
+            ...         return state
+            >>> def loglik(mean, y):
+            ...     return -((y - mean) ** 2) / 2
+            >>> y = np.array([1.0, 2.0, 6.0])
+            >>> fit = jm.mle(loglik, 0.0, y, optimizer=[Reporting(max_steps=100), "trust_region"])
+            50 steps taken
+            100 steps taken
+        """
         xp, (call, loss) = array_module(state.point), objective.loss()
         count = xp.minimum(self._schedule(objective)[0], self.max_steps - state.steps)
         found, memory = run_compiled(

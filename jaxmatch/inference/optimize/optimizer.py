@@ -22,19 +22,23 @@ def acceptable_step() -> float:
 
 @dataclass(frozen=True, kw_only=True, eq=False)
 class Optimizer(ABC):
-    """The base of every optimiser: two pure functions, `init` and `step`, on an explicit state.
+    """The base class of every optimiser. To write your own, subclass it and define `init` and `step`.
 
-    The state is a named tuple of arrays. It has `point`, the unconstrained coordinates, and `done`, which ends the
-    search. It may have `steps` if one call takes several, and `value` for the progress bar. `jm.mle` and `jm.gmm` call
-    the two functions from Python, and `jm.estimate` calls them inside `jax.lax.while_loop`. Whatever the optimiser, the
-    estimator then judges convergence for itself. Keep any settings of your own as attributes, and not as globals.
+    Both are pure functions of an explicit state, which is a named tuple of arrays. The state has `point`, the
+    parameters as unconstrained coordinates (a `jm.Positive` parameter enters by its log, for instance), and `done`,
+    which ends the search. It may have `steps` if one call takes several, and `value` for the progress bar.
+
+    `jm.mle` and `jm.gmm` call the two functions from Python, and `jm.estimate` calls them inside `jax.lax.while_loop`.
+    Whatever the optimiser, the estimator then judges convergence for itself. Keep any settings of your own as
+    attributes, and not as globals.
 
     Attributes:
-        max_steps: A limit on steps.
-        tolerance: The remaining Newton step, in standard errors, at which a point counts as converged.
+        max_steps: The most steps to take.
+        tolerance: A point counts as converged when the next Newton step is shorter than this many standard errors.
 
-    Example:
-        >>> State = collections.namedtuple("State", "point done")
+    Examples:
+        >>> from collections import namedtuple
+        >>> State = namedtuple("State", "point done")
         >>> class Newton(jm.Optimizer):
         ...     def init(self, objective, point):
         ...         return State(point, False)
@@ -43,7 +47,7 @@ class Optimizer(ABC):
         ...         model = objective.quadratic(state.point)
         ...         return State(state.point + model.newton, model.remaining < self.tolerance)
         >>> fit = jm.mle(lambda mean, y: -((y - mean) ** 2) / 2, 0.0, np.array([1.0, 3.0]), optimizer=Newton())
-        >>> float(fit.params)
+        >>> round(float(fit.params), 6)
         2.0
     """
 
@@ -78,23 +82,75 @@ class Optimizer(ABC):
 
     @abstractmethod
     def init(self, objective: Objective, point: Any) -> Any:
-        """Return the state at a starting point.
+        """Return the optimiser's state at a starting point.
 
         Args:
-            objective: What to minimise. `objective(point)` is its value, which `jax.grad` can differentiate.
-                `objective.quadratic(point)` has its `value`, `gradient` and curvature `matrix`, Newton's step as
-                `newton`, and that step's length in standard errors as `remaining`.
-            point: A vector of unconstrained coordinates.
+            objective: The function to minimise: minus the log-likelihood, or half the GMM criterion.
+                `objective(point)` is its value, which `jax.grad` can differentiate. `objective.quadratic(point)` has
+                its `value`, `gradient` and curvature `matrix`, Newton's step as `newton`, and that step's length in
+                standard errors as `remaining`.
+            point: The starting values, as a vector of unconstrained coordinates.
+
+        Returns:
+            A named tuple of arrays, with at least the fields `point` and `done`.
+
+        Examples:
+            >>> from collections import namedtuple
+            >>> State = namedtuple("State", "point done")
+            >>> class Newton(jm.Optimizer):
+            ...     def init(self, objective, point):
+            ...         return State(point, False)
+            ...
+            ...     def step(self, objective, state):
+            ...         model = objective.quadratic(state.point)
+            ...         return State(state.point + model.newton, model.remaining < self.tolerance)
+            >>> fit = jm.mle(lambda mean, y: -((y - mean) ** 2) / 2, 0.0, np.array([1.0, 3.0]), optimizer=Newton())
+            >>> round(float(fit.params), 6)
+            2.0
         """
 
     @abstractmethod
     def step(self, objective: Objective, state: Any) -> Any:
-        """Return the next state, which must have the same shapes and types."""
+        """Take one step of the search.
+
+        Args:
+            objective: The function to minimise, as described in `init`.
+            state: The state that `init` or the last step returned.
+
+        Returns:
+            The next state, whose fields must keep their shapes and types. The search ends when its `done` is true.
+
+        Examples:
+            >>> from collections import namedtuple
+            >>> State = namedtuple("State", "point done")
+            >>> class Newton(jm.Optimizer):
+            ...     def init(self, objective, point):
+            ...         return State(point, False)
+            ...
+            ...     def step(self, objective, state):
+            ...         model = objective.quadratic(state.point)
+            ...         return State(state.point + model.newton, model.remaining < self.tolerance)
+            >>> fit = jm.mle(lambda mean, y: -((y - mean) ** 2) / 2, 0.0, np.array([1.0, 3.0]), optimizer=Newton())
+            >>> round(float(fit.params), 6)
+            2.0
+        """
 
     def failure_at(self, objective: Objective, point: Any) -> str:
-        """Return why the last point of `jm.mle`'s search is no optimum, if this optimiser knows of a reason.
+        """Return a reason why the last point of `jm.mle`'s search is no optimum, if the optimiser knows of one.
 
-        The text follows "The fit did not converge: ". By default it is empty, and the estimator alone judges.
+        Args:
+            objective: The function that was minimised.
+            point: The point at which the search ended, in unconstrained coordinates.
+
+        Returns:
+            The text to follow "The fit did not converge: ". By default it is empty, and the estimator alone judges.
+
+        Examples:
+            >>> class Suspicious(jm.TrustRegion):
+            ...     def failure_at(self, objective, point):
+            ...         return "a coefficient is over 100. Rescale the data." if abs(point).max() > 100 else ""
+            >>> Suspicious().failure_at(None, np.array([1.0, 250.0]))
+            'a coefficient is over 100. Rescale the data.'
         """
         return ""
 

@@ -35,16 +35,26 @@ class TrustRegionState(NamedTuple):
 
 @dataclass(frozen=True, kw_only=True)
 class TrustRegion(Optimizer):
-    """Newton's method within a region that is rescaled at every step, so that the units of the data do not matter.
+    """The default optimiser: Newton's method, with each step kept within a region where it can be trusted.
 
-    It steps back from NaN and from failed inner solves, and leaves saddle points.
+    The region is rescaled at every step, so the units of the data do not matter. The search steps back from NaN and
+    from points where an inner solver failed, and it moves away from saddle points.
 
     Attributes:
-        curvature: `"exact"` (the default for likelihoods), `"bhhh"` (the outer product of scores), `"secant"`
-            (that or Gauss-Newton's, corrected by how the gradient has changed), or `"gauss_newton"`. For moments
-            the default is Gauss-Newton for 20 steps and exact after that, since the first crawls if they stay large.
-        max_steps: A limit on steps, refused ones included.
-        tolerance: The remaining Newton step, in standard errors, at which to stop.
+        curvature: The matrix of second derivatives to use: `"exact"` (the default for likelihoods); `"bhhh"` (the outer
+            product of the scores); `"gauss_newton"` (for moments); or `"secant"` (BHHH or Gauss-Newton, corrected by
+            how the gradient has changed). For moments the default is Gauss-Newton for 20 steps and exact after that,
+            since Gauss-Newton is slow if the moments stay far from zero.
+        max_steps: The most steps to take, counting those that are tried and refused.
+        tolerance: The search stops when the next Newton step is shorter than this many standard errors.
+
+    Examples:
+        >>> def loglik(mean, y):
+        ...     return -((y - mean) ** 2) / 2
+        >>> y = np.array([1.0, 2.0, 6.0])
+        >>> fit = jm.mle(loglik, 0.0, y, optimizer=jm.TrustRegion(max_steps=20, tolerance=1e-5))
+        >>> round(float(fit.params), 3)
+        3.0
     """
 
     curvature: str | None = None
@@ -66,7 +76,27 @@ class TrustRegion(Optimizer):
         return state.model if self.curvature is None else None
 
     def init(self, objective: Objective, point: Any) -> TrustRegionState:
-        """Return the state at a starting point."""
+        """Return the state at a starting point, with the objective's quadratic model and the region's first radius.
+
+        Args:
+            objective: The function to minimise, as described in `jm.Optimizer.init`.
+            point: The starting values, as a vector of unconstrained coordinates.
+
+        Returns:
+            The state, with the `point`, the objective's `value`, the count of `steps`, and whether it is `done`.
+
+        Examples:
+            >>> class Reporting(jm.TrustRegion):
+            ...     def init(self, objective, point):
+            ...         state = super().init(objective, point)
+            ...         print(f"Starting from {state.value:.1f}")
+            ...         return state
+            >>> def loglik(mean, y):
+            ...     return -((y - mean) ** 2) / 2
+            >>> y = np.array([1.0, 2.0, 6.0])
+            >>> fit = jm.mle(loglik, 0.0, y, optimizer=Reporting())  # (1 + 4 + 36) / 2
+            Starting from 20.5
+        """
         model = objective.quadratic(objective.concentrated(point), self.curvature)
         correction = uncorrected = None
         if self.curvature == "secant":
@@ -77,7 +107,29 @@ class TrustRegion(Optimizer):
         return self._arrived(state, model)
 
     def step(self, objective: Objective, state: TrustRegionState) -> TrustRegionState:
-        """Try the best step within the region, keep it if it gains, and adjust the region."""
+        """Try the best step within the region, keep it if it lowers the objective, and resize the region.
+
+        Args:
+            objective: The function to minimise, as described in `jm.Optimizer.init`.
+            state: The state that `init` or the last step returned.
+
+        Returns:
+            The next state. If the step was refused, the point is the old one and the region is smaller.
+
+        Examples:
+            The objective is quadratic, so one step reaches the mean.
+
+            >>> class Reporting(jm.TrustRegion):
+            ...     def step(self, objective, state):
+            ...         state = super().step(objective, state)
+            ...         print(f"Step {state.steps} ends at {state.point[0]:.2f}")
+            ...         return state
+            >>> def loglik(mean, y):
+            ...     return -((y - mean) ** 2) / 2
+            >>> y = np.array([1.0, 2.0, 6.0])
+            >>> fit = jm.mle(loglik, 2.5, y, optimizer=Reporting())
+            Step 1 ends at 3.00
+        """
         xp, here = array_module(state.point), state.model
         longest = xp.where(objective.space.logarithmic, trial_steps.LONGEST_LOG_STEP, np.inf)
         step, length, gain = trial_steps.propose(here, state.radius, longest)

@@ -22,16 +22,26 @@ from jaxmatch.numerics.factors import is_positive_definite
 
 
 def changed_start(start: Any, values: Any = None, fixed: Any = None, *, inputs: Any = None) -> Any:
-    """Return the parameters of `start` under the same constraints, with other starting values and some of them held.
+    """Return starting values with a user's changes applied, under the constraints that they already have.
+
+    A model's `fit` uses this to apply its options `start` and `fixed`.
 
     Args:
-        start: A pytree of starting values, or a fit.
-        values: An earlier fit, or a dict with any of the parameters.
+        start: The model's own starting values, as a pytree that may hold constraints; or a fit.
+        values: New starting values: an earlier fit, or a dict with any of the parameters.
         fixed: A dict of values to hold. A key names a whole parameter, or one entry by its label in a fit.
-        inputs: An earlier fit whose parameters a fit given as `start` reports beside its own. They are left out.
+        inputs: If `start` is a fit that also reports the parameters of an earlier step, that step's fit. Its
+            parameters are left out.
 
     Returns:
         Starting values for `jm.Likelihood`, `jm.Moments`, `jm.mle` or `jm.gmm`.
+
+    Examples:
+        >>> default = {"mean": 0.0, "sd": jm.Positive(1.0)}
+        >>> start = jm.inference.changed_start(default, {"mean": 5.0}, fixed={"sd": 2.0})
+        >>> problem = jm.Likelihood(lambda p, y: jax.scipy.stats.norm.logpdf(y, p["mean"], p["sd"]), start)
+        >>> {name: round(float(value), 3) for name, value in problem.start.items()}
+        {'mean': 5.0, 'sd': 2.0}
     """
     is_bare = isinstance(start, ParameterValues) and getattr(start, "_space", None) is None
     space = _space_of_unconstrained(start, inputs) if is_bare else Space.of(start)

@@ -123,7 +123,23 @@ class Parameter:
 
 
 class Interval(Parameter):
-    """A value or array strictly between `low` and `high`, which may be arrays and may be infinite."""
+    """A starting value for a parameter that must stay strictly between two bounds.
+
+    Your function sees the parameter in its natural units. The optimiser moves its log odds between two finite bounds,
+    or the log of its distance from a single finite bound.
+
+    Args:
+        value: The starting value: a number or an array. A pandas Series or DataFrame names its entries.
+        low: The lower bound: a number, or an array with a bound for each entry. It may be `-np.inf`.
+        high: The upper bound, in the same forms. It may be `np.inf`.
+
+    Examples:
+        >>> def loglik(p, y):  # of tosses of a coin
+        ...     return y * jnp.log(p) + (1 - y) * jnp.log(1 - p)
+        >>> fit = jm.mle(loglik, jm.Interval(0.5, 0.0, 1.0), np.array([1.0, 1.0, 0.0, 1.0]))
+        >>> round(float(fit.params), 3)
+        0.75
+    """
 
     _constrained = True
 
@@ -173,7 +189,21 @@ class Interval(Parameter):
 
 
 class Positive(Interval):
-    """A value or array above zero."""
+    """A starting value for a parameter that must stay above zero, such as a standard deviation.
+
+    Your function sees the parameter in its natural units, and the optimiser moves its log.
+
+    Args:
+        value: The starting value: a number or an array. A pandas Series or DataFrame names its entries.
+
+    Examples:
+        >>> def loglik(params, times):  # of exponential waiting times
+        ...     return jnp.log(params["rate"]) - params["rate"] * times
+        >>> times = np.array([1.0, 2.0, 2.0, 3.0])
+        >>> fit = jm.mle(loglik, {"rate": jm.Positive(1.0)}, times)
+        >>> round(float(fit.params["rate"]), 3)
+        0.5
+    """
 
     def __init__(self, value: Any) -> None:
         super().__init__(value, 0.0, np.inf)
@@ -184,7 +214,18 @@ class Positive(Interval):
 
 
 class Simplex(Parameter):
-    """Positive shares that sum to one along the last axis."""
+    """Starting values for shares that must stay positive and sum to one, such as the probabilities of types.
+
+    Args:
+        value: The starting shares, which sum to one along the last axis. So each row of a matrix is a set of shares, as
+            in a transition matrix. A pandas Series or DataFrame names the entries.
+
+    Examples:
+        >>> choices = np.array([0, 0, 1, 2, 2, 2, 2, 2])
+        >>> fit = jm.mle(lambda shares, y: jnp.log(shares[y]), jm.Simplex([0.3, 0.3, 0.4]), choices)
+        >>> fit.params.round(3).tolist()
+        [0.25, 0.125, 0.625]
+    """
 
     _constrained = True
 
@@ -219,7 +260,22 @@ class Simplex(Parameter):
 
 
 class Covariance(Parameter):
-    """A symmetric positive definite matrix."""
+    """A starting value for a matrix that must stay symmetric and positive definite.
+
+    Your function sees the whole matrix, and the optimiser moves its Cholesky factor.
+
+    Args:
+        value: The starting matrix, such as the identity. A pandas DataFrame names its rows and columns.
+
+    Examples:
+        >>> def loglik(cov, x):  # of a bivariate normal with mean zero
+        ...     determinant = cov[0, 0] * cov[1, 1] - cov[0, 1] ** 2
+        ...     form = cov[1, 1] * x[0] ** 2 - 2 * cov[0, 1] * x[0] * x[1] + cov[0, 0] * x[1] ** 2
+        ...     return -(jnp.log(determinant) + form / determinant) / 2
+        >>> x = np.array([[1.0, -1.0, 1.0, -1.0], [2.0, -2.0, 0.0, 0.0]])
+        >>> jm.mle(loglik, jm.Covariance(np.eye(2)), x).params.round(3).tolist()  # x @ x.T / 4
+        [[1.0, 1.0], [1.0, 2.0]]
+    """
 
     _constrained = True
 
@@ -263,14 +319,17 @@ class Covariance(Parameter):
 
 
 class Fixed(Parameter):
-    """A value or array that is not estimated. With `where`, only those entries are held, and the rest are free.
+    """A parameter that is held at its given value and not estimated, either wholly or in some of its entries.
 
     Args:
-        value: Numbers, or a `Positive`, `Interval`, `Simplex` or `Covariance`, whose constraint the free entries keep.
-            The free shares of a `Simplex` divide what the held ones leave. Holding a covariance holds its mirror image.
-        where: True for each entry to hold.
+        value: A number or an array; or a `Positive`, `Interval`, `Simplex` or `Covariance`, whose constraint the free
+            entries keep. The free shares of a `Simplex` divide what the held ones leave. Holding entry (i, j) of a
+            `Covariance` holds entry (j, i) too.
+        where: True for each entry to hold. By default all are held.
 
-    Example:
+    Examples:
+        The first share is held at 0.2, and the others divide the remaining 0.8 as their counts do, 10 to 30.
+
         >>> start = jm.Fixed(jm.Simplex([0.2, 0.4, 0.4]), where=[True, False, False])
         >>> fit = jm.mle(lambda shares, _: jnp.log(shares), start, None, weights=np.array([50, 10, 30]))
         >>> np.round(fit.params.tolist(), 6).tolist()

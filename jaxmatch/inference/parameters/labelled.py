@@ -32,22 +32,49 @@ def check_params(params: Any, like: Mapping[str, Any], option: str = "params", p
 
 
 def align_params(params: Any, like: Labelled, option: str = "params", partial: bool = False) -> dict[str, Any]:
-    """Return a fit's parameters, or a dict of them, checked against the model's and in the model's order.
+    """Check the parameters that a user gave a model against the model's own, and put them in the model's order.
+
+    An unknown name, a missing name or a wrong shape is a `jm.InputError`.
 
     Args:
-        params: What the user gave. Series and DataFrames are ordered by label. Arrays, which may be traced, are not.
+        params: A fit, or a dict of parameters. A Series or DataFrame in the dict is reordered by its labels. An array,
+            which may be traced by JAX, is taken in order.
         like: The model's parameters: a Series, a DataFrame or a NumPy number for each name.
-        option: The argument's name, for error messages.
-        partial: Whether some of the parameters may be absent.
+        option: The name of the user's argument, for error messages.
+        partial: Whether some of the model's parameters may be absent.
+
+    Returns:
+        A dict of arrays.
+
+    Examples:
+        >>> like = {"beta": pd.Series(0.0, ["educ", "age"])}
+        >>> jm.inference.align_params({"beta": pd.Series({"age": 2.0, "educ": 1.0})}, like)["beta"].tolist()
+        [1.0, 2.0]
     """
     check_params(params_of(params), like, option, partial)
     return align_known_params(params, like, option)
 
 
 def align_known_params(params: Any, like: Labelled, option: str = "params") -> Any:
-    """Check a fit's labels, or order a dict's Series and DataFrames, for the parameters that are in `like`.
+    """Put a model's own parameters in the model's order, and pass any other parameters through unchecked.
 
-    Any others are returned unchecked, since a model that is joined with another gets the parameters of both.
+    Unlike `align_params`, this allows other names, since a model in a `jm.Joint` gets the parameters of every part.
+
+    Args:
+        params: A fit, whose labels are checked; or a dict, whose Series and DataFrames are reordered by their labels.
+            Anything else is returned as it is.
+        like: The model's parameters: a Series, a DataFrame or a NumPy number for each name.
+        option: The name of the user's argument, for error messages.
+
+    Returns:
+        The parameters, with the model's own as arrays.
+
+    Examples:
+        >>> like = {"beta": pd.Series(0.0, ["educ", "age"])}
+        >>> given = {"beta": pd.Series({"age": 2.0, "educ": 1.0}), "cost": 5.0}
+        >>> found = jm.inference.align_known_params(given, like)
+        >>> found["beta"].tolist(), found["cost"]
+        ([1.0, 2.0], 5.0)
     """
     if isinstance(params, ParameterValues):
         _check_own_labels(params, like)
@@ -65,29 +92,92 @@ def _is_table_or_list(value: Any) -> bool:
 
 
 def params_of(params: Any) -> Any:
-    """Return a fit's parameters as NumPy arrays, without any check. Anything else is returned as it is."""
+    """Return the parameters of a fit, so that a function can take either a fit or plain parameters.
+
+    Args:
+        params: A fit or other estimates, or a pytree of parameters.
+
+    Returns:
+        A fit's parameters as a pytree of NumPy arrays, without any check. Anything else is returned as it is.
+
+    Examples:
+        >>> estimates = jm.published({"rate": 0.5}, std_errors={"rate": 0.1})
+        >>> [float(jm.inference.params_of(given)["rate"]) for given in (estimates, {"rate": 0.7})]
+        [0.5, 0.7]
+    """
     return params._layout.unflatten(params._values.copy()) if isinstance(params, ParameterValues) else params
 
 
 def labels_of(params: Any) -> list[str]:
-    """Return the label that a fit would give each number in a pytree, such as `beta[educ]` or `costs.fixed`."""
+    """Return the label that a fit would give each number in a pytree of parameters.
+
+    Args:
+        params: A pytree of numbers, arrays, Series and DataFrames.
+
+    Returns:
+        The labels, in the order of the rows of a fit's table.
+
+    Examples:
+        >>> jm.inference.labels_of({"beta": pd.Series(0.0, ["educ", "age"]), "costs": {"fixed": 1.0}})
+        ['beta[educ]', 'beta[age]', 'costs.fixed']
+    """
     return take_apart(params)[2]
 
 
 @dataclass(frozen=True)
 class ParameterLabels:
-    """A model's labelled parameters, in a form that its data can carry through `jit` for its `loglik` to check."""
+    """The labels of a model's parameters, in a hashable form that can pass through `jax.jit`.
+
+    A model keeps one as a static field of its data, so that its `loglik` can check the parameters that it is given.
+    Make one with `ParameterLabels.of`.
+
+    Attributes:
+        labels: The label of each number among the parameters.
+        like: The model's parameters: a Series, a DataFrame or a NumPy number for each name.
+
+    Examples:
+        Two are equal if their labels are, whatever the values, so that JAX does not compile again.
+
+        >>> first, second = ({"beta": pd.Series(value, ["educ", "age"])} for value in (0.0, 1.0))
+        >>> jm.inference.ParameterLabels.of(first) == jm.inference.ParameterLabels.of(second)
+        True
+    """
 
     labels: tuple[str, ...]
     like: Labelled = field(compare=False, repr=False)
 
     @classmethod
     def of(cls, like: Labelled) -> ParameterLabels:
-        """Return the labels of a dict with a Series, a DataFrame or a NumPy number for each parameter."""
+        """Return the labels of a model's parameters.
+
+        Args:
+            like: A dict with a Series, a DataFrame or a NumPy number for each parameter.
+
+        Returns:
+            A `ParameterLabels`.
+
+        Examples:
+            >>> like = {"beta": pd.Series(0.0, ["educ", "age"])}
+            >>> jm.inference.ParameterLabels.of(like).labels
+            ('beta[educ]', 'beta[age]')
+        """
         return cls(tuple(take_apart(like)[2]), like)
 
     def aligned(self, params: Any) -> Any:
-        """Return what `align_known_params` does, after checking that a fit has each of the model's parameters."""
+        """Put the model's parameters in the model's order, and pass any other parameters through unchecked.
+
+        Args:
+            params: A fit, which must have each of the model's parameters under the model's labels; or a dict, whose
+                Series and DataFrames are reordered by their labels.
+
+        Returns:
+            The parameters, with the model's own as arrays.
+
+        Examples:
+            >>> labels = jm.inference.ParameterLabels.of({"beta": pd.Series(0.0, ["educ", "age"])})
+            >>> labels.aligned({"beta": pd.Series({"age": 2.0, "educ": 1.0})})["beta"].tolist()
+            [1.0, 2.0]
+        """
         if isinstance(params, ParameterValues):
             found = params_of(params)
             check_params(
@@ -97,9 +187,17 @@ class ParameterLabels:
 
 
 def check_fit(fit: Any, like: Labelled | None = None) -> None:
-    """Refuse anything but a fit. Given a model's labelled parameters, also refuse a fit of another model.
+    """Raise a `jm.InputError` unless the argument is a fit, and optionally unless it is a fit of a given model.
 
-    The shapes alone would not tell, as when a category's levels are in another order.
+    Args:
+        fit: What the user passed to a method that needs a fit's covariance.
+        like: The model's parameters: a Series, a DataFrame or a NumPy number for each name. The fit's labels are then
+            compared with these. Shapes alone would not show that a category's levels are in another order.
+
+    Examples:
+        >>> jm.inference.check_fit({"rate": 0.5})
+        Traceback (most recent call last):
+        jaxmatch.errors.InputError: Pass the fit itself, not fit.params, since the intervals need its covariance.
     """
     if not isinstance(fit, ParameterValues):
         raise InputError("Pass the fit itself, not fit.params, since the intervals need its covariance.")
@@ -125,15 +223,25 @@ def _check_own_labels(fit: ParameterValues, like: Labelled) -> None:
 def starting_values(
     default: Labelled, held: Mapping[str, Any], start: Any, fixed: Any, free: Any = ()
 ) -> dict[str, Fixed]:
-    """Return a model's default starting values with a user's changes, each as a `jm.Fixed` with its held entries.
+    """Combine a model's default starting values and normalisations with a user's `start` and `fixed`.
 
     Args:
-        default: A Series, a DataFrame or a NumPy number for each parameter. One whose name ends in `_root` is held at
-            its values above the diagonal.
-        held: For some parameters, the mask of the entries that the model normalises.
-        start: A fit, or a dict with any of the parameters.
-        fixed: Values to hold, by a parameter's name or an entry's label.
+        default: A Series, a DataFrame or a NumPy number for each parameter. A matrix whose name ends in `_root` is a
+            Cholesky factor, and its entries above the diagonal are held.
+        held: For each parameter that the model normalises, a mask that is true at the entries to hold.
+        start: The user's starting values: None, a fit, or a dict with any of the parameters.
+        fixed: The values that the user holds, by a parameter's name or an entry's label; or None.
         free: The names or labels of normalised entries that are to be estimated after all.
+
+    Returns:
+        A `jm.Fixed` for each parameter, whose `is_fixed` marks the entries that are held.
+
+    Examples:
+        >>> default = {"beta": pd.Series(0.0, ["bus", "car", "train"])}
+        >>> held = {"beta": np.array([True, False, False])}  # the model normalises the bus's utility to zero
+        >>> beta = jm.inference.starting_values(default, held, None, {"beta[train]": 2.0})["beta"]
+        >>> beta.labelled.tolist(), beta.is_fixed.tolist()
+        ([0.0, 0.0, 2.0], [True, False, True])
     """
     start = align_params({} if start is None else start, default, "start", partial=True)
     if isinstance(fixed, pd.Series) and fixed.index.is_unique:

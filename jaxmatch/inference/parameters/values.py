@@ -39,7 +39,20 @@ class ParameterValues:
         return self._values.copy()
 
     def unflatten(self, vector: Any) -> Any:
-        """Return a vector in the order of `labels` as a pytree shaped like `params`. Any leading axes are kept."""
+        """Arrange a vector of numbers as a pytree shaped like `params`.
+
+        Args:
+            vector: A number for each of the `labels`, in their order, along the last axis. Any axes before that one are
+                kept, so a matrix with a row for each draw gives arrays with a row for each draw.
+
+        Returns:
+            A pytree with the structure of `params`.
+
+        Examples:
+            >>> estimates = jm.published({"alpha": 1.0, "beta": np.array([2.0, 3.0])}, cov=np.eye(3))
+            >>> estimates.unflatten(10 * estimates.vector)["beta"].tolist()
+            [20.0, 30.0]
+        """
         if np.shape(vector)[-1:] != (len(self._labels),):
             raise InputError(f"The vector has shape {np.shape(vector)}, but there are {len(self._labels)} parameters.")
         return self._layout.unflatten(vector if isinstance(vector, jax.Array) else np.asarray(vector))

@@ -22,15 +22,26 @@ from jaxmatch.numerics.outputs import split_flags
 
 @jax.tree_util.register_pytree_node_class
 class Joint:
-    """Several models' likelihoods, or their moments, as one function of shared parameters.
+    """Several models' likelihoods, or their moments, joined as one function of shared parameters.
 
-    Each part is called as `part(params, data[name])`, so the data is a dict with the same names.
+    Pass it to `jm.mle` or `jm.gmm` in place of a function. Each part is called as `part(params, data[name])`, so the
+    data is a dict with the names of the parts.
 
     Args:
-        parts: The functions, by name.
+        parts: A dict of the functions, by name.
         same_rows: True if row i of every part is the same observation: log-likelihoods then add, and moments stand side
             by side. False if the parts have their own observations: rows then follow one another in the order of
             `parts`, which is also the order of any weights and cluster labels.
+
+    Examples:
+        Two separate surveys measure one mean.
+
+        >>> def loglik(mean, y):
+        ...     return -((y - mean) ** 2) / 2
+        >>> both = jm.Joint({"north": loglik, "south": loglik}, same_rows=False)
+        >>> fit = jm.mle(both, 0.0, {"north": np.array([1.0, 2.0]), "south": np.array([6.0])})
+        >>> round(float(fit.params), 3)
+        3.0
     """
 
     def __init__(self, parts: Mapping[str, Callable[..., Any]], *, same_rows: bool) -> None:
@@ -43,10 +54,33 @@ class Joint:
         self.parts, self.same_rows = dict(parts), same_rows
 
     def tree_flatten(self) -> tuple[list[Any], tuple[Any, ...]]:
+        """Take the object apart, so that JAX can pass it through `jit`. You need not call this yourself.
+
+        Returns:
+            The list of functions, and a tuple of their names and `same_rows`.
+
+        Examples:
+            >>> jm.Joint({"demand": jnp.add, "supply": jnp.subtract}, same_rows=True).tree_flatten()[1]
+            (('demand', 'supply'), True)
+        """
         return list(self.parts.values()), (tuple(self.parts), self.same_rows)
 
     @classmethod
     def tree_unflatten(cls, static: tuple[Any, ...], parts: list[Any]) -> Joint:
+        """Rebuild the object that `tree_flatten` took apart. JAX calls this, and you need not.
+
+        Args:
+            static: The names of the parts, and `same_rows`.
+            parts: The functions.
+
+        Returns:
+            A `Joint`.
+
+        Examples:
+            >>> parts, static = jm.Joint({"demand": jnp.add, "supply": jnp.subtract}, same_rows=True).tree_flatten()
+            >>> list(jm.Joint.tree_unflatten(static, parts).parts)
+            ['demand', 'supply']
+        """
         return cls(dict(zip(static[0], parts, strict=True)), same_rows=static[1])
 
     def _as_arrays(self, data: Any) -> dict[str, Any]:
@@ -78,11 +112,21 @@ class Joint:
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
 class Mixture:
-    """The log-likelihood of a finite mixture. `jm.mle` can fit it with any optimiser, EM included.
+    """The log-likelihood of a finite mixture, in which each row belongs to one of several unobserved types.
+
+    A row's log-likelihood is the log of the sum over types of `exp(log_joint)`. Pass the mixture to `jm.mle` in place
+    of a function, with any optimiser, `"em"` included.
 
     Attributes:
-        log_joint: `log_joint(params, data)` returns (rows, types): the log of each type's share times the row's
-            likelihood under that type. Shards may be a `jm.Simplex` or depend on covariates.
+        log_joint: A JAX function `log_joint(params, data)` that returns shape (rows, types): the log of each type's
+            share times the row's likelihood under that type. The shares may be a `jm.Simplex`, or depend on covariates.
+
+    Examples:
+        >>> def log_joint(means, y):  # two types of equal shares, and normal errors
+        ...     return jnp.log(0.5) - (y[:, None] - means[None]) ** 2 / 2
+        >>> fit = jm.mle(jm.Mixture(log_joint), np.array([2.0, 9.0]), np.array([0.0, 2.0, 10.0, 12.0]))
+        >>> fit.params.round(3).tolist()
+        [1.0, 11.0]
     """
 
     log_joint: Callable[..., Any]
@@ -95,12 +139,23 @@ class Mixture:
         return (logsumexp(joint, axis=1), flags) if flags else logsumexp(joint, axis=1)
 
     def posterior(self, params: Any, data: Any, *inputs: Any) -> Array:
-        """Return the probability of each type given the row, with shape (rows, types).
+        """Return the probability of each type given each row's data, by Bayes' rule.
 
         Args:
             params: A fit, or its parameters.
-            data: As for `jm.mle`.
-            inputs: Any earlier fit that was an input, or its parameters.
+            data: The rows to classify, in any form that `jm.mle` takes.
+            inputs: If the fit was made with `inputs=`, that earlier fit or its parameters.
+
+        Returns:
+            An array with shape (rows, types), each of whose rows sums to one.
+
+        Examples:
+            The types' means are 0 and 2, so an observation of 1 is as likely to come from either.
+
+            >>> def log_joint(means, y):  # two types of equal shares, and normal errors
+            ...     return jnp.log(0.5) - (y[:, None] - means[None]) ** 2 / 2
+            >>> jm.Mixture(log_joint).posterior(np.array([0.0, 2.0]), np.array([0.0, 1.0])).round(2).tolist()
+            [[0.88, 0.12], [0.5, 0.5]]
         """
         data, (params, *earlier) = with_pandas(data), map(_parameters, (params, *inputs))
 

@@ -22,15 +22,31 @@ from jaxmatch.parallel.processes import whole
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
 class InstrumentedMoments:
-    """Each instrument times the residual of its equation. `jm.gmm` solves for the linear coefficients at every step.
+    """Moments that are instruments times residuals, in which `jm.gmm` solves for the linear coefficients directly.
 
-    The data has the matrices `regressors` and `instruments` as attributes.
+    At every step of the search, the coefficients that enter the residuals linearly are set to their best values given
+    the other parameters, as is usual in demand estimation. Pass this object to `jm.gmm` in place of a function. The
+    data must have the matrices `regressors` and `instruments` as attributes.
 
     Attributes:
-        residuals: A function of the parameters and the data. It returns a (rows, equations) array, and its flags.
-        instruments: The equation of each instrument, numbered from zero.
-        coefficients: For each parameter to solve for, its label, its equation and its column of `regressors`. It has no
-            constraint, and enters only in that the residual subtracts it times that column.
+        residuals: A JAX function of the parameters and the data. It returns the residuals, with shape (rows,
+            equations), and the convergence flags of any inner solvers, which may be an empty list.
+        instruments: For each column of `data.instruments`, the equation whose residual it multiplies, counted from 0.
+        coefficients: For each parameter to solve for, a tuple of its label, its equation and its column of
+            `data.regressors`. Such a parameter may have no constraint. It must enter only by the residual subtracting
+            the parameter times that column.
+
+    Examples:
+        With one instrument z, the slope is `sum(z * y) / sum(z * x)`, which is 18 / 9.
+
+        >>> from collections import namedtuple
+        >>> Data = namedtuple("Data", "y regressors instruments")
+        >>> data = Data(np.array([3.0, 3.0, 6.0]), np.array([[1.0], [2.0], [3.0]]), np.array([[1.0], [1.0], [2.0]]))
+        >>> def residuals(params, data):
+        ...     return data.y[:, None] - params["slope"] * data.regressors, []
+        >>> moments = jm.inference.InstrumentedMoments(residuals, instruments=(0,), coefficients=(("slope", 0, 0),))
+        >>> round(float(jm.gmm(moments, {"slope": 0.0}, data).params["slope"]), 3)
+        2.0
     """
 
     residuals: Callable[[Any, Any], tuple[Any, Any]] = field(metadata={"static": True})

@@ -105,7 +105,25 @@ class Problem:
         return f"{type(self).__name__}({listing(self._space.labels, 12)})"
 
     def with_weights_warning(self, message: str) -> Self:
-        """Return this problem with a warning for `jm.estimate` to give if it gets weights, which some step ignores."""
+        """Return a copy of the problem that makes `jm.estimate` give a warning whenever it is passed weights.
+
+        Use this for a model in which weights cannot apply in full, as when an earlier step is not estimated again.
+
+        Args:
+            message: The text of the warning.
+
+        Returns:
+            The copy.
+
+        Examples:
+            >>> import warnings
+            >>> problem = jm.Likelihood(lambda mean, y: -((y - mean) ** 2) / 2, 0.0)
+            >>> problem = problem.with_weights_warning("The first step ignores these weights.")
+            >>> with warnings.catch_warnings(action="error"):
+            ...     jm.estimate(problem, np.array([1.0, 2.0]), weights=np.array([1.0, 3.0]))
+            Traceback (most recent call last):
+            jaxmatch.errors.JaxmatchWarning: The first step ignores these weights.
+        """
         return self._with(_warning_of_weights=message)
 
     def _with_default_options(self) -> Self:
@@ -126,26 +144,31 @@ def _is_static(leaf: Any) -> bool:
 
 
 class Likelihood(Problem):
-    """A likelihood for `jm.estimate` to maximise: the sum of `weights * loglik(params, data)`.
+    """A log-likelihood function with its starting values: what `jm.estimate` maximises, and a model's `problem()`.
+
+    The estimates maximise `sum(weights * loglik(params, data))`. The object can also be passed to `jm.mle` in place of
+    the function, to declare `smoothness`, `cheap_scores` or `costly_hessian`.
 
     Args:
-        loglik: A JAX function that returns each observation's log-likelihood, with shape (n,). It may return a pair of
-            that and Boolean flags, such as `solution.converged`.
-        start: A pytree of starting values. A leaf may be constrained by `Positive`, `Interval`, `Simplex`, `Covariance`
-            or `Fixed`. An earlier fit starts from its estimates.
-        weights: How many observations each row stands for, as values or a column's name. An estimator's replace them.
+        loglik: A JAX function that returns each observation's log-likelihood, with shape (n,). If it solves an
+            equilibrium, it may return `(values, solution.converged)`.
+        start: The starting values: a number, an array, or a pytree such as a dict of these. Wrap a value in
+            `jm.Positive`, `jm.Interval`, `jm.Simplex`, `jm.Covariance` or `jm.Fixed` to constrain it. Given an earlier
+            fit, the search starts from its estimates.
+        weights: How many observations each row stands for, as values or a column's name. Weights that are given to
+            the estimator replace these.
         optimizer: The optimiser for `jm.estimate` and a model's `fit`, in any form that `jm.mle` takes.
-        smoothness: `"unknown"` has `jm.mle` test for jumps near the estimate, and `"smooth"` skips that test.
-            `"small_jumps"` is for a function with many, such as a simulated one: the search then uses first
-            derivatives only, and stops within a fraction of a standard error.
-        cheap_scores: Whether the function has a derivative rule that gives every row's score in one pass, so that
-            memory need be planned only for the Hessian.
+        smoothness: With `"unknown"`, `jm.mle` tests for jumps near the estimate, and `"smooth"` skips that test.
+            `"small_jumps"` is for a function with many small jumps, such as a simulated one: the search then uses
+            first derivatives only, and stops within a fraction of a standard error.
+        cheap_scores: Whether the function has a derivative rule that gives every row's score in one pass, as
+            `jm.Draws.log_mean` has. Memory then need be planned only for the Hessian.
         costly_hessian: Whether the Hessian is slow to compile. It then comes from differences of the exact gradient,
             one for each parameter, and has about six correct digits. That suits `optimizer="secant"`.
 
-    Example:
+    Examples:
         >>> problem = jm.Likelihood(lambda rate, y: jnp.log(rate) - rate * y, jm.Positive(1.0))
-        >>> round(float(jm.estimate(problem, jnp.array([1.0, 2.0, 3.0])).params), 6)
+        >>> round(float(jm.inference.fit_problem(problem, np.array([1.0, 2.0, 3.0])).params), 6)
         0.5
     """
 
@@ -166,23 +189,28 @@ class Likelihood(Problem):
 
 
 class Moments(Problem):
-    """Moments for `jm.estimate` to match, by minimising `n g'Wg`, where g is the mean of `moments(params, data)`.
+    """A moment function with its starting values: what `jm.estimate` matches, and a model's `problem()`.
+
+    The estimates minimise `n g'Wg`, where n is the number of observations, g is the mean over rows of
+    `moments(params, data)`, and W is the weight matrix.
 
     Args:
-        moments: A JAX function that returns each observation's moments, with shape (n, m) and mean zero at the truth.
-            It may return a pair of that and Boolean flags, such as `solution.converged`.
-        start: A pytree of starting values, as for `jm.Likelihood`.
+        moments: A JAX function that returns each observation's moments, with shape (n, m) and mean zero at the true
+            parameters. If it solves an equilibrium, it may return `(values, solution.converged)`.
+        start: The starting values, with any constraints, as for `jm.Likelihood`.
         steps: The number of GMM steps: 1, or 2 or more for the efficient weight matrix.
         weight_matrix: The first step's W: an (m, m) matrix, its diagonal, or `"identity"`. The default is the identity
             if that step is the only one, and otherwise one over each moment's mean square at `start`.
         center: Whether to subtract the moments' means in estimating their variance.
-        weights: How many observations each row stands for, as values or a column's name. An estimator's replace them.
+        weights: How many observations each row stands for, as values or a column's name. Weights that are given to
+            the estimator replace these.
         optimizer: The optimiser for `jm.estimate` and a model's `fit`, in any form that `jm.gmm` takes.
-        smoothness: `"unknown"`, `"smooth"` or `"small_jumps"`, as for `jm.Likelihood`.
+        smoothness: `"unknown"`, to test for jumps near the estimate; `"smooth"`, to skip that test; or
+            `"small_jumps"`, for a function with many small jumps, which is searched with first derivatives only.
 
-    Example:
+    Examples:
         >>> problem = jm.Moments(lambda mean, y: (y - mean)[:, None], 0.0)
-        >>> round(float(jm.estimate(problem, jnp.array([1.0, 2.0, 6.0])).params), 6)
+        >>> round(float(jm.inference.fit_problem(problem, np.array([1.0, 2.0, 6.0])).params), 6)
         3.0
     """
 

@@ -44,26 +44,24 @@ def _arrays(points: np.ndarray, seed: Any, units: int, distribution: str) -> _Ar
 
 @jax.tree_util.register_pytree_node_class
 class Draws:
-    """Quasi-random draws for each unit, such as a person, and means over them for simulated likelihoods.
+    """Quasi-random draws for each unit, such as a person, with methods that average a function over them.
 
-    All units share one set of scrambled Sobol points, and each has its own random digital shift of that set. Their
-    simulation errors are therefore independent. Beyond four million numbers, a draw is computed when it is needed,
-    so memory does not grow with units times draws. The object is a pytree: put it in the data for `jm.mle`.
+    All units share one set of scrambled Sobol points, which cover the distribution more evenly than random draws do.
+    Each unit has its own random shift of that set, so the units' simulation errors are independent. Beyond four
+    million numbers, a draw is computed when it is needed, so memory does not grow with units times draws. The object
+    is a pytree: put it in the data for `jm.mle`.
 
     Args:
         units: The number of units, which are the rows of the likelihood.
         draws: How many draws each unit gets. The points are most even if this is a power of two.
         dimensions: How many independent numbers make one draw.
-        seed: For the scrambling and the shifts.
-        distribution: `"normal"`, or `"uniform"` between zero and one.
+        seed: The seed of the scrambling and the shifts.
+        distribution: `"normal"` for standard normal draws, or `"uniform"` between zero and one.
 
-    Example:
-        The mean of `exp(s * z)` over standard normal `z` is `exp(s**2 / 2)`.
-
-        >>> draws = jm.Draws(units=2, draws=2**14)
-        >>> log_means = draws.log_mean(lambda scale, x, z: scale * x * z[0], 0.5, jnp.array([1.0, 2.0]))
-        >>> np.round(np.asarray(log_means), 1).tolist()
-        [0.1, 0.5]
+    Examples:
+        >>> draws = jm.Draws(units=2, draws=1024)
+        >>> np.std(draws.values(), axis=2).round(2).tolist()  # of each unit's standard normal draws
+        [[1.0], [1.0]]
     """
 
     def __init__(
@@ -80,12 +78,33 @@ class Draws:
         self._arrays, self._distribution = _arrays(points, [seed, 1], units, distribution), distribution
 
     def tree_flatten(self) -> tuple[tuple[Any, ...], str]:
-        """Return the arrays and the distribution, for JAX."""
+        """Take the object apart, so that JAX can pass it through `jit`. You need not call this yourself.
+
+        Returns:
+            The arrays, and the name of the distribution.
+
+        Examples:
+            >>> jm.Draws(units=2, draws=1024).tree_flatten()[1]
+            'normal'
+        """
         return tuple(self._arrays), self._distribution
 
     @classmethod
     def tree_unflatten(cls, distribution: str, arrays: Any) -> Draws:
-        """Return the draws that `tree_flatten` took apart."""
+        """Rebuild the draws that `tree_flatten` took apart. JAX calls this, and you need not.
+
+        Args:
+            distribution: The name of the distribution.
+            arrays: The arrays that `tree_flatten` returned.
+
+        Returns:
+            A `Draws`.
+
+        Examples:
+            >>> arrays, distribution = jm.Draws(units=2, draws=1024).tree_flatten()
+            >>> jm.Draws.tree_unflatten(distribution, arrays).shape
+            (2, 1, 1024)
+        """
         found = object.__new__(cls)
         found._arrays, found._distribution = _Arrays(*arrays), distribution
         return found
@@ -99,12 +118,34 @@ class Draws:
         return *self._arrays.shifts.shape, self._arrays.points.shape[2]
 
     def values(self) -> Array:
-        """Return all the draws at once, with shape (units, dimensions, draws)."""
+        """Return all the draws as one array.
+
+        Returns:
+            An array with shape (units, dimensions, draws).
+
+        Examples:
+            Four Sobol points put one draw in each quarter of the unit interval.
+
+            >>> values = jm.Draws(units=1, draws=4, distribution="uniform").values()
+            >>> sorted(int(4 * value) for value in values[0, 0].tolist())
+            [0, 1, 2, 3]
+        """
         check_entries(dict(zip(("units", "dimensions", "draws"), self.shape, strict=True)), "Use mean or log_mean.")
         return jax.vmap(self._of_unit)(self._arrays.shifts, self._arrays.kept)
 
     def first(self, draws: int) -> Draws:
-        """Return each unit's first draws, as for the option `fewer_draws` of `jm.mle`."""
+        """Return a smaller set with only each unit's first draws, as for the option `fewer_draws` of `jm.mle`.
+
+        Args:
+            draws: How many draws each unit keeps.
+
+        Returns:
+            A `Draws`.
+
+        Examples:
+            >>> jm.Draws(units=2, draws=1024).first(64)
+            Draws(units=2, dimensions=1, draws=64, distribution='normal')
+        """
         check_size("draws", draws, self.shape[2])
 
         def cut(array: Any) -> Any:  # in NumPy where it can be, which compiles nothing
@@ -114,7 +155,16 @@ class Draws:
         return self.tree_unflatten(self._distribution, (points, self._arrays.shifts, kept))
 
     def fresh(self) -> Draws:
-        """Return as many draws again, with new shifts, as for the option `fresh_draws` of `jm.mle`."""
+        """Return another set of draws of the same size, as for the option `fresh_draws` of `jm.mle`.
+
+        Returns:
+            A `Draws` in which every unit has a new random shift. Calling this again on the original gives the same set.
+
+        Examples:
+            >>> draws = jm.Draws(units=2, draws=1024)
+            >>> draws.fresh().shape, np.array_equal(draws.fresh().values(), draws.values())
+            ((2, 1, 1024), False)
+        """
         points, shifts = map(np.asarray, self._arrays[:2])
         arrays = _arrays(points[0], shifts[:4].ravel(), len(shifts), self._distribution)
         return self.tree_unflatten(self._distribution, arrays)
@@ -130,6 +180,14 @@ class Draws:
 
         Returns:
             An array whose first axis is the units, and whose other axes are the function's without the block.
+
+        Examples:
+            The mean of `(s * x * z)**2` over standard normal `z` is `(s * x)**2`.
+
+            >>> draws = jm.Draws(units=2, draws=1024)
+            >>> means = draws.mean(lambda s, x, z: (s * x * z[0]) ** 2, 0.5, jnp.array([2.0, 4.0]))
+            >>> np.round(np.asarray(means), 1).tolist()
+            [1.0, 4.0]
         """
         data = self._checked(data)
         size, batch = self._sizes(function, params, data, is_log=False)
@@ -156,6 +214,14 @@ class Draws:
 
         Returns:
             An array with shape (units,).
+
+        Examples:
+            The log of the mean of `exp(s * x * z)` over standard normal `z` is `(s * x)**2 / 2`.
+
+            >>> draws = jm.Draws(units=2, draws=1024)
+            >>> log_means = draws.log_mean(lambda s, x, z: s * x * z[0], 0.2, jnp.array([1.0, 2.0]))
+            >>> np.round(np.asarray(log_means), 2).tolist()
+            [0.02, 0.08]
         """
         data = self._checked(data)
         size, batch = self._sizes(log_function, params, data, is_log=True)

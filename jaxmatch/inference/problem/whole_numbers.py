@@ -91,15 +91,28 @@ def with_floats(function: Any, data: Any, run: Callable[[Any], Result]) -> tuple
 
 
 def call_on_columns(function: Any, table: pd.DataFrame, call: Callable[[Any], Result]) -> tuple[Any, Result]:
-    """Try a user's function on a table's columns, converted as `jm.mle` converts its data.
+    """Call a user's function on a table's columns, converted to arrays as `jm.mle` converts its data.
+
+    Whole numbers and Booleans become floats, except in columns that the function uses as indices or masks. To find out
+    which those are, the function may be called several times.
 
     Args:
-        function: The user's function, for which the conversion is remembered.
-        table: Its numeric columns become a dict of arrays, with floats wherever the function accepts them.
-        call: `call(columns)` calls the function. Asking for a column that is not there gives a clear error.
+        function: The user's function. It is only a key, under which the columns that must stay whole are remembered.
+        table: The table, whose numeric columns become a dict of arrays.
+        call: A function of that dict, which calls the user's function. Asking the dict for a column that it lacks is
+            an error that names the column.
 
     Returns:
         The dict of columns, and what `call` returned.
+
+    Examples:
+        As a whole number, this square would overflow.
+
+        >>> def square(columns):
+        ...     return columns["gdp"] ** 2
+        >>> columns, result = jm.inference.call_on_columns(square, pd.DataFrame({"gdp": [4 * 10**9]}), square)
+        >>> result.tolist()
+        [1.6e+19]
     """
     with naming_columns(table):
         return with_floats(function, jax.device_put(as_arrays(table.rename(columns=str))), call)
