@@ -29,23 +29,22 @@ _KINDS: dict[str, type[Estimates]] = {"fit": Fit, "bootstrap": Bootstrap, "estim
 
 
 def load(path: str | os.PathLike[str], *, like: Any = None) -> Any:
-    """Read a fit, a bootstrap, or derived or stacked estimates that `save` wrote. Nothing in the file is run as code.
+    """Read a fit, a bootstrap or other estimates from a file that `save` wrote. Nothing in the file is run as code.
 
     Args:
         path: The file.
-        like: A pytree built as the parameters were, such as the fit's `start`. The parameters come back in its
-            classes. Without it, those of a named tuple, dataclass or module come back in a plain named tuple.
+        like: A pytree with the structure of the parameters, such as the fit's `start`. The parameters come back in the
+            classes that `like` uses. Without it, parameters that were in a named tuple, a dataclass or an Equinox
+            module come back in a plain named tuple.
 
     Returns:
         A `Fit`, a `Bootstrap` or `Estimates`, whichever was saved.
 
-    Example:
-        >>> import collections, tempfile
-        >>> Line = collections.namedtuple("Line", "level slope")
-        >>> fit = jm.mle(lambda p, x: -((1 + 2 * x - p.level - p.slope * x) ** 2), Line(0.0, 0.0), np.arange(5.0))
-        >>> with tempfile.TemporaryDirectory() as folder:
-        ...     fit.save(f"{folder}/line.jmfit")
-        ...     isinstance(jm.load(f"{folder}/line.jmfit", like=Line(0.0, 0.0)).params, Line)
+    Examples:
+        >>> table = pd.DataFrame({"x": [0, 0, 1, 1], "y": [1.0, 3.0, 4.0, 8.0]})
+        >>> fit = jm.iv("y ~ x", table)
+        >>> fit.save("wages.jmfit")
+        >>> jm.load("wages.jmfit").summary() == fit.summary()
         True
     """
     with archive.reading(path, "fit") as saved:
@@ -75,7 +74,7 @@ def load(path: str | os.PathLike[str], *, like: Any = None) -> Any:
             draws = saved["replicates"]
             fields["_replicates"] = Replicates(draws["values"], draws["numbers"], dict(draws["failures"]))
         loaded = kind(**fields)
-        # The errors are those that were saved, whatever the release.
+        # Use the saved covariance and do not recompute it, so that every release reports the same standard errors.
         computed = {"_matrix": saved["covariance"], "_factor": saved.get("factor")}
         vars(loaded).update({name: value for name, value in computed.items() if value is not None})
     return loaded

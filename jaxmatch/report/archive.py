@@ -46,7 +46,7 @@ def write(path: str | os.PathLike[str], kind: str, content: Any) -> None:
 
 @contextmanager
 def reading(path: str | os.PathLike[str], kind: str) -> Iterator[Any]:
-    """The content of a file. Whatever goes wrong in making sense of it is reported as damage."""
+    """Yield the content of a file. An error while the caller interprets it is reported as a damaged file."""
     try:
         with zipfile.ZipFile(os.path.expanduser(path)) as archive:
             unpacked = sum(member.file_size for member in archive.infolist())

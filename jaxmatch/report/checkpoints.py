@@ -21,7 +21,27 @@ PathLike = str | os.PathLike[str]
 
 
 class Interrupted(KeyboardInterrupt):
-    """Ctrl-C during a fit, bootstrap or Monte Carlo study. Pass `checkpoint=error.checkpoint` to resume."""
+    """The exception raised by Ctrl-C during a fit, bootstrap or Monte Carlo study, after the work so far is saved.
+
+    It is a `KeyboardInterrupt`. To resume, repeat the call with `checkpoint=error.checkpoint`.
+
+    Attributes:
+        checkpoint: The file that holds the work so far. It is a temporary file if the call had no `checkpoint`.
+
+    Examples:
+        >>> calls = []
+        >>> def estimate(weights):
+        ...     calls.append(weights)
+        ...     if len(calls) == 50:
+        ...         raise KeyboardInterrupt  # as Ctrl-C does
+        ...     return np.average(np.arange(10.0), weights=weights)
+        >>> try:
+        ...     jm.bootstrap(estimate, 10, checkpoint="mean.checkpoint")
+        ... except jm.Interrupted as error:
+        ...     saved = error.checkpoint
+        >>> len(jm.bootstrap(estimate, 10, checkpoint=saved).draws)
+        200
+    """
 
     def __init__(self, checkpoint: Path) -> None:
         super().__init__(f"The work so far is saved. To resume, run it again with checkpoint={str(checkpoint)!r}.")
@@ -52,13 +72,13 @@ class Checkpoint:
 
     @classmethod
     def of(cls, stages: dict[str, dict[str, Any]], progress: Progress) -> Checkpoint:
-        """One that goes on from some stages, and is kept in no file."""
+        """Return a checkpoint that starts from the given stages and is kept only in memory."""
         record = cls(None, "", np.zeros(0), progress)
         record.stages = dict(stages)
         return record
 
     def save(self, stage: str, **state: Any) -> None:
-        """Note a stage's state. It reaches the disk at once, unless writing would take over 5% of the time."""
+        """Record a stage's state, and write the file unless writing would then take over 5% of the running time."""
         self.stages[stage] = state
         if self.path is not None and time.monotonic() >= self._due:
             began = time.monotonic()

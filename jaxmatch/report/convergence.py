@@ -30,16 +30,17 @@ Result = TypeVar("Result")
 
 
 def _is_own_record(value: Any) -> bool:
+    """Return whether a value is an instance of one of jaxmatch's own dataclasses."""
     return type(value).__module__.startswith("jaxmatch.") and is_dataclass(value) and hasattr(value, "__dict__")
 
 
 def _is_estimates(value: Any) -> bool:
-    """This package comes before `inference`, so it knows a fit or derived estimates by their attributes."""
+    """Return whether a value is a fit or other estimates, by its attributes, since `report` may not import them."""
     return hasattr(value, "tidy") and isinstance(getattr(value, "converged", None), bool | np.bool_)
 
 
 def _is_new_fit(result: Any) -> bool:
-    """An estimator's result says for itself whether it converged, wherever its search started."""
+    """Return whether a result is a fit or a dict of fits. A fit reports its own convergence, so it is not marked."""
     parts = list(result.values()) if isinstance(result, dict) else [result]
     return bool(parts) and all(_is_estimates(part) and hasattr(part, "diagnostics") for part in parts)
 
@@ -56,7 +57,10 @@ def is_unconverged(value: Any) -> bool:
 
 
 def marked(result: Any) -> Any:
-    """Return a copy with the mark, which for a pandas table is `attrs["converged"] = False`. An array can hold none."""
+    """Return a copy of a result that is marked as not converged. A plain array cannot be marked.
+
+    The mark on a pandas table is `attrs["converged"] = False`.
+    """
     if isinstance(result, pd.DataFrame | pd.Series):
         result = result.copy(deep=False)
         result.attrs = result.attrs | {"converged": False}
@@ -78,7 +82,7 @@ def heading(result: Any, end: str = "\n") -> str:
 
 
 def is_marking() -> bool:
-    """Whether the call in progress was given a fit that did not converge. A plot asks, to mark its own axes."""
+    """Return whether the call in progress was given a fit that did not converge, so that a plot can say so."""
     return _marking.get()
 
 
@@ -110,7 +114,8 @@ def marks_unconverged(function: Callable[Arguments, Result]) -> Callable[Argumen
 
     @wraps(function)
     def wrapper(*arguments: Arguments.args, **options: Arguments.kwargs) -> Result:
-        return _call(function, arguments, options)  # a class that is pickled by value then holds no context variable
+        # The work is in `_call`, so that pickling a class by value does not have to pickle the context variable.
+        return _call(function, arguments, options)
 
     return wrapper
 

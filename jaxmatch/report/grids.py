@@ -28,7 +28,7 @@ class Grid:
 
 
 def number(value: float, digits: int) -> str:
-    """Fixed decimals, or scientific notation where those would show zero or very many digits. NaN is blank."""
+    """Format a number with fixed decimals, or in scientific notation if it is tiny or huge. NaN becomes blank."""
     if np.isnan(value):
         return ""
     return f"{value:.{digits}f}" if value == 0 or 10.0**-digits <= abs(value) < 1e10 else f"{value:.2e}"
@@ -66,7 +66,7 @@ def _label(label: object) -> str:
 
 
 def frame_as_text(frame: pd.DataFrame) -> str:
-    """A table of numbers, with whole numbers for counts and large values."""
+    """Return a table of numbers as aligned text, with no decimals for counts and large values."""
 
     def cell(value: float, column: str) -> str:
         if column == "p_value":
@@ -107,7 +107,7 @@ def _latex_cell(cell: str) -> str:
 
 
 def as_latex(grid: Grid, notes: list[str]) -> str:
-    """A `tabular` with the rules of the booktabs package, and notes that wrap at its width.
+    """Return a `tabular` with the rules of the booktabs package, and notes that wrap at its width.
 
     The `tabular` is measured in a box, so that a document needs no further package for the notes.
     """

@@ -38,7 +38,7 @@ _FRACTION = re.compile(r"\\frac\{([^{}]*)\}\{([^{}]*)\}")
 
 
 class Latex(str):
-    r"""Text that goes into a LaTeX table as it is written, where any other text is escaped.
+    r"""Text that is marked as LaTeX, so that a table passes it through and does not escape it.
 
     It can be a row's name, a column's heading, a cell, a caption or a note, and a label in a plot.
 
@@ -49,7 +49,7 @@ class Latex(str):
     Attributes:
         plain: The text for formats other than LaTeX.
 
-    Example:
+    Examples:
         >>> jm.Latex(r"Discount factor, $\beta$").plain
         'Discount factor, β'
         >>> jm.Latex(r"$\sigma_{\nu}$", plain="Spread of tastes").plain
@@ -89,7 +89,7 @@ def _without_markup(source: str) -> str:
 
 
 def as_label(value: object) -> str:
-    """Return any value as text. Unlike `str`, this keeps the mark of `Latex`."""
+    """Return any value as text. Unlike `str`, this leaves a `Latex` as a `Latex`."""
     return value if isinstance(value, Latex) else str(value)
 
 
@@ -99,7 +99,7 @@ def plain(text: str) -> str:
 
 
 def escape_latex(text: str) -> str:
-    """Return LaTeX that prints a text. What is marked as `Latex` already is that."""
+    """Return LaTeX source that prints a text as it is written. A `Latex` is passed through without escaping."""
     if isinstance(text, Latex):
         return "{}" + text if text.lstrip().startswith(("[", "*")) else str(text)
     return "".join(_ESCAPES.get(char, char) for char in printable(text))

@@ -118,7 +118,7 @@ def shown_names(labels: Iterable[str], rename: Mapping[str, str], exact: bool = 
 
     def shown(label: str) -> str:
         if label in rename:
-            name = rename[label]  # if that is another label, the two are to read alike
+            name = rename[label]  # a label renamed to another label gets that label's readable name
             return name if isinstance(name, Latex) or name in rename else defaults.get(name, name)
         holder = max((name for name in rename if is_within(label, name)), key=len, default=None)
         if holder is None:

@@ -43,7 +43,7 @@ _UNLABELLED = re.compile(r"|_nolegend_|_(child|container)\d+")  # matplotlib's n
 
 
 def _can_draw(source: str) -> bool:
-    """matplotlib knows much of LaTeX's mathematics, and none of its commands for text."""
+    """Return whether matplotlib can draw some LaTeX. It knows much of the mathematics, but no commands for text."""
     from matplotlib.mathtext import MathTextParser
 
     if source.count("$") % 2 or re.search(r"[\\{}~]", "".join(source.split("$")[::2])):
@@ -122,7 +122,7 @@ class Canvas:
         columns: int | None = None,
         size: tuple[float, float] = (4.8, 4.0),
     ) -> None:
-        """`size` is the width and the height of one panel, in inches."""
+        """Make or check `count` panels. `size` is the width and the height of one new panel, in inches."""
         self._texts = {"title": title, "xlabel": xlabel, "ylabel": ylabel}
         for option, text in self._texts.items():
             _check_text(option, text, count)
@@ -149,7 +149,7 @@ class Canvas:
             labels = [
                 axes.title if option == "title" else getattr(axes, f"{option[0]}axis").label for axes in self.panels
             ]
-            if isinstance(text, str):  # where only the outer panels are labelled, it stays so
+            if isinstance(text, str):  # if only the outer panels have labels, leave the inner ones blank
                 labels = [label for label in labels if label.get_text()] or labels
             for label, own in zip(
                 labels, [text] * len(labels) if text is None or isinstance(text, str) else text, strict=True
@@ -163,7 +163,7 @@ class Canvas:
 
 
 def _stamp(axes: Axes) -> None:
-    """The mark is inside the axes, so that it stays when the figure is cropped or given another title."""
+    """Write NOT CONVERGED inside the axes, where it survives cropping or a change of title."""
     box = {"facecolor": "white", "edgecolor": "firebrick", "alpha": 0.8}
     style: dict[str, Any] = {"color": "firebrick", "weight": "bold", "ha": "center", "va": "center", "zorder": 10}
     axes.text(0.5, 0.5, NOT_CONVERGED, transform=axes.transAxes, rotation=15, bbox=box, in_layout=False, **style)
@@ -179,7 +179,7 @@ def legend(axes: Axes, **options: Any) -> None:
 
 
 def label_axis(axis: Any, labels: pd.Index, most: int = 20) -> None:
-    """Ticks at 0, 1, 2 and so on, thinned to `most`."""
+    """Put the labels at 0, 1, 2 and so on along an axis, and skip some if there are more than `most`."""
     shown = np.arange(0, len(labels), -(-len(labels) // most))
     axis.set_ticks(shown, [literal(labels[i]) for i in shown], fontsize="small")
     axis.set_label_text(literal(labels.name))
@@ -251,23 +251,23 @@ def heat_map(
 
 
 def footnote(axes: Axes, text: str) -> None:
-    """A line under the label of the horizontal axis."""
+    """Write a line of text under the label of the horizontal axis."""
     place: dict[str, Any] = {"xycoords": axes.xaxis.label, "xytext": (0, -4), "textcoords": "offset points"}
     axes.annotate(literal(text), (0.5, 0), ha="center", va="top", fontsize="small", **place)
 
 
 def shade(line: Any, low: Any, high: Any, label: str | None = None) -> None:
-    """Pointwise intervals around a curve that has been drawn."""
+    """Shade pointwise intervals around a curve that has been drawn, in the curve's colour."""
     line.axes.fill_between(line.get_xdata(), low, high, color=line.get_color(), alpha=0.2, linewidth=0, label=label)
 
 
 def band(axes: Axes, x: Any, estimate: Any, low: Any, high: Any, level: float) -> None:
-    """A curve with its pointwise intervals."""
+    """Draw a curve and shade its pointwise intervals."""
     shade(axes.plot(x, estimate, label="estimate")[0], low, high, f"{level:.0%} interval")
 
 
 def dots(axes: Axes, table: pd.DataFrame, heights: np.ndarray, title: str = "") -> None:
-    """The estimates and intervals of a table that `tidy` made."""
+    """Draw the estimates of a table from `tidy` as dots at the given heights, and their intervals as lines."""
     (line,) = axes.plot(table["estimate"], heights, "o", label=literal(title))
     axes.hlines(heights, table["ci_low"], table["ci_high"], color=line.get_color())
 
@@ -277,7 +277,7 @@ def size_for_intervals(names: int, tables: int) -> tuple[float, float]:
 
 
 def intervals(axes: Axes, tables: Mapping[str, pd.DataFrame], names: Sequence[str], level: float) -> None:
-    """Estimates with their intervals, in a colour for each table. Each is as `tidy` makes it, with a row per name."""
+    """Draw estimates with their intervals, in a colour for each table. Each is from `tidy`, with a row per name."""
     for position, (title, table) in enumerate(tables.items()):
         dots(axes, table, np.arange(len(names)) + 0.7 * ((position + 0.5) / len(tables) - 0.5), title)
     axes.axvline(0, color="0.6", linewidth=0.8, zorder=0)
@@ -290,7 +290,7 @@ def intervals(axes: Axes, tables: Mapping[str, pd.DataFrame], names: Sequence[st
 def profile_curve(
     axes: Axes, curve: pd.DataFrame, name: str, interval: tuple[float, float], critical: float, level: float
 ) -> None:
-    """A likelihood-ratio statistic against a parameter's value."""
+    """Draw a likelihood-ratio statistic against a parameter's value, with the critical value and the interval."""
     shown = curve[curve["statistic"] < 4 * critical]
     if not np.isfinite(interval).all():  # the search for a missing end went far beyond what is worth drawing
         middle, spread = shown["value"].median(), np.subtract(*shown["value"].quantile([0.75, 0.25]))

@@ -14,11 +14,12 @@ _active: ContextVar[bool] = ContextVar("progress_active", default=False)
 
 
 def _watched() -> bool:
+    """Return whether the output goes to a terminal or a notebook, where someone may be watching."""
     return "ipykernel" in sys.modules or bool(getattr(sys.stderr, "isatty", bool)())
 
 
 class Progress:
-    """A bar, as a context manager. Work inside another bar's work, such as a bootstrap's fits, shows none."""
+    """A progress bar, used as a context manager. Nested work, such as the fits inside a bootstrap, shows no bar."""
 
     def __init__(self, description: str, *, total: int | None = None, done: int = 0, unit: str = "step") -> None:
         self._options = {"desc": description, "total": total, "unit": unit}

@@ -13,7 +13,14 @@ from jaxmatch.report.grids import Grid, as_html, as_text, escape_html, number
 
 
 class Summary(str):
-    """Text that a notebook shows as HTML."""
+    """The text that `fit.summary()` returns. It is a string, which a notebook shows as an HTML table.
+
+    Examples:
+        >>> wages = jm.published({"men": 3.0, "women": 2.5}, std_errors={"men": 0.03, "women": 0.04})
+        >>> text = wages.summary()
+        >>> isinstance(text, jm.Summary), text.splitlines()[0]
+        (True, 'Published estimates')
+    """
 
     _html: str
 

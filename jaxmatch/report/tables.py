@@ -16,7 +16,22 @@ from jaxmatch.report.writing import replacing
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Table:
-    """What `jm.compare` returns. It prints as text, and a notebook shows it as HTML."""
+    """A table of estimates, as `jm.compare` returns it. It prints as text, and a notebook shows it as HTML.
+
+    Examples:
+        >>> wage = jm.published({"wage": 2.5}, std_errors={"wage": 0.1})
+        >>> table = jm.compare({"Women": wage}, stars=False, rows={"Covariance": None})
+        >>> isinstance(table, jm.Table)
+        True
+        >>> table
+        -------------
+                Women
+        -------------
+        wage    2.500
+              (0.100)
+        -------------
+        Standard errors in parentheses.
+    """
 
     _grid: grids.Grid
     _notes: list[str]
@@ -36,22 +51,84 @@ class Table:
         return [] if self._caption is None else [self._caption]
 
     def to_text(self) -> str:
-        """Aligned plain text."""
+        """Return the table as plain text with aligned columns, which is what `print` shows.
+
+        Returns:
+            The caption, the table and the notes, as one string.
+
+        Examples:
+            >>> wage = jm.published({"wage": 2.5}, std_errors={"wage": 0.1})
+            >>> table = jm.compare({"Women": wage}, stars=False, rows={"Covariance": None})
+            >>> print(table.to_text())
+            -------------
+                    Women
+            -------------
+            wage    2.500
+                  (0.100)
+            -------------
+            Standard errors in parentheses.
+        """
         above, below = (map(grids.one_line, texts) for texts in (self._title, self._notes))
         return "\n".join([*above, grids.as_text(self._grid), *below])
 
     def to_markdown(self) -> str:
-        """A pipe table."""
+        """Return the table as Markdown.
+
+        Returns:
+            The caption, a pipe table and the notes, as one string with blank lines between them.
+
+        Examples:
+            >>> wage = jm.published({"wage": 2.5}, std_errors={"wage": 0.1})
+            >>> table = jm.compare({"Women": wage}, stars=False, rows={"Covariance": None})
+            >>> print(table.to_markdown())
+            |  | Women |
+            |:--|--:|
+            | wage | 2.500 |
+            |  | (0.100) |
+            <BLANKLINE>
+            Standard errors in parentheses.
+        """
         title = [f"**{grids.escape_markdown(text).strip()}**" for text in self._title]
         return "\n\n".join([*title, grids.as_markdown(self._grid), *map(grids.escape_markdown, self._notes)])
 
     def to_html(self) -> str:
-        """An HTML fragment."""
+        """Return the table as a fragment of HTML, to place in a page.
+
+        Returns:
+            A `<table>` element followed by a paragraph for each note, as one string.
+
+        Examples:
+            >>> wage = jm.published({"wage": 2.5}, std_errors={"wage": 0.1})
+            >>> table = jm.compare({"Women": wage}, stars=False, rows={"Covariance": None})
+            >>> print(table.to_html())
+            <table>
+            ...
+            </table>
+            <p>Standard errors in parentheses.</p>
+        """
         notes = [f"<p>{grids.escape_html(note)}</p>" for note in self._notes]
         return "\n".join([grids.as_html(self._grid, self._caption), *notes])
 
     def to_latex(self) -> str:
-        """A `tabular` with its notes, within a `table` if there is a caption. It needs the booktabs package."""
+        r"""Return the table as LaTeX, for a document that loads the booktabs package.
+
+        Returns:
+            A `tabular` with its notes, as one string. If the table has a caption, they are inside a `table`
+            environment.
+
+        Examples:
+            >>> wage = jm.published({"wage": 2.5}, std_errors={"wage": 0.1})
+            >>> table = jm.compare({"Women": wage}, stars=False, rows={"Covariance": None})
+            >>> print(*table.to_latex().splitlines()[1:9], sep="\n")
+            \begin{tabular}{lc}
+            \toprule
+             & Women \\
+            \midrule
+            wage & 2.500 \\
+             & (0.100) \\[0.4ex]
+            \bottomrule
+            \end{tabular}}%
+        """
         body = grids.as_latex(self._grid, self._notes)
         if self._caption is None:
             return body
@@ -66,7 +143,19 @@ class Table:
         return self.to_html()
 
     def save(self, path: str | os.PathLike[str]) -> None:
-        """Write the format that the suffix names: `.txt`, `.md`, `.html`, `.tex` or `.xlsx`."""
+        """Write the table to a file, in the format that the file's suffix names.
+
+        Args:
+            path: The file, whose suffix is `.txt`, `.md`, `.html`, `.tex` or `.xlsx`. An existing file is replaced.
+
+        Examples:
+            >>> from pathlib import Path
+            >>> wage = jm.published({"wage": 2.5}, std_errors={"wage": 0.1})
+            >>> table = jm.compare({"Women": wage}, stars=False, rows={"Covariance": None})
+            >>> table.save("wages.md")
+            >>> Path("wages.md").read_text().splitlines()[2]
+            '| wage | 2.500 |'
+        """
         path = Path(path)
         texts = {".txt": self.to_text, ".md": self.to_markdown, ".html": self.to_html, ".tex": self.to_latex}
         suffix = path.suffix.lower()

@@ -15,7 +15,7 @@ from jaxmatch.errors import InputError
 
 @contextmanager
 def replacing(path: str | os.PathLike[str]) -> Iterator[IO[bytes]]:
-    """A file to write, which takes the place and the permissions of `path` only once it is complete and on disk."""
+    """Yield a temporary file to write. Once it is complete and on disk, it replaces `path` and keeps its mode."""
     path = Path(os.path.realpath(os.path.expanduser(path)))
     draft = path.with_name(f".{path.name}.{secrets.token_hex(4)}.part")
     try:

@@ -13,7 +13,7 @@ _EXACT_LEVELS = 2_000  # three or more effects are counted exactly if all but th
 
 
 def count_effects(effects: Sequence[np.ndarray]) -> int:
-    """The rank of the effects' dummies. It is exact unless three or more effects are all large; then it errs high."""
+    """Return the rank of the effects' dummies. With three or more large effects, return an upper bound on it."""
     ways = sorted(map(_without_gaps, effects), key=lambda way: -way[1])
     levels = [count for _, count in ways]
     if len(ways) > 2 and sum(levels[1:]) <= _EXACT_LEVELS:
@@ -71,13 +71,13 @@ def _is_nested(codes: np.ndarray, labels: np.ndarray) -> bool:
 
 
 def count_nested(effects: Sequence[np.ndarray], clusters: Sequence[np.ndarray]) -> int:
-    """The degrees of freedom that clustering gives back, since effects nested in a cluster count as one constant."""
+    """Return the degrees of freedom that clustering restores, since effects nested in clusters count as a constant."""
     nested = [codes for codes in effects if any(_is_nested(codes, labels) for labels in clusters)]
     return count_effects(nested) - 1 if nested else 0
 
 
 def count_unnested(effects: Sequence[np.ndarray], clusters: Sequence[np.ndarray]) -> int:
-    """The effects that cost degrees of freedom under clustering."""
+    """Return the degrees of freedom that the effects cost under clustering."""
     return count_effects(effects) - count_nested(effects, clusters)
 
 

@@ -10,7 +10,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-_LEAST_CURVATURE = 0.05  # as a share of the outer product's
+_LEAST_CURVATURE = 0.05  # the floor on the Hessian, as a share of the scores' outer product
 _UNEVEN = 3.0  # the ratio of the score's slopes on the two sides, beyond which a step is too long
 
 
@@ -31,7 +31,7 @@ def differenced_bread(
         directions: Columns that are each about a standard error long.
         outer: The outer product of the scores in those directions.
         longest: A safe step in each coordinate.
-        logarithmic: The mask of the coordinates that have no units. Only they never exceed their safe step.
+        logarithmic: The mask of the coordinates that have no units. Steps in these never exceed `longest`.
     """
     axes = np.linalg.eigh((directions / longest[:, None]).T @ (directions / longest[:, None]))[1]
     directions, outer = directions @ axes, axes.T @ outer @ axes

@@ -43,12 +43,16 @@ def _by_position(steps: Sequence[Scores], weights: Sequence[np.ndarray]) -> Iter
 
 
 def _rows_apart(steps: Sequence[Scores]) -> np.ndarray:
+    """Return the factor of the variance that treats every row as independent."""
     weights = [step.rows.multipliers ** (0.5 if step.rows.weight_kind == "frequency" else 1.0) for step in steps]
     return factor_of_rows(lambda: _by_position(steps, weights))
 
 
 def independent(steps: Sequence[Scores]) -> np.ndarray:
-    """Independent rows. A row of frequency w stands for w independent copies, which every step must count alike."""
+    """Return the factor of the variance for independent rows.
+
+    A row with frequency weight w stands for w independent copies, so all the steps must give it the same weight.
+    """
     rows = [step.rows for step in steps]
     _check_paired(rows)
     if len(rows) > 1:
@@ -63,7 +67,7 @@ def independent(steps: Sequence[Scores]) -> np.ndarray:
 
 
 def serial(steps: Sequence[Scores]) -> np.ndarray:
-    """Rows that are correlated over time (Newey and West 1987), with the most lags that any step asks for."""
+    """Return the factor of the variance of Newey and West (1987), with the most lags that any step asks for."""
     rows = [step.rows for step in steps]
     _check_paired(rows)
     timed = [r for r in rows if r.lags is not None]
@@ -103,11 +107,11 @@ def two_way(
 
 
 def difference(added: np.ndarray, subtracted: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Return factors of the positive and the negative part of one variance less another, given their factors."""
+    """Return factors P and N such that `P @ P.T - N @ N.T` is one variance minus another, given the factors of both."""
     every = np.hstack([added, subtracted])
     _, singular, right = singular_directions(every, 1e-13)
     signs = np.where(np.arange(every.shape[1]) < added.shape[1], 1.0, -1.0)
-    values, vectors = np.linalg.eigh(right * signs @ right.T)  # the variance, where the sum of both is one
+    values, vectors = np.linalg.eigh(right * signs @ right.T)  # in units where the two variances sum to one
     rounding, parts = 1e-14 / singular.min(initial=1.0), every @ (right.T @ vectors * np.sqrt(np.abs(values)))
     return parts[:, values > rounding], parts[:, values < -max(rounding, 1e-10)]
 
@@ -129,6 +133,7 @@ def _codes(labels: Sequence[tuple[np.ndarray, ...]]) -> list[np.ndarray]:
 
 
 def _one_way(steps: Sequence[Scores], codes: np.ndarray) -> np.ndarray:
+    """Return the factor of the variance clustered by `codes`, which run over the rows of all steps in turn."""
     from scipy import sparse
 
     weights, ends = np.concatenate([step.rows.multipliers for step in steps]), np.cumsum([s.rows.used for s in steps])
@@ -140,8 +145,8 @@ def _one_way(steps: Sequence[Scores], codes: np.ndarray) -> np.ndarray:
     factor = factor_of_rows(lambda: [sums])
     if not np.isfinite(factor).all() or is_well_conditioned(factor @ factor.T):
         return factor
-    # Scores may cancel within every cluster, and they sum to zero over all. What rounding and the optimiser leave of
-    # such a direction is told from mere ill conditioning by its size beside the variance of the rows themselves.
+    # A combination of scores that cancels within every cluster should have no variance, but rounding and the optimiser
+    # leave a little. We drop a direction if it is tiny beside its unclustered variance, which ill conditioning is not.
     whiten = singular_directions(_rows_apart(steps), 1e-13)[0]
     _, relative, right = np.linalg.svd(whiten @ factor, full_matrices=False)
     return factor @ right[relative > 1e-6].T

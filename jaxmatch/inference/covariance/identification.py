@@ -18,11 +18,14 @@ _SUSPECT, _VERY_SUSPECT = 50, 1e4  # ratios of a standard error to its estimate
 
 
 class Identification(NamedTuple):
-    """Directions in the coordinates. Under `jit` shapes are fixed, so both matrices are padded with zero columns."""
+    """The directions that the data identify, and those that are flat, in the coordinates of the search.
+
+    Shapes must be fixed under `jit`, so `basis` and `flat` are padded with columns of zeros.
+    """
 
     basis: Any  # `basis @ basis.T` is the inverse curvature
     flat: Any
-    scale: Any  # of each coordinate
+    scale: Any  # the square root of each coordinate's curvature
     at_bound: Any
     condition_number: Any
     indefinite: Any
@@ -40,7 +43,10 @@ class Identification(NamedTuple):
 
 
 def from_hessian(hessian: Any, scores: Callable[[], Any], weights: Any, near_bound: Any, unit: Any) -> Identification:
-    """Return what a likelihood identifies. `scores()` gives each row's, and is called only in a doubtful case."""
+    """Return the directions that a likelihood identifies, from the eigenvalues of its scaled Hessian.
+
+    `scores()` returns each row's scores. It is called only if an eigenvalue is too small to judge by itself.
+    """
     xp, diagonal = array_module(hessian), abs(hessian.diagonal())
     at_bound, scale = near_bound & (diagonal < 1e-2 * unit), _scale(diagonal, unit)
     scaled = hessian / xp.outer(scale, scale) * xp.outer(~at_bound, ~at_bound)
@@ -52,9 +58,10 @@ def from_hessian(hessian: Any, scores: Callable[[], Any], weights: Any, near_bou
     doubtful = ~flat & (abs(values) < SADDLE * largest)
 
     def moves_no_row() -> Any:
-        """A curved ridge, as when only a product is identified, leaves an eigenvalue as large as the gradient.
+        """Return the mask of the doubtful directions along which no row's likelihood changes.
 
-        Unlike mere ill conditioning, it moves no row's likelihood.
+        A curved ridge, as when only a product of two parameters is identified, leaves an eigenvalue as large as the
+        remaining gradient. A direction that is merely ill conditioned does change some row's likelihood.
         """
         rows = scores()
         usual = xp.nanmedian(xp.where(at_bound, np.nan, xp.einsum("i,ij,ij->j", weights, rows, rows) / scale**2))
@@ -88,15 +95,16 @@ def _scale(diagonal: Any, unit: Any) -> Any:
 def with_one_sided_flats(
     found: Identification, point: Any, slopes: Any, rise: Callable[[Any], Any], noise: Any, is_certain: Any = False
 ) -> Identification:
-    """Test for directions that are flat on one side only, as where a covariate predicts an outcome perfectly.
+    """Add the directions that are flat on one side only, as when a covariate predicts an outcome perfectly.
 
-    Their mark is a standard error far above the estimate. Over one standard error the objective should rise by a half,
-    and `rise(point)` says what it does. Each suspect parameter's own direction is tried.
+    A parameter is suspect if its standard error is far above its estimate. A step of one standard error should raise
+    the objective by a half, and `rise(point)` returns the actual rise. We try such a step both ways for each suspect
+    parameter, and call the direction flat if the objective hardly rises on one side.
 
-    Where an error is vast, two directions in which the search may have been running off come first: Newton's, and that
-    of scaling all coordinates up. `slopes` has them as rows, each times the curvature. A formula may overflow on the
-    flat side, so a direction then also counts if the objective rises by more than `noise` within a tiny step.
-    Every suspect error is treated as vast if the likelihood `is_certain` of all outcomes.
+    If a standard error is vast, we first try two directions in which the search may have been running off to infinity:
+    the Newton step, and scaling all coordinates up. `slopes` has them as rows, each times the curvature. A formula may
+    overflow on the flat side, so a direction then also counts as flat if the objective rises by more than `noise`
+    within a tiny step. If the likelihood `is_certain` of every outcome, each suspect error is treated as vast.
     """
     xp = array_module(point)
     places = xp.arange(len(point))
@@ -148,7 +156,7 @@ def carry_flat(jacobian: Any, flat: Any) -> Any:
 
 
 def _simplest(flat: np.ndarray, scale: np.ndarray) -> np.ndarray:
-    """The same space in reduced echelon form, which names the fewest parameters in each direction."""
+    """Return a basis of the flat directions in reduced echelon form, so that each involves few parameters."""
     rows = (flat * scale[:, None]).T.copy()
     for i in range(len(rows)):
         pivot = np.argmax(np.abs(rows[i]) > 0.999 * np.abs(rows[i]).max())
@@ -161,7 +169,7 @@ def _simplest(flat: np.ndarray, scale: np.ndarray) -> np.ndarray:
 def identify_likelihood(
     objective: LikelihoodObjective, model: Quadratic, scores: Callable[[], Any], weights: Any
 ) -> Identification:
-    """Return what a likelihood identifies at the point of a model. `scores()` gives each row's there."""
+    """Return what a likelihood identifies at `model.point`. `scores()` returns each row's scores at that point."""
     point = model.point
 
     def identify() -> Identification:

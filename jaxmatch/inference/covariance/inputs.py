@@ -16,7 +16,10 @@ NO_SAMPLE = "own error "  # starts the name of the sample for an added error tha
 
 @dataclass(frozen=True, eq=False)
 class CovarianceInputs:
-    """An estimate's error is `loading` times the sum of the `scores`, plus what it inherits from earlier fits."""
+    """The pieces from which a fit's covariance is computed.
+
+    The estimates' error is `loading` times the sum of the `scores`, plus the error inherited from earlier fits.
+    """
 
     scores: np.ndarray | None
     loading: np.ndarray  # (parameters, scores)
@@ -32,7 +35,10 @@ class CovarianceInputs:
         return any(not source.rows.sample.startswith(NO_SAMPLE) for source, _ in self.inherited.terms)
 
     def variance(self, rows: Rows, cov: str | NeweyWest, correction: str) -> Variance:
-        """Dependent rows, sampling weights in a likelihood, and inputs call for the sandwich, whatever `cov` says."""
+        """Return the variance of the kind that `cov` names.
+
+        Dependent rows, sampling weights in a likelihood, and earlier fits as inputs each force the sandwich instead.
+        """
         if isinstance(cov, NeweyWest):
             if rows.lags is None:
                 raise InputError("This estimator does not take jm.NeweyWest. Fit it, and then use fit.with_cov.")

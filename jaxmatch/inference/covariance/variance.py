@@ -48,11 +48,11 @@ class ScoreSource:
 
     @property
     def is_formed(self) -> bool:
-        """Whether all that is known is a formed covariance, as of a fit that the first release saved without scores."""
+        """Whether only the covariance matrix is known and not a factor, as in a version 1 file without scores."""
         return self.scores is None and self.assumed is not None and bool(np.triu(self.assumed, 1).any())
 
     def degrees_factor(self, clusters: Sequence[np.ndarray] = ()) -> float:
-        """The small-sample factor for estimated parameters."""
+        """Return the small-sample factor n / (n - k), or (n - 1) / (n - k) with clusters, if `correction` is "full"."""
         if self.correction != "full":
             return 1.0
         n, estimated = self.rows.n_obs, self.estimated
@@ -70,13 +70,14 @@ Term = tuple[ScoreSource, np.ndarray]
 
 @dataclass(frozen=True, eq=False)
 class Variance:
-    """The terms of the error in `size` estimates."""
+    """The sampling variance of `size` estimates, as a sum of terms. Each pairs a source of scores with a loading."""
 
     terms: tuple[Term, ...]
     size: int
     must_invert: bool = False  # as for a test or a weight matrix, so that no direction may be left without variance
 
     def mapped(self, jacobian: np.ndarray) -> Variance:
+        """Return the variance of functions of the estimates that have this Jacobian, by the delta method."""
         terms = tuple((source, jacobian @ loading) for source, loading in self.terms)
         return Variance(terms, len(jacobian))
 
@@ -87,7 +88,10 @@ class Variance:
         return Variance(tuple(merged.items()), self.size)
 
     def uncorrected(self) -> Variance:
-        """Without the factor for the number of clusters alone. One for absorbed effects is more than small."""
+        """Return this variance without the factor G / (G - 1) of `correction="clusters"`.
+
+        The full correction is kept, because with many absorbed effects it is far from 1.
+        """
         terms = ((replace(s, correction="none") if s.correction == "clusters" else s, m) for s, m in self.terms)
         return Variance(tuple(terms), self.size)
 
@@ -96,12 +100,14 @@ class Variance:
         return [terms[0][0].rows.sample for terms in self._samples()]
 
     def _samples(self) -> list[list[Term]]:
+        """Return the terms grouped by the sample that they come from."""
         terms = [term for term in self.terms if not term[0].adds_no_variance] or self.terms
         names = dict.fromkeys(source.rows.sample for source, _ in terms)
         return [[term for term in terms if term[0].rows.sample == name] for name in names]
 
     @cached_property
     def _factored(self) -> tuple[np.ndarray, bool]:
+        """The square-root factor of the covariance, and whether a two-way clustered variance had to be repaired."""
         noise = [(source.extra, [(source, loading)]) for source, loading in self.terms if source.extra]
         added, subtracted, was_indefinite = [np.zeros((self.size, 0))], [np.zeros((self.size, 0))], False
         for share, terms in [(1.0, terms) for terms in self._samples()] + noise:
@@ -146,11 +152,12 @@ class Variance:
         return message
 
     def degrees_of_freedom(self) -> float:
-        """Return the fewest that any source of scores leaves for a t distribution."""
+        """Return the degrees of freedom for a t distribution: the fewest among the sources of scores."""
         sources = [source for terms in self._samples() for source, _ in terms if source.rows.count]
         return min((degrees_left(s.rows, s.estimated) for s in sources if not s.adds_no_variance), default=np.inf)
 
     def describe(self) -> str:
+        """Return the name of the covariance, as a summary shows it."""
         texts = []
         for terms in self._samples():
             source = _lead(terms)
@@ -171,7 +178,10 @@ def degrees_left(rows: Rows, estimated: int) -> float:
 
 
 def given(covariance: np.ndarray, name: str, samples: Sequence[str]) -> Variance:
-    """A covariance that comes without scores, such as a bootstrap's. It combines with no fit on any of its samples."""
+    """Return the variance for a covariance matrix that comes without scores, such as a bootstrap's.
+
+    It cannot be combined with a fit on any of the `samples`, since their covariance with it is not known.
+    """
     size = len(covariance)
     terms = [(ScoreSource(None, Rows(0, sample=samples[0]), name, covariance, "none"), np.eye(size))]
     terms += [
@@ -182,12 +192,15 @@ def given(covariance: np.ndarray, name: str, samples: Sequence[str]) -> Variance
 
 
 def given_factor(factor: np.ndarray, name: str, samples: Sequence[str]) -> Variance:
-    """As `given`, for the covariance `factor @ factor.T`. It loses no digits."""
+    """Return the variance for the covariance `factor @ factor.T`, as `given` does, but without losing digits."""
     return given(np.eye(factor.shape[1]), name, samples).mapped(factor)
 
 
 def _lead(terms: Sequence[Term]) -> ScoreSource:
-    """The source whose dependence applies to a sample: the latest with clusters, or else with lags, or the latest."""
+    """Return the source whose clusters or lags apply to a whole sample.
+
+    That is the latest step with clusters, or else the latest with lags, or else the latest of all.
+    """
     return max((source for source, _ in terms), key=lambda s: (bool(s.rows.clusters), s.rows.are_dependent))
 
 

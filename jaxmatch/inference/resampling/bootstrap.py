@@ -1,4 +1,4 @@
-"""The nonparametric bootstrap, by reweighting, so that every replicate has the same shapes and compiles nothing."""
+"""The nonparametric bootstrap. It resamples by reweighting, so every replicate reuses the same compiled code."""
 
 from __future__ import annotations
 
@@ -45,13 +45,26 @@ _FURTHER_RESAMPLES = 25
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class Bootstrap(Estimates):
-    """The original estimates with the covariance of their replicates. Intervals are the replicates' percentiles."""
+    """The result of `jm.bootstrap`: the original estimates, with standard errors and intervals from the replicates.
+
+    The covariance is that of the replicates, and the intervals are their percentiles. The `z` and `p_value` of `tidy()`
+    use the bootstrap standard error and the normal distribution.
+
+    Attributes:
+        converged: Whether the fit on the original sample converged.
+
+    Examples:
+        >>> y = np.arange(100.0)
+        >>> boot = jm.bootstrap(lambda weights: {"mean": np.average(y, weights=weights)}, len(y))
+        >>> isinstance(boot, jm.Bootstrap), float(boot.params["mean"]), boot.draws.shape, boot.failed
+        (True, 49.5, (200, 1), 0)
+    """
 
     _replicates: Replicates
 
     @property
     def draws(self) -> pd.DataFrame:
-        """A row per replicate that succeeded, indexed by its number."""
+        """The replicates' estimates, as a DataFrame with a row for each replicate that succeeded."""
         index = pd.Index(self._replicates.numbers, name="replicate")
         return pd.DataFrame(self._replicates.values, index=index, columns=list(self._labels))
 
@@ -62,7 +75,7 @@ class Bootstrap(Estimates):
 
     @property
     def failed(self) -> int:
-        """How many replicates failed. They are left out of everything else."""
+        """The number of replicates that failed. They are left out of the draws, standard errors and intervals."""
         return sum(self._replicates.failures.values())
 
     def _interval(self, level: float) -> tuple[np.ndarray, np.ndarray]:
@@ -75,9 +88,26 @@ class Bootstrap(Estimates):
         return [f"Percentile intervals from {len(self._replicates.values):,} replicates.{failed}"]
 
     def derive(self, fn: Any, *, names: Any = None, memory: float | None = None) -> Any:
-        """`fn(params)` at the original estimates and at every replicate. It needs no derivative.
+        """Return the bootstrap of a function of the parameters, by evaluating it at every replicate.
 
-        If it has one, a replicate where that is NaN is left out, since a solver that did not converge has this effect.
+        The function needs no derivative. If it does have one, a replicate at which the derivative is NaN is left out
+        with a warning, because an equilibrium solver that did not converge has this effect.
+
+        Args:
+            fn: A function from `params` to a number, an array or a dict of them.
+            names: A label for each number that `fn` returns, as for `Estimates.derive`.
+            memory: The memory, in gigabytes, within which to evaluate the function and its derivatives.
+
+        Returns:
+            A `Bootstrap` of `fn(params)`, with percentile intervals. If `fn` is a `Linearization`, the result is
+            `Estimates` by the delta method.
+
+        Examples:
+            >>> y = np.arange(100.0)
+            >>> boot = jm.bootstrap(lambda weights: {"mean": np.average(y, weights=weights)}, len(y))
+            >>> doubled = boot.derive(lambda p: 2 * p["mean"])
+            >>> float(doubled.params), round(float(doubled.std_errors / boot.std_errors["mean"]), 3)
+            (99.0, 2.0)
         """
         if memory is not None:
             with resources.using(None, memory):
@@ -147,29 +177,50 @@ def bootstrap(
     device: DeviceOption = None,
     memory: float | None = None,
 ) -> Bootstrap:
-    """Resample rows, clusters or markets, and estimate again.
+    """Estimate standard errors and intervals by resampling rows, clusters or markets with replacement.
+
+    A resample is passed to your function as frequency weights: a row that was drawn twice has the weight 2, and a row
+    that was not drawn has 0. For a built-in model, use `model.bootstrap(fit)` instead.
 
     Args:
-        estimate: `estimate(weights)` fits with these frequency weights, in every step of a chain, and returns a fit,
-            something derived from one, or a pytree of numbers. Define likelihoods outside it, to compile them once.
-        units: The number of rows (or markets), to resample them singly; or a label per row, to resample clusters.
-        replicates: How many. Replicate i depends only on `seed` and i.
-        seed: For the resampling.
-        frequencies: How many observations each row stands for, if not one. The weights then include them.
-        strata: A label per row. Units are then resampled within each, as for a survey's strata or independent samples.
-        sample: As for `mle`. The default is that of the fits.
-        checkpoint: A file in which finished replicates are kept. If it exists, the work resumes from it.
-        executor: Any `concurrent.futures` executor, on which to run replicates at once. It changes no result.
-        vectorize: Whether to compile the replicates into batches that run wholly on the device. The function must then
-            be pure JAX, and return the result of `jm.estimate` or a pytree of arrays. The resamples are the same.
-        device: With `vectorize`, where to run, as for `mle`. A list of devices, or a mesh, shares out the replicates.
-        memory: With `vectorize`, the gigabytes on each device that a batch should fit.
+        estimate: A function `estimate(weights)` that fits with these weights, in every step if it has several. It
+            returns a fit, something derived from one, or a pytree of numbers. Define your likelihood or moments outside
+            this function, so that they are compiled only once.
+        units: What to resample. Give the number of rows (or markets) to draw them singly, or a cluster label for each
+            row to draw whole clusters.
+        replicates: The number of resamples.
+        seed: The seed of the resampling. Resample i depends only on `seed` and i.
+        frequencies: The number of observations that each row stands for, if it is not one. The weights passed to
+            `estimate` then include these counts.
+        strata: A label for each row. Units are then resampled within each label, as for a survey's strata or for
+            independent samples.
+        sample: The name of the sample, as for `jm.mle`. The default is that of the fits.
+        checkpoint: A file in which to keep finished replicates. If it exists, the work resumes from it.
+        executor: Any `concurrent.futures` executor, on which to run replicates in parallel. It changes no result.
+        vectorize: Whether to compile the replicates into batches that run wholly on the device. `estimate` must then be
+            pure JAX, and return the result of `jm.estimate` or a pytree of arrays. The resamples do not change.
+        device: With `vectorize`, where to run, as for `jm.mle`. A list of devices, or a mesh, divides the replicates
+            among them.
+        memory: With `vectorize`, the gigabytes that a batch may use on each device.
+
+    Returns:
+        A `jm.Bootstrap`. Replicates that fail are counted in its `failures` and left out, with a warning.
+
+    Examples:
+        The usual formula gives this mean a standard error of 2.9. The bootstrap approaches that as replicates grow.
+
+        >>> y = np.arange(100.0)
+        >>> boot = jm.bootstrap(lambda weights: {"mean": np.average(y, weights=weights)}, len(y))
+        >>> print(boot.tidy()[["estimate", "std_error", "ci_low", "ci_high"]].round(1))
+                   estimate  std_error  ci_low  ci_high
+        parameter
+        mean           49.5        3.2    43.4     55.7
     """
     check_size("replicates", replicates, MOST_REPLICATES, 2)
     check_count("seed", seed, 0)
     check_options(vectorize, executor, device, memory)
     drawn = Units.of(units, frequencies, strata)
-    if processes.is_alone():  # otherwise these may be only a share
+    if processes.is_alone():  # with several processes, these units may be only this process's share
         drawn.check_enough()
     with watching() as steps, watching_local_data() as shares, processes.exchanges.watching() as exchanges:
         batches = Vectorized(estimate, drawn.frequencies, replicates) if vectorize else None
@@ -181,7 +232,7 @@ def bootstrap(
     drawn.check_order([fit._rows.index for fit in steps])
     drawn = drawn.pooled(shares)
     drawn.check_enough()
-    fits = [*steps, original] if isinstance(original, Fit) else steps  # which `with_cov` may have changed
+    fits = [*steps, original] if isinstance(original, Fit) else steps  # `with_cov` may have added clusters to it
     _warn_of_missed_variance(fits, batches.clusters if batches else [x.clusters for x in pure_steps], drawn.codes)
     if checks.loses_weights:
         warn(
@@ -231,6 +282,7 @@ def bootstrap(
 
 
 def _warn_of_missed_variance(steps: Sequence[Fit], pure_clusters: Sequence[Any], codes: np.ndarray) -> None:
+    """Warn if the fits allow for simulation noise, serial correlation or clusters that the resampling ignores."""
     if any(fit._basis.extra or any(x.kind == "simulation noise" for x, _ in fit._variance.terms) for fit in steps):
         warn("The noise that simulation_ratio stands for is not resampled, so these errors leave it out.")
     if any(fit._rows.lags is not None and fit._rows.units is None for fit in steps):
@@ -251,7 +303,10 @@ def _warn_of_missed_variance(steps: Sequence[Fit], pure_clusters: Sequence[Any],
 
 
 def _has_parameters_of(original: Estimates, other: Estimates) -> bool:
-    """A derived array may lose its names in a replicate, as where all its derivatives happen to be zero."""
+    """Return whether a replicate estimates the same parameters as the original fit.
+
+    A derived array may lose its names in a replicate, as when all its derivatives happen to be zero. That is allowed.
+    """
     return other._labels == original._labels or (
         not isinstance(original, Fit)
         and other._layout == original._layout
@@ -264,7 +319,10 @@ def _unidentified(fits: Sequence[Estimates]) -> set[str]:
 
 
 def _check_weights_used(original: list[Estimates], again: list[Estimates], refit: Callable[[int], Any]) -> None:
-    """Refuse a step whose estimates no resample changes. On discrete data, a few may leave them by chance."""
+    """Raise an error if some step gives its original estimates on every resample, and so ignores the weights.
+
+    On discrete data a resample may leave the estimates unchanged by chance, so further resamples are tried first.
+    """
 
     def estimates(fits: Sequence[Estimates]) -> set[bytes]:
         return {values.tobytes() for fit in fits if fit._variance.terms for values in (fit._values, *fit._ancestors)}
@@ -296,6 +354,7 @@ def _warn_of_unweighted_steps(original: StepChecks, of_resample: Callable[[int],
 
 
 def _summarize(original: Estimates, found: Replicates, samples: Sequence[str]) -> Bootstrap:
+    """Return the original estimates with the covariance of the replicates."""
     constant = np.ptp(found.values, axis=0) == 0
     factor = np.where(constant, 0.0, found.values - found.values.mean(axis=0)).T / np.sqrt(len(found.values) - 1)
     if factor.shape[1] > len(factor):  # the same covariance, without a matrix of replicates by replicates

@@ -15,12 +15,20 @@ from jaxmatch.inference.results.fit import Fit
 
 
 class Resampling(NamedTuple):
-    """What `Model.bootstrap` draws. A model returns one from its method `resampling`.
+    """A plan for `Model.bootstrap`: which units to draw, and how to pass a draw to the model's `fit`.
+
+    A model returns one from its method `resampling`. `of_rows` and `of_markets` make the two usual plans.
 
     Attributes:
-        units: The number of units, or a cluster label for each.
-        frequencies: How many observations each unit stands for.
-        options: A function from the drawn counts to the options of `fit` that apply them.
+        units: The number of units, or a cluster label for each unit.
+        frequencies: The number of observations that each unit stands for.
+        options: A function from the drawn counts, one for each unit, to the keyword arguments of `fit` that apply them.
+
+    Examples:
+        >>> from jaxmatch.inference import Resampling
+        >>> plan = Resampling(units=3, frequencies=np.ones(3), options=lambda counts: {"market_weights": counts})
+        >>> plan.options(np.array([2, 0, 1]))["market_weights"].tolist()
+        [2, 0, 1]
     """
 
     units: Any
@@ -29,7 +37,27 @@ class Resampling(NamedTuple):
 
     @classmethod
     def of_rows(cls, fit: Fit, option: str = "weights") -> Resampling:
-        """Draw the rows that a fit used, or their clusters. Sampling weights stay with their rows."""
+        """Return a plan that draws the rows that a fit used, or whole clusters of them if the fit is clustered.
+
+        A row's sampling weight multiplies the number of times that the row is drawn. If the fit has a `jm.NeweyWest`
+        covariance within the units of a panel, those units are drawn whole.
+
+        Args:
+            fit: The fit to bootstrap.
+            option: The name of the argument of the model's `fit` that takes the weights.
+
+        Returns:
+            A `Resampling`.
+
+        Examples:
+            The second row was dropped, so three rows are drawn and the dropped row gets no weight.
+
+            >>> from jaxmatch.inference import Resampling
+            >>> fit = jm.iv("y ~ 1", pd.DataFrame({"y": [1.0, np.nan, 2.0, 6.0]}), missing="drop")
+            >>> plan = Resampling.of_rows(fit)
+            >>> plan.units, plan.options(np.array([2, 0, 1]))["weights"].tolist()
+            (3, [2.0, 0.0, 0.0, 1.0])
+        """
         if not (rows := fit._rows).count:
             raise InputError("This fit was saved with scores=False, so it does not know its rows. Fit the model again.")
         is_sampled = rows.weights is not None and rows.weight_kind == "sampling"
@@ -45,7 +73,27 @@ class Resampling(NamedTuple):
     def of_markets(
         cls, markets: pd.Index, weights: Any, market_of_row: np.ndarray, clusters: Sequence[Any]
     ) -> Resampling:
-        """Draw markets, or clusters that hold several. `clusters` has a label for each row, for each way."""
+        """Return a plan that draws whole markets, or whole clusters if each cluster holds several markets.
+
+        Args:
+            markets: The markets' labels.
+            weights: The `market_weights` that the model was fitted with, or None.
+            market_of_row: For each fitted row, its market's position in `markets`.
+            clusters: For each way in which the fit is clustered, a label for each fitted row, as in
+                `fit.rows.clusters`.
+
+        Returns:
+            A `Resampling` that passes each draw to `fit` as `market_weights`.
+
+        Examples:
+            Three markets have two rows each. The first two markets lie in one cluster, so they are drawn together.
+
+            >>> from jaxmatch.inference import Resampling
+            >>> states = np.array(["Texas", "Texas", "Texas", "Texas", "Ohio", "Ohio"])
+            >>> markets = pd.Index(["Austin", "Dallas", "Akron"])
+            >>> Resampling.of_markets(markets, None, np.array([0, 0, 1, 1, 2, 2]), [states]).units.tolist()
+            [0, 0, 1]
+        """
         ways = []
         for labels in clusters:
             if len(labels) != len(market_of_row):
@@ -62,6 +110,7 @@ class Resampling(NamedTuple):
 
 
 def _one_way(clusters: Sequence[np.ndarray], count: int) -> Any:
+    """Return the cluster labels to draw, or the number of units if there are no clusters."""
     if len(clusters) > 1:
         raise InputError("A bootstrap can draw clusters of one kind only. Fit with one way of clustering.")
     return clusters[0] if len(clusters) else count

@@ -36,13 +36,21 @@ _NUMBERED = re.compile(r"\[[\d, ]+\]$")  # the label of an entry of a plain arra
 
 @dataclass(frozen=True, eq=False, repr=False)
 class MonteCarlo:
-    """The replicates of a Monte Carlo study that succeeded.
+    """The result of `jm.monte_carlo`: each replicate's estimates and standard errors. Print it for a report.
 
     Attributes:
         truth: The true value of each parameter studied.
-        estimates: A row per replicate, indexed by the seed that it was given.
-        std_errors: Each replicate's standard errors, in a table of the same shape.
+        estimates: A DataFrame with a row for each replicate that succeeded, indexed by the seed that it was given.
+        std_errors: Each replicate's standard errors, in a DataFrame of the same shape.
         failures: How many replicates failed, by reason.
+
+    Examples:
+        >>> def experiment(seed):
+        ...     y = np.random.default_rng(seed).normal(2.0, 1.0, size=100)
+        ...     return jm.iv("y ~ 1", pd.DataFrame({"y": y}))
+        >>> study = jm.monte_carlo(experiment, {"Intercept": 2.0}, replicates=50)
+        >>> isinstance(study, jm.MonteCarlo), study.estimates.shape, study.failed
+        (True, (50, 1), 0)
     """
 
     truth: pd.Series
@@ -52,11 +60,33 @@ class MonteCarlo:
 
     @property
     def failed(self) -> int:
-        """How many replicates failed. They are left out of everything else."""
+        """The number of replicates that failed. They are left out of the estimates and of `tidy()`."""
         return sum(self.failures.values())
 
     def tidy(self, level: float = 0.95) -> pd.DataFrame:
-        """A row per parameter. `coverage` is that of normal intervals, and one without a standard error misses."""
+        """Return the estimator's bias, spread and coverage, with a row for each parameter.
+
+        Args:
+            level: The confidence level of the intervals whose coverage is counted.
+
+        Returns:
+            A DataFrame. `truth` is the true value and `mean` the mean estimate. `bias` is their difference, and
+            `bias_std_error` its standard error over the replicates. `std_dev` is the estimates' standard deviation,
+            which `mean_std_error` should be close to. `rmse` is the root mean squared error. `coverage` is the share of
+            normal intervals that contain the truth, where a replicate with no standard error counts as a miss.
+
+        Examples:
+            The mean of 100 rows with a variance of 1 has a standard deviation of 0.1.
+
+            >>> def experiment(seed):
+            ...     y = np.random.default_rng(seed).normal(2.0, 1.0, size=100)
+            ...     return jm.iv("y ~ 1", pd.DataFrame({"y": y}))
+            >>> study = jm.monte_carlo(experiment, {"Intercept": 2.0}, replicates=50)
+            >>> print(study.tidy()[["truth", "mean", "std_dev", "mean_std_error", "coverage"]].round(2))
+                       truth  mean  std_dev  mean_std_error  coverage
+            parameter
+            Intercept    2.0   2.0     0.08             0.1      0.96
+        """
         check_level(level)
         errors = self.estimates - self.truth
         covered = errors.abs() <= NormalDist().inv_cdf((1 + level) / 2) * self.std_errors
@@ -93,19 +123,36 @@ def monte_carlo(
     device: DeviceOption = None,
     memory: float | None = None,
 ) -> MonteCarlo:
-    """Simulate and estimate many times.
+    """Measure an estimator's bias and coverage by simulating data and estimating many times.
 
     Args:
-        experiment: `experiment(seed)` simulates data from that whole number and returns a fit, or something derived.
-        truth: A pytree like the fit's `params`, in which a dict may leave out entries; a dict by label; or a fit.
-        replicates: How many. The seed of replicate i depends only on `seed` and i.
-        seed: For the study.
-        checkpoint: A file in which finished replicates are kept. If it exists, the work resumes from it.
-        executor: Any `concurrent.futures` executor, on which to run replicates at once. It changes no result.
-        vectorize: Whether to compile the replicates into batches that run wholly on the device. The function must then
+        experiment: A function `experiment(seed)` that simulates data from that whole number, and returns a fit or
+            something derived from one.
+        truth: The true parameters, as a pytree like the fit's `params`, a dict by label, or a fit. A dict may leave out
+            the parameters that you do not want to study.
+        replicates: The number of simulated samples.
+        seed: The seed of the study. The seed given to replicate i depends only on `seed` and i.
+        checkpoint: A file in which to keep finished replicates. If it exists, the work resumes from it.
+        executor: Any `concurrent.futures` executor, on which to run replicates in parallel. It changes no result.
+        vectorize: Whether to compile the replicates into batches that run wholly on the device. `experiment` must then
             be pure JAX, and return the result of `jm.estimate`. Its seed is a JAX integer, for `jax.random.key`.
-        device: With `vectorize`, where to run, as for `mle`. A list of devices, or a mesh, shares out the replicates.
-        memory: With `vectorize`, the gigabytes on each device that a batch should fit.
+        device: With `vectorize`, where to run, as for `jm.mle`. A list of devices, or a mesh, divides the replicates
+            among them.
+        memory: With `vectorize`, the gigabytes that a batch may use on each device.
+
+    Returns:
+        A `jm.MonteCarlo`, whose `tidy()` gives the bias, spread and coverage. Replicates that fail are counted in its
+        `failures` and left out, with a warning.
+
+    Examples:
+        >>> def experiment(seed):
+        ...     y = np.random.default_rng(seed).normal(2.0, 1.0, size=100)
+        ...     return jm.iv("y ~ 1", pd.DataFrame({"y": y}))
+        >>> study = jm.monte_carlo(experiment, {"Intercept": 2.0}, replicates=50)
+        >>> print(study.tidy()[["bias", "bias_std_error", "coverage"]].round(3))
+                    bias  bias_std_error  coverage
+        parameter
+        Intercept  0.004           0.011      0.96
     """
     check_size("replicates", replicates, MOST_REPLICATES, 2)
     check_count("seed", seed, 0)
@@ -152,7 +199,7 @@ def monte_carlo(
 
 
 def _positions(truth: Any, fit: Estimates) -> list[int]:
-    """Where each true value stands among a fit's estimates."""
+    """Return the position of each true value in the fit's vector of estimates."""
 
     def find(wanted: Layout, have: Layout, first: int) -> list[int]:
         if wanted.kind != "dict":

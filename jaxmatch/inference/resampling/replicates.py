@@ -34,13 +34,18 @@ class ReplicateFailed(Exception):
 
 @dataclass(frozen=True, eq=False)
 class Replicates:
+    """The numbers from the replicates that succeeded, and the counts of those that failed."""
+
     values: np.ndarray  # a row per replicate that succeeded
     numbers: np.ndarray  # which replicates those are
     failures: dict[str, int]  # counts by reason
 
 
 def attempt(run: Callable[..., Any], *arguments: Any) -> Any:
-    """Run without jaxmatch's warnings. Non-convergence, or data that the estimator refuses, is a failure."""
+    """Call a function with jaxmatch's warnings held back, and return its result.
+
+    Raise `ReplicateFailed` if a fit does not converge, or if the estimator refuses the data.
+    """
     with held_warnings() as caught:
         try:
             result, steps = with_steps(run, *arguments)
@@ -78,9 +83,11 @@ def one_at_a_time(run: Callable[[int], np.ndarray], executor: Executor | None) -
 def replicate(
     runner: Runner, count: int, title: str, identity: np.ndarray, checkpoint: PathLike | None, in_step: bool
 ) -> Replicates:
-    """Collect each replicate's numbers. A checkpoint is extended, and the replicates that failed in it are run again.
+    """Run `count` replicates and collect their numbers.
 
-    Processes that run `in_step` all resume from the first one's, since they may have stopped at different replicates.
+    Replicates that succeeded in a checkpoint are reused, and those that failed there are run again. If several
+    processes run each replicate together (`in_step`), all resume from the first process's checkpoint, because they may
+    have stopped at different replicates.
     """
     progress = Progress(title, total=count, unit="replicate")
     with ExitStack() as stack:
@@ -132,7 +139,7 @@ def describe_failures(failures: dict[str, int]) -> str:
 
 
 def as_estimates(result: Any) -> Estimates:
-    """Return a fit as it is, and a result of `jm.estimate` or a pytree of numbers in the form of one."""
+    """Return any result of a user's function as `Estimates`: a fit, a result of `jm.estimate`, or plain numbers."""
     if isinstance(result, Estimates):
         return result
     if isinstance(result, Estimate):

@@ -21,16 +21,19 @@ from jaxmatch.parallel import processes
 
 @dataclass(frozen=True, eq=False)
 class Units:
-    labels: np.ndarray | None  # by row; None if each row is a unit
+    """The rows or clusters that a bootstrap draws, grouped by stratum."""
+
+    labels: np.ndarray | None  # each row's cluster label, or None if each row is a unit
     frequencies: np.ndarray
     strata: np.ndarray
     codes: np.ndarray  # each row's unit
     groups: list[np.ndarray]  # each stratum's units
-    own: tuple[int, int]  # the run of rows that this process holds
-    index: pd.Index | None = None  # of the rows, if they were given as a Series
+    own: tuple[int, int]  # the start and the end of the rows that this process holds
+    index: pd.Index | None = None  # the rows' labels, if an argument was a Series
 
     @classmethod
     def of(cls, units: Any, frequencies: Any, strata: Any) -> Units:
+        """Check the arguments of `jm.bootstrap` that have these names, and return the units that they describe."""
         is_by_row = isinstance(units, Integral)
         if not is_by_row and np.ndim(units) != 1:
             raise InputError("units must be the number of rows, or a cluster label for each row.")
@@ -64,9 +67,10 @@ class Units:
             raise InputError("frequencies must hold counts of observations, and so sum to two or more.")
 
     def pooled(self, shares: Sequence[Sequence[int]]) -> Units:
-        """Everyone's units, if these are one process's. `shares` has, for each fit, every process's markets or rows.
+        """Return the units of all processes together, if these units are only this process's share.
 
-        Drawn apart, from one seed, the processes' weights would be correlated.
+        If each process drew its own units from the same seed, their weights would be correlated. `shares` has, for each
+        fit, the number of markets or rows that every process holds.
         """
         if not shares:
             return self
@@ -88,7 +92,7 @@ class Units:
         return replace(everyones, own=(first, first + len(self.codes)))
 
     def draw(self, rng: np.random.Generator) -> np.ndarray:
-        """The weights of all rows."""
+        """Draw one resample, and return it as a frequency weight for every row."""
         copies = np.zeros(self.codes.max() + 1)
         for group in self.groups:
             sizes = self.frequencies[group] if self.labels is None else np.ones(len(group))

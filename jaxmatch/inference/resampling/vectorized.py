@@ -29,7 +29,10 @@ _NOT_PURE = (
 
 
 class Vectorized:
-    """A user's function of one array, traced once. It returns a result of `jm.estimate`, or a pytree of numbers."""
+    """A user's function of one array, traced once so that it can run on batches of arguments.
+
+    The function returns a result of `jm.estimate`, or a pytree of numbers.
+    """
 
     def __init__(self, function: Callable[[Any], Any], example: np.ndarray, count: int) -> None:
         def numbers(argument: Array) -> tuple[Array, ...]:
@@ -69,9 +72,10 @@ class Vectorized:
         return described(self._layout, self._labels, values, errors, is_flat, converged and steps_converged)
 
     def runner(self, argument: Callable[[int], np.ndarray], outcome: Callable[..., Any]) -> Runner:
-        """Return a runner for replicates with these arguments. The next batch's are made while the device works.
+        """Return a runner that computes replicates in batches, and prepares each batch while the last one runs.
 
-        `outcome(values, errors, is_flat, checks)` gives a converged replicate's numbers, or the reason why it failed.
+        `argument(i)` gives the argument of replicate i. `outcome(values, errors, is_flat, checks)` gives a converged
+        replicate's numbers, or the reason why it failed.
         """
 
         def judged(values: Any, errors: Any, is_flat: Any, converged: Any, *of_steps: Any) -> Any:

@@ -22,7 +22,7 @@ _MULTIPLIERS = {
     "rademacher": np.array([1.0, -1.0]),
     "webb": np.array([1.0, -1.0, 0.5**0.5, -(0.5**0.5), 1.5**0.5, -(1.5**0.5)]),
 }
-_FEW_CLUSTERS = 12  # up to which Rademacher multipliers give too few distinct samples to be the default
+_FEW_CLUSTERS = 12  # with this many clusters or fewer, Rademacher multipliers give too few distinct samples
 _TIE = 1e-8  # the relative difference within which two statistics are equal
 # The values tested in the search for the set, in standard errors from the estimate.
 _DISTANCES = np.r_[np.linspace(0, 6, 25), np.geomspace(6, 100, 16)[1:], np.geomspace(100, 1e6, 9)[1:]]
@@ -43,28 +43,32 @@ def wild_bootstrap(
 ) -> InvertedTest:
     """Test a regression coefficient by the wild cluster bootstrap, which stays reliable with few clusters.
 
-    The model is estimated with the coefficient held at `value`. Each replicate multiplies every cluster's residuals by
-    one random number, and computes the clustered t statistic again. For least squares this is the WCR bootstrap. For
-    2SLS it is Davidson and MacKinnon's (2010) WRE, which also multiplies the first stage's residuals.
+    The model is estimated with the coefficient held at `value`. Each replicate multiplies all the residuals of a
+    cluster by one random number, and computes the clustered t statistic again. For least squares this is the wild
+    cluster restricted (WCR) bootstrap. For two-stage least squares it is Davidson and MacKinnon's (2010) wild
+    restricted efficient (WRE) bootstrap, which also multiplies the first stage's residuals.
 
     Args:
         fit: A fit of `jm.iv` that is clustered one way.
-        table: The table that was fitted. One that does not reproduce the fit is an error.
-        name: The coefficient.
-        value: Its value under the null hypothesis.
-        level: Of the confidence set, or None for the p-value alone.
-        replicates: The number of random samples. If no more distinct samples exist, each is used once instead.
-        multipliers: `"rademacher"` for 1 and -1, or `"webb"` for those and plus and minus the roots of 1/2 and 3/2.
-            `"auto"` takes Webb's for 12 clusters or fewer.
-        equal_tailed: Whether the p-value is twice the smaller tail's. Otherwise absolute values are compared.
-        seed: Of the random multipliers.
+        table: The table that was fitted. A table that does not reproduce the fit is an error.
+        name: The coefficient's label.
+        value: The coefficient's value under the null hypothesis.
+        level: The confidence level of the set, or None to compute only the p-value.
+        replicates: The number of random samples. If the clusters are so few that there are no more distinct samples
+            than this, each distinct sample is used once instead.
+        multipliers: The random numbers. `"rademacher"` draws 1 or -1. `"webb"` draws from six values: plus and minus
+            the square roots of 1/2, 1 and 3/2. `"auto"` takes Webb's for 12 clusters or fewer.
+        equal_tailed: Whether the p-value is twice the probability of the smaller tail. By default, the statistics'
+            absolute values are compared.
+        seed: The seed of the random multipliers.
 
     Returns:
-        The t `statistic`, its `p_value`, and the `confidence_set` of the values that are not rejected.
+        A `jm.InvertedTest`, with the t `statistic`, its `p_value`, and the `confidence_set` of values not rejected.
 
-    Example:
+    Examples:
+        In these simulated data from eight states, the true coefficient is 1. The test rejects zero.
+
         >>> rng = np.random.default_rng(0)
-        >>> import pandas as pd
         >>> table = pd.DataFrame({"x": rng.normal(size=200), "state": np.arange(200) % 8})
         >>> table["y"] = table["x"] + rng.normal(size=200)
         >>> test = jm.wild_bootstrap(jm.iv("y ~ x", table, cluster="state"), table, "x")

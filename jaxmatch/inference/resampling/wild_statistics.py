@@ -36,14 +36,14 @@ class WildStatistics:
     def of(
         cls, factored: FactoredEquation, residual: np.ndarray, tested: int, clusters: np.ndarray, draws: np.ndarray
     ) -> WildStatistics:
-        """Make the sums.
+        """Compute the sums over clusters from which every replicate's t statistic follows.
 
         Args:
-            factored: The equation.
-            residual: The combination of its columns that is the fit's residual.
-            tested: The position of the tested regressor among its columns.
-            clusters: Each row's code from zero.
-            draws: (replicates, clusters) multipliers.
+            factored: The regression, with its columns factored.
+            residual: The weights on the regression's columns that give the fit's residual.
+            tested: The position of the tested regressor among those columns.
+            clusters: Each row's cluster, numbered from zero.
+            draws: The multipliers, with shape (replicates, clusters).
         """
         triangle, count, identity = factored.triangle, factored.excluded.stop, np.eye(len(residual))
         controls = [i for i in np.r_[factored.exogenous] if i != tested]

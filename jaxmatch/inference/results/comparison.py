@@ -53,20 +53,21 @@ def compare(
 ) -> Table:
     """Make a table with a column for each fit, and standard errors under the estimates.
 
-    Under the estimates come a row for each absorbed effect, the observations, the objective, the first-stage F, the J
-    test and the covariance, as far as the fits have them. Text is escaped, unless it is a `jm.Latex`.
+    Below the estimates, the table shows whichever of these the fits have: absorbed effects, the number of observations,
+    the objective, the first-stage F, the J test and the kind of covariance. All text is escaped for the output format,
+    unless it is a `jm.Latex`.
 
     Args:
-        fits: A list of fits, or a dict by column heading. Derived estimates and bootstraps count too.
+        fits: A fit, a list of fits, or a dict from column headings to fits. Derived estimates and bootstraps work too.
         keep: The parameters to show, in order: labels from `fit.labels`, or names of whole arrays. The default is all.
-        rename: The text to show for a label, for an array's name, or for a row under the estimates. Parameters of
-            different fits that get the same text share a row.
-        digits: Decimal places of the estimates and their standard errors.
-        stars: Whether to mark the p-values of `fit.tidy()` that are under 0.1, 0.05 and 0.01.
-        rows: Rows to add under the estimates, such as `{"Controls": [False, True]}`. Each has a list with a value for
+        rename: A dict from labels, names of arrays, or names of rows below the estimates to the text to show.
+            Parameters of different fits that get the same text share a row.
+        digits: The number of decimal places of the estimates and their standard errors.
+        stars: Whether to mark p-values under 0.1, 0.05 and 0.01 with one, two and three stars.
+        rows: Rows to add below the estimates, such as `{"Controls": [False, True]}`. Each has a list with a value for
             every fit, or a dict by column heading. `None` in place of the list removes one of the usual rows.
-        facts: For each fit, a dict of the rows to show in place of all the usual ones.
-        caption: The table's title. With it, the LaTeX is a whole `table` environment.
+        facts: For each fit, a dict of rows to show below the estimates in place of all the usual ones.
+        caption: The table's title. With a caption, the LaTeX is a whole `table` environment.
         label: The key by which a LaTeX document refers to the table, such as `"tab:wages"`. It needs a caption.
         notes: Sentences for the foot of the table.
         show_zeros: Whether to show entries that are fixed at zero, such as those above a Cholesky factor's diagonal.
@@ -75,12 +76,23 @@ def compare(
     Returns:
         A `jm.Table`, which prints as text and can be saved as LaTeX, Markdown, HTML or Excel.
 
-    Example:
-        >>> y = np.array([1.0, 2.0, 3.0, 6.0])
-        >>> fit = jm.mle(lambda params, y: -((y - params["mu"]) ** 2) / 2, {"mu": 0.0}, y)
-        >>> table = jm.compare({"Normal": fit}, rename={"mu": "Mean"}, rows={"Trimmed": [False]})
-        >>> print(*table.to_markdown().splitlines()[3:5])
-        |  | (0.500) | | Trimmed | no |
+    Examples:
+        >>> table = pd.DataFrame({"x": [0, 0, 1, 1], "y": [1.0, 3.0, 4.0, 8.0]})
+        >>> fits = {"Mean": jm.iv("y ~ 1", table), "Groups": jm.iv("y ~ x", table)}
+        >>> print(jm.compare(fits, rename={"x": "Treated"}, digits=2))
+        -----------------------------
+                         Mean  Groups
+        -----------------------------
+        Intercept     4.00***  2.00**
+                       (1.47)  (1.00)
+        Treated                 4.00*
+                               (2.24)
+        -----------------------------
+        Observations        4       4
+        R-squared      0.0000  0.6154
+        Covariance     robust  robust
+        -----------------------------
+        Standard errors in parentheses. * p < 0.1, ** p < 0.05, *** p < 0.01.
     """
     named, rename = by_heading(fits), as_renaming(rename)
     check_size("digits", digits, MOST_DIGITS, 0)
@@ -114,7 +126,7 @@ def plot_coefficients(
     xlabel: plots.Text = None,
     ylabel: plots.Text = None,
 ) -> Figure:
-    """Draw estimates with their intervals, in a colour for each fit. The rows are those of `jm.compare`.
+    """Draw estimates with their confidence intervals, with a row for each parameter and a colour for each fit.
 
     Args:
         fits: A fit, a list of fits, or a dict of them by their names in the legend.
@@ -132,14 +144,15 @@ def plot_coefficients(
     Returns:
         The matplotlib figure.
 
-    Example:
-        >>> y = np.array([1.0, 2.0, 3.0, 6.0])
-        >>> fit = jm.mle(lambda params, y: -((y - params["mu"]) ** 2) / 2, {"mu": 0.0}, y)
-        >>> jm.plot_coefficients(fit, rename={"mu": "Mean"}, title="Waiting times").axes[0].get_title()
-        'Waiting times'
+    Examples:
+        >>> table = pd.DataFrame({"x": [0, 0, 1, 1], "y": [1.0, 3.0, 4.0, 8.0]})
+        >>> figure = jm.plot_coefficients(jm.iv("y ~ x", table), rename={"x": "Treated"})
+        >>> [label.get_text() for label in figure.axes[0].get_yticklabels()]
+        ['Intercept', 'Treated']
     """
     named, rename = by_heading(fits), as_renaming(rename)
-    check_renaming(rename, [*all_labels(named), *fact_rows(named, None, None, 0, exact_labels)])  # a table's will do
+    # The names of a table's bottom rows are accepted too, so that one `rename` serves both the table and the plot.
+    check_renaming(rename, [*all_labels(named), *fact_rows(named, None, None, 0, exact_labels)])
     rows, tables = parameter_rows(named, keep, rename, show_zeros, exact_labels), {}
     for heading, fit in named.items():
         table = fit.tidy(level).reset_index(drop=True).reindex([row.positions.get(heading, -1) for row in rows])

@@ -35,7 +35,7 @@ def _as_rows(columns: Sequence[Mapping[str, Any]]) -> Facts:
 
 
 def _effects(fits: Sequence[Estimates], exact_labels: bool) -> Facts:
-    """Derived estimates do not know what their fit absorbed, so their cells are blank."""
+    """Return a row of yes and no for each absorbed effect. Derived estimates record none, so their cells are blank."""
     absorbed = [fit.absorbed if isinstance(fit, Fit) else None for fit in fits]
     names = default_names((effect for own in absorbed for effect in own or ()), exact_labels)
     return {
@@ -45,12 +45,14 @@ def _effects(fits: Sequence[Estimates], exact_labels: bool) -> Facts:
 
 
 def _statistics(fit: Estimates) -> dict[str, str]:
-    """The one row of minimum distance is no observation, so it is not counted."""
+    """Return the facts from a fit's summary. Minimum distance has one row of moments, and so no observation count."""
     is_distance = isinstance(fit, Fit) and fit.method == "gmm" and fit.n_obs == 1
     return {name: text for name, text in fit._facts().items() if not (is_distance and name == "Observations")}
 
 
 def _tests(fit: Estimates) -> dict[str, str]:
+    """Return a fit's first-stage F and J test as texts by row name."""
+
     def shown(value: float, digits: int) -> str:
         return "undefined" if np.isnan(value) else f"{value:,.{digits}f}"
 
@@ -68,6 +70,7 @@ def _tests(fit: Estimates) -> dict[str, str]:
 
 
 def _own_rows(rows: Mapping[str, Any], headings: list[str], digits: int) -> Facts:
+    """Return the cells of the rows that the user added with `rows=`."""
     found = {}
     for name, values in rows.items():
         if hasattr(values, "items"):

@@ -14,7 +14,7 @@ from jaxmatch.report.names import is_within, shown_names
 
 class Row(NamedTuple):
     name: str
-    positions: dict[str, int]  # of the parameter in each fit that has it, by the fit's heading
+    positions: dict[str, int]  # the parameter's position in each fit that has it, by the fit's heading
 
 
 def by_heading(fits: Any) -> dict[str, Estimates]:
@@ -34,7 +34,7 @@ def all_labels(fits: Mapping[str, Estimates]) -> list[str]:
 
 
 def _kept(labels: list[str], keep: Sequence[str]) -> list[str]:
-    """An entry of `keep` is a label, or the name of a whole array or branch."""
+    """Return the labels that `keep` selects, in its order. Each entry is a label, or names a whole array or dict."""
     chosen = []
     for name in keep:
         matches = [label for label in labels if is_within(label, name)]

@@ -8,7 +8,7 @@ from dataclasses import dataclass
 
 @dataclass(frozen=True, repr=False)
 class ConfidenceSet:
-    """The values of one quantity that a test does not reject.
+    """A confidence set: the values of one quantity that a test does not reject.
 
     When the data say little, the set may be two rays or the whole line. When they contradict the model, it may be
     empty. `value in result` says whether a value belongs to it.
@@ -19,7 +19,7 @@ class ConfidenceSet:
         level: The confidence level, such as 0.95.
         intervals: The pieces of the set, as pairs `(low, high)` in rising order. An end may be infinite.
 
-    Example:
+    Examples:
         >>> rays = jm.ConfidenceSet("ratio", "Fieller", 0.95, ((-np.inf, -2.0), (1.0, np.inf)))
         >>> rays
         95% Fieller set for ratio: (-inf, -2] and [1, inf)
@@ -34,7 +34,7 @@ class ConfidenceSet:
 
     @property
     def is_bounded(self) -> bool:
-        """Whether every end is finite."""
+        """Whether the set is bounded, so that no piece of it runs to infinity."""
         return all(math.isfinite(end) for interval in self.intervals for end in interval)
 
     def __contains__(self, value: float) -> bool:

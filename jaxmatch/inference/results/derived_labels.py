@@ -27,19 +27,22 @@ def inherited_labels(
     function: Callable[[np.ndarray], np.ndarray],
     jacobian: np.ndarray | None,
 ) -> list[str]:
-    """Return a function's labels, with each numbered array named after the parameters that its entries stand for.
+    """Return labels for a function's outputs, in which a numbered array takes the names of the parameters behind it.
 
-    An array takes names from one of the fit's arrays if each of its entries depends on exactly one entry there, and no
-    two on the same. An entry on which all depend, as in `beta[:2] / beta[2]`, does not count. The array stays
-    numbered if two of the fit's arrays would give it different names. So does a whole vector in another order, since
-    `1 - shares[::-1]` and `beta[::-1]` depend on the same entries, but only the second has moved its names.
+    For example, `exp(beta)` gets the names of `beta`. An output array takes names from one of the fit's arrays if each
+    output depends on exactly one entry there, and no two outputs depend on the same entry. An entry on which every
+    output depends, such as the denominator in `beta[:2] / beta[2]`, is ignored.
+
+    The output stays numbered if two of the fit's arrays would give it different names. It also stays numbered if it is
+    a whole vector in another order. `1 - shares[::-1]` and `beta[::-1]` depend on their entries in the same way, but
+    the names should move only in the second, and we cannot tell the two apart.
 
     Args:
         fit: The parameters.
-        layout: Of the function's output.
+        layout: The pytree structure of the function's output.
         labels: The output's own labels.
-        function: From the vector of parameters to the vector of outputs.
-        jacobian: The function's, if it has one.
+        function: The function, from the vector of parameters to the vector of outputs.
+        jacobian: The function's Jacobian, or None if it has no derivative.
     """
     sources, found = named_arrays(fit), list(labels)
 
@@ -128,7 +131,10 @@ def given_labels(layout: Layout, labels: Sequence[str], names: Any) -> list[str]
 
 
 def _as_names(option: str, names: Any, count: int, holder: str) -> list[str]:
-    """A DataFrame, or a Series of numbers with a labelled index, gives its labels. Anything else gives its items."""
+    """Return the labels that `names` gives, and check their number.
+
+    A DataFrame, or a Series of numbers with a labelled index, gives its labels. Anything else gives its items.
+    """
     is_numeric = pd.api.types.is_numeric_dtype
     if isinstance(names, pd.DataFrame) and len(names) > 1:
         names = [label.removeprefix("params[")[:-1] for label in take_apart(names)[2]]

@@ -21,25 +21,34 @@ CAUSES_OF_FLATNESS = (
 
 @dataclass(frozen=True, kw_only=True)
 class Diagnostics:
-    """Checks made at the estimate.
+    """The checks of a fit's convergence and identification, found in `fit.diagnostics`. Print it for a report.
 
     Attributes:
-        optimizer: Its name, or "closed form".
-        steps: The optimiser's steps.
-        failure: Why the fit did not converge, or nothing.
-        gradient: The objective's largest absolute derivative, in unconstrained coordinates.
-        remaining_step: The length of one more Newton step, in standard errors. It decides convergence.
-        condition_number: Of the curvature, scaled to be free of units.
-        indefinite: Whether the Hessian shows a saddle point.
-        at_bound: The parameters on a bound of their constraint.
-        flat: Directions in which the objective does not change, each as a weight by parameter.
-        inner_failures: How many of the flags returned with the objective are false at the estimate.
-        start_objectives: With several starts, the objective reached from each.
-        draws_shift: With `doubled_draws` or `add_noise`, each estimate's move on twice the draws, in standard errors.
+        optimizer: The optimiser's name, or "closed form" if there was no search.
+        steps: The number of steps that the optimiser took.
+        failure: The reason why the fit did not converge, or "" if it did.
+        gradient: The objective's largest absolute derivative, in the unconstrained coordinates that the search uses.
+        remaining_step: The length of one more Newton step, measured in standard errors. It decides convergence.
+        condition_number: The ratio of the objective's largest curvature to its smallest, after scaling out the
+            parameters' units. A very large value means that some combination of parameters is barely identified.
+        indefinite: Whether the Hessian shows a saddle point and not an optimum.
+        at_bound: The labels of the parameters that are on a bound of their constraint.
+        flat: The directions in which the objective does not change. Each is a dict from labels to weights.
+        inner_failures: How many of the convergence flags that the model returns with its objective, such as those of an
+            equilibrium solver, are false at the estimate.
+        start_objectives: With several starting points, the objective reached from each.
+        draws_shift: With `doubled_draws` or `add_noise`, how far each estimate moves when the simulation draws are
+            doubled, in standard errors.
         simulation_noise: With `fresh_draws`, each estimate's standard deviation over sets of draws, in its own units.
-        dropped: Counts of rows left out, by reason.
-        remarks: Other causes for caution.
+        dropped: The number of rows left out, by reason.
+        remarks: Sentences on other causes for caution, which the summary prints.
         adds_noise: Whether the standard errors include the simulation noise.
+
+    Examples:
+        >>> table = pd.DataFrame({"y": [1.0, 2.0, np.nan, 6.0]})
+        >>> checks = jm.iv("y ~ 1", table, missing="drop").diagnostics
+        >>> isinstance(checks, jm.Diagnostics), checks.optimizer, checks.dropped
+        (True, 'closed form', {'rows with missing values': 1})
     """
 
     optimizer: str = "closed form"
@@ -60,6 +69,7 @@ class Diagnostics:
     adds_noise: bool = False
 
     def _warnings(self, flat_advice: str = f" {CAUSES_OF_FLATNESS}") -> list[tuple[str, type[Warning]]]:
+        """Return the message and category of each warning that the fit should give."""
         found: list[tuple[str, type[Warning]]] = []
         if self.failure:
             kind = SeparationWarning if self.failure == SEPARATED else ConvergenceWarning
@@ -80,15 +90,18 @@ class Diagnostics:
         return found
 
     def _shift(self) -> str:
+        """Return a sentence on the estimate that moves most when the draws are doubled."""
         name = max(self.draws_shift, key=lambda name: abs(self.draws_shift[name]))
         return f"Doubling the draws moves {name} by {self.draws_shift[name]:.2f} standard errors, the largest shift."
 
     def _lines(self) -> list[str]:
+        """Return the lines of the report, as the summary shows them."""
         lines = [f"Condition number {self.condition_number:.2g}."]
         if self.optimizer != "closed form":
             lines = [
-                f"{self.optimizer}: {self.steps} steps, gradient {self.gradient:.1e}, remaining step "
-                f"{self.remaining_step:.1e} standard errors, condition number {self.condition_number:.2g}."
+                f"{self.optimizer}: {self.steps} step{'s' * (self.steps != 1)}, gradient {self.gradient:.1e}, "
+                f"remaining step {self.remaining_step:.1e} standard errors, "
+                f"condition number {self.condition_number:.2g}."
             ]
         if self.start_objectives:
             best = min(self.start_objectives)

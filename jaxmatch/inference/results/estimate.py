@@ -16,13 +16,24 @@ from jaxmatch.inference.parameters.layout import Layout
 @jax.tree_util.register_pytree_node_class
 @dataclass(frozen=True, eq=False, repr=False)
 class Estimate:
-    """Estimates and their standard errors, as a pytree. Under `jax.vmap` every array gains a first axis.
+    """The result of `jm.estimate`: estimates and standard errors that can pass through `jit`, `vmap` and `grad`.
+
+    Unlike a `jm.Fit`, it is a pytree of JAX arrays, and has no summary or tests. Under `jax.vmap` every array gains a
+    first axis.
 
     Attributes:
-        objective: What was minimised: minus the log-likelihood, or `n g'Wg`.
+        objective: The value that was minimised: minus the log-likelihood, or the GMM objective.
         converged: Whether the search reached an optimum. If it is false, do not use the other numbers.
-        steps: The optimiser's steps, over all steps of GMM.
+        steps: The number of steps that the optimiser took, summed over the stages of GMM.
         labels: The name of each row of `cov`.
+
+    Examples:
+        >>> problem = jm.Likelihood(lambda p, y: -((y - p["mean"]) ** 2) / 2, {"mean": 0.0})
+        >>> fit = jm.estimate(problem, np.array([1.0, 2.0, 3.0, 6.0]))
+        >>> isinstance(fit, jm.Estimate), bool(fit.converged)
+        (True, True)
+        >>> round(float(fit.params["mean"]), 3), round(float(fit.std_errors["mean"]), 3)
+        (3.0, 0.5)
     """
 
     objective: Array
@@ -33,9 +44,21 @@ class Estimate:
     _covariance: Array | Callable[[], Array]  # a function, so that its derivative is computed only if it is used
     _layout: Layout
     labels: tuple[str, ...]
-    _given_errors: Any  # a leaf of its own, since in a derivative it is not the covariance's root
+    _given_errors: Any  # a separate leaf, since the errors' derivative is not the root of the covariance's derivative
 
     def tree_flatten(self) -> tuple[Any, Any]:
+        """Split the result into its arrays and its static description. JAX calls this to treat it as a pytree.
+
+        Returns:
+            A tuple of the arrays, and a tuple of the parameters' structure and labels.
+
+        Examples:
+            >>> problem = jm.Likelihood(lambda p, y: -((y - p["mean"]) ** 2) / 2, {"mean": 0.0})
+            >>> fit = jm.estimate(problem, np.array([1.0, 2.0, 3.0, 6.0]))
+            >>> arrays, (structure, labels) = fit.tree_flatten()
+            >>> labels
+            ('mean',)
+        """
         cov = self.cov
         errors = errors_from(cov) if callable(self._covariance) else self._given_errors
         arrays = self.objective, self.converged, self.steps, self._values, self._is_flat, cov, errors
@@ -43,6 +66,22 @@ class Estimate:
 
     @classmethod
     def tree_unflatten(cls, static: Any, arrays: Any) -> Estimate:
+        """Rebuild a result from the two parts that `tree_flatten` returns. JAX calls this.
+
+        Args:
+            static: The parameters' structure and labels.
+            arrays: The arrays.
+
+        Returns:
+            An `Estimate`.
+
+        Examples:
+            >>> problem = jm.Likelihood(lambda p, y: -((y - p["mean"]) ** 2) / 2, {"mean": 0.0})
+            >>> fit = jm.estimate(problem, np.array([1.0, 2.0, 3.0, 6.0]))
+            >>> arrays, static = fit.tree_flatten()
+            >>> round(float(jm.Estimate.tree_unflatten(static, arrays).params["mean"]), 3)
+            3.0
+        """
         return cls(*(*arrays[:-1], *static, arrays[-1]))
 
     @property

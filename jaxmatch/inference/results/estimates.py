@@ -29,16 +29,25 @@ from jaxmatch.report.summary import Summary, summarize
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class Estimates(ParameterValues):
-    """A pytree of estimates with their covariance. `Fit.derive` and `jm.stack` return these, and a `Fit` is one.
+    """Estimated numbers with their covariance, from which follow standard errors, intervals and tests.
+
+    `derive`, `jm.stack` and `jm.published` return `Estimates`. `jm.Fit` and `jm.Bootstrap` are subclasses, so they have
+    all these methods too. The numbers are in `params`, as a pytree: a number, an array, or a nested dict, list or tuple
+    of them.
 
     Attributes:
         converged: Whether every fit behind the numbers converged.
+
+    Examples:
+        >>> wages = jm.published({"men": 3.0, "women": 2.5}, std_errors={"men": 0.03, "women": 0.04})
+        >>> isinstance(wages, jm.Estimates), wages.labels, float(wages.std_errors["women"])
+        (True, ('men', 'women'), 0.04)
     """
 
     converged: bool
     _variance: Variance
     _fixed: np.ndarray  # mask of values that were not estimated
-    _flat: np.ndarray  # (values, directions) along which the data say nothing
+    _flat: np.ndarray  # shape (values, directions): the directions that the data do not identify
     _unknown: np.ndarray  # mask of values with no standard error for another reason, such as a bound
     _title: str = "Derived estimates"
     _ancestors: tuple[np.ndarray, ...] = ()  # the estimates of the earlier steps, for the bootstrap to check
@@ -61,11 +70,15 @@ class Estimates(ParameterValues):
 
     @cached_property
     def _factor(self) -> np.ndarray:
-        """F with `F @ F.T` the covariance."""
+        """A square root of the covariance: a matrix F such that `F @ F.T` is the covariance."""
         return self._variance.factor() if self._given_factor is None else self._given_factor
 
     def _slopes(self, jacobian: np.ndarray) -> np.ndarray:
-        """Return some functions' derivatives in the estimates that were fitted, each times its standard error."""
+        """Return the derivatives of functions with respect to the originally fitted parameters.
+
+        `jacobian` holds the derivatives with respect to these estimates. Each column of the result is multiplied by its
+        parameter's standard error, so that the sizes of the columns can be compared.
+        """
         if self._given_slopes is None:
             return jacobian * np.linalg.norm(self._factor, axis=1)
         return jacobian @ self._given_slopes
@@ -81,24 +94,24 @@ class Estimates(ParameterValues):
 
     @property
     def std_errors(self) -> Any:
-        """Standard errors, shaped like `params`: zero if fixed, NaN if not identified or on a bound."""
+        """The standard errors, shaped like `params`: zero if fixed, and NaN if not identified or on a bound."""
         return self._tree(self._errors)
 
     @property
     def cov(self) -> pd.DataFrame:
-        """The covariance of the estimates, labelled."""
+        """The covariance matrix of the estimates, as a DataFrame whose rows and columns are `labels`."""
         unknown = self._without_error
         matrix = np.where(unknown[:, None] | unknown[None, :], np.nan, self._matrix)
         return self._marked(pd.DataFrame(matrix, index=list(self._labels), columns=list(self._labels)))
 
     @property
     def cov_factor(self) -> np.ndarray:
-        """A matrix F such that `F @ F.T` is the covariance. Its rows for `lacks_std_error` mean nothing."""
+        """A matrix F such that `F @ F.T` is the covariance. Ignore the rows where `lacks_std_error` is true."""
         return self._factor.copy()
 
     @property
     def is_fixed(self) -> np.ndarray:
-        """For each of `labels`, whether the value was held and not estimated."""
+        """For each of `labels`, whether the value was held fixed and not estimated."""
         return self._fixed.copy()
 
     @property
@@ -108,7 +121,11 @@ class Estimates(ParameterValues):
 
     @property
     def unidentified_directions(self) -> np.ndarray:
-        """A row for each of `labels`, and a column for each direction along which the data say nothing."""
+        """The directions in which the estimates can move without changing the objective.
+
+        The matrix has a row for each of `labels` and a column for each direction. It has no columns if every parameter
+        is identified.
+        """
         return self._flat.copy()
 
     @property
@@ -117,7 +134,19 @@ class Estimates(ParameterValues):
         return self._title
 
     def with_description(self, title: str) -> Self:
-        """Return these estimates with another heading for their summary."""
+        """Return these estimates with another heading for their summary.
+
+        Args:
+            title: The heading.
+
+        Returns:
+            A copy with the new `title`.
+
+        Examples:
+            >>> wages = jm.published({"men": 3.0, "women": 2.5}, std_errors={"men": 0.03, "women": 0.04})
+            >>> wages.with_description("Mean log wages").title
+            'Mean log wages'
+        """
         return self._with(_title=title)
 
     def _marked(self, table: pd.DataFrame) -> pd.DataFrame:
@@ -136,9 +165,23 @@ class Estimates(ParameterValues):
         return self._values - reach, self._values + reach
 
     def tidy(self, level: float = 0.95) -> pd.DataFrame:
-        """A row per parameter: estimate, std_error, z, p_value, ci_low, ci_high. A fixed one has only its estimate.
+        """Return the estimates as a DataFrame, with a row for each of `labels`.
 
-        After `with_cov(distribution="t")`, the column `z` is the t statistic.
+        Args:
+            level: The confidence level of the intervals.
+
+        Returns:
+            A DataFrame with the columns `estimate`, `std_error`, `z`, `p_value`, `ci_low` and `ci_high`. `z` is the
+            estimate over its standard error, and keeps that name under a t distribution. `p_value` is for the two-sided
+            test that the value is zero. A fixed value has only its estimate.
+
+        Examples:
+            >>> wages = jm.published({"men": 3.0, "women": 2.5}, std_errors={"men": 0.03, "women": 0.04})
+            >>> print(wages.tidy(level=0.9).round(3))
+                       estimate  std_error      z  p_value  ci_low  ci_high
+            parameter
+            men             3.0       0.03  100.0      0.0   2.951    3.049
+            women           2.5       0.04   62.5      0.0   2.434    2.566
         """
         from scipy.special import ndtr, stdtr
 
@@ -152,13 +195,25 @@ class Estimates(ParameterValues):
         return self._marked(pd.DataFrame({"estimate": self._values, **columns}, index=index))
 
     def draw_errors(self, count: int, seed: int | Sequence[int] = 0) -> np.ndarray:
-        """Draw the estimates' sampling error, to simulate intervals for results that have no derivative.
+        """Draw from the distribution of the estimates' sampling error.
 
-        The draws are normal with the estimates' covariance, or t after `with_cov(distribution="t")`. They take no
-        account of bounds, and they mean nothing for the estimates in `lacks_std_error`.
+        Use the draws to simulate an interval for a result that has no derivative, where `derive` cannot be used. They
+        are normal with mean zero and the estimates' covariance, or t after `with_cov(distribution="t")`. They ignore
+        the parameters' bounds, and they mean nothing where `lacks_std_error` is true.
+
+        Args:
+            count: The number of draws.
+            seed: The seed of the random numbers.
 
         Returns:
-            An array with a row for each draw and a column for each of `labels`. Add it to `vector`.
+            An array with a row for each draw and a column for each of `labels`. Add it to `vector` to get draws of the
+            parameters.
+
+        Examples:
+            >>> wages = jm.published({"men": 3.0, "women": 2.5}, std_errors={"men": 0.03, "women": 0.04})
+            >>> draws = wages.vector + wages.draw_errors(10_000)
+            >>> draws.mean(axis=0).round(2).tolist(), draws.std(axis=0).round(3).tolist()
+            ([3.0, 2.5], [0.03, 0.04])
         """
         if not (self.converged or is_marking()):
             warn("These counterfactuals rest on a fit that did not converge.", ConvergenceWarning)
@@ -169,15 +224,17 @@ class Estimates(ParameterValues):
         return moves if self._df == np.inf else moves / np.sqrt(rng.chisquare(self._df, (count, 1)) / self._df)
 
     def _remarks(self) -> list[str]:
-        """For each value, why it has no standard error."""
+        """Return for each value the reason why it has no standard error, or "" if it has one."""
         flat = (self._flat != 0).any(axis=1)
         return np.select([self._fixed, flat, self._unknown], ["fixed", "not identified", "undefined"], "").tolist()
 
     def _facts(self) -> dict[str, str]:
+        """Return the lines above the summary's table, as texts by name."""
         facts = {"Covariance": self._variance.describe()}
         return facts if self._df == np.inf else facts | {"Distribution": f"t({self._df:.10g})"}
 
     def _notes(self) -> list[str]:
+        """Return the sentences under the summary's table."""
         return []
 
     def _further_rows(self) -> Estimates | None:
@@ -185,7 +242,31 @@ class Estimates(ParameterValues):
         return None
 
     def summary(self, level: float = 0.95) -> Summary:
-        """The results as text, which a notebook shows as HTML."""
+        """Return a printable report of the estimates, their standard errors, tests and intervals.
+
+        Args:
+            level: The confidence level of the intervals.
+
+        Returns:
+            A `jm.Summary`, which is a string that a notebook shows as an HTML table. Its first line says NOT CONVERGED
+            if a fit behind the numbers did not converge.
+
+        Examples:
+            >>> table = pd.DataFrame({"x": [0, 0, 1, 1], "y": [1.0, 3.0, 4.0, 8.0]})
+            >>> fit = jm.iv("y ~ x", table)
+            >>> print(fit.summary())
+            Least squares
+            Observations: 4
+            R-squared: 0.6154
+            Covariance: robust
+            -------------------------------------------------------------
+                       estimate  std. error     z      p     2.5%   97.5%
+            -------------------------------------------------------------
+            Intercept    2.0000      1.0000  2.00  0.046   0.0400  3.9600
+            x            4.0000      2.2361  1.79  0.074  -0.3826  8.3826
+            -------------------------------------------------------------
+            Condition number 5.8.
+        """
         title = self._title if self.converged else f"NOT CONVERGED: {self._title}. Do not report these numbers."
         tidy, remarks, notes = self.tidy(level), np.array(self._remarks()), self._notes()
         hidden = self._fixed & (self._values == 0)
@@ -203,26 +284,48 @@ class Estimates(ParameterValues):
         return self.summary()._repr_html_()
 
     def save(self, path: str | os.PathLike[str], *, scores: bool = True) -> None:
-        """Write the estimates to a file that `jm.load` reads. An existing file is replaced whole or not at all.
+        """Write the estimates to a file that `jm.load` reads. If writing fails, an existing file is left intact.
 
         Args:
             path: The file. The customary suffix is `.jmfit`.
-            scores: Whether to keep what is stored per row: scores, weights, cluster labels and residuals. Without them
-                the file is small and holds no microdata, but the loaded fit cannot change its covariance or be
-                combined with another on its sample.
+            scores: Whether to keep what is stored for each row: scores, weights, cluster labels and residuals. Without
+                them the file is small and holds no microdata, but the loaded fit cannot change its covariance or be
+                combined with another fit on the same sample.
+
+        Examples:
+            >>> table = pd.DataFrame({"x": [0, 0, 1, 1], "y": [1.0, 3.0, 4.0, 8.0]})
+            >>> fit = jm.iv("y ~ x", table)
+            >>> fit.save("wages.jmfit")
+            >>> round(float(jm.load("wages.jmfit").params["x"]), 3)
+            4.0
         """
         saving.save(self, path, scores)
 
     def derive(
         self, fn: Callable[[Any], Any] | Linearization, *, names: Any = None, memory: float | None = None
     ) -> Estimates:
-        """The delta method: `fn(params)` with its covariance.
+        """Return a function of the parameters, with its covariance by the delta method.
+
+        If V is the covariance of the parameters and J is the Jacobian of `fn` at the estimates, the covariance of
+        `fn(params)` is `J V J'`. JAX computes J by automatic differentiation.
 
         Args:
-            fn: Any JAX function from `params` to a pytree of numbers. It may solve an equilibrium.
-            names: A label for each number that `fn` returns, in place of labels from the pytree. A Series or DataFrame
-                gives its own labels, and a dict gives each output array's.
-            memory: The gigabytes that the derivatives should fit. The default is the fit's own `memory`.
+            fn: Any JAX function from `params` to a number, an array or a dict of them. It may solve an equilibrium. A
+                `Linearization` of such a function is accepted too.
+            names: A list with a label for each number that `fn` returns. A Series or DataFrame gives its own labels,
+                and a dict gives labels for each array that it names. By default the labels come from the result's keys.
+            memory: The memory, in gigabytes, within which to compute the derivatives. The default is the fit's own.
+
+        Returns:
+            `Estimates` whose `params` is `fn(params)`.
+
+        Examples:
+            The gap between two independent estimates has the standard error `sqrt(0.03**2 + 0.04**2)`.
+
+            >>> wages = jm.published({"men": 3.0, "women": 2.5}, std_errors={"men": 0.03, "women": 0.04})
+            >>> gap = wages.derive(lambda p: p["men"] - p["women"])
+            >>> float(gap.params), round(float(gap.std_errors), 3)
+            (0.5, 0.05)
         """
         linear = linearize(fn, self, memory=memory).named(names)
         broken = self._broken(linear)
@@ -247,7 +350,7 @@ class Estimates(ParameterValues):
             )
 
     def _without_jumps(self, linear: Linearization) -> Linearization:
-        """The derivatives of outputs that jump within about a standard error become NaN, with a warning."""
+        """Set to NaN the derivatives of outputs that jump within about a standard error, and warn of them."""
         if linear.function is None or not (self._factor.size and np.isfinite(self._factor).all()):
             return linear
         errors = np.linalg.norm(np.where(self._fixed, 0.0, linear.jacobian) @ self._factor, axis=1)
@@ -261,10 +364,11 @@ class Estimates(ParameterValues):
         return linear._replace(jacobian=np.where(found[:, None], np.nan, linear.jacobian))
 
     def _broken(self, linear: Linearization) -> np.ndarray:
+        """Return the mask of the outputs whose value or derivative is not finite."""
         return ~np.isfinite(linear.jacobian[:, ~self._fixed]).all(axis=1) | ~np.isfinite(linear.values)
 
     def _through(self, linear: Linearization) -> dict[str, Any]:
-        """The fields of a function of these estimates."""
+        """Return the constructor's arguments for the `Estimates` of a linearised function of these estimates."""
         broken = self._broken(linear)
         jacobian = np.where(broken[:, None] | self._fixed, 0.0, linear.jacobian)
         return {
@@ -283,9 +387,23 @@ class Estimates(ParameterValues):
         }
 
     def wald(self, fn: Callable[[Any], Any] | Linearization) -> ChiSquaredTest | FTest:
-        """Test that every number in `fn(params)` is zero. A restriction that others imply is not counted.
+        """Test the hypothesis that every number in `fn(params)` is zero, by a Wald test.
 
-        The test is chi-squared, or an F test after `with_cov(distribution="t")`.
+        The statistic is `r' inv(V) r`, where r is `fn(params)` and V is its covariance by the delta method. A
+        restriction that the others imply does not count towards the degrees of freedom.
+
+        Args:
+            fn: A JAX function from `params` to the numbers that are zero under the hypothesis, or a `Linearization`.
+
+        Returns:
+            A `jm.ChiSquaredTest`, or a `jm.FTest` after `with_cov(distribution="t")`.
+
+        Examples:
+            The gap of 0.5 is ten times its standard error, so the statistic is 100.
+
+            >>> wages = jm.published({"men": 3.0, "women": 2.5}, std_errors={"men": 0.03, "women": 0.04})
+            >>> wages.wald(lambda p: p["men"] - p["women"])
+            Wald test: chi2(1) = 100.0000, p = 0.0000
         """
         linear = linearize(fn, self)
         gap = self._derived(linear)
@@ -307,11 +425,26 @@ class Estimates(ParameterValues):
 
 
 def stack(fits: Mapping[str, Estimates]) -> Estimates:
-    """Several fits as one, with the covariance between them, so that `derive` and `wald` work across fits.
+    """Join several fits into one set of estimates, so that `derive` and `wald` can work across them.
 
-    `params` is a dict of each fit's. Fits with the same `sample` share rows or cluster labels and get a joint robust
-    covariance. Fits on different samples are independent and keep their own. If any fit uses a t distribution, the
-    result does, with the fewest degrees of freedom among the fits.
+    Fits with the same `sample` name, as all have by default, are taken to share their rows or cluster labels. They get
+    a joint robust covariance. Fits with different `sample` names are independent, and each keeps its own covariance. If
+    any fit uses a t distribution, so does the result, with the fewest degrees of freedom among the fits.
+
+    Args:
+        fits: A dict from names to fits or other estimates.
+
+    Returns:
+        `Estimates` whose `params` is a dict from each name to that fit's `params`.
+
+    Examples:
+        Test whether two independent samples have the same mean. Each mean has a variance of 1.
+
+        >>> men = jm.iv("y ~ 1", pd.DataFrame({"y": [4.0, 6.0]}), sample="men")
+        >>> women = jm.iv("y ~ 1", pd.DataFrame({"y": [2.0, 4.0]}), sample="women")
+        >>> both = jm.stack({"men": men, "women": women})
+        >>> both.wald(lambda p: p["men"]["Intercept"] - p["women"]["Intercept"])
+        Wald test: chi2(1) = 2.0000, p = 0.1573
     """
     if not (isinstance(fits, Mapping) and fits and all(isinstance(fit, Estimates) for fit in fits.values())):
         raise InputError('Pass fits as a dict by name, such as {"first": fit1, "second": fit2}.')

@@ -34,7 +34,9 @@ def fieller(fit: Estimates, fn: Callable[[Any], Any], level: float = 0.95, *, na
     Returns:
         A `ConfidenceSet`, or for an array of ratios a dict of them by label.
 
-    Example:
+    Examples:
+        The mean of these four numbers does not differ significantly from zero, so the set for its inverse is two rays.
+
         >>> fit = jm.mle(lambda mean, y: -((y - mean) ** 2) / 2, 0.0, np.array([0.0, 0.0, 1.0, 1.0]))
         >>> jm.fieller(fit, lambda mean: (1.0, mean))
         95% Fieller set for ratio: (-inf, -2.08341] and [0.675684, inf)
@@ -69,6 +71,7 @@ def fieller(fit: Estimates, fn: Callable[[Any], Any], level: float = 0.95, *, na
 
 
 def _two_parts(pair: Any) -> dict[str, Any]:
+    """Return the numerator and the denominator that the user's function gave, broadcast to one shape."""
     if not (isinstance(pair, tuple | list) and len(pair) == 2):
         raise InputError("fn must return the pair (numerator, denominator), not their ratio.")
     try:
@@ -79,7 +82,7 @@ def _two_parts(pair: Any) -> dict[str, Any]:
 
 
 def _labels(linear: Linearization, layout: Layout) -> list[str]:
-    """Return the names that either part has, both where they differ, or else numbers."""
+    """Return a label for each ratio: the names of its two parts' entries if they have any, and otherwise numbers."""
     named = [names for place in array_places(linear.layout) if (names := place.names(linear.labels))]
     if not named:
         return take_apart({"ratio": np.zeros(layout.shape)})[2]

@@ -11,10 +11,27 @@ from jaxmatch.inference.results.estimates import Estimates
 
 
 def fitted_order(fit: Estimates, index: pd.Index) -> np.ndarray | None:
-    """Return the position of each of a table's rows in the table that was fitted, or None if that lacked any.
+    """Return the position that each row of a table had in the table that was fitted.
+
+    A model uses this to match a fit's residuals or weights to its own rows, which may be in another order.
+
+    Args:
+        fit: A fit, or any other estimates.
+        index: The index of the model's table.
+
+    Returns:
+        An integer array with a position for each label in `index`. It is None if the fitted table lacked any of those
+        rows, or if the estimates record no rows.
 
     Raises:
-        InputError: If the rows are in another order that cannot be undone: labels repeat, or the fit was loaded.
+        InputError: If the rows are in another order that cannot be undone, because labels repeat or the fit was loaded
+            from a file.
+
+    Examples:
+        >>> from jaxmatch.inference import fitted_order
+        >>> fit = jm.iv("y ~ 1", pd.DataFrame({"y": [1.0, 2.0, 6.0]}, index=["a", "b", "c"]))
+        >>> fitted_order(fit, pd.Index(["c", "a", "b"])).tolist()
+        [2, 0, 1]
     """
     rows = getattr(fit, "_rows", None)
     if rows is None:
@@ -30,12 +47,22 @@ def fitted_order(fit: Estimates, index: pd.Index) -> np.ndarray | None:
 
 
 def fitted_weights(fit: Estimates, index: pd.Index, kept: np.ndarray) -> np.ndarray:
-    """Return a fit's weight for each row that a model keeps. The rows of another table count equally.
+    """Return the weight that a fit gave to each row that a model uses, in the order of the model's table.
 
     Args:
-        fit: Any estimates.
-        index: Of the model's table.
-        kept: The mask of the rows that the model uses.
+        fit: A fit, or any other estimates.
+        index: The index of the model's table.
+        kept: A boolean array that marks the rows of that table which the model uses.
+
+    Returns:
+        A weight for each row that is kept. All are 1 if the fit has no weights or was made on another table.
+
+    Examples:
+        >>> from jaxmatch.inference import fitted_weights
+        >>> table = pd.DataFrame({"y": [1.0, 2.0, 6.0], "count": [10, 20, 30]}, index=["a", "b", "c"])
+        >>> fit = jm.iv("y ~ 1", table, weights="count", weight_kind="frequency")
+        >>> fitted_weights(fit, pd.Index(["c", "a", "b"]), np.ones(3, dtype=bool)).tolist()
+        [30.0, 10.0, 20.0]
     """
     rows, equal = getattr(fit, "_rows", None), np.ones(np.count_nonzero(kept))
     if rows is None or np.shape(rows.weights) != equal.shape:

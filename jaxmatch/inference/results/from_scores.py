@@ -31,23 +31,29 @@ def fit_from_scores(
     dropped: Mapping[str, int] | None = None,
     correction: str = "clusters",
 ) -> Fit:
-    """Return a fit with robust errors for estimates whose error is `loading @ (the weighted sum of the scores)`.
+    """Return a fit with robust standard errors for estimates that you have computed yourself, as by a closed form.
 
-    Call `finalize` on it when your own changes are made.
+    To first order, the estimates' sampling error must be `loading @ (the weighted sum of the rows'
+    scores)`. The covariance is then the sandwich `loading @ V @ loading.T`, where V is the variance of that sum.
 
     Args:
         params: The estimates, as any pytree. Series and DataFrames give them labels.
-        scores: A row for each of the rows used.
-        loading: A row for each estimate, and a column for each score.
+        scores: Each row's contribution to the estimating equations, with shape (rows used, equations).
+        loading: The derivatives of the estimates with respect to the summed scores, with shape (estimates, equations).
         rows: The rows' weights and clusters.
         method: The estimator's name.
-        objective: What the estimator minimised.
-        j_test: Any test of overidentifying restrictions.
-        condition_number: Of the equations that were solved.
-        dropped: How many rows were left out, by reason.
+        objective: The value that the estimator minimised, if any.
+        j_test: The test of the overidentifying restrictions, if any.
+        condition_number: The condition number of the equations that were solved.
+        dropped: The number of rows left out, by reason.
         correction: The small-sample convention, as for `jm.mle`.
 
-    Example:
+    Returns:
+        A `jm.Fit`. Call its `finalize` after any changes of your own.
+
+    Examples:
+        The error in a mean of four rows is a quarter of the sum of their deviations.
+
         >>> from jaxmatch.inference import Rows, fit_from_scores
         >>> y = np.array([1.0, 2.0, 3.0, 6.0])
         >>> fit = fit_from_scores({"mean": 3.0}, y[:, None] - 3, np.eye(1) / 4, Rows(4), method="mean")

@@ -12,7 +12,17 @@ from jaxmatch.numerics.factors import DOUBTFUL
 
 @dataclass(frozen=True)
 class ChiSquaredTest:
-    """A statistic that is chi-squared with `df` degrees of freedom under the null hypothesis."""
+    """The result of a test whose statistic is chi-squared under the null hypothesis, such as a Wald or J test.
+
+    Attributes:
+        name: The name of the test.
+        statistic: The value of the test statistic.
+        df: The degrees of freedom, which is the number of restrictions tested.
+
+    Examples:
+        >>> jm.ChiSquaredTest("Wald test", 3.8415, 1)
+        Wald test: chi2(1) = 3.8415, p = 0.0500
+    """
 
     name: str
     statistic: float
@@ -20,6 +30,7 @@ class ChiSquaredTest:
 
     @property
     def p_value(self) -> float:
+        """The probability of a larger statistic under the null hypothesis. It is NaN if `df` is zero."""
         from scipy.special import chdtrc
 
         return float(chdtrc(self.df, self.statistic)) if self.df > 0 else float("nan")
@@ -30,15 +41,17 @@ class ChiSquaredTest:
 
 @dataclass(frozen=True)
 class FTest:
-    """A statistic that has an F distribution under the null hypothesis. `wald` returns one where intervals use t.
+    """The result of a test whose statistic has an F distribution under the null hypothesis.
+
+    `wald` returns one for a fit that uses the t distribution, as after `with_cov(distribution="t")`.
 
     Attributes:
-        name: What was tested.
+        name: The name of the test.
         statistic: The chi-squared statistic divided by `df`.
         df: The number of restrictions.
         df_denominator: The degrees of freedom of the estimates' t distribution.
 
-    Example:
+    Examples:
         >>> jm.FTest("Wald test", 4.0, 2, 10)
         Wald test: F(2, 10) = 4.0000, p = 0.0529
     """
@@ -50,6 +63,7 @@ class FTest:
 
     @property
     def p_value(self) -> float:
+        """The probability of a larger statistic under the null hypothesis."""
         from scipy.special import fdtrc
 
         return float(fdtrc(self.df, self.df_denominator, self.statistic))
@@ -61,16 +75,16 @@ class FTest:
 def wald_statistic(
     values: np.ndarray, factor: np.ndarray, slopes: np.ndarray, gross: np.ndarray, magnitude: np.ndarray
 ) -> tuple[float, int]:
-    """Return the statistic that all values are zero, and the number of them that others do not imply.
+    """Return the Wald statistic for the hypothesis that all values are zero, and its degrees of freedom.
 
-    A combination of the values has little variance either because it repeats a restriction or because the estimates are
-    collinear. Only in the first case do its slopes cancel too.
+    A combination of the values may have almost no variance for two reasons: it repeats a restriction, or the estimates
+    are collinear. Only a repeated restriction should be dropped. We recognise one because its slopes cancel too.
 
     Args:
-        values: Of the restrictions.
+        values: The value of each restriction at the estimates.
         factor: The square-root factor of their covariance.
-        slopes: Their derivatives in the estimates, each times that estimate's standard error.
-        gross: The standard errors that they would have if nothing cancelled, which set the size of rounding.
+        slopes: Their derivatives with respect to the estimates, each times that estimate's standard error.
+        gross: The standard errors that they would have if nothing cancelled, which set the size of rounding errors.
         magnitude: The values that they would have if nothing cancelled.
     """
     errors = np.linalg.norm(factor, axis=1)

@@ -12,19 +12,28 @@ from jaxmatch.inference.results.confidence_set import ConfidenceSet
 
 @dataclass(frozen=True, repr=False, kw_only=True)
 class InvertedTest:
-    """A test that a coefficient has a given value, with the confidence set that comes from inverting the test.
+    """A test that a coefficient has a given value, with the confidence set of all values that are not rejected.
 
     `jm.wild_bootstrap` and `jm.anderson_rubin` return one.
 
     Attributes:
-        name: The coefficient.
-        method: The test.
+        name: The coefficient's label.
+        method: The name of the test.
         value: The coefficient's value under the null hypothesis.
         statistic: The test statistic at that value.
-        reference: What the statistic is compared with, such as `"chi2(3)"`.
-        p_value: The p-value.
-        confidence_set: The values that the test does not reject, or None if no level was asked for.
+        reference: The distribution that the statistic is compared with, such as `"chi2(3)"`.
+        p_value: The probability of a statistic at least as extreme, under the null hypothesis.
+        confidence_set: The values that the test does not reject, or None if the test was run with `level=None`.
         converged: Whether the fit, and everything computed for the test, converged.
+
+    Examples:
+        The true coefficient of price in these simulated data is -2.
+
+        >>> z, error = np.random.default_rng(0).normal(size=(2, 500))
+        >>> table = pd.DataFrame({"z": z, "price": z + error, "sales": -2 * (z + error) + error})
+        >>> test = jm.anderson_rubin(jm.iv("sales ~ [price ~ z]", table), table, value=-2)
+        >>> isinstance(test, jm.InvertedTest), bool(test.p_value > 0.05), -2 in test.confidence_set
+        (True, True, True)
     """
 
     name: str

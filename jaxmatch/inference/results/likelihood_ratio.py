@@ -14,7 +14,7 @@ def check_true_likelihood(fit: Fit, purpose: str) -> None:
     """Refuse a fit for which twice a log-likelihood difference is not chi-squared."""
     if not isinstance(fit, Fit) or fit.loglik is None:
         raise InputError(f"{purpose} needs a maximum-likelihood fit. Use fit.wald for other estimators.")
-    if not fit.converged and fit.diagnostics.failure != SEPARATED:  # whose log-likelihood is at its supremum, zero
+    if not fit.converged and fit.diagnostics.failure != SEPARATED:  # separation reaches the supremum, zero
         raise InputError(f"{purpose} needs a fit that converged.")
     if fit._rows.are_dependent or fit._rows.weight_kind == "sampling" or fit._basis.has_inputs:
         raise InputError(
@@ -24,10 +24,33 @@ def check_true_likelihood(fit: Fit, purpose: str) -> None:
 
 
 def lr_test(restricted: Fit, full: Fit) -> ChiSquaredTest:
-    """The likelihood-ratio test of a model against one that nests it, fitted on the same observations.
+    """Test a restricted model against a fuller one that nests it, by the likelihood-ratio test.
 
-    The degrees of freedom are the difference in identified free parameters. Where the restriction puts a parameter on
-    a bound, such as a variance of zero, the statistic is not chi-squared and the p-value is usually too large.
+    The statistic is `2 * (full.loglik - restricted.loglik)`. Its degrees of freedom are the difference in the number of
+    identified free parameters. If the restriction puts a parameter on a bound, such as a variance of zero, the
+    statistic is not chi-squared and the p-value is usually too large.
+
+    Args:
+        restricted: The maximum-likelihood fit with fewer free parameters.
+        full: The fit with more free parameters, on the same observations.
+
+    Returns:
+        A `jm.ChiSquaredTest`.
+
+    Raises:
+        InputError: If a fit did not converge, or has clusters, Newey-West lags, sampling weights or earlier fits as
+            inputs. The statistic is then not chi-squared.
+
+    Examples:
+        Test that a slope is zero. The slope lowers the sum of squared residuals from 26 to 10.
+
+        >>> def loglik(p, data):
+        ...     return -((data["y"] - p["constant"] - p["slope"] * data["x"]) ** 2) / 2
+        >>> table = pd.DataFrame({"x": [0, 0, 1, 1], "y": [1.0, 3.0, 4.0, 8.0]})
+        >>> full = jm.mle(loglik, {"constant": 0.0, "slope": 0.0}, table)
+        >>> restricted = jm.mle(loglik, {"constant": 0.0, "slope": jm.Fixed(0.0)}, table)
+        >>> jm.lr_test(restricted, full)
+        Likelihood-ratio test: chi2(1) = 16.0000, p = 0.0001
     """
     for fit in (restricted, full):
         check_true_likelihood(fit, "A likelihood-ratio test")

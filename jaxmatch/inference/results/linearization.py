@@ -25,23 +25,42 @@ _in_use: ContextVar[tuple[Any, Any]] = ContextVar("in_use", default=(None, None)
 
 
 def fit_behind(params: Any) -> Any:
-    """Return the fit whose `derive`, `wald` or `reparameterize` passed in these very parameters, or else `params`.
+    """Return the fit that a set of parameters came from, inside a function passed to `derive`.
 
-    A model's method can then check that fit's labels, although it is given only a dict of arrays.
+    `derive`, `wald` and `reparameterize` give their function only a pytree of arrays. A model's method calls
+    `fit_behind` to recover the fit, so that it can check the fit's labels and settings against its own.
+
+    Args:
+        params: The very object that the function was given, and not a copy or a part of it.
+
+    Returns:
+        The fit that is being differentiated, or `params` itself in any other case.
+
+    Examples:
+        >>> from jaxmatch.inference import fit_behind
+        >>> table = pd.DataFrame({"x": [0, 0, 1, 1], "y": [1.0, 3.0, 4.0, 8.0]})
+        >>> fit = jm.iv("y ~ x", table)
+        >>> methods = set()
+        >>> def slope(params):
+        ...     methods.add(fit_behind(params).method)
+        ...     return params["x"]
+        >>> derived = fit.derive(slope)
+        >>> methods, fit_behind({"x": 1.0})
+        ({'ols'}, {'x': 1.0})
     """
     passed, fit = _in_use.get()
     return fit if params is passed and fit is not None else params
 
 
 class FlatFunction(NamedTuple):
-    """A function of parameters, from one vector to another."""
+    """A user's function of the parameters, wrapped to take one vector and return another."""
 
     on_leaves: Callable[[list[Any]], list[Any]]
     layout: Layout
     jaxpr: Any
 
     def at(self, point: np.ndarray) -> np.ndarray:
-        """Return the outputs at one point. If the function refuses that, it is traced, which skips its checks."""
+        """Return the outputs at one point. If the function's input checks refuse the point, trace it to skip them."""
         try:
             with held_warnings():
                 return _joined(self.on_leaves(jax.device_put(self.layout.split(point))), 1)[0]
@@ -49,6 +68,7 @@ class FlatFunction(NamedTuple):
             return self.at_each(point[None])[0]
 
     def at_each(self, points: np.ndarray) -> np.ndarray:
+        """Return a row of outputs for each row of `points`."""
         return _joined(jax.lax.map(self.on_leaves, self.layout.split(points)), len(points))
 
     def jumps(self, point: np.ndarray, linear: Linearization, factor: np.ndarray, errors: np.ndarray) -> np.ndarray:
@@ -68,9 +88,24 @@ class FlatFunction(NamedTuple):
 
 
 class Linearization(NamedTuple):
-    """A function of a fit's parameters to first order, which `derive`, `wald` and `reparameterize` take for it.
+    """The value and the Jacobian of a function at a fit's estimates.
 
-    `linearize` makes one by automatic differentiation, and `Linearization.of` from a Jacobian that is known.
+    `derive`, `wald` and `reparameterize` accept one in place of the function, and then differentiate nothing.
+    `linearize` makes one by automatic differentiation, and `Linearization.of` from a Jacobian that you know.
+
+    Attributes:
+        layout: The pytree structure of the function's result.
+        labels: A name for each output.
+        values: The outputs at the estimates, as one vector.
+        jacobian: The derivatives, with a row for each output and a column for each of the fit's `labels`.
+        function: The function itself, which `derive` tests for jumps near the estimates, or None to skip that test.
+
+    Examples:
+        >>> from jaxmatch.inference import Linearization, linearize
+        >>> wages = jm.published({"men": 3.0, "women": 2.5}, std_errors={"men": 0.03, "women": 0.04})
+        >>> gap = linearize(lambda p: p["men"] - p["women"], wages)
+        >>> isinstance(gap, Linearization), gap.values.tolist(), gap.jacobian.tolist()
+        (True, [0.5], [[1.0, -1.0]])
     """
 
     layout: Layout
@@ -81,21 +116,59 @@ class Linearization(NamedTuple):
 
     @classmethod
     def of(cls, values: Any, jacobian: np.ndarray, labels: Sequence[str] | None = None) -> Linearization:
-        """Return a pytree of values with their Jacobian, which has a column for each of the fit's `labels`."""
+        """Return a linearisation from values and a Jacobian that you have computed yourself.
+
+        Args:
+            values: The function's result at the estimates, as any pytree of numbers.
+            jacobian: The derivatives, with a row for each number in `values` and a column for each of the fit's
+                `labels`.
+            labels: A name for each number in `values`. By default the names come from the pytree.
+
+        Returns:
+            A `Linearization`.
+
+        Examples:
+            >>> from jaxmatch.inference import Linearization
+            >>> wages = jm.published({"men": 3.0, "women": 2.5}, std_errors={"men": 0.03, "women": 0.04})
+            >>> gap = Linearization.of({"gap": 0.5}, np.array([[1.0, -1.0]]))
+            >>> round(float(wages.derive(gap).std_errors["gap"]), 3)
+            0.05
+        """
         layout, _, own = take_apart(values)
         return cls(layout, own if labels is None else list(labels), flatten(values), jacobian)
 
     def named(self, names: Any) -> Linearization:
-        """Return the same function with other labels for its outputs, if any are given.
+        """Return this linearisation with other labels for its outputs.
 
         Args:
-            names: A label for each number; a labelled Series or DataFrame; or a dict of these for some of the arrays
-                that the function returns.
+            names: A label for each output, a labelled Series or DataFrame, or a dict of these for some of the arrays
+                that the function returns. None keeps the labels.
+
+        Returns:
+            A new `Linearization`.
+
+        Examples:
+            >>> from jaxmatch.inference import Linearization
+            >>> Linearization.of(np.array([0.5, 5.5]), np.array([[1.0, -1.0], [1.0, 1.0]])).named(["gap", "sum"]).labels
+            ['gap', 'sum']
         """
         return self._replace(labels=given_labels(self.layout, self.labels, names))
 
     def part(self, key: Any) -> Linearization:
-        """Return one entry of a dict of outputs."""
+        """Return the linearisation of one entry, for a function that returns a dict.
+
+        Args:
+            key: The entry's key in that dict.
+
+        Returns:
+            A `Linearization` with only that entry's values and rows of the Jacobian.
+
+        Examples:
+            >>> from jaxmatch.inference import Linearization
+            >>> both = Linearization.of({"gap": 0.5, "sum": 5.5}, np.array([[1.0, -1.0], [1.0, 1.0]]))
+            >>> both.part("sum").values.tolist(), both.part("sum").jacobian.tolist()
+            ([5.5], [[1.0, 1.0]])
+        """
         position = self.layout.keys.index(key)
         first = sum(child.size for child in self.layout.children[:position])
         rows = slice(first, first + self.layout.children[position].size)
@@ -103,6 +176,7 @@ class Linearization(NamedTuple):
 
 
 def _joined(leaves: list[Any], rows: int) -> np.ndarray:
+    """Return a pytree's leaves side by side, as a matrix with the given number of rows."""
     return np.hstack([np.asarray(leaf, dtype=float).reshape(rows, leaf.size // rows) for leaf in leaves])
 
 
@@ -111,11 +185,27 @@ def linearize(
 ) -> Linearization:
     """Return `fn(fit.params)` with its Jacobian, so that one differentiation can serve several tests or tables.
 
-    Forward mode is used, unless the outputs are far fewer or the function needs reverse mode. Nothing here is compiled,
-    so a kernel that `fn` calls is compiled once, and its data is not compiled in.
+    The Jacobian is computed in forward mode, unless the outputs are far fewer than the parameters or the function
+    supports only reverse mode. `fn` is not compiled as a whole. A compiled kernel that it calls is therefore compiled
+    only once, and without the data as constants.
 
-    An array whose entries each depend on a different single entry of a labelled parameter takes those entries' names.
-    The derivatives are taken in blocks that suit `memory` gigabytes, or else the memory that the fit was allowed.
+    An output array inherits the names of a labelled parameter array if each output depends on a different single entry
+    of that array, as in `jnp.exp(params["beta"])`.
+
+    Args:
+        fn: A JAX function from `params` to a pytree of numbers. A `Linearization` is checked and returned as it is.
+        fit: A fit, or any other estimates.
+        memory: The memory, in gigabytes, within which to compute the derivatives. The default is the fit's own.
+
+    Returns:
+        A `Linearization`, which `derive`, `wald` and `reparameterize` accept in place of `fn`.
+
+    Examples:
+        >>> from jaxmatch.inference import linearize
+        >>> wages = jm.published({"men": 3.0, "women": 2.5}, std_errors={"men": 0.03, "women": 0.04})
+        >>> product = linearize(lambda p: p["men"] * p["women"], wages)
+        >>> product.values.tolist(), product.jacobian.tolist()
+        ([7.5], [[2.5, 3.0]])
     """
     allowed = resources.current().memory or getattr(fit, "_memory", None)
     with resources.using(None, allowed and allowed / 1e9 if memory is None else memory):

@@ -21,15 +21,16 @@ def published(values: Any, *, cov: Any = None, std_errors: Any = None, sample: s
     uncertainty then enters the standard errors.
 
     Args:
-        values: A dict, a Series, an array or any other pytree of numbers. It becomes `params`.
+        values: The estimates, as a dict, a Series, an array or any other pytree of numbers. They become `params`.
         cov: Their covariance matrix. A DataFrame is matched by label, and an array is in the order of `values`.
-        std_errors: In place of `cov`, if the values are uncorrelated. A dict or a Series is matched by label.
-        sample: The name of the data behind the values. Estimates with other names are taken to be independent of them.
+        std_errors: Their standard errors, to give in place of `cov` if the values are uncorrelated. A dict or a Series
+            is matched by label.
+        sample: The name of the data behind the values. Estimates with another `sample` are independent of these.
 
     Returns:
         Estimates with `params`, `tidy`, `derive` and `wald`.
 
-    Example:
+    Examples:
         >>> wages = jm.published({"men": 3.0, "women": 2.5}, std_errors={"women": 0.04, "men": 0.03})
         >>> round(float(wages.derive(lambda p: p["men"] - p["women"]).std_errors), 6)
         0.05

@@ -57,7 +57,10 @@ def _record(item: Any, keys: tuple[str, ...]) -> dict[str, Any]:
 
 
 def save(estimates: Any, path: str | os.PathLike[str], scores: bool) -> None:
-    """Write a `Fit`, a `Bootstrap` or other `Estimates`. Each is known by its fields, since all import this module."""
+    """Write a `Fit`, a `Bootstrap` or other `Estimates` to a file.
+
+    The three classes import this module, so it tells them apart by their fields and not by `isinstance`.
+    """
     is_fit, replicates = hasattr(estimates, "_basis"), getattr(estimates, "_replicates", None)
     factor, own_factor = estimates._factor, estimates._given_factor
     # Derived values may be too many for a square matrix, and their factor determines it.
@@ -115,7 +118,10 @@ def _narrow(factor: np.ndarray) -> np.ndarray:
 
 
 def _without_rows(estimates: Any, factor: np.ndarray) -> Any:
-    """The factor stands in for the scores. Empty arrays record that there were weights, clusters or earlier steps."""
+    """Return the estimates without anything stored for each row, and with `factor` in place of the scores.
+
+    Empty arrays record that the fit had weights, clusters or earlier steps.
+    """
     variance = estimates._variance
     if any(source.rows.count or source.scores is not None for source, _ in variance.terms):
         variance = given_factor(factor, variance.describe(), variance.samples)

@@ -14,16 +14,18 @@ from jaxmatch.numerics.watchers import Watchers
 
 
 class Step(NamedTuple):
+    """One call of `jm.estimate` inside a replicate."""
+
     result: Estimate
-    loses_weights: Any  # whether weights of one replaced the problem's own
-    clusters: Any  # each row's code, or None
+    loses_weights: Any  # whether the call replaced the problem's own weights with weights that are all 1
+    clusters: Any  # each row's cluster code, or None
 
 
 class StepChecks(NamedTuple):
     """What a bootstrap needs to know of all the steps of one replicate."""
 
     converged: Any
-    unidentified: Any  # how many parameters
+    unidentified: Any  # the number of parameters that are not identified
     loses_weights: Any
     checksums: Any  # for each step, a number that changes whenever its estimates do
 
@@ -43,12 +45,12 @@ _watchers: Watchers[tuple[Any, Step]] = Watchers("steps")
 
 
 def record(step: Step) -> None:
-    """Tell any bootstrap or Monte Carlo study that is running of a step."""
+    """Report a call of `jm.estimate` to any bootstrap or Monte Carlo study that is running."""
     _watchers.tell((get_opaque_trace_state(), step))
 
 
 def with_steps(function: Callable[..., Any], *arguments: Any) -> tuple[Any, list[Step]]:
-    """Call a function. Also return each call of `jm.estimate` that it made, but for those in an inner `jit` or loop."""
+    """Return a function's result, and the calls of `jm.estimate` that it made outside any inner `jit` or loop."""
     with _watchers.watching() as seen:
         found = function(*arguments)
     return found, [step for state, step in seen if state == get_opaque_trace_state()]
