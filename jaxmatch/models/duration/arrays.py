@@ -13,13 +13,17 @@ from jaxmatch.models.duration.kernels.predictions import Family
 
 
 def _size_classes(sizes: np.ndarray) -> np.ndarray:
-    """Return a block for each unit. Each block is compiled, so there are several only if padding would be most rows."""
+    """Assign each spell or group to a block, given its number of rows. A block is padded to its longest member.
+
+    Each block is compiled separately, so there are several only if one block would be mostly padding.
+    """
     if sizes.max() * len(sizes) <= max(3 * sizes.sum(), 4096):
         return np.zeros(len(sizes), int)
     return np.unique(np.floor(np.log(sizes.max() / sizes) / np.log(4)), return_inverse=True)[1]
 
 
 def arrays_of(spells: Spells, design: np.ndarray, family: Family) -> DurationData | HistoryData:
+    """Return `DurationData` if every spell is one row with an exact time from zero, and otherwise `HistoryData`."""
     entry, time, high, is_first = spells.times
     ended, unit = (spells.cause[:, None] == np.arange(len(spells.causes))).astype(float), spells.units.codes
     has_intervals = bool(np.any(high > time))

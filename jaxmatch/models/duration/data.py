@@ -57,7 +57,10 @@ def _causes(column: pd.Series, censored: Any) -> tuple[np.ndarray, pd.Index]:
 
 
 def _ends(table: pd.DataFrame, upper: Any, event: Any, censored: Any) -> tuple[np.ndarray, pd.Index, Any]:
-    """Return what `_causes` does, and any upper limits. With one risk, an end at no known time is censoring."""
+    """Return each row's cause as in `_causes`, the causes' labels, and any upper limits.
+
+    With one risk, a spell that has no finite upper limit is censored.
+    """
     cause, causes = (np.zeros(len(table), int), pd.Index([1])) if event is None else _causes(table[event], censored)
     if upper is None:
         return cause, causes, None
@@ -91,6 +94,8 @@ def _until_incomplete(
 
 @dataclass(frozen=True, eq=False)
 class Spells:
+    """A checked table of spells, with the times and the cause of each row that is used."""
+
     table: pd.DataFrame  # every row given
     kept: np.ndarray
     times: Times  # of the rows kept
@@ -143,7 +148,7 @@ class Spells:
         return label
 
     def events(self, weights: np.ndarray) -> np.ndarray:
-        """How many spells each cause ended."""
+        """Return the weighted number of spells that each cause ended, and refuse a cause that ended none."""
         counts = np.bincount(self.cause + 1, weights, len(self.causes) + 1)[1:]
         if not counts.all():
             raise InputError(
@@ -153,6 +158,6 @@ class Spells:
         return counts
 
     def rates(self, weights: np.ndarray) -> np.ndarray:
-        """Each cause's events per unit of time at risk. An end within an interval is put at its middle."""
+        """Return each cause's events per unit of time at risk. An end within an interval is put at the middle."""
         exposure = (self.times.time + self.times.high) / 2 - self.times.entry
         return self.events(weights) / np.sum(weights * exposure)  # a product by BLAS would set its threads spinning

@@ -1,4 +1,4 @@
-"""Starting values for hazards, and what follows a fit: its quadrature, and parameters that enter only as squares."""
+"""Starting values for hazards, and checks after a fit: of its quadrature, and of parameters that enter as squares."""
 
 from __future__ import annotations
 
@@ -29,7 +29,7 @@ TITLES = {
 
 
 def check_hazard(params: Any, hazard: str, has_frailty: bool) -> None:
-    """Refuse a fit of another family. The labels cannot tell, since the Weibull and the log-logistic have the same."""
+    """Refuse a fit of another hazard. Labels alone cannot tell a Weibull fit from a log-logistic one."""
     fitted, own = params.specification if isinstance(params, Fit) else {}, {"hazard": hazard, "frailty": has_frailty}
     if "hazard" in fitted and fitted != own:
         raise InputError(
@@ -42,7 +42,7 @@ def title(hazard: str, has_frailty: bool) -> str:
 
 
 def hazard_start(design: Design, causes: Sequence[Any], rates: np.ndarray) -> Labelled:
-    """Constant hazards at the given rates, and moderate values of the rest."""
+    """Return starting values: a `beta` that gives these rates, a shape of 1, and a gamma and frailty spread of 0.5."""
     ones, count = np.ones(len(design.matrix)), len(causes)
     is_constant = np.array(design.names) == "Intercept"
     level = is_constant if is_constant.any() else np.linalg.lstsq(design.matrix, ones)[0]
@@ -76,11 +76,15 @@ def with_quadrature_checked(fit: Fit, data: DurationData | HistoryData, weights:
 
 
 def covariances(params: Mapping[str, Any]) -> dict[str, Any]:
+    """Return the covariance matrix of each parameter whose name ends in `_root`, under the name without that ending."""
     return {name.removesuffix("_root"): x @ x.T for name, x in params.items() if name.endswith("_root")}
 
 
 def with_zeros_remarked(fit: Fit) -> Fit:
-    """A gamma or a root's diagonal near zero is at the edge of the model, though the optimiser meets no bound."""
+    """Return the fit with a remark if a gamma, or a diagonal entry of a covariance's root, is near zero.
+
+    Only their squares matter, so zero is a boundary of the model, although the optimiser meets no bound there.
+    """
     errors = np.linalg.norm(fit.score_loadings, axis=1)  # by the Hessian, since the scores vanish there
     is_even = {
         key: np.eye(len(value), dtype=bool) if key.endswith("_root") else np.full(value.shape, key == "gamma")
@@ -96,7 +100,10 @@ def with_zeros_remarked(fit: Fit) -> Fit:
 
 
 def with_positive_signs(fit: Fit) -> Fit:
-    """The same fit with no negative gamma or diagonal entry of a root. The likelihood must be even in them."""
+    """Return the fit with every gamma, and every diagonal entry of a covariance's root, made non-negative.
+
+    The likelihood must not depend on the sign of a gamma or of a root's column.
+    """
     params, signs = params_of(fit), []
     for name, value in params.items():
         deciding = np.diag(value) if name.endswith("_root") else value if name == "gamma" else 1.0

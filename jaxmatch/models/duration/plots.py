@@ -35,16 +35,18 @@ def plot_incidence(
     xlabel: plots.Text = None,
     ylabel: plots.Text = None,
 ) -> Figure:
-    """Draw survival and each cause's cumulative incidence, averaged over the spells, beside Aalen-Johansen steps.
+    """Draw fitted survival and each cause's cumulative incidence, beside the nonparametric Aalen-Johansen estimates.
+
+    The fitted curves are averages over the spells, and have confidence bands.
 
     Args:
         model: The model that was fitted.
-        fit: Its fit.
-        by: A column for whose values to draw separate curves.
-        until: The last time. The default is the 99th percentile of the durations.
-        level: The confidence level of the intervals.
-        rename: The text to show for some causes, or for values of `by`. Where a cause and a value of `by` are written
-            alike, the key means the cause.
+        fit: A fit of that model.
+        by: A column of the model's table. Each of its values, of which there may be ten, gets its own curves.
+        until: The last time to draw. The default is the 99th percentile of the durations.
+        level: The confidence level of the bands.
+        rename: A dict of the text to show for some causes, or for values of `by`. If a cause and a value of `by` are
+            written alike, the key means the cause.
         ax: Matplotlib axes to draw on: one for survival, and then one for each cause. The default is a new figure.
         title: A title for the figure, or a list with one for each panel.
         xlabel: A label for the horizontal axes, or a list with one for each panel.
@@ -53,8 +55,14 @@ def plot_incidence(
     Returns:
         The matplotlib figure.
 
-    Example:
-        `duration.plot_incidence(model, fit, rename={1: "adoption"}, xlabel="days")`
+    Examples:
+        >>> from jaxmatch.models import duration
+        >>> spells = pd.DataFrame({"time": [1.0, 2.0, 3.0, 4.0], "event": [1, 2, 1, 0]})  # 0 is censored
+        >>> model = duration.CompetingRisks(spells, hazard="exponential")
+        >>> fit = model.fit()
+        >>> figure = duration.plot_incidence(model, fit, rename={1: "quitting", 2: "dismissal"})
+        >>> [axes.get_title() for axes in figure.axes]
+        ['survival', 'incidence of quitting', 'incidence of dismissal']
     """
     model._check_fit(fit)
     if not isinstance(by, Hashable):

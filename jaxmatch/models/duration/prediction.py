@@ -33,7 +33,7 @@ def as_times(times: Any) -> Any:
 
 
 def _grid(times: np.ndarray, family: Family) -> tuple[np.ndarray, np.ndarray]:
-    """Return rising positive times that include these, and the position of each of these among them."""
+    """Return a grid of rising positive times that includes `times`, and the position of each of `times` in the grid."""
     wanted = np.where(times > 0, times, times.max() or 1.0)
     steps = np.zeros(0) if family.breaks else np.arange(0, np.log(wanted.max() / wanted.min()), _LONGEST_PANEL)
     grid = np.union1d(wanted, wanted.min() * np.exp(steps))

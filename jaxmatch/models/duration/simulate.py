@@ -15,7 +15,7 @@ from jaxmatch.report.convergence import marks_unconverged
 
 SIMULATED_FORMULA = "age + distance + agency"
 
-# The hazards' shapes and frailties are those of Robinson-Cortés (2019), Table 2, and the coefficients are near them.
+# The shapes, gammas and frailties are the estimates of Robinson-Cortés (2019, Table 2). `beta` is only approximate.
 _TRUTH: dict[str, Any] = {
     "beta": [[-8.5, -6.1], [0.06, -0.02], [0.02, -0.006], [2.0, 0.4]],
     "shape": [1.091, 0.9665],
@@ -25,7 +25,7 @@ _TRUTH: dict[str, Any] = {
 
 
 def draw_times(rng: np.random.Generator, log_k: np.ndarray, shape: np.ndarray, gamma: np.ndarray) -> np.ndarray:
-    """(rows, R) independent Burr times."""
+    """Draw an independent Burr time for each row and risk, in the shape of `log_k`."""
     from scipy.special import exprel
 
     integrated = rng.exponential(size=log_k.shape)
@@ -34,7 +34,7 @@ def draw_times(rng: np.random.Generator, log_k: np.ndarray, shape: np.ndarray, g
 
 
 def _held_by(fit: Estimates) -> dict[str, np.ndarray]:
-    """The values at which a fit's model holds the parameters that it does not estimate."""
+    """Return the values at which a fit's model holds the parameters that it does not estimate."""
     gamma = float(isinstance(fit, Fit) and fit.specification.get("hazard") == "loglogistic")
     return {"shape": np.ones(2), "gamma": np.full(2, gamma), "frailty_root": np.zeros((2, 2))}
 
@@ -43,10 +43,26 @@ def _held_by(fit: Estimates) -> dict[str, np.ndarray]:
 def simulate(
     seed: int = 0, *, rows: int = 2358, params: Mapping[str, Any] | Estimates | None = None
 ) -> tuple[pd.DataFrame, dict[str, np.ndarray]]:
-    """Spells in days with two Burr risks and frailties, and the true parameters for `SIMULATED_FORMULA`.
+    """Simulate foster-care placements that end by one of two risks, with Burr hazards and correlated frailties.
 
-    They are censored at a time that is uniform up to 4,000. `params`, a fit or a dict, replaces any of the true
-    parameters: a `gamma` of zeros gives Weibull hazards, and a `frailty_root` of zeros no frailty.
+    The parameters are near the estimates of Robinson-Cortés (2019). Cause 1 is a disruption of the placement, and cause
+    2 is an exit from foster care. Each spell is censored at a time that is uniform between 0 and 4,000 days.
+
+    Args:
+        seed: The seed of the random draws.
+        rows: The number of spells.
+        params: A fit or a dict, whose values replace any of the true parameters. A `gamma` of zeros gives Weibull
+            hazards, and a `frailty_root` of zeros gives no frailty.
+
+    Returns:
+        A DataFrame and a dict of the true parameters. The DataFrame has the columns `time`, in days; `event`, which is
+        0 for a censored spell; and the covariates of `SIMULATED_FORMULA`, which are `age`, `distance` and `agency`.
+
+    Examples:
+        >>> from jaxmatch.models import duration
+        >>> spells, truth = duration.simulate(seed=0, rows=100)
+        >>> spells.columns.tolist(), truth["shape"].tolist()
+        (['time', 'event', 'age', 'distance', 'agency'], [1.091, 0.9665])
     """
     check_size("rows", rows, MOST_ROWS)
     causes, columns = [1, 2], ["Intercept", *SIMULATED_FORMULA.split(" + ")]

@@ -12,17 +12,17 @@ from jaxmatch.frames.checks import numbers, refuse_rows, require_columns
 from jaxmatch.frames.value_labels import without_value_labels
 from jaxmatch.limits import check_size
 
-_TIED_SHARE, _TIED_PAIRS = 0.025, 30  # that share of pairs is tied if spells last twenty whole periods on average
+_TIED_SHARE, _TIED_PAIRS = 0.025, 30  # 2.5% of pairs are tied if spells last twenty whole periods on average
 _MOST_BREAKS = 1000
 
 
 class Times(NamedTuple):
-    """A number for each row."""
+    """The times at which the rows start and stop. Each field has an entry for each row."""
 
     entry: np.ndarray
     time: np.ndarray  # until which the spell is known to have lasted
     high: np.ndarray  # above `time` where the spell ended between the two, and otherwise equal to it
-    is_first: np.ndarray  # of its spell's rows
+    is_first: np.ndarray  # whether the row is its spell's first
 
 
 def time_columns(time: Any) -> tuple[Any, Any]:
@@ -47,7 +47,7 @@ def upper_limits(table: pd.DataFrame, column: str) -> np.ndarray:
 def read_times(
     table: pd.DataFrame, column: str, high: np.ndarray | None, entry: Any, spell: np.ndarray | None, ended: np.ndarray
 ) -> Times:
-    """`spell` has a code for each row, and `ended` says whether the row has an event."""
+    """Return the rows' checked times. `spell` numbers each row's spell, and `ended` marks the rows with an event."""
     time = numbers(table, column)
     if high is None:
         remedy = 'If times are rounded, give the limits between which each spell ended, with time=("low", "high").'

@@ -1,4 +1,8 @@
-"""Dynamic discrete choice (Rust 1987; Hotz and Miller 1993)."""
+"""Dynamic discrete choice: an agent chooses repeatedly, and each choice moves a state that later payoffs depend on.
+
+`DynamicChoice` estimates such a model from a panel (Rust 1987; Hotz and Miller 1993), and `solve` solves one at given
+utilities. In the shapes of arrays, S is the number of states and A is the number of actions.
+"""
 
 from jaxmatch.models.dynamic.frequencies import Frequencies
 from jaxmatch.models.dynamic.kernels.bellman import DynamicSolution, solve

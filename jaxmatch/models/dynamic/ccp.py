@@ -13,18 +13,18 @@ from jaxmatch.inference import Fit
 from jaxmatch.report.progress import Progress
 
 _MOST_ROUNDS = 100
-_MOST_SMOOTHING = 10  # rounds
-_SETTLED, _MISLEADING = 0.1, 0.5  # standard errors, by which one more round moves an estimate
+_MOST_SMOOTHING = 10  # rounds in which the model's probabilities may replace the frequencies
+_SETTLED, _MISLEADING = 0.1, 0.5  # limits on how many standard errors one more round moves an estimate
 
 
 def frequencies(counts: np.ndarray, feasible: np.ndarray) -> np.ndarray:
-    """Return frequencies, with one further observation in each state that is split as all the choices are."""
+    """Return choice frequencies, after adding to each state one observation split in the actions' overall shares."""
     pooled = feasible * (counts.reshape(-1, counts.shape[-1]).sum(axis=0) + 0.5)
     return (counts + pooled / pooled.sum(axis=-1, keepdims=True)) / (counts.sum(axis=-1, keepdims=True) + 1)
 
 
 def checked(given: Any, feasible: np.ndarray) -> np.ndarray:
-    """Return a first stage that a user gave."""
+    """Return a user's first-stage probabilities, after checking their shape and that they sum to one in each state."""
     policy = np.asarray(given, dtype=float)
     if policy.shape != feasible.shape:
         raise InputError(f"probabilities has shape {policy.shape}, but the model's choices have {feasible.shape}.")
@@ -39,13 +39,20 @@ def checked(given: Any, feasible: np.ndarray) -> np.ndarray:
 
 @dataclass(frozen=True)
 class PseudoLikelihood:
-    """One model's likelihood when the future is valued by given probabilities."""
+    """One model's likelihood when the future is valued by given choice probabilities, which are called the policy.
+
+    Attributes:
+        maximize: `maximize(policy, start, **options)` returns the fit at a policy, searching from any earlier fit
+            `start`. With a policy of None it maximises the true likelihood.
+        best_reply: `best_reply(fit, policy)` returns today's optimal probabilities at the fit's estimates, for an agent
+            who will follow `policy` in the future.
+    """
 
     maximize: Callable[..., Fit]  # of those probabilities, any earlier fit to start from, and changes to the options
     best_reply: Callable[[Fit, Any], Any]  # the probabilities that a fit implies, given the ones that it was made with
 
     def rounds(self, policy: Any, update: Callable[[Fit, Any], Any], tolerance: float) -> tuple[Fit, Any, int, int]:
-        """Fit and update the probabilities in turn. Return the last fit, its probabilities, and rounds and steps."""
+        """Fit and update the policy in turn. Return the last fit, its policy, and the numbers of rounds and steps."""
         fit, steps = self.maximize(policy, None), 0
         with Progress("Iterating choice probabilities", unit="round") as progress:
             for rounds in range(1, _MOST_ROUNDS + 1):
@@ -59,7 +66,10 @@ class PseudoLikelihood:
         return fit, policy, rounds, steps
 
     def iterated(self, policy: Any) -> Fit:
-        """Aguirregabiria and Mira's (2002) nested pseudo-likelihood. The true likelihood judges its last point."""
+        """Return Aguirregabiria and Mira's (2002) nested pseudo-likelihood estimate.
+
+        The fit counts as converged only if its estimates also maximise the true likelihood.
+        """
         with held_warnings():
             fit, _, rounds, steps = self.rounds(policy, self.best_reply, 1e-10)
             last = self.maximize(None, fit, max_steps=0)
@@ -72,9 +82,10 @@ class PseudoLikelihood:
         return replace(last, diagnostics=diagnostics).finalize()
 
     def two_step(self, policy: Any, start: Fit | None, smooths: bool) -> Fit:
-        """Return the fit at a first stage, which is judged by how far the probabilities that the fit implies move it.
+        """Return the two-step estimate at the first-stage probabilities `policy`, and warn if those bias it.
 
-        If it `smooths`, those probabilities replace the first stage until they no longer matter.
+        The check fits again with the probabilities that the estimates imply, and measures how far the estimates move.
+        If `smooths` is true, the implied probabilities replace the first stage until the estimates stop moving.
         """
         fit = first = self.maximize(policy, start)
         rounds, shifts = 0, np.zeros(1)
@@ -107,5 +118,6 @@ def _shifts(old: Fit, new: Fit) -> np.ndarray:
 
 
 def _change(old: Fit, new: Fit) -> str:
+    """Describe the estimate that moved by the most standard errors, as in "theta from 1.3 to 2.6"."""
     at = int(np.argmax(_shifts(old, new)))
     return f"{old.labels[at]} from {old.vector[at]:.3g} to {new.vector[at]:.3g}"

@@ -50,7 +50,7 @@ def first_states(panel: Panel, primitives: Primitives, count: int, given: Any, w
 
 @dataclass(frozen=True)
 class Behaviour:
-    """A model solved at some parameters. Its arrays have a first axis of types, even where there is one."""
+    """A model solved at some parameters. Its arrays always have a first axis of types, of length one without types."""
 
     problem: bellman.BellmanProblem  # the first type's, for its transition
     solved: bellman.DynamicSolution
@@ -86,6 +86,7 @@ class Behaviour:
         return self._if_solved(follow(self.solved.choice_probability, population).sum(axis=0))
 
     def value(self, population: Array) -> Array:
+        """Return the population's mean value at its start, given its (types, states) shares."""
         values = self.solved.value if self.horizon is None else self.solved.value[:, 0]
         return self._if_solved(jnp.vdot(values, population))
 
@@ -129,7 +130,7 @@ def _as_function(fit: Estimates, change: Any) -> Callable[[Any], Any]:
 
 
 def _measures(primitives: Primitives, actions: pd.Index, states: int, outcomes: Any) -> dict[str, np.ndarray]:
-    """Return each outcome's amount in each state with each action. The first are the actions themselves."""
+    """Return each outcome's (S, A) amounts, by name. An indicator of each action comes before the user's outcomes."""
     shape = states, len(actions)
     found = {
         f"{actions.name} {x}": np.broadcast_to(row, shape) for x, row in zip(actions, np.eye(shape[1]), strict=True)
@@ -158,7 +159,11 @@ def compare(
     outcomes: Any,
     level: float,
 ) -> pd.DataFrame:
-    """Return the outcomes of the fitted model and of another. Both start from the same states."""
+    """Return the table of `DynamicChoice.counterfactual`.
+
+    `models` holds the baseline's primitives and the counterfactual's, and `change` gives the new parameters. Both
+    populations start with the shares `first` in each state.
+    """
     measures, changed = _measures(models[0], actions, len(first), outcomes), _as_function(fit, change)
     periods, amounts = models[0].horizon if periods is None else periods, np.array(list(measures.values()))
     for primitives, params in zip(models, (fit.params, changed(fit.params)), strict=True):
@@ -178,7 +183,8 @@ def compare(
         return jnp.stack([*found, found[1] - found[0]])
 
     linear = linearize(scenarios, fit)
-    # Without the function there is no search for jumps, which would mistake a constant outcome's rounding for one.
+    # Pass only the values and the Jacobian. Given the function, `derive` would test it for jumps, and would mistake
+    # rounding error in a constant outcome for a jump.
     table = fit.derive(Linearization.of(linear.values, linear.jacobian)).tidy(level).drop(columns=["z", "p_value"])
     return table.set_axis(_index([*measures, "value"], periods))
 

@@ -1,4 +1,4 @@
-"""A table of states and actions, checked and turned into codes."""
+"""A panel of states and actions, checked and turned into positions among the model's states and actions."""
 
 from __future__ import annotations
 
@@ -22,14 +22,14 @@ from jaxmatch.models.dynamic.states import Labels, codes, combinations, combined
 
 @dataclass(frozen=True, eq=False)
 class Panel:
-    """The rows used, and their position on each axis of the choice probabilities."""
+    """A panel, with each used row's period, state and action as a position in the array of choice probabilities."""
 
     table: pd.DataFrame  # every row given
     kept: np.ndarray
     columns: tuple[Any, ...]  # any period, then the state or a tuple of several, and the action
     cells: tuple[np.ndarray, ...]
     labels: tuple[Labels, Labels]  # of states and actions
-    unit: str  # this column and the next need not be in the table
+    unit: str  # the names of the columns of units and of periods, which the table need not have
     period: str
 
     @classmethod
@@ -44,7 +44,7 @@ class Panel:
         period: str,
         needs_histories: bool = False,
     ) -> Panel:
-        """`missing` is None where the caller has no such option."""
+        """Check a table and return its panel. `missing` is None if the public caller has no option to drop rows."""
         *periods, state, action = columns
         names = tuple(state) if isinstance(state, list | tuple) else (state,)
         if not names or len(set(map(str, names))) < len(names):
@@ -63,7 +63,7 @@ class Panel:
         return cls(table.copy(), kept, (*periods, state, action), cells, (states, actions), unit, period)
 
     def axes(self) -> Axes:
-        """The labels by which a Series or DataFrame is matched to the states and actions."""
+        """Return the labels by which a Series or DataFrame is matched to the states and actions."""
         states, actions = (
             x if x is None else tuple(x if isinstance(x, pd.MultiIndex) else label_index(x)) for x in self.labels
         )
@@ -74,23 +74,25 @@ class Panel:
             refuse_rows(self.table[self.kept], bad, problem, remedy)
 
     def check_within(self, shape: tuple[int, ...]) -> None:
+        """Refuse labels or rows that do not fit choice probabilities of this shape."""
         for option, labels, size in zip(("states", "actions"), self.labels, shape[-2:], strict=True):
             if labels is not None and len(labels) != size:
                 raise InputError(f"{option} has {len(labels)} labels, but the utility has {size} {option}.")
         for column, found, size in zip(self.columns, self.cells, shape, strict=True):
-            remedy = f"The model has {size:,} of them, numbered from 0. Recode the column, or enlarge the model."
+            remedy = f"The model allows {size:,} values, numbered from 0. Recode the column, or enlarge the model."
             self.refuse(found >= size, f"Column {column!r} is over {size - 1}", remedy)
 
     def counts(self, shape: tuple[int, ...], weights: np.ndarray | None = None) -> np.ndarray:
+        """Return the weighted number of rows with each state and action, and with a horizon in each period."""
         flat = np.ravel_multi_index(self.cells, shape)
         return np.bincount(flat, weights, int(np.prod(shape))).reshape(shape).astype(float)
 
     def counts_by_type(self, shape: tuple[int, ...], weights: np.ndarray, chances: Any) -> np.ndarray:
-        """Return each type's `counts`, sharing a unit's rows out by its (units, types) probabilities of each type."""
+        """Return `counts` for each type. A unit's rows are split by `chances`, its probability of each type."""
         return np.array([self.counts(shape, weights * own) for own in np.asarray(chances)[self.units.codes].T])
 
     def axis(self, which: int, size: int) -> pd.Index:
-        """The labels of states (0) or actions (1)."""
+        """Return the labels of the states if `which` is 0, or of the actions if it is 1."""
         if isinstance(labels := self.labels[which], pd.MultiIndex):
             return labels
         return pd.Index(range(size) if labels is None else labels, name=self.columns[which - 2])
@@ -107,9 +109,10 @@ class Panel:
 
     @cached_property
     def _in_order(self) -> tuple[np.ndarray, np.ndarray]:
-        """The rows by unit and period, and the periods between each and the next, which is -1 for another unit.
+        """The rows sorted by unit and period, and the gap in periods from each row to the next.
 
-        Rows that lack a unit or a period are left out. Dates, and numbers that never rise by 1, count by their ranks.
+        The gap is -1 if the next row is another unit's. Rows that lack a unit or a period are left out. Periods that
+        are dates, or numbers that never rise by 1, are replaced by their ranks.
         """
         require_columns(self.table, [self.unit, self.period])
         who, given = pd.factorize(self.table[self.unit][self.kept])[0], without_value_labels(self.table[self.period])
@@ -123,7 +126,7 @@ class Panel:
 
     @cached_property
     def moves(self) -> tuple[np.ndarray, np.ndarray]:
-        """The row before and the row after each move. A period that a unit has twice is in none."""
+        """The row before and the row after each move between consecutive periods. Repeated periods are left out."""
         if not self.has_histories:
             return np.zeros(0, int), np.zeros(0, int)
         order, gaps = self._in_order
@@ -132,7 +135,7 @@ class Panel:
         return order[:-1][is_move], order[1:][is_move]
 
     def required_moves(self) -> tuple[np.ndarray, np.ndarray]:
-        """Return `moves`, for an estimate that needs every row's unit and period."""
+        """Return `moves`, after refusing a panel with missing units, repeated periods or no consecutive periods."""
         require_columns(self.table, [self.period], "Name the column that numbers the periods, with period=.")
         rows, when = len(self.units.codes), codes(self.table[[self.period]][self.kept], self.period, None, None)
         order, gaps = self._in_order
@@ -140,7 +143,8 @@ class Panel:
         self.refuse(is_repeat, "A unit has the same period twice", "Keep one row for each.")
         if not np.any(when[self.moves[1]] == when[self.moves[0]] + 1):
             raise InputError(
-                f"No unit is seen in consecutive periods, among {listing(np.unique(when))}. Count them by 1."
+                f"No unit is seen in consecutive periods, among {listing(np.unique(when))}. Number the periods in "
+                "steps of 1."
             )
         return self.moves
 

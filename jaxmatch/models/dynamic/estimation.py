@@ -1,4 +1,4 @@
-"""The fit of a dynamic model: its rows, any estimated transition, and then the estimator asked for."""
+"""Fitting a dynamic model: weight the rows, estimate any transition, and then run the chosen estimator."""
 
 from __future__ import annotations
 
@@ -31,12 +31,13 @@ _MIXTURE = Mixture(log_joint)
 
 
 def _joined(params: Any, inputs: Estimates | None) -> Any:
+    """Return `params` together with the parameters of the earlier fit `inputs`, if there is one."""
     if inputs is None:
         return params
     if not (isinstance(inputs, Estimates) and isinstance(inputs.params, Mapping) and isinstance(params, Mapping)):
         raise InputError(
-            "With inputs or an estimated transition, start must be a dict. inputs must be one fit, and both its "
-            "parameters and start must be dicts. See jm.stack."
+            "With inputs or an estimated transition, start must be a dict. inputs must be one fit whose parameters "
+            "are a dict. To join several fits into one, use jm.stack."
         )
     shared = set(params) & set(inputs.params)
     if shared:
@@ -77,7 +78,7 @@ def _check_method(method: str, probabilities: Any, checkpoint: Any) -> None:
 
 
 class _Estimation:
-    """The fits of one model to one sample."""
+    """One model and one sample, with the steps that the three estimators share."""
 
     def __init__(
         self, panel: Panel, data: DynamicData, space: Any, feasible: np.ndarray, options: dict[str, Any]
@@ -93,7 +94,7 @@ class _Estimation:
         return _joined(fit.params, self.options["inputs"])
 
     def maximize(self, policy: Any, start: Fit | None, **changes: Any) -> Fit:
-        """Without a `policy` of choice probabilities, this is the true likelihood."""
+        """Maximise the pseudo-likelihood at the choice probabilities `policy`, or the true likelihood if it is None."""
         data, space, options = replace(self.data, policy=policy), self.space, self.options | changes
         if start is not None:
             space, options = space.starting_at(start.vector), options | {"starts": 1, "checkpoint": None}
@@ -105,7 +106,7 @@ class _Estimation:
         return self.primitives.solve(self.params(fit), policy).choice_probability
 
     def frequencies(self, params: Any, policy: Any) -> np.ndarray:
-        """Return the panel's choice frequencies. With types, a unit counts towards each by its probability of it."""
+        """Return the panel's choice frequencies. With types, a unit is weighted by its probability of each type."""
         shape = self.feasible.shape[1:]
         if self.data.histories is None:
             return ccp.frequencies(self.panel.counts(shape, self.weights), self.feasible[0])
@@ -113,6 +114,7 @@ class _Estimation:
         return np.array(list(map(ccp.frequencies, counts, self.feasible)))
 
     def by_probabilities(self, method: str, given: Any, params: Any) -> Fit:
+        """Return the fit by `"ccp"` or `"iterated_ccp"`. `given` is the user's option `probabilities`."""
         pseudo, has_types = ccp.PseudoLikelihood(self.maximize, self.best_reply), self.data.histories is not None
         is_given, start = not isinstance(given, str | None), None
         if is_given:
@@ -122,7 +124,7 @@ class _Estimation:
             policy = self.frequencies(params, None)
         if method == "iterated_ccp":
             return pseudo.iterated(policy)
-        if has_types and not is_given:  # Arcidiacono and Miller's algorithm, which updates them from the data
+        if has_types and not is_given:  # Arcidiacono and Miller's algorithm reweights the frequencies in each round
             with held_warnings():
                 start, policy, *_ = pseudo.rounds(
                     policy, lambda fit, old: self.frequencies(self.params(fit), old), 1e-6

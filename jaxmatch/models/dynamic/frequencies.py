@@ -19,32 +19,42 @@ from jaxmatch.inference import Fit, Rows, fit_from_scores
 from jaxmatch.models.dynamic.data import Panel
 from jaxmatch.models.dynamic.moves import check_dense
 
-KEY = "transition"  # of the estimated probabilities, among the parameters
+KEY = "transition"  # the name of the parameter that holds the estimated probabilities
 _MOST_PROBABILITIES = 5_000  # the fit holds their covariance, and differentiates the model in each
 _MOST_SCORES = 2**24  # entries, in the table of each observation's score for each probability
 
 
 @dataclass(frozen=True)
 class Frequencies:
-    """As a model's `transition`, this estimates the probability of each move by its frequency in the panel.
+    """An instruction to estimate a model's transition by the frequencies of the moves in its panel.
 
-    The fit lists those probabilities under `"transition"`. Their sampling error is part of every standard error.
+    Pass it as the `transition` of `DynamicChoice`. The panel needs columns of units and periods. The fit lists the
+    estimated probabilities under `"transition"`, and their sampling error is part of every standard error.
 
     Attributes:
-        given: For each state column, the columns on which its next value depends: any of the state columns, and the
-            action's. The columns move independently given those. By default the next state, as a whole, depends on
-            the state and the action.
+        given: A dict that lists, for each state column, the columns on which its next value depends. Those may be any
+            of the state columns and the action column. The state columns move independently of one another, given the
+            listed columns. By default the next state, as a whole, depends on the state and the action.
 
-    Example:
-        A market's size moves by itself, and a firm is an incumbent if it was active:
-        `dynamic.Frequencies({"size": ["size"], "incumbent": ["action"]})`
+    Examples:
+        Here the next state depends on the state alone. State 0 leads once to each state, and state 1 leads to state 0.
+
+        >>> from jaxmatch.models import dynamic
+        >>> panel = pd.DataFrame({"unit": 1, "period": range(4), "state": [0, 0, 1, 0], "action": [0, 1, 0, 1]})
+        >>> moves = dynamic.Frequencies({"state": ["state"]})
+        >>> model = dynamic.DynamicChoice(panel, lambda p: p["gain"] * jnp.eye(2), moves, discount=0.9)
+        >>> model.transition_at({"gain": 1.0})[0].tolist()
+        [[0.5, 0.5], [1.0, 0.0]]
     """
 
     given: Mapping[str, Sequence[str]] | None = None
 
 
 class _Factor(NamedTuple):
-    """The law of one part of the next state. An origin is a combination of the values on which that depends."""
+    """The law of motion of one part of the state. The whole transition is the product of such factors.
+
+    A destination is a next value of this part. An origin is a combination of the columns on which that value depends.
+    """
 
     origins: Any  # (A, S)
     destinations: Any  # (S,)
@@ -53,13 +63,13 @@ class _Factor(NamedTuple):
 
 
 def _transition(factors: tuple[_Factor, ...], is_last: Array, params: Any) -> Array:
-    """Return the (A, S, S) transition from the probabilities in `params`, or without those from the frequencies.
+    """Return the (A, S, S) transition from the probabilities in `params`, or from the frequencies if it has none.
 
-    A state that `is_last` is reached only in the last period, and leads to itself.
+    `is_last` marks the states that are reached only in the last period. Each of those leads to itself.
     """
     given, found, done = params.get(KEY) if isinstance(params, Mapping) else None, jnp.ones(()), 0
     if given is not None and np.shape(given) != (sum(len(own.free) for own in factors),):
-        raise InputError(f"The parameter {KEY!r} is not of this panel's moves. Use this model's fit, or leave it out.")
+        raise InputError(f"The parameter {KEY!r} does not match this panel's moves. Use this model's fit, or omit it.")
     for origins, destinations, table, free in factors:
         if given is not None:
             table = jnp.ravel(table).at[free].set(jnp.asarray(given)[done : done + len(free)]).reshape(table.shape)
@@ -70,7 +80,7 @@ def _transition(factors: tuple[_Factor, ...], is_last: Array, params: Any) -> Ar
 
 
 def _parts(given: Any, names: list[Any], action: str) -> list[tuple[list[Any], list[Any]]]:
-    """Return the columns that move together, each with those on which they depend."""
+    """Return a pair for each factor of the transition: the columns that move, and the columns on which they depend."""
     if given is None:
         return [(names, [*names, action])]
     if not isinstance(given, Mapping) or set(given) != set(names):
@@ -86,10 +96,10 @@ def _described(table: pd.DataFrame, row: int) -> str:
 
 
 class EstimatedTransition:
-    """The frequencies of one panel's moves."""
+    """A transition estimated by the frequencies of one panel's moves."""
 
     def __init__(self, panel: Panel, given: Any, last_period: int | None) -> None:
-        """`last_period` is given if nothing follows it, so that the moves from it do not matter."""
+        """Count the moves. `last_period` is the horizon's last period if no terminal value follows, and else None."""
         self._panel, (state, action) = panel, panel.cells[-2:]
         self._before, after = before, after = panel.required_moves()
         states, actions = panel.axis(0, state.max() + 1), panel.axis(1, action.max() + 1)
@@ -131,11 +141,11 @@ class EstimatedTransition:
 
     @property
     def function(self) -> Any:
-        """From the parameters to the (A, S, S) transition."""
+        """The function from the parameters to the (A, S, S) transition."""
         return jax.tree_util.Partial(_transition, *jax.device_put((tuple(self._factors), self._is_last)))
 
     def check_seen(self, continuing: np.ndarray) -> None:
-        """Refuse a panel that makes no move from some cell of the (S, A) mask of choices that have a future."""
+        """Refuse a panel that has no move from a state and action that need one, as marked in the (S, A) mask."""
         for factor, sources in zip(self._factors, self._sources, strict=True):
             if factor.origins.shape != continuing.T.shape:
                 raise InputError(
@@ -154,7 +164,10 @@ class EstimatedTransition:
                 )
 
     def fit(self, rows: Rows, observation: np.ndarray, correction: str) -> Fit | None:
-        """Return the weighted frequencies, or None if every move is certain. `observation` is that of each row."""
+        """Return the weighted frequencies as a fit, or None if every move is certain.
+
+        `observation` gives, for each row of the panel, the number of the independent observation that holds it.
+        """
         from scipy import linalg, sparse
 
         if not self._labels:

@@ -1,4 +1,4 @@
-"""The likelihood of the choices seen."""
+"""The likelihood of the observed choices."""
 
 from __future__ import annotations
 
@@ -51,7 +51,7 @@ def row_loglik(params: Any, data: DynamicData) -> Float[Array, " rows"]:
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
 class CellData:
-    """What a fit needs. Rows with one state and action are one cell, so its cost does not grow with the panel."""
+    """The data of a fit. Rows with the same state and action form one cell, which is evaluated only once."""
 
     primitives: Primitives
     seen: Any  # mask of the cells that have rows
@@ -61,7 +61,10 @@ class CellData:
 
 
 def cell_loglik(params: Any, data: CellData, *inputs: Any) -> tuple[Float[Array, " cells"], Any]:
-    """Each cell's log choice probability, with the solver's flag. Earlier fits' parameters join `params`."""
+    """Return each cell's log choice probability, with whether the solver converged and its next starting values.
+
+    The parameters of an earlier fit, in `inputs`, join `params`.
+    """
     params = inputs[0] | params if inputs else params
     solved = data.primitives.solve(params, data.policy, None if data.start is None else data.start.value)
     logs = jnp.where(data.seen, solved.log_choice_probability, 0.0).ravel()
@@ -69,7 +72,7 @@ def cell_loglik(params: Any, data: CellData, *inputs: Any) -> tuple[Float[Array,
 
 
 def log_joint(params: Any, data: CellData, *inputs: Any) -> tuple[Float[Array, "units types"], Array]:
-    """The log probability of each unit's choices and of its being each type, with the solvers' flags."""
+    """Return the log joint probability of each unit's choices and each type, and whether each type was solved."""
     assert data.histories is not None
     params, (cells, counts, first_state) = inputs[0] | params if inputs else params, data.histories
     solved = data.primitives.solve(params, data.policy)
@@ -79,5 +82,5 @@ def log_joint(params: Any, data: CellData, *inputs: Any) -> tuple[Float[Array, "
 
 
 def posterior(params: Any, data: CellData) -> Float[Array, "units types"]:
-    """The probability that each unit is of each type, given its history."""
+    """Return the probability that each unit is of each type, given its history."""
     return jax.nn.softmax(log_joint(params, data)[0], axis=1)

@@ -36,10 +36,29 @@ def count_transitions(
     states: Labels = None,
     actions: Labels = None,
 ) -> np.ndarray:
-    """Return the frequency of each move between a unit's consecutive periods, with shape (actions, states, states).
+    """Return the frequency of each move between a unit's consecutive periods.
 
-    A state and action that no move starts from get a row of zeros, which a model accepts only if it rules them out. The
-    arguments are as for `DynamicChoice`, which takes this array as known. `Frequencies` carries its sampling error.
+    `DynamicChoice` takes the result as a known transition. To carry its sampling error, use `Frequencies` instead.
+
+    Args:
+        panel: A DataFrame or a file's path, with a row for each unit and period.
+        unit: The column that says whose choice each row is.
+        period: The column of periods, which rise by 1.
+        state: The column of states, or a list of columns that together make the state.
+        action: The column of actions.
+        states: The states' labels in order, as for `DynamicChoice`. The default is whole numbers from 0.
+        actions: The actions' labels in order. The default is whole numbers from 0.
+
+    Returns:
+        An array of shape (actions, states, states). Entry [a, s, t] is the share of the moves from state s under action
+        a that go to state t. A state and action from which no move starts get a row of zeros, which a model accepts
+        only if its utility rules out that action in that state.
+
+    Examples:
+        >>> from jaxmatch.models import dynamic
+        >>> panel = pd.DataFrame({"unit": 1, "period": range(4), "state": [0, 0, 1, 0], "action": [0, 0, 1, 0]})
+        >>> dynamic.count_transitions(panel).tolist()
+        [[[0.5, 0.5], [0.0, 0.0]], [[0.0, 0.0], [1.0, 0.0]]]
     """
     table = as_table(panel, unit, period, state, action)
     seen = Panel.of(table, (state, action), states, actions, None, unit, period)
@@ -52,7 +71,7 @@ def count_transitions(
 
 
 def _is_impossible(problem: BellmanProblem, cells: list[np.ndarray], reached: np.ndarray) -> np.ndarray:
-    """`cells` has any period, the state and the action from which each move starts."""
+    """Return which moves have zero probability. Each goes from a state and action in `cells` to `reached`."""
     transition, (*period, state, action) = problem.transition, cells
     if isinstance(transition, SparseTransition):
         successors = np.asarray(transition.next_state)

@@ -21,6 +21,7 @@ if TYPE_CHECKING:
 
 
 def _position(model: DynamicChoice, fit: Estimates, action: Any) -> tuple[int, pd.Index]:
+    """Return the position of the action to draw, and the labels of all the actions."""
     check_fit(fit)
     panel = model._panel
     actions = panel.axis(1, model.data.primitives.at(fit.params).shape[1])
@@ -46,25 +47,33 @@ def plot_fit(
     xlabel: plots.Text = None,
     ylabel: plots.Text = None,
 ) -> Figure:
-    """Draw the probability of an action in each state, with its band and the observed frequencies.
+    """Draw an action's predicted probability in each state, with a confidence band and the observed frequencies.
 
     Args:
         model: The model that was fitted.
-        fit: Its fit.
-        action: The action's label. The default is the last.
+        fit: A fit of that model.
+        action: The label of the action to draw. The default is the last action.
         period: The period to draw, counted from 0, for a model with a horizon.
-        level: The confidence level of the intervals.
-        rename: The text to show for some actions, or for states whose labels are text.
+        level: The confidence level of the band.
+        rename: A dict of the text to show for some actions, or for states whose labels are text.
         ax: The matplotlib axes to draw on. The default is a new figure.
-        title: The title.
+        title: The figure's title.
         xlabel: The label of the horizontal axis.
         ylabel: The label of the vertical axis.
 
     Returns:
         The matplotlib figure.
 
-    Example:
-        `dynamic.plot_fit(model, fit, rename={1: "replacement"}, xlabel="mileage")`
+    Examples:
+        >>> from jaxmatch.models import dynamic
+        >>> panel = pd.DataFrame({"state": [0, 0, 0, 0, 1, 1, 1, 1], "action": [0, 0, 0, 1, 0, 0, 1, 1]})
+        >>> def utility(p):  # rows: a new machine and a worn one; columns: keep it or replace it
+        ...     return -jnp.array([[0.0, p["price"]], [p["repair"], p["price"]]])
+        >>> model = dynamic.DynamicChoice(panel, utility, dynamic.renewal_transition([0.5, 0.5], 2), discount=0.9)
+        >>> fit = model.fit({"price": 1.0, "repair": 1.0})
+        >>> figure = dynamic.plot_fit(model, fit, rename={1: "replacement"})
+        >>> figure.axes[0].get_ylabel()
+        'probability of replacement'
     """
     at, actions = _position(model, fit, action)
     table = model.predict(fit, level=level).xs(actions[at], level=-1)
@@ -104,26 +113,34 @@ def plot_demand(
     xlabel: plots.Text = None,
     ylabel: plots.Text = None,
 ) -> Figure:
-    """Draw the long-run demand for an action against multiples of its cost, with a band.
+    """Draw the long-run demand for an action against multiples of its cost, with a confidence band.
 
     Args:
         model: The model that was fitted.
-        fit: Its fit.
+        fit: A fit of that model.
         cost: The name of the parameter to multiply.
-        action: The action's label. The default is the last.
-        multiples: The multiples of its estimate. The default runs from 0.3 to 2.
-        level: The confidence level of the intervals.
-        rename: The text to show for `cost`, or for some actions.
+        action: The label of the action to draw. The default is the last action.
+        multiples: The numbers by which to multiply the estimated cost. The default runs from 0.3 to 2.
+        level: The confidence level of the band.
+        rename: A dict of the text to show for `cost`, or for some actions.
         ax: The matplotlib axes to draw on. The default is a new figure.
-        title: The title.
+        title: The figure's title.
         xlabel: The label of the horizontal axis.
         ylabel: The label of the vertical axis.
 
     Returns:
         The matplotlib figure.
 
-    Example:
-        `dynamic.plot_demand(model, fit, "RC", rename={"RC": "replacement cost"})`
+    Examples:
+        >>> from jaxmatch.models import dynamic
+        >>> panel = pd.DataFrame({"state": [0, 0, 0, 0, 1, 1, 1, 1], "action": [0, 0, 0, 1, 0, 0, 1, 1]})
+        >>> def utility(p):  # rows: a new machine and a worn one; columns: keep it or replace it
+        ...     return -jnp.array([[0.0, p["price"]], [p["repair"], p["price"]]])
+        >>> model = dynamic.DynamicChoice(panel, utility, dynamic.renewal_transition([0.5, 0.5], 2), discount=0.9)
+        >>> fit = model.fit({"price": 1.0, "repair": 1.0})
+        >>> figure = dynamic.plot_demand(model, fit, "price", multiples=[0.5, 1, 2])
+        >>> figure.axes[0].get_xlabel()
+        'price, as a multiple of its estimate'
     """
     at, actions = _position(model, fit, action)
     multiples = np.linspace(0.3, 2, 35) if multiples is None else np.sort(np.ravel(multiples))

@@ -17,7 +17,7 @@ from jaxmatch.numerics.guarded import logsumexp
 
 
 def _mix_of_types(panel: Panel, data: DynamicData, params: Any, shape: tuple[int, ...], weights: np.ndarray) -> Any:
-    """Return each type's share of the visits to each state, or where there are none, of all the visits."""
+    """Return each type's share of the visits to each state. An unvisited state gets the types' shares of all visits."""
     visits = panel.counts_by_type(shape, weights, posterior(params, data.by_unit)).sum(axis=-1, keepdims=True)
     visits = np.where(visits.any(axis=0), visits, visits.sum(axis=tuple(range(1, visits.ndim)), keepdims=True))
     return visits / visits.sum(axis=0)

@@ -1,4 +1,4 @@
-"""The parts of a model, and from parameters to each type's problem and behaviour."""
+"""A model's utility, transition, discount and terminal value, which give a Bellman problem at any parameters."""
 
 from __future__ import annotations
 
@@ -27,11 +27,11 @@ from jaxmatch.models.dynamic.kernels.long_run import stationary_distribution
 from jaxmatch.models.dynamic.labels import Axes
 from jaxmatch.numerics.control_flow import is_traced
 
-SHARES = "type_shares"  # the name of that parameter
+SHARES = "type_shares"  # the name of the parameter that holds the types' shares
 
 
 def as_pytree(part: Any) -> Any:
-    """A plain function becomes a pytree without leaves, so that the model's data can pass through `jit`."""
+    """Return an array or a function in a form that can pass through `jit`. A plain function becomes a pytree."""
     if not callable(part):
         return part if part is None else jnp.asarray(part, dtype=float)
     return jax.tree_util.Partial(part) if jax.tree_util.all_leaves([part]) else part
@@ -58,6 +58,7 @@ def checked_discount(discount: Any, horizon: int | None, types: int | None) -> A
 
 
 def _evaluated(part: Any, params: Any) -> Any:
+    """Return a part of the model at `params`, with a clear error if its function asks for an absent parameter."""
     try:
         return part(params) if transitions.is_function(part) else part
     except KeyError as error:
@@ -73,7 +74,7 @@ def _evaluated(part: Any, params: Any) -> Any:
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
 class Primitives:
-    """The parts of a problem, each given outright or as a function of the parameters."""
+    """The parts of a dynamic model, each given as a fixed value or as a function of the parameters."""
 
     utility: Any
     transition: Any
@@ -83,8 +84,8 @@ class Primitives:
     axes: Axes = field(default=Axes(), metadata={"static": True})
     ending: tuple[int, ...] = field(default=(), metadata={"static": True})
     types: int | None = field(default=None, metadata={"static": True})
-    type_shares: Any = None  # a function of the parameters, in place of a parameter
-    is_stationary: bool = field(default=False, metadata={"static": True})  # whether first states are the long run's
+    type_shares: Any = None  # the user's function for the shares, or None if they are a parameter
+    is_stationary: bool = field(default=False, metadata={"static": True})  # whether first states are long-run draws
 
     def with_parts(
         self, utility: Any = None, transition: Any = None, discount: Any = None, terminal: Any = None
@@ -115,6 +116,7 @@ class Primitives:
         return self.axes.transition(transition)
 
     def for_each_type(self, params: Any) -> list[BellmanProblem]:
+        """Return each type's Bellman problem at `params`. Without unobserved types, the list has one problem."""
         parts = self.utility, self.transition, self.discount, self.terminal
         utility, transition, discount, terminal = (_evaluated(part, params) for part in parts)
         utility = self.axes.ordered("utility", utility, "states", "actions")
@@ -164,7 +166,11 @@ class Primitives:
         return jnp.broadcast_to(shares / shares.sum(axis=-1, keepdims=True), (states, self.types))
 
     def first_state_weights(self, params: Any, solved: DynamicSolution, prior: Any = None) -> Float[Array, "S types"]:
-        """Return `prior`, or for stationary first states the joint probability of the state and the type."""
+        """Return each type's weight in the likelihood of a unit that starts in each state.
+
+        The weights are the types' prior shares. If first states are drawn from the long run, each share is multiplied
+        by the type's long-run probability of the state.
+        """
         prior = self.prior(params, solved.value.shape[-1]) if prior is None else prior
         if not self.is_stationary:
             return prior
@@ -174,9 +180,9 @@ class Primitives:
         )
 
     def population(self, params: Any, first: Any, shares_at: Any) -> Float[Array, "types S"]:
-        """Return the share of each type in each state, given each state's share of all.
+        """Return the population's joint shares of types and states, given its shares `first` of the states.
 
-        The types' shares are read from the parameters `shares_at`, and any behaviour before the start from `params`.
+        The types' shares are read from the parameters `shares_at`. Behaviour before the start is that of `params`.
         """
         prior = self.prior(shares_at, len(first))
         weights = self.first_state_weights(params, self.solve(params), prior) if self.is_stationary else prior

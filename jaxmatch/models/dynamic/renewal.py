@@ -22,7 +22,7 @@ def _usage_loglik(params: Any, data: Any) -> Array:
 def renewal_model(
     table: pd.DataFrame, usage: str, states: int, discount: float, cost_scale: float, cluster: Any, **columns: Any
 ) -> tuple[DynamicChoice, Fit | None]:
-    """Return the model, and the fit of the chances of each rise in the state, or None if the rise never varies.
+    """Return the model, and a fit of the probability of each rise in the state. The fit is None if rises never vary.
 
     Keeping costs `cost_scale * theta * state`, and replacing costs `RC`. The column `usage` holds each period's rise.
     """

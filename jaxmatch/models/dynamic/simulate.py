@@ -21,6 +21,7 @@ _BUSES = {"RC": 9.7558, "theta": 2.6275, "increments": (0.3487, 0.6397, 0.0116)}
 
 
 def _draw(rng: np.random.Generator, probabilities: np.ndarray) -> np.ndarray:
+    """Draw a column's position for each row, in proportion to the row's probabilities."""
     ends = np.cumsum(probabilities, axis=1)
     return np.sum(rng.random((len(ends), 1)) * ends[:, -1:] >= ends, axis=1)
 
@@ -43,16 +44,32 @@ def simulate_panel(
     seed: int = 0,
     ending: Any = None,
 ) -> pd.DataFrame:
-    """Paths under given behaviour, with columns unit, period, state and action.
+    """Simulate a panel of agents who follow given choice probabilities.
 
     Args:
-        choice_probability: (S, A), or (horizon, S, A), as `solve` returns it.
-        transition: As for `solve`, but not a function.
-        units: The number of paths.
-        periods: Their length. The default is the horizon.
-        first_state: One for all paths, or one each.
-        seed: For the draws.
-        ending: The position of an action at which a path stops, or a list of several.
+        choice_probability: The probability of each of A actions in each of S states, with shape (S, A) or
+            (horizon, S, A), as `solve` returns it.
+        transition: The state's law of motion, in any form that `solve` takes except a function.
+        units: The number of agents.
+        periods: The number of periods for which each agent is followed. The default is the horizon.
+        first_state: The number of the state in which all agents start, or a number for each agent.
+        seed: The seed of the random draws.
+        ending: The position of an action after which an agent leaves the panel, or a list of several.
+
+    Returns:
+        A DataFrame with the columns `unit`, `period`, `state` and `action`, all numbered from 0.
+
+    Examples:
+        This machine ages by one state in each period, and is always replaced (action 1) in state 2.
+
+        >>> from jaxmatch.models import dynamic
+        >>> ageing = dynamic.renewal_transition([0.0, 1.0], 3)
+        >>> print(dynamic.simulate_panel([[1, 0], [1, 0], [0, 1]], ageing, units=1, periods=4))
+           unit  period  state  action
+        0     0       0      0       0
+        1     0       1      1       0
+        2     0       2      2       1
+        3     0       3      1       0
     """
     policy = np.asarray(choice_probability, dtype=float)
     horizon = len(policy) if policy.ndim == 3 else None
@@ -100,11 +117,29 @@ def simulate(
     discount: float = 0.9999,
     params: Mapping[str, Any] | Estimates | None = None,
 ) -> tuple[pd.DataFrame, dict[str, Any]]:
-    """Simulated bus engines at the size and estimates of Rust (1987), and the true parameters.
+    """Simulate the replacement of bus engines, at the sample size and estimates of Rust (1987).
 
-    Keeping an engine (action 0) costs `0.001 * theta * state`, and replacing it costs `RC`. The column `usage` is the
-    month's rise in mileage, which has the probabilities `increments`. `params`, a fit or a dict, replaces any of those
-    three.
+    The state is the mileage since the last replacement, in bins. Keeping an engine (action 0) costs
+    `0.001 * theta * state`, and replacing it (action 1) costs `RC`. Each month the state rises by k bins with
+    probability `increments[k]`. Every bus starts in state 0.
+
+    Args:
+        seed: The seed of the random draws.
+        buses: The number of buses.
+        months: The number of months for which each bus is followed.
+        states: The number of mileage bins.
+        discount: The monthly discount factor.
+        params: A fit or a dict, whose values replace any of `RC`, `theta` and `increments`.
+
+    Returns:
+        A DataFrame and a dict of the true parameters. The DataFrame has a row for each bus and month, with the columns
+        `unit`, `period`, `state`, `action` and `usage`, which is the month's rise in the state.
+
+    Examples:
+        >>> from jaxmatch.models import dynamic
+        >>> buses, truth = dynamic.simulate(seed=0)
+        >>> len(buses), truth["RC"]  # 104 buses times 78 months
+        (8112, 9.7558)
     """
     given = {} if params is None else dict(params_of(params))
     unknown = set(given) - set(_BUSES)

@@ -43,7 +43,7 @@ def _labelled(fit: Estimates, name: str) -> Any:
 
 
 def further_starts(starts: Any, first: Any, primitives: Primitives) -> Any:
-    """Return the option `starts`. Where a dict in it lacks the types' shares, they are those of the `first` start."""
+    """Return the option `starts`, with the types' shares of the `first` start added to each dict that lacks them."""
     if not (isinstance(starts, list | tuple) and primitives.types is not None and SHARES in first):
         return starts
     return [{**own, SHARES: own.get(SHARES, first[SHARES])} if isinstance(own, Mapping) else own for own in starts]

@@ -31,7 +31,7 @@ def _listed(labels: Any, option: str | None) -> pd.Index:
 
 
 def codes(table: pd.DataFrame, column: str, labels: Labels, option: str | None) -> np.ndarray:
-    """Positions among `labels`, or else the column's own whole numbers."""
+    """Return each row's position among `labels`. Without labels, the column must hold the positions themselves."""
     if labels is not None:
         found = locate(_listed(labels, option), table[column])
         refuse_rows(table, found < 0, f"Column {column!r} has a value that is not among {option}", "Add it there.")

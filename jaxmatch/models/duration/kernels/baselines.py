@@ -28,7 +28,7 @@ FAMILIES = {
     "exponential": (),
     "piecewise": ("baseline",),
 }
-INTERVAL_NODES = 48  # of the integral that divides an interval's ends among several Burr risks
+INTERVAL_NODES = 48  # quadrature nodes for the probability that each Burr risk ends a spell within an interval
 
 
 class Burr(NamedTuple):

@@ -1,4 +1,7 @@
-"""Integrating a spell's likelihood over normal frailties, `root @ z`, with nodes or draws moved to its mass."""
+"""Integrating a spell's likelihood over normal frailties, `root @ z`, where z is standard normal.
+
+The quadrature nodes or random draws are moved to where z is most likely, given the spell's outcome.
+"""
 
 from __future__ import annotations
 
@@ -13,7 +16,7 @@ _STEPS = 6
 
 
 def _spread(root: Array, curvature: Array) -> tuple[Array, Array]:
-    """A square root of `inv(I + root' diag(curvature) root)` by rank-one updates, and the log of its determinant."""
+    """Return a square root of `inv(I + root' diag(curvature) root)`, by rank-one updates, and its log determinant."""
     factor, log_volume = jnp.eye(len(root), dtype=root.dtype), jnp.zeros((), root.dtype)
     for row, bend in zip(root, curvature, strict=True):
         along = jnp.sum(row[:, None] * factor, axis=0)
@@ -33,7 +36,7 @@ class GivenFrailty(Protocol):
 
 
 class Posterior(NamedTuple):
-    """A normal approximation to where a spell's z lies. A poor one costs nodes or draws, but biases nothing."""
+    """A normal approximation to the distribution of z given a spell. A poor one needs more nodes, but adds no bias."""
 
     spell: GivenFrailty
     root: Float[Array, "R R"]
@@ -43,9 +46,10 @@ class Posterior(NamedTuple):
 
     @classmethod
     def of(cls, spell: GivenFrailty, root: Array, tilt: ArrayLike = 0.0, caution: float = 1.0) -> Posterior:
-        """By a fixed number of damped Newton steps on the likelihood times `exp(tilt @ z)`, so that it is smooth.
+        """Approximate the posterior around the mode of the likelihood times the prior times `exp(tilt @ z)`.
 
-        A `caution` below one counts only that much of the curvature, which keeps the tails heavy.
+        The mode is found by a fixed number of damped Newton steps, so that it is smooth in the parameters. A `caution`
+        below one counts only that share of the likelihood's curvature, which keeps the approximation's tails heavy.
         """
 
         def step(_: int, z: Array) -> Array:
@@ -58,7 +62,7 @@ class Posterior(NamedTuple):
         return cls(spell, root, mode, *_spread(root, caution * spell.slopes(_times(root, mode))[1]))
 
     def sample(self, normals: Float[Array, "R S"]) -> tuple[Float[Array, "R S"], Float[Array, " S"]]:
-        """Frailties, and the logs of weighted likelihoods whose mean over standard `normals` is the spell's own."""
+        """Turn standard `normals` into frailties, and return those with their log importance-weighted likelihoods."""
         z = self.mode[:, None] + combined(self.factor, normals)
         frailty = combined(self.root, z)
         return frailty, sum((normals**2 - z**2) / 2, self.spell.loglik(frailty) + self.log_volume)
@@ -69,6 +73,6 @@ def _times(matrix: Array, vector: Array) -> Array:
 
 
 def combined(matrix: Float[Array, "A B"], rows: Float[Array, "B S"]) -> Float[Array, "A S"]:
-    """`matrix @ rows` for a tiny matrix, in a form that fuses with its neighbours."""
+    """Return `matrix @ rows` for a tiny matrix, as sums that the compiler can fuse with neighbouring operations."""
     terms = (matrix[:, k, None] * rows[k][None] for k in range(len(rows)))
     return sum(terms, jnp.zeros((len(matrix), rows.shape[1]), rows.dtype))

@@ -14,7 +14,7 @@ from jaxtyping import Float
 
 
 def integrated_hazard(level: Array, gamma: ArrayLike | None) -> Array:
-    """`log(1 + gamma**2 * level) / gamma**2`, where the level is the exponential of the index. None is the Weibull."""
+    """Return `log(1 + gamma**2 * level) / gamma**2`, where `level` is `k * t**shape`. A gamma of None is zero."""
     if gamma is None:
         return level
     z = jnp.square(gamma) * level
@@ -29,7 +29,7 @@ def integrated_hazard(level: Array, gamma: ArrayLike | None) -> Array:
 class Spell(NamedTuple):
     """One spell's likelihood as a function of its frailties."""
 
-    last_index: Float[Array, " R"]  # at its end, with frailties of zero
+    last_index: Float[Array, " R"]  # log k + shape * log t at the spell's end, with frailties of zero
     ended: Float[Array, " R"]  # one for the risk that ended it, if any
     gamma: Float[Array, " R"] | None
     constant: Array
@@ -39,14 +39,14 @@ class Spell(NamedTuple):
         return cls(log_k + shape * log_time, ended, gamma, jnp.sum(ended * (jnp.log(shape) - log_time)))
 
     def loglik(self, frailty: Float[Array, "R S"]) -> Float[Array, " S"]:
-        """The log survival, plus the log hazard of the risk that ended the spell."""
+        """Return the log survival plus the log hazard of any risk that ended the spell, at each column of frailties."""
         index, ended = self.last_index[:, None] + frailty, self.ended[:, None]
         gamma = None if self.gamma is None else self.gamma[:, None]
         factor = 1.0 if gamma is None else 1 + ended * gamma**2
         return sum(ended * index - factor * integrated_hazard(jnp.exp(index), gamma), self.constant)
 
     def slopes(self, frailty: Float[Array, " R"]) -> tuple[Array, Array]:
-        """The first derivative of `loglik` in each frailty, and minus the second."""
+        """Return the first derivative of `loglik` in each frailty, and minus the second derivative."""
         level, square = jnp.exp(self.last_index + frailty), 0.0 if self.gamma is None else self.gamma**2
         pull = (1 + self.ended * square) * level / (1 + square * level)
         return self.ended - pull, pull / (1 + square * level)

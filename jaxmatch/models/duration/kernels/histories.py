@@ -43,7 +43,7 @@ class HistoryData:
     hazard: str = field(metadata={"static": True})
     breaks: tuple[float, ...] = field(metadata={"static": True})
     nodes: int = field(metadata={"static": True})  # for each frailty; zero without them
-    labels: Any = field(default=None, metadata={"static": True})  # of the parameters, in the data that users get
+    labels: Any = field(default=None, metadata={"static": True})  # the parameters' labels, set in `model.data`
 
     cheap_scores = True
 
@@ -69,7 +69,7 @@ def _loglik(baseline: Baseline, log_k: Float[Array, "R S"], row: Episodes) -> Fl
 
 
 def _by_risk(baseline: Baseline, log_k: Float[Array, "R 1"], row: Episodes) -> Float[Array, " R"]:
-    """Return each risk's part of `_loglik`, were no other risk to act within the interval that holds the end."""
+    """Return each risk's part of `_loglik`, as if no other risk acted within the interval in which the spell ended."""
     end = baseline.log_hazard(log_k, row.time)
     if row.high is not None:
         within = baseline.integrated(log_k, _upper_limit(row)) - baseline.integrated(log_k, row.time)
@@ -98,6 +98,7 @@ class _Unit(NamedTuple):
         return slope, jnp.maximum(-second, 0.0)
 
     def integrated(self, root: Array, count: int) -> Array:
+        """Return the log-likelihood with the frailties integrated out, using `count` nodes for each frailty."""
         nodes, weights = standard_normal(count, len(root))
         return jax.nn.logsumexp(Posterior.of(self, root).sample(jnp.asarray(nodes.T))[1] + np.log(weights))
 
@@ -127,7 +128,7 @@ _with_scores = with_row_scores(_block)
 
 
 def loglik(params: Params, data: HistoryData) -> Float[Array, " units"]:
-    """Any frailties are integrated by Gauss-Hermite quadrature, adapted to each unit."""
+    """Return each unit's log-likelihood. Any frailties are integrated by adaptive Gauss-Hermite quadrature."""
     params = {name: jnp.asarray(x, dtype=float) for name, x in params.items()}
     parts = (HistoryData((rows,), None, data.hazard, data.breaks, data.nodes) for rows in data.blocks)
     found = jnp.concatenate([_with_scores(len(part.blocks[0].time), params, part) for part in parts])

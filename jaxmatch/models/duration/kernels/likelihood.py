@@ -30,7 +30,7 @@ class DurationData:
     ended: Float[Array, "rows R"]
     hazard: str = field(metadata={"static": True})
     nodes: int = field(metadata={"static": True})  # for each frailty; zero without them
-    labels: Any = field(default=None, metadata={"static": True})  # of the parameters, in the data that users get
+    labels: Any = field(default=None, metadata={"static": True})  # the parameters' labels, set in `model.data`
 
     @property
     def cheap_scores(self) -> bool:
@@ -73,7 +73,7 @@ def _without_frailties(params: Params, data: DurationData) -> Float[Array, " row
 
 
 def loglik(params: Params, data: DurationData | histories.HistoryData) -> Float[Array, " rows"]:
-    """Any frailties are integrated by Gauss-Hermite quadrature, adapted to each row."""
+    """Return each observation's log-likelihood. Any frailties are integrated by adaptive Gauss-Hermite quadrature."""
     if isinstance(data, histories.HistoryData):
         return histories.loglik(params, data)
     if not data.nodes:

@@ -21,10 +21,10 @@ from jaxmatch.numerics.quadrature import unit_interval
 def time_nodes(
     index: Float[Array, " R"], shape: Float[Array, " R"], count: int, earliest: Array | None = None
 ) -> tuple[Array, Array]:
-    """Nodes and weights in `log(t / horizon)`, from any `earliest` value, given each risk's index at the horizon.
+    """Return quadrature nodes and weights in `log(t / horizon)`, from any `earliest` value up to zero.
 
-    The integrands are smooth in log time. The nodes are densest where the first integrated hazard reaches one, so their
-    accuracy does not depend on how soon that is.
+    `index` is each risk's `log k + shape * log(horizon)`. The integrands are smooth in log time. The nodes are densest
+    where the first integrated hazard reaches one, so their accuracy does not depend on how soon that happens.
     """
     centre = -jax.nn.logsumexp(jnp.append(index / shape, 0.0) * shape.mean()) / shape.mean()
     width, reach = 3 * jnp.mean(shape**4) ** -0.25, (14 + count / 8) * jnp.mean(shape**-4.0) ** 0.25
@@ -48,17 +48,35 @@ def log_densities(index: Float[Array, "R ..."], shape: Array, gamma: Array) -> F
 def outcome_moments(
     log_k: ArrayLike, shape: ArrayLike, gamma: ArrayLike, horizon: ArrayLike, *, nodes: int = 160
 ) -> tuple[Float[Array, " R+1"], Float[Array, " R+1"]]:
-    """The probability that each of R Burr risks ends a spell before `horizon`, and the mean log duration if it does.
+    """Return the probability that each of R risks ends a spell before `horizon`, and the mean log duration if it does.
 
-    The last entries are for reaching the horizon. These are equations 16 and 17 of Robinson-Cortés (2019). Series are
-    matched to one another by their labels, and the results are in the order of `log_k`.
+    Each risk has the Burr hazard `k * shape * t**(shape - 1) / (1 + gamma**2 * k * t**shape)`. With survival(t) the
+    probability that no risk has ended the spell by time t, and integrals from zero to the horizon:
+
+        probability = integral of survival(t) * hazard(t)
+        mean log duration = integral of log(t) * survival(t) * hazard(t) / probability
+
+    These are a placement's expected outcomes in Robinson-Cortés (2019, equations 16 and 17). Series are matched to one
+    another by their labels, and the results are in the order of `log_k`.
 
     Args:
-        log_k: (R,), the log of each hazard's scale.
-        shape: (R,), positive.
-        gamma: (R,), which is zero for the Weibull and one for the log-logistic.
-        horizon: One positive, finite number.
-        nodes: Of the quadrature.
+        log_k: The log of each hazard's scale `k`, with shape (R,).
+        shape: Each hazard's shape, which is positive.
+        gamma: Each hazard's gamma, which is zero for a Weibull hazard and one for a log-logistic hazard.
+        horizon: The time at which the spell stops if no risk has ended it. It is one positive, finite number.
+        nodes: The number of quadrature nodes with which to integrate over time.
+
+    Returns:
+        The probabilities and the mean log durations, each with shape (R + 1,). The last entry of each is for reaching
+        the horizon.
+
+    Examples:
+        With constant hazards of 0.2 and 0.1, a spell lasts one period with probability exp(-0.3).
+
+        >>> from jaxmatch.models import placement
+        >>> probability, log_duration = placement.outcome_moments(np.log([0.2, 0.1]), [1, 1], [0, 0], horizon=1)
+        >>> probability.round(3).tolist()
+        [0.173, 0.086, 0.741]
     """
     log_k, shape, gamma, horizon = (jnp.asarray(x, dtype=float) for x in (log_k, shape, gamma, horizon))
     check_count("nodes", nodes, 8)
@@ -75,6 +93,7 @@ def outcome_moments(
 
 @partial(jax.jit, static_argnames="nodes")
 def moments(log_k: Array, shape: Array, gamma: Array, log_horizon: Array, nodes: int) -> tuple[Array, Array]:
+    """Return the result of `outcome_moments`, without checking the arguments."""
     index = log_k + shape * log_horizon
     x, weights = time_nodes(index, shape, nodes)
     logs = log_densities(index[:, None] + shape[:, None] * x[None], shape, gamma)
@@ -86,7 +105,7 @@ def moments(log_k: Array, shape: Array, gamma: Array, log_horizon: Array, nodes:
 
 
 def incidence(log_k: Array, shape: Array, gamma: Array, log_times: Float[Array, " T"]) -> Float[Array, "R T"]:
-    """The probability of ending by each risk before each of some rising times, which must be close to one another."""
+    """Return each risk's cumulative incidence at some rising log times, which must be close to one another."""
     nodes, weights = unit_interval(4)
     x = log_times[:-1, None] + jnp.diff(log_times)[:, None] * nodes[None]
     logs = log_densities(log_k[:, None, None] + shape[:, None, None] * x[None], shape, gamma)

@@ -21,14 +21,14 @@ Outcome = Callable[[Baseline, Array, Any], Array]  # of the baseline, each risk'
 
 
 class Family(NamedTuple):
-    """The kind of model, which is compiled in."""
+    """The kind of hazard and the number of quadrature nodes. Each such family is compiled separately."""
 
     hazard: str
     nodes: int  # for each frailty; zero without them
     breaks: tuple[float, ...] = ()
 
     def point(self, params: Params, covariates: Array) -> tuple[Array, Baseline, Array | None]:
-        """Return the few numbers through which the parameters reach one row."""
+        """Return all that one row's predictions depend on: each risk's log k, the baseline and any frailties' root."""
         root = params["frailty_root"] if self.nodes else None
         return covariates @ params["beta"], baseline_of(params, self.hazard, self.breaks), root
 

@@ -26,21 +26,30 @@ from jaxmatch.numerics.platform import is_cpu
 
 MOST_PERIODS = 1_000_000  # in a horizon or a simulated path
 _DEFAULT_STEPS = {"newton": 500, "iterate": 1_000_000}
-_LARGEST_DENSE = 500  # states, where the transition is not a matrix already
+_LARGEST_DENSE = 500  # the most states for which a sparse or function transition is solved as a matrix
 
 
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
 class DynamicSolution:
-    """Optimal behaviour. Over a finite horizon, the three arrays have a leading axis of periods.
+    """The agent's values and optimal choice probabilities in S states with A actions, as `solve` returns them.
+
+    Over a finite horizon, the three arrays have a first axis of periods.
 
     Attributes:
-        value: (S,), the expected value of each state before its shocks are seen, with shocks of mean zero.
-        choice_probability: (S, A).
-        log_choice_probability: (S, A), which is `-inf` for an action that is ruled out.
+        value: The expected discounted utility from each state before its shocks are seen, with shape (S,). The shocks
+            have mean zero, so Euler's constant is not added.
+        choice_probability: The probability of each action in each state, with shape (S, A).
+        log_choice_probability: The log of each choice probability, which is `-inf` for an action that is ruled out.
         converged: Whether the inputs are valid and `residual` is within the tolerance. If not, derivatives are NaN.
-        steps: The number of steps taken.
-        residual: The largest error in the Bellman equation, relative to the size of its own state's terms.
+        steps: The number of steps that the solver took.
+        residual: The largest error in the Bellman equation, relative to the size of the terms in that state's equation.
+
+    Examples:
+        >>> from jaxmatch.models import dynamic
+        >>> solved = dynamic.solve(np.zeros((2, 2)), dynamic.renewal_transition([0.5, 0.5], 2), 0.9)
+        >>> isinstance(solved, dynamic.DynamicSolution), bool(solved.converged), solved.choice_probability[0].tolist()
+        (True, True, [0.5, 0.5])
     """
 
     value: Array
@@ -65,26 +74,43 @@ def solve(
     max_steps: int | None = None,
     ending: Any = None,
 ) -> DynamicSolution:
-    """Solve `value = logsumexp(utility + discount * transition @ value)` over actions, differentiably to any order.
+    """Solve the Bellman equation of an agent who chooses among A actions in S states, with logit shocks.
 
-    Values that can be seen are checked. Under `jit`, `vmap` or `grad`, bad ones give `converged` false instead.
-    Series, DataFrames and lists of DataFrames are matched to one another by their labels. Results are in the order of
-    `utility`, or in rising order where its labels are the numbers from 0.
+        v[s, a] = utility[s, a] + discount * sum over t of transition[a, s, t] * value[t]
+        value[s] = log(sum over a of exp(v[s, a]))
+
+    The solution is differentiable to any order. Invalid inputs raise `jm.InputError`, except under `jit`, `vmap` or
+    `grad`, where they make `converged` false. Series, DataFrames and lists of DataFrames are matched to one another by
+    their labels. Results are in the order of `utility`, or in rising order if its labels are the numbers from 0.
 
     Args:
-        utility: (S, A), with `-inf` for an action that is ruled out. With a horizon it may be (horizon, S, A).
-        transition: (A, S, S), where entry [a, s, t] is the probability of moving from s to t under action a; with a
-            horizon it may be (horizon, A, S, S). For large state spaces, a `SparseTransition`, a list of SciPy sparse
-            matrices by action, or a linear function from next period's values (S,) to their expectations (S, A).
-        discount: At least zero, and below one unless there is a horizon.
+        utility: One period's utilities, with shape (S, A), or with a horizon also (horizon, S, A). A utility of `-inf`
+            rules an action out.
+        transition: An (A, S, S) array, where entry [a, s, t] is the probability of moving from s to t under action a.
+            With a horizon it may be (horizon, A, S, S). For many states, give a `SparseTransition`, a list of SciPy
+            sparse matrices by action, or a linear function from next period's values (S,) to their expectations (S, A).
+        discount: The discount factor. It is at least zero, and below one unless there is a horizon.
         horizon: The number of periods. The default is infinitely many.
-        terminal: (S,), the value after the last period. The default is zero.
-        start: (S,), a guess of the value over an infinite horizon.
-        method: `"newton"`, which is policy iteration, or `"iterate"`, which is relative value iteration.
-        tolerance: On `residual`. The default is 1e-13 in 64 bits.
-        max_steps: The default is 500 and 1,000,000 for the two methods.
-        ending: The position of an action after which there is no future, such as exit, or a list of several. Its
-            utility is the whole of its value, and its rows of the transition are not used.
+        terminal: The value of each state after the last period, with shape (S,). The default is zero.
+        start: A guess of each state's value over an infinite horizon, with shape (S,).
+        method: For an infinite horizon, `"newton"`, which is policy iteration, or `"iterate"`, which is relative value
+            iteration.
+        tolerance: The largest relative error in the Bellman equation to accept. The default is 1e-13 in 64 bits.
+        max_steps: The most steps to take. The default is 500 for `"newton"` and 1,000,000 for `"iterate"`.
+        ending: The position of an action after which there is no future, such as exit, or a list of several. Such an
+            action's value is its utility alone, and its rows of the transition are not used.
+
+    Returns:
+        A `DynamicSolution`, with the values, the choice probabilities and whether the solver converged.
+
+    Examples:
+        A machine is new (state 0) or worn (state 1). Keeping a worn one costs 1, and so does replacing either. A worn
+        machine is replaced more often than kept, since a new one has lower costs later.
+
+        >>> from jaxmatch.models import dynamic
+        >>> solved = dynamic.solve([[0.0, -1.0], [-1.0, -1.0]], dynamic.renewal_transition([0.5, 0.5], 2), 0.9)
+        >>> solved.choice_probability[:, 1].round(3).tolist()
+        [0.269, 0.587]
     """
     check_choice("method", method, _DEFAULT_STEPS)
     problem = as_problem(utility, transition, discount, horizon, terminal, ending)
@@ -97,6 +123,8 @@ def solve(
 
 
 class BellmanProblem(NamedTuple):
+    """The arrays that define one Bellman equation."""
+
     utility: Array
     transition: Any
     discount: Array
@@ -117,7 +145,7 @@ class BellmanProblem(NamedTuple):
 def as_problem(
     utility: Any, transition: Any, discount: Any, horizon: int | None, terminal: Any, ending: Any = None
 ) -> BellmanProblem:
-    """Arrays whose shapes agree."""
+    """Return the inputs as the arrays of a `BellmanProblem`, after checking that their shapes agree."""
     utility, discount = jnp.asarray(utility, dtype=float), jnp.asarray(discount, dtype=float)
     transition = as_transition(transition)
     if horizon is not None:
@@ -158,7 +186,7 @@ def check_discount(discount: Any, horizon: int | None) -> None:
 
 
 def check_problem(problem: BellmanProblem, horizon: int | None) -> None:
-    """Refuse any value that can be seen to be wrong."""
+    """Refuse invalid values. Those that JAX is tracing cannot be read, and are left to `BellmanProblem.is_valid`."""
     check_discount(problem.discount, horizon)
     feasible = None
     if is_known(problem.utility):
@@ -184,7 +212,11 @@ def solve_problem(
     tolerance: float | None = None,
     max_steps: int | None = None,
 ) -> DynamicSolution:
-    """With a `policy` of choice probabilities, the value of following it, and the best reply to that value."""
+    """Solve a checked problem.
+
+    Given a `policy` of choice probabilities, return instead the value of following that policy for ever, and the
+    probabilities of an agent who chooses optimally today and follows the policy afterwards.
+    """
     limit = iterations.reachable_tolerance(1e-13, problem.utility.dtype) if tolerance is None else tolerance
     steps = _DEFAULT_STEPS[method] if max_steps is None else max_steps
     run = _solve if transitions.is_function(problem.transition) else _compiled
@@ -206,6 +238,7 @@ def _solve(
 
 
 def _with_absorbing_state(problem: BellmanProblem) -> BellmanProblem:
+    """Return the problem with one more state, worth zero and never left, to which the ending actions lead."""
     transition = endings.with_last_state(problem.transition, problem.ending, problem.shape)
     terminal = None if problem.terminal is None else jnp.append(problem.terminal, 0.0)
     return BellmanProblem(endings.with_last_row(problem.utility, 0.0, -jnp.inf), transition, problem.discount, terminal)
@@ -215,6 +248,7 @@ _compiled = jax.jit(_solve, static_argnames=("horizon", "method"))
 
 
 def _aggregate(choice_values: Float[Array, "S A"], policy: Array | None) -> Float[Array, " S"]:
+    """Return each state's expected value, shocks included, under optimal choice or else under `policy`."""
     if policy is None:
         return logsumexp(choice_values, axis=1)
     return jnp.sum(policy * jnp.where(policy == 0, 0.0, choice_values - safe_log(policy)), axis=1)
@@ -226,6 +260,7 @@ def _solution(value: Array, choice_values: Array, converged: Array, steps: Any, 
 
 
 def _finite(problem: BellmanProblem, policy: Array | None, horizon: int) -> DynamicSolution:
+    """Solve a finite horizon by backward induction."""
     by_period = not callable(problem.transition) and problem.transition.ndim == 4
 
     def period(later: Array, t: Array) -> tuple[Array, tuple[Array, Array]]:
@@ -243,14 +278,18 @@ def _finite(problem: BellmanProblem, policy: Array | None, horizon: int) -> Dyna
 
 
 def inverter(residual: VectorMap, states: int) -> implicit.Inverter:
-    """For a residual that is the identity less a law of motion, known only by its products."""
+    """Return a linear solver for a residual of the form `x - M @ x`, where the law of motion M is a function."""
     return implicit.dense(residual) if states <= _LARGEST_DENSE else implicit.matrix_free(residual, krylov.markov)
 
 
 def _iterative(
     residual: VectorMap, sizes: VectorMap, sweeps: implicit.Inverter | None, rough: bool
 ) -> implicit.Inverter:
-    """An iterative solver's errors are relative to the largest entry, so states of vast values get larger units."""
+    """Return an iterative linear solver for the Jacobian of `residual`.
+
+    Such a solver's errors are relative to the largest entry. States with huge values are therefore rescaled, so that
+    they do not cost the other states their accuracy.
+    """
 
     def invert(w: Array) -> tuple[VectorMap, VectorMap]:
         size = lax.stop_gradient(sizes(w))
@@ -271,15 +310,16 @@ def _iterative(
 
 
 def _infinite(problem: BellmanProblem, policy: Any, start: Any, tolerance: Any, max_steps: Any, method: str) -> Any:
-    """The unknown is `w = value - discount * max(value)`.
+    """Solve an infinite horizon, for the unknown `w = value - discount * max(value)`.
 
-    The value has a level of order `1 / (1 - discount)` that no choice depends on. Without it the equation is well
-    conditioned at any discount, and differences between states keep their digits. The level is the best state's,
-    since a ruinous one, as at a floor on consumption, would swamp a mean.
+    All values share a level of order `1 / (1 - discount)`, on which no choice depends. With that level removed, the
+    equation is well conditioned at any discount, and differences between states stay accurate. The level is taken from
+    the best state, since one hugely negative value, as at a floor on consumption, would swamp a mean over the states.
     """
     utility, transition, discount, *_ = problem
     states, ruled_out = problem.shape[0], jnp.isneginf(utility)
-    # Rows that miss one by rounding, or along a derivative, leak part of the level.
+    # If a row of the transition does not sum to exactly one, by rounding or under a derivative, the level does not
+    # cancel. `leak` is the part that remains.
     leak = jnp.where(ruled_out, 0.0, expectation(transition, jnp.ones(states), problem.shape) - 1) / (1 - discount)
 
     def best(w: Array) -> Array:
@@ -313,7 +353,7 @@ def _infinite(problem: BellmanProblem, policy: Any, start: Any, tolerance: Any, 
     def frozen(w: Array) -> Array:
         return lax.stop_gradient(residual(w))
 
-    if callable(transition) and states > _LARGEST_DENSE:  # a step need not be exact to be good
+    if callable(transition) and states > _LARGEST_DENSE:  # Newton's steps may be rough, but derivatives may not
         can_sweep = isinstance(transition, SparseTransition) and is_cpu()  # a sweep is hundreds of small operations
         invert, step = (_iterative(residual, sizes, sweeps if can_sweep else None, rough) for rough in (False, True))
     else:
@@ -327,7 +367,7 @@ def _infinite(problem: BellmanProblem, policy: Any, start: Any, tolerance: Any, 
         newton = partial(iterations.undamped_newton, frozen, lambda w, error: lax.stop_gradient(step(w)[0](error)))
         end = newton(first, measure, tolerance, max_steps)
     end = end._replace(residual=lax.stop_gradient(end.residual))
-    # One vastly good state would cost the others their digits. In 64 bits, rounding may reach 1e-6.
+    # Subtracting one huge value would round away the other states' values. In 64 bits, errors up to 1e-6 are accepted.
     size, value = jnp.abs(end.value), jnp.abs(end.value + discount * end.value.max() / (1 - discount))
     is_precise = jnp.all((size * jnp.finfo(size.dtype).eps ** (5 / 8) < 1) | (size < 1e3 * value))
     converged = valid & (end.residual <= tolerance) & lax.stop_gradient(is_precise)

@@ -1,4 +1,4 @@
-"""Actions that end the problem, as moves to one further state that is never left and is worth nothing."""
+"""Actions that end the problem, written as moves to an added absorbing state that is worth nothing."""
 
 from __future__ import annotations
 
@@ -24,18 +24,18 @@ def ending_mask(ending: Any, actions: int) -> np.ndarray | None:
 
 
 def with_last_row(by_action: Float[Array, "... S A"], first: float, others: float) -> Float[Array, "... S+1 A"]:
-    """Return utilities or probabilities with a row for the further state, in which only the first action is open."""
+    """Add a row for the absorbing state, which holds `first` for the first action and `others` for the rest."""
     padded = jnp.pad(by_action, [(0, 0)] * (by_action.ndim - 2) + [(0, 1), (0, 0)], constant_values=others)
     return padded.at[..., -1, 0].set(first)
 
 
 def with_last_state(transition: Any, ending: Bool[Array, " A"], shape: tuple[int, ...]) -> Any:
-    """Return the transition with the further state, in the form that it came in."""
+    """Return the transition with the absorbing state added, in the form in which the transition was given."""
     states = shape[0]
     stops = jnp.pad(jnp.broadcast_to(ending, shape), [(0, 1), (0, 0)], constant_values=True)
     if isinstance(transition, SparseTransition):
         reached = jnp.asarray(transition.next_state, dtype=int)
-        reached = jnp.where(reached < states, reached, -1)  # what was no state must not become one
+        reached = jnp.where(reached < states, reached, -1)  # an invalid state must not become the absorbing one
         pair = reached, jnp.broadcast_to(transition.probability, reached.shape)
         reached, chances = (jnp.pad(x, [(0, 1), (0, 0), (0, 0)]) for x in pair)
         certain = jnp.arange(reached.shape[2])[None, None] == 0

@@ -1,4 +1,4 @@
-"""Where a controlled process spends its time."""
+"""The stationary distribution of states and actions under given choice probabilities."""
 
 from __future__ import annotations
 
@@ -21,9 +21,23 @@ from jaxmatch.numerics.iterations import largest, reachable_tolerance
 
 @matching_labels(choice_probability="sa", transition="ass")
 def stationary_distribution(choice_probability: ArrayLike, transition: Any) -> Float[Array, "S A"]:
-    """The long-run share of periods spent in each state with each action. `transition` is as for `solve`.
+    """Return the long-run share of periods that an agent spends in each of S states with each of A actions.
 
-    It is NaN if the long run depends on where the process starts, as with two absorbing states.
+    Args:
+        choice_probability: The probability of each action in each state, with shape (S, A).
+        transition: The state's law of motion, in any form that `solve` takes over an infinite horizon.
+
+    Returns:
+        An (S, A) array that sums to one. It is NaN if the long run depends on where the agent starts, as it does with
+        two absorbing states.
+
+    Examples:
+        A machine that is always replaced (action 1) is new or worn with equal probability.
+
+        >>> from jaxmatch.models import dynamic
+        >>> transition = dynamic.renewal_transition([0.5, 0.5], 2)
+        >>> dynamic.stationary_distribution([[0.0, 1.0], [0.0, 1.0]], transition).round(3).tolist()
+        [[0.0, 0.5], [0.0, 0.5]]
     """
     policy = jnp.asarray(choice_probability, dtype=float)
     if policy.ndim != 2:
@@ -42,7 +56,7 @@ def _stationary(policy: Array, transition: Any) -> Array:
         return shares - pull(shares[:, None] * policy)[0] + (shares.sum() - 1) * uniform
 
     invert = bellman.inverter(residual, states) if callable(transition) else implicit.dense(residual)
-    # Several stationary distributions make the system singular, which an arbitrary right side brings out.
+    # With several stationary distributions the system is singular, and an arbitrary right side gives a huge solution.
     sides = jnp.stack([uniform, uniform * np.cos(np.arange(states) ** 2 + 1.0).astype(policy.dtype)])
     shares, probe = lax.stop_gradient(jax.vmap(invert(uniform)[0])(sides))
     tolerance = reachable_tolerance(1e-8, policy.dtype)

@@ -1,4 +1,4 @@
-"""Where a population is in each period, from a given start."""
+"""A population's distribution over states and actions in each period, from a given start."""
 
 from __future__ import annotations
 
@@ -14,7 +14,7 @@ from jaxmatch.models.dynamic.kernels.transitions import expectation, is_function
 
 
 def path(problem: BellmanProblem, policy: Array, first: Float[Array, " S"], periods: int) -> Float[Array, "T S A"]:
-    """Return the share in each state with each action. Those who have ended the problem are in none."""
+    """Return each period's share in each state with each action. Agents who took an ending action are not counted."""
     return (_path if is_function(problem.transition) else _compiled)(problem, policy, first, periods)
 
 

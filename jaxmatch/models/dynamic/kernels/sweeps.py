@@ -16,7 +16,7 @@ from jaxmatch.models.dynamic.kernels.transitions import SparseTransition
 from jaxmatch.numerics.iterations import VectorMap
 
 _BLOCKS, _SMALLEST_BLOCK = 200, 16  # a block's states are updated together
-_VISITS = 6  # to each block in a row, for the moves that stay within it
+_VISITS = 6  # consecutive updates of each block, to follow the moves that stay within the block
 _UNCHECKED: dict[str, Any] = {"mode": "promise_in_bounds", "wrap_negative_indices": False}
 
 

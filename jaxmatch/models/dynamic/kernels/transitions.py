@@ -25,24 +25,36 @@ _FEWER_STATES = "Use fewer states, or a SparseTransition."
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
 class SparseTransition:
-    """A law of motion in which each state and action lead to a few states.
+    """A law of motion in which each of S states, under each of A actions, leads to at most K states.
+
+    Its memory grows with S, where that of a full transition matrix grows with the square of S. Called with next
+    period's values, it returns their expectation for each state and action.
 
     Attributes:
-        next_state: (S, A, K) whole numbers. A state may appear more than once.
-        probability: Of each, in any shape that broadcasts to (S, A, K). Derivatives flow to it.
+        next_state: The numbers of the states that can follow, with shape (S, A, K). A state may be listed twice.
+        probability: The probability of each entry of `next_state`, in any shape that broadcasts to (S, A, K). The
+            solution is differentiable in these probabilities.
+
+    Examples:
+        With one action, each of three states stays as it is with probability 0.75, and otherwise rises by one.
+
+        >>> from jaxmatch.models import dynamic
+        >>> moves = dynamic.SparseTransition(np.array([[[0, 1]], [[1, 2]], [[2, 2]]]), np.array([0.75, 0.25]))
+        >>> moves(jnp.array([0.0, 4.0, 8.0])).tolist()
+        [[1.0], [5.0], [8.0]]
     """
 
     next_state: Int[ArrayLike, "S A K"]
     probability: Float[ArrayLike, "..."]
 
     def __call__(self, value: Float[Array, " S"]) -> Float[Array, "S A"]:
-        """The expectation of next period's `value`."""
+        """Return the expectation of next period's `value`, for each state and action."""
         reached = jnp.asarray(value).at[self.next_state].get(mode="fill", wrap_negative_indices=False)
         return jnp.sum(reached * jnp.broadcast_to(self.probability, reached.shape), axis=-1)
 
 
 def is_function(transition: Any) -> bool:
-    """Whether it is a function, which unlike the other forms cannot be an argument of a compiled program."""
+    """Return whether a transition is a plain function, which cannot be an argument of a compiled program."""
     return callable(transition) and not isinstance(transition, SparseTransition)
 
 
@@ -64,10 +76,26 @@ def by_rise(increments: Any, states: int) -> Any:
 
 
 def renewal_transition(increments: ArrayLike, states: int) -> Float[Array, "2 S S"]:
-    """Rust's (1987) law of motion: the state rises by k with probability `increments[k]`, and stops at the last.
+    """Return Rust's (1987) law of motion for a machine that wears out until it is replaced.
 
-    Action 0 moves on from the current state. Action 1 renews, and moves on from state 0. A Series is read by its
-    index of rises, so `panel["usage"].value_counts(normalize=True)` serves as `increments`.
+    Under action 0 the machine is kept, and its state rises by k with probability `increments[k]`. Under action 1 it is
+    replaced, and the rise starts from state 0. The state never rises beyond the last one.
+
+    Args:
+        increments: The probabilities of a rise of 0, 1, 2 and so on. A Series is read by its index of rises, so you can
+            pass `panel["usage"].value_counts(normalize=True)`.
+        states: The number of states.
+
+    Returns:
+        An array of shape (2, states, states). Entry [a, s, t] is the probability of moving from s to t under action a.
+
+    Examples:
+        >>> from jaxmatch.models import dynamic
+        >>> keep, replace = dynamic.renewal_transition([0.25, 0.75], 3)
+        >>> keep.tolist()
+        [[0.25, 0.75, 0.0], [0.0, 0.25, 0.75], [0.0, 0.0, 1.0]]
+        >>> replace[2].tolist()
+        [0.25, 0.75, 0.0]
     """
     check_count("states", states)
     check_entries({"actions": 2, "states": states, "next states": states}, _FEWER_STATES)
@@ -98,7 +126,7 @@ def _from_matrices(matrices: list[Any]) -> SparseTransition:
 
 
 def as_transition(transition: Any) -> Any:
-    """An array, a `SparseTransition` or a function."""
+    """Return a transition as an array, a `SparseTransition` or a function, whichever form it was given in."""
     if isinstance(transition, list | tuple) and any(hasattr(matrix, "tocoo") for matrix in transition):
         transition = _from_matrices(list(transition))
     if isinstance(transition, SparseTransition):
@@ -119,6 +147,7 @@ def as_transition(transition: Any) -> Any:
 
 
 def expectation(transition: Any, value: Float[Array, " S"], shape: tuple[int, ...]) -> Float[Array, "S A"]:
+    """Return the expectation of next period's `value` for each state and action, under any form of transition."""
     if not callable(transition):
         return (transition @ value).T
     found = jnp.asarray(transition(value))
@@ -131,7 +160,7 @@ def expectation(transition: Any, value: Float[Array, " S"], shape: tuple[int, ..
 
 
 def totals(transition: Any, shape: tuple[int, ...]) -> Float[Array, "... S A"]:
-    """The sum of each row, or NaN if it has a negative entry."""
+    """Return the sum of each row of the transition, or NaN for a row that has a negative entry."""
     if not callable(transition):
         return jnp.swapaxes(jnp.where(transition < 0, jnp.nan, transition).sum(axis=-1), -1, -2)
     if isinstance(transition, SparseTransition):
@@ -141,7 +170,7 @@ def totals(transition: Any, shape: tuple[int, ...]) -> Float[Array, "... S A"]:
 
 
 def bad_rows(sums: Any, feasible: Any, library: Any = jnp) -> Any:
-    """Rows that do not sum to one. An action that cannot be taken may have any finite row."""
+    """Return the mask of the rows that do not sum to one. An action that is ruled out may have any finite row."""
     close = library.abs(sums - 1) <= reachable_tolerance(1e-10, sums.dtype)
     return ~close & (feasible | ~library.isfinite(sums))
 
