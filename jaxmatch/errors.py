@@ -32,7 +32,10 @@ class InputError(ValueError):
 
 
 class Misuse(InputError):
-    """An option that no data could make right, so that a replicate which raises it has not merely failed."""
+    """An error in the options, which no data could make right.
+
+    A bootstrap or Monte Carlo study stops at this error, and does not count it as one failed replicate.
+    """
 
 
 class NotIdentified(InputError):
@@ -86,9 +89,10 @@ _held: ContextVar[tuple[list[type[Warning]], list[Any]] | None] = ContextVar("he
 
 @contextmanager
 def held_warnings() -> Iterator[list[type[Warning]]]:
-    """Lists the kinds of jaxmatch's warnings in place of giving them. Unlike a filter, it holds for one thread only.
+    """Collect the categories of jaxmatch's warnings in a list, in place of giving them.
 
-    A filter that is added meanwhile still gets those that it matches.
+    Unlike a warnings filter, this affects only the current thread. A filter that is added inside the context still gets
+    the warnings that it matches.
     """
     token = _held.set((kinds := list[type[Warning]](), list(warnings.filters)))
     try:

@@ -19,7 +19,7 @@ _TRUTH |= dict.fromkeys(("false", "f", "falsch", "faux", "falso", "onwaar"), Fal
 
 
 def name_rows(index: Any, bad: Any) -> str:
-    """`"row 3"` or `"rows 3, 8 and 20 more"`, from a table's index and a mask. A named index gives the word."""
+    """Return text such as `"row 3"` or `"rows 3, 8 and 20 more"`. A named index supplies the word for a row."""
     labels = index[np.asarray(bad, dtype=bool)]
     word = "line" if getattr(index, "name", None) == "line" else "row"
     more = f" and {len(labels) - 6:,} more" if len(labels) > 6 else ""
@@ -69,7 +69,7 @@ def plain_label(label: str) -> str:
 
 
 def warn_of_lookalikes(column: pd.Series) -> None:
-    """In a column of repeated labels, two that differ only in how they are typed would quietly be two groups."""
+    """Warn if two of a column's repeated labels differ only in typing, since they would become two groups."""
     labels = [label for label in column.dropna().unique() if isinstance(label, str)]
     seen: dict[str, str] = {}
     for label in labels if 2 * len(labels) <= len(column) else ():

@@ -62,7 +62,7 @@ class Covariates:
 
 
 def without_intercept(formula: str, table: pd.DataFrame) -> Covariates:
-    """For an equation that has constants of its own."""
+    """Return a formula's columns without the intercept, for an equation that has constants of its own."""
     terms = [*formulas.parse("1"), *(term for term in formulas.parse(formula) if term.degree)]
     design = formulas.independent(formulas.from_terms(terms, table))
     return Covariates(design, list(range(1, len(design.names))))

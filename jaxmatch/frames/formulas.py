@@ -83,7 +83,7 @@ class Design:
         return matrix
 
     def _meaning(self) -> str:
-        """The columns, and whatever their transforms took from the table, such as a mean or a base level."""
+        """Return text that identifies the coding: the columns, and any means or base levels taken from the table."""
         recipe = self._spec
         return repr((self.names, [(factor.memory, recipe.levels(factor)) for factor in recipe.factors]))
 
@@ -256,7 +256,10 @@ def _check_size(terms: Sequence[Any], widths: dict[str, int], is_category: dict[
 
 
 def dependent_columns(matrix: np.ndarray, tolerance: float = 1e-9) -> list[int]:
-    """The first column that is a combination of earlier ones, after those earlier ones; empty if there is none."""
+    """Return the positions of the first set of collinear columns, or an empty list if there is none.
+
+    The last position is that of the first column that is a combination of earlier ones. The rest are those it combines.
+    """
     rows, width = matrix.shape
     if width == 0:
         return []

@@ -96,7 +96,7 @@ def row_values(option: str, values: Any, table: Any, count: int) -> np.ndarray:
 
 
 def _whole_periods(time: np.ndarray) -> np.ndarray:
-    """Number the periods so that neighbours differ by one. A row without a time, which is not used, gets any."""
+    """Number the periods so that neighbours differ by one. An unused row with no time gets an arbitrary number."""
     codes, levels = pd.factorize(time)
     levels = pd.Index(list(levels) if levels.dtype == object else levels)
     if isinstance(levels, pd.PeriodIndex):

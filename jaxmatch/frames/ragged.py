@@ -32,7 +32,7 @@ class Ragged:
 
     @property
     def rows(self) -> np.ndarray:
-        """(groups, largest size): the row in each place. Padding repeats its group's first row."""
+        """The row in each place, with shape (groups, largest size). Padding repeats its group's first row."""
         rows = self.pad(np.arange(len(self.group)))
         return np.where(self.present, rows, rows[:, :1])
 
@@ -41,7 +41,7 @@ class Ragged:
         return np.arange(self.shape[1]) < self.sizes[:, None]
 
     def pad(self, values: np.ndarray) -> np.ndarray:
-        """(groups, largest size, ...), with zeros in the padding."""
+        """Return the rows' values with shape (groups, largest size, ...), with zeros in the padding."""
         padded = np.zeros((*self.shape, *values.shape[1:]), dtype=values.dtype)
         padded[self.group, self.place] = values
         return padded

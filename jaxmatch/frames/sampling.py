@@ -138,7 +138,7 @@ def _joined(parts: list[np.ndarray]) -> np.ndarray:
 
 
 def row_index(data: Any, count: int) -> pd.Index:
-    """What errors call the rows."""
+    """Return the labels by which error messages name the rows."""
     index = _labels_of(data, count)
     return pd.RangeIndex(count) if index is None else index
 
@@ -199,14 +199,14 @@ def describe_rows(
 def rows_kept(
     table: pd.DataFrame, kept: np.ndarray, weights: Any, weight_kind: str | None, cluster: Any, sample: str
 ) -> Rows:
-    """For a model that has chosen its rows of a table already."""
+    """Return the weights and clusters as `Rows`, for a model that has already chosen which rows of a table to use."""
     weighting, clusters = weight_column(weights, table, len(table)), cluster_columns(cluster, table, len(table))
     missing_rows({name: x[kept] for name, x in (weighting | clusters).items()}, table.index[kept], None)
     return describe_rows(table, ~kept, weighting, weight_kind, clusters, sample)
 
 
 def check_clusters(rows: Rows, parameters: int) -> None:
-    """One cluster is an error, and fewer clusters than parameters a warning."""
+    """Refuse a single cluster, and warn if there are fewer clusters than parameters."""
     for count in rows.cluster_counts():
         if count < 2:
             raise InputError("All rows are in one cluster, which says nothing about variance. Cluster on a finer unit.")

@@ -168,7 +168,7 @@ def _power(operator: Any, base: Any, exponent: Any) -> Any:
 
 
 def _refuse_arithmetic(formula: str, tokens: Sequence[Any]) -> None:
-    """In a formula `age**2` is just `age` and `a - b` just `a`, which is rarely what was meant."""
+    """Refuse `age**2` or `a - b` as terms. A formula reads them as `age` and `a`, which is rarely what was meant."""
     shape = "".join(t.token if t.kind.value in ("operator", "context") or t.token == "1" else "x" for t in tokens)
     shape = re.sub(r"\([^()]*\+[^()]*\)(\*\*|\^)", "", shape)  # a power of a sum lists its interactions
     if re.search(r"\*\*|\^|-(?!1)", shape):

@@ -79,7 +79,7 @@ class Units:
 
     @property
     def remarks(self) -> list[str]:
-        """What a summary that counts observations would not show."""
+        """Return remarks for the summary, on what its count of observations does not show."""
         if self.column is None:
             return []
         used, dropped = len(self.codes), len(self.kept) - len(self.codes)

@@ -65,7 +65,10 @@ class Model(eqx.Module):
     else:
 
         def __getattribute__(self, name: str) -> Any:
-            """Equinox flattens a module whenever a method is looked up, which would make deferred arrays at once."""
+            """Look up an attribute without building any deferred arrays.
+
+            Equinox flattens a module whenever a method is looked up, which would build them at once.
+            """
             is_method = not name.startswith("__") and isinstance(getattr(type(self), name, None), FunctionType)
             if not (is_method and any(isinstance(x, Deferred) for x in vars(self).values())):
                 return super().__getattribute__(name)
@@ -75,7 +78,10 @@ class Model(eqx.Module):
             return update_wrapper(jax.tree_util.Partial(found), found, updated=())
 
     def __init_subclass__(cls, **options: Any) -> None:
-        """The methods that make or examine a fit take any fit. The others mark the results of one that failed."""
+        """Wrap the subclass's public methods, so that they warn and mark their results if a fit did not converge.
+
+        The methods that make or resample a fit are exempt.
+        """
         super().__init_subclass__(**options)
         mark_methods(cls, exempt=("fit", "problem", "bootstrap", "resampling", "refit_options", "loglik", "moments"))
 

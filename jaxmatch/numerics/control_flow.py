@@ -22,7 +22,10 @@ State = TypeVar("State")
 
 @cache
 def _is_tracer(kind: Any) -> bool:
-    """This is asked hundreds of times in a step, and `isinstance` is slow for JAX's classes."""
+    """Return whether a type is one of JAX's tracers.
+
+    This is asked hundreds of times in a step, and `isinstance` is slow for JAX's classes.
+    """
     return issubclass(kind, jax.core.Tracer)
 
 

@@ -84,7 +84,7 @@ def equations_of_root(operation: Any) -> list[Any]:
 
 
 def void_derivatives_unless(valid: Array, x: Array) -> Array:
-    """`x`, with NaN derivatives unless `valid`."""
+    """Return `x` unchanged, but with derivatives that are NaN unless `valid` is true."""
     return _scale_derivatives(x, lax.stop_gradient(jnp.where(valid, 1.0, jnp.nan).astype(x.dtype)))
 
 
@@ -99,17 +99,17 @@ def _scale_derivatives_jvp(primals: tuple[Array, Array], tangents: tuple[Array, 
 
 
 def dense(residual: VectorMap) -> Inverter:
-    """Form the Jacobian and factorise it."""
+    """Return a linear solver that forms the residual's Jacobian and factorises it."""
     return factorized(jax.jacfwd(residual))
 
 
 def factorized(jacobian: VectorMap) -> Inverter:
-    """Factorise a Jacobian that has a formula."""
+    """Return a linear solver that factorises a Jacobian which has a formula."""
     return lambda x: direct.lu_solvers(jacobian(x))
 
 
 def matrix_free(residual: VectorMap, solve: Callable[[VectorMap, Array], Array] = krylov.gmres) -> Inverter:
-    """Use Jacobian-vector products alone."""
+    """Return a linear solver that uses only Jacobian-vector products, and never forms the Jacobian."""
 
     def invert(x: Array) -> tuple[VectorMap, VectorMap]:
         _, product = jax.linearize(residual, x)
@@ -120,12 +120,12 @@ def matrix_free(residual: VectorMap, solve: Callable[[VectorMap, Array], Array] 
 
 
 def with_transpose(inverse: VectorMap) -> tuple[VectorMap, VectorMap]:
-    """A linear map and its transpose, by reverse-mode differentiation."""
+    """Return a linear map and its transpose, which comes from reverse-mode differentiation."""
     return inverse, lambda b: jax.vjp(inverse, jnp.zeros_like(b))[1](b)[0]
 
 
 def supplied(solve: Callable[[Array, Array], Array]) -> Inverter:
-    """Use `solve(x, b)`, which is linear in `b`."""
+    """Return a linear solver that calls the user's `solve(x, b)`, which must be linear in `b`."""
     return lambda x: with_transpose(partial(solve, x))
 
 

@@ -11,7 +11,7 @@ _T = TypeVar("_T")
 
 
 class Watchers(Generic[_T]):
-    """Those who collect one kind of event, in this thread."""
+    """The lists that are collecting one kind of event, in this thread."""
 
     def __init__(self, name: str) -> None:
         self._lists: ContextVar[tuple[list[_T], ...]] = ContextVar(name, default=())
@@ -26,7 +26,7 @@ class Watchers(Generic[_T]):
 
     @contextmanager
     def watching(self) -> Iterator[list[_T]]:
-        """A list that collects every event meanwhile."""
+        """Return a context that yields a list, to which every event is added until the context ends."""
         seen: list[_T] = []
         with self._only((*self._lists.get(), seen)):
             yield seen

@@ -40,7 +40,10 @@ def host_bytes(root: Path = Path("/")) -> float:
 
 @cache
 def capacity(device: Any) -> float:
-    """Return the bytes in all, not those now free, so that a refit has the same batches and compiles nothing."""
+    """Return a device's total memory in bytes.
+
+    The free memory would vary, and a refit would then choose other batch sizes and compile again.
+    """
     if limit := (device.memory_stats() or {}).get("bytes_limit"):
         return float(limit)
     return host_bytes() / jax.local_device_count("cpu") if device.platform == "cpu" else _UNKNOWN_ACCELERATOR

@@ -1,4 +1,4 @@
-"""Independent jobs on any `concurrent.futures` executor, or here."""
+"""Running independent jobs on any `concurrent.futures` executor, or in this process if there is none."""
 
 from __future__ import annotations
 
@@ -62,7 +62,7 @@ class _Job:
         return _received, (self._packed,)
 
     def __call__(self, item: Any) -> tuple[Any, Exception | None]:
-        """The job's own error is returned, so that any which the executor raises means a lost worker."""
+        """Run the job, and return any error that it raises, so that an error from the executor means a lost worker."""
         try:
             with resources.as_job(self._memory):
                 return self._function(item), None
@@ -90,7 +90,10 @@ def _unpacked(packed: bytes) -> _Job:
 
 
 def each(function: Callable[[Any], Any], items: Iterable[int], executor: Executor | None) -> Iterator[tuple[int, Any]]:
-    """Each item with `function(item)`, as they finish. What a worker loses is sent again, and at last done here."""
+    """Yield each item with `function(item)`, as the jobs finish.
+
+    A job that a worker loses is sent again, and in the end is run in this process.
+    """
     if executor is None:
         yield from ((item, function(item)) for item in items)
         return

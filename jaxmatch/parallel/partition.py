@@ -43,12 +43,15 @@ def _is_irregular(values: np.ndarray) -> bool:
 
 
 def _follows_periods(column: np.ndarray) -> bool:
-    """As a balanced panel's dummies and aggregates do, which shares may well have in common."""
+    """Return whether a column has a few values in a regular pattern, as a balanced panel's dummies and aggregates do.
+
+    Processes with different rows may well have such a column in common.
+    """
     return len(np.unique(column)) ** 2 <= len(column) and not _is_irregular(np.flatnonzero(column == column[0]))
 
 
 def _signs(arrays: Sequence[Any], count: int) -> set[bytes]:
-    """Digests that different rows would hardly share: of columns, as they are and in any order, and of all together."""
+    """Return checksums that different rows would hardly share: of each column, in order and sorted, and of all."""
     by_row = (np.asarray(x).reshape(count, -1) for x in arrays if x.shape[:1] == (count,) and not is_key(x))
     columns = [column.astype(float) for matrix in by_row for column in matrix.T[:_COLUMNS_COMPARED]]
     observed = [x for x in columns if _is_irregular(x) and not _follows_periods(x)]
@@ -111,18 +114,18 @@ class DataOwners:
         return resources.everyone(value) if self.are_several else [value]
 
     def concatenate(self, rows: Any) -> Any:
-        """Everyone's rows, in order of process."""
+        """Return the rows of all processes, in order of process."""
         return np.concatenate(self.gather(np.asarray(rows))) if self.are_several else rows
 
     def total(self, value: Any) -> Any:
         return sum(self.gather(value))
 
     def condensed(self, matrix: np.ndarray) -> np.ndarray:
-        """A few rows that have the same cross products as everyone's."""
+        """Return a few rows that have the same cross products as the rows of all processes together."""
         return self.concatenate(np.linalg.qr(matrix, mode="r")) if self.are_several else matrix
 
     def check_alike(self, designs: Sequence[Any], *labels: Any) -> None:
-        """A formula must mean the same on each process's rows."""
+        """Refuse a formula that is coded differently on different processes' rows."""
         if self.are_several:
             check_same(
                 "columns, levels or types",
@@ -184,5 +187,5 @@ def largest(sizes: Sequence[Any]) -> np.ndarray:
 
 
 def or_first(markets: np.ndarray) -> np.ndarray:
-    """What a part computes. An empty one repeats the first market, and its rows are not used."""
+    """Return the markets that a part computes. An empty part repeats the first market, and its rows are not used."""
     return markets if len(markets) else np.zeros(1, int)

@@ -20,7 +20,10 @@ _starting = threading.Lock()
 
 
 class _Worker(SpawnProcess):
-    """It has its environment from the start, since it imports the user's script before any initializer could run."""
+    """A process that starts with its own environment variables.
+
+    An initializer would set them too late, since the worker imports the user's script first.
+    """
 
     environment: dict[str, str]
 

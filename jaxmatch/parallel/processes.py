@@ -52,7 +52,7 @@ def exchange(value: Any) -> list[Any]:
 
 @contextmanager
 def sharing_errors() -> Iterator[None]:
-    """Bad input in one process is raised in the others at their next exchange, where they would wait for ever."""
+    """Return a context that raises one process's bad input in the others too, which would otherwise wait for ever."""
     try:
         yield
     except InputError as error:

@@ -63,7 +63,10 @@ def largest_array() -> int:
 
 
 def batch_entries() -> int:
-    """Those of a kernel's own batches, with room for their derivatives. An accelerator needs many to keep busy."""
+    """Return the entries allowed in one of a kernel's own batches, leaving room for their derivatives.
+
+    An accelerator gets larger batches, since it needs them to keep busy.
+    """
     room = max(1, largest_array() // 16)
     return min(CACHE_ENTRIES, 4 * room) if is_cpu() else room
 
@@ -88,7 +91,10 @@ def replicated(mesh: Mesh) -> NamedSharding:
 
 
 def put(tree: Any) -> Any:
-    """A tree's arrays on the fit's device, or a copy on each of its devices. Those spread over them stay so."""
+    """Return a pytree with its arrays on the fit's device, or copied to each of its devices.
+
+    Arrays that are already spread over the devices stay so.
+    """
     own = current()
     if (mesh := own.mesh) is None:
         return jax.device_put(tree, own.device)
@@ -105,7 +111,7 @@ def put(tree: Any) -> Any:
 
 
 def everyone(value: _T) -> list[_T]:
-    """The value on each of the fit's processes, all of which must ask."""
+    """Return a value from each of the fit's processes. Every process must make this call."""
     return processes.exchange(value) if current().has_several_processes else [value]
 
 

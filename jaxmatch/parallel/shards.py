@@ -44,7 +44,7 @@ class Shards:
         return jax.jit(over_shards)(arrays, (self.parts, *others))
 
     def rows(self, stacked: Array) -> Array:
-        """From (parts, padded rows, ...) to the rows of the undivided data."""
+        """Return the rows of the undivided data, from an array with shape (parts, padded rows, ...)."""
         flat = stacked.reshape(-1, *stacked.shape[2:])
         return flat[: self.count] if self.order is None else flat[self.order]
 

@@ -25,7 +25,7 @@ def _libraries() -> Any:
 
 @contextmanager
 def threads_for(multiplications: float) -> Iterator[None]:
-    """One BLAS thread meanwhile, unless the work is large enough to gain from more."""
+    """Return a context that limits BLAS to one thread, unless the work is large enough to gain from more."""
     if multiplications > _LARGEST_SMALL or not _owner.acquire(blocking=False):
         yield
         return

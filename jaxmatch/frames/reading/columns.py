@@ -284,7 +284,7 @@ class _ColumnReader:
             )
 
     def _warn_of_merged_codes(self) -> None:
-        """Numbers are seldom written both as 1.1 and as 1.10, but codes with two parts are."""
+        """Warn if a column has both 1.1 and 1.10, which are probably two codes that would become one number."""
         labels = self._values.labels
         if (is_lettered := matches(labels, r"\d{2,}E\d+")).any() and matches(labels, r"\d+(?:E\d+)?").all():
             self._warn(

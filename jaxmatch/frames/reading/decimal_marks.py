@@ -36,7 +36,7 @@ class OpenColumn(NamedTuple):
 
 
 def _is_quantity(proof: Proof) -> bool:
-    """Return whether a column cannot be codes like `47.11`, or lists of answers like `1,2`."""
+    """Return whether a column must hold amounts, and not codes like `47.11` or lists of answers like `1,2`."""
     values = proof.values[np.isfinite(proof.values) & (proof.values != np.round(proof.values))]
     decimals, largest = (4, np.inf) if proof.mark == "." else (1, 10)
     return proof.is_formatted or bool(((values < 1) | (values > largest) | (values != values.round(decimals))).any())

@@ -45,7 +45,10 @@ class AndersonRubin:
 
     @cached_property
     def _forms(self) -> tuple[np.ndarray, np.ndarray]:
-        """The numerator and denominator of that ratio. Otherwise they give an approximation, which guides a search."""
+        """Return the matrices of the numerator and denominator of the statistic, as a ratio of quadratic forms.
+
+        With errors that are not homoskedastic the ratio is only an approximation, which guides the search.
+        """
         return self.sums.T @ self.sums, np.einsum("air,bir->ab", self.factor, self.factor) / len(self.sums)
 
     def statistic(self, shift: float) -> float:
@@ -99,7 +102,7 @@ class AndersonRubin:
 
     @cached_property
     def _variances(self) -> np.ndarray:
-        """(columns, columns, instruments, instruments): the covariance of each pair of columns' sums."""
+        """The covariance of each pair of columns' sums, with shape (columns, columns, instruments, instruments)."""
         return np.tensordot(self.factor, self.factor, (2, 2)).transpose(0, 2, 1, 3)
 
     def _quadratic_set(self, critical: float) -> Intervals:

@@ -103,13 +103,19 @@ class ConcentratedMoments:
         return np.full(len(self._root), np.nan)
 
     def _has_full_rank(self, rows: np.ndarray) -> bool:
-        """Where a few rows dwarf the others, as in an exponential far from the estimate, the statistic is rounding."""
+        """Return whether the moments' variance has full rank, so that the statistic can be trusted.
+
+        Where a few rows dwarf the others, as in an exponential far from the estimate, the statistic is rounding.
+        """
         whitened = self._weights[:, None] * (rows @ self._root.T)
         return len(generalized_inverse(whitened.T @ whitened)[0]) == len(self._root)
 
     @np.errstate(all="ignore")
     def _minimum(self, start: np.ndarray, tolerance: float) -> _Minimum:
-        """SciPy's least squares runs in steps from the start, each scaled to about a standard error."""
+        """Minimise the statistic over the other coordinates, by SciPy's least squares.
+
+        The unknowns are the moves from the start, each scaled to about a standard error.
+        """
         from scipy.optimize import least_squares
 
         vector = self._vector(start)

@@ -1,4 +1,4 @@
-"""The pure part of `jm.estimate` for a likelihood."""
+"""The compiled part of `jm.estimate` for a likelihood: the search, the covariance and their derivatives."""
 
 from __future__ import annotations
 

@@ -1,4 +1,4 @@
-"""The pure part of `jm.estimate` for moments."""
+"""The compiled part of `jm.estimate` for moments: the GMM steps, the covariance and their derivatives."""
 
 from __future__ import annotations
 

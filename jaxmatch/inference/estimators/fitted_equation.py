@@ -80,7 +80,10 @@ def _in_fitted_order(fit: Fit, table: pd.DataFrame) -> pd.DataFrame:
 
 
 def _reproduces(fit: Fit, factored: FactoredEquation, solution: TwoStageSolution) -> bool:
-    """Compare row by row, since the same rows in another order would be paired with the wrong clusters."""
+    """Return whether the rebuilt equation gives the fit's numbers.
+
+    The comparison is row by row, since the same rows in another order would be paired with the wrong clusters.
+    """
     weights, lengths = fit._rows.multipliers, np.linalg.norm(factored.triangle, axis=0)
     gap = factored.on_rows(solution.residual) - np.asarray(fit.residuals)[fit._rows.positions]
     allowed = 1e-7 * np.sqrt(fit.objective) + 1e-11 * lengths @ np.abs(solution.residual)  # for another machine's BLAS

@@ -49,12 +49,12 @@ class InstrumentTests:
 
     @cached_property
     def _instruments(self) -> np.ndarray:
-        """(rows, instruments): orthonormal, and orthogonal to the exogenous regressors."""
+        """The excluded instruments, made orthonormal and orthogonal to the exogenous regressors."""
         return self.factored.columns @ self.factored.orthonormal[:, self.factored.excluded]
 
     @cached_property
     def _estimated(self) -> int:
-        """The coefficients of a regression on all instruments, as the small-sample factor counts them."""
+        """The number of coefficients in a regression on all instruments, for the small-sample factor."""
         rows, effects = self.factored.equation.rows, list(self.factored.equation.effects.values())
         nested = count_nested(with_weight(effects, rows), with_weight(rows.clusters, rows)) if rows.clusters else 0
         return self.factored.excluded.stop + self.effects - nested

@@ -50,7 +50,11 @@ class Inversion:
         return found
 
     def _may_hide_crossing(self, left: float, right: float) -> bool:
-        """A narrow piece or gap of the set shows in the vector, which swings across it, even if not in the length."""
+        """Return whether the statistic may cross the critical value unseen between two neighbouring points.
+
+        Across a narrow piece or gap of the set, the vector changes direction even if its length is alike at both
+        points.
+        """
         ends = np.array([self.excess(left), self.excess(right)])
         if np.isnan(ends).any():
             return bool(np.any(ends <= 0))
@@ -81,7 +85,10 @@ class Inversion:
                 minimize_scalar(distance, bounds=(0, 1), method="bounded", options={"xatol": 1e-4})
 
     def _crossing(self, left: float, right: float) -> float:
-        """A point where the statistic cannot be computed is not rejected."""
+        """Return the point between two others at which the test's verdict changes.
+
+        A point where the statistic cannot be computed counts as not rejected.
+        """
         from scipy.optimize import brentq
 
         return float(

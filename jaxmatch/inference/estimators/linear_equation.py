@@ -209,7 +209,7 @@ class FactoredEquation:
         return np.vstack([inverse, np.zeros((self.columns.shape[1] - count, count))])
 
     def unexplained(self, combinations: np.ndarray) -> np.ndarray:
-        """Return the combinations of the columns that are the residuals of some others on all instruments."""
+        """Return the residuals on all instruments of some combinations of the columns, again as combinations."""
         return combinations - self.orthonormal @ (self.triangle[: self.excluded.stop] @ combinations)
 
     def on_rows(self, combinations: np.ndarray) -> np.ndarray:

@@ -82,7 +82,7 @@ class Maximizer:
             self._root = given_root(given, self._problem.trace.shape[1]) / np.sqrt(self._problem.multipliers.sum())
 
     def _objective(self, problem: PreparedProblem) -> tuple[Objective, str | None]:
-        """Return the objective, and the curvature that spares its Hessian."""
+        """Return the objective, and the name of a curvature that avoids computing its Hessian."""
         root = self._root
         objective = likelihood_objective(problem) if root is None else MomentSystem(problem, False, 0.0).objective(root)
         return objective, "secant" if "secant" in objective.curvatures else None

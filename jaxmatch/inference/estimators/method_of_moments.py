@@ -229,10 +229,10 @@ def gmm(
 
 
 def _is_unsolved(fit: Fit, slopes: Callable[[], np.ndarray], first_slopes: np.ndarray) -> bool:
-    """Return whether a moment is still far from zero, in its own standard error.
+    """Return whether some moment is still far from zero, measured in its own standard error.
 
-    Where the model fits exactly, the moments and their errors are both rounding. Where an outcome is separated they are
-    as tiny, but the slopes have vanished with them.
+    If the model fits exactly, the moments and their errors are both rounding error, and the moments count as solved. If
+    an outcome is perfectly predicted they are just as tiny, but their derivatives have vanished too.
     """
     assert fit.moments is not None
     means, errors = fit.moments.to_numpy().T
@@ -377,7 +377,11 @@ def _pseudo_solve(matrix: np.ndarray, rhs: np.ndarray) -> np.ndarray:
 
 
 def _j_test(root: np.ndarray, moving: np.ndarray, sums: np.ndarray, objective: float | None) -> ChiSquaredTest | None:
-    """Hansen's J: the objective under efficient weights, or else what one efficient Newton step would leave of it."""
+    """Return Hansen's J test, or None if there are no more moments than parameters.
+
+    J is the objective under efficient weights. Under other weights, it is what the efficient objective would be after
+    one Newton step.
+    """
     df = len(root) - moving.shape[1]
     if df <= 0:
         return None

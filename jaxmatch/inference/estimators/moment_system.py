@@ -81,7 +81,10 @@ class MomentSystem:
         return self.total_weight * signed_roots(variance)[0]
 
     def with_distances(self, output: np.ndarray, names: Sequence[str]) -> MomentSystem:
-        """Find the moments that do not vary over rows. Their variance is all from earlier fits."""
+        """Return the system with its distances marked: the moments that are the same in every row.
+
+        All of a distance's variance comes from the earlier fits that are inputs.
+        """
         same, raw = (output == output[0]).all(axis=0), self.problem.space.start
         if not same.any():
             return self

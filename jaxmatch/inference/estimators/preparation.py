@@ -32,7 +32,7 @@ from jaxmatch.parallel.row_sharding import RowSharding, explaining_row_errors
 
 
 def _with_bounds_known(fit: Estimates) -> Estimates:
-    """A later step takes a parameter on a bound as known, as the fit's own errors do."""
+    """Return an earlier fit in which parameters on a bound count as known, as they do in its own standard errors."""
     at_bound = np.isin(fit._labels, getattr(getattr(fit, "diagnostics", None), "at_bound", ()))
     return replace(fit, _unknown=fit._unknown & ~at_bound) if at_bound.any() else fit
 
@@ -124,7 +124,7 @@ def check_shape(trace: Trace, axes: int) -> None:
 
 
 def check_data_labels(function: Callable[..., Any], data: Any, space: Space, rows: int) -> None:
-    """The data's Series and DataFrames must agree with one another, and with any that name the starting values."""
+    """Check that the data's Series and DataFrames have labels that agree with one another and with those of `start`."""
     groups = function._labelled_axes(data) if isinstance(function, Joint) else [labelled_axes(data, "data")]
     start = [x._labelled for x in space.leaves if isinstance(x._labelled, pd.Series | pd.DataFrame)]
     for axes in groups:

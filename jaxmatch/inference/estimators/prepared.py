@@ -59,7 +59,7 @@ class PreparedProblem:
         return Derivatives(self.trace, len(self.space.start), input_values(self.inputs), weights, reduce, extra)
 
     def threads(self) -> AbstractContextManager[None]:
-        """BLAS threads to suit the scores' products, and the factorisation of the function's largest array."""
+        """Return a context with as many BLAS threads as suit the size of this problem's matrix products."""
         columns = max((len(self.space.start), *self.trace.shape[1:]))
         return threads_for(max(self.trace.shape[0] * columns**2, columns**3, self.trace.width**1.5 / 3))
 
@@ -71,7 +71,7 @@ class PreparedProblem:
         return replace(self, function=function, trace=self._traced(function, self.data))
 
     def with_data(self, data: Any) -> PreparedProblem:
-        """The same rows, with other arrays."""
+        """Return this problem with other data for the same rows, such as data with more simulation draws."""
         with naming_columns(data):
             data = without_dropped(as_arrays(data, self.function), self.kept)
             data, trace = with_floats(self.function, data, partial(self._traced, self.function))
@@ -80,7 +80,7 @@ class PreparedProblem:
         return replace(self, data=data, trace=trace)
 
     def check_spread(self, raw: np.ndarray) -> None:
-        """Rows that are spread over a mesh must equal those computed together."""
+        """Check that the rows computed on several devices equal the rows computed together."""
         if self.spread is None or self.unspread is None:
             return
         count, point = self.spread.count, np.r_[raw, input_values(self.inputs)]

@@ -128,7 +128,7 @@ class _Curve:
         return 2 * (self.points[at][0] - self.best)
 
     def crossing(self, centre: float, step: float, critical: float, farthest: float) -> float:
-        """Where the statistic reaches the critical value on the side of `step`, or infinity if it never does."""
+        """Return where the statistic reaches the critical value on the side of `step`, or infinity if it never does."""
         from scipy.optimize import brentq
 
         inner = centre

@@ -191,7 +191,7 @@ def _search(task: Task) -> tuple[Optimum, Array, Array, Array]:
 
 @cache
 def _outermost_search(on_a_cpu: bool) -> Any:
-    """Only the outermost program can choose how it is compiled."""
+    """Return `_search` jitted with options for quick compiling, which JAX accepts only outside any other trace."""
     return jax.jit(_search, compiler_options=quick_compiling(fewer_passes=False) if on_a_cpu else None)
 
 

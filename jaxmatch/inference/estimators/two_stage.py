@@ -153,7 +153,7 @@ def _fit(
 
 
 def on_all_rows(values: np.ndarray, rows: Rows) -> np.ndarray:
-    """Values for the rows used, with NaN put in for those dropped."""
+    """Return a value for every row of the table, given those of the rows used. Dropped rows get NaN."""
     if rows.kept is None:
         return values
     spread = np.full(rows.count, np.nan)
@@ -169,7 +169,7 @@ def _spans_a_constant(columns: np.ndarray, weights: np.ndarray) -> bool:
 
 
 def r_squared(equation: Regression, squares: float) -> float:
-    """About the mean if the model spans a constant, and about zero otherwise."""
+    """Return R-squared: about the outcome's mean if the regressors span a constant, and otherwise about zero."""
     weights, outcome = equation.rows.multipliers, equation.outcome
     if equation.effects or _spans_a_constant(equation.exogenous.matrix, weights):
         outcome = outcome - np.average(outcome, weights=weights)

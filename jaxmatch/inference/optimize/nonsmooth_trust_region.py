@@ -30,7 +30,10 @@ class NonsmoothState(NamedTuple):
 
 @dataclass(frozen=True, kw_only=True)
 class NonsmoothTrustRegion(Optimizer):
-    """It ends near a zero slope, or once steps gain nothing. `TrustRegion` hands such functions over to it."""
+    """The trust region that `TrustRegion` hands over to when a function has many small jumps.
+
+    The search ends when the gradient is near zero, or once its steps gain nothing.
+    """
 
     def _converged_within(self, objective: Objective, is_exhausted: Any) -> Any:
         xp = array_module(is_exhausted)

@@ -18,7 +18,7 @@ from jaxmatch.numerics.control_flow import array_module, cond, select
 
 
 def first_order_model(objective: Objective, raw: np.ndarray) -> Quadratic:
-    """The model from first derivatives alone, whose scale frees a gradient method from the units of the data."""
+    """Return the quadratic model from first derivatives alone, whose scale makes a gradient method free of units."""
     return objective.quadratic(raw, next(name for name in objective.curvatures if name != "exact"))
 
 
@@ -32,7 +32,7 @@ def _run(
     state: Any,
     count: Array,
 ) -> Any:
-    """Some steps in the scaled offset from `origin`. A step to where the objective is undefined ends the run."""
+    """Take up to `count` steps in the scaled offset from `origin`, stopping early where the objective is undefined."""
 
     def value(offset: Array) -> Array:
         return loss(call, origin + offset / scale)
@@ -71,7 +71,7 @@ class OptaxOptimizer(Optimizer):
         raise NotImplementedError
 
     def _schedule(self, objective: Objective) -> tuple[int, float]:
-        """Steps between reports, and a divisor of the scale."""
+        """Return the number of steps between reports of progress, and a number to divide the scale by."""
         raise NotImplementedError
 
     def init(self, objective: Objective, point: Any) -> OptaxState:

@@ -25,7 +25,7 @@ def corrected(plain: Quadratic, correction: Any) -> Quadratic:
 
 
 def updated_correction(correction: Any, old: Quadratic, new: Quadratic) -> Any:
-    """Return the correction after a step between two uncorrected models. Even a refused step teaches something."""
+    """Return the correction updated for a step between two uncorrected models. Refused steps are used too."""
     xp, step = array_module(new.value), new.point - old.point
     miss = new.gradient - old.gradient - ((old.matrix + new.matrix) / 2 + correction) @ step
     is_clear = abs(miss @ step) > 1e-2 * xp.linalg.norm(miss / old.scale) * xp.linalg.norm(step * old.scale)

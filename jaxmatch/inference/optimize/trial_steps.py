@@ -13,7 +13,7 @@ LONGEST_LOG_STEP = 5.0  # in a coordinate that is a log or log odds
 
 
 def first_radius(here: Quadratic) -> Any:
-    """Return the length of Newton's step, unless that promises far more than the objective has to give."""
+    """Return the first radius: the length of Newton's step, cut short if it predicts an implausibly large gain."""
     xp = array_module(here.value)
     newton, slope = xp.linalg.norm(here.newton * here.scale), xp.linalg.norm(here.gradient / here.scale)
     radius = xp.where((slope > 0) & (here.magnitude > 0), xp.minimum(newton, 100 * here.magnitude / slope), newton)

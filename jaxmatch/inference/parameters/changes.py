@@ -70,7 +70,10 @@ def held_at_zero(space: Space, places: np.ndarray) -> Space:
 
 
 def _space_of_unconstrained(fit: Any, inputs: Any) -> Space:
-    """Return a fit's values and labels, less the parameters of `inputs`. Only which were fixed is known."""
+    """Return a fit's values and labels as a space, leaving out the parameters of `inputs`.
+
+    The fit has no record of its constraints, so only the parameters that it held fixed keep theirs.
+    """
     layout = fit._layout
     leaves = [Fixed(*pair) for pair in zip(layout.split(fit._values), layout.split(fit._fixed), strict=True)]
     labels = list(fit._labels)

@@ -207,7 +207,10 @@ def check_fit(fit: Any, like: Labelled | None = None) -> None:
 
 
 def _check_own_labels(fit: ParameterValues, like: Labelled) -> None:
-    """Entries that are only numbered, as when `jm.mle` starts from plain arrays, are taken in order."""
+    """Refuse a fit whose labels differ from the model's.
+
+    Entries that are only numbered, as when `jm.mle` starts from plain arrays, are accepted and taken in order.
+    """
     if fit._layout.kind != "dict":
         raise InputError(f"The fit's parameters must be a dict with {listing(like, 9)}. Use the model that made it.")
     end = 0

@@ -112,13 +112,16 @@ def _is_module(item: Any) -> bool:
 
 
 def _may_be_setting(module: Any, name: Any) -> bool:
-    """A field that is declared as a float or an array is a parameter, even if it starts at a whole number."""
+    """Return whether a field may be a setting and not a parameter.
+
+    A field that is declared as a float or an array is a parameter, even if it starts at a whole number.
+    """
     declared = next((str(own.type) for own in fields(module) if own.name == name), "")
     return not any(word in declared for word in ("float", "Array", "ndarray"))
 
 
 def _is_setting(item: Any) -> bool:
-    """In an Equinox module, a whole number, a text or a function is a setting, and is not estimated."""
+    """Return whether a field of an Equinox module is not estimated: a whole number, a text or a function."""
     return isinstance(item, int | str) or (callable(item) and jax.tree_util.all_leaves([item]))
 
 

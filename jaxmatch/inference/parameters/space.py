@@ -140,7 +140,7 @@ class Space:
         return space.starting_at(fit._values)
 
     def starting_at(self, natural: np.ndarray) -> Space:
-        """The same constraints, for a search that goes on from earlier estimates."""
+        """Return a space with the same constraints, whose starting values are earlier estimates."""
         return Space(self.layout, self.leaves, self.labels, self.coordinates(natural))
 
     def _by_leaf(self, raw: np.ndarray) -> list[np.ndarray]:
@@ -186,7 +186,7 @@ class Space:
         return np.hstack([np.zeros((2, 0)), *ends])
 
     def in_box(self, raw: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The coordinates with each `Interval`'s in natural units, and the derivative of each in the original."""
+        """Return the coordinates with each `Interval`'s in natural units, and the derivatives of that change."""
         value, jacobian = self.natural(raw)
         box, slope = [], []
         for leaf, (a, b), first in zip(self.leaves, pairwise(self._ends), self._natural_ends, strict=False):

@@ -25,7 +25,7 @@ def with_classes_of(like: Any, saved: Layout, labels: Sequence[str]) -> Layout:
 
 
 def _merged(saved: Layout, own: Layout, path: str) -> Layout:
-    """A dict keeps the saved order of its keys, which is that of the numbers."""
+    """Return a saved layout with the classes of a template. A dict keeps its saved order, which is the numbers'."""
     same_keys = set(saved.keys) == set(own.keys) if saved.kind == "dict" else saved.keys == own.keys
     if (saved.kind, saved.shape, _setting(saved)) != (own.kind, own.shape, _setting(own)) or not same_keys:
         if saved.kind == own.kind and (unshared := [key for key in saved.keys if key not in own.keys]):

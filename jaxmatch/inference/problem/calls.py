@@ -49,7 +49,7 @@ class Signature:
         return self._hash
 
     def __getstate__(self) -> dict[str, Any]:
-        """A trace cannot be sent to another process, so a random tag stands for it there."""
+        """Return the state to pickle. A trace cannot be sent to another process, so a random tag takes its place."""
         return {own.name: getattr(self, own.name) for own in fields(self)} | {"program": secrets.token_hex()}
 
 
@@ -108,7 +108,10 @@ class Call:
         return self.on_part(count, lambda array: lax.dynamic_slice_in_dim(array, first, size))
 
     def _in_batches(self, x: Array, count: int, size: int) -> tuple[Array, Array]:
-        """The last batch overlaps the one before. A reverse pass computes each again, so that it keeps only one's."""
+        """Evaluate the function a batch of rows at a time. The last batch overlaps the one before.
+
+        Reverse differentiation recomputes each batch, so that only one batch's intermediate arrays are in memory.
+        """
         plain = replace(self, signature=replace(self.signature, batch=None))
         firsts = np.minimum(np.arange(0, count, size), count - size)
         outputs, failures = lax.map(jax.checkpoint(lambda first: plain.on_rows(count, first, size)(x)), firsts)

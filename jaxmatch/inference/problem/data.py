@@ -1,4 +1,4 @@
-"""A user's data as the arrays that their function gets, and the gaps in those."""
+"""A user's data as the arrays that their function gets, and the missing values in those arrays."""
 
 from __future__ import annotations
 

@@ -68,12 +68,15 @@ def summed(moments: Array, weights: Array) -> Array:
 
 
 def possible(output: Array) -> Array:
-    """In a mixture's M step, a type that cannot have produced a row has no weight."""
+    """Return log-likelihoods with zero in place of minus infinity where a mixture's type cannot have produced a row."""
     return jnp.where(jnp.isneginf(output), 0.0, output) if output.ndim == 2 else output
 
 
 def _in_batch(weights: Array, rows: Any, size: int) -> Array:
-    """The last batch overlaps the one before, whose rows get no weight in it."""
+    """Return the weights of one batch of rows.
+
+    The last batch overlaps the one before, and the repeated rows get no weight in it.
+    """
     is_new = jnp.expand_dims(rows[0] + jnp.arange(size) >= rows[1], range(1, weights.ndim))
     return lax.dynamic_slice_in_dim(weights, rows[0], size) * is_new
 

@@ -277,5 +277,5 @@ class Derivatives:
         return same_rows(found.output, rows_together(self.trace, self._joined(raw), self.allowed))
 
     def whole_trace(self) -> Trace:
-        """For work that needs all rows in one array. They are still computed a batch at a time."""
+        """Return a trace whose output has all rows in one array, although they are still computed in batches."""
         return self.trace if self.batch is None else self.trace.in_batches(self.batch)

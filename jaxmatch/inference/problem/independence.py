@@ -11,7 +11,7 @@ from jaxmatch.numerics.guarded import rounding
 
 
 def nearby(raw: np.ndarray, by: float = 1e-3) -> np.ndarray:
-    """A point that is not special, as zeros are."""
+    """Return a point near this one with no special values, such as zeros, that could hide a dependence between rows."""
     return raw + by * np.maximum(np.abs(raw), by) * np.cos(1 + np.arange(len(raw)))
 
 

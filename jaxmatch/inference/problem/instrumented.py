@@ -90,7 +90,7 @@ class InstrumentedSums(Derivatives):
 
     @classmethod
     def of(cls, plain: Derivatives, problem: Any) -> InstrumentedSums:
-        """`plain` evaluates the moments of a prepared problem."""
+        """Return the evaluator for a prepared problem, given `plain`, the ordinary evaluator of its moments."""
         moments, data, space = problem.function, problem.data, problem.space
         places, equations, columns = moments._free_in(space)
         rest = replace(problem, space=held_at_zero(space, places)).with_function(moments.residuals).derivatives()

@@ -80,7 +80,7 @@ def find_jumps(
 
 
 def _excess(evaluate: Callable[[np.ndarray], np.ndarray], point: np.ndarray, moves: np.ndarray, steps: int) -> Any:
-    """(moves, m): the change along each line that slopes and rounding do not explain."""
+    """Return the change along each line that slopes and rounding do not explain, with shape (moves, outputs)."""
     grid, nudge = np.linspace(-1, 1, steps + 1) + 0.0137, max(1e-6, 5 * rounding() ** 0.5)
     points = point + np.stack([grid, grid + nudge])[:, :, None, None] * moves
     values, nudged = evaluate(points.reshape(-1, len(point))).reshape(*points.shape[:3], -1)

@@ -171,7 +171,10 @@ class Objective(ABC):
 
     @abstractmethod
     def _order_for_value(self, curvature: str) -> int:
-        """A small problem gets its value from the pass that also gives derivatives, so that it compiles only that."""
+        """Return the order of derivatives to compute when only the value is wanted.
+
+        A small problem gets its value from the program that also gives derivatives, so that it compiles only that one.
+        """
 
     def _added_curvature(self, raw: Any, gradient: Any, own: Any, largest: Any, unit: Any = 1.0) -> Any:
         """Return what first derivatives cannot show of each coordinate's curvature, given that they show `own`.

@@ -23,7 +23,7 @@ class Spectrum(NamedTuple):
 
     @classmethod
     def of(cls, values: Any, vectors: Any, slopes: Any, resolution: float) -> Spectrum:
-        """Eigenvalues under `resolution` times the largest are taken to be rounding error."""
+        """Return a curvature's spectrum. Eigenvalues under `resolution` times the largest count as rounding error."""
         xp = array_module(values)
         largest = xp.maximum(abs(values).max(initial=0), 1e-150)
         # Along a flat direction both slope and curvature are rounding error, and their ratio means nothing.
@@ -54,7 +54,7 @@ class Spectrum(NamedTuple):
             return damping, count, direction, direction @ direction
 
         def raise_damping(state: tuple[Any, ...]) -> tuple[Any, ...]:
-            """Newton's method on one over the length rises to the root from below."""
+            """Take a Newton step in the damping, on one over the step's length. It approaches the root from below."""
             damping, count, direction, squared = state
             slope = direction @ (direction / (shifted + damping))
             return at(damping + (squared**0.5 - 1) * squared / slope, count + 1)

@@ -31,7 +31,7 @@ class Trace:
     is_divided: bool  # whether the data are `Shards` already
 
     def __getstate__(self) -> dict[str, Any]:
-        """For a search in another process, which needs no jaxpr."""
+        """Return the state to pickle, without the jaxpr, which a search in another process does not need."""
         return vars(self) | {"jaxpr": None}
 
     def in_batches(self, size: int) -> Trace:
