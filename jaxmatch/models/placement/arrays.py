@@ -1,4 +1,7 @@
-"""From checked tables to the likelihood's tiles and draws, on one device or in parts for several."""
+"""Builds the likelihood's arrays and simulation draws from the checked tables, for one device or for several.
+
+Markets are packed into tiles, which are batches of one fixed shape. `kernels.tiles` describes them.
+"""
 
 from __future__ import annotations
 
@@ -20,7 +23,7 @@ from jaxmatch.parallel import resources
 from jaxmatch.parallel.partition import DataOwners, or_first
 from jaxmatch.parallel.shards import Shards, padded
 
-_ENTRIES_OF_A_PAIR = 256  # by which the markets are dealt out to devices
+_ENTRIES_OF_A_PAIR = 256  # a pair's size in array entries, for dividing the markets among devices
 _MOST_SOBOL = 4096  # dimensions for one market. Any beyond them are pseudo-random.
 _QUANTILE_BITS = 20
 
@@ -34,7 +37,7 @@ def _quantiles() -> np.ndarray:
 
 
 def dimensions(tables: Tables) -> np.ndarray:
-    """Return the number of normals in one draw of each market."""
+    """Return, for each market, the number of standard normals that one draw of its frailties and tastes takes."""
     tastes = tables.sizes @ [len(tables.types(side)[0]) for side in ("home", "child")]
     return 2 * tables.sizes.prod(axis=1) + tastes * (tables.sizes.max(axis=1) > 1)
 
@@ -48,7 +51,7 @@ class _Part(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Layout:
-    """Where every pair stands in the tiles. A market has the same draws however the markets are divided."""
+    """The position of every pair in the tiles. A market has the same draws however the markets are divided."""
 
     tables: Tables
     design: np.ndarray
@@ -62,24 +65,28 @@ class Layout:
 
     @staticmethod
     def partition(tables: Tables, owners: DataOwners) -> list[np.ndarray] | None:
+        """Return the markets of each device or batch, balanced by their pairs, or None if they are not divided."""
         return owners.partition(np.bincount(tables.market) * _ENTRIES_OF_A_PAIR)
 
     @cached_property
     def _counts(self) -> np.ndarray:
+        """Each market's number of draws."""
         return packing.draws_by_market(self.tables.sizes, self.draws)
 
     @property
     def _block(self) -> int:
+        """The number of draws that are computed at a time."""
         return min(self.draws, packing.BLOCK)
 
     @cached_property
     def _pairs(self) -> list[np.ndarray]:
-        """Each market's pairs. The placed ones matter most, so they come first and get the most even dimensions."""
+        """Each market's pairs. The placed ones matter most, so they come first and get the best Sobol dimensions."""
         tables = self.tables
         return np.split(np.lexsort((tables.reason < 0, tables.market)), np.cumsum(np.bincount(tables.market))[:-1])
 
     @cached_property
     def _first_dimensions(self) -> np.ndarray:
+        """Where each market's normals begin, among those of all markets."""
         return np.r_[0, np.cumsum(dimensions(self.tables))]
 
     @cached_property
@@ -88,6 +95,7 @@ class Layout:
 
     @cached_property
     def _packed(self) -> tuple[dict[Kind, Shape], list[_Part]]:
+        """The shape of each kind of tile, which all parts share, and each part's tiles."""
         sizes = self.tables.sizes
         chosen = [np.arange(len(sizes))] if self.parts is None else list(map(or_first, self.parts))
         plans = [packing.pack(sizes, markets, self.largest_exact) for markets in chosen]
@@ -111,7 +119,10 @@ class Layout:
         return shapes, parts
 
     def _tile(self, markets: np.ndarray, kind: Kind, shape: Shape) -> tuple[Tile, Normals]:
-        """Return the tile of some markets, the contested ones first, and the dimensions that its normals are."""
+        """Return the tile of some markets, and the position of each of its normals among those of all markets.
+
+        Markets with more than one pair must come first in `markets`.
+        """
         tables, sizes, filler = self.tables, self.tables.sizes[markets], shape.markets - 1
         rows = np.concatenate([markets[:0], *(self._pairs[own] for own in markets)])
         local = np.repeat(np.arange(len(markets)), sizes.prod(axis=1))
@@ -125,7 +136,7 @@ class Layout:
         def by_pair(values: Any, value: Any = 0) -> np.ndarray:
             return padded(values[:count], shape.pairs, value=value)
 
-        numbers = by_placement(number)  # a filler repeats the first placement, so that its numbers are ordinary
+        numbers = by_placement(number)  # padding repeats the first placement, so that it computes finite numbers
         placements = Placements._make(
             [
                 by_placement(local[placed], filler),
@@ -170,7 +181,7 @@ class Layout:
         return tile, Normals._make([by_pair(frailties).T, by_placement(frailties[placed]), *tastes])
 
     def _digits(self, scramble: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """Return Sobol points, and for every dimension of every market its row of them and its own random shift."""
+        """Return Sobol points as integers, and for each normal of each market, its row of them and its random shift."""
         owners, needs = self.owners, np.diff(self._first_dimensions)
         widest, seed = max(owners.gather(needs.max())), [self.seed, scramble]
         count = -(-max(owners.gather(self._counts.max())) // self._block) * self._block
@@ -188,7 +199,7 @@ class Layout:
         return points, np.concatenate(list(map(np.arange, needs))), np.concatenate(shifts)
 
     def data(self, has_tastes: bool = True, scramble: int = 0, costly_hessian: bool = True) -> PlacementData | Shards:
-        """Return the arrays on the device. Each `scramble` has independent draws."""
+        """Return the likelihood's arrays on the device. Each value of `scramble` gives independent draws."""
         (shapes, parts), (points, rows, shifts), size = self._packed, self._digits(scramble), self._block
 
         def normals(shape: Shape, tiles: Tile, field: int, positions: list[Any]) -> np.ndarray:
@@ -217,7 +228,11 @@ class Layout:
 def _matchings(
     market: np.ndarray, row: np.ndarray, column: np.ndarray, sides: np.ndarray, kind: Kind, shape: Shape
 ) -> circuits.Circuit | Grids:
-    """Return what sums over matchings, given each pair's place, and each market's smaller and larger side."""
+    """Return the structure that sums over the markets' matchings.
+
+    Each pair has a `market`, a `row` on its larger side and a `column` on its smaller side. `sides` has the sizes of
+    each market's smaller and larger side.
+    """
     if kind.method == "circuit":
         order, ends = np.lexsort((column, row, market)), np.cumsum(sides.prod(axis=1))
         grids = [own.reshape(-1, smaller) for own, smaller in zip(np.split(order, ends), sides[:, 0], strict=False)]

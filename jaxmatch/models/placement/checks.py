@@ -1,4 +1,4 @@
-"""What a fit says about its simulation and its approximations."""
+"""Checks that a fit's simulation draws and approximations are accurate enough, with remarks for its summary."""
 
 from __future__ import annotations
 
@@ -23,7 +23,8 @@ from jaxmatch.parallel.row_sharding import OverShards
 from jaxmatch.parallel.shards import Shards
 
 _FEWEST_EFFECTIVE = 5
-_LARGE_TASTES = 3  # a standard deviation, over the smoothing, at which the default draws bias it by a quarter error
+# A taste's standard deviation over the smoothing, at which the default draws bias it by a quarter of a standard error.
+_LARGE_TASTES = 3
 
 
 @jax.jit(static_argnames="types")
@@ -33,21 +34,22 @@ def _by_market(params: Params, data: PlacementData | Shards, types: tuple[int, i
 
 
 class MarketChecks(NamedTuple):
-    """What one pass over the draws says of each market."""
+    """Each market's log-likelihood, effective draws and scores for the tastes, from one pass over the draws."""
 
     loglik: np.ndarray
     effective_draws: np.ndarray
-    taste_scores: np.ndarray  # for every entry of the two covariances, where those are zero
+    taste_scores: np.ndarray  # for every entry of the tastes' two covariance matrices, valid where those are zero
 
     @classmethod
     def of(cls, params: Params, data: Any, types: tuple[int, int] = (0, 0)) -> MarketChecks:
-        """`types` has the numbers of types of home and of child to score."""
+        """Compute the checks. `types` has the numbers of types of home and of child whose tastes are scored."""
         found = processes.whole(_by_market(resources.put(dict(params)), data, types))
         return cls(found[:, 0], found[:, 1], found[:, 2:])
 
 
 @jax.jit(static_argnames="nodes")
 def _interpolation_gaps(params: Params, log_k: Any, log_horizon: Any, frailty: Any, nodes: int) -> Any:
+    """Return the interpolated payoffs less the exact ones, at the given frailties."""
     copies = jax.tree.map(lambda x: jax.numpy.broadcast_to(x, (len(log_k), *x.shape)), params)
     spread = payoffs.spreads(copies["frailty_root"])
     x, y = (frailty / spread).T[:, :, None]
@@ -74,16 +76,16 @@ def approximation_remark(spec: Specification, markets: Any) -> str:
 
 
 def _short_of_draws(spec: Specification, owners: DataOwners, effective: np.ndarray) -> int:
-    """Return how many markets have too few effective draws, or zero if there are only a handful."""
+    """Return how many markets have too few effective draws, or zero if those are at most three, or at most 2%."""
     is_contested = owners.concatenate(spec.tables.sizes).max(axis=1) > 1
     few = int(np.sum(effective[is_contested] < _FEWEST_EFFECTIVE))
     return few if few > max(3, is_contested.sum() / 50) else 0
 
 
 def needs_more_draws(spec: Specification, owners: DataOwners, fit: Fit, effective: np.ndarray) -> bool:
-    """Return whether the fit has large tastes, or would warn of few effective draws or of much noise.
+    """Return whether the fit has large tastes, few effective draws, or more simulation noise than sampling error.
 
-    Too few draws shrink large tastes, to where the effective draws look sufficient.
+    Large tastes count by themselves, because too few draws shrink them until the effective draws look sufficient.
     """
     spreads = [np.linalg.norm(x, axis=1).max() for name, x in fit.params.items() if name in TASTES]
     has_large_tastes = max(spreads, default=0) > _LARGE_TASTES * spec.smoothing
@@ -93,7 +95,10 @@ def needs_more_draws(spec: Specification, owners: DataOwners, fit: Fit, effectiv
 
 
 def with_checks(spec: Specification, owners: DataOwners, fit: Fit, effective: np.ndarray | None) -> Fit:
-    """Add the remarks, and warn of any that are alarming. Only a fit that converged has `effective` draws."""
+    """Return the fit with remarks on its draws and approximations, and warn of any that are too rough.
+
+    `effective` has each market's effective draws, and is None if the fit did not converge.
+    """
     approximated, sizes = owners.concatenate(spec.approximated), owners.concatenate(spec.tables.sizes)
     remarks, alarms = [approximation_remark(spec, approximated)] if len(approximated) else [], []
     if not owners.total(spec.leaves_children_out):

@@ -22,7 +22,7 @@ _ROUNDING = 1.0  # days by which an emancipation may differ from the horizon
 
 
 class Columns(NamedTuple):
-    """The user's names."""
+    """The names of the columns in the user's tables."""
 
     market: str
     child: str
@@ -36,24 +36,27 @@ class Columns(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Tables:
+    """The three tables, with the positions that link each pair to its market, child and home."""
+
     children: pd.DataFrame
     homes: pd.DataFrame
     pairs: pd.DataFrame
     names: Columns
     labels: pd.Index  # of the markets that have pairs
-    market: np.ndarray  # of each pair, among the labels
+    market: np.ndarray  # each pair's position among the labels
     child: np.ndarray  # each pair's row of `children`
     home: np.ndarray
-    reason: np.ndarray  # of each pair, among the reasons and censoring; -1 if it was not placed
-    whole: Tables | None = None  # of which these are some markets, and whose types they keep
+    reason: np.ndarray  # each pair's position in REASONS, or CENSORED, or -1 if it was not placed
+    whole: Tables | None = None  # the full tables if these hold only some markets, so that types keep their codes
 
     @cached_property
     def placed(self) -> np.ndarray:
+        """The positions of the pairs that were placed."""
         return np.flatnonzero(self.reason >= 0)
 
     @cached_property
     def horizon(self) -> np.ndarray:
-        """Return the horizon of each row of `children`."""
+        """The time until emancipation, for each row of `children`."""
         return numbers(self.children, self.names.horizon)
 
     @cached_property
@@ -77,7 +80,7 @@ class Tables:
         return np.flatnonzero(self.sizes.max(axis=1)[self.market] > 1)
 
     def of_markets(self, markets: np.ndarray) -> Tables:
-        """`markets` are increasing positions among the labels."""
+        """Return the tables of some markets, which are given as increasing positions among the labels."""
         at = np.flatnonzero(np.isin(self.market, markets))
         arrays = np.searchsorted(markets, self.market[at]), self.child[at], self.home[at], self.reason[at]
         return Tables(self.children, self.homes, self.pairs.iloc[at], self.names, self.labels[markets], *arrays, self)
@@ -105,7 +108,7 @@ class Tables:
         return pd.DataFrame(found, index=self.pairs.index)
 
     def types(self, side: str) -> tuple[pd.Index, np.ndarray]:
-        """The types of `"child"` or `"home"` in contested markets, and each row's code among them, or -1."""
+        """Return the types of `"child"` or `"home"` in contested markets, and each row's code among them, or -1."""
         if self.whole is not None:
             return self.whole.types(side)
         table, rows = (self.children, self.child) if side == "child" else (self.homes, self.home)
@@ -123,6 +126,7 @@ def _are_equal(first: pd.Series, other: pd.Series) -> bool:
 
 
 def _roster(table: pd.DataFrame, market: str, member: str, kind: str | None, others: list[str]) -> pd.MultiIndex:
+    """Check the table of children or of homes, and return each row's market and id."""
     complete_rows(table, [market, member, *others], "raise", _KEEP_ALL)
     if kind is not None:
         if kind not in table:
@@ -141,7 +145,7 @@ def _keys(*columns: Any) -> pd.MultiIndex:
 
 
 def _markets_of(pairs: pd.DataFrame, names: Columns, children: pd.MultiIndex, homes: pd.MultiIndex) -> np.ndarray:
-    """Each pair's market as given, or else the one that its child and home share; None if they share none."""
+    """Return each pair's market: as given, or else the one that its child and home share, or None if there is none."""
     if names.market in pairs:
         complete_rows(pairs, [names.market], "raise", _KEEP_ALL)
         return pairs[names.market].to_numpy(dtype=object)
@@ -157,6 +161,7 @@ def _markets_of(pairs: pd.DataFrame, names: Columns, children: pd.MultiIndex, ho
 
 
 def _refuse_missing_pairs(tables: Tables, rosters: Sequence[pd.MultiIndex]) -> None:
+    """Raise an error unless every child is paired with every home of its market."""
     codes, labels = pd.factorize(np.concatenate([roster.get_level_values(0) for roster in rosters]))
     of_child, of_home = np.split(codes, [len(rosters[0])])
     homes = Ragged.of(of_home, len(labels))
@@ -172,6 +177,7 @@ def _refuse_missing_pairs(tables: Tables, rosters: Sequence[pd.MultiIndex]) -> N
 
 
 def _check_matchings(tables: Tables) -> None:
+    """Raise an error unless each market's placements are one to one and fill its smaller side."""
     pairs, is_placed = tables.pairs, tables.reason >= 0
     for side, rows in (("child is placed", tables.child), ("home is filled", tables.home)):
         twice = is_placed & (np.bincount(rows, is_placed)[rows] > 1)
@@ -189,6 +195,7 @@ def _check_matchings(tables: Tables) -> None:
 
 
 def _check_outcomes(tables: Tables) -> None:
+    """Raise an error unless the durations agree with the horizons, and each risk ends some placement."""
     names, rows, reason = tables.names, tables.pairs.iloc[tables.placed], tables.reason[tables.placed]
     refuse_rows(
         tables.children,

@@ -1,4 +1,4 @@
-"""Average partial effects, and predicted beside observed outcomes: Tables 3 and 4 of Robinson-Cortés (2019)."""
+"""Average partial effects, and predicted outcomes beside observed ones."""
 
 from __future__ import annotations
 
@@ -27,12 +27,14 @@ OUTCOMES = (*REASONS, "log_duration_if_disruption", "log_duration_if_exit", "log
 
 
 def _weighted(burr: Any, log_k: Array, log_horizon: Array) -> Array:
+    """Return each reason's probability, and that probability times the mean log duration given the reason."""
     probability, mean = moments(log_k, burr.shape, burr.gamma, log_horizon, 32)
     return jnp.stack([probability, probability * mean])
 
 
 @jax.jit
 def _average_outcomes(params: Params, design: Array, log_horizon: Array) -> Array:
+    """Return the `OUTCOMES`, averaged over frailties and then over the rows of `design`."""
     probability, product = over_frailties(_weighted, params, Family("burr", 9), design, log_horizon, 64).swapaxes(0, 1)
     return jnp.column_stack([probability, product[:, :2] / probability[:, :2], product.sum(axis=1)]).mean(axis=0)
 

@@ -1,4 +1,4 @@
-"""Simulated maximum likelihood: first without the doubtful variances, and then with them if the data call for it."""
+"""Simulated maximum likelihood. Variances that may be zero are held there, unless a score test rejects that."""
 
 from __future__ import annotations
 
@@ -58,7 +58,7 @@ def first_values(spec: Specification, owners: DataOwners, start: Any, fixed: Any
 
 
 def _per_market(spec: Specification, option: str, given: Any) -> Any:
-    """A label per market, from a column of the tables or as given."""
+    """Return an option's value for each market, from the name of a column or from the values given."""
     tables = spec.tables
     if not isinstance(given, str):
         return per_unit(option, given, tables.labels, tables.markets_of_rows())
@@ -71,6 +71,7 @@ def _per_market(spec: Specification, option: str, given: Any) -> Any:
 
 
 def _clusters(spec: Specification, cluster: Any) -> list[np.ndarray] | None:
+    """Return the markets' cluster labels, for one way of clustering or for two."""
     ways = [cluster] if isinstance(cluster, str) else cluster
     if isinstance(ways, list | tuple) and len(ways) <= 2 and all(isinstance(way, str) for way in ways):
         return [_per_market(spec, "cluster", way) for way in ways]
@@ -113,7 +114,10 @@ def _has_tastes(first: Mapping[str, Fixed]) -> bool:
 def _fit_as_tested(
     stage: Stage, first: dict[str, Fixed], tests_tastes: bool, tests_rank: bool, check_draws: bool
 ) -> tuple[Stage, dict[str, Fixed], Fit, list[str]]:
-    """Fit with the variances that the tests free. Also return that fit's stage and start, and the tests' verdicts."""
+    """Test the variances that may be zero, and fit with those that the tests free.
+
+    Return the last stage, its starting values, the fit, and a sentence on each test.
+    """
     held = tastes.at_zero(first) if tests_tastes else first
     pilot = stage.pilot(held, check_draws)
     tests = stage.tests(pilot, first if tests_tastes else None, tests_rank)
@@ -146,6 +150,7 @@ def estimate(
     cluster: Any,
     **options: Any,
 ) -> Fit:
+    """Do the work of `Placement.fit`, whose options `tastes` and `frailty_rank` are `choice` and `rank` here."""
     check_choice("tastes", choice, tastes.CHOICES)
     check_choice("frailty_rank", str(rank), frailty_rank.CHOICES)
     own = spec

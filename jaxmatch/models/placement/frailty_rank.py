@@ -1,7 +1,7 @@
 """Whether the two risks' frailties have one factor or two, and the test that decides it.
 
 The second factor is the part of the exit's frailty that is independent of the disruption's. In the paper its variance
-is next to zero. An estimate of it can then err only upwards, and takes the preferences with it, as the tastes' do.
+is next to zero. An estimate of that variance can then err only upwards, which biases the preferences upwards too.
 """
 
 from __future__ import annotations
@@ -18,7 +18,7 @@ from jaxmatch.models.placement.tastes import LEVEL
 CHOICES = ("test", "1", "2")
 _ROOT, _LABEL = "frailty_root", "frailty_root[exit, exit]"
 _IS_SECOND = np.array([[False, False], [False, True]])
-_START, _STEP = 0.3, 0.02  # standard deviations of the second factor
+_START, _STEP = 0.3, 0.02  # the second factor's standard deviation: where a search starts, and in the score's step
 
 
 def with_one_factor(first: Mapping[str, Fixed]) -> dict[str, Fixed]:
@@ -28,7 +28,7 @@ def with_one_factor(first: Mapping[str, Fixed]) -> dict[str, Fixed]:
 
 
 def with_two_factors(first: Mapping[str, Fixed]) -> dict[str, Fixed]:
-    """Return the starting values with the second factor free, and not at zero, which a search could not leave."""
+    """Return the starting values with the second factor free, and moved off zero, where a search would stay."""
     root = first[_ROOT]
     moved = root.labelled + _START * (_IS_SECOND & (np.asarray(root.labelled) == 0))
     return dict(first) | {_ROOT: Fixed(moved, root.where & ~_IS_SECOND)}
@@ -48,11 +48,12 @@ def with_frailty_rank(first: dict[str, Fixed], choice: int | str, free: Any) -> 
 
 
 def scores(logliks: Callable[[dict[str, Any]], np.ndarray], params: Mapping[str, Any], at_zero: Any) -> np.ndarray:
-    """Return each market's score for the second factor's variance, where that is zero.
+    """Return each market's score for the second factor's variance, at a variance of zero.
 
-    `logliks(params)` gives the markets' log-likelihoods, which are `at_zero` at these `params`. The simulation's noise
-    has a term that is odd in the factor's standard deviation, and a step each way cancels it. The new factor is at
-    right angles to the first, since any part of it along the first would add only simulation noise.
+    `logliks(params)` gives the markets' log-likelihoods, and `at_zero` is its result at these `params`. The score is a
+    central second difference in the factor's standard deviation. Stepping both ways cancels a term of simulation noise
+    that is odd in that deviation. The new factor is at right angles to the first, since any part of it along the first
+    would add only simulation noise.
     """
     disruption, exit = np.asarray(params[_ROOT])[:, 0]
     angle = np.arctan2(exit, disruption)
@@ -62,6 +63,7 @@ def scores(logliks: Callable[[dict[str, Any]], np.ndarray], params: Mapping[str,
 
 
 def verdict(test: BoundaryTest) -> str:
+    """Return the summary's sentence on the test of a second factor."""
     found = f"z = {test.statistic:.2f}, p = {test.p_value:.3f}"
     if test.p_value < LEVEL:
         return f"A one-sided score test rejects frailties with a single factor ({found}), so {_LABEL} is estimated."

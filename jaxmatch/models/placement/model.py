@@ -44,34 +44,60 @@ from jaxmatch.parallel.partition import DataOwners
 
 
 class Placement(Model):
-    """The model of Robinson-Cortés (2019). In each market a matchmaker assigns children to homes, one to one.
+    """A model of which foster children are placed in which homes, and of how those placements end.
 
-    A placement ends by disruption or exit, with Burr hazards in `formula` and correlated frailties, or by emancipation
-    at the child's horizon. The matchmaker sees the frailties. A pair's payoff is the expectation of
+    In each market, such as one office on one day, a matchmaker assigns children to homes, one to one. A placement ends
+    by disruption (the child moves to another home), by exit from care, or by emancipation at the child's `horizon`.
+    Disruption and exit each have a Burr hazard after `t` days,
+
+        k * shape * t**(shape - 1) / (1 + gamma**2 * k * t**shape),    log(k) = x @ beta + frailty
+
+    where `x` has the columns of `formula`. The two frailties are correlated normal shocks to a pair's hazards, which
+    the matchmaker sees and the data do not show. The matchmaker's payoff from a pair is the expectation of
 
         mu[reason] + phi[reason] * log(duration) + phi_bar[reason] * log(horizon)
 
-    plus the child's taste for the home's type and the home's for the child's. Matchings follow a logit in total payoff.
+    plus two normal tastes: the child's for the home's type, and the home's for the child's type. A matching's
+    probability is proportional to `exp(total payoff / smoothing)`. The model is that of Robinson-Cortés (2019).
 
     Args:
-        children: A DataFrame or a path, with a row per child and market: `market`, `child`, `horizon`, `child_type`.
-        homes: A row per home and market: `market`, `home`, `home_type`.
-        pairs: A row for every child and home that share a market: `child`, `home`, and `market` if they share several.
-            Those that were placed have a `duration` and a `reason`.
-        formula: The hazards' covariates, from any of the three tables. A formula is Python code.
-        smoothing: The scale of the logit kernel.
-        normalization: Of the children's tastes: `"base_type"` holds those for the first type of home at zero, as in the
-            paper's Table 6, and `"unit_variance"` gives them a variance of one, as in its Assumption 4.
-        draws: The draws of frailties and tastes for a market with four or more placements. Smaller markets need and get
-            fewer, down to 64. A power of two is best.
-        seed: For the draws.
-        nodes: For each frailty, at which a pair's payoff is computed and between which it is interpolated.
-        largest_exact: As for `log_matching_probability`.
-        reasons: The labels of disruption, exit, emancipation and censoring. Each may be a list of several labels, as
-            in `[["moved", "ran away"], ["reunified", "adopted"], "aged out", "open"]`.
-        market: The name of that column, like the options that follow.
-        child_type: None leaves out the homes' tastes for children.
-        home_type: None leaves out the children's tastes for homes.
+        children: A DataFrame or a path, with a row per child and market, and the columns `market`, `child`, `horizon`
+            and `child_type`.
+        homes: A table with a row per home and market, and the columns `market`, `home` and `home_type`.
+        pairs: A table with a row for every child and home that share a market, and the columns `child` and `home`. It
+            needs `market` too if a pair shares several markets. Pairs that were placed have a `duration` and a
+            `reason`, and the others have missing values there.
+        formula: The hazards' covariates, from any of the three tables. A formula is run as Python code.
+        smoothing: The scale of the matchmaker's logit errors. It sets the units of the payoffs.
+        normalization: How the children's tastes are normalised. `"base_type"` holds their tastes for the first type of
+            home at zero, as the paper's estimates do. `"unit_variance"` gives those tastes a variance of one, as the
+            paper's proof of identification does.
+        draws: The number of simulation draws of frailties and tastes for a market with four or more placements. Smaller
+            markets get fewer, down to 64. A power of two is best.
+        seed: The seed of those draws.
+        nodes: The number of grid points for each frailty, from 4 to 20. A pair's payoff is computed on the grid, and
+            interpolated between its points.
+        largest_exact: The sum over a market's matchings is exact if its smaller side has at most this many members, and
+            is otherwise approximated with a warning. It can be at most 16.
+        reasons: The labels of disruption, exit, emancipation and censoring in the column `reason`. Each may be a list
+            of several labels, as in `[["moved", "ran away"], ["reunified", "adopted"], "aged out", "open"]`.
+        market: The column that identifies markets.
+        child: The column that identifies children.
+        home: The column that identifies homes.
+        horizon: The children's column of time left until emancipation, in the units of `duration`.
+        duration: The pairs' column of how long a placement lasted.
+        reason: The pairs' column of why a placement ended.
+        child_type: The children's column of types, or None to leave out the homes' tastes for children.
+        home_type: The homes' column of types, or None to leave out the children's tastes for homes.
+
+    Examples:
+        >>> from jaxmatch.models import placement
+        >>> children, homes, pairs, truth = placement.simulate(seed=0, regions=8, days=12)
+        >>> model = placement.Placement(children, homes, pairs, placement.SIMULATED_FORMULA, draws=32, nodes=6)
+        >>> model
+        Placement(135 markets, 215 placements, 800 pairs)
+        >>> model.names[:3]
+        ('Intercept', 'age', 'home_type[T.county]')
     """
 
     _data: Deferred = eqx.field(repr=False)
@@ -140,23 +166,59 @@ class Placement(Model):
 
     @property
     def names(self) -> tuple[str, ...]:
-        """The rows of `beta`."""
+        """The names of the formula's columns, which label the rows of `beta`."""
         return self._spec.design.names
 
     @property
     def data(self) -> PlacementData:
-        """The arrays and draws that `loglik` takes. Their fields are private."""
+        """The arrays and simulation draws that `loglik` takes. Their fields are private."""
         return replace(self._data.value, labels=self._spec.labels)
 
     @staticmethod
     def loglik(params: Estimates | Params, data: PlacementData) -> Array:
-        """(markets,): the simulated log-likelihood of each market's matching and outcomes, for `jm.mle`."""
+        """Return the simulated log-likelihood of each market's matching and outcomes.
+
+        This is the pure JAX function behind `fit`, so it can be differentiated, or passed to `jm.mle`.
+
+        Args:
+            params: A fit of this model, or a dict of arrays like its `params`.
+            data: The model's `data`.
+
+        Returns:
+            An array with an entry for each of `markets`.
+
+        Examples:
+            The true preferences explain the simulated data better than their opposites do.
+
+            >>> from jaxmatch.models import placement
+            >>> children, homes, pairs, truth = placement.simulate(seed=0, regions=8, days=12)
+            >>> model = placement.Placement(children, homes, pairs, placement.SIMULATED_FORMULA, draws=32, nodes=6)
+            >>> opposite = truth | {name: -truth[name] for name in ("mu", "phi", "phi_bar")}
+            >>> [round(float(model.loglik(params, model.data).sum()), 1) for params in (truth, opposite)]
+            [-1556.9, -1731.0]
+        """
         params = params_of(params) if data.labels is None else data.labels.aligned(params)
         return likelihood.loglik(params, replace(data, labels=None))
 
     @staticmethod
     def covariances(params: Estimates | Params) -> dict[str, Array]:
-        """The covariances of the frailties and tastes, from their roots in a fit. It also serves `fit.derive`."""
+        """Return the covariance matrices of the frailties and of the tastes.
+
+        The parameters hold a lower-triangular root of each matrix, and the covariance is `root @ root.T`. For standard
+        errors, use `fit.derive(model.covariances)`.
+
+        Args:
+            params: A fit of this model, or a dict of arrays like its `params`.
+
+        Returns:
+            A dict with a matrix for each root among the parameters.
+
+        Examples:
+            >>> from jaxmatch.models import placement
+            >>> found = placement.Placement.covariances({"frailty_root": np.array([[2.0, 0.0], [1.0, 3.0]])})
+            >>> {name: matrix.tolist() for name, matrix in found.items()}
+            {'frailty': [[4.0, 2.0], [2.0, 10.0]]}
+        """
         return covariances(params_of(params))
 
     def problem(
@@ -168,9 +230,27 @@ class Placement(Model):
         tastes: str = "free",
         frailty_rank: int = 2,
     ) -> Likelihood:
-        """Return the simulated likelihood, for `jm.estimate` with `model.data`.
+        """Return the simulated likelihood and its starting values, for `jm.estimate` with `model.data`.
 
-        The arguments are those of `fit`, but neither `tastes` nor `frailty_rank` may be `"test"`, which takes two fits.
+        Unlike `fit`, a problem is a single search, so no score test can choose `tastes` or `frailty_rank`.
+
+        Args:
+            start: An earlier fit, or starting values for any of the parameters.
+            fixed: Values to hold, by a parameter's name or an entry's label.
+            free: Labels of entries that the model would otherwise hold, such as `"mu[emancipation]"`.
+            tastes: `"free"` to estimate the variances of the tastes, or `"zero"` to hold them at zero.
+            frailty_rank: 1 if the two frailties are perfectly correlated, or 2 to estimate their correlation.
+
+        Returns:
+            A `jm.Likelihood`.
+
+        Examples:
+            >>> from jaxmatch.models import placement
+            >>> children, homes, pairs, truth = placement.simulate(seed=0, regions=8, days=12)
+            >>> model = placement.Placement(children, homes, pairs, placement.SIMULATED_FORMULA, draws=32, nodes=6)
+            >>> problem = model.problem(truth, tastes="zero")
+            >>> isinstance(problem, jm.Likelihood), list(problem.start)[:3]
+            (True, ['beta', 'shape', 'gamma'])
         """
         check_choice("tastes", tastes, ("free", "zero"))
         check_choice("frailty_rank", str(frailty_rank), ("1", "2"))
@@ -194,28 +274,44 @@ class Placement(Model):
         optimizer: str | Optimizer | Sequence[str | Optimizer] = "secant",
         **options: Any,
     ) -> Fit:
-        """Maximise the simulated likelihood. Options not described here are those of `jm.mle`.
+        """Estimate the hazards and the matchmaker's preferences together, by simulated maximum likelihood.
 
         Args:
             start: An earlier fit, or starting values for any of the parameters.
             fixed: Values to hold, by a parameter's name or an entry's label, such as `{"home_taste_root": 0}`.
             free: Labels of entries that the model would otherwise hold, such as `"mu[emancipation]"`.
-            tastes: `"test"` fits with the tastes' variances at zero, and frees them only if a one-sided score test
-                rejects that at 5%. `"zero"` and `"free"` force either. They are free if `fixed`, `free` or the
-                normalization gives any taste a variance.
-            frailty_rank: The number of factors behind the two risks' frailties. With 1 they are perfectly correlated,
-                and `"frailty_root[exit, exit]"` is zero. `"test"` fits with 1, and goes on to 2 only if a one-sided
-                score test rejects that at 5%.
-            check_draws: Whether to measure the simulation's noise on fresh draws, and add it to the standard errors.
-                If the default number of draws proves too few, the fit is then repeated on four times as many.
+            tastes: `"test"` holds the variances of the tastes at zero, unless a one-sided score test rejects that at
+                5%. `"zero"` always holds them, and `"free"` always estimates them. `"test"` also estimates them if
+                `fixed`, `free` or the normalization gives any taste a variance.
+            frailty_rank: The number of factors behind the two frailties. With 1 the frailties are perfectly correlated,
+                and `"frailty_root[exit, exit]"` is zero. With 2 that entry is estimated. `"test"` uses 1, unless a
+                one-sided score test rejects that at 5%.
+            check_draws: Whether to measure the simulation's noise on fresh draws, and add it to the standard errors. If
+                the default number of draws proves too few, the fit is then repeated on four times as many.
+            market_weights: How many times each of `markets` counts, or the name of a column of such counts.
+            optimizer: The search algorithm, as for `jm.mle`. The default, `"secant"`, needs no Hessian until its last
+                steps, and stops if the preferences run off to infinity.
             cluster: One or two columns that are constant within markets, or a label for each of `markets`. A Series is
                 matched by its index, which holds the markets' labels or is that of one of the tables.
-            market_weights: How many times each of `markets` counts, as `jm.bootstrap` supplies; or a column of those.
 
         Returns:
-            A fit whose `params` has `"beta"` (columns, 2), `"shape"` and `"gamma"` for disruption and exit; `"mu"`,
-            `"phi"` and `"phi_bar"` for those and emancipation; and the lower-triangular roots of covariances,
-            `"frailty_root"`, `"child_taste_root"` (over types of home) and `"home_taste_root"` (over types of child).
+            A fit whose `params` has the hazards' `"beta"`, `"shape"` and `"gamma"`, with a last axis for disruption and
+            exit; the preferences `"mu"`, `"phi"` and `"phi_bar"`, for disruption, exit and emancipation; and the
+            lower-triangular roots of three covariances, `"frailty_root"`, `"child_taste_root"` (over types of home) and
+            `"home_taste_root"` (over types of child).
+
+        Examples:
+            >>> from jaxmatch.models import placement
+            >>> children, homes, pairs, truth = placement.simulate(seed=0, regions=8, days=12)
+            >>> model = placement.Placement(children, homes, pairs, placement.SIMULATED_FORMULA, draws=32, nodes=6)
+            >>> held = {name: value for name, value in truth.items() if name not in ("shape", "phi")}  # for speed
+            >>> fit = model.fit(fixed=held, check_draws=False)
+            >>> table = fit.tidy().loc[["shape[disruption]", "phi[disruption]"], ["estimate", "std_error"]]
+            >>> print(table.assign(truth=[truth["shape"][0], truth["phi"][0]]).round(2))
+                               estimate  std_error  truth
+            parameter
+            shape[disruption]      1.08       0.03   1.09
+            phi[disruption]       -0.31       0.19  -0.35
         """
         return estimation.estimate(
             self._spec,
@@ -231,27 +327,81 @@ class Placement(Model):
         )
 
     def resampling(self, fit: Fit, arguments: Mapping[str, Any]) -> Resampling:
-        """Return what `bootstrap` draws: whole markets, or clusters of them."""
+        """Tell `bootstrap` what to draw: whole markets, or clusters of markets.
+
+        Args:
+            fit: The fit to bootstrap.
+            arguments: The arguments with which that fit was made.
+
+        Returns:
+            A `Resampling`, which passes each draw to `fit` as `market_weights`.
+
+        Examples:
+            >>> from jaxmatch.models import placement
+            >>> children, homes, pairs, truth = placement.simulate(seed=0, regions=8, days=12)
+            >>> model = placement.Placement(children, homes, pairs, placement.SIMULATED_FORMULA, draws=32, nodes=6)
+            >>> held = {name: value for name, value in truth.items() if name not in ("shape", "phi")}  # for speed
+            >>> fit = model.fit(fixed=held, check_draws=False)
+            >>> model.resampling(fit, {}).units == len(model.markets)
+            True
+        """
         return Resampling.of_rows(fit, "market_weights")
 
     def refit_options(self, fit: Fit, arguments: Mapping[str, Any]) -> dict[str, Any]:
-        """Start each refit from the fit's estimates, with one search, no check of draws, and the tests' verdicts."""
+        """Return the options with which `bootstrap` fits each resample.
+
+        A refit starts from the estimates, makes one search, does not check the draws, and keeps the original fit's
+        choices of `tastes` and `frailty_rank`.
+
+        Args:
+            fit: The fit to bootstrap.
+            arguments: The arguments with which that fit was made.
+
+        Returns:
+            Keyword arguments for `fit`.
+
+        Examples:
+            >>> from jaxmatch.models import placement
+            >>> children, homes, pairs, truth = placement.simulate(seed=0, regions=8, days=12)
+            >>> model = placement.Placement(children, homes, pairs, placement.SIMULATED_FORMULA, draws=32, nodes=6)
+            >>> held = {name: value for name, value in truth.items() if name not in ("shape", "phi")}  # for speed
+            >>> fit = model.fit(fixed=held, check_draws=False)
+            >>> {name: value for name, value in model.refit_options(fit, {}).items() if name != "start"}
+            {'starts': 1, 'check_draws': False, 'tastes': 'free', 'frailty_rank': 2}
+        """
         has_tastes = any(np.any(x) for name, x in fit.params.items() if name in TASTES)
         rank = 2 if fit.params["frailty_root"][1, 1] else 1
         verdicts = {"tastes": "free" if has_tastes else "zero", "frailty_rank": rank}
         return {"start": fit, "starts": 1, "check_draws": False} | verdicts
 
     def effective_draws(self, params: Estimates | Params) -> pd.Series:
-        """For each market, the number of equally weighted draws that its weighted ones are worth."""
+        """Return, for each market, the number of equally weighted draws that its weighted draws are worth.
+
+        With `w` for the draws' weighted likelihoods, the number is `sum(w)**2 / sum(w**2)`. A number near one means
+        that a single draw decides the market's likelihood, so the model needs more `draws`.
+
+        Args:
+            params: A fit of this model, or a dict of arrays like its `params`.
+
+        Returns:
+            A Series indexed by `markets`.
+
+        Examples:
+            >>> from jaxmatch.models import placement
+            >>> children, homes, pairs, truth = placement.simulate(seed=0, regions=8, days=12)
+            >>> model = placement.Placement(children, homes, pairs, placement.SIMULATED_FORMULA, draws=32, nodes=6)
+            >>> model.effective_draws(truth).agg(["min", "max"]).round(1).tolist()  # of 32 draws
+            [7.0, 32.0]
+        """
         found = checks.MarketChecks.of(self._spec.checked(params), self._spec.data).effective_draws
         return pd.Series(found, self.markets, name="effective_draws")
 
     def preference_ratios(self, fit: Estimates, denominator: str | None = None, *, level: float = 0.95) -> pd.DataFrame:
-        """Return each preference over one of them, with Fieller's confidence set.
+        """Return each of the matchmaker's preferences divided by one of them, with Fieller's confidence set.
 
-        Without tastes, the best assignment depends only on these ratios and the denominator's sign, and not on the
-        preferences' common scale, which is hard to estimate. Fieller's set stays valid when the denominator is
-        imprecise.
+        The preferences' common scale is hard to estimate. Without tastes, the best assignment does not depend on that
+        scale, but only on these ratios and on the denominator's sign. Fieller's set for a ratio stays valid when the
+        denominator is imprecise.
 
         Args:
             fit: A fit of this model.
@@ -259,11 +409,20 @@ class Placement(Model):
             level: The confidence level.
 
         Returns:
-            A row per ratio, with its `estimate`, `ci_low` and `ci_high`. If the denominator may be zero, those ends
-            are infinite, and the set leaves out only the values from `excluded_low` to `excluded_high`, if any.
+            A row per ratio, with its `estimate`, `ci_low` and `ci_high`. If the denominator may be zero, those ends are
+            infinite, and the set leaves out only the values from `excluded_low` to `excluded_high`, if any.
 
-        Example:
-            `model.preference_ratios(fit, "mu[exit]")`
+        Examples:
+            >>> from jaxmatch.models import placement
+            >>> children, homes, pairs, truth = placement.simulate(seed=0, regions=8, days=12)
+            >>> model = placement.Placement(children, homes, pairs, placement.SIMULATED_FORMULA, draws=32, nodes=6)
+            >>> held = {name: value for name, value in truth.items() if name not in ("shape", "phi")}  # for speed
+            >>> fit = model.fit(fixed=held, check_draws=False)
+            >>> ratios = model.preference_ratios(fit, denominator="mu[exit]")
+            >>> print(ratios.loc[["phi[disruption] / mu[exit]"], ["estimate", "ci_low", "ci_high"]].round(2))
+                                        estimate  ci_low  ci_high
+            ratio
+            phi[disruption] / mu[exit]     -0.06   -0.13     0.01
         """
         check_fit(fit, self._spec.parameters[0])
         return ratios.preference_ratios(fit, denominator, level)
@@ -271,18 +430,60 @@ class Placement(Model):
     def partial_effects(
         self, fit: Estimates, *, base: Mapping[str, Any] | None = None, level: float = 0.95
     ) -> pd.DataFrame:
-        """How each of the formula's columns changes the outcomes, on average over the placements made (Table 3).
+        """Return how each column in the formula changes the outcomes, on average over the placements made.
 
-        A number rises by one, a dummy goes from zero to one, and a category goes from its first level, or the one in
-        `base`, to each other. Other columns and the horizon stay as they are. Frailties are those of a random pair.
+        A number rises by one, a dummy goes from zero to one, and a category goes from its first level to each other
+        level. The other columns and the horizon stay as they are. Outcomes are averaged over the frailties of a random
+        pair, so the effects are free of the matchmaker's selection.
+
+        Args:
+            fit: A fit of this model.
+            base: The level from which a category changes, by column, such as `{"home_type": "county"}`.
+            level: The confidence level.
+
+        Returns:
+            A row per change and outcome, with the `estimate`, its standard error and its interval. The outcomes are the
+            probabilities of disruption, exit and emancipation, and the mean log duration if the placement is disrupted,
+            if the child exits, and overall.
+
+        Examples:
+            >>> from jaxmatch.models import placement
+            >>> children, homes, pairs, truth = placement.simulate(seed=0, regions=8, days=12)
+            >>> model = placement.Placement(children, homes, pairs, placement.SIMULATED_FORMULA, draws=32, nodes=6)
+            >>> held = {name: value for name, value in truth.items() if name not in ("shape", "phi")}  # for speed
+            >>> fit = model.fit(fixed=held, check_draws=False)
+            >>> effects = model.partial_effects(fit)
+            >>> effects["estimate"].xs("disruption", level="outcome")[["age", "distance"]].round(3).to_dict()
+            {'age': 0.016, 'distance': 0.004}
         """
         return effects.partial_effects(self._spec, fit, {} if base is None else dict(base), level)
 
     def goodness_of_fit(self, params: Estimates | Params, *, follow_up: str = "follow_up") -> pd.DataFrame:
-        """The placements' predicted and observed outcomes (Table 4), with frailties as selected by the matching.
+        """Return the placements' predicted outcomes beside their observed outcomes.
 
-        The column `unweighted` has the paper's plain averages of conditional durations, which the data do not estimate.
-        `follow_up` is the children's column of time to the end of the data. It is needed if any placement is censored.
+        The predictions allow for selection: each placement's frailties are distributed as its market's matching
+        implies.
+
+        Args:
+            params: A fit of this model, or a dict of arrays like its `params`.
+            follow_up: The children's column of time until the data end. It is needed if any placement is censored.
+
+        Returns:
+            A row for the share of placements that end by each reason, for the mean log duration given each reason, and
+            for the mean log duration overall. The columns are `predicted`, `observed` and `unweighted`. The last
+            follows the paper in averaging the durations given a reason over all placements equally, so it is not
+            comparable with `observed`.
+
+        Examples:
+            >>> from jaxmatch.models import placement
+            >>> children, homes, pairs, truth = placement.simulate(seed=0, regions=8, days=12)
+            >>> model = placement.Placement(children, homes, pairs, placement.SIMULATED_FORMULA, draws=32, nodes=6)
+            >>> print(model.goodness_of_fit(truth)[["predicted", "observed"]].head(3).round(2))
+                                       predicted  observed
+            outcome
+            disruption                      0.50      0.50
+            exit                            0.44      0.43
+            emancipation_or_censoring       0.06      0.07
         """
         return effects.goodness_of_fit(self._spec, params, follow_up)
 
@@ -303,29 +504,43 @@ class Placement(Model):
         relative: Any = "relative",
         agency: Any = "agency",
     ) -> pd.DataFrame:
-        """Replay the data's arrivals under each scenario and the baseline, with the best assignment in every market.
+        """Replay the data's arrivals day by day under other policies, with the best assignment in every market.
 
         Args:
-            fit: A fit, or its `params` for no intervals.
-            scenarios: One or several.
-            pair_columns: For pairs that the data lack: a function from a table with their children's and homes' columns
-                to a dict of the pairs' own, such as distance.
+            fit: A fit of this model, or a dict like its `params` for a table without intervals.
+            scenarios: One `Scenario`, or a list of them. The baseline is always added.
+            pair_columns: A function that computes the pairs' own columns, such as distance, for pairs that are not in
+                the data. It takes a table with the children's and homes' columns, and returns a dict of columns.
             averages: Columns to average over placements. The default is the formula's numeric columns of `pairs`.
-            frailties: With `"selected"`, the matchmaker sees the frailties and the outcomes carry them, as the model
-                implies. With `"random"`, it sees them but the outcomes have fresh ones. With `"unseen"`, it assigns on
-                the payoff averaged over frailties, and the outcomes are averaged too, which is closest to the paper.
+            frailties: With `"selected"`, the matchmaker sees the frailties and the outcomes depend on them, as the
+                model implies. With `"random"`, the matchmaker sees them but the outcomes have fresh ones. With
+                `"unseen"`, both payoffs and outcomes are averaged over frailties, which is closest to the paper.
             baseline: `"solved"` finds the best assignment in the data's own markets. `"observed"` takes the placements
-                that were made, as the paper does, so that a change includes the gain from assigning without error.
-                Its `total_payoff` is NaN if there are tastes, since theirs are not known.
-            replicates: Draws of the shocks, and of the parameters.
-            region: The children's or homes' column of regions.
-            day: Likewise of days, as whole numbers or dates.
-            relative: The type of relatives' homes, or None if there are none.
-            agency: The type of agency homes.
+                that were made, as the paper does, so that a change includes the gain from assigning without error. The
+                observed baseline's `total_payoff` is NaN if the model has tastes, since those are not observed.
+            replicates: The number of draws of the frailties and tastes, and of the parameters.
+            seed: The seed of those draws. All scenarios share them.
+            level: The confidence level.
+            region: The children's or homes' column with each market's region.
+            day: The children's or homes' column with each market's day, as a whole number or a date.
+            relative: The `home_type` of relatives' homes, or None if there are none.
+            agency: The `home_type` of agency homes.
 
         Returns:
-            A row per scenario and outcome: the `estimate`, and its `change` from the baseline, each with a percentile
-            interval; and `change_noise`, the change's standard error from having few replicates.
+            A row per scenario and outcome. `estimate` is the outcome and `change` is its difference from the baseline,
+            each with a percentile interval. `change_noise` is the standard error that the change has because the
+            replicates are few.
+
+        Examples:
+            One market for all regions places children nearer to their schools.
+
+            >>> from jaxmatch.models import placement
+            >>> children, homes, pairs, truth = placement.simulate(seed=0, regions=8, days=12)
+            >>> model = placement.Placement(children, homes, pairs, placement.SIMULATED_FORMULA, draws=32, nodes=6)
+            >>> pooled, distance = placement.Scenario(pool_regions=True), placement.distance_to_school
+            >>> table = model.counterfactuals(truth, pooled, pair_columns=distance, replicates=2)
+            >>> table["estimate"].xs("distance", level="outcome").round(1).to_dict()
+            {'baseline': 17.0, 'pooled': 15.7}
         """
         spec = self._spec
         if averages is None:

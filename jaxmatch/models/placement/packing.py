@@ -1,4 +1,4 @@
-"""How many draws each market gets, and which markets share a tile."""
+"""How many draws each market gets, and which markets share a tile, the batch that the likelihood computes at once."""
 
 from __future__ import annotations
 
@@ -11,9 +11,9 @@ from jaxmatch.models.placement.kernels import circuits
 from jaxmatch.parallel import resources
 
 BLOCK = 64  # draws at a time
-ROUGH_SHARE = 1 / 8  # of the draws, where a rough answer will do
-_MOST_PRODUCTS, _MOST_ROWS = 40_000, 64  # of a market in a circuit, which is enough for 12 by 12
-_PRODUCTS_OF_A_PAIR = 24  # in a tile, on average, unless one market has more
+ROUGH_SHARE = 1 / 8  # the share of the draws to use where a rough answer will do
+_MOST_PRODUCTS, _MOST_ROWS = 40_000, 64  # the largest market that is summed by a circuit, which allows 12 by 12
+_PRODUCTS_OF_A_PAIR = 24  # a tile's room for circuit products, per pair, unless one market needs more
 
 
 class Kind(NamedTuple):
@@ -25,7 +25,7 @@ class Kind(NamedTuple):
 
 
 class Shape(NamedTuple):
-    """What the tiles of one kind have room for."""
+    """The array sizes that the tiles of one kind are padded to."""
 
     tiles: int
     blocks: int  # of draws, in all the tiles
@@ -36,7 +36,7 @@ class Shape(NamedTuple):
     homes: int
     markets: int
     steps: int  # of a circuit
-    contested: int  # markets
+    contested: int  # markets with more than one pair
     columns: int  # the largest smaller side
     spare_rows: int  # the largest difference between the sides
 
@@ -52,6 +52,7 @@ def draws_by_market(sizes: np.ndarray, draws: int) -> np.ndarray:
 
 
 def _kind(smaller: int, larger: int, largest_exact: int) -> Kind:
+    """Return the kind of tile for a market whose two sides have these sizes."""
     length = int(np.ceil(np.log2(max(larger / max(4 * smaller, 24), 1))))
     if smaller > largest_exact:
         return Kind("bethe", int(np.ceil(np.log2(smaller))), length)
@@ -60,7 +61,7 @@ def _kind(smaller: int, larger: int, largest_exact: int) -> Kind:
 
 
 def _filled_in_turn(needs: np.ndarray, room: np.ndarray) -> list[np.ndarray]:
-    """Return the positions in each tile. A tile takes the next markets for as long as it has room for their needs."""
+    """Return the positions of each tile's markets. A tile takes the next markets until their `needs` exceed `room`."""
     tiles, first, totals = list[np.ndarray](), 0, np.cumsum(np.vstack([0 * room, needs]), axis=0)
     while first < len(needs):
         last = min(
@@ -83,7 +84,7 @@ def pack(sizes: np.ndarray, markets: np.ndarray, largest_exact: int) -> dict[Kin
         is_circuit = kind.method == "circuit"
         needs = np.array([[a * b, a, circuits.products(b, a) if is_circuit else 0] for a, b in sides[members].tolist()])
         found[kind] = [np.array(members)[at] for at in _filled_in_turn(needs, np.maximum(usual, needs.max(axis=0)))]
-    # A market of one pair needs only a placement's room, which most tiles have to spare.
+    # A market of one pair needs room only for its placement, which most tiles have to spare.
     tiles = found.setdefault(Kind("circuit"), []) if len(singletons) else []
     taken = [sides[own, 0].sum() for own in tiles]
     room = max([*taken, min(usual[1], -(-(sum(taken) + len(singletons)) // max(len(tiles), 1)))])
@@ -94,7 +95,7 @@ def pack(sizes: np.ndarray, markets: np.ndarray, largest_exact: int) -> dict[Kin
 
 
 def shape_of(kind: Kind, tiles: list[np.ndarray], sizes: np.ndarray, draws: np.ndarray, block: int) -> Shape:
-    """Return the room that some tiles need, with one more of everything for the market that fills them up."""
+    """Return the array sizes that some tiles need, with one more of everything for the padding market."""
     rows = []
     for markets in tiles:
         own = sizes[markets][sizes[markets].max(axis=1) > 1]

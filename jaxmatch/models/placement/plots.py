@@ -25,6 +25,7 @@ _AXES = {
 
 
 def _outcomes(table: pd.DataFrame, outcomes: Sequence[str] | None) -> list[str]:
+    """Return the outcomes to draw, after checking that the table has them."""
     known = list(table.index.unique("outcome"))
     chosen = known if outcomes is None else [outcomes] if isinstance(outcomes, str) else list(outcomes)
     if not chosen or set(chosen) - set(known):
@@ -61,8 +62,16 @@ def plot_partial_effects(
     Returns:
         The matplotlib figure.
 
-    Example:
-        `placement.plot_partial_effects(model.partial_effects(fit), ["exit"], rename={"age": "A year older"})`
+    Examples:
+        >>> from jaxmatch.models import placement
+        >>> children, homes, pairs, truth = placement.simulate(seed=0, regions=8, days=12)
+        >>> model = placement.Placement(children, homes, pairs, placement.SIMULATED_FORMULA, draws=32, nodes=6)
+        >>> held = {name: value for name, value in truth.items() if name not in ("shape", "phi")}  # for speed
+        >>> fit = model.fit(fixed=held, check_draws=False)
+        >>> effects = model.partial_effects(fit)
+        >>> figure = placement.plot_partial_effects(effects, ["disruption", "exit"], rename={"exit": "leaves care"})
+        >>> [axes.get_title() for axes in figure.axes]
+        ['disruption', 'leaves care']
     """
     if not isinstance(effects, pd.DataFrame) or list(effects.index.names) != ["change", "outcome"]:
         raise InputError("Pass the table as model.partial_effects returned it.")
@@ -96,7 +105,7 @@ def plot_counterfactuals(
 
     Args:
         table: What `Placement.counterfactuals` returned for `thicker_markets` or `more_homes`, or for any scenarios
-            that differ in those ways.
+            that differ as the scenarios of one of those families do.
         outcomes: The outcomes to draw. The default leaves out the totals.
         changes: Whether to draw differences from the baseline, whose intervals are usually much narrower.
         rename: The text to show for some outcomes, or for curves such as `"regions pooled"`.
@@ -108,8 +117,15 @@ def plot_counterfactuals(
     Returns:
         The matplotlib figure.
 
-    Example:
-        `placement.plot_counterfactuals(table, ["disruption", "distance"], changes=True)`
+    Examples:
+        >>> from jaxmatch.models import placement
+        >>> children, homes, pairs, truth = placement.simulate(seed=0, regions=8, days=12)
+        >>> model = placement.Placement(children, homes, pairs, placement.SIMULATED_FORMULA, draws=32, nodes=6)
+        >>> scenarios, distance = placement.thicker_markets([1, 4]), placement.distance_to_school
+        >>> table = model.counterfactuals(truth, scenarios, pair_columns=distance, replicates=2)
+        >>> figure = placement.plot_counterfactuals(table, ["disruption", "distance"], changes=True)
+        >>> [line.get_label() for line in figure.axes[0].lines]
+        ['within regions', 'regions pooled']
     """
     if "scenarios" not in getattr(table, "attrs", ()):
         raise InputError("Pass the table as model.counterfactuals returned it.")

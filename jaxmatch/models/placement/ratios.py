@@ -13,7 +13,7 @@ from jaxmatch.models.placement.data import REASONS
 from jaxmatch.models.placement.kernels.payoffs import PREFERENCES
 
 _LABELS = tuple(f"{name}[{reason}]" for name in PREFERENCES for reason in REASONS)
-_USUAL = "phi[disruption]"  # which the paper's market determines best
+_USUAL = "phi[disruption]"  # the default denominator, which data like the paper's determine best
 
 
 def _preferences(params: dict[str, Array]) -> Array:

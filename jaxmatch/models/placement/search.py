@@ -1,7 +1,8 @@
-"""The secant method, with what is special to placement.
+"""The secant method, adapted to the placement model in two ways.
 
-It stops when the preferences run off to infinity, as they do if they can explain every matching. It also knows that
-gamma enters through its square, which takes dozens of steps to learn if gamma's estimate is zero.
+It stops when the preferences run off to infinity, as they do if they can explain every matching. It also allows for
+gamma entering the likelihood through its square. Without that, a search takes dozens of steps when gamma's estimate is
+zero.
 """
 
 from __future__ import annotations
@@ -17,16 +18,16 @@ from jaxmatch.inference import Fixed, TrustRegion, labels_of
 from jaxmatch.models.placement.kernels.payoffs import PREFERENCES
 from jaxmatch.models.placement.kernels.sampler import TASTES
 
-_LARGE = 400  # times the smoothing, where the paper's largest preference is 53. Smaller ones are not probed.
-_FACTORS = 2, 64
+_LARGE = 400  # preferences are watched above this multiple of the smoothing. The paper's largest is 53 times it.
+_FACTORS = 2, 64  # the multiples of the preferences at which the likelihood is tried
 
 
 @dataclass(frozen=True)
 class _WithSquares:
-    """An objective whose outer product of scores is completed for the coordinates that enter through their squares.
+    """An objective whose approximate Hessian allows for the coordinates that enter through their squares.
 
-    The curvature of `f(x**2)` is `4 x**2 f'' + 2 f'`. The product has only the first term, and the second is the
-    slope over x.
+    The second derivative of `f(x**2)` is `4 x**2 f'' + 2 f'`. The outer product of scores approximates only the first
+    term. The second term, which is the gradient divided by x, is added here.
     """
 
     objective: Any
@@ -46,7 +47,7 @@ class _WithSquares:
 
 @dataclass
 class Learnt:
-    """The Hessian less the scores' outer product, where a search ended. A search on more draws starts with it."""
+    """The Hessian less the scores' outer product, kept from the end of one search to start a search on more draws."""
 
     correction: np.ndarray | None = None
 
@@ -75,6 +76,7 @@ class WatchedTrustRegion(TrustRegion):
 
     @property
     def _are_payoffs(self) -> np.ndarray:
+        """A mask of the free parameters that are preferences or tastes."""
         return np.array([label.partition("[")[0] in PREFERENCES + TASTES for label in self.labels], dtype=bool)
 
     def _with_squares(self, objective: Any) -> _WithSquares:
@@ -84,13 +86,15 @@ class WatchedTrustRegion(TrustRegion):
         return self._with_squares(objective) if self.curvature == "secant" else objective
 
     def _size(self, point: np.ndarray) -> float:
+        """Return the largest preference or taste, as a multiple of `limit`."""
         return float(np.abs(point[self._are_payoffs]).max(initial=0) / self.limit)
 
     def may_run_off(self, params: Mapping[str, Any]) -> bool:
-        """Return whether any preference is large enough to be watched."""
+        """Return whether any preference is above `limit`, so that it may be going to infinity."""
         return any(np.abs(params[name]).max() > self.limit for name in PREFERENCES)
 
     def _runs_off(self, objective: Any, point: np.ndarray) -> bool:
+        """Return whether the preferences are large, and multiplying them does not lower the likelihood."""
         if not self._size(point) > 1:
             return False
         here = objective.probe(point).vector[0]
@@ -98,8 +102,8 @@ class WatchedTrustRegion(TrustRegion):
         return all(loglik >= here - 1e-12 * abs(here) for loglik in further)
 
     def init(self, objective: Any, point: Any) -> Any:
-        """Return the first state, which is the last if the preferences have run off already."""
-        if self._runs_off(objective, point):  # the scores' outer product spares the Hessian
+        """Return the first state, which is marked as done if the preferences have run off already."""
+        if self._runs_off(objective, point):  # use the scores' outer product, to avoid computing a Hessian
             return TrustRegion(curvature="bhhh").init(objective, point)._replace(done=True)
         if self.learnt is not None and self.learnt.correction is not None:
             objective = replace(objective, correction=self.learnt.correction)
@@ -110,7 +114,7 @@ class WatchedTrustRegion(TrustRegion):
         return state
 
     def step(self, objective: Any, state: Any) -> Any:
-        """Take the trust region's step, and probe if it has doubled the preferences."""
+        """Take the trust region's step. If the preferences have doubled, check whether they are running off."""
         new = super().step(self._completed(objective), state)
         has_doubled = np.frexp(self._size(new.point))[1] > np.frexp(self._size(state.point))[1]
         return new._replace(done=True) if has_doubled and self._runs_off(objective, new.point) else new

@@ -21,21 +21,23 @@ from jaxmatch.report.convergence import marks_unconverged
 _MOST_TRIES = 5
 SIMULATED_FORMULA = "age * home_type + distance + no_school"
 _HOME_TYPES, _CHILD_TYPES = ("relative", "county", "agency", "group"), ("under 8", "8 or over")
-_AGES = (0, 0.05, 0.25, 0.5, 0.75, 0.95, 1), (0, 0.2037, 2.916, 8.485, 14.54, 17.35, 17.99)  # Table 1's quantiles
+_AGES = (0, 0.05, 0.25, 0.5, 0.75, 0.95, 1), (0, 0.2037, 2.916, 8.485, 14.54, 17.35, 17.99)  # the paper's quantiles
 _LARGEST_DRAWN = 18
 _MOST_REGIONS, _MOST_DAYS = 100_000, 100_000
 
-# The paper gives only the margins of its covariates. How they go together is chosen so that the placements reproduce
-# its Table 1, and is no finding. Every fifth office serves mostly teenagers, and has most of the group homes.
+# The paper gives only the marginal distributions of its covariates. Their joint distribution is chosen so that the
+# placements reproduce its summary statistics (Table 1), and is no finding. Every fifth office serves mostly teenagers,
+# and has most of the group homes.
 _AGE_RANKS = {"relative": (4.5, 1.9), "teen office": (16.0, 3.0), "other office": (1.0, 2.6)}  # Beta distributions
 _GROUP_SHARES = {"teen office": 0.9, "other office": 0.02}  # of the homes that are not relatives'
-_COUNTY_SHARE = 0.08567 / (0.08567 + 0.4258)  # of the rest
+_COUNTY_SHARE = 0.08567 / (0.08567 + 0.4258)  # of the homes that are neither relatives' nor group homes
 _MILES = {"school": 3.0, "relative": 8.0, "other home": 38.0}  # typical distances from the office
 _SKEW = 1.5  # offices' arrivals rise with this power of their number
 _LONG_QUEUE = 100.0  # every tenth office has so many times the others' spare children
 
-# Tables 2, 5 and 6. The rows of beta follow the formula's columns. Table 5 has the horizon in years, and these tables
-# have it in days, which moves each mu. Only differences in mu matter, so emancipation's is subtracted.
+# The paper's estimates of the hazards, preferences and tastes (Tables 2, 5 and 6). The rows of beta follow the
+# formula's columns. We read its preferences as having the horizon in years. The simulated tables have it in days, which
+# moves each mu. Only differences in mu matter, so emancipation's is subtracted.
 _PHI_BAR = np.array([0.3093, -0.1179, 0.009985])
 _MU = np.array([-2.908, 2.449, -2.057]) - _PHI_BAR * np.log(365.25)
 _TRUTH: dict[str, Any] = {
@@ -57,7 +59,20 @@ _TRUTH: dict[str, Any] = {
 
 
 def distance_to_school(pairs: pd.DataFrame) -> dict[str, Any]:
-    """The `distance` between a simulated child's school and a home, for `pair_columns`. Without a school it is zero."""
+    """Return the miles from a simulated child's school to a home, as `Placement.counterfactuals` needs for new pairs.
+
+    Args:
+        pairs: A table with a row per pair, and the columns `school_x`, `school_y`, `home_x`, `home_y` and `no_school`.
+
+    Returns:
+        A dict whose `"distance"` is the straight-line distance, or zero for a child who has no school.
+
+    Examples:
+        >>> from jaxmatch.models import placement
+        >>> pairs = pd.DataFrame({"school_x": 0, "school_y": 0, "home_x": 3, "home_y": 4, "no_school": [0, 1]})
+        >>> placement.distance_to_school(pairs)["distance"].tolist()
+        [5.0, 0.0]
+    """
     pairs, names = as_table(pairs), ("school_x", "school_y", "home_x", "home_y", "no_school")
     require_columns(pairs, names)
     school_x, school_y, home_x, home_y, no_school = (numbers(pairs, name) for name in names)
@@ -83,7 +98,10 @@ def _true_parameters(params: Estimates | Mapping[str, Any] | None) -> dict[str, 
 
 
 def draw_matching(rng: np.random.Generator, payoff: np.ndarray, smoothing: float) -> tuple[np.ndarray, np.ndarray]:
-    """The rows and columns of a matching from the logit kernel, or of the best one at a smoothing of zero."""
+    """Draw a matching with its logit probability, and return the rows and the columns of its pairs.
+
+    At a smoothing of zero, the matching is the best one.
+    """
     if smoothing == 0:
         from scipy.optimize import linear_sum_assignment
 
@@ -95,7 +113,7 @@ def draw_matching(rng: np.random.Generator, payoff: np.ndarray, smoothing: float
     subsets, bits = np.arange(2 ** payoff.shape[1]), 2 ** np.arange(payoff.shape[1])
 
     def terms(sums: np.ndarray, row: np.ndarray, at: np.ndarray) -> np.ndarray:
-        """The row takes each column of the subsets `at`, or last, none."""
+        """Return, for each subset in `at`, the log weight if the row takes each of its columns, and then if none."""
         taken = np.where(at & bits[:, None], sums[at ^ bits[:, None]] + row[:, None] / smoothing, -np.inf)
         return np.vstack([taken, sums[at]])
 
@@ -125,7 +143,10 @@ class _County:
         )
 
     def _by_office(self, region: np.ndarray, values: Mapping[str, Any]) -> np.ndarray:
-        """With under four offices, none is special, and each newcomer is like one from any of five."""
+        """Return each newcomer's entry of `values`, by whether its office serves teenagers.
+
+        In a county of under four offices, each newcomer has a chance of one in five of coming from such an office.
+        """
         number = region if len(self.offices) >= 4 else self.rng.integers(5, size=len(region))
         return np.array([values["other office"], values["teen office"]])[1 * (number % 5 == 1)]
 
@@ -148,7 +169,7 @@ class _County:
 
 
 def _day(rng: np.random.Generator, children: pd.DataFrame, homes: pd.DataFrame, truth: Any, smoothing: float) -> Any:
-    """One day's pairs, with the outcomes of those placed."""
+    """Match one day's markets, and return their pairs, with a duration and a reason for those placed."""
     pairs = children.reset_index(names="i").merge(
         homes.drop(columns=["region", "day"]).reset_index(names="j"), on="market"
     )
@@ -181,20 +202,36 @@ def simulate(
     spare_children: float = 1.6,
     params: Estimates | Mapping[str, Any] | None = None,
 ) -> tuple[pd.DataFrame, pd.DataFrame, pd.DataFrame, dict[str, np.ndarray]]:
-    """Tables of children, homes and pairs, and the true parameters for `SIMULATED_FORMULA`.
+    """Simulate foster-care placements, by default at the size and the estimates of Robinson-Cortés (2019).
 
     Each day, each region's homes meet its waiting and new children in one market. A child who is not placed waits for
-    the region's next market. A child with a relative is a market alone.
+    the region's next market. A child with a relative forms a market of one pair.
 
     Args:
-        seed: For everything drawn.
-        regions: How many.
-        days: Of placements. Outcomes are followed for 1,950 days after the last.
-        smoothing: Of the logit kernel from which matchings are drawn. At zero each is the best one.
-        homes_per_day: The mean in a region, apart from relatives. Weekends have few.
-        relatives_per_day: Likewise.
-        spare_children: By how many, on average, new children bring a market's children above its homes.
+        seed: The seed of all random draws.
+        regions: The number of regions, each with its own office.
+        days: The number of days on which children are placed. Outcomes are followed for 1,950 days after the last.
+        smoothing: The scale of the matchmaker's logit errors. At zero, each market gets its best matching.
+        homes_per_day: The mean number of homes, other than relatives', that arrive in a region on one day. Few arrive
+            at weekends.
+        relatives_per_day: The mean number of placements with relatives in a region on one day.
+        spare_children: By how many, on average, new children bring a market's children above its number of homes.
         params: A fit, or a dict, that replaces any of the true parameters.
+
+    Returns:
+        The tables of children, homes and pairs that `Placement` takes, and a dict of the true parameters. The rows of
+        the true `beta` are the columns of `SIMULATED_FORMULA`.
+
+    Examples:
+        >>> from jaxmatch.models import placement
+        >>> children, homes, pairs, truth = placement.simulate(seed=0, regions=8, days=12)
+        >>> print(pairs.dropna().head(3).round(1))
+           market  child  home  distance  duration      reason
+        0       0      0     0      24.7     526.4  disruption
+        6       0      1     2      16.1     669.0        exit
+        9       0      2     1      19.6     117.0  disruption
+        >>> truth["phi"].tolist()
+        [-0.3549, -0.5265, 0.0]
     """
     check_size("regions", regions, _MOST_REGIONS)
     check_size("days", days, _MOST_DAYS)

@@ -30,6 +30,8 @@ NORMALIZATIONS = ("base_type", "unit_variance")
 
 @dataclass(frozen=True, eq=False)
 class Specification:
+    """A placement model's tables, design matrix and settings."""
+
     tables: Tables
     covariates: pd.DataFrame  # the formula's columns, with a row per pair
     design: formulas.Design
@@ -52,7 +54,7 @@ class Specification:
         check_entries({"draws of frailties and tastes": int(normals), "copies": 2}, "Use fewer draws.")
 
     def layout(self, owners: DataOwners, parts: list[np.ndarray] | None) -> arrays.Layout:
-        """Return where the pairs stand in the tiles, if the markets are divided into these `parts`, or else whole."""
+        """Return the pairs' positions in the tiles, with the markets divided into `parts`, or undivided if None."""
         settings = self.draws, self.seed, self.smoothing, self.nodes, self.largest_exact
         return arrays.Layout(self.tables, self.design.matrix, *settings, owners, parts)
 
@@ -71,7 +73,7 @@ class Specification:
 
     @cached_property
     def approximated(self) -> pd.Index:
-        """The markets that are too large for the exact kernel."""
+        """The markets that are too large for the exact sum over matchings."""
         return self.tables.labels[self.tables.sizes.min(axis=1) > self.largest_exact]
 
     @cached_property
@@ -84,6 +86,7 @@ class Specification:
         return self.parameters_for(DataOwners())
 
     def parameters_for(self, owners: DataOwners) -> tuple[Labelled, dict[str, np.ndarray]]:
+        """Return `parameters`, computed from the markets of all processes."""
         tables, last = self.tables, np.arange(3) == 2
         counts = np.bincount(tables.reason[tables.placed], minlength=2)[:2]
         rates = owners.total(counts) / owners.total(tables.duration.sum())
@@ -106,10 +109,12 @@ class Specification:
         return ParameterLabels.of(self.parameters[0])
 
     def checked(self, params: Any) -> dict[str, Any]:
+        """Return a fit's or a dict's parameters as arrays, after checking them against this model's labels."""
         return align_params(params, self.parameters[0])
 
 
 def design_of(tables: Tables, formula: str) -> tuple[pd.DataFrame, formulas.Design]:
+    """Return the columns that the formula reads, with a row per pair, and its design matrix."""
     terms = formulas.parse(formula)
     everything = pd.DataFrame(columns=list(dict.fromkeys([*tables.children, *tables.homes, *tables.pairs])))
     covariates = tables.joined(formulas.columns_used(terms, everything))

@@ -1,4 +1,4 @@
-"""The searches behind one fit: a pilot that tests the doubtful variances, and a search that ends in standard errors."""
+"""The searches behind one fit: a pilot search for testing the variances that may be zero, and then the full search."""
 
 from __future__ import annotations
 
@@ -54,12 +54,12 @@ class Tests(NamedTuple):
 
 
 class Pilot(NamedTuple):
-    """Where a search without the doubtful variances ended."""
+    """Where a search ended that held the tested variances at zero."""
 
     params: Any
     steps: int
-    test: Callable[[np.ndarray], BoundaryTest] | None  # of some scores at that point, if the search converged
-    fit: Fit | None = None  # if the search was a whole fit
+    test: Callable[[np.ndarray], BoundaryTest] | None  # tests scores there; None if the search failed
+    fit: Fit | None = None  # set only if the search was a full fit
 
 
 @dataclass(frozen=True, eq=False)
@@ -80,6 +80,7 @@ class Stage:
         return self.spec.layout(self.owners, Layout.partition(self.spec.tables, self.owners))
 
     def _scrambled(self, scramble: int) -> Any:
+        """Return the likelihood's arrays with one of several independent sets of draws."""
         # Newton's method needs a Hessian at every step, which repays compiling the exact one.
         return self._layout.data(self.has_tastes, scramble, costly_hessian=not self._uses("trust_region"))
 
@@ -92,12 +93,16 @@ class Stage:
         return Likelihood(function, first, smoothness="smooth")
 
     def _checks(self, params: Any) -> MarketChecks:
-        """A stage without tastes always scores them, so that one program serves before and after its fit."""
+        """Return the markets' checks at some parameters.
+
+        A stage without tastes always computes their scores, so that one compiled program serves before and after its
+        fit.
+        """
         homes, children = (len(self.spec.tables.types(side)[0]) * (not self.has_tastes) for side in ("home", "child"))
         return MarketChecks.of(params, self.data, (homes, children))
 
     def effective_draws(self, fit: Fit) -> np.ndarray | None:
-        """Return each market's at the estimates, or None if the fit did not converge."""
+        """Return each market's effective draws at the estimates, or None if the fit did not converge."""
         return self._checks(fit.params).effective_draws if fit.converged else None
 
     @property
@@ -105,7 +110,10 @@ class Stage:
         return isinstance(self.options["starts"], Integral) and self.options["starts"] == 1
 
     def _rough_search(self, first: dict[str, Fixed]) -> Pilot | None:
-        """Search without a Hessian, which is a third of a fit's time and would be lost if a test rejects."""
+        """Search to a loose tolerance, and return None if that fails.
+
+        No Hessian is computed, since it takes a third of a fit's time and would be wasted if a test rejects.
+        """
         problem, method = self._problem(first), WatchedTrustRegion.secant(first, self.spec.smoothing)[0]
         steps, params = 0, dict[str, Any]()
         for data in [_with_fewer_draws(self.data)] * (self.spec.draws > BLOCK) + [self.data]:
@@ -119,7 +127,7 @@ class Stage:
     def pilot(self, first: dict[str, Fixed], check_draws: bool) -> Pilot:
         """Maximise the likelihood with the tested variances at zero, so that their score tests can be made.
 
-        A rough search usually does. If that fails, or the user set the search's options, this is a whole fit.
+        A rough search is usually enough. If that fails, or if the user set the search's options, a full fit is made.
         """
         is_steered = self.options["max_steps"] is not None or self.options["checkpoint"] is not None
         if self._uses("secant") and self.has_one_start and not is_steered and (rough := self._rough_search(first)):
@@ -141,7 +149,7 @@ class Stage:
         return Tests(of_tastes, of_rank)
 
     def continued(self, name: str, learnt: Learnt | None = None, **changes: Any) -> Stage:
-        """Return the stage that goes on from a whole fit, with one start and a checkpoint of its own."""
+        """Return the stage that follows this one, with a single start and a checkpoint file of its own."""
         checkpoint = self.options["checkpoint"] and f"{self.options['checkpoint']}.{name}"
         options = self.options | {"checkpoint": checkpoint, "starts": 1}
         return replace(self, options=options, learnt=learnt or Learnt(), **changes)

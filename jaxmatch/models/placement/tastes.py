@@ -1,6 +1,7 @@
 """Whether the tastes' variances are estimated, and the test that decides it.
 
-The true variances may well be zero. Estimates of them can then err only upwards, and take the preferences with them.
+The true variances may well be zero. Their estimates can then err only upwards, which biases the preferences upwards
+too.
 """
 
 from __future__ import annotations
@@ -22,10 +23,12 @@ def _roots(first: Mapping[str, Fixed]) -> dict[str, Fixed]:
 
 
 def are_estimated(first: Mapping[str, Fixed]) -> bool:
+    """Return whether any entry of the tastes' covariance roots is free."""
     return not all(root.where.all() for root in _roots(first).values())
 
 
 def are_held_above_zero(first: Mapping[str, Fixed]) -> bool:
+    """Return whether any entry of the tastes' covariance roots is held at a value other than zero."""
     return any(np.asarray(root.labelled)[root.where].any() for root in _roots(first).values())
 
 
@@ -35,7 +38,7 @@ def at_zero(first: Mapping[str, Fixed]) -> dict[str, Fixed]:
 
 
 def off_zero(first: Mapping[str, Fixed], smoothing: float) -> dict[str, Fixed]:
-    """Return the starting values with any free taste variance moved off zero, where a search could not leave."""
+    """Return the starting values with any free taste variance moved off zero, where a search would stay."""
     moved = {}
     for name, root in _roots(first).items():
         is_zero = ~np.asarray(root.labelled).any(axis=1) & ~root.where.diagonal()
@@ -44,6 +47,7 @@ def off_zero(first: Mapping[str, Fixed], smoothing: float) -> dict[str, Fixed]:
 
 
 def verdict(test: BoundaryTest) -> str:
+    """Return the summary's sentence on the test of the tastes' variances."""
     found = f"largest z = {test.statistic:.2f}, p = {test.p_value:.3f}"
     if test.p_value < LEVEL:
         return f"A one-sided score test rejects taste variances of zero ({found}), so they are estimated."

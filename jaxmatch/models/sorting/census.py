@@ -23,6 +23,8 @@ from jaxmatch.models.sorting.roles import Roles
 
 @dataclass(frozen=True, eq=False)
 class Census:
+    """A sorting model's checked tables and settings. Step 1 is computed once, when it is first needed."""
+
     counts: tables.Counts
     neighborhoods: pd.DataFrame | None
     transition: np.ndarray
@@ -36,6 +38,7 @@ class Census:
 
     @cached_property
     def first_step(self) -> tuple[noise.Estimated, noise.Noise, valuation.Valuation]:
+        """Step 1's estimates, their sampling error, and both as labelled tables."""
         counts = self.counts
         method = values.FREE if counts.origins == values.FREE else self.method
         cells = jax.device_put(values.GroupCounts(counts.stayers, counts.movers, counts.origin))  # type: ignore[arg-type]
@@ -47,7 +50,7 @@ class Census:
 
     @cached_property
     def flow_utility(self) -> pd.DataFrame:
-        """By neighbourhood and group, and zero for a group that has no successor."""
+        """The flow utilities by neighbourhood and group, with zeros for a group that has no successor."""
         return self.first_step[2].flow_utility.reindex(columns=self.counts.groups, fill_value=0.0)
 
     @cached_property
@@ -67,6 +70,7 @@ class Census:
         return self.children
 
     def children_of(self, targets: Sequence[Any]) -> pd.DataFrame:
+        """Return the targets' mean numbers of children, by grade."""
         if absent := [group for group in targets if group not in self.by_grade().index]:
             raise InputError(
                 f"The table of children lacks group {listing(map(repr, absent))}. Add its rows, with zeros if it has "
@@ -75,6 +79,7 @@ class Census:
         return self.by_grade().loc[list(targets)]
 
     def roles(self, targets: Any, proxies: Any, instruments: Any) -> Roles:
+        """Return the groups' roles, after checking that each has a successor and that no proxy has schoolchildren."""
         groups, children = self.counts.groups, self.children
         if targets is None:
             if children is None:

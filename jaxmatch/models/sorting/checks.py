@@ -1,4 +1,4 @@
-"""What can go wrong between the steps, and the table that shows it for several specifications."""
+"""Checks and warnings that link step 1 to steps 2 and 3, and the table that compares several fits."""
 
 from __future__ import annotations
 
@@ -19,11 +19,11 @@ from jaxmatch.models.sorting.roles import Roles
 from jaxmatch.report.tables import Table
 
 _FEWEST_MOVERS = 5
-_SHARED = 0.1  # of one group's values that two flow utilities may have in common without a warning
+_SHARED = 0.1  # warn if the weights that two flow utilities put on the same groups' values overlap by more than this
 
 
 def identifying(children: pd.DataFrame) -> pd.DataFrame:
-    """Refuse targets whose children do not tell the grades apart."""
+    """Return the targets' children by grade, or raise an error if the grades' columns are collinear."""
     if found := dependent_columns(children.to_numpy()):
         raise InputError(
             f"The targets' children do not identify grade {listing(children.columns[found])}. Add targets with other "
@@ -35,8 +35,8 @@ def identifying(children: pd.DataFrame) -> pd.DataFrame:
 def with_first_step_remarked(
     fit: Fit, counts: Counts, groups: pd.DataFrame, transition: np.ndarray, roles: Roles
 ) -> Fit:
-    """Add what step 1 says of the groups that a fit uses, and warn of thin cells and of shared sampling error."""
-    # For each target, proxy and instrument: how much of each group's values its flow utility holds, at most.
+    """Return the fit with remarks on step 1, and warn of few movers, shared sampling error or non-convergence."""
+    # For each target, proxy and instrument: the largest weight that its flow utility puts on each group's values.
     own = np.eye(len(transition)) + transition
     sources = [
         np.array([own[column > 0].max(axis=0) for column in x.T]).reshape(-1, len(own))
@@ -73,6 +73,7 @@ def with_first_step_remarked(
 
 
 def _facts(fit: Fit) -> dict[str, str]:
+    """Return a fit's entries in the lower rows of `Sorting.compare`."""
     if not isinstance(fit, Fit) or fit.moments is None or fit.r_squared is None:
         raise InputError("Pass the fits that Sorting.fit returns. For other estimates, use jm.compare.")
     (targets, proxies), controls = fit.params["proxy"].shape, fit.params["controls"].shape[1]
@@ -95,9 +96,9 @@ def _facts(fit: Fit) -> dict[str, str]:
 def side_by_side(
     fits: Mapping[str, Fit], percentages: Mapping[str, Estimates], rise: float, notes: Any = (), **options: Any
 ) -> Table:
-    units = (
-        f"Percent of mean rent, per child, for {100 * rise:g}% more school quality. The F is conditional on the other "
-        "proxies, and lambda is the first target's."
-    )
+    legend = [
+        f"Percent of mean rent, per child, for {100 * rise:g}% more school quality.",
+        "Each F is conditional on the other proxies. Lambda is the first target's coefficients on the proxies.",
+    ]
     usual: dict[str, Any] = {"digits": 2, "facts": [_facts(fit) for fit in fits.values()]}
-    return compare(percentages, notes=[units, *([notes] if isinstance(notes, str) else notes)], **usual | options)
+    return compare(percentages, notes=[*legend, *([notes] if isinstance(notes, str) else notes)], **usual | options)

@@ -31,6 +31,7 @@ def combinations(fit: Any, grades: pd.Index, rows: Mapping[str, np.ndarray], con
 def as_table(
     fit: Any, grades: pd.Index, rows: Mapping[Any, np.ndarray], names: Sequence[str], level: float
 ) -> pd.DataFrame:
+    """Return `combinations` as a table with intervals, whose index has the keys of `rows` and these `names`."""
     table = combinations(fit, grades, {str(key): row for key, row in rows.items()}).tidy(level)
     return table.drop(columns="z").set_axis(pd.MultiIndex.from_tuples(list(rows), names=names))
 
@@ -44,6 +45,7 @@ def _positions(grades: pd.Index, chosen: Any) -> np.ndarray:
 
 
 def band_means(grades: pd.Index, bands: Mapping[str, Any] | None) -> dict[Any, np.ndarray]:
+    """Return, for each band of grades, the weights that average over its grades."""
     if bands is None:
         bands = _SCHOOLS if list(grades) == list(range(13)) else {grade: [grade] for grade in grades}
     return {name: np.eye(len(grades))[_positions(grades, own)].mean(axis=0) for name, own in bands.items()}
@@ -72,7 +74,10 @@ def lengths(children: pd.DataFrame, years: Mapping[Any, int] | None) -> pd.Serie
 def discounted_spans(
     grades: pd.Index, years: pd.Series, firsts: Any, lasts: Any, wait: float, discount: float
 ) -> dict[Any, np.ndarray]:
-    """The discounted years in each grade, for a child who starts in `wait` years."""
+    """Return, for each first and last grade, the discounted years that a child spends in each grade.
+
+    The child begins the first grade in `wait` years.
+    """
     order, every = list(years.index), 3 if years.max() == 1 and len(years) > 3 else 1
     firsts = order[: len(order) - every + 1 : every] if firsts is None else firsts
     lasts = [*order[every - 1 : -every : every], order[-1]] if lasts is None else lasts
@@ -87,6 +92,7 @@ def discounted_spans(
 
 
 def _by_grade(option: str, given: Any, grades: pd.Index) -> np.ndarray:
+    """Return a number for each grade, from a dict, a Series, a list or one number for all."""
     given = pd.Series(given) if isinstance(given, Mapping) else given
     given = by_label(option, given, grades, of="grades") if isinstance(given, pd.Series) else given
     try:

@@ -21,7 +21,10 @@ _MOST_GROUPS = 10_000
 
 
 def _codes(column: pd.Series) -> tuple[np.ndarray, pd.Index]:
-    """In a Categorical's order, or sorted if the labels are numbers, or else as they first appear."""
+    """Return a column's integer codes and its labels.
+
+    The labels are in a Categorical's order, or sorted if they are numbers, or else in order of first appearance.
+    """
     is_ordered = isinstance(column.dtype, pd.CategoricalDtype) or column.dtype.kind in "iuf"
     codes, labels = pd.factorize(column, sort=is_ordered)
     return codes, label_index(labels, column.name)
@@ -35,7 +38,7 @@ def _amounts(table: pd.DataFrame, column: str) -> np.ndarray:
 
 @dataclass(frozen=True, eq=False)
 class Counts:
-    """Arrays are (groups, neighbourhoods), in sampled households."""
+    """The numbers of sampled households who stayed and who moved, as arrays of groups by neighbourhoods."""
 
     groups: pd.Index
     places: pd.Index
@@ -93,7 +96,7 @@ class Counts:
             amounts = np.stack([_amounts(table, columns[key]) for key in ("stayers", "movers")])
         if weight_kind is not None:
             check_choice("weight_kind", weight_kind, ("frequency", "sampling"))
-        if weight_kind == "sampling":  # Kish's effective number of households
+        if weight_kind == "sampling":  # rescale, so that each group sums to Kish's effective number of households
             sums, squares = (np.bincount(group, amounts.sum(axis=0) * weight**power) for power in (1, 2))
             weight = weight * (sums / np.where(squares > 0, squares, 1.0))[group]
         elif weight_kind is None and columns["weights"] is not None and np.any(weight != np.round(weight)):
@@ -133,6 +136,7 @@ def _name_cells(bad: np.ndarray, groups: pd.Index, places: pd.Index) -> str:
 def _origins(
     table: pd.DataFrame, column: str, cell: np.ndarray, stayers: np.ndarray, groups: pd.Index, places: pd.Index
 ) -> np.ndarray:
+    """Return last year's shares by group and neighbourhood, after checking their column."""
     values, found = _amounts(table, column), np.full(stayers.shape, np.nan)
     found.flat[cell] = values
     remedy = "It is the group's share, or number, in that neighbourhood last year."
@@ -151,7 +155,7 @@ def _origins(
 
 
 def transition(table: pd.DataFrame, columns: Mapping[str, Any], groups: pd.Index) -> np.ndarray:
-    """(groups, groups), with a row of zeros for a group that has no successor."""
+    """Return each group's probabilities of next year's groups, with a row of zeros if it has no successor."""
     pair, chance = [columns["group"], columns["next_group"]], columns["probability"]
     has_chances = chance != "probability" or has_column(table, chance)
     complete_rows(table, pair + [chance] * has_chances, "raise", "A group with no successor needs no row.")
@@ -169,7 +173,10 @@ def transition(table: pd.DataFrame, columns: Mapping[str, Any], groups: pd.Index
 
 
 def children_by_grade(table: pd.DataFrame, columns: Mapping[str, Any], groups: pd.Index) -> pd.DataFrame:
-    """The mean number per family, for the groups listed: in numerical order, or else those in fewest grades first."""
+    """Return the mean number of children per family, by grade, for the groups that the table lists.
+
+    Numbered groups are sorted. Otherwise, the groups whose children are in the fewest grades come first.
+    """
     keys = [columns["group"], columns["grade"]]
     complete_rows(table, [*keys, columns["children"]], "raise", "Fill it in.")
     refuse_rows(table, table.duplicated(keys, keep=False), "A group and grade repeat", "Add their children together.")

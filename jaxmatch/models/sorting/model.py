@@ -38,30 +38,57 @@ from jaxmatch.report.tables import Table
 
 
 class Sorting(Model):
-    """Forward-looking families who choose neighbourhoods, and pay for school quality through rent (Caetano 2016).
+    """A model of families who choose neighbourhoods, and who pay for school quality through their rent.
 
-    Each table is a DataFrame or a path. Step 1 needs only the first.
+    Families belong to groups, such as by the age of their oldest child. The estimator (Caetano 2016) has three steps:
+
+    1. Who stayed and who moved reveals each group's value of each neighbourhood, and its moving cost. Subtracting next
+    year's expected value leaves the flow utility, which is the utility of living there for one year.
+    2. Flow utilities are regressed on school quality and rent. Other groups' flow utilities stand in for the amenities
+    that are not observed, and those of a third set of groups are the instruments.
+    3. Each group's willingness to pay for quality is split into an amount per child in each grade.
+
+    Each table is a DataFrame or a path. Values and moving costs need only `households`.
 
     Args:
         households: A row per household with `group`, `neighborhood` and `moved`, and optionally a `count`; or a row per
             group and neighbourhood with `stayers` and `movers`.
-        neighborhoods: A row for each, with `neighborhood`, `quality`, `rent` and any controls.
-        transitions: `group`, `next_group` and, where a group has several, the `probability` of each.
-        children: `group`, `grade` and `children`, the mean number per family.
-        origin: The column of `households` with last year's share of the group in the neighbourhood; `"free"`, which
-            assumes nothing and takes the values from the movers alone; or `"stationary"`, which is more precise but
-            wrong if tastes change with age. The default is a column named `origin`, or else `"free"`.
-        method: For step 1, as in `fit_values`. With free origins both methods give the same closed form.
-        flow: `"bellman"` takes flow utilities from the families' Bellman equation. `"printed"` follows the paper's
-            equations 12 and 13, which bias willingness to pay when any neighbourhood holds much of a group.
-        discount: The yearly factor.
-        empty_cell: The households to put where a group has none, split as the group is between stayers and movers.
-            With free origins, a group that has no movers in some neighbourhood gets this many more in each. Zero
-            refuses such cells.
-        weights: The column of `households` that says how many each row stands for.
-        weight_kind: `"frequency"` for sampled households, or `"sampling"` for survey weights.
-        group: The column of groups, in every table. The options after it name the other columns.
+        neighborhoods: A row per neighbourhood, with `neighborhood`, `quality`, `rent` and any controls.
+        transitions: Which group each group becomes next year: `group`, `next_group` and, if a group has several
+            successors, the `probability` of each.
+        children: A row per `group` and `grade`, with `children`, the mean number per family.
+        origin: Where each group lived last year. Give the column of `households` with last year's share of the group in
+            the neighbourhood; or `"free"`, which assumes nothing and takes the values from the movers alone; or
+            `"stationary"`, which assumes this year's shares, and is more precise but wrong if tastes change with age.
+            The default is a column named `origin`, or else `"free"`.
+        method: How step 1 is estimated: `"ml"` maximises the likelihood, and `"inversion"` matches each neighbourhood's
+            share exactly. With free origins both give the same closed form.
+        flow: `"bellman"` takes flow utilities from the families' Bellman equation. `"printed"` uses the paper's
+            formula, `flow_utility`, which biases willingness to pay when any neighbourhood holds much of a group.
+        discount: The yearly discount factor.
+        empty_cell: The number of households to put in a neighbourhood where a group has none, split between stayers and
+            movers as the whole group is. With free origins, a group that has no movers in some neighbourhood gets this
+            many more movers in every neighbourhood. Zero refuses such data.
+        weights: The column of `households` that says how many households each row stands for.
+        weight_kind: `"frequency"` if the weights count sampled households, or `"sampling"` for survey weights.
+        group: The column of groups, in every table that has them.
+        neighborhood: The column of neighbourhoods, in `households` and `neighborhoods`.
+        moved: The column that is 1 for a household that moved in the last year, and 0 for one that stayed.
+        stayers: The column that counts households who stayed, if `households` has a row per group and neighbourhood.
+        movers: The column of that table that counts households who moved in.
+        quality: The neighbourhoods' column of school quality.
+        price: The neighbourhoods' column of rent.
+        next_group: The column of `transitions` with next year's group.
+        probability: The column of `transitions` with each successor's probability.
+        grade: The column of `children` with the grade.
+        per_family: The column of `children` with the mean number of children per family.
         missing: `"raise"`, or `"drop"` to leave out the rows of `households` that lack a value.
+
+    Examples:
+        >>> from jaxmatch.models import sorting
+        >>> households, neighborhoods, transitions, children, truth = sorting.simulate(seed=0)
+        >>> sorting.Sorting(households, neighborhoods, transitions, children)
+        Sorting(40 groups, 345 neighbourhoods, known origins)
     """
 
     _data: Deferred = eqx.field(repr=False)
@@ -135,16 +162,29 @@ class Sorting(Model):
 
     @property
     def groups(self) -> pd.Index:
-        """In the order of step 1's tables."""
+        """The labels of the groups of families, in the order of the tables that `valuation` returns."""
         return self._census.counts.groups
 
     @property
     def grades(self) -> pd.Index:
-        """In the order of `willingness_to_pay`."""
+        """The labels of the grades, in the order of a fit's `params["willingness_to_pay"]`."""
         return self._census.by_grade().columns
 
     def valuation(self) -> valuation.Valuation:
-        """Step 1: values, moving costs and flow utilities, with a measure of fit."""
+        """Estimate each group's values of the neighbourhoods, its moving cost and its flow utilities (step 1).
+
+        Returns:
+            A `Valuation`, which also has standard errors and measures of fit.
+
+        Examples:
+            >>> from jaxmatch.models import sorting
+            >>> *tables, truth = sorting.simulate(seed=0, households=15_000_000)
+            >>> model = sorting.Sorting(*tables)
+            >>> model.valuation().groups["moving_cost"].head(3).round(2).tolist()
+            [-5.22, -5.42, -5.54]
+            >>> truth["moving_cost"][:3].round(2).tolist()
+            [-5.23, -5.41, -5.53]
+        """
         found = self._census.first_step[2]
         if (failed := ~found.groups["converged"]).any():
             warn(
@@ -154,15 +194,25 @@ class Sorting(Model):
         return deepcopy(found)
 
     def test_stationarity(self, groups: Any = None) -> ChiSquaredTest:
-        """Test that each group lived last year where it lives now, as `origin="stationary"` assumes.
+        """Test that each group was spread over neighbourhoods last year as it is now, as `origin="stationary"` assumes.
 
-        Stayers are then proportional to the square of movers across neighbourhoods. The test allows for thin cells.
+        If so, a neighbourhood's stayers are proportional to the square of its movers. The test stays valid when a group
+        has few households in each neighbourhood.
 
         Args:
             groups: The groups to test together. The default is all.
 
         Returns:
-            The test. A small p-value means that the origins should be left free.
+            A chi-squared test. A small p-value means that the origins should not be taken as stationary.
+
+        Examples:
+            The simulated families' tastes change with age, so the test rejects.
+
+            >>> from jaxmatch.models import sorting
+            >>> *tables, truth = sorting.simulate(seed=0, households=15_000_000)
+            >>> model = sorting.Sorting(*tables)
+            >>> round(model.test_stationarity().p_value, 3)
+            0.0
         """
         found = self._census.stationarity
         if groups is not None:
@@ -171,7 +221,7 @@ class Sorting(Model):
 
     @property
     def data(self) -> system.Neighborhoods:
-        """Step 1's flow utilities, with quality and rent, for the function of `problem`. Their fields are private."""
+        """The flow utilities, quality and rent that the moments of `problem` take. Their fields are private."""
         return self._data.value
 
     def problem(
@@ -184,9 +234,29 @@ class Sorting(Model):
         steps: int = 1,
         fixed: Mapping[str, Any] | None = None,
     ) -> Moments:
-        """Return the moments of steps 2 and 3, for `jm.estimate` with `model.data`. The arguments are those of `fit`.
+        """Return the GMM problem of steps 2 and 3, for `jm.estimate` with `model.data`.
 
-        Step 1 is taken as known, so the errors leave out the part of its error that neighbourhoods share.
+        The problem takes the flow utilities as data. Its standard errors therefore leave out the part of step 1's
+        sampling error that neighbourhoods share, such as the error in a moving cost.
+
+        Args:
+            proxies: The groups, or bands of groups, that stand in for unobserved amenities, as for `fit`.
+            instruments: The groups or bands that instrument the proxies.
+            targets: The groups whose willingness to pay is wanted. The default is those in the table of children.
+            controls: A formula for observed amenities, from the table of neighbourhoods.
+            steps: The number of GMM steps: 1 for two-stage least squares, or 2 for the efficient weight matrix.
+            fixed: Values to hold, by a parameter's name or an entry's label.
+
+        Returns:
+            A `jm.Moments`, whose starting values are the estimates by two-stage least squares.
+
+        Examples:
+            >>> from jaxmatch.models import sorting
+            >>> *tables, truth = sorting.simulate(seed=0, households=15_000_000)
+            >>> model = sorting.Sorting(*tables)
+            >>> problem = model.problem(**sorting.SIMULATED_BANDS)
+            >>> np.round(np.asarray(problem.start["willingness_to_pay"])[:3], 2).tolist()
+            [0.82, 1.13, 0.89]
         """
         census = self._census
         with computing_now():
@@ -209,25 +279,49 @@ class Sorting(Model):
         price_trends: Mapping[str, Any] | None = None,
         **options: Any,
     ) -> Fit:
-        """All three steps, with errors that carry the first. Options not described here are those of `proxy_iv`.
+        """Estimate willingness to pay for school quality, with standard errors that allow for all three steps.
+
+        Steps 2 and 3 are one GMM system. Each target group has the equation of `proxy_iv`, and its willingness to pay
+        is the sum over its children of an amount for each grade.
 
         Args:
-            proxies: The groups that stand in for unobserved amenities. A list or range within the list is a band of
-                groups, whose flow utilities are averaged: `[range(31, 35), 2]` has two proxies.
-            instruments: At least as many other groups or bands.
-            targets: By default, those in the table of children. The proxies share the first's price coefficient.
+            proxies: The groups whose flow utilities stand in for unobserved amenities. They must not value school
+                quality. A list or range within the list is a band of groups, whose flow utilities are averaged:
+                `[range(31, 35), 2]` has two proxies. Without proxies, the fit is by least squares.
+            instruments: The groups or bands that instrument the proxies. There must be at least as many as proxies.
+            targets: The groups whose willingness to pay is wanted. The default is those in the table of children. The
+                proxies are assumed to share the first target's coefficient on rent.
+            controls: A formula for observed amenities, from the table of neighbourhoods. It is run as Python code.
             by: `"grade"`, which is the default given a table of children, or `"group"` to stop at step 2.
+            steps: The number of GMM steps: 1 for two-stage least squares, or 2 for the efficient weight matrix, whose
+                standard errors are too small unless the moments are few.
             fixed: Values to hold, by a parameter's name or an entry's label.
-            price_trends: Sets of groups within which the price coefficient is linear in age, such as
-                `{"parents": range(10), "non-parents": range(31, 50)}`. They must hold every proxy, and two targets for
-                each set in all. A set whose groups are not numbered by age is a dict of their ages.
-            cluster: By the table of neighbourhoods. A Series has that table's index, or is indexed by `neighborhood`.
+            price_trends: Sets of groups within which the coefficient on rent is linear in age, such as `{"parents":
+                range(10), "non-parents": range(31, 50)}`. This replaces the assumption that the proxies share the first
+                target's coefficient. The sets must hold every proxy, and between them twice as many targets as there
+                are sets. If the groups are not numbered by age, give a set as a dict of their ages.
+            cluster: A column of the table of neighbourhoods to cluster by, or a label for each of its rows. A Series
+                has that table's index, or is indexed by `neighborhood`. The default clusters by neighbourhood.
             weights: How many times each neighbourhood counts in steps 2 and 3, given as `cluster` is.
 
         Returns:
-            A fit whose `params` has `"willingness_to_pay"` by grade, in rent per unit of quality for each child,
-            or else `"quality"` by target; and `"price"`, `"proxy"` and `"controls"` by target. Price trends add
-            `"price_level"` and `"price_slope"`. If the first stage is weak, the summary gives `robust_intervals`.
+            A fit whose `params` has `"willingness_to_pay"` by grade, in rent per unit of quality for each child. With
+            `by="group"` it has each target's coefficient on `"quality"` instead. It also has each target's coefficients
+            on `"price"`, each `"proxy"` and the `"controls"`. Price trends add `"price_level"` and `"price_slope"`. If
+            the first stage is weak, the summary gives `robust_intervals`.
+
+        Examples:
+            >>> from jaxmatch.models import sorting
+            >>> *tables, truth = sorting.simulate(seed=0, households=15_000_000)
+            >>> model = sorting.Sorting(*tables)
+            >>> fit = model.fit(**sorting.SIMULATED_BANDS)
+            >>> table = fit.tidy()[["estimate", "std_error"]].head(3)
+            >>> print(table.assign(truth=truth["willingness_to_pay"][:3]).round(2))
+                                   estimate  std_error  truth
+            parameter
+            willingness_to_pay[0]      0.82       0.04   0.83
+            willingness_to_pay[1]      1.13       0.05   1.12
+            willingness_to_pay[2]      0.89       0.05   0.80
         """
         census = self._census
         roles = census.roles(targets, proxies, instruments)
@@ -254,16 +348,38 @@ class Sorting(Model):
         weights: Any = None,
         weight_kind: str | None = None,
     ) -> pd.DataFrame:
-        """Return intervals for willingness to pay that stay valid when instruments or price coefficients are weak.
+        """Return intervals for willingness to pay that stay valid when instruments or rent coefficients are weak.
 
-        An interval holds the estimate from every reduced form that the data do not reject, in the manner of Anderson
-        and Rubin. It is narrowest with as many instruments as proxies. All arguments but `level` are those of `fit`.
+        The reduced form is the regression of every target and proxy on quality, rent and the instruments. An interval
+        holds the estimate from every reduced form that the data do not reject, in the manner of Anderson and Rubin. It
+        is narrowest with as many instruments as proxies.
+
+        Args:
+            proxies: The groups, or bands of groups, that stand in for unobserved amenities, as for `fit`.
+            instruments: The groups or bands that instrument the proxies.
+            level: The confidence level.
+            targets: The groups whose willingness to pay is wanted. The default is those in the table of children.
+            controls: A formula for observed amenities, from the table of neighbourhoods.
+            by: `"grade"`, which is the default given a table of children, or `"group"` for an interval per target.
+            price_trends: Sets of groups within which the coefficient on rent is linear in age, as for `fit`.
+            cluster: A column of the table of neighbourhoods to cluster by, or a label for each of its rows.
+            weights: A column of that table with the neighbourhoods' weights, or a weight for each of its rows.
+            weight_kind: `"frequency"` or `"sampling"`, as for `fit`.
 
         Returns:
             A row per grade, or per target, with `ci_low` and `ci_high`. Both are infinite if the data set no bound.
 
-        Example:
-            `model.robust_intervals(proxies=[range(31, 35)], instruments=[range(36, 40)])`
+        Examples:
+            >>> from jaxmatch.models import sorting
+            >>> *tables, truth = sorting.simulate(seed=0, households=15_000_000)
+            >>> model = sorting.Sorting(*tables)
+            >>> table = model.robust_intervals(**sorting.SIMULATED_BANDS)
+            >>> print(table.assign(truth=truth["willingness_to_pay"]).head(3).round(2))
+                   ci_low  ci_high  truth
+            grade
+            0        0.73     0.91   0.83
+            1        1.03     1.24   1.12
+            2        0.80     0.98   0.80
         """
         census, sampling = self._census, {"cluster": cluster, "weights": weights, "weight_kind": weight_kind}
         own = census.equations(census.roles(targets, proxies, instruments), controls, by, price_trends, **sampling)
@@ -271,20 +387,83 @@ class Sorting(Model):
         return own.robust_intervals("clusters", level)
 
     def refit_options(self, fit: Fit, arguments: Mapping[str, Any]) -> dict[str, Any]:
-        """Change no option, and warn of the error that the bootstrap leaves out."""
+        """Return the options that `bootstrap` changes for each refit, which are none, and warn of its limit.
+
+        The bootstrap draws neighbourhoods and does not repeat step 1. It therefore leaves out the part of step 1's
+        sampling error that neighbourhoods share.
+
+        Args:
+            fit: The fit to bootstrap.
+            arguments: The arguments with which that fit was made.
+
+        Returns:
+            An empty dict.
+
+        Examples:
+            >>> from jaxmatch.models import sorting
+            >>> *tables, truth = sorting.simulate(seed=0, households=15_000_000)
+            >>> model = sorting.Sorting(*tables)
+            >>> fit = model.fit(**sorting.SIMULATED_BANDS)
+            >>> import warnings
+            >>> with warnings.catch_warnings(action="ignore"):
+            ...     model.refit_options(fit, {})
+            {}
+        """
         warn("The bootstrap draws neighbourhoods, so it leaves out the part of step 1's error that they share.")
         return {}
 
     @staticmethod
     def moments(params: Estimates | system.Params, data: system.SystemData) -> Array:
-        """(neighbourhoods, moments) of steps 2 and 3, for `jm.gmm`. Its errors then leave out step 1's shared part."""
+        """Return the moments of steps 2 and 3: each target's residual times each exogenous column.
+
+        This is the pure JAX function behind `fit`, for use with `jm.gmm`. The standard errors of `jm.gmm` leave out the
+        part of step 1's sampling error that neighbourhoods share.
+
+        Args:
+            params: A fit of this model, or a dict of arrays like its `params`.
+            data: What `moment_data` returned for the same targets, proxies, instruments and controls.
+
+        Returns:
+            An array with a row per neighbourhood and a column per moment.
+
+        Examples:
+            Each of 13 targets has 6 exogenous columns: a constant, quality, rent and 3 instruments.
+
+            >>> from jaxmatch.models import sorting
+            >>> *tables, truth = sorting.simulate(seed=0, households=15_000_000)
+            >>> model = sorting.Sorting(*tables)
+            >>> fit = model.fit(**sorting.SIMULATED_BANDS)
+            >>> model.moments(fit, model.moment_data(**sorting.SIMULATED_BANDS)).shape
+            (345, 78)
+        """
         aligned = params_of(params) if data.labels is None else data.labels.value.aligned(params)
         return system.moments(aligned, data._replace(labels=None))
 
     def moment_data(
         self, proxies: Any = (), instruments: Any = (), *, targets: Any = None, controls: str = "1"
     ) -> system.SystemData:
-        """The arrays that `moments` takes, for the parameters of `fit`. Their fields are private."""
+        """Return the arrays that `moments` takes, for one choice of targets, proxies, instruments and controls.
+
+        Args:
+            proxies: The groups, or bands of groups, that stand in for unobserved amenities, as for `fit`.
+            instruments: The groups or bands that instrument the proxies.
+            targets: The groups whose willingness to pay is wanted. The default is those in the table of children.
+            controls: A formula for observed amenities, from the table of neighbourhoods.
+
+        Returns:
+            A pytree of arrays, whose fields are private.
+
+        Examples:
+            With as many instruments as proxies, every moment's mean is zero at the estimates.
+
+            >>> from jaxmatch.models import sorting
+            >>> *tables, truth = sorting.simulate(seed=0, households=15_000_000)
+            >>> model = sorting.Sorting(*tables)
+            >>> fit = model.fit(**sorting.SIMULATED_BANDS)
+            >>> data = model.moment_data(**sorting.SIMULATED_BANDS)
+            >>> np.allclose(np.mean(model.moments(fit, data), axis=0), 0, atol=1e-6)
+            True
+        """
         census = self._census
         roles = census.roles(targets, proxies, instruments)
         children = None if census.children is None else census.children_of(roles.targets)
@@ -295,10 +474,32 @@ class Sorting(Model):
     def test_exclusions(
         self, placebos: Any, proxies: Any, instruments: Any, *, targets: Any = None, **options: Any
     ) -> dict[str, ChiSquaredTest | FTest]:
-        """Assumption 2, on groups that are like the proxies but are added to the targets. `options` are for `fit`.
+        """Test that groups like the proxies ignore school quality, and share the first target's coefficient on rent.
+
+        The estimator assumes both of the proxies themselves, for which they cannot be tested. The test therefore adds
+        some similar groups, the placebos, to the targets, and estimates their coefficients.
+
+        Args:
+            placebos: One group or several that have no other role, and that should not value school quality.
+            proxies: The groups, or bands of groups, that stand in for unobserved amenities, as for `fit`.
+            instruments: The groups or bands that instrument the proxies.
+            targets: The groups whose willingness to pay is wanted. The default is those in the table of children.
+            **options: Further options of `fit`.
 
         Returns:
-            Tests that their `"quality"` coefficients are zero, and their `"price"` coefficients the first target's.
+            A dict of two Wald tests. `"quality"` tests that the placebos' coefficients on quality are zero, and
+            `"price"` that their coefficients on rent equal the first target's.
+
+        Examples:
+            Non-parents aged 44 pass as a placebo.
+
+            >>> from jaxmatch.models import sorting
+            >>> *tables, truth = sorting.simulate(seed=0, households=15_000_000)
+            >>> model = sorting.Sorting(*tables)
+            >>> proxies = [range(2), range(31, 35), range(41, 44)]
+            >>> tests = model.test_exclusions(44, proxies, sorting.SIMULATED_BANDS["instruments"], targets=range(6, 18))
+            >>> {name: round(test.p_value, 2) for name, test in tests.items()}
+            {'quality': 0.52, 'price': 0.94}
         """
         own = self._census.roles(targets, proxies, instruments).targets
         added = [placebos] if np.isscalar(placebos) else list(placebos)
@@ -313,9 +514,29 @@ class Sorting(Model):
     def test_children(
         self, proxies: Any, instruments: Any, *, targets: Any = None, **options: Any
     ) -> ChiSquaredTest | FTest:
-        """Assumption 3: that each group's willingness to pay is the sum over its children of an amount by grade.
+        """Test that each group's willingness to pay is the sum, over its children, of an amount for each grade.
 
-        It needs more targets than grades, as when families with one child are groups of their own.
+        The test needs more targets than grades. Make families with one child groups of their own, or pool grades.
+
+        Args:
+            proxies: The groups, or bands of groups, that stand in for unobserved amenities, as for `fit`.
+            instruments: The groups or bands that instrument the proxies.
+            targets: The groups whose willingness to pay is wanted. The default is those in the table of children.
+            **options: Further options of `fit`.
+
+        Returns:
+            A Wald test, with a restriction for each target beyond the number of grades.
+
+        Examples:
+            With all grades pooled, the test is of one amount for every child. The simulated amounts differ by grade.
+
+            >>> from jaxmatch.models import sorting
+            >>> *tables, truth = sorting.simulate(seed=0, households=15_000_000)
+            >>> model = sorting.Sorting(*tables)
+            >>> children = tables[3].groupby("group", as_index=False)["children"].sum().assign(grade="any")
+            >>> test = sorting.Sorting(*tables[:3], children).test_children(**sorting.SIMULATED_BANDS)
+            >>> test.df, round(test.p_value, 3)
+            (12, 0.0)
         """
         from scipy.linalg import null_space
 
@@ -323,16 +544,18 @@ class Sorting(Model):
         contrasts = null_space(self._census.children_of(own).to_numpy().T).T
         if not len(contrasts):
             raise InputError(
-                "With no more targets than grades, Assumption 3 restricts nothing. Split the groups by number of "
-                "children, or pool grades."
+                "With no more targets than grades, an amount for each grade restricts nothing, so there is no test. "
+                "Split the groups by number of children, or pool grades."
             )
         fit = self.fit(proxies, instruments, targets=own, by="group", **options)
         return fit.wald(lambda params: contrasts @ proxy.willingness_to_pay(params))
 
     def _amenity(self, name: str) -> np.ndarray:
+        """Return the neighbourhoods' `"quality"` or `"price"`."""
         return numbers(self._census.places(), getattr(self._census, name))
 
     def _mean(self, name: str) -> float:
+        """Return the mean of `"quality"` or `"price"` over neighbourhoods, as a base for percentages."""
         values = self._amenity(name)
         if values.min() < 0 or not values.any():
             raise InputError(
@@ -341,25 +564,55 @@ class Sorting(Model):
         return float(values.mean())
 
     def percent_of_rent(self, fit: Estimates, rise: float = 0.05) -> Estimates:
-        """Table 4: willingness to pay by grade for a `rise` in mean quality, as a percentage of the mean rent."""
+        """Return willingness to pay per child in each grade, as a percentage of the mean rent.
+
+            percent = 100 * willingness_to_pay * rise * mean quality / mean rent
+
+        The means are over neighbourhoods.
+
+        Args:
+            fit: A fit of this model, by grade.
+            rise: The rise in school quality, as a share of its mean.
+
+        Returns:
+            Estimates with standard errors, one for each grade.
+
+        Examples:
+            >>> from jaxmatch.models import sorting
+            >>> *tables, truth = sorting.simulate(seed=0, households=15_000_000)
+            >>> model = sorting.Sorting(*tables)
+            >>> fit = model.fit(**sorting.SIMULATED_BANDS)
+            >>> print(model.percent_of_rent(fit).tidy()[["estimate", "std_error"]].head(3).round(1))
+                       estimate  std_error
+            parameter
+            grade 0        10.4        0.6
+            grade 1        14.5        0.7
+            grade 2        11.3        0.6
+        """
         rows = 100 * rise * self._mean("quality") / self._mean("price") * np.eye(len(self.grades))
         return counterfactuals.combinations(
             fit, self.grades, {f"grade {g}": row for g, row in zip(self.grades, rows, strict=True)}
         )
 
     def compare(self, fits: Mapping[str, Fit], rise: float = 0.05, **options: Any) -> Table:
-        """Set `percent_of_rent` for several fits side by side, with their groups, J tests and first stages.
+        """Return a table of `percent_of_rent` for several fits, with their proxies, J tests and first stages.
 
         Args:
             fits: Fits of this model, by column heading.
             rise: The rise in school quality, as a share of its mean.
-            options: Any of `jm.compare`, such as `caption`, `rows` and `rename`.
+            **options: Any options of `jm.compare`, such as `caption`, `rows` and `rename`.
 
         Returns:
-            A `jm.Table`.
+            A `jm.Table`, which can be printed, or saved as in `table.save("willingness.tex")`.
 
-        Example:
-            `model.compare({"I": first, "II": second}, caption="Willingness to pay").save("table4.tex")`
+        Examples:
+            >>> from jaxmatch.models import sorting
+            >>> *tables, truth = sorting.simulate(seed=0, households=15_000_000)
+            >>> model = sorting.Sorting(*tables)
+            >>> fit = model.fit(**sorting.SIMULATED_BANDS)
+            >>> table = model.compare({"proxy IV": fit})
+            >>> [line.split() for line in str(table).splitlines() if line.startswith(("grade 0", "Proxies"))]
+            [['grade', '0', '10.42***'], ['Proxies', '0-1', '31-34', '41-44']]
         """
         if not (isinstance(fits, Mapping) and fits):
             raise InputError('Pass fits as a dict by heading, such as {"I": fit1, "II": fit2}.')
@@ -375,11 +628,31 @@ class Sorting(Model):
         payments_per_year: float = 12,
         level: float = 0.95,
     ) -> pd.DataFrame:
-        """Table 5: the mean willingness to pay per child over each band of grades, by payment of rent and by year.
+        """Return willingness to pay per child for better schools in money, averaged over each band of grades.
 
         Args:
-            bands: Grades by name. For grades 0 to 12 the default is elementary, middle and high school.
+            fit: A fit of this model, by grade.
+            bands: Lists of grades, by name. For grades 0 to 12, the default is elementary (0 to 5), middle (6 to 8) and
+                high school (9 to 12). Otherwise each grade is its own band.
             changes: Rises in quality, by name. The default is 5% of the mean, and one standard deviation.
+            payments_per_year: How often the rent is paid.
+            level: The confidence level.
+
+        Returns:
+            For each band and change, a row for one payment of rent and a row for a year. Each has the `estimate`, its
+            standard error and its interval.
+
+        Examples:
+            >>> from jaxmatch.models import sorting
+            >>> *tables, truth = sorting.simulate(seed=0, households=15_000_000)
+            >>> model = sorting.Sorting(*tables)
+            >>> fit = model.fit(**sorting.SIMULATED_BANDS)
+            >>> table = model.money(fit, {"high": range(9, 13)}, changes={"100 points": 100})
+            >>> print(table[["estimate", "std_error"]].round(1))
+                                       estimate  std_error
+            grades change     per
+            high   100 points payment     106.7       10.2
+                              year       1280.6      122.0
         """
         changes = {} if changes is None else dict(changes)
         changes = changes or {"5%": 0.05 * self._mean("quality"), "1 s.d.": self._amenity("quality").std(ddof=1)}
@@ -403,13 +676,39 @@ class Sorting(Model):
         payments_per_year: float = 12,
         level: float = 0.95,
     ) -> pd.DataFrame:
-        """Table 6: the discounted willingness to pay for one child, from each first grade to the end of each last.
+        """Return the discounted willingness to pay for one child's better schooling over spans of grades.
+
+        A span runs from the start of one grade to the end of another. Each year's payments are discounted by the
+        model's `discount`.
 
         Args:
-            first_grades: By default every third from the lowest. The default `last_grades` end those spans.
-            wait: The years until the first grade begins.
-            years: How long each grade lasts, in order. It is needed unless they are consecutive numbers.
+            fit: A fit of this model, by grade.
+            first_grades: The grades at which spans begin. For grades of one year each, the default is every third grade
+                from the lowest.
+            last_grades: The grades at which spans end. For grades of one year each, the default is every third grade
+                from the third, with the highest grade as the last.
+            wait: The number of years until the span's first grade begins.
+            years: How many years each grade lasts, in the order in which a child meets them. It is needed unless the
+                grades are consecutive numbers.
             change: The rise in quality. The default is one standard deviation.
+            payments_per_year: How often the rent is paid.
+            level: The confidence level.
+
+        Returns:
+            A row for each first grade and each last grade that is not before it, with the `estimate`, its standard
+            error and its interval.
+
+        Examples:
+            >>> from jaxmatch.models import sorting
+            >>> *tables, truth = sorting.simulate(seed=0, households=15_000_000)
+            >>> model = sorting.Sorting(*tables)
+            >>> fit = model.fit(**sorting.SIMULATED_BANDS)
+            >>> table = model.present_value(fit, first_grades=0, last_grades=[5, 12])
+            >>> print(table[["estimate", "std_error"]].round(1))
+                        estimate  std_error
+            from until
+            0    5       12701.3      512.4
+                 12      22251.9     1282.0
         """
         lengths = counterfactuals.lengths(self._census.by_grade(), years)
         yearly = payments_per_year * (self._amenity("quality").std(ddof=1) if change is None else change)
@@ -438,7 +737,8 @@ class Sorting(Model):
         Args:
             fit: A fit of this model, by grade.
             enrollment: The number of students in each grade: a dict or Series by grade, or one number for all.
-            cost: The yearly cost per student of the rise in quality, in the units of rent, given in the same ways.
+            cost: The yearly cost per student of the rise in quality, in the units of rent: a dict or Series by grade,
+                or one number for all.
             change: The rise in quality. The default is one standard deviation.
             payments_per_year: How often the rent is paid.
             level: The confidence level.
@@ -447,8 +747,17 @@ class Sorting(Model):
             The `benefit`, the `cost`, the `net benefit`, the `benefit over cost`, and the `benefit per student`, which
             is the cost at which the policy breaks even. Each has its standard error and interval.
 
-        Example:
-            `model.cost_benefit(fit, enrollment=65_000, cost=2_850)`
+        Examples:
+            >>> from jaxmatch.models import sorting
+            >>> *tables, truth = sorting.simulate(seed=0, households=15_000_000)
+            >>> model = sorting.Sorting(*tables)
+            >>> fit = model.fit(**sorting.SIMULATED_BANDS)
+            >>> table = model.cost_benefit(fit, enrollment=65_000, cost=2_850)
+            >>> print(table.loc[["benefit per student", "benefit over cost"], ["estimate", "std_error"]].round(2))
+                                 estimate  std_error
+            parameter
+            benefit per student   2291.52     144.25
+            benefit over cost        0.80       0.05
         """
         yearly = payments_per_year * (self._amenity("quality").std(ddof=1) if change is None else change)
         return counterfactuals.cost_benefit(fit, self.grades, enrollment, cost, yearly, level)

@@ -1,4 +1,4 @@
-"""Willingness to pay by grade."""
+"""The figure of willingness to pay by grade."""
 
 from __future__ import annotations
 
@@ -29,7 +29,7 @@ def plot_willingness_to_pay(
     xlabel: plots.Text = None,
     ylabel: plots.Text = None,
 ) -> Figure:
-    """Draw `model.percent_of_rent` against grade, with pointwise bands.
+    """Draw willingness to pay against grade, as a percentage of the mean rent, with pointwise confidence bands.
 
     Args:
         model: The model that was fitted.
@@ -45,8 +45,14 @@ def plot_willingness_to_pay(
     Returns:
         The matplotlib figure.
 
-    Example:
-        `sorting.plot_willingness_to_pay(model, fit, rename={0: "K"})`
+    Examples:
+        >>> from jaxmatch.models import sorting
+        >>> *tables, truth = sorting.simulate(seed=0, households=15_000_000)
+        >>> model = sorting.Sorting(*tables)
+        >>> fit = model.fit(**sorting.SIMULATED_BANDS)
+        >>> figure = sorting.plot_willingness_to_pay(model, fit, rename={0: "K"})
+        >>> figure.axes[0].lines[0].get_ydata()[:3].round(1).tolist()  # as in model.percent_of_rent(fit)
+        [10.4, 14.5, 11.3]
     """
     named, names = fits if isinstance(fits, Mapping) else {"estimate": fits}, plots.Names(rename, model.grades)
     tables = [model.percent_of_rent(fit, rise).tidy(level) for fit in named.values()]

@@ -36,7 +36,7 @@ from jaxmatch.models.sorting.roles import Band, Roles
 from jaxmatch.numerics.factors import least_squares
 from jaxmatch.report.convergence import marks_unconverged
 
-_WEAK_F = 10  # as in every summary with a first stage
+_WEAK_F = 10  # the first-stage F below which every model's summary calls instruments weak
 
 
 @dataclass(frozen=True, eq=False)
@@ -73,7 +73,7 @@ class Amenities:
 
 @dataclass(frozen=True, eq=False)
 class ProxySystem:
-    """The targets' equations, and all that fitting them needs."""
+    """The targets' equations, with the data needed to fit them."""
 
     utilities: pd.DataFrame  # by neighbourhood and group
     roles: Roles
@@ -93,6 +93,7 @@ class ProxySystem:
 
     @property
     def _ties(self) -> PriceTies:
+        """The restriction that links the proxies' price coefficients to those of some targets."""
         return self.data.trends or self.roles.shared_price()
 
     def start(self) -> Labelled:
@@ -139,7 +140,7 @@ class ProxySystem:
         return Moments(moments, first, steps, weight_matrix=weight_matrix, smoothness="smooth")
 
     def _fits(self, steps: int, correction: str, fixed: Any) -> tuple[Fit, Fit]:
-        """Return the fit with its errors clustered only, and the same with step 1's shared error added."""
+        """Return two versions of the fit: with clustered errors only, and with step 1's shared error added to those."""
         check_choice("steps", str(steps), ("1", "2"))
         data: Any = self.data
         roles, amenities, rows = self.roles, self.amenities, self.amenities.rows
@@ -175,10 +176,12 @@ class ProxySystem:
         return fit, fit.with_added_variance(np.asarray(missed), "step 1's shared error", f"{rows.sample}, shared")
 
     def _unrestricted_fits(self, correction: str) -> tuple[Fit, Fit]:
-        with held_warnings():  # they concern estimates and standard errors that are not reported
+        """Return `_fits` by 2SLS with no value held, which is what the robust intervals are built around."""
+        with held_warnings():  # any warnings would concern estimates and errors that are not reported
             return self._fits(1, correction, None)
 
     def _intervals(self, clustered: Fit, fit: Fit, correction: str, level: float) -> pd.DataFrame:
+        """Return the robust intervals, widened by the variance that `fit` has beyond that of `clustered`."""
         targets = pd.Index(self.roles.targets, name="group")
         if self.children is None:
             sums, (quality, price) = (
@@ -203,7 +206,7 @@ class ProxySystem:
         clustered, fit = self._fits(steps, correction, fixed)
         remarks = _remarks_on_price(fit, self.roles) if self.price_trends is None else []
         is_weak = fit.first_stage is not None and not (fit.first_stage["conditional_f"] >= _WEAK_F).all()
-        if self.price_trends is not None:  # with no one sum to watch, a divisor near zero shows in these errors
+        if self.price_trends is not None:  # a divisor near zero then shows as imprecise price coefficients
             is_weak |= bool(np.any(fit.params["price"] ** 2 < _WEAK_F * fit.std_errors["price"] ** 2))
         if remarks or is_weak:
             both = self._unrestricted_fits(correction) if fixed else (clustered, fit)
@@ -214,11 +217,15 @@ class ProxySystem:
 
 
 def _with_tied_prices(data: SystemData, params: Any) -> Any:
+    """Return the parameters with the price coefficients that the trends imply filled in."""
     return params | {"price": system.price_coefficients(params, data)[0]}
 
 
 def _remarks_on_price(fit: Fit, roles: Roles) -> list[str]:
-    """Warn if the first target's proxy coefficients sum to about one. Price coefficients divide by the difference."""
+    """Warn, and return a remark, if the first target's proxy coefficients may sum to one.
+
+    That target's price coefficient is found by dividing by one minus the sum, so it is then barely identified.
+    """
     chosen = np.isin(fit.labels, [f"proxy[{roles.targets[0]}, {proxy}]" for proxy in roles.proxies]) * 1.0
     total, error = chosen @ fit.vector, np.linalg.norm(chosen @ fit.cov_factor)
     if abs(1 - total) > max(2 * error, 0.05):
@@ -247,25 +254,50 @@ def proxy_iv(
     sample: str = "main",
     price_trends: Mapping[str, Any] | None = None,
 ) -> Fit:
-    """Regress some groups' mean utilities on amenities, with other groups' as proxies for those not observed.
+    """Regress some groups' mean utilities on amenities, with other groups' utilities as proxies for unobserved ones.
 
-    For each target, `utility = theta * quality + (phi - phi[first] * sum(lambda)) * price + lambda @ proxies`. That
-    assumes that the proxies do not value quality, and that their price coefficient is the first target's.
+    Rent and school quality are correlated with amenities that the data lack, which biases least squares. Groups who do
+    not value quality reveal those amenities, with error, so further groups instrument them. For each target group,
+
+        utility = theta * quality + (phi - phi_first * sum(lambda)) * rent + lambda @ proxies + controls + error
+
+    where `theta` and `phi` are the target's tastes for quality and rent, and `lambda` has its coefficients on the
+    proxies' utilities. The proxies are assumed to have the first target's taste for rent, `phi_first`.
 
     Args:
         table: A DataFrame or a path, with a row per neighbourhood and a column for each group's mean utility.
-        targets: The columns of the groups of interest.
-        proxies: Those of the groups that stand in for unobserved amenities. Without any, this is least squares. A
-            list within the list is a band, whose columns are averaged into one proxy.
-        instruments: Those of at least as many other groups or bands.
-        controls: A formula for observed amenities. A formula is Python code.
-        steps: 1 for 2SLS, or 2 for efficient GMM, whose errors are too small unless moments are few.
-        cluster: A coarser unit than the neighbourhood, whose groups are always clustered together.
-        price_trends: Sets of columns within which price coefficients are linear in age, as for `Sorting.fit`.
+        targets: The columns of the groups whose tastes are wanted.
+        proxies: The columns of the groups that stand in for unobserved amenities. Without any, the fit is by least
+            squares. A list within the list is a band, whose columns are averaged into one proxy.
+        instruments: The columns of the groups or bands that instrument the proxies. There must be at least as many as
+            proxies.
+        quality: The column of school quality.
+        price: The column of rent.
+        controls: A formula for observed amenities. A formula is run as Python code.
+        steps: The number of GMM steps: 1 for two-stage least squares, or 2 for the efficient weight matrix, whose
+            standard errors are too small unless the moments are few.
+        cluster: A column to cluster by, or a label for each row. A neighbourhood's equations are always one cluster, or
+            part of one.
+        correction: The small-sample correction of the covariance: `"none"`, `"clusters"` or `"full"`, as for `jm.gmm`.
+        sample: A name for the sample. When fits are combined, those with one name share their neighbourhoods.
+        price_trends: Sets of columns within which the taste for rent is linear in age, as for `Sorting.fit`.
 
     Returns:
-        A fit whose `params` has `"quality"` and `"price"` by target, `"proxy"` and `"controls"`. It has `j_test`,
-        `first_stage` and `r_squared`. If the first stage is weak, its summary gives robust intervals.
+        A fit whose `params` has, for each target, `"quality"` (theta), `"price"` (phi), `"proxy"` (lambda) and
+        `"controls"`. The fit has `j_test`, `first_stage` and `r_squared`. If the first stage is weak, its summary gives
+        intervals that are robust to that.
+
+    Examples:
+        The target's true tastes are 1 for quality and -1 for rent.
+
+        >>> from jaxmatch.models import sorting
+        >>> table, roles = sorting.simulate_utilities(seed=0)
+        >>> fit = sorting.proxy_iv(table, **roles)
+        >>> print(fit.tidy()[["estimate", "std_error"]].head(2).round(2))
+                         estimate  std_error
+        parameter
+        quality[target]      0.98       0.07
+        price[target]       -0.92       0.07
     """
     table = as_table(table, targets, proxies, instruments, quality, price, controls, cluster, price_trends)
     roles = Roles.of(targets, proxies, instruments, list(table.columns))
@@ -282,9 +314,21 @@ def proxy_iv(
 
 @marks_unconverged
 def willingness_to_pay(params: Estimates | system.Params) -> Any:
-    """Return each target's `-theta / phi`, from a fit by `proxy_iv` or its parameters.
+    """Return the rent that each target group would pay for one more unit of school quality.
 
-    `willingness_to_pay(fit)` gives the values, and `fit.derive(willingness_to_pay)` adds their standard errors.
+    That amount is `-theta / phi`, where `theta` is the group's taste for quality and `phi` its taste for rent. For
+    standard errors, use `fit.derive(sorting.willingness_to_pay)`.
+
+    Args:
+        params: A fit by `proxy_iv`, or by `Sorting.fit` with `by="group"`; or a dict with `"quality"` and `"price"`.
+
+    Returns:
+        An array with an entry per target, or a Series if `"quality"` is one.
+
+    Examples:
+        >>> from jaxmatch.models import sorting
+        >>> sorting.willingness_to_pay({"quality": np.array([1.0, 3.0]), "price": np.array([-2.0, -2.0])}).tolist()
+        [0.5, 1.5]
     """
     values = params.params if isinstance(params, Estimates) else params
     if not (isinstance(values, Mapping) and {"quality", "price"} <= set(values)):

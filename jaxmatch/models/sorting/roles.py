@@ -34,6 +34,7 @@ def members(entry: Any) -> tuple[Any, ...]:
 
 
 def _known(option: str, groups: Iterable[Any], known: Sequence[Any]) -> list[Any]:
+    """Return the groups under the model's own labels, or raise an error that names one that is unknown."""
     found = as_labels(known, list(groups))
     for group in found:
         if group not in known:
@@ -55,7 +56,7 @@ def _entry(role: str, given: Any, known: Sequence[Any]) -> Any:
 
 
 class Roles(NamedTuple):
-    """Each entry is a group's label, or for proxies and instruments perhaps a `Band`."""
+    """The targets, proxies and instruments. Each is a group's label, but a proxy or instrument may be a `Band`."""
 
     targets: list[Any]
     proxies: list[Any]
@@ -92,7 +93,7 @@ class Roles(NamedTuple):
         return [group for role in roles or self._fields for entry in getattr(self, role) for group in members(entry)]
 
     def averages(self, groups: Iterable[Any]) -> tuple[np.ndarray, ...]:
-        """Return for each role the matrix, of groups by entries, that takes the groups' utilities to the entries'."""
+        """Return a matrix for each role, with a row per group, whose columns average the groups of each entry."""
         position = {group: k for k, group in enumerate(groups)}
         found = tuple(np.zeros((len(position), len(role))) for role in self)
         for matrix, role in zip(found, self, strict=True):

@@ -1,4 +1,4 @@
-"""A simulated census, and the Monte Carlo design of Appendix B in Caetano (2016)."""
+"""A simulated census, and the design of the Monte Carlo study of proxy IV in Caetano (2016, Appendix B)."""
 
 from __future__ import annotations
 
@@ -17,7 +17,8 @@ from jaxmatch.models.sorting.kernels.choice import choice_shares
 from jaxmatch.numerics.solvers import Solution, fixed_point
 from jaxmatch.report.convergence import marks_unconverged
 
-# Tables 2 and 3: parents by the oldest child's age, and then others by the head's.
+# The paper's group sizes and percentages who moved (Tables 2 and 3): parents by the oldest child's age, and then
+# non-parents by the age of the household's head.
 _GROUPS = np.r_[0:20, 31:51]
 _SIZES = [1802, 3109, 3968, 4477, 4546, 5015, 4516, 5078, 5258, 5344, 6098, 6127, 6386, 7285, 7018, 8179, 8719, 9853]
 _SIZES += [10481, 6039, 1319, 1161, 1103, 1158, 1083, 1098, 1031, 1048, 1073, 1107, 1176, 1211, 1119, 1255, 1280, 1351]
@@ -25,7 +26,8 @@ _SIZES += [1484, 1542, 1776, 1806]
 _MOVED = [37, 33, 31, 27, 25, 24, 21, 19, 16, 16, 16, 14, 15, 15, 11, 11, 10, 8, 6, 7]
 _MOVED += [35, 30, 23, 24, 23, 20, 21, 21, 19, 18, 14, 16, 15, 13, 11, 13, 12, 11, 11, 10]
 _YOUNGER_SIBLINGS = [1.02, 1.07, 1.16, 1.21, 1.22, 1.25, 1.25, 1.28, 1.21, 1.21, 1.18, 1.14, 1.12]  # at ages 6 to 18
-# Table 1, and column VI of Table 4.
+# The paper's means and standard deviations of quality and rent (Table 1), and its willingness to pay by grade, in
+# percent of rent for 5% more quality (Table 4, column VI).
 _QUALITY, _RENT = (1387, 223), (544, 212)
 _PERCENT = np.array([10.58, 14.25, 10.26, 12.80, 9.88, 9.97, 7.98, 6.36, 5.30, 11.80, 13.93, 11.35, 14.20])
 _TRUTH = {"willingness_to_pay": _PERCENT / 5 * _RENT[0] / _QUALITY[0], "price": np.full(13, -0.25 / _RENT[1])}
@@ -36,6 +38,7 @@ SIMULATED_BANDS: dict[str, Any] = {
     "proxies": (range(2), range(31, 35), range(41, 45)),
     "instruments": (range(3, 5), range(36, 40), range(46, 50)),
 }
+# Options of `Sorting.fit` for the six columns of the paper's main table of estimates (Table 4).
 SPECIFICATIONS: dict[str, dict[str, Any]] = {
     "I": {},
     "II": {"controls": "income + college + owners"},
@@ -47,9 +50,11 @@ SPECIFICATIONS: dict[str, dict[str, Any]] = {
 
 
 def _places(rng: np.random.Generator, count: int) -> tuple[pd.DataFrame, np.ndarray]:
-    """The table, and three amenities that it lacks: one for all, one for young children, and one for older people.
+    """Return the table of neighbourhoods, and three amenities that it lacks.
 
-    Families who seldom move magnify any advantage, so the amenities are bounded, and the first has a crowded top.
+    The first amenity appeals to everyone, the second to families with young children, and the third to older people.
+    Families who seldom move crowd into any place with a small advantage, so the amenities are bounded, and many
+    neighbourhoods are near the top of the first.
     """
     uniform, own = rng.random((5, count)), rng.normal(size=(3, count))
     even = np.sqrt(12) * (uniform - 0.5)
@@ -70,14 +75,17 @@ def _places(rng: np.random.Generator, count: int) -> tuple[pd.DataFrame, np.ndar
 
 
 def _tastes() -> np.ndarray:
-    """(groups, 3), for the hidden amenities. The paper reports none, so they are set to give its R-squared."""
+    """Return the groups' tastes for the three hidden amenities, set to give about the paper's R-squared."""
     is_parent, age = _GROUPS < 20, np.where(_GROUPS < 20, _GROUPS + 31, _GROUPS)
     general = np.where(is_parent, np.where(_GROUPS < 6, 0.8, 0.35), 1.0)
     return np.column_stack([general, is_parent * 0.35 * np.exp(-_GROUPS / 5), 0.03 * (age - 38)])
 
 
 def _family_structure() -> tuple[np.ndarray, np.ndarray]:
-    """The transition matrix, and children by target and grade. Siblings follow at gaps that fall off geometrically."""
+    """Return the groups' transition matrix, and the mean number of children by target and grade.
+
+    The probability of a younger sibling falls geometrically with the gap in age.
+    """
     transition = np.eye(len(_GROUPS), k=1) * (np.diff(_GROUPS, append=0) == 1)[:, None]
     birth = np.where(_GROUPS > 30, np.maximum(0.009 * (41 - _GROUPS), 0), 0)
     transition = transition * (1 - birth)[:, None] + np.outer(birth, _GROUPS == 0)
@@ -87,9 +95,10 @@ def _family_structure() -> tuple[np.ndarray, np.ndarray]:
 
 @jax.jit
 def _solve(flow: Any, transition: Any, is_stationary: Any) -> Solution:
-    """Values by backward induction, origins by following cohorts forwards, and moving costs that give Tables 2 and 3.
+    """Solve for the values, the moving costs and the logs of last year's shares.
 
-    The moving costs that give those rates depend on the values and origins, so the three are repeated until they agree.
+    Values come from backward induction, and last year's shares from following cohorts forwards. The moving costs are
+    those that give the paper's moving rates. Each of the three depends on the others, so they are iterated together.
     """
     moved, arrivals = np.array(_MOVED) / 100, (transition * np.array(_SIZES)[:, None]).T
     expected = transition + jnp.diag(~transition.any(axis=1))  # the oldest expect to stay as they are
@@ -120,17 +129,33 @@ def simulate(
     population: bool = False,
     params: Estimates | Mapping[str, Any] | None = None,
 ) -> tuple[pd.DataFrame, pd.DataFrame, pd.DataFrame, pd.DataFrame, dict[str, np.ndarray]]:
-    """Simulated tables of households, neighbourhoods, transitions and children for `Sorting`, and the truth.
+    """Simulate a census of families who choose neighbourhoods, by default at the size of Caetano (2016).
 
-    Groups, moving rates, amenities and willingness to pay follow the paper's Tables 1 to 4. Each family solves its
-    own dynamic problem of staying or moving. The truth has
-    `"willingness_to_pay"` by grade and `"price"` by target, which a fit or a dict as `params` may replace, and step
-    1's `"value"`, `"moving_cost"` and `"flow_utility"`, with groups first.
+    Groups 0 to 19 are parents, by the age of their oldest child, and groups 31 to 50 are non-parents, by the age of the
+    household's head. Group sizes, moving rates, quality, rents and willingness to pay follow the paper's tables. Each
+    family solves its own dynamic problem of staying or moving.
 
     Args:
-        origins: `"cohorts"`, where a group lived last year where its predecessors live now, or `"stationary"`. The
-            table of households has them as `origin`.
+        seed: The seed of all random draws.
+        neighborhoods: The number of neighbourhoods.
+        households: The number of households, at least 4,000.
+        origins: Where each group lived last year: `"cohorts"`, where the groups one year younger live now, or
+            `"stationary"`, where the group itself lives now. The table of households has these shares as `origin`.
         population: Whether the counts and shares are their expectations, with no sampling error.
+        params: A fit, or a dict, that replaces the true `"willingness_to_pay"` or `"price"`.
+
+    Returns:
+        The tables of households, neighbourhoods, transitions and children that `Sorting` takes, and a dict of true
+        values. That dict has `"willingness_to_pay"` by grade, `"price"` by target, and step 1's `"value"`,
+        `"moving_cost"` and `"flow_utility"`, whose first axis is the group.
+
+    Examples:
+        >>> from jaxmatch.models import sorting
+        >>> households, neighborhoods, transitions, children, truth = sorting.simulate(seed=0)
+        >>> households.columns.tolist(), len(neighborhoods)
+        (['group', 'neighborhood', 'stayers', 'movers', 'origin'], 345)
+        >>> truth["willingness_to_pay"][:3].round(2).tolist()
+        [0.83, 1.12, 0.8]
     """
     check_size("neighborhoods", neighborhoods, MOST_ROWS // len(_GROUPS), 10)
     check_choice("origins", origins, ("cohorts", "stationary"))
@@ -165,7 +190,9 @@ def simulate(
         shares * sizes[:, None] if population else rng.multinomial(sizes, shares / shares.sum(axis=1, keepdims=True))
     )
     if not population:
-        for unlived in np.flatnonzero(~counts.reshape(-1, neighborhoods).any(axis=0)):  # a census lists no such place
+        for unlived in np.flatnonzero(
+            ~counts.reshape(-1, neighborhoods).any(axis=0)
+        ):  # move a household to each empty place
             counts.flat[counts.argmax()] -= 1
             counts[sizes.argmax(), neighborhoods + unlived] += 1
         transition = rng.multinomial(sizes, transition) / sizes[:, None] * transition.any(axis=1, keepdims=True)
@@ -198,17 +225,33 @@ def simulate_utilities(
     proxy_amenity: float = 10.0,
     amenity_spread: float = 1.0,
 ) -> tuple[pd.DataFrame, dict[str, list[str]]]:
-    """Appendix B's simulated table for `proxy_iv`, and the roles of its columns. The target's truth is 1 and -1.
+    """Simulate a table of mean utilities for `proxy_iv`, as in the Monte Carlo study of Caetano (2016, Appendix B).
 
-    The table has the unobserved `amenity` too. There are three more instruments than proxies.
+    Each group's utility is linear in quality, rent and one unobserved amenity, which are correlated. There is one
+    target, whose true tastes are 1 for quality and -1 for rent. There are three more instruments than proxies.
 
     Args:
-        violation: Of Assumption 1: the largest weight on a second unobservable. Weights are uniform.
-        violation_by: Whether there is a weight for each `"group"`, or as the paper prints it for each `"cell"`. Only
-            the first gives its finding that more proxies lower the bias.
-        proxy_quality: The proxies' coefficient, which Assumption 2 says is zero. Likewise `proxy_price`, at -1.
-        proxy_amenity: The first proxy's coefficient on the amenity.
-        amenity_spread: How much that coefficient rises across the proxies, and across the instruments.
+        seed: The seed of all random draws.
+        neighborhoods: The number of rows.
+        proxies: The number of proxy groups.
+        violation: The largest weight on a second unobserved amenity, which one proxy cannot absorb. The weights are
+            uniform between zero and this number.
+        violation_by: Whether a weight is drawn for each `"group"`, or for each `"cell"` (a group in a neighbourhood),
+            as the paper prints it. Only the first gives the paper's finding that more proxies lower the bias.
+        proxy_quality: The proxies' taste for quality, which the estimator assumes is zero.
+        proxy_price: The proxies' taste for rent, which the estimator assumes is the target's, -1.
+        proxy_amenity: The first proxy's taste for the unobserved amenity.
+        amenity_spread: How much the taste for that amenity rises across the proxies, and across the instruments.
+
+    Returns:
+        The table, which includes the unobserved `amenity`, and a dict of its `targets`, `proxies` and `instruments` to
+        pass to `proxy_iv`.
+
+    Examples:
+        >>> from jaxmatch.models import sorting
+        >>> table, roles = sorting.simulate_utilities(seed=0, proxies=2)
+        >>> roles["proxies"], len(roles["instruments"]), len(table)
+        (['proxy 1', 'proxy 2'], 5, 345)
     """
     check_size("neighborhoods", neighborhoods, MOST_ROWS, 10)
     check_size("proxies", proxies, _MOST_PROXIES)

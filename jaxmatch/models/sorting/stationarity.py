@@ -1,8 +1,9 @@
-"""A test that a group lived last year where it lives now, which stays valid when cells are thin.
+"""A test that a group's shares of the neighbourhoods are the same as last year, which stays valid for small counts.
 
-With stationary origins, a neighbourhood's movers are proportional to p and its stayers to p squared. Given its movers
-plus twice its stayers, the number of stayers s then has chances proportional to `odds**s / (s! movers!)`, whatever p
-is. So the test needs only one estimate for each group, and Pearson's statistic has a known mean and variance.
+With stationary origins, a neighbourhood's movers are proportional to `p = softmax(value)`, and its stayers to p
+squared. Given its movers plus twice its stayers, the number of stayers s then has probabilities proportional to
+`odds**s / (s! movers!)`, whatever p is. So the test estimates only `odds` for each group, and Pearson's statistic has a
+known mean and variance.
 """
 
 from __future__ import annotations
@@ -10,7 +11,7 @@ from __future__ import annotations
 import numpy as np
 
 _NEWTON_STEPS = 50
-_POINTS, _REACH = 81, 10  # at which a cell's chances are summed, out to so many standard deviations
+_POINTS, _REACH = 81, 10  # a cell's distribution is summed over 81 counts, out to 10 standard deviations
 
 
 def _moments(stayers: np.ndarray, movers: np.ndarray, log_odds: float) -> np.ndarray:

@@ -1,4 +1,4 @@
-"""Step 1 as tables."""
+"""The results of step 1, as labelled tables."""
 
 from __future__ import annotations
 
@@ -17,16 +17,29 @@ from jaxmatch.report.convergence import marked
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Valuation:
-    """What each group makes of each neighbourhood. There are too many values for a `Fit` and its covariance.
+    """Each group's values of the neighbourhoods, and its moving cost, as `Sorting.valuation` returns them.
+
+    This is not a `Fit`, because there are too many values to keep their covariance matrix.
 
     Attributes:
-        value: By neighbourhood and group. Each group's exponentials sum to one.
-        value_std_error: Likewise.
-        flow_utility: Likewise, for the groups that have a successor.
-        groups: By group: its `households`, `moving_cost` and that cost's `std_error`; its `empty_cells`; the `deviance`
-            of its counts with its `df`; `misplaced`, the share of its households that the model would have to
+        value: The value of living in each neighbourhood, this year and later, with a row per neighbourhood and a column
+            per group. Each group's values are normalised so that their exponentials sum to one.
+        value_std_error: The standard errors of `value`, in the same shape.
+        flow_utility: The utility of one year in each neighbourhood, with a column for each group that has a successor.
+        groups: A row per group, with its number of `households`; its `moving_cost` and that cost's `std_error`; its
+            number of `empty_cells`, which are neighbourhoods with none of its households; the `deviance` of its counts,
+            with the degrees of freedom `df`; `misplaced`, the share of its households that the model would have to
             reallocate to match the counts; and whether it `converged`. With free origins, an empty cell is one with no
             movers, and the model matches every count, so the deviance is zero.
+
+    Examples:
+        With free origins, the values are the logs of the movers' shares.
+
+        >>> from jaxmatch.models import sorting
+        >>> counts = pd.DataFrame({"group": "all", "neighborhood": ["east", "west"], "stayers": 80, "movers": [10, 30]})
+        >>> found = sorting.Sorting(counts).valuation()
+        >>> isinstance(found, sorting.Valuation), np.exp(found.value["all"]).round(2).to_dict()
+        (True, {'east': 0.25, 'west': 0.75})
     """
 
     value: pd.DataFrame
@@ -40,6 +53,7 @@ class Valuation:
 
 
 def tabulate(counts: Counts, estimated: Estimated, noise: Noise, converged: np.ndarray, flow: np.ndarray) -> Valuation:
+    """Return step 1's arrays as labelled tables, with each group's measures of fit."""
     from scipy.special import kl_div
 
     cost = -np.asarray(estimated.shared)[:, 0]

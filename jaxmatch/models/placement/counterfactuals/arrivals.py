@@ -28,18 +28,21 @@ _OWN_ID = "Counterfactuals follow each id through time, so give everyone one tha
 
 
 class Stays(NamedTuple):
-    """Children waiting for a home, or homes for a child. A stay is a run of one's rows that a placement ends."""
+    """The periods during which children wait for a home, or homes for a child.
 
-    row: np.ndarray  # its first
+    A stay is a run of consecutive rows of one child or home. It ends with a placement, or with the last row.
+    """
+
+    row: np.ndarray  # each stay's first row of the table
     first_day: np.ndarray
     last_day: np.ndarray
     region: np.ndarray  # of each row of the table
     of_row: np.ndarray  # the stay of each row of the table, or -1 for relatives and their children
-    rows: np.ndarray  # of all the stays, in order
-    days: np.ndarray  # of those rows
+    rows: np.ndarray  # the table's rows, sorted by stay and then by day
+    days: np.ndarray  # the day of each of `rows`
 
     def rows_on(self, stays: np.ndarray, day: float) -> np.ndarray:
-        """The latest row of each by that day, since traits such as the horizon may change during a stay."""
+        """Return each stay's latest row by that day, since traits such as the horizon may change during a stay."""
         counts = np.bincount(self.of_row[self.rows])
         begun = np.bincount(self.of_row[self.rows], self.days <= day).astype(int)
         return self.rows[np.cumsum(counts) - counts + np.maximum(begun - 1, 0)][stays]
@@ -48,6 +51,7 @@ class Stays(NamedTuple):
 def _stays(
     table: pd.DataFrame, name: str, day: np.ndarray, region: np.ndarray, is_placed: np.ndarray, is_used: np.ndarray
 ) -> Stays:
+    """Return the stays in a table of children or of homes, whose column of ids is `name`."""
     who = pd.factorize(table[name])[0]
     rows = np.lexsort((is_placed, day, who))
     is_same = who[rows][1:] == who[rows][:-1]
@@ -123,16 +127,19 @@ def _by_pair(name: str, values: Any, pairs: pd.DataFrame) -> Any:
 
 
 def _logit(beta: Any, data: Any) -> Any:
+    """Return the log-likelihood of a binary logit, where `data` is its design and its outcomes."""
     index = data[0] @ beta
     return data[1] * index - jnp.logaddexp(index, 0.0)
 
 
 @dataclass(frozen=True, eq=False)
 class Arrivals:
+    """The children and homes of the data, with when and where each was available."""
+
     spec: Specification
     children: Stays
     homes: Stays
-    with_relatives: np.ndarray  # the pairs placed so, which no policy changes
+    with_relatives: np.ndarray  # the pairs placed with relatives, which no policy changes
     with_others: np.ndarray
     relative: Any
     agency: Any
@@ -169,15 +176,16 @@ class Arrivals:
         )
         is_younger = (children.of_row >= 0) & (tables.horizon > 1.001 * tables.horizon[children.row[children.of_row]])
         refuse_rows(tables.children, is_younger, "A waiting child's horizon grows", _OWN_ID)
-        children.last_day[children.of_row[tables.child[tables.placed[~by_kin]]]] = np.inf  # they needed a home
+        children.last_day[children.of_row[tables.child[tables.placed[~by_kin]]]] = np.inf  # they wait until placed
         return cls(spec, children, homes, tables.placed[by_kin], tables.placed[~by_kin], relative, **options)
 
     @cached_property
     def columns(self) -> list[str]:
+        """The columns that a new pair needs: those of the formula, and those to average."""
         return list(dict.fromkeys([*self.spec.covariates, *self.averages]))
 
     def check_convertible(self) -> None:
-        """A converted home changes its type and nothing else."""
+        """Raise an error unless a home can be converted by changing its type and nothing else."""
         kind = self.spec.tables.names.home_type
         if kind is None:
             raise InputError("The homes have no types, so none can be converted. Name their column with home_type=.")
@@ -192,7 +200,7 @@ class Arrivals:
             )
 
     def described(self, table: pd.DataFrame, kinds: Any) -> tuple[np.ndarray, np.ndarray]:
-        """The design and the columns to average, for pairs whose homes have these types."""
+        """Return the design matrix and the columns to average, for pairs whose homes are given the types `kinds`."""
         kind = self.spec.tables.names.home_type
         if kind is not None and kind in table:
             table = with_columns(table, {kind: pd.Series(kinds, table.index, dtype=table[kind].dtype)})
@@ -201,7 +209,7 @@ class Arrivals:
 
     @cached_property
     def _seen(self) -> tuple[pd.Index, pd.DataFrame]:
-        """The pairs of stays that are in the data, with their own columns."""
+        """A key for each pair of stays that is in the data, and the columns that belong to those pairs."""
         tables = self.spec.tables
         keys = self.children.of_row[tables.child] * len(self.homes.row) + self.homes.of_row[tables.home]
         keys, first = np.unique(np.where(self.homes.of_row[tables.home] < 0, -1, keys), return_index=True)
@@ -214,7 +222,7 @@ class Arrivals:
         return tuple(with_columns(x, dict(widened(x.select_dtypes(exclude="uint64")).items())) for x in sides)
 
     def pairs(self, child: np.ndarray, home: np.ndarray, day: float) -> pd.DataFrame:
-        """The columns of any pairs of stays."""
+        """Return `columns` for any pairs of a child's stay and a home's stay, as they are on that day."""
         keys, seen = self._seen
         is_computed = self.pair_columns is not None and not seen.columns.empty
         table: dict[str, Any] = {}
@@ -246,7 +254,7 @@ class Arrivals:
         return with_columns(found, {name: seen[name].array.take(at) for name in seen})
 
     def disagreeing_columns(self) -> list[str]:
-        """Those for which `pair_columns` is not close to the data, on the pairs that are there."""
+        """Return the columns for which `pair_columns` is far from the data, on the pairs that the data have."""
         keys, seen = self._seen
         if self.pair_columns is None:
             return []
@@ -257,7 +265,10 @@ class Arrivals:
 
     @cached_property
     def log_chance_of_relative(self) -> np.ndarray:
-        """For each placement with others, by a logit in the formula's columns that describe children."""
+        """For each child placed with a non-relative, the log probability of having been placed with a relative.
+
+        It comes from a logit in those columns of the formula that describe children.
+        """
         tables = self.spec.tables
         own = [name for name in self.spec.covariates if tables.source(name) is tables.children]
         rows = self.spec.covariates.iloc[np.r_[self.with_others, self.with_relatives]]

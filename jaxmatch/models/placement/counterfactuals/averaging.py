@@ -24,20 +24,27 @@ def _normal_nodes(spread: float) -> tuple[np.ndarray, np.ndarray]:
 
 
 class AveragedProspects:
-    """At one value of the parameters."""
+    """Interpolates pairs' payoffs and outcomes, averaged over frailties, at one value of the parameters."""
 
     def __init__(self, params: Params) -> None:
         self._params, self._root = params, np.asarray(params["frailty_root"])
         self._nodes = [_normal_nodes(np.abs(column).max()) for column in self._root.T]
 
     def _given_frailties(self, index: np.ndarray) -> np.ndarray:
-        """(pairs, 5): the three probabilities, and the risks' times their mean log of duration over horizon."""
+        """Return five numbers for each pair, whose frailties are already in `index`.
+
+        They are the three reasons' probabilities, and then for each of the two risks, its probability times the mean of
+        `log(duration / horizon)` given that risk.
+        """
         found = prospects(self._params, index, np.zeros(len(index)))
         return np.column_stack([found[:, 1:4], found[:, 1:3] * found[:, 4:6]])
 
     @cached_property
     def _table(self) -> np.ndarray:
-        """(5, n, n) coefficients of cubic splines. Each normal shifts the table along both axes, by a matrix."""
+        """Cubic splines of the five numbers' averages over frailties, with shape (5, n, n).
+
+        Each frailty factor shifts both indices, and a shift along one axis of the table is a matrix product.
+        """
         inner = np.arange(_LOW - 3, _HIGH + 3, _STEP)  # with a margin, since the splines are poor at their ends
         margins = (_REACH * np.abs(self._root).sum(axis=1) + _STEP) * np.array([[-1], [1]])
         axes = [np.linspace(a, b, min(400, int((b - a) / _STEP))) for a, b in (inner[[0, -1], None] + margins).T]
@@ -52,7 +59,7 @@ class AveragedProspects:
         return np.stack([ndimage.spline_filter(own) for own in found])
 
     def _averaged(self, log_k: np.ndarray, log_horizon: np.ndarray, combinations: np.ndarray) -> np.ndarray:
-        """(combinations, pairs): some weighted sums of the five averages."""
+        """Return weighted sums of the five averages, with a row for each of `combinations` and a column per pair."""
         index = log_k + self._params["shape"] * log_horizon[:, None]
         at, tables = (index.T - _LOW + 3) / _STEP, np.tensordot(combinations, self._table, 1)
         found = np.array([ndimage.map_coordinates(own, at, mode="mirror", prefilter=False) for own in tables])

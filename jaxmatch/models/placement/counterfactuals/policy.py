@@ -1,4 +1,4 @@
-"""The counterfactuals of Robinson-Cortés (2019), section 7, with intervals from draws of the parameters."""
+"""Counterfactual policies (Robinson-Cortés 2019, section 7), with intervals from draws of the parameters."""
 
 from __future__ import annotations
 
@@ -22,14 +22,25 @@ MARGINS = ("intensive", "extensive")
 
 @dataclass(frozen=True, kw_only=True)
 class Scenario:
-    """A way of forming markets, and a supply of homes. The default is daily markets by region, with the homes seen.
+    """A policy for `Placement.counterfactuals`: how markets are formed, and which homes are on offer.
+
+    The default is the baseline, with a market for each region and day, and the homes that are in the data.
 
     Attributes:
-        pool_regions: Whether all regions share one market. Relatives never do.
-        every: The days from one matching to the next, which is the paper's D plus one. `math.inf` matches all at once.
+        pool_regions: Whether all regions share one market. A relative's home is never offered to other children.
+        every: The number of days from one matching to the next. The paper's D is one less. `math.inf` matches all
+            children and homes at once.
         more_relatives: The proportional rise in placements with relatives, such as 0.25.
-        more_agency: Likewise in agency homes.
-        margin: `"intensive"` converts other homes to those, and `"extensive"` adds converted copies of them.
+        more_agency: The proportional rise in agency homes. It cannot be combined with `more_relatives`.
+        margin: Where the added homes come from. `"intensive"` converts homes of other types, so the total stays the
+            same. `"extensive"` adds converted copies of such homes.
+
+    Examples:
+        >>> from jaxmatch.models import placement
+        >>> print(placement.Scenario(pool_regions=True, every=7))
+        pooled, every 7 days
+        >>> print(placement.Scenario(more_relatives=0.25))
+        relatives +25% intensive
     """
 
     pool_regions: bool = False
@@ -56,17 +67,43 @@ class Scenario:
 
 
 def thicker_markets(every: Iterable[float] = (1, 2, 4, 8, 16)) -> list[Scenario]:
-    """Matching at each of these intervals, within regions and pooled. Add `math.inf` for the paper's benchmark."""
+    """Return scenarios with larger markets: matching less often, both within regions and with regions pooled.
+
+    Args:
+        every: The numbers of days between matchings. Add `math.inf` for a benchmark that matches everyone at once.
+
+    Returns:
+        Two scenarios for each number of days.
+
+    Examples:
+        >>> from jaxmatch.models import placement
+        >>> [str(scenario) for scenario in placement.thicker_markets([1, 7])]
+        ['baseline', 'pooled', 'every 7 days', 'pooled, every 7 days']
+    """
     return [Scenario(pool_regions=pooled, every=days) for days in every for pooled in (False, True)]
 
 
 def more_homes(kind: str, rises: Iterable[float] = (0.05, 0.15, 0.25)) -> list[Scenario]:
-    """More `"relatives"` or `"agency"` homes by each of these proportions, on both margins."""
+    """Return scenarios with more homes of one kind, both in place of other homes and in addition to them.
+
+    Args:
+        kind: `"relatives"` or `"agency"`.
+        rises: The proportions by which homes of that kind rise.
+
+    Returns:
+        Two scenarios for each rise, one on each `margin`.
+
+    Examples:
+        >>> from jaxmatch.models import placement
+        >>> [str(scenario) for scenario in placement.more_homes("agency", [0.1])]
+        ['agency +10% intensive', 'agency +10% extensive']
+    """
     check_choice("kind", kind, ("relatives", "agency"))
     return [Scenario(margin=margin, **{f"more_{kind}": rise}) for rise in rises for margin in MARGINS]  # type: ignore[arg-type]
 
 
 def _parameter_draws(fit: Estimates, count: int, seed: int) -> list[dict[str, np.ndarray]]:
+    """Return draws of the parameters from the estimates' sampling distribution."""
     moved = {label.partition("[")[0] for label, unknown in zip(fit.labels, fit.lacks_std_error, strict=True) if unknown}
     flat = fit.unidentified_directions[fit.lacks_std_error]
     is_level = moved == {"mu"} and flat.any(axis=1).all() and np.allclose(*np.sort(flat.T).T[[0, -1]])
@@ -88,7 +125,11 @@ def counterfactuals(
     seed: int,
     level: float,
 ) -> pd.DataFrame:
-    """Each replicate's shocks are played at the estimates and at one draw, so that their noise leaves the intervals."""
+    """Return the table of `Placement.counterfactuals`.
+
+    Each replicate's shocks are played twice: at the estimates, and at one draw of the parameters. The intervals come
+    from the differences between the two, in which most of the shocks' own noise cancels.
+    """
     from jaxmatch.models.placement.counterfactuals.averaging import AveragedProspects
     from jaxmatch.models.placement.counterfactuals.replay import FRAILTIES, Replay, Run, Shocks
 

@@ -26,7 +26,7 @@ _MOST_PAIRS = 10_000_000  # in one round of matching
 
 
 class Run(NamedTuple):
-    """Runs with the same number have the same shocks, in every scenario."""
+    """One replay's parameters and shocks. Runs with the same `number` have the same shocks, in every scenario."""
 
     params: dict[str, np.ndarray]
     number: int
@@ -34,7 +34,10 @@ class Run(NamedTuple):
 
 
 class Shocks:
-    """Normals that depend only on who they are for, as entries of one pool chosen by a hash."""
+    """Normal shocks that depend only on whose they are, so that a pair has the same shocks in every scenario.
+
+    A hash of the owner's numbers chooses entries from one pool of normals.
+    """
 
     def __init__(self, seed: int, numbers: int) -> None:
         rng = np.random.default_rng([seed, 0])
@@ -42,6 +45,7 @@ class Shocks:
 
     @staticmethod
     def keys(first: np.ndarray, second: Any) -> np.ndarray:
+        """Return a position in the pool for each pair of integers, by hashing."""
         x = (first.astype(np.uint64) << np.uint64(32)) + np.asarray(second, dtype=np.uint64)
         for multiplier in (0x9E3779B97F4A7C15, 0xD6E8FEB86659FD93):
             x = x * np.uint64(multiplier)
@@ -49,7 +53,7 @@ class Shocks:
         return (x % np.uint64(_POOL)).astype(int)
 
     def normal(self, keys: np.ndarray, run: Run, name: str) -> np.ndarray:
-        """(keys, dimensions), with the covariance whose root is that parameter."""
+        """Return a row of normals for each key, whose covariance has the run's parameter `name` as its root."""
         root = run.params[name]
         return self._pool[(keys[:, None] + self._offsets[run.number] + np.arange(len(root))) % _POOL] @ root.T
 
@@ -65,6 +69,8 @@ class _Homes(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Replay:
+    """Plays scenarios on the data's arrivals, for all runs together."""
+
     arrivals: Arrivals
     runs: Sequence[Run]
     shocks: Shocks
@@ -88,7 +94,7 @@ class Replay:
         return np.column_stack([run.averaged.payoffs(log_k, log_horizon), outcomes.reshape(-1, 6)])
 
     def _chosen(self, log_weights: np.ndarray, count: int, what: str) -> np.ndarray:
-        """(runs, count) positions, drawn without replacement, so that a larger count adds to a smaller one's."""
+        """Draw `count` positions for each run without replacement, so that a larger count extends a smaller one's."""
         if count > len(log_weights):
             raise InputError(
                 f"{count:,} more {what} are more than the {len(log_weights):,} other homes. Ask for fewer."
@@ -99,6 +105,7 @@ class Replay:
         return np.argsort(-(log_weights + noise), axis=1)[:, :count]
 
     def _homes(self, more_agency: float, is_intensive: bool) -> _Homes:
+        """Return the homes on offer in each run, after any have been converted or copied to agency homes."""
         arrivals, tables = self.arrivals, self.arrivals.spec.tables
         stays, column = np.arange(len(arrivals.homes.row)), tables.names.home_type
         kind = np.zeros(len(stays)) if column is None else tables.homes[column].to_numpy(object)[arrivals.homes.row]
@@ -118,7 +125,10 @@ class Replay:
         return _Homes(np.r_[stays, others], identity, kind, np.hstack([is_open, is_made]))
 
     def _with_relatives(self, more: float, is_intensive: bool, is_waiting: np.ndarray, homes: _Homes) -> np.ndarray:
-        """Sums over placements with relatives. Children who gain one, and homes that become one, leave the markets."""
+        """Return each run's sums over the placements with relatives, including those that the scenario adds.
+
+        Children who gain a relative are marked as not waiting. On the intensive margin, their homes are closed too.
+        """
         arrivals, tables = self.arrivals, self.arrivals.spec.tables
         count, pairs = len(arrivals.with_relatives), np.r_[arrivals.with_relatives, arrivals.with_others]
         if more and not count:
@@ -140,7 +150,7 @@ class Replay:
         return np.array(sums)
 
     def _round(self, markets: list[Any], day: float, is_waiting: np.ndarray, homes: _Homes) -> np.ndarray:
-        """Match each market's children and homes, as far as each run still has them, and return the runs' sums."""
+        """Match the children still waiting to the homes still open in each market, and return each run's sums."""
         arrivals, tables, shocks = self.arrivals, self.arrivals.spec.tables, self.shocks
         sizes = [len(children) * len(offered) for children, offered in markets]
         if sum(sizes) > _MOST_PAIRS:
@@ -177,7 +187,7 @@ class Replay:
         return np.array(sums)
 
     def play(self, scenario: Any) -> np.ndarray:
-        """(runs, outcomes)."""
+        """Play a scenario from the first day to the last. Return a row per run and a column for each of `outcomes`."""
         children, stays, is_intensive = self.arrivals.children, self.arrivals.homes, scenario.margin == "intensive"
         homes = self._homes(scenario.more_agency, is_intensive)
         is_waiting = np.ones((len(self.runs), len(children.row)), dtype=bool)
@@ -196,7 +206,7 @@ class Replay:
         return _outcomes(sums, is_waiting.sum(axis=1))
 
     def observed(self) -> np.ndarray:
-        """(runs, outcomes) of the placements that were made. With tastes, their total payoff is not known."""
+        """Return what `play` does, for the placements that were made. With tastes, their total payoff is NaN."""
         arrivals, spec, children = self.arrivals, self.arrivals.spec, self.arrivals.children
         rows, day = spec.tables.child[spec.tables.placed], np.zeros(len(children.of_row))
         day[children.rows] = children.days - children.first_day[children.of_row[children.rows]]
@@ -224,15 +234,18 @@ class Replay:
 
 
 def _outcomes(sums: np.ndarray, unplaced: np.ndarray) -> np.ndarray:
+    """Turn each run's sums over placements into the means and totals that `Replay.outcomes` names."""
     count, payoff, chance, product, rest = np.hsplit(sums, [1, 2, 5, 8])
     means = chance / count, product[:, :2] / chance[:, :2], product.sum(axis=1, keepdims=True) / count, rest / count
     return np.column_stack([*means, count / (count - chance[:, :1]), count, unplaced, payoff])
 
 
 def _whole(number: float) -> int:
+    """Round down to an integer, allowing for floating-point error."""
     return int(min(number, 1e18) + 1e-9)
 
 
 def _sums(found: np.ndarray, averaged: np.ndarray, waiting: np.ndarray) -> np.ndarray:
+    """Return the number of placements, followed by the sums of the columns of each argument."""
     parts = np.ones(len(found)), found, averaged, waiting
     return np.column_stack(parts).sum(axis=0)

@@ -22,7 +22,7 @@ from jaxmatch.numerics.guarded import IMPOSSIBLE
 
 _TERMS, _CHUNK = 4, 64  # products in a node, and nodes in a step of the loop
 _ZERO, _ONE, _CONSTANTS = 0, 1, 2  # the first nodes. Then come the pairs' weights, and a chunk that is not used.
-_SHORTER = (12, 5, 2, 1)  # a circuit that is so many times shorter than its array has a loop of its own
+_SHORTER = (12, 5, 2, 1)  # loops are compiled for these fractions of the padded length, and the shortest that fits runs
 
 
 class Circuit(NamedTuple):
@@ -49,6 +49,8 @@ def products(rows: int, columns: int) -> int:
 
 
 class _Builder:
+    """Collects the nodes of one market's circuit, level by level."""
+
     def __init__(self, pairs: int) -> None:
         self.count, self.levels = _CONSTANTS + pairs, list[np.ndarray]()
 
@@ -69,7 +71,11 @@ class _Builder:
 
 @lru_cache(maxsize=512)
 def _template(rows: int, columns: int) -> _Template:
-    """Run the recursion from the first row and from the last. Their meeting at a pair gives the slope in its weight."""
+    """Return the circuit of a market of this size.
+
+    The recursion over subsets runs from the first row and from the last. The derivative in a pair's weight combines the
+    partial sums of the rows before the pair with those of the rows after it.
+    """
     builder, subsets = _Builder(rows * columns), np.arange(2**columns)
     bits = np.r_[2 ** np.arange(columns), 0]  # a row takes one column, or none
     has, weights = subsets[:, None] & bits == bits, _CONSTANTS + np.arange(rows * columns).reshape(rows, columns)
@@ -124,6 +130,7 @@ def _rows(nodes: Array, at: Array) -> Array:
 
 
 def _run(steps: int, in_logs: bool, circuit: Circuit, logs: Array, market: Array) -> tuple[Array, Array]:
+    """Evaluate the first `steps` of a circuit. Return the markets' log totals and the pairs' probabilities."""
     zero, one, weights = (IMPOSSIBLE, 0.0, logs) if in_logs else (0.0, 1.0, jnp.exp(logs))
 
     def stored(nodes: Array, chunk: Array, first: Any) -> Array:

@@ -1,4 +1,4 @@
-"""The simulated likelihood of each market's matching and outcomes: equations 23 to 28 of Robinson-Cortés (2019)."""
+"""The simulated likelihood of each market's matching and outcomes (Robinson-Cortés 2019, equations 23 to 28)."""
 
 from __future__ import annotations
 
@@ -19,7 +19,8 @@ from jaxmatch.models.placement.kernels.sampler import TASTES, Sampler
 from jaxmatch.models.placement.kernels.tiles import Group, Normals, PlacementData, Tile
 from jaxmatch.numerics.scores import with_own_slopes, with_row_scores
 
-# From a block of normals to the log weights of its draws, (markets, S), and a function from their weights to sums.
+# Takes a block of S draws of normals. Returns each draw's log weighted likelihood, with shape (markets, S), and a
+# function that takes the draws' weights and returns the weighted sums that are wanted.
 Summand = Callable[[Normals], tuple[Array, Callable[[Array], Any]]]
 
 
@@ -32,9 +33,10 @@ class Means(NamedTuple):
 
 
 def weighted_means(summand: Summand, like: Any, owners: Any, tile: Tile, group: Group, share: Array) -> Means:
-    """Sum block by block, relative to each market's likeliest draw so far.
+    """Return each market's simulated log-likelihood, its effective draws, and means weighted by the likelihood.
 
-    The sums are shaped as `like`, and `owners` is the same tree with the market of each entry along a first axis.
+    Draws are summed block by block. To avoid underflow, the sums are kept relative to each market's likeliest draw so
+    far. The means are shaped as `like`, and `owners` is the same tree with the market of each entry along a first axis.
     """
     size = group.normals.pairs.shape[-1]
     counts = jnp.minimum(tile.draws, jnp.maximum(tile.draws * share, size))
@@ -73,6 +75,7 @@ def _log_means(sampler: Sampler, given: tuple[Tile, Group, Array]) -> tuple[Floa
 
 
 def _by_market(products: Sampler, given: tuple[Tile, Group, Array]) -> Float[Array, " markets"]:
+    """Sum a tree shaped as a `Sampler` over all the entries that belong to each market."""
     parts = zip(jax.tree.leaves(products), jax.tree.leaves(products.markets(given[0])), strict=True)
     return sum((segment_sum(x.sum(range(1, x.ndim)), own, len(given[0].draws)) for x, own in parts), jnp.zeros(()))
 
@@ -95,6 +98,7 @@ def over_tiles(f: Callable[[Tile, Group], Any], data: PlacementData) -> Any:
 
 @jax.jit
 def loglik(params: Params, data: PlacementData) -> Float[Array, " markets"]:
+    """Return each market's simulated log-likelihood."""
     vector, unravel = ravel_pytree(used(params, data))
     nodes = data.nodes
 

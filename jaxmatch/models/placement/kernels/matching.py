@@ -1,7 +1,7 @@
-"""The logit kernel over matchings. Its denominator is the permanent of `exp(payoff / smoothing)`.
+"""The logit probability of a matching. Its denominator is the permanent of `exp(payoff / smoothing)`.
 
-The private functions take logs of weights with shape (N, M, B): N >= M members of the larger and the smaller side, in
-B markets or draws at once. Every member of the smaller side is matched.
+The private functions take log weights with shape (N, M, B). The larger side of a market has N members, the smaller side
+has M, and B markets or draws are computed at once. Every member of the smaller side is matched.
 """
 
 from __future__ import annotations
@@ -30,16 +30,31 @@ _KERNEL_ENTRIES = 2**20
 def log_matching_probability(
     payoff: ArrayLike, match: ArrayLike, smoothing: ArrayLike, *, largest_exact: int = LARGEST_EXACT
 ) -> Array:
-    """The log probability of a matching, among all of size min(C, H), in proportion to `exp(its payoff / smoothing)`.
+    """Return the log probability that the matchmaker chooses a given matching of C children and H homes.
 
-    Values that can be seen are checked. Under `jit` or `vmap`, bad ones give NaN.
+        probability = exp(total payoff / smoothing) / (the sum of that over all matchings of min(C, H) pairs)
+
+    Bad arguments raise `jm.InputError`. Under `jit` or `vmap`, where their values cannot be checked, they give NaN.
 
     Args:
-        payoff: (C, H), with `-inf` for a pair that is ruled out.
-        match: (C,), the position of each child's home, or -1. A Series is matched to the rows of `payoff` by label.
-        smoothing: Positive.
-        largest_exact: The sum is exact up to this many on the smaller side, and takes `C * H * 2**min(C, H)` steps.
-            Beyond that it is Bethe's approximation, with a warning.
+        payoff: Each pair's payoff, with shape (C, H), and `-inf` for a pair that is ruled out.
+        match: The position of each child's home, or -1 for a child who is not placed. A Series is matched to the rows
+            of `payoff` by label.
+        smoothing: The scale of the logit errors, which must be positive.
+        largest_exact: The sum is exact if the smaller side has at most this many members, and then takes `C * H *
+            2**min(C, H)` steps. Beyond that it is Bethe's approximation (belief propagation), with a warning.
+
+    Returns:
+        A scalar.
+
+    Examples:
+        Two children and two homes have two matchings. These pay 2 and 0, so the first has the probability `exp(2) /
+        (exp(2) + 1)`.
+
+        >>> from jaxmatch.models import placement
+        >>> found = placement.log_matching_probability([[1.0, 0.0], [0.0, 1.0]], match=[0, 1], smoothing=1.0)
+        >>> round(float(np.exp(found)), 3)
+        0.881
     """
     payoff, match, smoothing = jnp.asarray(payoff, dtype=float), jnp.asarray(match), jnp.asarray(smoothing, dtype=float)
     check_largest_exact(largest_exact)
@@ -69,6 +84,7 @@ def check_largest_exact(largest_exact: int) -> None:
 
 
 def _is_matching(match: Array | np.ndarray, homes: int) -> Array:
+    """Return whether `match` is one to one and fills the smaller side."""
     chosen = match[:, None] == np.arange(homes)[None]
     is_full = chosen.any(axis=0).sum() == min(len(match), homes)
     return is_full & (chosen.sum(axis=0) <= 1).all() & (chosen.any(axis=1) | (match == -1)).all()
@@ -87,7 +103,10 @@ def _log_probability(payoff: Array, match: Array, smoothing: Array, exact: bool)
 
 
 def _exact_in_logs(logs: Float[Array, "N M B"]) -> Float[Array, " B"]:
-    """Takes the larger side in turn, and keeps a sum for each subset of the smaller side that is matched so far."""
+    """Return the log of the sum over matchings, by a recursion over the members of the larger side.
+
+    The recursion keeps a partial sum for each subset of the smaller side that may have been matched so far.
+    """
     _, members, batch = logs.shape
     subsets, bits = np.arange(2**members)[None], 2 ** np.arange(members)[:, None]
     sources = np.vstack([subsets, subsets ^ bits])
@@ -103,7 +122,11 @@ def _exact_in_logs(logs: Float[Array, "N M B"]) -> Float[Array, " B"]:
 
 
 def _total(weights: Float[Array, "N M B"]) -> tuple[Array, Array]:
-    """The recursion without logs and from both ends, whose meeting at a pair gives the total's slope in its weight."""
+    """Return the sum over matchings and its derivative in each pair's weight, without taking logs.
+
+    The recursion over subsets runs from the first row and from the last. A pair's derivative combines the partial sums
+    of the rows before it with those of the rows after it.
+    """
     _, members, batch = weights.shape
     subsets, bits = np.arange(2**members), 2 ** np.arange(members)[:, None]
     has = subsets & bits > 0
@@ -123,12 +146,16 @@ def _total(weights: Float[Array, "N M B"]) -> tuple[Array, Array]:
 
 
 def _with_slopes(f: Callable[[Array], Array], x: Array) -> tuple[Array, Array]:
+    """Return `f(x)` and the gradient of its sum."""
     found, pull = jax.vjp(f, x)
     return found, pull(jnp.ones_like(found))[0]
 
 
 def exact(logs: Float[Array, "N M B"]) -> tuple[Float[Array, " B"], Float[Array, "N M B"]]:
-    """The log total, and its slopes, which are the pairs' probabilities. Logs serve if terms would underflow."""
+    """Return the log of the sum over matchings, and its derivatives, which are the pairs' probabilities.
+
+    The slower recursion in logs is used only if the products would underflow.
+    """
     peak = lax.stop_gradient(reduce(jnp.maximum, logs))
     weights = jnp.exp(logs - peak[None])
     total, slopes = _total(weights)
@@ -140,11 +167,12 @@ def exact(logs: Float[Array, "N M B"]) -> tuple[Float[Array, " B"], Float[Array,
 
 
 def approximate(logs: Float[Array, "N M B"]) -> tuple[Float[Array, " B"], Float[Array, "N M B"]]:
+    """Return what `exact` does, by Bethe's approximation."""
     return _with_slopes(bethe, logs)
 
 
 def _all_and_others(logs: Array, axis: int) -> tuple[Array, Array]:
-    """The log-sum-exp along an axis, and for each entry that of the others."""
+    """Return the log-sum-exp along an axis, and for each entry the log-sum-exp of the other entries."""
     frozen = lax.stop_gradient(logs)
     is_top = lax.broadcasted_iota(int, logs.shape, axis) == jnp.argmax(frozen, axis, keepdims=True)
     top, second = frozen.max(axis, keepdims=True), jnp.where(is_top, -jnp.inf, frozen).max(axis, keepdims=True)
@@ -156,7 +184,10 @@ def _all_and_others(logs: Array, axis: int) -> tuple[Array, Array]:
 
 
 def bethe(logs: Float[Array, "N M B"]) -> Float[Array, " B"]:
-    """Belief propagation, for a fixed number of sweeps so that the result is smooth, with its main error removed."""
+    """Return Bethe's approximation to the log of the sum over matchings, with its main error removed.
+
+    Belief propagation runs for a fixed number of sweeps, so that the result is smooth in the weights.
+    """
     real = lax.stop_gradient(logs) > IMPOSSIBLE / 2
     has_spares = real.any(axis=1).sum(axis=0) > real.any(axis=0).sum(axis=0)
     unmatched = jnp.where(has_spares[None, None] | ~real.any(axis=1, keepdims=True), 0.0, -1e4).astype(logs.dtype)
@@ -177,11 +208,11 @@ def bethe(logs: Float[Array, "N M B"]) -> Float[Array, " B"]:
 
 
 def _long_loops(chances: Float[Array, "N M B"]) -> Float[Array, " B"]:
-    """Return what Bethe's log total misses, given each pair's probability.
+    """Return the main term that Bethe's approximation misses, given each pair's probability.
 
-    It takes the rows' counts of partners as independent of the columns', although both have the same sum. If the two
-    sums have the squared correlation r, loops of length 2k add `r**k / (2k)`, from k = 2 on. The constant in r makes
-    that Stirling's formula in a square market with equal payoffs.
+    The approximation treats the rows' counts of partners as independent of the columns' counts, although both have the
+    same sum. If the two sums have the squared correlation r, loops of length 2k add `r**k / (2k)`, from k = 2 on. The
+    constant in r makes the result agree with Stirling's formula in a square market with equal payoffs.
     """
     placed = jnp.minimum(chances.sum(axis=1), 1.0)
     variance = jnp.sum(chances * (1 - chances), axis=(0, 1))
@@ -192,13 +223,14 @@ def _long_loops(chances: Float[Array, "N M B"]) -> Float[Array, " B"]:
 def in_grids(
     grids: Int[Array, "N M markets"], logs: Float[Array, "pairs S"], is_exact: bool
 ) -> tuple[Float[Array, "markets S"], Float[Array, "cells S"]]:
-    """Return the markets' log totals, and the probability of each entry of `grids`.
+    """Return the log of each market's sum over matchings, and the probability of each entry of `grids`.
 
-    Those entries are rows of `logs`, or after them, a pair that is impossible and one that pays nothing.
+    An entry of `grids` is a row number of `logs`. Two numbers past the last row serve as padding: the first stands for
+    a pair that is impossible, and the second for a pair that pays nothing.
     """
     (larger, smaller, markets), draws = grids.shape, logs.shape[1]
     logs = jnp.concatenate([logs, jnp.full((2, draws), np.array([[IMPOSSIBLE], [0.0]]), logs.dtype)])
-    entries = larger * (2**smaller if is_exact else 300 * smaller)  # that one market keeps for its slopes
+    entries = larger * (2**smaller if is_exact else 300 * smaller)  # stored per market for the derivatives
     columns, size = logs[grids].reshape(larger, smaller, -1), max(8, _KERNEL_ENTRIES // entries)
     totals, chances = map_last_axis(exact if is_exact else approximate, columns, size)
     return totals.reshape(markets, draws), chances.reshape(-1, draws)

@@ -1,4 +1,4 @@
-"""The matchmaker's expected utility from a placement, which is equation 15 of Robinson-Cortés (2019)."""
+"""The matchmaker's expected payoff from a pair, exactly and by interpolation over the pair's two frailties."""
 
 from __future__ import annotations
 
@@ -19,7 +19,8 @@ from jaxmatch.numerics.quadrature import standard_normal
 Params = Mapping[str, Any]
 
 PREFERENCES = ("mu", "phi", "phi_bar")
-_BEND, _REACH = 3.5, 0.707  # the polynomials are in u / sqrt(_BEND**2 + u**2), with nodes out to this much of that
+# For a standardised frailty u, the polynomials are in u / sqrt(_BEND**2 + u**2). Their nodes lie within _REACH of zero.
+_BEND, _REACH = 3.5, 0.707
 _CHUNK = 4096
 
 
@@ -31,6 +32,8 @@ def utility(params: Params, probability: Array, mean_log_duration: Array, log_ho
 
 @jax.jit
 def exactly(params: Params, log_k: Array, log_horizon: Array) -> Float[Array, "pairs 7"]:
+    """Return each pair's payoff, three reasons' probabilities and three mean log durations, by quadrature."""
+
     def one(log_k: Array, log_horizon: Array) -> Array:
         found = moments(log_k, params["shape"], params["gamma"], log_horizon, 32)
         return jnp.concatenate([utility(params, found[0], found[1], log_horizon)[None], *found])
@@ -52,6 +55,7 @@ def prospects(params: Params, log_k: np.ndarray, log_horizon: np.ndarray) -> np.
 
 
 def _bent(u: Any) -> Any:
+    """Map the real line smoothly into (-1, 1), so that a polynomial in the result is bounded."""
     return u * lax.rsqrt(_BEND**2 + u**2)
 
 
@@ -63,6 +67,7 @@ class _Interpolation(NamedTuple):
 
 @cache
 def _basis(count: int) -> _Interpolation:
+    """Return Chebyshev nodes in the bent frailty, and the matrices for interpolating and averaging on them."""
     bent = _REACH * np.cos(np.pi * (np.arange(count) + 0.5) / count)
     u, weights = standard_normal(40)
     powers = (u / np.hypot(_BEND, u)) ** np.arange(count)
@@ -84,7 +89,10 @@ _polynomial = jax.custom_jvp(_plain_polynomial)
 
 @_polynomial.defjvp
 def _(primals: Any, tangents: Any) -> tuple[Array, Array]:
-    """Slopes in x and y that fuse with the value, and one matrix product for those in the coefficients."""
+    """Differentiate the polynomial cheaply.
+
+    XLA fuses the derivatives in x and y with the value. Those in the coefficients take one matrix product.
+    """
     (coefficients, x, y), orders = primals, np.arange(1.0, primals[0].shape[1])
     moved = _plain_polynomial(coefficients[:, 1:] * orders[None, :, None], x, y) * tangents[1]
     moved += _plain_polynomial(coefficients[:, :, 1:] * orders[None, None], x, y) * tangents[2]
@@ -98,14 +106,17 @@ def interpolated(coefficients: Float[Array, "pairs n n"], x: Array, y: Array) ->
 
 
 def means_and_slopes(coefficients: Float[Array, "pairs n n"]) -> tuple[Array, Float[Array, "pairs 2"]]:
-    """Return each payoff's mean, and its mean slopes in the standardised frailties, were those independent."""
+    """Return each payoff's mean, and its mean derivatives in the two standardised frailties, taken as independent."""
     means = _basis(coefficients.shape[1]).means
     found = coefficients.reshape(len(coefficients), -1) @ np.kron(means, means)[[0, 2, 1]].T
     return found[:, 0], found[:, 1:]
 
 
 def _grid(params: Params, log_k: Float[Array, " 2"], spread: Array, log_horizon: Array, count: int) -> Array:
-    """The two risks' terms factor, so a grid of n by n payoffs costs 2n quadratures' worth of hazards."""
+    """Return one pair's payoffs on a grid of `count` by `count` frailties.
+
+    The integrand is a product of a term for each risk, so hazards are computed for only `2 * count` frailties.
+    """
     shape, gamma = params["shape"], params["gamma"][:, None, None]
     index = log_k + shape * log_horizon
     x, weights = time_nodes(index, shape, 3 * count)
@@ -127,7 +138,7 @@ def spreads(roots: Float[Array, "pairs 2 2"]) -> Float[Array, "pairs 2"]:
 def surfaces(params: Params, log_k: Array, spread: Array, log_horizon: Array, count: int) -> Float[Array, "pairs n n"]:
     """Return the coefficients of each pair's payoff, for `interpolated`. All but `count` have a first axis of pairs.
 
-    The payoff is less `mu` for emancipation, which every pair has and so no matching depends on.
+    Emancipation's `mu` is subtracted from the payoff. Every pair has that constant, so no matching depends on it.
     """
     grids, convert = (
         jax.vmap(partial(_grid, count=count))(params, log_k, spread, log_horizon),

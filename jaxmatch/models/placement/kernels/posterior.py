@@ -28,6 +28,8 @@ def _means(
     group: Group,
     data: PlacementData,
 ) -> Means:
+    """Return the means over one tile's draws of what `summed` computes, weighted by the draws' likelihoods."""
+
     def of_markets(markets: Array) -> Params:
         return {name: jnp.broadcast_to(x, (len(markets), *x.shape)) for name, x in used(params, data).items()}
 

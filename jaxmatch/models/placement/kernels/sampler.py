@@ -26,11 +26,11 @@ from jaxmatch.numerics.scores import with_own_slopes
 
 TASTES = ("child_taste_root", "home_taste_root")
 _BALANCING_SWEEPS, _NEWTON_STEPS = 6, 3
-_TEMPER = 0.75  # of the payoffs, since the shocks that are left make the matching less certain
+_TEMPER = 0.75  # shrinks the payoffs in the search for the mode, since shocks around it make the matching less certain
 
 
 def _placement_residuals(logs: Float[Array, " pairs"], pairs: Pairs) -> Float[Array, " pairs"]:
-    """Return whether each pair was placed, less its rough chance of that, from a few of Sinkhorn's sweeps."""
+    """Return whether each pair was placed, less its approximate probability, from a few Sinkhorn iterations."""
     count = len(pairs.spare)
 
     def sweep(_: int, state: tuple[Array, Array]) -> tuple[Array, Array]:
@@ -47,9 +47,10 @@ def _placement_residuals(logs: Float[Array, " pairs"], pairs: Pairs) -> Float[Ar
 
 
 def _pull(means: Array, variance: Any, pairs: Pairs) -> Float[Array, " pairs"]:
-    """Return how far the matching moves each pair's payoff from its mean, as a multiple of the payoff's variance.
+    """Return how far the observed matching moves each pair's likeliest payoff from its mean, over its variance.
 
-    At the mode that is the pair's residual. Newton's steps take the most curvature that a logit can have.
+    At the posterior mode, that ratio equals the pair's residual from `_placement_residuals`. Newton's steps towards the
+    mode assume a curvature of 1/4, the most that a logit can have.
     """
 
     def step(_: int, pull: Array) -> Array:
@@ -59,12 +60,14 @@ def _pull(means: Array, variance: Any, pairs: Pairs) -> Float[Array, " pairs"]:
 
 
 class Taste(NamedTuple):
+    """The sampler of the children's tastes, or of the homes'."""
+
     roots: Float[Array, "pairs types"]  # each pair's row of the covariance's root, over the smoothing
     shift: Float[Array, "members types"]
 
 
 class Drawn(NamedTuple):
-    """What a block of draws gives."""
+    """The results for a block of S draws."""
 
     logs: Float[Array, "markets S"]  # of the weighted likelihood
     frailties: Float[Array, "placements 2 S"]
@@ -72,7 +75,7 @@ class Drawn(NamedTuple):
 
 
 class Sampler(NamedTuple):
-    """All that the draws need of the parameters. Each entry along a first axis belongs to one market."""
+    """Everything that the draws need from the parameters. Each entry along a first axis belongs to one market."""
 
     coefficients: Float[Array, "pairs n n"]  # of the payoff over the smoothing, in the standardised frailties
     maps: Float[Array, "pairs 2 3"]  # from a one and a pair's two normals to those frailties
@@ -82,7 +85,7 @@ class Sampler(NamedTuple):
 
     @classmethod
     def of(cls, of_markets: Callable[[Array], Params], tile: Tile, smoothing: Array, nodes: int) -> Sampler:
-        """`of_markets(markets)` returns the parameters, with a copy for each of those markets on a first axis."""
+        """Build a tile's sampler. `of_markets(markets)` returns the parameters, with a copy per market given."""
         pairs, placed = tile.pairs, tile.placements
         own, theirs = of_markets(pairs.market), of_markets(placed.market)
         log_k = jnp.sum(pairs.design[:, :, None] * own["beta"], axis=1)
@@ -124,6 +127,7 @@ class Sampler(NamedTuple):
         return logs + with_own_slopes(partial(_log_matchings, is_exact=is_exact), _by_market, payoff, tile)
 
     def draw(self, normals: Normals, tile: Tile, is_exact: bool) -> Drawn:
+        """Return the draws' log weighted likelihoods, with their frailties and the pairs' residuals."""
         logs, frailties, payoff = self._before_matching(normals, tile)
         matchings, residuals = _log_matchings(payoff, tile, is_exact)
         return Drawn(logs + matchings, frailties, residuals)
@@ -151,9 +155,9 @@ def _by_market(values: Float[Array, "pairs S"], tile: Tile) -> Float[Array, "mar
 def _log_matchings(
     payoff: Float[Array, "pairs S"], tile: Tile, is_exact: bool
 ) -> tuple[Float[Array, "markets S"], Float[Array, "pairs S"]]:
-    """Return the log probability of each market's matching, and its slopes.
+    """Return the log probability of each market's matching, and its derivatives in the pairs' payoffs.
 
-    A pair's slope is whether it was placed, less the probability of that.
+    A pair's derivative is whether it was placed, less the probability of that.
     """
     pairs, markets = tile.pairs, len(tile.draws)
     logs = payoff - payoff[pairs.chosen]  # so that the matching that was seen has a weight of one

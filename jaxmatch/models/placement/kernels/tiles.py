@@ -1,8 +1,8 @@
 """The arrays of a `Placement` model.
 
-The markets are packed into tiles of one shape, which the likelihood takes one at a time. A tile is small enough for
-a CPU's cache, and memory for intermediate results does not grow with the data. A tile is filled up with pairs,
-members and placements of one further market, which has no draws.
+The markets are packed into tiles, which are batches of one shape that the likelihood takes one at a time. A tile is
+small enough for a CPU's cache, so memory for intermediate results does not grow with the data. A tile is padded to its
+shape with the pairs, members and placements of one dummy market, which has no draws.
 """
 
 from __future__ import annotations
@@ -39,6 +39,8 @@ class Pairs(NamedTuple):
 
 
 class Placements(NamedTuple):
+    """The pairs that were placed, with their outcomes."""
+
     market: Int[Array, " placements"]
     design: Float[Array, "placements K"]
     pair: Int[Array, " placements"]  # or -1 if its market is not contested
@@ -48,20 +50,26 @@ class Placements(NamedTuple):
 
 
 class Grids(NamedTuple):
-    """Large markets padded to one shape. Past the last pair come one that is impossible and one that pays nothing."""
+    """The pairs of large markets, padded to one shape.
+
+    Two numbers past the last pair serve as padding: one for a pair that is impossible, and one for a pair that pays
+    nothing.
+    """
 
     pairs: Int[Array, "N M markets"]
     cells: Int[Array, " pairs"]  # where each pair stands in that array, flattened
 
 
 class Tile(NamedTuple):
+    """A batch of markets."""
+
     pairs: Pairs
     placements: Placements
     children: Side
     homes: Side
     matchings: Circuit | Grids
     draws: Int[Array, " markets"]  # how many each market has
-    first_block: Int[Array, ""]  # of its group's normals
+    first_block: Int[Array, ""]  # where the tile's draws begin, among its group's blocks of normals
 
 
 class Normals(NamedTuple):
@@ -92,7 +100,7 @@ class PlacementData:
     groups: tuple[Group, ...]
     order: Any  # where each market stands among those of all the tiles
     smoothing: Any
-    share: Any  # of each market's draws that the likelihood uses
+    share: Any  # the fraction of each market's draws that the likelihood uses
     nodes: int = field(metadata={"static": True})
     labels: Any = field(default=None, metadata={"static": True})  # of the parameters, for `Placement.loglik` to check
     costly_hessian: bool = field(default=True, metadata={"static": True})

@@ -1,8 +1,9 @@
 """The sampling error of step 1, split into what belongs to one neighbourhood and what a whole group shares.
 
-Clustering by neighbourhood sees the first part. The second moves a group's few shared numbers, so it lies in as many
-directions of the counts. Along those, the variance that clustering misses is that of the whole response, less that of
-the response with the shared numbers held.
+Clustering by neighbourhood captures the first part. The second part acts through the K numbers that a group's
+neighbourhoods share, such as its moving cost. It therefore comes from only K directions in the space of the group's
+counts. Along those directions, clustering misses the variance of a statistic's whole response, less the variance of its
+response with the shared numbers held fixed.
 """
 
 from __future__ import annotations
@@ -20,7 +21,7 @@ from jaxmatch.numerics import direct
 
 
 class Estimated(NamedTuple):
-    """What flow utilities are made from. Groups are the first axis."""
+    """The inputs of the flow utilities, with groups on the first axis. `x` has the log odds of staying."""
 
     x: Array
     stayers: Array
@@ -38,7 +39,10 @@ class Estimated(NamedTuple):
 
 
 class Noise(NamedTuple):
-    """Responses to one standard deviation in each shared direction, which is the last axis. Groups are the first."""
+    """How step 1's quantities respond when the counts move by one standard deviation in each shared direction.
+
+    Groups are the first axis, and the K directions are the last. J is the number of neighbourhoods.
+    """
 
     stayers: Array  # (groups, J, K)
     own_x: Array  # with the shared numbers held
@@ -74,13 +78,15 @@ def _of_group(method: str, x: Array, shared: Array, cells: GroupCounts) -> Noise
 
 @partial(jax.jit, static_argnums=0)
 def noise(method: str, x: Array, shared: Array, cells: GroupCounts) -> Noise:
+    """Return every group's `Noise`, at step 1's solution."""
     return jax.lax.map(lambda group: _of_group(method, *group), (x, shared, cells))
 
 
 def responses(slopes: Estimated, estimated: Estimated, noise: Noise, sizes: Any) -> tuple[Array, Array]:
-    """For a statistic with these slopes: its whole response in each shared direction, and its own-cell response.
+    """Return a statistic's responses to the shared directions: in whole, and with the shared numbers held fixed.
 
-    A group's chances of each successor are taken as shares in a sample of `sizes` households.
+    `slopes` has the statistic's derivatives in `estimated`. The whole response includes the sampling error in each
+    group's chances of its successors, which are taken as shares in a sample of `sizes` households.
     """
     direct_part = jnp.einsum("cj,cjk->ck", slopes.stayers, noise.stayers)
     own = direct_part + jnp.einsum("cj,cjk->ck", slopes.x, noise.own_x)

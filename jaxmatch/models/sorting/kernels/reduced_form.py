@@ -38,9 +38,10 @@ def _least_squares(columns: Array, sides: Array) -> Array:
 
 
 def _coefficients(form: ReducedForm, shift: Array, is_square: bool) -> tuple[Array, Array]:
-    """Return each target's coefficients on quality and price, by 2SLS on a reduced form shifted by so many errors.
+    """Return each target's 2SLS coefficients on quality and price, with the reduced form moved by `shift`.
 
-    Both are multiplied by the determinant that price coefficients divide by, so they stay finite where it is zero.
+    `shift` is in standard errors. Both results are multiplied by the determinant that price coefficients divide by, so
+    that they stay finite where it is zero.
     """
     ties = form.ties
     targets, proxies = jnp.split(form.values + form.factor @ shift, [len(ties.targets)], axis=1)

@@ -1,4 +1,4 @@
-"""Steps 2 and 3: the moments of equations 19 to 25 in Caetano (2016), and the error that they inherit from step 1."""
+"""Steps 2 and 3: the GMM moments of proxy IV by grade, and the sampling error that they inherit from step 1."""
 
 from __future__ import annotations
 
@@ -18,7 +18,7 @@ Params = Mapping[str, Any]
 @jax.tree_util.register_static
 @dataclass(frozen=True)
 class Static:
-    """Something that is no array, carried through `jit` as it is."""
+    """A wrapper that carries a value that is not an array through `jit` unchanged."""
 
     value: Any
 
@@ -35,7 +35,7 @@ class PriceTies(NamedTuple):
 
 
 class SystemData(NamedTuple):
-    """Neighbourhoods are the first axis, but for `children`."""
+    """The arrays of steps 2 and 3. Neighbourhoods are the first axis, except in `children`."""
 
     targets: Array  # flow utilities, like the next two
     proxies: Array
@@ -49,7 +49,7 @@ class SystemData(NamedTuple):
 
 
 def price_coefficients(params: Params, data: SystemData) -> tuple[Array, Array]:
-    """Return those of the targets and of the proxies. Without trends, the proxies have the first target's."""
+    """Return the targets' price coefficients and the proxies'. Without trends, the proxies have the first target's."""
     if data.trends is None:
         return params["price"], jnp.full(data.proxies.shape[1], params["price"][0])
     shared = jnp.concatenate([params["price_level"], params["price_slope"]])
@@ -58,7 +58,7 @@ def price_coefficients(params: Params, data: SystemData) -> tuple[Array, Array]:
 
 @jax.jit
 def residuals(params: Params, data: SystemData) -> Array:
-    """(neighbourhoods, targets). The proxies do not value quality."""
+    """Return the residual of each target's equation, with shape (neighbourhoods, targets)."""
     price, of_proxies = price_coefficients(params, data)
     quality = params["quality"] if data.children is None else -price * (data.children @ params["willingness_to_pay"])
     fitted = jnp.outer(data.quality, quality) + jnp.outer(data.price, price - params["proxy"] @ of_proxies)
@@ -70,7 +70,7 @@ def exogenous(data: SystemData) -> Array:
 
 
 def moments(params: Params, data: SystemData) -> Array:
-    """(neighbourhoods, targets * exogenous columns)."""
+    """Return each residual times each exogenous column, with a row per neighbourhood."""
     return (residuals(params, data)[:, :, None] * exogenous(data)[:, None]).reshape(len(data.price), -1)
 
 
@@ -89,7 +89,7 @@ def moments_of_groups(roles: Any, controls: Array, children: Any, params: Params
 
 
 class Origins(NamedTuple):
-    """Where a system's flow utilities come from."""
+    """Step 1's results, from which a system's flow utilities and their sampling error are computed."""
 
     estimated: Estimated
     noise: Noise
@@ -101,7 +101,10 @@ class Origins(NamedTuple):
 
 @jax.jit
 def shared_variance(params: Params, data: SystemData, origins: Origins, loading: Array, weights: Array) -> Array:
-    """What clustering misses in the variance of `loading @ summed moments`. It need not be positive semidefinite."""
+    """Return the part of the variance of `loading @ summed moments` that clustering by neighbourhood misses.
+
+    The matrix need not be positive semidefinite.
+    """
 
     def summed(estimated: Estimated, children: Array | None) -> Array:
         flow = estimated.flow(origins.discount, origins.is_printed.value)
@@ -116,7 +119,7 @@ def shared_variance(params: Params, data: SystemData, origins: Origins, loading:
         whole, own = responses(slopes, origins.estimated, origins.noise, origins.sizes)
         if data.children is None:
             return whole, own
-        part = data.children % 1  # the least variance that a count with this mean can have
+        part = data.children % 1  # part * (1 - part) is the least variance that a count with this mean can have
         return jnp.append(
             whole, in_children * jnp.sqrt(part * (1 - part) / (origins.sizes @ origins.roles[0])[:, None])
         ), own

@@ -1,8 +1,9 @@
 """Step 1: each group's values and moving cost, from its counts of stayers and movers.
 
-The unknowns are the log odds of staying in each neighbourhood, `x = log(p / kappa)`, which give both: `p` is their
-softmax, and `kappa` is one over the sum of the odds. Each neighbourhood has one equation in its own x and a few numbers
-that the group shares, so every step and derivative takes time in proportion to the neighbourhoods.
+With `p = softmax(value)` and `kappa = exp(moving_cost)`, the unknowns are the log odds of staying in each
+neighbourhood, `x = log(p / kappa)`. Then `p` is their softmax, and `kappa` is one over the sum of the odds. Each
+neighbourhood has one equation, in its own x and a few numbers that the whole group shares. Every step and derivative
+therefore takes time in proportion to the number of neighbourhoods.
 """
 
 from __future__ import annotations
@@ -26,12 +27,12 @@ from jaxmatch.numerics.platform import is_cpu
 from jaxmatch.parallel.resources import map_in_batches
 
 METHODS = ("ml", "inversion")
-FREE = "free"  # origins. Both methods then have the same closed form, so this also serves as the method.
+FREE = "free"  # nothing is assumed of origins. Both methods then have one closed form, so this names a method too.
 _MOST_STEPS, _LARGEST_LOG_ODDS = 500, 36.0  # beyond those odds, the chance of leaving is lost in rounding
 
 
 class GroupCounts(NamedTuple):
-    """One group's, by neighbourhood."""
+    """One group's counts by neighbourhood, or with a first axis of groups, every group's."""
 
     stayers: Array
     movers: Array
@@ -41,12 +42,18 @@ class GroupCounts(NamedTuple):
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
 class Values:
-    """The result of step 1.
+    """The groups' values of neighbourhoods and their moving costs, as `fit_values` returns them.
 
     Attributes:
-        value: (groups, neighbourhoods). Each row's exponentials sum to one.
-        moving_cost: (groups,).
-        converged: (groups,).
+        value: An array with shape (groups, neighbourhoods). Each row's exponentials sum to one.
+        moving_cost: Each group's utility of moving, which is usually negative.
+        converged: Whether each group's search converged.
+
+    Examples:
+        >>> from jaxmatch.models import sorting
+        >>> found = sorting.fit_values(stayers=[[80, 80]], movers=[[10, 30]], method="free")
+        >>> isinstance(found, sorting.Values), found.value.shape, found.converged.tolist()
+        (True, (1, 2), [True])
     """
 
     value: Array
@@ -55,10 +62,13 @@ class Values:
 
 
 def equations(method: str, x: Array, shared: Array, cells: GroupCounts) -> tuple[Array, Array]:
-    """Each neighbourhood's own equation, and its (J, K) terms in the group's. All are in households.
+    """Return the errors of one group's estimating equations, in units of households.
 
-    `shared` has the logs of the sum of the odds, of the households, and of the movers per unit of odds. The likelihood
-    with known origins has a fourth, the movers over the predicted share who move.
+    The first result has the equation of each of J neighbourhoods. The second, with shape (J, K), has each
+    neighbourhood's terms in the K equations of the whole group, which sum to zero over neighbourhoods.
+
+    `shared` has the logs of three numbers: the sum of the odds, the number of households, and the movers per unit of
+    odds. The likelihood with known origins has a fourth: the movers over the predicted share who move.
     """
     stayers, movers, origin = cells
     (odds_sum, size, pull, *push), odds, stay, leave = (
@@ -84,7 +94,7 @@ def equations(method: str, x: Array, shared: Array, cells: GroupCounts) -> tuple
 
 
 class Slopes(NamedTuple):
-    """The derivatives of `equations`, with each x eliminated by its own equation."""
+    """The derivatives of `equations`, with each x eliminated by its own neighbourhood's equation."""
 
     own_in_x: Array  # (J,)
     terms_in_x: Array  # (J, K)
@@ -99,6 +109,7 @@ class Slopes(NamedTuple):
         return cls(own_in_x, terms_in_x, x_in_shared, terms.sum(axis=0) + terms_in_x.T @ x_in_shared)
 
     def solve(self, b: Array) -> Array:
+        """Solve the linear system whose matrix is the Jacobian of all the equations."""
         own, group = jnp.split(b, [len(self.own_in_x)])
         shared = direct.solve(self.reduced, group - (own / self.own_in_x) @ self.terms_in_x)
         return jnp.concatenate([own / self.own_in_x + self.x_in_shared @ shared, shared])
@@ -110,8 +121,11 @@ def _positive_root(a: Any, b: Array, c: Array) -> Array:
     return jnp.where(b >= 0, 2 * c / (b + root), (root - b) / (2 * a))
 
 
-def _by_one_number(method: str, cells: GroupCounts, tolerance: float) -> tuple[Array, Array]:
-    """Given the movers per unit of odds, each neighbourhood's equation is a quadratic. Newton's method finds those."""
+def _by_scalar_search(method: str, cells: GroupCounts, tolerance: float) -> tuple[Array, Array]:
+    """Solve by a Newton search in one number, the movers per unit of odds. Return x and that number's log.
+
+    Given that number, each neighbourhood's equation is a quadratic in its odds.
+    """
     stayers, movers, origin = cells
     total = stayers + movers
 
@@ -140,7 +154,10 @@ def _by_one_number(method: str, cells: GroupCounts, tolerance: float) -> tuple[A
 
 
 def _by_ascent(cells: GroupCounts, start: Array, tolerance: float) -> tuple[Array, Array]:
-    """The likelihood with known origins need not be concave, so a step is the best of Newton's and safer ones."""
+    """Maximise the likelihood with known origins. Return x and the last two shared numbers.
+
+    That likelihood need not be concave, so each step is the best of Newton's step and some safer ones.
+    """
     stayers, movers, origin = cells
     assert origin is not None
     moved = movers.sum()
@@ -159,7 +176,7 @@ def _by_ascent(cells: GroupCounts, start: Array, tolerance: float) -> tuple[Arra
         bend, columns = stayers * stay * leave + moved * lost * (leave - stay), jnp.stack([p, lost])
 
         def direction(diagonal: Array) -> Array:
-            """The Hessian is minus this diagonal, plus two outer products."""
+            """Return the step for a Hessian that is minus this diagonal, plus two outer products."""
             (a, b), (c, d) = (columns / diagonal[None]) @ columns.T + jnp.diag(jnp.array([-1.0, 1.0]) / moved)
             u, v = columns @ (gradient / diagonal)
             return jnp.clip(
@@ -187,9 +204,9 @@ def _solve_group(method: str, cells: GroupCounts) -> tuple[Array, Array, Array]:
         pull = held.movers.sum() / (held.stayers / held.movers).sum()
         x, rest = jnp.log(held.movers / pull), jnp.log(pull)[None]
     elif method == "ml" and held.origin is not None:
-        x, rest = _by_ascent(held, _by_one_number(method, held._replace(origin=None), tolerance)[0], tolerance)
+        x, rest = _by_ascent(held, _by_scalar_search(method, held._replace(origin=None), tolerance)[0], tolerance)
     else:
-        x, rest = _by_one_number(method, held, tolerance)
+        x, rest = _by_scalar_search(method, held, tolerance)
     size = jnp.sum(held.stayers + held.movers)
     found = jnp.concatenate([x, jnp.stack([jax.nn.logsumexp(x), jnp.log(size)]), rest])
 
@@ -207,7 +224,7 @@ def _solve_group(method: str, cells: GroupCounts) -> tuple[Array, Array, Array]:
 
 @partial(jax.jit, static_argnums=0)
 def solve(method: str, cells: GroupCounts) -> tuple[Array, Array, Array]:
-    """For every group: the log odds, the shared numbers of `equations`, and whether it converged."""
+    """Return each group's log odds of staying, its shared numbers (see `equations`), and whether it converged."""
     if cells.origin is not None:
         cells = cells._replace(origin=cells.origin / cells.origin.sum(axis=1, keepdims=True))
         if method == "ml" and is_cpu():  # groups differ a hundredfold in their steps, and would wait for the slowest
@@ -223,18 +240,31 @@ def _values(method: str, cells: GroupCounts) -> Values:
 
 @matching_labels(stayers="GJ", movers="GJ", origin="GJ")
 def fit_values(stayers: ArrayLike, movers: ArrayLike, origin: ArrayLike | None = None, *, method: str = "ml") -> Values:
-    """Estimate the model of `choice_shares` for all groups at once. The result is differentiable in the counts.
+    """Estimate each group's values of the neighbourhoods and its moving cost, from counts of stayers and movers.
 
-    Series and DataFrames are matched to `stayers` by label, and the result is in its order.
+    The model is that of `choice_shares`. The result is differentiable in the counts. Series and DataFrames are matched
+    to `stayers` by label, and the result is in its order.
 
     Args:
-        stayers: (groups, neighbourhoods), counts.
-        movers: Likewise, by destination. No neighbourhood may be empty of a group; `Sorting` fills those that are.
-        origin: Last year's shares, in the same shape. Without them, `"ml"` and `"inversion"` take the shares as
-            stationary, which is wrong if tastes change with age.
-        method: `"ml"`; `"inversion"`, in which the values match each neighbourhood's share exactly, and only the
-            moving cost maximises the likelihood; or `"free"`, which assumes nothing of the origins. The values are then
-            the logs of the movers' shares, so every neighbourhood needs some movers.
+        stayers: The number of households who stayed, with shape (groups, neighbourhoods).
+        movers: The number who moved, by destination, in the same shape. Every group needs some households in every
+            neighbourhood. `Sorting` fills empty cells, but this function does not.
+        origin: Last year's shares, in the same shape. Without them, `"ml"` and `"inversion"` assume that they equal
+            this year's, which is wrong if tastes change with age.
+        method: `"ml"` maximises the likelihood. `"inversion"` chooses values that match each neighbourhood's share
+            exactly, and maximises over the moving cost alone. `"free"` assumes nothing about last year's shares. Its
+            values are the logs of the movers' shares, so every neighbourhood needs some movers.
+
+    Returns:
+        A `Values`.
+
+    Examples:
+        Movers split evenly, so `p = 1/2`. Four families in five stay, so `exp(moving_cost)` is 1/8.
+
+        >>> from jaxmatch.models import sorting
+        >>> found = sorting.fit_values(stayers=[[60, 20]], movers=[[10, 10]], method="free")
+        >>> np.exp(found.value).round(3).tolist(), np.exp(found.moving_cost).round(3).tolist()
+        ([[0.5, 0.5]], [0.125])
     """
     check_choice("method", method, (*METHODS, FREE))
     if method == FREE and origin is not None:
