@@ -38,11 +38,11 @@ from jaxmatch.models.marriage.kernels.affinity import AffinityData, exact_loglik
 from jaxmatch.models.marriage.kernels.matching_functions import Params
 from jaxmatch.parallel import resources
 
-_BLOCK_ENTRIES = 2**22  # of the plan at a time, if it is too large to hold
+_BLOCK_ENTRIES = 2**22  # pairs of a man and a woman held at once, if there are too many to hold them all
 
 
 class _Couples:
-    """The table, which a model holds by identity."""
+    """The table of couples and its traits as arrays. The model keeps it as a static field, compared by identity."""
 
     def __init__(self, table: pd.DataFrame, names: list[list[str]], missing: str, standardize: bool) -> None:
         self.table, self.names, self.standardize = table, names, standardize
@@ -60,6 +60,7 @@ class _Couples:
             )
 
     def arrays(self, rows: Rows) -> AffinityData:
+        """Return the traits, centred and optionally standardised under the rows' weights, with the block size."""
         mass, sides = rows.multipliers / rows.multipliers.sum(), []
         for traits in self.traits:
             centred = traits - mass @ traits

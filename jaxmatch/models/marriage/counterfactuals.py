@@ -25,7 +25,7 @@ from jaxmatch.models.marriage.specification import Specification
 from jaxmatch.numerics.axes import as_floats, holds_table
 from jaxmatch.numerics.factors import least_squares
 
-_LARGE = 10_000  # the fourth power of a smaller whole number fits in 64 bits
+_LARGE_INTEGER = 10_000  # the fourth power of a smaller whole number fits in 64 bits
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -80,12 +80,13 @@ class ScenarioArrays:
 
 
 @jax.jit
-def solve_world(params: Params, data: MarriageData, world: ScenarioArrays) -> Equilibrium:
+def solve_scenario(params: Params, data: MarriageData, world: ScenarioArrays) -> Equilibrium:
+    """Return every market's equilibrium under a scenario."""
     return matching_function(params, data).solve(world.gains(params, data), world.men, world.women)
 
 
-def _places(option: str, given: list[Any], labels: pd.Index) -> np.ndarray:
-    """The position among the model's labels of each label that an option names."""
+def _label_positions(option: str, given: list[Any], labels: pd.Index) -> np.ndarray:
+    """Return the position among the model's labels of each label that an option names."""
     found = find_labels(labels, given)
     if (found < 0).any():
         label = given[found.argmin()]
@@ -96,25 +97,32 @@ def _places(option: str, given: list[Any], labels: pd.Index) -> np.ndarray:
 
 
 def _from_frame(option: str, frame: pd.DataFrame, axes: tuple[pd.Index, pd.Index], default: float) -> np.ndarray:
-    """A DataFrame by market and type. Those left out keep the default, and an axis without labels is in order."""
+    """Return a DataFrame by market and type as an array in the model's order.
+
+    Markets and types that it leaves out get the default. An axis without labels is taken to be in order already.
+    """
     values = as_floats(option, frame)
     for axis, (given, labels) in enumerate(zip(frame.axes, axes, strict=True)):
         if is_unlabelled(given) and (find_labels(labels, given) < 0).any():
             continue
         order = np.full(len(labels), -1)
-        order[_places(option, given.tolist(), labels)] = np.arange(len(given))
+        order[_label_positions(option, given.tolist(), labels)] = np.arange(len(given))
         values = np.insert(values, values.shape[axis], default, axis).take(order, axis)
     return values
 
 
-def _spread(option: str, value: Any, axes: tuple[pd.Index, pd.Index], default: float, shape: tuple[int, ...]) -> Any:
-    """An option as an array that broadcasts to a shape whose first two axes have the labels in `axes`."""
+def _option_as_array(
+    option: str, value: Any, axes: tuple[pd.Index, pd.Index], default: float, shape: tuple[int, ...]
+) -> Any:
+    """Return a scenario's option as an array that broadcasts to `shape`, whose first two axes have labels `axes`."""
     value, labels = to_pandas(value), axes[1]
     if isinstance(value, pd.DataFrame) and len(shape) == 2:
         value = _from_frame(option, value, axes, default)
     elif isinstance(value, Mapping | pd.Series):
         pairs = list(value.items())
-        entries = dict(zip(_places(option, [key for key, _ in pairs], labels), (x for _, x in pairs), strict=True))
+        entries = dict(
+            zip(_label_positions(option, [key for key, _ in pairs], labels), (x for _, x in pairs), strict=True)
+        )
         if any(np.ndim(entry) for entry in entries.values()):
             raise InputError(f"{option} must give one number for each label. For more, pass an array like {shape}.")
         value = [entries.get(at, default) for at in range(len(labels))]
@@ -139,7 +147,7 @@ def _spread(option: str, value: Any, axes: tuple[pd.Index, pd.Index], default: f
 
 
 def _estimated_columns(spec: Specification, params: Params, baseline: str) -> np.ndarray:
-    """The mask of the design's columns that the parameters cover. Absorbed effects stand in for the others."""
+    """Return the mask of the gains' columns that have a coefficient. Absorbed effects stand in for the others."""
     shapes = {key: np.shape(value) for key, value in params.items()} if isinstance(params, Mapping) else None
     full, reduced = ({key: np.shape(v) for key, v in spec.reported(c).items()} for c in (slice(None), spec.varying))
     if shapes not in (full, reduced):
@@ -151,26 +159,28 @@ def _estimated_columns(spec: Specification, params: Params, baseline: str) -> np
     return spec.varying | (shapes == full)
 
 
-def _computed(function: Any, table: pd.DataFrame) -> Any:
-    """A user's function of the table. Large whole numbers are given as floats, since their powers would wrap around."""
+def _applied_to_table(function: Any, table: pd.DataFrame) -> Any:
+    """Apply a user's function to the table. Large integers are passed as floats, since their powers would overflow."""
     large = [
         name
         for name, column in table.items()
-        if column.dtype.kind == "i" and _LARGE < np.abs(column.astype(float)).max() < 2**53
+        if column.dtype.kind == "i" and _LARGE_INTEGER < np.abs(column.astype(float)).max() < 2**53
     ]
     try:
         return function(table.astype(dict.fromkeys(large, float)))
-    except (TypeError, IndexError):  # it does arithmetic on a labelled number, or indexes by a whole one
+    except (TypeError, IndexError):  # the function needs plain integers, without value labels or floats
         return function(table.apply(without_value_labels))
 
 
 def _with_covariates(table: pd.DataFrame, covariates: Mapping[str, Any]) -> pd.DataFrame:
-    """The table with new values in some columns. A function sees the changes that come before it."""
+    """Return the table with new values in some columns. A function of the table sees the changes listed before it."""
     changed = table.copy()
     for name, given in covariates.items():
         option = f"covariates[{name!r}]"
         try:
-            value = by_label(option, to_pandas(_computed(given, changed) if callable(given) else given), table.index)
+            value = by_label(
+                option, to_pandas(_applied_to_table(given, changed) if callable(given) else given), table.index
+            )
             changed[name] = value.set_axis(table.index) if isinstance(value, pd.Series | pd.DataFrame) else value
         except InputError:
             raise
@@ -185,6 +195,7 @@ def _with_covariates(table: pd.DataFrame, covariates: Mapping[str, Any]) -> pd.D
 
 
 def _design_change(spec: Specification, covariates: Mapping[str, Any], columns: np.ndarray) -> np.ndarray:
+    """Return the change in the gains' design matrix that new values of the covariates cause."""
     covariates = to_pandas(covariates)
     if not isinstance(covariates, Mapping | pd.DataFrame | None):
         raise InputError('covariates must be a dict of new values by column, such as {"year": 2010}.')
@@ -208,8 +219,8 @@ def _design_change(spec: Specification, covariates: Mapping[str, Any], columns: 
     return difference
 
 
-def build_world(spec: Specification, params: Params, scenario: Scenario, baseline: str) -> ScenarioArrays:
-    """Check a scenario against the model. Only the shapes of `params` are used."""
+def scenario_arrays(spec: Specification, params: Params, scenario: Scenario, baseline: str) -> ScenarioArrays:
+    """Check a scenario against the model, and return it as arrays. Only the shapes of `params` are used."""
     check_choice("baseline", baseline, ("fitted", "observed"))
     if not isinstance(scenario, Scenario):
         raise InputError("Describe the change with a marriage.Scenario, as in Scenario(scale_men=1.1).")
@@ -227,9 +238,11 @@ def build_world(spec: Specification, params: Params, scenario: Scenario, baselin
     offset = np.zeros(markets.shape)
     men, women = markets.supplies
     return ScenarioArrays(
-        _spread("scale_men", scenario.scale_men, (markets.labels[0], markets.labels[2]), 1.0, men.shape) * men,
-        _spread("scale_women", scenario.scale_women, (markets.labels[0], markets.labels[3]), 1.0, women.shape) * women,
-        _spread("add_gains", scenario.add_gains, (markets.labels[0], markets.labels[1]), 0.0, markets.shape) + offset,
+        _option_as_array("scale_men", scenario.scale_men, (markets.labels[0], markets.labels[2]), 1.0, men.shape) * men,
+        _option_as_array("scale_women", scenario.scale_women, (markets.labels[0], markets.labels[3]), 1.0, women.shape)
+        * women,
+        _option_as_array("add_gains", scenario.add_gains, (markets.labels[0], markets.labels[1]), 0.0, markets.shape)
+        + offset,
         design[:, columns],
         observed,
     )

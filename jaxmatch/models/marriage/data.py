@@ -31,7 +31,7 @@ _ENOUGH_PARTNERS = 5
 
 @dataclass(frozen=True, eq=False)
 class Markets:
-    """A type that a market lacks has a supply of zero there."""
+    """A checked table and its counts as arrays. A type that a market lacks has a supply of zero there."""
 
     table: pd.DataFrame
     columns: dict[str, str]  # the table's column for each role that it fills
@@ -52,22 +52,23 @@ class Markets:
 
     @property
     def supplies(self) -> tuple[np.ndarray, np.ndarray]:
-        """Singles plus couples: the people whom the model allocates."""
+        """The men and the women whom the model allocates, which are the singles plus the table's couples."""
         return self.singles[0] + self.couples.sum((1, 3)), self.singles[1] + self.couples.sum((1, 2))
 
     def possible(self) -> np.ndarray:
-        """The mask of cells in which both types are present, except those of incomplete rows."""
+        """Return the flat mask of the cells whose two types are both present, except the cells of incomplete rows."""
         men, women = self.supplies
         mask = np.broadcast_to((men > 0)[:, None, :, None] & (women > 0)[:, None, None, :], self.shape).flatten()
         mask[self.cell[~self.complete]] = False
         return mask
 
     def rows_for(self, cells: np.ndarray, columns: Sequence[str]) -> tuple[pd.DataFrame, dict[str, np.ndarray]]:
-        """Some columns for any cells, and by column the cells for which they are unknown.
+        """Return the values of some columns in the given cells, and for each column the mask of cells without a value.
 
         A cell without a row takes a column's value from the rows that share its labels on some axes, if the column
-        varies with those axes alone: a market's year, say, or a pair's age gap. For a pair that no market has, the
-        value could belong to that pair alone, so one partner's type says nothing unless it is seen with many others.
+        varies with those axes alone. Examples are a market's year and a pair's age gap. If no market has the pair of
+        types, the value could be peculiar to that pair. It is then taken from one partner's type only if that type is
+        seen with at least `_ENOUGH_PARTNERS` other types.
         """
         table, have = self.table.loc[self.complete, list(columns)], self.cell[self.complete]
         row = pd.Index(have).get_indexer(cells)
@@ -101,7 +102,7 @@ class Markets:
         return pd.DataFrame(filled, index=range(len(cells))).set_axis(pd.Index(index, name=table.index.name)), unknown
 
     def per_market(self, column: str) -> np.ndarray:
-        """The value of a column that is constant within each market."""
+        """Return each market's value of a column, which must be constant within a market."""
         table, joined = with_joined_keys(self.table.copy(deep=False), {"market": column})
         complete_rows(table, [joined["market"]], "raise")
         values, market = table[joined["market"]].to_numpy(), np.unravel_index(self.cell, self.shape)[0]
@@ -115,12 +116,15 @@ class Markets:
 
 
 def grouped_by(table: pd.DataFrame, names: Sequence[str]) -> Any:
-    """The table's rows grouped by some columns, in sorted order, even if its index has one of their names."""
+    """Group the table's rows by some columns, in sorted order, even if its index has the name of one of them."""
     return table.reset_index(drop=True).groupby(list(names), sort=True, observed=True)
 
 
 def with_joined_keys(table: pd.DataFrame, given: Mapping[str, Any]) -> tuple[pd.DataFrame, dict[str, Any]]:
-    """Where a key is several columns, such as `"state:year"`, add one of that name with labels like `"NY:2000"`."""
+    """Add one column for each key that names several, such as `"state:year"`, with labels like `"NY:2000"`.
+
+    Return the table, and the column that each role then has.
+    """
     given = dict(given)
     for role, value in given.items():
         if value is None or (isinstance(value, str) and (value in table.columns or ":" not in value)):
@@ -152,7 +156,10 @@ def check_cells(shape: tuple[int, ...]) -> None:
 def read_markets(
     table: pd.DataFrame, given: Mapping[str, str | None], covariates: Sequence[str], missing: str, singles: bool
 ) -> Markets:
-    """Check a table. `given` maps each role to a column; None means the role's own name, if the table has it."""
+    """Check a table and lay it out as arrays.
+
+    `given` maps each role, such as `"man"`, to a column. None means the column of the role's own name, if there is one.
+    """
     given = {role: name for role, name in given.items() if singles or role not in _OF_SINGLES}
     columns = {role: name or role for role, name in given.items() if name is not None or has_column(table, role)}
     if singles and not set(columns) & set(_OF_SINGLES):
@@ -212,7 +219,7 @@ def _counts(table: pd.DataFrame, column: str) -> np.ndarray:
 def _side(
     table: pd.DataFrame, columns: dict[str, str], side: str, at: tuple[np.ndarray, np.ndarray], matched: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
-    """The singles and the listed supply of each of one side's types, in each market."""
+    """Return the singles and the listed supply of each of one sex's types, in each market."""
     kind = columns["man" if side == "men" else "woman"]
 
     def refuse(bad: np.ndarray, problem: str, remedy: str) -> None:

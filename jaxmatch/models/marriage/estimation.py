@@ -70,7 +70,7 @@ def _from_counts(spec: Specification, owners: DataOwners, method: str, correctio
         fit = fit_equilibrium(spec, owners, method == "moments", sampling, correction=correction, **options)
     if not owners.are_several:  # `with_cov` must not pair a column of the table with these rows
         index = pd.MultiIndex.from_arrays(np.nonzero(spec.counts), names=["market", "kind of household"])
-        fit = fit.with_row_labels(index, check_order=len(index) == len(spec.markets.table))  # or the length tells
+        fit = fit.with_row_labels(index, check_order=len(index) == len(spec.markets.table))  # else lengths differ
     dropped = fit.diagnostics.dropped | {"rows with missing values": owners.total(int(np.sum(~spec.markets.complete)))}
     remarks = (*sampling.remarks, *fit.diagnostics.remarks)
     return replace(fit, diagnostics=replace(fit.diagnostics, dropped=dropped, remarks=remarks))
@@ -82,7 +82,7 @@ def _remarks(spec: Specification, fit: Fit, method: str) -> list[str]:
         remarks.append(f"Without singles, the types' effects absorb {listing(names)}, which are left out.")
     if fault := fault_in(spec.tastes, params):
         remarks.append(f"{fault}, so there is no equilibrium to compute counterfactuals from.")
-        if fit.converged:  # or else it has warned already
+        if fit.converged:  # a fit that did not converge has warned already
             warn(f'{remarks[-1]} Use richer gains, fewer parameters for tastes, or method="ml".')
     if any(np.max(x) > 1 for name, x in params.items() if name.endswith("_nesting")):
         remarks.append("A nesting parameter is above one, which no distribution of tastes gives at all utilities.")
@@ -107,7 +107,7 @@ def estimate(
         )
     if not isinstance(options["cov"], str | None):
         raise InputError(
-            "The rows are cells of a table, so `cov` must be a name. For markets over time, use `cluster`."
+            'cov must be a name, such as "robust". To allow for correlation over time, cluster the markets instead.'
         )
     regression = {name: options.pop(name) for name in ("absorb", "weights")}
     if method in _REGRESSIONS:

@@ -27,12 +27,12 @@ class Households(NamedTuple):
 
     @property
     def records(self) -> np.ndarray:
-        """As `members`, with a lone person's record in both places."""
+        """The array `members`, with a lone person's record standing in for the missing partner too."""
         return np.where(self.members < 0, self.members[::-1], self.members)
 
 
 def column_named(table: pd.DataFrame, *names: str) -> str | None:
-    """Return the first of these columns that the table has, in any case."""
+    """Return the first of these columns that the table has, ignoring upper and lower case."""
     present = {str(name).lower(): name for name in table.columns[::-1]}
     return next((present[name] for name in names if name in present), None)
 
@@ -85,7 +85,7 @@ def _partners(table: pd.DataFrame, dwelling: np.ndarray, person: str, spouse: st
 
 
 def from_people(table: pd.DataFrame, is_kept: np.ndarray, columns: dict[str, Any], male: Any) -> Households:
-    """Link the records. `columns` has the user's names, or None, for household, person, spouse and sex."""
+    """Link partners' records into households. `columns` has the user's column, or None, for each linking role."""
     household = columns["household"] or [x for x in [column_named(table, "household", "serial")] if x]
     if not columns["household"] and household and household[0].lower() == "serial":
         household += [x for x in (column_named(table, name) for name in _IPUMS_SAMPLES) if x]
@@ -104,7 +104,11 @@ def from_people(table: pd.DataFrame, is_kept: np.ndarray, columns: dict[str, Any
 
 
 def from_households(table: pd.DataFrame, is_kept: np.ndarray, sides: list[list[str]], missing: str) -> Households:
-    """A partner whose columns are all empty is not there. One who lacks only some is matched outside the table."""
+    """Read households from a table with a row for each.
+
+    If all of a partner's columns are empty, there is no such partner. If only some are empty, that partner is left out,
+    and the other counts as matched outside the table.
+    """
     known = [table[columns].notna().to_numpy() for columns in sides]
     is_there, is_whole = (np.stack([test(own, axis=1) for own in known]) for test in (np.any, np.all))
     if missing == "raise":

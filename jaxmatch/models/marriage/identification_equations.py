@@ -29,7 +29,7 @@ def _one_per_row(columns: np.ndarray, count: int, values: Any = 1.0) -> Any:
 
 
 class Side(NamedTuple):
-    """One sex in each cell. Its scale, or else its nesting, is `base + columns @ parameters`."""
+    """One sex's terms in each cell's equation. Its scale, or else its nesting, is `base + columns @ parameters`."""
 
     between: np.ndarray
     within: np.ndarray
@@ -40,12 +40,12 @@ class Side(NamedTuple):
     columns: np.ndarray
 
     def terms(self) -> tuple[np.ndarray, np.ndarray]:
-        """Return this sex's half of the gains with its parameters at zero, and the slopes in them."""
+        """Return this sex's term in the gains when its parameters are zero, and the term's derivatives in them."""
         varying, rest = (self.between, 0.0) if self.nests is None else (self.within, self.between)
         return (rest + self.base * varying) / 2, self.columns * varying[:, None] / 2
 
     def slope_errors(self, errors: np.ndarray) -> np.ndarray:
-        """Return the errors in those slopes that follow from one vector of errors in the counts."""
+        """Return the errors in the derivatives from `terms` that follow from one vector of errors in the counts."""
         couples, singles = np.split(errors, [len(self.base)])
         shared = self.types @ singles if self.nests is None else self.nests @ (self.shares @ couples)
         return self.columns * (couples - shared)[:, None] / 2
@@ -98,7 +98,7 @@ class Noise:
 
     @classmethod
     def of(cls, sides: list[Side], params: np.ndarray, sampled: np.ndarray) -> Noise:
-        """`params` has the men's parameters of tastes, and then the women's."""
+        """Return the errors' structure at `params`, which has the men's parameters of tastes and then the women's."""
         from scipy import sparse
 
         parts = np.split(params, [sides[0].columns.shape[1]])
@@ -140,7 +140,7 @@ class Noise:
         return found
 
     def forward(self, errors: np.ndarray) -> np.ndarray:
-        """From columns of errors in the counts to those of the equations."""
+        """Map each column of errors in the counts to the errors that it causes in the equations."""
         couples, singles = np.vsplit(errors, [len(self.own)])
         return self.own[:, None] * couples + self.nests @ (self.shares @ couples) + self.types @ singles
 

@@ -28,7 +28,7 @@ def reference_types(types: np.ndarray, count: int) -> np.ndarray:
 
 
 def _beyond_effects(matrix: np.ndarray, types: np.ndarray) -> np.ndarray:
-    """Return the columns' residuals from a regression on the types' effects. Those that are rounding become zero."""
+    """Return the columns' residuals from a regression on the types' effects, with mere rounding error set to zero."""
     from scipy.sparse import csr_array, diags_array, linalg
 
     count, starts = types.max() + 1, 2 * np.arange(len(matrix) + 1)
@@ -40,7 +40,7 @@ def _beyond_effects(matrix: np.ndarray, types: np.ndarray) -> np.ndarray:
 
 @dataclass(frozen=True, eq=False)
 class Interactions:
-    """The columns of a design that are identified. It stands in for that design."""
+    """The columns of the gains' design that are identified without singles. It is used in place of that design."""
 
     whole: formulas.Design
     is_kept: np.ndarray
@@ -50,7 +50,7 @@ class Interactions:
 
     @classmethod
     def of(cls, whole: formulas.Design, cells: np.ndarray, shape: tuple[int, ...]) -> Interactions:
-        """Of columns that add up to effects, the first is left out, as a category's base level is."""
+        """Find the identified columns. If several add up to the types' effects, the first is left out."""
         types = type_numbers(cells, shape)
         residuals = _beyond_effects(whole.matrix, types)
         is_kept = np.count_nonzero(residuals, axis=0) > 0
@@ -67,7 +67,10 @@ class Interactions:
         return [name for name in self.whole.names if name not in self.names]
 
     def apply(self, rows: pd.DataFrame) -> np.ndarray:
-        """Return the kept columns for other values in the same cells. The others must keep their relation to them."""
+        """Return the identified columns at new values of the covariates, in the same cells.
+
+        The columns that were left out must remain the same combination of the identified ones and the types' effects.
+        """
         new = self.whole.apply(rows)
         before, after = (_beyond_effects(x, self.types) for x in (self.whole.matrix, new))
         implied = after[:, self.is_kept] @ least_squares(before[:, self.is_kept], before[:, ~self.is_kept])

@@ -1,4 +1,4 @@
-"""Local log odds with standard errors (Mourifié and Siow 2014, equation 19)."""
+"""Local log odds of adjacent types, which measure assortative matching, with their standard errors."""
 
 from __future__ import annotations
 
@@ -71,7 +71,7 @@ def log_odds(
 def _from_gains(
     spec: Specification, fit: Fit, group: np.ndarray, men: np.ndarray, women: np.ndarray, cluster: Any
 ) -> np.ndarray:
-    """The linear map from the parameters to the fitted gains' log odds, averaged over each group's markets."""
+    """Return the linear map from the parameters to the fitted gains' log odds, averaged over each group's markets."""
     check_specification(spec, fit, solves=False)
     if fit.absorbed or cluster is not None:
         raise InputError("With absorbed effects, or with cluster=, call log_odds without a fit to use the table.")

@@ -48,7 +48,11 @@ def _check_partners_agree(table: pd.DataFrame, households: Households, columns: 
 
 
 def _counted(table: pd.DataFrame, households: Households, axes: list[_Axis], design: Any) -> pd.DataFrame:
-    """Kinds of household are numbered by market: its cells, its single men and women, and those matched outside."""
+    """Add up the households' weights, and return the table of couples and singles.
+
+    Kinds of household are numbered market by market: first the cells' couples, then the single men and women, and then
+    the men and women who are matched outside the table.
+    """
     shape = tuple(len(axis.labels) for axis in axes)
     check_cells(shape)
     market, relationship, man, woman = (axis.codes for axis in axes)

@@ -1,8 +1,8 @@
 """The minimum-distance estimator of Galichon and Salanié, with its test of the specification.
 
 It is generalised least squares on the equations that identify the gains. With parameters of tastes, the regressors are
-noisy counts too, and two steps shrink those parameters towards zero. Updating the weights continuously removes that
-bias, as LIML does for 2SLS with many instruments.
+noisy counts too, and a two-step estimator shrinks those parameters towards zero. Updating the weights continuously
+removes that bias, as limited-information maximum likelihood does for two-stage least squares with many instruments.
 """
 
 from __future__ import annotations
@@ -24,9 +24,10 @@ from jaxmatch.models.marriage.survey import CountVariance
 from jaxmatch.numerics.factors import factor_of_rows
 from jaxmatch.parallel.threads import threads_for
 
-_PROBES = 200
+_PROBES = 200  # random vectors that estimate the distance's mean under a survey's design
 _FEW_COUPLES = 5  # in a cell, below which the log of its count is noticeably biased
-_MOST_STEPS, _TOLERANCE = 100, 1e-5  # standard errors
+_MOST_STEPS = 100
+_TOLERANCE = 1e-5  # on the length of the remaining step, in standard errors
 
 
 def _orthonormalizer(columns: np.ndarray) -> np.ndarray:
@@ -71,6 +72,7 @@ class _Equations:
         return Noise.of(self.sides, self.filled(estimates)[self.gains :], self.sampled)
 
     def _at(self, estimates: np.ndarray, noise: Noise, regressors: np.ndarray) -> _Solution:
+        """Return the weighted regressors and the map from errors to estimates, at given estimates and weights."""
         basis = _orthonormalizer(regressors * np.sqrt(noise.precision)[:, None])
         columns, residuals = regressors @ basis, self.outcome - self.regressors @ estimates
         weighted = noise.solve(columns)
@@ -113,14 +115,13 @@ class _Equations:
         return found._replace(loading=loading, remaining=float(np.linalg.norm(gradient))), loading @ gradient, is_convex
 
     def continuously_updated(self) -> _Solution:
-        """Minimise the distance under its own parameters' weights, by Newton's method from Choo and Siow's model."""
+        """Minimise the distance, with weights that move with the parameters, by Newton's method from Choo-Siow."""
         is_gain = (np.arange(len(self.values)) < self.gains)[self.is_free]
         estimates = self.values[self.is_free]
         noise, gaps = self.noise(estimates), self.outcome - self.regressors @ estimates
         weighted = noise.solve(self.regressors[:, is_gain])
-        estimates[is_gain] += np.linalg.lstsq(weighted.T @ self.regressors[:, is_gain], weighted.T @ gaps, rcond=None)[
-            0
-        ]
+        products = weighted.T @ self.regressors[:, is_gain]
+        estimates[is_gain] += np.linalg.lstsq(products, weighted.T @ gaps, rcond=None)[0]
         distance = self._distance(estimates, noise)
         for steps in range(_MOST_STEPS + 1):
             found, step, is_convex = self._newton(estimates, noise)
@@ -149,7 +150,7 @@ class MinimumDistance:
 
     @classmethod
     def of(cls, spec: Specification, copies: np.ndarray, fixed: Any = None, steps: Any = None) -> MinimumDistance:
-        """`copies` is how many households were sampled for each one counted, by market."""
+        """Solve the estimator. `copies` has, by market, the number of households sampled for each one counted."""
         if steps not in (None, 2, "continuous"):
             raise InputError(f'steps must be 2 or "continuous", not {steps!r}.')
         shape, sampled = spec.markets.shape, spec.counts * copies[:, None]
@@ -215,7 +216,7 @@ class MinimumDistance:
         solution, failure = self.solution, ""
         if not self.converged:
             failure = (
-                "the distance has no minimum near Choo and Siow's model at which the tastes are regular. Use fewer "
+                "the distance has no minimum near Choo and Siow's model at which the tastes are valid. Use fewer "
                 'parameters for tastes, richer gains, or method="ml".'
             )
         search = {"optimizer": "Newton's method", "steps": solution.steps, "remaining_step": solution.remaining}
@@ -223,7 +224,7 @@ class MinimumDistance:
         return replace(fit, converged=self.converged, diagnostics=diagnostics)
 
     def fit(self, spec: Specification, sampling: Sampling, correction: str) -> Fit:
-        """With clusters of markets, the errors come from the residuals, and there is no test."""
+        """Return the solution as a fit. If markets are clustered, it has errors from the residuals and no test."""
         solution, counts, cells = self.solution, spec.counts.ravel(), len(self.solution.residuals)
         per_count = 1 / np.where(counts[self.kinds] > 0, counts[self.kinds], np.inf)
         couples = solution.noise.sampled[:cells]
@@ -252,7 +253,7 @@ class MinimumDistance:
             correction=correction,
         )
         fit = self._with_search(fit) if solution.steps or not self.converged else fit
-        if not self.is_free.all():  # which marks the others as fixed
+        if not self.is_free.all():  # a zero row of the Jacobian marks a parameter as fixed
             fit = fit.reparameterize(Linearization.of(self.params, np.diag(1.0 * self.is_free)))
         if sampling.survey is not None:
             scores[self.kinds] = solution.noise.backward(solution.instruments) * per_count[:, None]

@@ -27,7 +27,7 @@ from jaxmatch.inference import (
     with_fit_options,
 )
 from jaxmatch.models.marriage import estimation, result_tables
-from jaxmatch.models.marriage.counterfactuals import Scenario, build_world, solve_world
+from jaxmatch.models.marriage.counterfactuals import Scenario, scenario_arrays, solve_scenario
 from jaxmatch.models.marriage.kernels.equilibrium import Equilibrium
 from jaxmatch.models.marriage.kernels.likelihood import MarriageData, household_loglik
 from jaxmatch.models.marriage.kernels.matching_functions import Params
@@ -450,8 +450,8 @@ class Marriage(Model):
         given = params_of(params)
         is_reduced = isinstance(given, Mapping) and np.shape(given.get("gains", 0)) == (spec.varying.sum(),)
         values = align_known_params(params, spec.reported(spec.varying if is_reduced else slice(None)))
-        world = build_world(spec, values, Scenario() if scenario is None else scenario, baseline)
-        return solve_world(values, spec.data, world)
+        world = scenario_arrays(spec, values, Scenario() if scenario is None else scenario, baseline)
+        return solve_scenario(values, spec.data, world)
 
     def effects(
         self,

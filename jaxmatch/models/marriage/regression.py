@@ -1,4 +1,4 @@
-"""The regressions of Mourifié and Siow (2014, section 3): log couples on log singles and the gains."""
+"""The regressions of Mourifié and Siow (2014): log couples on log singles and the gains."""
 
 from __future__ import annotations
 
@@ -49,7 +49,10 @@ def regression_sample(
     sample: str,
     among: Any = True,
 ) -> Sample:
-    """By default a pair's relationships in one market form a cluster, so that their errors may be correlated."""
+    """Return the rows with couples and no missing values, with their weights and clusters.
+
+    By default, the relationships of one pair of types in one market form a cluster, since their errors may be related.
+    """
     markets, table = spec.markets, spec.markets.table
     market, _, man, woman = np.unravel_index(markets.cell, markets.shape)
     positive = (markets.couples.flat[markets.cell] > 0) & among
@@ -73,7 +76,10 @@ def regression_sample(
 
 
 def linear_equation(spec: Specification, at: np.ndarray, columns: Any, instrument: bool, rows: Rows) -> Regression:
-    """Equation 25 on some of the cells, with any linear restrictions imposed. A zero cell's outcome is -inf."""
+    """Return the matching function as a regression on the cells `at`, with any linear restrictions imposed.
+
+    The outcome is log couples, which is -inf in a zero cell.
+    """
     men, women = spec.logs_at(spec.markets.singles, at)
     with np.errstate(divide="ignore"):
         outcome = np.log(spec.markets.couples.flat[spec.cells[at]])
@@ -91,6 +97,7 @@ def linear_equation(spec: Specification, at: np.ndarray, columns: Any, instrumen
 
 @contextmanager
 def explaining_identification(spec: Specification) -> Iterator[None]:
+    """Reword a regression's failure of identification in terms of markets and exponents."""
     try:
         yield
     except NotIdentified as error:
@@ -118,6 +125,7 @@ def regress(
     cluster: Any,
     sample: str,
 ) -> Fit:
+    """Fit the matching function by least squares, or with log supplies as instruments for log singles."""
     effects = groupings("absorb", absorb)
     if cov == "unadjusted" and cluster is None and (spec.markets.shape[1] > 1 or spec.exponents == "peer_effects"):
         raise InputError('Tests across relationships need their covariance, which cov="unadjusted" omits. Remove it.')

@@ -20,10 +20,10 @@ NO_SINGLES = "no singles"  # what a model with `singles=False` has in place of o
 
 
 def as_exponents(params: Params) -> dict[str, Any]:
-    """From the parameters that are optimised to those that are reported.
+    """Convert the parameters that are optimised to those that are reported.
 
-    Restricted exponents are written as alpha's `share` of their `total`. Constant returns have a total of one, and
-    peer effects one share for all relationships.
+    Restricted exponents are optimised as their `total`, alpha + beta, and alpha's `share` of it. Under constant returns
+    the total is one. Under peer effects all relationships have the same share.
     """
     if "share" not in params:
         return dict(params)
@@ -33,7 +33,7 @@ def as_exponents(params: Params) -> dict[str, Any]:
 
 
 def shares_of(alpha: np.ndarray, beta: np.ndarray, name: str) -> dict[str, np.ndarray]:
-    """Parameters under a restriction that are near some exponents."""
+    """Return parameters that satisfy the restriction `name` and are near the given exponents."""
     if name == "constant_returns":
         return {"share": alpha / (alpha + beta)}
     if name == "peer_effects":
@@ -42,12 +42,15 @@ def shares_of(alpha: np.ndarray, beta: np.ndarray, name: str) -> dict[str, np.nd
 
 
 def kept_positive(values: dict[str, np.ndarray]) -> dict[str, Any]:
-    """The constraints under which the equilibrium exists."""
+    """Wrap starting values in the constraints that keep the exponents positive, so that the equilibrium exists."""
     return {key: Interval(value, 0, 1) if key == "share" else Positive(value) for key, value in values.items()}
 
 
 def hypotheses(name: str, relationships: Sequence[str]) -> dict[str, Callable[[Array, Array], Array]]:
-    """What a fit of one function can test: maps from (alpha, beta) to numbers that are zero under each null."""
+    """Return the hypotheses that a fit of the matching function `name` can test.
+
+    Each is a function from (alpha, beta) to numbers that are zero if the hypothesis holds.
+    """
     several = len(relationships) > 1
 
     def at(value: float, rows: slice) -> Callable[[Array, Array], Array]:

@@ -17,7 +17,7 @@ from jaxmatch.errors import ConvergenceWarning, InputError, check_choice, listin
 from jaxmatch.frames.identifiers import find_labels
 from jaxmatch.inference import Fit, Linearization, fitted_order, linearize, params_of
 from jaxmatch.models.marriage import restrictions
-from jaxmatch.models.marriage.counterfactuals import Scenario, ScenarioArrays, build_world, solve_world
+from jaxmatch.models.marriage.counterfactuals import Scenario, ScenarioArrays, scenario_arrays, solve_scenario
 from jaxmatch.models.marriage.data import KEYS
 from jaxmatch.models.marriage.kernels.equilibrium import Equilibrium
 from jaxmatch.models.marriage.kernels.likelihood import MarriageData, matching_function
@@ -30,7 +30,7 @@ _OTHER_MODEL = "This fit has other parameters or exponents than this model. Use 
 
 
 def is_marriage_fit(params: Any) -> bool:
-    """Whether this is the result of `Marriage.fit`, and not a dict or a fit that a user made with `jm.mle`."""
+    """Return whether this is a result of `Marriage.fit`, and not a dict or a fit that a user made with `jm.mle`."""
     return isinstance(params, Fit) and "exponents" in params.specification
 
 
@@ -41,7 +41,7 @@ def check_exponents(exponents: str, fit: Fit) -> None:
 
 
 def check_specification(spec: Specification, fit: Fit, solves: bool = True) -> None:
-    """Refuse what is not a fit of this model, or gives no equilibrium."""
+    """Refuse anything but a fit of this model. If `solves`, also refuse estimates that have no equilibrium."""
     if not isinstance(fit, Fit):
         raise InputError("Pass the fit itself, not fit.params: standard errors need its covariance.")
     labels = spec.labels(spec.varying if fit.absorbed else slice(None))
@@ -68,7 +68,7 @@ def default_baseline(fit: Fit, baseline: str | None) -> str:
 
 
 def market_positions(spec: Specification, market: Any) -> np.ndarray:
-    """The positions of one market, of a list of them, or of all for None."""
+    """Return the positions of one market or of a list of markets. None means all markets."""
     labels = spec.markets.labels[0]
     wanted = (
         list(labels)
@@ -90,9 +90,9 @@ def _warn_unless(converged: np.ndarray, spec: Specification) -> None:
 
 
 def predicted_couples(spec: Specification, fit: Fit) -> np.ndarray:
-    """(markets, R, I, J) at the fitted gains.
+    """Return the couples in equilibrium at the fitted gains, of shape (markets, R, I, J).
 
-    With absorbed effects those are the observed gains less the residuals, so a zero cell has no prediction.
+    With absorbed effects, the fitted gains are the observed gains less the residuals, so a zero cell has no prediction.
     """
     check_specification(spec, fit)
     residuals = np.zeros(spec.markets.shape)
@@ -101,8 +101,8 @@ def predicted_couples(spec: Specification, fit: Fit) -> np.ndarray:
         if fit.residuals is None or order is None or len(fit.residuals) != len(order):
             raise InputError("Predicting with absorbed effects needs the fit's residuals on this table. Fit it again.")
         residuals.flat[spec.markets.cell] = np.nan_to_num(fit.residuals[order])
-    world = build_world(spec, fit.params, Scenario(add_gains=-residuals), "observed" if fit.absorbed else "fitted")
-    solved = solve_world(fit.params, spec.data, world)
+    world = scenario_arrays(spec, fit.params, Scenario(add_gains=-residuals), "observed" if fit.absorbed else "fitted")
+    solved = solve_scenario(fit.params, spec.data, world)
     _warn_unless(np.asarray(solved.converged), spec)
     return np.where(bool(fit.absorbed) & (spec.markets.couples == 0), np.nan, solved.couples)
 
@@ -184,10 +184,10 @@ def _utilities(params: Params, data: MarriageData, world: ScenarioArrays, solved
 
 @partial(jax.jit, static_argnums=0)
 def _compare(by: str, params: Params, data: MarriageData, worlds: ScenarioArrays, chosen: Array) -> dict[str, Array]:
-    """Outcomes in two stacked worlds, added up over the chosen markets."""
+    """Return the outcomes under a baseline and a scenario, which are stacked in `worlds`, over the chosen markets."""
 
     def outcomes(world: ScenarioArrays) -> tuple[Array, Array]:
-        solved = solve_world(params, data, world)
+        solved = solve_scenario(params, data, world)
         if by == "utility":
             return _utilities(params, data, world, solved, chosen), solved.converged
         couples = solved.couples[chosen].sum(0)
@@ -221,7 +221,7 @@ def effects(
     elif by != "pair":
         names += _names("men matched (%)", *men) + _names("women matched (%)", *women)
     worlds = jax.tree.map(
-        lambda *parts: np.stack(parts), *(build_world(spec, fit.params, c, start) for c in (Scenario(), scenario))
+        lambda *parts: np.stack(parts), *(scenario_arrays(spec, fit.params, c, start) for c in (Scenario(), scenario))
     )
     linear = linearize(lambda params: _compare(by, params, spec.data, worlds, chosen), fit)
     _warn_unless(linear.part("converged").values > 0, spec)
@@ -250,7 +250,7 @@ def elasticities(spec: Specification, fit: Fit, market: Any, baseline: str | Non
     positions = market_positions(spec, market)
     if len(positions) > 1:
         raise InputError(f"Elasticities are for one market. Pass market= one of {listing(spec.markets.labels[0])}.")
-    world = build_world(spec, fit.params, Scenario(), default_baseline(fit, baseline))
+    world = scenario_arrays(spec, fit.params, Scenario(), default_baseline(fit, baseline))
     men, women = spec.markets.labels[2:]
     counts = (
         _names("single_men", men) + _names("single_women", women) + _names("couples", *_relationships(spec), men, women)

@@ -19,7 +19,7 @@ from jaxmatch.parallel.partition import DataOwners, check_same
 
 
 def _sampled_share(spec: Specification, owners: DataOwners, sample_size: Any) -> np.ndarray:
-    """By market, the households sampled for each one counted."""
+    """Return, for each market, the number of households sampled for each one that the table counts."""
     households, sample_size = spec.counts.sum(axis=1), to_pandas(sample_size)
     is_total = isinstance(sample_size, Real) or getattr(sample_size, "shape", None) == ()
     overall = repr(float(sample_size)) if is_total else sample_size is None
@@ -51,7 +51,7 @@ def _sampled_share(spec: Specification, owners: DataOwners, sample_size: Any) ->
 
 
 class Sampling(NamedTuple):
-    """A row of a fit is a kind of household that is seen, and its weight is the number sampled."""
+    """The rows of a fit and their weights. A row is a kind of household, weighted by the number sampled."""
 
     copies: np.ndarray  # by market, the households sampled for each one counted
     rows: Rows

@@ -14,7 +14,10 @@ from jaxmatch.parallel.shards import Shards, padded
 
 
 def divided(spec: Specification, owners: DataOwners) -> Shards | None:
-    """None if the markets need no dividing. A part is filled up with copies of its last market."""
+    """Split the markets into parts of equal shape, or return None if one part is enough.
+
+    A part with too few markets is filled up with copies of its last market.
+    """
     whole, is_seen = spec.arrays, spec.counts > 0
     groups = owners.partition(np.full(len(is_seen), is_seen.shape[1]))
     if groups is None:

@@ -23,12 +23,14 @@ _EDUCATION = ["low", "middle", "high"]
 _YEARS = [1990, 2000, 2010]
 _SAMPLED = np.array([0.05, 0.05, 0.03])  # two censuses, and three years of a 1% survey
 
-# Table 3, columns 3a and 3b. Column 3b prints 2.440 twice and lacks its last log odds: the second 2.440 is read as a
-# misprint, 1.428 as the entry that it displaced, and the last is taken from Table 2.
+# The paper's instrumental-variable estimates with pair, year and state effects (its Table 3, columns 3a and 3b).
+# Column 3b prints 2.440 twice and lacks its last log odds. The second 2.440 is read as a misprint, and 1.428 as the
+# entry that it displaced. The last is taken from the least-squares estimates (Table 2).
 _YEAR_EFFECTS = np.array([[0.0, 0.320, 0.607], [0.0, -0.258, -0.694]])
 _LOG_ODDS = np.array([[[1.773, 1.350], [0.802, 2.282]], [[2.440, 1.379], [1.428, 2.393]]])  # by (man, woman) step
 
-# Table 1's means per type or cell, over all 1,377 cells. Supplies there include people matched outside the table.
+# The paper's mean counts per type or cell, over all 1,377 cells (its Table 1). Its supplies include people who are
+# matched outside the table.
 _MEAN_SUPPLY = np.array([49_098.0, 48_320.0])
 _MEAN_SINGLES = np.array([20_361.0, 18_757.0])
 _MEAN_COUPLES = np.array([710.7 * 1113, 5023.9 * 1283]) / 1377
@@ -139,7 +141,7 @@ def simulate(
 
 
 def _pair_effects(alpha: np.ndarray, beta: np.ndarray) -> np.ndarray:
-    """Gains with the paper's log odds, under which an average market has Table 1's singles and couples."""
+    """Return gains with the paper's log odds, under which an average market has its mean singles and couples."""
     men, women = _SHARES.mean(axis=1)
     pattern = np.exp(np.pad(_LOG_ODDS.cumsum(1).cumsum(2), ((0, 0), (1, 0), (1, 0))))
     for _ in range(200):

@@ -26,15 +26,17 @@ from jaxmatch.models.marriage.tastes import Tastes, columns_read, nests_of, scal
 
 @dataclass(frozen=True, eq=False)
 class Specification:
+    """A checked table, with the design of its gains and the choice of matching function."""
+
     markets: Markets
     exponents: str
     cells: np.ndarray  # the positions of the cells whose gains the formula gives, in increasing order
-    covariates: pd.DataFrame  # a row for each of those
+    covariates: pd.DataFrame  # a row for each of those cells
     design: formulas.Design | Interactions
-    group: np.ndarray  # of each of those cells, where exponents vary by type
+    group: np.ndarray  # each of those cells' group, if the exponents vary by group
     groups: pd.Index | None
     without_gains: int  # zero cells that have no row and whose covariates are unknown
-    gap: str  # the error for whatever needs their gains
+    gap: str  # the error message to raise if their gains are needed, or empty if there are no such cells
     missing: str
     tastes: Tastes | None
 
@@ -58,7 +60,7 @@ class Specification:
 
     @cached_property
     def counts(self) -> np.ndarray:
-        """(markets, kinds) of households."""
+        """The households by market and kind. The kinds are the cells' couples, the single men and the single women."""
         return by_kind(self.markets.couples, *self.markets.singles, join=np.concatenate)
 
     @cached_property
@@ -68,7 +70,7 @@ class Specification:
 
     @cached_property
     def arrays(self) -> MarriageData:
-        """On the host."""
+        """The arrays of the likelihood, as NumPy arrays that are not yet on a device."""
         shape = self.markets.shape
         design_row, group = (
             np.full(shape, len(self.cells)),
@@ -93,15 +95,16 @@ class Specification:
         return f"Marriage matching ({self.exponents})"
 
     def with_constants(self, columns: Any) -> np.ndarray:
-        """A constant per relationship, then some columns of the design."""
+        """Return a matrix with a constant for each relationship, followed by the chosen columns of the design."""
         relationship = np.unravel_index(self.cells, self.markets.shape)[1]
         return np.hstack([relationship[:, None] == np.unique(relationship), self.design.matrix[:, columns]])
 
     @cached_property
     def varying(self) -> np.ndarray:
-        """The mask of gains columns that remain when effects are absorbed, which span a constant per relationship.
+        """The mask of the gains' columns that remain when fixed effects are absorbed.
 
-        Of a set of columns that add up to such constants, the first is left out, as a category's base level is.
+        The effects include a constant per relationship. If several columns add up to such constants, the first is left
+        out, as a category's base level is.
         """
         kept = np.ones(len(self.design.names), dtype=bool)
         while True:
@@ -118,7 +121,7 @@ class Specification:
     def labelled(
         self, gains: np.ndarray, exponents: Mapping[str, np.ndarray], columns: Any = slice(None)
     ) -> dict[str, Any]:
-        """Parameters as pandas objects, which give a fit its labels."""
+        """Return the parameters as pandas objects, from which a fit takes its labels."""
         named: dict[str, Any] = {"gains": pd.Series(gains, np.array(self.design.names, dtype=object)[columns], float)}
         relationships = self.markets.labels[1]
         for key, value in exponents.items():
@@ -131,7 +134,7 @@ class Specification:
         return named
 
     def reported(self, columns: Any = slice(None)) -> dict[str, Any]:
-        """Labelled values in the shape of `fit.params`: zeros, and any tastes as in Choo and Siow's model."""
+        """Return labelled values in the shape of `fit.params`: zeros, and any tastes as in Choo and Siow's model."""
         free = dict.fromkeys(("alpha", "beta") * self.estimates_exponents, np.zeros(self.exponent_shape))
         found = self.labelled(np.zeros(len(self.design.names))[columns], free, columns)
         return found | ({} if self.tastes is None else self.tastes.neutral)
@@ -140,7 +143,7 @@ class Specification:
         return labels_of(self.reported(columns))
 
     def by_exponent(self, name: str, values: np.ndarray, rows: np.ndarray) -> NamedColumns:
-        """A column for each exponent, holding `values` in that exponent's cells. `rows` picks among `cells`."""
+        """Return a column for each exponent, with `values` in that exponent's cells. `rows` indexes `self.cells`."""
         relationship = np.unravel_index(self.cells[rows], self.markets.shape)[1]
         names = labels_of(self.labelled(np.zeros(0), {name: np.zeros(self.exponent_shape)}, slice(0)))
         matrix = np.zeros((len(values), len(names)))
@@ -148,7 +151,7 @@ class Specification:
         return NamedColumns(matrix, names)
 
     def logs_at(self, sides: tuple[np.ndarray, np.ndarray], rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The logs of a count of men and of women, for some of the cells."""
+        """Return the logs of a count of men and a count of women by type, in the cells that `rows` indexes."""
         market, _, man, woman = np.unravel_index(self.cells[rows], self.markets.shape)
         return np.log(sides[0][market, man]), np.log(sides[1][market, woman])
 

@@ -23,6 +23,7 @@ from jaxmatch.inference import (
     Positive,
     Regression,
     align_known_params,
+    auxiliary_fits,
     changed_start,
     fit_problem,
     params_of,
@@ -47,7 +48,7 @@ from jaxmatch.numerics.factors import least_squares
 from jaxmatch.parallel.partition import DataOwners
 from jaxmatch.parallel.row_sharding import OverShards
 
-_FEW_TYPES = 300  # over all markets: up to here, moments are matched sooner with singles as parameters than by solving
+_FEW_TYPES = 300  # summed over markets. Up to here, the Poisson regression is faster than solving the equilibria.
 
 
 def _restricted_loglik(params: Params, data: MarriageData) -> tuple[Array, Array]:
@@ -63,7 +64,7 @@ def data_owners(spec: Specification) -> DataOwners:
 
 
 def _check_identified(spec: Specification, owners: DataOwners) -> None:
-    if not spec.markets.has_singles:  # whose design keeps only what is identified
+    if not spec.markets.has_singles:  # then the design already has only the identified columns
         return
     everywhere = np.arange(len(spec.cells))
     equation = linear_equation(spec, everywhere, slice(None), False, Rows(len(everywhere)))
@@ -92,7 +93,10 @@ def _start(spec: Specification, owners: DataOwners, given: Any) -> dict[str, Any
 
 
 def _constrained(spec: Specification, values: dict[str, Any]) -> dict[str, Any]:
-    """Return starting values for a model whose exponents are not estimated. Any that are not given favour nothing."""
+    """Return starting values for a model whose exponents are not estimated.
+
+    Gains that are not given start at zero, and tastes that are not given start at those of Choo and Siow's model.
+    """
     start = {name: relabelled(x, values.get(name, x.to_numpy())) for name, x in spec.reported().items()}
     if fault := fault_in(spec.tastes, {name: x.to_numpy() for name, x in start.items()}):
         raise InputError(f"{fault} in start. Give other values, or none.")
@@ -100,7 +104,7 @@ def _constrained(spec: Specification, values: dict[str, Any]) -> dict[str, Any]:
 
 
 def _start_with_tastes(spec: Specification, tastes: Tastes, values: dict[str, Any]) -> dict[str, Any]:
-    """Start from minimum distance, unless that fails or has no equilibrium, and then from Choo and Siow's model."""
+    """Start from minimum distance, or from Choo and Siow's model if that fails or gives no equilibrium."""
     with suppress(InputError):
         estimator = MinimumDistance.of(spec, np.ones(len(spec.counts)))
         found = {name: x.to_numpy() for name, x in estimator.params.items()}
@@ -111,7 +115,7 @@ def _start_with_tastes(spec: Specification, tastes: Tastes, values: dict[str, An
 
 
 def _start_by_regression(spec: Specification, owners: DataOwners, values: dict[str, Any]) -> dict[str, Any]:
-    """Whatever is not given comes from regressions on the cells with couples, with exponents kept moderate."""
+    """Fill in starting values by regressions on the cells with couples, with exponents clipped to 0.2 to 1.5."""
     couples = spec.markets.couples.flat[spec.cells]
     at = np.flatnonzero(couples)
     root, outcome, design = np.sqrt(couples[at])[:, None], np.log(couples[at])[:, None], spec.design.matrix[at]
@@ -138,22 +142,24 @@ def _start_by_regression(spec: Specification, owners: DataOwners, values: dict[s
 
 
 def _poisson(spec: Specification, start: dict[str, Any], fixed: Any, options: dict[str, Any]) -> Fit:
+    """Estimate the gains by a Poisson regression, in which each type's log singles or effect is a parameter too.
+
+    Those further parameters are internal, so they are removed from the fit before it gives any warning.
+    """
     singles = np.hstack(spec.markets.singles)
     logs = Fixed(np.log(np.where(singles > 0, singles, 1.0)), where=singles == 0)
     if not spec.markets.has_singles:  # the effects start at random matching, and enter with the exponent of a half
         supplies, types = np.hstack(spec.markets.supplies), type_numbers(spec.cells, spec.markets.shape)
         effects = np.log(np.where(supplies > 0, supplies**2 / spec.counts.sum(axis=1, keepdims=True), 1.0))
         logs = Fixed(effects, where=reference_types(types, supplies.size).reshape(supplies.shape))
-    fit = fit_problem(
-        Likelihood(poisson_loglik, changed_start(start | {"log_singles": logs}, fixed=fixed), smoothness="smooth"),
-        (spec.data, spec.counts.sum(axis=1)),
-        **options,
-    )
+    problem = Likelihood(poisson_loglik, changed_start(start | {"log_singles": logs}, fixed=fixed), smoothness="smooth")
+    with auxiliary_fits(quiet=True):
+        fit = fit_problem(problem, (spec.data, spec.counts.sum(axis=1)), **options)
     is_gain = np.char.startswith(fit.labels, "gains[")
-    gains = {"gains": params_of(fit)["gains"]}
-    return fit.reparameterize(
-        Linearization.of(gains, np.eye(len(is_gain))[is_gain], list(compress(fit.labels, is_gain)))
-    )
+    gains, labels = {"gains": params_of(fit)["gains"]}, list(compress(fit.labels, is_gain))
+    fit = fit.reparameterize(Linearization.of(gains, np.eye(len(is_gain))[is_gain], labels))
+    flat = ({name: x for name, x in direction.items() if name in labels} for direction in fit.diagnostics.flat)
+    return replace(fit, diagnostics=replace(fit.diagnostics, flat=tuple(filter(None, flat)))).finalize()
 
 
 def likelihood_problem(spec: Specification, start: Any, fixed: Any) -> Likelihood:
@@ -164,7 +170,7 @@ def likelihood_problem(spec: Specification, start: Any, fixed: Any) -> Likelihoo
 
 
 def _with_sampling_variance(spec: Specification, fit: Fit, loglik: Any, sampling: Sampling) -> Fit:
-    """From a fit with the Hessian's covariance, to one with the errors that the counts' own variance implies."""
+    """Replace a fit's Hessian covariance by the one that the sampling variance of the counts implies."""
     variance = sampling.survey or CountVariance.of_households(spec.counts, sampling.copies)
     params = params_of(fit)
     slopes = score_slopes(loglik, params, spec.data, spec.counts, sampling.copies)
@@ -185,7 +191,10 @@ def fit_equilibrium(
     fixed: Any,
     **options: Any,
 ) -> Fit:
-    """The default errors allow for sampled supplies, except those of maximum likelihood with exponents."""
+    """Fit by maximum likelihood, or by matching moments.
+
+    The default errors allow for sampled supplies, except under maximum likelihood without a survey, scales or nests.
+    """
     has_singles, is_clustered = spec.markets.has_singles, bool(sampling.rows.clusters)
     if by_moments and spec.exponents not in ("choo_siow", restrictions.NO_SINGLES):
         raise InputError('method="moments" needs exponents="choo_siow". For other exponents use method="ml".')

@@ -14,7 +14,7 @@ from jaxmatch.numerics.factors import square_root
 
 COLUMN = "survey_design"
 _TEXT = "tabulated from "  # starts each value of that column
-_CHUNK = 2**22  # entries
+_CHUNK = 2**22  # the most entries of a dense product to hold at once
 
 
 class CountVariance(NamedTuple):
@@ -27,7 +27,10 @@ class CountVariance(NamedTuple):
 
     @classmethod
     def of_households(cls, counts: np.ndarray, sampled: np.ndarray) -> CountVariance:
-        """Households are drawn independently. `counts` is (markets, kinds), and `sampled` each market's fraction."""
+        """Return the covariance if households are drawn independently.
+
+        `counts` has shape (markets, kinds), and `sampled` has the fraction of each market that was sampled.
+        """
         from scipy import sparse
 
         variances = counts / np.where(sampled > 0, sampled, np.inf)[:, None]
@@ -52,8 +55,8 @@ class CountVariance(NamedTuple):
 class Survey:
     """What `tabulate` knows beyond the table. A kind of household is a cell's couples or a type's singles."""
 
-    totals: np.ndarray  # of the weights, by kind
-    squares: np.ndarray  # of the weights, by kind
+    totals: np.ndarray  # the sum of the weights, by kind
+    squares: np.ndarray  # the sum of the squared weights, by kind
     variance: CountVariance
 
 

@@ -15,7 +15,7 @@ from jaxmatch.frames.checks import complete_rows, interaction_codes, numbers, re
 from jaxmatch.models.marriage.households import Households, column_named
 from jaxmatch.models.marriage.survey import CountVariance, Survey
 
-_MULTIPLIERS = {  # of the sum of the squared deviations, for so many replicates
+_MULTIPLIERS = {  # the factor on the sum of squared deviations, given the number of replicates
     "successive_differences": lambda count: 4 / count,
     "jackknife": lambda count: (count - 1) / count,
     "bootstrap": lambda count: 1 / count,

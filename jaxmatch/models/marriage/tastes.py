@@ -18,9 +18,11 @@ SEXES = ("men", "women")
 
 
 class Tastes(NamedTuple):
+    """A model's scales or nests, as arrays and as labelled parameters."""
+
     arrays: Scales | Nests
     neutral: dict[str, pd.Series]  # the labelled parameters at which the model is Choo and Siow's
-    columns: list[str]  # of the table, that were read
+    columns: list[str]  # the table's columns that the scales or nests use
 
 
 def nest_columns(nests: Any) -> dict[str, str]:
@@ -47,7 +49,10 @@ def columns_read(exponents: str, scales: str | None, nests: Any, table: pd.DataF
 
 
 def scales_of(formula: str | None, rows: pd.DataFrame, cells: np.ndarray, shape: tuple[int, ...]) -> Tastes:
-    """Give each column of the formula to the sex that it describes, measured from its value for the first type."""
+    """Return the scales that a formula describes.
+
+    Each column of the formula goes to the sex that it describes, and is measured from its value for the first type.
+    """
     design, (market, _, *types) = covariates.without_intercept(formula or "1", rows), np.unravel_index(cells, shape)
     neutral: dict[str, pd.Series] = {}
     arrays, is_used = [], np.zeros(len(design.names), dtype=bool)
@@ -72,7 +77,7 @@ def scales_of(formula: str | None, rows: pd.DataFrame, cells: np.ndarray, shape:
 
 
 def nests_of(nests: Any, rows: pd.DataFrame, cells: np.ndarray, shape: tuple[int, ...]) -> Tastes:
-    """A nest that never holds two of a type's options has no parameter, since nothing would depend on it."""
+    """Return each sex's nests. A nest that never holds two of a type's options gets no parameter, as it needs none."""
     columns, (market, _, *types) = nest_columns(nests), np.unravel_index(cells, shape)
     numbers, ones, neutral = [], [], {}
     for sex, kind in zip(SEXES, types, strict=True):
@@ -93,7 +98,7 @@ def nests_of(nests: Any, rows: pd.DataFrame, cells: np.ndarray, shape: tuple[int
 
 
 def fault_in(tastes: Tastes | None, params: Mapping[str, Any]) -> str:
-    """Return what rules out an equilibrium at these parameters, or nothing."""
+    """Return the reason why these parameters of tastes have no equilibrium, or an empty text if they have one."""
     if tastes is None:
         return ""
     if isinstance(tastes.arrays, Scales):

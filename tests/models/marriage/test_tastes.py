@@ -283,6 +283,15 @@ def test_a_table_without_singles_is_told_how_to_go_on():
     assert_allclose(Marriage(couples, "I(man == woman)", singles=False).fit("min_distance").params["gains"], np.log(3))
 
 
+@pytest.mark.parametrize("counts", [[300, 0, 100, 300], [300, 0, 0, 300]])
+def test_without_singles_a_zero_cell_that_makes_a_gain_infinite_names_only_that_gain(counts):
+    couples = pd.DataFrame({"man": list("aabb"), "woman": list("abab"), "couples": counts})
+    with pytest.warns(jm.IdentificationWarning, match=r"flat along \(gains\[I\(man == woman\)\] \+1\)\. ") as given:
+        fit = Marriage(couples, "I(man == woman)", singles=False).fit()
+    assert len(given) == 1 and "log_singles" not in fit.summary()
+    assert np.isnan(fit.std_errors["gains"]).all()
+
+
 def test_without_singles_holding_a_term_is_tested_as_dropping_it_is():
     cells = pd.MultiIndex.from_product([range(4)] * 2, names=["man", "woman"]).to_frame(index=False)
     table = cells.assign(couples=np.random.default_rng(0).poisson(40 + 30 * (cells["man"] == cells["woman"])))

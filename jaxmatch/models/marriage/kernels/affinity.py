@@ -45,7 +45,10 @@ class AffinityData:
 
 @jax.jit
 def exact_loglik(params: Params, data: AffinityData) -> tuple[Float[Array, " N"], Array]:
-    """Return each couple's log-likelihood and the solver's flag. It holds the whole plan, and has every derivative."""
+    """Return each couple's log-likelihood, and whether the solver converged.
+
+    The whole matching is held in memory, and derivatives of every order are exact.
+    """
     solved = balanced_equilibrium((data.men @ params["affinity"] @ data.women.T)[None], data.mass, data.mass)
     return jnp.log(jnp.diag(solved.couples[0]) / data.mass**2), solved.converged
 
@@ -140,7 +143,11 @@ def _normal_effects(indices: Array, data: AffinityData) -> Array:
 
 
 def _solved(affinity: Array, data: AffinityData) -> tuple[Callable[..., Any], Array, Array, Array]:
-    """Return the kernel's sweeper, the women's further effects, each couple's log-likelihood, and the solver's flag."""
+    """Solve for the matching.
+
+    Return the function that passes over the kernel, the women's effects beyond those for normal traits, each couple's
+    log-likelihood, and whether the solver converged.
+    """
     indices, mass = data.men @ affinity, data.mass
     guess = _normal_effects(indices, data)
     sweep = _sweeper(indices, data.women, guess, data.block)

@@ -24,7 +24,7 @@ _MOST_SWEEPS = 500
 
 
 class _Market(NamedTuple):
-    """A type with no supply stands as one person who stays single, so that its equation is regular."""
+    """One market. A type with no supply is solved as one person who stays single, to keep the Jacobian invertible."""
 
     gamma: Array  # (R, I, J)
     supply: Array  # (I + J,)
@@ -48,7 +48,10 @@ class _Market(NamedTuple):
         return jnp.where(self.is_absent, 0.0, jnp.concatenate([men + mean, women - mean]))
 
     def excess(self, effects: Array) -> tuple[Array, tuple[Array, Array]]:
-        """Return log demand less log supply, and the counts behind it. The women's has their mean effect added."""
+        """Return log demand less log supply, and the counts behind it.
+
+        The women's mean effect is added to their equations, which pins that mean to zero.
+        """
         couples, (men, women) = self.couples(effects).sum(0), self.split(effects)
         alone = self.is_absent * jnp.exp(effects * self.is_absent)
         demand = alone + jnp.concatenate([couples.sum(1), couples.sum(0)])
@@ -69,7 +72,7 @@ class _Market(NamedTuple):
 
 
 def _newton(market: _Market, tolerance: float, max_steps: ArrayLike) -> Outcome:
-    """Start from one round of Sinkhorn's algorithm in logs, after which nothing overflows."""
+    """Solve by Newton's method, from one round of Sinkhorn's algorithm in logs, after which nothing overflows."""
     (men, women), gamma = market.split(jnp.log(market.supply)), jnp.maximum(market.gamma, -1e30)
     men = jnp.where(market.split(market.is_absent)[0], 0.0, men - jax.nn.logsumexp(gamma, (0, 2)))
     start = market.centred(men, women - jax.nn.logsumexp(gamma + men[None, :, None], (0, 1)))

@@ -1,4 +1,4 @@
-"""The equilibrium of the Cobb-Douglas matching function (Mourifié and Siow 2014, Lemma 1).
+"""The equilibrium of the Cobb-Douglas matching function of Mourifié and Siow (2014).
 
 The unknowns are the log singles of each type, men first. The equations say that log demand, singles plus couples,
 equals log supply.
@@ -23,7 +23,7 @@ from jaxmatch.numerics.iterations import Outcome, VectorMap, largest
 
 AXES = {"gamma": "RIJ", "alpha": "RIJ", "beta": "RIJ", "men": "I", "women": "J"}
 _FEW_TYPES = 32  # up to here Newton's factorisation is as quick as iterating, and one loop compiles faster than two
-_MANY_TYPES = 150  # from here a sweep dwarfs Anderson's bookkeeping, and beats Newton even if exponents vary by cell
+_MANY_TYPES = 150  # beyond this, Anderson's acceleration is worth its cost and beats Newton for any exponents
 
 
 @jax.tree_util.register_dataclass
@@ -62,7 +62,7 @@ class Equilibrium:
 
 
 def log_couples(gamma: Array, alpha: Array, beta: Array, log_single_men: Array, log_single_women: Array) -> Array:
-    """The matching function, equation 3. Any leading axes are markets."""
+    """Return the log couples that the matching function gives at these singles. Any leading axes are markets."""
     return gamma + alpha * log_single_men[..., None, :, None] + beta * log_single_women[..., None, None, :]
 
 
@@ -79,7 +79,7 @@ class _Market(NamedTuple):
         return jnp.exp(log_couples(self.gamma, self.alpha, self.beta, *self.split(log_singles)))
 
     def excess(self, log_singles: Array) -> tuple[Array, tuple[Array, Array, Array]]:
-        """Log demand less log supply, and the counts behind it."""
+        """Return each type's log demand less its log supply, and the couples, singles and demand behind it."""
         couples, singles = self.couples(log_singles), jnp.exp(log_singles)
         demand = singles + jnp.concatenate([couples.sum((0, 2)), couples.sum((0, 1))])
         return jnp.log(demand) - self.log_supply, (couples, singles, demand)
@@ -107,7 +107,7 @@ class _Market(NamedTuple):
 
 
 def _newton(market: _Market, tolerance: float, max_steps: ArrayLike) -> Outcome:
-    """Start from singles low enough that no cell exceeds its supplies, so that nothing overflows."""
+    """Solve by Newton's method, from singles so few that no cell exceeds its supplies and nothing overflows."""
     men, women = market.split(market.log_supply)
     crowded = log_couples(market.gamma, market.alpha, market.beta, men, women)
     over = jnp.maximum(crowded - jnp.minimum(men[:, None], women[None, :])[None], 0.0) / (market.alpha + market.beta)
@@ -116,7 +116,7 @@ def _newton(market: _Market, tolerance: float, max_steps: ArrayLike) -> Outcome:
 
 
 def _alternation(market: _Market) -> VectorMap:
-    """The map in which the men, then the women, take a Newton step on their own equations."""
+    """Return the map in which the men, and then the women, take a Newton step on their own equations."""
     men, women = market.split(market.log_supply)
     kernel = jnp.exp(market.gamma)
 
@@ -143,7 +143,7 @@ def _alternation(market: _Market) -> VectorMap:
 
 
 def _accelerated(market: _Market, tolerance: float, max_steps: int) -> Outcome:
-    """Accelerate the alternation, and hand a market that it does not solve soon to Newton's method."""
+    """Update the two sexes in turn, with acceleration. If that does not converge soon, use Newton's method."""
     sweep, start = _alternation(market), market.log_supply
     # A sweep that moves by less than this leaves the supplies within the tolerance.
     close = tolerance / 2 / jnp.maximum(1.0, jnp.maximum(market.alpha.max(), market.beta.max()))

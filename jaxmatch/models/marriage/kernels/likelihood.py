@@ -34,8 +34,8 @@ class MarriageData:
     men: Float[Array, "M I"]
     women: Float[Array, "M J"]
     seen: Int[Array, " kinds"]  # the kinds with a positive count, in the order of `by_kind`
-    form: Scales | Nests | Balanced | None = None  # of the matching function, unless it is given by exponents
-    labels: Any = field(default=None, metadata={"static": True})  # of the parameters, in the data that users get
+    form: Scales | Nests | Balanced | None = None  # the kind of matching function, or None for Cobb-Douglas
+    labels: Any = field(default=None, metadata={"static": True})  # the parameters' labels, in `Marriage.data` only
 
 
 def fitted_gains(coefficients: Array, data: MarriageData) -> Float[Array, "M R I J"]:
@@ -53,7 +53,7 @@ def matching_function(params: Params, data: MarriageData) -> MatchingFunction:
 
 
 def by_kind(couples: Any, single_men: Any, single_women: Any, join: Any = jnp.concatenate) -> Any:
-    """(markets, kinds): each market's cells, then its single men, then its single women."""
+    """Join the counts into a (markets, kinds) array: each market's cells, then its single men and single women."""
     return join([couples.reshape(len(couples), -1), single_men, single_women], axis=1)
 
 
@@ -65,7 +65,7 @@ def _predict(params: Params, data: MarriageData) -> tuple[Array, Equilibrium]:
 
 @jax.jit
 def household_loglik(params: Params, data: MarriageData) -> tuple[Float[Array, " kinds"], Array]:
-    """`log(predicted count / predicted households of the market)` for each kind seen, and each market's flag."""
+    """Return the log share of each observed kind among its market's households, and whether each market converged."""
     cells, solved = _predict(params, data)
     households = solved.couples.sum((1, 2, 3)) + solved.single_men.sum(1) + solved.single_women.sum(1)
     shares = by_kind(cells, solved.log_single_men, solved.log_single_women) - jnp.log(households)[:, None]
@@ -74,11 +74,11 @@ def household_loglik(params: Params, data: MarriageData) -> tuple[Float[Array, "
 
 @jax.jit
 def individual_loglik(params: Params, data: MarriageData) -> tuple[Float[Array, " kinds"], Array]:
-    """For each kind seen, the log probability of its members' choices given their types, and each market's flag.
+    """Return the log probability of each observed kind's choices, given the types, and whether each market converged.
 
     Under Choo-Siow exponents the first-order conditions say that predicted and observed couples have the same sum of
     each column of the design (Galichon and Salanié 2022). A household's score is its whole influence on those
-    conditions, through the supplies too.
+    conditions, including its influence through the supplies.
     """
     cells, solved = _predict(params, data)
     men, women = (jnp.log(jnp.where(supply > 0, supply, 1.0)) for supply in (data.men, data.women))
@@ -89,11 +89,12 @@ def individual_loglik(params: Params, data: MarriageData) -> tuple[Float[Array, 
 
 @jax.jit
 def poisson_loglik(params: Params, data: tuple[MarriageData, Array]) -> Float[Array, " kinds"]:
-    """The same conditions with no equilibrium to solve, as the Poisson regression of Galichon and Salanié (2022).
+    """Return the objective of Galichon and Salanié's (2022) Poisson regression, which solves no equilibrium.
 
-    The log singles of the types present are parameters too, and their first-order conditions are the supplies. Couples
-    count twice. `data` adds each market's households, over which its predicted total is spread. Without singles those
-    parameters are the types' effects, and the maximum is that of `household_loglik`.
+    Its maximum is that of `individual_loglik`. The log singles of the types present are parameters too, and their
+    first-order conditions say that the supplies are met. Couples count twice. `data` also has each market's number of
+    households, over which the market's predicted total is spread. Without singles, the further parameters are the
+    types' effects, and the maximum is that of `household_loglik`.
     """
     arrays, households = data
     present = jnp.concatenate([arrays.men, arrays.women], axis=1) > 0

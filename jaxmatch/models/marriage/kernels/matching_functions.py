@@ -23,7 +23,7 @@ Params = Mapping[str, Any]
 
 @jax.jit
 def solve_markets(gamma: Array, alpha: Array, beta: Array, men: Array, women: Array) -> Equilibrium:
-    """`equilibrium` with a leading axis of markets. The method that compiles fastest is used up to a moderate size."""
+    """Apply `equilibrium` along a first axis of markets. Up to 100 types it uses Newton, which compiles fastest."""
     alpha, beta = (jnp.broadcast_to(power, (len(gamma), *power.shape[1:])) for power in (alpha, beta))
     method = "newton" if min(gamma.shape[2:]) <= 100 else "auto"
     return jax.vmap(lambda *market: equilibrium(*market, method=method))(gamma, alpha, beta, men, women)
@@ -58,7 +58,7 @@ class CobbDouglas(NamedTuple):
 
 
 class NestedLogit(NamedTuple):
-    """The keywords of `nested_equilibrium`."""
+    """The matching function under nested tastes. Its fields are the keywords of `nested_equilibrium`."""
 
     men_nests: Array
     men_nesting: Array
@@ -103,7 +103,7 @@ MatchingFunction = CobbDouglas | NestedLogit | Balanced
 
 
 class Scales(NamedTuple):
-    """The regressors of each type's scale of tastes. The men's is one where theirs are zero."""
+    """The regressors of each type's scale of tastes. A man's scale is one where all his regressors are zero."""
 
     men: Float[Array, "M I K"]
     women: Float[Array, "M J L"]
@@ -123,7 +123,7 @@ class Nests(NamedTuple):
 
     men: Int[Array, "M R I J"]
     women: Int[Array, "M R I J"]
-    men_ones: Float[Array, "M last"]  # that parameter, if there is such a nest
+    men_ones: Float[Array, "M last"]  # a column of ones if there is such a last nest, and otherwise no column
     women_ones: Float[Array, "M last"]
 
     def at(self, params: Params) -> NestedLogit:

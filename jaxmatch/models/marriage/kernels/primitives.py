@@ -74,7 +74,7 @@ class Primitives(eqx.Module):
             )
 
     def _slopes(self) -> tuple[Array, Array, Array, Array]:
-        """How steeply each side's demand falls in log couples, and rises in its own log singles."""
+        """Return each scale less its peer effect: for matched men, matched women, single men and single women."""
 
         def for_men(value: ArrayLike) -> Array:
             return jnp.atleast_2d(jnp.asarray(value, dtype=float))[:, :, None]
