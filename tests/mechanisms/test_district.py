@@ -106,6 +106,14 @@ def test_chances_and_their_summary():
     assert table.loc["low", "Boston"].tolist() == [0, 0, 1, 0]
 
 
+@pytest.mark.parametrize(("per_institution", "expected"), [(False, 1 / 6), (True, 1 / 4)])
+def test_one_lottery_for_all_schools_or_one_each(per_institution, expected):
+    """Family a gets Elm if it loses to b at Oak and beats c at Elm. Under one lottery, that is one order of six."""
+    lists = pd.DataFrame({"family": list("aabc"), "institution": ["Oak", "Elm", "Oak", "Elm"], "rank": [1, 2, 1, 1]})
+    chances = mechanisms.District(lists, SCHOOLS).chances(lotteries=20_000, per_institution=per_institution)
+    assert_allclose(chances.loc["a", "Elm"], expected, atol=0.012)
+
+
 def test_bad_rules():
     with pytest.raises(jm.InputError, match="Pass seed="):
         district().assign()

@@ -2,7 +2,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
-from scipy import special
+from scipy import special, stats
 
 import jaxmatch as jm
 from jaxmatch.cli.main import main
@@ -103,6 +103,24 @@ def test_a_quota_looks_at_those_enrolled_or_at_those_admitted(town):
     assert_allclose(count * (1 - found), [0, 10], atol=1e-9)
 
 
+@pytest.mark.parametrize("income_based", [0, 1])
+def test_ties_go_by_the_columns_sign_and_policies_reach_only_income_based_nurseries(town, income_based):
+    """Everyone wants the one nursery, whose ten seats fill in the first period and stay full."""
+    days = dict.fromkeys(("monday", "tuesday", "wednesday", "thursday", "friday"), 1)
+    table = town[0].query("option == 0 and period < 2")
+    table = table.assign(capacity=10, income_based=income_based, leaves=9, points=0, rank=1, **days)
+    model, gone = ranking.RankedChoice(table, "1", outside=True, slots=1), table.head(1).assign(period=-5, leaves=-4)
+    rules = {"last": {}, "quota": {"quota": 0.3}, "seats": {"more_capacity": 0.5}}
+    scenarios = {name: Scenario(tie_breaker="-disadvantaged", **rule) for name, rule in rules.items()}
+    scenarios["first"] = Scenario(tie_breaker="disadvantaged")
+    city = ranking.City(model, gone, burn_in=0, **NO_FEEDBACK)
+    found = city.simulate({"beta": np.array([99.0])}, scenarios, replicates=2).table
+    assert_allclose(len(table) * (1 - found.loc["unmatched", "all"]), [10, 10, 10 + 5 * income_based, 10])
+    in_group = table["disadvantaged"].sum() * (1 - found.loc["unmatched", "disadvantaged"])
+    assert_allclose(in_group, [0, 10 * income_based, 0, 10], atol=1e-9)
+    assert_allclose(found.loc["first_choice", "all"], 1)  # a share of the matched
+
+
 def test_a_quota_in_a_single_period_warns(town):
     city = ranking.City(ranking.RankedChoice(town[0].query("period == 0"), "travel", **PLAIN), burn_in=0, **NO_FEEDBACK)
     with pytest.warns(jm.JaxmatchWarning, match="absolute priority.*reserves"):
@@ -181,3 +199,6 @@ def test_intervals_come_from_the_fit_and_leave_the_means_alone(town, close_figur
     narrow, broad = ((x.ci_high - x.ci_low)["base"]["parental_benefit", "all"] for x in (found, wide))
     assert 2.5 < broad / narrow < 6  # the estimates' errors are four times as large
     assert len(ranking.plot_segregation(found).axes[0].collections) == 2
+    half = city.simulate(fit, {"base": Scenario()}, replicates=12, level=0.5)
+    width = (half.ci_high - half.ci_low)["base"]["parental_benefit", "all"]
+    assert_allclose(width / narrow, stats.t.ppf(0.75, 11) / stats.t.ppf(0.975, 11))
