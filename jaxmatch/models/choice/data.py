@@ -36,32 +36,37 @@ class Columns(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Situations:
-    """Situations in the order of their labels, each with its available options in J places."""
+    """A checked table of choices, with its situations in the order of their labels.
+
+    Arrays give each situation J places, where J is the size of the largest choice set. A situation's available options
+    fill its first places, and the rest are padding.
+    """
 
     table: pd.DataFrame  # the rows of available options
-    listed: pd.DataFrame  # those and the rows of unavailable options
-    is_available: np.ndarray  # of each listed row
+    listed: pd.DataFrame  # the rows of all options, available or not
+    is_available: np.ndarray  # for each row of `listed`
     names: Columns
     labels: pd.Index
     options: pd.Index
     people: pd.Index  # with no column of people, each situation is one
-    situation: np.ndarray  # of each row, like the next
+    situation: np.ndarray  # the situation of each row of `table`
     option: np.ndarray
-    person: np.ndarray  # of each situation
-    rows: np.ndarray  # (situations, J): the row in each place, or the situation's first where it has no more
-    present: np.ndarray  # (situations, J)
+    person: np.ndarray  # the person of each situation
+    rows: np.ndarray  # (situations, J): the row in each place; padding repeats the situation's first row
+    present: np.ndarray  # (situations, J): whether each place holds an option
     chosen: np.ndarray  # each situation's chosen place
-    dropped: int  # situations with missing values
+    dropped: int  # how many situations were dropped for missing values
 
     @classmethod
     def of(cls, table: pd.DataFrame, names: Columns, used: Sequence[str], missing: str) -> Situations:
+        """Check a table and index its rows. `used` lists the columns that the formulas read."""
         keys = [name for name in (names.person, names.situation) if name is not None]
         complete_rows(table, [*keys, names.option], "raise", "Fill it in.")
         is_available = np.ones(len(table), bool) if names.available is None else flags(table, names.available)
         used = [*used, *[names.chosen] * (names.chosen is not None)]  # type: ignore[list-item]
         _refuse_unavailable_choices(table, names, is_available)
         is_complete, dropped = complete_rows(_where(table, is_available), used, missing), 0
-        if not is_complete.all():  # a choice is among all its options, so the situation goes whole
+        if not is_complete.all():  # dropping one row would change the choice set, so drop the whole situation
             codes = interaction_codes([table[key] for key in keys])
             lacking = np.unique(codes[is_available][~is_complete])
             is_kept, dropped = ~np.isin(codes, lacking), len(lacking)
@@ -82,10 +87,11 @@ class Situations:
 
     @property
     def is_chosen(self) -> np.ndarray:
+        """A (situations, J) mask of the chosen places."""
         return np.arange(self.rows.shape[1]) == self.chosen[:, None]
 
     def differences(self, matrix: np.ndarray) -> np.ndarray:
-        """Return a (rows, K) matrix as (situations, J, K), less each situation's chosen row."""
+        """Rearrange a (rows, K) matrix as (situations, J, K), and subtract each situation's chosen row."""
         (count, places), width = self.rows.shape, matrix.shape[1]
         check_entries({"situations": count, "options": places, "columns": width}, "Use fewer columns or options.")
         found, step = empty_for_device((count, places, width)), max(1, _AT_ONCE // (places * width))
@@ -161,7 +167,7 @@ def _situations_and_people(table: pd.DataFrame, names: Columns) -> tuple[np.ndar
     person = by_row[first_rows(situation, len(labels))]
     if np.array_equal(person[situation], by_row):
         return situation, labels, person, people
-    situation, pairs = pd.factorize(by_row * len(labels) + situation, sort=True)  # they are numbered within people
+    situation, pairs = pd.factorize(by_row * len(labels) + situation, sort=True)  # numbered within people
     person, own = np.divmod(pairs, len(labels))
     return situation, pd.MultiIndex.from_arrays([people[person], labels[own]]), person, people
 
@@ -186,6 +192,7 @@ def _places(
 def _chosen_places(
     table: pd.DataFrame, column: str, situation: np.ndarray, rows: np.ndarray, present: np.ndarray
 ) -> np.ndarray:
+    """Return the place of each situation's chosen option, and refuse a situation that has none or several."""
     is_chosen = flags(table, column)[rows] & present
     counts = np.count_nonzero(is_chosen, axis=1)
     if np.any(counts != 1):

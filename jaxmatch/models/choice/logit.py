@@ -31,43 +31,55 @@ _MOST_CLASSES = 100
 
 
 class Logit(ChoiceModel):
-    """In each situation a person picks the option with the highest utility, `x @ beta + error`.
+    """The conditional logit, with optional nests, random coefficients or latent classes.
 
-    Without nests the errors are independent and extreme value, so that
+    In each situation a person picks the option with the highest utility, `x[j] @ beta + error[j]`, where `x[j]` holds
+    the attributes of option j. Without nests, the errors are independent and type I extreme value, so that
 
-        P(option j) = exp(x[j] @ beta) / sum(exp(x @ beta))
+        P(option j) = exp(x[j] @ beta) / sum over k of exp(x[k] @ beta)
 
-    With `random` or `classes`, `beta` differs among people and is the same in all of one person's situations. The
-    source is Train (2009), chapters 3, 4, 6, 11 and 14.
+    With `random` or `classes`, the coefficients differ among people, and each person keeps theirs in all situations.
+    The source is Train (2009), chapters 3, 4, 6, 11 and 14.
 
-    A fit's `params` has `"beta"`, in the order of `names`, with a column for each latent class. Where the model has
-    them, it also has `"nesting"`, in the order of `nests`; `"sd"` or `"covariance"`, for the random coefficients in
-    the order of `names`; and `"membership"`, the log odds of each class against the first.
+    A fit's `params` holds those of the following that the model has:
+
+    - `"beta"`: the coefficients, in the order of `model.names`, with a column for each latent class.
+    - `"nesting"`: the nesting parameters, in the order of `nests`.
+    - `"sd"`, or `"covariance"` if `correlated`: the spread of the random coefficients, in the order of `model.names`.
+    - `"membership"`: the coefficients in the log odds of each latent class against the first class.
 
     Args:
         table: A DataFrame or a path, with a row for each situation and option. Choice sets may differ in size.
         formula: The attributes in utility. The intercept is dropped, and `C(option)` gives a constant for each option
-            but the first. A formula is Python code.
+            but the first. A formula is run as Python code.
         situation: The column that says which choice a row belongs to. It may count from one for each person.
         option: The column of the options' labels.
         chosen: The column that marks the chosen option, by 1 and 0, true and false, or yes and no.
-        person: A column of people, if some make several choices.
-        nests: Options whose errors are correlated, such as `{"public": ["bus", "train"]}`. Within a nest, utilities
-            are divided by its nesting parameter. Options in no nest stand alone.
+        person: The column that says who chose, if some people make several choices.
+        nests: Groups of options whose errors are correlated, such as `{"public": ["bus", "train"]}`. Within a nest,
+            utilities are divided by the nesting parameter. Options in no nest stand alone.
         random: A distribution for some of the coefficients, such as `{"time": "normal"}`. For `"lognormal"`, `beta`
-            and `sd` describe the log of the coefficient's size. Its sign is the conditional logit's, unless you write
-            `"positive_lognormal"` or `"negative_lognormal"`. `"uniform"` and `"triangular"` reach from `beta - sd` to
-            `beta + sd`.
-        correlated: Whether normal and lognormal coefficients are correlated.
-        classes: The number of latent classes, each with its own coefficients.
-        draws: How many scrambled Sobol points simulate each person's random coefficients.
-        seed: For the draws.
+            and `sd` describe the log of the coefficient's absolute value. The sign is taken from a conditional logit,
+            unless you write `"positive_lognormal"` or `"negative_lognormal"`. A `"uniform"` or `"triangular"`
+            coefficient lies between `beta - sd` and `beta + sd`.
+        correlated: Whether the normal and lognormal coefficients are correlated with one another.
+        classes: The number of latent classes, which are unobserved groups of people with their own coefficients.
+        draws: How many draws (scrambled Sobol points) simulate each person's random coefficients.
+        seed: The seed of the draws.
         available: A column that marks the options that could be chosen, if the table has rows for others too.
-        price: The price's name, to estimate in willingness-to-pay space. Utility is then `b * (price - w @ x)`, where
-            `b` is the price's entry of `beta`, and `w` are the other entries, in units of money.
+        price: The name of the price, to estimate in willingness-to-pay space. Utility is then `b * (price - w @ x)`,
+            where `b` is the price's entry of `beta`, and `w` holds the other entries, in units of money.
         membership: A formula of people's traits, on which the probability of each latent class depends.
         shared_nesting: Whether all nests have one nesting parameter.
-        missing: `"raise"`, or `"drop"` to leave out every situation that lacks a value.
+        missing: What to do about a missing attribute or choice: `"raise"` an error, or `"drop"` the whole situation.
+
+    Examples:
+        >>> from jaxmatch.models import choice
+        >>> table, truth = choice.simulate(seed=0, kind="logit")
+        >>> model = choice.Logit(table, "price + time + comfort")
+        >>> fit = model.fit()
+        >>> print(truth["beta"], fit.params["beta"].round(2))
+        [-1.  -0.6  0.8] [-0.96 -0.61  0.74]
     """
 
     _nests: Nests | None = eqx.field(static=True, repr=False)
@@ -131,7 +143,24 @@ class Logit(ChoiceModel):
 
     @staticmethod
     def loglik(params: Params | Estimates, data: LogitData) -> Array:
-        """Return each situation's log-likelihood, or each person's if tastes vary, for `jm.mle` with `model.data`."""
+        """Return each observation's log-likelihood, as a pure JAX function of the parameters.
+
+        Args:
+            params: A fit of this model, or a dict of parameters such as `fit.params`.
+            data: The model's arrays, `model.data`.
+
+        Returns:
+            The log probability of each situation's choice. With random coefficients or latent classes, the log
+            probability of each person's whole sequence of choices.
+
+        Examples:
+            >>> from jaxmatch.models import choice
+            >>> trips = pd.DataFrame({"chosen": ["bus", "bus", "car"], "price_bus": 1.0, "price_car": 2.0})
+            >>> model = choice.Logit(choice.from_wide(trips), "price")
+            >>> fit = model.fit()
+            >>> print(np.exp(model.loglik(fit, model.data)).round(3))  # the probabilities of the three choices
+            [0.667 0.667 0.333]
+        """
         values = params_of(params) if data.labels is None else data.labels.aligned(params)
         return logit.loglik(values, replace(data, labels=None))
 
@@ -197,6 +226,7 @@ class Logit(ChoiceModel):
         return Description(title, specification, {name: text for name, text in facts.items() if text}, remarks)
 
     def _checked(self, fit: Fit) -> Fit:
+        """Warn if a nesting parameter is above one."""
         table = fit.tidy()["estimate"]
         above = table[table.index.str.startswith("nesting[") & (table > 1)]
         if above.empty or not fit.converged:
@@ -234,19 +264,29 @@ class Logit(ChoiceModel):
     def surplus_change(
         self, params: Params | Estimates, table: Any, price: str | None = None, *, before: Any = None
     ) -> Array:
-        """Return each situation's gain in consumer surplus, in money.
+        """Return the gain in consumer surplus, in money, from a change in the options of each situation.
 
-        The gain is the change in the log-sum, divided by minus the price's coefficient. Where tastes vary, it is the
+        The log-sum, `log(sum over j of exp(x[j] @ beta))` without nests, is the expected utility of the best option.
+        The gain is the change in the log-sum divided by minus the price coefficient. Where tastes vary, the gain is the
         mean of that ratio over the population. Utility must be linear in the price.
 
         Args:
-            params: A fit, or its parameters.
-            table: The same situations after the change. Options may be added or removed.
-            price: The price's name among `names`. A model in willingness-to-pay space knows it already.
-            before: The situations before the change. The default is those that were fitted.
+            params: A fit of this model, or a dict of parameters such as `fit.params`.
+            table: The situations after the change. Options may be added or removed, but situations may not.
+            price: The name of the price among `model.names`. Leave it out for a model in willingness-to-pay space.
+            before: The situations before the change. The default is the fitted table.
 
         Returns:
-            An amount of money for each situation, in the order of their sorted labels.
+            An amount of money for each situation, in the order of the situations' sorted labels.
+
+        Examples:
+            >>> from jaxmatch.models import choice
+            >>> trips = pd.DataFrame({"chosen": ["bus", "bus", "car"], "price_bus": 1.0, "price_car": 2.0})
+            >>> model = choice.Logit(choice.from_wide(trips), "price")
+            >>> fit = model.fit()
+            >>> dearer = model.table.assign(price=model.table["price"] + 0.5)  # every option costs 0.5 more
+            >>> print(model.surplus_change(fit, dearer, "price").round(3))
+            [-0.5 -0.5 -0.5]
         """
         values, at = self._params(params), self._price(price, needs_inverse=True)
         (old, old_x), (new, new_x) = self._given(before), self._given(table)
@@ -259,13 +299,48 @@ class Logit(ChoiceModel):
         return change + 0 * self._tastes.mean_inverse(values, at) if is_bounded else change  # NaN if there is no mean
 
     def posterior_tastes(self, params: Params | Estimates) -> Array:
-        """Return the mean of each person's coefficients given their choices, with axes `people` and `names`."""
+        """Return the expected value of each person's coefficients, given the choices that the person made.
+
+        Bayes' rule weights each draw of the coefficients, or each latent class, by the probability that it gives to the
+        person's choices. The model must have random coefficients or latent classes.
+
+        Args:
+            params: A fit of this model, or a dict of parameters such as `fit.params`.
+
+        Returns:
+            An array with a row for each of `model.people` and a column for each of `model.names`.
+
+        Examples:
+            >>> from jaxmatch.models import choice
+            >>> trips = pd.DataFrame({"chosen": ["bus", "bus", "car"], "price_bus": 1.0, "price_car": 2.0})
+            >>> model = choice.Logit(choice.from_wide(trips), "price", classes=2)
+            >>> params = {"beta": np.array([[0.0, -5.0]]), "membership": np.zeros((1, 1))}  # classes of equal size
+            >>> print(model.posterior_tastes(params)[:, 0].round(2))  # whoever took the dear car hardly minds prices
+            [-3.33 -3.33 -0.07]
+        """
         if not self._tastes_vary:
             raise InputError("Everyone has the same tastes in this model. Give it random coefficients or classes.")
         return logit.posterior_tastes(self._params(params), self._data)
 
     def class_probabilities(self, params: Params | Estimates) -> Array:
-        """Return each person's probability of being in each latent class, given their choices."""
+        """Return each person's probability of being in each latent class, given the choices that the person made.
+
+        Args:
+            params: A fit of this model, or a dict of parameters such as `fit.params`.
+
+        Returns:
+            An array with a row for each of `model.people` and a column for each class. Each row sums to one.
+
+        Examples:
+            >>> from jaxmatch.models import choice
+            >>> trips = pd.DataFrame({"chosen": ["bus", "bus", "car"], "price_bus": 1.0, "price_car": 2.0})
+            >>> model = choice.Logit(choice.from_wide(trips), "price", classes=2)
+            >>> params = {"beta": np.array([[0.0, -5.0]]), "membership": np.zeros((1, 1))}  # classes of equal size
+            >>> print(model.class_probabilities(params).round(2))  # whoever took the dear car is in the first class
+            [[0.33 0.67]
+             [0.33 0.67]
+             [0.99 0.01]]
+        """
         if self._classes == 1:
             raise InputError("This model has no latent classes. Give it some, as in classes=2.")
         return jax.nn.softmax(logit.log_joint(self._params(params), self._data))
@@ -282,7 +357,7 @@ def _signed(tastes: Tastes, sets: ChoiceSets) -> Tastes:
 
 
 def _by_person(sets: ChoiceSets, given: Situations) -> ChoiceSets:
-    """Return the arrays with a first axis of people, and a second of as many situations as anyone has."""
+    """Regroup the arrays by person: axis 0 is people, and axis 1 is situations, padded to the longest panel."""
     panel = Ragged.of(given.person, len(given.people))
     sizes = dict(zip(("people", "situations", "options", "columns"), (*panel.shape, *sets.x.shape[1:]), strict=True))
     check_entries(sizes, "Leave out some situations of the people who have most.")

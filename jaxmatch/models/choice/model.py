@@ -45,16 +45,17 @@ _CLASS_STARTS = 10
 
 class Description(NamedTuple):
     title: str
-    specification: dict[str, str]  # the choices that a fit's labels do not show
+    specification: dict[str, str]  # the model's options that the parameters' labels do not show
     facts: dict[str, str]  # for the summary's heading, and the foot of a comparison table
     remarks: list[str]
 
 
 class ChoiceModel(Model):
-    """The base of `Logit` and `Probit`.
+    """The methods that `Logit` and `Probit` share: fitting, and predictions from choice probabilities.
 
-    A method that takes `params` takes a fit, as in `model.shares(fit)`, and checks that it is a fit of this model.
-    Given a dict of parameters it is a pure JAX function of them, so `fit.derive(model.shares)` adds standard errors.
+    A method whose argument is named `params` takes a fit, as in `model.shares(fit)`, and checks that the fit belongs to
+    this model. The method also takes a dict of parameters and is then a pure JAX function, so that
+    `fit.derive(model.shares)` adds standard errors.
     """
 
     _data: Any = eqx.field(repr=False)
@@ -68,7 +69,7 @@ class ChoiceModel(Model):
 
     @property
     def names(self) -> list[str]:
-        """The formula's columns that are identified, in the order of `beta`."""
+        """The names of the formula's columns that are identified, in the order of the coefficients `beta`."""
         return self._covariates.names
 
     @property
@@ -88,12 +89,12 @@ class ChoiceModel(Model):
 
     @property
     def table(self) -> pd.DataFrame:
-        """The table without any situations that were dropped for missing values."""
+        """A copy of the table of choices, without any situations that were dropped for missing values."""
         return self._situations.listed.copy()
 
     @property
     def data(self) -> Any:
-        """The arrays that `loglik` takes. Their fields are private."""
+        """The table as arrays, to pass to `loglik` or `jm.estimate`. The fields of this object are private."""
         return replace(self._data, labels=ParameterLabels.of(self._like()))
 
     @staticmethod
@@ -103,7 +104,7 @@ class ChoiceModel(Model):
 
     @abstractmethod
     def _like(self) -> Labelled:
-        """Return values with the parameters' labels."""
+        """Return zeros that have the parameters' shapes and labels."""
 
     @abstractmethod
     def _default_problem(self) -> tuple[Any, dict[str, Any]]:
@@ -111,11 +112,11 @@ class ChoiceModel(Model):
 
     @abstractmethod
     def _description(self) -> Description:
-        """Return what a fit says about this model."""
+        """Return the title, specification and remarks that a fit of this model records."""
 
     @abstractmethod
     def _probabilities(self, params: Params, x: Array, given: Situations) -> Array:
-        """Return the probability of the option in each place, from attributes with shape (situations, J, K)."""
+        """Return (situations, J) choice probabilities from the attributes `x`, with shape (situations, J, K)."""
 
     @property
     def _tastes(self) -> Tastes:
@@ -131,16 +132,34 @@ class ChoiceModel(Model):
         return "hessian"
 
     def _checked(self, fit: Fit) -> Fit:
-        """Return a new fit with any warnings that are the model's own."""
+        """Check a new fit for problems that are particular to this model, and return the fit with any remarks."""
         return fit
 
     def problem(self, start: Any = None, *, fixed: Mapping[str, Any] | None = None) -> Likelihood:
-        """Return the likelihood, for `jm.estimate` with `model.data`. The arguments are those of `fit`."""
+        """Return the likelihood with its starting values, for estimation inside `jax.jit` or `jax.vmap`.
+
+        Args:
+            start: Starting values for any of the parameters, or an earlier fit. The default comes from a rough
+                conditional logit.
+            fixed: Values to hold, by a parameter's name or an entry's label, such as `{"sd[time]": 0}`.
+
+        Returns:
+            A `jm.Likelihood`, to pass to `jm.estimate` with `model.data`.
+
+        Examples:
+            >>> from jaxmatch.models import choice
+            >>> trips = pd.DataFrame({"chosen": ["bus", "bus", "car"], "price_bus": 1.0, "price_car": 2.0})
+            >>> model = choice.Logit(choice.from_wide(trips), "price")
+            >>> result = jm.estimate(model.problem(), model.data)
+            >>> round(float(result.params["beta"][0]), 3)  # -log(2), since the bus is chosen twice as often
+            -0.693
+        """
         return self._problem(*self._default_problem(), start, fixed)
 
     def _problem(
         self, function: Any, default: dict[str, Any], start: Any, fixed: Any, moves: bool = True
     ) -> Likelihood:
+        """Build the likelihood. If `moves`, the search will take steps, so a spread must not start near zero."""
         has_classes = "membership" in default
         is_costly = self._data.draws is not None or (len(self.situations) >= MANY_SITUATIONS and not has_classes)
         if start is not None and moves:
@@ -174,26 +193,35 @@ class ChoiceModel(Model):
         starts: Any = None,
         **options: Any,
     ) -> Fit:
-        """Maximise the likelihood, or the simulated likelihood. Options not described here are those of `jm.mle`.
+        """Estimate the parameters by maximum likelihood, or by maximum simulated likelihood.
 
-        The observations are people if tastes vary among them, and otherwise situations. `weights` and `cluster` name
-        columns that have one value for each observation. An array of them is in the order of `people` or of
-        `situations`, which are sorted.
+        With random coefficients or latent classes, each person is one observation. Otherwise each situation is one.
+        The options `weights` and `cluster` name columns that have one value for each observation. An array of weights
+        or clusters follows the sorted order of `model.people` or `model.situations`.
 
         Args:
-            start: Starting values for any of the parameters, or an earlier fit. The default is a conditional logit.
-                A spread that starts near zero is first moved away from it.
+            start: Starting values for any of the parameters, or an earlier fit. The default comes from a rough
+                conditional logit. A standard deviation that starts near zero is first moved away from zero.
             fixed: Values to hold, by a parameter's name or an entry's label, such as `{"sd[time]": 0}`.
-            cov: `"hessian"`, `"opg"` or `"robust"`. By default, errors come from the Hessian, or for the probit's
-                kernel from the sandwich. They are clustered by person if the observations are situations and the model
-                has a column of people.
-            optimizer: The default is `"secant"` for a simulated likelihood or a large sample, and otherwise
-                `"trust_region"`.
-            starts: How many starts to try, or a list of further ones. The default is ten for latent classes, whose
-                likelihood has several peaks, and otherwise one.
+            cov: How to estimate the covariance: `"hessian"`, `"opg"` (the outer product of the scores) or `"robust"`
+                (the sandwich). The default is `"hessian"`, or `"robust"` for a probit with `method="kernel"`. If the
+                observations are situations and the model has a column of people, the default clusters by person.
+            optimizer: The search algorithm. The default is `"secant"` for a simulated likelihood or a large sample, and
+                otherwise `"trust_region"`.
+            starts: How many starting points to try, or a list of further starting values. The default is ten for latent
+                classes, whose likelihood has several peaks, and otherwise one.
 
         Returns:
-            A `jm.Fit`. If it was simulated, its summary has the simulation noise beside each standard error.
+            A `jm.Fit`. If the likelihood is simulated, the summary shows beside each standard error how much the
+            estimate would vary with other draws.
+
+        Examples:
+            >>> from jaxmatch.models import choice
+            >>> trips = pd.DataFrame({"chosen": ["bus", "bus", "car"], "price_bus": 1.0, "price_car": 2.0})
+            >>> model = choice.Logit(choice.from_wide(trips), "price")
+            >>> fit = model.fit()
+            >>> round(float(fit.params["beta"][0]), 3)  # -log(2), since the bus is chosen twice as often
+            -0.693
         """
         given, data = self._situations, self._data
         if cov is None and options["cluster"] is None and not self._tastes_vary:
@@ -244,7 +272,7 @@ class ChoiceModel(Model):
         return {name: jnp.asarray(found[name], dtype=float) for name in like}
 
     def _given(self, table: Any) -> tuple[Situations, np.ndarray]:
-        """Return the situations of a table, or else those that were fitted, and their rows' attributes."""
+        """Return a table's situations and its matrix of attributes. If `table` is None, return those fitted."""
         if table is None:
             return self._situations, self._covariates.matrix
         names = self._situations.names._replace(chosen=None)
@@ -256,7 +284,7 @@ class ChoiceModel(Model):
         return given, next(self._covariates.on([given.table]))
 
     def _options_in(self, given: Situations) -> tuple[np.ndarray, pd.Index]:
-        """Return each row's option, among the model's options followed by any new ones, and those labels."""
+        """Return the position of each row's option, and the labels: the model's options followed by any new ones."""
         at = locate(self.options, given.options)
         labels = label_index([*self.options, *given.options[at < 0]], self.options.name)
         at[at < 0] = np.arange(len(self.options), len(labels))
@@ -279,24 +307,52 @@ class ChoiceModel(Model):
         return weights / weights.sum()
 
     def probabilities(self, params: Params | Estimates, table: Any = None) -> Array:
-        """Return the probability that each row's option is chosen. It is zero for an option that is not available.
+        """Return the probability that the option in each row of a table is chosen.
+
+        With random coefficients or latent classes, the probability is an average over the population's tastes. It does
+        not use the person's own choices.
 
         Args:
-            params: A fit, or its parameters.
-            table: Other situations, with the columns of the fitted table. They need no choices. The default is
-                `model.table`.
+            params: A fit of this model, or a dict of parameters such as `fit.params`.
+            table: Situations to predict, with the columns of the fitted table. They need no choices. The default is
+                the fitted table, `model.table`.
+
+        Returns:
+            One probability for each row of the table. An option that is not available has probability zero.
+
+        Examples:
+            >>> from jaxmatch.models import choice
+            >>> trips = pd.DataFrame({"chosen": ["bus", "bus", "car"], "price_bus": 1.0, "price_car": 2.0})
+            >>> model = choice.Logit(choice.from_wide(trips), "price")
+            >>> fit = model.fit()
+            >>> print(model.probabilities(fit).round(3))  # the bus and the car in each of three trips
+            [0.667 0.333 0.667 0.333 0.667 0.333]
         """
         given, matrix = self._given(table)
         found = self._probabilities(self._params(params), matrix[given.rows], given)
         return jnp.zeros(len(given.listed)).at[np.flatnonzero(given.is_available)[given.rows]].add(found)
 
     def shares(self, params: Params | Estimates, table: Any = None, *, weights: str | None = None) -> Array:
-        """Return each option's mean probability, in the order of `options`. Any new options follow, sorted.
+        """Return each option's predicted share, which is its choice probability averaged over situations.
 
         Args:
-            params: A fit, or its parameters.
-            table: Other situations, as for `probabilities`.
-            weights: A column of weights for the situations. By default each counts once.
+            params: A fit of this model, or a dict of parameters such as `fit.params`.
+            table: Situations to predict, with the columns of the fitted table. They need no choices. The default is
+                the fitted table.
+            weights: The name of a column of weights for the situations. By default each situation counts once.
+
+        Returns:
+            The shares, in the order of `model.options`. Any new options in `table` follow, sorted.
+
+        Examples:
+            >>> from jaxmatch.models import choice
+            >>> trips = pd.DataFrame({"chosen": ["bus", "bus", "car"], "price_bus": 1.0, "price_car": 2.0})
+            >>> model = choice.Logit(choice.from_wide(trips), "price")
+            >>> fit = model.fit()
+            >>> print(model.shares(fit).round(3))  # the bus and the car
+            [0.667 0.333]
+            >>> print(model.shares(fit, model.table.assign(price=1.0)).round(3))  # at equal prices
+            [0.5 0.5]
         """
         given, matrix = self._given(table)
         return self._shares(self._params(params), matrix, given, self._weights(params, given, weights))
@@ -304,7 +360,30 @@ class ChoiceModel(Model):
     def predict(
         self, fit: Estimates, table: Any = None, *, weights: str | None = None, level: float = 0.95
     ) -> pd.DataFrame:
-        """Return a table of `shares` by option, with standard errors and intervals."""
+        """Return a table of the options' predicted shares, with standard errors and confidence intervals.
+
+        Args:
+            fit: A fit of this model.
+            table: Situations to predict, with the columns of the fitted table. They need no choices. The default is
+                the fitted table.
+            weights: The name of a column of weights for the situations. By default each situation counts once.
+            level: The confidence level of the intervals.
+
+        Returns:
+            A table with a row for each option, and the columns `estimate`, `std_error`, `ci_low` and `ci_high`. The
+            standard errors come from the delta method, and treat the attributes in the table as fixed.
+
+        Examples:
+            >>> from jaxmatch.models import choice
+            >>> trips = pd.DataFrame({"chosen": ["bus", "bus", "car"], "price_bus": 1.0, "price_car": 2.0})
+            >>> model = choice.Logit(choice.from_wide(trips), "price")
+            >>> fit = model.fit()
+            >>> model.predict(fit, level=0.5).round(3)
+                    estimate  std_error  ci_low  ci_high
+            option
+            bus        0.667      0.272   0.483    0.850
+            car        0.333      0.272   0.150    0.517
+        """
         check_fit(fit)
         given, matrix = self._given(table)
         own = self._weights(fit, given, weights)
@@ -312,7 +391,10 @@ class ChoiceModel(Model):
         return shares.tidy(level).drop(columns=["z", "p_value"]).set_axis(self._options_in(given)[1])
 
     def _shares_after(self, params: Any, column: str, table: Any, weights: str | None, relative: bool) -> Any:
-        """Return the shares as a function of the parameters, and of a change in one column for each option."""
+        """Return the shares as a function of the parameters and of each option's change in `column`, and no change.
+
+        The change is a proportion of the column's value if `relative`, and otherwise an amount.
+        """
         given, fitted = self._given(table)[0], self._situations.table
         if column not in self._used:
             raise InputError(f"The formula does not read a column {column!r}.{suggestion(column, self._used)}")
@@ -330,10 +412,29 @@ class ChoiceModel(Model):
     def marginal_effects(
         self, params: Params | Estimates, column: str, table: Any = None, *, weights: str | None = None
     ) -> Array:
-        """Return the derivatives of `shares` in a column. Entry [i, j] is that of option i's share in option j's value.
+        """Return the derivative of each option's share with respect to each option's value of one attribute.
 
-        For a trait of the person, such as income, which changes for all options at once, sum each row. The other
-        arguments are those of `shares`.
+        Args:
+            params: A fit of this model, or a dict of parameters such as `fit.params`.
+            column: The attribute, as a column of the table. The derivative follows the column through the formula, as
+                in `log(price)` or `income:price`.
+            table: Situations to predict, with the columns of the fitted table. They need no choices. The default is
+                the fitted table.
+            weights: The name of a column of weights for the situations. By default each situation counts once.
+
+        Returns:
+            A square matrix in the order of `model.options`. Entry [i, j] is the change in option i's share per unit of
+            option j's attribute. A trait of the person, such as income, changes for all options at once, so sum each
+            row to get its effect.
+
+        Examples:
+            >>> from jaxmatch.models import choice
+            >>> trips = pd.DataFrame({"chosen": ["bus", "bus", "car"], "price_bus": 1.0, "price_car": 2.0})
+            >>> model = choice.Logit(choice.from_wide(trips), "price")
+            >>> fit = model.fit()
+            >>> print(model.marginal_effects(fit, "price").round(3))  # the diagonal is beta * share * (1 - share)
+            [[-0.154  0.154]
+             [ 0.154 -0.154]]
         """
         shares, unchanged = self._shares_after(params, column, table, weights, relative=False)
         return jax.jacfwd(shares, 1)(self._params(params), unchanged)
@@ -341,9 +442,28 @@ class ChoiceModel(Model):
     def elasticities(
         self, params: Params | Estimates, column: str, table: Any = None, *, weights: str | None = None
     ) -> Array:
-        """Return elasticities of `shares`. Entry [i, j] is option i's response to a 1% rise in option j's column.
+        """Return the elasticity of each option's share with respect to each option's value of one attribute.
 
-        The column rises by that proportion in every situation. The arguments are those of `marginal_effects`.
+        Args:
+            params: A fit of this model, or a dict of parameters such as `fit.params`.
+            column: The attribute, as a column of the table. The elasticity follows the column through the formula, as
+                in `log(price)` or `income:price`.
+            table: Situations to predict, with the columns of the fitted table. They need no choices. The default is
+                the fitted table.
+            weights: The name of a column of weights for the situations. By default each situation counts once.
+
+        Returns:
+            A square matrix in the order of `model.options`. Entry [i, j] is the percentage change in option i's share
+            when option j's attribute rises by 1% in every situation.
+
+        Examples:
+            >>> from jaxmatch.models import choice
+            >>> trips = pd.DataFrame({"chosen": ["bus", "bus", "car"], "price_bus": 1.0, "price_car": 2.0})
+            >>> model = choice.Logit(choice.from_wide(trips), "price")
+            >>> fit = model.fit()
+            >>> print(model.elasticities(fit, "price").round(3))  # the diagonal is beta * price * (1 - share)
+            [[-0.231  0.462]
+             [ 0.462 -0.924]]
         """
         shares, unchanged = self._shares_after(params, column, table, weights, relative=True)
         return jax.jacfwd(lambda change: jnp.log(shares(self._params(params), change)))(unchanged)
@@ -369,13 +489,25 @@ class ChoiceModel(Model):
         return at
 
     def willingness_to_pay(self, params: Params | Estimates, price: str | None = None) -> Array:
-        """Return what people would pay for one more unit of each other column: `-beta / beta[price]`.
+        """Return what people would pay for one more unit of each attribute: `-beta / beta[price]`.
 
-        With random coefficients it is the mean of that ratio over people. With latent classes it has a column for each.
+        With random coefficients, the result is the mean of that ratio over people. A normal price coefficient is
+        refused, because the ratio then has no mean, unless the model is in willingness-to-pay space.
 
         Args:
-            params: A fit, or its parameters.
-            price: The price's name among `names`. A model in willingness-to-pay space knows it already.
+            params: A fit of this model, or a dict of parameters such as `fit.params`.
+            price: The name of the price among `model.names`. Leave it out for a model in willingness-to-pay space.
+
+        Returns:
+            An amount of money for each of `model.names` except the price. With latent classes, the array has a column
+            for each class.
+
+        Examples:
+            >>> from jaxmatch.models import choice
+            >>> table, truth = choice.simulate(seed=0, kind="logit", people=5)
+            >>> model = choice.Logit(table, "price + time + comfort")
+            >>> print(model.willingness_to_pay({"beta": np.array([-2.0, -1.0, 3.0])}, "price"))  # time and comfort
+            [-0.5  1.5]
         """
         at = self._price(price, needs_inverse=False)
         return jnp.delete(self._tastes.mean_willingness_to_pay(self._params(params), at), at, axis=0)

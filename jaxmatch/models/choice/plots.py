@@ -40,15 +40,15 @@ def plot_response(
 ) -> Figure:
     """Draw the options' predicted shares, with intervals, as one option's attribute rises or falls in proportion.
 
-    With over ten options, the curves are those of `option` and of the nine other largest.
+    With over ten options, the figure shows `option` and the nine other options with the largest shares.
 
     Args:
         model: A `Logit` or a `Probit`.
-        fit: Its fit.
+        fit: A fit of that model.
         column: The attribute, such as `"price"`.
         option: The option whose attribute changes.
-        largest: The largest change each way, as a proportion.
-        weights: A column of weights for the situations.
+        largest: The largest change each way, as a proportion. The default draws changes from -50% to 50%.
+        weights: The name of a column of weights for the situations.
         level: The confidence level of the intervals.
         rename: The text to show for some options, or for the column.
         ax: Matplotlib axes to draw on. The default is a new figure.
@@ -59,8 +59,14 @@ def plot_response(
     Returns:
         The matplotlib figure.
 
-    Example:
-        `choice.plot_response(model, fit, "price", "car")`
+    Examples:
+        >>> from jaxmatch.models import choice
+        >>> trips = pd.DataFrame({"chosen": ["bus", "bus", "car"], "price_bus": 1.0, "price_car": 2.0})
+        >>> model = choice.Logit(choice.from_wide(trips), "price")
+        >>> fit = model.fit()
+        >>> figure = choice.plot_response(model, fit, "price", "car")
+        >>> figure.axes[0].get_xlabel()
+        'change in the price of car, in percent'
     """
     check_fit(fit)
     if (at := find_label(model.options, option)) < 0:
@@ -94,13 +100,15 @@ def plot_tastes(
     xlabel: plots.Text = None,
     ylabel: plots.Text = None,
 ) -> Figure:
-    """Draw each varying coefficient's distribution in the population, beside people's means given their choices.
+    """Draw the distribution of each coefficient that varies among people.
 
-    The means are less spread out than the population, since a few choices say little about one person.
+    Each panel shows the estimated distribution in the population, and a histogram of people's expected coefficients
+    given their choices (`model.posterior_tastes`). The histogram is narrower, since a few choices say little about one
+    person.
 
     Args:
         model: A `Logit` with random coefficients or latent classes.
-        fit: Its fit.
+        fit: A fit of that model.
         rename: The text to show for some of the formula's columns.
         ax: Matplotlib axes to draw on, one for each coefficient that varies. The default is a new figure.
         title: A title for the figure, or a list with one for each panel.
@@ -110,8 +118,14 @@ def plot_tastes(
     Returns:
         The matplotlib figure.
 
-    Example:
-        `choice.plot_tastes(model, fit, rename={"time": "travel time"})`
+    Examples:
+        >>> from jaxmatch.models import choice
+        >>> table, truth = choice.simulate(seed=0, people=50)
+        >>> model = choice.Logit(table, "price + time", person="person", random={"time": "normal"}, draws=32)
+        >>> fit = model.fit()
+        >>> figure = choice.plot_tastes(model, fit, rename={"time": "travel time"})
+        >>> [axes.get_title() for axes in figure.axes]
+        ['travel time']
     """
     if not isinstance(model, Logit):
         raise InputError("Tastes vary only in a Logit with random coefficients or latent classes.")

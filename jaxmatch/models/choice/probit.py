@@ -22,32 +22,43 @@ from jaxmatch.models.choice.kernels.probit import ProbitData, ProbitSets
 from jaxmatch.models.choice.kernels.tastes import Params
 from jaxmatch.models.choice.model import ChoiceModel, Description
 
-_MOST_SMOOTHING = 0.55  # at which the kernel's own error has all of the variance
-_MOST_OPTIONS = 50  # whose errors' covariance has 1,225 entries
+_MOST_SMOOTHING = 0.55  # here the variance that smoothing adds is nearly the whole normalised variance of one
+_MOST_OPTIONS = 50  # the errors' covariance then has 1,225 distinct entries
 
 
 class Probit(ChoiceModel):
-    """In each situation a person picks the option with the highest `x @ beta + error`. The errors are jointly normal.
+    """The multinomial probit, in which the options' errors are jointly normal and may be correlated.
 
-    Only differences in utility are identified, and only up to scale. A fit's `params` therefore has `"beta"`, in the
-    order of `names`, and `"covariance"`, that of the other options' errors less the base option's, whose first
-    variance is held at one. The source is Train (2009), chapter 5.
+    In each situation a person picks the option with the highest utility, `x[j] @ beta + error[j]`, where `x[j]` holds
+    the attributes of option j. Only differences in utility are identified, and only up to scale. A fit's `params`
+    therefore holds `"beta"`, in the order of `model.names`, and `"covariance"`, the covariance of each other option's
+    error minus the base option's error. The first variance is held at one. The source is Train (2009), chapter 5.
 
     Args:
         table: A DataFrame or a path, with a row for each situation and option. Choice sets may differ in size.
-        formula: The attributes in utility, as for `Logit`. A formula is Python code.
+        formula: The attributes in utility. The intercept is dropped, and `C(option)` gives a constant for each option
+            but the first. A formula is run as Python code.
         situation: The column that says which choice a row belongs to.
         option: The column of the options' labels.
         chosen: The column that marks the chosen option, by 1 and 0, true and false, or yes and no.
-        person: A column of people, by which standard errors are clustered.
-        method: `"ghk"`, whose probabilities are unbiased, or `"kernel"`, the logit-smoothed simulator.
-        smoothing: For the kernel, in standard deviations of the first difference of errors. Less smoothing has less
-            bias, and needs more draws. The variance that smoothing adds is taken out of the drawn errors.
-        base: The option whose error is subtracted from the others'. The default is the first.
-        draws: How many scrambled Sobol points simulate each situation.
-        seed: For the draws.
+        person: The column that says who chose. Standard errors are then clustered by person.
+        method: How to simulate the choice probabilities. `"ghk"`, the Geweke-Hajivassiliou-Keane simulator, is
+            unbiased. `"kernel"` draws the errors and replaces the choice of the best option by a sharp logit.
+        smoothing: The scale of that logit, in standard deviations of the first difference of errors. Less smoothing has
+            less bias, and needs more draws. The variance that smoothing adds is taken out of the drawn errors.
+        base: The option whose error is subtracted from the other options' errors. The default is the first option.
+        draws: How many draws (scrambled Sobol points) simulate each situation.
+        seed: The seed of the draws.
         available: A column that marks the options that could be chosen, if the table has rows for others too.
-        missing: `"raise"`, or `"drop"` to leave out every situation that lacks a value.
+        missing: What to do about a missing attribute or choice: `"raise"` an error, or `"drop"` the whole situation.
+
+    Examples:
+        >>> from jaxmatch.models import choice
+        >>> trips = pd.DataFrame({"chosen": ["bus", "bus", "car"], "price_bus": 1.0, "price_car": 2.0})
+        >>> model = choice.Probit(choice.from_wide(trips), "price")
+        >>> params = {"beta": np.array([-1.0]), "covariance": np.eye(1)}
+        >>> print(model.shares(params).round(3))  # the normal distribution function at 1 and at -1
+        [0.841 0.159]
     """
 
     def __init__(
@@ -86,13 +97,29 @@ class Probit(ChoiceModel):
 
     @staticmethod
     def loglik(params: Params | Estimates, data: ProbitData) -> Array:
-        """Return each situation's simulated log-likelihood, for `jm.mle` with `model.data`."""
+        """Return each situation's simulated log-likelihood, as a pure JAX function of the parameters.
+
+        Args:
+            params: A fit of this model, or a dict of parameters such as `fit.params`.
+            data: The model's arrays, `model.data`.
+
+        Returns:
+            The log of the simulated probability of each situation's choice.
+
+        Examples:
+            >>> from jaxmatch.models import choice
+            >>> trips = pd.DataFrame({"chosen": ["bus", "bus", "car"], "price_bus": 1.0, "price_car": 2.0})
+            >>> model = choice.Probit(choice.from_wide(trips), "price")
+            >>> params = {"beta": np.array([-1.0]), "covariance": np.eye(1)}
+            >>> print(np.exp(model.loglik(params, model.data)).round(3))  # the probabilities of the three choices
+            [0.841 0.841 0.159]
+        """
         values = params_of(params) if data.labels is None else data.labels.aligned(params)
         return probit.loglik(values, replace(data, labels=None))
 
     @property
     def _default_cov(self) -> str:
-        """The kernel's scores are noisy, since few draws lie where it bends. Only the sandwich allows for that."""
+        """Use the sandwich for the kernel, whose scores are noisy because few draws fall near a tie between options."""
         return "hessian" if self._data.smoothing is None else "robust"
 
     def _checked(self, fit: Fit) -> Fit:
@@ -132,7 +159,7 @@ class Probit(ChoiceModel):
 
 
 def _draws(given: Situations, options: int, smoothing: float | None, count: int, seed: int) -> Draws:
-    """The kernel draws each difference of errors. GHK draws all but the last of one situation's differences."""
+    """Return the draws: a normal for each difference of errors under the kernel, and one fewer uniforms under GHK."""
     if smoothing is not None:
         return Draws(len(given.labels), count, options - 1, seed)
     return Draws(len(given.labels), count, max(1, given.rows.shape[1] - 2), seed, distribution="uniform")

@@ -54,7 +54,10 @@ def _tastes(rng: np.random.Generator, kind: str, truth: dict[str, np.ndarray], i
 
 
 def _errors(rng: np.random.Generator, kind: str, truth: dict[str, np.ndarray], count: int) -> np.ndarray:
-    """Return each situation's errors. Those in a nest share the log of a positive stable draw (Cardell 1997)."""
+    """Return each situation's errors.
+
+    Options in one nest share the log of a positive stable draw, which gives the nested logit's errors (Cardell 1997).
+    """
     if kind == "probit":
         return np.pad(
             rng.multivariate_normal(np.zeros(3), truth["covariance"], count, method="cholesky"), [(0, 0), (1, 0)]
@@ -79,18 +82,31 @@ def simulate(
     situations: int = 5,
     params: Mapping[str, Any] | Estimates | None = None,
 ) -> tuple[pd.DataFrame, dict[str, np.ndarray]]:
-    """Simulate people who choose among bike, bus, car and train.
+    """Simulate people who choose among bike, bus, car and train, by price, time and comfort.
 
     Args:
-        seed: For the attributes, tastes and errors.
-        kind: `"logit"`, `"nested"`, `"mixed"`, `"correlated"`, `"willingness"`, `"classes"` or `"probit"`. The model
-            that is true has the formula `SIMULATED_FORMULA` and the options `SIMULATED_OPTIONS[kind]`.
+        seed: The seed of the attributes, tastes and errors.
+        kind: The true model: `"logit"`, `"nested"`, `"mixed"` (random coefficients), `"correlated"` (correlated random
+            coefficients), `"willingness"` (willingness-to-pay space), `"classes"` or `"probit"`. To build that model,
+            pass the formula `SIMULATED_FORMULA` and the keywords `SIMULATED_OPTIONS[kind]`.
         people: How many people choose.
-        situations: How many choices each makes.
+        situations: How many choices each person makes.
         params: A fit of that model, or a dict of arrays, to replace any of the true parameters.
 
     Returns:
-        A table with a row for each situation and option, and the true parameters.
+        A table with a row for each situation and option, and a dict of the true parameters.
+
+    Examples:
+        >>> from jaxmatch.models import choice
+        >>> table, truth = choice.simulate(seed=0, kind="logit", people=1, situations=1)
+        >>> table
+           person  situation option  chosen  price  time  comfort  income
+        0       1          1   bike       1   2.08  5.56      1.0    0.13
+        1       1          1    bus       0   1.16  4.03      2.0    0.13
+        2       1          1    car       0   1.07  4.65      0.0    0.13
+        3       1          1  train       0   4.25  3.72      2.0    0.13
+        >>> print(truth["beta"])  # of price, time and comfort
+        [-1.  -0.6  0.8]
     """
     check_choice("kind", kind, _TRUTH)
     check_size("people", people, MOST_ROWS // len(_OPTIONS))

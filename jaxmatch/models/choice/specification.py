@@ -19,17 +19,18 @@ DISTRIBUTIONS = ("normal", "lognormal", *SIGNS, *BOUNDED)
 
 @dataclass(frozen=True, eq=False)
 class Nests:
-    """A partition of some options."""
+    """The nests of a nested logit. Each option is in at most one nest."""
 
     names: list[Any]
     listed: pd.Index  # every option in the table
-    options: pd.Index  # those in a nest
-    nest: np.ndarray  # of each of those options
+    options: pd.Index  # the options that are in a nest
+    nest: np.ndarray  # the nest of each of `options`
     is_shared: bool
     is_idle: np.ndarray  # for each nest, whether no situation has two of its options
 
     @classmethod
     def of(cls, nests: Any, is_shared: bool, given: Situations) -> Nests:
+        """Check the user's dict of nests against the table, and return the nests."""
         are_lists = isinstance(nests, Mapping) and all(isinstance(own, Iterable) for own in nests.values())
         if not are_lists or any(isinstance(own, str) for own in nests.values()):
             raise InputError('nests must be a dict of lists of options, such as {"public": ["bus", "train"]}.')

@@ -12,21 +12,22 @@ from jaxmatch.inference import Covariance, Fixed, Likelihood, Maximizer, Positiv
 from jaxmatch.models.choice.kernels import logit
 from jaxmatch.models.choice.kernels.tastes import Tastes
 
-MANY_SITUATIONS = 8000  # from which it pays to search a subsample first, and to spare the Hessian
+MANY_SITUATIONS = 8000  # from this size on, it pays to search a subsample first and to avoid the Hessian
 _ENOUGH = 2000  # situations in that subsample
-_NEAR_ZERO = 0.05  # of the default starting value
-_ROUGH_DRAWS = 192  # with which a simulated fit starts, if it has at least twice as many
+_NEAR_ZERO = 0.05  # as a fraction of the default starting value
+_ROUGH_DRAWS = 192  # a simulated fit first searches on this many draws, if it has at least twice as many
 
 
 def rough_logit(differences: Any, present: Any, *, is_whole: bool = False) -> tuple[np.ndarray, np.ndarray]:
     """Return rough coefficients of the conditional logit, and the standard deviation of each column within situations.
 
-    In a small sample they are one step of Newton's method from zero, which compiles nothing.
+    In a small sample the coefficients are one step of Newton's method from zero, which needs no compilation. In a large
+    sample they come from a short search on a subsample.
 
     Args:
         differences: Attributes less the chosen option's, with options and columns on the last two axes.
-        present: Which options are there.
-        is_whole: Whether to search for the maximum on all situations.
+        present: The mask of the places that hold an option.
+        is_whole: Whether to search for the maximum on all situations, whatever the sample's size.
     """
     x = np.asarray(differences).reshape(-1, *differences.shape[-2:])
     is_large = len(x) >= MANY_SITUATIONS
@@ -45,7 +46,7 @@ def rough_logit(differences: Any, present: Any, *, is_whole: bool = False) -> tu
 
 
 def after_few_draws(problem: Likelihood, data: Any, rows: Rows) -> dict[str, Any] | None:
-    """Return the parameters near the maximum of a simulated likelihood on its first draws, if it has many more."""
+    """Return starting values from a quick search on the first draws, or None if the model has too few to gain."""
     if data.draws is None or data.draws.shape[2] < 2 * _ROUGH_DRAWS:
         return None
     rough = Maximizer(problem, replace(data, draws=data.draws.first(_ROUGH_DRAWS)), rows)
@@ -55,7 +56,8 @@ def after_few_draws(problem: Likelihood, data: Any, rows: Rows) -> dict[str, Any
 def away_from_zero(start: dict[str, Any], default: dict[str, Any]) -> dict[str, Any]:
     """Move any spread or nesting parameter that starts near zero towards its default.
 
-    They are searched in logs, so near zero there is no slope by which they could come back.
+    The search works on the logs of these parameters. Near zero the likelihood is flat in the log, so the search would
+    stay there.
     """
     found = dict(start)
     for name in {"sd", "nesting"} & set(start):
@@ -68,7 +70,7 @@ def away_from_zero(start: dict[str, Any], default: dict[str, Any]) -> dict[str, 
 
 
 def other_classes(start: dict[str, Any], count: int, seed: int) -> list[dict[str, Any]]:
-    """Return further starts for latent classes, in which each class's coefficients are near the mean of all."""
+    """Return further starts for latent classes, with each class's coefficients drawn around the mean over classes."""
     centre = np.mean(start["beta"], axis=1, keepdims=True)
     noise = np.random.default_rng(seed).normal(size=(count, *start["beta"].shape))
     return [start | {"beta": centre * (1 + 0.5 * own)} for own in noise]
@@ -110,7 +112,10 @@ def logit_start(like: dict[str, Any], tastes: Tastes, beta: np.ndarray, sizes: n
 
 
 def probit_start(like: dict[str, pd.DataFrame], beta: np.ndarray) -> dict[str, Any]:
-    """Start from independent errors. A difference of logit errors has the variance `pi**2 / 3`, where ours has one."""
+    """Return a probit's starting values: independent errors, and the logit's `beta` rescaled.
+
+    A difference of logit errors has variance `pi**2 / 3`, and a difference of the probit's errors has variance one.
+    """
     size = len(like["covariance"])
     is_first = np.arange(size**2).reshape(size, size) == 0
     covariance = Fixed(Covariance(like["covariance"] + (1 + np.eye(size)) / 2), is_first)

@@ -28,19 +28,31 @@ def from_wide(
     """Turn a table with a row per choice, and columns such as `price1` or `cost.bus`, into one with a row per option.
 
     An attribute's column is named after the attribute and the option, in either order, with a full stop, an
-    underscore or a space between them. An option that comes last needs no separator. Other columns are repeated.
+    underscore or a space between them. An option that comes last needs no separator. Other columns, such as a person's
+    age, are repeated for every option.
 
     Args:
-        table: A DataFrame or a path.
-        chosen: The column with the chosen option's label, or None for a table to predict on. If there is no such
-            column, it is an attribute that marks the choice, as in `chosen1` and `chosen2`.
-        options: The options' labels. The default is those that are chosen, and any that every attribute has.
+        table: A DataFrame or a path, with a row for each choice situation.
+        chosen: The column with the chosen option's label, or None for a table to predict on. If the table has no such
+            column, `chosen` names an attribute that marks the choice, as in the columns `chosen1` and `chosen2`.
+        options: The options' labels. The default is every option that somebody chose, and any other option for which
+            every attribute has a column.
         varying: The attributes' names. The default is every name that has columns for two or more options.
 
     Returns:
         A table with the columns `situation`, `option` and `chosen`, the attributes, and the other columns. Situations
         are labelled by the column `situation` if there is one, and otherwise by the table's index. An attribute is
         missing for an option that had no column for it.
+
+    Examples:
+        >>> from jaxmatch.models import choice
+        >>> wide = pd.DataFrame({"mode": ["car", "bus"], "cost.bus": [2, 3], "cost.car": [5, 9], "age": [40, 19]})
+        >>> choice.from_wide(wide, chosen="mode")
+           situation option  chosen  age  cost
+        0          0    bus       0   40     2
+        1          0    car       1   40     5
+        2          1    bus       1   19     3
+        3          1    car       0   19     9
     """
     table = as_table(table, chosen)
     require_columns(table, table.columns)
@@ -98,13 +110,16 @@ def _chosen_labels(column: pd.Series) -> pd.Index:
 
 
 def _spellings(label: Any, count: int) -> list[str]:
-    """Return how a column's name may hold one of so many options: by its text or code, and 1 of 12 also as 01."""
+    """Return the ways to write an option in a column's name: its text, its code, or padded as 01 if `count` is 12."""
     texts = [str(label), *([f"{label.code:g}"] if isinstance(label, ValueLabel) else [])]
     return [*texts, *(text.zfill(len(str(count))) for text in texts if text.isdecimal())]
 
 
 def _stems(columns: list[Any], labels: pd.Index, varying: Iterable[str] | None) -> Stems:
-    """Read each column's name as an attribute and an option. Of several readings, that with most options wins."""
+    """Split each column's name into an attribute (the stem) and an option.
+
+    If a name can be split in several ways, the attribute that has columns for the most options wins.
+    """
     readings: Stems = {}
     for at, label in enumerate(labels):
         text = "|".join(map(re.escape, _spellings(label, len(labels))))
@@ -127,7 +142,7 @@ def _stems(columns: list[Any], labels: pd.Index, varying: Iterable[str] | None) 
 
 
 def _refuse_rival_readings(readings: Stems, stems: Stems) -> None:
-    """With the options 1 and 2, `1_x1` may be option 1's `x1` or its `1_x`."""
+    """Refuse names that split in two equally good ways: with options 1 and 2, `1_x1` may be `x1` or `1_x`."""
     for stem, own in stems.items():
         for rival, other in readings.items():
             if rival not in stems and len(other) >= len(own) and set(other.values()) & set(own.values()):
@@ -135,7 +150,7 @@ def _refuse_rival_readings(readings: Stems, stems: Stems) -> None:
 
 
 def _check_columns_of_options(labels: pd.Index, stems: Stems) -> None:
-    """A mistyped choice would look like a further option, with no columns or with another option's."""
+    """Catch a mistyped choice, which looks like a further option that has no columns or shares another's columns."""
     for own in stems.values():
         if twins := [labels[at] for at, column in own.items() if list(own.values()).count(column) > 1]:
             raise InputError(f"The options {listing(map(repr, twins))} share their columns. Spell each one way.")
@@ -147,9 +162,9 @@ def _check_columns_of_options(labels: pd.Index, stems: Stems) -> None:
 
 
 def _endings(columns: Iterable[Any], stem: str, is_joined: bool = False) -> list[Any]:
-    """Return what stands beside a stem in the names of columns, as whole numbers where it is digits.
+    """Return the options that columns' names attach to the attribute `stem`, with digits as whole numbers.
 
-    Letters need a separator, unless the stem `is_joined` to its other options without one.
+    An option written in letters needs a separator, unless `is_joined` says that this attribute's columns use none.
     """
     text, joined = re.escape(stem), ".+" if is_joined else r"\d+"
     found = (re.fullmatch(rf"{text}(?:[._ ](.+)|({joined}))|(.+)[._ ]{text}", str(column)) for column in columns)

@@ -16,7 +16,7 @@ KEEP_ALL = "Fill it in, or remove those rows: a product left out becomes part of
 
 
 def numbered(table: pd.DataFrame, stem: str) -> list[str]:
-    """PyBLP's columns `stem0`, `stem1` and so on, or `stem` alone."""
+    """Return the names of a table's numbered columns `stem0`, `stem1` and so on, or else `stem` alone if present."""
     found = {int(name[len(stem) :]): name for name in map(str, table.columns) if re.fullmatch(stem + r"\d+", name)}
     if sorted(found) != list(range(len(found))):
         gap = min(set(range(len(found))) - set(found))
@@ -28,11 +28,13 @@ def numbered(table: pd.DataFrame, stem: str) -> list[str]:
 
 
 def matrix_of(table: pd.DataFrame, columns: list[str], remedy: str = KEEP_ALL) -> np.ndarray:
+    """Return some columns as a matrix of numbers. A missing value is an error that suggests `remedy`."""
     complete_rows(table, columns, "raise", remedy)
     return np.array([numbers(table, column) for column in columns]).reshape(len(columns), len(table)).T
 
 
 def design_of(formula: str | None, table: pd.DataFrame, constant: bool = False, remedy: str = KEEP_ALL) -> Design:
+    """Evaluate a formula on a table, with its columns in the order written. `constant` adds an intercept."""
     terms = formulas.parse(formula or "0", as_written=True)
     if constant and "1" not in terms:  # absorbed effects span a constant, so categories are coded against a base level
         terms = formulas.parse("1") + terms
@@ -41,11 +43,15 @@ def design_of(formula: str | None, table: pd.DataFrame, constant: bool = False, 
 
 
 def read_by(design: Design, table: pd.DataFrame) -> list[str]:
+    """Return the names of the table's columns that a formula reads."""
     return formulas.columns_used(design._terms(), table)
 
 
 def for_each_product(table: pd.DataFrame, stem: str, sizes: np.ndarray) -> np.ndarray | None:
-    """Return columns such as `ownership0`, one for each product of a row's market, or None. The rest are zero."""
+    """Return numbered columns such as `ownership0` as a matrix, or None if the table lacks them.
+
+    Column k refers to the k-th product of a row's market, whose size is in `sizes`. Entries beyond that size are zero.
+    """
     if f"{stem}0" not in table:
         return None
     columns = numbered(table, stem)

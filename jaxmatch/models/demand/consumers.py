@@ -25,7 +25,7 @@ _RULES = {"hermite": quadrature.standard_normal, "sparse": quadrature.sparse_sta
 
 
 class Consumers(NamedTuple):
-    """Arrays with a row for each market, and then one for each consumer."""
+    """The consumers of every market. Each array has a first axis of markets and a second of consumers."""
 
     nodes: np.ndarray
     demographics: np.ndarray
@@ -33,18 +33,22 @@ class Consumers(NamedTuple):
     design: Design  # of the demographics
     remarks: list[str]
     table: pd.DataFrame | None = None
-    rows: np.ndarray | None = None  # of the table
+    rows: np.ndarray | None = None  # the row of the table for each market and consumer
     availability: np.ndarray | None = None  # with a last axis of products
 
     @property
     def has_own_nodes(self) -> bool:
+        """Whether the nodes were made here, and not read from the user's table."""
         return self.table is None or not numbered(self.table, "nodes")
 
 
 def without_table(
     shape: tuple[int, int], demographics: str | None, count: int, integration: str, draws: Any, order: Any, seed: int
 ) -> Consumers:
-    """`shape` has the markets and the most products in one, and `count` is the number of random coefficients."""
+    """Make consumers from draws or a quadrature rule, for a model with no table of agents.
+
+    `shape` holds the number of markets and the most products in one. `count` is the number of random coefficients.
+    """
     check_choice("integration", integration, ("sobol", *_RULES))
     if (demographics or "1").strip() != "1":
         raise InputError("demographics is a formula in the agents' columns, but there are no agents. Pass a table.")
@@ -74,7 +78,10 @@ def _drawn(weights: np.ndarray) -> list[str]:
 def from_table(
     agents: pd.DataFrame, labels: pd.Index, sizes: np.ndarray, demographics: str | None, count: int, seed: int
 ) -> Consumers:
-    """The markets have these `labels`, and `sizes` products each."""
+    """Read the consumers from a table of agents.
+
+    `labels` names the markets, `sizes` counts each market's products, and `count` is the number of random coefficients.
+    """
     market, markets = str(labels.name), len(labels)
     require_columns(agents, [market], "Each agent belongs to one market.")
     complete_rows(agents, [market], "raise", "Fill it in.")
@@ -107,6 +114,7 @@ def from_table(
 
 
 def check_totals(labels: pd.Index, inside: np.ndarray, consumers: np.ndarray, outside_good: bool) -> list[str]:
+    """Check each market's total share (`inside`) against its agents' total weight, and return any remarks."""
     if np.any(consumers <= 0):
         raise InputError(f"The agents' weights have no positive sum in markets {listing(labels[consumers <= 0])}.")
     full = leaves_nothing(inside, np.minimum(consumers, 1.0))

@@ -44,7 +44,10 @@ def evaluate(
     column: str | None = None,
     at: Any = None,
 ) -> Any:
-    """`outcome(demand, observed prices, *arrays)`, padded, in every market or in those `at` some positions."""
+    """Return `outcome(demand, observed prices, *arrays)` for each market, padded to the largest market.
+
+    `column` names a characteristic that takes the place of prices. `at` selects markets by position.
+    """
     params = spec.names.checked(params)
     items = spec.markets, spec.moving_prices() if column in (None, spec.prices) else spec.margin(str(column)), *arrays
     return _in_markets(outcome, params, *(items if at is None else jax.tree.map(lambda x: x[np.asarray(at)], items)))
@@ -58,7 +61,7 @@ def matrices(
     *arrays: Any,
     column: str | None = None,
 ) -> Array:
-    """One market's square matrix, or all markets' one above another."""
+    """Return one market's square matrix of an outcome, or all markets' matrices stacked by the rows of `products`."""
     if market is None:
         return by_row(spec, evaluate(spec, outcome, params, *arrays, column=column))
     at = spec.position(market)
@@ -67,10 +70,12 @@ def matrices(
 
 
 def by_row(spec: Specification, padded: Array) -> Array:
+    """Turn an array with axes of markets and padded products into one with the rows of `products`."""
     return padded[spec.ragged.group, spec.ragged.place]
 
 
 def padded(spec: Specification, name: str, values: Any) -> Array | None:
+    """Check the user's numbers for each row, and arrange them by market and product. None stays None."""
     if values is None:
         return None
     values = one_per_row(spec.products, name, values)
@@ -80,6 +85,7 @@ def padded(spec: Specification, name: str, values: Any) -> Array | None:
 
 
 def removed(spec: Specification, without: Any) -> np.ndarray | None:
+    """Check the user's mask of withdrawn products, and arrange it by market and product. None stays None."""
     if without is None:
         return None
     mask = np.asarray(one_per_row(spec.products, "without", without))
@@ -93,7 +99,7 @@ def owners(spec: Specification, firms: Any) -> Owners:
 
 
 def negative_costs(spec: Specification, costs: Any) -> str:
-    """Describe the rows' costs if any are negative."""
+    """Return a message that counts the negative costs, or an empty string if there are none."""
     if not (count := int(np.sum(np.asarray(costs) < 0))):
         return ""
     return (
@@ -103,7 +109,7 @@ def negative_costs(spec: Specification, costs: Any) -> str:
 
 
 def warn_of_negative_costs(spec: Specification, params: Any, before: Owners) -> None:
-    """Under `fit.derive` the parameters are traced, so this looks at the fit's own."""
+    """Warn if the implied costs are negative. Under `fit.derive`, whose parameters are traced, check the estimates."""
     if is_known(values := spec.names.checked(fit_behind(params))):
         with jax.ensure_compile_time_eval():
             costs = np.asarray(_in_markets(Demand.costs, values, spec.markets, spec.margin(spec.prices), before))
@@ -112,8 +118,14 @@ def warn_of_negative_costs(spec: Specification, params: Any, before: Owners) -> 
 
 
 def costs(spec: Specification, params: Any, firms: Any) -> Array:
-    warn_of_negative_costs(spec, params, before := owners(spec, firms))
-    return by_row(spec, evaluate(spec, Demand.costs, params, before))
+    """Return each row's implied marginal cost, with a warning if any are negative."""
+    before = owners(spec, firms)
+    found = by_row(spec, evaluate(spec, Demand.costs, params, before))
+    if not is_known(found):
+        warn_of_negative_costs(spec, params, before)
+    elif message := negative_costs(spec, found):
+        warn(message)
+    return found
 
 
 def _without(demand: Demand, gone: Array | None) -> Demand:
@@ -133,7 +145,7 @@ def surplus(demand: Demand, observed: Array, prices: Array | None, gone: Array |
 
 
 def merger_prices(demand: Demand, observed: Array, after: Owners, costs: Any, gone: Array | None) -> Array:
-    """`costs` may be the owners before the merger, who imply them."""
+    """Return one market's prices under the owners `after`. `costs` is an array, or the old owners that imply costs."""
     costs = demand.costs(observed, costs) if isinstance(costs, Owners) else costs
     solved = _without(demand, gone).equilibrium(costs, after, observed)
     return jnp.where(solved.converged, solved.value, jnp.nan)
@@ -152,6 +164,7 @@ def merger(
 
 
 def has_linear_prices(spec: Specification) -> bool:
+    """Return whether each consumer's marginal utility of money is one constant across a market's products."""
     found = spec.margin(spec.prices)
     for part in (found.linear, found.nonlinear):
         for k, factors in enumerate(part.factors):

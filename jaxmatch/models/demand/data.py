@@ -58,7 +58,7 @@ class Specification:
     """Everything about a model that does not depend on its parameters."""
 
     products: pd.DataFrame  # every row given, in its order
-    labels: pd.Index  # of the markets
+    labels: pd.Index  # the markets' labels
     ragged: Ragged
     markets: Markets
     consumers: people.Consumers
@@ -66,8 +66,8 @@ class Specification:
     nonlinear: Design
     nests: pd.Index | None
     absorbed: list[tuple[str, ...]]  # the columns of each effect
-    equation: Regression  # of the plain logit
-    order: np.ndarray  # of the linear columns, among the equation's exogenous and endogenous ones
+    equation: Regression  # the linear equation of demand, with the plain logit's mean utilities as outcome
+    order: np.ndarray  # each linear column's position among the equation's exogenous and endogenous columns
     endogenous: list[str]  # the columns that the user listed
     exogenous_prices: bool
     prices: str
@@ -113,12 +113,14 @@ class Specification:
         return np.flatnonzero(self.ragged.group == self.position(market))
 
     def _is_absorbed(self, values: np.ndarray) -> bool:
+        """Return whether the fixed effects explain all of a column's variation."""
         if not self.equation.effects:
             return False
         left = without_effects(self.equation, values[:, None])
         return bool(np.linalg.norm(left) <= 1e-10 * np.linalg.norm(values))
 
     def margin(self, column: str) -> Margin:
+        """Return how utility responds to one column of the products."""
         if column not in self._margins:
             require_columns(self.products, [column])
             if column not in self.columns_read:
@@ -134,7 +136,7 @@ class Specification:
         return self._margins[column]
 
     def moving_prices(self) -> Margin:
-        """Return the margin of the prices, with a warning if a column that stays put may be made from them."""
+        """Return how utility responds to prices. Warn of any endogenous column, which stays fixed as prices change."""
         if held := [name for name in self.endogenous if name != self.prices and name in self.columns_read]:
             warn(
                 f"{listing(held)}, in endogenous=, is held fixed as prices change. If it is made from prices, this "
@@ -166,6 +168,7 @@ def _nests(products: pd.DataFrame, column: str, ragged: Ragged, sold: np.ndarray
 
 
 def _lognormal(given: Any, nonlinear: Design, linear: Design) -> tuple[bool, ...]:
+    """Return whether each nonlinear column has a lognormal coefficient."""
     names = [given] if isinstance(given, str) else list(given or ())
     for name in names:
         check_choice("Each name in lognormal", name, nonlinear.names)
@@ -175,6 +178,7 @@ def _lognormal(given: Any, nonlinear: Design, linear: Design) -> tuple[bool, ...
 
 
 def _log_availability(products: pd.DataFrame, ragged: Ragged, sold: np.ndarray, consumers: people.Consumers) -> Any:
+    """Return the log availability by market, product and consumer, after checking that the shares can be reached."""
     if consumers.availability is None:
         return None
     available = consumers.availability.swapaxes(1, 2)
@@ -186,7 +190,7 @@ def _log_availability(products: pd.DataFrame, ragged: Ragged, sold: np.ndarray, 
 
 
 def _with_supply(spec: Specification, shares: str, options: dict[str, Any]) -> Specification:
-    """`options` are the model's that describe the supply side."""
+    """Add any supply side to a specification. `options` holds the model's arguments that describe supply."""
     formula, floor, products = options.pop("supply"), options["cost_floor"], spec.products
     if formula is None:
         if given := [name for name, value in options.items() if value is not None and value is not False]:
@@ -232,6 +236,7 @@ def specify(
     nests: str,
     **supply: Any,
 ) -> Specification:
+    """Check the tables, and build the specification from the arguments of `RandomCoefficients`."""
     check_choice("inversion", inversion, METHODS)
     products = products.copy()
     complete_rows(products, [market], "raise", KEEP_ALL)

@@ -33,7 +33,10 @@ def equation_of(
     effects: Any,
     side: str,
 ) -> tuple[Regression, np.ndarray]:
-    """Return the equation of demand or supply, and where each column is among its exogenous and endogenous ones."""
+    """Return the linear equation of the `side` `"demand"` or `"supply"`, and the order of its columns.
+
+    The equation lists exogenous columns before endogenous ones. The order gives each formula column's position there.
+    """
     columns = np.arange(bool(effects), len(linear.names))
     names, moves = np.array(linear.names, dtype=object), reading(linear, products, endogenous)[columns]
     exogenous, instrumented = (
@@ -61,7 +64,10 @@ def without_effects(equation: Regression, columns: np.ndarray) -> np.ndarray:
 def linear_arrays(
     equations: Sequence[Regression], orders: Sequence[np.ndarray], weights: np.ndarray | None
 ) -> tuple[tuple[Effects, ...], np.ndarray, np.ndarray, tuple[int, ...]]:
-    """Return the equations' effects, their regressors and instruments without those, and each instrument's equation."""
+    """Return the equations' fixed effects, regressors and instruments, and the equation of each instrument.
+
+    The fixed effects are projected out of the regressors and the instruments.
+    """
     effects, regressors, instruments = [], [], []
     for equation, order in zip(equations, orders, strict=True):
         within, converged = replace(equation, rows=Rows(len(equation.outcome), weights)).within()

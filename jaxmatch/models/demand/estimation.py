@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxmatch.errors import InputError, held_warnings, warn
+from jaxmatch.errors import InputError, Misuse, held_warnings, warn
 from jaxmatch.frames import sampling
 from jaxmatch.frames.periods import looked_up, row_values
 from jaxmatch.inference import (
@@ -34,7 +34,10 @@ from jaxmatch.parallel.partition import DataOwners
 
 
 def _likes_prices(spec: Specification, params: Any) -> np.ndarray:
-    """Return whether each consumer's utility from some product does not fall with its price. This compiles nothing."""
+    """Return whether each consumer has a product whose utility does not fall with its price.
+
+    The computation is in NumPy, to avoid a compilation.
+    """
     tastes, designs = spec.markets.coefficients(params, np), (spec.linear, spec.nonlinear)
     if {name for design in designs for name in design.names if spec.prices in name} == {spec.prices}:
         mean = params["beta"] @ (np.array(spec.linear_names) == spec.prices)
@@ -49,6 +52,7 @@ def _likes_prices(spec: Specification, params: Any) -> np.ndarray:
 
 
 def _remarks(spec: Specification, owners: DataOwners, fit: Fit) -> list[str]:
+    """Return remarks on estimates that conflict with economic theory: a liking for high prices, or a bad `rho`."""
     params, weights, remarks = params_of(fit), spec.markets.weights, []
     with suppress(InputError):  # demand may have no derivative in prices
         if spec.prices in spec.columns_read:
@@ -77,7 +81,10 @@ def _first_stage(spec: Specification, owners: DataOwners, equation: Regression, 
 
 
 def _moments(spec: Specification, data: DemandData) -> InstrumentedMoments:
-    """With a supply side, the coefficients on prices move the markups, so they are searched over."""
+    """Return the moments, with the linear coefficients that are solved for and not searched over.
+
+    With a supply side, the coefficients on prices move the markups, so the search includes them.
+    """
     in_markups = reading(spec.linear, spec.products, [spec.prices] * bool(spec.costs))[bool(spec.equation.effects) :]
     solved = [(f"beta[{name}]", 0, at) for at, name in enumerate(spec.linear_names) if not in_markups[at]]
     costs = enumerate(spec.costs.names if spec.costs else (), len(in_markups))
@@ -85,6 +92,7 @@ def _moments(spec: Specification, data: DemandData) -> InstrumentedMoments:
 
 
 def _check_enough(spec: Specification, equation: Regression, given: dict[str, Any]) -> None:
+    """Refuse a model with fewer excluded instruments than endogenous columns and free nonlinear parameters."""
     free = sum(int(np.sum(~leaf.where)) for name, leaf in given.items() if name != "beta")
     if len(equation.instruments.names) < len(equation.endogenous.names) + free:
         raise InputError(
@@ -94,13 +102,61 @@ def _check_enough(spec: Specification, equation: Regression, given: dict[str, An
         )
 
 
-def _check_costs(spec: Specification, error: InputError) -> None:
-    if spec.costs is not None and "not finite at the starting values" in str(error):
+def _check_joint_options(spec: Specification, micro: Any, market_weights: Any, steps: Any) -> None:
+    """Refuse the options that do not combine with a supply side or with micro moments."""
+    if (spec.costs is not None or micro is not None) and resources.current().mesh is not None:
+        raise InputError("A fit with a supply side or micro moments runs on one device. Leave out device=.")
+    if micro is not None and market_weights is not None:
+        raise InputError(
+            "Resampling markets would leave out the survey's noise. With micro moments, use the fit's errors."
+        )
+    if micro is not None and steps == "continuous":
+        raise InputError('Micro moments cannot be continuously updated. Use steps="iterated".')
+
+
+def _check_costs(spec: Specification, problem: Moments, data: DemandData, error: InputError) -> None:
+    """After a fit was refused, give a more useful error if the starting values imply costs that are not finite."""
+    if spec.costs is None or isinstance(error, Misuse):
+        return
+    if not np.isfinite(residuals(problem.start, data)[0][:, 1]).all():
         remedy = ", or keep costs positive with cost_floor=0.001" * spec.costs.arrays.is_log
         raise InputError(
             "Some implied marginal costs have no value, or no logarithm, at the starting values. Start with more "
             f'elastic demand, as in beta={{"{spec.prices}": -2.0}}{remedy}.'
         ) from error
+
+
+def _instrument_names(spec: Specification, equation: Regression) -> list[str]:
+    """Return the names of the demand side's moments, followed by those of any supply side."""
+    names = list((equation.instruments + equation.exogenous).names)
+    if spec.costs is not None:
+        names += [f"supply: {name}" for name in (spec.costs.equation.instruments + spec.costs.equation.exogenous).names]
+    return names
+
+
+def _sampling_options(spec: Specification, owners: DataOwners, cluster: Any, cov: Any) -> dict[str, Any]:
+    """Return `cluster` and `cov` for `gmm`, with any columns that they name read from all processes' products."""
+    count = len(spec.products)
+    clusters = sampling.cluster_columns(cluster, spec.products, count)
+    sampling.missing_rows(clusters, spec.products.index, None)
+    return {
+        "cluster": list(map(owners.concatenate, clusters.values())) or None,
+        "cov": looked_up(cov, lambda name, x: owners.concatenate(row_values(name, x, spec.products, count))),
+    }
+
+
+def _described(spec: Specification, owners: DataOwners, equation: Regression, fit: Fit, has_micro: bool) -> Fit:
+    """Add the row labels, first stage, remarks, absorbed effects and title to a fit from `gmm`."""
+    if not owners.are_several:  # so that `with_cov` can match a Series of clusters to the products' index
+        fit = fit.with_row_labels(spec.products.index)
+    fit = replace(fit, first_stage=_first_stage(spec, owners, equation, fit))
+    effects = equation.effects | (
+        {f"{name} in costs": x for name, x in spec.costs.equation.effects.items()} if spec.costs else {}
+    )
+    fit = fit.with_remarks(*spec.remarks, *_remarks(spec, owners, fit)).with_absorbed_effects(effects)
+    kind = f"{'random-coefficients ' * bool(spec.nonlinear.names)}{'nested ' * (spec.nests is not None)}logit demand"
+    title = f"{kind.capitalize()}{' and supply' * bool(spec.costs)}{', with micro moments,' * has_micro} by {fit.title}"
+    return fit.with_description(title, specification={**fit.specification, **spec.names.choices})
 
 
 def estimate(
@@ -120,14 +176,7 @@ def estimate(
     from scipy.linalg import block_diag
 
     is_joint = spec.costs is not None or micro is not None
-    if is_joint and resources.current().mesh is not None:
-        raise InputError("A fit with a supply side or micro moments runs on one device. Leave out device=.")
-    if micro is not None and market_weights is not None:
-        raise InputError(
-            "Resampling markets would leave out the survey's noise. With micro moments, use the fit's errors."
-        )
-    if micro is not None and options["steps"] == "continuous":
-        raise InputError('Micro moments cannot be continuously updated. Use steps="iterated".')
+    _check_joint_options(spec, micro, market_weights, options["steps"])
     owners = sharding.data_owners(spec)
     given, equation = starts.nonlinear_start(spec, given), sharding.whole_equation(spec, owners)
     if fixed is None and not is_joint:
@@ -138,9 +187,7 @@ def estimate(
     data = None if is_joint else sharding.divided(spec, owners, equation, weights)
     data = data or (spec.data if weights is None else spec.weighted_data(weights))
     start, roots = starts.first_step(spec, equation, data, given, weights)
-    space, names = changed_start(start, fixed=fixed), list((equation.instruments + equation.exogenous).names)
-    if spec.costs is not None:
-        names += [f"supply: {name}" for name in (spec.costs.equation.instruments + spec.costs.equation.exogenous).names]
+    space, names = changed_start(start, fixed=fixed), _instrument_names(spec, equation)
     if micro is not None:
         surveys, others = SurveyMoments(spec, micro), len(names)
         options["outside_variance"] = lambda params: np.pad(surveys.variance(params), (others, 0))
@@ -149,19 +196,15 @@ def estimate(
         data, names = surveys.added_to(data), names + surveys.names
     if isinstance(options["starts"], list | tuple):
         options["starts"] = [starts.further_start(spec, start, other) for other in options["starts"]]
-    if is_joint and options["optimizer"] == "trust_region":  # such moments stay far from zero, and a Hessian is dear
+    if is_joint and options["optimizer"] == "trust_region":  # these moments stay far from zero, and a Hessian is costly
         options["optimizer"] = "secant"
-    clusters = sampling.cluster_columns(cluster, spec.products, len(spec.products))
-    sampling.missing_rows(clusters, spec.products.index, None)
+    options |= _sampling_options(spec, owners, cluster, cov)
+    problem = Moments(_moments(spec, data), space, smoothness="smooth")
     try:
         fit = gmm(
-            Moments(_moments(spec, data), space, smoothness="smooth"),
+            problem,
             space,
             data,
-            cluster=list(map(owners.concatenate, clusters.values())) or None,
-            cov=looked_up(
-                cov, lambda name, x: owners.concatenate(row_values(name, x, spec.products, len(spec.products)))
-            ),
             weights=weights,
             weight_kind="frequency",
             weight_matrix=Factored(block_diag(*roots)) if weight_matrix is None else weight_matrix,
@@ -171,21 +214,10 @@ def estimate(
             **options,
         )
     except InputError as error:
-        _check_costs(spec, error)
+        _check_costs(spec, problem, data, error)
         raise
     if micro is not None and surveys.is_outdated and fit.converged:
         remark = "The shares cannot be inverted afresh at the estimates, so the errors are unreliable. Start elsewhere."
         warn(remark)
         fit = fit.with_remarks(remark)
-    if not owners.are_several:  # the moments' rows are the products', whose labels `with_cov` matches a Series to
-        fit = fit.with_row_labels(spec.products.index)
-    fit = replace(fit, first_stage=_first_stage(spec, owners, equation, fit))
-    effects = equation.effects | (
-        {f"{name} in costs": x for name, x in spec.costs.equation.effects.items()} if spec.costs else {}
-    )
-    fit = fit.with_remarks(*spec.remarks, *_remarks(spec, owners, fit)).with_absorbed_effects(effects)
-    kind = f"{'random-coefficients ' * bool(spec.nonlinear.names)}{'nested ' * (spec.nests is not None)}logit demand"
-    title = (
-        f"{kind.capitalize()}{' and supply' * bool(spec.costs)}{', with micro moments,' * bool(micro)} by {fit.title}"
-    )
-    return fit.with_description(title, specification={**fit.specification, **spec.names.choices})
+    return _described(spec, owners, equation, fit, has_micro=micro is not None)

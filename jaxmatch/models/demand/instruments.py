@@ -16,6 +16,8 @@ from jaxmatch.models.demand.columns import KEEP_ALL, design_of
 
 
 class _Products:
+    """The products' characteristics, owners and markets, from which instruments are summed."""
+
     def __init__(self, products: Any, formula: str, market: str, firm: str) -> None:
         self.table = as_table(products, formula, market, firm)
         complete_rows(self.table, [market, firm], "raise", KEEP_ALL)
@@ -43,22 +45,27 @@ def blp_instruments(
     firm: str = "firm_ids",
     prefix: str = "demand_instruments",
 ) -> pd.DataFrame:
-    """Return the sums of characteristics that Berry, Levinsohn and Pakes (1995) use as instruments.
+    """Return the sums of other products' characteristics that Berry, Levinsohn and Pakes (1995) use as instruments.
 
     Args:
         products: A DataFrame or a path, with a row per product and market.
-        formula: The exogenous characteristics. Its constant gives the numbers of products.
+        formula: The exogenous characteristics. The formula's constant gives the numbers of other products.
         market: The column of markets.
         firm: The column of owners.
         prefix: How the names of the new columns start. They are numbered from 0.
 
     Returns:
-        A table with the index of `products`: the sums over the firm's other products, and then those over its rivals'.
+        A table with the index of `products`. Its first columns sum each characteristic over the firm's other products
+        in the market, and the remaining columns sum over the rival firms' products.
 
-    Example:
+    Examples:
+        >>> from jaxmatch.models import demand
         >>> cars = pd.DataFrame({"market_ids": 1, "firm_ids": ["a", "a", "b"], "size": [1.0, 2.0, 4.0]})
-        >>> demand.blp_instruments(cars, "0 + size").to_numpy().tolist()
-        [[2.0, 4.0], [1.0, 4.0], [0.0, 3.0]]
+        >>> demand.blp_instruments(cars, "0 + size")
+           demand_instruments0  demand_instruments1
+        0                  2.0                  4.0
+        1                  1.0                  4.0
+        2                  0.0                  3.0
     """
     return _Products(products, formula, market, firm).sums(lambda _, other: other, prefix)
 
@@ -72,24 +79,29 @@ def differentiation_instruments(
     firm: str = "firm_ids",
     prefix: str = "demand_instruments",
 ) -> pd.DataFrame:
-    """Return Gandhi and Houde's (2019) measures of how crowded each product's neighbourhood is.
+    """Return instruments that measure how close each product is to the others in its market (Gandhi and Houde 2019).
 
     Args:
         products: A DataFrame or a path, with a row per product and market.
-        formula: The exogenous characteristics, with `0 +`.
-        version: `"local"` counts the products that differ by less than a standard deviation of all differences within
-            markets. `"quadratic"` sums the squared differences.
+        formula: The exogenous characteristics. Start the formula with `0 +`, since a constant never differs.
+        version: `"local"` counts the products whose characteristic differs by less than one standard deviation of all
+            differences within markets. `"quadratic"` sums the squared differences.
         market: The column of markets.
         firm: The column of owners.
         prefix: How the names of the new columns start. They are numbered from 0.
 
     Returns:
-        A table with the index of `products`: the sums over the firm's other products, and then those over its rivals'.
+        A table with the index of `products`. Its first columns compare each product with the firm's other products in
+        the market, and the remaining columns compare it with the rival firms' products.
 
-    Example:
+    Examples:
+        >>> from jaxmatch.models import demand
         >>> cars = pd.DataFrame({"market_ids": 1, "firm_ids": ["a", "a", "b"], "size": [1.0, 2.0, 4.0]})
-        >>> demand.differentiation_instruments(cars, "0 + size", "quadratic").to_numpy().tolist()
-        [[1.0, 9.0], [1.0, 4.0], [0.0, 13.0]]
+        >>> demand.differentiation_instruments(cars, "0 + size", "quadratic")
+           demand_instruments0  demand_instruments1
+        0                  1.0                  9.0
+        1                  1.0                  4.0
+        2                  0.0                 13.0
     """
     check_choice("version", version, ("local", "quadratic"))
     found = _Products(products, formula, market, firm)

@@ -36,10 +36,10 @@ class Markets:
     weights: Float[Array, "*T I"]
     log_availability: Float[Array, "*T J I"] | None
     nests: Int[Array, "*T J"] | None
-    log_within: Float[Array, "*T J"] | None  # of the observed share in the nest
+    log_within: Float[Array, "*T J"] | None  # the log of each product's observed share within its nest
     nest_count: int = field(metadata={"static": True})
     lognormal: tuple[bool, ...] = field(metadata={"static": True})  # for each characteristic
-    has_own_nodes: bool = field(metadata={"static": True})  # made here, with a column for each characteristic
+    has_own_nodes: bool = field(metadata={"static": True})  # not the user's: one column for each characteristic
     outside_good: bool = field(metadata={"static": True})
     method: str = field(metadata={"static": True})
     tolerance: float = field(metadata={"static": True})
@@ -52,9 +52,9 @@ class Markets:
         return products * max(products, self.weights.shape[-1])
 
     def coefficients(self, params: Params, xp: Any = jnp) -> Float[Array, "*T K I"]:
-        """Each consumer's tastes less the mean: `sigma @ nodes + pi @ demographics`, or the exponential of that.
+        """Return each consumer's tastes less the mean: `sigma @ nodes + pi @ demographics`, or its exponential.
 
-        A column of `sigma` that is all zero takes no column of the nodes that a user gave.
+        If the user gave the nodes, a column of `sigma` that is all zero uses up no column of nodes, as in PyBLP.
         """
         count, nodes = self.characteristics.shape[-1], self.nodes.shape[-1]
         sigma = xp.asarray(params.get("sigma", xp.zeros(count)), dtype=float)
@@ -74,14 +74,17 @@ class Markets:
         return ChoiceRule(self.present, self.outside_good, self.log_availability, self.nests, rho)
 
     def nesting_term(self, params: Params) -> Any:
-        """What nests take from a plain logit's mean utilities (Berry 1994)."""
+        """Return `rho * log(share within nest)`, the gap between plain and nested logit mean utilities (Berry 1994)."""
         return 0.0 if self.log_within is None else (1 - self.rule(params).scale) * self.log_within
 
     def deviations(self, params: Params) -> Factored:
         return Factored(self.characteristics, self.coefficients(params))
 
     def invert(self, params: Params, start: Array | None = None, deviations: Factored | None = None) -> Solution:
-        """One market's mean utilities. `start` is a guess at them plus `nesting_term`, so it suits any `rho`."""
+        """Solve for one market's mean utilities.
+
+        `start` is a guess at the mean utilities plus `nesting_term`, a sum that changes little with `rho`.
+        """
         if self.nests is not None:
             plain = logit_utilities(self.shares, self.weights, self.present, self.outside_good)
             if not self.characteristics.shape[-1] and self.log_availability is None:
@@ -103,7 +106,7 @@ class Margin:
     nonlinear: Response
 
     def mean_utility(self, params: Params, values: Array, xp: Any = jnp) -> Array:
-        """The linear part of utility at these values of the column. An absorbed constant is first, and counts zero."""
+        """Return `linear @ beta` at these values of the column. An absorbed constant gets a coefficient of zero."""
         return self.linear(values, xp) @ xp.pad(params["beta"], (len(self.linear.factors) - len(params["beta"]), 0))
 
     def slopes(self, params: Params, tastes: Array) -> Utility:
@@ -113,6 +116,7 @@ class Margin:
         return Utility(mean, Factored(own, tastes))
 
     def demand(self, market: Markets, params: Params, mean_utilities: Array) -> Demand:
+        """Return one market's demand as a function of the column, with these mean utilities at the observed values."""
         tastes, rest = market.coefficients(params), mean_utilities - self.mean_utility(params, self.observed)
 
         def products(values: Array) -> tuple[Array, Array]:

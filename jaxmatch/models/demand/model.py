@@ -12,13 +12,11 @@ import jax.numpy as jnp
 import pandas as pd
 from jax import Array
 
-from jaxmatch.frames.checks import numbers
 from jaxmatch.frames.files import as_table
 from jaxmatch.frames.headers import with_other_spellings
 from jaxmatch.inference import (
     Estimates,
     Fit,
-    Model,
     Moments,
     NeweyWest,
     Resampling,
@@ -26,67 +24,83 @@ from jaxmatch.inference import (
     params_of,
     with_fit_options,
 )
-from jaxmatch.models.demand import counterfactuals, result_tables, starts
-from jaxmatch.models.demand.data import Specification, specify
+from jaxmatch.models.demand import counterfactuals, starts
+from jaxmatch.models.demand.data import specify
 from jaxmatch.models.demand.estimation import estimate
-from jaxmatch.models.demand.kernels.pricing import Demand
 from jaxmatch.models.demand.markets import Params
 from jaxmatch.models.demand.micro import MicroMoments
 from jaxmatch.models.demand.moments import DemandData, residuals, warm_moments
 from jaxmatch.models.demand.optimal_instruments import with_optimal_instruments
+from jaxmatch.models.demand.outcomes import MarketOutcomes
 from jaxmatch.models.demand.surveys import SurveyMoments
 from jaxmatch.numerics.deferred import Deferred
 from jaxmatch.parallel.threads import threads_for
 
 
-class RandomCoefficients(Model):
-    """The demand model of Berry, Levinsohn and Pakes (1995), with PyBLP's column names and conventions.
+class RandomCoefficients(MarketOutcomes):
+    """The random-coefficients logit demand model of Berry, Levinsohn and Pakes (1995), with PyBLP's column names.
 
-    Consumer i's utility from product j is, with a logit error, and zero from the outside good,
+    Each consumer buys the one product with the highest utility, or else the outside good, whose utility is zero plus an
+    error. Consumer i's utility from product j is a type I extreme value error plus
 
         linear[j] @ beta + quality[j] + nonlinear[j] @ (sigma @ nodes[i] + pi @ demographics[i])
 
-    A method that takes `params` takes a fit, as in `model.markups(fit)`, and checks that its labels are this model's.
-    Given a dict of parameters it is a pure JAX function of them, for `fit.derive`. These methods recover the qualities
-    from the observed shares. Their results follow the rows of `products`, and are NaN in a market that cannot be
-    solved. A Series of prices, costs or owners is matched to `products` by its index.
+    Here `linear[j]` and `nonlinear[j]` are the product's characteristics, and `quality[j]` is unobserved. `nodes[i]`
+    holds the consumer's unobserved tastes, usually standard normal draws. The first two terms are the mean utility.
+
+    A method whose argument is named `params` takes a fit, as in `model.markups(fit)`, and checks that the fit's labels
+    are this model's. The method also takes a dict of parameters and is then a pure JAX function, for `fit.derive`.
+    These methods first recover the qualities from the observed shares. Their results follow the rows of `products`, and
+    are NaN in a market that cannot be solved. A Series of prices, costs or owners is matched to `products` by index.
 
     Args:
         products: A DataFrame or a path, with a row per product and market: `market_ids`, `shares`, `prices`,
             `demand_instruments0` and so on, and `firm_ids` for markups. It may have `nesting_ids`,
             `supply_instruments0` and so on, and `ownership0` and so on for partial ownership.
-        agents: A row per consumer and market: `market_ids`, demographics, `weights` (equal if absent), and `nodes0`
-            and so on (drawn if absent). `availability0` and so on say which of the market's rows each can buy.
-        linear: A formula for the mean utility. Columns keep the order written. A formula is Python code.
+        agents: A table with a row per consumer and market: `market_ids`, demographics, `weights` (equal if absent), and
+            `nodes0` and so on (drawn if absent). An optional `availability0` is 1 if the consumer can buy the product
+            in the market's first row, `availability1` is for the second row, and so on.
+        linear: A formula for the mean utility. Columns keep the order written. A formula is run as Python code.
         nonlinear: A formula for the characteristics whose coefficients vary. Without it the model is a plain logit.
-        demographics: A formula in the agents' columns, usually with `0 +`.
-        absorb: Fixed effects, such as `"product_ids + market_ids"`.
+        demographics: A formula for the consumers' traits that shift those coefficients, such as `"0 + income"`.
+        absorb: Fixed effects in the mean utility, such as `"product_ids + market_ids"`.
         instruments: A formula for the excluded instruments, in place of the `demand_instruments` columns. The
             exogenous linear columns are always instruments too.
-        endogenous: Columns that, like the prices, make a linear term endogenous. They do not move with the prices.
-        exogenous_prices: Whether the prices need no instruments, or there are none.
-        outside_good: Without one, shares sum to one, and an effect for each market is absorbed.
+        endogenous: Further endogenous columns. A linear term that reads one is instrumented. These columns stay fixed
+            when prices change.
+        exogenous_prices: Whether the prices need no instruments. Also set this for a model without prices.
+        outside_good: Whether consumers may buy nothing. If not, each market's shares must sum to one, and a fixed
+            effect for each market is absorbed.
         supply: A formula for marginal costs, to estimate them jointly with demand under Bertrand competition.
-        log_costs: Whether that formula is for the log of costs.
-        cost_floor: A lowest cost. Any that the search implies below it are raised to it.
-        supply_instruments: A formula in place of the `supply_instruments` columns.
-        supply_absorb: Fixed effects in costs.
-        lognormal: Nonlinear columns, such as `"I(-prices)"`, whose coefficient is the exponential of the usual one. A
-            constant in `demographics`, which may be just `"1"`, gives the mean of its log.
-        integration: Without `agents`, how to make nodes: `"sobol"`, `"hermite"` (a product rule) or `"sparse"`.
-        draws: Scrambled Sobol draws per market. The default is 256.
-        order: For the other two, which are exact up to degree `2 * order - 1`. The default is 5.
-        seed: For drawn nodes.
-        inversion: The `method` of `invert_shares`.
+        log_costs: Whether the `supply` formula is for the log of marginal costs.
+        cost_floor: A lower bound on marginal costs during the search. Lower implied costs are raised to the bound.
+        supply_instruments: A formula for the supply side's excluded instruments, in place of the numbered columns.
+        supply_absorb: Fixed effects in marginal costs.
+        lognormal: Nonlinear columns, such as `"I(-prices)"`, whose coefficient is `exp(sigma @ nodes + pi @
+            demographics)`. A constant in `demographics`, which may be just `"1"`, gives the mean of the log.
+        integration: How to make nodes without `agents`: `"sobol"` (quasi-random draws), `"hermite"` (the Gauss-Hermite
+            product rule) or `"sparse"` (a sparse grid).
+        draws: The number of draws in each market, for `"sobol"`. The default is 256.
+        order: The order of the `"hermite"` or `"sparse"` rule, which is exact for polynomials up to degree
+            `2 * order - 1`. The default is 5.
+        seed: The seed of any nodes that are drawn.
+        inversion: How to solve for mean utilities: `"newton"`, `"accelerated"` or `"contraction"`. See `invert_shares`.
         market: The column of markets, in both tables.
-        shares: The column of shares.
+        shares: The column of market shares.
         prices: The column of prices.
-        firm: The column of owners.
-        nests: The column of nests. If the table has it, the model is a nested logit.
+        firm: The column of the products' owners.
+        nests: The column of nests. If the table has this column, the model is a nested logit.
+
+    Examples:
+        >>> from jaxmatch.models import demand
+        >>> products, agents, truth = demand.simulate(seed=0, markets=200, products=3, firms=3)
+        >>> model = demand.RandomCoefficients(products, agents, **demand.SIMULATED_FORMULAS)
+        >>> fit = model.fit(sigma=[0, 0.5, 0.5], pi=[[0.2], [0], [0]])
+        >>> print(truth["beta"], fit.params["beta"].round(1))  # the constant, prices, size and rating
+        [ 0.  -3.   1.   0.5] [ 0.  -3.   1.   0.5]
     """
 
     _data: Deferred = eqx.field(repr=False)
-    _spec: Specification = eqx.field(static=True, repr=False)
 
     def __init__(
         self,
@@ -163,27 +177,47 @@ class RandomCoefficients(Model):
 
     @property
     def linear_names(self) -> tuple[str, ...]:
-        """The entries of `beta`."""
+        """The names of the `linear` formula's columns, which label the entries of `beta`."""
         return self._spec.linear_names
 
     @property
     def nonlinear_names(self) -> tuple[str, ...]:
-        """The rows of `sigma` and `pi`."""
+        """The names of the `nonlinear` formula's columns, which label the rows of `sigma` and `pi`."""
         return self._spec.nonlinear.names
 
     @property
     def demographic_names(self) -> tuple[str, ...]:
-        """The columns of `pi`."""
+        """The names of the `demographics` formula's columns, which label the columns of `pi`."""
         return self._spec.demographics.names
 
     @property
     def data(self) -> DemandData:
-        """The arrays that `moments` takes. Their fields are private."""
+        """The tables as arrays, to pass to `moments` or `jm.estimate`. The fields of this object are private."""
         return replace(self._data.value, labels=self._spec.names)
 
     @staticmethod
     def moments(params: Params | Estimates, data: DemandData) -> Array:
-        """(rows, instruments): each product's unobserved quality, and any cost, times its instruments, for `jm.gmm`."""
+        """Return each product's GMM moments, as a pure JAX function of the parameters.
+
+        A demand moment is the product's unobserved quality times one instrument. With a supply side, the shock to the
+        product's marginal cost times each supply instrument follows.
+
+        Args:
+            params: A fit of this model, or a dict of parameters such as `fit.params`.
+            data: The model's arrays, `model.data`.
+
+        Returns:
+            An array with a row for each row of `products` and a column for each instrument, for `jm.gmm`. Every entry
+            is NaN if the shares of some market cannot be inverted.
+
+        Examples:
+            >>> from jaxmatch.models import demand
+            >>> products = pd.DataFrame({"market_ids": 1, "firm_ids": [1, 2], "shares": [0.2, 0.3], "prices": [2, 3]})
+            >>> model = demand.RandomCoefficients(products, linear="0 + prices", exogenous_prices=True)
+            >>> params = {"beta": np.array([-1.0])}  # a plain logit
+            >>> print(model.moments(params, model.data)[:, 0].round(3))  # quality times price, the only instrument
+            [2.167 7.468]
+        """
         if data.labels is not None:
             params, data = data.labels.checked(params, with_costs=True), replace(data, labels=None)
         moments, (converged, _) = warm_moments(params_of(params), data)
@@ -199,10 +233,30 @@ class RandomCoefficients(Model):
         beta: Any = None,
         fixed: Mapping[str, Any] | None = None,
     ) -> Moments:
-        """Return the moments, for `jm.estimate` with `model.data`. The arguments are those of `fit`.
+        """Return the GMM problem with its starting values, for estimation inside `jax.jit` or `jax.vmap`.
 
-        `beta` is searched over like the other parameters. Weights given to `jm.estimate` reach neither the first
-        weight matrix nor any absorbed effects.
+        Unlike `fit`, this problem searches over `beta` as well as the other parameters. Weights given to `jm.estimate`
+        do not enter the first step's weight matrix or any absorbed fixed effects.
+
+        Args:
+            sigma: Starting values for the lower-triangular root of the tastes' covariance, or for its diagonal. A zero
+                is held fixed. An earlier fit in this place gives every starting value.
+            pi: Starting values, with a row per nonlinear column and a column per demographic. A zero is held fixed.
+            steps: The number of GMM steps: 1, or 2 for the efficient weight matrix.
+            rho: The starting nesting parameter, or one for each nest. The default is 0.5. A zero is held fixed.
+            beta: Starting values for linear coefficients, by name. The default is the plain logit's estimates.
+            fixed: Values to hold, by a parameter's name or an entry's label, such as `{"beta[prices]": -2}`.
+
+        Returns:
+            A `jm.Moments`, to pass to `jm.estimate` with `model.data`.
+
+        Examples:
+            >>> from jaxmatch.models import demand
+            >>> products, agents, truth = demand.simulate(seed=0, markets=200, products=3, firms=3)
+            >>> model = demand.RandomCoefficients(products, agents, **demand.SIMULATED_FORMULAS)
+            >>> problem = model.problem(sigma=[0, 0.5, 0.5], pi=[[0.2], [0], [0]], beta={"prices": -3.0})
+            >>> round(float(problem.start["beta"][1]), 3)
+            -3.0
         """
         from scipy.linalg import block_diag
 
@@ -233,32 +287,53 @@ class RandomCoefficients(Model):
         market_weights: Any = None,
         **options: Any,
     ) -> Fit:
-        """Estimate by GMM, solving for the linear coefficients. Options not described here are those of `jm.gmm`.
+        """Estimate the parameters by GMM, from the condition that unobserved quality is uncorrelated with instruments.
 
-        With a supply side or micro moments, the default `optimizer` stands for `"secant"`.
+        The search is over `sigma`, `pi` and `rho`. At each trial value, the shares are inverted for the mean utilities,
+        and a linear instrumental-variables regression gives `beta`. With a supply side or micro moments, the default
+        `optimizer` stands for `"secant"`.
 
         Args:
-            sigma: Starting values for the lower-triangular root of the tastes' covariance, or for its diagonal.
-                A zero is held fixed. An earlier fit gives every starting value.
+            sigma: Starting values for the lower-triangular root of the tastes' covariance, or for its diagonal. A zero
+                is held fixed. An earlier fit in this place gives every starting value.
             pi: Starting values, with a row per nonlinear column and a column per demographic. A zero is held fixed.
+            steps: The number of GMM steps: 1, or 2 for the efficient weight matrix. `"iterated"` repeats steps until
+                the estimates settle, and `"continuous"` updates the weight matrix at every trial value.
             rho: The starting nesting parameter, or one for each nest. The default is 0.5. A zero is held fixed.
             beta: With a supply side, starting values for the coefficients on prices, such as `{"prices": -1.0}`. The
                 default is the plain or nested logit's estimate.
-            micro: A survey's `MicroMoments`, or a list of independent surveys'.
-            initial_update: Whether the first step's weights are the efficient ones at the starting values. The default
-                is that they are if there are micro moments.
+            micro: A survey's `MicroMoments`, or a list with one for each of several independent surveys.
             fixed: Values to hold, by a parameter's name or an entry's label, such as `{"beta[prices]": -2}`.
-            cluster: Columns of `products`, or labels. They enter the second step's weights and the errors.
             cov: `"robust"`, or a `jm.NeweyWest` whose `time`, and any `unit`, are columns of `products`.
-            weight_matrix: The first step's. The default is that of two-stage least squares. As in PyBLP, the excluded
-                instruments come before the exogenous linear columns, and then come supply's and any micro moments. A
-                DataFrame is aligned by its labels.
-            market_weights: How many times each of `markets` counts, as `jm.bootstrap` supplies.
-            starts: How many starts to try, or a list of further ones, each a fit or a dict of `sigma` and `pi`.
+            weight_matrix: The first step's weight matrix. The default is that of two-stage least squares. As in PyBLP,
+                the moments are ordered as excluded instruments, exogenous linear columns, the supply side's moments and
+                micro moments. A DataFrame is aligned by its labels.
+            initial_update: Whether the first step uses the weight matrix that is efficient at the starting values. The
+                default is true if there are micro moments and no `weight_matrix`.
+            center: Whether to subtract the moments' mean before computing their variance.
+            correction: The small-sample correction of the covariance: `"none"`, as in PyBLP; `"clusters"`, for the
+                number of clusters; or `"full"`, for the number of parameters too.
+            market_weights: How many times each of `model.markets` counts, as in a bootstrap of markets.
+            cluster: Columns of `products` to cluster by, or a label for each row. Clusters enter the second step's
+                weight matrix and the standard errors.
+            starts: How many starting points to try, or a list of further ones, each a fit or a dict of `sigma`
+                and `pi`.
 
         Returns:
-            A fit whose `params` has `"beta"`, and `"sigma"`, `"pi"`, `"rho"` and the costs' `"gamma"` if the model
-            does. `objective` is `n g'Wg`, and `first_stage` has the strength of the demand side's instruments.
+            A `jm.Fit`. Its `params` holds `"beta"`, and whichever of `"sigma"`, `"pi"`, `"rho"` and the cost
+            coefficients `"gamma"` the model has. Its `objective` is `n g'Wg`, for n rows, mean moments g and weight
+            matrix W. Its `first_stage` reports the strength of the demand side's instruments.
+
+        Examples:
+            >>> from jaxmatch.models import demand
+            >>> products, agents, truth = demand.simulate(seed=0, markets=200, products=3, firms=3)
+            >>> model = demand.RandomCoefficients(products, agents, **demand.SIMULATED_FORMULAS)
+            >>> fit = model.fit(sigma=[0, 0.5, 0.5], pi=[[0.2], [0], [0]])
+            >>> fit.tidy().loc[["beta[prices]", "sigma[size]"], ["estimate", "std_error"]].round(2)  # truly -3 and 1
+                          estimate  std_error
+            parameter
+            beta[prices]     -3.01       0.04
+            sigma[size]       0.96       0.02
         """
         options |= {"steps": steps, "cov": cov, "center": center, "correction": correction}
         options |= {"fixed": fixed, "micro": micro, "market_weights": market_weights, "weight_matrix": weight_matrix}
@@ -266,145 +341,133 @@ class RandomCoefficients(Model):
         return estimate(self._spec, given, initial_update=initial_update, **options)
 
     def resampling(self, fit: Fit, arguments: Mapping[str, Any]) -> Resampling:
-        """Return what `bootstrap` draws: whole markets, or clusters of them."""
+        """Return the units that `bootstrap` resamples: whole markets, or clusters of markets.
+
+        Args:
+            fit: The fit that is being bootstrapped.
+            arguments: The arguments that `model.fit` was given.
+
+        Returns:
+            A `Resampling`, which turns the drawn counts into `market_weights`.
+
+        Examples:
+            >>> from jaxmatch.models import demand
+            >>> products, agents, truth = demand.simulate(seed=0, markets=200, products=3, firms=3)
+            >>> model = demand.RandomCoefficients(products, agents, **demand.SIMULATED_FORMULAS)
+            >>> fit = model.fit(sigma=[0, 0.5, 0.5], pi=[[0.2], [0], [0]])
+            >>> len(model.resampling(fit, {}).frequencies)  # one for each market
+            200
+        """
         market_of_row = self._spec.ragged.group
         return Resampling.of_markets(self.markets, arguments.get("market_weights"), market_of_row, fit.rows.clusters)
 
     def refit_options(self, fit: Fit, arguments: Mapping[str, Any]) -> dict[str, Any]:
-        """Start each refit from the fit's random coefficients, with one search."""
+        """Return the options with which `bootstrap` fits each resample: one search, started from the estimates.
+
+        Args:
+            fit: The fit that is being bootstrapped.
+            arguments: The arguments that `model.fit` was given.
+
+        Returns:
+            A dict of arguments for `model.fit`, which replace the original ones.
+
+        Examples:
+            >>> from jaxmatch.models import demand
+            >>> products, agents, truth = demand.simulate(seed=0, markets=200, products=3, firms=3)
+            >>> model = demand.RandomCoefficients(products, agents, **demand.SIMULATED_FORMULAS)
+            >>> fit = model.fit(sigma=[0, 0.5, 0.5], pi=[[0.2], [0], [0]])
+            >>> options = model.refit_options(fit, {"starts": 10})
+            >>> options["sigma"] is fit, options["starts"]
+            (True, 1)
+        """
         return {"sigma": fit, "pi": None, "rho": None, "beta": None, "starts": 1}
 
     def mean_utilities(self, params: Params | Estimates) -> Array:
-        """(rows,): those at which predicted shares equal the observed."""
+        """Return the mean utilities (delta in the literature) at which the predicted shares equal the observed shares.
+
+        Args:
+            params: A fit of this model, or a dict of parameters such as `fit.params`.
+
+        Returns:
+            A mean utility for each row of `products`.
+
+        Examples:
+            >>> from jaxmatch.models import demand
+            >>> products = pd.DataFrame({"market_ids": 1, "firm_ids": [1, 2], "shares": [0.2, 0.3], "prices": [2, 3]})
+            >>> model = demand.RandomCoefficients(products, linear="0 + prices", exogenous_prices=True)
+            >>> params = {"beta": np.array([-1.0])}  # a plain logit
+            >>> print(np.exp(model.mean_utilities(params)).round(3))  # each share over the outside good's 0.5
+            [0.4 0.6]
+        """
         return counterfactuals.mean_utilities(self._spec, params)
 
     def qualities(self, params: Params | Estimates) -> Array:
-        """(rows,): the unobserved qualities, which are the mean utilities less the linear part and any effects."""
+        """Return the products' unobserved qualities (xi in the literature), which are the residuals of demand.
+
+        A quality is the mean utility less `linear @ beta` and less any absorbed fixed effects.
+
+        Args:
+            params: A fit of this model, or a dict of parameters such as `fit.params`.
+
+        Returns:
+            A quality for each row of `products`. All are NaN if the shares of some market cannot be inverted.
+
+        Examples:
+            >>> from jaxmatch.models import demand
+            >>> products = pd.DataFrame({"market_ids": 1, "firm_ids": [1, 2], "shares": [0.2, 0.3], "prices": [2, 3]})
+            >>> model = demand.RandomCoefficients(products, linear="0 + prices", exogenous_prices=True)
+            >>> params = {"beta": np.array([-1.0])}  # a plain logit
+            >>> print(model.qualities(params).round(3))  # log(share / 0.5) + price
+            [1.084 2.489]
+        """
         data = replace(self._spec.data, supply=None)
         found, (converged, _) = residuals(self._spec.names.checked(params), data)
         return jnp.where(converged.all(), found[:, 0], jnp.nan)
 
     def micro_values(self, params: Params | Estimates, micro: MicroMoments | Sequence[MicroMoments]) -> Array:
-        """(micro moments,): the model's values of a survey's statistics, whether or not the fit matched them."""
+        """Return the values that the model predicts for a survey's statistics, whether or not the fit matched them.
+
+        Args:
+            params: A fit of this model, or a dict of parameters such as `fit.params`.
+            micro: A survey's `MicroMoments`, or a list with one for each survey.
+
+        Returns:
+            A value for each micro moment, in the order given.
+
+        Examples:
+            >>> from jaxmatch.models import demand
+            >>> products = pd.DataFrame({"market_ids": 1, "firm_ids": [1, 2], "shares": [0.2, 0.3], "prices": [2, 3]})
+            >>> model = demand.RandomCoefficients(products, linear="0 + prices", exogenous_prices=True)
+            >>> params = {"beta": np.array([-1.0])}  # a plain logit
+            >>> survey = demand.MicroMoments(1000, {"buys": (0.48, demand.purchase_share())})
+            >>> print(model.micro_values(params, survey).round(3))  # 0.2 + 0.3
+            [0.5]
+        """
         return SurveyMoments(self._spec, micro).predicted(self._spec.names.checked(params))
 
     def optimal_instruments(self, fit: Fit) -> pd.DataFrame:
-        """Return the products with approximately optimal instruments in place of their numbered ones.
+        """Return a copy of the products with approximately optimal instruments in place of the numbered instruments.
 
-        They are the residuals' derivatives in the free parameters, where the residuals are zero. Prices there are the
-        supply side's equilibrium, or else their regression on the instruments. Each side also gets the other's
-        exogenous columns. Build the model again on this table, with no formula for instruments, and start from `fit`.
-        """
-        return with_optimal_instruments(self._spec, fit)
-
-    def elasticities(self, params: Params | Estimates, market: Any = None, *, column: str | None = None) -> Array:
-        """Entry [j, k] is the elasticity of product j's share in product k's price, or in another `column`.
-
-        For one `market` the matrix is square. Otherwise the markets' matrices share the rows of `products`, with zeros
-        beyond each market's size.
-        """
-        return counterfactuals.matrices(self._spec, Demand.elasticities, params, market, column=column)
-
-    def own_elasticities(self, params: Params | Estimates, *, column: str | None = None) -> Array:
-        """(rows,): the diagonals of `elasticities`."""
-        return counterfactuals.by_row(
-            self._spec, counterfactuals.evaluate(self._spec, counterfactuals.own_elasticities, params, column=column)
-        )
-
-    def diversion_ratios(self, params: Params | Estimates, market: Any = None, *, column: str | None = None) -> Array:
-        """Entry [j, k] is the part of j's lost sales that goes to k when j's price rises, laid out as `elasticities`.
-
-        The diagonal holds the part that goes to the outside good.
-        """
-        return counterfactuals.matrices(self._spec, Demand.diversion_ratios, params, market, column=column)
-
-    def pass_through(self, params: Params | Estimates, market: Any = None, *, firms: Any = None) -> Array:
-        """Entry [j, k] is the rise in j's equilibrium price for a unit rise in k's cost, laid out as `elasticities`."""
-        owners = counterfactuals.owners(self._spec, firms)
-        return counterfactuals.matrices(self._spec, Demand.pass_through, params, market, owners)
-
-    def substitution(
-        self, fit: Estimates, market: Any, kind: str = "elasticities", *, level: float = 0.95
-    ) -> pd.DataFrame:
-        """Return one market's `"elasticities"`, `"diversion"` or `"pass_through"`, with errors and intervals.
-
-        There is a row for each pair of products, labelled by `product_ids` or else by the table's index. For the
-        matrix, take `table["estimate"].unstack()`.
-        """
-        return result_tables.substitution(self._spec, fit, market, kind, level)
-
-    def shares(self, params: Params | Estimates, prices: Any = None, *, without: Any = None) -> Array:
-        """(rows,): market shares at other prices, one per row, and `without` the products in a mask of the rows."""
-        spec = self._spec
-        arrays = counterfactuals.padded(spec, "prices", prices), counterfactuals.removed(spec, without)
-        return counterfactuals.by_row(spec, counterfactuals.evaluate(spec, counterfactuals.shares, params, *arrays))
-
-    def consumer_surplus(self, params: Params | Estimates, prices: Any = None, *, without: Any = None) -> Array:
-        """(markets,): expected surplus per potential consumer, in the units of prices. The options are as for `shares`.
-
-        Without an outside good only its changes have meaning.
-        """
-        counterfactuals.require_linear_prices(spec := self._spec)
-        arrays = counterfactuals.padded(spec, "prices", prices), counterfactuals.removed(spec, without)
-        return counterfactuals.evaluate(spec, counterfactuals.surplus, params, *arrays)
-
-    def costs(self, params: Params | Estimates, firms: Any = None) -> Array:
-        """(rows,): the marginal costs at which the observed prices are a Bertrand equilibrium. Negative ones warn.
-
-        `firms` replaces the model's owners. It is a column's name, a label per row, or a matrix like `ownership0` and
-        so on: entry [j, k] is the weight that row j's owner puts on the profits from the k-th row of its market.
-        """
-        return counterfactuals.costs(self._spec, params, firms)
-
-    def markups(self, params: Params | Estimates, firms: Any = None) -> Array:
-        """(rows,): `(price - cost) / price`, with the `costs` above."""
-        return 1 - counterfactuals.costs(self._spec, params, firms) / numbers(self._spec.products, self._spec.prices)
-
-    def merger_prices(self, params: Params | Estimates, firms: Any, costs: Any = None, *, without: Any = None) -> Array:
-        """(rows,): Bertrand prices under new owners, reached from the observed prices.
-
-        Args:
-            params: A fit of this model, or a dict of parameters.
-            firms: The owners after the merger, in any form that `costs` takes.
-            costs: Marginal costs, such as `0.95 * model.costs(fit)`. The default is `model.costs(params)`.
-            without: A mask of the rows whose products are withdrawn. They keep their observed prices in the result.
-        """
-        spec = self._spec
-        after, known = counterfactuals.owners(spec, firms), counterfactuals.padded(spec, "costs", costs)
-        before = counterfactuals.owners(spec, None) if known is None else None
-        if before is not None:
-            counterfactuals.warn_of_negative_costs(spec, params, before)
-        arrays = after, before or known, counterfactuals.removed(spec, without)
-        return counterfactuals.by_row(
-            spec, counterfactuals.evaluate(spec, counterfactuals.merger_prices, params, *arrays)
-        )
-
-    def merger(
-        self,
-        fit: Estimates,
-        firms: Any = None,
-        market: Any = None,
-        *,
-        cost_savings: Any = 0.0,
-        without: Any = None,
-        by: str = "total",
-        level: float = 0.95,
-    ) -> pd.DataFrame:
-        """Return what a merger changes, with standard errors and intervals.
+        The new instruments are the derivatives of the residuals with respect to the free parameters, in markets whose
+        unobserved qualities and cost shocks are all zero (Berry, Levinsohn and Pakes 1999). Prices in those markets are
+        the supply side's equilibrium. Without a supply side, they are the fitted values from a regression of prices on
+        the instruments. With one, demand and supply each also get the other's exogenous columns.
 
         Args:
             fit: A fit of this model.
-            firms: The owners after the merger, in any form that `costs` takes. The default is no change.
-            market: One market's label. The default is all markets.
-            cost_savings: The fraction by which the merging firms' marginal costs fall, wherever they sell; or one
-                for each row.
-            without: A mask of the rows whose products are withdrawn.
-            by: `"total"`, or `"product"` for the percent change in each price.
-            level: The confidence level of the intervals.
 
         Returns:
-            In total, the changes in the prices, sales and profits of the merging firms and of the others, and in
-            consumer surplus if prices enter linearly. Prices are averaged with the observed shares as weights. Profits
-            and surplus are per potential consumer, in the units of prices. Every market counts equally.
+            The table of products, with new columns `demand_instruments0` and so on, and `supply_instruments0` and so
+            on for a supply side. Build the model again on this table, with no formula for instruments, and start from
+            `fit`.
+
+        Examples:
+            >>> from jaxmatch.models import demand
+            >>> products, agents, truth = demand.simulate(seed=0, markets=200, products=3, firms=3)
+            >>> model = demand.RandomCoefficients(products, agents, **demand.SIMULATED_FORMULAS)
+            >>> fit = model.fit(sigma=[0, 0.5, 0.5], pi=[[0.2], [0], [0]])
+            >>> better = model.optimal_instruments(fit)
+            >>> better.filter(like="instruments").shape[1]  # for the price coefficient, two of sigma and one of pi
+            4
         """
-        return result_tables.merger(self._spec, fit, firms, market, cost_savings, without, by, level)
+        return with_optimal_instruments(self._spec, fit)

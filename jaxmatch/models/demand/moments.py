@@ -26,13 +26,15 @@ from jaxmatch.parallel.shards import Shards
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
 class Supply:
+    """The arrays and options of the supply side."""
+
     margin: Margin
     owners: Owners
     is_log: bool = field(metadata={"static": True})
     floor: float | None = field(metadata={"static": True})
 
     def outcome(self, market: Markets, params: Params, utility: Utility) -> Float[Array, " J"]:
-        """The left-hand side of the equation of costs in one market."""
+        """Return one market's implied marginal costs, after any floor and log, as the outcome of the cost equation."""
         slopes = self.margin.slopes(params, utility.deviations.tastes)
         markups = implied_markups(utility, slopes, market.weights, market.rule(params), self.owners)
         costs = self.margin.observed - markups
@@ -43,6 +45,8 @@ class Supply:
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
 class Surveys:
+    """The arrays of all surveys' micro moments."""
+
     parts: Parts
     observed: Float[Array, " moments"]
     statistics: Any = field(metadata={"static": True})  # a function from the parts' sums to the moments' values
@@ -51,7 +55,7 @@ class Surveys:
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
 class DemandData:
-    """The arrays of a `RandomCoefficients` model. Absorbed effects are already out of the two matrices."""
+    """The arrays of a `RandomCoefficients` model. Fixed effects are projected out of regressors and instruments."""
 
     markets: Markets | Shards
     start: WarmStart
@@ -59,10 +63,10 @@ class DemandData:
     effects: tuple[Effects, ...]  # of demand, and of any supply
     regressors: Float[Array, "rows L"]
     instruments: Float[Array, "rows M"]
-    equations: tuple[int, ...] = field(metadata={"static": True})  # of each instrument
+    equations: tuple[int, ...] = field(metadata={"static": True})  # the equation of each instrument
     supply: Supply | None = None
     surveys: Surveys | None = None
-    labels: Any = field(default=None, metadata={"static": True})  # of the parameters, in the data that users get
+    labels: Any = field(default=None, metadata={"static": True})  # the parameters' labels, only in `model.data`
 
     @property
     def batches_itself(self) -> bool:
@@ -90,7 +94,7 @@ def _in_market(params: Params, item: tuple[Markets, Any, Supply | None, Parts | 
 def in_markets(
     params: Params, markets: Markets, start: Any = None, supply: Supply | None = None, parts: Parts | None = None
 ) -> dict[str, Array]:
-    """Return each market's mean utilities, flag and next start, and any costs and survey sums."""
+    """Return each market's mean utilities, convergence flag and next warm start, and any costs and survey sums."""
     has_pairs = parts is not None and parts.second is not None and markets.nests is not None
     entries = markets.entries * (markets.shares.shape[-1] if has_pairs else 1 if supply is None else 4)
     return map_in_batches(partial(_in_market, params), (markets, start, supply, parts), entries)
@@ -98,7 +102,11 @@ def in_markets(
 
 @jax.jit
 def residuals(params: Params, data: DemandData) -> tuple[Float[Array, "rows equations"], Any]:
-    """Return the unobserved qualities, any shocks to costs, and any survey's gaps; and flags with the next start."""
+    """Return the residuals, and a pair of the markets' convergence flags and the next warm start.
+
+    The residuals' columns are the unobserved qualities, any cost shocks, and each micro moment's observed less
+    predicted value.
+    """
     markets, start, count = data.markets, data.start.value, len(params["beta"])
     if isinstance(markets, Shards):
         found = markets.map(in_markets, params, start)
@@ -117,5 +125,5 @@ def residuals(params: Params, data: DemandData) -> tuple[Float[Array, "rows equa
 
 
 def warm_moments(params: Params, data: DemandData) -> tuple[Array, Any]:
-    """Return the moments with their flags, for a search that solves for no coefficient."""
+    """Return the moments, with convergence flags and the next warm start, for a search over all the parameters."""
     return InstrumentedMoments(residuals, data.equations)(params, replace(data, labels=None))

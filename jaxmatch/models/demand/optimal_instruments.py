@@ -82,6 +82,7 @@ def _new_columns(equation: Regression, candidates: np.ndarray, stem: str) -> dic
 
 
 def _check_not_read(spec: Specification) -> None:
+    """Refuse a model whose formulas read one of the numbered instruments that are about to be replaced."""
     read = spec.columns_read + (read_by(spec.costs.design, spec.products) if spec.costs else [])
     replaced = [
         name
@@ -95,6 +96,7 @@ def _check_not_read(spec: Specification) -> None:
 
 
 def with_optimal_instruments(spec: Specification, fit: Fit) -> pd.DataFrame:
+    """Return the products with new instruments, as `RandomCoefficients.optimal_instruments` describes."""
     check_fit(fit)
     _check_not_read(spec)
     params, ragged, costs = spec.names.checked(fit, with_costs=True), spec.ragged, spec.costs

@@ -1,4 +1,4 @@
-"""Values that users give for each row of the products, and among them who owns each product."""
+"""Reading the products' owners, and other values that users give for each row of the products."""
 
 from __future__ import annotations
 
@@ -17,6 +17,7 @@ from jaxmatch.models.demand.kernels.pricing import Owners
 
 
 def one_per_row(products: pd.DataFrame, name: str, values: Any) -> Any:
+    """Check that there is one value for each row of the products. A Series is aligned by its index."""
     values = by_label(name, to_pandas(values), products.index, of="products")
     if np.shape(values) != (len(products),):
         raise InputError(f"{name} has shape {np.shape(values)}. Give one for each of the {len(products):,} rows.")
@@ -24,7 +25,7 @@ def one_per_row(products: pd.DataFrame, name: str, values: Any) -> Any:
 
 
 def as_column(products: pd.DataFrame, name: str, values: Any) -> pd.DataFrame:
-    """A table of one column. Values that are not in an array keep their own types, so long identifiers stay exact."""
+    """Return values as a table of one column. A list keeps its items' types, so that long identifiers stay exact."""
     if not isinstance(values, pd.Series | pd.Index | pd.api.extensions.ExtensionArray):
         values = np.asarray(values, dtype=object if isinstance(values, list | tuple) else None)
     return pd.Series(values).set_axis(products.index).to_frame(name)
@@ -51,9 +52,9 @@ def owner_codes(products: pd.DataFrame, firms: Any) -> np.ndarray:
 
 
 def owners_of(products: pd.DataFrame, ragged: Ragged, firms: Any, default: str) -> Owners:
-    """Read a column's name, a label per row, or a matrix with a column for each product of a row's market.
+    """Return the owners from `firms`: a column's name, a label per row, or a matrix of weights on profits.
 
-    Without any, the owners are in the table's `ownership0` and so on, or else in its `default` column.
+    If `firms` is None, read the table's columns `ownership0` and so on, or else its column `default`.
     """
     is_matrix = np.ndim(firms := to_pandas(firms)) == 2
     table = _as_ownership_columns(products, firms) if is_matrix else products

@@ -27,11 +27,11 @@ class Names:
 
     @property
     def choices(self) -> dict[str, Any]:
-        """What a fit records, so that a model which would read its parameters otherwise refuses it."""
+        """The options that a fit records, so that a model with other nests or lognormal tastes can refuse the fit."""
         return {"nests": len(self.nests or ()), "lognormal": ", ".join(self.lognormal)}
 
     def like(self, params: Any) -> Labelled:
-        """Zeros with the parameters' labels. `sigma` is a diagonal, and `rho` is by nest, only if so in `params`."""
+        """Return zeros with the parameters' labels. `sigma` and `rho` take the shapes that they have in `params`."""
         values, tastes = params_of(params), list(self.nonlinear)
         like: Labelled = {"beta": pd.Series(0.0, list(self.linear))}
         if tastes:
@@ -50,7 +50,7 @@ class Names:
         values, like = params_of(params), self.like(params)
         if not isinstance(values, Mapping):
             raise InputError("params must be a fit of this model, or a dict such as fit.params.")
-        if not (with_costs or "gamma" in values):  # which only the supply side's moments read
+        if not (with_costs or "gamma" in values):  # only the supply side's moments need gamma
             like.pop("gamma", None)
         for name, table in like.items():
             if name not in values or _shape(values[name]) != table.shape:
@@ -69,5 +69,5 @@ class Names:
 
 
 def _shape(value: Any) -> tuple[int, ...]:
-    """Unlike `np.shape`, this takes a list of traced numbers."""
+    """Return a value's shape. Unlike `np.shape`, this accepts a list of traced numbers."""
     return (len(value), *_shape(value[0])) if isinstance(value, list | tuple) and value else np.shape(value)

@@ -43,7 +43,7 @@ def plot_elasticities(
 
     Args:
         model: The model that was fitted.
-        fit: Its fit.
+        fit: A fit of that model.
         market: The market's label.
         rename: The text to show for some products, by their `product_ids` or else by the table's index.
         ax: Matplotlib axes to draw on: two, for the heat map and the own-price elasticities. The default is a new
@@ -55,8 +55,14 @@ def plot_elasticities(
     Returns:
         The matplotlib figure.
 
-    Example:
-        `demand.plot_elasticities(model, fit, model.markets[0], title="Cereals")`
+    Examples:
+        >>> from jaxmatch.models import demand
+        >>> products, agents, truth = demand.simulate(seed=0, markets=200, products=3, firms=3)
+        >>> model = demand.RandomCoefficients(products, agents, **demand.SIMULATED_FORMULAS)
+        >>> fit = model.fit(sigma=[0, 0.5, 0.5], pi=[[0.2], [0], [0]])
+        >>> figure = demand.plot_elasticities(model, fit, market=0)
+        >>> [axes.get_title() for axes in figure.axes[:2]]
+        ['Cross-price elasticities', 'Own-price elasticities, with 95% intervals']
     """
     rows, labels = _products(model, fit, market, rename)
     matrix = np.asarray(model.elasticities(fit, market))
@@ -88,25 +94,32 @@ def plot_merger(
     xlabel: plots.Text = None,
     ylabel: plots.Text = None,
 ) -> Figure:
-    """Draw the percent change in each price in one market under new owners, with intervals.
+    """Draw the percentage change in each price in one market after a merger, with intervals.
 
     Args:
         model: The model that was fitted.
-        fit: Its fit.
-        firms: The new owners, as for `model.merger_prices`.
+        fit: A fit of that model.
+        firms: The owners after the merger: a column's name, a label for each row of the products, or a matrix as for
+            `model.costs`.
         market: The market's label.
         level: The confidence level of the intervals.
         rename: The text to show for some products, by their `product_ids` or else by the table's index.
         ax: The matplotlib axes to draw on. The default is a new figure.
-        title: The title.
+        title: A title for the figure.
         xlabel: The label of the horizontal axis.
         ylabel: The label of the vertical axis.
 
     Returns:
         The matplotlib figure.
 
-    Example:
-        `demand.plot_merger(model, fit, owners, model.markets[0], title="After the merger")`
+    Examples:
+        >>> from jaxmatch.models import demand
+        >>> products, agents, truth = demand.simulate(seed=0, markets=200, products=3, firms=3)
+        >>> model = demand.RandomCoefficients(products, agents, **demand.SIMULATED_FORMULAS)
+        >>> fit = model.fit(sigma=[0, 0.5, 0.5], pi=[[0.2], [0], [0]])
+        >>> figure = demand.plot_merger(model, fit, products["firm_ids"].replace(1, 0), market=0)
+        >>> figure.axes[0].get_xlabel()
+        'percent change in price, and 95% interval'
     """
     rows, labels = _products(model, fit, market, rename)
     before = numbers(model._spec.products, model._spec.prices)[rows]

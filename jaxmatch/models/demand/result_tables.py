@@ -37,7 +37,7 @@ def substitution(spec: Specification, fit: Estimates, market: Any, kind: str, le
 
 
 def _parties(spec: Specification, before: Owners, after: Owners) -> np.ndarray:
-    """Return the padded mask of the products whose owners weigh profits differently after the merger."""
+    """Return the padded mask of the merging firms' products: those whose owners' weights on profits change."""
     present, found = spec.ragged.present, []
     for at, there in enumerate(present):
         old, new = (Owners(*(x if x is None else x[at] for x in own)).matrix for own in (before, after))
@@ -57,7 +57,7 @@ def _in_every_market(spec: Specification, firms: Any, is_party: np.ndarray) -> n
 
 
 def _savings(spec: Specification, given: Any, is_party: np.ndarray) -> np.ndarray:
-    """Return the fraction by which each product's marginal cost falls. One number is for the merging firms'."""
+    """Return the fraction by which each product's marginal cost falls. A single number applies to merging firms."""
     found = np.asarray(counterfactuals.padded(spec, "cost_savings", given) if np.ndim(given) else given * is_party)
     if not np.all(found <= 1):
         raise InputError("cost_savings is a fraction of marginal cost, such as 0.05 for 5%.")

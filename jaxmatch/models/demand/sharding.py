@@ -1,4 +1,7 @@
-"""The markets in parts of one shape, for several devices or for batches. Every device has the whole linear equation."""
+"""Dividing the markets into equal-shaped parts, for several devices or for batches.
+
+Only the inversion of shares is divided. Every device holds the whole linear equation.
+"""
 
 from __future__ import annotations
 
@@ -21,6 +24,7 @@ from jaxmatch.parallel.shards import padded
 
 
 def data_owners(spec: Specification) -> DataOwners:
+    """Return which process holds which markets, after checking that all processes built the same model."""
     owners = DataOwners.of_markets(spec.labels, *jax.tree.leaves(spec.markets), spec.linear.matrix)
     designs, nodes = [spec.linear, spec.nonlinear, spec.demographics], spec.markets.nodes.shape[2:]
     owners.check_alike(designs, spec.equation.instruments.names, nodes, [spec.markets.has_own_nodes])
@@ -30,7 +34,7 @@ def data_owners(spec: Specification) -> DataOwners:
 
 
 def whole_equation(spec: Specification, owners: DataOwners) -> Regression:
-    """On the products of all processes, since absorbed effects and the linear coefficients tie them together."""
+    """Return the linear equation on all processes' products, which fixed effects and `beta` tie together."""
     own = spec.equation
     if not owners.are_several:
         return own
@@ -46,7 +50,7 @@ def whole_equation(spec: Specification, owners: DataOwners) -> Regression:
 def divided(
     spec: Specification, owners: DataOwners, equation: Regression, weights: np.ndarray | None
 ) -> DemandData | None:
-    """None if the markets need no dividing. A part is filled up with copies of its last market."""
+    """Return the data with the markets in parts, or None if one part will do. A short part repeats its last market."""
     whole, ragged = spec.markets, spec.ragged
     groups = owners.partition(np.full(len(spec.labels), whole.entries))
     if groups is None:

@@ -32,7 +32,10 @@ _TRUTH: dict[str, Any] = {"beta": [0.0, -3.0, 1.0, 0.5], "sigma": np.diag([0.0, 
 
 @jax.jit
 def _equilibria(means: Array, traits: Array, tastes: Array, costs: Array, firms: Array) -> tuple[Array, Array, Array]:
-    """Prices, shares and flags, where utility is `means + [prices, traits] @ tastes`."""
+    """Return each market's equilibrium prices, shares and convergence flag.
+
+    Utility is `means + [prices, traits] @ tastes`.
+    """
     products, consumers = means.shape[1], tastes.shape[2]
 
     def market(item: tuple[Array, ...]) -> tuple[Array, Array, Array]:
@@ -46,7 +49,7 @@ def _equilibria(means: Array, traits: Array, tastes: Array, costs: Array, firms:
 
 
 def _instruments(traits: np.ndarray, shifter: np.ndarray, income: np.ndarray) -> list[np.ndarray]:
-    """A cost shifter, how crowded each product's neighbourhood is (Gandhi and Houde 2019), and income interactions."""
+    """Return instruments from the cost shifter, distances to other products (Gandhi and Houde 2019) and mean income."""
     found = [shifter, shifter**2, shifter * income[:, None]]
     for trait in np.moveaxis(traits, -1, 0):
         gaps = trait[:, :, None] - trait[:, None, :]
@@ -64,11 +67,32 @@ def simulate(
     draws: int = 20,
     params: Mapping[str, Any] | Estimates | None = None,
 ) -> tuple[pd.DataFrame, pd.DataFrame, dict[str, np.ndarray]]:
-    """Tables of products and agents at the size of Nevo (2000), and the true parameters for `SIMULATED_FORMULAS`.
+    """Simulate markets in which firms set Bertrand prices for consumers with random coefficients.
 
-    Prices are a Bertrand equilibrium, and marginal costs (the column `costs`) rise with unobserved quality, so prices
-    are endogenous. The agents listed are the whole population. `params`, a fit or a dict, replaces any of `beta`,
-    `sigma` and `pi`.
+    Marginal costs rise with unobserved quality, so prices are endogenous. The agents listed are the whole population,
+    so estimates have no simulation error. The default size is that of Nevo's (2000) cereal data. To build the true
+    model, pass the keywords `SIMULATED_FORMULAS` to `RandomCoefficients`.
+
+    Args:
+        seed: The seed of the characteristics, costs and consumers.
+        markets: The number of markets.
+        products: The number of products in each market.
+        firms: The number of firms, which own the products in turn.
+        draws: The number of consumers in each market.
+        params: A fit, or a dict, to replace any of the true `beta`, `sigma` and `pi`.
+
+    Returns:
+        The table of products, with the true marginal costs in the column `costs`; the table of agents; and a dict of
+        the true parameters.
+
+    Examples:
+        >>> from jaxmatch.models import demand
+        >>> products, agents, truth = demand.simulate(seed=0, markets=200, products=3, firms=3)
+        >>> products.iloc[:3, :8].round(3)
+           market_ids  product_ids  firm_ids  shares  prices   size  rating  costs
+        0           0            0         0   0.024   1.600  0.126  -0.132  1.201
+        1           0            1         1   0.016   1.750  0.640   0.105  1.356
+        2           0            2         2   0.002   2.196 -0.536   0.362  1.802
     """
     for name, count in {"markets": markets, "products": products, "firms": firms}.items():
         check_size(name, count, MOST_ROWS)

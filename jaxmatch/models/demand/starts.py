@@ -18,7 +18,7 @@ from jaxmatch.parallel.threads import threads_for
 
 
 def _labelled(name: str, given: Any, rows: tuple[str, ...], columns: tuple[str, ...]) -> Any:
-    """Starting values as a Series or DataFrame. Those that come labelled may be in any order."""
+    """Return starting values of `sigma` or `pi` as a Series or DataFrame. Labelled input may be in any order."""
     if not (rows and columns):
         formula = "demographics" if rows else "nonlinear"
         raise InputError(f"{name} was given, but the model has no `{formula}` formula. Add one, or leave {name} out.")
@@ -36,6 +36,7 @@ def _labelled(name: str, given: Any, rows: tuple[str, ...], columns: tuple[str, 
 
 
 def _tastes(spec: Specification, sigma: Any, pi: Any) -> dict[str, Fixed]:
+    """Check the starting `sigma` and `pi`, and return them with their zeros held fixed."""
     names, tastes = spec.nonlinear.names, {}
     if names or sigma is not None:
         if sigma is None and pi is not None:
@@ -55,6 +56,7 @@ def _tastes(spec: Specification, sigma: Any, pi: Any) -> dict[str, Fixed]:
 
 
 def _nesting(spec: Specification, rho: Any) -> dict[str, Any]:
+    """Check the starting `rho`, and return it with its zeros held fixed."""
     if spec.nests is None:
         if rho is not None:
             raise InputError("rho was given, but the products have no nests. Name their column with nests=.")
@@ -92,7 +94,7 @@ def nonlinear_start(spec: Specification, given: Mapping[str, Any]) -> dict[str, 
 
 
 def further_start(spec: Specification, first: Mapping[str, Any], other: Any) -> dict[str, Any]:
-    """Return one of `starts`. The linear coefficients and `rho` are the first start's, unless it has its own."""
+    """Complete one entry of `starts`. Any `beta` or `rho` that the entry lacks is taken from the first start."""
     if not isinstance(other, Mapping | Estimates):
         raise InputError('Each of `starts` must be a fit, or a dict such as {"sigma": ..., "pi": ...}.')
     given = {"sigma": other} if isinstance(other, Estimates) else dict(other)
@@ -111,7 +113,10 @@ def _with_values(beta: pd.Series, given: Mapping[str, Any]) -> pd.Series:
 def first_step(
     spec: Specification, equation: Regression, data: DemandData, given: dict[str, Any], weights: np.ndarray | None
 ) -> tuple[dict[str, Any], list[np.ndarray]]:
-    """Return all starting values, with `beta` from the logit, and each equation's root of 2SLS's weights."""
+    """Return all starting values, and for each equation a square root of the two-stage least squares weight matrix.
+
+    `beta` starts at the plain logit's estimate, unless the user gave a value.
+    """
     count, equations = len(equation.outcome), np.array(data.equations)
     scale = np.sqrt(np.full(count, 1 / count) if weights is None else weights / weights.sum())[:, None]
     blocks = [scale * np.asarray(data.instruments)[:, equations == number] for number in range(len(data.effects))]

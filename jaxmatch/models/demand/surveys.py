@@ -26,7 +26,10 @@ from jaxmatch.numerics.factors import is_positive_definite
 
 @dataclass(frozen=True)
 class _Statistics:
-    """For each survey, the means that its functions ask for, after an empty key for its total weight."""
+    """The function from the model's survey sums to the micro moments' values.
+
+    `keys` lists, for each survey, the means that its functions ask for. An empty key comes first, for the total weight.
+    """
 
     keys: tuple[tuple[Key, ...], ...]
     functions: tuple[tuple[Callable[..., Any], ...], ...]
@@ -41,6 +44,7 @@ class _Statistics:
 
 
 def _keys(survey: MicroMoments) -> tuple[Key, ...]:
+    """Return the means that a survey's functions ask for, found by calling each function with a recording `mean`."""
     keys = {Key(): None}
 
     def mean(agent: str | None = None, first: str | None = None, second: str | None = None) -> Array:
@@ -85,6 +89,7 @@ def _factors(spec: Specification, keys: list[Key]) -> list[np.ndarray]:
 
 @partial(jax.jit, static_argnames="statistics")
 def _with_slopes(statistics: _Statistics, sums: Array) -> tuple[Array, Array]:
+    """Return the micro moments' values, and their derivatives with respect to the survey sums."""
     return statistics(sums), jax.jacfwd(statistics)(sums)
 
 
@@ -123,7 +128,10 @@ class SurveyMoments:
             self._factors.append(factors)
 
     def _parts(self, pairs: bool) -> Parts:
-        """Return the surveys' means under their chances of being asked, or the products of each pair of those."""
+        """Return the factors of each survey mean, weighted by the chance of being surveyed.
+
+        With `pairs`, return the factors of the product of each pair of means' terms, which the variance needs.
+        """
         found: list[list[np.ndarray]] = [[], [], []]
         for factors in self._factors:
             first, second = np.triu_indices(factors[0].shape[1] - 1)
@@ -133,7 +141,7 @@ class SurveyMoments:
         return Parts(arrays[0], arrays[1], arrays[2] if self._has_second else None)
 
     def added_to(self, data: DemandData) -> DemandData:
-        """Each micro moment is an equation whose residual is the same in every row, with a constant as instrument."""
+        """Add each micro moment to the data, as an equation with a constant residual and a constant instrument."""
         count, first = len(self.names), len(data.effects)
         instruments = np.pad(np.asarray(data.instruments), [(0, 0), (0, count)], constant_values=1.0)
         surveys = Surveys(self._parts(False), self.observed, self._statistics)  # type: ignore[arg-type]
@@ -144,7 +152,7 @@ class SurveyMoments:
         return self._statistics(_sums(params, self._markets, self._parts(False)))
 
     def variance(self, params: Params) -> np.ndarray:
-        """Return the covariance of the surveys' values. The model's own comes from the delta method."""
+        """Return the covariance of the surveys' values: the user's, or else the model's by the delta method."""
         params = {name: np.asarray(x, float) for name, x in params.items() if name not in ("beta", "gamma")}
         point = b"at " + b"".join(x.tobytes() for x in params.values())
         if point != (latest := self._latest)[0]:

@@ -28,9 +28,9 @@ class ChoiceSets(NamedTuple):
     """The options of some situations. Where tastes vary, the first two axes are people and their situations."""
 
     x: Any  # (*situations, J, K) attributes; in a likelihood, less the chosen option's
-    present: Any  # (*situations, J), like the next two
-    nest: Any = None  # options in no nest have the code after the last nest's
-    is_chosen: Any = None  # needed only with nests
+    present: Any  # (*situations, J): whether each place holds an option
+    nest: Any = None  # (*situations, J): each option's nest, or the number of nests if it is in none
+    is_chosen: Any = None  # (*situations, J), needed only with nests
 
 
 @jax.tree_util.register_dataclass
@@ -141,7 +141,7 @@ def probabilities(params: Params, data: LogitData) -> Float[Array, "situations J
 
 @partial(jax.jit, static_argnames="price")
 def surplus(params: Params, data: LogitData, price: int) -> Float[Array, " situations"]:
-    """Return the mean of the log-sum over the marginal utility of money. Only changes in it have meaning."""
+    """Return the log-sum divided by the marginal utility of money, averaged over tastes. Its level is arbitrary."""
 
     def given_tastes(params: Params, coefficients: Array, sets: ChoiceSets) -> Array:
         log_sum = log_probabilities(params, coefficients, sets, data.nests)[1]

@@ -20,11 +20,11 @@ from jaxmatch.numerics.logit import log_total
 
 
 class ProbitSets(NamedTuple):
-    """The options of some situations, in J places."""
+    """The options of some situations. Each situation has J places, of which those `present` hold an option."""
 
     x: Any  # (situations, J, K) attributes
-    present: Any  # (situations, J), like the next
-    option: Any
+    present: Any  # (situations, J): whether each place holds an option
+    option: Any  # (situations, J): the code of the option in each place
     chosen: Any  # (situations,): the place whose probability is wanted
 
 
@@ -51,12 +51,19 @@ def kernel_probability(utility: ArrayLike, shocks: ArrayLike, smoothing: ArrayLi
     falls, the result tends to the share of draws in which each option is best, with a bias of order `smoothing**2`.
 
     Args:
-        utility: Shape (J,). An option that is not available has `-inf`.
-        shocks: Shape (draws, J).
+        utility: The utility of each of J options before the shocks, with shape (J,). An option that is not available
+            has `-inf`.
+        shocks: Draws of the options' shocks, with shape (draws, J).
         smoothing: A positive number, in the units of utility.
 
     Returns:
         The probabilities, with shape (J,).
+
+    Examples:
+        >>> from jaxmatch.models import choice
+        >>> shocks = np.array([[0.0, 0.0], [0.0, 0.0], [0.0, 0.0], [0.0, 2.0]])  # the second option wins one draw
+        >>> print(choice.kernel_probability(np.array([1.0, 0.0]), shocks, smoothing=0.1).round(3))
+        [0.75 0.25]
     """
     utility, shocks = jnp.asarray(utility, dtype=float), jnp.asarray(shocks, dtype=float)
     if utility.ndim != 1 or shocks.shape[1:] != utility.shape or not shocks.size:
@@ -69,7 +76,7 @@ def kernel_probability(utility: ArrayLike, shocks: ArrayLike, smoothing: ArrayLi
 
 
 def _normal_cdf(bound: Array) -> tuple[Array, Array]:
-    """Return the probability, kept above zero, and its log, which far in the tail follows Mills' ratio."""
+    """Return the normal distribution function, kept above zero, and its log, which uses Mills' ratio in the tail."""
     near = jnp.maximum(bound, -30.0 if rounding() < 1e-15 else -10.0)
     probability = lax.erfc(-near / 2**0.5) / 2
     ratio = jnp.where(bound < near, near / jnp.minimum(bound, -1.0), 1.0)
@@ -89,7 +96,10 @@ def _(primals: Any, tangents: Any) -> tuple[Array, Array]:
 
 
 class _Bounds(NamedTuple):
-    """An option is chosen if `z[m] < limits[m] - (slopes @ z)[m]` for independent normals z, at each m that counts."""
+    """The event that an option is chosen, as bounds on independent standard normals z.
+
+    The option is chosen if `z[m] < limits[m] - (slopes @ z)[m]` for every rival m at which `counts[m]` is true.
+    """
 
     limits: Float[Array, " M"]
     slopes: Float[Array, "M M"]  # only those below the diagonal matter
@@ -157,7 +167,7 @@ def loglik(params: Params, data: ProbitData) -> Float[Array, " situations"]:
 
 @jax.jit
 def probabilities(params: Params, data: ProbitData) -> Float[Array, "situations J"]:
-    """Return the probability of each option. GHK simulates each apart, so they are rescaled to sum to one."""
+    """Return the probability of each option. GHK simulates each option separately, so rescale them to sum to one."""
     sets, smoothing = data.sets, data.smoothing
 
     def of_place(place: Array) -> Array:

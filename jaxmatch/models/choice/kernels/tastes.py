@@ -25,6 +25,7 @@ class Tastes:
 
     @property
     def random(self) -> list[int]:
+        """The positions of the random coefficients."""
         return [k for k, name in enumerate(self.distributions) if name is not None]
 
     @property
@@ -33,7 +34,7 @@ class Tastes:
         return np.array([SIGNS.get(name or "", 0.0) for name in self.distributions])
 
     def drawn(self, params: Params, normal: Float[Array, "random R"]) -> Float[Array, "K R"]:
-        """Return the coefficients for each standard normal draw. `params` is as `with_root` returns it."""
+        """Return the coefficients for each standard normal draw. `params` must have passed through `with_root`."""
         names, standard = np.array([self.distributions[k] for k in self.random])[:, None], normal
         even = erf(normal / 2**0.5)  # between -1 and 1
         if "uniform" in names:

@@ -37,22 +37,37 @@ def invert_shares(
     tolerance: float | None = None,
     max_steps: int | None = None,
 ) -> Solution:
-    """The mean utilities at which `market_shares` gives `shares`, differentiable to any order.
+    """Solve for the mean utilities at which `market_shares` equals one market's observed shares.
 
-    Values that can be seen are checked. Under `jit` or `vmap`, bad ones give `converged` false instead. Series and
-    DataFrames are matched to one another by their labels, and the result is in the order of `shares`.
+    The market has J products and I consumers. The solution is differentiable to any order. Impossible shares raise
+    `jm.InputError`, except under `jit` or `vmap`, where they make `converged` false. Series and DataFrames are matched
+    to one another by their labels.
 
     Args:
-        shares: (J,), positive. With an outside good they sum to less than the weights.
-        deviations: (J, I), each consumer's utility less the mean.
-        weights: (I,), of the consumers. They need not sum to one, and padding has weight zero.
-        outside_good: Without one, only the shares' proportions matter, and the mean utilities average zero.
-        available: (J,), false for padding. Such a product is ignored, and its mean utility is `-inf`.
-        start: (J,). The default is the plain logit's solution.
-        method: `"newton"`, which falls back on the contraction as far as it must; `"accelerated"`, the contraction
-            with Anderson acceleration; or the plain `"contraction"`.
-        tolerance: On the largest error in a log share. The default is 1e-12 in 64 bits.
-        max_steps: The default is 1,000, 10,000 and 1,000,000 for the three methods.
+        shares: The observed shares, positive and with shape (J,). With an outside good they sum to less than `weights`.
+        deviations: Each consumer's utility from each product less the mean utility, with shape (J, I).
+        weights: The consumers' weights, with shape (I,). They need not sum to one. Give padding a weight of zero.
+        outside_good: Whether consumers may buy nothing. If not, only the shares' proportions matter, and the mean
+            utilities are normalised to average zero.
+        available: A mask with shape (J,) that is false for padding. Such a product is ignored, and its mean utility is
+            `-inf`.
+        start: Starting mean utilities, with shape (J,). The default is the plain logit's solution.
+        method: `"contraction"` repeats the step `log(observed) - log(predicted)`. `"accelerated"` adds Anderson
+            acceleration. `"newton"` takes Newton's steps, and blends in the contraction's where those fail.
+        tolerance: The largest error allowed in a log share. The default is 1e-12 in 64-bit arithmetic.
+        max_steps: The most steps to take. The default is 1,000 for `"newton"`, 10,000 for `"accelerated"` and 1,000,000
+            for `"contraction"`.
+
+    Returns:
+        A `jm.Solution`. Its `value` holds the mean utilities in the order of `shares`, and `converged` says whether the
+        tolerance was met.
+
+    Examples:
+        >>> from jaxmatch.models import demand
+        >>> deviations, weights = np.zeros((2, 1)), np.ones(1)  # one type of consumer
+        >>> solved = demand.invert_shares(np.array([0.2, 0.3]), deviations, weights)
+        >>> print(solved.converged, np.exp(solved.value).round(3))  # each share over the outside good's 0.5
+        True [0.4 0.6]
     """
     check_choice("method", method, METHODS)
     shares, deviations, weights = (jnp.asarray(x, dtype=float) for x in (shares, deviations, weights))
@@ -94,17 +109,20 @@ def leaves_nothing(inside: Any, consumers: Any) -> Any:
 
 
 class _State(NamedTuple):
-    """A market at some mean utilities."""
+    """A market's residuals and choice probabilities at one trial value of the mean utilities."""
 
     residual: Float[Array, " J"]
     merit: Array  # a convex function whose gradient is the predicted less the observed shares
-    magnitude: Array  # of the terms in the merit
+    magnitude: Array  # the size of the terms in the merit, which bounds its rounding error
     choices: Choices
     predicted: Float[Array, " J"]
 
 
 class _Market(NamedTuple):
-    """The equations `log predicted = log observed`, times one less the nesting parameter. Padding has `x = 0`."""
+    """One market's equations in the mean utilities x: `(1 - rho) * (log predicted - log observed) = 0`.
+
+    A place that only pads the market has the equation `x = 0`.
+    """
 
     shares: Float[Array, " J"]
     deviations: Float[Array, "J I"] | Factored
@@ -113,10 +131,11 @@ class _Market(NamedTuple):
 
     @property
     def repays_chord_steps(self) -> bool:
-        """Whether a new Jacobian costs many evaluations of the shares, which then have a plain logit's form."""
+        """Whether reusing a Jacobian for several steps pays: the market is large, with an outside good and no nests."""
         return min(len(self.shares), len(self.weights)) >= 64 and self.rule.outside_good and self.rule.nests is None
 
     def at(self, x: Array) -> _State:
+        """Evaluate the equations at the mean utilities `x`."""
         choices, present = self.rule.choices(x[:, None] + in_full(self.deviations)), self.rule.present
         if isinstance(self.deviations, Factored) and self.rule.nests is None:
             predicted = sums.shares(sums.Utility(x, self.deviations), self.rule, self.weights)
@@ -126,16 +145,16 @@ class _Market(NamedTuple):
         observed = jnp.where(present, self.shares, 0.0)
         gap, level = jnp.log(predicted / jnp.where(present, self.shares, 1.0)), observed @ x
         merit = self.weights @ choices.log_totals - level
-        if not self.rule.outside_good:  # the level is free, so the shares' own mean of x is driven to zero
+        if not self.rule.outside_good:  # the level of x is free, so set its share-weighted mean to zero
             gap, merit = gap + level, merit + level**2 / 2
         magnitude = jnp.abs(self.weights) @ jnp.abs(choices.log_totals) + observed @ jnp.abs(x)
         return _State(jnp.where(present, gap * self.rule.scale, x), merit, magnitude, choices, predicted)
 
     def inverse(self, state: _State, blend: ArrayLike) -> tuple[VectorMap, Array]:
-        """Return a solver of `(diag(own) - (1 - blend) * (cross - s s')) d = b`, and `own`.
+        """Return a function that solves `(diag(own) - (1 - blend) * (cross - s s')) d = b` for d, and the vector `own`.
 
-        There is no `s s'` with an outside good. At a blend of zero the matrix is the shares' Jacobian, and at one it is
-        what the contraction takes that to be.
+        `s` holds the shares, and the term `s s'` is left out if there is an outside good. At a blend of zero the matrix
+        is the shares' Jacobian, which gives Newton's step. At a blend of one it gives the contraction's step.
         """
         columns, signs, own = state.choices.probabilities, self.weights, state.predicted / self.rule.scale
         shares = state.predicted * self.rule.present
@@ -151,6 +170,7 @@ class _Market(NamedTuple):
         return lambda b: (b + weighted @ inverse(scaled @ b)) / own, own
 
     def inverter(self, x: Array) -> tuple[VectorMap, VectorMap]:
+        """Return solvers for the residuals' Jacobian at `x` and for its transpose, for implicit differentiation."""
         solve, own = self.inverse(self.at(x), 0.0)
         return (lambda b: solve(own * b)), (lambda b: own * solve(b))
 
@@ -179,9 +199,9 @@ def _after_chord_steps(market: _Market, here: _State, solve: VectorMap, move: Ar
 
 
 def _newton(market: _Market, x0: Array, tolerance: ArrayLike, max_steps: ArrayLike) -> Outcome:
-    """Newton's steps, blended with the contraction's so that none is longer than `1 / caution`.
+    """Solve by Newton's steps, blended with the contraction's so that no step is longer than `1 / caution`.
 
-    A step that does not help is refused, and the next is closer to the contraction's, which always does.
+    A step that makes no progress is rejected. The next step is then closer to the contraction's, which always helps.
     """
     rounding = float(jnp.finfo(x0.dtype).eps)
 
@@ -211,7 +231,7 @@ def _newton(market: _Market, x0: Array, tolerance: ArrayLike, max_steps: ArrayLi
 
 
 def logit_utilities(shares: Array, weights: Array, present: Array, outside_good: bool) -> Array:
-    """The solution without deviations, and zero in the padding."""
+    """Return the plain logit's mean utilities, which have a closed form. Padding gets zero."""
     observed = jnp.where(present, shares, 0.0)
     logs = jnp.where(present, safe_log(observed), 0.0)
     level = jnp.log(weights.sum() - observed.sum()) if outside_good else observed @ logs / observed.sum()
@@ -229,7 +249,7 @@ def solve_market(
     tolerance: Any,
     max_steps: Any,
 ) -> Solution:
-    """`invert_shares` without its checks, and with zero in the padding."""
+    """Solve for one market's mean utilities, as `invert_shares` does but without input checks. Padding gets zero."""
     present, outside_good = rule.present, rule.outside_good
     total, consumers = jnp.sum(shares, where=present), weights.sum()
     possible = ~(present.any() & leaves_nothing(*lax.stop_gradient((total, consumers)))) if outside_good else True

@@ -15,7 +15,10 @@ from jaxmatch.models.demand.kernels.sums import Utility, expectations
 
 
 class Parts(NamedTuple):
-    """Each part is a consumer's number, times the first choice's, times the second's. The outside good comes first."""
+    """The factors of P survey means. Each mean multiplies a value for the consumer and one for each of two choices.
+
+    On the axis of products, the outside good comes first.
+    """
 
     agents: Float[Array, "*T P I"]
     first: Float[Array, "*T P J+1"]
@@ -23,13 +26,18 @@ class Parts(NamedTuple):
 
 
 def _with_outside(rule: ChoiceRule, utility: Array) -> Float[Array, "J+1 I"]:
+    """Return each consumer's choice probabilities, with the outside good's in the first row."""
     choices = rule.choices(utility)
     outside = jnp.exp(-choices.log_totals) if rule.outside_good else 0 * choices.log_totals
     return jnp.vstack([outside[None], choices.probabilities])
 
 
 def expected_sums(parts: Parts, rule: ChoiceRule, given: Utility, weights: Array) -> Float[Array, " P"]:
-    """The chance of j first and k second is what k gains when j is taken away, in any model of random utility."""
+    """Return each part's expected product of factors, summed over one market's weighted consumers.
+
+    In any random-utility model, the probability of choosing j first and k second equals the rise in k's probability
+    when j is removed.
+    """
     utility, first, second = given.matrix, parts.first, parts.second
     if second is None and rule.nests is None:
         outside = first[:, :1] * rule.outside_good
@@ -37,7 +45,7 @@ def expected_sums(parts: Parts, rule: ChoiceRule, given: Utility, weights: Array
     chances = _with_outside(rule, utility)
     if second is None:
         return (parts.agents * (first @ chances)) @ weights
-    if rule.nests is None:  # then the gain is k's chance times the odds of j
+    if rule.nests is None:  # in a logit, that rise is k's probability times the odds of j
         others = jnp.vstack([chances[1:].sum(axis=0)[None], 1 - chances[1:]])
         odds = chances / jnp.where(others > 0, others, jnp.inf)
         by_consumer = (first[:, 1:] @ odds[1:]) * (second @ chances) - (first * second)[:, 1:] @ (odds * chances)[1:]

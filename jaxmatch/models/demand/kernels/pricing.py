@@ -22,7 +22,7 @@ class Owners(NamedTuple):
     """The weight that the firm which prices product j puts on the profits from product k."""
 
     given: Float[Array, "*T J J"] | None
-    members: Float[Array, "*T J F"] | None = None  # in place of that, which firm owns each product
+    members: Float[Array, "*T J F"] | None = None  # in place of `given`, a dummy for each product's firm
 
     @property
     def matrix(self) -> Float[Array, "J J"]:
@@ -30,7 +30,7 @@ class Owners(NamedTuple):
 
 
 def _share_slopes(utility: Utility, slopes: Utility, weights: Array, rule: ChoiceRule) -> tuple[Array, Array, Array]:
-    """Shares, `own` and `cross`, where share j moves with price k by `own[j] * (j == k) - cross[j, k]`."""
+    """Return the shares, `own` and `cross`. Share j's derivative in price k is `own[j] * (j == k) - cross[j, k]`."""
     choices, weighted = rule.choices(utility.matrix), slopes.matrix * weights[None]
     totals = choices.probabilities @ weights, (choices.probabilities * weighted).sum(axis=1) / rule.scale
     shares, own = (jnp.where(rule.present, x, 1.0) for x in totals)
@@ -49,7 +49,7 @@ def implied_markups(utility: Utility, slopes: Utility, weights: Array, rule: Cho
         return -direct.solve(matrix, shares)
 
     def times(margins: Array) -> Array:
-        """`matrix @ margins` through each firm's profits, so that no derivative needs a (J, J) product."""
+        """Return `matrix @ margins` by way of each firm's profits, so that no derivative needs a (J, J) product."""
         profits = sums.expectations(utility, rule, members.T * margins[None])
         found = sums.marginal_profits(utility, rule, slopes, weights, margins, members, profits)
         return jnp.where(rule.present, found, margins)
@@ -61,7 +61,10 @@ def implied_markups(utility: Utility, slopes: Utility, weights: Array, rule: Cho
 
 @dataclass(frozen=True)
 class Demand:
-    """Consumers who face prices, or any one characteristic. A product's utility depends on its own price alone."""
+    """One market's demand as a function of prices, or of any one characteristic in their place.
+
+    A product's utility depends on its own price alone.
+    """
 
     products: Callable[[Array], tuple[Array, Array]]  # from prices to mean utilities and nonlinear characteristics
     tastes: Float[Array, "K I"]
@@ -89,6 +92,7 @@ class Demand:
         return shares, jnp.diag(own) - cross
 
     def _between_present(self, matrix: Array, others: Any = 0.0) -> Array:
+        """Keep the entries for pairs of real products, and put `others` in the padding."""
         return jnp.where(self.rule.present[:, None] & self.rule.present[None], matrix, others)
 
     def elasticities(self, prices: Array) -> Float[Array, "J J"]:
@@ -101,21 +105,21 @@ class Demand:
         return self._between_present(jnp.fill_diagonal(ratios, -ratios.sum(axis=1), inplace=False))
 
     def consumer_surplus(self, prices: Array) -> Array:
-        """Utility must be linear in price, with one slope for each consumer."""
+        """Return the surplus summed over weighted consumers. Each consumer's utility must be linear in price."""
         choices, slopes = self._choices(prices)
         return self.weights @ (choices.log_totals / -jnp.where(self.weights == 0, 1.0, slopes[0]))
 
     def costs(self, prices: Array, owners: Owners) -> Float[Array, " J"]:
-        """The marginal costs at which these prices meet every firm's first-order conditions."""
+        """Return the marginal costs at which these prices meet every firm's first-order conditions."""
         return prices - implied_markups(*self._utilities(prices), self.weights, self.rule, owners)
 
     def pass_through(self, prices: Array, owners: Owners) -> Float[Array, "J J"]:
-        """How price j moves with cost k. That is the inverse of how the costs implied by prices move with them."""
+        """Return the derivatives of prices in costs, by inverting the derivatives of the implied costs in prices."""
         slopes = jax.jacfwd(self.costs)(prices, owners)
         return self._between_present(jnp.linalg.inv(self._between_present(slopes, jnp.eye(len(prices)))))
 
     def equilibrium(self, costs: Array, owners: Owners, start: Array) -> Solution:
-        """Bertrand-Nash prices, by Morrow and Skerlos's (2011) iteration on margins."""
+        """Solve for Bertrand-Nash prices, by Morrow and Skerlos's (2011) iteration on margins."""
         unit, weights = lax.stop_gradient(jnp.max(jnp.abs(start))), _weights_on_profits(owners, self.rule.present)
 
         def respond(scaled: Array, _: Any) -> Array:

@@ -31,11 +31,12 @@ class Utility(NamedTuple):
 
 
 def _moves(tangent: Any) -> bool:
+    """Return whether a tangent may be nonzero."""
     return tangent is not None and not isinstance(tangent, SymbolicZero)
 
 
 def _changes(utility: Utility, tangent: Utility) -> list[Factored]:
-    """Return the products whose sum is the change in utility."""
+    """Return pairs of thin matrices whose products sum to the change in utility."""
     characteristics, tastes = utility.deviations
     found = [Factored(tangent.mean[:, None], jnp.ones((1, tastes.shape[1])))] if _moves(tangent.mean) else []
     pairs = [(tangent.deviations.characteristics, tastes), (characteristics, tangent.deviations.tastes)]
@@ -43,10 +44,12 @@ def _changes(utility: Utility, tangent: Utility) -> list[Factored]:
 
 
 def _over_consumers(weights: Float[Array, "J I"], changes: list[Factored]) -> Float[Array, " J"]:
+    """Return the weighted change in utility, summed over consumers for each product."""
     return sum(((left * (weights @ right.T)).sum(axis=1) for left, right in changes), jnp.zeros(len(weights)))
 
 
 def _over_products(weights: Float[Array, "J I"], changes: list[Factored]) -> Float[Array, " I"]:
+    """Return the weighted change in utility, summed over products for each consumer."""
     return sum((((left.T @ weights) * right).sum(axis=0) for left, right in changes), jnp.zeros(weights.shape[1]))
 
 
