@@ -284,7 +284,18 @@ def intervals(axes: Axes, tables: Mapping[str, pd.DataFrame], names: Sequence[st
     axes.set_yticks(range(len(names)), map(literal, names))
     axes.set(ylim=(len(names) - 0.5, -0.5), xlabel=f"estimate and {level:.0%} interval")
     if len(tables) > 1:
+        _keep_legend_off_intervals(axes)
         legend(axes)
+
+
+def _keep_legend_off_intervals(axes: Axes) -> None:
+    """Add an invisible copy of the intervals, since matplotlib places a legend clear of patches but not of `hlines`."""
+    from matplotlib.patches import PathPatch
+    from matplotlib.path import Path
+
+    lines = [path for drawn in axes.collections for path in drawn.get_paths() if np.isfinite(path.vertices).all()]
+    if lines:
+        axes.add_artist(PathPatch(Path.make_compound_path(*lines), visible=False))
 
 
 def profile_curve(

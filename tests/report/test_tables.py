@@ -85,6 +85,16 @@ def test_the_coefficient_plot(fits, close_figures):
     )
 
 
+def test_the_legend_of_the_coefficient_plot_covers_no_interval(close_figures):
+    """No dot is in an upper corner, but the first interval runs through both."""
+    errors = {"wide": [1.0, 0.01], "narrow": [0.01, 0.01]}
+    fits = {name: jm.published(np.zeros(2), std_errors=np.array(own)) for name, own in errors.items()}
+    axes = jm.plot_coefficients(fits).axes[0]
+    axes.figure.canvas.draw()
+    wide = axes.transData.transform_path(axes.collections[0].get_paths()[0])
+    assert not wide.intersects_bbox(axes.get_legend().get_window_extent(), filled=False)
+
+
 class Terminal(io.StringIO):
     def isatty(self):
         return True
