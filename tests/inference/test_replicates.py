@@ -123,6 +123,7 @@ def test_monte_carlo_reports_bias_and_coverage():
     table = study.tidy()
     assert_allclose(table["bias"], means.mean(0) - [1, 2.5])
     assert_allclose(table["coverage"], np.mean(np.abs(means - [1, 2.5]) < 1.959964 / 5, axis=0))
+    assert_allclose(study.tidy(0.5)["coverage"], np.mean(np.abs(means - [1, 2.5]) < 0.674490 / 5, axis=0))
     assert_allclose(table[["std_dev", "mean_std_error"]], np.c_[means.std(0, ddof=1), [0.2, 0.2]])
     by_label = jm.monte_carlo(experiment, {"mean[1]": 2.5}, replicates=10, seed=3)
     assert_allclose(by_label.estimates["mean[1]"], means[:10, 1])
