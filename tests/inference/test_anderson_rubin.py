@@ -58,6 +58,11 @@ def test_matches_ivmodels(formula, distribution, statistic, p_value, ends):
     assert test.method == ("Anderson-Rubin" if formula == ONE else "subvector Anderson-Rubin")
 
 
+def test_the_level_sets_the_p_value_at_the_ends_of_the_set():
+    (ends,) = jm.anderson_rubin(jm.iv(ONE, TABLE), TABLE, level=0.9).confidence_set.intervals
+    assert_allclose([refitted(TABLE, TABLE.y - end * TABLE.w, ["z1", "z2", "z3"]).p_value for end in ends], 0.1)
+
+
 def weak(seed, rows=100):
     rng = np.random.default_rng(seed)
     t = pd.DataFrame(rng.normal(size=(rows, 6)), columns=["z1", "z2", "z3", "u", "e", "f"])
