@@ -175,7 +175,9 @@ def test_constants_reproduce_the_shares_and_a_new_option_takes_some():
     table = choice.simulate(0, "logit", people=60)[0]
     model = choice.Logit(table, "price + C(option) + income:C(option)")
     assert len(model.names) == 7
-    assert_allclose(model.predict(model.fit())["estimate"], table.groupby("option")["chosen"].mean(), atol=1e-8)
+    found = model.predict(model.fit(), level=0.5)
+    assert_allclose(found["estimate"], table.groupby("option")["chosen"].mean(), atol=1e-8)
+    assert_allclose(found["ci_high"] - found["estimate"], 0.67449 * found["std_error"], rtol=1e-5)
     model = choice.Logit(table, FORMULA)
     twin = pd.concat([table, table[table["option"] == "bus"].assign(option="blue bus")])
     shares = model.predict(model.fit(), twin)["estimate"]
@@ -256,7 +258,7 @@ def test_most_starts_of_latent_classes_reach_the_peak():
 
 @pytest.mark.slow
 def test_a_lognormal_takes_the_sign_of_the_logit_whatever_the_units(close_figures):
-    table = choice.simulate(0, people=100)[0]
+    table = choice.simulate(0, people=100)[0].assign(weight=lambda rows: rows["person"] % 3)
     options = {"person": "person", "random": {"price": "lognormal"}, "draws": 32}
     model = choice.Logit(table, FORMULA, **options)
     fit, other = model.fit(), choice.Logit(table.assign(price=-1e6 * table["price"]), FORMULA, **options).fit()
@@ -265,6 +267,7 @@ def test_a_lognormal_takes_the_sign_of_the_logit_whatever_the_units(close_figure
     with pytest.raises(jm.InputError, match="The fit has random"):
         model.shares(other)
     assert [axes.get_title() for axes in choice.plot_tastes(model, fit).axes] == ["price"]
-    curves = choice.plot_response(model, fit, "price", "car").axes[0].lines
-    assert_allclose([line.get_ydata()[4] for line in curves], model.shares(fit))
+    curves = choice.plot_response(model, fit, "price", "car", weights="weight").axes[0].lines
+    dearer = table.assign(price=table["price"] * np.where(table["option"] == "car", 1.5, 1))
+    assert_allclose([line.get_ydata()[-1] for line in curves], model.shares(fit, dearer, weights="weight"))
     assert np.all(np.diff(curves[2].get_ydata()) < 0)

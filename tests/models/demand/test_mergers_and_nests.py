@@ -77,9 +77,9 @@ def test_nests_give_the_same_fit_in_batches_of_markets(monkeypatch):
 
 def test_the_tables_of_substitution_have_labels_and_the_delta_methods_errors(fitted):
     _, model, fit = fitted
-    table = model.substitution(fit, 3)
+    table = model.substitution(fit, 3, level=0.5)
     assert_allclose(table["estimate"].unstack(), model.elasticities(fit, 3))
-    one = fit.derive(lambda p: model.elasticities(p, 3)[2, 5]).tidy()
+    one = fit.derive(lambda p: model.elasticities(p, 3)[2, 5]).tidy(0.5)
     assert_allclose(table.loc[(2, 5)], one[table.columns].iloc[0])
     diversion = model.substitution(fit, 3, "diversion")["estimate"]
     assert_allclose(diversion.groupby("from").sum(), 1)
@@ -91,14 +91,23 @@ def test_a_merger_with_savings_is_made_of_the_pure_functions(fitted):
     products, model, fit = fitted
     merged = products["firm_ids"].replace(1, 0)
     own, shares = (merged == 0).to_numpy(), products["shares"].to_numpy()
+    gone = (products["product_ids"] == 3).to_numpy()  # a rival's product
 
     def by_hand(params):
-        prices = model.merger_prices(params, merged, model.costs(params) * (1 - 0.05 * own))
+        prices = model.merger_prices(params, merged, model.costs(params) * (1 - 0.05 * own), without=gone)
         rise = 100 * (prices / products["prices"].to_numpy() - 1)[own] @ shares[own] / shares[own].sum()
-        return rise, (model.consumer_surplus(params, prices) - model.consumer_surplus(params)).mean()
+        return rise, (model.consumer_surplus(params, prices, without=gone) - model.consumer_surplus(params)).mean()
 
-    table = model.merger(fit, merged, cost_savings=0.05).loc[["prices of merging firms (%)", "consumer surplus"]]
+    whole = model.merger(fit, merged, cost_savings=0.05, without=gone)
+    table = whole.loc[["prices of merging firms (%)", "consumer surplus"]]
     assert_allclose(table[["change", "std_error"]], fit.derive(by_hand).tidy()[["estimate", "std_error"]], rtol=1e-6)
+    costs = np.asarray(model.costs(fit))
+    prices = np.asarray(model.merger_prices(fit, merged, saved := costs * (1 - 0.05 * own), without=gone))
+    sold = np.asarray(model.shares(fit, prices, without=gone))
+    gains = (prices - saved) * sold - (products["prices"].to_numpy() - costs) * shares
+    for name, rows in {"merging firms": own, "other firms": ~own}.items():
+        expected = 100 * (sold[rows].sum() / shares[rows].sum() - 1), gains[rows].sum() / len(model.markets)
+        assert_allclose(whole.loc[[f"sales of {name} (%)", f"profits of {name}"], "change"], expected, rtol=1e-6)
     with pytest.raises(jm.InputError, match="No owner changes"):
         model.merger(fit, cost_savings=0.05)
 
