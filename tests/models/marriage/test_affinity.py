@@ -76,6 +76,9 @@ def test_units_weights_held_entries_and_missing_traits(couples, model, fit):
     spreads = np.outer(couples[MEN].std() * [1, 1e6], couples[WOMEN].std())
     assert_allclose((own := raw.fit()).params["affinity"] * spreads, fit.params["affinity"], atol=1e-6)
     assert_allclose(raw.saliency(own).vector, model.saliency(fit).vector, atol=1e-6)
+    assert_allclose(raw.rank_test(own)["statistic"][0], own.wald(lambda params: params["affinity"]).statistic)
+    like = Affinity(couples.assign(height_m=couples["height_m"] / 3), MEN, WOMEN, standardize=False)
+    assert_allclose(raw.rank_test(own), like.rank_test(like.fit()), rtol=1e-5)  # the units of a trait do not matter
     with pytest.raises(jm.InputError, match="other units"):
         model.saliency(own)
 

@@ -128,6 +128,17 @@ def test_heat_maps_show_the_tables(model, fit, close_figures):
     figure.canvas.draw()
 
 
+def test_intervals_and_heat_maps_follow_the_level_and_the_market_asked_for(model, fit, close_figures):
+    market, scenario = model.markets[-1], Scenario(scale_men={"low": 2})
+    pairs = model.effects(fit, scenario, by="pair", market=market, level=0.5)
+    for table in (pairs, model.elasticities(fit, market, level=0.5)):
+        assert_allclose(table["ci_high"] - table["ci_low"], 2 * 0.6744897502 * table["std_error"], atol=1e-9)
+    shown = marriage.plot_counterfactual(model, fit, scenario, market=market).axes[0].images[0].get_array()
+    assert_allclose(shown.ravel(), (100 * pairs["change"] / pairs["baseline"])[:9])
+    shown = marriage.plot_fit(model, fit, market=market).axes[0].images[0].get_array()
+    assert_allclose(shown.ravel(), model.predict(fit).query("market == @market")["observed"][:9])
+
+
 def test_the_scales_of_heat_maps_stay_in_range_and_grey_has_a_key(close_figures):
     table = pd.DataFrame(
         {"man": [0, 0, 1, 1], "woman": [0, 1, 0, 1], "couples": [900, 0, 5, 5], "men": 1e3, "women": 1e3}
