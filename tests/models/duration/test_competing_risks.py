@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
-from scipy import integrate, stats
+from scipy import integrate, special, stats
 
 import jaxmatch as jm
 from jaxmatch.models import duration
@@ -182,6 +182,20 @@ def test_intervals_on_predictions_and_their_plot(patients, weibull, close_figure
     women = model.predict(fit, [60], patients.query("sex == 'F'").dropna(subset="mspike"))
     assert women.loc[(2, 60), "estimate"] < table.loc[(2, 60), "estimate"]
     assert [len(axes.lines) for axes in duration.plot_incidence(model, fit, by="sex").axes] == [4, 4, 4]
+
+
+def test_constant_hazards_give_known_intervals_and_curves_for_each_group(close_figures):
+    table = pd.DataFrame({"time": [1.0, 4.0, 0.5, 2.0], "event": [1, 0, 1, 1], "x": [0, 0, 1, 1], "n": [2, 2, 4, 1]})
+    model = duration.CompetingRisks(table, "x", hazard="exponential")
+    fit, rates = model.fit(weights="n"), np.array([2 / 10, 5 / 4])
+    lasting = np.exp(-rates[0])
+    reach = stats.norm.ppf(0.9) * rates[0] / np.sqrt(2) / (1 - lasting)  # in log odds, from two events
+    found = model.predict(fit, [1], table[:1], level=0.8).loc[("survival", 1), "ci_high"]
+    assert_allclose(found, special.expit(special.logit(lasting) + reach), rtol=1e-5)
+    fitted = duration.plot_incidence(model, fit, by="x").axes[0].lines[::2]
+    for line, rate in zip(fitted, rates, strict=True):
+        assert_allclose(line.get_ydata(), np.exp(-rate * line.get_xdata()), rtol=1e-5)
+    assert_allclose(duration.aalen_johansen(table, weights="n")["survival"], np.array([5, 3, 2, 2]) / 9)
 
 
 def test_weights_count_as_copies_and_labels_are_free(spells):

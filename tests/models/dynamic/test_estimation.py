@@ -4,12 +4,14 @@ import numpy as np
 import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
-from scipy.stats import chi2
+from scipy.special import expit, logit
+from scipy.stats import chi2, norm
 
 import jaxmatch as jm
 from jaxmatch.models import dynamic
 
 START, DIGITS = {"RC": 1.0, "theta": 1.0}, {"rtol": 0, "atol": 1e-6}
+PUBLISHED_ERRORS = {1: [1.582, 0.639], 4: [1.227, 0.618]}  # by the number of groups of buses
 
 
 def utility(params):
@@ -46,6 +48,7 @@ def test_rusts_bus_engines(public_data, method, groups, published, estimates, lo
     assert_allclose(fit.loglik, loglik, **DIGITS)
     assert_allclose(fit.tidy()["std_error"], hessian, **DIGITS)
     assert_allclose(fit.with_cov("opg").tidy()["std_error"], opg, **DIGITS)
+    assert_allclose(fit.with_cov("opg").tidy()["std_error"], PUBLISHED_ERRORS[len(groups)], rtol=0, atol=1e-3)
 
 
 def test_a_rough_first_stage_is_smoothed_or_warned_of(public_data):
@@ -106,6 +109,27 @@ def test_predictions_use_the_weights_of_a_collapsed_panel(buses, model, fit):
     collapsed = dynamic.DynamicChoice(cells, utility, model.data.primitives.transition, 0.9999)
     weighted = collapsed.fit(START, weights="n", weight_kind="frequency")
     assert_allclose(collapsed.predict(weighted), model.predict(fit), rtol=1e-5)
+
+
+def test_a_saturated_model_has_binomial_intervals_at_any_level_and_starts_from_weighted_states(close_figures):
+    def costs(p):
+        return -jnp.array([[0.0, p["price"]], [p["repair"], p["price"]]])
+
+    cells = pd.DataFrame({"state": [0, 0, 1, 1], "action": [0, 1, 0, 1], "n": [30, 10, 5, 5]})
+    model = dynamic.DynamicChoice(cells, costs, dynamic.renewal_transition([0.5, 0.5], 2), 0.9)
+    fit = model.fit({"price": 1.0, "repair": 1.0}, weights="n")
+    shares, z = np.array([0.25, 0.5]), norm.ppf(0.9)
+    errors = (np.array([40, 10]) * shares * (1 - shares)) ** -0.5  # of the log odds
+    predicted = model.predict(fit, level=0.8).xs(1, level="action")
+    assert_allclose(predicted["ci_high"], expit(logit(shares) + z * errors), rtol=1e-5)
+    # Without repairs, every machine is replaced as often as a new one.
+    free = model.counterfactual(fit, params={"repair": 0.0}, level=0.8).loc["counterfactual", "action 1"]
+    assert_allclose(free["ci_high"], 0.25 + z * np.sqrt(0.25 * 0.75 / 40), rtol=1e-5)
+    assert_allclose(model.path(fit, 1)[0].sum(axis=1), [0.8, 0.2])
+    other = model.fit({"price": 1.0, "repair": 0.0}, fixed={"repair": 0.0}, weights="n")
+    (axes,) = dynamic.plot_fit(model, other).axes
+    assert_allclose(axes.lines[0].get_ydata(), [0.3, 0.3], rtol=1e-5)
+    assert_allclose(axes.collections[-1].get_offsets()[:, 1], shares)
 
 
 def test_another_panel_compiles_nothing(fit, compilations):
