@@ -1,4 +1,9 @@
-"""Child investment and divorce (Brown and Flinn 2007)."""
+"""Child investment and divorce: a dynamic game between two parents (Brown and Flinn 2007).
+
+`equilibrium` solves one family's game at given `Primitives`, and `distribution` says where the family will be at any
+age. `Families` estimates the primitives from children's test scores and their parents' divorces, and evaluates child
+support and custody laws. `simulate` makes data on which to try it.
+"""
 
 from jaxmatch.models.family.counterfactuals import ImpliedWeights
 from jaxmatch.models.family.kernels.equilibrium import Equilibrium, Primitives

@@ -1,4 +1,7 @@
-"""The lower bound on a cost of divorce that has no upper one, since past some value nobody of that type divorces."""
+"""A lower confidence bound for the cost of divorce.
+
+Beyond some cost no high-cost couple divorces, so the data may bound the cost only from below.
+"""
 
 from __future__ import annotations
 
@@ -9,19 +12,24 @@ import numpy as np
 
 from jaxmatch.inference import Maximizer, Maximum
 
-COST, CRITICAL = "divorce_cost", 1.96  # the latter for the root of the likelihood ratio at 5%
-_NONE, _SPAN = 1e-4, 2.0  # costs: next to nothing, and how far above a rejected one the bound is sought
+COST = "divorce_cost"
+CRITICAL = 1.96  # the 5% critical value of `root_ratio`
+_NONE = 1e-4  # a cost that stands for zero
+_SPAN = 2.0  # how far above a rejected cost the bound is sought
 _CLOSE = 0.1  # how near to the critical value a bound must come
 _STEPS_AT_A_COST, _MOST_COSTS = 5, 8
 
 
 def root_ratio(best: float, loglik: float) -> float:
-    """Return the root of the likelihood ratio against the best log-likelihood."""
+    """Return the square root of the likelihood-ratio statistic of `loglik` against the `best` log-likelihood."""
     return float(np.sqrt(2 * max(best - loglik, 0.0))) if np.isfinite(loglik) else 100.0
 
 
 def _profiled(search: Maximizer, best: float, cost: float, params: Any) -> tuple[float, Any]:
-    """Return the root ratio at a cost, and the other parameters fitted there by as many steps as matter."""
+    """Hold the cost and fit the other parameters. Return `root_ratio` there, and those parameters.
+
+    The search stops as soon as it is clear whether the cost is rejected.
+    """
     params, highest = params | {COST: cost}, -np.inf
     for _ in range(_STEPS_AT_A_COST):
         loglik, gain, params = search.profile_step(params, COST)
@@ -33,7 +41,7 @@ def _profiled(search: Maximizer, best: float, cost: float, params: Any) -> tuple
 
 
 def lower_bound(search: Maximizer, peaks: Sequence[Maximum]) -> float:
-    """Return the lowest cost that is not rejected, by interpolating between one that is and one that is not."""
+    """Return the lowest cost that is not rejected at 5%, by interpolating between rejected and accepted costs."""
     best = max(peak.loglik for peak in peaks)
     inside = [peak for peak in peaks if root_ratio(best, peak.loglik) < CRITICAL]
     params, loglik, _ = min(inside, key=lambda peak: peak.params[COST])

@@ -16,13 +16,16 @@ from jaxmatch.inference import Fit, Maximizer, Maximum, params_of
 from jaxmatch.models.family.cost_bound import COST, CRITICAL, lower_bound, root_ratio
 from jaxmatch.models.family.starts import START
 
-_HIGH, _PROHIBITIVE = 1.5, 50.0  # costs
-NEAR, MOST_STEPS = 0.5, 30  # the former in standard errors
-_CLEARLY = 2.58  # the root likelihood ratio at 1%, which it takes to give the cost an upper bound
+_HIGH = 1.5  # a fit that starts from this cost or more also searches from a low cost
+_PROHIBITIVE = 50.0  # a cost at which no couple divorces
+NEAR = 0.5  # a search stops within this many standard errors of its peak
+MOST_STEPS = 30
+_CLEARLY = 2.58  # the 1% critical value of `root_ratio`, at which a prohibitive cost is rejected
 _BETTER = 0.5  # the gain in log-likelihood that repays another fit
 
 
 def height(peak: Maximum) -> float:
+    """Return a peak's log-likelihood, or minus infinity if it is not finite."""
     return peak.loglik if np.isfinite(peak.loglik) else -np.inf
 
 
@@ -44,8 +47,8 @@ def widened(fit: Fit, rival: Any, ratio: float, reason: str) -> Fit:
     return fit.with_added_variance(added, f"the distance to {reason}")
 
 
-def _afresh(params: Any, start: Any) -> Any:
-    """A search from a sharp peak stays on it, so the primitives begin again from their default values."""
+def _with_default_primitives(params: Any, start: Any) -> Any:
+    """Return the parameters with the free primitives reset to their defaults, so that a search can leave a peak."""
     return params | {
         name: np.where(leaf.is_fixed, leaf.value, START[name]) for name, leaf in start.items() if name in START
     }
@@ -53,10 +56,11 @@ def _afresh(params: Any, start: Any) -> Any:
 
 def at_prohibitive_cost(params: Any, start: Any) -> Any:
     """Return a point from which to seek the peak at which no high-cost couple divorces."""
-    return _afresh(params, start) | {COST: _PROHIBITIVE}
+    return _with_default_primitives(params, start) | {COST: _PROHIBITIVE}
 
 
-def _on_bound(bound: float) -> str:
+def _remark_on_bound(bound: float) -> str:
+    """Return the summary's remark on the cost's lower bound, which is NaN if no bound was sought."""
     if not bound:
         return "The data do not identify the divorce cost: no cost and a prohibitive one both fit about as well."
     found = f"is only bounded below: with 95% confidence it is at least {bound:.2g}"
@@ -88,10 +92,10 @@ class CostCheck:
         """Return the fit at the better peak. If a prohibitive cost is not rejected, the cost gets a lower bound.
 
         Args:
-            fit: One to which the check `applies_to`.
-            search: Maximises a log-likelihood, or minus half an efficient criterion.
-            best: What `search` maximises, at the fit's estimates. It is None if the fit maximised something else.
-            refit: Fits again from a point.
+            fit: A fit for which `applies_to` is true.
+            search: The maximiser of the log-likelihood, or of minus half the efficient GMM criterion.
+            best: The value of that objective at the fit's estimates, or None if the fit maximised another objective.
+            refit: A function that fits the model again from given parameters.
         """
         steps = MOST_STEPS if self.max_steps is None else min(self.max_steps, MOST_STEPS)
         if best is None or not fit.converged:
@@ -101,7 +105,7 @@ class CostCheck:
         high = search.maximize(at_prohibitive_cost(own.params, self.start), NEAR, steps)
         if root_ratio(own.loglik, high.loglik) >= CRITICAL:  # then that search may only have found a poor peak
             high = max(high, search.maximize(own.params | {COST: _PROHIBITIVE}, NEAR, steps), key=height)
-        afresh = _afresh(own.params, self.start)
+        afresh = _with_default_primitives(own.params, self.start)
         lows = [search.maximize(afresh, NEAR, steps)] if self.start[COST].value >= _HIGH else []
         top = max(own, high, *lows, key=height)
         if (top.loglik >= own.loglik + _BETTER or not fit.converged) and (again := refit(top.params)).converged:
@@ -119,7 +123,7 @@ class CostCheck:
             )
         if any(peak is high for peak in peaks):
             bound = lower_bound(search, peaks) if self.finds_bound else np.nan
-            fit = _with_warning(fit.with_lower_bound(COST, bound), _on_bound(bound))
+            fit = _with_warning(fit.with_lower_bound(COST, bound), _remark_on_bound(bound))
         for peak in peaks:
             if peak is not chosen:
                 ratio = root_ratio(chosen.loglik, peak.loglik)

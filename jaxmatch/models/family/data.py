@@ -20,7 +20,7 @@ _OLDEST = 30  # years, beyond which an age is surely in other units
 
 
 def incomes(families: pd.DataFrame, columns: tuple[str, str], unit: float, floor: float | None) -> np.ndarray:
-    """(families, 2), in the model's units."""
+    """Return each family's two incomes in the model's units, raised to any floor, with shape (families, 2)."""
     for option, value in {"income_unit": unit, "income_floor": 1 if floor is None else floor}.items():
         if not (isinstance(value, Real) and 0 < float(value) < np.inf):
             raise InputError(f"{option} must be a positive number in the table's currency, not {value!r}.")
@@ -32,12 +32,12 @@ def incomes(families: pd.DataFrame, columns: tuple[str, str], unit: float, floor
 
 
 def policy_column(families: pd.DataFrame, option: str, value: Any) -> str | None:
-    """The column that an option for support or custody reads, if any."""
+    """Return the name of the column that the option `support` or `custody` reads, or None if it reads none."""
     return value if isinstance(value, str) else option if value is None and has_column(families, option) else None
 
 
 def policy(families: pd.DataFrame, option: str, value: Any) -> np.ndarray:
-    """Support or custody, from a column's name or one number."""
+    """Return each family's support or custody, from a column's name or from one number."""
     remedy = f"It is a share, in {describe_range(option)}."
     if isinstance(value, str):
         values = numbers(families, value)
@@ -56,7 +56,7 @@ def is_bilateral(families: pd.DataFrame, law: str) -> np.ndarray:
 
 
 def owners(families: pd.DataFrame, tests: pd.DataFrame, key: str) -> np.ndarray:
-    """For each test, the position of its family, or -1 if it has no label."""
+    """Return the position of each test's family in the table of families, or -1 if the test has no label."""
     labels = families[key]
     refuse_rows(
         families, labels.duplicated(keep=False) & labels.notna(), f"A {key!r} repeats", "Give each family one row."
@@ -69,7 +69,10 @@ def owners(families: pd.DataFrame, tests: pd.DataFrame, key: str) -> np.ndarray:
 
 
 def outcomes(tests: pd.DataFrame, owner: np.ndarray, columns: Mapping[str, str], levels: int) -> tuple[np.ndarray, ...]:
-    """The years before each test, and its outcome: both (families, tests). Every family has a test."""
+    """Return the years since the birth or the previous test, and each test's outcome, `2 * level + divorced`.
+
+    Both have the shape (families, tests). Every family must have at least one test.
+    """
     age, score, divorced = (numbers(tests, columns[name]) for name in ("age", "score", "divorced"))
     refuse_rows(
         tests, (age < 0) | (age > _OLDEST), f"Column {columns['age']!r} is outside 0 to {_OLDEST}", "Give years."
@@ -99,7 +102,10 @@ def outcomes(tests: pd.DataFrame, owner: np.ndarray, columns: Mapping[str, str],
 def usable(
     families: pd.DataFrame, tests: pd.DataFrame, needed: tuple[list[str], ...], missing: str
 ) -> tuple[np.ndarray, ...]:
-    """Masks of the families and the tests to use, and each such test's family among those. The key is needed first."""
+    """Return masks of the families and the tests to use, and the position of each used test's family among those used.
+
+    `needed` lists the columns that each table must have a value in. Each list starts with the column of family labels.
+    """
     kept, taken = (complete_rows(table, own, missing) for table, own in zip((families, tests), needed, strict=True))
     owner = owners(families, tests, needed[0][0])
     taken &= kept[owner]

@@ -22,26 +22,30 @@ from jaxmatch.models.family.starts import moved
 from jaxmatch.numerics.factors import generalized_inverse
 
 _REDRAWS = 2
-_IMPRECISE = 0.1  # a standard error, over its estimate
-_ROUGHLY = 0.5  # standard errors from the optimum, at which a search that is not the fit stops
+_IMPRECISE = 0.1  # the ratio of a standard error to its estimate, above which the rate gets a caution
+_ROUGHLY = 0.5  # a preliminary search stops within this many standard errors of the optimum
 
 
-def _once_more(options: dict[str, Any]) -> dict[str, Any]:
-    """Return the options of a fit that goes on from another peak."""
+def _options_of_refit(options: dict[str, Any]) -> dict[str, Any]:
+    """Return the options for a second fit from another peak: one start, and a checkpoint file of its own."""
     return options | {"starts": 1, "checkpoint": options["checkpoint"] and f"{options['checkpoint']}.cost"}
 
 
 def _with_rate_remarked(fit: Fit) -> Fit:
     """Add a caution to an imprecise marriage shock rate, in which the likelihood has several peaks."""
-    estimate, error = fit.tidy().loc["marriage_shock_rate", ["estimate", "std_error"]]
+    table = fit.tidy()
+    rates = table[table.index.str.startswith("marriage_shock_rate")]  # one rate, or an upward and a downward one
+    is_imprecise = (rates["std_error"] > _IMPRECISE * rates["estimate"]).any()
     remark = (
         "Treat the interval for marriage_shock_rate with care. In simulated samples of 426 families such intervals "
         'covered about 85% of the time, and were mostly too low when they missed. Compare method="moments".'
     )
-    return fit.with_remarks(remark) if fit.converged and error > _IMPRECISE * estimate else fit
+    return fit.with_remarks(remark) if fit.converged and is_imprecise else fit
 
 
 def by_likelihood(data: FamilyData, check: CostCheck, rows: Rows, cov: str | None, options: dict[str, Any]) -> Fit:
+    """Fit by maximum likelihood, and then check whether the divorce cost and marriage coefficients are bounded."""
+
     def fit_from(start: dict[str, Any], options: dict[str, Any]) -> Fit:
         with auxiliary_fits(quiet=True):
             return mle(expectations.loglik, start, data, cov=cov or "hessian", weights=rows, **options)
@@ -49,7 +53,9 @@ def by_likelihood(data: FamilyData, check: CostCheck, rows: Rows, cov: str | Non
     fit = fit_from(check.start, options)
     search = cache(lambda: Maximizer(Likelihood(expectations.loglik, check.start), data, rows))
     if check.applies_to(fit):
-        fit = check.checked(fit, search(), fit.loglik, lambda x: fit_from(moved(check.start, x), _once_more(options)))
+        fit = check.checked(
+            fit, search(), fit.loglik, lambda x: fit_from(moved(check.start, x), _options_of_refit(options))
+        )
     if check.finds_bound:
         fit = allowing_for_flat_side(fit, data, check.start, search)
     return _with_rate_remarked(fit).with_description("Child investment and divorce, by maximum likelihood")
@@ -60,7 +66,7 @@ def _residuals(rest: MomentData, params: Any, families: FamilyData) -> Any:
 
 
 def moments_problem(data: MomentData, start: dict[str, Any]) -> Moments:
-    """Return the exact moments that vary in the data, as a function of the families, with the first step's weights."""
+    """Return the GMM problem for the exact moments that vary in the data, with the first step's weight matrix."""
     values = np.asarray(moments.loaded(moments.observed(data, data.families.seen), data.loadings))
     varies = np.ptp(values, axis=0) > 0
     root = generalized_inverse(np.cov(values[:, varies].T, ddof=0))[0]
@@ -69,7 +75,10 @@ def moments_problem(data: MomentData, start: dict[str, Any]) -> Moments:
 
 
 def _efficient_criterion(fit: Fit, rows: Rows, steps: int | str) -> tuple[np.ndarray, float | None]:
-    """Return efficient weights, and minus half the lowest criterion under them if the fit has found that."""
+    """Return the efficient weight matrix, and minus half the lowest GMM criterion under that matrix.
+
+    The second result is None unless the fit itself minimised that criterion.
+    """
     total = rows.multipliers.sum()
     if fit.converged and steps not in (1, "continuous") and fit.j_test is not None:
         return np.asarray(fit.weight_matrix) * rows.n_obs / total, -fit.objective / 2
@@ -78,7 +87,11 @@ def _efficient_criterion(fit: Fit, rows: Rows, steps: int | str) -> tuple[np.nda
 
 
 def by_moments(data: MomentData, check: CostCheck, rows: Rows, draws: int | None, options: dict[str, Any]) -> Fit:
-    """The first step's weights come from the data alone. Simulated paths are drawn again after a rough first search."""
+    """Fit by GMM, with exact expectations or with `draws` simulated histories for each family.
+
+    The first step's weight matrix comes from the data alone. Simulated histories are drawn again after each of two
+    rough searches, so that they come from parameters near the estimates.
+    """
     start, options = check.start, dict(options)
     values = np.asarray(moments.loaded(moments.observed(data, data.families.seen), data.loadings))
     varies, names = np.ptp(values[rows.multipliers > 0], axis=0) > 0, np.array(options["moment_names"])
@@ -112,8 +125,8 @@ def by_moments(data: MomentData, check: CostCheck, rows: Rows, draws: int | None
     def refit(params: Any) -> Fit:
         """Fit again from another peak. One-step GMM keeps whichever fit has the lower criterion under its weights."""
         if options["steps"] == 1:
-            return min(fit, fit_from(moved(start, params), _once_more(options)), key=lambda own: own.objective)
-        return fit_from(moved(start, params), _once_more(options) | {"weight_matrix": efficient})
+            return min(fit, fit_from(moved(start, params), _options_of_refit(options)), key=lambda own: own.objective)
+        return fit_from(moved(start, params), _options_of_refit(options) | {"weight_matrix": efficient})
 
     def search(weight_matrix: np.ndarray) -> Maximizer:
         return Maximizer(Moments(moments.residuals, start, weight_matrix=weight_matrix), data, rows)

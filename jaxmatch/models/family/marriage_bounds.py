@@ -24,7 +24,12 @@ _HOPELESS = 50.0  # a loss of log-likelihood that the other parameters cannot ma
 
 
 def _coefficients(fit: Fit, data: FamilyData) -> pd.DataFrame:
-    """Return the marriage coefficients' table. A rise of one `unit` adds a standard deviation to the mean quality."""
+    """Return the fit's table for the coefficients of `marriage`, with three more columns.
+
+    `unit` is the rise in the coefficient that moves the marriage's mean quality by about one standard deviation.
+    `varies` marks the covariates that are not constant, and `is_weak` the intervals that reach more than a `unit`
+    upwards.
+    """
     design, table = np.asarray(data.designs["marriage"]), fit.tidy()
     table, varies = table[table.index.str.startswith("marriage[")], np.ptp(design, axis=0) > 0
     unit = float(data.settings.marriage_spread) / np.where(varies, 2 * design.std(axis=0), np.abs(design[0]))

@@ -63,27 +63,61 @@ def _aligned(params: Any, data: FamilyData) -> tuple[Params, FamilyData]:
 
 
 class Families(Model):
-    """Parents who each invest in their child, and may divorce (Brown and Flinn 2007).
+    """A sample of families in which each parent invests in the child, and may divorce (Brown and Flinn 2007).
+
+    Each couple plays the game that `Primitives` describes. The data are the child's test scores, which measure its
+    quality, and whether the parents had divorced by each test. Three formulas let the unobserved conditions at birth
+    depend on covariates:
+
+        the child's quality      is normal around x_quality @ quality, and rounded to a level
+        the marriage's quality   is normal around x_marriage @ marriage, and rounded to a level
+        P(the couple bears divorce_cost) = sigmoid(x_cost @ cost_type)
+
+    The other couples have no cost of divorce.
 
     Args:
-        families: A DataFrame or a path, with a row per family.
-        tests: Likewise, with a row per test, in order of age within each family.
+        families: A DataFrame or a path, with a row for each family: its label, the parents' incomes, and the
+            covariates.
+        tests: A DataFrame or a path, with a row for each test, in order of age within each family.
         quality: The formula for the mean of the child's quality at birth. A formula is Python code.
-        marriage: Likewise for the marriage's quality.
-        cost_type: The formula for the log odds of a high cost of divorce. The other type has no cost.
-        support: The share of the father's income paid after divorce: a number, or a column's name. The default is a
-            column of that name, or else 0.17.
-        custody: The father's share of time after divorce. Likewise, or else 0.2.
-        law: `"unilateral"`, `"bilateral"`, or a column of those words.
-        smoothing: As in `equilibrium`.
-        income_unit: What one unit of the model's income is in the table's currency.
-        income_floor: Lower incomes are raised to this, in the table's currency. Without it they must be positive.
+        marriage: The formula for the mean of the marriage's quality at birth.
+        cost_type: The formula for the log odds that a couple has the high cost of divorce. The default, `"0"`, makes
+            the probability one half.
+        support: The share of the father's income that he pays after a divorce, as a number or a column's name. The
+            default is the column `support` if there is one, and otherwise 0.17.
+        custody: The father's share of the child's time after a divorce, as a number or a column's name. The default is
+            the column `custody` if there is one, and otherwise 0.2.
+        law: `"unilateral"` if either parent can end the marriage, `"bilateral"` if both must agree, or the name of a
+            column of those words.
+        smoothing: The scale of the logit in the divorce rule. A parent wants to stay with the probability
+            `sigmoid(surplus / smoothing)`, where the surplus is the value of marriage less the value of divorce. A fit
+            needs a positive value.
+        income_unit: The amount of the table's currency in one unit of the model's income.
+        income_floor: An amount in the table's currency, to which lower incomes are raised. Without it, incomes must be
+            positive.
         equal_weights: Whether the parents share one `consumption_weight`.
         equal_shocks: Whether the marriage's quality moves up and down at one `marriage_shock_rate`.
         marriage_spread: The standard deviation of the marriage's quality at birth, which is not estimated.
-        discount_rate: As in `Primitives`, like `independence_rate`, `quality_levels` and `marriage_levels`.
-        family: The column that labels families in both tables. The options after it name the other columns.
-        missing: `"raise"`, or `"drop"` to leave out rows that lack a value, and families left with no test.
+        discount_rate: The yearly rate at which the parents discount the future, which is not estimated.
+        independence_rate: The yearly rate at which investment ends for good, which is not estimated.
+        quality_levels: The number of levels of the child's quality. Scores fall into this many equal bands, each of
+            which includes its upper end.
+        marriage_levels: The number of levels of the marriage's quality.
+        family: The column that labels the families, in both tables.
+        father_income: The column of `families` with the father's yearly income.
+        mother_income: The column of `families` with the mother's yearly income.
+        age: The column of `tests` with the child's age in years.
+        score: The column of `tests` with the percentile score, from 0 to 100.
+        divorced: The column of `tests` that is 1 if the parents had divorced by the test, and otherwise 0.
+        missing: `"raise"` to refuse missing values, or `"drop"` to leave out the rows that lack a value and the
+            families that are then left with no test.
+
+    Examples:
+        >>> from jaxmatch.models import family
+        >>> families = pd.DataFrame({"family": [1, 2], "father_income": [3e4, 2e4], "mother_income": [1e4, 2e4]})
+        >>> tests = pd.DataFrame({"family": [1, 1, 2], "age": [5, 7, 6], "score": [40, 55, 80], "divorced": [0, 1, 0]})
+        >>> family.Families(families, tests)
+        Families(2 families, 3 tests)
     """
 
     _data: FamilyData = eqx.field(repr=False)
@@ -165,32 +199,91 @@ class Families(Model):
 
     @property
     def names(self) -> dict[str, tuple[str, ...]]:
-        """The entries of the parameters `quality`, `marriage` and `cost_type`."""
+        """For each of `quality`, `marriage` and `cost_type`, the names of the covariates that it multiplies."""
         return {name: design.names for name, design in self._source.designs.items()}
 
     @property
     def data(self) -> FamilyData:
-        """The arrays that `loglik` takes. Their fields are private."""
+        """The families' arrays, to pass to `loglik`, `jm.mle` or `jm.estimate`. Their fields are private."""
         return replace(self._data, labels=self._source.labels)
 
     @staticmethod
     def loglik(params: Estimates | Params, data: FamilyData) -> tuple[Array, Array]:
-        """(families,): the log-likelihood of each one's tests, and whether it was solved. For `jm.mle`."""
+        """Return the log-likelihood of each family's test scores and divorces.
+
+        This is a pure JAX function, in the form that `jm.mle` takes. It solves each family's game, and sums over the
+        unobserved qualities at birth and the two types of divorce cost.
+
+        Args:
+            params: A fit, or a dict of all the parameters.
+            data: The arrays in `model.data`.
+
+        Returns:
+            Each family's log-likelihood, and whether its equilibrium was found. Both have the shape (families,).
+
+        Examples:
+            >>> from jaxmatch.models import family
+            >>> families, tests, truth = family.simulate(seed=0, families=32)
+            >>> model = family.Families(families, tests, **family.SIMULATED_FORMULAS)
+            >>> values, solved = model.loglik(truth, model.data)
+            >>> values.shape, round(float(values.sum()), 1), bool(solved.all())
+            ((32,), -82.0, True)
+        """
         return expectations.loglik(*_aligned(params, data))
 
     @staticmethod
     def moments(params: Estimates | Params, data: MomentData) -> tuple[Array, Array]:
-        """(families, moments): the data's less the model's, and whether each family was solved. For `jm.gmm`."""
+        """Return each family's moments in the data, less their expectations under the model.
+
+        This is a pure JAX function, in the form that `jm.gmm` takes. At the true parameters each column has mean zero.
+
+        Args:
+            params: A fit, or a dict of all the parameters.
+            data: The result of `model.moment_data()`.
+
+        Returns:
+            The differences, with shape (families, moments), and whether each family's equilibrium was found.
+
+        Examples:
+            The first moment is the share divorced by the first test.
+
+            >>> from jaxmatch.models import family
+            >>> families, tests, truth = family.simulate(seed=0, families=32)
+            >>> model = family.Families(families, tests, **family.SIMULATED_FORMULAS)
+            >>> differences, solved = model.moments(truth, model.moment_data())
+            >>> differences.shape, round(float(differences[:, 0].mean()), 2)
+            ((32, 26), 0.0)
+        """
         values, families = _aligned(params, data.families)
         return moments.residuals(values, replace(data, families=families))
 
     def moment_data(self, moments: Features | None = None) -> MomentData:
-        """The arrays that `moments` takes: for Table 4, or for a function as in `fit`. Their fields are private."""
+        """Return the arrays that `Families.moments` takes as its data.
+
+        Args:
+            moments: Your own function of one family's `Tests` and a dict of its numeric columns, which returns a vector
+                or a dict of numbers. The default is the paper's moments.
+
+        Returns:
+            The arrays, to pass to `model.moments` or `jm.gmm`. Their fields are private.
+
+        Examples:
+            >>> from jaxmatch.models import family
+            >>> families, tests, truth = family.simulate(seed=0, families=32)
+            >>> model = family.Families(families, tests, **family.SIMULATED_FORMULAS)
+            >>> data = model.moment_data()
+            >>> model.moments(truth, data)[0].shape  # families, moments
+            (32, 26)
+        """
         return replace(self._moment_data(moments, np.ones(len(self._data.support)))[0], families=self.data)
 
     def _moment_data(
         self, features: Features | None, weights: np.ndarray, every: bool = False
     ) -> tuple[MomentData, list[str]]:
+        """Return the arrays for the moments, and the moments' names.
+
+        Of the paper's moments, those that are combinations of others are left out, unless `every` is true.
+        """
         data = self._data
         if features is not None:
             return moment_setup.own_moments(data, features, self._source.families[self._source.kept])
@@ -202,12 +295,29 @@ class Families(Model):
         return self._source.labels.like
 
     def _checked(self, params: Any) -> dict[str, Any]:
+        """Return a fit's or a dict's parameters as arrays, matched to this model's labels and checked for range."""
         params = align_params(params, self._default())
         check_ranges(params)
         return {name: jnp.asarray(value, dtype=float) for name, value in params.items()}
 
     def with_smoothing(self, smoothing: float) -> Families:
-        """The same model under another smoothing of the divorce rule."""
+        """Return a copy of the model with another smoothing of the divorce rule.
+
+        Args:
+            smoothing: The scale of the logit by which a parent decides to stay. Zero gives the paper's sharp rule.
+
+        Returns:
+            The new model, with the same data and other options.
+
+        Examples:
+            More smoothing makes more couples divorce, including some who are better off married.
+
+            >>> from jaxmatch.models import family
+            >>> families, tests, truth = family.simulate(seed=0, families=32)
+            >>> model = family.Families(families, tests, **family.SIMULATED_FORMULAS)
+            >>> [round(float(model.with_smoothing(x).welfare(truth)["divorced"]), 2) for x in (0.25, 1.0)]
+            [0.21, 0.27]
+        """
         check_ranges({"smoothing": smoothing})
         return eqx.tree_at(lambda model: model._data.settings.smoothing, self, jnp.asarray(np.float64(smoothing)))
 
@@ -218,9 +328,25 @@ class Families(Model):
         method: str = "moments",
         fixed: Mapping[str, Any] | None = None,
     ) -> Likelihood | Moments:
-        """Return the paper's moments or the likelihood, for `jm.estimate` with `model.data`.
+        """Return the estimation problem, for `jm.estimate(model.problem(), model.data)` or to combine with others.
 
-        The arguments are those of `fit`, and `method` is `"moments"` or `"likelihood"`.
+        Unlike `fit`, estimating this problem makes no second search at a prohibitive cost of divorce.
+
+        Args:
+            start: An earlier fit, or starting values for any of the parameters.
+            method: `"moments"` for the paper's moments with exact expectations, or `"likelihood"`.
+            fixed: Values to hold, by a parameter's name or an entry's label, such as `{"divorce_cost": 3.7}`.
+
+        Returns:
+            A `jm.Moments` or a `jm.Likelihood`, with the starting values and their bounds.
+
+        Examples:
+            >>> from jaxmatch.models import family
+            >>> families, tests, truth = family.simulate(seed=0, families=32)
+            >>> model = family.Families(families, tests, **family.SIMULATED_FORMULAS)
+            >>> problem = model.problem(method="likelihood", fixed={"divorce_cost": 3.7})
+            >>> isinstance(problem, jm.Likelihood)
+            True
         """
         check_choice("method", method, ("moments", "likelihood"))
         first = constrained(starting_values(self._default(), {}, start, fixed))
@@ -244,26 +370,52 @@ class Families(Model):
         bound_cost: bool = True,
         **options: Any,
     ) -> Fit:
-        """Estimate, solving every family at every step. Options not described here are those of `jm.gmm`.
+        """Estimate the parameters by GMM or maximum likelihood, solving every family's game at every step.
+
+        Unless `divorce_cost` is held, the fit also searches at a cost so high that no high-cost couple divorces. If the
+        data do not reject that cost, the fit warns, and gives the cost a lower bound in place of a standard error.
 
         Args:
             start: An earlier fit, or starting values for any of the parameters.
-            method: `"moments"`, with exact expectations; `"simulated"`, with simulated ones; or `"likelihood"`.
-            moments: In place of Table 4, a JAX function of one family's `Tests` and a dict of its numeric columns,
-                which returns a vector or a dict of numbers. Their exact expectations need at most two tests a child.
-            draws: For simulated moments, the paths for each family.
+            method: `"moments"` for GMM with exact expectations, `"simulated"` for GMM with simulated expectations, or
+                `"likelihood"`, which is far more precise.
+            moments: Your own moments, in place of the paper's: a JAX function of one family's `Tests` and a dict of its
+                numeric columns, which returns a vector or a dict of numbers. At ten levels of quality, exact
+                expectations allow at most two tests for each child.
+            draws: The number of simulated histories for each family, for `method="simulated"`.
+            steps: The number of GMM steps: 1, or 2 for the efficient weight matrix.
+            weight_matrix: The weight matrix of the first GMM step. The default is the inverse of the covariance of the
+                families' observed moments.
             fixed: Values to hold, by a parameter's name or an entry's label, such as `{"divorce_cost": 3.7}`.
-            cov: For the likelihood, `"opg"` takes the model as right, and `"robust"` is a sandwich that is valid across
-                the likelihood's small jumps. That costs two evaluations for each parameter, so it is the default only
-                with clusters or sampling weights. Moments always have the sandwich.
-            bound_cost: Whether to find the lowest cost of divorce that is not rejected, if the cost has no upper bound,
-                and to test whether the coefficients of `marriage` have one. Both take further searches.
-            cluster: By the table of families, like `weights`. A Series has that table's index, or is indexed by
-                the families' labels under the name of their column.
+            cov: The likelihood's standard errors. `"opg"`, the outer product of the scores, assumes that the model is
+                right. `"robust"` is a sandwich, which also allows for the likelihood's small jumps. The sandwich costs
+                two evaluations for each parameter, so it is the default only with clusters or sampling weights. GMM
+                always uses the sandwich.
+            bound_cost: Whether to make two kinds of further search. One finds the lowest cost of divorce that is not
+                rejected, if the cost has no upper bound. The other tests whether each coefficient of `marriage` has an
+                upper bound.
+            cluster: The column of the table of families by which to cluster the standard errors, or a label for each
+                family. A Series has that table's index, or is indexed by the families' labels.
+            weights: The column of the table of families that holds their weights, or a weight for each family. A Series
+                has that table's index, or is indexed by the families' labels.
+            **options: The options that every model's `fit` shares, which are listed here one by one.
 
         Returns:
-            A fit whose `params` has the first five `Primitives`, `"divorce_cost"`, `"quality_spread"`, and the
-            coefficients `"quality"`, `"marriage"` and `"cost_type"`.
+            A fit whose `params` has the primitives `"consumption_weight"`, `"productivity"`, `"curvature"`,
+            `"setback_rate"` and `"marriage_shock_rate"`; `"divorce_cost"`; the coefficients `"quality"`, `"marriage"`
+            and `"cost_type"` of the three formulas; and `"quality_spread"`, the standard deviation of the child's
+            quality at birth.
+
+        Examples:
+            So few families can identify only a parameter or two, so hold all but the productivity, which is truly 0.27.
+
+            >>> from jaxmatch.models import family
+            >>> families, tests, truth = family.simulate(seed=0, families=32)
+            >>> model = family.Families(families, tests, **family.SIMULATED_FORMULAS)
+            >>> held = {name: value for name, value in truth.items() if name != "productivity"}
+            >>> fit = model.fit(method="likelihood", fixed=held)
+            >>> fit.tidy().loc["productivity", ["estimate", "std_error"]].round(2).tolist()
+            [0.24, 0.09]
         """
         check_choice("method", method, ("moments", "simulated", "likelihood"))
         if method == "likelihood" and (moments is not None or weight_matrix is not None or steps != 2):
@@ -275,7 +427,7 @@ class Families(Model):
                 "With smoothing=0 the fit jumps with the parameters, and has no derivative in the divorce cost. "
                 "Fit with positive values, and compare them by model.smoothing_sensitivity."
             )
-        if method == "simulated":  # whose paths are drawn twice over
+        if method == "simulated":  # a second set of paths centres the first, so twice as many are drawn
             check_size("draws", draws, MOST_DRAWS, 2)
             check_paths("draws", draws, 2 * len(self._data.support), self._data.spans.shape[1])
         rows = self._source.rows(*(options.pop(name) for name in ("weights", "weight_kind", "cluster", "sample")))
@@ -290,42 +442,152 @@ class Families(Model):
         fit = with_weak_coefficients_open(fit.with_transformed_intervals(), self._data)
         return fit.with_remarks(*self._source.remarks).finalize()
 
-    refit_tolerance: ClassVar[float] = 2.0  # small jumps blur the optimum
+    refit_tolerance: ClassVar[float] = 2.0  # in standard errors, since small jumps blur the optimum
 
     def refit_options(self, fit: Fit, arguments: Mapping[str, Any]) -> dict[str, Any]:
-        """Start each refit from the fit's estimates, with the cheapest errors and no bound on the cost."""
+        """Return the options with which `bootstrap` repeats a fit on each resample.
+
+        Each refit starts from the fit's estimates, uses the cheapest standard errors, and seeks no bound on the cost of
+        divorce.
+
+        Args:
+            fit: The fit that is being bootstrapped.
+            arguments: The arguments that were given to `model.fit`.
+
+        Returns:
+            The arguments of `model.fit` to replace in each refit.
+
+        Examples:
+            >>> from jaxmatch.models import family
+            >>> families, tests, truth = family.simulate(seed=0, families=32)
+            >>> model = family.Families(families, tests, **family.SIMULATED_FORMULAS)
+            >>> held = {name: value for name, value in truth.items() if name != "productivity"}
+            >>> fit = model.fit(method="likelihood", fixed=held)
+            >>> options = model.refit_options(fit, {"method": "likelihood"})
+            >>> options["start"] is fit, options["cov"], options["bound_cost"]
+            (True, 'opg', False)
+        """
         cov = "opg" if arguments.get("method") == "likelihood" else None
         return {"start": fit, "starts": 1, "cov": cov, "bound_cost": False}
 
     def smoothing_sensitivity(
         self, fit: Estimates, smoothings: Sequence[float] = (0.1, 0.25, 0.5), **options: Any
     ) -> dict[str, Fit]:
-        """Refits from an estimate under each smoothing, for `jm.compare`. Pass the options that `fit` was given."""
+        """Fit the model again under each of several smoothings of the divorce rule.
+
+        Args:
+            fit: A fit of this model, from whose estimates each refit starts.
+            smoothings: The positive values of `smoothing` to try.
+            **options: The options of `model.fit`. They are not taken from `fit`, so repeat those that made it.
+
+        Returns:
+            The fits, under names such as `"smoothing 0.5"`. `jm.compare` sets them side by side.
+
+        Examples:
+            >>> from jaxmatch.models import family
+            >>> families, tests, truth = family.simulate(seed=0, families=32)
+            >>> model = family.Families(families, tests, **family.SIMULATED_FORMULAS)
+            >>> held = {name: value for name, value in truth.items() if name != "productivity"}
+            >>> fit = model.fit(method="likelihood", fixed=held)
+            >>> fits = model.smoothing_sensitivity(fit, [0.25, 0.5], method="likelihood", fixed=held)
+            >>> {name: round(float(one.params["productivity"]), 2) for name, one in fits.items()}
+            {'smoothing 0.25': 0.24, 'smoothing 0.5': 0.25}
+        """
         check_fit(fit, self._default())
         return {f"smoothing {x:g}": self.with_smoothing(x).fit(fit, **options) for x in smoothings}
 
     def moment_table(self, fit: Any, moments: Features | None = None) -> pd.DataFrame:
-        """Table 4: each moment in the data and in the model, and the standard error of the data's given the traits.
+        """Return each moment in the data beside the model's prediction for the same families.
 
-        `fit` is a fit, whose weights then apply, or parameters. `moments` is as in `fit`; if they have too
-        many outcomes to be exact, the model's are simulated.
+        Args:
+            fit: A fit, whose weights then apply, or a dict of all the parameters.
+            moments: Your own function of one family's `Tests` and a dict of its numeric columns. The default is the
+                paper's moments. If your moments have too many possible outcomes for exact expectations, the predictions
+                are simulated.
+
+        Returns:
+            A row for each moment, with the columns `data`, `model` and `std_error`. The last is the standard error of
+            the data's moment, given the families' covariates.
+
+        Examples:
+            >>> from jaxmatch.models import family
+            >>> families, tests, truth = family.simulate(seed=0, families=32)
+            >>> model = family.Families(families, tests, **family.SIMULATED_FORMULAS)
+            >>> print(model.moment_table(truth).loc[["divorced", "score x married"]].round(2))
+                              data  model  std_error
+            moment
+            divorced          0.09   0.09       0.05
+            score x married  59.22  59.68       4.94
         """
         params, weights = self._checked(fit), self._source.weights(fit)
         data, names = self._moment_data(moments, weights, every=True)
         return moment_setup.moment_table(params, data, names, fit, weights)
 
     def primitives(self, params: Estimates | Params) -> Primitives:
-        """The primitives in a fit or a dict of parameters, with the model's own settings."""
+        """Return the preferences and technology in a fit, in the form that `family.equilibrium` and the plots take.
+
+        Args:
+            params: A fit, or a dict of all the parameters.
+
+        Returns:
+            The five estimated primitives, with the model's discount rate, independence rate and numbers of levels.
+
+        Examples:
+            >>> from jaxmatch.models import family
+            >>> families, tests, truth = family.simulate(seed=0, families=32)
+            >>> model = family.Families(families, tests, **family.SIMULATED_FORMULAS)
+            >>> primitives = model.primitives(truth)
+            >>> float(primitives.productivity), float(primitives.discount_rate)
+            (0.2681, 0.05)
+        """
         params, data = self._checked(params), self._data
         held = data.settings.discount_rate, data.settings.independence_rate, data.quality_levels, data.marriage_levels
         return Primitives(*(params[name] for name in PRIMITIVES), *held)  # type: ignore[call-arg]
 
     def equilibrium(self, params: Estimates | Params) -> Equilibrium:
-        """Every family's equilibrium. The leading axes are the type of cost (none, then high) and the family."""
+        """Solve every family's game, once with no cost of divorce and once with the high cost.
+
+        Args:
+            params: A fit, or a dict of all the parameters.
+
+        Returns:
+            The equilibria. Each array has two leading axes: the type of cost (none, then high), and the family.
+
+        Examples:
+            In the worst marriage, couples with no cost nearly always divorce, and those with the high cost stay.
+
+            >>> from jaxmatch.models import family
+            >>> families, tests, truth = family.simulate(seed=0, families=32)
+            >>> model = family.Families(families, tests, **family.SIMULATED_FORMULAS)
+            >>> stay = np.asarray(model.equilibrium(truth).stay)
+            >>> stay.shape  # type of cost, family, phase, child's quality, marriage's quality
+            (2, 32, 2, 10, 5)
+            >>> stay[..., 0].mean(axis=(1, 2, 3)).round(2).tolist()
+            [0.0, 1.0]
+        """
         return solved(expectations.game_at(self._checked(params), self._data), (2, len(self._data.support)))
 
     def simulate(self, params: Estimates | Params, seed: int = 0) -> pd.DataFrame:
-        """The table of tests with simulated scores and divorces. Scores are uniform within their bands."""
+        """Simulate new scores and divorces for the model's own families, at the ages of their tests.
+
+        Args:
+            params: A fit, or a dict of all the parameters.
+            seed: The seed of the random numbers.
+
+        Returns:
+            A copy of the table of tests, with simulated scores and divorces. Each score is uniform within the band of
+            the child's simulated quality.
+
+        Examples:
+            >>> from jaxmatch.models import family
+            >>> families, tests, truth = family.simulate(seed=0, families=32)
+            >>> model = family.Families(families, tests, **family.SIMULATED_FORMULAS)
+            >>> print(model.simulate(truth, seed=1).head(3))
+               family   age  score  divorced
+            0       1  4.61     90         0
+            1       2  5.06     84         0
+            2       3  6.45     83         0
+        """
         source, levels, rng = self._source, self._data.quality_levels, np.random.default_rng(seed)
         seen = moment_setup.draw_outcomes(rng, self._checked(params), self._data, 1)[:, 0]
         seen = seen[source.owner, tables.places(source.owner, len(seen))]
@@ -336,16 +598,32 @@ class Families(Model):
     def welfare(
         self, params: Estimates | Params, support: Any = None, custody: Any = None, *, weights: Any = None
     ) -> dict[str, Array]:
-        """Means over the families, as a pure function of the parameters and the policy.
+        """Return the mean welfare of fathers, mothers and children under one policy of support and custody.
+
+        Given a dict of parameters, this is a pure JAX function of the parameters and the policy, for `fit.derive`.
 
         Args:
-            params: A fit, whose weights then apply as in `policy_grid`, or a dict of parameters.
-            support: One rate for all families, in place of their own. Likewise `custody`.
-            weights: For each row of the table of families, or a column's name. A mask picks out a state's families.
+            params: A fit, whose weights then apply, or a dict of all the parameters.
+            support: The share of his income that every divorced father pays. By default each family keeps its own.
+            custody: Every divorced father's share of the child's time. By default each family keeps its own.
+            weights: A weight for each row of the table of families, or a column's name. A mask picks out some families,
+                such as those of one state, and a fit's weights still apply among them.
 
         Returns:
-            `"father"` and `"mother"`, their expected values at the birth; `"child"`, the expected log of final quality
-            over the discount rate; and `"quality"` and `"divorced"`, at the time when investment ends.
+            A dict of five means over the families. `"father"` and `"mother"` are the parents' expected discounted
+            utilities at the birth. `"child"` is the expected log of final quality, divided by the discount rate.
+            `"quality"` is the final quality, and `"divorced"` the final share divorced. Final means at the time when
+            investment ends.
+
+        Examples:
+            Raising support from 0 to 30% of the father's income moves welfare from fathers to mothers.
+
+            >>> from jaxmatch.models import family
+            >>> families, tests, truth = family.simulate(seed=0, families=32)
+            >>> model = family.Families(families, tests, **family.SIMULATED_FORMULAS)
+            >>> low, high = model.welfare(truth, support=0.0), model.welfare(truth, support=0.3)
+            >>> {parent: round(float(high[parent] - low[parent]), 1) for parent in ("father", "mother")}
+            {'father': -2.5, 'mother': 1.9}
         """
         levers = {"support": support, "custody": custody}
         check_ranges({name: x for name, x in levers.items() if x is not None})
@@ -360,7 +638,7 @@ class Families(Model):
         )
         return dict(zip(welfare.OUTCOMES, found, strict=True))
 
-    def _society(self, fit: Any, weights: Any) -> counterfactuals.Population:
+    def _population(self, fit: Any, weights: Any) -> counterfactuals.Population:
         has_errors = isinstance(fit, Estimates)
         return counterfactuals.Population(
             self._data, self._checked(fit), self._source.weights(fit, weights), fit if has_errors else None
@@ -375,11 +653,35 @@ class Families(Model):
         weights: Any = None,
         level: float = 0.95,
     ) -> pd.DataFrame:
-        """Each outcome of `welfare` under each policy, and its change from the families' own policies.
+        """Return welfare, final quality and divorce under every combination of some rates of support and custody.
 
-        `fit` is a fit, which gives intervals, or parameters. A fit's weights are the default, and apply within a mask.
+        Args:
+            fit: A fit, which gives delta-method intervals, or a dict of all the parameters, which gives none.
+            supports: The shares of his income that a divorced father pays.
+            custodies: The divorced father's shares of the child's time.
+            weights: A weight for each row of the table of families, or a column's name. The default is the fit's
+                weights. A mask picks out some families, and the fit's weights still apply among them.
+            level: The confidence level of the intervals.
+
+        Returns:
+            A row for each outcome of `welfare`, support and custody. `estimate` is the outcome's mean, and `change` is
+            its difference from the mean under the families' own policies. A fit adds `std_error`, `ci_low` and
+            `ci_high` for the estimate, and `change_low` and `change_high` for the change.
+
+        Examples:
+            >>> from jaxmatch.models import family
+            >>> families, tests, truth = family.simulate(seed=0, families=32)
+            >>> model = family.Families(families, tests, **family.SIMULATED_FORMULAS)
+            >>> grid = model.policy_grid(truth, supports=[0, 0.3], custodies=[0.2])
+            >>> print(grid.loc[["father", "mother"]].round(1))
+                                     estimate  change
+            outcome support custody
+            father  0.0     0.2          45.7     1.1
+                    0.3     0.2          43.2    -1.4
+            mother  0.0     0.2          37.5    -1.0
+                    0.3     0.2          39.4     0.8
         """
-        return counterfactuals.grid(self._society(fit, weights), supports, custodies, level)
+        return counterfactuals.grid(self._population(fit, weights), supports, custodies, level)
 
     def optimal_policy(
         self,
@@ -391,15 +693,68 @@ class Families(Model):
         weights: Any = None,
         level: float = 0.95,
     ) -> pd.DataFrame:
-        """The support and custody, within these ranges, that maximise a weighted sum of welfare. Likewise.
+        """Return the support and custody that maximise a weighted sum of the family members' mean welfare.
 
-        `welfare_weights` are the father's, the mother's and the child's, or a dict such as `{"child": 1}`. A lever that
-        is `at_bound` has no interval, and the other's takes it as known.
+        Args:
+            fit: A fit, which gives delta-method intervals, or a dict of all the parameters, which gives none.
+            welfare_weights: The planner's weights on the father, the mother and the child, as three numbers or as a
+                dict such as `{"child": 1}`.
+            supports: The lowest and highest support to consider.
+            custodies: The lowest and highest share of custody for the father to consider.
+            weights: A weight for each row of the table of families, or a column's name. The default is the fit's
+                weights. A mask picks out some families, and the fit's weights still apply among them.
+            level: The confidence level of the intervals.
+
+        Returns:
+            A row for support and a row for custody, with the best value in `estimate`. `at_bound` says whether that
+            value is at an end of its range. Such a value has no interval, and the interval in the other row takes it as
+            known.
+
+        Examples:
+            With custody held at 0.2, mothers do best under the highest support allowed.
+
+            >>> from jaxmatch.models import family
+            >>> families, tests, truth = family.simulate(seed=0, families=32)
+            >>> model = family.Families(families, tests, **family.SIMULATED_FORMULAS)
+            >>> print(model.optimal_policy(truth, {"mother": 1}, supports=(0, 0.3), custodies=(0.2, 0.2)))
+                     estimate  at_bound
+            lever
+            support       0.3      True
+            custody       0.2      True
         """
-        return counterfactuals.optimum(self._society(fit, weights), welfare_weights, supports, custodies, level)
+        return counterfactuals.optimum(self._population(fit, weights), welfare_weights, supports, custodies, level)
 
     def implied_weights(
         self, fit: Any, support: float, custody: float, *, weights: Any = None, level: float = 0.95
     ) -> counterfactuals.ImpliedWeights:
-        """The welfare weights of a planner who chose this policy, with the second-order check. Likewise."""
-        return counterfactuals.implied_weights(self._society(fit, weights), support, custody, level)
+        """Return the welfare weights under which a planner would choose a given support and custody.
+
+        The weights w on the father, the mother and the child sum to one, and solve the two first-order conditions
+
+            w @ (derivatives of their welfare in support) = 0
+            w @ (derivatives of their welfare in custody) = 0
+
+        Args:
+            fit: A fit, which gives delta-method intervals, or a dict of all the parameters, which gives none.
+            support: The share of his income that a divorced father pays under the policy.
+            custody: The divorced father's share of the child's time under the policy.
+            weights: A weight for each row of the table of families, or a column's name. The default is the fit's
+                weights. A mask picks out some families, and the fit's weights still apply among them.
+            level: The confidence level of the intervals.
+
+        Returns:
+            The weights, with the second-order check of whether the policy is a maximum under them.
+
+        Examples:
+            A policy is admissible if it is a maximum under weights of which none is negative.
+
+            >>> from jaxmatch.models import family
+            >>> families, tests, truth = family.simulate(seed=0, families=32)
+            >>> model = family.Families(families, tests, **family.SIMULATED_FORMULAS)
+            >>> implied = model.implied_weights(truth, support=0.17, custody=0.2)
+            >>> implied.weights["estimate"].round(1).to_dict()
+            {'father': -4.6, 'mother': -5.2, 'child': 10.8}
+            >>> implied.is_admissible
+            False
+        """
+        return counterfactuals.implied_weights(self._population(fit, weights), support, custody, level)

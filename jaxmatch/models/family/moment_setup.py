@@ -1,4 +1,4 @@
-"""Moments made ready for a fit: a user's own, their simulated draws, and the table that sets them beside the data."""
+"""Prepares a user's own moments and simulated draws for a fit, and tabulates moments in the data and the model."""
 
 from __future__ import annotations
 
@@ -27,7 +27,10 @@ _TABLE_DRAWS = 200
 def without_repeats(
     loadings: Mapping[str, np.ndarray], known: Sequence[str], weights: np.ndarray
 ) -> dict[str, np.ndarray]:
-    """Leave out moments that are combinations of others, as that of age is if all children are tested at one age."""
+    """Leave out the `known` sums of moments, and any moment that is a linear combination of others.
+
+    For example, if all children are tested at one age, age times divorce is a multiple of divorce.
+    """
     kept = {name: x for name, x in loadings.items() if name not in known}
     while found := dependent_columns(np.column_stack([x[weights > 0].ravel() for x in kept.values()])):
         del kept[list(kept)[found[-1]]]
@@ -35,7 +38,7 @@ def without_repeats(
 
 
 def own_moments(data: FamilyData, features: Features, table: pd.DataFrame) -> tuple[MomentData, list[str]]:
-    """The arrays for a user's moments, and their names."""
+    """Check a user's function of moments on the data, and return the arrays for it and the moments' names."""
     if not callable(features):
         raise InputError("moments must be a function of one family's tests and a dict of its columns.")
     names = list[str]()
@@ -74,7 +77,10 @@ def check_exact(data: MomentData) -> None:
 
 
 def draw_outcomes(rng: np.random.Generator, params: Params, data: FamilyData, draws: int) -> np.ndarray:
-    """(families, draws, tests), with the type of cost and the start drawn too."""
+    """Simulate test outcomes, `2 * level + divorced`, with shape (families, draws, tests).
+
+    Each draw has its own type of divorce cost and its own qualities at birth.
+    """
     own, count = expectations.own_numbers(params, data), len(data.support)
     shape = data.quality_levels, data.marriage_levels
     eq = solve(expectations.game_of(own, *shape))
@@ -91,7 +97,10 @@ def _check_solved(converged: Any) -> None:
 
 
 def with_draws(data: MomentData, params: Params, draws: int, seed: Any) -> MomentData:
-    """A second set of draws centres the first, which would be biased if it centred itself."""
+    """Return the data with simulated histories at `params`, from which expectations are computed by reweighting.
+
+    The draws' features are centred on the mean of a second, independent set. Their own mean would bias the result.
+    """
     families = data.families
     seen: Any = draw_outcomes(np.random.default_rng(seed), params, families, 2 * draws)
     values = jax.vmap(moments.observed, (None, 1), 1)(data, seen)

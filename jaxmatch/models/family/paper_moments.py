@@ -1,4 +1,8 @@
-"""The moments of Table 4 in Brown and Flinn (2007), for any covariates, as loadings on `moments.FEATURES`."""
+"""The moments that Brown and Flinn (2007) match (their Table 4), for any covariates.
+
+Each moment is a weighted sum of a family's `moments.FEATURES`. The weights, called loadings, depend only on the
+family's incomes, covariates and ages at the tests.
+"""
 
 from __future__ import annotations
 
@@ -19,9 +23,10 @@ _SCORE, _CHANGE = _MARRIED_SCORE + _DIVORCED_SCORE, _APART + _TOGETHER + _PARTIN
 def loadings(
     incomes: np.ndarray, spans: np.ndarray, traits: Mapping[str, Mapping[str, np.ndarray]], weights: np.ndarray
 ) -> dict[str, np.ndarray]:
-    """Each moment's (families, features), in the paper's order. `traits` has each formula's columns that vary.
+    """Return each moment's loadings, with shape (families, features), in the paper's order.
 
-    The two `GAPS` are covariances here. Dividing by the variance of divorce gives the paper's differences.
+    `traits` has each formula's columns that vary. The two `GAPS` are covariances of income with being married here.
+    Dividing them by the variance of divorce gives the paper's differences in mean income.
     """
     weights, (father, mother), age = weights / weights.sum(), incomes.T, spans[:, 0]
     earnings = {"father's income": father, "mother's income": mother}

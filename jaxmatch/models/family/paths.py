@@ -1,4 +1,7 @@
-"""Families' lives drawn event by event, as in section 4 of Brown and Flinn (2007). This shares no sum with `chain`."""
+"""Simulates families' histories event by event (Brown and Flinn 2007, section 4).
+
+This module shares no arithmetic with the exact distributions in `chain`, so each is a check on the other.
+"""
 
 from __future__ import annotations
 
@@ -14,7 +17,10 @@ from jaxmatch.models.family.solutions import by_family
 
 
 def draw(rng: np.random.Generator, events: Events, born: Any, spans: Any, family: np.ndarray) -> np.ndarray:
-    """(ages, paths) outcomes, each `2 * level + divorced`. `family` says whose each path is."""
+    """Simulate each path's outcome, `2 * level + divorced`, at each age. The result has the shape (ages, paths).
+
+    `family` holds the position of each path's family.
+    """
     married_rise, divorced_rise, stay, _, setback, shocks, ending = map(np.asarray, events)
     levels, columns, _ = born.shape
     cumulative = np.cumsum(np.asarray(born).reshape(levels * columns, -1), axis=0)[:-1]
@@ -56,9 +62,30 @@ def check_paths(option: str, paths: int, families: int, ages: int) -> None:
 
 
 def simulate_paths(eq: Equilibrium, born: Any, ages: Any, paths: int = 5000, seed: int = 0) -> tuple[np.ndarray, ...]:
-    """Simulated quality (1 to T) and divorce, each (paths, ages), after any axis of families.
+    """Simulate families' histories event by event, and return their quality and marital state at some ages.
 
-    The other arguments are those of `distribution`.
+    Args:
+        eq: The result of `family.equilibrium`.
+        born: The probability of each level of the child's quality (T rows) and of the marriage's quality (M columns) at
+            birth, before any divorce.
+        ages: An age in years, a rising list of ages, or an array of shape (families, ages).
+        paths: The number of histories to draw for each family.
+        seed: The seed of the random numbers.
+
+    Returns:
+        The child's quality, from 1 to T, and whether the parents are divorced. Each array has the shape (paths, ages),
+        after any axis of families.
+
+    Examples:
+        The simulated share divorced is close to the exact probability.
+
+        >>> from jaxmatch.models import family
+        >>> primitives = family.Primitives(0.76, 0.27, 0.61, 0.056, 0.33)
+        >>> eq = family.equilibrium(primitives, incomes=(9.2, 4.9))
+        >>> born = np.full((10, 5), 1 / 50)  # every pair of qualities is equally likely at birth
+        >>> quality, divorced = family.simulate_paths(eq, born, ages=[5.6], paths=20_000)
+        >>> round(float(divorced.mean()), 2), round(float(family.distribution(eq, born, 5.6)[:, 1].sum()), 2)
+        (0.5, 0.51)
     """
     check_size("paths", paths, MOST_DRAWS)
     events, born, spans = by_family(eq, born, ages)

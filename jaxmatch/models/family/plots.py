@@ -1,4 +1,4 @@
-"""The parents' investment rules, as in Figures 1 and 2 of Brown and Flinn (2007), and the effects of family law."""
+"""Plots of the parents' investments in each state, and of the effects of child support and custody."""
 
 from __future__ import annotations
 
@@ -69,14 +69,14 @@ def plot_investment(
 
     Args:
         primitives: Preferences and technology, such as `model.primitives(fit)`.
-        incomes: The father's and the mother's. The default is the paper's medians.
+        incomes: The father's income and then the mother's, in the model's units. The default is the paper's medians.
         supports: The shares of his income that a divorced father pays, with a column of panels for each.
         marriage_level: The quality of the marriage, counted from 1. The default is the second highest.
-        income_unit: The model's unit of income, by which the amounts are multiplied.
-        divorce_cost: The cost of divorce, as in `equilibrium`.
+        income_unit: The amount of money in one unit of the model's income, by which investments are multiplied.
+        divorce_cost: The flow of utility that each parent loses while divorced.
         custody: The father's share of the child's time after a divorce.
-        smoothing: The smoothing of the divorce rule, as in `equilibrium`.
-        law: `"unilateral"` or `"bilateral"` divorce.
+        smoothing: The scale of the logit in the divorce rule. Zero gives the paper's sharp rule.
+        law: `"unilateral"` if either parent can end the marriage, or `"bilateral"` if both must agree.
         ax: Matplotlib axes to draw on: the mother's for each of `supports`, and then the father's. The default is a new
             figure.
         title: A title for the figure, or a list with one for each panel.
@@ -86,8 +86,12 @@ def plot_investment(
     Returns:
         The matplotlib figure.
 
-    Example:
-        `family.plot_investment(model.primitives(fit), ylabel="dollars a year")`
+    Examples:
+        >>> from jaxmatch.models import family
+        >>> primitives = family.Primitives(0.76, 0.27, 0.61, 0.056, 0.33)
+        >>> figure = family.plot_investment(primitives, supports=[0.17], ylabel="dollars a year")
+        >>> [axes.get_title() for axes in figure.axes]
+        ['Mother, support 0.17', 'Father, support 0.17']
     """
     check_primitives(primitives)
     level = max(primitives.marriage_levels - 1, 1) if marriage_level is None else marriage_level
@@ -126,14 +130,14 @@ def plot_investment_by_marriage(
 
     Args:
         primitives: Preferences and technology, such as `model.primitives(fit)`.
-        incomes: The father's and the mother's. The default is the paper's medians.
+        incomes: The father's income and then the mother's, in the model's units. The default is the paper's medians.
         qualities: The child's levels, counted from 1, with a column of panels for each.
-        income_unit: The model's unit of income, by which the amounts are multiplied.
-        divorce_cost: The cost of divorce, as in `equilibrium`.
+        income_unit: The amount of money in one unit of the model's income, by which investments are multiplied.
+        divorce_cost: The flow of utility that each parent loses while divorced.
         support: The share of his income that a divorced father pays.
         custody: The father's share of the child's time after a divorce.
-        smoothing: The smoothing of the divorce rule, as in `equilibrium`.
-        law: `"unilateral"` or `"bilateral"` divorce.
+        smoothing: The scale of the logit in the divorce rule. Zero gives the paper's sharp rule.
+        law: `"unilateral"` if either parent can end the marriage, or `"bilateral"` if both must agree.
         ax: Matplotlib axes to draw on: the mother's for each of `qualities`, and then the father's. The default is a
             new figure.
         title: A title for the figure, or a list with one for each panel.
@@ -143,8 +147,12 @@ def plot_investment_by_marriage(
     Returns:
         The matplotlib figure.
 
-    Example:
-        `family.plot_investment_by_marriage(model.primitives(fit), qualities=[2, 8])`
+    Examples:
+        >>> from jaxmatch.models import family
+        >>> primitives = family.Primitives(0.76, 0.27, 0.61, 0.056, 0.33)
+        >>> figure = family.plot_investment_by_marriage(primitives, qualities=[4])
+        >>> [axes.get_title() for axes in figure.axes]
+        ["Mother, child's quality 4", "Father, child's quality 4"]
     """
     check_primitives(primitives)
     _check_levels("qualities", qualities, primitives.quality_levels)
@@ -173,8 +181,8 @@ def plot_policy_grid(
     """Draw each outcome's change against support, with a curve and a band for each share of custody.
 
     Args:
-        table: What `model.policy_grid` returned.
-        rename: The text to show for some outcomes.
+        table: The result of `model.policy_grid`, or its rows for some outcomes.
+        rename: The text to show for some outcomes, such as `{"divorced": "the divorce rate"}`.
         ax: Matplotlib axes to draw on: one for each outcome in the table, of which there are five unless you select
             some. The default is a new figure.
         title: A title for the figure, or a list with one for each panel.
@@ -184,8 +192,14 @@ def plot_policy_grid(
     Returns:
         The matplotlib figure.
 
-    Example:
-        `family.plot_policy_grid(model.policy_grid(fit), rename={"divorced": "the divorce rate"})`
+    Examples:
+        >>> from jaxmatch.models import family
+        >>> families, tests, truth = family.simulate(seed=0, families=32)
+        >>> model = family.Families(families, tests, **family.SIMULATED_FORMULAS)
+        >>> grid = model.policy_grid(truth, supports=[0, 0.3], custodies=[0.2])
+        >>> figure = family.plot_policy_grid(grid.loc[["divorced"]], rename={"divorced": "the divorce rate"})
+        >>> figure.axes[0].get_ylabel()
+        'change in the divorce rate'
     """
     if (
         not isinstance(table, pd.DataFrame)
@@ -204,7 +218,8 @@ def plot_policy_grid(
                 plots.shade(line, curve["change_low"], curve["change_high"])
         change = joined("change in ", names(outcome, _UNITS[outcome].format(outcome)))
         axes.set(xlabel="support (share of father's income)", ylabel=plots.literal(change))
-    bands = f",\nwith {table.attrs['level']:.0%} bands" if "change_low" in table and "level" in table.attrs else ""
+    has_bands = "change_low" in table and "level" in table.attrs and table["change_low"].notna().any()
+    bands = f",\nwith {table.attrs['level']:.0%} bands" if has_bands else ""
     first, heading = canvas.panels[0], f"father's custody{bands}"
     if canvas.is_new and len(outcomes) % canvas.columns:  # the last row has room for the legend
         spare = first.figure.add_subplot(len(canvas.rows()), canvas.columns, len(canvas.rows()) * canvas.columns)

@@ -1,4 +1,4 @@
-"""What a model of families keeps of its tables, and the weights and clusters that are matched to them."""
+"""The tables from which a `Families` model was built, and the matching of weights and clusters to their rows."""
 
 from __future__ import annotations
 
@@ -22,7 +22,7 @@ class FamilyTables:
 
     families: pd.DataFrame
     kept: np.ndarray
-    tests: pd.DataFrame  # those used
+    tests: pd.DataFrame  # only the tests that are used
     owner: np.ndarray
     columns: dict[str, str]
     designs: dict[str, formulas.Design]
@@ -30,7 +30,10 @@ class FamilyTables:
     remarks: tuple[str, ...]
 
     def traits(self) -> dict[str, dict[str, np.ndarray]]:
-        """Each formula's columns that vary. A standardised one is in the table's units, as in Table 4."""
+        """Return each formula's columns that vary among families, for use in the paper's moments.
+
+        A standardised covariate is returned in the table's own units, as the paper's moments have it.
+        """
         used, found = self.families[self.kept], {}
         for parameter, design in self.designs.items():
             found[parameter] = own = dict[str, np.ndarray]()
@@ -41,7 +44,10 @@ class FamilyTables:
         return found
 
     def rows(self, weights: Any, weight_kind: str | None, cluster: Any = None, sample: str = "") -> Rows:
-        """Describe the families used. A Series may have the table's index, or be indexed by the families' labels."""
+        """Return the weights and clusters of the families used.
+
+        A Series may have the index of the table of families, or be indexed by the families' labels.
+        """
         weights, cluster = (
             by_identifier(option, values, self.families, self.columns["family"])
             for option, values in {"weights": weights, "cluster": cluster}.items()
@@ -49,7 +55,10 @@ class FamilyTables:
         return sampling.rows_kept(self.families, self.kept, weights, weight_kind, cluster, sample)
 
     def weights(self, fit: Any, given: Any = None) -> np.ndarray:
-        """Return the weight of each family used: as given, or else the fit's. Within a mask, the fit's apply."""
+        """Return the weight of each family used: the `given` weights, or else the fit's.
+
+        If the given weights are a mask of zeros and ones, the fit's weights apply to the families that it selects.
+        """
         if given is None:
             return fitted_weights(fit, self.families.index, self.kept)
         found = self.rows(given, "sampling").multipliers

@@ -22,11 +22,12 @@ _TRAITS: dict[str, tuple[float, ...]] = {
     "father_age": (28.86, 5.85, 19, 55),
     "father_education": (12.87, 2.20, 0, 20),
 }
+# Each income's mean, standard deviation and maximum, in dollars.
 _INCOMES: dict[str, tuple[float, ...]] = {
     "father_income": (28_311, 36_612, 595_690),
     "mother_income": (14_858, 16_134, 146_870),
 }
-# Table 3b.
+# The paper's estimates (Table 3b).
 _TRUTH: dict[str, Any] = {
     "consumption_weight": 0.7612,
     "productivity": 0.2681,
@@ -50,7 +51,10 @@ SIMULATED_FORMULAS: dict[str, Any] = {
 
 
 def _families(rng: np.random.Generator, count: int) -> pd.DataFrame:
-    """The paper gives no correlations. One factor makes them 0.3 among the traits and log incomes."""
+    """Draw a table of families' incomes and covariates.
+
+    The paper reports no correlations, so a common factor gives the covariates and log incomes a correlation of 0.3.
+    """
     common = rng.normal(size=count)
 
     def normal() -> np.ndarray:
@@ -76,11 +80,34 @@ def simulate(
     smoothing: float = 0.25,
     law: str = "unilateral",
 ) -> tuple[pd.DataFrame, pd.DataFrame, dict[str, np.ndarray]]:
-    """Simulated tables of families and of tests, and the true parameters for `SIMULATED_FORMULAS`.
+    """Simulate a table of families and a table of their children's tests.
 
-    The families follow the paper's Table 2b, with log-normal incomes, and the parameters its Table 3b. `params`, a
-    fit or a dict, replaces any of those. Four in five of the children who took a test take the next, about two years
-    later, up to `tests` of them.
+    The covariates have the means and standard deviations of the sample of Brown and Flinn (2007), with log-normal
+    incomes, and the true parameters are that paper's estimates (its Tables 2b and 3b). The first test is at about age
+    5.6. Four in five of the children who took a test take the next one, about two years later.
+
+    Args:
+        seed: The seed of the random numbers.
+        families: The number of families, at least 10. The default is the paper's.
+        tests: The most tests that a child takes.
+        params: A fit, or a dict of values, that replaces any of the true parameters.
+        smoothing: The scale of the logit in the divorce rule. Zero gives the paper's sharp rule.
+        law: `"unilateral"` if either parent can end the marriage, or `"bilateral"` if both must agree.
+
+    Returns:
+        The table of families, the table of tests, and the true parameters of `Families(families, tests,
+        **SIMULATED_FORMULAS)`.
+
+    Examples:
+        >>> from jaxmatch.models import family
+        >>> families, tests, truth = family.simulate(seed=0, families=32)
+        >>> print(tests.head(3))
+           family   age  score  divorced
+        0       1  4.61     25         0
+        1       2  5.06     61         0
+        2       3  6.45     83         0
+        >>> len(families), float(truth["productivity"])
+        (32, 0.2681)
     """
     check_size("families", families, MOST_ROWS, 10)
     check_size("tests", tests, _MOST_TESTS)

@@ -49,21 +49,40 @@ def equilibrium(
     *,
     law: str = "unilateral",
 ) -> Equilibrium:
-    """The Markov-perfect equilibrium that damped iteration leads to, with derivatives of any order.
+    """Solve the parents' game of investment and divorce for a Markov-perfect equilibrium.
 
-    Each number but the primitives may be an array with an entry per family, which is far quicker than `vmap`.
+    Where there are several equilibria, the result is the one that damped value iteration leads to. It has derivatives
+    of any order.
 
-    Series are matched by label to the first of them, whose order the result has.
+    To solve many families at once, give arrays with an entry for each family as the incomes, `divorce_cost`, `support`,
+    `custody` or `smoothing`. That is far quicker than `jax.vmap`. Series are matched by label to the first Series
+    given, whose order the result has.
 
     Args:
-        incomes: The father's and the mother's, in the units that `productivity` assumes: $2,500 in the paper. A
-            Series, DataFrame or dict labels them `father` and `mother`, or `father_income` and `mother_income`.
+        primitives: The preferences and technology, which all families share.
+        incomes: The father's income and then the mother's, in the unit that `productivity` assumes, which is $2,500 a
+            year in the paper. A Series, DataFrame or dict labels them `father` and `mother`, or `father_income` and
+            `mother_income`.
         divorce_cost: The flow of utility that each parent loses while divorced.
-        support: The share of the father's income that goes to the mother after divorce.
-        custody: The father's share of the child's time after divorce.
-        smoothing: A parent is for staying with chance `sigmoid((married - divorced value) / smoothing)`. Zero is the
-            paper's rule, under which there may be no equilibrium.
-        law: `"unilateral"`, where either parent can divorce, or `"bilateral"`, where both must agree.
+        support: The share of the father's income that goes to the mother after a divorce.
+        custody: The father's share of the child's time after a divorce.
+        smoothing: The scale of the logit in the divorce rule. A parent wants to stay with the probability
+            `sigmoid(surplus / smoothing)`, where the surplus is the value of marriage less the value of divorce. Zero
+            gives the paper's sharp rule, under which there may be no equilibrium.
+        law: `"unilateral"` if either parent can end the marriage, or `"bilateral"` if both must agree.
+
+    Returns:
+        The parents' values, investments and probabilities of staying married, in every state.
+
+    Examples:
+        After a divorce, only the mother invests in a child of the lowest quality.
+
+        >>> from jaxmatch.models import family
+        >>> primitives = family.Primitives(0.76, 0.27, 0.61, 0.056, 0.33)
+        >>> eq = family.equilibrium(primitives, incomes=(9.2, 4.9))
+        >>> father, mother = eq.divorced_investment[:, 0].tolist()
+        >>> round(father, 2), round(mother, 2)
+        (0.0, 0.92)
     """
     check_choice("law", law, LAWS)
     check_primitives(primitives)
@@ -130,12 +149,16 @@ def _primitive(name: str, value: Any) -> Array:
 
 
 def spread(value: Array, is_pair: bool, count: int) -> Array:
-    """A number or a pair, for each of `count` families."""
+    """Repeat a number, or a pair of numbers, for each of `count` families along a last axis."""
     return jnp.broadcast_to(jnp.reshape(value, (-1, 1)), (2, count)) if is_pair else jnp.broadcast_to(value, (count,))
 
 
 def by_family(eq: Equilibrium, born: Any, ages: Any) -> tuple[chain.Events, Array, Array]:
-    """The chain, the start (T, M, families) and the years before each age (ages, families), with families last."""
+    """Check the arguments of a distribution, and return them as arrays whose last axis is the family.
+
+    The results are the rates of the Markov chain's events, the distribution at birth with shape (T, M, families), and
+    the years since the previous age with shape (ages, families).
+    """
     if not isinstance(eq, Equilibrium):
         raise InputError("The first argument must be the result of family.equilibrium.")
     shape, cells = jnp.shape(eq.converged), eq.stay.shape[-2:]
@@ -172,12 +195,29 @@ def _marginals(events: chain.Events, born: Array, spans: Array) -> Array:
 
 
 def distribution(eq: Equilibrium, born: ArrayLike, age: Any) -> Array:
-    """(T, 2): the probability of each quality with the parents married, and divorced. It is exact.
+    """Return the exact distribution of the child's quality and the parents' marital state at an age.
 
     Args:
-        born: (T, M): the distribution of the child's and the marriage's quality at birth, before any divorce. A
-            DataFrame labels its rows 1 to T and its columns 1 to M, or has no labels.
-        age: In years. A rising list adds an axis before T. Families' own ages have shape (families, ages).
+        eq: The result of `family.equilibrium`.
+        born: The probability of each level of the child's quality (T rows) and of the marriage's quality (M columns) at
+            birth, before any divorce. A DataFrame labels its rows 1 to T and its columns 1 to M, or has no labels. An
+            array may have a first axis of families.
+        age: The child's age in years, or a rising list of ages. To give each family its own ages, pass an array of
+            shape (families, ages).
+
+    Returns:
+        Probabilities of shape (T, 2), with a row for each quality and the columns married and divorced. A list of ages
+        adds an axis before those two, and any axis of families comes first.
+
+    Examples:
+        The probabilities that the parents are married, and divorced, when the child is 5.6 years old:
+
+        >>> from jaxmatch.models import family
+        >>> primitives = family.Primitives(0.76, 0.27, 0.61, 0.056, 0.33)
+        >>> eq = family.equilibrium(primitives, incomes=(9.2, 4.9))
+        >>> born = np.full((10, 5), 1 / 50)  # every pair of qualities is equally likely at birth
+        >>> np.asarray(family.distribution(eq, born, age=5.6)).sum(axis=0).round(2).tolist()
+        [0.49, 0.51]
     """
     found = _marginals(*by_family(eq, born, age))
     return families_first(found if np.ndim(age) else found[0], jnp.shape(eq.converged))
@@ -193,7 +233,31 @@ def _joint(events: chain.Events, born: Array, spans: Array) -> Array:
 
 
 def joint_distribution(eq: Equilibrium, born: ArrayLike, ages: Any) -> Array:
-    """(T, 2, T, 2, ...): the probability of every sequence of quality and divorce at a few ages. Likewise."""
+    """Return the exact joint distribution of quality and divorce at a few ages.
+
+    The result grows twentyfold with each age, at ten levels of quality. For many ages, use `sequence_probability`.
+
+    Args:
+        eq: The result of `family.equilibrium`.
+        born: The probability of each level of the child's quality (T rows) and of the marriage's quality (M columns) at
+            birth, before any divorce.
+        ages: A rising list of ages in years, or an array of shape (families, ages).
+
+    Returns:
+        Probabilities of shape (T, 2, T, 2, ...), with a pair of axes for each age: the child's quality, and then
+        married or divorced. Any axis of families comes first.
+
+    Examples:
+        The rows are the marital state at the first age and the columns at the second. Nobody remarries.
+
+        >>> from jaxmatch.models import family
+        >>> primitives = family.Primitives(0.76, 0.27, 0.61, 0.056, 0.33)
+        >>> eq = family.equilibrium(primitives, incomes=(9.2, 4.9))
+        >>> born = np.full((10, 5), 1 / 50)  # every pair of qualities is equally likely at birth
+        >>> joint = family.joint_distribution(eq, born, ages=[5.6, 7.5])
+        >>> np.asarray(joint).sum(axis=(0, 2)).round(2).tolist()
+        [[0.44, 0.05], [0.0, 0.51]]
+    """
     events, born, spans = by_family(eq, born, ages)
     if (2 * len(born)) ** len(spans) > _MOST_SEQUENCES:
         raise InputError(f"{len(spans)} ages have too many sequences to list. Use family.sequence_probability.")
@@ -212,7 +276,30 @@ def _sequence(events: chain.Events, born: Array, spans: Array, seen: Array) -> A
 
 @matching_labels(ages="FA", quality="FA", divorced="FA")
 def sequence_probability(eq: Equilibrium, born: ArrayLike, ages: Any, quality: Any, divorced: Any) -> Array:
-    """The probability of one sequence of `quality` (1 to T) and `divorced`, at any number of ages. Likewise."""
+    """Return the exact probability of one sequence of qualities and marital states, at any number of ages.
+
+    Args:
+        eq: The result of `family.equilibrium`.
+        born: The probability of each level of the child's quality (T rows) and of the marriage's quality (M columns) at
+            birth, before any divorce.
+        ages: A rising list of ages in years, or an array of shape (families, ages).
+        quality: The child's quality at each age, from 1 to T. It too may have a first axis of families.
+        divorced: 1 at each age by which the parents have divorced, and otherwise 0.
+
+    Returns:
+        The probability, or one for each family.
+
+    Examples:
+        The probability that quality is 4 at age 5.6 and 5 at age 7.5, with the parents still married:
+
+        >>> from jaxmatch.models import family
+        >>> primitives = family.Primitives(0.76, 0.27, 0.61, 0.056, 0.33)
+        >>> eq = family.equilibrium(primitives, incomes=(9.2, 4.9))
+        >>> born = np.full((10, 5), 1 / 50)  # every pair of qualities is equally likely at birth
+        >>> chance = family.sequence_probability(eq, born, ages=[5.6, 7.5], quality=[4, 5], divorced=[0, 0])
+        >>> round(float(chance), 4)
+        0.0073
+    """
     events, born, spans = by_family(eq, born, ages)
     quality, divorced, shape = jnp.asarray(quality), jnp.asarray(divorced), jnp.shape(eq.converged)
     if not {quality.shape, divorced.shape} <= {(len(spans),), (*shape, len(spans))}:

@@ -20,7 +20,7 @@ _SHARES = ("consumption_weight", "curvature")
 
 
 def default_start(data: FamilyData, designs: Mapping[str, Design], paired: Sequence[str]) -> Labelled:
-    """Moderate primitives, and a regression of the first test's quality."""
+    """Return moderate primitives, with the coefficients of `quality` from a regression of the first test's level."""
     found: Labelled = {
         name: pd.Series(x, PAIRS[name]) if name in paired else np.float64(x) for name, x in START.items()
     }
@@ -37,7 +37,10 @@ def default_start(data: FamilyData, designs: Mapping[str, Design], paired: Seque
 
 
 def constrained(start: Mapping[str, Fixed]) -> dict[str, Any]:
-    """Return the starting values with their bounds. In a partly held pair, a rate that starts at zero has none."""
+    """Return the starting values with their bounds.
+
+    If one rate of a pair is held and the other starts at zero, the free rate gets no lower bound.
+    """
     check_ranges({name: leaf.value for name, leaf in start.items()})
     found: dict[str, Any] = dict(start)
     for name in (*START, "quality_spread"):
@@ -51,5 +54,5 @@ def constrained(start: Mapping[str, Fixed]) -> dict[str, Any]:
 
 
 def moved(start: Mapping[str, Any], params: Params) -> dict[str, Any]:
-    """The same constraints, at other values."""
+    """Return starting values at `params`, with the bounds and held entries of `start`."""
     return constrained({name: Fixed(relabelled(x.labelled, params[name]), x.is_fixed) for name, x in start.items()})

@@ -258,4 +258,5 @@ def test_figures(primitives, close_figures):
     eq = family.equilibrium(primitives, INCOMES, support=0.17)
     first, second = family.plot_investment(primitives), family.plot_investment_by_marriage(primitives)
     np.testing.assert_allclose(first.axes[1].lines[1].get_ydata(), 2500 * eq.divorced_investment[1, :-1])
+    np.testing.assert_allclose(first.axes[4].lines[0].get_ydata(), 2500 * eq.married_investment[0, :-1, 3])
     np.testing.assert_allclose(second.axes[4].lines[0].get_ydata(), 2500 * eq.married_investment[0, 3])

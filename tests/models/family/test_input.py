@@ -102,3 +102,24 @@ def test_the_simulator_matches_parameters_by_label(monkeypatch):
     monkeypatch.setattr(family.Families, "simulate", lambda self, params, seed: None)
     truth = family.simulate(families=20, params={"marriage": pd.Series({"catholic": 2.0, "Intercept": 1.0})})[2]
     assert_array_equal(truth["marriage"], [1, 2])
+
+
+@pytest.mark.parametrize("equal_shocks", [True, False])
+@pytest.mark.parametrize("rate", [0.001, 3.0])
+def test_an_imprecise_shock_rate_gets_a_caution_whether_there_is_one_rate_or_two(equal_shocks, rate):
+    start = family.Families(FAMILIES, TESTS, equal_shocks=equal_shocks)._default()
+    fit = fit_at(start | {"marriage_shock_rate": 0 * start["marriage_shock_rate"] + rate})
+    remarks = family.estimation._with_rate_remarked(fit).diagnostics.remarks
+    assert any("marriage_shock_rate" in remark for remark in remarks) == (rate < 0.1)
+
+
+@pytest.mark.parametrize("width", [0.1, float("nan")])
+def test_the_policy_plot_draws_the_changes_and_claims_bands_only_if_it_has_them(width, close_figures):
+    index = pd.MultiIndex.from_product([["child"], [0.0, 0.3], [0.2, 0.5]], names=["outcome", "support", "custody"])
+    table = pd.DataFrame({"estimate": 9.0, "change": [1.0, 2, 3, 4]}, index)
+    table = table.assign(change_low=table["change"] - width, change_high=table["change"] + width)
+    table.attrs = {"level": 0.9}
+    figure = family.plot_policy_grid(table)
+    assert [list(line.get_ydata()) for line in figure.axes[0].lines] == [[1, 3], [2, 4]]
+    (legend,) = filter(None, (axes.get_legend() for axes in figure.axes))
+    assert ("90% bands" in legend.get_title().get_text()) == (width > 0)

@@ -1,6 +1,8 @@
 """The Bellman equations of one stage of the parents' game, for a batch of families.
 
-Values have shape (parent, rows, columns, batch). Everything else has those four axes too, and the whole batch.
+Values have the shape (parent, rows, columns, batch). While parents invest, the rows are the child's levels and the
+columns the marriage's. Every other array has these four axes too. Its first three may have length one, but its last
+spans the batch.
 """
 
 from __future__ import annotations
@@ -34,19 +36,22 @@ class GameStage(NamedTuple):
 
 
 def gains(values: Array) -> Array:
-    """What the next row adds. There is none after the last."""
+    """Return the gain in value from moving up one row. The gain is zero in the last row."""
     return jnp.pad(jnp.diff(values, axis=1), [(0, 0), (0, 1), (0, 0), (0, 0)])
 
 
 def on_arrival(values: Array, divorce: Divorce) -> Array:
-    """The value of reaching each state while married."""
+    """Return the value of reaching each state while married, before the parents decide whether to divorce."""
     stay, leave, _ = decide(values - divorce.value, *divorce[1:])
     return stay[None] * values + leave[None] * divorce.value
 
 
 @jax.jit
 def equations(values: Array, stage: GameStage) -> tuple[Array, Array, grid.Stencil]:
-    """The errors, the total rate that turns them into units of value, and the errors' derivatives."""
+    """Return the residuals of the Bellman equations, each state's total rate, and the residuals' Jacobian.
+
+    A residual divided by the total rate, which includes discounting, is in units of value.
+    """
     arrival, passed = values, diagonal(jnp.ones_like(values))
     if stage.divorce is not None:
         arrival = on_arrival(values, stage.divorce)
@@ -63,7 +68,7 @@ def equations(values: Array, stage: GameStage) -> tuple[Array, Array, grid.Stenc
 
 
 def differentiable(stage: GameStage, solution: Array, converged: Array) -> Array:
-    """A solution found earlier, with its derivatives in the stage."""
+    """Return a solution that was found earlier, with its implicit derivatives with respect to the stage."""
 
     def invert(values: Array) -> tuple[implicit.VectorMap, implicit.VectorMap]:
         return implicit.with_transpose(grid.solver(equations(values, stage)[2])[0])

@@ -38,22 +38,22 @@ def _over_marriages(x: Array) -> Array:
 
 
 class State(NamedTuple):
-    """A mass on each of the chain's states."""
+    """The probability mass in each state of the Markov chain."""
 
     married: Array  # (phase, T, M, families)
     divorced: Array  # (phase, T, 1, families)
 
     def outcomes(self) -> Array:
-        """(T, 2, families): the mass by what a test shows, which is quality and whether the parents are divorced."""
+        """Return the mass by what a test shows, quality and divorce, with shape (T, 2, families)."""
         return jnp.concatenate([_over_marriages(reduce(jnp.add, x)[None])[0] for x in self], axis=1)
 
     def weighted(self, weights: Array) -> State:
-        """The masses times weights that are shaped like `outcomes`."""
+        """Return the masses multiplied by weights that are shaped like `outcomes`."""
         return State(self.married * weights[None, :, :1], self.divorced * weights[None, :, 1:])
 
 
 def at_birth(events: Events, born: Array) -> State:
-    """From (T, M, families), after the first chance to divorce."""
+    """Return the masses just after the parents' first decision on divorce, from `born` of shape (T, M, families)."""
     born = jnp.stack([born, jnp.zeros_like(born)])
     return State(born * events.stay, _over_marriages(born * events.leave))
 
@@ -101,7 +101,7 @@ def _shifted(x: Array) -> Callable[..., Array]:
 
 
 def _inflow(arriving: _Rates, events: Events, state: State) -> State:
-    """Parents may divorce after every event but a rise in quality."""
+    """Return the mass that flows into each state. Parents may divorce after every event but a rise in quality."""
     married, divorced = both = [_shifted(x) for x in state]
     shocked = State(*(arriving.setback * x(row=1) + arriving.end * x(phase=-1) for x in both))
     asked = shocked.married + arriving.up * married(column=-1) + arriving.down * married(column=1)
@@ -127,10 +127,10 @@ def _count_down(step: Callable[[Array, State], State], start: State, count: Arra
 
 
 def advance(events: Events, state: State, span: Array, reversible: bool = False) -> State:
-    """The masses `span` years later. Only a `reversible` sum has reverse-mode derivatives.
+    """Return the masses `span` years later. They have reverse-mode derivatives only if `reversible` is true.
 
-    With A the generator and any m above the largest rate times the span, that is the mean of
-    `(I + span * A / m)**n @ state` over n from a Poisson distribution with mean m.
+    Let A be the chain's generator, and m any number at least the largest total rate times the span. The later masses
+    are the mean of `(I + span * A / m)**n @ state`, where n has a Poisson distribution with mean m.
     """
     rates = _Rates.of(events)
     fastest = jnp.maximum(*(x.max(axis=(0, 1, 2)) for x in rates.total()))
@@ -168,7 +168,10 @@ def probability(events: Events, first: State, spans: Array, seen: Array, reversi
 
 
 def joint(events: Events, state: State, spans: Array, reversible: bool = False) -> Array:
-    """(T, 2) for each test, then families: the probability of every sequence of outcomes. Likewise."""
+    """Return the probability of every sequence of outcomes, from the masses `state` at the first test.
+
+    `spans` are the years between tests. The result has the axes (T, 2) for each test, and then the families.
+    """
     if not len(spans):
         return state.outcomes()
     levels = state.married.shape[1]
@@ -181,7 +184,7 @@ def joint(events: Events, state: State, spans: Array, reversible: bool = False) 
 
 
 def at_independence(events: Events, state: State) -> Array:
-    """(T, 2, families): the outcomes just after investment ends, from masses at birth."""
+    """Return the distribution of quality and divorce just after investment ends, with shape (T, 2, families)."""
     rates = _Rates.of(events)
     total, arriving, (_, levels, columns, count) = rates.total(), rates.arriving(), state.married.shape
 

@@ -50,7 +50,7 @@ _log.defjvps(lambda move, _, x: move / x)
 
 
 def _log_share(log_price: Array, power: Array) -> Array:
-    """The u with `exp(u) + exp(log_price + power * u) = 1`."""
+    """Solve `exp(u) + exp(log_price + power * u) = 1` for u, by Halley's method."""
 
     def terms(u: Array) -> tuple[Array, Array]:
         return jnp.exp(u), jnp.exp(log_price + power * u)
@@ -69,14 +69,15 @@ def _log_share(log_price: Array, power: Array) -> Array:
 
 
 def _other(x: Array) -> Array:
-    """The other parent's entries. Unlike a reversal, this is vectorised."""
+    """Swap the two parents' entries. XLA vectorises this form, but not a reversal of the axis."""
     return jnp.where(jnp.arange(2).reshape(2, *[1] * (x.ndim - 1)) == 0, x[1:], x[:1])
 
 
 def eagerness(gains: Array, budget: InvestmentGame) -> Array:
-    """Positive for a parent who pays, and nearly linear in the gains.
+    """Return a margin that is positive for a parent who invests, and is nearly linear in the gains.
 
-    Each parent pays nothing from some total upwards. They pay if that total exceeds the other's best reply to it.
+    Each parent has a total investment beyond which they add nothing. A parent invests if that total is more than the
+    other parent would invest alone.
     """
     limit = budget.incomes * budget.efficiency * budget.curvature * jnp.maximum(gains, 0.0) / budget.consumption_weight
     log_total = _log(jnp.maximum(limit, 1e-30)) / (1 - budget.curvature)
@@ -86,9 +87,9 @@ def eagerness(gains: Array, budget: InvestmentGame) -> Array:
 
 @jax.jit
 def invest(gains: Array, budget: InvestmentGame) -> Investment:
-    """The Nash equilibrium, given what one more step of quality is worth to each parent.
+    """Return the Nash equilibrium in investments, given what one more level of quality is worth to each parent.
 
-    With I the total, a parent who pays keeps `price * I**(1 - curvature)`, where the price is
+    With I the total investment, a parent who invests consumes `price * I**(1 - curvature)`, where the price is
     `consumption_weight / (efficiency * curvature * gain)`.
     """
     incomes, weight, efficiency, curvature = budget
@@ -119,7 +120,7 @@ def invest(gains: Array, budget: InvestmentGame) -> Investment:
 
 
 def diagonal(x: Array) -> Array:
-    """(2, 2, ...), with the parents' entries on the diagonal."""
+    """Return matrices of shape (2, 2, ...) that have the two parents' entries on the diagonal."""
     return jnp.where(jnp.eye(2, dtype=bool).reshape(2, 2, *[1] * (x.ndim - 1)), x[:, None], 0.0)
 
 
@@ -131,7 +132,7 @@ class DivorceDecision(NamedTuple):
 
 @jax.jit
 def decide(surplus: Array, smoothing: Array, bilateral: Array) -> DivorceDecision:
-    """The chance of staying married, given each parent's value of marriage less that of divorce."""
+    """Return the probability of staying married, given each parent's value of marriage less that of divorce."""
     is_hard = smoothing == 0
     scale = jnp.where(is_hard, 1.0, smoothing)
     is_for = surplus >= 0

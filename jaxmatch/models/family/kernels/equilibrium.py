@@ -35,18 +35,42 @@ _RANGES |= {"support": (0, 1, True, False), "custody": (0, 1, True, True)}
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
 class Primitives:
-    """Preferences and technology. Rates are per year.
+    """The parents' preferences, and the technology by which investment raises the child's quality.
+
+    With k the child's quality and theta the marriage's, a parent's flow of utility is
+
+        married:    alpha * log(consumption) + (1 - alpha) * log(k) + theta
+        divorced:   alpha * log(consumption) + (1 - alpha) * time_share * log(k) - divorce_cost
+
+    where `time_share` is the parent's share of the child's time. Quality rises one level at the rate
+
+        delta * Phi(theta) * (father's investment + mother's investment)**nu
+
+    where Phi is the normal distribution function, and theta is zero after a divorce. All rates are per year.
 
     Attributes:
-        consumption_weight: alpha, on log consumption against log quality. A pair is the father's, then the mother's.
-        productivity: delta. Quality rises a level at the rate `delta * Phi(theta) * investment**nu`.
-        curvature: nu.
-        setback_rate: sigma, at which quality falls a level.
-        marriage_shock_rate: gamma, at which the marriage's quality theta moves a level. A pair is up, then down.
-        discount_rate: rho.
-        independence_rate: eta, at which investment ends.
-        quality_levels: T. The child's quality runs from 1 to T.
-        marriage_levels: M. The levels have `Phi(theta)` at the middles of M equal parts of (0, 1).
+        consumption_weight: alpha, the weight of log consumption against log quality, between 0 and 1. A pair gives the
+            father's weight and then the mother's.
+        productivity: delta, the productivity of investment.
+        curvature: nu, the elasticity of the rate of improvement with respect to investment, between 0 and 1.
+        setback_rate: The rate at which the child's quality falls one level.
+        marriage_shock_rate: The rate at which the marriage's quality moves one level, in each direction. A pair gives
+            the upward rate and then the downward rate.
+        discount_rate: The rate at which the parents discount the future.
+        independence_rate: The rate at which the child becomes independent, which ends investment for good.
+        quality_levels: The number T of levels of the child's quality, which runs from 1 to T.
+        marriage_levels: The number M of levels of the marriage's quality. Their values of `Phi(theta)` are the middles
+            of M equal parts of (0, 1), such as 0.1, 0.3, 0.5, 0.7 and 0.9.
+
+    Examples:
+        The paper's estimates, rounded. A child becomes independent after 1 / 0.06 years on average.
+
+        >>> from jaxmatch.models import family
+        >>> primitives = family.Primitives(
+        ...     consumption_weight=0.76, productivity=0.27, curvature=0.61, setback_rate=0.056, marriage_shock_rate=0.33
+        ... )
+        >>> round(1 / primitives.independence_rate, 1)
+        16.7
     """
 
     consumption_weight: Any
@@ -63,16 +87,34 @@ class Primitives:
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
 class Equilibrium:
-    """Parent 0 is the father. Phase 0 is while parents invest, and 1 after. Any axis of families comes first.
+    """The parents' values and decisions in every state, as `family.equilibrium` returns them.
+
+    On the axis `parent`, 0 is the father and 1 the mother. On the axis `phase`, 0 is while the parents can invest and 1
+    is after the child's independence. T counts the levels of the child's quality, and M the levels of the marriage's.
+    If several families were solved together, their axis comes before all of these.
 
     Attributes:
-        married_value: (parent, phase, T, M), given that the parents stay married until the next event.
-        divorced_value: (parent, phase, T).
-        married_investment: (parent, T, M), per year in units of income.
-        divorced_investment: (parent, T).
-        stay: (phase, T, M): the chance of staying married on reaching a state.
-        converged: Whether the values solve the equations. If not, their derivatives and any distribution are NaN.
-        settled: Whether this is the limit of damped iteration. Where that has none, it is another equilibrium.
+        married_value: Each parent's expected discounted utility, given that the couple stays married until the next
+            event. The shape is (parent, phase, T, M).
+        divorced_value: Each parent's expected discounted utility after a divorce, with shape (parent, phase, T).
+        married_investment: Each married parent's yearly investment, in units of income, with shape (parent, T, M).
+        divorced_investment: Each divorced parent's yearly investment, with shape (parent, T).
+        stay: The probability that a couple stays married on reaching each state, with shape (phase, T, M).
+        converged: Whether the values solve the Bellman equations. If not, their derivatives and any distribution
+            computed from them are NaN.
+        settled: Whether this equilibrium is the limit of damped value iteration. If that iteration did not settle, this
+            is an equilibrium that Newton's method found instead.
+
+    Examples:
+        With a child of quality 5, the couple leaves the worst marriage and stays in the best three.
+
+        >>> from jaxmatch.models import family
+        >>> primitives = family.Primitives(0.76, 0.27, 0.61, 0.056, 0.33)
+        >>> eq = family.equilibrium(primitives, incomes=(9.2, 4.9))
+        >>> isinstance(eq, family.Equilibrium), bool(eq.converged)
+        (True, True)
+        >>> np.asarray(eq.stay[0, 4]).round(2).tolist()
+        [0.0, 0.65, 1.0, 1.0, 1.0]
     """
 
     married_value: Array
@@ -86,7 +128,7 @@ class Equilibrium:
 
 
 def out_of_range(name: str, value: Any) -> Any:
-    """A mask of the values that the model does not allow. It works on traced values too."""
+    """Return a mask of the values that the model does not allow for `name`. The values may be traced."""
     low, high, has_low, has_high = _RANGES[name]
     return ~((value >= low if has_low else value > low) & (value <= high if has_high else value < high))
 
@@ -97,7 +139,7 @@ def describe_range(name: str) -> str:
 
 
 def check_ranges(values: dict[str, Any]) -> None:
-    """Refuse any number that is known, and not allowed."""
+    """Refuse any value outside its allowed range. Traced values cannot be checked, and are passed over."""
     for name, value in values.items():
         if name in _RANGES and is_known(value) and (bad := out_of_range(name, np.asarray(value, dtype=float))).any():
             raise InputError(f"{name} must lie in {describe_range(name)}, but has {np.asarray(value)[bad][0]}.")
@@ -112,7 +154,7 @@ def check_levels(quality_levels: int, marriage_levels: int, families: int, fewes
 
 
 def solved(game: Game, shape: tuple[int, ...]) -> Equilibrium:
-    """With the families first, in this shape."""
+    """Return the equilibrium with the families on its first axes, which get this shape."""
     return jax.tree.map(lambda x: families_first(x, shape), solve(game))
 
 
@@ -121,6 +163,7 @@ def families_first(x: Array, shape: tuple[int, ...]) -> Array:
 
 
 def is_allowed(game: Game) -> Array:
+    """Return a mask of the families whose numbers all lie within their allowed ranges."""
     masks = [
         out_of_range(name, getattr(game, name)).reshape(-1, len(game.support))
         for name in _RANGES
@@ -130,7 +173,7 @@ def is_allowed(game: Game) -> Array:
 
 
 def solve(game: Game) -> Equilibrium:
-    """With the families last."""
+    """Return the equilibrium with the families on its last axis."""
     return _played(game, select(game))
 
 

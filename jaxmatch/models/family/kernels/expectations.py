@@ -1,7 +1,8 @@
-"""From the parameters to an expectation for each family, over its initial conditions and its divorce cost.
+"""Computes each family's expected outcome, over its unobserved qualities at birth and its type of divorce cost.
 
-A family is solved once for each type of cost. However many parameters there are, they reach a solution through about
-nine numbers, and only those are differentiated.
+A family is solved once for each type of cost. However many coefficients the formulas have, one family's outcome depends
+on about nine numbers: the five primitives, the cost, the two mean qualities at birth and the child's spread. The
+solution is differentiated only with respect to those numbers.
 """
 
 from __future__ import annotations
@@ -37,7 +38,10 @@ class Settings(NamedTuple):
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
 class FamilyData:
-    """Families are the first axis. One with fewer tests than others repeats its last, after a span of zero."""
+    """The sample as arrays, whose first axis is the family.
+
+    A family with fewer tests than others is padded with copies of its last test, each zero years after the one before.
+    """
 
     incomes: Array  # (families, 2)
     support: Array
@@ -55,21 +59,25 @@ class FamilyData:
     small_operations = True  # since families are solved a few at a time
 
 
-Outcome = Callable[[Strategies, Array, Any], Array]  # of a batch's play, distribution at birth and own arrays
+# A function of a batch's strategies, its distribution at birth, and any further arrays.
+Outcome = Callable[[Strategies, Array, Any], Array]
 
 
 def _rounded_normal(levels: np.ndarray, mean: Array, spread: Array) -> Array:
-    """(levels, families): equations 14 and 15. A normal draw between two levels goes to each with chance one half."""
+    """Return the probability of each level for a normal draw, with shape (levels, families).
+
+    A draw between two levels goes to each with probability one half (Brown and Flinn 2007, equations 14 and 15).
+    """
     z = (levels[:, None] - mean[None]) / spread[None]
     below, above = ((ndtr(sign * z)[:-1] + ndtr(sign * z)[1:]) / 2 for sign in (1, -1))
     below, above = (
         jnp.pad(x, [(1, 1), (0, 0)], constant_values=((a, 1 - a), (0, 0))) for a, x in enumerate((below, above))
     )
-    return jnp.where(z < 0, jnp.diff(below, axis=0), -jnp.diff(above, axis=0))  # each tail without rounding
+    return jnp.where(z < 0, jnp.diff(below, axis=0), -jnp.diff(above, axis=0))  # each from its own tail, for precision
 
 
 def born(own: Params, levels: int, columns: int) -> Array:
-    """(T, M, families): the two qualities are independent."""
+    """Return the distribution of the two qualities at birth, which are independent, with shape (T, M, families)."""
     child = _rounded_normal(1.0 + np.arange(levels), own["quality"][0], own["quality_spread"][0])
     return (
         child[:, None]
@@ -78,7 +86,11 @@ def born(own: Params, levels: int, columns: int) -> Array:
 
 
 def own_numbers(params: Params, data: FamilyData) -> dict[str, Array]:
-    """Each is (1 or 2, 2 * families): first the families with no cost of divorce, and then with the high cost."""
+    """Return the numbers that define each family's game and its distribution at birth.
+
+    Each has the shape (1 or 2, 2 * families). Every family appears twice: first with no cost of divorce, and then with
+    the high cost.
+    """
     count = len(data.support)
 
     def shared(value: Any) -> Array:
@@ -96,7 +108,7 @@ def own_numbers(params: Params, data: FamilyData) -> dict[str, Array]:
 
 
 def twice(x: Array) -> Array:
-    """From families first to families last, once for each type."""
+    """Move the axis of families from first to last, and repeat the families once for each type of cost."""
     return jnp.concatenate([jnp.moveaxis(x, 0, -1)] * 2, axis=-1)
 
 
@@ -116,9 +128,9 @@ def game_at(params: Params, data: FamilyData) -> Game:
 
 
 def expect(outcome: Outcome, params: Params, data: FamilyData, given: Any) -> tuple[Array, Array]:
-    """(families, ...): the mean of an outcome over the types of cost; and whether each family was solved.
+    """Return each family's mean of `outcome` over the types of cost, and whether each family was solved.
 
-    `given` holds the outcome's own arrays, with families first.
+    `given` holds any further arrays that `outcome` needs. Their first axis is the family, as is the results'.
     """
     return expect_in(select(game_at(params, data)), outcome, params, data, given)
 
@@ -127,7 +139,10 @@ def expect(outcome: Outcome, params: Params, data: FamilyData, given: Any) -> tu
 def expect_in(
     selection: Selection, outcome: Outcome, params: Params, data: FamilyData, given: Any, in_policy: bool = False
 ) -> tuple[Array, Array]:
-    """The same, in equilibria found before. With `in_policy`, it has derivatives in support and custody too."""
+    """Return what `expect` does, in the equilibria of a `selection` that was found earlier.
+
+    With `in_policy`, the result also has derivatives with respect to support and custody.
+    """
     own, shape = own_numbers(params, data), (data.quality_levels, data.marriage_levels)
     game = game_of(own, *shape)
     selection = selection._replace(converged=selection.converged & is_allowed(game) & (own["quality_spread"][0] > 0))

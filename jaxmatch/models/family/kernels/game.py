@@ -22,13 +22,13 @@ from jaxmatch.models.family.kernels.search import StageEquilibrium, search
 from jaxmatch.numerics.batching import map_last_axis
 
 _SEARCHED_TOGETHER = 2048
-_FAR_BELOW = 100.0  # the value of the worst marriage. A search need not start from a divorce that is worse still.
+_FAR_BELOW = 100.0  # a search starts no further than this below the worst marriage's value, however bad divorce is
 
 
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
 class Game:
-    """The first three arrays are (2, families), and the rest (families,)."""
+    """The numbers that define each family's game. The first three have shape (2, families), the rest (families,)."""
 
     incomes: Array
     consumption_weight: Array
@@ -56,7 +56,7 @@ class Selection(NamedTuple):
 
 
 class Strategies(NamedTuple):
-    """The shapes are those of `Equilibrium`, followed by families."""
+    """The parents' values and investments, shaped as in `Equilibrium` but with the families on a last axis."""
 
     married_value: Array
     divorced_value: Array
@@ -66,12 +66,16 @@ class Strategies(NamedTuple):
 
 
 def marriage_qualities(levels: int) -> np.ndarray:
-    """Evenly spaced quantiles of the normal distribution."""
+    """Return the marriage's quality theta at each level: normal quantiles at evenly spaced probabilities."""
     return np.array([NormalDist().inv_cdf((level + 0.5) / levels) for level in range(levels)])
 
 
 def _play(game: Game, solve: Callable[[int, GameStage, Array], Array]) -> Strategies:
-    """`solve(position, stage, start)` gives each stage's values."""
+    """Build the game's three stages in turn, and return the strategies that their values imply.
+
+    `solve(position, stage, start)` must return the values of each stage. In the names below, `apart` is divorced,
+    `together` is married, and `over` is after investment has ended.
+    """
     rows, columns, count = game.quality_levels, game.marriage_levels, game.incomes.shape[-1]
     g = jax.tree.map(lambda x: x.reshape(-1, 1, 1, count), game)
     row, column = np.arange(rows).reshape(1, -1, 1, 1), np.arange(columns).reshape(1, 1, -1, 1)
@@ -138,12 +142,15 @@ def _selected(game: Game) -> Selection:
 
 
 def select(game: Game) -> Selection:
-    """Find each family's equilibrium. It is slow to compile, so callers that keep it out of their own jit share it."""
+    """Find each family's equilibrium values, without derivatives.
+
+    The search is slow to compile. Call it outside your own `jit`, so that all callers share one compiled program.
+    """
     return _selected(jax.lax.stop_gradient(game))
 
 
 def play(game: Game, selection: Selection) -> Strategies:
-    """What happens in the selected equilibria, with derivatives by the implicit function theorem."""
+    """Return the strategies in the selected equilibria, with derivatives by the implicit function theorem."""
 
     def solve(position: int, stage: GameStage, start: Array) -> Array:
         converged = jnp.tile(selection.converged, start.shape[-1] // len(selection.converged))

@@ -14,7 +14,10 @@ from jax import Array, lax
 
 
 class Stencil(NamedTuple):
-    """Each is (2, 2, rows, columns, batch): the coefficients of a cell's two equations on a cell's two unknowns."""
+    """The coefficients of each cell's two equations on its own two unknowns, and on those of its four neighbours.
+
+    Each field has the shape (2, 2, rows, columns, batch).
+    """
 
     own: Array
     below: Array  # the row before
@@ -24,7 +27,7 @@ class Stencil(NamedTuple):
 
 
 def neighbour(x: Array, axis: int, step: int) -> Array:
-    """`x[i + step]` along an axis, and zero beyond its ends."""
+    """Return `x[i + step]` at each position i along an axis, with zero beyond the axis's ends."""
     return lax.pad(x, x.dtype.type(0), [(-step, step, 0) if i == axis % x.ndim else (0, 0, 0) for i in range(x.ndim)])
 
 
@@ -47,12 +50,12 @@ def _inverse(block: Array) -> tuple[Array, Array]:
 
 
 def _times(coefficients: Array, x: Array) -> Array:
-    """(2, 2, ...) on (2, ...)."""
+    """Multiply matrices of shape (2, 2, ...) by vectors of shape (2, ...)."""
     return coefficients[:, 0] * x[:1] + coefficients[:, 1] * x[1:]
 
 
 def solver(stencil: Stencil) -> tuple[Callable[[Array], Array], Array]:
-    """A linear function that solves the equations, by block elimination over rows; and the determinants' signs."""
+    """Return a function that solves the equations by block elimination over rows, and each determinant's sign."""
     _, _, _, columns, batch = stencil.own.shape
     by_row = Stencil(*(None if x is None else jnp.moveaxis(x, 2, 0) for x in stencil))  # type: ignore[arg-type]
     square = 2, columns, 2, columns, batch

@@ -1,6 +1,7 @@
-"""Moments of tests and divorce: Table 4 of Brown and Flinn (2007), or a user's; exact, or simulated.
+"""Moments of test scores and divorce, either the paper's or a user's, with exact or simulated expectations.
 
-Each is a feature of a family's tests times a number that is known for that family, less its expectation.
+A feature is a function of one family's tests, such as its first score. A moment is a sum of features, each times a
+number that is known for that family. Its residual is its value in the data less its expectation.
 """
 
 from __future__ import annotations
@@ -19,7 +20,8 @@ from jaxmatch.models.family.kernels import chain
 from jaxmatch.models.family.kernels.expectations import FamilyData, Params, at_first_test, expect
 from jaxmatch.models.family.kernels.game import Strategies
 
-# The features behind Table 4. A change is from the first test to the second, by the parents' state at each.
+# The features behind the paper's moments. A change in the score is from the first test to the second, and is split by
+# whether the parents were divorced at both tests, married at both, or parted in between.
 FEATURES = (
     "divorced",
     "married score",
@@ -32,13 +34,26 @@ FEATURES = (
 
 
 class Tests(NamedTuple):
-    """One family's tests, as a user's moments see them. Each has an entry per test.
+    """One family's tests, as your own function of moments receives them.
+
+    See the argument `moments` of `Families.fit`. Each field is an array with one entry for each test.
 
     Attributes:
-        age: In years.
-        score: The middle of the band of scores that the quality stands for: 5, 15, ..., 95 with ten levels.
-        divorced: One or zero.
-        taken: False where the family has fewer tests than others. Those entries repeat its last test.
+        age: The child's age in years.
+        score: The middle of the band in which the score falls: 5, 15, ..., 95 with ten levels of quality.
+        divorced: 1 if the parents had divorced by the test, and otherwise 0.
+        taken: Whether the child took the test. A family with fewer tests than others is padded with copies of its last
+            test, for which this is false.
+
+    Examples:
+        >>> from jaxmatch.models import family
+        >>> def gain(tests, columns):
+        ...     return {"gain": tests.score[-1] - tests.score[0]}
+        >>> two = family.Tests(
+        ...     age=np.array([5, 7]), score=np.array([45, 65]), divorced=np.zeros(2), taken=np.ones(2, dtype=bool)
+        ... )
+        >>> int(gain(two, {})["gain"])
+        20
     """
 
     age: Array
@@ -54,14 +69,14 @@ class Draws(NamedTuple):
     """Simulated outcomes. Reweighting them by their exact probabilities makes their mean smooth in the parameters."""
 
     seen: Array  # (families, draws, tests)
-    terms: Array  # (families, draws, features): less the centre, and over the draws' number and first probability
+    terms: Array  # (families, draws, features): (features - centre) / (number of draws * probability when drawn)
     centre: Array  # (families, features)
 
 
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
 class MomentData:
-    """Families are the first axis."""
+    """The families' arrays, with the definition of the moments. The first axis of each array is the family."""
 
     families: FamilyData
     traits: dict[str, Array]
@@ -83,7 +98,7 @@ def paper_features(tests: Tests, _: Any) -> Array:
 
 
 def evaluate(features: Features, levels: int, spans: Array, seen: Array, traits: Any) -> Array:
-    """One family's features, for one sequence of outcomes."""
+    """Return one family's features for one sequence of test outcomes."""
     taken = (spans > 0).at[0].set(True)
     found = features(Tests(jnp.cumsum(spans), _score(seen // 2, levels), (seen % 2).astype(float), taken), traits)
     return jnp.asarray(list(found.values()) if isinstance(found, Mapping) else found, dtype=float)
@@ -91,13 +106,16 @@ def evaluate(features: Features, levels: int, spans: Array, seen: Array, traits:
 
 @jax.jit
 def observed(data: MomentData, seen: Array) -> Array:
-    """(families, features), for outcomes shaped like the data's."""
+    """Return the features, with shape (families, features), of test outcomes that are shaped like the data's."""
     one = partial(evaluate, data.features, data.families.quality_levels)
     return jax.vmap(one)(data.families.spans, seen, data.traits)
 
 
 def _paper_expectations(found: Strategies, start: Array, spans: Array) -> Array:
-    """The mean of `paper_features`, from two passes between the tests where a joint distribution would take twenty."""
+    """Return the expectation of `paper_features` for each family.
+
+    It advances the chain between the two tests twice, where the joint distribution would need twenty advances.
+    """
     events, first = found.events, at_first_test(found.events, start, spans)
     score = _score(np.arange(len(start))[:, None], len(start))
     married, divorced = jnp.moveaxis(first.outcomes(), 1, 0)
@@ -125,7 +143,7 @@ def _paper_expectations(found: Strategies, start: Array, spans: Array) -> Array:
 
 @dataclass(frozen=True)
 class _Enumerated:
-    """The mean of any features, over every sequence of outcomes."""
+    """Computes the expectation of any features by summing over every sequence of test outcomes."""
 
     features: Features
 
@@ -142,7 +160,7 @@ class _Enumerated:
 
 
 def chances_of_draws(found: Strategies, start: Array, given: Any) -> Array:
-    """(draws, families)."""
+    """Return the exact probability of each simulated history, with shape (draws, families)."""
     spans, seen = given[:2]
     first = at_first_test(found.events, start, spans)
     return jax.vmap(lambda one: chain.probability(found.events, first, spans[1:], one))(seen)
@@ -153,7 +171,7 @@ def _reweighted(found: Strategies, start: Array, given: Any) -> Array:
 
 
 def expected(params: Params, data: MomentData) -> tuple[Array, Array]:
-    """(families, features), and whether each family was solved."""
+    """Return the expected features, with shape (families, features), and whether each family was solved."""
     params, families = dict(params), data.families
     if data.draws is not None:
         excess, converged = expect(_reweighted, params, families, (families.spans, *data.draws[:2]))
@@ -168,6 +186,6 @@ def loaded(features: Array, loadings: Array | None) -> Array:
 
 
 def residuals(params: Params, data: MomentData) -> tuple[Array, Array]:
-    """(families, moments): the data's less the model's."""
+    """Return each family's moments in the data less their expectations, and whether each family was solved."""
     means, converged = expected(params, data)
     return loaded(observed(data, data.families.seen) - means, data.loadings), converged

@@ -1,6 +1,6 @@
-"""The search for the equilibrium of one stage that damped iteration leads to, or failing that for any.
+"""Finds the equilibrium of one stage of the game: the limit of damped value iteration, or else any equilibrium.
 
-Families differ tenfold in the steps that they need, so each round gathers those that are left into batches.
+Some families need ten times as many steps as others, so each round gathers the unsolved families into new batches.
 """
 
 from __future__ import annotations
@@ -37,6 +37,7 @@ class StageEquilibrium(NamedTuple):
 
 
 def _size(x: Array) -> Array:
+    """Return each family's largest absolute entry, counting NaN as infinite."""
     return jnp.max(jnp.where(jnp.isnan(x), jnp.inf, jnp.abs(x)), axis=(0, 1, 2))
 
 
@@ -45,12 +46,12 @@ def _where(chosen: Array, new: Array, old: Array) -> Array:
 
 
 def _in_32_bits(tree: Any) -> Any:
-    """Damped iteration only has to come near its limit, and is three times as fast in 32 bits."""
+    """Cast to 32 bits, in which damped iteration is three times as fast. It only has to come near its limit."""
     return jax.tree.map(lambda x: x if x.dtype == bool else jnp.maximum(x, -1e30).astype(jnp.float32), tree)
 
 
 def _damped(stage: GameStage, start: Array, active: Array, near: Array) -> tuple[Array, Array]:
-    """A round of value iteration. A family stops once its error is `near`, and the mask says which did."""
+    """Run one round of damped value iteration. Return the values, and which families' errors fell below `near`."""
 
     def step(_: Array, values: Array) -> Array:
         errors, total, _stencil = equations(values, stage)
@@ -69,7 +70,7 @@ class _Attempt(NamedTuple):
     most: Array  # steps
     reach: Array  # the longest step, in units of value
     overshoot: Array  # how far to go past a change of payer, in widths of the region where both pay
-    drag: Array  # towards a step of value iteration, while the error is large
+    drag: Array  # how far to bend the step towards value iteration while the error is large
 
 
 def _newton(stage: GameStage, start: Array, active: Array, attempt: _Attempt) -> tuple[Array, Array]:
@@ -103,7 +104,10 @@ def _newton(stage: GameStage, start: Array, active: Array, attempt: _Attempt) ->
 
 
 def _in_batches(f: Callable[..., Any], given: Any, chosen: Array, cells: int) -> tuple[Array, Array]:
-    """`f(stage, values, active)` on the chosen families alone. It returns values and a mask, as this does."""
+    """Apply `f(stage, values, active)` to the chosen families only, in batches of about `cells` states.
+
+    Both `f` and this function return the new values and a mask of the families that succeeded.
+    """
     _, rows, columns, count = given[1].shape
     size = min(count, max(1, cells // (rows * columns))) if is_cpu() else count
     (queue,) = jnp.nonzero(chosen, size=-(-count // size) * size, fill_value=count)
@@ -126,7 +130,7 @@ def _steps_in_retry(retries: Array) -> Array:
 
 
 def _round(stage: GameStage, found: StageEquilibrium, waiting: Array, number: Array) -> StageEquilibrium:
-    """More damped steps, and then Newton's method for the families that are near a limit or will have none."""
+    """Take more damped steps, and then try Newton's method on families that are near a limit or will reach none."""
     is_monotone = stage.budget is None  # then there is one equilibrium, and Newton's method needs no help
     retries = _retries(stage, number)
     is_free, retries, orbit, near = retries >= 0, jnp.maximum(retries, 0), found.values, waiting
@@ -152,7 +156,10 @@ def _round(stage: GameStage, found: StageEquilibrium, waiting: Array, number: Ar
 
 
 def search(stage: GameStage, start: Array) -> StageEquilibrium:
-    """The result has no derivatives. It is the last damped iterate for a family that did not converge."""
+    """Return each family's equilibrium values, without derivatives.
+
+    A family that did not converge gets the last values of the damped iteration.
+    """
     stage, start = lax.stop_gradient((stage, start))
     is_smooth = jnp.array(True) if stage.divorce is None else stage.divorce.smoothing[0, 0, 0] > 0
     rounds = jnp.where(is_smooth, _ROUNDS, _ROUNDS_UNDER_HARD_RULE)

@@ -43,7 +43,10 @@ def _means(selection: Selection, params: Params, data: FamilyData, weights: Arra
 
 
 def welfare(params: Params, data: FamilyData, policy: Any, is_set: Any, weights: Any) -> Array:
-    """The mean of each of `OUTCOMES`. Where `is_set`, the entry of `policy` replaces each family's own lever."""
+    """Return the weighted mean of each of `OUTCOMES` over the families.
+
+    `policy` holds a support and a custody. Each replaces the families' own value where `is_set` is true.
+    """
     data = _with_levers(data, policy, is_set)
     return _means(select(game_at(params, data)), params, data, weights)
 
@@ -61,7 +64,7 @@ def _slopes(
 def with_slopes(
     params: Params, data: FamilyData, policy: Any, is_set: Any, weights: Any
 ) -> tuple[Array, Params, Array]:
-    """`welfare`, and its derivatives in the parameters and in the policy."""
+    """Return the result of `welfare`, and its derivatives with respect to the parameters and the policy."""
     selection = select(game_at(params, _with_levers(data, policy, is_set)))
     slopes, value = _slopes(selection, params, data, policy, is_set, weights)
     return value, *slopes
