@@ -46,39 +46,119 @@ def _long(table: pd.DataFrame, columns: dict[str, Any], options: str | None) -> 
 
 def command(
     run: Run,
-    choices: Annotated[Path, Argument(help=f"A row per situation and option, or per situation with --wide: {FILE}")],
+    choices: Annotated[
+        Path,
+        Argument(
+            help=f"Table with a row for each choice situation and option, or with --wide for each situation. {FILE}"
+        ),
+    ],
     *,
-    formula: Annotated[str, shared.formula("The attributes in utility.")],
-    wide: Annotated[bool, Option("--wide", help="The file has columns such as price1, price2 or cost.bus.")] = False,
-    options: Annotated[str | None, Option(metavar="A,B", help="With --wide, the options, if not those chosen.")] = None,
-    person: Annotated[str | None, Option(metavar="COLUMN", help="Column of people, if some choose repeatedly.")] = None,
-    available: Annotated[str | None, Option(metavar="COLUMN", help="Column that marks the available options.")] = None,
-    nest: Annotated[
-        list[str] | None, Option(metavar="NAME=A,B", help="A nest and its options. Repeat it for several.")
+    formula: Annotated[
+        str,
+        shared.formula(
+            'Formula for the attributes in utility, such as "price + time". Add C(option) for a constant for '
+            "each option."
+        ),
+    ],
+    wide: Annotated[
+        bool,
+        Option(
+            "--wide",
+            help="Read a file with one row per situation, whose attributes are in columns such as price1 and "
+            "price2, or cost.bus and cost.car.",
+        ),
+    ] = False,
+    options: Annotated[
+        str | None,
+        Option(
+            metavar="A,B",
+            help="Labels of all the options in a --wide file, with commas between. The default is the options that "
+            "someone chose.",
+        ),
     ] = None,
-    shared_nesting: Annotated[bool, Option("--shared-nesting", help="Give all nests one parameter.")] = False,
+    person: Annotated[
+        str | None,
+        Option(metavar="COLUMN", help="Column that identifies the person, if people make several choices each."),
+    ] = None,
+    available: Annotated[
+        str | None,
+        Option(
+            metavar="COLUMN",
+            help="Column that marks the options which could be chosen, if the file has rows for other options too.",
+        ),
+    ] = None,
+    nest: Annotated[
+        list[str] | None,
+        Option(
+            metavar="NAME=A,B",
+            help="Put some options in a nest of a nested logit, as in public=bus,train. Repeat the option for "
+            "several nests.",
+        ),
+    ] = None,
+    shared_nesting: Annotated[
+        bool, Option("--shared-nesting", help="Estimate one nesting parameter for all nests, in place of one for each.")
+    ] = False,
     random: Annotated[
         list[str] | None,
         Option(
             metavar="COLUMN=KIND",
-            help="A random coefficient: normal, lognormal, uniform or triangular. Repeat it for several.",
+            help="Let an attribute's coefficient vary among people (a mixed logit), as in time=normal. KIND is "
+            "normal, lognormal, uniform or triangular. Repeat the option for several attributes.",
         ),
     ] = None,
-    correlated: Annotated[bool, Option("--correlated", help="Let the random coefficients be correlated.")] = False,
-    classes: Annotated[int | None, Option(min=1, help="The number of latent classes.")] = None,
-    membership: Annotated[str, shared.formula("People's traits, on which their latent class depends.")] = "1",
+    correlated: Annotated[
+        bool, Option("--correlated", help="Let the normal and lognormal random coefficients be correlated.")
+    ] = False,
+    classes: Annotated[
+        int | None, Option(min=1, help="Number of latent classes of people, each with its own coefficients.")
+    ] = None,
+    membership: Annotated[
+        str, shared.formula("Formula for the traits of a person on which the probability of each latent class depends.")
+    ] = "1",
     price: Annotated[
-        str | None, Option(metavar="COLUMN", help="The price, to estimate in willingness-to-pay space.")
+        str | None,
+        Option(
+            metavar="COLUMN",
+            help="Column of prices, to estimate in willingness-to-pay space. The other coefficients are then in "
+            "units of money.",
+        ),
     ] = None,
-    probit: Annotated[str | None, Option(metavar="METHOD", help="Fit a probit, by ghk or by kernel.")] = None,
-    smoothing: Annotated[float, Option(help="The smoothing of the probit's logit kernel.")] = 0.2,
+    probit: Annotated[
+        str | None,
+        Option(
+            metavar="METHOD",
+            help="Fit a multinomial probit in place of a logit. METHOD is the simulator: ghk "
+            "(Geweke-Hajivassiliou-Keane) or kernel (smoothed by a logit).",
+        ),
+    ] = None,
+    smoothing: Annotated[
+        float,
+        Option(
+            help="Scale of the logit in the probit's kernel simulator. A smaller value has less bias, and needs "
+            "more draws."
+        ),
+    ] = 0.2,
     elasticities: Annotated[
-        str | None, Option(metavar="COLUMN", help="An attribute in which to report the shares' elasticities.")
+        str | None,
+        Option(
+            metavar="COLUMN", help="Also report the elasticities of the options' shares with respect to this attribute."
+        ),
     ] = None,
-    draws: Annotated[int, Option(min=1, help="Draws for each person, or each situation of a probit.")] = 1000,
+    draws: Annotated[
+        int,
+        Option(
+            min=1,
+            help="Number of simulation draws for each person in a mixed logit, or for each situation in a probit.",
+        ),
+    ] = 1000,
     seed: Seed = 0,
-    starts: Annotated[int | None, Option(min=1, help="Starting points to try: 10 for classes, or else 1.")] = None,
-    weights: Annotated[str | None, Option(metavar="COLUMN", help="Column of sampling weights.")] = None,
+    starts: Annotated[
+        int | None,
+        Option(min=1, help="Number of starting points to try. The default is 10 with latent classes, and otherwise 1."),
+    ] = None,
+    weights: Annotated[
+        str | None, Option(metavar="COLUMN", help="Column that holds the survey's sampling weights.")
+    ] = None,
     fixed: Fixed = None,
     cluster: Cluster = None,
     missing: Missing = "raise",
@@ -86,12 +166,16 @@ def command(
 ) -> None:
     """Estimate a conditional, nested, mixed or latent-class logit, or a probit.
 
-    The columns are situation, option, chosen and the attributes. With --wide, chosen holds the chosen option's label.
-    Roles for --column: situation, option, chosen.
+    The table has the columns situation (a label for one decision), option (the option's label), chosen (1 for the
+    option that was chosen, and otherwise 0) and the options' attributes. These three names are the roles for --column.
+    With --wide, the column chosen holds the chosen option's label, and the other two are not needed.
 
     \b
     Example:
-      jaxmatch choice trips.csv --formula "price + time" --person id --random time=normal --out results
+      jaxmatch choice --example try
+      jaxmatch choice try/choices.csv --formula "price + time + comfort" \\
+        --person person --random price=lognormal --random time=normal \\
+        --out results
     """
     from jaxmatch.models import choice
 

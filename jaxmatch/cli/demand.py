@@ -28,59 +28,199 @@ def _option(panel: str, text: str, *flags: str, metavar: str | None = None) -> A
 
 def command(
     run: Run,
-    products: Annotated[Path, Argument(help=f"A row per product and market: {FILE}")],
-    agents: Annotated[Path | None, Argument(help="A row per consumer and market. Without it, they are drawn.")] = None,
+    products: Annotated[Path, Argument(help=f"Table with a row for each product and market. {FILE}")],
+    agents: Annotated[
+        Path | None,
+        Argument(
+            help="Table with a row for each consumer and market, holding demographics and any weights and nodes. "
+            "Without it, consumers' tastes are drawn by --integration."
+        ),
+    ] = None,
     *,
-    linear: Annotated[str, formula("Terms with fixed coefficients.")] = "1 + prices",
-    nonlinear: Annotated[str | None, formula("Terms with random ones.")] = None,
-    demographics: Annotated[str | None, formula("The agents' traits that shift those.")] = None,
-    instruments: Annotated[str | None, formula("If not demand_instruments0 and so on.")] = None,
-    absorb: Annotated[str | None, Option(help='Effects, such as "product_ids".')] = None,
-    sigma: Annotated[str | None, Option(help='Starting spreads, such as "0.5,0.5". A zero is held.')] = None,
-    pi: Annotated[str | None, Option(help='Likewise for demographics, with ";" between terms.')] = None,
-    rho: Annotated[str | None, Option(help="The starting nesting parameter, or one for each nest in order.")] = None,
-    lognormal: Annotated[list[str] | None, Option(help="A nonlinear term whose coefficient is lognormal.")] = None,
-    integration: Annotated[str, Option(help="Without agents, the nodes: sobol, hermite or sparse.")] = "sobol",
-    draws: Annotated[int | None, Option(help="For sobol, the draws in each market.")] = None,
-    order: Annotated[int | None, Option(help="For hermite and sparse, the order of the rule.")] = None,
+    linear: Annotated[str, formula("Formula for the product characteristics in mean utility.")] = "1 + prices",
+    nonlinear: Annotated[
+        str | None,
+        formula(
+            'Formula for the product characteristics whose coefficients vary among consumers, such as "0 + '
+            'prices". Without it, no coefficient is random.'
+        ),
+    ] = None,
+    demographics: Annotated[
+        str | None,
+        formula(
+            'Formula for the columns of the agents\' table that shift the random coefficients, such as "0 + income".'
+        ),
+    ] = None,
+    instruments: Annotated[
+        str | None,
+        formula(
+            "Formula for the excluded instruments of demand. The default is the columns demand_instruments0, "
+            "demand_instruments1 and so on."
+        ),
+    ] = None,
+    absorb: Annotated[
+        str | None,
+        Option(help='Fixed effects to absorb from mean utility, such as "product_ids" or "product_ids + market_ids".'),
+    ] = None,
+    sigma: Annotated[
+        str | None,
+        Option(
+            help="Starting standard deviations of the random coefficients, one for each --nonlinear term, such as "
+            '"0.5,0.5". An entry of zero is held at zero.'
+        ),
+    ] = None,
+    pi: Annotated[
+        str | None,
+        Option(
+            help="Starting coefficients of the demographics, with a row for each --nonlinear term and a column for "
+            'each demographic. Put ";" between rows, as in "0.2,0;0,0.1". An entry of zero is held at zero.'
+        ),
+    ] = None,
+    rho: Annotated[
+        str | None,
+        Option(
+            help="Starting value of the nesting parameter, or one value for each nest in order, with commas between."
+        ),
+    ] = None,
+    lognormal: Annotated[
+        list[str] | None,
+        Option(
+            metavar="TERM",
+            help='Give this --nonlinear term a lognormal coefficient, as in "I(-prices)". Repeat the option for '
+            "several terms.",
+        ),
+    ] = None,
+    integration: Annotated[
+        str,
+        Option(
+            help="Rule for integrating over tastes when there is no table of agents: sobol (quasi-random draws), "
+            "hermite (a Gauss-Hermite product rule) or sparse (a sparse grid)."
+        ),
+    ] = "sobol",
+    draws: Annotated[
+        int | None, Option(help="Number of draws in each market for sobol integration. The default is 256.")
+    ] = None,
+    order: Annotated[
+        int | None, Option(help="Order of the rule for hermite or sparse integration. The default is 5.")
+    ] = None,
     add_instruments: Annotated[
         list[str] | None,
-        Option(metavar="KIND:FORMULA", help='Instruments to build: blp, local or quadratic, as in "local:0 + size".'),
+        Option(
+            metavar="KIND:FORMULA",
+            help='Build further instruments from the characteristics in a formula, as in "local:0 + size". KIND is '
+            "blp (sums over other products), or local or quadratic (measures of differentiation). Repeat the "
+            "option for several sets.",
+        ),
     ] = None,
     optimal_instruments: Annotated[
-        bool, Option("--optimal-instruments", help="Fit again with the optimal instruments of the first fit.")
+        bool,
+        Option(
+            "--optimal-instruments", help="Fit a second time, with the optimal instruments that the first fit implies."
+        ),
     ] = False,
-    micro: Annotated[Path | None, Option(help="A table of a survey's statistics to match. See the manual.")] = None,
-    steps: Annotated[int, Option(min=1, help="Of GMM.")] = 2,
+    micro: Annotated[
+        Path | None,
+        Option(
+            help="Table of a survey's statistics to match (micro moments), with the columns name, value and "
+            "respondents. Each statistic is the mean of the product of the expressions in the columns agent, "
+            "first and second, divided by the mean of those named in the column given."
+        ),
+    ] = None,
+    steps: Annotated[int, Option(min=1, help="Number of GMM steps: 1, or 2 for the efficient weight matrix.")] = 2,
     initial_update: Annotated[
-        bool, Option("--initial-update", help="Weight the first step efficiently at the starting values.")
+        bool,
+        Option(
+            "--initial-update",
+            help="Weight the first GMM step by the efficient weight matrix at the starting values. With --micro "
+            "this is done anyway.",
+        ),
     ] = False,
     cluster: Cluster = None,
     max_steps: MaxSteps = None,
     seed: Seed = 0,
-    supply: Annotated[str | None, _option(_SUPPLY, "Marginal costs. It is run as Python.", metavar="FORMULA")] = None,
-    log_costs: Annotated[bool, _option(_SUPPLY, "That formula is for their log.", "--log-costs")] = False,
-    cost_floor: Annotated[float | None, _option(_SUPPLY, "A lowest cost during the search.")] = None,
+    supply: Annotated[
+        str | None,
+        _option(
+            _SUPPLY,
+            "Formula for marginal costs, which are then estimated together with demand under Bertrand "
+            "competition. A formula is run as Python code.",
+            metavar="FORMULA",
+        ),
+    ] = None,
+    log_costs: Annotated[
+        bool, _option(_SUPPLY, "Take the --supply formula to describe the log of marginal costs.", "--log-costs")
+    ] = False,
+    cost_floor: Annotated[
+        float | None,
+        _option(
+            _SUPPLY, "Lowest marginal cost allowed during the search. A lower implied cost is raised to this value."
+        ),
+    ] = None,
     supply_instruments: Annotated[
-        str | None, _option(_SUPPLY, "If not supply_instruments0 and so on.", metavar="FORMULA")
+        str | None,
+        _option(
+            _SUPPLY,
+            "Formula for the excluded instruments of supply. The default is the columns supply_instruments0, "
+            "supply_instruments1 and so on. A formula is run as Python code.",
+            metavar="FORMULA",
+        ),
     ] = None,
-    supply_absorb: Annotated[str | None, _option(_SUPPLY, "Effects in costs.")] = None,
-    beta: Annotated[list[str] | None, _option(_SUPPLY, "A starting coefficient, as in prices=-2.")] = None,
+    supply_absorb: Annotated[
+        str | None, _option(_SUPPLY, 'Fixed effects to absorb from marginal costs, such as "firm_ids".')
+    ] = None,
+    beta: Annotated[
+        list[str] | None,
+        _option(
+            _SUPPLY,
+            "Starting value of a coefficient on prices when there is a --supply side, as in prices=-2. Repeat "
+            "the option for several coefficients.",
+            metavar="NAME=VALUE",
+        ),
+    ] = None,
     market: Annotated[
-        str | None, _option(_AFTER, "One market, for the merger and for tables of substitution in --out.")
+        str | None,
+        _option(
+            _AFTER,
+            "Label of one market to study. The merger is then simulated in that market alone, and --out gets "
+            "its tables of elasticities, diversion and pass-through.",
+        ),
     ] = None,
-    merge: Annotated[list[str] | None, _option(_AFTER, "Firms that merge, as in 3,7.", metavar="FIRMS")] = None,
-    cost_savings: Annotated[float, _option(_AFTER, "The fraction by which their marginal costs fall.")] = 0.0,
-    without: Annotated[str | None, _option(_AFTER, "A column that is 1 for products to withdraw.")] = None,
+    merge: Annotated[
+        list[str] | None,
+        _option(
+            _AFTER,
+            "Simulate a merger of these firms, with commas between, as in 3,7. Repeat the option for several "
+            "mergers at once.",
+            metavar="FIRMS",
+        ),
+    ] = None,
+    cost_savings: Annotated[
+        float, _option(_AFTER, "Fraction by which the merging firms' marginal costs fall, such as 0.05.")
+    ] = 0.0,
+    without: Annotated[
+        str | None, _option(_AFTER, "Simulate withdrawing the products for which this column is 1.")
+    ] = None,
 ) -> None:
-    """Estimate random-coefficients logit demand, with any nests and supply side, and simulate a merger.
+    """Estimate random-coefficients logit demand from market shares (Berry, Levinsohn and Pakes 1995).
 
-    The columns are PyBLP's. Roles for --column: market, shares, prices, firm, nests.
+    The command also reports elasticities and markups, and can estimate marginal costs and simulate a merger.
+
+    The products have the column names that PyBLP uses: market_ids, shares, prices, the instruments demand_instruments0,
+    demand_instruments1 and so on, and any characteristics. Add firm_ids for markups and mergers, and nesting_ids for a
+    nested logit. The roles for --column are market, shares, prices, firm and nests.
 
     \b
     Example:
-      jaxmatch demand products.csv --linear "1 + prices + size" --nonlinear "0 + size" --sigma 0.5 --out results
-      jaxmatch demand products.csv --supply "1 + size" --log-costs --merge 1,2 --cost-savings 0.05
+      jaxmatch demand --example try
+      jaxmatch demand try/products.csv try/agents.csv \\
+        --linear "1 + prices + size + rating" \\
+        --nonlinear "0 + prices + size + rating" --demographics "0 + income" \\
+        --sigma 0,0.5,0.5 --pi "0.2;0;0" --out results
+
+    \b
+    With your own file, for a supply side and a merger:
+      jaxmatch demand products.csv --supply "1 + size" --log-costs \\
+        --merge 1,2 --cost-savings 0.05
     """
     from jaxmatch.models import demand
 

@@ -15,6 +15,7 @@ _ROLES = ("agent", "first", "second")
 
 
 def among(option: str, texts: list[str], labels: pd.Index) -> pd.Index:
+    """Return the labels that a user typed as `texts`, and refuse any that is not one of `labels`."""
     positions = positions_as_written(labels, pd.Series(texts, dtype=object))
     if (positions < 0).any():
         raise InputError(f"{option} has {listing(texts)}, but the choices are {listing(labels, 20)}.")
@@ -58,6 +59,7 @@ def merged(table: pd.DataFrame, firm: str, groups: list[list[str]]) -> pd.Series
 
 
 def withdrawn(table: pd.DataFrame, column: str | None) -> Any:
+    """Return the column that marks the products to withdraw, or None if `--without` was not given."""
     if column is None:
         return None
     require_columns(table, [column])
@@ -65,7 +67,10 @@ def withdrawn(table: pd.DataFrame, column: str | None) -> Any:
 
 
 def _statistic(row: dict[str, Any]) -> Any:
-    """Return the function for the mean of a row's product, divided by that of the factors which it is `given`."""
+    """Return the function that computes the micro moment in one row of the table.
+
+    The moment is the mean of the product of the row's factors, over the mean of those named in its column `given`.
+    """
     factors = {role: row[role] for role in _ROLES if row.get(role)}
     given = row.get("given", "").lower().replace(",", " ").split()
     for role in given:
@@ -74,7 +79,7 @@ def _statistic(row: dict[str, Any]) -> Any:
 
 
 def surveys(table: pd.DataFrame) -> list[Any]:
-    """Read micro moments. The rows that share a label in the column `survey`, or else all, are one survey's."""
+    """Read a table of micro moments, with one survey for each label in its column `survey`, if it has that column."""
     from jaxmatch.models import demand
 
     table = table.rename(columns=lambda name: str(name).strip().lower())

@@ -18,7 +18,7 @@ from jaxmatch.frames.value_labels import ValueLabel
 
 
 def _censored_label(typed: str, events: Any) -> Any:
-    """What `--censored` names: an event as it is written, or else a number, a truth value or none."""
+    """Return the event that `--censored` names: a label in the data, or else a number, a truth value or None."""
     seen = events.dropna().unique().tolist() if isinstance(events, pd.Series) else []
     if typed.lower() == "none" and typed not in seen:
         return None
@@ -30,27 +30,62 @@ def _censored_label(typed: str, events: Any) -> Any:
 
 def command(
     run: Run,
-    spells: Annotated[Path, Argument(help=f"A row per spell: {FILE}")],
+    spells: Annotated[Path, Argument(help=f"Table with a row for each spell. {FILE}")],
     *,
-    formula: Annotated[str, shared.formula("The covariates.")] = "1",
-    hazard: Annotated[str, Option(help="burr, weibull, loglogistic, exponential or piecewise.")] = "burr",
-    breaks: Annotated[str | None, Option(help="The times at which a piecewise hazard changes, as in 30,90.")] = None,
-    frailty: Annotated[bool, Option("--frailty", help="Add frailties, correlated across the risks.")] = False,
-    censored: Annotated[str, Option(help="The event of a spell that had not ended, or none if all did.")] = "0",
+    formula: Annotated[
+        str,
+        shared.formula(
+            'Formula for the covariates of the hazards, such as "age + C(sex)". Each risk gets its own coefficients.'
+        ),
+    ] = "1",
+    hazard: Annotated[
+        str,
+        Option(
+            help="Shape of the hazard over time: burr, weibull, loglogistic, exponential, or piecewise (constant "
+            "between the --breaks)."
+        ),
+    ] = "burr",
+    breaks: Annotated[
+        str | None, Option(help="Times at which a piecewise hazard changes, with commas between, such as 30,90.")
+    ] = None,
+    frailty: Annotated[
+        bool,
+        Option(
+            "--frailty",
+            help="Give each spell frailties: unobserved normal effects on its log hazards, which are correlated "
+            "across the risks.",
+        ),
+    ] = False,
+    censored: Annotated[
+        str,
+        Option(
+            help="Value of the column event that marks a spell which had not ended. Write none if every spell ended."
+        ),
+    ] = "0",
     fixed: Fixed = None,
     cluster: Cluster = None,
     missing: Missing = "raise",
     max_steps: MaxSteps = None,
 ) -> None:
-    """Estimate competing risks, and the incidence of each.
+    """Estimate how long spells last when several risks compete to end them.
 
-    The columns are time, event and any covariates. Roles for --column: time and event; entry, the time from which a
-    row is observed; high, the upper limit of an end that is known only to come after time; spell, which labels a
-    spell's several rows; and group, whose spells share their frailties. The last four are used only if named.
+    The command prints the estimates, the share of spells that survive, and the share that each risk has ended (its
+    incidence).
+
+    The spells have the columns time (how long the spell lasted), event (the risk that ended it) and any covariates. The
+    roles for --column are time, event and four more, which are used only if you name them:
+
+    \b
+      entry   the time from which a row is observed
+      high    the latest time of an end that is known only to come after time
+      spell   a label that joins the rows of a spell whose covariates change
+      group   a label for spells that share their frailties
 
     \b
     Example:
-      jaxmatch duration spells.csv --formula "age + C(sex)" --hazard weibull --out results
+      jaxmatch duration --example try
+      jaxmatch duration try/spells.csv --formula "age + distance + agency" \\
+        --out results
     """
     from jaxmatch.models import duration
 

@@ -14,24 +14,41 @@ from jaxmatch.frames.files import as_table
 
 def command(
     run: Run,
-    panel: Annotated[Path, Argument(help=f"A row per unit and period: {FILE}")],
+    panel: Annotated[Path, Argument(help=f"Table with a row for each machine and period. {FILE}")],
     *,
-    states: Annotated[int, Option(min=2, max=5000, help="How many there are, numbered from 0.")] = 90,
-    discount: Annotated[float, Option(help="The factor per period.")] = 0.9999,
-    cost_scale: Annotated[float, Option(help="Keeping costs this times theta times the state.")] = 0.001,
-    method: Annotated[str, Option(help="nfxp, ccp or iterated_ccp.")] = "nfxp",
+    states: Annotated[
+        int, Option(min=2, max=5000, help="Number of states, such as bins of mileage. The states are numbered from 0.")
+    ] = 90,
+    discount: Annotated[float, Option(help="Discount factor per period, which is not estimated.")] = 0.9999,
+    cost_scale: Annotated[
+        float,
+        Option(help="Scale of the running cost. Keeping the machine costs this number times theta times the state."),
+    ] = 0.001,
+    method: Annotated[
+        str,
+        Option(
+            help="Method of estimation to use: nfxp (nested fixed point, which solves the model at every step), "
+            "ccp (two steps, from conditional choice probabilities) or iterated_ccp (repeats ccp until it reaches "
+            "the nfxp estimates)."
+        ),
+    ] = "nfxp",
     cluster: Cluster = None,
     max_steps: MaxSteps = None,
 ) -> None:
     """Estimate a model of keeping or replacing a machine (Rust 1987).
 
-    The columns are state; action, which is 1 to replace at the cost RC; and usage, the rise in the state over the
-    period. With the columns unit and period too, the fit warns of moves that the model rules out. Those are the roles
-    for --column. The errors carry the estimation of the chances of each rise.
+    In each period the owner either keeps the machine, at a running cost that rises with its state, or replaces it at
+    the cost RC. The command estimates RC and the running cost's slope, theta. The standard errors allow for the
+    estimated probabilities of each rise in the state.
+
+    The panel has the columns state (a whole number from 0), action (1 to replace and 0 to keep) and usage (the rise in
+    the state over the period). If it also has unit and period, the command warns of moves that the model rules out.
+    These five names are the roles for --column.
 
     \b
     Example:
-      jaxmatch dynamic buses.csv --states 90 --discount 0.9999 --out results
+      jaxmatch dynamic --example try
+      jaxmatch dynamic try/buses.csv --out results
     """
     from jaxmatch.models import dynamic
     from jaxmatch.models.dynamic.renewal import renewal_model

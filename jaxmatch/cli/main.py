@@ -22,11 +22,11 @@ _COMMANDS = {
     "demand": "Estimate the demand for products from their market shares.",
     "dynamic": "Estimate a model of keeping or replacing a machine.",
     "duration": "Estimate how long spells last under competing risks.",
-    "placement": "Estimate who is placed with whom, and how placements end.",
+    "placement": "Estimate how foster placements are made and how they end.",
     "ranking": "Estimate preferences from rank-ordered lists.",
     "family": "Estimate the parents' game of child investment and divorce.",
     "sorting": "Estimate willingness to pay for school quality, by grade.",
-    "match": "Assign families to institutions.",
+    "match": "Assign families to schools or nurseries from ranked lists.",
 }
 
 
@@ -41,16 +41,31 @@ def _show_version(wanted: bool) -> None:
 
 
 def _options(
-    version: Annotated[bool, typer.Option("--version", callback=_show_version, help="Show the version.")] = False,
+    version: Annotated[
+        bool, typer.Option("--version", callback=_show_version, help="Print the version of jaxmatch and exit.")
+    ] = False,
 ) -> None:
-    """Estimate structural models of matching and family choice."""
+    """Estimate structural models of matching and family choice.
+
+    Each command reads tables from files, and prints its results. To see a command's columns, options and an example,
+    run "jaxmatch COMMAND --help".
+    """
 
 
 def demo(
-    model: Annotated[str, typer.Argument(help=f"One of: {', '.join(_COMMANDS)}.")] = "marriage",
-    seed: Annotated[int, typer.Option(min=0, help="For the simulation.")] = 0,
+    model: Annotated[
+        str, typer.Argument(help=f"Command to demonstrate, which is one of {', '.join(_COMMANDS)}.")
+    ] = "marriage",
+    seed: Annotated[int, typer.Option(min=0, help="Seed of the random numbers that simulate the data.")] = 0,
 ) -> None:
-    """Estimate a model on simulated data, and print the estimates beside the true values."""
+    """Estimate a model on simulated data, and print the estimates beside the true values.
+
+    The demo needs no files. For match, which estimates nothing, it prints a summary of an assignment.
+
+    \b
+    Example:
+      jaxmatch demo ranking
+    """
     check_choice("model", model, _COMMANDS)
     if model == "marriage":
         _module(model).demo(seed)

@@ -25,12 +25,15 @@ if TYPE_CHECKING:
 _SURVEY, _AFFINITY = "Microdata", "Continuous traits"
 
 
-def _column(holds: str) -> Any:
-    return Option(metavar="COLUMN", help=f"Column of {holds}.")
+def _column(text: str) -> Any:
+    return Option(metavar="COLUMN", help=text)
 
 
 def _by_type(sex: str) -> Any:
-    text = f"In the counterfactual, multiply only this type of {sex}, as in graduate=1.2. Repeat it for several."
+    text = (
+        f"Multiply the supply of one type of {sex} in the counterfactual, as in graduate=1.2. Repeat the option for "
+        "several types."
+    )
     return Option(metavar="TYPE=FACTOR", help=text)
 
 
@@ -39,7 +42,7 @@ def _microdata(text: str, metavar: str = "COLUMNS") -> Any:
 
 
 def _traits(partner: str) -> Any:
-    text = f"The columns of the {partner}'s continuous traits, with commas between."
+    text = f"Columns of the {partner}'s continuous traits, with commas between, for estimating an affinity matrix."
     return Option(metavar="COLUMNS", help=text, rich_help_panel=_AFFINITY)
 
 
@@ -54,97 +57,261 @@ def _nests(text: str | None) -> Any:
 
 def command(
     run: Run,
-    file: Annotated[Path, Argument(help=f"A table: {FILE}")],
+    file: Annotated[
+        Path,
+        Argument(
+            help=f"Table of counts of couples, of a survey's records, or of couples' traits, as described above. {FILE}"
+        ),
+    ],
     *,
     gains: Annotated[
-        str | None, Option(metavar="FORMULA", help="Gains in the table's columns. It is run as Python.")
+        str | None,
+        Option(
+            metavar="FORMULA",
+            help='Formula for the gains to a match, in the table\'s columns, such as "C(year)". The default is a '
+            "constant for each kind of relationship. A formula is run as Python code.",
+        ),
     ] = None,
     exponents: Annotated[
-        str, Option(help="free, choo_siow, dagsvik_menzel, constant_returns, peer_effects, heteroskedastic or nested.")
+        str,
+        Option(
+            help="Matching function to fit, which restricts the exponents on single men and single women: free, "
+            "choo_siow (both are 1/2), dagsvik_menzel (both are 1), constant_returns (they sum to 1) or "
+            "peer_effects (their ratio is equal in all relationships). The choices heteroskedastic and nested "
+            "change the tastes instead; see --scales and --nests."
+        ),
     ] = "free",
-    exponents_by: Annotated[str | None, Option(help="Columns whose groups each get their own exponents.")] = None,
+    exponents_by: Annotated[
+        str | None,
+        Option(help='Estimate separate exponents for each group in these columns, such as "man" or "man:woman".'),
+    ] = None,
     scales: Annotated[
-        str | None, formula('For heteroskedastic tastes, their scales, such as "C(man) + C(woman)".')
+        str | None,
+        formula('Formula for the scales of tastes under --exponents heteroskedastic, such as "C(man) + C(woman)".'),
     ] = None,
     nests: Annotated[
         str | None,
-        Option(help="For nested tastes, the column of nests, or one for each sex as men=COLUMN,women=COLUMN."),
+        Option(
+            help="Column that groups a person's options into nests under --exponents nested. For a column for each "
+            "sex, write men=COLUMN,women=COLUMN."
+        ),
     ] = None,
-    no_singles: Annotated[bool, Option("--no-singles", help="Use the couples alone.")] = False,
+    no_singles: Annotated[
+        bool,
+        Option(
+            "--no-singles",
+            help="Use only the counts of couples, as when singles are not observed. Only the interactions of the "
+            "partners' types are then identified.",
+        ),
+    ] = False,
     method: Annotated[
-        str, Option(help="iv, ols, ml, moments or min_distance. With scales, nests or no singles the default is ml.")
+        str,
+        Option(
+            help="Method of estimation to use: iv (a regression with the supplies as instruments for singles), ols, ml "
+            "(maximum likelihood), moments (moment matching) or min_distance. With heteroskedastic or nested "
+            "tastes, or --no-singles, the default stands for ml."
+        ),
     ] = "iv",
     two_steps: Annotated[
-        bool, Option("--two-steps", help="For min_distance, take two steps in place of continuous updating.")
+        bool,
+        Option(
+            "--two-steps",
+            help="Compute the weights of min_distance in two steps, in place of updating them continuously.",
+        ),
     ] = False,
-    absorb: Annotated[str | None, Option(help='For iv and ols, effects such as "man:woman + market".')] = None,
-    cov: Annotated[str | None, Option(help="For ml: hessian, opg, robust or sampling.")] = None,
-    cluster: Annotated[str | None, _column("clusters")] = None,
-    weights: Annotated[str, Option(help="For iv and ols: supplies, none, or a column.")] = "supplies",
+    absorb: Annotated[
+        str | None, Option(help='Fixed effects to absorb in the iv and ols regressions, such as "man:woman + market".')
+    ] = None,
+    cov: Annotated[
+        str | None,
+        Option(
+            help="Standard errors of the ml estimator: hessian, opg (outer product of the scores), robust "
+            "(sandwich) or sampling (which also allows for sampling error in the supplies)."
+        ),
+    ] = None,
+    cluster: Annotated[
+        str | None, _column("Column of the table of counts by which to cluster the standard errors.")
+    ] = None,
+    weights: Annotated[
+        str,
+        Option(
+            help="Weights of the iv and ols regressions: supplies (the mean of the supplies of men and women), "
+            "none, or a column's name."
+        ),
+    ] = "supplies",
     sample_size: Annotated[
         str | None,
         Option(
-            help="For weighted counts, the effective number of households: a total, or a column with each market's."
+            help="Effective number of sampled households, if the counts are survey-weighted. Give the total, or a "
+            "column that holds each market's number."
         ),
     ] = None,
-    max_steps: Annotated[int | None, Option(help="For ml and moments, a limit on the optimiser's steps.")] = None,
-    allow_single_market: Annotated[bool, Option("--allow-single-market", help="Estimate exponents even so.")] = False,
-    scale_men: Annotated[float, Option(min=0, help="The counterfactual multiplies the supply of men by this.")] = 1.1,
+    max_steps: Annotated[
+        int | None,
+        Option(help="Largest number of steps that the optimiser may take, for the ml and moments estimators."),
+    ] = None,
+    allow_single_market: Annotated[
+        bool,
+        Option(
+            "--allow-single-market",
+            help="Estimate the exponents even from a single market, where only the form of --gains identifies them.",
+        ),
+    ] = False,
+    scale_men: Annotated[
+        float,
+        Option(
+            min=0,
+            help="Factor by which the counterfactual multiplies the supply of men. It is 1 by default if "
+            "--scale-men-type or --scale-women-type is given.",
+        ),
+    ] = 1.1,
     scale_women: Annotated[
-        float, Option(min=0, help="The counterfactual multiplies the supply of women by this.")
+        float, Option(min=0, help="Factor by which the counterfactual multiplies the supply of women.")
     ] = 1.0,
     scale_men_type: Annotated[list[str] | None, _by_type("men")] = None,
     scale_women_type: Annotated[list[str] | None, _by_type("women")] = None,
-    market: Annotated[str | None, _column("markets, if not 'market'; or several, as in state:year")] = None,
-    relationship: Annotated[str | None, _column("kinds of relationship, if not 'relationship'")] = None,
-    man: Annotated[str, _column("the man's type")] = "man",
-    woman: Annotated[str, _column("the woman's type")] = "woman",
-    couples: Annotated[str, _column("couples")] = "couples",
-    men: Annotated[str | None, _column("the supply of men, if not 'men'")] = None,
-    women: Annotated[str | None, _column("the supply of women, if not 'women'")] = None,
-    single_men: Annotated[str | None, _column("single men, if not 'single_men'")] = None,
-    single_women: Annotated[str | None, _column("single women, if not 'single_women'")] = None,
-    absent: Annotated[str, Option(help="A cell without a row is: zero or impossible.")] = "zero",
-    missing: Annotated[str, Option(help="For rows that lack a covariate: raise or drop.")] = "raise",
-    types: Annotated[str | None, _microdata("The file has a row per person, whose type is in these columns.")] = None,
+    market: Annotated[
+        str | None,
+        _column(
+            "Column that labels the markets, or several columns as in state:year. The default is the column "
+            "market, if there is one."
+        ),
+    ] = None,
+    relationship: Annotated[
+        str | None,
+        _column(
+            "Column of the kind of relationship, such as marriage or cohabitation. The default is the column "
+            "relationship, if there is one."
+        ),
+    ] = None,
+    man: Annotated[str, _column("Column that holds the man's type, such as his education.")] = "man",
+    woman: Annotated[str, _column("Column that holds the woman's type, such as her education.")] = "woman",
+    couples: Annotated[str, _column("Column that holds the number of couples.")] = "couples",
+    men: Annotated[
+        str | None,
+        _column(
+            "Column that holds the supply of men of the row's type, whether single or matched. The default is "
+            "the column men."
+        ),
+    ] = None,
+    women: Annotated[
+        str | None,
+        _column(
+            "Column that holds the supply of women of the row's type, whether single or matched. The default "
+            "is the column women."
+        ),
+    ] = None,
+    single_men: Annotated[
+        str | None,
+        _column(
+            "Column that holds the number of single men of the row's type. The default is the column "
+            "single_men, or else the supply less the couples."
+        ),
+    ] = None,
+    single_women: Annotated[
+        str | None,
+        _column(
+            "Column that holds the number of single women of the row's type. The default is the column "
+            "single_women, or else the supply less the couples."
+        ),
+    ] = None,
+    absent: Annotated[
+        str,
+        Option(
+            help="What a pair of types without a row means: zero (no such couple was observed) or impossible (the "
+            "match cannot occur)."
+        ),
+    ] = "zero",
+    missing: Annotated[
+        str,
+        Option(
+            help="What to do with rows that lack a covariate: raise to stop with an error, or drop to leave them out."
+        ),
+    ] = "raise",
+    types: Annotated[
+        str | None,
+        _microdata("Read a survey with a row for each person, whose type is in these columns, with commas between."),
+    ] = None,
     households: Annotated[
         bool,
         Option(
             "--households",
-            help="The file has a row per household, with types in --man and --woman.",
+            help="Read a survey with a row for each household, whose partners' types are in the columns --man and "
+            "--woman.",
             rich_help_panel=_SURVEY,
         ),
     ] = False,
-    male: Annotated[str | None, _microdata("The men's value in the column of sex, if not 1 or male.", "VALUE")] = None,
-    survey_weights: Annotated[str | None, _microdata("The column of survey weights.", "COLUMN")] = None,
-    strata: Annotated[str | None, _microdata("The columns that name the survey's strata.")] = None,
+    male: Annotated[
+        str | None,
+        _microdata(
+            "Value that marks men in the survey's column of sex. By default it is 1, or a word such as male.", "VALUE"
+        ),
+    ] = None,
+    survey_weights: Annotated[
+        str | None, _microdata("Column that holds the survey's sampling weights.", "COLUMN")
+    ] = None,
+    strata: Annotated[str | None, _microdata("Columns that identify the survey's strata, with commas between.")] = None,
     survey_cluster: Annotated[
-        str | None, _microdata("The columns that name the survey's primary sampling units.")
+        str | None,
+        _microdata(
+            "Columns that identify the survey's primary sampling units, with commas between. In counting a "
+            "survey, the default is the household."
+        ),
     ] = None,
     replicate_weights: Annotated[
-        str | None, _microdata("How the columns of replicate weights start, such as REPWTP.", "PREFIX")
+        str | None,
+        _microdata(
+            "Start of the names of the survey's columns of replicate weights, such as REPWTP. They take the "
+            "place of strata and clusters.",
+            "PREFIX",
+        ),
     ] = None,
     replicate_method: Annotated[
-        str | None, _microdata("successive_differences, jackknife, bootstrap, half_samples or a multiplier.", "NAME")
+        str | None,
+        _microdata(
+            "How the replicate weights were made: successive_differences, jackknife, bootstrap or "
+            "half_samples. A number in their place multiplies the sum of squared deviations.",
+            "NAME",
+        ),
     ] = None,
     men_traits: Annotated[str | None, _traits("man")] = None,
     women_traits: Annotated[str | None, _traits("woman")] = None,
     no_standardize: Annotated[
-        bool, Option("--no-standardize", help="Keep the traits in their own units.", rich_help_panel=_AFFINITY)
+        bool,
+        Option(
+            "--no-standardize",
+            help="Keep the traits of an affinity matrix in their own units, in place of standard deviations.",
+            rich_help_panel=_AFFINITY,
+        ),
     ] = False,
 ) -> None:
-    """Estimate who marries whom, test the model, and change the sex ratio.
+    """Estimate who marries whom, test the model, and predict the effects of a change in the sex ratio.
 
-    The table has a row per market, relationship and pair of types, with columns market and relationship (both
-    optional), man, woman, couples, men, women, and any covariates. With --types or --households, the file is a survey's
-    microdata, which are counted first. Name its links with --column household=, person=, spouse= and sex=, unless they
-    have IPUMS's names. With --men-traits and --women-traits, a row is a couple, and the affinity matrix is estimated.
+    The file may hold one of three kinds of data.
+
+    Counts of couples are the default. The table has a row for each market, kind of relationship and pair of types. Its
+    columns are market and relationship (both optional), man and woman (the types), couples, men and women (the supplies
+    of those types), and any covariates. These names are roles for --column, as are single_men and single_women.
+
+    A survey's records need --types if a row is a person, or --households if a row is a household. The command first
+    counts the couples and singles. The roles household, person, spouse and sex name the columns that link partners,
+    unless those columns have their IPUMS names.
+
+    Couples with continuous traits, such as height, need --men-traits and --women-traits. A row is then a couple, and
+    the command estimates the affinity matrix, which says which traits attract.
 
     \b
     Example:
-      jaxmatch marriage census.csv --gains "C(year)" --absorb "man:woman + state"
-      jaxmatch marriage acs.dta --types educ --survey-weights perwt --gains "I(man == woman)" --no-singles
-      jaxmatch marriage couples.csv --men-traits age_m,height_m --women-traits age_w,height_w
+      jaxmatch marriage --example try
+      jaxmatch marriage try/marriages.csv --gains "relationship * C(year)" \\
+        --absorb "man:woman + state" --out results
+
+    \b
+    With your own files, for a survey and for continuous traits:
+      jaxmatch marriage acs.dta --types educ --survey-weights perwt \\
+        --gains "I(man == woman)" --no-singles
+      jaxmatch marriage couples.csv --men-traits age_m,height_m \\
+        --women-traits age_w,height_w
     """
     from jaxmatch.models import marriage
 
@@ -202,7 +369,9 @@ def command(
         _factors("--scale-men-type", scale_men_type, model.men_types),
         _factors("--scale-women-type", scale_women_type, model.women_types),
     ]
-    scale_men = 1.0 if any(by_type) and scale_men == 1.1 else scale_men  # the default gives way to types
+    scale_men = (
+        1.0 if any(by_type) and scale_men == 1.1 else scale_men
+    )  # scaling a type cancels the default rise in men
     _refuse_unused({"scale_men": bool(by_type[0]) and scale_men != 1}, "with --scale-men-type")
     _refuse_unused({"scale_women": bool(by_type[1]) and scale_women != 1}, "with --scale-women-type")
     fit = model.fit(
@@ -221,6 +390,7 @@ def command(
 
 
 def _factors(option: str, texts: list[str] | None, types: pd.Index) -> dict[Any, float]:
+    """Parse options written `TYPE=FACTOR` into the factor for each type."""
     given = settings(option, texts)
     positions = positions_as_written(types, pd.Series(list(given), dtype=object))
     if (positions < 0).any():
@@ -229,6 +399,7 @@ def _factors(option: str, texts: list[str] | None, types: pd.Index) -> dict[Any,
 
 
 def _several(text: str | None) -> Any:
+    """Return a list of names if the text has commas, and otherwise the text unchanged."""
     return names(text) if text and "," in text else text
 
 
@@ -251,7 +422,7 @@ def _report(run: Run, model: Marriage, fit: Fit, scale_men: Any, scale_women: An
     if "alpha" in params and min(np.min(params[name]) for name in ("alpha", "beta")) <= 0:
         warn("No counterfactual, since an exponent is not positive. Restrict --exponents, or use --method ml.")
         return
-    if fault_in(model._spec.tastes, params):  # of which the fit has warned
+    if fault_in(model._spec.tastes, params):  # the tastes are invalid, and the fit has warned of that
         return
     if fit.absorbed or not model._spec.gap:
         run.figure("fit", lambda: plot_fit(model, fit))

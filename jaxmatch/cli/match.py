@@ -19,8 +19,8 @@ from jaxmatch.frames.files import as_table
 from jaxmatch.mechanisms.schools import ONE_SEAT
 
 
-def _column(holds: str) -> Any:
-    return Option(metavar="COLUMN", help=holds)
+def _column(text: str) -> Any:
+    return Option(metavar="COLUMN", help=text)
 
 
 def _reserves(texts: list[str] | None) -> dict[Any, Any]:
@@ -52,53 +52,104 @@ def _show(run: Run, district: mechanisms.District, found: pd.DataFrame, mechanis
 
 def command(
     run: Run,
-    preferences: Annotated[Path, Argument(help=f"A row per family and institution: {FILE}")],
-    capacities: Annotated[Path, Argument(help="A row per institution.")],
+    preferences: Annotated[
+        Path,
+        Argument(help=f"Table with a row for each family and institution, or with --choices for each family. {FILE}"),
+    ],
+    capacities: Annotated[Path, Argument(help="Table with a row for each institution.")],
     *,
     mechanism: Annotated[
-        str, Option(help="kda, tkda, kttc, deferred_acceptance, immediate_acceptance (Boston) or top_trading_cycles.")
+        str,
+        Option(
+            help="Mechanism that assigns the seats. For one seat per family, use deferred_acceptance, "
+            "immediate_acceptance (the Boston mechanism) or top_trading_cycles. Families may need several "
+            "--dimensions under kda (knapsack deferred acceptance), tkda (its strategy-proof threshold "
+            "version) and kttc (knapsack top trading cycles)."
+        ),
     ] = "kda",
-    dimensions: Annotated[str | None, Option(help='Columns of both tables, such as "monday,tuesday".')] = None,
-    seed: Annotated[int | None, Option(min=0, help="For a lottery among equal priorities.")] = None,
+    dimensions: Annotated[
+        str | None,
+        Option(
+            help="Columns of both tables that hold what each family needs and each institution has, such as seats "
+            'on "monday,tuesday". They replace the column capacity.'
+        ),
+    ] = None,
+    seed: Annotated[
+        int | None,
+        Option(
+            min=0,
+            help="Seed of the lottery that breaks ties between equal priorities. Without it or --lottery, a tie is "
+            "an error.",
+        ),
+    ] = None,
     choices: Choices = None,
     pairs: Pairs = None,
     marks: Marks = None,
     priority: Annotated[
-        str | None, Option(metavar="COLUMNS", help='Priorities, such as "zone,points". Each breaks earlier ties.')
+        str | None,
+        Option(
+            metavar="COLUMNS",
+            help="Columns of the family's priority at the institution, where higher is better, such as "
+            '"zone,points". Each column breaks the ties of those before it.',
+        ),
     ] = None,
     sibling: Annotated[
-        str | None, _column("The institution where a sibling is enrolled. It puts the family first.")
+        str | None,
+        _column(
+            "Column that names the institution where the family has a child enrolled. There the family comes "
+            "before all families without a sibling."
+        ),
     ] = None,
-    eligible: Annotated[str | None, _column("Whether the institution may take the family.")] = None,
-    lottery: Annotated[str | None, _column("Lottery numbers that have been drawn. The lowest wins a tie.")] = None,
-    group: Annotated[str | None, _column("Each family's group, for reserves and for a table by group.")] = None,
+    eligible: Annotated[str | None, _column("Column that says whether the institution may take the family.")] = None,
+    lottery: Annotated[
+        str | None, _column("Column of lottery numbers that have already been drawn. The lowest number wins a tie.")
+    ] = None,
+    group: Annotated[
+        str | None,
+        _column("Column of each family's group, which is used by --reserve and adds a table of results by group."),
+    ] = None,
     reserve: Annotated[
         list[str] | None,
         Option(
             metavar="GROUP=SHARE",
-            help="The share of seats that deferred_acceptance holds for a group, such as 0.3, or a column of "
-            "seats in the capacities. Repeat it for several.",
+            help="Reserve seats for a group under deferred_acceptance, as in low_income=0.3. Give a share of each "
+            "institution's seats, or a column of the capacities that holds the reserved seats. Repeat the "
+            "option for several groups.",
         ),
     ] = None,
-    precedence: Annotated[str, Option(help="Which seats fill first: reserved_first or open_first.")] = "reserved_first",
+    precedence: Annotated[
+        str, Option(help="Which seats an institution with reserves fills first: reserved_first or open_first.")
+    ] = "reserved_first",
     chances: Annotated[
         int | None,
-        Option(metavar="LOTTERIES", help="Also keep each family's chance of each seat, over so many fresh lotteries."),
+        Option(
+            metavar="LOTTERIES",
+            help="Also save each family's chance of each institution, computed from this many new lotteries. It "
+            "needs --out, and a mechanism with one seat per family.",
+        ),
     ] = None,
     per_institution: Annotated[
-        bool, Option("--per-institution", help="For --chances, each institution draws its own lottery.")
+        bool,
+        Option(
+            "--per-institution",
+            help="Let each institution draw its own lottery in computing --chances. By default all share one lottery.",
+        ),
     ] = False,
 ) -> None:
-    """Assign families to institutions.
+    """Assign families to institutions, such as schools or nurseries, from their ranked lists.
 
-    The preferences have family, institution, rank (1 is best; empty if not listed) and optionally priority, where
-    higher is better and a pair without a row is lowest. The capacities have institution and capacity. Those are the
-    roles for --column. With --dimensions, those columns hold what each family needs and each institution has.
-    A family's choice is its institution's place in its list, or 0.
+    The preferences have the columns family, institution, rank (1 is best, and empty means not listed) and optionally
+    priority. A higher priority is better, and a family without a row for an institution has the lowest priority there.
+    The capacities have the columns institution and capacity. These five names are the roles for --column.
+
+    The result gives each family's institution and its choice, which is that institution's place in the family's list. A
+    family without a seat has the choice 0.
 
     \b
     Example:
-      jaxmatch match preferences.csv capacities.csv --mechanism kttc --seed 1 --out results
+      jaxmatch match --example try
+      jaxmatch match try/preferences.csv try/capacities.csv \\
+        --dimensions monday,tuesday --seed 0 --out results
     """
     check_choice("--mechanism", mechanism, ("kda", "tkda", "kttc", *ONE_SEAT))
     renamed = run.columns("family", "institution", "rank", "priority", "capacity")

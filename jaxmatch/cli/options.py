@@ -13,37 +13,49 @@ from typer import Option
 from jaxmatch.errors import InputError
 from jaxmatch.frames.wide_lists import from_wide
 
-FILE = "CSV or other delimited text, .xlsx, .parquet, .dta or .sav, which may be compressed."
-Cluster = Annotated[str | None, Option(metavar="COLUMN", help="Column of clusters.")]
-MaxSteps = Annotated[int | None, Option(min=0, help="A limit on the optimiser's steps.")]
-Missing = Annotated[str, Option(help="For rows that lack a value: raise or drop.")]
-Seed = Annotated[int, Option(min=0, help="For anything random.")]
+FILE = "Any table may be CSV or other delimited text, .xlsx, .parquet, .dta or .sav, and may be compressed."
+Cluster = Annotated[str | None, Option(metavar="COLUMN", help="Column by which to cluster the standard errors.")]
+MaxSteps = Annotated[int | None, Option(min=0, help="Largest number of steps that the optimiser may take.")]
+Missing = Annotated[
+    str, Option(help="What to do with rows that lack a value: raise to stop with an error, or drop to leave them out.")
+]
+Seed = Annotated[
+    int, Option(min=0, help="Seed of the random numbers, such as simulation draws and random starting points.")
+]
 Choices = Annotated[
     str | None,
     Option(
         metavar="COLUMNS",
-        help='For lists with a row per family: what their columns are called before their numbers, such as "choice", '
-        "or all their names with commas between.",
+        help="Read lists that have one row per family and one column per choice. Give the columns' name before "
+        'its number, such as "choice" for choice1 and choice2, or all their names, best first, with commas '
+        "between.",
     ),
 ]
 Pairs = Annotated[
-    Path | None, Option(metavar="FILE", help="With --choices, a row per family and option, such as their distances.")
+    Path | None,
+    Option(
+        metavar="FILE",
+        help="Table with a row for each family and each option that it could list, holding traits of the pair "
+        "such as distance. It needs --choices.",
+    ),
 ]
 Marks = Annotated[
     str | None,
     Option(
         metavar="COLUMNS",
-        help="With --choices, columns that name an option, such as the zone's school. Each becomes 1 there, else 0.",
+        help="Columns in which a family names an option, such as the school of its zone, with commas between. "
+        "Each becomes an indicator that is 1 for that option and 0 for the others. It needs --choices.",
     ),
 ]
 
 
-def formula(holds: str) -> Any:
-    return Option(metavar="FORMULA", help=f"{holds} It is run as Python.")
+def formula(text: str) -> Any:
+    """Return an option whose value is a formula, with a warning after its help that a formula is code."""
+    return Option(metavar="FORMULA", help=f"{text} A formula is run as Python code.")
 
 
 def numbers(option: str, text: str | None) -> np.ndarray | None:
-    """A vector written `1,2`, or a matrix with semicolons between its rows."""
+    """Parse a vector written `1,2`, or a matrix with semicolons between its rows."""
     if text is None:
         return None
     try:
@@ -54,7 +66,7 @@ def numbers(option: str, text: str | None) -> np.ndarray | None:
 
 
 def names(text: str | None) -> list[str]:
-    """Names with commas between them."""
+    """Split a text into the names between its commas."""
     return [name.strip() for name in text.split(",")] if text else []
 
 
@@ -75,7 +87,7 @@ def as_long(
 
 
 def settings(option: str, texts: Iterable[str] | None) -> dict[str, float]:
-    """Values by name, from options written `name=1.5`."""
+    """Parse options written `name=1.5` into a dict of numbers."""
     try:
         return {name.strip(): float(value) for name, _, value in (text.rpartition("=") for text in texts or ())}
     except ValueError:
@@ -83,10 +95,18 @@ def settings(option: str, texts: Iterable[str] | None) -> dict[str, float]:
 
 
 def number_or_name(text: str | None) -> Any:
+    """Return the text as a number if it is one, and otherwise unchanged."""
     try:
         return float(text or "")
     except ValueError:
         return text
 
 
-Fixed = Annotated[list[str] | None, Option(metavar="NAME=VALUE", help="Hold a parameter. Repeat it for several.")]
+Fixed = Annotated[
+    list[str] | None,
+    Option(
+        metavar="NAME=VALUE",
+        help="Hold a parameter at a value instead of estimating it. NAME is its label in the printed summary. "
+        "Repeat the option for several parameters.",
+    ),
+]

@@ -69,60 +69,159 @@ def _describe(run: Run, model: Any, fit: Fit, follow_up: str | None) -> None:
 
 def command(
     run: Run,
-    children: Annotated[Path, Argument(help=f"A row per child and market: {FILE}")],
-    homes: Annotated[Path, Argument(help="A row per home and market.")],
-    pairs: Annotated[Path, Argument(help="A row per child and home that share a market.")],
+    children: Annotated[Path, Argument(help=f"Table with a row for each child and market. {FILE}")],
+    homes: Annotated[Path, Argument(help="Table with a row for each home and market.")],
+    pairs: Annotated[
+        Path,
+        Argument(
+            help="Table with a row for every child and home that share a market, whether or not they were matched."
+        ),
+    ],
     *,
-    formula: Annotated[str, shared.formula("The hazards' covariates, from any table.")] = "1",
-    smoothing: Annotated[float, Option(help="The scale of the logit kernel.")] = 0.1,
-    draws: Annotated[int, Option(help="Draws of frailties and tastes in a large market. Small ones get fewer.")] = 512,
-    tastes: Annotated[str, Option(help="The tastes' variances: zero, free, or test to let a test decide.")] = "test",
-    frailty_rank: Annotated[
-        str, Option(help="The factors behind the two frailties: 1, 2, or test to let a test decide.")
+    formula: Annotated[
+        str,
+        shared.formula(
+            "Formula for the covariates of the hazards of disruption and exit. It may use columns of all three tables."
+        ),
+    ] = "1",
+    smoothing: Annotated[
+        float,
+        Option(
+            help="Scale of the logit that smooths the matchmaker's choice among assignments. A smaller value is "
+            "closer to always choosing the best one."
+        ),
+    ] = 0.1,
+    draws: Annotated[
+        int,
+        Option(
+            help="Number of simulation draws of the frailties and tastes in a market with four or more placements. "
+            "Smaller markets get fewer draws."
+        ),
+    ] = 512,
+    tastes: Annotated[
+        str,
+        Option(
+            help="How to treat the variances of the tastes for types of child and home: zero (hold them at zero), "
+            "free (estimate them) or test (estimate them only if a score test rejects zero)."
+        ),
     ] = "test",
-    no_tastes: Annotated[bool, Option("--no-tastes", help="Leave out tastes for types of child and home.")] = False,
+    frailty_rank: Annotated[
+        str,
+        Option(
+            help="Number of factors behind the frailties of disruption and exit: 1 (they are perfectly correlated), "
+            "2, or test (use 2 only if a score test rejects 1)."
+        ),
+    ] = "test",
+    no_tastes: Annotated[
+        bool,
+        Option(
+            "--no-tastes",
+            help="Leave out the tastes for types of child and home, so that the columns child_type and home_type "
+            "are not needed.",
+        ),
+    ] = False,
     no_draws_check: Annotated[
-        bool, Option("--no-draws-check", help="Leave the simulation's noise out of the standard errors.")
+        bool,
+        Option(
+            "--no-draws-check",
+            help="Skip measuring the simulation's noise on fresh draws. This is quicker, but the standard errors "
+            "then leave out that noise.",
+        ),
     ] = False,
     reasons: Annotated[
-        str, Option(help="Your labels for these four reasons. Join several labels for one reason with |.")
+        str,
+        Option(
+            help="Your labels in the column reason for disruption, exit, emancipation and censoring, in that order, "
+            "with commas between. Join several labels for one reason with |."
+        ),
     ] = "disruption,exit,emancipation,censored",
     fixed: Fixed = None,
     cluster: Cluster = None,
     max_steps: MaxSteps = None,
     seed: Seed = 0,
     saved_fit: Annotated[
-        Path | None, Option(metavar="FILE", help="A fit.jmfit of the same files and formula, to use without refitting.")
+        Path | None,
+        Option(
+            metavar="FILE",
+            help="Use this fit.jmfit from an earlier run in place of fitting again. It must come from the same "
+            "files and formula.",
+        ),
     ] = None,
     counterfactuals: Annotated[
         list[str] | None,
-        Option(metavar="FAMILY", help="Policies to compute: thickness, relatives or agency. Repeat it for several."),
+        Option(
+            metavar="FAMILY",
+            help="Set of policies to simulate: thickness (pool markets over days and regions), relatives (add "
+            "relatives' homes) or agency (add agency homes). Repeat the option for several sets.",
+        ),
     ] = None,
     pair_column: Annotated[
         list[str] | None,
         Option(
             metavar="NAME=EXPRESSION",
-            help="How a column of the pairs, such as distance, follows from the children's and homes' columns. "
-            "Counterfactuals need it for new pairs. It is run as Python.",
+            help="Say how a column of the pairs follows from the children's and homes' columns, as in "
+            '"distance=abs(home_x - school_x)". Counterfactuals need it for pairs that the data lack. The '
+            "expression is run as Python code.",
         ),
     ] = None,
     frailties: Annotated[
-        str, Option(help="In counterfactuals, frailties are selected, random or unseen.")
+        str,
+        Option(
+            help="How counterfactuals treat frailties: selected (the matchmaker sees them and the outcomes carry "
+            "them), random (the matchmaker sees them but the outcomes have fresh ones) or unseen (both are "
+            "averaged over them)."
+        ),
     ] = "selected",
-    baseline: Annotated[str, Option(help="The counterfactuals' baseline assignment: solved or observed.")] = "solved",
-    replicates: Annotated[int, Option(help="Draws of the shocks and parameters, for counterfactuals.")] = 100,
-    relative: Annotated[str, Option(help='The type of relatives\' homes, or "" if there are none.')] = "relative",
-    agency: Annotated[str, Option(help="The type of agency homes.")] = "agency",
+    baseline: Annotated[
+        str,
+        Option(
+            help="Assignment with which counterfactuals are compared: solved (the best assignment in the data's own "
+            "markets) or observed (the placements that were made)."
+        ),
+    ] = "solved",
+    replicates: Annotated[
+        int, Option(help="Number of draws of the shocks and the parameters in each counterfactual.")
+    ] = 100,
+    relative: Annotated[
+        str,
+        Option(help='Value of the column home_type that marks a relative\'s home, or "" if there are no such homes.'),
+    ] = "relative",
+    agency: Annotated[str, Option(help="Value of the column home_type that marks an agency home.")] = "agency",
 ) -> None:
-    """Estimate who is placed with whom, together with how the placements end.
+    """Estimate how foster children are matched with homes, and how the placements end (Robinson-Cortés 2019).
 
-    It prints the estimates, the average partial effects, predicted beside observed outcomes, and any counterfactuals.
-    Roles for --column: market, child, home, horizon, duration, reason, child_type, home_type, follow_up, region, day.
+    In each market a matchmaker assigns children to homes. A placement ends by disruption, by exit from foster care, or
+    by emancipation when the child comes of age. The matchmaker sees the frailties, which are effects on the hazards of
+    disruption and exit that the data do not record. The command prints the estimates, the average partial effects,
+    predicted beside observed outcomes, and any counterfactuals.
+
+    \b
+    The tables have these columns, which are the roles for --column:
+      children   market, child, child_type, horizon (time to emancipation)
+      homes      market, home, home_type
+      pairs      market, child, home; and for the pairs that were matched,
+                 duration and reason (why the placement ended)
+
+    Three more roles are sometimes needed. Counterfactuals use each market's region and day. If any placement is
+    censored, the predicted outcomes use follow_up, the time for which each child was observed.
+
+    To be quick, the example estimates only the hazards and the matchmaker's payoffs mu.
 
     \b
     Example:
-      jaxmatch placement children.csv homes.csv pairs.csv --formula "age * home_type + distance" --out results \\
-        --counterfactuals thickness --pair-column "distance=np.hypot(home_x - school_x, home_y - school_y)"
+      jaxmatch placement --example try
+      jaxmatch placement try/children.csv try/homes.csv try/pairs.csv \\
+        --formula "age * home_type + distance + no_school" --draws 32 \\
+        --no-tastes --no-draws-check --fixed gamma=0 --fixed phi=0 \\
+        --fixed phi_bar=0 --fixed "frailty_root[exit, disruption]=0" \\
+        --fixed "frailty_root[disruption, disruption]=0.5" \\
+        --fixed "frailty_root[exit, exit]=0.5" --out results
+
+    \b
+    With your own files, for a counterfactual:
+      jaxmatch placement children.csv homes.csv pairs.csv \\
+        --formula "age + distance" --counterfactuals thickness \\
+        --pair-column "distance=np.hypot(home_x - school_x, home_y - school_y)"
     """
     from jaxmatch.models import placement
 

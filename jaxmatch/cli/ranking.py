@@ -62,44 +62,124 @@ def _describe(run: Run, model: Any, fit: Any, equations: dict[str, bool], option
 
 def command(
     run: Run,
-    lists: Annotated[Path, Argument(help=f"A row per chooser and option, or with --choices per chooser: {FILE}")],
+    lists: Annotated[
+        Path, Argument(help=f"Table with a row for each chooser and option, or with --choices for each chooser. {FILE}")
+    ],
     *,
-    formula: Annotated[str, shared.formula("The terms of utility.")],
+    formula: Annotated[
+        str,
+        shared.formula(
+            'Formula for the covariates of utility, such as "travel + sibling". Add C(option) for an effect of '
+            "each option."
+        ),
+    ],
     choices: Choices = None,
-    options: Annotated[Path | None, Option(metavar="FILE", help="With --choices, a row per option.")] = None,
+    options: Annotated[
+        Path | None,
+        Option(metavar="FILE", help="Table with a row for each option, listed or not. It is needed with --choices."),
+    ] = None,
     pairs: Pairs = None,
     marks: Marks = None,
-    outside: Annotated[bool, Option("--outside", help="A list that is not full ends at an outside option.")] = False,
-    slots: Annotated[int | None, Option(help="The longest list allowed.")] = None,
-    price: Annotated[str | None, shared.formula("The price, to put utility in money.")] = None,
-    missing_prices: Annotated[
-        str | None, Option(metavar="COLUMN=VALUES", help="A column that some lack, and its categories: fee=5,16,23.")
+    outside: Annotated[
+        bool,
+        Option(
+            "--outside",
+            help="Take a list with unused slots to mean that the chooser prefers an outside option to every "
+            "unlisted option. It needs --slots.",
+        ),
+    ] = False,
+    slots: Annotated[int | None, Option(help="Largest number of options that a chooser was allowed to list.")] = None,
+    price: Annotated[
+        str | None,
+        shared.formula(
+            "Column or single term for the price. Its coefficient is held at minus one, which puts utility in money."
+        ),
     ] = None,
-    price_traits: Annotated[str | None, shared.formula("The traits that predict a missing price.")] = None,
-    selection: Annotated[str | None, shared.formula("The traits that predict whether the price is seen.")] = None,
-    types: Annotated[int, Option(help="Latent types.")] = 1,
-    varying: Annotated[str | None, shared.formula("The terms that differ by type.")] = None,
-    strategic: Annotated[str | None, shared.formula("The log odds of listing strategically.")] = None,
-    acceptance: Annotated[str | None, shared.formula("For those who do, the wait for an offer.")] = None,
-    method: Annotated[str | None, Option(help="For strategic lists: ccp or exact.")] = None,
-    by: Annotated[str | None, Option(metavar="COLUMN", help="Fit each group of choosers apart.")] = None,
-    option_traits: Annotated[str | None, shared.formula("Characteristics on which to regress C(option).")] = None,
+    missing_prices: Annotated[
+        str | None,
+        Option(
+            metavar="COLUMN=VALUES",
+            help="Integrate over a column of prices that some choosers lack. Give the column and the values that it "
+            "can take, as in fee=5,16,23.",
+        ),
+    ] = None,
+    price_traits: Annotated[
+        str | None, shared.formula("Formula for the choosers' traits that predict the price in --missing-prices.")
+    ] = None,
+    selection: Annotated[
+        str | None,
+        shared.formula(
+            "Formula for the choosers' traits that predict whether the price in --missing-prices is observed. "
+            "Without it, prices are taken as missing at random."
+        ),
+    ] = None,
+    types: Annotated[int, Option(help="Number of latent types of chooser, each with its own coefficients.")] = 1,
+    varying: Annotated[
+        str | None,
+        shared.formula(
+            "Formula for the terms whose coefficients differ among the latent --types. The default is all the "
+            "terms of --formula."
+        ),
+    ] = None,
+    strategic: Annotated[
+        str | None,
+        shared.formula(
+            "Formula for the log odds that a chooser is strategic, and so weighs the chance of an offer in "
+            'making a list. Write "1" for a constant share.'
+        ),
+    ] = None,
+    acceptance: Annotated[
+        str | None,
+        shared.formula(
+            "Formula for the covariates of the wait for an offer, from which strategic choosers' chances of an "
+            "offer are estimated."
+        ),
+    ] = None,
+    method: Annotated[
+        str | None,
+        Option(
+            help="Estimator for strategic lists: ccp (from conditional choice probabilities) or exact (by backward "
+            "induction). The default is exact if the market is small enough."
+        ),
+    ] = None,
+    by: Annotated[
+        str | None, Option(metavar="COLUMN", help="Fit a separate model for each group of choosers in this column.")
+    ] = None,
+    option_traits: Annotated[
+        str | None,
+        shared.formula(
+            "Formula for the options' characteristics, on which the estimated effects C(option) are then regressed."
+        ),
+    ] = None,
     policy: Annotated[
         list[str] | None,
         Option(
             metavar="NAME:SETTINGS",
-            help='A policy to simulate, such as "base" or "quota:quota=0.3,tie_breaker=-travel". The settings are '
-            "those of ranking.Scenario. Repeat it for several; changes are from the first.",
+            help='Simulate a policy, given as a name and any settings, such as "base" or '
+            '"quota:quota=0.3,tie_breaker=-travel". The settings are mechanism, priority, tie_breaker, quota, '
+            "quota_on, more_capacity, prices and averaged, as in the Python class ranking.Scenario. Repeat the "
+            "option for several policies, which are compared with the first.",
         ),
     ] = None,
     others: Annotated[
-        Path | None, Option(metavar="FILE", help="For policies, the children who hold seats but have no list.")
+        Path | None,
+        Option(
+            metavar="FILE", help="Table of the children who hold seats but have no list, for simulating a --policy."
+        ),
     ] = None,
     days: Annotated[
-        str, Option(metavar="COLUMNS", help="For policies, whether a seat is needed on each day.")
+        str,
+        Option(
+            metavar="COLUMNS",
+            help="Columns that say whether a child needs a seat on each day of the week, for simulating a --policy.",
+        ),
     ] = "monday,tuesday,wednesday,thursday,friday",
-    burn_in: Annotated[int, Option(min=0, help="For policies, the first periods, which are not reported.")] = 8,
-    replicates: Annotated[int, Option(help="For policies, the draws of the shocks and parameters.")] = 25,
+    burn_in: Annotated[
+        int, Option(min=0, help="Number of first periods that the simulation of a --policy plays but does not report.")
+    ] = 8,
+    replicates: Annotated[
+        int, Option(help="Number of draws of the shocks and the parameters in simulating each --policy.")
+    ] = 25,
     fixed: Fixed = None,
     cluster: Cluster = None,
     missing: Missing = "raise",
@@ -108,13 +188,32 @@ def command(
 ) -> None:
     """Estimate preferences from rank-ordered lists, some of which may be strategic, and simulate policies.
 
-    The columns are chooser, option, rank (empty if not listed) and any covariates. Roles for --column: chooser, option,
-    rank, slot; for --acceptance, time, offered and horizon; and for --policy, group, period, leaves, days_of_care,
-    capacity, income_based, points, enrolled and share.
+    The lists have the columns chooser, option, rank (1 is best, and empty means not listed) and any covariates. Those
+    three names are roles for --column, and so are the following.
+
+    \b
+    If attributes change as a list grows:
+      slot           the place in the list from which a row holds
+    For --acceptance:
+      time           the time until an offer, or until the application lapsed
+      offered        whether there was an offer
+      horizon        the time from applying until the seat is needed
+    For --policy:
+      group          whether the family is in the group that quotas favour
+      period         the number of the period in which the child would enrol
+      leaves         the first period in which the child would be gone
+      days_of_care   the number of days in the child's whole stay
+      capacity       the nursery's seats
+      income_based   whether the nursery's price depends on income
+      points         the family's priority at the nursery
+      enrolled       the number of children at the nursery
+      share          the favoured group's share of those children
 
     \b
     Example:
-      jaxmatch ranking lists.csv --formula "travel + sibling" --outside --slots 5 --out results
+      jaxmatch ranking --example try
+      jaxmatch ranking try/lists.csv --formula "travel + sibling" \\
+        --outside --slots 5 --out results
     """
     from jaxmatch.models import ranking
 

@@ -44,7 +44,11 @@ def scenarios(texts: list[str]) -> dict[str, Any]:
 
 
 def city(models: Mapping[str, Any], others: Any, read: list[str], columns: dict[str, Any], **options: Any) -> Any:
-    """Return the city. Enrolment and its composition feed back if they are among the columns that utility `read`."""
+    """Return the city in which policies are simulated.
+
+    `read` lists the columns that utility uses. If those include a nursery's enrolment or its favoured group's share,
+    the simulation feeds its own values of them back into utility.
+    """
     from jaxmatch.models import ranking
 
     feedback: dict[str, Any] = {role: name if name in read else None for role, name in _FEEDBACK.items()}

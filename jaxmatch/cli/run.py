@@ -79,7 +79,7 @@ def as_csv(table: pd.DataFrame) -> str:
 
 @dataclass
 class Run:
-    """One use of a command."""
+    """The state of one run of a command: how it reads its files, and where it saves its results."""
 
     out: Path | None = None
     reading: ReadOptions = field(default_factory=ReadOptions)
@@ -107,7 +107,7 @@ class Run:
             )
 
     def columns(self, *roles: str) -> dict[str, Any]:
-        """The columns named by `--column`."""
+        """Return the column names that `--column` gave, by role. Only these `roles` are allowed."""
         found = {}
         for role, equals, name in (text.partition("=") for text in self.renamed):
             if not (equals and name):
@@ -124,7 +124,7 @@ class Run:
         return path
 
     def report(self, fit: Fit, shown: bool = True) -> bool:
-        """Show and keep a fit. Returns whether it converged."""
+        """Print a fit, save it if there is an `--out` folder, and return whether it converged."""
         self.fit = fit
         if shown or not fit.converged:
             print(fit.summary(), flush=True)
@@ -140,7 +140,7 @@ class Run:
         return fit.converged
 
     def table(self, name: str, table: pd.DataFrame | Table, title: str | None = None) -> None:
-        """Keep a table, and show it if it has a title."""
+        """Save a table if there is an `--out` folder, and print it if it has a title."""
         is_marked = is_unconverged(table)
         if title is not None:
             title = f"{NOT_CONVERGED}: {title}" if is_marked else title
@@ -153,7 +153,7 @@ class Run:
             _write(self._path(f"{name}.csv"), as_csv(table))
 
     def figure(self, name: str, draw: Callable[[], Figure]) -> None:
-        """Draw a figure only if it is to be kept."""
+        """Draw and save a figure if there is an `--out` folder."""
         if self.out is not None:
             import matplotlib.pyplot as plt
 
@@ -165,32 +165,67 @@ class Run:
 
 def _shared_options(
     out: Annotated[
-        Path | None, Option(metavar="FOLDER", help="Where to keep the fit, the tables and the plots.")
+        Path | None,
+        Option(
+            metavar="FOLDER",
+            help="Folder in which to save the tables, the plots and any fit. Without it, results are only printed.",
+        ),
     ] = None,
-    overwrite: Annotated[bool, Option("--overwrite", help="Use that folder even if it has files.")] = False,
+    overwrite: Annotated[
+        bool,
+        Option(
+            "--overwrite",
+            help="Write into the --out folder even if it already has files. An input file is never replaced.",
+        ),
+    ] = False,
     column: Annotated[
-        list[str] | None, Option(metavar="ROLE=NAME", help="The name of a column in your files. Repeat it for several.")
+        list[str] | None,
+        Option(
+            metavar="ROLE=NAME",
+            help="Use your own name for one of the columns described above: ROLE is the role, and NAME is the "
+            "column in your file. Repeat the option for several columns.",
+        ),
     ] = None,
-    encoding: Annotated[str | None, Option(help="The encoding of a file that is not Unicode, such as cp1250.")] = None,
-    decimal: Annotated[str | None, Option(help='The decimal mark, "." or ",", where a file leaves it open.')] = None,
-    dates: Annotated[str | None, Option(help="How to read 03/04/2011: day_first or month_first.")] = None,
-    sheet: Annotated[str | None, Option(help="The sheet of a workbook, if not the first visible one.")] = None,
+    encoding: Annotated[
+        str | None, Option(help="Encoding of input files that are not Unicode, such as cp1250.")
+    ] = None,
+    decimal: Annotated[
+        str | None, Option(help='Decimal mark of the numbers in text files, "." or ",". By default it is detected.')
+    ] = None,
+    dates: Annotated[
+        str | None, Option(help="Order of day and month in dates such as 03/04/2011: day_first or month_first.")
+    ] = None,
+    sheet: Annotated[
+        str | None, Option(help="Sheet to read from an Excel workbook. The default is the first visible sheet.")
+    ] = None,
     text: Annotated[
-        list[str] | None, Option(metavar="COLUMN", help="A column of codes to keep as text. Repeat it for several.")
+        list[str] | None,
+        Option(
+            metavar="COLUMN",
+            help="Column to read as text even if it looks numeric, such as codes with leading zeros. Repeat the "
+            "option for several columns.",
+        ),
     ] = None,
     na_values: Annotated[
         list[str] | None,
         Option(
             metavar="[COLUMN=]VALUE",
-            help="A value that means missing, such as -9 or age=99. Repeat it for several. With no value, as in "
-            "country=, NA is kept as a label.",
+            help="Value to read as missing, in every column (-9) or in one (age=99). Repeat the option for several "
+            "values. A column with no value, as in country=, keeps NA as an ordinary label.",
         ),
     ] = None,
     header: Annotated[
-        int | None, Option(min=1, metavar="LINE", help="The line or row of the column names, counted from 1.")
+        int | None,
+        Option(
+            min=1, metavar="LINE", help="Line or row of the input files that holds the column names, counted from 1."
+        ),
     ] = None,
     no_value_labels: Annotated[
-        bool, Option("--no-value-labels", help="Read Stata's and SPSS's numeric codes in place of their labels.")
+        bool,
+        Option(
+            "--no-value-labels",
+            help="Read the numeric codes of Stata and SPSS variables in place of their value labels.",
+        ),
     ] = False,
 ) -> Run:
     by_column: dict[str | None, list[str]] = {}
@@ -204,17 +239,25 @@ def _shared_options(
 
 def _resources(
     device: Annotated[
-        str | None, Option(help="Where to compute: cpu or gpu. The default is a GPU if JAX has one, and else the CPU.")
+        str | None,
+        Option(
+            help="Device on which to compute: cpu or gpu. The default is a GPU if JAX finds one, and otherwise the CPU."
+        ),
     ] = None,
     memory: Annotated[
         float | None,
-        Option(metavar="GIGABYTES", help="The memory to plan on. The default is all that the device or the job has."),
+        Option(
+            metavar="GIGABYTES",
+            help="Gigabytes of memory that the computation should fit in. The default is all that the device or the "
+            "job has.",
+        ),
     ] = None,
 ) -> AbstractContextManager[None]:
     return resources.using(device, memory, "device")
 
 
 def _write_example(name: str, example: Example, folder: Path) -> None:
+    """Write the example's tables as CSV files, and print the command that reads them."""
     _make_folder(folder, overwrite=True)
     paths = {folder / f"{stem}.csv": table for stem, table in example.tables.items()}
     if taken := [path for path in paths if path.exists()]:
@@ -243,7 +286,7 @@ def register(app: typer.Typer, name: str, command: Callable[..., None], example:
         metavar="FOLDER",
         callback=write_example,
         is_eager=True,
-        help="Write simulated input files, and stop.",
+        help="Write simulated input files into this folder, print the command that reads them, and exit.",
     )
     added = [
         *shared,

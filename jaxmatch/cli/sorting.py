@@ -38,41 +38,126 @@ def _every_group(text: str, groups: Any) -> list[Any]:
 
 def command(
     run: Run,
-    households: Annotated[Path, Argument(help=f"A row per household, or group and neighbourhood: {FILE}")],
-    neighborhoods: Annotated[Path | None, Argument(help="Quality and rents. Without it, only step 1 is run.")] = None,
-    transitions: Annotated[Path | None, Argument(help="Each group's successors.")] = None,
-    children: Annotated[Path | None, Argument(help="Children per family, by group and grade.")] = None,
+    households: Annotated[
+        Path, Argument(help=f"Table with a row for each household, or for each group and neighbourhood. {FILE}")
+    ],
+    neighborhoods: Annotated[
+        Path | None,
+        Argument(
+            help="Table with a row for each neighbourhood, holding its school quality and rent. Without it, only "
+            "step 1 is run."
+        ),
+    ] = None,
+    transitions: Annotated[
+        Path | None, Argument(help="Table that says which group the families of each group belong to a year later.")
+    ] = None,
+    children: Annotated[
+        Path | None,
+        Argument(
+            help="Table of the mean number of children per family, by group and grade. It is needed for results by "
+            "grade."
+        ),
+    ] = None,
     *,
     proxies: Annotated[
-        str, Option(help='Groups that proxy unobserved amenities, such as "34,41". "31-34" or "2+4" averages a band.')
+        str,
+        Option(
+            help='Groups whose utilities stand in for unobserved amenities, with commas between, such as "34,41". A '
+            'band of groups, written "31-34" or "2+4", is averaged into one proxy.'
+        ),
     ] = "",
-    instruments: Annotated[str, Option(help="At least as many other groups or bands.")] = "",
-    targets: Annotated[str, Option(help="The groups of interest, if not those with children.")] = "",
-    controls: Annotated[str, formula("Observed amenities.")] = "1",
-    method: Annotated[str, Option(help="For step 1: ml or inversion.")] = "ml",
-    origin: Annotated[str | None, Option(help="The column of last year's shares, or free, or stationary.")] = None,
-    flow: Annotated[str, Option(help="Flow utilities: bellman, or printed for the paper's formula.")] = "bellman",
+    instruments: Annotated[
+        str,
+        Option(
+            help='Groups or bands whose utilities are instruments for the --proxies, such as "36-39,46-49". Give at '
+            "least as many as there are proxies."
+        ),
+    ] = "",
+    targets: Annotated[
+        str,
+        Option(
+            help='Groups whose willingness to pay is estimated, such as "6-18". The default is the groups in the '
+            "table of children."
+        ),
+    ] = "",
+    controls: Annotated[str, formula("Formula for the observed amenities of a neighbourhood.")] = "1",
+    method: Annotated[
+        str,
+        Option(
+            help="Estimator of the neighbourhoods' values in step 1: ml (maximum likelihood) or inversion (which "
+            "matches each neighbourhood's share exactly)."
+        ),
+    ] = "ml",
+    origin: Annotated[
+        str | None,
+        Option(
+            help="Where each group lived last year: the name of a column of last year's shares, free (nothing is "
+            "assumed) or stationary (as this year). The default is the column origin, or free if there is "
+            "none."
+        ),
+    ] = None,
+    flow: Annotated[
+        str,
+        Option(
+            help="Formula that turns values into one year's utility: bellman (the families' Bellman equation) or "
+            "printed (the formula printed in Caetano 2016, which can be biased)."
+        ),
+    ] = "bellman",
     price_trend: Annotated[
         list[str] | None,
-        Option(metavar="BAND", help='Groups whose price coefficient is linear in age, such as "0-9". Repeat it.'),
+        Option(
+            metavar="BAND",
+            help='Groups within which the coefficient on rent is linear in age, such as "0-9". Repeat the option '
+            "for several sets of groups.",
+        ),
     ] = None,
-    enrollment: Annotated[float | None, Option(help="Students in each grade, to compare benefits with --cost.")] = None,
+    enrollment: Annotated[
+        float | None,
+        Option(
+            help="Number of students in each grade, for comparing the benefits of better schools with their --cost."
+        ),
+    ] = None,
     cost: Annotated[
-        float | None, Option(help="The yearly cost per student of one standard deviation more quality.")
+        float | None,
+        Option(
+            help="Yearly cost per student of raising school quality by one standard deviation. It needs --enrollment."
+        ),
     ] = None,
-    discount: Annotated[float, Option(help="The yearly factor.")] = 0.95,
-    weight_kind: Annotated[str | None, Option(help="For a column of weights: frequency or sampling.")] = None,
+    discount: Annotated[float, Option(help="Yearly discount factor of the families, which is not estimated.")] = 0.95,
+    weight_kind: Annotated[
+        str | None,
+        Option(
+            help="What the households' weights are: frequency (counts of sampled households) or sampling (survey "
+            "weights). Name their column with --column weights=NAME."
+        ),
+    ] = None,
     cluster: Cluster = None,
     missing: Missing = "raise",
 ) -> None:
-    """Estimate willingness to pay for school quality, by grade.
+    """Estimate parents' willingness to pay for school quality, by grade, from where families live (Caetano 2016).
 
-    Roles for --column: group, neighborhood, moved, stayers, movers, weights, quality, price, next_group, probability,
-    grade, per_family.
+    Families belong to groups, such as by the age of the oldest child. Step 1 estimates each group's value of each
+    neighbourhood, and its cost of moving. Step 2 regresses those utilities on school quality and rent, with other
+    groups' utilities as proxies for unobserved amenities. Step 3 divides the willingness to pay among the grades.
+
+    \b
+    The tables have these columns:
+      households      group, neighborhood, and either moved (0 or 1)
+                      or the counts stayers and movers
+      neighborhoods   neighborhood, quality, rent and any controls
+      transitions     group, next_group, and probability if a group has
+                      several next groups
+      children        group, grade, children
+
+    The roles for --column are group, neighborhood, moved, stayers, movers, quality, next_group, probability and grade;
+    price, for the column rent; per_family, for the column children; and weights, for a column of household weights.
 
     \b
     Example:
-      jaxmatch sorting households.csv places.csv transitions.csv children.csv --proxies 31-34 --instruments 36-39
+      jaxmatch sorting --example try
+      jaxmatch sorting try/households.csv try/neighborhoods.csv \\
+        try/transitions.csv try/children.csv --proxies 0-1,31-34,41-44 \\
+        --instruments 3-4,36-39,46-49 --out results
     """
     from jaxmatch.models import sorting
 

@@ -8,10 +8,13 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import pytest
+from matplotlib.figure import Figure
 
 import jaxmatch as jm
 from jaxmatch.cli.main import main
-from jaxmatch.models import demand, marriage, placement, sorting
+from jaxmatch.models import demand, family, marriage, placement, sorting
+from tests.cli.help_texts import command_lines
+from tests.models.stored_forms import fit_at
 from tests.release import model_fits
 
 
@@ -89,11 +92,6 @@ def test_no_convergence_gives_status_3_and_keeps_the_output(run, file):
     assert status == 3 and out.startswith("NOT CONVERGED") and "did not converge" in err
 
 
-def test_help_has_an_example(run):
-    status, out, _ = run("marriage", "--help")
-    assert status == 0 and "jaxmatch marriage census.csv" in out
-
-
 COMMANDS = ["marriage", "choice", "demand", "dynamic", "duration", "placement", "ranking", "family", "sorting", "match"]
 
 
@@ -111,19 +109,22 @@ def marked(name):
 
 
 @pytest.mark.parametrize("name", [marked(name) for name in COMMANDS])
-def test_the_example_files_run_and_nothing_is_overwritten(run, name, tmp_path):
-    status, out, _ = run(name, "--example", tmp_path / "my data")
+def test_the_example_in_the_help_runs_and_nothing_is_overwritten(run, name, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    write, words = command_lines(run(name, "--help")[1], "Example:")
+    status, out, _ = run(*write)
     assert status == 0 and "simulated" in out
-    words = [*shlex.split(out.splitlines()[-1])[1:], "--out", tmp_path / "out"]
+    printed = shlex.split(out.splitlines()[-1])[1:]
+    assert [*printed, "--out", "results"] == [" ".join(word.split()) for word in words]
     status, out, err = run(*words)
     assert (status, err) == (0, "")
     if name != "match":
-        table = jm.read_table(tmp_path / "out" / "estimates.csv")
-        np.testing.assert_allclose(table["estimate"], jm.load(tmp_path / "out" / "fit.jmfit").tidy()["estimate"])
-        assert list((tmp_path / "out").glob("*.png"))
+        table = jm.read_table(tmp_path / "results" / "estimates.csv")
+        np.testing.assert_allclose(table["estimate"], jm.load(tmp_path / "results" / "fit.jmfit").tidy()["estimate"])
+        assert list((tmp_path / "results").glob("*.png"))
     status, out, err = run(*words)
     assert (status, out) == (2, "") and "--overwrite" in err
-    (first := next((tmp_path / "my data").iterdir())).write_text("a,b\n1,2\n")
+    (first := next((tmp_path / "try").iterdir())).write_text("a,b\n1,2\n")
     status, out, err = run(*words, "--overwrite")
     assert (status, out, err.count("\n")) == (2, "", 1) and first.read_text() == "a,b\n1,2\n"
 
@@ -156,6 +157,23 @@ def test_placement_gives_its_tables_and_counterfactuals_from_a_saved_fit(run, tm
         assert status == 2 and message in err
 
 
+def test_the_printed_command_quotes_a_folder_with_a_space(run, tmp_path):
+    printed = run("match", "--example", tmp_path / "my data")[1].splitlines()[-1]
+    assert run(*shlex.split(printed)[1:])[0] == 0
+
+
+def test_the_family_figure_is_drawn_under_the_law_and_custody_of_the_fit(run, tmp_path, monkeypatch):
+    (tmp_path / "f.csv").write_text("family,father_income,mother_income\n1,30000,10000\n2,20000,20000\n")
+    (tmp_path / "t.csv").write_text("family,age,score,divorced\n1,5,40,0\n2,6,80,1\n")
+    drawn = {}
+    monkeypatch.setattr(family.Families, "fit", lambda self, **_: fit_at(self._default()))
+    monkeypatch.setattr(family.Families, "moment_table", lambda self, fit: pd.DataFrame({"data": [0.0]}))
+    monkeypatch.setattr(family, "plot_investment", lambda primitives, **given: drawn.update(given) or Figure())
+    options = "--law", "bilateral", "--custody", 0.4, "--cost-type", "1", "--out", tmp_path / "out"
+    assert run("family", tmp_path / "f.csv", tmp_path / "t.csv", *options)[0] == 0
+    assert (drawn["law"], drawn["custody"]) == ("bilateral", 0.4)
+
+
 def test_examples_do_not_replace_files(run, tmp_path):
     (tmp_path / "capacities.csv").write_text("mine")
     assert run("match", "--example", tmp_path)[0] == 2
@@ -170,7 +188,8 @@ def test_a_fit_that_did_not_converge_is_kept(run, file, tmp_path):
 
 
 def test_a_demo_shows_the_truth(run):
-    status, out, _ = run("demo", "ranking")
+    (words,) = command_lines(run("demo", "--help")[1], "Example:")
+    status, out, _ = run(*words)
     true, estimate, error = map(
         float, re.search(r"true values.*beta\[travel\] +(\S+) +(\S+) +(\S+)", out, re.DOTALL).groups()
     )
