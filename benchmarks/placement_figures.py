@@ -1,8 +1,9 @@
-"""Figures 1 to 9 of Robinson-Cortés (2019) from simulated data, and a table of our numbers beside the paper's.
+"""Run the counterfactuals of Robinson-Cortés (2019) on simulated data, for docs/validation/placement.md.
 
 python benchmarks/placement_figures.py [FIT]
 
-It fits the data of seed 0, unless it is given that fit, and writes docs/figures/placement-*.png.
+It fits the data of seed 0, unless it is given a file with that fit. It prints our numbers beside the paper's, and
+writes the counterparts of the paper's Figures 1 to 9 to docs/figures/placement-{thickness,relatives,agency}.png.
 """
 
 from __future__ import annotations
@@ -26,7 +27,7 @@ FAMILIES = {
     "relatives": (placement.more_homes("relatives"), OUTCOMES),
     "agency": (placement.more_homes("agency"), OUTCOMES),
 }
-PAPER = {  # section 7
+PAPER = {  # the outcomes that its section 7 reports
     ("baseline", "disruption"): 0.5261,
     ("baseline", "distance"): 20.43,
     ("baseline", "placements_per_child"): 2.11,
