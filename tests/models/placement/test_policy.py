@@ -119,6 +119,21 @@ def test_thicker_markets_trade_waiting_for_payoff(county, model, close_figures):
     assert_allclose(estimate[["disruption", "exit", "emancipation"]].sum(axis=1), 1)
     assert not table["change"]["baseline"].any()
     assert len(placement.plot_counterfactuals(table, ["disruption", "distance"]).axes) == 2
+    pooled = estimate["distance"][["pooled", "pooled, every 4 days", "pooled, every 16 days"]]
+    for changes, expected in {False: pooled, True: pooled - estimate["distance"]["baseline"]}.items():
+        lines = placement.plot_counterfactuals(table, "distance", changes=changes).axes[0].lines
+        (line,) = (x for x in lines if x.get_label() == "regions pooled")
+        assert_allclose(line.get_xydata(), np.column_stack([[1, 4, 16], expected]))
+
+
+def test_intervals_have_the_level_asked_for(county, model):
+    """If only one mu is uncertain, the observed placements' total payoff is linear in it, and so is normal."""
+    params = county[3] | NO_SHOCKS
+    errors = {name: 0.0 * x for name, x in params.items()} | {"mu": np.array([0.1, 0, 0])}
+    options = {"frailties": "unseen", "baseline": "observed", "replicates": 30, "level": 0.5}
+    table = play(model, jm.published(params, std_errors=errors), [], **options).loc["baseline"]
+    error = 0.1 * table["estimate"]["disruption"] * table["estimate"]["placements"]
+    assert_allclose(table["ci_high"]["total_payoff"] - table["ci_low"]["total_payoff"], 2 * 0.6745 * error, rtol=0.5)
 
 
 @pytest.mark.parametrize(("kind", "sign"), [("relatives", -1), ("agency", 1)])

@@ -82,6 +82,29 @@ def test_willingness_to_pay_is_recovered_and_equals_step_2_solved_for_grades(cen
     assert not compilations
 
 
+def test_the_level_the_payments_per_year_and_the_rise_are_used(census, model, fit, close_figures):
+    amount, error = fit.params["willingness_to_pay"][0], fit.std_errors["willingness_to_pay"][0]
+    options = {"payments_per_year": 52, "level": 0.5}
+    for table in (
+        model.money(fit, {"first": 0}, changes={"ten": 10}, **options).xs("year", level="per"),
+        model.present_value(fit, 0, 0, change=10, **options),
+        model.cost_benefit(fit, np.eye(13)[0], 1, change=10, **options).loc[["benefit"]],
+    ):
+        expected = 520 * amount, 520 * (amount + 0.6745 * error)
+        np.testing.assert_allclose(table[["estimate", "ci_high"]].iloc[0], expected, rtol=1e-3)
+    drawn = sorting.plot_willingness_to_pay(model, fit, rise=0.2).axes[0].lines[0].get_ydata()[0]
+    assert drawn == pytest.approx(20 * amount * census[1]["quality"].mean() / census[1]["rent"].mean())
+
+
+def test_a_neighbourhoods_weight_counts_as_copies_of_it(census, model):
+    weights = 1 + np.arange(345) % 3
+    table = census[1].join(model.valuation().flow_utility, on="neighborhood")
+    copies = table.loc[table.index.repeat(weights)].assign(one=1.0)
+    expected = np.linalg.lstsq(copies[["quality", "rent", "one"]], copies[6])[0][:2]
+    found = model.fit(targets=[6], by="group", weights=weights).params
+    np.testing.assert_allclose([found["quality"][0], found["price"][0]], expected, rtol=1e-6)
+
+
 def test_composition_and_saving(model, fit, tmp_path):
     np.testing.assert_allclose(
         model.moments(fit.params, model.moment_data(**APART)).mean(axis=0), fit.moments["mean"], atol=1e-9
