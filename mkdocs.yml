@@ -31,25 +31,43 @@ nav:
   - index.md
   - commands.md
   - coming-from.md
-  - Models:
+  - Marriage:
       - marriage.md
       - marriage-microdata.md
       - marriage-tastes.md
       - marriage-affinity.md
+      - marriage-details.md
+  - Discrete choice:
       - choice.md
+      - choice-models.md
+  - Demand:
       - demand.md
+      - demand-options.md
       - demand-estimation.md
       - demand-from-pyblp.md
+  - Dynamic choice and durations:
       - dynamic.md
+      - dynamic-types.md
+      - dynamic-solver.md
       - duration.md
+  - Foster care:
       - placement.md
+      - placement-details.md
+  - Ranked lists and allocation:
       - ranking.md
-      - family.md
-      - sorting.md
+      - ranking-options.md
+      - ranking-policies.md
       - school-choice.md
       - mechanisms.md
+  - Family:
+      - family.md
+      - family-estimation.md
+  - Neighbourhoods:
+      - sorting.md
+      - sorting-details.md
   - Core:
       - writing-a-model.md
+      - model-tools.md
       - inference.md
       - regression.md
       - gmm.md

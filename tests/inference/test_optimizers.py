@@ -101,7 +101,7 @@ def test_a_start_beside_the_wrong_bound_escapes():
 
 
 def test_running_out_of_steps(models, data, start):
-    with pytest.warns(jm.ConvergenceWarning, match="after 1 steps .* Raise max_steps"):
+    with pytest.warns(jm.ConvergenceWarning, match="after 1 step .* Raise max_steps"):
         assert not jm.mle(models.probit, start, data, max_steps=1).converged
 
 

@@ -9,7 +9,7 @@ import re
 from decimal import Decimal
 
 NUMBER = r"-?\d+(?:,\d{3})*(?:\.\d+)?(?:e[-+]?\d+)?"
-SEARCH_REPORT = re.compile(r"\d+ steps?, gradient .*")
+SEARCH_REPORT = re.compile(r"\d+ steps?, gradient .*(?:\n  \S.*)?")  # with the line that it may run on to
 
 
 def tokens(text):

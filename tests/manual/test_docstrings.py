@@ -1,16 +1,19 @@
 """Every public docstring stands alone: it describes each argument and the result, and has an example that runs."""
 
+import dataclasses
 import doctest
 import functools
 import inspect
+import re
 
+import equinox as eqx
 import pytest
 
-from tests.manual import docstrings
+import jaxmatch as jm
+from tests.manual import docstrings, pages
 
 ITEMS = docstrings.public_items()
 CALLED = {name: item for name, item in ITEMS.items() if not isinstance(item, property | functools.cached_property)}
-COMPILED_AS_FOR_USERS = ("family.", "placement.")  # whose fits run longer than they compile
 
 
 @pytest.mark.parametrize("name", ITEMS)
@@ -29,20 +32,29 @@ def test_the_docstring_is_complete(name):
     assert not any(x.options.get(doctest.SKIP) for x in examples), "Its example is skipped."
 
 
+def test_a_class_without_a_docstring_of_its_own_is_found():
+    @dataclasses.dataclass
+    class Record:
+        x: int
+
+    class Module(eqx.Module):
+        x: int
+
+    assert not docstrings.text_of(Record) and not docstrings.text_of(Module)
+
+
+def test_the_reference_lists_every_public_name_of_inference():
+    page = (pages.ROOT / "docs" / "reference" / "inference.md").read_text()
+    assert set(re.findall(r"^ +- (\w+)$", page, re.MULTILINE)) == set(jm.inference.__all__) - set(jm.__all__)
+
+
 @pytest.fixture(scope="module")
 def fits():
     return {}
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(
-    "name",
-    [
-        pytest.param(name, marks=[pytest.mark.optimised] * name.startswith(COMPILED_AS_FOR_USERS))
-        for name, item in ITEMS.items()
-        if ">>>" in docstrings.text_of(item)
-    ],
-)
+@pytest.mark.parametrize("name", [name for name, item in ITEMS.items() if ">>>" in docstrings.text_of(item)])
 def test_the_example_gives_the_result_that_it_shows(name, fits, tmp_path, monkeypatch, close_figures):
     monkeypatch.chdir(tmp_path)
     report = docstrings.run_examples(name, docstrings.text_of(ITEMS[name]), fits)

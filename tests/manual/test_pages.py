@@ -107,3 +107,15 @@ def test_the_links_resolve(page):
         assert target.exists(), path
         headings = re.findall(r"^#+ (.*)", target.read_text() if anchor else "", flags=re.MULTILINE)
         assert not anchor or anchor in [re.sub(r"[^\w -]", "", text).lower().replace(" ", "-") for text in headings]
+
+
+MODELS = ["marriage", "choice", "demand", "dynamic", "duration", "placement", "ranking", "family", "sorting"]
+
+
+@pytest.mark.parametrize("name", MODELS)
+def test_every_models_page_has_one_order_and_shows_its_results(name):
+    page = pages.ROOT / "docs" / f"{name}.md"
+    order = ["The model", "The data", "Estimation", "Counterfactuals", "Options", "Limits"]
+    assert [x for x in re.findall(r"^## (.*)", page.read_text(), re.MULTILINE) if x in order] == order
+    assert any(example.pictures for example in pages.examples(page))
+    assert (pages.ROOT / "docs" / "validation" / page.name).exists()

@@ -57,11 +57,17 @@ def test_tables_keep_the_mark(name, compute):
     assert pickle.loads(pickle.dumps(table.iloc[:1].round(2))).attrs["converged"] is False
 
 
+def own_members(cls):
+    """The public names that a class has from its model's package, through any base class."""
+    bases = [base for base in cls.__mro__ if base.__module__.startswith("jaxmatch.models")]
+    return {name for base in bases for name in vars(base) if name[0] != "_" and hasattr(cls, name)}
+
+
 @pytest.mark.parametrize("package", [demand, duration, dynamic, family, marriage, placement, ranking, sorting])
 def test_every_public_function_that_takes_a_fit_is_wrapped(package):
     public = {name: getattr(package, name) for name in package.__all__}
     for cls in filter(inspect.isclass, list(public.values())):
-        public |= {f"{cls.__name__}.{x}": getattr(cls, x) for x in vars(cls) if x[0] != "_" and hasattr(cls, x)}
+        public |= {f"{cls.__name__}.{x}": getattr(cls, x) for x in own_members(cls)}
     takers = {
         name: function
         for name, function in public.items()

@@ -35,9 +35,10 @@ def _failure(problem: PreparedProblem, found: SearchResult, model: Quadratic, in
         )
     if model.remaining > found.tolerance:
         cause = "Raise max_steps" if found.exhausted else "No step helps: check that the objective is smooth and finite"
+        steps = f"{found.steps} step{'s' * (found.steps != 1)}"
         return (
-            f"after {found.steps} steps the optimum is still {model.remaining:.2g} standard errors away. {cause}, or "
-            "try other starting values."
+            f"after {steps} the optimum is still {model.remaining:.2g} standard errors away. {cause}, or try other "
+            "starting values."
         )
     if indefinite:
         return "the Hessian is indefinite, so the last point is a saddle. Start elsewhere, or use the trust region."

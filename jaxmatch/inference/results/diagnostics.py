@@ -15,7 +15,7 @@ ACROSS_JUMPS = "The sandwich's Hessian is from differences of the score over a s
 CAUSES_OF_FLATNESS = (
     "If a regressor predicts some outcomes perfectly (separation), its coefficient is infinite, and the value shown is "
     "only where the search stopped. If the model should be identified, the search may have stopped where two terms "
-    "coincide or one has vanished: try other starting values, or starts=20."
+    "coincide or one has vanished: try other starting values, or starts=20 if the fit takes that option."
 )
 
 
