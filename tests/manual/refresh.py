@@ -14,16 +14,24 @@ from pathlib import Path
 
 import matplotlib
 import nbformat
+import numpy as np
 from PIL import Image
+from scipy.spatial import KDTree
 
 from tests.manual import notebooks, outputs, pages
 
 
 def compressed(png):
-    """A picture in 128 colours, which takes a third of the space."""
-    smaller = io.BytesIO()
-    Image.open(io.BytesIO(png)).convert("RGB").quantize(128, Image.Quantize.MAXCOVERAGE).save(smaller, "png")
-    return smaller.getvalue()
+    """A picture in 256 colours, which takes a third of the space. The colours of large areas stay exact."""
+    picture = Image.open(io.BytesIO(png)).convert("RGB")
+    colours, places, counts = np.unique(np.reshape(picture, (-1, 3)), axis=0, return_inverse=True, return_counts=True)
+    spread = np.reshape(picture.quantize(96, Image.Quantize.MAXCOVERAGE).getpalette(), (-1, 3))[:96]
+    palette = np.vstack([colours[np.argsort(-counts)[:160]], spread])
+    nearest = KDTree(palette).query(colours)[1].astype(np.uint8)
+    smaller = Image.frombytes("P", picture.size, nearest[places].tobytes())
+    smaller.putpalette(palette.astype(np.uint8).tobytes())
+    smaller.save(saved := io.BytesIO(), "png", optimize=True)
+    return saved.getvalue()
 
 
 def refresh_page(page):
