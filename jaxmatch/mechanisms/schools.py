@@ -116,7 +116,7 @@ def immediate_acceptance(
     """Assign one seat to each family by immediate acceptance, which is also called the Boston mechanism.
 
     In round k, each school gives its free seats, by priority and for good, to the unmatched families that rank it k-th.
-    Many families get their first choice, but the result is not stable, and a family may gain by misreporting.
+    Many families get their first choice, but the result need not be stable, and a family may gain by misreporting.
 
     Args:
         preferences: For each of the N families, the institutions that it would accept, best first. Institutions are

@@ -28,8 +28,8 @@ class Scenario:
 
     Attributes:
         pool_regions: Whether all regions share one market. A relative's home is never offered to other children.
-        every: The number of days from one matching to the next. The paper's D is one less. `math.inf` matches all
-            children and homes at once.
+        every: The number of days from one matching to the next, so 1 is daily matching. `math.inf` matches all
+            children and homes at once. The paper counts days of delay instead, so its D is `every - 1`.
         more_relatives: The proportional rise in placements with relatives, such as 0.25.
         more_agency: The proportional rise in agency homes. It cannot be combined with `more_relatives`.
         margin: Where the added homes come from. `"intensive"` converts homes of other types, so the total stays the
