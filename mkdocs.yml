@@ -6,6 +6,8 @@ exclude_docs: |
 theme:
   name: readthedocs
   highlightjs: false
+extra_css:
+  - style.css
 validation:
   anchors: warn
   omitted_files: warn
@@ -80,9 +82,9 @@ nav:
       - files.md
       - limits.md
       - saved-fits.md
-  - performance.md
-  - Validation:
-      - Overview: validation.md
+  - Speed and validation:
+      - performance.md
+      - validation.md
       - Marriage: validation/marriage.md
       - Discrete choice: validation/choice.md
       - Demand: validation/demand.md
