@@ -48,6 +48,7 @@ from jaxmatch.inference.resampling.bootstrap import Bootstrap, bootstrap
 from jaxmatch.inference.resampling.model_units import Resampling
 from jaxmatch.inference.resampling.monte_carlo import MonteCarlo, monte_carlo
 from jaxmatch.inference.resampling.wild_bootstrap import wild_bootstrap
+from jaxmatch.inference.results.auxiliary_fits import auxiliary_fits
 from jaxmatch.inference.results.boundary_test import BoundaryTest, boundary_score_test
 from jaxmatch.inference.results.comparison import compare, plot_coefficients
 from jaxmatch.inference.results.confidence_set import ConfidenceSet
@@ -55,7 +56,7 @@ from jaxmatch.inference.results.diagnostics import Diagnostics
 from jaxmatch.inference.results.estimate import Estimate
 from jaxmatch.inference.results.estimates import Estimates, stack
 from jaxmatch.inference.results.fieller import fieller
-from jaxmatch.inference.results.fit import Fit, auxiliary_fits
+from jaxmatch.inference.results.fit import Fit
 from jaxmatch.inference.results.fitted_rows import fitted_order, fitted_weights
 from jaxmatch.inference.results.from_scores import fit_from_scores
 from jaxmatch.inference.results.hypotheses import ChiSquaredTest, FTest

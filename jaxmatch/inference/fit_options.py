@@ -10,7 +10,8 @@ from functools import wraps
 from typing import Any, NamedTuple
 
 from jaxmatch.inference.optimize.search import optimizers
-from jaxmatch.inference.results.fit import Fit, FitArguments
+from jaxmatch.inference.results.fit import Fit
+from jaxmatch.inference.results.fit_record import FitArguments
 from jaxmatch.parallel import resources
 
 

@@ -29,9 +29,11 @@ from jaxmatch.inference.resampling.replicates import (
 )
 from jaxmatch.inference.resampling.units import Units
 from jaxmatch.inference.resampling.vectorized import Vectorized, check_options
+from jaxmatch.inference.results.auxiliary_fits import watching
 from jaxmatch.inference.results.derived_labels import are_compatible, given_labels, inherited_labels, named_arrays
 from jaxmatch.inference.results.estimates import Estimates
-from jaxmatch.inference.results.fit import Fit, watching
+from jaxmatch.inference.results.fit import Fit
+from jaxmatch.inference.results.fit_record import FitRecord
 from jaxmatch.inference.results.linearization import Linearization, linearize
 from jaxmatch.inference.results.steps import StepChecks, with_steps
 from jaxmatch.limits import MOST_REPLICATES, check_size
@@ -281,7 +283,7 @@ def bootstrap(
     return _summarize(original, found, [sample] if sample else samples or ["main"])
 
 
-def _warn_of_missed_variance(steps: Sequence[Fit], pure_clusters: Sequence[Any], codes: np.ndarray) -> None:
+def _warn_of_missed_variance(steps: Sequence[FitRecord], pure_clusters: Sequence[Any], codes: np.ndarray) -> None:
     """Warn if the fits allow for simulation noise, serial correlation or clusters that the resampling ignores."""
     if any(fit._basis.extra or any(x.kind == "simulation noise" for x, _ in fit._variance.terms) for fit in steps):
         warn("The noise that simulation_ratio stands for is not resampled, so these errors leave it out.")
