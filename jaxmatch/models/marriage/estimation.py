@@ -85,7 +85,9 @@ def _remarks(spec: Specification, fit: Fit, method: str) -> list[str]:
         if fit.converged:  # a fit that did not converge has warned already
             warn(f'{remarks[-1]} Use richer gains, fewer parameters for tastes, or method="ml".')
     if any(np.max(x) > 1 for name, x in params.items() if name.endswith("_nesting")):
-        remarks.append("A nesting parameter is above one, which no distribution of tastes gives at all utilities.")
+        remarks.append(
+            "A nesting parameter is above one, which agrees with utility maximisation only at some utilities."
+        )
     if method in _REGRESSIONS and survey.is_tabulated(spec.markets.table):
         remarks.append(
             "A regression's errors come from its residuals, which hold the sampling noise, and not from the survey's "
