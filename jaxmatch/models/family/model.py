@@ -375,7 +375,6 @@ class Families(FamilyOutcomes):
                 family. A Series has that table's index, or is indexed by the families' labels.
             weights: The column of the table of families that holds their weights, or a weight for each family. A Series
                 has that table's index, or is indexed by the families' labels.
-            **options: The options that every model's `fit` shares, which are listed here one by one.
 
         Returns:
             A fit whose `params` has the primitives `"consumption_weight"`, `"productivity"`, `"curvature"`,
