@@ -43,7 +43,7 @@ def command(
 
     The panel has the columns state (a whole number from 0), action (1 to replace and 0 to keep) and usage (the rise in
     the state over the period). If it also has unit and period, the command warns of moves that the model rules out.
-    These five names are the roles for --column.
+    These five names are the roles for --column. Remove any rows without a usage, such as each unit's first period.
 
     \b
     Example:

@@ -46,6 +46,21 @@ def test_every_covariance_matches_statsmodels(models, data, start, name, peer, o
         assert_allclose(fit.with_cov(**options).cov, cov, rtol=1e-6)
 
 
+def test_the_outer_product_is_not_replaced_in_silence(models, data, start):
+    with pytest.warns(jm.JaxmatchWarning, match='cov="opg" is not used'):
+        fit = jm.mle(models.probit, start, data, cov="opg", cluster=data["group"])
+    assert_allclose(fit.cov, jm.mle(models.probit, start, data, cluster=data["group"]).cov)
+
+
+def test_floats_that_serve_as_an_index_get_a_remedy():
+    def loglik(params, data):
+        return jnp.log(params["shares"])[data["kind"]]
+
+    with pytest.raises((TypeError, IndexError)) as caught:
+        jm.mle(loglik, {"shares": jm.Simplex([0.5, 0.5])}, pd.DataFrame({"kind": [0.0, 1.0, 1.0]}))
+    assert ".astype(int)" in caught.value.__notes__[-1]
+
+
 @pytest.mark.parametrize("options", [{}, {"cov": "opg"}, {"cov": "robust", "correction": "full"}, {"cluster": "group"}])
 def test_a_frequency_weight_is_the_row_repeated(models, data, start, options):
     weighted = jm.mle(models.probit, start, data, weights="copies", **options)

@@ -237,6 +237,11 @@ def _fit_at_optimum(
     directions = identified.basis
     rank, rows = directions.shape[1], problem.rows
     is_sandwich = cov == "robust" or rows.are_dependent or rows.weight_kind == "sampling" or problem.inputs is not None
+    if cov == "opg" and is_sandwich and not is_rough:
+        warn(
+            'cov="opg" is not used, since clusters, sampling weights and inputs each need the robust covariance. For '
+            "the outer product alone, leave those out, and treat the estimates of any inputs as known numbers."
+        )
     if is_rough and is_sandwich and cov != "opg" and found.is_at_minimum(model):
         directions, remarks = _across_jumps(objective, model, directions, gram(scores @ directions, weights))
         found = replace(found, remarks=(*found.remarks, *remarks))

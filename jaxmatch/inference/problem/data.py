@@ -113,6 +113,13 @@ def naming_columns(data: Any) -> Iterator[None]:
         if not (isinstance(error.obj, dict) and error.name in error.obj):
             raise
         raise InputError(f'The function gets a dict, so write ["{error.name}"] in place of .{error.name}.') from error
+    except (TypeError, IndexError) as error:
+        if "integer" in str(error) and "index" in str(error).lower():  # JAX's message names no column
+            error.add_note(
+                "If a column of the data serves as an index, it must hold integers. A missing value turns a column "
+                "into floats, so drop such rows and then convert the column with .astype(int)."
+            )
+        raise
     except KeyError as error:
         key, tables = error.args[0] if error.args else None, list(_tables(data))
         for table in (table for table in tables if isinstance(table, pd.DataFrame) and key in table.columns):

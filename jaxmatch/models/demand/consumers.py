@@ -133,9 +133,11 @@ def check_totals(labels: pd.Index, inside: np.ndarray, consumers: np.ndarray, ou
             )
     if np.allclose(consumers, 1, atol=1e-4):
         return []
+    least, most = f"{consumers.min():.4g}", f"{consumers.max():.4g}"
+    total = least if least == most else f"between {least} and {most}"
     remark = (
-        f"The agents' weights sum to between {consumers.min():.4g} and {consumers.max():.4g}, not one. They are used "
-        "as given, which is right for importance sampling; otherwise divide them by their sum in each market."
+        f"The agents' weights sum to {total}, not one. They are used as given, which is right for importance "
+        "sampling; otherwise divide them by their sum in each market."
     )
     if consumers.max() > 1.5:
         warn(remark)

@@ -58,9 +58,11 @@ class Families(FamilyOutcomes):
     quality, and whether the parents had divorced by each test. Three formulas let the unobserved conditions at birth
     depend on covariates:
 
-        the child's quality      is normal around x_quality @ quality, and rounded to a level
-        the marriage's quality   is normal around x_marriage @ marriage, and rounded to a level
+        the child's quality      is normal around x_quality @ quality
+        the marriage's quality   is normal around x_marriage @ marriage
         P(the couple bears divorce_cost) = sigmoid(x_cost @ cost_type)
+
+    A quality that falls between two levels goes to each of them with probability one half.
 
     The other couples have no cost of divorce.
 

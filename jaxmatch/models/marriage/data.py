@@ -163,7 +163,8 @@ def read_markets(
     given = {role: name for role, name in given.items() if singles or role not in _OF_SINGLES}
     columns = {role: name or role for role, name in given.items() if name is not None or has_column(table, role)}
     if singles and not set(columns) & set(_OF_SINGLES):
-        require_columns(table, [columns[role] for role in ("man", "woman", "couples")], "Name it with that option.")
+        for role in ("man", "woman", "couples"):
+            require_columns(table, [columns[role]], f'Pass {role}="your column" (--{role} in a command).')
         raise InputError(
             "The table has no column 'men' or 'single_men', and the model needs the singles. Name the columns of "
             "supplies with men= and women= (--men and --women in a command). For a table of couples alone, pass "

@@ -31,6 +31,14 @@ def _axes(model: Marriage, names: plots.Names) -> dict[str, Any]:
     }
 
 
+def _panel_size(types: dict[str, Any]) -> tuple[float, float]:
+    """Return a heat map's width and height in inches, with room for many types and for long labels."""
+    rows, columns = types["rows"], types["columns"]
+    beside, below = (0.07 * min(max(len(str(label)) for label in labels), 40) for labels in (rows, columns))
+    across, down = (0.17 * min(len(labels), 25) for labels in (columns, rows))
+    return max(4.8, 1.6 + beside + across), max(4.0, 1.2 + below + down)
+
+
 def _title(model: Marriage, relationship: str, text: str) -> str:
     return joined(relationship, f": {text}") if "relationship" in model._spec.markets.columns else text
 
@@ -80,7 +88,8 @@ def plot_fit(
         np.nansum(x[chosen], axis=0) for x in (model._spec.markets.couples, predicted_couples(model._spec, fit))
     )
     names = _names(model, rename)
-    canvas, types = plots.Canvas(ax, title, xlabel, ylabel, count=3 * len(observed), columns=3), _axes(model, names)
+    types = _axes(model, names)
+    canvas = plots.Canvas(ax, title, xlabel, ylabel, count=3 * len(observed), columns=3, size=_panel_size(types))
     for row, name, seen, expected in zip(
         canvas.rows(), map(names, model.relationships), observed, predicted, strict=True
     ):
@@ -142,11 +151,13 @@ def plot_counterfactual(
     change = _percent(table["change"].to_numpy(), table["baseline"].to_numpy()).reshape(shape)
     unsure = ((table["ci_low"] < 0) & (table["ci_high"] > 0)).to_numpy().reshape(shape)
     names = _names(model, rename)
-    canvas, types = plots.Canvas(ax, title, xlabel, ylabel, count=shape[0]), _axes(model, names)
+    types = _axes(model, names)
+    canvas = plots.Canvas(ax, title, xlabel, ylabel, count=shape[0], size=_panel_size(types))
+    key = f"x: the {level:.0%} interval includes zero" if table["ci_low"].notna().any() else "There are no intervals."
     for axes, name, values, marks in zip(canvas.panels, model.relationships, change, unsure, strict=True):
         heading = _title(model, names(name), "change in couples (%)")
         plots.heat_map(axes, values, heading, floor=-100, grey="no couples before", marks=marks, **types)
-        plots.footnote(axes, f"x: the {level:.0%} interval includes zero")
+        plots.footnote(axes, key)
     return canvas.finish()
 
 

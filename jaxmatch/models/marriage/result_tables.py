@@ -54,8 +54,9 @@ def check_specification(spec: Specification, fit: Fit, solves: bool = True) -> N
     negative = [label for label, value in zip(fit.labels[first:], fit.vector[first:], strict=True) if not value > 0]
     if solves and negative:
         raise InputError(
-            f"The estimate of {listing(negative)} is not positive, so the equilibrium need not exist. Restrict the "
-            'exponents, or use method="ml", which keeps them positive.'
+            f"The estimate of {listing(negative)} is not positive, so the equilibrium need not exist. Use "
+            'method="ml", which keeps the exponents positive and needs any absorbed effects written in gains. Or fix '
+            'the exponents, as with exponents="choo_siow".'
         )
 
 

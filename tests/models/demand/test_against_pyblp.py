@@ -130,7 +130,7 @@ def test_automobiles_whose_markets_differ_in_size():
     model, problem = both(products, agents, *formulas)
     sigma, pi = np.diag([3.612, 0, 4.628, 0, 0, 2.056]), np.c_[[0, -43.501, 0, 0, 0, 0]]
     fit = model.fit(sigma, pi, steps=1)
-    assert "weights sum to between" in fit.summary()
+    assert "weights sum to 0.1541, not one" in fit.summary()
     options = {"optimization": pyblp.Optimization(zero_of_gradient), "method": "1s", "check_optimality": "gradient"}
     assert_same_fit(fit, problem.solve(np.round(fit.params["sigma"], 1), np.round(fit.params["pi"]), **options))
     assert_same_implications(products, model, fit.params, solve(problem, fit), products["firm_ids"].replace(16, 19))

@@ -161,6 +161,14 @@ def test_the_kernels_match_their_arguments_by_label():
     assert_allclose(marriage.local_log_odds(np.int8([[7, 3], [2, 9]])), [[np.log(63 / 6)]], rtol=1e-12)
 
 
+def test_a_plot_without_intervals_says_so(table, close_figures):
+    model = build(table, "C(year)")
+    fit, scenario = model.fit("iv", absorb="man:woman"), Scenario(scale_men=1.1)
+    assert model.effects(fit, scenario)["ci_low"].isna().all()
+    texts = [text.get_text() for text in marriage.plot_counterfactual(model, fit, scenario).axes[0].texts]
+    assert texts == ["There are no intervals."]
+
+
 def test_odd_labels_stay_text_in_a_plot(table, fit, close_figures):
     model = build(table.assign(man=table["man"].map({0: "$a$", 1: "-1+2", 2: "_a"})))
     ticks = marriage.plot_fit(model, fit).axes[0].get_yticklabels()
