@@ -1,4 +1,4 @@
-"""Mixed and conditional logit against xlogit, jaxlogit and Biogeme, and a mixed logit of many people.
+"""Mixed and conditional logit against xlogit, jaxlogit and Biogeme, a mixed logit of many people, and a probit.
 
 Every contender starts from a DataFrame in memory and ends with standard errors from the Hessian.
 """
@@ -95,19 +95,27 @@ def conditional(size: float) -> Timed:
     return Timed(lambda: converged(choice.Logit(table, " + ".join(NAMES), "chooser").fit()), lambda fit: fit.loglik)
 
 
+def largest_miss(truth: Any, fit: Any) -> float:
+    """Return the largest distance of an estimate from the truth, in standard errors, which must be under four."""
+    largest = max(np.abs((fit.params[name] - x) / fit.std_errors[name]).max() for name, x in truth.items())
+    assert largest < 4
+    return largest
+
+
 def many_people(size: float) -> Timed:
-    """The estimates must be near the truth."""
     from jaxmatch.models import choice
 
     table, truth = choice.simulate(0, people=int(20_000 * size), situations=10)
-
-    def check(fit: Any) -> float:
-        largest = max(np.abs((fit.params[name] - x) / fit.std_errors[name]).max() for name, x in truth.items())
-        assert largest < 4
-        return largest
-
     model = partial(choice.Logit, table, choice.SIMULATED_FORMULA, **choice.SIMULATED_OPTIONS["mixed"], draws=2000)
-    return Timed(lambda: converged(model().fit()), check)
+    return Timed(lambda: converged(model().fit()), partial(largest_miss, truth))
+
+
+def probit(size: float) -> Timed:
+    from jaxmatch.models import choice
+
+    table, truth = choice.simulate(0, "probit", people=int(500 * size))
+    check = partial(largest_miss, {"beta": truth["beta"]})
+    return Timed(lambda: converged(choice.Probit(table, choice.SIMULATED_FORMULA).fit()), check)
 
 
 # Each contender has its own draws, which move the log-likelihood of about -3,887 by a few units.
@@ -136,4 +144,5 @@ CASES = {
         0.1,
     ),
     "people": Case("Mixed logit, 20,000 people with 10 choices each, 2,000 draws", many_people, other_size=0.1),
+    "probit": Case("Probit by the GHK simulator, 2,500 choices among 4 options", probit, other_size=None),
 }

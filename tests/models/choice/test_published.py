@@ -30,6 +30,8 @@ def test_the_panel_mixed_logit(electricity):
     for label, published in {"beta[pf]": [-1.004, -1.008], "sd[pf]": [0.216, 0.221]}.items():
         assert np.all(abs(table.loc[label, "estimate"] - published) < 2 * table.loc[label, "simulation_noise"])
     assert_allclose(table.loc[["beta[pf]", "beta[loc]"], "std_error"], [0.039, 0.131], rtol=0.06)
+    # docs/validation/choice.md quotes this figure.
+    assert (table["simulation_noise"] / table["std_error"]).max() == pytest.approx(0.6, abs=0.05)
     other = choice.Logit(electricity, " + ".join(ATTRIBUTES), seed=1, **options)
     noise = np.linalg.norm(model.loglik(fit, model.data) - model.loglik(fit, other.data)) / 2**0.5
     assert abs(fit.loglik + 3886.9) < 2 * noise < 10

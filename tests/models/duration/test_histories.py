@@ -212,10 +212,14 @@ def test_whole_years_warn_as_exact_times_and_are_right_as_intervals():
     years = np.ceil(np.random.default_rng(0).exponential(np.e, 6000))
     table = pd.DataFrame({"low": (years - 1).clip(max=6), "time": years.clip(max=6), "event": 1 * (years <= 6)})
     with pytest.warns(jm.JaxmatchWarning, match="only 6 distinct times"):
-        assert "distinct times" in str(CompetingRisks(table, hazard="weibull").fit().summary())
+        as_exact = CompetingRisks(table, hazard="weibull").fit()
+        assert "distinct times" in str(as_exact.summary())
     model = CompetingRisks(table, time=("low", "time"), hazard="weibull")
     fit = model.fit()
     assert abs(fit.params["shape"][0] - 1) < 2 * fit.std_errors["shape"][0] < 0.04
+    # docs/validation/duration.md quotes these three figures.
+    assert_allclose([as_exact.params["shape"][0], fit.params["shape"][0]], [1.49, 0.98], rtol=0, atol=0.005)
+    assert fit.std_errors["shape"][0] == pytest.approx(0.014, abs=0.0005)
     assert_allclose(duration.aalen_johansen(table, time=("low", "time"))["survival"], (years > np.c_[1:7]).mean(axis=1))
 
 
