@@ -49,7 +49,7 @@ def text_of(item):
     """An item's own docstring, and not one that it inherits. A class's is followed by its constructor's."""
     if not inspect.isclass(item):
         return inspect.cleandoc(item.__doc__ or "")
-    own = vars(item).get("__doc__") or ""
+    own = (item.__doc__ if "__doc__" in vars(item) else None) or ""
     if own.startswith(f"{item.__name__}("):  # the signature, which a dataclass puts there
         return ""
     constructor = getattr(vars(item).get("__init__"), "__doc__", None) or ""
