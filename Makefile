@@ -3,7 +3,7 @@ VENV ?= .venv
 BIN := $(VENV)/bin
 UV := .venv-uv/bin/uv
 
-.PHONY: demo test test-slow test-optimised test-unoptimised test-studies test-newest newest-environment test-minimum lint docs package-check
+.PHONY: demo test test-slow test-optimised test-unoptimised test-manual test-studies test-newest newest-environment test-minimum lint docs package-check
 
 demo: $(VENV)/.run
 	$(BIN)/jaxmatch demo
@@ -12,14 +12,17 @@ test: $(VENV)/.dev
 	$(BIN)/pytest -n 2 --dist loadfile -m "not slow" --unoptimised
 
 test-slow: $(VENV)/.dev
-	$(MAKE) -j 2 test-optimised test-unoptimised
+	$(MAKE) -j 2 test-optimised test-unoptimised test-manual
 
 # Each of these is one process, so that a test finds what the one before it compiled.
 test-optimised: $(VENV)/.dev
 	$(BIN)/pytest -m optimised
 
 test-unoptimised: $(VENV)/.dev
-	$(BIN)/pytest -m "slow and not optimised and not study" --unoptimised
+	$(BIN)/pytest -m "slow and not optimised and not study" --unoptimised --ignore tests/manual
+
+test-manual: $(VENV)/.dev
+	$(BIN)/pytest -m "slow and not optimised and not study" --unoptimised tests/manual
 
 test-studies: $(VENV)/.dev
 	$(BIN)/pytest -m study
