@@ -1,6 +1,6 @@
 """How often 95% intervals cover the truth in random-coefficients demand, without and with a supply side.
 
-python benchmarks/demand_coverage.py [--replicates 300] [--markets 50] [--products 10] [DESIGN ...]
+python benchmarks/demand_coverage.py [--replicates 2000] [--markets 50] [--products 10] [DESIGN ...]
 
 Sample r is `demand.simulate(seed=r)`. Each design fits it by two-step GMM with the simulator's instruments, and then
 again with the optimal instruments that the first fit implies. The fits are those of `model.fit`, as a user makes them.
@@ -98,7 +98,7 @@ def report(rows: pd.DataFrame, replicates: int) -> str:
 if __name__ == "__main__":
     parser = argparse.ArgumentParser()
     parser.add_argument("designs", nargs="*", default=list(DESIGNS))
-    parser.add_argument("--replicates", type=int, default=300)
+    parser.add_argument("--replicates", type=int, default=2000)
     parser.add_argument("--markets", type=int, default=50)
     parser.add_argument("--products", type=int, default=10)
     given = parser.parse_args()
