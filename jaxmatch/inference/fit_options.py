@@ -64,15 +64,14 @@ _OPTIONS = {
     "device": _Option(None, """Where to run: a name such as `"gpu"`, or one of `jax.devices()`."""),
     "memory": _Option(None, "The gigabytes of each device's memory that the fit may use. The default is all of it."),
 }
-DEFAULTS: dict[str, Any] = {name: option.default for name, option in _OPTIONS.items()}
 
 
 def _with_entries(docstring: str | None, names: Iterable[str]) -> str:
     """Return a docstring whose `Args` section also describes each of these shared options that it left out."""
     text = inspect.cleandoc(docstring or "")
-    indents: dict[str, Any] = {"initial_indent": " " * 4, "subsequent_indent": " " * 8}
+    wrapper = textwrap.TextWrapper(112, initial_indent=" " * 4, subsequent_indent=" " * 8)
     entries = "".join(
-        textwrap.fill(" ".join([f"{name}:", *_OPTIONS[name].description.split()]), 112, **indents) + "\n"
+        wrapper.fill(" ".join([f"{name}:", *_OPTIONS[name].description.split()])) + "\n"
         for name in names
         if name in _OPTIONS and f"\n    {name}: " not in text
     )
@@ -116,8 +115,10 @@ def with_fit_options(
 
     def decorate(method: Callable[..., Fit]) -> Callable[..., Fit]:
         own = [p for p in inspect.signature(method).parameters.values() if p.kind != p.VAR_KEYWORD]
-        shared = [name for name in DEFAULTS if name not in {*without, *(p.name for p in own)}]
-        added = [inspect.Parameter(name, inspect.Parameter.KEYWORD_ONLY, default=DEFAULTS[name]) for name in shared]
+        shared = [name for name in _OPTIONS if name not in {*without, *(p.name for p in own)}]
+        added = [
+            inspect.Parameter(name, inspect.Parameter.KEYWORD_ONLY, default=_OPTIONS[name].default) for name in shared
+        ]
         signature = inspect.signature(method).replace(parameters=own + added)
 
         @wraps(method)

@@ -380,7 +380,7 @@ class Sorting(MoneyValues):
         return own.robust_intervals("clusters", level)
 
     def refit_options(self, fit: Fit, arguments: Mapping[str, Any]) -> dict[str, Any]:
-        """Return the options that `bootstrap` changes for each refit, which are none, and warn of its limit.
+        """Warn that the bootstrap understates the standard errors, and return no changes to the options of its refits.
 
         The bootstrap draws neighbourhoods and does not repeat step 1. It therefore leaves out the part of step 1's
         sampling error that neighbourhoods share.
